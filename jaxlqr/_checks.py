@@ -1,0 +1,110 @@
+"""Host-side checks of users' arguments. Each names the argument and the cause in a ValueError."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import psutil
+
+
+def array(name: str, value: Any) -> np.ndarray:
+    """A finite, read-only float64 copy."""
+    try:
+        if np.ma.is_masked(value):
+            raise ValueError("some entries are masked")
+        given = np.asarray(value)
+        if given.dtype.kind not in "biuf":
+            kinds = {"c": "complex numbers", "U": "text"}
+            raise ValueError(f"it holds {kinds.get(given.dtype.kind, type(value).__name__)}")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from None
+    result = np.array(given, dtype=np.float64, order="C")
+    if not np.isfinite(result).all():
+        where = tuple(int(i) for i in np.argwhere(~np.isfinite(result))[0])
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity{f' at {where}' if where else ''}.")
+    return frozen(result)
+
+
+def frozen(a: np.ndarray) -> np.ndarray:
+    a.setflags(write=False)
+    return a
+
+
+def matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> np.ndarray:
+    """A matrix; a vector is read as a column if that has the right number of rows, else as a row."""
+    a = array(name, value)
+    shape = a.shape
+    if a.ndim < 2:
+        a = a.reshape(-1, 1) if a.size == rows else a.reshape(1, -1)
+    if a.ndim != 2 or not a.size or rows not in (None, len(a)) or columns not in (None, a.shape[1]):
+        wanted = ", ".join("any" if n is None else str(n) for n in (rows, columns))
+        raise ValueError(f"{name} must be a matrix of shape ({wanted}), but has shape {shape}.")
+    return a
+
+
+def square(name: str, value: Any) -> np.ndarray:
+    a = matrix(name, value)
+    if len(a) != a.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {np.shape(value)}.")
+    return a
+
+
+def semidefinite(name: str, value: Any, size: int) -> np.ndarray:
+    """A symmetric positive semidefinite matrix. None is the identity, and a scalar a multiple of it."""
+    a = array(name, 1.0 if value is None else value)
+    a = a * np.eye(size) if a.ndim == 0 else matrix(name, a, size, size)
+    slack = 1e-10 * abs(a).max()
+    if abs(a - a.T).max() > slack:
+        raise ValueError(f"{name} must be symmetric. If it is meant to be, pass ({name} + {name}.T) / 2.")
+    if (lowest := np.linalg.eigvalsh(a)[0]) < -slack:
+        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}.")
+    return frozen((a + a.T) / 2)
+
+
+def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= value <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, positive: bool = False, high: float | None = None) -> float:
+    """A real number that is not negative; finite, unless `high` is infinity."""
+    real = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if real and (value > 0 if positive else value >= 0) and (value < math.inf if high is None else value <= high):
+        return float(value)
+    limit = "" if high in (None, math.inf) else f" and at most {high:g}"
+    raise ValueError(f"{name} must be a number {'above' if positive else 'of at least'} 0{limit}, but is {value!r}.")
+
+
+def suggestion(word: object, options: Iterable[str]) -> str:
+    """The nearest valid name as a sentence, or all of them if none is near."""
+    names = {option.lower(): option for option in options}
+    near = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
+    return f"Did you mean {names[near[0]]!r}?" if near else f"Choose from {', '.join(names.values())}."
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+    return value
+
+
+def instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a jaxlqr.{kind.__name__}, but is of type {type(value).__name__}.")
+
+
+def fits_in_memory(what: str, size: float, remedy: str) -> None:
+    """Refuse anything that would take more than half of this machine's memory."""
+    limit = psutil.virtual_memory().total / 2
+    if size > limit:
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB, and the limit is half of this machine's memory "
+            f"({limit / 1e9:.1f} GB). {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""Noise, stepping and leaping, the epoch loop, chunks over devices, and results."""

@@ -1,0 +1,101 @@
+"""Counter-based noise: a run's draw depends only on its seed, the time step and the coordinate.
+
+The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds, the fewest at
+which its authors know of no statistical flaw under BigCrush. It is plain uint32 arithmetic, so XLA
+fuses it with the transform into one vectorised kernel. The key is the seed. The counter holds a
+44-bit position, a 2-bit stream and an 18-bit coordinate.
+"""
+
+import enum
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt32
+
+NOISE_VERSION = 1  # raise it whenever a seed's draws change: stores made before can then not be extended
+_ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# sin(a) / a and cos(a) in powers of a^2, within 5e-8 for |a| <= pi / 2. XLA's own do not vectorise.
+_SINC = (0.999999996, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06)
+_COSINE = (0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05)
+
+
+class Stream(enum.IntEnum):
+    PROCESS = 0
+    EXPLORATION = 1
+    LEAP = 2
+    LEARNER = 3
+
+
+def keys(seeds: np.ndarray) -> UInt32[np.ndarray, "2 runs"]:
+    return np.stack([seeds & 0xFFFFFFFF, seeds >> 32]).astype(np.uint32)
+
+
+def threefry(key0: Any, key1: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Two words for each counter (a, b), on NumPy or JAX arrays of uint32."""
+    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    a, b = a + key0, b + key1
+    for r in range(_ROUNDS):
+        turn = _ROTATIONS[r % 8]
+        a = a + b
+        b = ((b << turn) | (b >> (32 - turn))) ^ a
+        if r % 4 == 3:
+            j = r // 4 + 1
+            a, b = a + schedule[j % 3], b + (schedule[(j + 1) % 3] + np.uint32(j))
+    return a, b
+
+
+def tags(stream: Stream, count: int) -> UInt32[np.ndarray, " count"]:
+    return np.arange(count, dtype=np.uint32) | np.uint32(stream << 18)
+
+
+def words(key: Any, position: Any, tag: Any) -> tuple[Any, Any]:
+    return threefry(key[0], key[1], position.astype(np.uint32), ((position >> 32).astype(np.uint32) << 20) | tag)
+
+
+def normals(a: Array, b: Array) -> tuple[Array, Array]:
+    """Box-Muller in float32. The smallest uniform is 2^-33, so the tails reach 6.76 deviations."""
+    radius = jnp.sqrt(-2 * jnp.log((a.astype(jnp.float32) + 0.5) * 2.0**-32))
+    # 31 bits of b pick an angle in the right half-plane, and its top bit mirrors the point.
+    radius = lax.bitcast_convert_type(
+        lax.bitcast_convert_type(radius, jnp.uint32) ^ (b & np.uint32(1 << 31)), jnp.float32
+    )
+    angle = lax.bitcast_convert_type(b << 1, jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
+    square = angle * angle
+    return radius * _horner(_COSINE, square), radius * angle * _horner(_SINC, square)
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def _bounded(kind: str, word: Array) -> Array:
+    centred = lax.bitcast_convert_type(word, jnp.int32).astype(jnp.float32) + 0.5
+    return jnp.sign(centred) if kind == "rademacher" else centred * (math.sqrt(3) * 2.0**-31)
+
+
+def pairs(
+    key: UInt32[Array, "2 runs"], start: Int[Array, " runs"], steps: int, dx: int, du: int, kind: str
+) -> tuple[Float[Array, "half d runs"], Float[Array, "half d runs"]]:
+    """Unit-variance noise for the even and the odd steps from an even `start` on.
+
+    The first dx coordinates are process noise of this kind, and the other du are Gaussian exploration.
+    """
+    position = (start >> 1)[None, None] + np.arange(steps // 2)[:, None, None]
+    tag = np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])[None, :, None]
+    a, b = words(key[:, None, None], position, tag)
+    even, odd = normals(a, b)
+    if kind == "gaussian":
+        return even, odd
+    process = np.arange(dx + du)[None, :, None] < dx
+    return jnp.where(process, _bounded(kind, a), even), jnp.where(process, _bounded(kind, b), odd)
+
+
+def interleave(even: Array, odd: Array) -> Array:
+    return jnp.stack([even, odd], axis=1).reshape(-1, *even.shape[1:])

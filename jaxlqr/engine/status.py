@@ -1,0 +1,34 @@
+"""What became of a run."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The first thing that went wrong in a run; `Status(result.status[i]).message` explains it."""
+
+    OK = 0
+    STATE_BOUND = 1
+    GAIN_BOUND = 2
+    NO_SOLUTION = 3
+    OVERFLOW = 4
+    STEP_BUDGET = 5
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The run went to its end.",
+    Status.STATE_BOUND: "The state reached state_bound, and the run played K0 from then on.",
+    Status.GAIN_BOUND: "A gain reached gain_bound, and the run played K0 from then on.",
+    Status.NO_SOLUTION: (
+        "The learner gave no finite policy, as when its estimate has no stabilising Riccati solution, "
+        "and the run played K0 from then on. Explore more, or lengthen the first epoch."
+    ),
+    Status.OVERFLOW: "The run overflowed, and its regret is infinite from then on. Set a state_bound.",
+    Status.STEP_BUDGET: (
+        "Leaping was not valid and the run used up its steps, so its regret is NaN from then on. "
+        "Raise step_budget."
+    ),
+}

@@ -1,0 +1,66 @@
+"""When epochs end and when regret is recorded."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from jaxlqr import _checks
+
+MAX_HORIZON = 2**42  # the noise counter has 44 bits
+
+
+def whole_numbers(name: str, values: Any, low: int, high: int) -> np.ndarray:
+    a = np.asarray(values)
+    if a.dtype.kind == "f" and (a == np.round(a)).all() and (abs(a) <= 2**53).all():
+        a = a.astype(np.int64)
+    if a.ndim != 1 or a.dtype.kind not in "iu" or (a.size and (a.min() < low or a.max() > high)):
+        raise ValueError(f"{name} must be a list of whole numbers from {low} to {high}.")
+    return a.astype(np.int64)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    ends: np.ndarray  # of the epochs, as the learner is told them; a replay may stop short of the last
+    times: np.ndarray
+
+    @classmethod
+    def of(
+        cls, first_epoch: int, epochs: int, epoch_ends: Any = None, checkpoints: Any = None, horizon: int | None = None
+    ) -> Self:
+        """With a `horizon`, as many epochs as reach it, and the last cut short."""
+        if epoch_ends is None:
+            first = _checks.integer("first_epoch", first_epoch, 1, MAX_HORIZON)
+            count = _checks.integer("epochs", epochs) if horizon is None else ((horizon - 1) // first).bit_length() + 1
+            if count > 43 or first << (count - 1) > MAX_HORIZON:
+                raise ValueError(
+                    f"epochs = {count} doublings of first_epoch = {first} pass the longest horizon, 2^42 steps."
+                )
+            ends = first << np.arange(count, dtype=np.int64)
+        else:
+            ends = whole_numbers("epoch_ends", epoch_ends, 1, MAX_HORIZON)
+            if not ends.size or (np.diff(ends) <= 0).any():
+                raise ValueError("epoch_ends must hold at least one time, and increase strictly.")
+            if horizon is not None and ends[-1] < horizon:
+                raise ValueError(f"epoch_ends stops at {ends[-1]}, before the {horizon} steps of noise do.")
+        horizon = int(ends[-1]) if horizon is None else horizon
+        ends = ends[: np.searchsorted(ends, horizon) + 1]
+        extra = whole_numbers("checkpoints", [] if checkpoints is None else checkpoints, 1, horizon)
+        return cls(ends, np.union1d(np.minimum(ends, horizon), extra))
+
+    @property
+    def epochs(self) -> int:
+        return len(self.ends)
+
+    @property
+    def horizon(self) -> int:
+        return int(self.times[-1])
+
+    def span(self, index: int) -> tuple[int, int, int]:
+        """An epoch's index, start and end. The one after the last is taken to double the horizon."""
+        start = int(self.ends[index - 1]) if index else 0
+        return index, start, int(self.ends[index]) if index < self.epochs else 2 * start
+
+    def columns(self, index: int) -> range:
+        """The positions in `times` that fall in this epoch."""
+        return range(*np.searchsorted(self.times, self.span(index)[1:], side="right"))

@@ -1,0 +1,1 @@
+"""The learner interface, the learners and their exploration schedules."""

@@ -1,0 +1,103 @@
+"""The learner interface: an epoch is a policy in and sufficient statistics out."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from jaxlqr import _checks
+from jaxlqr._pytree import Node
+from jaxlqr.linalg import plain
+from jaxlqr.linalg.riccati import dare
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.least_squares import fit_model
+from jaxlqr.model.statistics import Statistics
+
+
+class Policy(NamedTuple):
+    """Play u = gain x + sqrt(variance) g. A gain that is not finite aborts the run.
+
+    `model` is the learner's estimate of [A B], if it has one; it feeds `Result.estimation_error`.
+    """
+
+    gain: Any
+    variance: Any = 0.0
+    model: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Epoch:
+    """The epoch that a policy is wanted for: number `index` from 0, of steps `start` + 1 to `end`.
+
+    `fit` and `lqr` first use quick solvers, which give NaN on hard problems. If that makes the gain
+    NaN, `update` is called again with the thorough ones. So let their NaN reach the gain, or call
+    `jaxlqr.dare` where a failure must be told apart.
+    """
+
+    index: Int[Array, ""]
+    start: Int[Array, ""]
+    end: Int[Array, ""]
+    Q: Float[Array, "dx dx"]
+    R: Float[Array, "du du"]
+    _thorough: bool = dataclasses.field(default=True, metadata={"static": True})
+
+    def fit(self, basis: Basis, statistics: Statistics) -> Float[Array, "dx dz"]:
+        """The least-squares model [A B] within the basis."""
+        return fit_model(basis, statistics, self._thorough)
+
+    def lqr(self, model: Float[Array, "dx dz"]) -> tuple[Float[Array, "dx dx"], Float[Array, "du dx"]]:
+        """P and K for the model [A B]; NaN if it has no stabilising solution."""
+        dx = len(model)
+        P, K, *_ = (dare if self._thorough else plain.riccati)(model[:, :dx], model[:, dx:], self.Q, self.R)
+        return P, K
+
+
+class Learner(Node):
+    """Subclass this, and write `init` and `update` as pure JAX functions of one run.
+
+    A run aborts, and plays u = K0 x for ever, once |x| reaches `state_bound` or the spectral norm of
+    the gain reaches `gain_bound`. Numbers among the attributes are traced, so changing them compiles
+    nothing; name in `static` those that set a shape.
+    """
+
+    def __init__(self, K0: Any, *, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
+        self.K0 = _checks.matrix("K0", K0)
+        self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
+        self.gain_bound = _checks.number("gain_bound", gain_bound, positive=True, high=math.inf)
+        if (norm := np.linalg.norm(self.K0, 2)) >= self.gain_bound:
+            raise ValueError(
+                f"K0 has norm {norm:.4g}, which already breaks gain_bound = {self.gain_bound:g}, so every run "
+                "would abort at once. Raise gain_bound."
+            )
+
+    def init(self, epoch: Epoch) -> tuple[Any, Policy]:
+        """The learner's state, any pytree of arrays, and its first policy."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(self, epoch).")
+
+    def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
+        """The next state and the policy for `epoch`, from the statistics of the epoch before it."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(self, state, statistics, epoch, key).")
+
+    def check(self, epochs: int) -> None:
+        """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            if isinstance(value, Basis):
+                return f"<dimension {value.dim}>"
+            if isinstance(value, np.ndarray):
+                return str(value.round(4).tolist()) if value.size <= 12 else f"<shape {value.shape}>"
+            return repr(value)
+
+        return f"{type(self).__name__}({', '.join(f'{k}={brief(v)}' for k, v in vars(self).items())})"
+
+
+def gain_for(basis: Basis, K0: Any) -> np.ndarray:
+    """K0 in the shape that the basis implies."""
+    _checks.instance("basis", basis, Basis)
+    return _checks.matrix("K0", K0, basis.du, basis.dx)

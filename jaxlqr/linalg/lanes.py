@@ -1,0 +1,76 @@
+"""Matrix algebra on stacks with the batch axis last, one problem in each SIMD lane."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+SMALL = 10  # above this size, real matrix products and LU beat broadcast arithmetic
+
+
+def transpose(a: Float[Array, "n m lanes"]) -> Float[Array, "m n lanes"]:
+    return a.swapaxes(0, 1)
+
+
+def symmetric(a: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
+    return (a + transpose(a)) / 2
+
+
+def identity(like: Float[Array, "n m lanes"]) -> Float[np.ndarray, "n n 1"]:
+    return np.eye(like.shape[0], dtype=like.dtype)[:, :, None]
+
+
+def diagonal(a: Float[Array, "n n lanes"]) -> Float[Array, "n lanes"]:
+    return a.reshape(-1, a.shape[-1])[:: len(a) + 1]
+
+
+def total(a: Array, axes: tuple[int, ...] = (0,)) -> Array:
+    """A sum that XLA keeps as one vectorised kernel.
+
+    It hands a plain `sum` to a library that is twice as slow on short axes, and it recomputes a
+    spelled-out sum inside each consumer. It does not recognise this reducer, and does neither.
+    """
+    return lax.reduce(a, np.zeros((), a.dtype), _add, axes)
+
+
+def _add(a: Array, b: Array) -> Array:
+    return lax.sub(a, lax.neg(b))
+
+
+def magnitude(a: Float[Array, "n m lanes"]) -> Float[Array, " lanes"]:
+    """The sum of each matrix's magnitudes: it bounds its induced norms and, unlike `max`, keeps a NaN."""
+    return total(abs(a), (0, 1))
+
+
+def finite(*stacks: Float[Array, "_ _ lanes"]) -> Bool[Array, " lanes"]:
+    return jnp.isfinite(sum(magnitude(a) for a in stacks))
+
+
+def product(a: Float[Array, "n k lanes"], b: Float[Array, "k m lanes"]) -> Float[Array, "n m lanes"]:
+    if a.shape[1] > SMALL:
+        return jnp.einsum("ikl,kjl->ijl", a, b, precision="highest")
+    return total(a[:, :, None] * b[None], (1,))
+
+
+def solve(
+    a: Float[Array, "n n lanes"], b: Float[Array, "n m lanes"], pivot: bool = True
+) -> Float[Array, "n m lanes"]:
+    """Solve a x = b by Gauss-Jordan elimination. A zero pivot gives non-finite entries."""
+    n = len(a)
+    if n > SMALL:
+        return jnp.moveaxis(jnp.linalg.solve(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)), 0, -1)
+    rows = np.arange(n)[:, None, None]
+    for j in range(n):
+        row_a, row_b = a[j : j + 1], b[j : j + 1]
+        if pivot and j < n - 1:
+            # Adding each larger row below, with the sign that makes the first entries add up, gives a
+            # pivot as large as any of them. Searching and swapping would take several more kernels.
+            own, lower = row_a[:, :1], a[j + 1 :, :1]
+            signs = jnp.where(abs(lower) > abs(own), jnp.where((lower < 0) == (own < 0), 1, -1), 0)
+            signs = transpose(signs.astype(a.dtype))
+            row_a, row_b = row_a + product(signs, a[j + 1 :]), row_b + product(signs, b[j + 1 :])
+        row_b = row_b / row_a[:, :1]
+        b = jnp.where(rows == j, row_b, b - a[:, :1] * row_b)
+        row_a = row_a[:, 1:] / row_a[:, :1]
+        a = jnp.where(rows == j, row_a, a[:, 1:] - a[:, :1] * row_a)
+    return b

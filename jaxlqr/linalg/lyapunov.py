@@ -1,0 +1,92 @@
+"""The discrete Lyapunov equation P = A'PA + Q."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxlqr.linalg import operands
+from jaxlqr.linalg.doubling import sum_powers
+from jaxlqr.linalg.batching import lanewise
+from jaxlqr.linalg.lanes import finite, magnitude, product, transpose
+from jaxlqr.linalg.status import SolverStatus
+
+_PASSES = 6
+
+
+class LyapunovSolution(NamedTuple):
+    """P is NaN unless `ok`; `status` is a `SolverStatus` code."""
+
+    P: Float[Array, "*batch n n"]
+    ok: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def dlyap(A: Any, Q: Any) -> LyapunovSolution:
+    """Solve P = A'PA + Q for a stable A, under `jit`, `vmap` and derivatives of any order.
+
+    SciPy's `solve_discrete_lyapunov(A.T, Q)` is the same equation. Leading axes are batch axes, and a
+    scalar Q means Q times the identity. A failed problem has NaN for P and zero derivatives.
+
+    >>> round(float(dlyap(0.5, 3).P[0, 0]), 4)
+    4.0
+    """
+    A, Q = operands.real_arrays(A=A, Q=Q)
+    A = operands.square("A", A)
+    return _batched(A, operands.weight("Q", Q, A.shape[-1]))
+
+
+@jax.jit
+def _batched(A: Array, Q: Array) -> LyapunovSolution:
+    P, status = operands.over_leading_axes(_differentiable, A, Q)
+    return LyapunovSolution(P, status == SolverStatus.OK.value, status)
+
+
+@lanewise(lambda A, Q: [(A.shape, A.dtype), ((), jnp.int32)])
+def _solve(A: Array, Q: Array) -> tuple[Array, Array]:
+    eps, valid = jnp.finfo(A.dtype).eps, finite(A, Q)
+    Carry = tuple[int, Array, Array, Array, Array, Array]
+
+    def refine(carry: Carry) -> Carry:
+        count, P, residual, last, stable, going = carry
+        correction, decayed = sum_powers(A, residual, going)
+        P = jnp.where(going[None, None], P + correction, P)
+        stable |= going & decayed
+        residual = product(transpose(A), product(P, A)) + Q - P
+        error = magnitude(residual) / (magnitude(P) + jnp.finfo(A.dtype).tiny)
+        return count + 1, P, residual, error, stable, going & stable & (error > 16 * eps) & (error < last / 2)
+
+    start = (0, jnp.zeros_like(Q), Q, jnp.full(valid.shape, jnp.inf, A.dtype), jnp.zeros_like(valid), valid)
+    _, P, _, error, stable, _ = lax.while_loop(lambda c: (c[0] < _PASSES) & c[5].any(), refine, start)
+    status = jnp.where(error <= eps ** (2 / 3), SolverStatus.OK.value, SolverStatus.INACCURATE.value)
+    status = jnp.where(stable, status, SolverStatus.UNSTABLE.value)
+    return P, jnp.where(valid, status, SolverStatus.NOT_FINITE.value).astype(jnp.int32)
+
+
+def linear_solve(A: Array, Q: Array) -> Array:
+    """The solution as a linear, transposable function of Q: the core of both solvers' derivatives."""
+    return lax.custom_linear_solve(
+        lambda P: P - A.T @ P @ A,
+        Q,
+        solve=lambda _, rhs: _solve(A, rhs)[0],
+        transpose_solve=lambda _, rhs: _solve(A.T, rhs)[0],
+    )
+
+
+@jax.custom_jvp
+def _differentiable(A: Array, Q: Array) -> tuple[Array, Array]:
+    P, status = _solve(A, Q)
+    return jnp.where(status == SolverStatus.OK.value, P, jnp.nan), status
+
+
+@_differentiable.defjvp
+def _tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    solution, status = _differentiable(*primals)
+    ok = status == SolverStatus.OK.value
+    # A failed problem is replaced by zeros, or its NaNs would reach parameters that it shares.
+    A, P, dA, dQ = (jnp.where(ok, a, 0) for a in (primals[0], solution, *tangents))
+    with jax.default_matmul_precision("highest"):
+        dP = linear_solve(A, dA.T @ P @ A + A.T @ P @ dA + dQ)
+    return (solution, status), (jnp.where(ok, dP, 0), jnp.zeros((), jax.dtypes.float0))

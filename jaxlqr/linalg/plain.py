@@ -1,0 +1,54 @@
+"""Solvers for well-behaved problems only, which compile in a third of the time of the thorough ones.
+
+Each returns NaN wherever it cannot vouch for its answer, so a caller can fall back on `dare` or
+`psd_pinv`, and pays for compiling those only when a problem needs them.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr.linalg.batching import lanewise
+from jaxlqr.linalg.doubling import doubling_step, sum_powers
+from jaxlqr.linalg.lanes import identity, magnitude, product, solve, transpose
+
+_DOUBLINGS = 20
+_DECAYED = 1e-9  # doubling's error is about the square of its A
+_RESIDUAL = 1e-13
+_CONDITION = 1e11
+
+
+@lanewise(lambda A, B, *_: [(A.shape, A.dtype), (B.shape[::-1], A.dtype)])
+def riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """P and K by plain doubling, whose A dies out only if the closed loop is stable. For float64."""
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, power, G, H = carry
+        power, G, step = doubling_step(power, G, H, pivot=False)
+        return count + 1, power, G, H + step
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < _DOUBLINGS) & (magnitude(carry[1]) > _DECAYED).any()
+
+    reach = product(B, solve(R, transpose(B), pivot=False))
+    _, power, _, P = lax.while_loop(unfinished, double, (jnp.int32(0), A, reach, Q))
+    BP = product(transpose(B), P)
+    K = -solve(R + product(BP, B), product(BP, A), pivot=False)
+    residual = product(transpose(A), product(P, A) + product(transpose(BP), K)) + Q - P
+    sound = ((magnitude(power) <= _DECAYED) & (magnitude(residual) <= _RESIDUAL * magnitude(P)))[None, None]
+    return jnp.where(sound, P, jnp.nan), jnp.where(sound, K, jnp.nan)
+
+
+@lanewise(lambda A, Q: [(A.shape, A.dtype)])
+def lyapunov(A: Array, Q: Array) -> tuple[Array]:
+    """P = A'PA + Q by Smith's iteration without refinement; NaN if A is unstable."""
+    P, decayed = sum_powers(A, Q, jnp.ones(A.shape[-1], bool))
+    return (jnp.where(decayed[None, None], P, jnp.nan),)
+
+
+@lanewise(lambda matrix, _: [(matrix.shape, matrix.dtype)])
+def psd_inverse(matrix: Array, scale: Array) -> tuple[Array]:
+    """The inverse of a clearly positive definite matrix, with `scale` as in `psd_pinv`. For float64."""
+    inverse = solve(matrix, jnp.broadcast_to(identity(matrix), matrix.shape), pivot=False)
+    root = jnp.sqrt(scale)
+    sound = magnitude(inverse * root[:, None] * root[None]) < _CONDITION
+    return (jnp.where(sound[None, None], inverse, jnp.nan),)

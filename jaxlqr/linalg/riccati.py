@@ -1,0 +1,180 @@
+"""The discrete algebraic Riccati equation.
+
+Around any trial solution P, the correction obeys a Riccati equation of its own, with the closed loop
+for A and the residual for Q. One routine therefore does three jobs. From P = 0 it is plain doubling.
+From P = I it is shifted doubling, which copes with a singular R and with unstable modes that Q does
+not see. From a nearly right P it is refinement, Newton's step with the quadratic term kept.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxlqr.linalg import operands
+from jaxlqr.linalg.balance import state_scale
+from jaxlqr.linalg.doubling import is_stable, riccati_limit
+from jaxlqr.linalg.batching import lanewise
+from jaxlqr.linalg.lanes import (
+    diagonal,
+    finite,
+    identity,
+    magnitude,
+    product,
+    solve,
+    symmetric,
+    total,
+    transpose,
+)
+from jaxlqr.linalg.lyapunov import linear_solve
+from jaxlqr.linalg.status import SolverStatus
+
+_PASSES = 12
+
+
+class RiccatiSolution(NamedTuple):
+    """P and the gain of u = K x, both NaN unless `ok`; `status` is a `SolverStatus` code."""
+
+    P: Float[Array, "*batch dx dx"]
+    K: Float[Array, "*batch du dx"]
+    ok: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def dare(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolution:
+    """The stabilising solution for the cost x'Qx + 2x'Su + u'Ru, under `jit`, `vmap` and derivatives.
+
+        P = A'PA + Q + (A'PB + S) K,    K = -(R + B'PB)^-1 (B'PA + S')
+
+    `ok` means verified: finite, a small residual and a stable A + BK. A failed problem has NaN for P
+    and K, and zero derivatives. Leading axes are batch axes. A scalar Q or R means that multiple of
+    the identity, and only their symmetric parts count, as in the cost.
+
+    >>> solution = dare(2, 1, 0, 1)
+    >>> round(float(solution.P[0, 0]), 4), round(float(solution.K[0, 0]), 4), bool(solution.ok)
+    (3.0, -1.5, True)
+    """
+    A, B, Q, R, cross = operands.real_arrays(A=A, B=B, Q=Q, R=R, S=0 if S is None else S)
+    A = operands.square("A", A)
+    B = operands.with_rows("B", B, A.shape[-1])
+    dx, du = B.shape[-2:]
+    cross = jnp.zeros((dx, du), A.dtype) if S is None else operands.with_rows("S", cross, dx)
+    if cross.shape[-1] != du:
+        raise ValueError(f"S must be {dx}-by-{du} like B, but has shape {cross.shape}.")
+    return _batched(A, B, operands.weight("Q", Q, dx), operands.weight("R", R, du), cross)
+
+
+@jax.jit
+def _batched(A: Array, B: Array, Q: Array, R: Array, S: Array) -> RiccatiSolution:
+    P, K, status = operands.over_leading_axes(_differentiable, A, B, (Q + Q.mT) / 2, (R + R.mT) / 2, S)
+    return RiccatiSolution(P, K, status == SolverStatus.OK.value, status)
+
+
+class _Trial(NamedTuple):
+    K: Array
+    loop: Array  # A + BK
+    reach: Array  # B (R + B'PB)^-1 B'
+    residual: Array
+    error: Array  # the residual against what round-off alone would leave
+    relative: Array  # the residual against the solution
+
+
+def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
+    n, info = len(A), jnp.finfo(A.dtype)
+    BP = product(transpose(B), P)
+    curvature, slope = R + product(BP, B), product(BP, A) + transpose(S)
+    solved = solve(curvature, jnp.concatenate([slope, transpose(B)], axis=1))
+    K = -solved[:, :n]
+    loop = A + product(B, K)
+    # In this closed-loop form an error in K enters only squared, and nothing large cancels.
+    stage = Q + product(transpose(K), product(R, K) + 2 * transpose(S))
+    residual = symmetric(product(transpose(loop), product(P, loop)) + stage - P)
+
+    root = jnp.sqrt(abs(diagonal(P)))[:, None]
+    effort = total(abs(K) * jnp.sqrt(abs(diagonal(R)))[:, None])
+    scale = total(abs(loop) * root) * total((abs(A) + product(abs(B), abs(K))) * root)
+    scale += root[:, 0] ** 2 + abs(diagonal(Q)) + effort**2
+    scale = jnp.sqrt(scale + info.eps * scale.max(0, keepdims=True) + info.tiny / info.eps)
+    error = magnitude(residual / scale[:, None] / scale[None]) / n
+    relative = magnitude(residual) / (magnitude(abs(P) + abs(Q)) + info.tiny / info.eps)
+    return _Trial(K, loop, product(B, solved[:, n:]), residual, error, relative)
+
+
+class _Search(NamedTuple):
+    passes: int
+    P: Array
+    K: Array
+    error: Array
+    status: Array
+    fresh: Array  # P is a starting point, not yet a candidate
+    shifted: Array
+    going: Array
+
+
+@lanewise(lambda A, B, *_: [(A.shape, A.dtype), (B.shape[::-1], A.dtype), ((), jnp.int32)])
+def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
+    eps, valid = jnp.finfo(A.dtype).eps, finite(A, B, Q, R, S)
+    d = state_scale(A, B, Q, R)
+    A, B, Q, S = A * d[None] / d[:, None], B / d[:, None], Q * d[None] * d[:, None], S * d[:, None]
+
+    def improve(s: _Search) -> _Search:
+        trial = _try(A, B, Q, R, S, s.P)
+        usable = trial.error < jnp.inf
+        stable = is_stable(trial.loop, s.going & ~s.fresh & usable)
+        accurate = (trial.error <= 256 * eps) & (trial.relative <= eps**0.5)
+        status = jnp.where(accurate, SolverStatus.OK.value, SolverStatus.INACCURATE.value)
+        status = jnp.where(stable, status, SolverStatus.UNSTABLE.value)
+        status = jnp.where(s.fresh & ~usable, SolverStatus.SINGULAR.value, status).astype(jnp.int32)
+
+        settled = (trial.error <= 16 * eps) | (trial.error > s.error / 2) | (s.passes >= _PASSES - 2)
+        restart = ~s.shifted & (~usable | (~s.fresh & ~stable))
+        hopeless = s.shifted & (~usable | (~s.fresh & ~stable & accurate))
+        going = s.going & ~(stable & accurate & settled) & ~hopeless & (s.passes < _PASSES)
+        correct = going & ~restart
+        P = s.P + riccati_limit(trial.loop, trial.reach, trial.residual, s.P, correct)
+        P = jnp.where(correct[None, None], P, jnp.where(going[None, None], identity(A), s.P))
+        status = jnp.where(s.going, status, s.status)
+        error = jnp.where(s.fresh, jnp.inf, trial.error)
+        return _Search(s.passes + 1, P, trial.K, error, status, restart, s.shifted | restart, going)
+
+    start = _Search(
+        passes=0,
+        P=jnp.zeros_like(A),
+        K=jnp.zeros_like(transpose(B)),
+        error=jnp.full(valid.shape, jnp.inf, A.dtype),
+        status=jnp.full(valid.shape, SolverStatus.NOT_FINITE.value, jnp.int32),
+        fresh=valid,
+        shifted=~valid,
+        going=valid,
+    )
+    end = lax.while_loop(lambda s: s.going.any(), improve, start)
+    P, K = end.P / d[None] / d[:, None], end.K / d[None]
+    overflowed = (end.status == SolverStatus.OK.value) & ~finite(P, K)
+    return P, K, jnp.where(overflowed, SolverStatus.INACCURATE.value, end.status)
+
+
+@jax.custom_jvp
+def _differentiable(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
+    P, K, status = _solve(A, B, Q, R, S)
+    ok = status == SolverStatus.OK.value
+    return jnp.where(ok, P, jnp.nan), jnp.where(ok, K, jnp.nan), status
+
+
+@_differentiable.defjvp
+def _tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """The implicit function theorem. K is optimal, so its own change drops out of dP."""
+    solution = _differentiable(*primals)
+    ok = solution[2] == SolverStatus.OK.value
+    # A failed problem is replaced by zeros, or its NaNs would reach parameters that it shares.
+    A, B, _, R, _, P, K, dA, dB, dQ, dR, dS = (
+        jnp.where(ok, a, 0) for a in (*primals, *solution[:2], *tangents)
+    )
+    with jax.default_matmul_precision("highest"):
+        loop, moved = A + B @ K, dA + dB @ K
+        half = loop.T @ P @ moved + dS @ K
+        dP = linear_solve(loop, half + half.T + dQ + K.T @ dR @ K)
+        curvature = jnp.where(ok, R + B.T @ P @ B, jnp.eye(len(R), dtype=R.dtype))
+        dK = -jnp.linalg.solve(curvature, dR @ K + dS.T + (dB.T @ P + B.T @ dP) @ loop + B.T @ P @ moved)
+    return solution, (jnp.where(ok, dP, 0), jnp.where(ok, dK, 0), jnp.zeros((), jax.dtypes.float0))

@@ -1,0 +1,29 @@
+"""What a solver says about its answer."""
+
+import enum
+
+
+class SolverStatus(enum.IntEnum):
+    """Why `dare` or `dlyap` did or did not succeed; `SolverStatus(int(solution.status)).message`."""
+
+    OK = 0
+    NOT_FINITE = 1
+    UNSTABLE = 2
+    SINGULAR = 3
+    INACCURATE = 4
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    SolverStatus.OK: "Verified: finite, a small residual and a stable loop.",
+    SolverStatus.NOT_FINITE: "An input holds NaN or infinity.",
+    SolverStatus.UNSTABLE: (
+        "No stable loop was found. For dlyap, A is unstable. For dare, check that (A, B) can be "
+        "stabilised and that Q sees every mode on the unit circle."
+    ),
+    SolverStatus.SINGULAR: "R + B'PB is singular, so the gain is not determined. Give every input a cost.",
+    SolverStatus.INACCURATE: "The residual stayed large. Rescale the problem, or use float64.",
+}

@@ -1,0 +1,1 @@
+"""Plants, bases, sufficient statistics and least squares."""

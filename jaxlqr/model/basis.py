@@ -1,0 +1,195 @@
+"""What a learner is told about the dynamics: [A B] = offset + unvec(Phi theta)."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr._pytree import Node
+from jaxlqr.model.plant import Plant
+
+_INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
+
+
+def vec(matrices: Any) -> Any:
+    """Stack the columns of each matrix."""
+    return matrices.mT.reshape(*matrices.shape[:-2], -1)
+
+
+def unvec(vectors: Any, dx: int) -> Any:
+    return vectors.reshape(*vectors.shape[:-1], -1, dx).mT
+
+
+class Basis(Node, Described):
+    """An affine family of models [A B]. Build one with a class method, such as `from_matrices`.
+
+    `matrix` is Phi, with orthonormal columns that each stack the columns of one dx-by-(dx+du) matrix.
+
+    >>> basis = Basis.known_B([[0], [1]])
+    >>> basis.dim, round(subspace_distance(basis, basis.perturb(0.1)), 12)
+    (4, 0.1)
+    """
+
+    static = ("dim",)
+    dim: int
+    offset: np.ndarray
+    # A "dense" basis keeps its matrices in _span. The others keep a mask of the unknown entries, which
+    # for "columns" is the same in every row. Least squares then needs only (dx+du)-sized solves.
+    _kind: str
+    _span: np.ndarray
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise ValueError("Build a Basis with a class method, such as Basis.from_matrices or Basis.full.")
+
+    @classmethod
+    def _of(cls, span: np.ndarray, offset: Any = None) -> Self:
+        """From orthonormal matrices, or from a mask."""
+        dx, dz = span.shape[-2:]
+        if dz <= dx:
+            raise ValueError(f"A model [A B] has shape (dx, dx + du) with du >= 1, but this has shape {(dx, dz)}.")
+        basis = object.__new__(cls)
+        basis._kind = "dense" if span.ndim == 3 else "columns" if (span == span[0]).all() else "entries"
+        basis._span = _checks.frozen(np.ascontiguousarray(span))
+        basis.dim = len(span) if span.ndim == 3 else int(span.sum())
+        basis.offset = _checks.matrix("offset", np.zeros((dx, dz)) if offset is None else offset, dx, dz)
+        return basis
+
+    @classmethod
+    def from_matrices(cls, matrices: Any, offset: Any = None) -> Self:
+        """The span of matrices of shape (k, dx, dx + du), orthonormalised in the order given."""
+        given = _checks.array("matrices", matrices)
+        if given.ndim != 3 or not given.size:
+            raise ValueError(f"matrices must have shape (k, dx, dx + du), but has shape {given.shape}.")
+        columns = vec(given).T
+        peak = abs(columns).max(0)
+        Phi, triangle = np.linalg.qr(columns / np.where(peak > 0, peak, 1))
+        new = np.pad(np.diag(triangle), (0, len(given) - len(triangle)))
+        if (abs(new) < _INDEPENDENT).any():
+            raise ValueError(
+                f"matrices are linearly dependent: matrices[{np.argmax(abs(new) < _INDEPENDENT)}] is zero or a "
+                "combination of those before it. Leave it out."
+            )
+        return cls._of(unvec((Phi * np.sign(new)).T, given.shape[1]), offset)
+
+    @classmethod
+    def from_mask(cls, mask: Any, offset: Any = None) -> Self:
+        """The entries of [A B] where `mask` is true are unknown; the others are those of `offset`."""
+        unknown = _checks.matrix("mask", mask)
+        if not np.isin(unknown, (0, 1)).all() or not unknown.any():
+            raise ValueError("mask must hold only true and false, and mark at least one entry as unknown.")
+        if offset is not None:
+            offset = np.where(unknown, 0, _checks.matrix("offset", offset, *unknown.shape))
+        return cls._of(unknown.astype(bool), offset)
+
+    @classmethod
+    def full(cls, dx: int, du: int) -> Self:
+        """Nothing is known."""
+        dx, du = _checks.integer("dx", dx), _checks.integer("du", du)
+        return cls._of(np.ones((dx, dx + du), bool))
+
+    @classmethod
+    def known_A(cls, A: Any, du: int) -> Self:
+        A = _checks.square("A", A)
+        free = np.ones((len(A), _checks.integer("du", du)))
+        return cls.from_mask(np.hstack([0 * A, free]), np.hstack([A, free]))
+
+    @classmethod
+    def known_B(cls, B: Any) -> Self:
+        B = _checks.matrix("B", B, rows=len(np.atleast_1d(_checks.array("B", B))))
+        free = np.ones((len(B), len(B)))
+        return cls.from_mask(np.hstack([free, 0 * B]), np.hstack([free, B]))
+
+    @classmethod
+    def known_up_to_scale(cls, A: Any = None, B: Any = None, *, du: int | None = None) -> Self:
+        """Each of A and B that is given is known up to a factor of its own; the other is unknown."""
+        if A is None and B is None:
+            raise ValueError("known_up_to_scale needs A, B or both.")
+        if B is None:
+            rest = cls.known_A(A, _checks.integer("du", du))
+            return cls.from_matrices([rest.offset, *rest.matrices])
+        rest = cls.known_B(B)
+        if A is None:
+            return cls.from_matrices([rest.offset, *rest.matrices])
+        return cls.from_matrices([cls.known_A(_checks.matrix("A", A, rest.dx, rest.dx), rest.du).offset, rest.offset])
+
+    @classmethod
+    def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: Any = None) -> Self:
+        """The `dim` directions that fit these plants' [A B] best; by default all that they span."""
+        for plant in plants:
+            _checks.instance("Each of plants", plant, Plant)
+        models = _checks.array("plants' [A B]", [plant.model for plant in plants])
+        if not models.size:
+            raise ValueError("plants is empty.")
+        centre = 0 if offset is None else _checks.matrix("offset", offset, *models.shape[1:])
+        _, values, directions = np.linalg.svd(vec(models - centre), full_matrices=False)
+        rank = int((values > _INDEPENDENT * values[0]).sum())
+        dim = max(rank, 1) if dim is None else _checks.integer("dim", dim)
+        if dim > rank:
+            raise ValueError(f"dim is {dim}, but these plants span only {rank} directions.")
+        return cls._of(unvec(directions[:dim], models.shape[1]), offset)
+
+    @property
+    def dx(self) -> int:
+        return self.offset.shape[0]
+
+    @property
+    def du(self) -> int:
+        return self.offset.shape[1] - self.dx
+
+    @property
+    def matrices(self) -> np.ndarray:
+        """The orthonormal matrices, of shape (dim, dx, dx + du)."""
+        if self._kind == "dense":
+            return self._span
+        vectors = np.zeros((self.dim, self._span.size))
+        vectors[np.arange(self.dim), np.flatnonzero(vec(self._span))] = 1
+        return unvec(vectors, self.dx)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return vec(self.matrices).T
+
+    def model(self, theta: Any) -> Any:
+        """The model [A B] that has these weights."""
+        if np.shape(theta) != (self.dim,):
+            raise ValueError(f"theta must have shape ({self.dim},), but has shape {np.shape(theta)}.")
+        return self.offset + unvec(self.matrix @ theta, self.dx)
+
+    def perturb(self, distance: float, seed: int = 0, keep: int = 0) -> Self:
+        """A basis at exactly this subspace distance, along a Grassmann geodesic that `seed` picks.
+
+        The first `keep` columns and the offset stay. One seed gives one direction at every distance.
+        """
+        distance = _checks.number("distance", distance, high=1)
+        keep = _checks.integer("keep", keep, 0, self.dim)
+        rng = np.random.default_rng(_checks.integer("seed", seed, 0))
+        if keep == self.dim or self.dim == self.offset.size:
+            if distance == 0:
+                return self
+            why = "keep leaves no column to tilt" if keep == self.dim else "a full basis already spans everything"
+            raise ValueError(f"This basis cannot be perturbed: {why}.")
+        Phi = self.matrix
+        direction = rng.standard_normal((len(Phi), self.dim - keep))
+        U, speeds, Vt = np.linalg.svd(direction - Phi @ (Phi.T @ direction), full_matrices=False)
+        angles = speeds / speeds[0] * np.arcsin(distance)
+        tilted = (Phi[:, keep:] @ Vt.T * np.cos(angles) + U * np.sin(angles)) @ Vt
+        return self._of(unvec(np.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
+
+    def _describe(self) -> tuple[str, Rows]:
+        freedom = np.sum(self._span**2, axis=0) if self._kind == "dense" else self._span.astype(float)
+        title = f"Basis: dimension {self.dim} of {self.offset.size}, dx = {self.dx}, du = {self.du}"
+        offset = show_matrix(self.offset) if self.offset.any() else "none"
+        return title, [("share of each entry spanned", show_matrix(freedom.round(2))), ("offset", offset)]
+
+
+def subspace_distance(basis: Basis, other: Basis) -> float:
+    """The sine of the largest principal angle; 0 if one span contains the other. Offsets play no part."""
+    _checks.instance("basis", basis, Basis)
+    _checks.instance("other", other, Basis)
+    if basis.offset.shape != other.offset.shape:
+        raise ValueError(f"The bases describe models of shapes {basis.offset.shape} and {other.offset.shape}.")
+    small, large = (b.matrix for b in sorted((basis, other), key=lambda b: b.dim))
+    # From the residual: sqrt(1 - cos^2) would lose half the digits near 0.
+    return min(1.0, float(np.linalg.norm(small - large @ (large.T @ small), 2)))

@@ -1,0 +1,75 @@
+"""Least squares within a basis, from sufficient statistics. The Kronecker product is never formed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxlqr import _checks
+from jaxlqr.linalg import operands, plain
+from jaxlqr.linalg.pinv import psd_pinv
+from jaxlqr.model.basis import Basis, vec
+from jaxlqr.model.statistics import Statistics, summarise
+
+
+def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Float[Array, "dx dz"]:
+    """The best [A B] in the basis, with minimum-norm weights. Unless `thorough`, a singular fit is NaN."""
+    return basis.offset + _fit_change(basis, statistics, thorough)
+
+
+def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[Array, "dx dz"]:
+    G, span = statistics.G, basis._span
+    Y = statistics.Y - basis.offset @ G
+
+    def invert(normal: Array, scale: Array) -> Array:
+        return psd_pinv(normal, scale) if thorough else plain.psd_inverse(normal, scale)[0]
+
+    def fit_rows(unknown: Array, rows: Array) -> Array:
+        normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))
+        return jnp.where(unknown[None], jnp.where(unknown[None], rows, 0) @ invert(normal, jnp.diag(normal)), 0)
+
+    if basis._kind == "columns":
+        return fit_rows(span[0], Y)
+    if basis._kind == "entries":
+        return jax.vmap(fit_rows)(span, Y[:, None])[:, 0]
+    if basis.dim == Y.size:
+        return Y @ invert(G, jnp.diag(G))
+    flat = span.reshape(basis.dim, -1)
+    normal = (span @ G).reshape(flat.shape) @ flat.T
+    theta = invert(normal, (span * span).sum(1) @ jnp.diag(G)) @ (flat @ Y.ravel())
+    return (theta @ flat).reshape(Y.shape)
+
+
+def least_squares(basis: Basis, states: Any, inputs: Any) -> Float[Array, "*batch k"]:
+    """The weights theta that best predict each next state; the minimum-norm ones if several do.
+
+    `states` is (..., T + 1, dx) and `inputs` is (..., T, du), where leading axes are batch axes. It
+    works under `jit`, `vmap` and `grad`, in the data's dtype. `basis.model(theta)` is [A B].
+
+    >>> least_squares(Basis.known_B([[1]]), [[4], [3], [0.5]], [[1], [-1]]).round(4).tolist()
+    [0.5]
+    """
+    _checks.instance("basis", basis, Basis)
+    states, inputs = operands.real_arrays(states=states, inputs=inputs)
+    if states.ndim < 2 or states.shape[-1] != basis.dx or states.shape[-2] < 2:
+        raise ValueError(f"states must have shape (T + 1, {basis.dx}), but has shape {states.shape}.")
+    wanted = (states.shape[-2] - 1, basis.du)
+    if inputs.shape[-2:] != wanted:
+        raise ValueError(f"inputs must have shape {wanted}, one row fewer than states, not {inputs.shape}.")
+    return _weights(basis, states, inputs)
+
+
+@jax.jit
+def _weights(basis: Basis, states: Array, inputs: Array) -> Array:
+    basis = jax.tree.map(lambda a: a if a.dtype == bool else a.astype(states.dtype), basis)
+
+    def one(states: Array, inputs: Array) -> Array:
+        change = vec(_fit_change(basis, summarise(jnp.hstack([states[:-1], inputs]), states[1:]), True))
+        if basis._kind == "dense":
+            return vec(basis._span) @ change
+        return change[jnp.flatnonzero(vec(basis._span), size=basis.dim)]
+
+    with jax.default_matmul_precision("highest"):
+        return operands.over_leading_axes(one, states, inputs)

@@ -1,0 +1,184 @@
+"""The true system, its cost and its noise."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+from jaxlqr import _checks
+from jaxlqr._display import Described, Rows, show_matrix
+
+NOISE_KINDS = ("gaussian", "uniform", "rademacher")
+_MARGIN = 1e-12  # poles closer than this to the unit circle count as on it
+
+
+def spectral_radius(A: np.ndarray) -> float:
+    return float(abs(np.linalg.eigvals(A)).max())
+
+
+def is_stable(A: np.ndarray) -> bool:
+    return spectral_radius(A) < 1 - _MARGIN
+
+
+def lyapunov(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """P = A'PA + Q on the host, for a stable A."""
+    with warnings.catch_warnings():  # SciPy warns of a large condition number when units merely differ
+        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+        P = scipy.linalg.solve_discrete_lyapunov(A.T, Q)
+    return (P + P.T) / 2
+
+
+def lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The stabilising P and K on the host, where nothing may compile; None if there are none."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        if not is_stable(loop := A + B @ K):
+            return None
+        # One Newton step, since regret multiplies the error of J* by the horizon.
+        P = P + lyapunov(loop, loop.T @ P @ loop + Q + K.T @ R @ K - P)
+        return P, -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+class Plant(Described):
+    """x[t+1] = A x[t] + B u[t] + w[t], with cost x'Qx + u'Ru and the sign convention u = K x.
+
+    Q, R and `noise_cov` default to the identity, and a scalar means that multiple of it. The noise is
+    the symmetric square root of `noise_cov` times independent entries of unit variance, which are
+    "gaussian", "uniform" or "rademacher". `x0` is the first state, zero by default.
+
+    `P`, `K` and `optimal_cost` hold the Riccati solution, the optimal gain and its cost per step.
+
+    >>> round(Plant(A=1, B=1).optimal_cost, 6)  # the golden ratio
+    1.618034
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    Q: np.ndarray
+    R: np.ndarray
+    noise_cov: np.ndarray
+    noise: str
+    x0: np.ndarray
+    P: np.ndarray
+    K: np.ndarray
+    optimal_cost: float
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Q: Any = None,
+        R: Any = None,
+        noise_cov: Any = None,
+        *,
+        noise: str = "gaussian",
+        x0: Any = None,
+    ) -> None:
+        A = _checks.square("A", A)
+        B = _checks.matrix("B", B, rows=len(A))
+        dx, du = B.shape
+        Q, R = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
+        noise_cov = _checks.semidefinite("noise_cov", noise_cov, dx)
+        noise = _checks.choice("noise", noise, NOISE_KINDS)
+        x0 = _checks.array("x0", np.zeros(dx) if x0 is None else x0)
+        if x0.size != dx or x0.squeeze().ndim > 1:
+            raise ValueError(f"x0 must be a vector of {dx} entries, but has shape {x0.shape}.")
+        solution = lqr(A, B, Q, R)
+        if solution is None:
+            raise ValueError(_why_unsolvable(A, B))
+        P, K = map(_checks.frozen, solution)
+        vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0.ravel(), P=P, K=K)
+        vars(self).update(optimal_cost=float(np.sum(P * noise_cov)))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A Plant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+
+    @classmethod
+    def from_system(cls, system: Any, Q: Any = None, R: Any = None, noise_cov: Any = None, **options: Any) -> Self:
+        """A and B of a discrete-time state-space system of python-control or SciPy."""
+        if hasattr(system, "dt") and not system.dt:
+            raise ValueError(
+                "system is continuous-time, or has no time step. Discretise it first, with "
+                "control.c2d(system, dt) in python-control or system.to_discrete(dt) in SciPy."
+            )
+        if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+            raise ValueError(
+                "system must be a discrete state-space system, since Q and K refer to its states. "
+                "Convert a transfer function with control.ss(system) or system.to_ss()."
+            )
+        return cls(system.A, system.B, Q, R, noise_cov, **options)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed."""
+        current = {name: getattr(self, name) for name in ("A", "B", "Q", "R", "noise_cov", "noise", "x0")}
+        for name in changes:
+            _checks.choice("The argument to replace", name, current)
+        return type(self)(**current | changes)
+
+    @property
+    def dx(self) -> int:
+        return len(self.A)
+
+    @property
+    def du(self) -> int:
+        return self.B.shape[1]
+
+    @property
+    def model(self) -> np.ndarray:
+        """[A B]."""
+        return np.hstack([self.A, self.B])
+
+    def cost(self, K: Any) -> float:
+        """The long-run cost per step of u = K x; infinite if that loop is unstable."""
+        K = _checks.matrix("K", K, self.du, self.dx)
+        return self.optimal_cost + excess_cost(self, K)
+
+    def _describe(self) -> tuple[str, Rows]:
+        rows = [(name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")]
+        title = f"Plant: dx = {self.dx}, du = {self.du}, {self.noise} noise"
+        return title, [*rows, ("optimal_cost", f"{self.optimal_cost:.6g}")]
+
+
+def excess_cost(plant: Plant, K: np.ndarray) -> float:
+    """J(K) - J*, from K - K* so that a tiny excess is not lost to cancellation."""
+    if not is_stable(loop := plant.A + plant.B @ K):
+        return np.inf
+    gap = K - plant.K
+    return float(np.sum(lyapunov(loop, gap.T @ (plant.R + plant.B.T @ plant.P @ plant.B) @ gap) * plant.noise_cov))
+
+
+def noise_factor(plant: Plant) -> np.ndarray:
+    """The symmetric square root of the noise covariance."""
+    values, vectors = np.linalg.eigh(plant.noise_cov)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
+    if K0.shape != (plant.du, plant.dx):
+        raise ValueError(f"K0 has shape {K0.shape}, but this plant needs (du, dx) = {(plant.du, plant.dx)}.")
+    if is_stable(loop := plant.A + plant.B @ K0):
+        return
+    remedy = "Pass a stabilising gain, for u = K0 x."
+    if is_stable(plant.A - plant.B @ K0):
+        remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
+    raise ValueError(
+        f"K0 does not stabilise the plant (A + B K0 has spectral radius {spectral_radius(loop):.4g}). {remedy}"
+    )
+
+
+def _why_unsolvable(A: np.ndarray, B: np.ndarray) -> str:
+    if lqr(A, B, np.eye(len(A)), np.eye(B.shape[1])) is None:
+        return (
+            "The plant cannot be stabilised: A has a mode on or outside the unit circle that B does not reach. "
+            "Check A and B, and that they are in discrete time."
+        )
+    return (
+        "No optimal gain stabilises the plant: Q misses a mode of A on the unit circle, or R + B'PB is "
+        "singular. Give those states a cost in Q, and every input a cost in R."
+    )

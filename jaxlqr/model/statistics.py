@@ -1,0 +1,30 @@
+"""All that least squares needs to know of a stretch of trajectory."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jaxtyping import Float
+
+
+class Statistics(NamedTuple):
+    """Sums over steps, with z = [x; u] and y the next state. No basis's offset is subtracted from Y."""
+
+    G: Float[Array, "dz dz"]  # sum of z z'
+    Y: Float[Array, "dx dz"]  # sum of y z'
+    V: Float[Array, "dx dx"]  # sum of y y'
+    steps: Float[Array, ""]
+
+    def merge(self, other: "Statistics") -> "Statistics":
+        """The statistics of both stretches together."""
+        return jax.tree.map(lambda a, b: a + b, self, other)
+
+    def residual(self, model: Float[Array, "dx dz"]) -> Float[Array, "dx dx"]:
+        """The sum of (y - model z)(y - model z)'."""
+        explained = self.Y @ model.T
+        return self.V - explained - explained.T + model @ self.G @ model.T
+
+
+def summarise(z: Any, following: Any) -> Statistics:
+    """From rows of z and of the states that followed them, in NumPy or JAX."""
+    return Statistics(z.T @ z, following.T @ z, following.T @ following, z.dtype.type(len(z)))

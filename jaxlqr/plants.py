@@ -1,0 +1,84 @@
+"""Benchmark plants, with a stabilising first gain for each, and the paper's cart-pole bases."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.plant import Plant
+
+__all__ = ["boeing747", "cartpole", "cartpole_basis", "initial_gain", "laplacian", "uav", "uncontrollable"]
+
+CARTPOLE_BASES = ("full", "scale", "lumped", "extended")
+_STEP = 0.25
+
+
+def cartpole(cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0) -> Plant:
+    """The paper's linearised cart-pole: unit gravity, Euler steps of 0.25, noise covariance 0.01 I.
+
+    The state is (position, velocity, angle, angular velocity).
+    """
+    M = _checks.number("cart_mass", cart_mass, positive=True)
+    m = _checks.number("pole_mass", pole_mass)
+    length = _checks.number("length", length, positive=True)
+    rates = np.array([[0, 1, 0, 0], [0, 0, -m / M, 0], [0, 0, 0, 1], [0, 0, (M + m) / (M * length), 0]])
+    return Plant(np.eye(4) + _STEP * rates, _STEP * np.array([0, 1 / M, 0, -1 / (M * length)]), noise_cov=0.01)
+
+
+def laplacian() -> Plant:
+    """The marginally unstable chain of Dean et al. (2018)."""
+    return Plant([[1.01, 0.01, 0], [0.01, 1.01, 0.01], [0, 0.01, 1.01]], np.eye(3), Q=10)
+
+
+def boeing747() -> Plant:
+    """Longitudinal flight, as in Kargin et al. (2022)."""
+    A = [[0.99, 0.03, -0.02, -0.32], [0.01, 0.47, 4.7, 0], [0.02, -0.06, 0.4, 0], [0.01, -0.04, 0.72, 0.99]]
+    return Plant(A, [[0.01, 0.99], [-3.44, 1.66], [-0.83, 0.44], [-0.47, 0.25]])
+
+
+def uav() -> Plant:
+    """A point mass in the plane: two double integrators."""
+    A, B = np.kron(np.eye(2), [[1, 0.5], [0, 1]]), np.kron(np.eye(2), [[0.125], [0.5]])
+    return Plant(A, B, Q=np.diag([1, 0.1, 2, 0.2]))
+
+
+def uncontrollable() -> Plant:
+    """A plant that can be stabilised although no input reaches its third state."""
+    return Plant([[-2, 0, 1.1], [1.5, 0.9, 1.3], [0, 0, 0.5]], [[1, 0], [0, 1], [0, 0]])
+
+
+BENCHMARKS: dict[str, Callable[..., Plant]] = {
+    make.__name__: make for make in (cartpole, laplacian, boeing747, uav, uncontrollable)
+}
+
+
+def initial_gain(name: str) -> np.ndarray:
+    """A stabilising, suboptimal K0 for the benchmark plant of this name.
+
+    For "cartpole" it is the paper's. For the others it is the LQR gain with inputs 100 times as costly.
+    """
+    if _checks.choice("name", name, BENCHMARKS) == "cartpole":
+        return np.array([[0.37, 1.64, 4.49, 3.89]])
+    return np.array(BENCHMARKS[name]().replace(R=100).K)
+
+
+def cartpole_basis(name: str = "lumped") -> Basis:
+    """One of the four bases of the paper's Figure 1, each of which contains the true cart-pole.
+
+    "full": everything. "scale": A known up to scale, B unknown. "lumped": the part that no parameter
+    touches, then the four entries that depend on mass and length. "extended": lumped, and one
+    direction that the optimal gain does not excite.
+    """
+    if _checks.choice("name", name, CARTPOLE_BASES) == "full":
+        return Basis.full(4, 1)
+    if name == "scale":
+        return Basis.known_up_to_scale(cartpole().A, du=1)
+    matrices = np.zeros((6, 4, 5))
+    matrices[0, :, :4] = np.eye(4)
+    matrices[0, [0, 2], [1, 3]] = _STEP
+    matrices[[1, 2, 3, 4], [1, 3, 1, 3], [2, 2, 4, 4]] = 1
+    if name == "lumped":
+        return Basis.from_matrices(matrices[:5])
+    matrices[5, 0] = [*-cartpole().K[0], 1]
+    return Basis.from_matrices(matrices)
