@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxlqr.engine.noise import interleave
 from jaxlqr.engine.records import Sums
 
+SMALLEST_BARRIER = 256  # JAX 0.10 compiles a tiny loop as one kernel, and fails if that holds a barrier
 _MATMUL_SIZE = 16  # columns above which a matrix that all runs share is applied as a real product
 
 
@@ -38,11 +39,8 @@ def add_up(terms: Iterable[Array]) -> Array:
 
 
 def materialise(value: Any, entries: int) -> Any:
-    """Keep XLA from recomputing the value inside each of its consumers.
-
-    JAX 0.10 compiles a tiny loop as one kernel, and fails if that holds a barrier.
-    """
-    return lax.optimization_barrier(value) if entries >= 256 else value
+    """Keep XLA from recomputing the value inside each of its consumers."""
+    return lax.optimization_barrier(value) if entries >= SMALLEST_BARRIER else value
 
 
 def apply(matrix: Array, x: Array) -> Array:
@@ -88,7 +86,9 @@ def scanned_block(loop: Loop, x: Array, noise: Sequence[Array], skip: Array, mos
     dx = len(x)
     shocks = interleave(*noise).astype(x.dtype)
     shocks = materialise(shocks, shocks.size)
-    drive = apply(loop.noise_factor, shocks[:, :dx]) + apply(loop.B, shocks[:, dx:]) * loop.deviation[None, None]
+    drive = (
+        apply(loop.noise_factor, shocks[:, :dx]) + apply(loop.B, shocks[:, dx:]) * loop.deviation[None, None]
+    )
     index = np.arange(len(shocks))[:, None]
     wanted = (index >= skip[None]) & (index < most[None])
     shared = loop.A.shape[-1] == 1 and dx > _MATMUL_SIZE and x.shape[-1] > 1

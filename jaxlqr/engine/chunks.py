@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxlqr.engine.batch import Batch
-from jaxlqr.engine.layout import NARROW, choose_layout, default_width
+from jaxlqr.engine.layout import NARROW, Layout, choose_layout, tiles_per_chunk, widest_tile
 from jaxlqr.engine.movers import Replayer, Stepper, Tick
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.records import take
@@ -33,48 +33,60 @@ def workers(options: Options) -> list[jax.Device]:
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
-def chunk_width(batch: Batch, options: Options, runs: int) -> int:
-    """Few runs get narrower chunks, from few enough widths that another count seldom compiles again."""
+def tile_size(batch: Batch, options: Options, runs: int) -> int:
+    """Few runs get narrower tiles, from so few sizes that another number of seeds seldom compiles again."""
     if options.chunk_size is not None:
         return min(options.chunk_size, runs)
     devices = workers(options)
-    widest = default_width(devices[0].platform, *batch.sizes)
     share = -(-runs // len(devices))
     if share <= 2:
         return 1
-    if options.method == "leap" and devices[0].platform == "cpu" and share >= 4 * widest:
-        return 4 * widest  # a leap is too little work for a narrow chunk's overhead
-    return NARROW if share <= NARROW else min(widest, 1 << (share - 1).bit_length())
+    return max(NARROW, min(widest_tile(devices[0].platform, *batch.sizes), 1 << (share - 1).bit_length()))
 
 
 def run_batch(
-    batch: Batch, options: Options, report: Callable[[float], None], width: int | None = None, noise: np.ndarray | None = None
+    batch: Batch,
+    options: Options,
+    report: Callable[[float], None],
+    tile: int | None = None,
+    noise: np.ndarray | None = None,
 ) -> Outcome:
     """Do every run, on `noise` if given. `report` hears of the number of runs done since its last call."""
-    runs, (dx, du) = len(batch.seeds), batch.sizes
-    width = width or chunk_width(batch, options, runs)
+    runs, (dx, du), devices = len(batch.seeds), batch.sizes, workers(options)
+    platform = devices[0].platform
+    tile = tile or tile_size(batch, options, runs)
+    layout = choose_layout(platform, dx, du, tile, options.dtype, batch.noise, options.block_size)
+    shared = options.chunk_size is None and tile == widest_tile(platform, dx, du)
+    width = tile * (tiles_per_chunk(platform, dx, du) if shared else 1)
+    # Whole tiles, in chunks that are as even as can be among the threads.
+    rounds = -(-runs // (width * len(devices)))
+    size = tile * -(-runs // (tile * rounds * len(devices)))
+    devices = devices[: -(-runs // size)]
+
     outcome = blank_outcome(runs, batch.timeline, dx, du)
     if noise is not None:
-        outcome |= {"states": np.empty((runs, noise.shape[1] + 1, dx)), "inputs": np.empty((*noise.shape[:2], du))}
-    devices = workers(options)[: -(-runs // width)]
+        outcome |= {
+            "states": np.empty((runs, noise.shape[1] + 1, dx)),
+            "inputs": np.empty((*noise.shape[:2], du)),
+        }
     starts: queue.SimpleQueue[int | None] = queue.SimpleQueue()
-    for item in (*range(0, runs, width), *[None] * len(devices)):
+    for item in (*range(0, runs, size), *[None] * len(devices)):
         starts.put(item)
     done, stop = [0.0] * len(devices), threading.Event()
 
     def work(worker: int) -> None:
-        def tick(share: float) -> None:
+        def tick(worth: float) -> None:
             if stop.is_set():
                 raise CancelledError
-            done[worker] += share * count
+            done[worker] += worth
 
         with jax.enable_x64(True), jax.default_device(devices[worker]):
             for start in iter(starts.get, None):
-                count = min(width, runs - start)
-                # The last chunk is filled up with copies of its last run, to keep the compiled shape.
-                rows = np.minimum(np.arange(start, start + width), runs - 1)
-                for name, values in _run_chunk(batch, rows, options, devices[worker], tick, noise).items():
-                    outcome[name][start : start + count] = values[:count]
+                rows = np.arange(start, min(start + size, runs))
+                for name, values in _run_chunk(
+                    batch, rows, width, layout, options, devices[worker], tick, noise
+                ).items():
+                    outcome[name][rows] = values[: len(rows)]
 
     pool, reported = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxlqr"), 0.0
     try:
@@ -93,15 +105,26 @@ def run_batch(
 
 
 def _run_chunk(
-    batch: Batch, rows: np.ndarray, options: Options, device: jax.Device, tick: Tick, noise: np.ndarray | None
+    batch: Batch,
+    rows: np.ndarray,
+    width: int,
+    layout: Layout,
+    options: Options,
+    device: jax.Device,
+    tick: Tick,
+    noise: np.ndarray | None,
 ) -> Outcome:
-    world, learner = take((batch.world, batch.learner), batch.point[rows])
-    layout = choose_layout(device.platform, *batch.sizes, len(rows), options.dtype, batch.noise, options.block_size)
-    timeline, seeds = batch.timeline, batch.seeds[rows]
+    padded = np.resize(rows, width)  # to keep the compiled shape; the copies are never stepped
+    world, learner = take((batch.world, batch.learner), batch.point[padded])
+    if noise is not None:
+        world = world._replace(noise_factor=np.eye(len(world.A))[..., None])  # the user's w is not whitened
+    setting = (world, layout, device, batch.timeline.horizon, tick)
+
+    def run(mover: Stepper) -> Outcome:
+        return Rollout(learner, batch.seeds[padded], len(rows), batch.timeline, mover).run()
+
     if noise is None:
-        return Rollout(world, learner, seeds, timeline, Stepper(world, layout, device, timeline.horizon, tick)).run()
-    world = world._replace(noise_factor=np.eye(len(world.A))[..., None])  # the user's w is not whitened
-    mover = Replayer(world, layout, device, timeline.horizon, tick)
-    mover.load(noise[rows])
-    outcome = Rollout(world, learner, seeds, timeline, mover).run()
-    return outcome | {"states": mover.states, "inputs": mover.inputs}
+        return run(Stepper(*setting))
+    replayer = Replayer(*setting)
+    replayer.load(noise[rows])
+    return run(replayer) | {"states": replayer.states, "inputs": replayer.inputs}

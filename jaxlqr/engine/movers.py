@@ -6,70 +6,81 @@ import jax
 import numpy as np
 
 from jaxlqr.engine.layout import Layout, program, steps_per_call
-from jaxlqr.engine.records import Track, World, to_host
+from jaxlqr.engine.records import Track, World, put, take, to_host
 from jaxlqr.engine.stepping import Tape, advance
 
-# Called with the share of the chunk's work just done. It raises if the user has asked to stop.
+# Called with the number of runs' worth of work just done. It raises if the user has asked to stop.
 Tick = Callable[[float], None]
 
 
 class Stepper:
-    """Steps on the seeds' own noise."""
+    """Steps on the seeds' own noise, one tile of runs at a time."""
 
     def __init__(self, world: World, layout: Layout, device: jax.Device, horizon: int, tick: Tick) -> None:
-        self.world, self.layout, self.device, self.platform = jax.device_put(world), layout, device, device.platform
+        self.world, self.layout, self.device, self.platform = world, layout, device, device.platform
         self.horizon, self.tick = horizon, tick
-        self.advance = program(advance, self.platform, "layout")
-        self.now = 0
+        self.advance = program(advance, self.platform, "layout", hot=True)
 
     def compile(self, track: Track) -> None:
-        self._call(track, track.time)
+        world, tile = take((self.world, track), slice(self.layout.tile))
+        self._call(world, tile, tile.time, self.layout)
 
     def move(self, track: Track, stop: int, wanted: np.ndarray) -> tuple[Track, np.ndarray]:
         """Bring the `wanted` runs to time `stop`, and say which of them leapt."""
-        stride = self._stride(len(wanted))
-        while self.now < stop:
-            target = min(stop, (self.now // stride + 1) * stride)
-            track = self._call(track, np.where(wanted, target, 0))
-            self.tick((target - self.now) / self.horizon)
-            self.now = target
-        return track, np.zeros_like(wanted)
+        return self._step(track, np.where(wanted, stop, 0), self.layout, 1 / self.horizon), np.zeros_like(
+            wanted
+        )
 
-    def _stride(self, runs: int) -> int:
-        dx, du = self.world.B.shape[:2]
-        return steps_per_call(self.platform, dx, du, runs)
-
-    def _call(self, track: Track, stop: np.ndarray) -> Track:
-        track = self.advance(self.world, track, stop, None, layout=self.layout)[0]
-        track.time.block_until_ready()
+    def _step(self, track: Track, stop: np.ndarray, layout: Layout, worth: float) -> Track:
+        """Step the runs that are behind their `stop`. One step of one run counts `worth` as progress."""
+        behind, stride = np.flatnonzero(track.time < stop), self._stride(layout)
+        track = jax.tree.map(np.array, track)
+        for first in range(0, len(behind), layout.tile):
+            # The last tile is filled up with copies of its runs, to keep the compiled shape.
+            runs = behind[first : first + layout.tile]
+            self.runs = np.resize(runs, layout.tile)
+            world, tile = take((self.world, track), self.runs)
+            now, end = tile.time, stop[self.runs]
+            while (now < end).any():
+                target = np.minimum(end, now - now % 2 + stride)
+                tile = self._call(world, tile, target, layout)
+                self.tick(worth * float((target - now)[: len(runs)].sum()))
+                now = target
+            put(track, self.runs, tile)
         return track
+
+    def _stride(self, layout: Layout) -> int:
+        dx, du = self.world.B.shape[:2]
+        return steps_per_call(self.platform, dx, du, layout.tile)
+
+    def _call(self, world: World, tile: Track, stop: np.ndarray, layout: Layout) -> Track:
+        tile = self.advance(world, tile, stop, None, layout=layout)[0]
+        tile.time.block_until_ready()
+        return tile
 
 
 class Replayer(Stepper):
     """Steps on given noise (runs, T, dx + du), and keeps the trajectory."""
 
-    _WINDOW = 2048
-
     def load(self, noise: np.ndarray) -> None:
         (runs, steps, _), (dx, du) = noise.shape, self.world.B.shape[:2]
-        self.noise = noise
+        self.noise, self.runs = noise, np.zeros(self.layout.tile, int)
         self.states, self.inputs = np.full((runs, steps + 1, dx), np.nan), np.full((runs, steps, du), np.nan)
 
-    def _stride(self, runs: int) -> int:
-        return self._WINDOW
+    def _stride(self, layout: Layout) -> int:
+        return 1024
 
-    def _call(self, track: Track, stop: np.ndarray) -> Track:
-        start, end = self.now, int(stop.max())
-        origin, dx = start - start % 2, len(track.x)
-        window = np.zeros((self._WINDOW, self.noise.shape[2], len(stop)))
-        window[: max(end - origin, 0)] = self.noise[:, origin:end].transpose(1, 2, 0)
-        tape = Tape(np.int64(origin), window, np.full((self._WINDOW, dx, len(stop)), np.nan))
-        after, tape = to_host(self.advance(self.world, track, stop, tape, layout=self.layout))
-        if end > start:
-            x = tape.states[start - origin : end - origin].transpose(2, 0, 1)
-            played = np.einsum("ijr,rtj->rti", track.gain, x)
-            played += track.deviation[:, None, None] * self.noise[:, start:end, dx:]
-            aborted = (after.breach[:, None] > 0) & (np.arange(start, end) + 1 >= after.breach[:, None])
-            self.inputs[:, start:end] = np.where(aborted[..., None], np.einsum("ijr,rtj->rti", track.K0, x), played)
-            self.states[:, start:end], self.states[stop > 0, end] = x, after.x.T[stop > 0]
+    def _call(self, world: World, tile: Track, stop: np.ndarray, layout: Layout) -> Track:
+        start, end, dx, runs = int(tile.time[0]), int(stop[0]), len(tile.x), self.runs
+        origin, length = start - start % 2, self._stride(layout)
+        window = np.zeros((length, self.noise.shape[2], len(runs)))
+        window[: end - origin] = self.noise[runs, origin:end].transpose(1, 2, 0)
+        tape = Tape(np.int64(origin), window, np.zeros((length, dx, len(runs))))
+        after, tape = to_host(self.advance(world, tile, stop, tape, layout=layout))
+
+        x = tape.states[start - origin : end - origin].transpose(2, 0, 1)
+        played = x @ tile.gain.T + tile.deviation[:, None, None] * self.noise[runs, start:end, dx:]
+        aborted = (after.breach[:, None] > 0) & (np.arange(start, end) + 1 >= after.breach[:, None])
+        self.inputs[runs, start:end] = np.where(aborted[..., None], x @ tile.K0.T, played)
+        self.states[runs, start:end], self.states[runs, end] = x, after.x.T
         return after

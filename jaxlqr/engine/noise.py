@@ -1,8 +1,8 @@
 """Counter-based noise: a run's draw depends only on its seed, the time step and the coordinate.
 
 The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds, the fewest at
-which its authors know of no statistical flaw under BigCrush. It is plain uint32 arithmetic, so XLA
-fuses it with the transform into one vectorised kernel. The key is the seed. The counter holds a
+which its authors know of no statistical flaw under BigCrush. It is plain uint32 arithmetic, which
+XLA vectorises. The key is the seed. The counter holds a
 44-bit position, a 2-bit stream and an 18-bit coordinate.
 """
 
@@ -18,9 +18,22 @@ from jaxtyping import Float, Int, UInt32
 NOISE_VERSION = 1  # raise it whenever a seed's draws change: stores made before can then not be extended
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-# sin(a) / a and cos(a) in powers of a^2, within 5e-8 for |a| <= pi / 2. XLA's own do not vectorise.
+# sin(a) / a and cos(a) in powers of a^2, within 5e-8 for |a| <= pi / 2. XLA's own are slower.
 _SINC = (0.999999996, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06)
 _COSINE = (0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05)
+# -2 log(1 + m) / m for 1 + m between sqrt(1/2) and sqrt(2), to float32's precision.
+_LOG = (
+    -1.99999995,
+    0.999999928,
+    -0.666683866,
+    0.500027044,
+    -0.399118667,
+    0.331559858,
+    -0.299548026,
+    0.285385164,
+    -0.170666261,
+)
+_ROOT_HALF = 0x3F3504F3  # the bits of sqrt(1/2)
 
 
 class Stream(enum.IntEnum):
@@ -53,12 +66,17 @@ def tags(stream: Stream, count: int) -> UInt32[np.ndarray, " count"]:
 
 
 def words(key: Any, position: Any, tag: Any) -> tuple[Any, Any]:
-    return threefry(key[0], key[1], position.astype(np.uint32), ((position >> 32).astype(np.uint32) << 20) | tag)
+    low, high = position.astype(np.uint32), (position >> 32).astype(np.uint32) << 20
+    if isinstance(position, Array) and position.size >= 64:
+        low, high = lax.optimization_barrier((low, high))  # 64-bit lanes would halve the vector width
+    return threefry(key[0], key[1], low, high | tag)
 
 
 def normals(a: Array, b: Array) -> tuple[Array, Array]:
     """Box-Muller in float32. The smallest uniform is 2^-33, so the tails reach 6.76 deviations."""
-    radius = jnp.sqrt(-2 * jnp.log((a.astype(jnp.float32) + 0.5) * 2.0**-32))
+    bits = lax.bitcast_convert_type((a.astype(jnp.float32) + 0.5) * 2.0**-32, jnp.int32) - _ROOT_HALF
+    m = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    radius = jnp.sqrt((bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + m * _horner(_LOG, m))
     # 31 bits of b pick an angle in the right half-plane, and its top bit mirrors the point.
     radius = lax.bitcast_convert_type(
         lax.bitcast_convert_type(radius, jnp.uint32) ^ (b & np.uint32(1 << 31)), jnp.float32
@@ -80,21 +98,39 @@ def _bounded(kind: str, word: Array) -> Array:
     return jnp.sign(centred) if kind == "rademacher" else centred * (math.sqrt(3) * 2.0**-31)
 
 
+def _in_one_kernel(a: Array, b: Array) -> tuple[Array, Array]:
+    """XLA's CPU kernels have one output, so each of a pair would rerun the work that they share.
+
+    Carried as the two halves of one complex array, they are computed once.
+    """
+    both = lax.optimization_barrier(lax.complex(*(lax.bitcast_convert_type(v, jnp.float32) for v in (a, b))))
+    return lax.bitcast_convert_type(both.real, a.dtype), lax.bitcast_convert_type(both.imag, a.dtype)
+
+
 def pairs(
-    key: UInt32[Array, "2 runs"], start: Int[Array, " runs"], steps: int, dx: int, du: int, kind: str
+    key: UInt32[Array, "2 runs"],
+    start: Int[Array, " runs"],
+    steps: int,
+    dx: int,
+    du: int,
+    kind: str,
+    staged: bool = False,
 ) -> tuple[Float[Array, "half d runs"], Float[Array, "half d runs"]]:
     """Unit-variance noise for the even and the odd steps from an even `start` on.
 
     The first dx coordinates are process noise of this kind, and the other du are Gaussian exploration.
+    `staged` changes no value. It cuts the work into short kernels, which a CPU pipelines better.
     """
     position = (start >> 1)[None, None] + np.arange(steps // 2)[:, None, None]
     tag = np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])[None, :, None]
     a, b = words(key[:, None, None], position, tag)
+    if staged:
+        a, b = _in_one_kernel(a, b)
     even, odd = normals(a, b)
-    if kind == "gaussian":
-        return even, odd
-    process = np.arange(dx + du)[None, :, None] < dx
-    return jnp.where(process, _bounded(kind, a), even), jnp.where(process, _bounded(kind, b), odd)
+    if kind != "gaussian":
+        process = np.arange(dx + du)[None, :, None] < dx
+        even, odd = jnp.where(process, _bounded(kind, a), even), jnp.where(process, _bounded(kind, b), odd)
+    return _in_one_kernel(even, odd) if staged else (even, odd)
 
 
 def interleave(even: Array, odd: Array) -> Array:

@@ -19,6 +19,7 @@ def progress_bar(runs: int, progress: bool | None, done: int = 0) -> Any:
         disable=not shown,
         delay=0 if progress else 1,
         leave=bool(progress),
+        miniters=0,  # redraw the clock even while nothing advances
         smoothing=0.05,
         bar_format="{percentage:3.0f}% of {total:,} runs |{bar}| {elapsed} so far, {remaining} left",
     )

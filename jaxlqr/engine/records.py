@@ -67,7 +67,13 @@ def over_runs(function: Callable[..., Any], *trees: Any) -> Any:
 
 def take(tree: Any, runs: Any) -> Any:
     """Some of the runs, on the host. Shared values stay shared."""
-    return jax.tree.map(lambda a: a if a.shape[-1] == 1 else np.asarray(a)[..., runs], tree)
+    return jax.tree.map(lambda a: a if a.shape[-1] == 1 else np.ascontiguousarray(a[..., runs]), tree)
+
+
+def put(tree: Any, runs: Any, values: Any) -> None:
+    """The inverse of `take`, in place."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        whole[..., runs] = np.asarray(part)
 
 
 def to_host(tree: Any) -> Any:

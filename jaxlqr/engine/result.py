@@ -53,7 +53,11 @@ class Result(Described):
         return self.status != Status.OK
 
     def summary(
-        self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = (0.2, 0.5, 0.8)
+        self,
+        *,
+        denoised: bool = False,
+        confidence: float = 0.95,
+        quantiles: Sequence[float] = (0.2, 0.5, 0.8),
     ) -> "pd.DataFrame":
         """For each time: the mean, its confidence interval, quantiles and the share of runs aborted.
 
@@ -75,15 +79,26 @@ class Result(Described):
     def _describe(self) -> tuple[str, Rows]:
         rows = []
         for name, values in (("regret", self.regret), ("denoised", self.denoised_regret)):
-            last = {k: v[0] for k, v in summary_columns(values[:, -1:], self.abort_time, self.times[-1:]).items()}
-            interval = f" \u00b1 {last['ci_high'] - last['mean']:.3g} (95%)" if last["ci_high"] < np.inf else ""
+            last = {
+                k: v[0] for k, v in summary_columns(values[:, -1:], self.abort_time, self.times[-1:]).items()
+            }
+            interval = (
+                f" \u00b1 {last['ci_high'] - last['mean']:.3g} (95%)" if last["ci_high"] < np.inf else ""
+            )
             spread = f"median {last['q50']:.6g}, 20% to 80%: {last['q20']:.6g} to {last['q80']:.6g}"
             rows.append((name, f"mean {last['mean']:.6g}{interval}, {spread}"))
         codes, counts = np.unique(self.status[self.aborted], return_counts=True)
         causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-        rows.append(("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}"))
+        rows.append(
+            ("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}")
+        )
         if last["not_finite"]:
-            rows.append(("not finite", f"{last['not_finite']} runs overflowed or ran out of steps; the means omit them"))
+            rows.append(
+                (
+                    "not finite",
+                    f"{last['not_finite']} runs overflowed or ran out of steps; the means omit them",
+                )
+            )
         if self.leapt.any():
             rows.append(("leapt", f"{self.leapt.mean():.1%} of all epochs"))
         return f"Result: {len(self.seeds)} seeds, {len(self.epoch_ends)} epochs, T = {self.times[-1]}", rows

@@ -17,7 +17,7 @@ from jaxlqr.engine.layout import program
 from jaxlqr.engine.learning import Learners
 from jaxlqr.engine.ledger import Opening, settle
 from jaxlqr.engine.movers import Stepper
-from jaxlqr.engine.records import Sums, Track, World, to_host
+from jaxlqr.engine.records import Sums, Track, World
 from jaxlqr.engine.status import Status
 from jaxlqr.engine.timeline import Timeline
 from jaxlqr.learners.base import Learner
@@ -43,39 +43,52 @@ def fields(timeline: Timeline, dx: int, du: int) -> dict[str, tuple[tuple[int, .
 
 def blank_outcome(runs: int, timeline: Timeline, dx: int, du: int) -> Outcome:
     return {
-        name: np.full((runs, *shape), none, dtype) for name, (shape, dtype, none) in fields(timeline, dx, du).items()
+        name: np.full((runs, *shape), none, dtype)
+        for name, (shape, dtype, none) in fields(timeline, dx, du).items()
     }
 
 
 def bytes_per_run(timeline: Timeline, dx: int, du: int) -> int:
-    return 8 + sum(int(np.prod(shape)) * np.dtype(dtype).itemsize for shape, dtype, _ in fields(timeline, dx, du).values())
+    return 8 + sum(
+        int(np.prod(shape)) * np.dtype(dtype).itemsize
+        for shape, dtype, _ in fields(timeline, dx, du).values()
+    )
+
+
+def first_track(world: World, learner: Learner, seeds: np.ndarray) -> Track:
+    (dx, du), runs = world.B.shape[:2], len(seeds)
+    K0, zeros = np.broadcast_to(learner.K0, (du, dx, runs)), Sums.zeros(dx, du, runs)
+    return Track(
+        key=noise.keys(seeds),
+        K0=K0,
+        state_bound=np.broadcast_to(learner.state_bound, runs),
+        time=np.zeros(runs, np.int64),
+        x=np.broadcast_to(world.x0, (dx, runs)),
+        gain=K0,
+        deviation=np.zeros(runs),
+        armed=np.ones(runs, bool),
+        breach=np.zeros(runs, np.int64),
+        sums=zeros,
+        before_breach=zeros,
+    )
 
 
 class Rollout:
-    """`world` and `learner` carry a last axis for the runs, of length 1 if all share them."""
+    """The first `count` of `seeds` are runs, and the others padding."""
 
-    def __init__(self, world: World, learner: Learner, seeds: np.ndarray, timeline: Timeline, mover: Stepper) -> None:
+    def __init__(
+        self, learner: Learner, seeds: np.ndarray, count: int, timeline: Timeline, mover: Stepper
+    ) -> None:
+        world = mover.world
         (dx, du), runs = world.B.shape[:2], len(seeds)
-        self.world, self.timeline, self.mover = world, timeline, mover
+        self.world, self.timeline, self.mover = jax.device_put(world), timeline, mover
         self.model = np.concatenate([world.A, world.B], axis=1)
         self.settle = program(settle, mover.platform)
         self.outcome = blank_outcome(runs, timeline, dx, du)
         self.totals = np.zeros((2, runs))  # regret and denoised regret of the epochs that have ended
-        self.zeros = Sums.zeros(dx, du, runs)
-        K0 = np.broadcast_to(learner.K0, (du, dx, runs))
-        self.track = Track(
-            key=noise.keys(seeds),
-            K0=K0,
-            state_bound=np.broadcast_to(learner.state_bound, runs),
-            time=np.zeros(runs, np.int64),
-            x=np.broadcast_to(world.x0, (dx, runs)),
-            gain=K0,
-            deviation=np.zeros(runs),
-            armed=np.ones(runs, bool),
-            breach=np.zeros(runs, np.int64),
-            sums=self.zeros,
-            before_breach=self.zeros,
-        )
+        self.totals[:, count:], self.outcome["status"][count:] = np.nan, Status.STEP_BUDGET  # never moved
+        self.track = first_track(world, learner, seeds)
+        self.zeros = self.track.sums
         self.learners = Learners(learner, world.Q, world.R, self.track.key, timeline.span(0), mover.platform)
         shapes = tuple(np.shape(a) for a in jax.tree.leaves((world, learner, seeds)))
         self._compile((jax.tree.structure(learner), shapes, type(mover), mover.layout, mover.device))
@@ -95,7 +108,11 @@ class Rollout:
 
         with _compiled_lock:
             if signature not in _compiled:
-                jobs = [lambda: self.mover.compile(track), learn, lambda: self.settle(self.world, track, opening)]
+                jobs = [
+                    lambda: self.mover.compile(track),
+                    learn,
+                    lambda: self.settle(self.world, track, opening),
+                ]
                 with ThreadPoolExecutor(len(jobs)) as pool:
                     list(pool.map(run, jobs))
                 _compiled.add(signature)
@@ -134,9 +151,8 @@ class Rollout:
         opening = self._open(index)
         for column in self.timeline.columns(index):
             stop = int(self.timeline.times[column])
-            track, leapt = self.mover.move(self.track, stop, wanted=np.isfinite(self.totals[0]))
-            account = self.settle(self.world, track, opening)
-            self.track = to_host(track)
+            self.track, leapt = self.mover.move(self.track, stop, wanted=np.isfinite(self.totals[0]))
+            account = self.settle(self.world, self.track, opening)
             totals = self._book(self.totals + np.array(account[:2]), stop)
             self.outcome["regret"][:, column], self.outcome["denoised_regret"][:, column] = totals
             self.outcome["leapt"][:, index] |= leapt
@@ -151,7 +167,10 @@ class Rollout:
         """Note what went wrong on the way to `stop`. Regret is infinite after overflow, NaN if unknown."""
         track, ended = self.track, ~np.isfinite(self.totals[0])
         bounded = track.state_bound < np.sqrt(np.finfo(self.mover.layout.dtype).max)
-        self._fail(np.where(track.breach > 0, np.where(bounded, Status.STATE_BOUND, Status.OVERFLOW), 0), track.breach)
+        self._fail(
+            np.where(track.breach > 0, np.where(bounded, Status.STATE_BOUND, Status.OVERFLOW), 0),
+            track.breach,
+        )
         overflowed = ~ended & (~np.isfinite(totals).all(0) | ((track.breach > 0) & ~bounded))
         self._fail(np.where(overflowed, Status.OVERFLOW, 0), stop)
         unfinished = ~ended & ~overflowed & (track.time < stop)

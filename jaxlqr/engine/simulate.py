@@ -93,7 +93,14 @@ def replay(
     check_point(plant, learner, timeline.epochs)
     noise = np.concatenate([w, g], axis=2)
     del w, g
-    return _run((plant, learner), list_seeds(len(noise) if seeds is None else seeds), timeline, options, progress, noise)
+    return _run(
+        (plant, learner),
+        list_seeds(len(noise) if seeds is None else seeds),
+        timeline,
+        options,
+        progress,
+        noise,
+    )
 
 
 def _run(

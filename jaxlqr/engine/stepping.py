@@ -8,7 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.engine import noise
-from jaxlqr.engine.blocks import Loop, closed_loop, materialise, scanned_block, unrolled_block
+from jaxlqr.engine.blocks import (
+    SMALLEST_BARRIER,
+    Loop,
+    closed_loop,
+    materialise,
+    scanned_block,
+    unrolled_block,
+)
 from jaxlqr.engine.layout import Layout
 from jaxlqr.engine.records import Sums, Track, World
 
@@ -39,10 +46,9 @@ def advance(world: World, track: Track, stop: Array, tape: Tape | None, layout: 
             rows = (start - tape.origin)[None] + np.arange(steps)[:, None]
             given = jnp.take_along_axis(tape.noise, rows[:, None], axis=0, mode="clip")
             return given[0::2], given[1::2]
-        even, odd = noise.pairs(track.key, start, steps, dx, du, layout.noise)
-        # An XLA kernel has one output. As one complex array, both halves share a run of the generator.
-        both = materialise(lax.complex(even, odd), 2 * even.size)
-        return materialise((both.real, both.imag), 2 * even.size)
+        entries = steps * (dx + du) * len(stop)
+        staged = layout.platform == "cpu" and entries >= SMALLEST_BARRIER
+        return materialise(noise.pairs(track.key, start, steps, dx, du, layout.noise, staged), entries)
 
     def record(tape: Tape | None, start: Array, states: Array, skip: Array) -> Tape | None:
         if tape is None:
@@ -68,7 +74,9 @@ def advance(world: World, track: Track, stop: Array, tape: Tape | None, layout: 
             done = unrolled_block(loop, matrix, push, x, draw(time))
             counts = materialise((time & 1 == 0) & (time + steps <= stop) & (done.steps > 0), steps * x.size)
             # Each block is summed in the working precision, and the blocks in float64.
-            sums = jax.tree.map(lambda a, b: a + jnp.where(counts[None, None], b, 0).astype(a.dtype), sums, done.sums)
+            sums = jax.tree.map(
+                lambda a, b: a + jnp.where(counts[None, None], b, 0).astype(a.dtype), sums, done.sums
+            )
             tape = record(tape, time, done.states, jnp.where(counts, 0, steps))
             # Go on while some run has steps left and none is stuck: one sum decides both.
             votes = jnp.where(counts, time + steps < stop, jnp.where(time < stop, -len(time), 0))
@@ -89,13 +97,17 @@ def advance(world: World, track: Track, stop: Array, tape: Tape | None, layout: 
         sums = jax.tree.map(lambda a, b: a + b.astype(a.dtype), track.sums, done.sums)
         track = track._replace(
             time=start + done.steps,
-            x=jnp.take_along_axis(done.states, done.steps[None, None], axis=0, mode="clip")[0].astype(track.x.dtype),
+            x=jnp.take_along_axis(done.states, done.steps[None, None], axis=0, mode="clip")[0].astype(
+                track.x.dtype
+            ),
             gain=jnp.where(breached[None, None], track.K0, track.gain),
             deviation=jnp.where(breached, 0, track.deviation),
             armed=track.armed & ~breached,
             breach=jnp.where(breached, start + done.steps + 1, track.breach),
             sums=jax.tree.map(lambda a: jnp.where(breached[None, None], 0, a), sums),
-            before_breach=jax.tree.map(lambda a, b: jnp.where(breached[None, None], a, b), sums, track.before_breach),
+            before_breach=jax.tree.map(
+                lambda a, b: jnp.where(breached[None, None], a, b), sums, track.before_breach
+            ),
         )
         return track, record(tape, start, done.states, skip)
 

@@ -81,7 +81,9 @@ class Learner(Node):
 
     def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
         """The next state and the policy for `epoch`, from the statistics of the epoch before it."""
-        raise NotImplementedError(f"{type(self).__name__} must define update(self, state, statistics, epoch, key).")
+        raise NotImplementedError(
+            f"{type(self).__name__} must define update(self, state, statistics, epoch, key)."
+        )
 
     def check(self, epochs: int) -> None:
         """Raise ValueError, on the host, if this learner cannot run for so many epochs."""

@@ -1,4 +1,4 @@
-"""Diagonal scaling of the state, which brings a badly scaled Riccati problem into range."""
+"""Diagonal scaling of states and inputs, which brings a badly scaled Riccati problem into range."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,12 +9,13 @@ from jaxlqr.linalg.lanes import diagonal, total, transpose
 _SWEEPS = 40
 
 
-def state_scale(A: Array, B: Array, Q: Array, R: Array) -> Float[Array, "n lanes"]:
-    """Powers of two d such that, with x = diag(d) y, each state drives about as much as it is driven."""
+def scales(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, "n lanes"], Float[Array, "m lanes"]]:
+    """Units, as powers of two, in which each state drives as much as it is driven and inputs weigh alike."""
     cost = abs(diagonal(Q))
     # One Riccati step's input weight, which stays meaningful when R is singular.
     effort = abs(diagonal(R)) + total(B * B * cost[:, None])
-    reach = total(transpose(B * B / jnp.where(effort > 0, effort, 1)[None]))
+    effort = jnp.where(effort > 0, effort, 1)
+    reach = total(transpose(B * B / effort[None]))
 
     def sweep(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
         count, d, going = carry
@@ -26,7 +27,8 @@ def state_scale(A: Array, B: Array, Q: Array, R: Array) -> Float[Array, "n lanes
         return count + 1, jnp.where(going[None], d * factor, d), going
 
     start = (0, jnp.ones_like(cost), jnp.ones(cost.shape[-1], bool))
-    return _power_of_two(lax.while_loop(lambda c: (c[0] < _SWEEPS) & c[2].any(), sweep, start)[1])
+    d = lax.while_loop(lambda c: (c[0] < _SWEEPS) & c[2].any(), sweep, start)[1]
+    return _power_of_two(d), _power_of_two(lax.rsqrt(effort))
 
 
 def _power_of_two(d: Array) -> Array:

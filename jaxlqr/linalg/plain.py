@@ -13,7 +13,7 @@ from jaxlqr.linalg.lanes import identity, magnitude, product, solve, transpose
 
 _DOUBLINGS = 20
 _DECAYED = 1e-9  # doubling's error is about the square of its A
-_RESIDUAL = 1e-13
+_RESIDUAL = 1e-11
 _CONDITION = 1e11
 
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
-from jaxlqr.linalg.balance import state_scale
+from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.lanes import (
@@ -116,8 +116,9 @@ class _Search(NamedTuple):
 @lanewise(lambda A, B, *_: [(A.shape, A.dtype), (B.shape[::-1], A.dtype), ((), jnp.int32)])
 def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
     eps, valid = jnp.finfo(A.dtype).eps, finite(A, B, Q, R, S)
-    d = state_scale(A, B, Q, R)
-    A, B, Q, S = A * d[None] / d[:, None], B / d[:, None], Q * d[None] * d[:, None], S * d[:, None]
+    d, e = scales(A, B, Q, R)
+    A, B = A * d[None] / d[:, None], B * e[None] / d[:, None]
+    Q, R, S = Q * d[None] * d[:, None], R * e[None] * e[:, None], S * e[None] * d[:, None]
 
     def improve(s: _Search) -> _Search:
         trial = _try(A, B, Q, R, S, s.P)
@@ -150,7 +151,7 @@ def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Arr
         going=valid,
     )
     end = lax.while_loop(lambda s: s.going.any(), improve, start)
-    P, K = end.P / d[None] / d[:, None], end.K / d[None]
+    P, K = end.P / d[None] / d[:, None], end.K * e[:, None] / d[None]
     overflowed = (end.status == SolverStatus.OK.value) & ~finite(P, K)
     return P, K, jnp.where(overflowed, SolverStatus.INACCURATE.value, end.status)
 

@@ -28,7 +28,9 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
 
     def fit_rows(unknown: Array, rows: Array) -> Array:
         normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))
-        return jnp.where(unknown[None], jnp.where(unknown[None], rows, 0) @ invert(normal, jnp.diag(normal)), 0)
+        return jnp.where(
+            unknown[None], jnp.where(unknown[None], rows, 0) @ invert(normal, jnp.diag(normal)), 0
+        )
 
     if basis._kind == "columns":
         return fit_rows(span[0], Y)

@@ -1,0 +1,28 @@
+"""Writes that leave either the whole file or none of it."""
+
+import os
+import uuid
+from pathlib import Path
+
+
+def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> None:
+    """Unless `replace`, the first writer wins and the others get FileExistsError."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(temporary, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if not replace:
+            try:
+                return os.link(temporary, path)
+            except OSError:  # the name is taken, or this file system has no hard links
+                if path.exists():
+                    raise FileExistsError(f"{path} exists.") from None
+        os.replace(temporary, path)
+    except OSError as error:
+        if error.errno is not None:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)

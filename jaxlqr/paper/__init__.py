@@ -1,0 +1,6 @@
+"""The experiments of Lee, Rantzer and Matni (L4DC 2024), and two beyond them."""
+
+# Each figure's module and function, by name so that the command line lists them without loading JAX.
+FIGURES = {
+    "1": ("exact_bases", "figure1"),
+}

@@ -1,0 +1,24 @@
+"""Figure 1: four bases that each contain the true plant."""
+
+from jaxlqr import plants
+from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction, reproduction, run
+
+CURVES = {
+    "fully unknown": ("full", True),
+    "extended": ("extended", True),
+    "lumped": ("lumped", False),
+    "A known up to scale": ("scale", False),
+}
+PUBLISHED: Published = {
+    "fully unknown": FULLY_UNKNOWN,
+    "extended": {HORIZON: 57430},
+    "lumped": dict(zip(EPOCH_ENDS.tolist(), (4070, 4140, 4140, 4190, 4240, 4270, 4320, 4120), strict=True)),
+    "A known up to scale": {HORIZON: 4090},
+}
+
+
+def figure1(seeds: int) -> Reproduction:
+    results = {
+        name: run(plants.cartpole_basis(basis), explore, seeds) for name, (basis, explore) in CURVES.items()
+    }
+    return reproduction("Figure 1: no misspecification", results, PUBLISHED)

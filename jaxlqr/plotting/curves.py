@@ -1,0 +1,94 @@
+"""Regret against time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxlqr import _checks
+from jaxlqr.engine.result import Result
+from jaxlqr.engine.summary import summary_columns
+from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, legend, literal, tidy
+
+_BANDS = {
+    "quantiles": ("q20", "q80", "20% to 80% of runs"),
+    "ci": ("ci_low", "ci_high", "95% interval of the mean"),
+}
+
+
+def regret(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    label: str | None = None,
+    denoised: bool = False,
+    statistic: str = "mean",
+    band: str | None = "quantiles",
+    log: bool = True,
+) -> Axes:
+    """Add a result's curve, with its abort rate in the legend.
+
+    `statistic` is "mean" or "median". `band` is "quantiles" (20% to 80% of runs), "ci" (the mean's 95%
+    interval) or None. `log` makes both axes logarithmic, the regret's with a linear part around zero
+    if a curve or band reaches it.
+    """
+    _checks.instance("result", result, Result)
+    columns = summary_columns(
+        result.denoised_regret if denoised else result.regret, result.abort_time, result.times
+    )
+    return draw_curve(
+        ax, result.times, columns, label, denoised=denoised, statistic=statistic, band=band, log=log
+    )
+
+
+def draw_curve(
+    ax: Axes | None,
+    times: np.ndarray,
+    columns: Mapping[str, Any],
+    label: str | None,
+    *,
+    denoised: bool,
+    statistic: str,
+    band: str | None,
+    log: bool,
+) -> Axes:
+    centre = columns[
+        "mean" if _checks.choice("statistic", statistic, ("mean", "median")) == "mean" else "q50"
+    ]
+    shade = None if band is None else _BANDS[_checks.choice("band", band, _BANDS)]
+    ax = axes_or_new(ax)
+    notes = f"{100 * columns['abort_rate'][-1]:.3g}% aborted"
+    if columns["not_finite"][-1]:
+        notes += f", {columns['not_finite'][-1]} not finite"
+    count = sum(line.get_gid() == "regret" for line in ax.lines)
+    colour = COLOURS[count % len(COLOURS)]
+    ax.plot(
+        times,
+        centre,
+        color=colour,
+        linestyle=DASHES[count % len(DASHES)],
+        marker="o" if len(times) == 1 else None,
+        label=notes if label is None else f"{literal(label)} ({notes})",
+        gid="regret",
+    )
+    if shade:
+        ax.fill_between(times, columns[shade[0]], columns[shade[1]], color=colour, alpha=0.16, linewidth=0)
+    if log:
+        _logarithmic(ax)
+    tidy(ax, "time step T", "denoised regret" if denoised else "regret")
+    legend(ax, f"line: {statistic}" + (f"; band: {shade[2]}" if shade else ""))
+    return ax
+
+
+def _logarithmic(ax: Axes) -> None:
+    ax.set_xscale("log", base=2)
+    if ax.dataLim.ymin > 0:
+        ax.set_yscale("log")
+    else:
+        sizes = np.concatenate([abs(np.asarray(line.get_ydata(), float)) for line in ax.lines])
+        typical = sizes[np.isfinite(sizes) & (sizes > 0)]
+        ax.set_yscale(
+            "symlog", linthresh=10 ** np.floor(np.log10(np.quantile(typical, 0.1))) if typical.size else 1
+        )
+    ax.autoscale_view()

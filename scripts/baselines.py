@@ -1,0 +1,116 @@
+"""What one would write without jaxlqr. Each only draws noise, steps under K, and sums G and Y.
+
+None of them learns, checks a bound or records regret, all of which `simulate` is timed with.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlqr as jl
+
+Baseline = Callable[[int, int], object]  # of seeds and steps
+
+
+def _parts(plant: jl.Plant) -> tuple[np.ndarray, float, int, int]:
+    return plant.model, float(np.sqrt(plant.noise_cov[0, 0])), plant.dx, plant.du
+
+
+def python_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
+    M, deviation, dx, du = _parts(plant)
+
+    def one(seed: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        x, G, Y = np.zeros(dx), np.zeros((dx + du, dx + du)), np.zeros((dx, dx + du))
+        for e in np.random.default_rng(seed).standard_normal((steps, dx + du)):
+            z = np.concatenate([x, K @ x + e[dx:]])
+            x = M @ z + deviation * e[:dx]
+            G += np.outer(z, z)
+            Y += np.outer(x, z)
+        return G, Y
+
+    return lambda seeds, steps: [one(seed, steps) for seed in range(seeds)]
+
+
+def batched_numpy(plant: jl.Plant, K: np.ndarray) -> Baseline:
+    M, deviation, dx, du = _parts(plant)
+
+    def run(seeds: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(0)
+        x, G, Y = np.zeros((seeds, dx)), np.zeros((seeds, dx + du, dx + du)), np.zeros((seeds, dx, dx + du))
+        for _ in range(steps):
+            e = rng.standard_normal((seeds, dx + du))
+            z = np.hstack([x, x @ K.T + e[:, dx:]])
+            x = z @ M.T + deviation * e[:, :dx]
+            G += np.einsum("si,sj->sij", z, z)
+            Y += np.einsum("si,sj->sij", x, z)
+        return G, Y
+
+    return run
+
+
+def plain_jax(plant: jl.Plant, K: np.ndarray) -> Baseline:
+    M, deviation, dx, du = _parts(plant)
+
+    def one(key: jax.Array, steps: int) -> tuple[jax.Array, ...]:
+        def step(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+            x, G, Y = carry
+            e = jax.random.normal(key, (dx + du,))
+            z = jnp.concatenate([x, K @ x + e[dx:]])
+            x = M @ z + deviation * e[:dx]
+            return (x, G + jnp.outer(z, z), Y + jnp.outer(x, z)), None
+
+        start = (jnp.zeros(dx), jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
+        return jax.lax.scan(step, start, jax.random.split(key, steps))[0]
+
+    compiled = jax.jit(jax.vmap(one, (0, None)), static_argnums=1)
+
+    def run(seeds: int, steps: int) -> object:
+        with jax.enable_x64(True):
+            return jax.block_until_ready(compiled(jax.random.split(jax.random.key(0), seeds), steps))
+
+    return run
+
+
+def numba_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
+    """Sizes fixed at compile time, fast math, half of G, and NumPy's fastest normals, on every core."""
+    import numba
+
+    M, deviation, dx, du = _parts(plant)
+    dz = dx + du
+
+    @numba.njit(nogil=True, fastmath=True)
+    def one(
+        rng: np.random.Generator, M: np.ndarray, K: np.ndarray, steps: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        z, x, G, Y = np.zeros(dz), np.zeros(dx), np.zeros((dz, dz)), np.zeros((dx, dz))
+        for _ in range(steps):
+            for i in range(dx):
+                z[i] = x[i]
+            for i in range(du):
+                u = rng.standard_normal()
+                for j in range(dx):
+                    u += K[i, j] * z[j]
+                z[dx + i] = u
+            for i in range(dx):
+                value = deviation * rng.standard_normal()
+                for j in range(dz):
+                    value += M[i, j] * z[j]
+                x[i] = value
+                for j in range(dz):
+                    Y[i, j] += value * z[j]
+            for i in range(dz):
+                for j in range(i + 1):
+                    G[i, j] += z[i] * z[j]
+        return G, Y
+
+    def run(seeds: int, steps: int) -> object:
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return list(
+                pool.map(lambda s: one(np.random.Generator(np.random.SFC64(s)), M, K, steps), range(seeds))
+            )
+
+    return run

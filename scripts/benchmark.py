@@ -1,0 +1,230 @@
+"""Measures every speed and memory target, as ratios within one run.
+
+python scripts/benchmark.py [SECTION ...]
+
+Rivals are timed in turn, several times over, and each one's median is reported, so that a machine
+whose speed drifts treats them alike. Compilation is timed apart.
+"""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import baselines
+import jax
+import numpy as np
+import scipy.linalg
+
+import jaxlqr as jl
+
+HORIZON = 131072
+CARTPOLE, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
+SECTIONS: dict[str, Callable[[], None]] = {}
+
+
+def section(function: Callable[[], None]) -> Callable[[], None]:
+    SECTIONS[function.__name__] = function
+    return function
+
+
+def seconds(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def race(*jobs: Callable[[], Any], rounds: int = 3) -> list[float]:
+    return [
+        statistics.median(times)
+        for times in zip(*([seconds(job) for job in jobs] for _ in range(rounds)), strict=True)
+    ]
+
+
+def paper_learner(basis: jl.Basis | None = None, explore: bool = True) -> jl.CertaintyEquivalent:
+    schedule = jl.exploration.geometric() if explore else 0.0
+    return jl.CertaintyEquivalent(basis or jl.Basis.full(4, 1), K0, schedule, state_bound=50, gain_bound=15)
+
+
+def simulate(seeds: int = 1024, **options: Any) -> jl.Result:
+    return jl.simulate(CARTPOLE, paper_learner(), seeds, progress=False, **options)
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
+    """For what one process cannot measure twice: the first call, peak memory, fewer cores."""
+    command = [sys.executable, __file__, "--child", json.dumps([job.__name__, cores, *arguments])]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1e-9 if sys.platform == "darwin" else 1.024e-6
+    )
+
+
+def first_call() -> tuple[float, float]:
+    """Compile time, as the first call less a later one, and then the time of the whole job."""
+    jax.devices(), jl.simulate
+    first, later = (seconds(lambda: simulate(epochs=1)) for _ in range(2))
+    simulate()
+    return first - later, race(simulate)[0]
+
+
+@section
+def engine() -> None:
+    """Cart-pole, full basis, float64, 1024 seeds, T = 131072."""
+    # The slow ones get a shorter job of the same kind; their cost per step does not depend on its length.
+    rivals = {
+        "Python loop": (baselines.python_loop(CARTPOLE, K0), 1, 32768),
+        "batched NumPy": (baselines.batched_numpy(CARTPOLE, K0), 1024, 2048),
+        "plain JAX": (baselines.plain_jax(CARTPOLE, K0), 1024, 8192),
+        "Numba": (baselines.numba_loop(CARTPOLE, K0), 1024, HORIZON),
+        "simulate": (lambda *_: simulate(), 1024, HORIZON),
+        "simulate, float32": (lambda *_: simulate(dtype="float32"), 1024, HORIZON),
+    }
+    jobs = [lambda rival=rival: rival[0](*rival[1:]) for rival in rivals.values()]
+    first = [seconds(job) for job in jobs]
+    times = race(*jobs, rounds=5)
+    cost = {
+        name: t / (seeds * steps) for t, (name, (_, seeds, steps)) in zip(times, rivals.items(), strict=True)
+    }
+    for name, cold, warm in zip(rivals, first, times, strict=True):
+        print(
+            f"{name:18} {cost[name] * 1e9:8.1f} ns a step  {cost[name] / cost['simulate']:7.2f} x simulate's time"
+            f"  first call {cold - warm:+.1f} s"
+        )
+
+
+@section
+def cores() -> None:
+    """Fresh processes: compile time of the first call, and one core against all."""
+    compiling, whole = in_fresh_process(first_call)
+    print(f"all cores: compiles in {compiling:.1f} s, runs in {whole:.2f} s")
+    if hasattr(os, "sched_setaffinity"):
+        compiling, one = in_fresh_process(first_call, cores=1)
+        print(f"one core:  compiles in {compiling:.1f} s, runs in {one:.2f} s, {one / whole:.2f} x as long")
+
+
+def random_plant(dx: int, du: int) -> jl.Plant:
+    rng = np.random.default_rng(dx)
+    A = rng.normal(size=(dx, dx))
+    return jl.Plant(0.9 * A / abs(np.linalg.eigvals(A)).max(), rng.normal(size=(dx, du)) / np.sqrt(dx))
+
+
+@section
+def sizes() -> None:
+    """Random stable plants with a full basis, over three epochs, against plain JAX."""
+    cases = [
+        (dx, du, seeds) for dx, du in ((2, 2), (4, 2), (10, 3), (20, 5), (50, 10)) for seeds in (1, 16, 1024)
+    ]
+    for dx, du, seeds in [*cases, (2, 2, 100_000), (4, 2, 100_000), (10, 3, 100_000)]:
+        steps = int(np.clip(2 ** int(np.log2(2**27 / seeds / dx**2)), 1024, HORIZON))
+        print(against_plain_jax(random_plant(dx, du), seeds, steps), flush=True)
+
+
+def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
+    zero = np.zeros((plant.du, plant.dx))
+    learner = jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), zero, 1.0, 1e3, 1e3)
+    plain, short = baselines.plain_jax(plant, zero), max(16, steps // 16) if seeds > 16 else steps
+    jobs = (
+        lambda: jl.simulate(plant, learner, seeds, steps // 4, 3, progress=False),
+        lambda: plain(seeds, short),
+    )
+    first, _ = map(seconds, jobs)
+    ours, theirs = race(*jobs, rounds=1 if seeds > 1024 else 3)
+    return (
+        f"dx {plant.dx:2} du {plant.du:2} seeds {seeds:6} T {steps:6}: {ours / seeds / steps * 1e9:7.0f} ns a step, "
+        f"{theirs / short / (ours / steps):5.1f} x plain JAX, first call {first - ours:+.1f} s"
+    )
+
+
+def memory_beyond_result(seeds: int, epochs: int) -> float:
+    result = simulate(seeds, epochs=epochs)
+    return peak_gb() - sum(a.nbytes for a in vars(result).values() if a is not None) / 1e9
+
+
+@section
+def scaling() -> None:
+    """Ten times the seeds or the horizon, and peak memory (with JAX itself) beyond the result."""
+    jobs = [
+        lambda s=s, f=f: simulate(s, first_epoch=f, epochs=4)
+        for s, f in ((1024, 2048), (10240, 2048), (1024, 20480))
+    ]
+    jobs[1]()
+    base, wide, long = race(*jobs)
+    print(f"10 x seeds: {wide / base:.1f} x the time; 10 x horizon: {long / base:.1f} x the time")
+    for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 3)):
+        print(
+            f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB"
+        )
+
+
+@section
+def precision() -> None:
+    """float32 against float64 on the same noise: the largest and the median difference over 256 seeds."""
+    for name, epochs in (("full", 8), ("lumped", 8), ("lumped", 12)):
+        learner = paper_learner(jl.plants.cartpole_basis(name), explore=name == "full")
+        wide, narrow = (
+            jl.simulate(CARTPOLE, learner, 256, epochs=epochs, dtype=d) for d in ("float64", "float32")
+        )
+        print(f"{name}, T = {wide.times[-1]}, mean regret {wide.denoised_regret[:, -1].mean():.0f}:", end="")
+        for field in ("regret", "denoised_regret", "gains"):
+            gap = abs(getattr(wide, field) - getattr(narrow, field))[:, -1]
+            print(f"  {field} {gap.max():.1e} / {np.median(gap):.1e}", end="")
+        print(f"  statuses that differ {(wide.status != narrow.status).sum()}")
+
+
+@section
+def riccati() -> None:
+    """A batch through `dare`, against a loop over scipy.linalg.solve_discrete_are."""
+    for plant, count in ((CARTPOLE, 8192), (random_plant(16, 4), 1024), (random_plant(64, 16), 64)):
+        A = plant.A + 0.02 / plant.dx * np.random.default_rng(0).normal(size=(count, plant.dx, plant.dx))
+        rest, some = (plant.B, plant.Q, plant.R), A[: count // 8]
+        with jax.enable_x64(True):
+            jobs = (
+                lambda A=A, rest=rest: jax.block_until_ready(jl.dare(A, *rest)),
+                lambda some=some, rest=rest: [scipy.linalg.solve_discrete_are(a, *rest) for a in some],
+            )
+            first = seconds(jobs[0])
+            ours, theirs = race(*jobs, rounds=5)
+            solved = jobs[0]().ok.mean()
+        print(
+            f"{plant.dx:2} states, {count} problems: {ours / count * 1e6:7.1f} us each, "
+            f"{theirs / len(some) / (ours / count):5.1f} x SciPy, {solved:.0%} ok, first call {first - ours:+.1f} s"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default"
+    )
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        name, cores, *values = json.loads(arguments.child)
+        if cores:
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+        return print(json.dumps(globals()[name](*values)))
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    print(
+        f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {jax.devices()}"
+    )
+    for name in arguments.sections or SECTIONS:
+        print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
+        SECTIONS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""Sets up .venv on first use, then runs a job in it. It needs only Python 3.11 or later.
+
+python scripts/dev.py figure              the paper's Figure 1, into figures/
+python scripts/dev.py test [ARGS]         ruff, mypy, the import layers and pytest; with ARGS, pytest alone
+python scripts/dev.py benchmark [ARGS]    scripts/benchmark.py
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+ENVIRONMENT = ROOT / ".venv"
+TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
+EXTRAS = {"figure": "", "test": "[test]", "benchmark": "[benchmark]"}
+
+
+def run(tool: str, *arguments: str) -> None:
+    if code := subprocess.call([str(TOOLS / tool), *arguments], cwd=ROOT):
+        sys.exit(code)
+
+
+def set_up(job: str) -> None:
+    stamp = ENVIRONMENT / f"installed-{job}"
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print("Installing into .venv ...", flush=True)
+    if not any(TOOLS.glob("pip*")):
+        venv.create(ENVIRONMENT, with_pip=True)
+    run("python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{EXTRAS[job]}")
+    stamp.write_text(wanted)
+
+
+def main(job: str = "", *arguments: str) -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("jaxlqr needs Python 3.11 or later.")
+    if job not in EXTRAS:
+        sys.exit(__doc__)
+    set_up(job)
+    if job == "figure":
+        run("jaxlqr", "reproduce", "1", "--out", "figures", *arguments)
+    elif job == "benchmark":
+        run("python", "scripts/benchmark.py", *arguments)
+    elif arguments:
+        run("pytest", *arguments)
+    else:
+        run("ruff", "check", ".")
+        run("ruff", "format", "--check", ".")
+        run("mypy")
+        run("lint-imports")
+        run("pytest", "-q", "-n", "2", "--dist", "loadfile", "--durations", "8")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

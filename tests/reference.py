@@ -1,0 +1,99 @@
+"""Slow, obviously right versions in NumPy and SciPy, and the cases that several test files share."""
+
+import numpy as np
+import scipy.linalg
+
+import jaxlqr as jl
+
+K0 = jl.plants.initial_gain("cartpole")
+MANY = 512  # seeds: enough for the widest compiled shape, which most tests share
+
+
+def paper_learner(basis="lumped", exploration=None, state_bound=50, gain_bound=15, **options):
+    if exploration is None:
+        exploration = jl.exploration.geometric() if basis in ("full", "extended") else 0.0
+    basis = jl.plants.cartpole_basis(basis) if isinstance(basis, str) else basis
+    return jl.CertaintyEquivalent(basis, K0, exploration, state_bound, gain_bound, **options)
+
+
+def standard_error(values):
+    return values.std(0, ddof=1) / np.sqrt(len(values))
+
+
+def lqr(A, B, Q, R):
+    P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+    return P, -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+
+
+def cost_to_go(plant, K):
+    loop = plant.A + plant.B @ K
+    if abs(np.linalg.eigvals(loop)).max() >= 1:
+        return None
+    return scipy.linalg.solve_discrete_lyapunov(loop.T, plant.Q + K.T @ plant.R @ K)
+
+
+def fit(basis, z, following, ridge=0.0, prior=None):
+    """Least squares on the stacked Kronecker regressors."""
+    Phi = basis.matrix
+    rows = np.kron(z, np.eye(basis.dx)) @ Phi
+    targets = (following - z @ basis.offset.T).ravel()
+    if ridge:
+        rows = np.vstack([rows, np.sqrt(ridge) * Phi])
+        targets = np.concatenate([targets, np.sqrt(ridge) * (prior - basis.offset).ravel("F")])
+    theta = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
+    return theta, basis.offset + (Phi @ theta).reshape(basis.offset.shape, order="F")
+
+
+def algorithm1(plant, learner, variances, ends, w, g):
+    """One run of the paper's algorithm, step by step."""
+    dx, M, W = plant.dx, plant.model, plant.noise_cov
+    optimal = np.trace(lqr(plant.A, plant.B, plant.Q, plant.R)[0] @ W)
+    states, inputs, costs, martingale, gains, errors = [plant.x0], [], [], [], [], []
+    K, status, abort_time, start = learner.K0, "OK", -1, 0
+    for variance, end in zip(variances, ends, strict=True):
+        if status == "OK" and np.linalg.norm(K, 2) >= learner.gain_bound:
+            status, abort_time = "GAIN_BOUND", start + 1
+        gains.append(K if status == "OK" else learner.K0)
+        P = cost_to_go(plant, gains[-1])
+        P = cost_to_go(plant, learner.K0) if P is None else P
+        for t in range(start, end):
+            x = states[-1]
+            if status == "OK" and np.linalg.norm(x) >= learner.state_bound:
+                status, abort_time = "STATE_BOUND", t + 1
+            u = K @ x + np.sqrt(variance) * g[t] if status == "OK" else learner.K0 @ x
+            mean = plant.A @ x + plant.B @ u
+            states.append(mean + w[t])
+            inputs.append(u)
+            costs.append(x @ plant.Q @ x + u @ plant.R @ u - optimal)
+            martingale.append(states[-1] @ P @ states[-1] - mean @ P @ mean - np.trace(P @ W))
+        errors.append(np.nan)
+        if status == "OK":
+            first = 0 if learner.data == "all" else start
+            z = np.hstack([states[first:end], inputs[first:end]])
+            model = fit(learner.basis, z, np.array(states[first + 1 :]), learner.ridge, learner.prior)[1]
+            errors[-1] = np.linalg.norm(model - M)
+            K = lqr(model[:, :dx], model[:, dx:], plant.Q, plant.R)[1]
+        start = end
+    return {
+        "states": np.array(states),
+        "inputs": np.array(inputs),
+        "regret": np.cumsum(costs),
+        "denoised_regret": np.cumsum(costs) - np.cumsum(martingale),
+        "gains": np.array(gains),
+        "estimation_error": np.array(errors),
+        "status": jl.Status[status],
+        "abort_time": abort_time,
+    }
+
+
+def noise_for(plant, runs, steps, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.multivariate_normal(np.zeros(plant.dx), plant.noise_cov, (runs, steps)), rng.normal(
+        size=(runs, steps, plant.du)
+    )
+
+
+def assert_close(actual, expected, tolerance=1e-9, name=""):
+    """Relative to the largest expected entry."""
+    scale = np.nanmax(np.abs(np.append(expected, 0)))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, err_msg=name)
