@@ -28,11 +28,21 @@ if TYPE_CHECKING:
     from jaxlqr.engine.simulate import replay as replay
     from jaxlqr.engine.simulate import simulate as simulate
     from jaxlqr.model.basis import subspace_distance as subspace_distance
+    from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.pretraining.pretrain import Fit as Fit
+    from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
+    from jaxlqr.diagnostics.diagnose import diagnose as diagnose
+    from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
+    from jaxlqr.io.logs import read_log as read_log
+    from jaxlqr.io.basis_file import save_basis as save_basis
+    from jaxlqr.io.basis_file import load_basis as load_basis
 
 _HOMES = {
     "Basis": "model.basis",
     "CertaintyEquivalent": "learners.certainty_equivalent",
+    "Diagnosis": "diagnostics.diagnose",
     "Epoch": "learners.base",
+    "Fit": "pretraining.pretrain",
     "Learner": "learners.base",
     "Plant": "model.plant",
     "Policy": "learners.base",
@@ -41,10 +51,16 @@ _HOMES = {
     "Statistics": "model.statistics",
     "Status": "engine.status",
     "dare": "linalg.riccati",
+    "diagnose": "diagnostics.diagnose",
     "dlyap": "linalg.lyapunov",
     "least_squares": "model.least_squares",
+    "load_basis": "io.basis_file",
+    "pretrain": "pretraining.pretrain",
+    "read_log": "io.logs",
     "replay": "engine.simulate",
+    "save_basis": "io.basis_file",
     "simulate": "engine.simulate",
+    "simulate_logs": "pretraining.offline",
     "subspace_distance": "model.basis",
 }
 _MODULES = {"exploration": "learners.exploration", "plants": "plants", "plotting": "plotting"}

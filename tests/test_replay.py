@@ -52,9 +52,7 @@ def test_several_inputs_correlated_noise_and_an_offset(runs):
         noise_cov=factor @ factor.T / 9, R=[[2, 0.5], [0.5, 1]], x0=[1, 0, -2, 0]
     )
     mask = rng.random((4, 6)) < 0.6
-    learner = jl.CertaintyEquivalent(
-        jl.Basis.from_mask(mask, plant.model), 0.8 * plant.K, 0.3, state_bound=8
-    )
+    learner = jl.CertaintyEquivalent(jl.Basis.from_mask(mask, plant.model), 0.8 * plant.K, 0.3, state_bound=8)
     result = check(plant, learner, [0.3] * 3, [130, 700, 1500], runs=runs)
     assert result.aborted.any()
 
@@ -62,7 +60,7 @@ def test_several_inputs_correlated_noise_and_an_offset(runs):
 def test_large_plant_takes_matrix_products():
     rng = np.random.default_rng(2)
     plant = jl.Plant(rng.normal(size=(18, 18)) / 7, rng.normal(size=(18, 3)) / 4)
-    learner = jl.CertaintyEquivalent(jl.Basis.known_A(plant.A, 3), np.zeros((3, 18)), 1.0, state_bound=8)
+    learner = jl.CertaintyEquivalent(jl.Basis.known_A(plant.A, 3), np.zeros((3, 18)), 1.0, state_bound=8.5)
     assert 0 < check(plant, learner, [1, 1], [75, 150], runs=6).aborted.sum() < 6
 
 

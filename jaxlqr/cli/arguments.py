@@ -19,6 +19,10 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
 def _figure(text: str) -> str:
     return text.lower().removeprefix("figure").removeprefix("fig")
 
@@ -56,5 +60,34 @@ def parser() -> argparse.ArgumentParser:
         help="for PNG, PDF and CSV (default: figures)",
     )
     add("--seeds", type=_count, default=1000, metavar="N", help="runs for each curve (default: 1000)")
+
+    add = command(
+        "pretrain", "fit a basis to logs of related systems", "logs/*.csv --dim 5 --out basis.npz"
+    ).add_argument
+    add("logs", nargs="*", type=Path, metavar="LOG", help="a CSV, TSV, NPZ or MAT file for each system")
+    add("--dim", type=_count, required=True, metavar="K", help="the dimension of the basis")
+    add("--out", type=Path, required=True, metavar="FILE", help="where to save the basis")
+    add(
+        "--system",
+        nargs="+",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="LOG",
+        help="several logs of one system",
+    )
+    add("--states", type=_names, metavar="A,B,...", help="the state columns, in order (default: x1, x2, ...)")
+    add("--inputs", type=_names, metavar="A,B,...", help="the input columns, in order (default: u1, u2, ...)")
+    add(
+        "--time",
+        metavar="NAME",
+        help="the column that reveals lost rows, or none (default: t, time, step, ...)",
+    )
+    add("--encoding", metavar="NAME", help="the code page, if not UTF-8, UTF-16 or Windows-1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves that ambiguous")
+    add("--offset", type=Path, metavar="FILE", help="a matrix: the known part of [A B]")
+    add("--init", choices=["svd", "random"], default="svd", help="where to start (default: svd)")
+    add("--seed", type=int, default=0, metavar="N", help="for a random start (default: 0)")
+    add("--max-iterations", type=_count, default=5000, metavar="N", help="(default: 5000)")
 
     return top

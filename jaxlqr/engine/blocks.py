@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxlqr.engine.noise import interleave
 from jaxlqr.engine.records import Sums
+from jaxlqr.linalg.lanes import total
 
 SMALLEST_BARRIER = 256  # JAX 0.10 compiles a tiny loop as one kernel, and fails if that holds a barrier
 _MATMUL_SIZE = 16  # columns above which a matrix that all runs share is applied as a real product
@@ -92,10 +93,13 @@ def scanned_block(loop: Loop, x: Array, noise: Sequence[Array], skip: Array, mos
     index = np.arange(len(shocks))[:, None]
     wanted = (index >= skip[None]) & (index < most[None])
     shared = loop.A.shape[-1] == 1 and dx > _MATMUL_SIZE and x.shape[-1] > 1
-    matrix = None if shared else closed_loop(loop)
+    matrix, model = None if shared else closed_loop(loop), jnp.concatenate([loop.A, loop.B], axis=1)
 
     def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = apply(loop.A, x) + apply(loop.B, apply(loop.K, x)) if matrix is None else apply(matrix, x)
+        if matrix is None:  # `total` keeps XLA from recomputing K x for each entry of B K x
+            moved = apply(model, jnp.concatenate([x, total(loop.K * x[None], (1,))]))
+        else:
+            moved = apply(matrix, x)
         return jnp.where(given[1][None], moved + given[0], x), x
 
     last, states = lax.scan(step, x, (drive, wanted))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-SMALL = 10  # above this size, real matrix products and LU beat broadcast arithmetic
+SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
 
 
 def transpose(a: Float[Array, "n m lanes"]) -> Float[Array, "m n lanes"]:

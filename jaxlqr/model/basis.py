@@ -203,3 +203,21 @@ def subspace_distance(basis: Basis, other: Basis) -> float:
     small, large = (b.matrix for b in sorted((basis, other), key=lambda b: b.dim))
     # From the residual: sqrt(1 - cos^2) would lose half the digits near 0.
     return min(1.0, float(np.linalg.norm(small - large @ (large.T @ small), 2)))
+
+
+def project(basis: Basis, change: np.ndarray) -> np.ndarray:
+    """The nearest matrix in the basis's span."""
+    if basis._kind == "dense":
+        return np.tensordot(np.tensordot(basis._span, change), basis._span, 1)
+    return np.where(basis._span, change, 0)
+
+
+def least_curvature(basis: Basis, G: np.ndarray) -> float:
+    """The smallest eigenvalue of Phi' (G kron I) Phi."""
+    if basis._kind == "dense":
+        return float(np.linalg.eigvalsh(vec(basis._span @ G) @ basis.matrix)[0])
+    return min(
+        float(np.linalg.eigvalsh(G[np.ix_(row, row)])[0])
+        for row in np.unique(basis._span, axis=0)
+        if row.any()
+    )

@@ -3,4 +3,8 @@
 # Each figure's module and function, by name so that the command line lists them without loading JAX.
 FIGURES = {
     "1": ("exact_bases", "figure1"),
+    "2a": ("tilted_bases", "figure2a"),
+    "2b": ("tilted_bases", "figure2b"),
+    "3": ("learned_basis", "figure3"),
+    "directions": ("tilted_bases", "directions"),
 }

@@ -1,5 +1,6 @@
 """The settings of the paper's cart-pole experiment, and what its figures share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def tabulate(results: dict[str, Result], published: Published) -> pd.DataFrame:
 def comparison(table: pd.DataFrame) -> str:
     """Our means, with their 95% intervals, beside the published ones."""
     lines = [
-        f"{'':24}{'T':>8}{'published':>11}{'ours':>22}{'ours, denoised':>22}{'median':>11}{'aborted':>9}"
+        f"{'':24}{'T':>8}{'published':>11}{'ours':>22}{'ours, denoised':>22}{'its median':>11}{'aborted':>9}"
     ]
     for row in table[table["published"].notna() | (table["time"] == HORIZON)].itertuples():
         published = "" if np.isnan(row.published) else f"{row.published:.0f}"
@@ -84,12 +85,16 @@ def comparison(table: pd.DataFrame) -> str:
 
 
 def reproduction(
-    title: str, results: dict[str, Result], published: Published, note: str = ""
+    title: str,
+    results: dict[str, Result],
+    published: Published,
+    beside: Callable[[Axes], None],
+    note: str = "",
 ) -> Reproduction:
-    """The paper's view of these curves, and the denoised one on logarithmic axes."""
+    """The curves as the paper draws them, and a second panel that `beside` fills."""
     figure, (left, right) = panels(2)
     draw(left, results, published, log=False)
-    draw(right, results, published, denoised=True, statistic="mean", band="ci")
+    beside(right)
     figure.suptitle(title)
     table = tabulate(results, published)
     return Reproduction(figure, table, "\n".join(filter(None, [title, note, comparison(table)])))

@@ -1,7 +1,18 @@
 """Figure 1: four bases that each contain the true plant."""
 
+import functools
+
 from jaxlqr import plants
-from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction, reproduction, run
+from jaxlqr.paper.common import (
+    EPOCH_ENDS,
+    FULLY_UNKNOWN,
+    HORIZON,
+    Published,
+    Reproduction,
+    draw,
+    reproduction,
+    run,
+)
 
 CURVES = {
     "fully unknown": ("full", True),
@@ -21,4 +32,5 @@ def figure1(seeds: int) -> Reproduction:
     results = {
         name: run(plants.cartpole_basis(basis), explore, seeds) for name, (basis, explore) in CURVES.items()
     }
-    return reproduction("Figure 1: no misspecification", results, PUBLISHED)
+    denoised = functools.partial(draw, results=results, published=PUBLISHED, denoised=True, band="ci")
+    return reproduction("Figure 1: no misspecification", results, PUBLISHED, denoised)

@@ -1,0 +1,64 @@
+"""Reads and writes NumPy's files without pickle, and without trusting the sizes that they claim."""
+
+import io
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO
+
+import numpy as np
+
+ARRAY_LIMIT = 2**30  # bytes in one file, once unpacked
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, SyntaxError, TokenError, ValueError)
+
+
+def _read_array(file: IO[bytes], limit: float) -> np.ndarray | None:
+    """None for an array of Python objects, which would have to be unpickled."""
+    header = (
+        np.lib.format.read_array_header_1_0
+        if np.lib.format.read_magic(file) == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    shape, _, dtype = header(file)
+    if dtype.hasobject:
+        return None
+    if math.prod(shape) * dtype.itemsize > limit:
+        raise ValueError("it claims more data than it holds")
+    file.seek(0)
+    array = np.lib.format.read_array(file, allow_pickle=False)
+    file.read()  # a zip member's checksum is verified only at its end
+    return array
+
+
+def read_arrays(path: Path, limit: float = ARRAY_LIMIT) -> dict[str, np.ndarray | None]:
+    """The arrays of an NPZ file by name, or that of an NPY file under its stem."""
+    with open(path, "rb") as file:
+        try:
+            if file.read(6) == b"\x93NUMPY":
+                size = file.seek(0, io.SEEK_END)
+                _check_size(size, limit)
+                file.seek(0)
+                return {path.stem: _read_array(file, size)}
+            with zipfile.ZipFile(file) as archive:
+                _check_size(sum(member.file_size for member in archive.infolist()), limit)
+                arrays = {}
+                for member in archive.infolist():
+                    with archive.open(member) as stream:
+                        arrays[member.filename.removesuffix(".npy")] = _read_array(stream, member.file_size)
+                return arrays
+        except (*_DAMAGE, OSError) as error:
+            raise ValueError(f"{path} cannot be read as a NumPy file: {error}.") from None
+
+
+def _check_size(size: int, limit: float) -> None:
+    if size > limit:
+        raise ValueError(f"it holds {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB")
+
+
+def pack_arrays(arrays: Mapping[str, np.ndarray]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()

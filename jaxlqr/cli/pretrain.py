@@ -1,0 +1,42 @@
+"""jaxlqr pretrain"""
+
+import argparse
+
+from jaxlqr.io.basis_file import load_basis, save_basis
+from jaxlqr.io.logs import read_log
+from jaxlqr.io.matrices import read_matrix
+from jaxlqr.pretraining.pretrain import pretrain
+
+
+def main(arguments: argparse.Namespace) -> None:
+    systems = [[path] for path in arguments.logs] + arguments.system
+    if not systems:
+        raise ValueError("Name at least one log.")
+    if arguments.out.exists():
+        try:
+            load_basis(arguments.out)
+        except ValueError:
+            raise ValueError(
+                f"{arguments.out} exists and is not a basis, so it is not overwritten."
+            ) from None
+
+    options = {name: getattr(arguments, name) for name in ("states", "inputs", "time", "encoding", "decimal")}
+    read = {path: read_log(path, **options) for paths in systems for path in paths}
+    sizes = {path: (logs[0][0].shape[1], logs[0][1].shape[1]) for path, logs in read.items()}
+    for path, logs in read.items():
+        if sizes[path] != sizes[first := systems[0][0]]:
+            raise ValueError(f"{path} has (states, inputs) = {sizes[path]}, but {first} has {sizes[first]}.")
+        steps, parts = sum(len(inputs) for _, inputs in logs), f" in {len(logs)} stretches" * (len(logs) > 1)
+        print(f"{path}: {steps} steps{parts}, dx = {sizes[path][0]}, du = {sizes[path][1]}")
+
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+    fit = pretrain(
+        [[log for path in paths for log in read[path]] for paths in systems],
+        arguments.dim,
+        offset=read_matrix(arguments.offset, "offset") if arguments.offset else None,
+        init=arguments.init,
+        seed=arguments.seed,
+        max_iterations=arguments.max_iterations,
+    )
+    save_basis(fit.basis, arguments.out)
+    print(f"{fit}\nWrote {arguments.out}")

@@ -1,0 +1,44 @@
+"""A basis on disk: an NPZ file of `format`, `version`, `offset`, and either `matrices` or `mask`."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr._archives import pack_arrays, read_arrays
+from jaxlqr._files import write_atomically
+from jaxlqr.model.basis import Basis, vec
+
+FORMAT, VERSION = "jaxlqr basis", 1
+
+
+def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
+    """Write the basis to exactly this path, whole or not at all."""
+    _checks.instance("basis", basis, Basis)
+    span = {"matrices" if basis._kind == "dense" else "mask": basis._span}
+    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "offset": basis.offset, **span}
+    write_atomically(Path(path), pack_arrays(arrays))
+
+
+def load_basis(path: str | os.PathLike[str]) -> Basis:
+    """The basis that `save_basis` or `jaxlqr pretrain` wrote, bit for bit."""
+    arrays = read_arrays(Path(path))
+    if str(arrays.get("format")) != FORMAT:
+        raise ValueError(
+            f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices."
+        )
+    if str(arrays.get("version")) != str(VERSION):
+        raise ValueError(
+            f"{path} has basis format {arrays.get('version')}; this jaxlqr reads {VERSION}. Upgrade it."
+        )
+    try:
+        offset = _checks.matrix("offset", arrays.get("offset"))
+        if "mask" in arrays:
+            return Basis._of(Basis.from_mask(arrays["mask"])._span, offset)
+        matrices = _checks.array("matrices", arrays.get("matrices"))
+        if abs(Basis.from_matrices(matrices).matrix - vec(matrices).T).max() > 1e-9:
+            raise ValueError("its matrices are not orthonormal.")
+        return Basis._of(matrices, offset)
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None

@@ -1,0 +1,117 @@
+"""Text files as spreadsheets and instruments save them: encodings, delimiters and numbers."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+TEXT_LIMIT = 2**28  # bytes
+DELIMITERS = ("\t", ";", ",", "|", " ")
+_ERROR = r"#(N/?A|NV|[A-Z/0]+[!?]|#{3,})"  # what a spreadsheet puts in a cell that it cannot compute or fit
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "?",
+    "na",
+    "n/a",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "inf",
+    "-inf",
+    "+inf",
+}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.ASCII)
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} '\u2019]\d{{3}})+([^\d{mark}].*)?") for mark in ".,"
+}
+_SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None})
+
+
+def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT) -> str:
+    """With plain newlines. Without a mark or `encoding`: UTF-8 if that fits, else Windows-1252."""
+    with open(path, "rb") as file:
+        raw = b"" if path.stat().st_size > limit else file.read(limit + 1)
+    if max(len(raw), path.stat().st_size) > limit:
+        raise ValueError(f"{path} is larger than the limit for such a file, {limit >> 20} MiB.")
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
+        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"{encoding!r} is not an encoding. Try one such as cp1251 or shift_jis.") from None
+    except UnicodeDecodeError as error:
+        if marked or encoding:
+            raise ValueError(
+                f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}."
+            ) from None
+        text = raw.decode("cp1252", errors="replace")  # digits are the same in every code page
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise ValueError(f"{path} is not a text file.")
+    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # a cell beyond the module's length limit is no number anyway
+        cells = [line]
+    return [cell.translate(_SPACES).strip() for cell in cells]
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING or bool(re.fullmatch(_ERROR, cell))
+
+
+def is_comment(line: str) -> bool:
+    return bool(re.match(rf'\s*"?(?!{_ERROR}"?[ ]*[,;\t|])(#|%|//)', line))
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(re.sub(r"[.,' ](?=\d)", "", cell.lower())))
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str, where: str) -> str:
+    """The mark that these cells use. 1,234 alone could be either, which only a semicolon settles."""
+    doubtful: dict[str, str] = {}
+    for cell in cells:
+        marks = [c for c in cell if c in ".,"]
+        if marks and looks_numeric(cell):
+            if not _GROUPED[marks[-1]].fullmatch(cell):
+                return marks[-1]
+            doubtful[marks[-1]] = cell
+    if "," in doubtful and (delimiter != ";" or "." in doubtful):
+        raise ValueError(
+            f"{where}: {doubtful[',']!r} could have a decimal comma or a thousands separator. Save the file with "
+            "decimal points, or for a log name the mark with --decimal."
+        )
+    return "," if "," in doubtful else "."
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for what is no number."""
+    if is_missing(cell):
+        return np.nan
+    thousands = "," if decimal == "." else "."
+    if _GROUPED[thousands].fullmatch(cell):
+        cell = re.sub(f"[{thousands} '\u2019]", "", cell)
+    if thousands in cell:
+        return None
+    cell = cell.lower().replace(decimal, ".")
+    return float(cell.replace("d", "e")) if _NUMBER.fullmatch(cell) else None

@@ -1,0 +1,1 @@
+"""Fitting a basis to logs of related systems."""
