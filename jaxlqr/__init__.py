@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from jaxlqr.learners import exploration as exploration
     from jaxlqr.model.basis import Basis as Basis
     from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
+    from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
     from jaxlqr.learners.base import Epoch as Epoch
+    from jaxlqr.pretraining.pretrain import Fit as Fit
     from jaxlqr.learners.base import Learner as Learner
     from jaxlqr.model.plant import Plant as Plant
     from jaxlqr.learners.base import Policy as Policy
@@ -23,19 +25,22 @@ if TYPE_CHECKING:
     from jaxlqr.model.statistics import Statistics as Statistics
     from jaxlqr.engine.status import Status as Status
     from jaxlqr.linalg.riccati import dare as dare
+    from jaxlqr.diagnostics.diagnose import diagnose as diagnose
     from jaxlqr.linalg.lyapunov import dlyap as dlyap
     from jaxlqr.model.least_squares import least_squares as least_squares
-    from jaxlqr.engine.simulate import replay as replay
-    from jaxlqr.engine.simulate import simulate as simulate
-    from jaxlqr.model.basis import subspace_distance as subspace_distance
-    from jaxlqr.pretraining.pretrain import pretrain as pretrain
-    from jaxlqr.pretraining.pretrain import Fit as Fit
-    from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
-    from jaxlqr.diagnostics.diagnose import diagnose as diagnose
-    from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
-    from jaxlqr.io.logs import read_log as read_log
-    from jaxlqr.io.basis_file import save_basis as save_basis
     from jaxlqr.io.basis_file import load_basis as load_basis
+    from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.io.logs import read_log as read_log
+    from jaxlqr.engine.simulate import replay as replay
+    from jaxlqr.io.basis_file import save_basis as save_basis
+    from jaxlqr.engine.simulate import simulate as simulate
+    from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
+    from jaxlqr.model.basis import subspace_distance as subspace_distance
+    from jaxlqr.sweeps.sweep import sweep as sweep
+    from jaxlqr.sweeps.dataset import load as load
+    from jaxlqr.sweeps.analysis import summarise as summarise
+    from jaxlqr.sweeps.analysis import paired_difference as paired_difference
+    from jaxlqr.sweeps.analysis import crossing_time as crossing_time
 
 _HOMES = {
     "Basis": "model.basis",
@@ -50,11 +55,14 @@ _HOMES = {
     "SolverStatus": "linalg.status",
     "Statistics": "model.statistics",
     "Status": "engine.status",
+    "crossing_time": "sweeps.analysis",
     "dare": "linalg.riccati",
     "diagnose": "diagnostics.diagnose",
     "dlyap": "linalg.lyapunov",
     "least_squares": "model.least_squares",
+    "load": "sweeps.dataset",
     "load_basis": "io.basis_file",
+    "paired_difference": "sweeps.analysis",
     "pretrain": "pretraining.pretrain",
     "read_log": "io.logs",
     "replay": "engine.simulate",
@@ -62,6 +70,8 @@ _HOMES = {
     "simulate": "engine.simulate",
     "simulate_logs": "pretraining.offline",
     "subspace_distance": "model.basis",
+    "summarise": "sweeps.analysis",
+    "sweep": "sweeps.sweep",
 }
 _MODULES = {"exploration": "learners.exploration", "plants": "plants", "plotting": "plotting"}
 __all__ = ["__version__", *_HOMES, *_MODULES]

@@ -23,6 +23,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _shard(text: str) -> tuple[int, int]:
+    index, _, count = text.partition("/")
+    if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not I/N with I from 0 to N-1")
+    return int(index), int(count)
+
+
 def _figure(text: str) -> str:
     return text.lower().removeprefix("figure").removeprefix("fig")
 
@@ -89,5 +96,32 @@ def parser() -> argparse.ArgumentParser:
     add("--init", choices=["svd", "random"], default="svd", help="where to start (default: svd)")
     add("--seed", type=int, default=0, metavar="N", help="for a random start (default: 0)")
     add("--max-iterations", type=_count, default=5000, metavar="N", help="(default: 5000)")
+
+    add = command(
+        "run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results"
+    ).add_argument
+    add("experiment", type=Path, metavar="EXPERIMENT.toml")
+    add("--out", type=Path, metavar="DIR", help="for the store, summary.csv and plots")
+    add("--dry-run", action="store_true", help="check the file, and give its size and memory")
+    add("--seeds", type=_count, metavar="N", help="in place of the file's")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers do the runs")
+    add(
+        "--shard",
+        type=_shard,
+        default=(0, 1),
+        metavar="I/N",
+        help="do share I, from 0 to N-1, of N jobs with one DIR",
+    )
+
+    add = command(
+        "diagnose", "predict an experiment's outcome without running it", "examples/misspecified.toml"
+    ).add_argument
+    add("experiment", type=Path, metavar="EXPERIMENT.toml")
+    add("--full", action="store_true", help="a whole report for each point, even on a large grid")
+
+    add = command("plot", "write the summary and plots of a store, finished or not", "results").add_argument
+    add("folder", type=Path, metavar="DIR")
+    add("--realised", action="store_true", help="plot realised regret, not denoised")
+    add("--statistic", choices=["mean", "median"], default="mean", help="(default: mean)")
 
     return top

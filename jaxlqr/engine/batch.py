@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.engine.records import World
+from jaxlqr.engine.records import World, take
 from jaxlqr.engine.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.plant import Plant, check_stabilises
@@ -73,6 +73,13 @@ class Batch:
         return cls(
             world, stack([learner for _, learner in points]), points[0][0].noise, timeline, point, seeds
         )
+
+    def with_runs(self, point: np.ndarray, seeds: np.ndarray) -> "Batch":
+        """Other runs, and only the points that they need."""
+        needed, index = np.unique(point, return_inverse=True)
+        # Never just one: that would read as "shared by all runs", and compile another program.
+        world, learner = take((self.world, self.learner), np.resize(needed, max(2, len(needed))))
+        return Batch(world, learner, self.noise, self.timeline, index, seeds)
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -1,130 +1,96 @@
-"""Cuts a batch into chunks and spreads them over the cores and devices."""
+"""Cuts a batch into chunks of a compiled shape, and runs them."""
 
-import itertools
-import os
-import queue
-import threading
-from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxlqr.engine.batch import Batch
-from jaxlqr.engine.layout import NARROW, Layout, choose_layout, tiles_per_chunk, widest_tile
-from jaxlqr.engine.movers import Replayer, Stepper, Tick
+from jaxlqr.engine.devices import Tick, spread, workers
+from jaxlqr.engine.layout import NARROW, choose_layout, tiles_per_chunk, widest_tile
+from jaxlqr.engine.movers import Replayer, Stepper
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.records import take
 from jaxlqr.engine.rollout import Outcome, Rollout, blank_outcome
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def chunk_shape(sizes: tuple[int, int], options: Options, share: int, platform: str) -> tuple[int, int]:
+    """The runs in a tile and in a chunk, for a thread that has `share` runs to do.
 
-
-def workers(options: Options) -> list[jax.Device]:
-    """The device of each host thread.
-
-    One XLA call hardly uses a second core, so a CPU gets a thread for each. An accelerator gets two, so
-    that it is busy while the host keeps the other chunk's books.
+    Few runs get narrower tiles, from so few sizes that another number of seeds seldom compiles again.
     """
-    devices = list(options.devices or jax.local_devices())
-    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    return list(itertools.islice(itertools.cycle(devices), count))
-
-
-def tile_size(batch: Batch, options: Options, runs: int) -> int:
-    """Few runs get narrower tiles, from so few sizes that another number of seeds seldom compiles again."""
+    widest = widest_tile(platform, *sizes)
     if options.chunk_size is not None:
-        return min(options.chunk_size, runs)
-    devices = workers(options)
-    share = -(-runs // len(devices))
-    if share <= 2:
-        return 1
-    return max(NARROW, min(widest_tile(devices[0].platform, *batch.sizes), 1 << (share - 1).bit_length()))
+        tile = min(options.chunk_size, max(widest, share))
+        return tile, tile
+    tile = 1 if share <= 2 else max(NARROW, min(widest, 1 << (share - 1).bit_length()))
+    return tile, tile * (tiles_per_chunk(platform, *sizes) if tile == widest else 1)
+
+
+def even_size(runs: int, tile: int, most: int, threads: int) -> int:
+    """Whole tiles, up to `most` runs, in pieces that are as even as can be among the threads."""
+    rounds = -(-runs // (most * threads))
+    return tile * -(-runs // (tile * rounds * threads))
 
 
 def run_batch(
-    batch: Batch,
-    options: Options,
-    report: Callable[[float], None],
-    tile: int | None = None,
-    noise: np.ndarray | None = None,
+    batch: Batch, options: Options, report: Tick, share: int | None = None, noise: np.ndarray | None = None
 ) -> Outcome:
-    """Do every run, on `noise` if given. `report` hears of the number of runs done since its last call."""
-    runs, (dx, du), devices = len(batch.seeds), batch.sizes, workers(options)
-    platform = devices[0].platform
-    tile = tile or tile_size(batch, options, runs)
-    layout = choose_layout(platform, dx, du, tile, options.dtype, batch.noise, options.block_size)
-    shared = options.chunk_size is None and tile == widest_tile(platform, dx, du)
-    width = tile * (tiles_per_chunk(platform, dx, du) if shared else 1)
-    # Whole tiles, in chunks that are as even as can be among the threads.
-    rounds = -(-runs // (width * len(devices)))
-    size = tile * -(-runs // (tile * rounds * len(devices)))
-    devices = devices[: -(-runs // size)]
+    """Do every run on all cores, on `noise` if that is given. A given `share` pins the compiled shape."""
+    runs, threads = len(batch.seeds), workers(options.devices)
+    shape = chunk_shape(batch.sizes, options, share or -(-runs // len(threads)), threads[0].platform)
+    size, outcome = even_size(runs, *shape, len(threads)), _blank(batch, noise)
+    task = functools.partial(_run_chunk, batch, options, shape, outcome, noise)
+    starts = range(0, runs, size)
+    spread(
+        (functools.partial(task, range(runs)[i : i + size]) for i in starts), threads[: len(starts)], report
+    )
+    return outcome
 
+
+def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:
+    """Do every run in this thread, from within a task."""
+    runs, shape = len(batch.seeds), chunk_shape(batch.sizes, options, share, device.platform)
+    outcome = _blank(batch, None)
+    for start in range(0, runs, shape[1]):
+        _run_chunk(batch, options, shape, outcome, None, range(runs)[start : start + shape[1]], device, tick)
+    return outcome
+
+
+def _blank(batch: Batch, noise: np.ndarray | None) -> Outcome:
+    runs, (dx, du) = len(batch.seeds), batch.sizes
     outcome = blank_outcome(runs, batch.timeline, dx, du)
     if noise is not None:
         outcome |= {
             "states": np.empty((runs, noise.shape[1] + 1, dx)),
             "inputs": np.empty((*noise.shape[:2], du)),
         }
-    starts: queue.SimpleQueue[int | None] = queue.SimpleQueue()
-    for item in (*range(0, runs, size), *[None] * len(devices)):
-        starts.put(item)
-    done, stop = [0.0] * len(devices), threading.Event()
-
-    def work(worker: int) -> None:
-        def tick(worth: float) -> None:
-            if stop.is_set():
-                raise CancelledError
-            done[worker] += worth
-
-        with jax.enable_x64(True), jax.default_device(devices[worker]):
-            for start in iter(starts.get, None):
-                rows = np.arange(start, min(start + size, runs))
-                for name, values in _run_chunk(
-                    batch, rows, width, layout, options, devices[worker], tick, noise
-                ).items():
-                    outcome[name][rows] = values[: len(rows)]
-
-    pool, reported = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxlqr"), 0.0
-    try:
-        pending = {pool.submit(work, worker) for worker in range(len(devices))}
-        while pending:
-            finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
-            for future in finished:
-                future.result()
-            total = int(sum(done) * 64) / 64 if pending else runs  # exact in binary, so the parts add up
-            report(total - reported)
-            reported = total
-    finally:
-        stop.set()
-        pool.shutdown(wait=False)
     return outcome
 
 
 def _run_chunk(
     batch: Batch,
-    rows: np.ndarray,
-    width: int,
-    layout: Layout,
     options: Options,
+    shape: tuple[int, int],
+    outcome: Outcome,
+    noise: np.ndarray | None,
+    rows: Sequence[int],
     device: jax.Device,
     tick: Tick,
-    noise: np.ndarray | None,
-) -> Outcome:
-    padded = np.resize(rows, width)  # to keep the compiled shape; the copies are never stepped
+) -> None:
+    padded = np.resize(rows, shape[1])  # to keep the compiled shape; the copies are never moved
     world, learner = take((batch.world, batch.learner), batch.point[padded])
+    layout = choose_layout(
+        device.platform, *batch.sizes, shape[0], options.dtype, batch.noise, options.block_size
+    )
+    setting = (layout, device, batch.timeline.horizon, tick)
+    mover: Stepper
     if noise is not None:
-        world = world._replace(noise_factor=np.eye(len(world.A))[..., None])  # the user's w is not whitened
-    setting = (world, layout, device, batch.timeline.horizon, tick)
-
-    def run(mover: Stepper) -> Outcome:
-        return Rollout(learner, batch.seeds[padded], len(rows), batch.timeline, mover).run()
-
-    if noise is None:
-        return run(Stepper(*setting))
-    replayer = Replayer(*setting)
-    replayer.load(noise[rows])
-    return run(replayer) | {"states": replayer.states, "inputs": replayer.inputs}
+        mover = Replayer(world, *setting, noise[rows])
+    else:
+        mover = Stepper(world, *setting)
+    for name, values in Rollout(learner, batch.seeds[padded], len(rows), batch.timeline, mover).run().items():
+        outcome[name][rows] = values[: len(rows)]
+    if isinstance(mover, Replayer):
+        outcome["states"][rows], outcome["inputs"][rows] = mover.states, mover.inputs

@@ -1,16 +1,12 @@
 """Ways to move a chunk's runs forward in time, in calls short enough for progress and Ctrl-C."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
+from jaxlqr.engine.devices import Tick
 from jaxlqr.engine.layout import Layout, program, steps_per_call
 from jaxlqr.engine.records import Track, World, put, take, to_host
 from jaxlqr.engine.stepping import Tape, advance
-
-# Called with the number of runs' worth of work just done. It raises if the user has asked to stop.
-Tick = Callable[[float], None]
 
 
 class Stepper:
@@ -62,8 +58,12 @@ class Stepper:
 class Replayer(Stepper):
     """Steps on given noise (runs, T, dx + du), and keeps the trajectory."""
 
-    def load(self, noise: np.ndarray) -> None:
-        (runs, steps, _), (dx, du) = noise.shape, self.world.B.shape[:2]
+    def __init__(
+        self, world: World, layout: Layout, device: jax.Device, horizon: int, tick: Tick, noise: np.ndarray
+    ) -> None:
+        (runs, steps, _), (dx, du) = noise.shape, world.B.shape[:2]
+        unwhitened = world._replace(noise_factor=np.eye(dx)[..., None])
+        super().__init__(unwhitened, layout, device, horizon, tick)
         self.noise, self.runs = noise, np.zeros(self.layout.tile, int)
         self.states, self.inputs = np.full((runs, steps + 1, dx), np.nan), np.full((runs, steps, du), np.nan)
 

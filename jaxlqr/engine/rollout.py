@@ -87,6 +87,7 @@ class Rollout:
         self.outcome = blank_outcome(runs, timeline, dx, du)
         self.totals = np.zeros((2, runs))  # regret and denoised regret of the epochs that have ended
         self.totals[:, count:], self.outcome["status"][count:] = np.nan, Status.STEP_BUDGET  # never moved
+        self.count = count
         self.track = first_track(world, learner, seeds)
         self.zeros = self.track.sums
         self.learners = Learners(learner, world.Q, world.R, self.track.key, timeline.span(0), mover.platform)
@@ -122,6 +123,8 @@ class Rollout:
         with np.errstate(over="ignore", invalid="ignore"):
             for index in range(self.timeline.epochs):
                 self._epoch(index)
+        ended_early = 1 - self.track.time[: self.count] / self.timeline.horizon
+        self.mover.tick(ended_early.sum())
         return self.outcome
 
     def _fail(self, reason: Any, time: Any) -> None:

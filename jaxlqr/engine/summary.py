@@ -53,3 +53,7 @@ def summary_columns(
         "not_finite": (~np.isfinite(regret)).sum(0),
         "runs": np.full(len(times), len(regret)),
     }
+
+
+def centre_of(statistic: str) -> str:
+    return {"mean": "mean", "median": "q50"}[_checks.choice("statistic", statistic, ("mean", "median"))]

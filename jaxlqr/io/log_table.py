@@ -21,11 +21,7 @@ def _header(lines: list[str], wanted: Wanted, path: Path) -> tuple[int, str, Col
     """The last line before the numbers that names all columns, and the delimiter with which it does."""
     found, complaint, widest = None, "it is empty.", 0
     for number, line in enumerate(lines[:_PREAMBLE]):
-        if (
-            found
-            and any(map(text.looks_numeric, text.split(line, found[1])))
-            and not text.is_comment(line)
-        ):
+        if found and any(map(text.looks_numeric, text.split(line, found[1]))) and not text.is_comment(line):
             break
         for delimiter in (d for d in text.DELIMITERS if d in line):
             names = _names(line, delimiter)
@@ -89,7 +85,9 @@ def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | 
         cells = text.split(line, delimiter)
         if line.strip() == lines[top].strip():
             again = True
-        elif not any(cells) or (text.is_comment(line) and not all(map(text.looks_numeric, _names(line, delimiter) or [""]))):
+        elif not any(cells) or (
+            text.is_comment(line) and not all(map(text.looks_numeric, _names(line, delimiter) or [""]))
+        ):
             skipped = True
         elif not any(map(text.looks_numeric, cells)) and not all(map(text.is_missing, cells)):
             words = words or (number if rows and not again else None)  # units, or a footer, are harmless
@@ -107,9 +105,7 @@ def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | 
             # In a short row the cells may have slipped, unless all that is absent is the closing inputs.
             absent = set(range(len(cells), len(names))) & {*picked, columns.time}
             lost = text.is_comment(line) or (absent and absent != set(columns.inputs))
-            rows.append(
-                [""] * len(names) if lost else cells + [""] * len(names)
-            )
+            rows.append([""] * len(names) if lost else cells + [""] * len(names))
             places.append(number)
             interrupted.append(skipped)
             restarted.append(again)

@@ -43,9 +43,7 @@ def _delimiter(lines: list[str], path: Path) -> str:
 
 
 def _read_grid(path: Path) -> np.ndarray:
-    lines = [
-        "" if text.is_comment(line) else line for line in text.read_text(path).split("\n")
-    ]
+    lines = ["" if text.is_comment(line) else line for line in text.read_text(path).split("\n")]
     delimiter = _delimiter(lines, path)
     rows = {
         number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))

@@ -11,12 +11,10 @@ from matplotlib.axes import Axes
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
-from jaxlqr.engine.batch import Batch, Point
-from jaxlqr.engine.chunks import run_batch
-from jaxlqr.engine.options import Options
-from jaxlqr.engine.timeline import Timeline
+from jaxlqr.engine.batch import Point
 from jaxlqr.paper.common import FULLY_UNKNOWN, HORIZON, Published, Reproduction, learner, reproduction, run
 from jaxlqr.plotting.style import COLOURS, legend, panels, tidy
+from jaxlqr.sweeps.sweep import sweep
 
 DIRECTIONS = 200
 
@@ -98,9 +96,9 @@ def directions(seeds: int) -> Reproduction:
     tables = []
     for keep, label, colour in ((1, "first column kept", COLOURS[0]), (0, "all columns tilted", COLOURS[1])):
         points = _points("lumped", distances, keep)
-        losses, runs = _losses(points), np.arange(len(points) * each)
-        batch = Batch.of(points, Timeline.of(1024, 5), runs // each, runs % (DIRECTIONS * each))
-        aborted = run_batch(batch, Options(), lambda _: None)["status"].reshape(len(distances), -1) != 0
+        losses = _losses(points)
+        data = sweep(lambda point: point, {"point": points}, each, epochs=5)
+        aborted = data["aborted"].values.reshape(len(distances), -1)
         finite = pd.DataFrame(np.where(np.isfinite(losses), losses, np.nan))
         table = finite.quantile([0.1, 0.5, 0.9], axis=1).T.set_axis(
             ["loss_q10", "loss_q50", "loss_q90"], axis=1

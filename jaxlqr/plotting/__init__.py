@@ -1,5 +1,6 @@
-"""Plots of results. Each takes `ax=` and returns the axes that it drew on."""
+"""Plots of results and sweeps. Each takes `ax=` and returns the axes that it drew on."""
 
-from jaxlqr.plotting.curves import regret
+from jaxlqr.plotting.grids import crossing, curves, heatmap
+from jaxlqr.plotting.lines import regret
 
-__all__ = ["regret"]
+__all__ = ["crossing", "curves", "heatmap", "regret"]

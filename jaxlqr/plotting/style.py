@@ -26,8 +26,10 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def panels(count: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure outside pyplot, which needs no screen."""
-    figure = Figure(figsize=(6.2 * count, 4.4), layout="constrained")
-    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(6.2 * columns, 4.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxlqr import _checks
 from jaxlqr.engine.result import Result
-from jaxlqr.engine.summary import summary_columns
+from jaxlqr.engine.summary import centre_of, summary_columns
 from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, legend, literal, tidy
 
 _BANDS = {
@@ -34,11 +34,17 @@ def regret(
     if a curve or band reaches it.
     """
     _checks.instance("result", result, Result)
-    columns = summary_columns(
-        result.denoised_regret if denoised else result.regret, result.abort_time, result.times
-    )
+    name = "denoised_regret" if denoised else "regret"
+    columns = summary_columns(getattr(result, name), result.abort_time, result.times)
     return draw_curve(
-        ax, result.times, columns, label, denoised=denoised, statistic=statistic, band=band, log=log
+        ax,
+        result.times,
+        columns,
+        label,
+        ylabel=name.replace("_", " "),
+        statistic=statistic,
+        band=band,
+        log=log,
     )
 
 
@@ -48,17 +54,15 @@ def draw_curve(
     columns: Mapping[str, Any],
     label: str | None,
     *,
-    denoised: bool,
+    ylabel: str,
     statistic: str,
     band: str | None,
     log: bool,
 ) -> Axes:
-    centre = columns[
-        "mean" if _checks.choice("statistic", statistic, ("mean", "median")) == "mean" else "q50"
-    ]
+    centre = columns[centre_of(statistic)]
     shade = None if band is None else _BANDS[_checks.choice("band", band, _BANDS)]
     ax = axes_or_new(ax)
-    notes = f"{100 * columns['abort_rate'][-1]:.3g}% aborted"
+    notes = f"{100 * columns['abort_rate'][-1]:.3g}% aborted" if columns["runs"][-1] else "not run"
     if columns["not_finite"][-1]:
         notes += f", {columns['not_finite'][-1]} not finite"
     count = sum(line.get_gid() == "regret" for line in ax.lines)
@@ -76,7 +80,7 @@ def draw_curve(
         ax.fill_between(times, columns[shade[0]], columns[shade[1]], color=colour, alpha=0.16, linewidth=0)
     if log:
         _logarithmic(ax)
-    tidy(ax, "time step T", "denoised regret" if denoised else "regret")
+    tidy(ax, "time step T", ylabel)
     legend(ax, f"line: {statistic}" + (f"; band: {shade[2]}" if shade else ""))
     return ax
 

@@ -1,0 +1,85 @@
+"""jaxlqr plot"""
+
+import argparse
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxlqr import plotting
+from jaxlqr.io.tables import write_csv
+from jaxlqr.plotting.grids import label_text
+from jaxlqr.plotting.style import literal, panels, save
+from jaxlqr.sweeps.analysis import summarise
+
+_MOST_PANELS = 12
+_MOST_CURVES = 12
+_MOST_ROWS = 40
+
+
+def main(arguments: argparse.Namespace) -> None:
+    report(arguments.folder, denoised=not arguments.realised, statistic=arguments.statistic)
+
+
+def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None:
+    """Write a store's summary and plots, and print the last time's numbers."""
+    realised, smooth = (summarise(folder, denoised=flag) for flag in (False, True))
+    axes = [str(dim) for dim in realised["mean"].dims[:-1]]
+    extra = smooth.drop_vars(["abort_rate", "not_finite", "runs"])
+    both = realised.assign({f"denoised_{key}": values for key, values in extra.items()})
+    table = both.to_dataframe([*axes, "time"]).reset_index()
+    write_csv(folder / "summary.csv", table)
+    _print(table[table["time"] == table["time"].max()], axes)
+
+    summary = smooth if denoised else realised
+    varied = [axis for axis in axes if summary.sizes[axis] > 1]
+    (folder / "plots").mkdir(exist_ok=True)
+
+    def facets(name: str, kept: list[str], draw: Callable[[xr.Dataset, Axes], Any]) -> None:
+        others = [axis for axis in varied if axis not in kept]
+        places = list(
+            itertools.islice(itertools.product(*(range(summary.sizes[a]) for a in others)), _MOST_PANELS + 1)
+        )
+        figure, grid = panels(min(len(places), _MOST_PANELS))
+        for ax, place in zip(grid, places, strict=False):
+            part = summary.isel(dict(zip(others, place, strict=True)))
+            draw(part, ax)
+            ax.set_title(
+                literal(", ".join(f"{a} = {label_text(part[a].item())}" for a in others)),
+                loc="left",
+                fontsize=10,
+            )
+        if len(places) > _MOST_PANELS:
+            figure.suptitle(f"The first {_MOST_PANELS} panels; summary.csv has every point")
+        save(figure, folder / "plots" / name)
+
+    by = next((axis for axis in varied if summary.sizes[axis] <= _MOST_CURVES), None)
+    facets("regret", [by] if by else [], lambda part, ax: plotting.curves(part, by, ax, statistic=statistic))
+    if len(varied) > 1:
+        x, y = varied[-1], varied[-2]
+        facets("heatmap", [x, y], lambda part, ax: plotting.heatmap(part, x, y, ax, statistic=statistic))
+    if "learner" in varied:
+        first, second = summary["learner"].values.tolist()[:2]
+        along = next((axis for axis in varied if axis != "learner"), None)
+        facets(
+            "crossing",
+            ["learner", *filter(None, [along])],
+            lambda part, ax: plotting.crossing(
+                part, "learner", first, second, ax, along=along, statistic=statistic
+            ),
+        )
+    print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
+
+
+def _print(last: pd.DataFrame, axes: list[str]) -> None:
+    shown = last[[*axes, "runs", "abort_rate", "not_finite"]].assign(
+        mean=last["denoised_mean"],
+        **{"+-95%": last["denoised_ci_high"] - last["denoised_mean"]},
+        median=last["denoised_q50"],
+    )
+    print(f"Denoised regret at T = {last['time'].max()}:")
+    print(shown.to_string(index=False, max_rows=_MOST_ROWS, float_format="{:.6g}".format))

@@ -1,0 +1,58 @@
+"""Spreads tasks over the cores and devices, with progress and a prompt stop."""
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+
+import jax
+
+# Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
+Tick = Callable[[float], None]
+Task = Callable[[jax.Device, Tick], None]
+
+
+def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
+    """The device of each host thread.
+
+    One XLA call hardly uses a second core, so a CPU gets a thread for each. An accelerator gets two, so
+    that it is busy while the host keeps the other chunk's books.
+    """
+    devices = devices or jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = max(cores, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    return list(itertools.islice(itertools.cycle(devices), count))
+
+
+def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -> None:
+    """Do the tasks in float64. `report` is called in this thread, and only with whole numbers."""
+    remaining, lock, stop = iter(tasks), threading.Lock(), threading.Event()
+    done = [0.0] * len(threads)
+
+    def work(thread: int) -> None:
+        def tick(worth: float) -> None:
+            if stop.is_set():
+                raise CancelledError
+            done[thread] += worth
+
+        with jax.enable_x64(True), jax.default_device(threads[thread]):
+            while not stop.is_set():
+                with lock:
+                    task = next(remaining, None)
+                if task is None:
+                    return
+                task(threads[thread], tick)
+
+    pool, reported = ThreadPoolExecutor(len(threads), thread_name_prefix="jaxlqr"), 0
+    try:
+        pending = {pool.submit(work, thread) for thread in range(len(threads))}
+        while pending:
+            finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+            for future in finished:
+                future.result()
+            report(new := round(sum(done)) - reported)
+            reported += new
+    finally:
+        stop.set()
+        pool.shutdown(wait=False)

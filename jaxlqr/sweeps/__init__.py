@@ -1,0 +1,1 @@
+"""Grids of experiments, their store, and Dask."""

@@ -1,0 +1,83 @@
+"""A grid's axes, and the plant and learner at each of its points."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.engine.batch import Point, check_point, shape_of
+from jaxlqr.engine.options import Options
+
+Axes = dict[str, list[Any]]
+MAX_POINTS = 10**6
+# The names of the other dimensions, and of the variables of a sweep and of its summary.
+_TAKEN = (
+    "seed time epoch epoch_end input state regret denoised_regret gains estimation_error leapt status abort_time "
+    "aborted done mean ci_low ci_high q20 q50 q80 abort_rate not_finite runs"
+)
+
+
+def _label(value: Any, position: int) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str | numbers.Real):
+        return value
+    if value is None or (isinstance(value, tuple) and all(isinstance(v, str | numbers.Real) for v in value)):
+        return str(value)
+    return f"{getattr(value, '__name__', type(value).__name__)} {position}"
+
+
+def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
+    """Labels and values. A mapping names its values; other objects are labelled by type and position."""
+    if not isinstance(name, str) or name in _TAKEN.split():
+        hint = ' For the seed of a perturbation, try "direction".' if name == "seed" else ""
+        raise ValueError(f"A grid axis cannot be called {name!r}, since results use that name.{hint}")
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(f"The grid axis {name!r} must be a list of values, but is {given!r}.")
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    labels = [_label(value, i) for i, value in enumerate(given if isinstance(given, Mapping) else values)]
+    if any(isinstance(label, str) for label in labels):
+        labels = [str(label) for label in labels]
+    if not labels or len(set(labels)) < len(labels) or any(label != label for label in labels):
+        raise ValueError(f"The grid axis {name!r} needs at least one value, and none may be NaN or repeated.")
+    return labels, values
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    axes: Axes  # of labels
+    points: list[Point]  # the last axis varies fastest
+    groups: list[list[int]]  # the points of each shape
+
+    @classmethod
+    def of(
+        cls, build: Callable[..., Point], grid: Mapping[str, Any], epochs: int, options: Options
+    ) -> "Grid":
+        if not callable(build) or not isinstance(grid, Mapping):
+            raise ValueError("sweep takes a function build, and a grid such as {'distance': [0, 0.1]}.")
+        axes = {name: _axis(name, given) for name, given in grid.items()}
+        _checks.integer(
+            "The number of grid points", math.prod(len(labels) for labels, _ in axes.values()), 1, MAX_POINTS
+        )
+        points: list[Point] = []
+        groups: dict[Any, list[int]] = {}
+        for place in itertools.product(*(zip(*axis, strict=True) for axis in axes.values())):
+            try:
+                point = build(**{name: value for name, (_, value) in zip(axes, place, strict=True)})
+                if not isinstance(point, tuple | list) or len(point) != 2:
+                    raise ValueError("build must return a plant and a learner.")
+                check_point(*point, epochs)
+                options.check(point[0])
+            except Exception as error:
+                where = ", ".join(f"{name} = {label!r}" for name, (label, _) in zip(axes, place, strict=True))
+                if type(error) is ValueError:
+                    raise ValueError(f"{error} (At {where}.)" if where else str(error)) from error
+                error.add_note(f"(At {where}.)")
+                raise
+            groups.setdefault(shape_of(point), []).append(len(points))
+            points.append(point)
+        return cls({name: labels for name, (labels, _) in axes.items()}, points, list(groups.values()))

@@ -1,0 +1,140 @@
+"""A sweep that has been checked and planned, and the running of it."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.engine.batch import Batch, Point, count_seeds, list_seeds
+from jaxlqr.engine.chunks import chunk_shape, even_size, run_here
+from jaxlqr.engine.devices import Tick, spread, workers
+from jaxlqr.engine.options import Options
+from jaxlqr.engine.progress import progress_bar
+from jaxlqr.engine.rollout import Outcome, bytes_per_run
+from jaxlqr.engine.timeline import Timeline
+from jaxlqr.sweeps import manifest
+from jaxlqr.sweeps.dataset import Table
+from jaxlqr.sweeps.grid import Grid
+from jaxlqr.sweeps.plan import Chunk, Group, Lot, Plan
+from jaxlqr.sweeps.remote import run_remotely
+from jaxlqr.sweeps.store import Store
+
+_CHUNK_WORK = 2**31  # steps times (dx + du)^2: a few seconds of one core, which is all that a kill loses
+_CHUNK_BYTES = 2**24
+
+
+class Job:
+    """Making one checks everything, and compiles and writes nothing."""
+
+    def __init__(
+        self,
+        build: Callable[..., Point],
+        grid: Mapping[str, Any],
+        seeds: Any,
+        timeline: Timeline,
+        options: Options,
+        chunk_runs: int | None = None,
+    ) -> None:
+        self.options = options
+        self._chunk_runs = None if chunk_runs is None else _checks.integer("chunk_runs", chunk_runs)
+        _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
+        self.seeds = list_seeds(seeds)
+        self.grid = Grid.of(build, grid, timeline.epochs, options)
+        self.experiment = manifest.describe(self.grid, timeline, options)
+        self.plan = manifest.plan_of(self.experiment, [])
+        self.plan = dataclasses.replace(self.plan, lots=[Lot(self.seeds, self.chunk_runs(len(self.seeds)))])
+
+    def chunk_runs(self, seeds: int) -> list[int]:
+        threads, timeline = workers(self.options.devices), self.plan.timeline
+        steps = timeline.horizon if self.options.method == "step" else 2048 * timeline.epochs
+
+        def size(group: Group) -> int:
+            runs, sizes = seeds * len(group.points), (group.dx, group.du)
+            tile, width = chunk_shape(sizes, self.options, -(-runs // len(threads)), threads[0].platform)
+            most = min(
+                _CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(timeline, *sizes)
+            )
+            return even_size(runs, tile, width * max(1, most // width), len(threads))
+
+        return [self._chunk_runs or size(group) for group in self.plan.groups]
+
+    def into_memory(self, client: Any, progress: bool | None) -> Table:
+        table = Table(self.plan, self.seeds)
+        self._run(self.plan, list(self.plan.chunks()), table.put, lambda _: False, client, progress)
+        return table
+
+    def into_store(
+        self,
+        folder: str | os.PathLike[str],
+        shard: tuple[int, int],
+        client: Any,
+        progress: bool | None,
+        source: str | None = None,
+    ) -> tuple[Store, int]:
+        """The store, and the number of runs that were missing from this shard."""
+        store = Store.create(folder, self.experiment, source)
+        store.add_seeds(self.seeds, self.chunk_runs)
+        missing = self.missing(store, shard)
+        self._run(
+            store.plan,
+            missing,
+            store.write,
+            lambda chunk: store.read(chunk, warn=False) is not None,
+            client,
+            progress,
+        )
+        return store, sum(chunk.stop - chunk.start for chunk in missing)
+
+    def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:
+        wanted = [np.isin(lot.seeds, self.seeds) for lot in store.plan.lots]
+        return [
+            chunk
+            for chunk in list(store.plan.chunks())[shard[0] :: shard[1]]
+            if wanted[chunk.lot].take(np.arange(chunk.start, chunk.stop), mode="wrap").any()
+            and store.read(chunk) is None
+        ]
+
+    def _run(
+        self,
+        plan: Plan,
+        chunks: list[Chunk],
+        keep: Callable[[Chunk, Outcome], None],
+        done_elsewhere: Callable[[Chunk], bool],
+        client: Any,
+        progress: bool | None,
+    ) -> None:
+        none = np.zeros(0, int)
+        batches = [
+            Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups
+        ]
+
+        def work(skip: Tick) -> Iterator[tuple[Chunk, Batch, int]]:
+            for chunk in chunks:
+                if done_elsewhere(chunk):
+                    skip(chunk.stop - chunk.start)
+                    continue
+                # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
+                lot = plan.lots[chunk.lot]
+                share = min(
+                    lot.chunk_runs[chunk.group], len(lot.seeds) * len(plan.groups[chunk.group].points)
+                )
+                yield chunk, batches[chunk.group].with_runs(*plan.runs(chunk)), share
+
+        def task(chunk: Chunk, batch: Batch, share: int, device: jax.Device, tick: Tick) -> None:
+            keep(chunk, run_here(batch, self.options, share, device, tick))
+
+        def finish(chunk: Chunk, outcome: Outcome) -> None:
+            keep(chunk, outcome)
+            bar.update(chunk.stop - chunk.start)
+
+        with progress_bar(sum(chunk.stop - chunk.start for chunk in chunks), progress) as bar:
+            if client is None:
+                tasks = (functools.partial(task, *given) for given in work(bar.update))
+                spread(tasks, workers(self.options.devices), bar.update)
+            else:
+                run_remotely(client, work(bar.update), self.options, finish)

@@ -1,0 +1,111 @@
+"""The whole experiment as JSON, and the comparison that tells one experiment from another."""
+
+import importlib.metadata
+import json
+import math
+import platform
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlqr._pytree import Node
+from jaxlqr._version import __version__
+from jaxlqr.engine.noise import NOISE_VERSION
+from jaxlqr.engine.options import Options
+from jaxlqr.engine.timeline import Timeline
+from jaxlqr.sweeps.grid import Grid
+from jaxlqr.sweeps.plan import Group, Lot, Plan
+
+FORMAT, VERSION = "jaxlqr store", 1
+_PLANT = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
+_SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Node):
+        return {"class": type(value).__name__} | {
+            name.lstrip("_"): _plain(v) for name, v in vars(value).items()
+        }
+    if isinstance(value, Mapping):
+        return {str(key): _plain(v) for key, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(v) for v in value]
+    if hasattr(value, "shape"):
+        return np.asarray(value).tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]:
+    """All that determines a run's numbers, besides its seed."""
+    plants: dict[str, int] = {}
+    texts = {id(plant): plant for plant, _ in grid.points}
+    keys = {
+        key: json.dumps({name: _plain(getattr(plant, name)) for name in _PLANT})
+        for key, plant in texts.items()
+    }
+    plant_of = [plants.setdefault(keys[id(plant)], len(plants)) for plant, _ in grid.points]
+    return {
+        "noise_version": NOISE_VERSION,
+        "method": options.method,
+        "dtype": options.dtype,
+        "step_budget": options.step_budget if options.method == "leap" else None,
+        "epoch_ends": timeline.ends.tolist(),
+        "times": timeline.times.tolist(),
+        "axes": [{"name": name, "labels": labels} for name, labels in grid.axes.items()],
+        "plants": [json.loads(text) for text in plants],
+        "points": [
+            {"plant": i, "learner": _plain(learner)}
+            for i, (_, learner) in zip(plant_of, grid.points, strict=True)
+        ],
+        "groups": grid.groups,
+    }
+
+
+def libraries() -> dict[str, str]:
+    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    return {"jaxlqr": __version__, "python": platform.python_version(), **others}
+
+
+def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
+    def group(points: list[int]) -> Group:
+        dx, du = np.shape(experiment["plants"][experiment["points"][points[0]]["plant"]]["B"])
+        return Group(np.array(points), dx, du)
+
+    timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))
+    axes = {axis["name"]: axis["labels"] for axis in experiment["axes"]}
+    return Plan(axes, timeline, [group(points) for points in experiment["groups"]], lots)
+
+
+def encode(content: Any) -> bytes:
+    """Strict JSON, in which infinity is a number too large to hold."""
+    text = json.dumps(content, separators=(",", ":"))
+    return re.sub(r'"(?:[^"\\]|\\.)*"|Infinity', lambda m: m[0] if m[0][0] == '"' else "1e999", text).encode()
+
+
+def difference(stored: Any, wanted: Any, path: str = "", scale: float = 0.0) -> str | None:
+    """Where two descriptions first differ by more than round-off, if anywhere."""
+    if stored == wanted:
+        return None
+    if isinstance(stored, dict) and isinstance(wanted, dict) and stored.keys() == wanted.keys():
+        parts = [(stored[key], wanted[key], f"{path}.{key}".lstrip("."), 0.0) for key in stored]
+    elif isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
+        scale = scale or _largest(stored)
+        parts = [(a, b, f"{path}[{i}]", scale) for i, (a, b) in enumerate(zip(stored, wanted, strict=True))]
+    else:
+        floats = isinstance(stored, float) and isinstance(wanted, float)
+        if floats and (
+            math.isclose(stored, wanted, rel_tol=_SAME, abs_tol=1e-14 * scale) or stored != stored
+        ):
+            return None
+        return f"{path} is {str(stored)[:60]} there, and {str(wanted)[:60]} here"
+    return next(filter(None, (difference(*part) for part in parts)), None)
+
+
+def _largest(value: Any) -> float:
+    if isinstance(value, list):
+        return max(map(_largest, value), default=0.0)
+    return abs(value) if isinstance(value, float) and math.isfinite(value) else 0.0

@@ -1,0 +1,138 @@
+"""A sweep's results on disk; docs/formats.md gives the format.
+
+Files are written whole or not at all, and the manifest and the lots of seeds never change. A chunk's
+content follows from its name. So any number of writers can share a store without locks.
+"""
+
+import contextlib
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlqr._archives import pack_arrays, read_arrays
+from jaxlqr._files import write_atomically
+from jaxlqr.engine.rollout import Outcome, bytes_per_run, fields
+from jaxlqr.sweeps import manifest
+from jaxlqr.sweeps.plan import Chunk, Lot
+
+_OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        """Open an existing store."""
+        self.folder = Path(folder)
+        path = self.folder / "manifest.json"
+        if not path.is_file():
+            raise ValueError(f"{self.folder} is not a jaxlqr store: it has no manifest.json.")
+        try:
+            self.manifest = json.loads(path.read_bytes())
+            kind, version = self.manifest["format"], self.manifest["version"]
+            if (kind, version) == (manifest.FORMAT, manifest.VERSION):
+                self.id, self.experiment = self.manifest["id"], self.manifest["experiment"]
+                self._read_lots()
+                return
+        except (ValueError, LookupError, TypeError) as error:
+            raise ValueError(
+                f"The manifest or a file of seeds in {self.folder} is damaged: {error!r}."
+            ) from None
+        raise ValueError(
+            f"{path} is format {version} of {kind!r}; this jaxlqr reads {manifest.VERSION}. Upgrade it."
+        )
+
+    @classmethod
+    def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
+        """This experiment's store, or None if the folder is free for one. Nothing is written."""
+        folder = Path(folder)
+        names = {path.name for path in folder.iterdir()} if folder.exists() else set()
+        if not (folder / "manifest.json").exists():
+            if taken := names & _OWN_NAMES:
+                raise ValueError(
+                    f"{folder} is no store, but already holds {min(taken)}. Choose another folder."
+                )
+            return None
+        store = cls(folder)
+        if found := manifest.difference(store.experiment, experiment):
+            raise ValueError(
+                f"{folder} holds another experiment: {found}. Nothing was changed; choose another folder."
+            )
+        return store
+
+    @classmethod
+    def create(
+        cls, folder: str | os.PathLike[str], experiment: dict[str, Any], source: str | None
+    ) -> "Store":
+        """Or open it, if it exists or another writer gets there first."""
+        while (store := cls.existing(folder, experiment)) is None:
+            header = {"format": manifest.FORMAT, "version": manifest.VERSION, "id": uuid.uuid4().hex}
+            content = header | {"libraries": manifest.libraries(), "source": source, "experiment": experiment}
+            _write_once(Path(folder, "manifest.json"), content)
+        return store
+
+    def _lot_path(self, index: int) -> Path:
+        return self.folder / "seeds" / f"{index}.json"
+
+    def _read_lots(self) -> None:
+        lots: list[Lot] = []
+        while (path := self._lot_path(len(lots))).exists():
+            content = json.loads(path.read_bytes())
+            seeds = [first + np.arange(count, dtype=np.int64) for first, count in content["ranges"]]
+            lots.append(Lot(np.concatenate(seeds), content["chunk_runs"]))
+        self.plan = manifest.plan_of(self.experiment, lots)
+
+    def add_seeds(self, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
+        while (new := seeds[~np.isin(seeds, self.plan.seeds)]).size:
+            stretches = np.split(new, np.flatnonzero(np.diff(new) != 1) + 1)
+            content = {"ranges": [[int(s[0]), len(s)] for s in stretches], "chunk_runs": chunk_runs(len(new))}
+            _write_once(self._lot_path(len(self.plan.lots)), content | {"libraries": manifest.libraries()})
+            self._read_lots()
+
+    def path(self, chunk: Chunk) -> Path:
+        return self.folder / "chunks" / f"{chunk.lot}-{chunk.group}-{chunk.start}.npz"
+
+    def _labels(self, chunk: Chunk) -> dict[str, np.ndarray]:
+        member, seeds = self.plan.runs(chunk)
+        point = self.plan.groups[chunk.group].points[member]
+        return {
+            "version": np.array(manifest.VERSION),
+            "store": np.array(self.id),
+            "point": point,
+            "seed": seeds,
+        }
+
+    def write(self, chunk: Chunk, outcome: Outcome) -> None:
+        self.path(chunk).parent.mkdir(exist_ok=True)
+        try:
+            write_atomically(self.path(chunk), pack_arrays(self._labels(chunk) | outcome))
+        except OSError as error:
+            error.add_note("The finished chunks are safe: make room and run again to resume.")
+            raise
+
+    def read(self, chunk: Chunk, warn: bool = True) -> Outcome | None:
+        """None if the chunk is missing, or fails its checksums, or is not the one that its name says."""
+        path, (_, dx, du), runs = self.path(chunk), self.plan.groups[chunk.group], chunk.stop - chunk.start
+        if not path.exists():
+            return None
+        shapes = {name: (runs, *shape) for name, (shape, *_) in fields(self.plan.timeline, dx, du).items()}
+        with contextlib.suppress(ValueError):
+            arrays = read_arrays(path, limit=2 * runs * bytes_per_run(self.plan.timeline, dx, du) + 2**16)
+            labelled = all(
+                np.array_equal(arrays.get(name), value) for name, value in self._labels(chunk).items()
+            )  # type: ignore[arg-type]
+            if labelled and all(np.shape(arrays.get(name)) == shape for name, shape in shapes.items()):  # type: ignore[arg-type]
+                return {name: np.asarray(arrays[name]) for name in shapes}
+        if warn:
+            warnings.warn(f"{path} is damaged, so its runs count as missing.", stacklevel=2)
+        return None
+
+
+def _write_once(path: Path, content: Any) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with contextlib.suppress(FileExistsError):
+        write_atomically(path, manifest.encode(content), replace=False)

@@ -1,0 +1,75 @@
+"""`sweep`: many plants and learners on the same seeds."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxlqr import _checks
+from jaxlqr.engine.batch import Point
+from jaxlqr.engine.options import Options
+from jaxlqr.engine.timeline import Timeline
+from jaxlqr.sweeps.dataset import Table
+from jaxlqr.sweeps.job import Job
+
+
+def sweep(
+    build: Callable[..., Point],
+    grid: Mapping[str, Any],
+    seeds: Any = 1000,
+    first_epoch: int = 1024,
+    epochs: int = 8,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    method: str = "step",
+    epoch_ends: Any = None,
+    checkpoints: Any = None,
+    dtype: Any = "float64",
+    step_budget: int = 2**20,
+    chunk_size: int | None = None,
+    block_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+    shard: tuple[int, int] | None = None,
+    chunk_runs: int | None = None,
+    collect: bool = True,
+) -> xr.Dataset:
+    """`simulate` at every point of a grid. Points of one shape run together and compile once.
+
+    Returns a Dataset over (the grid's axes, seed, time or epoch) with the fields of a `Result`.
+
+    Args:
+        build: takes one keyword argument for each axis, and returns a plant and a learner.
+        grid: each axis's values, as a list, or as a dict from labels to any objects.
+        out: a folder to store results in as they come. Running again resumes it, and more seeds extend it.
+        client: a `distributed.Client` whose workers do the runs.
+        shard: (i, n) does share i, from 0, of n jobs that write to the same `out`.
+        chunk_runs: the runs in one stored file or Dask task; by default a few seconds' work.
+        collect: False leaves the results in `out`, for a sweep beyond memory, and returns no variables.
+
+    The other arguments are those of `simulate`.
+    """
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
+    options = Options(method, dtype, step_budget, chunk_size, block_size, devices)
+    if out is None and (shard is not None or not collect):
+        raise ValueError("shard and collect=False need a store. Pass out.")
+    if client is not None and (devices is not None or not hasattr(client, "nthreads")):
+        raise ValueError("client must be a distributed.Client, and its workers choose their own devices.")
+    if shard is not None and np.shape(shard) != (2,):
+        raise ValueError(f"shard must be a pair (i, n), but is {shard!r}.")
+    count = _checks.integer("The number of shards", shard[1]) if shard else 1
+    index = _checks.integer("The shard's index", shard[0], 0, count - 1) if shard else 0
+
+    job = Job(build, grid, seeds, timeline, options, chunk_runs)
+    if collect:
+        _checks.fits_in_memory("The result", job.plan.size(len(job.seeds)), "Pass out and collect=False.")
+    if out is None:
+        return job.into_memory(client, progress).dataset(job.experiment)
+    store, _ = job.into_store(out, (index, count), client, progress)
+    if not collect:
+        return xr.Dataset(coords=job.plan.axes | {"time": timeline.times})
+    return Table(store.plan, job.seeds).fill(store).dataset(job.experiment)
