@@ -24,11 +24,14 @@ if TYPE_CHECKING:
     from jaxlqr.linalg.status import SolverStatus as SolverStatus
     from jaxlqr.model.statistics import Statistics as Statistics
     from jaxlqr.engine.status import Status as Status
+    from jaxlqr.sweeps.analysis import crossing_time as crossing_time
     from jaxlqr.linalg.riccati import dare as dare
     from jaxlqr.diagnostics.diagnose import diagnose as diagnose
     from jaxlqr.linalg.lyapunov import dlyap as dlyap
     from jaxlqr.model.least_squares import least_squares as least_squares
+    from jaxlqr.sweeps.dataset import load as load
     from jaxlqr.io.basis_file import load_basis as load_basis
+    from jaxlqr.sweeps.analysis import paired_difference as paired_difference
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
     from jaxlqr.io.logs import read_log as read_log
     from jaxlqr.engine.simulate import replay as replay
@@ -36,18 +39,22 @@ if TYPE_CHECKING:
     from jaxlqr.engine.simulate import simulate as simulate
     from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
     from jaxlqr.model.basis import subspace_distance as subspace_distance
-    from jaxlqr.sweeps.sweep import sweep as sweep
-    from jaxlqr.sweeps.dataset import load as load
     from jaxlqr.sweeps.analysis import summarise as summarise
-    from jaxlqr.sweeps.analysis import paired_difference as paired_difference
-    from jaxlqr.sweeps.analysis import crossing_time as crossing_time
+    from jaxlqr.sweeps.sweep import sweep as sweep
+    from jaxlqr.learners.hedged import Hedged as Hedged
+    from jaxlqr.learners.thompson import ThompsonSampling as ThompsonSampling
+    from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
+    from jaxlqr.engine.controller import Controller as Controller
 
 _HOMES = {
     "Basis": "model.basis",
     "CertaintyEquivalent": "learners.certainty_equivalent",
+    "Controller": "engine.controller",
     "Diagnosis": "diagnostics.diagnose",
     "Epoch": "learners.base",
     "Fit": "pretraining.pretrain",
+    "FixedGain": "learners.fixed_gain",
+    "Hedged": "learners.hedged",
     "Learner": "learners.base",
     "Plant": "model.plant",
     "Policy": "learners.base",
@@ -55,6 +62,7 @@ _HOMES = {
     "SolverStatus": "linalg.status",
     "Statistics": "model.statistics",
     "Status": "engine.status",
+    "ThompsonSampling": "learners.thompson",
     "crossing_time": "sweeps.analysis",
     "dare": "linalg.riccati",
     "diagnose": "diagnostics.diagnose",

@@ -9,7 +9,7 @@ from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.diagnostics.long_run import LongRun, long_runs
 from jaxlqr.engine.batch import check_point
 from jaxlqr.learners.base import Learner
-from jaxlqr.model.basis import Basis, least_curvature, project
+from jaxlqr.model.basis import Basis, excitation, project
 from jaxlqr.model.plant import Plant, lyapunov
 
 _NEGLIGIBLE = 1e-10
@@ -101,7 +101,7 @@ def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnos
         assumptions["norm of theta*"] = norm = float(np.linalg.norm(unknown))
         misfit = float(np.linalg.norm(unknown - project(basis, unknown)))
         misfit *= misfit > 1e-14 * norm
-        initial, optimal = _excitation(basis, learner.K0), _excitation(basis, plant.K)
+        initial, optimal = excitation(basis, learner.K0), excitation(basis, plant.K)
         about = {
             "excitation_initial": initial,
             "excitation_optimal": optimal,
@@ -121,15 +121,9 @@ def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnos
     )
 
 
-def _excitation(basis: Basis, K: np.ndarray) -> float:
-    lift = np.vstack([np.eye(basis.dx), K])
-    level = least_curvature(basis, lift @ lift.T)
-    return level if level > 1e-14 * np.sum(lift**2) else 0.0
-
-
 def _regime(run: LongRun, basis: Basis | None) -> str:
     """Of a learner whose gain tends to K*. Exploring costs T^(1 - decay); relying on it, T^decay."""
-    identified = not isinstance(basis, Basis) or _excitation(basis, run.gain) > _NEGLIGIBLE
+    identified = not isinstance(basis, Basis) or excitation(basis, run.gain) > _NEGLIGIBLE
     if run.decay is None:
         return "constant" if basis is None else "log T" if identified else "linear"
     power = max(1 - run.decay, 0 if identified else run.decay)

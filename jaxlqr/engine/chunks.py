@@ -9,7 +9,7 @@ import numpy as np
 from jaxlqr.engine.batch import Batch
 from jaxlqr.engine.devices import Tick, spread, workers
 from jaxlqr.engine.layout import NARROW, choose_layout, tiles_per_chunk, widest_tile
-from jaxlqr.engine.movers import Replayer, Stepper
+from jaxlqr.engine.movers import Leaper, Replayer, Stepper
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.records import take
 from jaxlqr.engine.rollout import Outcome, Rollout, blank_outcome
@@ -88,6 +88,8 @@ def _run_chunk(
     mover: Stepper
     if noise is not None:
         mover = Replayer(world, *setting, noise[rows])
+    elif options.method == "leap":
+        mover = Leaper(world, *setting, options.step_budget)
     else:
         mover = Stepper(world, *setting)
     for name, values in Rollout(learner, batch.seeds[padded], len(rows), batch.timeline, mover).run().items():

@@ -1,10 +1,13 @@
 """Ways to move a chunk's runs forward in time, in calls short enough for progress and Ctrl-C."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxlqr.engine.devices import Tick
-from jaxlqr.engine.layout import Layout, program, steps_per_call
+from jaxlqr.engine.layout import NARROW, Layout, choose_layout, program, steps_per_call
+from jaxlqr.engine.leaping import leap
 from jaxlqr.engine.records import Track, World, put, take, to_host
 from jaxlqr.engine.stepping import Tape, advance
 
@@ -26,6 +29,10 @@ class Stepper:
         return self._step(track, np.where(wanted, stop, 0), self.layout, 1 / self.horizon), np.zeros_like(
             wanted
         )
+
+    def share(self, time: np.ndarray) -> np.ndarray:
+        """How much of a run's work is done by this time."""
+        return time / self.horizon
 
     def _step(self, track: Track, stop: np.ndarray, layout: Layout, worth: float) -> Track:
         """Step the runs that are behind their `stop`. One step of one run counts `worth` as progress."""
@@ -53,6 +60,54 @@ class Stepper:
         tile = self.advance(world, tile, stop, None, layout=layout)[0]
         tile.time.block_until_ready()
         return tile
+
+
+class Leaper(Stepper):
+    """Leaps where that is valid. The other runs are gathered and stepped, until they can leap too."""
+
+    _FIRST_BURST = 2048
+
+    def __init__(
+        self, world: World, layout: Layout, device: jax.Device, horizon: int, tick: Tick, budget: int
+    ) -> None:
+        super().__init__(world, layout, device, horizon, tick)
+        self.leap = program(leap, self.platform)
+        self.budget: Any = budget  # the steps that each run has left
+        self.narrow = layout
+        if self.platform == "cpu" and layout.tile > NARROW:
+            dx, du = world.B.shape[:2]
+            self.narrow = choose_layout("cpu", dx, du, NARROW, layout.dtype, layout.noise, None)
+
+    def compile(self, track: Track) -> None:
+        self.leap(self.world, track, track.time)
+        super().compile(track)
+
+    def share(self, time: np.ndarray) -> np.ndarray:
+        return np.log1p(time) / np.log1p(self.horizon)
+
+    def move(self, track: Track, stop: int, wanted: np.ndarray) -> tuple[Track, np.ndarray]:
+        """A run's bursts and attempts depend on that run alone, so its chunk does not change its path."""
+        began, burst = track.time, self._FIRST_BURST
+        leapt, trying = np.zeros_like(wanted), wanted
+        while True:
+            if trying.any():
+                track, now_leapt, hopeful = to_host(
+                    self.leap(self.world, track, np.where(trying, stop, track.time))
+                )
+                leapt, trying = leapt | now_leapt, hopeful & ~now_leapt
+            steps = np.where(wanted, np.minimum(np.minimum(stop - track.time, self.budget), burst), 0)
+            if not steps.any():
+                break
+            few = np.count_nonzero(steps) <= self.layout.tile // 3
+            armed, track = (
+                track.armed,
+                self._step(track, track.time + steps, self.narrow if few else self.layout, 0),
+            )
+            self.budget = self.budget - steps
+            trying = (trying | (armed & ~track.armed)) & (track.time < stop)
+            burst = min(2 * burst, self.horizon)
+        self.tick(float((self.share(track.time) - self.share(began)).sum()))
+        return track, leapt
 
 
 class Replayer(Stepper):

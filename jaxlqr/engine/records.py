@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxlqr.linalg.factor import calls_lapack
 from jaxlqr.model.plant import Plant, noise_factor
 
 
@@ -59,10 +61,26 @@ class Track(NamedTuple):
 
 def over_runs(function: Callable[..., Any], *trees: Any) -> Any:
     """Map a function of one run over the last axis. Where that has length 1, all runs share the value."""
-    runs = max(a.shape[-1] for a in jax.tree.leaves(trees))
-    axes = jax.tree.map(lambda a: -1 if a.shape[-1] == runs else None, trees)
-    trees = jax.tree.map(lambda a: a if a.shape[-1] == runs else a[..., 0], trees)
-    return jax.vmap(function, in_axes=axes, out_axes=-1)(*trees)
+    leaves, structure = jax.tree.flatten(trees)
+    runs = max(a.shape[-1] for a in leaves)
+    own = [a for a in leaves if a.shape[-1] == runs]
+
+    @jax.jit
+    def one(values: list[Any]) -> Any:
+        given = iter(values)
+        return function(*jax.tree.unflatten(structure, [next(given) if a.shape[-1] == runs else a[..., 0] for a in leaves]))
+
+    def together() -> Any:
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(own)
+
+    def in_turn() -> Any:
+        results = jax.lax.map(one, [jnp.moveaxis(a, -1, 0) for a in own])
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
+
+    # A user's learner may call jnp.linalg, whose batched calls can hang a CPU: see linalg/factor.py.
+    if calls_lapack(one.trace([jax.ShapeDtypeStruct(a.shape[:-1], a.dtype) for a in own]).jaxpr):
+        return jax.lax.platform_dependent(cpu=in_turn, default=together)
+    return together()
 
 
 def take(tree: Any, runs: Any) -> Any:

@@ -123,7 +123,7 @@ class Rollout:
         with np.errstate(over="ignore", invalid="ignore"):
             for index in range(self.timeline.epochs):
                 self._epoch(index)
-        ended_early = 1 - self.track.time[: self.count] / self.timeline.horizon
+        ended_early = 1 - self.mover.share(self.track.time[: self.count])
         self.mover.tick(ended_early.sum())
         return self.outcome
 

@@ -20,6 +20,9 @@ from jaxlqr.io.text import read_text
 from jaxlqr.learners import exploration
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.fixed_gain import FixedGain
+from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.thompson import ThompsonSampling
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 from jaxlqr.sweeps.job import Job
@@ -27,6 +30,9 @@ from jaxlqr.sweeps.job import Job
 _FILE_LIMIT = 2**24
 LEARNERS: dict[str, Callable[..., Learner]] = {
     "certainty_equivalent": CertaintyEquivalent,
+    "hedged": Hedged,
+    "thompson_sampling": ThompsonSampling,
+    "fixed_gain": FixedGain,
 }
 _SCHEDULES = {name: getattr(exploration, name) for name in exploration.__all__}
 _BASES: dict[str, Callable[[Plant], Basis]] = {

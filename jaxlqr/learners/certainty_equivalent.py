@@ -3,25 +3,13 @@
 import math
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
 from jaxlqr.learners.exploration import as_schedule
 from jaxlqr.model.basis import Basis
-from jaxlqr.model.statistics import Statistics
-
-
-def no_data(dx: int, du: int) -> Statistics:
-    dz = dx + du
-    return Statistics(jnp.zeros((dz, dz)), jnp.zeros((dx, dz)), jnp.zeros((dx, dx)), jnp.zeros(()))
-
-
-def with_prior(statistics: Statistics, prior: Any, ridge: Any) -> Statistics:
-    """Statistics whose least-squares loss has ridge * |model - prior|^2 added."""
-    G, Y, V, steps = statistics
-    return Statistics(G + ridge * jnp.eye(len(G)), Y + ridge * prior, V + ridge * prior @ prior.T, steps)
+from jaxlqr.model.statistics import Statistics, no_data, with_prior
 
 
 class CertaintyEquivalent(Learner):
@@ -64,4 +52,9 @@ class CertaintyEquivalent(Learner):
         if state is not None:
             state = statistics = state.merge(statistics)
         model = epoch.fit(self.basis, with_prior(statistics, self.prior, self.ridge))
-        return state, Policy(epoch.lqr(model)[1], self.exploration(epoch), model)
+        believed = self._belief(model, statistics, epoch, key)
+        return state, Policy(epoch.lqr(believed)[1], self.exploration(epoch), model)
+
+    def _belief(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
+        """The model to act on."""
+        return model

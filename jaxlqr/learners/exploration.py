@@ -11,7 +11,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Epoch
-from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis import Basis, excitation
 
 __all__ = ["geometric", "none", "theorem1"]
 
@@ -31,10 +31,6 @@ class Schedule(Node):
         listed = jnp.asarray(self.table)[jnp.minimum(epoch.index, len(self.table) - 1)]
         shrinking = self.horizon_term * self.basis_factor / jnp.sqrt(epoch.end.astype(float))
         return jnp.maximum(listed * self.ratio ** epoch.index.astype(float) + shrinking, self.floor)
-
-    def limit(self) -> float:
-        """The variance in the long run."""
-        return max(float(self.table[-1]) * (self.ratio == 1), self.floor)
 
     def check(self, epochs: int) -> None:
         if 1 < len(self.table) < epochs:
@@ -83,3 +79,8 @@ def as_schedule(exploration: Any, basis: Basis) -> Schedule:
     if variances.ndim > 1 or not variances.size or (variances < 0).any():
         raise ValueError("exploration must be one variance, or one for each epoch, and none may be negative.")
     return Schedule(variances)
+
+
+def warm_up(basis: Basis, K0: np.ndarray) -> float:
+    """The first epoch's variance for learners that later decide for themselves: 1, or 0 if K0 is enough."""
+    return float(excitation(basis, K0) < 1e-6)

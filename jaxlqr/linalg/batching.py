@@ -21,8 +21,11 @@ Outputs = Callable[..., list[tuple[tuple[int, ...], Any]]]
 _GROUP_ENTRIES = 4096  # entries of a stacked matrix that keep a solver's working set in a CPU's cache
 
 
-def lanewise(outputs: Outputs) -> Callable[[Solver], Solver]:
-    """Decorate a solver; `outputs` maps one problem's arguments to the shape and dtype of each result."""
+def lanewise(outputs: Outputs, alone: bool = False) -> Callable[[Solver], Solver]:
+    """Decorate a solver; `outputs` maps one problem's arguments to the shape and dtype of each result.
+
+    On a CPU it gets cache-sized groups of problems or, if `alone`, one at a time.
+    """
 
     def decorate(solver: Solver) -> Solver:
         primitive = Primitive(f"{solver.__module__}.{solver.__name__}".replace(".", "_"))
@@ -42,15 +45,15 @@ def lanewise(outputs: Outputs) -> Callable[[Solver], Solver]:
             return results, [0] * len(results)
 
         batching.primitive_batchers[primitive] = add_axis
-        for platform, grouped in ((None, False), ("cpu", True)):
-            lowering = mlir.lower_fun(functools.partial(_solve_all, solver, grouped), multiple_results=True)
+        for platform, entries in ((None, None), ("cpu", 0 if alone else _GROUP_ENTRIES)):
+            lowering = mlir.lower_fun(functools.partial(_solve_all, solver, entries), multiple_results=True)
             mlir.register_lowering(primitive, lowering, platform=platform)
         return functools.partial(primitive.bind, axes=0)
 
     return decorate
 
 
-def _solve_all(solver: Solver, grouped: bool, *stacks: Array, axes: int) -> list[Array]:
+def _solve_all(solver: Solver, entries: int | None, *stacks: Array, axes: int) -> list[Array]:
     batch = stacks[0].shape[:axes]
     count = math.prod(batch)
     flat = [a.reshape(count, *a.shape[axes:]) for a in stacks]
@@ -58,8 +61,8 @@ def _solve_all(solver: Solver, grouped: bool, *stacks: Array, axes: int) -> list
     def at_once(*group: Array) -> list[Array]:
         return [jnp.moveaxis(a, -1, 0) for a in solver(*(jnp.moveaxis(a, 0, -1) for a in group))]
 
-    lanes = max(1, _GROUP_ENTRIES // flat[0].shape[1] ** 2)
-    if grouped and count > 2 * lanes:
+    lanes = count if entries is None else max(1, entries // flat[0].shape[1] ** 2)
+    if count > (2 * lanes if entries else lanes):
         groups = -(-count // lanes)
         index = jnp.minimum(jnp.arange(groups * lanes), count - 1).reshape(groups, lanes)
         results = lax.map(lambda rows: at_once(*(a[rows] for a in flat)), index)

@@ -1,9 +1,12 @@
 """Matrix algebra on stacks with the batch axis last, one problem in each SIMD lane."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
+
+from jaxlqr.linalg.factor import lu_solve
 
 SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
 
@@ -58,7 +61,7 @@ def solve(
     """Solve a x = b by Gauss-Jordan elimination. A zero pivot gives non-finite entries."""
     n = len(a)
     if n > SMALL:
-        return jnp.moveaxis(jnp.linalg.solve(jnp.moveaxis(a, -1, 0), jnp.moveaxis(b, -1, 0)), 0, -1)
+        return jax.vmap(lu_solve, -1, -1)(a, b)[0]
     rows = np.arange(n)[:, None, None]
     for j in range(n):
         row_a, row_b = a[j : j + 1], b[j : j + 1]

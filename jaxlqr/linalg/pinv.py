@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlqr.linalg import factor
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.lanes import identity, magnitude, solve, symmetric
 
@@ -50,10 +51,10 @@ def _solve(matrix: Array, root: Array) -> tuple[Array]:
 
 
 def _singular(scaled: Array, root: Array, cutoff: float) -> Array:
-    values, vectors = jnp.linalg.eigh(scaled)
+    values, vectors = factor.eigh(scaled)
     null, vectors = values <= cutoff, vectors / root[:, None]
     # eigh sorts the null directions first, so the leading columns of their QR factor span them.
-    span = jnp.linalg.qr(vectors)[0] * null[None]
+    span = factor.complete(vectors)[0] * null[None]
     with jax.default_matmul_precision("highest"):
         vectors = vectors - span @ (span.T @ vectors)
         return (vectors * jnp.where(null, 0, 1 / values)[None]) @ vectors.T

@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
+from jaxlqr.linalg.factor import complete
 from jaxlqr.model.plant import Plant
 
 _INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
@@ -212,12 +215,20 @@ def project(basis: Basis, change: np.ndarray) -> np.ndarray:
     return np.where(basis._span, change, 0)
 
 
-def least_curvature(basis: Basis, G: np.ndarray) -> float:
-    """The smallest eigenvalue of Phi' (G kron I) Phi."""
+def excitation(basis: Basis, K: np.ndarray) -> float:
+    """The smallest eigenvalue of Phi' (F F' kron I) Phi, with F = [I; K]: the paper's alpha^2."""
+    lift = np.vstack([np.eye(basis.dx), K])
+    G = lift @ lift.T
     if basis._kind == "dense":
-        return float(np.linalg.eigvalsh(vec(basis._span @ G) @ basis.matrix)[0])
-    return min(
-        float(np.linalg.eigvalsh(G[np.ix_(row, row)])[0])
-        for row in np.unique(basis._span, axis=0)
-        if row.any()
-    )
+        blocks = [vec(basis._span @ G) @ basis.matrix]
+    else:
+        blocks = [G[np.ix_(row, row)] for row in np.unique(basis._span, axis=0) if row.any()]
+    level = min(float(np.linalg.eigvalsh(block)[0]) for block in blocks)
+    return level if level > 1e-14 * np.trace(G) else 0.0
+
+
+def frame(basis: Basis) -> Array:
+    """An orthogonal matrix whose first `dim` columns span the basis. Unlike `matrix`, it traces."""
+    if basis._kind == "dense":
+        return complete(vec(basis._span).T)[0]
+    return jnp.eye(basis.offset.size)[:, jnp.argsort(~vec(basis._span))]

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
@@ -28,3 +29,14 @@ class Statistics(NamedTuple):
 def summarise(z: Any, following: Any) -> Statistics:
     """From rows of z and of the states that followed them, in NumPy or JAX."""
     return Statistics(z.T @ z, following.T @ z, following.T @ following, z.dtype.type(len(z)))
+
+
+def no_data(dx: int, du: int) -> Statistics:
+    dz = dx + du
+    return Statistics(jnp.zeros((dz, dz)), jnp.zeros((dx, dz)), jnp.zeros((dx, dx)), jnp.zeros(()))
+
+
+def with_prior(statistics: Statistics, prior: Any, ridge: Any) -> Statistics:
+    """Statistics whose least-squares loss has ridge * |model - prior|^2 added."""
+    G, Y, V, steps = statistics
+    return Statistics(G + ridge * jnp.eye(len(G)), Y + ridge * prior, V + ridge * prior @ prior.T, steps)

@@ -7,4 +7,5 @@ FIGURES = {
     "2b": ("tilted_bases", "figure2b"),
     "3": ("learned_basis", "figure3"),
     "directions": ("tilted_bases", "directions"),
+    "regimes": ("long_horizon", "regimes"),
 }

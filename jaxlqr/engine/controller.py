@@ -1,0 +1,125 @@
+"""A learner in charge of the user's own plant, one step at a time."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.engine import noise
+from jaxlqr.engine.batch import stack
+from jaxlqr.engine.layout import program
+from jaxlqr.engine.learning import Learners
+from jaxlqr.engine.status import Status
+from jaxlqr.engine.timeline import Timeline
+from jaxlqr.learners.base import Learner
+from jaxlqr.model.statistics import summarise
+
+_BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
+
+
+class Controller:
+    """Call `act(x)` with each state in turn, and apply the input that it returns.
+
+    Q and R are the costs that the learner minimises. Epochs double from `first_epoch`, or from the last of
+    `epoch_ends`. `seed` gives the exploration and the learner's draws of that seed in `simulate`. The
+    learner compiles here, and updates within the first `act` of each epoch.
+
+    Attributes:
+        time: the steps taken.
+        gain, variance: the policy being played.
+        model: the learner's latest estimate of [A B]; NaN if it has none.
+        status, abort_time: as in `Result`.
+    """
+
+    def __init__(
+        self,
+        learner: Learner,
+        Q: Any = None,
+        R: Any = None,
+        first_epoch: int = 1024,
+        *,
+        epoch_ends: Any = None,
+        seed: int = 0,
+    ) -> None:
+        _checks.instance("learner", learner, Learner)
+        self._du, self._dx = du, dx = learner.K0.shape
+        costs = _checks.semidefinite("Q", Q, dx)[..., None], _checks.semidefinite("R", R, du)[..., None]
+        self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
+        learner.check(self._timeline.epochs)
+        self._key = noise.keys(np.array([_checks.integer("seed", seed, 0, 2**63 - 1)]))
+        self.time, self.status, self.abort_time = 0, Status.OK, -1
+        self._span = self._timeline.span(0)
+        self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
+        self._sums = self._no_data = summarise(self._rows[:0], self._rows[:0, :dx])
+        self._draws_from = -1
+        with jax.enable_x64(True):
+            self._learners = Learners(stack([learner]), *costs, self._key, self._span, jax.default_backend())
+            self._learners.propose(stack([self._sums]), self._span)
+        self._draw()
+        self._adopt()
+
+    def act(self, x: Any, g: Any = None) -> np.ndarray:
+        """The input for state x. `g` replaces this step's standard normal exploration draw."""
+        x = self._vector("x", x, self._dx)
+        g = self._draw() if g is None else self._vector("g", g, self._du)
+        if self.status == Status.OK:
+            self._rows[self._filled, : self._dx] = x
+            if self._filled == _BLOCK or self.time == self._span[2]:
+                self._sum_rows()
+            if self.time == self._span[2]:
+                self._learn()
+        if self.status == Status.OK and math.hypot(*x.tolist()) >= self._learner.state_bound:
+            self._abort(Status.STATE_BOUND)
+        u = self.gain @ x + math.sqrt(self.variance) * g
+        if self.status == Status.OK:
+            self._rows[self._filled, self._dx :] = u
+            self._filled += 1
+        self.time += 1
+        return u
+
+    def __repr__(self) -> str:
+        return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"
+
+    @staticmethod
+    def _vector(name: str, value: Any, size: int) -> np.ndarray:
+        vector = _checks.array(name, value)
+        if vector.size != size or size not in (*vector.shape, 1):
+            raise ValueError(f"{name} must be a vector of {size} entries, but has shape {vector.shape}.")
+        return vector.ravel()
+
+    def _draw(self) -> np.ndarray:
+        start = self.time - self.time % _BLOCK
+        if start != self._draws_from:
+            with jax.enable_x64(True):
+                draw = program(noise.pairs, jax.default_backend(), "steps", "dx", "du", "kind")
+                halves = draw(self._key, np.array([start]), steps=_BLOCK, dx=0, du=self._du, kind="gaussian")
+            self._draws, self._draws_from = np.stack(halves, 1).reshape(_BLOCK, self._du).astype(float), start
+        return self._draws[self.time - start]
+
+    def _sum_rows(self) -> None:
+        rows = self._rows[: self._filled + 1]
+        with np.errstate(over="ignore", invalid="ignore"):  # the learner then fails, and the run aborts
+            self._sums = self._sums.merge(summarise(rows[:-1], rows[1:, : self._dx]))
+        self._rows[0], self._filled = rows[-1], 0
+
+    def _learn(self) -> None:
+        index, _, end = self._span
+        span = (
+            self._timeline.span(index + 1) if index + 1 < self._timeline.epochs else (index + 1, end, 2 * end)
+        )
+        with jax.enable_x64(True):
+            self._learners.update(stack([self._sums]), span, live=np.ones(1, bool))
+        self._span, self._sums = span, self._no_data
+        self._adopt()
+
+    def _adopt(self) -> None:
+        gain, variance, model = (np.asarray(a)[..., 0] for a in self._learners.policy)
+        self.gain, self.variance, self.model = gain, float(variance), model
+        if verdict := self._learners.verdict()[0]:
+            self._abort(Status(verdict))
+
+    def _abort(self, reason: Status) -> None:
+        self.status, self.abort_time = reason, self.time + 1
+        self.gain, self.variance = self._learner.K0, 0.0

@@ -1,0 +1,56 @@
+"""Factorisations that are safe under `vmap` on a CPU. Each returns a list of arrays, and has no derivative.
+
+jaxlib's batched LAPACK calls hand their work to XLA's thread pool and wait for it. Once every thread
+of the pool is waiting in such a call, as when each core runs a chunk, the process hangs for good. A
+call on a single matrix does not use the pool, so on a CPU these loop over the batch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxlqr.linalg.batching import Solver, lanewise
+
+_LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"
+
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Other than through this module."""
+    inner = (part for equation in jaxpr.eqns for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns"))
+    return any(equation.primitive.name in _LAPACK.split() for equation in jaxpr.eqns) or any(map(calls_lapack, inner))
+
+
+def one_by_one(function: Callable[..., tuple[Array, ...]]) -> Solver:
+    def solver(*stacks: Array) -> tuple[Array, ...]:
+        return jax.vmap(function, -1, -1)(*stacks)
+
+    solver.__name__ = function.__name__
+    return lanewise(lambda *given: [(a.shape, a.dtype) for a in jax.eval_shape(function, *given)], alone=True)(solver)
+
+
+@one_by_one
+def lu_solve(a: Array, b: Array) -> tuple[Array]:
+    return (jnp.linalg.solve(a, b),)
+
+
+@one_by_one
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor and its inverse; NaN unless the matrix is positive definite."""
+    factor = jnp.linalg.cholesky(matrix)
+    return factor, solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+@one_by_one
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@one_by_one
+def complete(columns: Array) -> tuple[Array]:
+    """An orthogonal matrix whose leading columns span these, in order."""
+    return (jnp.linalg.qr(columns, mode="complete")[0],)

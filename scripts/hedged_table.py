@@ -1,0 +1,58 @@
+"""Hedged's median regret over that of the better of basis-only and fully unknown.
+
+python scripts/hedged_table.py [PLANT] [SEEDS]
+
+At each distance it takes the first six directions in which the basis-only learner is stable.
+"""
+
+import itertools
+import sys
+from collections.abc import Iterator
+
+import numpy as np
+
+import jaxlqr as jl
+
+TIMES = [2**17, 2**20, 2**24]
+
+
+def setting(name: str) -> tuple[jl.Basis, tuple[float, float]]:
+    """An exact basis, whose first column is kept, and the bounds on state and gain."""
+    if name == "cartpole":
+        return jl.plants.cartpole_basis(), (50, 15)
+    plant = getattr(jl.plants, name)()
+    return jl.Basis.known_up_to_scale(plant.A, du=plant.du), (500, 50)
+
+
+def rows(
+    name: str, seeds: int, directions: int = 6
+) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, float]]:
+    """Distance, direction, the rival's and Hedged's median denoised regret at TIMES, and Hedged's abort rate."""
+    plant, K0, (exact, bounds) = getattr(jl.plants, name)(), jl.plants.initial_gain(name), setting(name)
+
+    def run(learner: jl.Learner) -> tuple[np.ndarray, float]:
+        result = jl.simulate(plant, learner, seeds, epochs=15, method="leap")
+        return np.median(
+            result.denoised_regret[:, np.isin(result.times, TIMES)], axis=0
+        ), result.aborted.mean()
+
+    def basis_only(distance: float, direction: int) -> jl.CertaintyEquivalent:
+        return jl.CertaintyEquivalent(exact.perturb(distance, direction, keep=1), K0, 0, *bounds)
+
+    full = run(
+        jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), K0, jl.exploration.geometric(), *bounds)
+    )[0]
+    for distance in (0, 0.01, 0.1):
+        stable = (
+            i for i in range(100) if np.isfinite(jl.diagnose(plant, basis_only(distance, i)).excess_cost)
+        )
+        for direction in itertools.islice(stable, directions if distance else 1):
+            rival = basis_only(distance, direction)
+            yield distance, direction, np.fmin(run(rival)[0], full), *run(jl.Hedged(rival.basis, K0, *bounds))
+
+
+if __name__ == "__main__":
+    name, seeds = [*sys.argv[1:], None, None][:2]
+    for distance, direction, rival, hedged, aborts in rows(name or "cartpole", int(seeds or 1000)):
+        ratios = "  ".join(f"{h:8.0f} / {r:8.0f} = {h / r:4.2f}" for h, r in zip(hedged, rival, strict=True))
+        print(f"d {distance:4} direction {direction:2}:  {ratios}  aborted {aborts:.1%}", flush=True)

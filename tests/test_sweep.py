@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+import xarray as xr
+from reference import assert_close, paper_learner, standard_error
+
+import jaxlqr as jl
+from jaxlqr.sweeps import analysis
+
+LUMPED = jl.plants.cartpole_basis()
+GRID = {"learner": ["tilted", "full"], "distance": [0.0, 0.1, 0.2], "mass": [1.0, 1.2]}
+SHORT = {"first_epoch": 512, "epochs": 4}
+
+
+def build(learner, distance, mass):
+    return jl.plants.cartpole(mass), paper_learner(
+        LUMPED.perturb(distance, keep=1) if learner == "tilted" else "full"
+    )
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("store")
+
+
+@pytest.fixture(scope="module")
+def data(folder):
+    return jl.sweep(build, GRID, 300, out=folder, **SHORT)
+
+
+@pytest.mark.parametrize("at", [("tilted", 0.1, 1.2), ("full", 0.2, 1.0)])
+def test_a_point_is_its_simulation(data, at):
+    point, result = data.sel(dict(zip(GRID, at, strict=True))), jl.simulate(*build(*at), 300, **SHORT)
+    assert data["regret"].dims == (*GRID, "seed", "time")
+    for name in ("regret", "denoised_regret", "gains", "estimation_error", "status", "abort_time", "aborted"):
+        assert_close(point[name].values.astype(float), getattr(result, name).astype(float), name=name)
+    assert_close(jl.summarise(point).to_dataframe()[list(result.summary())].values, result.summary().values)
+
+
+def test_the_store_and_memory_agree(data, folder, monkeypatch):
+    xr.testing.assert_identical(jl.sweep(build, GRID, 300, **SHORT), data)
+    xr.testing.assert_identical(jl.load(folder), data)
+    assert set(jl.load(folder, variables=["regret"])) == {"regret", "status", "aborted", "done"}
+    for at_once in (700, 6000):  # a few times of one point, and a few whole points
+        monkeypatch.setattr(analysis, "_AT_ONCE", at_once)
+        xr.testing.assert_allclose(
+            jl.summarise(folder, denoised=True), jl.summarise(data, denoised=True), rtol=1e-12
+        )
+
+
+def test_other_points_do_not_compile_again(data, compilations):
+    with compilations() as seen:
+        jl.sweep(build, GRID | {"distance": np.linspace(0, 0.05, 9), "mass": [0.9, 1.1]}, 50, epochs=2)
+    assert seen == []
+
+
+def test_plants_of_different_sizes_and_objects_as_values():
+    def build(plant):
+        return plant, jl.FixedGain(plant.K)
+
+    data = jl.sweep(build, {"plant": {"one": jl.Plant(1, 1), "uav": jl.plants.uav()}}, 2, 16, 1)
+    gains = data["gains"].isel(seed=0, epoch=0)
+    assert gains.sel(plant="one").count() == 1
+    assert_close(gains.sel(plant="uav"), jl.plants.uav().K)
+
+
+def test_paired_difference_uses_the_shared_noise(data):
+    part = data.sel(learner="tilted", mass=1.0)
+    gap = part["regret"].sel(distance=0.1).values - part["regret"].sel(distance=0.0).values
+    paired = jl.paired_difference(part, "distance", 0.1, 0.0)
+    assert_close(paired["mean"], gap.mean(0))
+    assert_close(
+        paired["ci_high"] - paired["mean"], 1.96793 * standard_error(gap), 1e-5
+    )  # Student's t, 299 degrees
+    assert standard_error(gap)[-1] < standard_error(part["regret"].sel(distance=0.0).values)[-1]
+
+
+def test_crossing_time_of_straight_lines():
+    time = np.array([10, 20, 40, 80])
+    means = [[time * 1.0, 30 + 0 * time], [time * 1.0, np.maximum(10, time * 2.0 - 10)]]
+    summary = xr.Dataset({"mean": (("case", "who", "time"), means)}, {"who": ["a", "b"], "time": time})
+    np.testing.assert_array_equal(jl.crossing_time(summary, "who", "a", "b"), [30, np.nan])
+    with pytest.raises(ValueError, match="Did you mean 'who'"):
+        jl.crossing_time(summary, "whom", "a", "b")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"grid": GRID | {"distance": [0.1, 7]}}, r"distance must be.*At learner = 'tilted', distance = 7"),
+        ({"grid": GRID | {"distance": []}}, "at least one"),
+        ({"grid": GRID | {"distance": [1, 1]}}, "repeated"),
+        ({"grid": GRID | {"learner": "full"}}, "list of values"),
+        ({"grid": {"seed": [1]}}, "direction"),
+        ({"build": lambda **_: None}, "a plant and a learner"),
+        ({"seeds": 10**7, "checkpoints": range(1, 1000)}, "collect=False"),
+        ({"shard": (0, 2)}, "Pass out"),
+        ({"shard": (2, 2), "out": "never"}, "from 0 to 1"),
+    ],
+)
+def test_bad_input(change, message):
+    with pytest.raises(ValueError, match=message):
+        jl.sweep(**{"build": build, "grid": GRID} | change)
