@@ -11,40 +11,40 @@ from jaxlqr._version import __version__
 if TYPE_CHECKING:
     from jaxlqr import plants as plants
     from jaxlqr import plotting as plotting
-    from jaxlqr.learners import exploration as exploration
-    from jaxlqr.model.basis import Basis as Basis
-    from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
     from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
-    from jaxlqr.learners.base import Epoch as Epoch
-    from jaxlqr.pretraining.pretrain import Fit as Fit
-    from jaxlqr.learners.base import Learner as Learner
-    from jaxlqr.model.plant import Plant as Plant
-    from jaxlqr.learners.base import Policy as Policy
-    from jaxlqr.engine.result import Result as Result
-    from jaxlqr.linalg.status import SolverStatus as SolverStatus
-    from jaxlqr.model.statistics import Statistics as Statistics
-    from jaxlqr.engine.status import Status as Status
-    from jaxlqr.sweeps.analysis import crossing_time as crossing_time
-    from jaxlqr.linalg.riccati import dare as dare
     from jaxlqr.diagnostics.diagnose import diagnose as diagnose
-    from jaxlqr.linalg.lyapunov import dlyap as dlyap
-    from jaxlqr.model.least_squares import least_squares as least_squares
-    from jaxlqr.sweeps.dataset import load as load
-    from jaxlqr.io.basis_file import load_basis as load_basis
-    from jaxlqr.sweeps.analysis import paired_difference as paired_difference
-    from jaxlqr.pretraining.pretrain import pretrain as pretrain
-    from jaxlqr.io.logs import read_log as read_log
+    from jaxlqr.engine.controller import Controller as Controller
+    from jaxlqr.engine.result import Result as Result
     from jaxlqr.engine.simulate import replay as replay
-    from jaxlqr.io.basis_file import save_basis as save_basis
     from jaxlqr.engine.simulate import simulate as simulate
-    from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
-    from jaxlqr.model.basis import subspace_distance as subspace_distance
-    from jaxlqr.sweeps.analysis import summarise as summarise
-    from jaxlqr.sweeps.sweep import sweep as sweep
+    from jaxlqr.engine.status import Status as Status
+    from jaxlqr.io.basis_file import load_basis as load_basis
+    from jaxlqr.io.basis_file import save_basis as save_basis
+    from jaxlqr.io.logs import read_log as read_log
+    from jaxlqr.learners import exploration as exploration
+    from jaxlqr.learners.base import Epoch as Epoch
+    from jaxlqr.learners.base import Learner as Learner
+    from jaxlqr.learners.base import Policy as Policy
+    from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
+    from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
     from jaxlqr.learners.hedged import Hedged as Hedged
     from jaxlqr.learners.thompson import ThompsonSampling as ThompsonSampling
-    from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
-    from jaxlqr.engine.controller import Controller as Controller
+    from jaxlqr.linalg.lyapunov import dlyap as dlyap
+    from jaxlqr.linalg.riccati import dare as dare
+    from jaxlqr.linalg.status import SolverStatus as SolverStatus
+    from jaxlqr.model.basis import Basis as Basis
+    from jaxlqr.model.basis import subspace_distance as subspace_distance
+    from jaxlqr.model.least_squares import least_squares as least_squares
+    from jaxlqr.model.plant import Plant as Plant
+    from jaxlqr.model.statistics import Statistics as Statistics
+    from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
+    from jaxlqr.pretraining.pretrain import Fit as Fit
+    from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.sweeps.analysis import crossing_time as crossing_time
+    from jaxlqr.sweeps.analysis import paired_difference as paired_difference
+    from jaxlqr.sweeps.analysis import summarise as summarise
+    from jaxlqr.sweeps.dataset import load as load
+    from jaxlqr.sweeps.sweep import sweep as sweep
 
 _HOMES = {
     "Basis": "model.basis",

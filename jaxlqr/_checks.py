@@ -24,9 +24,7 @@ def array(name: str, value: Any) -> np.ndarray:
     result = np.array(given, dtype=np.float64, order="C")
     if not np.isfinite(result).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(result))[0])
-        raise ValueError(
-            f"{name} must be finite, but holds NaN or infinity{f' at {where}' if where else ''}."
-        )
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity{f' at {where}' if where else ''}.")
     return frozen(result)
 
 
@@ -77,16 +75,10 @@ def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
 def number(name: str, value: Any, positive: bool = False, high: float | None = None) -> float:
     """A real number that is not negative; finite, unless `high` is infinity."""
     real = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
-    if (
-        real
-        and (value > 0 if positive else value >= 0)
-        and (value < math.inf if high is None else value <= high)
-    ):
+    if real and (value > 0 if positive else value >= 0) and (value < math.inf if high is None else value <= high):
         return float(value)
     limit = "" if high in (None, math.inf) else f" and at most {high:g}"
-    raise ValueError(
-        f"{name} must be a number {'above' if positive else 'of at least'} 0{limit}, but is {value!r}."
-    )
+    raise ValueError(f"{name} must be a number {'above' if positive else 'of at least'} 0{limit}, but is {value!r}.")
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:

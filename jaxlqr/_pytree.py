@@ -22,9 +22,7 @@ class Node:
         fixed: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
             is_function = callable(value) and not isinstance(value, Node)
-            (fixed if name in self.static or isinstance(value, str | bool) or is_function else traced)[
-                name
-            ] = value
+            (fixed if name in self.static or isinstance(value, str | bool) or is_function else traced)[name] = value
         return list(traced.values()), (tuple(traced), tuple(fixed.items()))
 
     @classmethod

@@ -23,9 +23,7 @@ def cartpole(cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0
     m = _checks.number("pole_mass", pole_mass)
     length = _checks.number("length", length, positive=True)
     rates = np.array([[0, 1, 0, 0], [0, 0, -m / M, 0], [0, 0, 0, 1], [0, 0, (M + m) / (M * length), 0]])
-    return Plant(
-        np.eye(4) + _STEP * rates, _STEP * np.array([0, 1 / M, 0, -1 / (M * length)]), noise_cov=0.01
-    )
+    return Plant(np.eye(4) + _STEP * rates, _STEP * np.array([0, 1 / M, 0, -1 / (M * length)]), noise_cov=0.01)
 
 
 def laplacian() -> Plant:

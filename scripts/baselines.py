@@ -83,9 +83,7 @@ def numba_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
     dz = dx + du
 
     @numba.njit(nogil=True, fastmath=True)
-    def one(
-        rng: np.random.Generator, M: np.ndarray, K: np.ndarray, steps: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def one(rng: np.random.Generator, M: np.ndarray, K: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
         z, x, G, Y = np.zeros(dz), np.zeros(dx), np.zeros((dz, dz)), np.zeros((dx, dz))
         for _ in range(steps):
             for i in range(dx):
@@ -109,8 +107,6 @@ def numba_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
 
     def run(seeds: int, steps: int) -> object:
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            return list(
-                pool.map(lambda s: one(np.random.Generator(np.random.SFC64(s)), M, K, steps), range(seeds))
-            )
+            return list(pool.map(lambda s: one(np.random.Generator(np.random.SFC64(s)), M, K, steps), range(seeds)))
 
     return run

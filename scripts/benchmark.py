@@ -17,6 +17,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import baselines
@@ -25,6 +26,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxlqr as jl
+from jaxlqr.paper.learned_basis import RELATIVES
 
 HORIZON = 131072
 CARTPOLE, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
@@ -44,8 +46,7 @@ def seconds(job: Callable[[], Any]) -> float:
 
 def race(*jobs: Callable[[], Any], rounds: int = 3) -> list[float]:
     return [
-        statistics.median(times)
-        for times in zip(*([seconds(job) for job in jobs] for _ in range(rounds)), strict=True)
+        statistics.median(times) for times in zip(*([seconds(job) for job in jobs] for _ in range(rounds)), strict=True)
     ]
 
 
@@ -65,9 +66,9 @@ def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int | None
 
 
 def peak_gb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1e-9 if sys.platform == "darwin" else 1.024e-6
-    )
+    if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss would count the parent's peak too
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1.024e-6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1.024e-6)
 
 
 def first_call() -> tuple[float, float]:
@@ -93,9 +94,7 @@ def engine() -> None:
     jobs = [lambda rival=rival: rival[0](*rival[1:]) for rival in rivals.values()]
     first = [seconds(job) for job in jobs]
     times = race(*jobs, rounds=5)
-    cost = {
-        name: t / (seeds * steps) for t, (name, (_, seeds, steps)) in zip(times, rivals.items(), strict=True)
-    }
+    cost = {name: t / (seeds * steps) for t, (name, (_, seeds, steps)) in zip(times, rivals.items(), strict=True)}
     for name, cold, warm in zip(rivals, first, times, strict=True):
         print(
             f"{name:18} {cost[name] * 1e9:8.1f} ns a step  {cost[name] / cost['simulate']:7.2f} x simulate's time"
@@ -122,11 +121,9 @@ def random_plant(dx: int, du: int) -> jl.Plant:
 @section
 def sizes() -> None:
     """Random stable plants with a full basis, over three epochs, against plain JAX."""
-    cases = [
-        (dx, du, seeds) for dx, du in ((2, 2), (4, 2), (10, 3), (20, 5), (50, 10)) for seeds in (1, 16, 1024)
-    ]
-    for dx, du, seeds in [*cases, (2, 2, 100_000), (4, 2, 100_000), (10, 3, 100_000)]:
-        steps = int(np.clip(2 ** int(np.log2(2**27 / seeds / dx**2)), 1024, HORIZON))
+    cases = [(dx, du, seeds) for dx, du in ((2, 2), (4, 2), (10, 3), (20, 5), (50, 10)) for seeds in (1, 16, 1024)]
+    for dx, du, seeds in [*cases, (2, 2, 100_000), (4, 2, 100_000)]:
+        steps = int(np.clip(2 ** int(np.log2(2**26 / seeds / dx**2)), 1024, HORIZON))
         print(against_plain_jax(random_plant(dx, du), seeds, steps), flush=True)
 
 
@@ -139,7 +136,7 @@ def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
         lambda: plain(seeds, short),
     )
     first, _ = map(seconds, jobs)
-    ours, theirs = race(*jobs, rounds=1 if seeds > 1024 else 3)
+    ours, theirs = race(*jobs, rounds=1 if seeds > 16 else 3)
     return (
         f"dx {plant.dx:2} du {plant.du:2} seeds {seeds:6} T {steps:6}: {ours / seeds / steps * 1e9:7.0f} ns a step, "
         f"{theirs / short / (ours / steps):5.1f} x plain JAX, first call {first - ours:+.1f} s"
@@ -155,16 +152,13 @@ def memory_beyond_result(seeds: int, epochs: int) -> float:
 def scaling() -> None:
     """Ten times the seeds or the horizon, and peak memory (with JAX itself) beyond the result."""
     jobs = [
-        lambda s=s, f=f: simulate(s, first_epoch=f, epochs=4)
-        for s, f in ((1024, 2048), (10240, 2048), (1024, 20480))
+        lambda s=s, f=f: simulate(s, first_epoch=f, epochs=4) for s, f in ((1024, 2048), (10240, 2048), (1024, 20480))
     ]
     jobs[1]()
     base, wide, long = race(*jobs)
     print(f"10 x seeds: {wide / base:.1f} x the time; 10 x horizon: {long / base:.1f} x the time")
     for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 3)):
-        print(
-            f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB"
-        )
+        print(f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB")
 
 
 @section
@@ -172,9 +166,7 @@ def precision() -> None:
     """float32 against float64 on the same noise: the largest and the median difference over 256 seeds."""
     for name, epochs in (("full", 8), ("lumped", 8), ("lumped", 12)):
         learner = paper_learner(jl.plants.cartpole_basis(name), explore=name == "full")
-        wide, narrow = (
-            jl.simulate(CARTPOLE, learner, 256, epochs=epochs, dtype=d) for d in ("float64", "float32")
-        )
+        wide, narrow = (jl.simulate(CARTPOLE, learner, 256, epochs=epochs, dtype=d) for d in ("float64", "float32"))
         print(f"{name}, T = {wide.times[-1]}, mean regret {wide.denoised_regret[:, -1].mean():.0f}:", end="")
         for field in ("regret", "denoised_regret", "gains"):
             gap = abs(getattr(wide, field) - getattr(narrow, field))[:, -1]
@@ -202,13 +194,70 @@ def riccati() -> None:
         )
 
 
+@section
+def pretraining() -> None:
+    """The whole of `pretrain`, held-out errors included."""
+    logs = jl.simulate_logs([jl.plants.cartpole(*parameters) for parameters in RELATIVES], K0, 1199)
+    first = seconds(lambda: jl.pretrain(logs, 5))
+    svd, random = race(lambda: jl.pretrain(logs, 5), lambda: jl.pretrain(logs, 5, init="random"))
+    print(f"the paper's fit: {svd:.2f} s, or {random:.2f} s from a random start; first call {first - svd:+.1f} s")
+    plants = [jl.plants.cartpole(*parameters) for parameters in np.random.default_rng(0).uniform(0.4, 2, (1000, 3))]
+    many, fits = jl.simulate_logs(plants, [plant.K for plant in plants], 10_000), []
+    took = seconds(lambda: fits.append(jl.pretrain(many, 5)))
+    print(f"1000 systems of 10,000 steps: {took:.1f} s with compilation, converged {fits[0].converged}")
+
+
+def sweep(points: int, seeds: int, **options: Any) -> None:
+    lumped = jl.plants.cartpole_basis()
+
+    def build(distance: float) -> tuple[jl.Plant, jl.Learner]:
+        return jl.plants.cartpole(), paper_learner(lumped.perturb(distance, keep=1), explore=False)
+
+    jl.sweep(build, {"distance": np.linspace(0, 0.1, points)}, seeds, progress=False, **options)
+
+
+def million_runs(folder: str) -> tuple[float, float]:
+    return seconds(lambda: sweep(100, 10_000, first_epoch=128, epochs=4, out=folder, collect=False)), peak_gb()
+
+
+def summary_of(folder: str) -> tuple[float, float, int]:
+    summarise, runs = jl.summarise, []
+    before = peak_gb()
+    took = seconds(lambda: runs.append(summarise(folder)["runs"].isel(time=-1).sum().item()))
+    return took, peak_gb() - before, runs[0]
+
+
+@section
+def sweeps() -> None:
+    """Many points against many seeds at T = 32768, set-up included; then a million runs of T = 1024."""
+    sweep(10, 100, epochs=1)
+    few, many = race(lambda: sweep(10, 1000, epochs=6), lambda: sweep(1000, 10, epochs=6), rounds=2)
+    print(f"1000 points of 10 seeds: {many:.1f} s, {many / few:.2f} x the time of 10 points of 1000")
+    with tempfile.TemporaryDirectory() as folder:
+        took, peak = in_fresh_process(million_runs, folder)
+        size = sum(path.stat().st_size for path in Path(folder).rglob("*.npz")) / 1e9
+        print(f"a million runs into a store of {size:.2f} GB: {took:.0f} s, peak memory {peak:.2f} GB")
+        print("its summary: {:.1f} s, {:.2f} GB more memory, {:,} runs".format(*in_fresh_process(summary_of, folder)))
+
+
+@section
+def leaping() -> None:
+    """10,000 seeds, full basis: leaping to T = 2^30 against stepping to 2^17."""
+    simulate(), simulate(4096, method="leap")
+    leap, step = race(lambda: simulate(10_000, epochs=21, method="leap"), lambda: simulate(10_000), rounds=1)
+    print(f"leaping {leap:.1f} s, stepping {step:.1f} s: {leap / step:.2f} x the time")
+
+
+@section
+def controller() -> None:
+    """One `Controller.act`, between updates."""
+    live, x = jl.Controller(paper_learner(), first_epoch=10**9), np.ones(4)
+    print(f"{race(lambda: [live.act(x) for _ in range(20_000)])[0] / 20_000 * 1e6:.0f} us a step")
+
+
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default"
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
@@ -218,9 +267,7 @@ def main() -> None:
         return print(json.dumps(globals()[name](*values)))
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
-    print(
-        f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {jax.devices()}"
-    )
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {jax.devices()}")
     for name in arguments.sections or SECTIONS:
         print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
         SECTIONS[name]()

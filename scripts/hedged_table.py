@@ -24,28 +24,20 @@ def setting(name: str) -> tuple[jl.Basis, tuple[float, float]]:
     return jl.Basis.known_up_to_scale(plant.A, du=plant.du), (500, 50)
 
 
-def rows(
-    name: str, seeds: int, directions: int = 6
-) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, float]]:
+def rows(name: str, seeds: int, directions: int = 6) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, float]]:
     """Distance, direction, the rival's and Hedged's median denoised regret at TIMES, and Hedged's abort rate."""
     plant, K0, (exact, bounds) = getattr(jl.plants, name)(), jl.plants.initial_gain(name), setting(name)
 
     def run(learner: jl.Learner) -> tuple[np.ndarray, float]:
         result = jl.simulate(plant, learner, seeds, epochs=15, method="leap")
-        return np.median(
-            result.denoised_regret[:, np.isin(result.times, TIMES)], axis=0
-        ), result.aborted.mean()
+        return np.median(result.denoised_regret[:, np.isin(result.times, TIMES)], axis=0), result.aborted.mean()
 
     def basis_only(distance: float, direction: int) -> jl.CertaintyEquivalent:
         return jl.CertaintyEquivalent(exact.perturb(distance, direction, keep=1), K0, 0, *bounds)
 
-    full = run(
-        jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), K0, jl.exploration.geometric(), *bounds)
-    )[0]
+    full = run(jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), K0, jl.exploration.geometric(), *bounds))[0]
     for distance in (0, 0.01, 0.1):
-        stable = (
-            i for i in range(100) if np.isfinite(jl.diagnose(plant, basis_only(distance, i)).excess_cost)
-        )
+        stable = (i for i in range(100) if np.isfinite(jl.diagnose(plant, basis_only(distance, i)).excess_cost))
         for direction in itertools.islice(stable, directions if distance else 1):
             rival = basis_only(distance, direction)
             yield distance, direction, np.fmin(run(rival)[0], full), *run(jl.Hedged(rival.basis, K0, *bounds))

@@ -26,12 +26,8 @@ def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
         "tilted by 0.1": jl.CertaintyEquivalent(basis().perturb(0.1, keep=1), K0, 0, 50, 15),
         "often aborts": jl.CertaintyEquivalent(basis("full"), K0, schedule, 15, 11),
     }
-    several = jl.CertaintyEquivalent(
-        jl.Basis.full(4, 2), jl.plants.initial_gain("boeing747"), schedule, 200, 15
-    )
-    return {name: (cartpole, learner) for name, learner in learners.items()} | {
-        "Boeing 747": (boeing, several)
-    }
+    several = jl.CertaintyEquivalent(jl.Basis.full(4, 2), jl.plants.initial_gain("boeing747"), schedule, 200, 15)
+    return {name: (cartpole, learner) for name, learner in learners.items()} | {"Boeing 747": (boeing, several)}
 
 
 def compare(plant: jl.Plant, learner: jl.Learner, seeds: int) -> dict[str, float]:
@@ -51,9 +47,7 @@ def compare(plant: jl.Plant, learner: jl.Learner, seeds: int) -> dict[str, float
     found["median error"], found["its SE"] = np.median(b) / np.median(a) - 1, np.hypot(*errors) / np.median(a)
     gains = [np.linalg.norm(result.gains[:, -1] - plant.K, axis=(1, 2)) for result in (step, leap)]
     found["p gains"] = scipy.stats.ks_2samp(*gains).pvalue
-    found["p aborts"] = scipy.stats.fisher_exact(
-        [[r.aborted.sum(), (~r.aborted).sum()] for r in (step, leap)]
-    ).pvalue
+    found["p aborts"] = scipy.stats.fisher_exact([[r.aborted.sum(), (~r.aborted).sum()] for r in (step, leap)]).pvalue
     return found
 
 

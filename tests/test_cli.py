@@ -43,9 +43,7 @@ def test_files_of_every_kind_and_text_that_stays_text(tmp_path, cartpole, capsys
     (tmp_path / "W.csv").write_text("0.01\n")
     jl.save_basis(jl.plants.cartpole_basis(), tmp_path / "basis.npz")
     text = BASE.replace('name = "cartpole"', 'A = "A.npy"\nB = "rig.mat"\nnoise_cov = "W.csv"')
-    text = text.replace(
-        '"lumped"', '{file = "basis.npz", distance = 0.1}\nK0 = {file = "rig.mat", variable = "gain"}'
-    )
+    text = text.replace('"lumped"', '{file = "basis.npz", distance = 0.1}\nK0 = {file = "rig.mat", variable = "gain"}')
     (path := tmp_path / "e.toml").write_text(text.replace("mine", '"=1+$\u00e9$"'), "utf-16")
     ((plant, learner),) = Experiment(path).job().grid.points
     assert plant.optimal_cost == cartpole.optimal_cost
@@ -121,9 +119,7 @@ main(["run", "nothing.toml"])
 import jax
 print(jax.config.jax_compilation_cache_dir)
 """
-    assert Path(python(code, HOME=str(tmp_path), XDG_CACHE_HOME=str(tmp_path)).strip()).is_relative_to(
-        tmp_path
-    )
+    assert Path(python(code, HOME=str(tmp_path), XDG_CACHE_HOME=str(tmp_path)).strip()).is_relative_to(tmp_path)
 
 
 def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
@@ -133,7 +129,5 @@ def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     output = capsys.readouterr().out
     assert all(published in output for published in ("62690", "99380", "0.2041"))
     stems = ("figure1", "figure2a", "figure2b", "figure3", "directions", "regimes")
-    assert {path.name for path in tmp_path.iterdir()} == {
-        f"{s}.{e}" for s in stems for e in ("png", "pdf", "csv")
-    }
+    assert {path.name for path in tmp_path.iterdir()} == {f"{s}.{e}" for s in stems for e in ("png", "pdf", "csv")}
     assert {row["published"] for row in rows(tmp_path / "figure1.csv")} >= {"9030.0", "4120.0"}

@@ -18,9 +18,7 @@ def test_the_papers_four_bases(cartpole, name, regime):
     np.testing.assert_allclose(report.gain, cartpole.K, rtol=1e-5)
     for level, K in ((report.excitation_initial, K0), (report.excitation_optimal, cartpole.K)):
         F = np.vstack([np.eye(4), K])
-        assert level == pytest.approx(
-            np.linalg.eigvalsh(Phi.T @ np.kron(F @ F.T, np.eye(4)) @ Phi)[0], abs=1e-12
-        )
+        assert level == pytest.approx(np.linalg.eigvalsh(Phi.T @ np.kron(F @ F.T, np.eye(4)) @ Phi)[0], abs=1e-12)
     assert report.assumptions["least gain_bound"] == pytest.approx(
         np.sqrt(2 * np.linalg.norm(cost_to_go(cartpole, K0), 2))
     )

@@ -42,9 +42,7 @@ FORMS = {
     "mark": table().encode("utf-8-sig"),
     "utf-16": table(delimiter="\t", end="\r\n").encode("utf-16"),
     "utf-16 unmarked": table().encode("utf-16-be"),
-    "code page": ("Prüfstand 3, März\n" + table(names=["x1 [m]", "x2", "x3 (°)", "x4", "u1"])).encode(
-        "cp1252"
-    ),
+    "code page": ("Prüfstand 3, März\n" + table(names=["x1 [m]", "x2", "x3 (°)", "x4", "u1"])).encode("cp1252"),
     "old mac": table(end="\r"),
     "semicolons": "sep=;\n" + table(COMMAS, delimiter=";"),
     "quoted commas": table([[f'"{cell}"' for cell in row] for row in COMMAS]),
@@ -61,9 +59,7 @@ FORMS = {
     "time": table(timed(lambda i: f"{i / 4:.1f}"), ["Time (s)", *NAMES]),
     "time and blank rows": table(timed(str), ["t", *NAMES], end="\n,,,,,\n\n"),
     "clock": table(timed(lambda i: f"12:{i // 4 // 60:02}:{i / 4:05.2f}"), ["time", *NAMES]),
-    "dates": table(
-        timed(lambda i: (np.datetime64("2024-01-25") + i).item().strftime("%d/%m/%Y")), ["date", *NAMES]
-    ),
+    "dates": table(timed(lambda i: (np.datetime64("2024-01-25") + i).item().strftime("%d/%m/%Y")), ["date", *NAMES]),
 }
 
 
@@ -161,9 +157,7 @@ def test_pickles_and_oversized_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="256 MiB"):
         jl.read_log(tmp_path / "big.csv")
     with open(tmp_path / "liar.npy", "wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
-        )
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with pytest.raises(ValueError, match="claims more"):
         read_matrix(tmp_path / "liar.npy", "A")
 

@@ -116,9 +116,7 @@ def test_perturb_goes_exactly_that_far(distance, seed, keep, dim):
     basis = jl.Basis.from_matrices(np.random.default_rng(seed).normal(size=(dim, 4, 5)), np.ones((4, 5)))
     tilted = basis.perturb(distance, seed=seed + 1, keep=keep)
     assert jl.subspace_distance(basis, tilted) == pytest.approx(distance, abs=1e-13)
-    assert np.sin(scipy.linalg.subspace_angles(basis.matrix, tilted.matrix)[0]) == pytest.approx(
-        distance, abs=1e-7
-    )
+    assert np.sin(scipy.linalg.subspace_angles(basis.matrix, tilted.matrix)[0]) == pytest.approx(distance, abs=1e-7)
     assert_close(tilted.matrix.T @ tilted.matrix, np.eye(dim), 1e-13)
     np.testing.assert_array_equal(tilted.matrix[:, :keep], basis.matrix[:, :keep])
     np.testing.assert_array_equal(tilted.offset, basis.offset)

@@ -69,8 +69,6 @@ def test_independence(axis):
 
 def test_a_draw_depends_only_on_seed_step_and_coordinate():
     whole = draw()
-    np.testing.assert_array_equal(
-        draw(seeds=33, steps=8, start=100, du=2, staged=True)[:, :4], whole[100:108, :, :33]
-    )
+    np.testing.assert_array_equal(draw(seeds=33, steps=8, start=100, du=2, staged=True)[:, :4], whole[100:108, :, :33])
     for start in (2**32, 2**33, 2**41):
         assert abs((draw(start=start) * whole).mean()) < 4 / np.sqrt(whole.size)

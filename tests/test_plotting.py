@@ -42,9 +42,7 @@ def test_summary_against_scipy(runs, seed):
         table[["ci_low", "ci_high"]].T, scipy.stats.ttest_1samp(regret, 0).confidence_interval(0.9)
     )
     np.testing.assert_allclose(table[["q2.5", "q50"]].T, np.quantile(regret, [0.025, 0.5], axis=0))
-    np.testing.assert_allclose(
-        table["abort_rate"], [np.mean(abort_time == 10), *[np.mean(abort_time > 0)] * 2]
-    )
+    np.testing.assert_allclose(table["abort_rate"], [np.mean(abort_time == 10), *[np.mean(abort_time > 0)] * 2])
 
 
 @pytest.mark.parametrize("shift", [0, -25])
@@ -55,9 +53,7 @@ def test_result_plot(shift):
         assert result.plot(ax, label=label) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata(), regret.mean(0))
     assert ax.get_ylim()[0] <= np.quantile(regret, 0.2, axis=0).min()
-    assert all(
-        text in drawn_text(ax) for text in [*(f"{label} (25% aborted)" for label in LABELS), "20% to 80%"]
-    )
+    assert all(text in drawn_text(ax) for text in [*(f"{label} (25% aborted)" for label in LABELS), "20% to 80%"])
     assert "1 of 4 (25.00%), 1 STATE_BOUND" in repr(result)
 
 

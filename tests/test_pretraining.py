@@ -20,9 +20,7 @@ def separate(*pairs):
 
 
 def loss(logs, models):
-    return sum(
-        np.sum((x[1:] - np.hstack([x[:-1], u]) @ M.T) ** 2) for (x, u), M in zip(logs, models, strict=True)
-    )
+    return sum(np.sum((x[1:] - np.hstack([x[:-1], u]) @ M.T) ** 2) for (x, u), M in zip(logs, models, strict=True))
 
 
 def test_logs_obey_the_plant(logs):
@@ -47,9 +45,7 @@ def test_offset_unequal_lengths_and_several_logs(logs):
     more = jl.simulate_logs(PLANTS, K0, 300, seed=1)
     mixed = [[logs[0], more[0]], [more[1]], *([log] for log in logs[2:])]
     fit = jl.pretrain([mixed[0], more[1], *logs[2:]], 5, offset=offset, init="random", held_out=0)
-    assert_close(
-        [fit.basis.model(theta) for theta in fit.weights], [separate(*pairs) for pairs in mixed], 1e-4
-    )
+    assert_close([fit.basis.model(theta) for theta in fit.weights], [separate(*pairs) for pairs in mixed], 1e-4)
 
 
 def test_users_optimiser_and_the_warning(logs):

@@ -32,9 +32,7 @@ def test_singular_fit_takes_the_minimum_norm_answer(cartpole):
 
 def test_aborts_in_mid_epoch_and_on_the_gain(cartpole):
     learner = paper_learner("full", [0.5, 0.3, 0.2, 0.1], state_bound=9, gain_bound=12)
-    result = check(
-        cartpole, learner, [0.5, 0.3, 0.2, 0.1], [37, 90, 91, 400], runs=24, checkpoints=[1, 2, 50, 333]
-    )
+    result = check(cartpole, learner, [0.5, 0.3, 0.2, 0.1], [37, 90, 91, 400], runs=24, checkpoints=[1, 2, 50, 333])
     assert {jl.Status.STATE_BOUND, jl.Status.GAIN_BOUND} <= set(result.status)
     assert set(result.abort_time) - {-1, 38, 91, 92}
 
@@ -48,9 +46,7 @@ def test_start_beyond_the_bound_aborts_at_step_one(cartpole):
 def test_several_inputs_correlated_noise_and_an_offset(runs):
     rng = np.random.default_rng(1)
     factor = rng.normal(size=(4, 4))
-    plant = jl.plants.boeing747().replace(
-        noise_cov=factor @ factor.T / 9, R=[[2, 0.5], [0.5, 1]], x0=[1, 0, -2, 0]
-    )
+    plant = jl.plants.boeing747().replace(noise_cov=factor @ factor.T / 9, R=[[2, 0.5], [0.5, 1]], x0=[1, 0, -2, 0])
     mask = rng.random((4, 6)) < 0.6
     learner = jl.CertaintyEquivalent(jl.Basis.from_mask(mask, plant.model), 0.8 * plant.K, 0.3, state_bound=8)
     result = check(plant, learner, [0.3] * 3, [130, 700, 1500], runs=runs)

@@ -42,9 +42,7 @@ def test_denoised_has_the_same_mean_with_aborts(cartpole, kind):
 def test_simulate_is_replay_on_the_seeds_noise(cartpole, x64):
     plant = cartpole.replace(noise_cov=0.01 * (np.eye(4) + 0.5))
     seeds = np.array([3, 2**40 + 1, *range(10, 20)])
-    pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5))(
-        noise.keys(seeds), 0 * seeds, 404, 4, 1, "gaussian"
-    )
+    pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5))(noise.keys(seeds), 0 * seeds, 404, 4, 1, "gaussian")
     e = np.asarray(noise.interleave(*pairs), float).transpose(2, 0, 1)
     values, vectors = np.linalg.eigh(plant.noise_cov)
     w = e[..., :4] @ (vectors * np.sqrt(values)) @ vectors.T

@@ -170,9 +170,7 @@ def test_derivatives_match_differences_of_scipy():
         P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
         return np.sum(
             weights
-            * np.vstack(
-                [P + scipy.linalg.solve_discrete_lyapunov(A.T / 4, Q @ A), problems.gain(A, B, Q, R, S, P)]
-            )
+            * np.vstack([P + scipy.linalg.solve_discrete_lyapunov(A.T / 4, Q @ A), problems.gain(A, B, Q, R, S, P)])
         )
 
     def forward(t):

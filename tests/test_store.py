@@ -41,7 +41,8 @@ def experiment(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def finished(experiment):
-    assert main(["run", str(experiment), "--out", str(folder := experiment.parent / "store")]) == 0
+    folder = experiment.parent / "store"
+    assert main(["run", str(experiment), "--out", str(folder)]) == 0
     return folder
 
 
@@ -63,9 +64,7 @@ def start(experiment, finished, tmp_path):
 
 
 def stamps(folder, pattern="chunks/*.npz"):
-    return {
-        path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.glob(pattern) if path.is_file()
-    }
+    return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.glob(pattern) if path.is_file()}
 
 
 def wait_for_chunks(folder, count, alive):
@@ -133,13 +132,12 @@ os.replace = then_fill
     assert "run again to resume" in error
     assert "Traceback" not in error
     assert not list(tmp_path.glob("**/*.part"))
-    assert 3 <= (kept := len(stamps(tmp_path))) < CHUNKS
+    kept = len(stamps(tmp_path))
+    assert 3 <= kept < CHUNKS
     finish(CHUNKS - kept)
 
 
-@pytest.mark.parametrize(
-    "flags", [((), ()), (("--shard", "0/2"), ("--shard", "1/2"))], ids=["same work", "shards"]
-)
+@pytest.mark.parametrize("flags", [((), ()), (("--shard", "0/2"), ("--shard", "1/2"))], ids=["same work", "shards"])
 def test_two_writers_at_once(start, finish, flags):
     for process in [start(*each) for each in flags]:
         output, error = process.communicate()
@@ -209,9 +207,7 @@ def test_store_of_format_1_opens_and_extends(tmp_path):
     stored = jl.load(tmp_path)
     assert dict(stored["regret"].sizes) == {"learner": 1, "variance": 2, "seed": 5, "time": 2}
     assert stored["done"].all()
-    (source := tmp_path / "source.toml").write_text(
-        json.loads((tmp_path / "manifest.json").read_text())["source"]
-    )
+    (source := tmp_path / "source.toml").write_text(json.loads((tmp_path / "manifest.json").read_text())["source"])
     shutil.rmtree(tmp_path / "chunks")
     assert main(["run", str(source), "--out", str(tmp_path), "--seeds", "6"]) == 0
     # The normals are float32, so another compiler may round them differently.

@@ -12,9 +12,7 @@ SHORT = {"first_epoch": 512, "epochs": 4}
 
 
 def build(learner, distance, mass):
-    return jl.plants.cartpole(mass), paper_learner(
-        LUMPED.perturb(distance, keep=1) if learner == "tilted" else "full"
-    )
+    return jl.plants.cartpole(mass), paper_learner(LUMPED.perturb(distance, keep=1) if learner == "tilted" else "full")
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +40,7 @@ def test_the_store_and_memory_agree(data, folder, monkeypatch):
     assert set(jl.load(folder, variables=["regret"])) == {"regret", "status", "aborted", "done"}
     for at_once in (700, 6000):  # a few times of one point, and a few whole points
         monkeypatch.setattr(analysis, "_AT_ONCE", at_once)
-        xr.testing.assert_allclose(
-            jl.summarise(folder, denoised=True), jl.summarise(data, denoised=True), rtol=1e-12
-        )
+        xr.testing.assert_allclose(jl.summarise(folder, denoised=True), jl.summarise(data, denoised=True), rtol=1e-12)
 
 
 def test_other_points_do_not_compile_again(data, compilations):
@@ -68,9 +64,7 @@ def test_paired_difference_uses_the_shared_noise(data):
     gap = part["regret"].sel(distance=0.1).values - part["regret"].sel(distance=0.0).values
     paired = jl.paired_difference(part, "distance", 0.1, 0.0)
     assert_close(paired["mean"], gap.mean(0))
-    assert_close(
-        paired["ci_high"] - paired["mean"], 1.96793 * standard_error(gap), 1e-5
-    )  # Student's t, 299 degrees
+    assert_close(paired["ci_high"] - paired["mean"], 1.96793 * standard_error(gap), 1e-5)  # Student's t, 299 degrees
     assert standard_error(gap)[-1] < standard_error(part["regret"].sel(distance=0.0).values)[-1]
 
 

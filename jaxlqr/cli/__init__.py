@@ -14,7 +14,7 @@ def _keep_compilations() -> None:
     import jax
     import platformdirs
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = platformdirs.user_cache_path("jaxlqr") / "jax"
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -28,9 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"jaxlqr: warning: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_, **__: print(f"jaxlqr: warning: {message}", file=sys.stderr)
             _keep_compilations()
             importlib.import_module(f"jaxlqr.cli.{arguments.command}").main(arguments)
     except KeyboardInterrupt:
@@ -41,9 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except (ValueError, OSError) as error:
         named = isinstance(error, OSError) and error.filename
-        message = (
-            f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and named else str(error)
-        )
+        message = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and named else str(error)
         print(f"jaxlqr: error: {' '.join([message, *getattr(error, '__notes__', [])])}", file=sys.stderr)
         return 1
     return 0

@@ -42,9 +42,7 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}."
         epilog = f"example: jaxlqr {name} {example}"
-        return commands.add_parser(
-            name, help=summary, description=description, epilog=epilog, allow_abbrev=False
-        )
+        return commands.add_parser(name, help=summary, description=description, epilog=epilog, allow_abbrev=False)
 
     add = command(
         "reproduce", "redraw the paper's figures, and print our numbers beside its", "1 --out figures"

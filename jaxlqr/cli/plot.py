@@ -41,9 +41,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None
 
     def facets(name: str, kept: list[str], draw: Callable[[xr.Dataset, Axes], Any]) -> None:
         others = [axis for axis in varied if axis not in kept]
-        places = list(
-            itertools.islice(itertools.product(*(range(summary.sizes[a]) for a in others)), _MOST_PANELS + 1)
-        )
+        places = list(itertools.islice(itertools.product(*(range(summary.sizes[a]) for a in others)), _MOST_PANELS + 1))
         figure, grid = panels(min(len(places), _MOST_PANELS))
         for ax, place in zip(grid, places, strict=False):
             part = summary.isel(dict(zip(others, place, strict=True)))
@@ -68,9 +66,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None
         facets(
             "crossing",
             ["learner", *filter(None, [along])],
-            lambda part, ax: plotting.crossing(
-                part, "learner", first, second, ax, along=along, statistic=statistic
-            ),
+            lambda part, ax: plotting.crossing(part, "learner", first, second, ax, along=along, statistic=statistic),
         )
     print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
 

@@ -16,9 +16,7 @@ def main(arguments: argparse.Namespace) -> None:
         try:
             load_basis(arguments.out)
         except ValueError:
-            raise ValueError(
-                f"{arguments.out} exists and is not a basis, so it is not overwritten."
-            ) from None
+            raise ValueError(f"{arguments.out} exists and is not a basis, so it is not overwritten.") from None
 
     options = {name: getattr(arguments, name) for name in ("states", "inputs", "time", "encoding", "decimal")}
     read = {path: read_log(path, **options) for paths in systems for path in paths}

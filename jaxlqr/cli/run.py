@@ -39,9 +39,7 @@ def _dry_run(job: Job, arguments: argparse.Namespace) -> None:
     print(
         f"steps    {plan.timeline.horizon:,} a run, {runs * plan.timeline.horizon:.3g} in all, by {job.options.method}"
     )
-    print(
-        f"store    about {plan.size(seeds) / 1e6:,.1f} MB in {sum(1 for _ in plan.chunks()):,} chunks; as much to load it"
-    )
+    print(f"store    about {plan.size(seeds) / 1e6:,.1f} MB in {len(list(plan.chunks())):,} chunks; as much to load it")
     print(f"memory   about {threads * working / 1e6:,.0f} MB to run on {threads} threads, besides JAX's own")
     if arguments.out and (store := Store.existing(arguments.out, job.experiment)):
         new = plan.points * int((~np.isin(job.seeds, store.plan.seeds)).sum())

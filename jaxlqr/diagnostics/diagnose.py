@@ -64,7 +64,8 @@ class Diagnosis(Described):
             ]
         theory = [f"{name:<20}{value:.4g}" for name, value in self.assumptions.items()]
         theory.append(
-            "The theory takes unit noise, R = I and Q >= I. Its limits on the distance and\non the first epoch hold unknown constants, so they are not given."
+            "The theory takes unit noise, R = I and Q >= I. Its limits on the distance and\n"
+            "on the first epoch hold unknown constants, so they are not given."
         )
         rows += [
             ("long run", _OUTCOMES[self.outcome]),

@@ -54,17 +54,13 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
     gains: list[np.ndarray] = []
     variances = []
     with jax.enable_x64(True), np.errstate(invalid="ignore", over="ignore"):
-        learners = Learners(
-            learner, world.Q, world.R, noise.keys(np.zeros(len(points), int)), (0, 0, 1024), platform
-        )
+        learners = Learners(learner, world.Q, world.R, noise.keys(np.zeros(len(points), int)), (0, 0, 1024), platform)
         for k in range(1, _ITERATIONS):
             gain, variance, _ = learners.policy
             gains.append(np.where(outcome == "", gain, gains[-1]) if gains else gain)
             variances.append(variance)
             verdict, data = learners.verdict(), to_host(program(_expected, platform)(world, gain, variance))
-            settled = k > _LAST_EPOCH + 1 and abs(gain - gains[-2]).max((0, 1)) <= _SETTLED * abs(gain).max(
-                (0, 1)
-            )
+            settled = k > _LAST_EPOCH + 1 and abs(gain - gains[-2]).max((0, 1)) <= _SETTLED * abs(gain).max((0, 1))
             for name, happened in (
                 ("no_solution", verdict == Status.NO_SOLUTION),
                 ("gain_bound", verdict == Status.GAIN_BOUND),
@@ -91,9 +87,7 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, variances: np.ndarr
     played = gains[-1:] if outcome else gains
     if horizon * max(_chance_beyond(plant, gain, variance, learner.state_bound) for gain in played) >= 1:
         return LongRun("state_bound", K, np.inf, variance, decay)
-    excess = np.mean(
-        [excess_cost(plant, gain) + variance * _price_of_exploring(plant, gain) for gain in played]
-    )
+    excess = np.mean([excess_cost(plant, gain) + variance * _price_of_exploring(plant, gain) for gain in played])
     return LongRun(outcome or "cycles", K, float(excess), variance, decay)
 
 

@@ -35,9 +35,7 @@ def list_seeds(seeds: Any) -> np.ndarray:
         return np.arange(_checks.integer("seeds", seeds))
     numbers = whole_numbers("seeds", seeds, 0, 2**63 - 1)
     if not numbers.size or len(np.unique(numbers)) < len(numbers):
-        raise ValueError(
-            "seeds must list at least one seed, and none twice: a repeated run is no new sample."
-        )
+        raise ValueError("seeds must list at least one seed, and none twice: a repeated run is no new sample.")
     return numbers
 
 
@@ -70,9 +68,7 @@ class Batch:
         world = stack([worlds[id(plant)] for plant, _ in points])
         if all((a == a[..., :1]).all() for a in world):
             world = World(*(a[..., :1] for a in world))
-        return cls(
-            world, stack([learner for _, learner in points]), points[0][0].noise, timeline, point, seeds
-        )
+        return cls(world, stack([learner for _, learner in points]), points[0][0].noise, timeline, point, seeds)
 
     def with_runs(self, point: np.ndarray, seeds: np.ndarray) -> "Batch":
         """Other runs, and only the points that they need."""

@@ -87,15 +87,13 @@ def scanned_block(loop: Loop, x: Array, noise: Sequence[Array], skip: Array, mos
     dx = len(x)
     shocks = interleave(*noise).astype(x.dtype)
     shocks = materialise(shocks, shocks.size)
-    drive = (
-        apply(loop.noise_factor, shocks[:, :dx]) + apply(loop.B, shocks[:, dx:]) * loop.deviation[None, None]
-    )
+    drive = apply(loop.noise_factor, shocks[:, :dx]) + apply(loop.B, shocks[:, dx:]) * loop.deviation[None, None]
     index = np.arange(len(shocks))[:, None]
     wanted = (index >= skip[None]) & (index < most[None])
     shared = loop.A.shape[-1] == 1 and dx > _MATMUL_SIZE and x.shape[-1] > 1
     matrix, model = None if shared else closed_loop(loop), jnp.concatenate([loop.A, loop.B], axis=1)
 
-    def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(x: Array, given: tuple[Array, Any]) -> tuple[Array, Array]:
         if matrix is None:  # `total` keeps XLA from recomputing K x for each entry of B K x
             moved = apply(model, jnp.concatenate([x, total(loop.K * x[None], (1,))]))
         else:

@@ -43,9 +43,7 @@ def run_batch(
     size, outcome = even_size(runs, *shape, len(threads)), _blank(batch, noise)
     task = functools.partial(_run_chunk, batch, options, shape, outcome, noise)
     starts = range(0, runs, size)
-    spread(
-        (functools.partial(task, range(runs)[i : i + size]) for i in starts), threads[: len(starts)], report
-    )
+    spread((functools.partial(task, range(runs)[i : i + size]) for i in starts), threads[: len(starts)], report)
     return outcome
 
 
@@ -81,9 +79,7 @@ def _run_chunk(
 ) -> None:
     padded = np.resize(rows, shape[1])  # to keep the compiled shape; the copies are never moved
     world, learner = take((batch.world, batch.learner), batch.point[padded])
-    layout = choose_layout(
-        device.platform, *batch.sizes, shape[0], options.dtype, batch.noise, options.block_size
-    )
+    layout = choose_layout(device.platform, *batch.sizes, shape[0], options.dtype, batch.noise, options.block_size)
     setting = (layout, device, batch.timeline.horizon, tick)
     mover: Stepper
     if noise is not None:

@@ -14,7 +14,7 @@ from jaxlqr.engine.learning import Learners
 from jaxlqr.engine.status import Status
 from jaxlqr.engine.timeline import Timeline
 from jaxlqr.learners.base import Learner
-from jaxlqr.model.statistics import summarise
+from jaxlqr.model.statistics import statistics_of
 
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
 
@@ -52,7 +52,7 @@ class Controller:
         self.time, self.status, self.abort_time = 0, Status.OK, -1
         self._span = self._timeline.span(0)
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
-        self._sums = self._no_data = summarise(self._rows[:0], self._rows[:0, :dx])
+        self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
         self._draws_from = -1
         with jax.enable_x64(True):
             self._learners = Learners(stack([learner]), *costs, self._key, self._span, jax.default_backend())
@@ -101,14 +101,12 @@ class Controller:
     def _sum_rows(self) -> None:
         rows = self._rows[: self._filled + 1]
         with np.errstate(over="ignore", invalid="ignore"):  # the learner then fails, and the run aborts
-            self._sums = self._sums.merge(summarise(rows[:-1], rows[1:, : self._dx]))
+            self._sums = self._sums.merge(statistics_of(rows[:-1], rows[1:, : self._dx]))
         self._rows[0], self._filled = rows[-1], 0
 
     def _learn(self) -> None:
         index, _, end = self._span
-        span = (
-            self._timeline.span(index + 1) if index + 1 < self._timeline.epochs else (index + 1, end, 2 * end)
-        )
+        span = self._timeline.span(index + 1) if index + 1 < self._timeline.epochs else (index + 1, end, 2 * end)
         with jax.enable_x64(True):
             self._learners.update(stack([self._sums]), span, live=np.ones(1, bool))
         self._span, self._sums = span, self._no_data

@@ -35,9 +35,7 @@ def tiles_per_chunk(platform: str, dx: int, du: int) -> int:
     return 4 if platform == "cpu" and dx + du <= _UNROLL_SIZE else 1
 
 
-def choose_layout(
-    platform: str, dx: int, du: int, tile: int, dtype: str, noise: str, block: int | None
-) -> Layout:
+def choose_layout(platform: str, dx: int, du: int, tile: int, dtype: str, noise: str, block: int | None) -> Layout:
     unrolled = dx + du <= _UNROLL_SIZE and tile >= NARROW
     if block is None:
         block = (8 if platform == "cpu" else 32) if unrolled else 64 if tile >= NARROW else 256

@@ -27,9 +27,7 @@ def leap(world: World, track: Track, stop: Array) -> tuple[Track, Array, Array]:
     """The track, which runs leapt to their `stop`, and which could once their start has faded."""
     dx, du = world.B.shape[:2]
     count = dx * (dx + du) + (dx + du) ** 2 + dx
-    words = noise.words(
-        track.key[:, None], track.time[None], noise.tags(noise.Stream.LEAP, (count + 1) // 2)[:, None]
-    )
+    words = noise.words(track.key[:, None], track.time[None], noise.tags(noise.Stream.LEAP, (count + 1) // 2)[:, None])
     return over_runs(_leap, world, track, stop, jnp.concatenate(noise.normals(*words))[:count].astype(float))
 
 
@@ -37,9 +35,7 @@ def _leap(world: World, track: Track, stop: Array, draws: Array) -> tuple[Track,
     dx, du = world.B.shape
     steps, d = (stop - track.time).astype(float), dx + du
     loop, L = world.A + world.B @ track.gain, jnp.hstack([world.noise_factor, track.deviation * world.B])
-    (stationary,) = plain.lyapunov(
-        loop.T, L @ L.T
-    )  # NaN if the loop is unstable, which fails every test below
+    (stationary,) = plain.lyapunov(loop.T, L @ L.T)  # NaN if the loop is unstable, which fails every test below
     root, whitener = cholesky(stationary)
 
     # In units in which the stationary state is white, the loop is a contraction.
@@ -48,9 +44,7 @@ def _leap(world: World, track: Track, stop: Array, draws: Array) -> tuple[Track,
 
     def valid(start: Array) -> Array:
         long_enough = (steps >= mixing * jnp.maximum(MIXING_TIMES, start / START_SHARE)) & (steps >= 2 * d)
-        safe = _log_breach_chance(stationary, start, mixing, steps, track.state_bound) <= np.log(
-            BREACH_CHANCE
-        )
+        safe = _log_breach_chance(stationary, start, mixing, steps, track.state_bound) <= np.log(BREACH_CHANCE)
         return long_enough & (safe | ~track.armed)
 
     leapt, hopeful = jax.vmap(valid)(jnp.array([jnp.sum(white[:, dx] ** 2), dx]))
@@ -62,13 +56,9 @@ def _leap(world: World, track: Track, stop: Array, draws: Array) -> tuple[Track,
         root @ last,
     )
     half = loop @ xe @ L.T
-    (xx,) = plain.lyapunov(
-        loop.T, half + half.T + L @ ee @ L.T + jnp.outer(track.x, track.x) - jnp.outer(end, end)
-    )
+    (xx,) = plain.lyapunov(loop.T, half + half.T + L @ ee @ L.T + jnp.outer(track.x, track.x) - jnp.outer(end, end))
     sums = jax.tree.map(lambda a, b: jnp.where(leapt, a + b, a), track.sums, Sums(xx, xe.T, ee[:, dx:]))
-    track = track._replace(
-        time=jnp.where(leapt, stop, track.time), x=jnp.where(leapt, end, track.x), sums=sums
-    )
+    track = track._replace(time=jnp.where(leapt, stop, track.time), x=jnp.where(leapt, end, track.x), sums=sums)
     return track, leapt, hopeful
 
 
@@ -95,8 +85,7 @@ def _log_breach_chance(stationary: Array, start: Array, mixing: Array, steps: Ar
     top, frobenius = _largest_eigenvalue(stationary), jnp.linalg.norm(stationary)
     room = jnp.maximum(bound - jnp.sqrt(top * start) * np.array([1, 1e-3]), 0)
     s = (
-        (jnp.sqrt(frobenius**2 + 2 * top * jnp.maximum(room**2 - jnp.trace(stationary), 0)) - frobenius)
-        / (2 * top)
+        (jnp.sqrt(frobenius**2 + 2 * top * jnp.maximum(room**2 - jnp.trace(stationary), 0)) - frobenius) / (2 * top)
     ) ** 2
     fading = mixing * (jnp.log(mixing) + 14)  # steps after which the mean is under 1e-3 of its first bound
     return jnp.logaddexp(jnp.log(fading) - s[0], jnp.log(steps) - s[1])

@@ -47,9 +47,7 @@ def next_policies(
     statistics: Statistics,
     thorough: bool,
 ) -> tuple[Any, Policy]:
-    def one(
-        learner: Learner, Q: Array, R: Array, key: Array, state: Any, data: Statistics
-    ) -> tuple[Any, Policy]:
+    def one(learner: Learner, Q: Array, R: Array, key: Array, state: Any, data: Statistics) -> tuple[Any, Policy]:
         words = noise.words(key, span[0], noise.tags(noise.Stream.LEARNER, 1)[0])
         own_key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
         state, policy = learner.update(state, data, Epoch(span[0], span[1], span[2], Q, R, thorough), own_key)
@@ -89,6 +87,4 @@ class Learners:
         norm = abs(gain).sum((0, 1))  # an upper bound, which spares most runs the SVD
         near = norm >= self._gain_bound
         norm[near] = np.linalg.norm(gain[..., near], 2, axis=(0, 1))
-        return np.select(
-            [~usable, norm >= self._gain_bound], [Status.NO_SOLUTION, Status.GAIN_BOUND], Status.OK
-        )
+        return np.select([~usable, norm >= self._gain_bound], [Status.NO_SOLUTION, Status.GAIN_BOUND], Status.OK)

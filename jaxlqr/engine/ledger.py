@@ -64,7 +64,5 @@ def _settle(world: World, track: Track, opening: Opening) -> Account:
 
     # Regret less the martingale x+'P x+ - (Mz)'P(Mz) - tr(PW). All terms in x alone telescope.
     weights = jnp.hstack([2 * (curvature @ gap + B.T @ extra @ loop), curvature + B.T @ extra @ B])
-    denoised = jnp.sum(weights * own[dx:]) + jnp.sum(
-        steps * extra * world.noise_cov - (world.P + extra) * ends
-    )
+    denoised = jnp.sum(weights * own[dx:]) + jnp.sum(steps * extra * world.noise_cov - (world.P + extra) * ends)
     return Account(regret, denoised, Statistics(G, Y, xx + ends, steps))

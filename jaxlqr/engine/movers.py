@@ -26,9 +26,7 @@ class Stepper:
 
     def move(self, track: Track, stop: int, wanted: np.ndarray) -> tuple[Track, np.ndarray]:
         """Bring the `wanted` runs to time `stop`, and say which of them leapt."""
-        return self._step(track, np.where(wanted, stop, 0), self.layout, 1 / self.horizon), np.zeros_like(
-            wanted
-        )
+        return self._step(track, np.where(wanted, stop, 0), self.layout, 1 / self.horizon), np.zeros_like(wanted)
 
     def share(self, time: np.ndarray) -> np.ndarray:
         """How much of a run's work is done by this time."""
@@ -67,9 +65,7 @@ class Leaper(Stepper):
 
     _FIRST_BURST = 2048
 
-    def __init__(
-        self, world: World, layout: Layout, device: jax.Device, horizon: int, tick: Tick, budget: int
-    ) -> None:
+    def __init__(self, world: World, layout: Layout, device: jax.Device, horizon: int, tick: Tick, budget: int) -> None:
         super().__init__(world, layout, device, horizon, tick)
         self.leap = program(leap, self.platform)
         self.budget: Any = budget  # the steps that each run has left
@@ -91,9 +87,7 @@ class Leaper(Stepper):
         leapt, trying = np.zeros_like(wanted), wanted
         while True:
             if trying.any():
-                track, now_leapt, hopeful = to_host(
-                    self.leap(self.world, track, np.where(trying, stop, track.time))
-                )
+                track, now_leapt, hopeful = to_host(self.leap(self.world, track, np.where(trying, stop, track.time)))
                 leapt, trying = leapt | now_leapt, hopeful & ~now_leapt
             steps = np.where(wanted, np.minimum(np.minimum(stop - track.time, self.budget), burst), 0)
             if not steps.any():

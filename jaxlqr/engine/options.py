@@ -34,9 +34,7 @@ class Options:
             if getattr(self, option) is not None or option == "step_budget":
                 object.__setattr__(self, option, _checks.integer(option, getattr(self, option), low, high))
         if self.block_size is not None and self.block_size % 2:
-            raise ValueError(
-                f"block_size must be even, since noise comes in pairs, but is {self.block_size}."
-            )
+            raise ValueError(f"block_size must be even, since noise comes in pairs, but is {self.block_size}.")
         listed = isinstance(self.devices, Sequence) and all(isinstance(d, jax.Device) for d in self.devices)
         if self.devices is not None and not (listed and self.devices):
             raise ValueError("devices must be a list of JAX devices, such as jax.local_devices()[:1].")
@@ -45,9 +43,7 @@ class Options:
         if self.method != "leap":
             return
         if plant.noise != "gaussian":
-            raise ValueError(
-                f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".'
-            )
+            raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
         scale = np.sqrt(np.diag(plant.noise_cov))
         if not scale.all() or np.linalg.eigvalsh(plant.noise_cov / np.outer(scale, scale))[0] < 1e-10:
             raise ValueError('method="leap" needs a noise_cov that is not singular. Use "step".')

@@ -68,7 +68,9 @@ def over_runs(function: Callable[..., Any], *trees: Any) -> Any:
     @jax.jit
     def one(values: list[Any]) -> Any:
         given = iter(values)
-        return function(*jax.tree.unflatten(structure, [next(given) if a.shape[-1] == runs else a[..., 0] for a in leaves]))
+        return function(
+            *jax.tree.unflatten(structure, [next(given) if a.shape[-1] == runs else a[..., 0] for a in leaves])
+        )
 
     def together() -> Any:
         return jax.vmap(one, in_axes=-1, out_axes=-1)(own)

@@ -79,19 +79,13 @@ class Result(Described):
     def _describe(self) -> tuple[str, Rows]:
         rows = []
         for name, values in (("regret", self.regret), ("denoised", self.denoised_regret)):
-            last = {
-                k: v[0] for k, v in summary_columns(values[:, -1:], self.abort_time, self.times[-1:]).items()
-            }
-            interval = (
-                f" \u00b1 {last['ci_high'] - last['mean']:.3g} (95%)" if last["ci_high"] < np.inf else ""
-            )
+            last = {k: v[0] for k, v in summary_columns(values[:, -1:], self.abort_time, self.times[-1:]).items()}
+            interval = f" \u00b1 {last['ci_high'] - last['mean']:.3g} (95%)" if last["ci_high"] < np.inf else ""
             spread = f"median {last['q50']:.6g}, 20% to 80%: {last['q20']:.6g} to {last['q80']:.6g}"
             rows.append((name, f"mean {last['mean']:.6g}{interval}, {spread}"))
         codes, counts = np.unique(self.status[self.aborted], return_counts=True)
         causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-        rows.append(
-            ("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}")
-        )
+        rows.append(("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}"))
         if last["not_finite"]:
             rows.append(
                 (

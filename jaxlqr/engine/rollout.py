@@ -43,15 +43,13 @@ def fields(timeline: Timeline, dx: int, du: int) -> dict[str, tuple[tuple[int, .
 
 def blank_outcome(runs: int, timeline: Timeline, dx: int, du: int) -> Outcome:
     return {
-        name: np.full((runs, *shape), none, dtype)
-        for name, (shape, dtype, none) in fields(timeline, dx, du).items()
+        name: np.full((runs, *shape), none, dtype) for name, (shape, dtype, none) in fields(timeline, dx, du).items()
     }
 
 
 def bytes_per_run(timeline: Timeline, dx: int, du: int) -> int:
     return 8 + sum(
-        int(np.prod(shape)) * np.dtype(dtype).itemsize
-        for shape, dtype, _ in fields(timeline, dx, du).values()
+        int(np.prod(shape)) * np.dtype(dtype).itemsize for shape, dtype, _ in fields(timeline, dx, du).values()
     )
 
 
@@ -76,9 +74,7 @@ def first_track(world: World, learner: Learner, seeds: np.ndarray) -> Track:
 class Rollout:
     """The first `count` of `seeds` are runs, and the others padding."""
 
-    def __init__(
-        self, learner: Learner, seeds: np.ndarray, count: int, timeline: Timeline, mover: Stepper
-    ) -> None:
+    def __init__(self, learner: Learner, seeds: np.ndarray, count: int, timeline: Timeline, mover: Stepper) -> None:
         world = mover.world
         (dx, du), runs = world.B.shape[:2], len(seeds)
         self.world, self.timeline, self.mover = jax.device_put(world), timeline, mover

@@ -28,7 +28,6 @@ _MESSAGES = {
     ),
     Status.OVERFLOW: "The run overflowed, and its regret is infinite from then on. Set a state_bound.",
     Status.STEP_BUDGET: (
-        "Leaping was not valid and the run used up its steps, so its regret is NaN from then on. "
-        "Raise step_budget."
+        "Leaping was not valid and the run used up its steps, so its regret is NaN from then on. Raise step_budget."
     ),
 }

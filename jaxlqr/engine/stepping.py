@@ -1,6 +1,6 @@
 """Steps a chunk of runs forward under their gains, aborting those that reach the state bound."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,9 @@ from jaxlqr.engine.records import Sums, Track, World
 class Tape(NamedTuple):
     """The user's noise for the steps from `origin` on, and room for the states that it leads to."""
 
-    origin: Array
-    noise: Array  # (steps, dx + du, runs)
-    states: Array  # (steps, dx, runs)
+    origin: Any
+    noise: Any  # (steps, dx + du, runs)
+    states: Any  # (steps, dx, runs)
 
 
 State = tuple[Track, Tape | None]
@@ -74,9 +74,7 @@ def advance(world: World, track: Track, stop: Array, tape: Tape | None, layout: 
             done = unrolled_block(loop, matrix, push, x, draw(time))
             counts = materialise((time & 1 == 0) & (time + steps <= stop) & (done.steps > 0), steps * x.size)
             # Each block is summed in the working precision, and the blocks in float64.
-            sums = jax.tree.map(
-                lambda a, b: a + jnp.where(counts[None, None], b, 0).astype(a.dtype), sums, done.sums
-            )
+            sums = jax.tree.map(lambda a, b: a + jnp.where(counts[None, None], b, 0).astype(a.dtype), sums, done.sums)
             tape = record(tape, time, done.states, jnp.where(counts, 0, steps))
             # Go on while some run has steps left and none is stuck: one sum decides both.
             votes = jnp.where(counts, time + steps < stop, jnp.where(time < stop, -len(time), 0))
@@ -97,17 +95,13 @@ def advance(world: World, track: Track, stop: Array, tape: Tape | None, layout: 
         sums = jax.tree.map(lambda a, b: a + b.astype(a.dtype), track.sums, done.sums)
         track = track._replace(
             time=start + done.steps,
-            x=jnp.take_along_axis(done.states, done.steps[None, None], axis=0, mode="clip")[0].astype(
-                track.x.dtype
-            ),
+            x=jnp.take_along_axis(done.states, done.steps[None, None], axis=0, mode="clip")[0].astype(track.x.dtype),
             gain=jnp.where(breached[None, None], track.K0, track.gain),
             deviation=jnp.where(breached, 0, track.deviation),
             armed=track.armed & ~breached,
             breach=jnp.where(breached, start + done.steps + 1, track.breach),
             sums=jax.tree.map(lambda a: jnp.where(breached[None, None], 0, a), sums),
-            before_breach=jax.tree.map(
-                lambda a, b: jnp.where(breached[None, None], a, b), sums, track.before_breach
-            ),
+            before_breach=jax.tree.map(lambda a, b: jnp.where(breached[None, None], a, b), sums, track.before_breach),
         )
         return track, record(tape, start, done.states, skip)
 

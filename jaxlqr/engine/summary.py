@@ -26,9 +26,7 @@ def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
     if not len(values):
         return np.full((len(levels), *values.shape[1:]), np.nan)
-    position = np.multiply.outer(
-        [_checks.number("quantiles", q, high=1) for q in levels], np.maximum(known - 1, 0)
-    )
+    position = np.multiply.outer([_checks.number("quantiles", q, high=1) for q in levels], np.maximum(known - 1, 0))
     low, high = (np.take_along_axis(ordered, f(position).astype(int), axis=0) for f in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
         return np.where(low == high, low, low + (high - low) * (position % 1))

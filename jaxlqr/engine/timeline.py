@@ -36,11 +36,7 @@ class Timeline:
         """With a `horizon`, as many epochs as reach it, and the last cut short."""
         if epoch_ends is None:
             first = _checks.integer("first_epoch", first_epoch, 1, MAX_HORIZON)
-            count = (
-                _checks.integer("epochs", epochs)
-                if horizon is None
-                else ((horizon - 1) // first).bit_length() + 1
-            )
+            count = _checks.integer("epochs", epochs) if horizon is None else ((horizon - 1) // first).bit_length() + 1
             if count > 43 or first << (count - 1) > MAX_HORIZON:
                 raise ValueError(
                     f"epochs = {count} doublings of first_epoch = {first} pass the longest horizon, 2^42 steps."

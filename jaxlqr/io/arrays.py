@@ -27,34 +27,24 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
         parts = {name: value}
         if value.dtype.names:
             parts = {field: value[field] for field in value.dtype.names}
-            parts = {
-                k: np.asarray(v.item()) if v.dtype == object and v.size == 1 else v for k, v in parts.items()
-            }
+            parts = {k: np.asarray(v.item()) if v.dtype == object and v.size == 1 else v for k, v in parts.items()}
         for key, part in parts.items():
             if part.dtype.kind in "biufcM":
-                variables[f"{name}.{key}" if key in variables or (key != name and key in found) else key] = (
-                    part
-                )
+                variables[f"{name}.{key}" if key in variables or (key != name and key in found) else key] = part
     if not variables:
-        raise ValueError(
-            f"{path} holds no arrays of numbers. Pickled objects, cells and tables are not read."
-        )
+        raise ValueError(f"{path} holds no arrays of numbers. Pickled objects, cells and tables are not read.")
     return variables
 
 
 def _read_mat(path: Path) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
-            size = max(
-                path.stat().st_size, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file))
-            )
+            size = max(path.stat().st_size, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
             if size > ARRAY_LIMIT:
                 raise ValueError(f"it holds {size >> 20:,} MiB, and the limit is {ARRAY_LIMIT >> 20:,} MiB")
             file.seek(0)
             return {k: v for k, v in scipy.io.loadmat(file).items() if not k.startswith("__")}
         except NotImplementedError:
-            raise ValueError(
-                f"{path} is a MAT file of version 7.3. Save it again with save(..., '-v7')."
-            ) from None
+            raise ValueError(f"{path} is a MAT file of version 7.3. Save it again with save(..., '-v7').") from None
         except Exception as error:  # SciPy's reader raises many kinds on a damaged file
             raise ValueError(f"{path} cannot be read as a MAT file: {error}.") from None

@@ -25,13 +25,9 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
     """The basis that `save_basis` or `jaxlqr pretrain` wrote, bit for bit."""
     arrays = read_arrays(Path(path))
     if str(arrays.get("format")) != FORMAT:
-        raise ValueError(
-            f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices."
-        )
+        raise ValueError(f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices.")
     if str(arrays.get("version")) != str(VERSION):
-        raise ValueError(
-            f"{path} has basis format {arrays.get('version')}; this jaxlqr reads {VERSION}. Upgrade it."
-        )
+        raise ValueError(f"{path} has basis format {arrays.get('version')}; this jaxlqr reads {VERSION}. Upgrade it.")
     try:
         offset = _checks.matrix("offset", arrays.get("offset"))
         if "mask" in arrays:

@@ -62,17 +62,13 @@ def _named(name: str, names: Sequence[str]) -> int:
 
 def _numbered(letter: str, names: Sequence[str]) -> list[int]:
     bare = [_bare(name) for name in names]
-    found = sorted(
-        (int(m[1]), i) for i, name in enumerate(bare) if (m := re.fullmatch(letter + r"(\d{1,6})", name))
-    )
+    found = sorted((int(m[1]), i) for i, name in enumerate(bare) if (m := re.fullmatch(letter + r"(\d{1,6})", name)))
     if not found:
         whole = [i for i, name in enumerate(bare) if name in _WHOLE[letter]]
         if len(whole) == 1:
             return whole
         kind = _WHOLE[letter][-1]
-        raise LookupError(
-            f"no columns {letter}1, {letter}2, ... among {list(names)[:12]}. Name them with --{kind}."
-        )
+        raise LookupError(f"no columns {letter}1, {letter}2, ... among {list(names)[:12]}. Name them with --{kind}.")
     numbers = [number for number, _ in found]
     first = min(numbers[0], 1)
     if numbers != list(range(first, first + len(numbers))):

@@ -79,9 +79,7 @@ class Experiment:
                 curly = " Use straight quotes." if re.search("[\u201c\u201d\u2018\u2019]", self.text) else ""
                 raise ValueError(f"not valid TOML: {error}.{curly}") from None
             if content.get("version", schema.VERSION) != schema.VERSION:
-                raise ValueError(
-                    f"version is {content['version']!r}, and this jaxlqr reads version {schema.VERSION}."
-                )
+                raise ValueError(f"version is {content['version']!r}, and this jaxlqr reads version {schema.VERSION}.")
             self.file = file = schema.parse(schema.File, content)
             with _at("run"):
                 self.run = schema.parse(schema.Run, file.run)
@@ -97,9 +95,7 @@ class Experiment:
             used = set(
                 re.findall(
                     r'"\$([^"]*)"',
-                    json.dumps(
-                        [file.plant, file.learners, file.all_learners], default=str, ensure_ascii=False
-                    ),
+                    json.dumps([file.plant, file.learners, file.all_learners], default=str, ensure_ascii=False),
                 )
             )
             for name in sorted(used - set(file.grid)):
@@ -116,9 +112,7 @@ class Experiment:
                 timeline = Timeline.of(run.first_epoch, run.epochs, run.epoch_ends, run.checkpoints)
                 options = Options(run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size)
             grid = {"learner": list(self.file.learners), **self.file.grid}
-            return Job(
-                lambda **at: self._point(at), grid, seeds or run.seeds, timeline, options, run.chunk_runs
-            )
+            return Job(lambda **at: self._point(at), grid, seeds or run.seeds, timeline, options, run.chunk_runs)
 
     def _point(self, at: dict[str, Any]) -> Point:
         def filled(value: Any) -> Any:
@@ -130,9 +124,7 @@ class Experiment:
 
         section = filled(self.file.plant)
         with _at("plant"):
-            plant = self._once(
-                ["plant", section], lambda: self._plant(schema.parse(schema.PlantSection, section))
-            )
+            plant = self._once(["plant", section], lambda: self._plant(schema.parse(schema.PlantSection, section)))
         with _at(f"learners.{at['learner']}"):
             own, shared = filled(self.file.learners[at["learner"]]), filled(self.file.all_learners)
             return plant, self._learner(own, shared, plant, section.get("name"))
@@ -151,9 +143,7 @@ class Experiment:
             return value
         with _at(name):
             source = schema.parse(schema.MatrixFile, {"file": value} if isinstance(value, str) else value)
-            return self._once(
-                [name, value], lambda: read_matrix(self._file(source.file), name, source.variable)
-            )
+            return self._once([name, value], lambda: read_matrix(self._file(source.file), name, source.variable))
 
     def _plant(self, section: schema.PlantSection) -> Plant:
         given = section.model_dump(exclude_none=True)
@@ -186,28 +176,18 @@ class Experiment:
         elif section.file is not None:
             basis = load_basis(self._file(section.file))
         else:
-            make, key = (
-                (Basis.from_mask, "mask") if section.matrices is None else (Basis.from_matrices, "matrices")
-            )
+            make, key = (Basis.from_mask, "mask") if section.matrices is None else (Basis.from_matrices, "matrices")
             basis = make(self._matrix(key, getattr(section, key)), self._matrix("offset", section.offset))
         if (basis.dx, basis.du) != (plant.dx, plant.du):
-            raise ValueError(
-                f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}."
-            )
+            raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
         if section.distance is None:
             if {"direction", "keep"} & section.model_fields_set:
                 raise ValueError("direction and keep need a distance.")
             return basis
-        return basis.perturb(
-            section.distance, _checks.integer("direction", section.direction, 0), section.keep
-        )
+        return basis.perturb(section.distance, _checks.integer("direction", section.direction, 0), section.keep)
 
-    def _learner(
-        self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, benchmark: str | None
-    ) -> Learner:
-        make = LEARNERS[
-            _checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), LEARNERS)
-        ]
+    def _learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, benchmark: str | None) -> Learner:
+        make = LEARNERS[_checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), LEARNERS)]
         keys = _keys(make)
         _check_keys(own, [*keys, "kind"])
         given = {key: value for key, value in shared.items() if key in keys} | own

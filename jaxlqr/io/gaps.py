@@ -53,9 +53,7 @@ def stretches(samples: Samples, where: str, unit: str) -> list[Log]:
     def places(steps: np.ndarray) -> str:
         rows = np.flatnonzero(steps)
         rows = np.unique(samples.place[rows + np.isfinite(z[rows]).all(1)])
-        return f"{unit} {', '.join(map(str, rows[:5]))}" + (
-            f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-        )
+        return f"{unit} {', '.join(map(str, rows[:5]))}" + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
 
     if samples.time is not None and len(z):
         causes["a jump in time"] = _clock_jumps(samples.time, where) & whole
@@ -72,12 +70,7 @@ def stretches(samples: Samples, where: str, unit: str) -> list[Log]:
     for cause, steps in causes.items():
         if steps.any():
             warnings.warn(f"{where}: split at a gap, {cause}, at {places(steps)}.", stacklevel=3)
-    if (
-        len(z)
-        and np.isnan(inputs[0]).all()
-        and np.isfinite(states[0]).all()
-        and np.isfinite(inputs[-1]).all()
-    ):
+    if len(z) and np.isnan(inputs[0]).all() and np.isfinite(states[0]).all() and np.isfinite(inputs[-1]).all():
         warnings.warn(
             f"{where}: the first row has no input. A row's input is taken to act on the next row's state; if it "
             "led to its own row's, move the inputs up by one row.",

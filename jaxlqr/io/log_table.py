@@ -30,16 +30,12 @@ def _header(lines: list[str], wanted: Wanted, path: Path) -> tuple[int, str, Col
                 break
             except (LookupError, ValueError) as error:
                 numeric = sum(map(text.looks_numeric, names)) > len(names) / 2
-                likeness = (
-                    1 if numeric or delimiter == " " else 1000 * isinstance(error, ValueError) + len(names)
-                )
+                likeness = 1 if numeric or delimiter == " " else 1000 * isinstance(error, ValueError) + len(names)
                 if likeness > widest:
                     headless = "it has no header. Add a row of names, such as x1,x2,u1."
                     complaint, widest = headless if numeric else f"line {number + 1}: {error}", likeness
     if found is None:
-        raise ValueError(
-            f"{path}: {complaint if widest or not any(lines) else 'no row names its states and inputs.'}"
-        )
+        raise ValueError(f"{path}: {complaint if widest or not any(lines) else 'no row names its states and inputs.'}")
     return found
 
 
@@ -62,14 +58,11 @@ def _clock(cells: list[str], places: list[int], decimal: str, path: Path) -> np.
         clocks = [reading.dt.total_seconds().to_numpy() for reading in readings]
         best = min(clocks, key=lambda clock: (np.isnan(clock).sum(), np.nansum(abs(np.diff(clock)))))
         numbers = [
-            None if np.isnan(t) and not text.is_missing(cell) else t
-            for t, cell in zip(best, cells, strict=True)
+            None if np.isnan(t) and not text.is_missing(cell) else t for t, cell in zip(best, cells, strict=True)
         ]
     if None in numbers:
         bad = numbers.index(None)
-        raise ValueError(
-            f"{path}, line {places[bad]}: {cells[bad]!r} is not a time. Correct it, or pass --time none."
-        )
+        raise ValueError(f"{path}, line {places[bad]}: {cells[bad]!r} is not a time. Correct it, or pass --time none.")
     return np.array(numbers, float)
 
 
@@ -92,9 +85,7 @@ def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | 
         elif not any(map(text.looks_numeric, cells)) and not all(map(text.is_missing, cells)):
             words = words or (number if rows and not again else None)  # units, or a footer, are harmless
         elif words and not again:
-            raise ValueError(
-                f"{path}, line {words}: {lines[words - 1][:60]!r} is not a row of numbers. Remove it."
-            )
+            raise ValueError(f"{path}, line {words}: {lines[words - 1][:60]!r} is not a row of numbers. Remove it.")
         elif any(cells[len(names) :]):
             raise ValueError(
                 f"{path}, line {number}: {len(cells)} cells under {len(names)} names. Are commas both the "
@@ -120,7 +111,8 @@ def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | 
         if None in numbers:
             i = picked[numbers.index(None)]
             raise ValueError(
-                f"{path}, line {places[r]}: {row[i][:40]!r} under {names[i]!r} is not a number with the decimal mark {decimal!r}."
+                f"{path}, line {places[r]}: {row[i][:40]!r} under {names[i]!r} is not a number "
+                f"with the decimal mark {decimal!r}."
             )
         values[r] = numbers
     if (empty := np.isnan(values).all(0)).any():

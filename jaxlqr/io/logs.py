@@ -33,7 +33,8 @@ def read_log(
         encoding, decimal: the code page, and "." or ",", where the file leaves them ambiguous.
     """
     path = Path(path)
-    wanted = Wanted(*([names] if isinstance(names, str) else names for names in (states, inputs)), time)  # type: ignore[call-arg, arg-type]
+    states, inputs = ([names] if isinstance(names, str) else names for names in (states, inputs))
+    wanted = Wanted(states, inputs, time)
     if decimal is not None:
         _checks.choice("decimal", decimal, (".", ","))
     if holds_arrays(path):
@@ -56,11 +57,7 @@ def _read_variables(path: Path, wanted: Wanted) -> Samples:
             raise ValueError(
                 f"{path}: {names[index]!r} must be a real vector or matrix; it is {a.dtype} of shape {a.shape}."
             )
-        a = (
-            ((a - a.flat[0]) / np.timedelta64(1, "s") if a.dtype.kind == "M" else a)
-            .astype(float)
-            .reshape(len(a), -1)
-        )
+        a = ((a - a.flat[0]) / np.timedelta64(1, "s") if a.dtype.kind == "M" else a).astype(float).reshape(len(a), -1)
         return a.T if a.shape[1] > len(a) else a
 
     rows = len(series(columns.states[0]))
@@ -72,9 +69,7 @@ def _read_variables(path: Path, wanted: Wanted) -> Samples:
                 raise ValueError(
                     f"{path}: {names[index]!r} has {len(part)} samples, but {names[columns.states[0]]!r} has {rows}."
                 )
-        return np.hstack(
-            [np.pad(part, ((0, rows - len(part)), (0, 0)), constant_values=np.nan) for part in parts]
-        )
+        return np.hstack([np.pad(part, ((0, rows - len(part)), (0, 0)), constant_values=np.nan) for part in parts])
 
     time = None
     if columns.time is not None and (

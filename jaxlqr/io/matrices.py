@@ -34,9 +34,7 @@ def _delimiter(lines: list[str], path: Path) -> str:
     if "," not in last or (" " in last and all(map(text.looks_numeric, last.split()))):
         return " "
     cells = [cell for line in lines for cell in text.split(line, ",")[1:]]
-    if "." not in "".join(lines) and any(
-        len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells
-    ):
+    if "." not in "".join(lines) and any(len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells):
         warnings.warn(f"{path}: read as one column with decimal commas.", stacklevel=4)
         return ";"
     return ","
@@ -45,9 +43,7 @@ def _delimiter(lines: list[str], path: Path) -> str:
 def _read_grid(path: Path) -> np.ndarray:
     lines = ["" if text.is_comment(line) else line for line in text.read_text(path).split("\n")]
     delimiter = _delimiter(lines, path)
-    rows = {
-        number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))
-    }
+    rows = {number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))}
 
     def is_heading(cells: list[str]) -> bool:
         """Words on top: a title, or the names of the columns. pandas leaves its corner empty."""
@@ -78,7 +74,6 @@ def _read_grid(path: Path) -> np.ndarray:
         for cell in cells:
             if not np.isfinite(np.float64(text.parse_number(cell, decimal))):
                 raise ValueError(
-                    f"{path}, line {number}: "
-                    + (f"{cell[:40]!r} is not a number." if cell else "an entry is missing.")
+                    f"{path}, line {number}: " + (f"{cell[:40]!r} is not a number." if cell else "an entry is missing.")
                 )
     return np.array([[text.parse_number(cell, decimal) for cell in cells] for cells in grid.values()])

@@ -65,7 +65,7 @@ class Learner(Node):
     nothing; name in `static` those that set a shape.
     """
 
-    def __init__(self, K0: Any, *, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
+    def __init__(self, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
         self.K0 = _checks.matrix("K0", K0)
         self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
         self.gain_bound = _checks.number("gain_bound", gain_bound, positive=True, high=math.inf)
@@ -81,9 +81,7 @@ class Learner(Node):
 
     def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
         """The next state and the policy for `epoch`, from the statistics of the epoch before it."""
-        raise NotImplementedError(
-            f"{type(self).__name__} must define update(self, state, statistics, epoch, key)."
-        )
+        raise NotImplementedError(f"{type(self).__name__} must define update(self, state, statistics, epoch, key).")
 
     def check(self, epochs: int) -> None:
         """Raise ValueError, on the host, if this learner cannot run for so many epochs."""

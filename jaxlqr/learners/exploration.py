@@ -72,9 +72,7 @@ def as_schedule(exploration: Any, basis: Basis) -> Schedule:
         schedule.basis_factor = math.sqrt(basis.dim / basis.du)
         return schedule
     if callable(exploration) or isinstance(exploration, str):
-        raise ValueError(
-            "exploration must be variances or a schedule, such as jaxlqr.exploration.geometric()."
-        )
+        raise ValueError("exploration must be variances or a schedule, such as jaxlqr.exploration.geometric().")
     variances = _checks.array("exploration", exploration)
     if variances.ndim > 1 or not variances.size or (variances < 0).any():
         raise ValueError("exploration must be one variance, or one for each epoch, and none may be negative.")

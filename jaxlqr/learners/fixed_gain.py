@@ -1,8 +1,5 @@
 """The learner that does not learn."""
 
-import math
-from typing import Any
-
 from jax import Array
 
 from jaxlqr.learners.base import Epoch, Learner, Policy
@@ -11,9 +8,6 @@ from jaxlqr.model.statistics import Statistics
 
 class FixedGain(Learner):
     """Plays u = K0 x throughout. `FixedGain(plant.K)` is the zero line of regret."""
-
-    def __init__(self, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
-        super().__init__(K0, state_bound=state_bound, gain_bound=gain_bound)
 
     def init(self, epoch: Epoch) -> tuple[None, Policy]:
         return None, Policy(self.K0)

@@ -74,9 +74,7 @@ class Hedged(Learner):
         variances = _OUTLAYS * cost / jnp.trace(curvature)
         losses = _losses_after(sensitivity @ root, root, belief.noise_whitener, length * variances)
         # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
-        variance = variances[
-            jnp.argmin(_OUTLAYS * cost + _PAYBACK * losses + cost * (losses > _DOUBT * cost / 2))
-        ]
+        variance = variances[jnp.argmin(_OUTLAYS * cost + _PAYBACK * losses + cost * (losses > _DOUBT * cost / 2))]
 
         if epoch._thorough:  # the estimate really has no gain: keep the last, and explore as at the start
             variance = jnp.where(

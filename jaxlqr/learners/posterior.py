@@ -52,9 +52,7 @@ def posterior(data: Statistics, offset: Array, frame: Array, dim: int) -> Poster
 
     outside = np.arange(dx * dz) >= dim
     scale = (
-        jnp.where(outside, jnp.sqrt(_spread(information, score, offset, dim)), 1)
-        if outside.any()
-        else jnp.ones(dim)
+        jnp.where(outside, jnp.sqrt(_spread(information, score, offset, dim)), 1) if outside.any() else jnp.ones(dim)
     )
     precision = scale[:, None] * information * scale[None] + np.diag(1.0 * outside)
     root, axes = _whitener(precision), frame * scale[None]

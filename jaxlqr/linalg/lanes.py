@@ -55,9 +55,7 @@ def product(a: Float[Array, "n k lanes"], b: Float[Array, "k m lanes"]) -> Float
     return total(a[:, :, None] * b[None], (1,))
 
 
-def solve(
-    a: Float[Array, "n n lanes"], b: Float[Array, "n m lanes"], pivot: bool = True
-) -> Float[Array, "n m lanes"]:
+def solve(a: Float[Array, "n n lanes"], b: Float[Array, "n m lanes"], pivot: bool = True) -> Float[Array, "n m lanes"]:
     """Solve a x = b by Gauss-Jordan elimination. A zero pivot gives non-finite entries."""
     n = len(a)
     if n > SMALL:

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
-from jaxlqr.linalg.doubling import sum_powers
 from jaxlqr.linalg.batching import lanewise
+from jaxlqr.linalg.doubling import sum_powers
 from jaxlqr.linalg.lanes import finite, magnitude, product, transpose
 from jaxlqr.linalg.status import SolverStatus
 

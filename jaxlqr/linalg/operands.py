@@ -35,9 +35,7 @@ def with_rows(name: str, a: Array, rows: int) -> Array:
     if a.ndim < 2:
         a = a.reshape(1, -1) if rows == 1 else a.reshape(-1, 1)
     if a.shape[-2] != rows or a.shape[-1] == 0:
-        raise ValueError(
-            f"{name} must have {rows} rows like A, and a column or more; its shape is {a.shape}."
-        )
+        raise ValueError(f"{name} must have {rows} rows like A, and a column or more; its shape is {a.shape}.")
     return a
 
 

@@ -11,6 +11,7 @@ from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import doubling_step, sum_powers
 from jaxlqr.linalg.lanes import identity, magnitude, product, solve, transpose
 
+_Carry = tuple[Array, Array, Array, Array]
 _DOUBLINGS = 20
 _DECAYED = 1e-9  # doubling's error is about the square of its A
 _RESIDUAL = 1e-11
@@ -21,12 +22,12 @@ _CONDITION = 1e11
 def riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     """P and K by plain doubling, whose A dies out only if the closed loop is stable. For float64."""
 
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(carry: _Carry) -> _Carry:
         count, power, G, H = carry
         power, G, step = doubling_step(power, G, H, pivot=False)
         return count + 1, power, G, H + step
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         return (carry[0] < _DOUBLINGS) & (magnitude(carry[1]) > _DECAYED).any()
 
     reach = product(B, solve(R, transpose(B), pivot=False))

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
-from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.batching import lanewise
+from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.lanes import (
     diagonal,
     finite,
@@ -169,9 +169,7 @@ def _tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[A
     solution = _differentiable(*primals)
     ok = solution[2] == SolverStatus.OK.value
     # A failed problem is replaced by zeros, or its NaNs would reach parameters that it shares.
-    A, B, _, R, _, P, K, dA, dB, dQ, dR, dS = (
-        jnp.where(ok, a, 0) for a in (*primals, *solution[:2], *tangents)
-    )
+    A, B, _, R, _, P, K, dA, dB, dQ, dR, dS = (jnp.where(ok, a, 0) for a in (*primals, *solution[:2], *tangents))
     with jax.default_matmul_precision("highest"):
         loop, moved = A + B @ K, dA + dB @ K
         half = loop.T @ P @ moved + dS @ K

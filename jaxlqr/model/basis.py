@@ -51,9 +51,7 @@ class Basis(Node, Described):
         """From orthonormal matrices, or from a mask."""
         dx, dz = span.shape[-2:]
         if dz <= dx:
-            raise ValueError(
-                f"A model [A B] has shape (dx, dx + du) with du >= 1, but this has shape {(dx, dz)}."
-            )
+            raise ValueError(f"A model [A B] has shape (dx, dx + du) with du >= 1, but this has shape {(dx, dz)}.")
         basis = object.__new__(cls)
         basis._kind = "dense" if span.ndim == 3 else "columns" if (span == span[0]).all() else "entries"
         basis._span = _checks.frozen(np.ascontiguousarray(span))
@@ -117,9 +115,7 @@ class Basis(Node, Described):
         rest = cls.known_B(B)
         if A is None:
             return cls.from_matrices([rest.offset, *rest.matrices])
-        return cls.from_matrices(
-            [cls.known_A(_checks.matrix("A", A, rest.dx, rest.dx), rest.du).offset, rest.offset]
-        )
+        return cls.from_matrices([cls.known_A(_checks.matrix("A", A, rest.dx, rest.dx), rest.du).offset, rest.offset])
 
     @classmethod
     def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: Any = None) -> Self:
@@ -175,11 +171,7 @@ class Basis(Node, Described):
         if keep == self.dim or self.dim == self.offset.size:
             if distance == 0:
                 return self
-            why = (
-                "keep leaves no column to tilt"
-                if keep == self.dim
-                else "a full basis already spans everything"
-            )
+            why = "keep leaves no column to tilt" if keep == self.dim else "a full basis already spans everything"
             raise ValueError(f"This basis cannot be perturbed: {why}.")
         Phi = self.matrix
         direction = rng.standard_normal((len(Phi), self.dim - keep))
@@ -200,9 +192,7 @@ def subspace_distance(basis: Basis, other: Basis) -> float:
     _checks.instance("basis", basis, Basis)
     _checks.instance("other", other, Basis)
     if basis.offset.shape != other.offset.shape:
-        raise ValueError(
-            f"The bases describe models of shapes {basis.offset.shape} and {other.offset.shape}."
-        )
+        raise ValueError(f"The bases describe models of shapes {basis.offset.shape} and {other.offset.shape}.")
     small, large = (b.matrix for b in sorted((basis, other), key=lambda b: b.dim))
     # From the residual: sqrt(1 - cos^2) would lose half the digits near 0.
     return min(1.0, float(np.linalg.norm(small - large @ (large.T @ small), 2)))

@@ -11,7 +11,7 @@ from jaxlqr import _checks
 from jaxlqr.linalg import operands, plain
 from jaxlqr.linalg.pinv import psd_pinv
 from jaxlqr.model.basis import Basis, vec
-from jaxlqr.model.statistics import Statistics, summarise
+from jaxlqr.model.statistics import Statistics, statistics_of
 
 
 def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Float[Array, "dx dz"]:
@@ -20,7 +20,7 @@ def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Fl
 
 
 def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[Array, "dx dz"]:
-    G, span = statistics.G, basis._span
+    G, span = statistics.G, jnp.asarray(basis._span)
     Y = statistics.Y - basis.offset @ G
 
     def invert(normal: Array, scale: Array) -> Array:
@@ -28,9 +28,7 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
 
     def fit_rows(unknown: Array, rows: Array) -> Array:
         normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))
-        return jnp.where(
-            unknown[None], jnp.where(unknown[None], rows, 0) @ invert(normal, jnp.diag(normal)), 0
-        )
+        return jnp.where(unknown[None], jnp.where(unknown[None], rows, 0) @ invert(normal, jnp.diag(normal)), 0)
 
     if basis._kind == "columns":
         return fit_rows(span[0], Y)
@@ -68,7 +66,7 @@ def _weights(basis: Basis, states: Array, inputs: Array) -> Array:
     basis = jax.tree.map(lambda a: a if a.dtype == bool else a.astype(states.dtype), basis)
 
     def one(states: Array, inputs: Array) -> Array:
-        change = vec(_fit_change(basis, summarise(jnp.hstack([states[:-1], inputs]), states[1:]), True))
+        change = vec(_fit_change(basis, statistics_of(jnp.hstack([states[:-1], inputs]), states[1:]), True))
         if basis._kind == "dense":
             return vec(basis._span) @ change
         return change[jnp.flatnonzero(vec(basis._span), size=basis.dim)]

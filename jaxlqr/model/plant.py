@@ -100,9 +100,7 @@ class Plant(Described):
         raise AttributeError(f"A Plant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
 
     @classmethod
-    def from_system(
-        cls, system: Any, Q: Any = None, R: Any = None, noise_cov: Any = None, **options: Any
-    ) -> Self:
+    def from_system(cls, system: Any, Q: Any = None, R: Any = None, noise_cov: Any = None, **options: Any) -> Self:
         """A and B of a discrete-time state-space system of python-control or SciPy."""
         if hasattr(system, "dt") and not system.dt:
             raise ValueError(
@@ -142,9 +140,7 @@ class Plant(Described):
         return self.optimal_cost + excess_cost(self, K)
 
     def _describe(self) -> tuple[str, Rows]:
-        rows = [
-            (name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")
-        ]
+        rows = [(name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")]
         title = f"Plant: dx = {self.dx}, du = {self.du}, {self.noise} noise"
         return title, [*rows, ("optimal_cost", f"{self.optimal_cost:.6g}")]
 
@@ -154,9 +150,7 @@ def excess_cost(plant: Plant, K: np.ndarray) -> float:
     if not is_stable(loop := plant.A + plant.B @ K):
         return np.inf
     gap = K - plant.K
-    return float(
-        np.sum(lyapunov(loop, gap.T @ (plant.R + plant.B.T @ plant.P @ plant.B) @ gap) * plant.noise_cov)
-    )
+    return float(np.sum(lyapunov(loop, gap.T @ (plant.R + plant.B.T @ plant.P @ plant.B) @ gap) * plant.noise_cov))
 
 
 def noise_factor(plant: Plant) -> np.ndarray:
@@ -172,9 +166,7 @@ def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
         return
     remedy = "Pass a stabilising gain, for u = K0 x."
     if is_stable(plant.A - plant.B @ K0):
-        remedy = (
-            "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
-        )
+        remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(
         f"K0 does not stabilise the plant (A + B K0 has spectral radius {spectral_radius(loop):.4g}). {remedy}"
     )

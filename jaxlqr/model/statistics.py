@@ -26,7 +26,7 @@ class Statistics(NamedTuple):
         return self.V - explained - explained.T + model @ self.G @ model.T
 
 
-def summarise(z: Any, following: Any) -> Statistics:
+def statistics_of(z: Any, following: Any) -> Statistics:
     """From rows of z and of the states that followed them, in NumPy or JAX."""
     return Statistics(z.T @ z, following.T @ z, following.T @ following, z.dtype.type(len(z)))
 

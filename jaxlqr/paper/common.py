@@ -19,9 +19,7 @@ from jaxlqr.plotting.style import legend, panels
 HORIZON = 131072
 EPOCH_ENDS = 1024 * 2 ** np.arange(8)
 # Mean regret at the epochs' ends, read off the paper's Figure 1. They are sample means themselves.
-FULLY_UNKNOWN = dict(
-    zip(EPOCH_ENDS.tolist(), (9030, 11420, 15120, 19540, 25560, 33930, 45860, 62690), strict=True)
-)
+FULLY_UNKNOWN = dict(zip(EPOCH_ENDS.tolist(), (9030, 11420, 15120, 19540, 25560, 33930, 45860, 62690), strict=True))
 Published = dict[str, dict[int, int]]  # curve, then time
 
 
@@ -33,15 +31,11 @@ class Reproduction(NamedTuple):
 
 def learner(basis: Basis, explore: bool) -> CertaintyEquivalent:
     schedule = exploration.geometric() if explore else exploration.none()
-    return CertaintyEquivalent(
-        basis, plants.initial_gain("cartpole"), schedule, state_bound=50, gain_bound=15
-    )
+    return CertaintyEquivalent(basis, plants.initial_gain("cartpole"), schedule, state_bound=50, gain_bound=15)
 
 
 def run(basis: Basis, explore: bool, seeds: int) -> Result:
-    return simulate(
-        plants.cartpole(), learner(basis, explore), seeds, checkpoints=np.arange(8192, HORIZON, 8192)
-    )
+    return simulate(plants.cartpole(), learner(basis, explore), seeds, checkpoints=np.arange(8192, HORIZON, 8192))
 
 
 def draw(ax: Axes, results: dict[str, Result], published: Published, **options: Any) -> None:
@@ -58,11 +52,7 @@ def draw(ax: Axes, results: dict[str, Result], published: Published, **options: 
 def tabulate(results: dict[str, Result], published: Published) -> pd.DataFrame:
     tables = []
     for name, result in results.items():
-        table = (
-            result.summary()
-            .join(result.summary(denoised=True).iloc[:, :6].add_prefix("denoised_"))
-            .reset_index()
-        )
+        table = result.summary().join(result.summary(denoised=True).iloc[:, :6].add_prefix("denoised_")).reset_index()
         table.insert(0, "curve", name)
         tables.append(table.assign(published=table["time"].map(published.get(name, {}))))
     return pd.concat(tables, ignore_index=True)
@@ -70,9 +60,7 @@ def tabulate(results: dict[str, Result], published: Published) -> pd.DataFrame:
 
 def comparison(table: pd.DataFrame) -> str:
     """Our means, with their 95% intervals, beside the published ones."""
-    lines = [
-        f"{'':24}{'T':>8}{'published':>11}{'ours':>22}{'ours, denoised':>22}{'its median':>11}{'aborted':>9}"
-    ]
+    lines = [f"{'':24}{'T':>8}{'published':>11}{'ours':>22}{'ours, denoised':>22}{'its median':>11}{'aborted':>9}"]
     for row in table[table["published"].notna() | (table["time"] == HORIZON)].itertuples():
         published = "" if np.isnan(row.published) else f"{row.published:.0f}"
         realised = f"{row.mean:.0f} +- {row.ci_high - row.mean:.0f}"

@@ -29,8 +29,6 @@ PUBLISHED: Published = {
 
 
 def figure1(seeds: int) -> Reproduction:
-    results = {
-        name: run(plants.cartpole_basis(basis), explore, seeds) for name, (basis, explore) in CURVES.items()
-    }
+    results = {name: run(plants.cartpole_basis(basis), explore, seeds) for name, (basis, explore) in CURVES.items()}
     denoised = functools.partial(draw, results=results, published=PUBLISHED, denoised=True, band="ci")
     return reproduction("Figure 1: no misspecification", results, PUBLISHED, denoised)

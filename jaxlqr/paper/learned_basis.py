@@ -19,14 +19,10 @@ PUBLISHED_DISTANCE = 0.2041
 
 def figure3(seeds: int) -> Reproduction:
     relatives, K0 = [plants.cartpole(*p) for p in RELATIVES], plants.initial_gain("cartpole")
-    bases = [
-        pretrain(simulate_logs(relatives, K0, STEPS, seed=draw), 5, held_out=0).basis for draw in range(DRAWS)
-    ]
+    bases = [pretrain(simulate_logs(relatives, K0, STEPS, seed=draw), 5, held_out=0).basis for draw in range(DRAWS)]
     lumped, target = plants.cartpole_basis("lumped"), plants.cartpole()
     distances = np.array([subspace_distance(basis, lumped) for basis in bases])
-    losses = np.array(
-        [each.excess_cost for each in long_runs([(target, learner(b, False)) for b in bases], HORIZON)]
-    )
+    losses = np.array([each.excess_cost for each in long_runs([(target, learner(b, False)) for b in bases], HORIZON)])
     results = {
         "fully unknown": run(plants.cartpole_basis("full"), True, seeds),
         "learned": run(bases[0], False, seeds),
@@ -34,12 +30,8 @@ def figure3(seeds: int) -> Reproduction:
 
     def spread(ax: Axes) -> None:
         ax.hist(distances, bins=20, color=COLOURS[5])
-        ax.axvline(
-            distances[0], color=COLOURS[1], label=f"the first draw, shown on the left: {distances[0]:.4f}"
-        )
-        ax.axvline(
-            PUBLISHED_DISTANCE, color="k", linestyle="--", label=f"the paper's draw: {PUBLISHED_DISTANCE}"
-        )
+        ax.axvline(distances[0], color=COLOURS[1], label=f"the first draw, shown on the left: {distances[0]:.4f}")
+        ax.axvline(PUBLISHED_DISTANCE, color="k", linestyle="--", label=f"the paper's draw: {PUBLISHED_DISTANCE}")
         ax.margins(y=0.25)
         tidy(ax, "distance from the learned basis to the lumped one", f"draws of the logs, out of {DRAWS}")
         legend(ax)

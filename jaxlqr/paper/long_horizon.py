@@ -19,9 +19,7 @@ def regimes(seeds: int) -> Reproduction:
         "fully unknown": learner(plants.cartpole_basis("full"), True),
         "lumped, tilted by 0.05": learner(lumped.perturb(0.05, keep=1), False),
     }
-    results = {
-        name: simulate(plant, each, seeds, epochs=_EPOCHS, method="leap") for name, each in learners.items()
-    }
+    results = {name: simulate(plant, each, seeds, epochs=_EPOCHS, method="leap") for name, each in learners.items()}
     exact, full, tilted = (result.denoised_regret for result in results.values())
     times = results["lumped"].times
     doublings = np.log2(times)
@@ -49,14 +47,10 @@ def regimes(seeds: int) -> Reproduction:
         )
     legend(left)
     draw(right, {"lumped": results["lumped"]}, {}, denoised=True, band="ci", log=False)
-    right.plot(
-        times[_FITTED], np.polyval(growth, doublings[_FITTED]), "+", color="k", label=f"fit, {rates[0]}"
-    )
+    right.plot(times[_FITTED], np.polyval(growth, doublings[_FITTED]), "+", color="k", label=f"fit, {rates[0]}")
     right.set_xscale("log", base=2)
     legend(right)
     figure.suptitle(title := "Three regimes: log T, sqrt T and linear")
     aborts = ", ".join(f"{name} {result.aborted.mean():.1%}" for name, result in results.items())
-    report = "\n".join(
-        [f"{title}, fitted to denoised regret from T = 2^20 to 2^30", *rates, f"aborted: {aborts}"]
-    )
+    report = "\n".join([f"{title}, fitted to denoised regret from T = 2^20 to 2^30", *rates, f"aborted: {aborts}"])
     return Reproduction(figure, tabulate(results, {}), report)

@@ -36,9 +36,7 @@ def typical_direction(losses: np.ndarray) -> int:
     return int(stable[np.argsort(losses[-1, stable])[len(stable) // 2]])
 
 
-def _figure2(
-    title: str, name: str, distances: Sequence[float], published: Published, seeds: int
-) -> Reproduction:
+def _figure2(title: str, name: str, distances: Sequence[float], published: Published, seeds: int) -> Reproduction:
     losses = _losses(_points(name, distances, keep=1))
     direction, basis = typical_direction(losses), plants.cartpole_basis(name)
     results = {"fully unknown": run(plants.cartpole_basis("full"), True, seeds)}
@@ -56,10 +54,7 @@ def _figure2(
                 markersize=4,
             )
         ax.plot(losses[:, direction], "k*", markersize=11, label="the direction chosen for the left panel")
-        ticks = [
-            f"{d:.2f}\n({np.isinf(row).mean():.0%} would abort)"
-            for d, row in zip(distances, losses, strict=True)
-        ]
+        ticks = [f"{d:.2f}\n({np.isinf(row).mean():.0%} would abort)" for d, row in zip(distances, losses, strict=True)]
         ax.set(yscale="log", xticks=range(len(distances)), xticklabels=ticks)
         tidy(ax, f"distance d, in {DIRECTIONS} directions", "predicted long-run regret per step")
         legend(ax)
@@ -68,15 +63,11 @@ def _figure2(
         f"The first column is kept, and the direction was chosen: seed {direction}, the median of those of "
         f"{DIRECTIONS} that stay stable.\nThe paper does not give its direction, so only trends compare."
     )
-    return reproduction(
-        title, results, {"fully unknown": {HORIZON: FULLY_UNKNOWN[HORIZON]}} | published, spread, note
-    )
+    return reproduction(title, results, {"fully unknown": {HORIZON: FULLY_UNKNOWN[HORIZON]}} | published, spread, note)
 
 
 def figure2a(seeds: int) -> Reproduction:
-    return _figure2(
-        "Figure 2a: the extended basis tilted, with exploration", "extended", (0.01, 0.05), {}, seeds
-    )
+    return _figure2("Figure 2a: the extended basis tilted, with exploration", "extended", (0.01, 0.05), {}, seeds)
 
 
 def figure2b(seeds: int) -> Reproduction:
@@ -100,17 +91,11 @@ def directions(seeds: int) -> Reproduction:
         data = sweep(lambda point: point, {"point": points}, each, epochs=5)
         aborted = data["aborted"].values.reshape(len(distances), -1)
         finite = pd.DataFrame(np.where(np.isfinite(losses), losses, np.nan))
-        table = finite.quantile([0.1, 0.5, 0.9], axis=1).T.set_axis(
-            ["loss_q10", "loss_q50", "loss_q90"], axis=1
-        )
-        table = table.assign(
-            predicted_abort_rate=np.isinf(losses).mean(1), simulated_abort_rate=aborted.mean(1)
-        )
+        table = finite.quantile([0.1, 0.5, 0.9], axis=1).T.set_axis(["loss_q10", "loss_q50", "loss_q90"], axis=1)
+        table = table.assign(predicted_abort_rate=np.isinf(losses).mean(1), simulated_abort_rate=aborted.mean(1))
         tables.append(pd.DataFrame({"tilt": label, "distance": distances}).join(table))
         left.loglog(distances, table["loss_q50"], "o-" if keep else "s--", color=colour, label=label)
-        left.fill_between(
-            distances, table["loss_q10"], table["loss_q90"], color=colour, alpha=0.16, linewidth=0
-        )
+        left.fill_between(distances, table["loss_q10"], table["loss_q90"], color=colour, alpha=0.16, linewidth=0)
         right.semilogx(
             distances,
             100 * table["predicted_abort_rate"],
@@ -131,6 +116,4 @@ def directions(seeds: int) -> Reproduction:
     legend(right)
     figure.suptitle(title := f"The lumped basis tilted in {DIRECTIONS} directions, without exploration")
     whole = pd.concat(tables, ignore_index=True)
-    return Reproduction(
-        figure, whole, f"{title}\n{whole.to_string(index=False, float_format='{:.3g}'.format)}"
-    )
+    return Reproduction(figure, whole, f"{title}\n{whole.to_string(index=False, float_format='{:.3g}'.format)}")

@@ -27,9 +27,7 @@ def _reduced(data: Source, denoised: bool, *kept: str) -> "xr.Dataset":
         _checks.choice("The axis", axis, axes)
     for axis in set(axes) - set(kept):
         if summary.sizes[axis] > 1:
-            raise ValueError(
-                f"The sweep also varies {axis!r}. Pick one value first, as in data.sel({axis}=...)."
-            )
+            raise ValueError(f"The sweep also varies {axis!r}. Pick one value first, as in data.sel({axis}=...).")
         summary = summary.squeeze(axis, drop=True)
     return summary if "time" in summary.dims else summary.expand_dims("time")
 
@@ -78,19 +76,15 @@ def heatmap(
     values, aborts = np.ma.masked_invalid(last[centre_of(statistic)].values), last["abort_rate"].values
     ax = axes_or_new(ax)
     wide = values.count() and 0 < 10 * values.min() < values.max()
-    image = ax.imshow(
-        values, cmap="viridis", norm=LogNorm() if wide else Normalize(), origin="lower", aspect="auto"
-    )
-    ax.figure.colorbar(
-        image, ax=ax, label=literal(f"{statistic} {_quantity(last)} at T = {last['time'].item()}")
-    )
+    image = ax.imshow(values, cmap="viridis", norm=LogNorm() if wide else Normalize(), origin="lower", aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label=literal(f"{statistic} {_quantity(last)} at T = {last['time'].item()}"))
     for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
         labels = last[name].values.tolist()
         shown = range(0, len(labels), -(-len(labels) // 10))
         axis.set_ticks(shown, [literal(label_text(labels[i])) for i in shown])
     roomy = max(values.shape) <= 12
     for row, column in np.argwhere(aborts > 0):
-        light = np.ma.is_masked(values[row, column]) or image.norm(values[row, column]) > 0.55
+        light = np.ma.is_masked(values[row, column]) or np.asarray(image.norm(values[row, column])) > 0.55
         mark = f"{100 * aborts[row, column]:.3g}%" if roomy else "\u00d7"
         ax.text(column, row, mark, ha="center", va="center", fontsize=8, color="black" if light else "white")
     note = (

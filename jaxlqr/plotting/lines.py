@@ -92,7 +92,5 @@ def _logarithmic(ax: Axes) -> None:
     else:
         sizes = np.concatenate([abs(np.asarray(line.get_ydata(), float)) for line in ax.lines])
         typical = sizes[np.isfinite(sizes) & (sizes > 0)]
-        ax.set_yscale(
-            "symlog", linthresh=10 ** np.floor(np.log10(np.quantile(typical, 0.1))) if typical.size else 1
-        )
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(typical, 0.1))) if typical.size else 1)
     ax.autoscale_view()

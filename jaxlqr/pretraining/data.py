@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.model.statistics import Statistics, summarise
+from jaxlqr.model.statistics import Statistics, statistics_of
 
 _UNEXCITED = 1e-8  # an eigenvalue of the regressors' correlation matrix that rounding a log could explain
 
@@ -66,8 +67,7 @@ def reduce_logs(logs: Iterable[Any], held_out: float) -> tuple[Statistics, Stati
     for i, entry in enumerate(logs):
         several = _depth(entry) > 3
         steps = [
-            _transitions(f"logs[{i}]" + several * f"[{j}]", log)
-            for j, log in enumerate(entry if several else [entry])
+            _transitions(f"logs[{i}]" + several * f"[{j}]", log) for j, log in enumerate(entry if several else [entry])
         ]
         for z, following in steps:
             found = (following.shape[1], z.shape[1] - following.shape[1])
@@ -75,15 +75,12 @@ def reduce_logs(logs: Iterable[Any], held_out: float) -> tuple[Statistics, Stati
                 raise ValueError(f"logs[{i}] has (dx, du) = {found}, but logs[0] has {sizes}.")
         z, following = map(np.concatenate, zip(*steps, strict=True))
         if max(abs(z).max(), abs(following).max()) > 1e100:
-            raise ValueError(
-                f"logs[{i}] holds values beyond 1e100. Was that system unstable while it was logged?"
-            )
+            raise ValueError(f"logs[{i}] holds values beyond 1e100. Was that system unstable while it was logged?")
         cut = len(z) - int(held_out * len(z))
-        parts.append((summarise(z[:cut], following[:cut]), summarise(z[cut:], following[cut:])))
+        parts.append((statistics_of(z[:cut], following[:cut]), statistics_of(z[cut:], following[cut:])))
     if not parts:
         raise ValueError("logs is empty.")
-    early, late = (Statistics(*map(np.array, zip(*side, strict=True))) for side in zip(*parts, strict=True))
-    return early, late
+    return jax.tree.map(lambda *leaves: np.array(leaves), *parts)
 
 
 def check_identifiable(systems: Systems, dim: int) -> None:
@@ -111,6 +108,4 @@ def check_identifiable(systems: Systems, dim: int) -> None:
             stacklevel=3,
         )
     elif (rank := np.linalg.matrix_rank(systems.estimate.reshape(count, -1), rtol=1e-10)) < dim:
-        raise ValueError(
-            f"The logs cannot identify the basis: the systems span {rank} directions, and dim is {dim}."
-        )
+        raise ValueError(f"The logs cannot identify the basis: the systems span {rank} directions, and dim is {dim}.")

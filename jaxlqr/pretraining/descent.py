@@ -100,7 +100,7 @@ def _descend(
         return (carry[0] < most) & (optax.tree.norm(carry[4], squared=True) * unit > goal)
 
     start = (0, origin, state, *jax.value_and_grad(loss)(origin), jnp.zeros(_ROUND))
-    count, at, state, value, _, history = lax.while_loop(unfinished, iterate, start)
+    count, at, state, _, _, history = lax.while_loop(unfinished, iterate, start)
     return count, at, state, point(at), history
 
 

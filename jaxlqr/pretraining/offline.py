@@ -35,9 +35,7 @@ def simulate_logs(
     count, (dx, du) = len(plants), plants[0].B.shape
     _checks.fits_in_memory("The logs", 8 * count * steps * (dx + du), "Use fewer plants or steps.")
     gains = _checks.array("K0", K0)
-    gains = (
-        gains if gains.ndim == 3 else np.broadcast_to(_checks.matrix("K0", gains, du, dx), (count, du, dx))
-    )
+    gains = gains if gains.ndim == 3 else np.broadcast_to(_checks.matrix("K0", gains, du, dx), (count, du, dx))
     if len(gains) != count:
         raise ValueError(f"K0 holds {len(gains)} gains for {count} plants.")
 
@@ -51,9 +49,7 @@ def simulate_logs(
         rng = np.random.default_rng([seed, i])
         inputs[i] = deviation * rng.standard_normal((steps, du))
         states[i, 0] = plant.x0
-        states[i, 1:] = (
-            _unit_noise(rng, plant.noise, (steps, dx)) @ noise_factor(plant) + inputs[i] @ plant.B.T
-        )
+        states[i, 1:] = _unit_noise(rng, plant.noise, (steps, dx)) @ noise_factor(plant) + inputs[i] @ plant.B.T
     loops = np.array([plant.A + plant.B @ K for plant, K in zip(plants, gains, strict=True)])
     for t in range(steps):
         states[:, t + 1] += np.einsum("sij,sj->si", loops, states[:, t])

@@ -27,13 +27,9 @@ def summarise(
     name = "denoised_regret" if denoised else "regret"
     if isinstance(data, xr.Dataset):
         _require(data, name)
-        return _over_seeds(data[name], data["abort_time"], data["done"], confidence, quantiles).assign_attrs(
-            of=name
-        )
+        return _over_seeds(data[name], data["abort_time"], data["done"], confidence, quantiles).assign_attrs(of=name)
     if not isinstance(data, str | os.PathLike):
-        raise ValueError(
-            f"data must be a sweep's Dataset or its store's folder, but is of type {type(data).__name__}."
-        )
+        raise ValueError(f"data must be a sweep's Dataset or its store's folder, but is of type {type(data).__name__}.")
     store = Store(data)
     plan, times = store.plan, store.plan.timeline.times
     width = max(1, _AT_ONCE // max(len(plan.seeds), 1))
@@ -52,18 +48,12 @@ def summarise(
                     if key not in columns:
                         columns[key] = np.empty((plan.points, len(times)), values.dtype)
                     columns[key][point, window] = values
-    variables = {
-        key: ((*plan.axes, "time"), values.reshape(*plan.shape, -1)) for key, values in columns.items()
-    }
+    variables = {key: ((*plan.axes, "time"), values.reshape(*plan.shape, -1)) for key, values in columns.items()}
     return xr.Dataset(variables, plan.axes | {"time": times}, {"of": name})
 
 
 def _require(data: xr.Dataset, name: str) -> None:
-    if (
-        not isinstance(data, xr.Dataset)
-        or {name, "abort_time", "done"} - set(data)
-        or "seed" not in data.dims
-    ):
+    if not isinstance(data, xr.Dataset) or {name, "abort_time", "done"} - set(data) or "seed" not in data.dims:
         raise ValueError(f"data must be a sweep's Dataset over seeds, with {name}, abort_time and done.")
 
 
@@ -75,14 +65,10 @@ def _over_seeds(
     quantiles: Sequence[float],
 ) -> xr.Dataset:
     if "time" not in regret.dims:
-        return _over_seeds(regret.expand_dims("time"), abort_time, done, confidence, quantiles).squeeze(
-            "time"
-        )
+        return _over_seeds(regret.expand_dims("time"), abort_time, done, confidence, quantiles).squeeze("time")
     regret = regret.transpose(..., "seed", "time")
     like, times = regret.isel(seed=0, drop=True), regret["time"].values
-    values, aborts, present = (
-        a.transpose(*like.dims[:-1], "seed", ...).values for a in (regret, abort_time, done)
-    )
+    values, aborts, present = (a.transpose(*like.dims[:-1], "seed", ...).values for a in (regret, abort_time, done))
     rows = [
         summary_columns(values[i][present[i]], aborts[i][present[i]], times, confidence, quantiles)
         for i in np.ndindex(like.shape[:-1])
@@ -117,9 +103,7 @@ def paired_difference(
     _require(data, name := "denoised_regret" if denoised else "regret")
     a, b = (select(data, axis, label) for label in (first, second))
     both = (a["abort_time"] > 0) & (b["abort_time"] > 0)
-    earlier = xr.where(
-        both, np.minimum(a["abort_time"], b["abort_time"]), np.maximum(a["abort_time"], b["abort_time"])
-    )
+    earlier = xr.where(both, np.minimum(a["abort_time"], b["abort_time"]), np.maximum(a["abort_time"], b["abort_time"]))
     summary = _over_seeds(a[name] - b[name], earlier, a["done"] & b["done"], confidence, quantiles)
     return summary.assign_attrs(of=f"{name}, {first} less {second}")
 
@@ -144,6 +128,6 @@ def crossing_time(
         i = changes[-1]
         return times[i] + (times[i + 1] - times[i]) * values[i] / (values[i] - values[i + 1])
 
-    return xr.apply_ufunc(
-        last_crossing, gap, input_core_dims=[["time"]], vectorize=True, output_dtypes=[float]
-    ).rename("crossing_time")
+    return xr.apply_ufunc(last_crossing, gap, input_core_dims=[["time"]], vectorize=True, output_dtypes=[float]).rename(
+        "crossing_time"
+    )

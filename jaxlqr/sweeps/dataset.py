@@ -46,12 +46,8 @@ class Table:
                     MISSING if name == "status" else none,
                     dtype,
                 )
-        size = sum(
-            np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values()
-        )
-        _checks.fits_in_memory(
-            "These results", size, "Load fewer variables, or pass the folder to jaxlqr.summarise."
-        )
+        size = sum(np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values())
+        _checks.fits_in_memory("These results", size, "Load fewer variables, or pass the folder to jaxlqr.summarise.")
         self.arrays = {name: np.full(*given) for name, given in layout.items()}
 
     def put(self, chunk: Chunk, outcome: Outcome) -> None:
@@ -78,9 +74,7 @@ class Table:
         variables |= {"aborted": (dims, arrays["status"] > 0), "done": (dims, arrays["status"] != MISSING)}
         epochs = {"epoch": np.arange(1, plan.timeline.epochs + 1), "epoch_end": ("epoch", plan.timeline.ends)}
         coords = plan.axes | {"seed": self.seeds, "time": plan.timeline.times} | epochs
-        return xr.Dataset(
-            variables, coords, {name: experiment[name] for name in ("method", "dtype", "noise_version")}
-        )
+        return xr.Dataset(variables, coords, {name: experiment[name] for name in ("method", "dtype", "noise_version")})
 
 
 def load(path: str | os.PathLike[str], *, variables: Sequence[str] | None = None) -> xr.Dataset:

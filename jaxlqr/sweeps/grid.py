@@ -54,9 +54,7 @@ class Grid:
     groups: list[list[int]]  # the points of each shape
 
     @classmethod
-    def of(
-        cls, build: Callable[..., Point], grid: Mapping[str, Any], epochs: int, options: Options
-    ) -> "Grid":
+    def of(cls, build: Callable[..., Point], grid: Mapping[str, Any], epochs: int, options: Options) -> "Grid":
         if not callable(build) or not isinstance(grid, Mapping):
             raise ValueError("sweep takes a function build, and a grid such as {'distance': [0, 0.1]}.")
         axes = {name: _axis(name, given) for name, given in grid.items()}

@@ -56,9 +56,7 @@ class Job:
         def size(group: Group) -> int:
             runs, sizes = seeds * len(group.points), (group.dx, group.du)
             tile, width = chunk_shape(sizes, self.options, -(-runs // len(threads)), threads[0].platform)
-            most = min(
-                _CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(timeline, *sizes)
-            )
+            most = min(_CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(timeline, *sizes))
             return even_size(runs, tile, width * max(1, most // width), len(threads))
 
         return [self._chunk_runs or size(group) for group in self.plan.groups]
@@ -109,9 +107,7 @@ class Job:
         progress: bool | None,
     ) -> None:
         none = np.zeros(0, int)
-        batches = [
-            Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups
-        ]
+        batches = [Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups]
 
         def work(skip: Tick) -> Iterator[tuple[Chunk, Batch, int]]:
             for chunk in chunks:
@@ -120,9 +116,7 @@ class Job:
                     continue
                 # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
                 lot = plan.lots[chunk.lot]
-                share = min(
-                    lot.chunk_runs[chunk.group], len(lot.seeds) * len(plan.groups[chunk.group].points)
-                )
+                share = min(lot.chunk_runs[chunk.group], len(lot.seeds) * len(plan.groups[chunk.group].points))
                 yield chunk, batches[chunk.group].with_runs(*plan.runs(chunk)), share
 
         def task(chunk: Chunk, batch: Batch, share: int, device: jax.Device, tick: Tick) -> None:

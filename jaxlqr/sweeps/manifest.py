@@ -25,9 +25,7 @@ _SAME = 1e-10  # another machine's linear algebra builds the same basis to about
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Node):
-        return {"class": type(value).__name__} | {
-            name.lstrip("_"): _plain(v) for name, v in vars(value).items()
-        }
+        return {"class": type(value).__name__} | {name.lstrip("_"): _plain(v) for name, v in vars(value).items()}
     if isinstance(value, Mapping):
         return {str(key): _plain(v) for key, v in value.items()}
     if isinstance(value, list | tuple):
@@ -43,10 +41,7 @@ def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]
     """All that determines a run's numbers, besides its seed."""
     plants: dict[str, int] = {}
     texts = {id(plant): plant for plant, _ in grid.points}
-    keys = {
-        key: json.dumps({name: _plain(getattr(plant, name)) for name in _PLANT})
-        for key, plant in texts.items()
-    }
+    keys = {key: json.dumps({name: _plain(getattr(plant, name)) for name in _PLANT}) for key, plant in texts.items()}
     plant_of = [plants.setdefault(keys[id(plant)], len(plants)) for plant, _ in grid.points]
     return {
         "noise_version": NOISE_VERSION,
@@ -58,8 +53,7 @@ def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]
         "axes": [{"name": name, "labels": labels} for name, labels in grid.axes.items()],
         "plants": [json.loads(text) for text in plants],
         "points": [
-            {"plant": i, "learner": _plain(learner)}
-            for i, (_, learner) in zip(plant_of, grid.points, strict=True)
+            {"plant": i, "learner": _plain(learner)} for i, (_, learner) in zip(plant_of, grid.points, strict=True)
         ],
         "groups": grid.groups,
     }
@@ -97,9 +91,7 @@ def difference(stored: Any, wanted: Any, path: str = "", scale: float = 0.0) -> 
         parts = [(a, b, f"{path}[{i}]", scale) for i, (a, b) in enumerate(zip(stored, wanted, strict=True))]
     else:
         floats = isinstance(stored, float) and isinstance(wanted, float)
-        if floats and (
-            math.isclose(stored, wanted, rel_tol=_SAME, abs_tol=1e-14 * scale) or stored != stored
-        ):
+        if floats and (math.isclose(stored, wanted, rel_tol=_SAME, abs_tol=1e-14 * scale) or stored != stored):
             return None
         return f"{path} is {str(stored)[:60]} there, and {str(wanted)[:60]} here"
     return next(filter(None, (difference(*part) for part in parts)), None)

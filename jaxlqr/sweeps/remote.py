@@ -15,9 +15,7 @@ from jaxlqr.sweeps.plan import Chunk
 
 def run_chunk(batch: Batch, options: Options, share: int, versions: tuple[str, int]) -> Outcome:
     if versions != (__version__, NOISE_VERSION):
-        raise ValueError(
-            f"A worker has jaxlqr {__version__}, and the client {versions[0]}. Install the same on both."
-        )
+        raise ValueError(f"A worker has jaxlqr {__version__}, and the client {versions[0]}. Install the same on both.")
     return run_batch(batch, options, lambda _: None, share)
 
 

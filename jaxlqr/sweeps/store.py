@@ -39,12 +39,8 @@ class Store:
                 self._read_lots()
                 return
         except (ValueError, LookupError, TypeError) as error:
-            raise ValueError(
-                f"The manifest or a file of seeds in {self.folder} is damaged: {error!r}."
-            ) from None
-        raise ValueError(
-            f"{path} is format {version} of {kind!r}; this jaxlqr reads {manifest.VERSION}. Upgrade it."
-        )
+            raise ValueError(f"The manifest or a file of seeds in {self.folder} is damaged: {error!r}.") from None
+        raise ValueError(f"{path} is format {version} of {kind!r}; this jaxlqr reads {manifest.VERSION}. Upgrade it.")
 
     @classmethod
     def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
@@ -53,21 +49,15 @@ class Store:
         names = {path.name for path in folder.iterdir()} if folder.exists() else set()
         if not (folder / "manifest.json").exists():
             if taken := names & _OWN_NAMES:
-                raise ValueError(
-                    f"{folder} is no store, but already holds {min(taken)}. Choose another folder."
-                )
+                raise ValueError(f"{folder} is no store, but already holds {min(taken)}. Choose another folder.")
             return None
         store = cls(folder)
         if found := manifest.difference(store.experiment, experiment):
-            raise ValueError(
-                f"{folder} holds another experiment: {found}. Nothing was changed; choose another folder."
-            )
+            raise ValueError(f"{folder} holds another experiment: {found}. Nothing was changed; choose another folder.")
         return store
 
     @classmethod
-    def create(
-        cls, folder: str | os.PathLike[str], experiment: dict[str, Any], source: str | None
-    ) -> "Store":
+    def create(cls, folder: str | os.PathLike[str], experiment: dict[str, Any], source: str | None) -> "Store":
         """Or open it, if it exists or another writer gets there first."""
         while (store := cls.existing(folder, experiment)) is None:
             header = {"format": manifest.FORMAT, "version": manifest.VERSION, "id": uuid.uuid4().hex}
@@ -120,13 +110,13 @@ class Store:
         if not path.exists():
             return None
         shapes = {name: (runs, *shape) for name, (shape, *_) in fields(self.plan.timeline, dx, du).items()}
+        labels = self._labels(chunk)
         with contextlib.suppress(ValueError):
-            arrays = read_arrays(path, limit=2 * runs * bytes_per_run(self.plan.timeline, dx, du) + 2**16)
-            labelled = all(
-                np.array_equal(arrays.get(name), value) for name, value in self._labels(chunk).items()
-            )  # type: ignore[arg-type]
-            if labelled and all(np.shape(arrays.get(name)) == shape for name, shape in shapes.items()):  # type: ignore[arg-type]
-                return {name: np.asarray(arrays[name]) for name in shapes}
+            found = read_arrays(path, limit=2 * runs * bytes_per_run(self.plan.timeline, dx, du) + 2**16)
+            arrays = {name: np.asarray(found.get(name)) for name in (*labels, *shapes)}
+            labelled = all(np.array_equal(arrays[name], value) for name, value in labels.items())
+            if labelled and all(arrays[name].shape == shape for name, shape in shapes.items()):
+                return {name: arrays[name] for name in shapes}
         if warn:
             warnings.warn(f"{path} is damaged, so its runs count as missing.", stacklevel=2)
         return None

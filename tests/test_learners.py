@@ -1,0 +1,136 @@
+import hedged_table
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import K0, MANY, assert_close, fit, noise_for, paper_learner
+
+import jaxlqr as jl
+from jaxlqr.engine.records import over_runs
+from jaxlqr.learners import hedged, posterior
+from jaxlqr.linalg import factor
+from jaxlqr.model.statistics import statistics_of
+
+LUMPED = jl.plants.cartpole_basis()
+MAKERS = {
+    "certainty equivalent": lambda basis, bound: jl.CertaintyEquivalent(basis, K0, 0.1, bound, 15),
+    "thompson": lambda basis, bound: jl.ThompsonSampling(basis, K0, state_bound=bound, gain_bound=15),
+    "hedged": lambda basis, bound: jl.Hedged(basis, K0, state_bound=bound, gain_bound=15),
+    "fixed": lambda _, bound: jl.FixedGain(K0, state_bound=bound),
+}
+
+
+def drive(controller, plant, w, g):
+    x, inputs = plant.x0, []
+    for disturbance, draw in zip(w, g, strict=True):
+        inputs.append(controller.act(x, draw))
+        x = plant.A @ x + plant.B @ inputs[-1] + disturbance
+    return np.array(inputs)
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_conformance(cartpole, compilations, name):
+    """Every learner works the same in simulate, leaping, sweep, replay and Controller."""
+
+    def build(distance=0.03, bound=50):
+        return cartpole, MAKERS[name](LUMPED.perturb(distance, keep=1), bound)
+
+    result = jl.simulate(*build(), MANY, epochs=4)
+    assert not result.aborted.any()
+    assert (result.gains[:, 0] == K0).all()
+    assert name == "fixed" or np.median([cartpole.cost(K) for K in result.gains[:20, -1]]) < 1.1 * cartpole.optimal_cost
+    with compilations() as seen:
+        bounded = jl.simulate(*build(0.01, 4), MANY, epochs=2)
+    assert seen == []
+    assert (bounded.status == jl.Status.STATE_BOUND).all()
+
+    data = jl.sweep(build, {"distance": [0.0, 0.03]}, MANY, epochs=4)
+    assert_close(data["regret"].sel(distance=0.03), result.regret, 1e-7)
+    far = jl.simulate(*build(), MANY, epochs=15, method="leap")
+    assert far.leapt[:, -1].all()
+    assert not far.aborted.any()
+
+    w, g = noise_for(cartpole, 2, 1500)
+    for run, bound in enumerate((50, 6.5)):
+        replayed = jl.replay(*build(bound=bound), w, g, first_epoch=300)
+        controller = jl.Controller(build(bound=bound)[1], first_epoch=300, seed=run)
+        assert_close(drive(controller, cartpole, w[run], g[run]), replayed.inputs[run], 1e-8)
+        assert (controller.status, controller.abort_time) == (replayed.status[run], replayed.abort_time[run])
+
+
+def test_hedged_meets_its_target():
+    for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=2):
+        assert (ours <= 2 * rival).all(), distance
+        assert aborts <= 0.01
+
+
+def test_hedged_survives_where_the_basis_alone_aborts(cartpole):
+    basis = LUMPED.perturb(0.2, seed=5, keep=1)
+    assert jl.diagnose(cartpole, paper_learner(basis)).excess_cost == np.inf
+    result = jl.simulate(cartpole, jl.Hedged(basis, K0, 50, 15), MANY, epochs=31, method="leap")
+    assert result.aborted.mean() <= 0.01
+    median = np.median(result.denoised_regret, 0)
+    assert np.log2(median[-1] / median[-11]) / 10 < 0.6
+
+
+def test_hedgeds_loss_is_the_true_loss_to_leading_order(cartpole, x64):
+    belief = posterior.Posterior(cartpole.model, cartpole.noise_cov, None, None, None)
+    curvature = cartpole.R + cartpole.B.T @ cartpole.P @ cartpole.B
+    J = jax.jit(hedged._sensitivity)(belief, cartpole.P, cartpole.K, curvature)
+    error = 1e-6 * np.random.default_rng(0).normal(size=(4, 5))
+    K = cartpole.replace(A=cartpole.A + error[:, :4], B=cartpole.B + error[:, 4:]).K
+    assert np.sum((J @ error.ravel("F")) ** 2) == pytest.approx(cartpole.cost(K) - cartpole.optimal_cost, rel=1e-3)
+
+
+def test_thompson_draws_from_the_posterior(cartpole, x64):
+    ((x, u),) = jl.simulate_logs([cartpole], K0, 20000)
+    z, Phi, draws = np.hstack([x[:-1], u]), LUMPED.matrix, 4000
+    theta, model = fit(LUMPED, z, x[1:])
+    learner, epoch = (
+        jl.ThompsonSampling(LUMPED, K0, scale=2),
+        jl.Epoch(1, 1, 2, cartpole.Q, cartpole.R, False),
+    )
+    draw = jax.jit(jax.vmap(lambda key: learner._belief(model, statistics_of(z, x[1:]), epoch, key)))
+    weights = np.asarray(draw(jax.random.split(jax.random.key(0), draws))).mT.reshape(draws, -1) @ Phi
+    white = (weights - theta) @ np.linalg.cholesky(Phi.T @ np.kron(z.T @ z, np.eye(4)) @ Phi / (4 * 0.01))
+    assert abs(white.mean(0)).max() < 4 / np.sqrt(draws)
+    assert abs(np.cov(white.T) - np.eye(5)).max() < 4 * np.sqrt(2 / draws + 2 / 20000)
+
+
+def test_lapack_is_never_batched_on_a_cpu(x64):
+    """Batched calls can hang XLA's thread pool, whether they are ours or a user's learner's."""
+    matrices = np.eye(3)[..., None] * np.arange(1.0, 65)
+    for function in (
+        lambda a: jax.lax.cond(a[0, 0] > 0, jnp.linalg.eigvalsh, jnp.diag, a),
+        lambda a: factor.eigh(a)[0],
+    ):
+        mapped = jax.jit(lambda stack, function=function: over_runs(function, stack))
+        calls = [line for line in mapped.lower(matrices).as_text().splitlines() if "lapack" in line]
+        assert calls
+        assert not any("64x3x3" in line for line in calls)
+        assert_close(mapped(matrices), np.tile(np.arange(1.0, 65), (3, 1)))
+
+
+def test_controller_refuses_a_bad_state_and_stays_intact(cartpole):
+    twin, controller = (jl.Controller(paper_learner("lumped", 0.5), first_epoch=50, seed=3) for _ in range(2))
+    x, rng = np.zeros(4), np.random.default_rng(0)
+    for _ in range(300):
+        for bad in ([0, np.nan, 0, 0], [0, 0, 0], np.eye(2), "fine", None):
+            with pytest.raises(ValueError, match="x must be"):
+                controller.act(bad)
+        u = controller.act(x.reshape(4, 1))
+        np.testing.assert_array_equal(u, twin.act(x.tolist()))
+        x = cartpole.A @ x + cartpole.B @ u + 0.1 * rng.normal(size=4)
+    assert (controller.time, controller.status) == (300, jl.Status.OK)
+    assert (controller.gain != K0).all()
+
+
+def test_controller_explores_with_the_noise_of_simulate(cartpole):
+    quiet, learner = cartpole.replace(noise_cov=0), paper_learner("lumped", 0.5)
+    inputs = drive(jl.Controller(learner, seed=7), quiet, np.zeros((600, 4)), [None] * 600)
+    x = np.zeros(4)
+    cost = 0
+    for u in inputs:
+        cost += x @ x + u @ u
+        x = quiet.A @ x + quiet.B @ u
+    assert jl.simulate(quiet, learner, MANY, 600, 1).regret[7, 0] == pytest.approx(cost, rel=1e-9)
