@@ -40,6 +40,8 @@ def main(job: str = "", *arguments: str) -> None:
         sys.exit("jaxlqr needs Python 3.11 or later.")
     if job not in EXTRAS:
         sys.exit(__doc__)
+    # The install skips compiling to bytecode, which is quicker if first use may keep what it compiles.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     set_up(job)
     if job == "figure":
         run("jaxlqr", "reproduce", "1", "--out", "figures", *arguments)

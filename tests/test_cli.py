@@ -1,4 +1,5 @@
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,10 @@ def rows(path):
 def test_examples_run(example, tmp_path, capsys):
     assert main(["run", str(example), "--dry-run", "--out", str(tmp_path / "out")]) == 0
     assert not (tmp_path / "out").exists()
-    assert main(["run", str(example), "--out", str(tmp_path), "--seeds", "4"]) == 0
+    if example.stem == "learners":  # each further plant would compile every learner again
+        text = re.sub(r"plant = \[.*", 'plant = ["cartpole"]', example.read_text())
+        (example := tmp_path / "learners.toml").write_text(text)
+    assert main(["run", str(example), "--out", str(tmp_path), "--seeds", "130"]) == 0
     assert capsys.readouterr().err == ""  # no progress bar into a pipe
     data, table = jl.load(tmp_path), rows(tmp_path / "summary.csv")
     assert_close([float(row["mean"]) for row in table], data["regret"].mean("seed").values.ravel())
@@ -125,7 +129,7 @@ print(jax.config.jax_compilation_cache_dir)
 def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxlqr.paper.tilted_bases.DIRECTIONS", 8)
     monkeypatch.setattr("jaxlqr.paper.learned_basis.DRAWS", 3)
-    assert main(["reproduce", "--seeds", "16", "--out", str(tmp_path)]) == 0
+    assert main(["reproduce", "--seeds", "130", "--out", str(tmp_path)]) == 0
     output = capsys.readouterr().out
     assert all(published in output for published in ("62690", "99380", "0.2041"))
     stems = ("figure1", "figure2a", "figure2b", "figure3", "directions", "regimes")

@@ -56,7 +56,9 @@ def test_notebook(path, tmp_path, monkeypatch):
         notebook.cells.append(nbformat.v4.new_code_cell(SLIDER_CHECK))
     if "own_system" in path.stem:
         notebook.cells.append(nbformat.v4.new_code_cell("jl.simulate(plant, blind, 1000, 100, 1, progress=True);"))
-    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    client = nbclient.NotebookClient(notebook, timeout=300)
+    client.widget_registry = {}  # its stand-in for an Output widget can stall; plots then go to the cell
+    client.execute(cwd=str(tmp_path))
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []

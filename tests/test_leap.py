@@ -69,7 +69,7 @@ def test_far_start_steps_and_then_leaps(cartpole):
 def test_after_an_abort_it_leaps_under_k0(cartpole):
     learner = paper_learner(LUMPED.perturb(0.2, seed=5, keep=1))
     result = leap(cartpole, learner, epoch_ends=[4096, 2**30, 2**31])
-    assert (result.status == jl.Status.STATE_BOUND).all()
+    assert set(result.status) == {jl.Status.STATE_BOUND, jl.Status.GAIN_BOUND}
     assert result.leapt[:, 1:].all()
     np.testing.assert_allclose(np.diff(result.denoised_regret)[:, -1] / 2**30, 9.41972172 - 5.256992255, rtol=1e-5)
 

@@ -59,7 +59,10 @@ FORMS = {
     "time": table(timed(lambda i: f"{i / 4:.1f}"), ["Time (s)", *NAMES]),
     "time and blank rows": table(timed(str), ["t", *NAMES], end="\n,,,,,\n\n"),
     "clock": table(timed(lambda i: f"12:{i // 4 // 60:02}:{i / 4:05.2f}"), ["time", *NAMES]),
-    "dates": table(timed(lambda i: (np.datetime64("2024-01-25") + i).item().strftime("%d/%m/%Y")), ["date", *NAMES]),
+    "dates": table(
+        timed(lambda i: (np.datetime64("2024-01-25") + np.timedelta64(i, "D")).item().strftime("%d/%m/%Y")),
+        ["date", *NAMES],
+    ),
 }
 
 

@@ -1,3 +1,4 @@
+import re
 import signal
 import subprocess
 import sys
@@ -166,7 +167,7 @@ every = jl.simulate(plant, learner, 4096, epochs=2)
 np.testing.assert_allclose(every.regret, one.regret, rtol=1e-10)
 print(len(used), jax.config.jax_enable_x64, every.regret.dtype)
 """
-    assert python(SCRIPT + code, JAX_NUM_CPU_DEVICES="3").split() == ["3", "False", "float64"]
+    assert python(SCRIPT + code, JAX_NUM_CPU_DEVICES="2").split() == ["2", "False", "float64"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
@@ -176,7 +177,7 @@ def test_progress_shows_and_ctrl_c_stops_an_endless_run():
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
         try:
             shown = b""
-            while b"00:05 so far" not in shown and b"00:06 so far" not in shown:
+            while not re.search(rb"00:0[4-9] so far", shown):
                 shown += (part := process.stderr.read1())
                 assert part, shown
             process.send_signal(signal.SIGINT)

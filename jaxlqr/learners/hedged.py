@@ -19,6 +19,7 @@ from jaxlqr.model.statistics import Statistics, no_data
 _LARGEST = 600  # entries of [A B]; each update factorises matrices of that side
 _PAYBACK = 4.0  # what is learnt in an epoch is valued over this many times its length
 _DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a new gain is not played
+_BOLDNESS = 0.1  # or, if that is more, as a share of what the last gain seems to lose
 _OUTLAYS = np.concatenate([[0], np.logspace(-9, 0, 73)])  # exploration's cost to try, as a share of the cost
 
 
@@ -65,12 +66,15 @@ class Hedged(Learner):
         sensitivity = _sensitivity(belief, P, K, curvature)
 
         loss = jnp.sum((sensitivity @ belief.root(jnp.zeros_like(data.G))) ** 2)
-        trusted = (loss <= _DOUBT * cost) & (factor.eigh(K @ K.T)[0][-1] < self.gain_bound**2)
+        # Keeping a poor gain has its price too, and justifies a bolder step.
+        states, gap = statistics.G[:dx, :dx] / statistics.steps, last_gain - K
+        doubt = jnp.maximum(_DOUBT * cost, _BOLDNESS * jnp.sum(curvature @ gap @ states * gap))
+        trusted = (loss <= doubt) & (factor.eigh(K @ K.T)[0][-1] < self.gain_bound**2)
         gain = jnp.where(trusted, K, last_gain)
 
         # A changed gain excites the plant too, so count what the epoch will teach without exploring.
         lift = jnp.vstack([jnp.eye(dx), gain])
-        root = belief.root(length / statistics.steps * lift @ statistics.G[:dx, :dx] @ lift.T)
+        root = belief.root(length * lift @ states @ lift.T)
         variances = _OUTLAYS * cost / jnp.trace(curvature)
         losses = _losses_after(sensitivity @ root, root, belief.noise_whitener, length * variances)
         # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
