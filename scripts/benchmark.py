@@ -131,10 +131,7 @@ def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
     zero = np.zeros((plant.du, plant.dx))
     learner = jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), zero, 1.0, 1e3, 1e3)
     plain, short = baselines.plain_jax(plant, zero), max(16, steps // 16) if seeds > 16 else steps
-    jobs = (
-        lambda: jl.simulate(plant, learner, seeds, steps // 4, 3, progress=False),
-        lambda: plain(seeds, short),
-    )
+    jobs = (lambda: jl.simulate(plant, learner, seeds, steps // 4, 3, progress=False), lambda: plain(seeds, short))
     first, _ = map(seconds, jobs)
     ours, theirs = race(*jobs, rounds=1 if seeds > 16 else 3)
     return (

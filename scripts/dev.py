@@ -23,6 +23,16 @@ def run(tool: str, *arguments: str) -> None:
         sys.exit(code)
 
 
+def install_with_uv(*target: str) -> bool:
+    """It is a minute quicker than pip, but does not read pip's settings: so not if those name an index."""
+    python = str(TOOLS / "python")
+    settings = subprocess.run([python, "-m", "pip", "config", "list"], capture_output=True, text=True).stdout
+    if ".index-url=" in settings or ".no-index=" in settings:
+        return False
+    steps = (("pip", "install", "--quiet", "uv"), ("uv", "pip", "install", "--native-tls", "--python", python, *target))
+    return all(subprocess.run([python, "-m", *step], cwd=ROOT, capture_output=True).returncode == 0 for step in steps)
+
+
 def set_up(job: str) -> None:
     stamp = ENVIRONMENT / f"installed-{job}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
@@ -31,7 +41,9 @@ def set_up(job: str) -> None:
     print("Installing into .venv ...", flush=True)
     if not any(TOOLS.glob("pip*")):
         venv.create(ENVIRONMENT, with_pip=True)
-    run("python", "-m", "pip", "install", "--quiet", "--no-compile", "--editable", f".{EXTRAS[job]}")
+    target = ("--quiet", "--editable", f".{EXTRAS[job]}")
+    if not install_with_uv(*target):
+        run("python", "-m", "pip", "install", "--no-compile", *target)
     stamp.write_text(wanted)
 
 
@@ -52,9 +64,11 @@ def main(job: str = "", *arguments: str) -> None:
     else:
         run("ruff", "check", ".")
         run("ruff", "format", "--check", ".")
-        run("mypy")
         run("lint-imports")
-        run("pytest", "-q", "-n", "2", "--dist", "loadfile", "--durations", "8")
+        with subprocess.Popen([TOOLS / "mypy"], cwd=ROOT, stdout=subprocess.PIPE, text=True) as mypy:
+            run("pytest", "-q", "-n", "2", "--dist", "loadfile", "--durations", "8")
+            print(mypy.communicate()[0], end="")
+        sys.exit(mypy.returncode)
 
 
 if __name__ == "__main__":

@@ -13,11 +13,7 @@ import jaxlqr as jl
 
 def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
     cartpole, boeing = jl.plants.cartpole(), jl.plants.boeing747()
-    K0, schedule, basis = (
-        jl.plants.initial_gain("cartpole"),
-        jl.exploration.geometric(),
-        jl.plants.cartpole_basis,
-    )
+    K0, schedule, basis = (jl.plants.initial_gain("cartpole"), jl.exploration.geometric(), jl.plants.cartpole_basis)
     learners = {
         "fully unknown": jl.CertaintyEquivalent(basis("full"), K0, schedule, 50, 15),
         "extended": jl.CertaintyEquivalent(basis("extended"), K0, schedule, 50, 15),
@@ -33,11 +29,7 @@ def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
 def compare(plant: jl.Plant, learner: jl.Learner, seeds: int) -> dict[str, float]:
     step = jl.simulate(plant, learner, seeds)
     leap = jl.simulate(plant, learner, range(seeds, 2 * seeds), method="leap")
-    found = {
-        "leapt": leap.leapt.mean(),
-        "aborts, step": step.aborted.mean(),
-        "aborts, leap": leap.aborted.mean(),
-    }
+    found = {"leapt": leap.leapt.mean(), "aborts, step": step.aborted.mean(), "aborts, leap": leap.aborted.mean()}
     for name in ("regret", "denoised_regret"):
         a, b = (getattr(result, name)[:, -1] for result in (step, leap))
         found[f"z {name}"] = (b.mean() - a.mean()) / np.sqrt((a.var() + b.var()) / seeds)

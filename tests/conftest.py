@@ -66,11 +66,7 @@ def python():
 
     def run(code, cwd=None, **environment):
         done = subprocess.run(
-            [sys.executable, "-c", code],
-            capture_output=True,
-            text=True,
-            cwd=cwd,
-            env=os.environ | environment,
+            [sys.executable, "-c", code], capture_output=True, text=True, cwd=cwd, env=os.environ | environment
         )
         assert done.returncode == 0, done.stderr
         return done.stdout

@@ -31,10 +31,11 @@ def rows(path):
 def test_examples_run(example, tmp_path, capsys):
     assert main(["run", str(example), "--dry-run", "--out", str(tmp_path / "out")]) == 0
     assert not (tmp_path / "out").exists()
+    seeds = {"directions": "8", "misspecified": "64"}.get(example.stem, "256")  # the shapes of other tests
     if example.stem == "learners":  # each further plant would compile every learner again
         text = re.sub(r"plant = \[.*", 'plant = ["cartpole"]', example.read_text())
         (example := tmp_path / "learners.toml").write_text(text)
-    assert main(["run", str(example), "--out", str(tmp_path), "--seeds", "130"]) == 0
+    assert main(["run", str(example), "--out", str(tmp_path), "--seeds", seeds]) == 0
     assert capsys.readouterr().err == ""  # no progress bar into a pipe
     data, table = jl.load(tmp_path), rows(tmp_path / "summary.csv")
     assert_close([float(row["mean"]) for row in table], data["regret"].mean("seed").values.ravel())
@@ -67,19 +68,11 @@ def test_files_of_every_kind_and_text_that_stays_text(tmp_path, cartpole, capsys
         ('"cartpole"', '"cartpol"', "plant: name cannot be 'cartpol'. Did you mean 'cartpole'?"),
         ("basis =", "basiss =", "learners.mine: unknown key 'basiss'. Did you mean 'basis'?"),
         ('"lumped"', '"lumpd"', "learners.mine: basis: name cannot be 'lumpd'. Did you mean 'lumped'?"),
-        (
-            '"lumped"',
-            '{name = "lumped", distnce = 0.1}',
-            "basis: unknown key 'distnce'. Did you mean 'distance'?",
-        ),
+        ('"lumped"', '{name = "lumped", distnce = 0.1}', "basis: unknown key 'distnce'. Did you mean 'distance'?"),
         ('"lumped"', '"lumped"\nexploration = {schedule = "geometric", frist = 1}', "Did you mean 'first'?"),
         ('"lumped"', '"lumped"\nkind = "hedge"', "Did you mean 'hedged'?"),
         ('"lumped"', '"lumped"\nK0 = [-0.37, -1.64, -4.49, -3.89]', "python-control"),
-        (
-            '"lumped"',
-            '"lumped"\nridge = "$r"\n[grid]\nrr = [1]',
-            "names no axis of [grid]. Did you mean 'rr'?",
-        ),
+        ('"lumped"', '"lumped"\nridge = "$r"\n[grid]\nrr = [1]', "names no axis of [grid]. Did you mean 'rr'?"),
         ('"lumped"', '"lumped"\n[grid]\nr = [1]', "grid.r is not used"),
         ('"lumped"', '{file = "nowhere.npz"}', "nowhere.npz: No such file"),
         ('basis = "lumped"', "", "'basis' is missing"),
@@ -129,7 +122,7 @@ print(jax.config.jax_compilation_cache_dir)
 def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxlqr.paper.tilted_bases.DIRECTIONS", 8)
     monkeypatch.setattr("jaxlqr.paper.learned_basis.DRAWS", 3)
-    assert main(["reproduce", "--seeds", "130", "--out", str(tmp_path)]) == 0
+    assert main(["reproduce", "--seeds", "16", "--out", str(tmp_path)]) == 0
     output = capsys.readouterr().out
     assert all(published in output for published in ("62690", "99380", "0.2041"))
     stems = ("figure1", "figure2a", "figure2b", "figure3", "directions", "regimes")

@@ -42,7 +42,6 @@ SLIDER_CHECK = """
 import jax
 compiled = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
-distance.value, direction.value = 0.05, 2
 show(0.05, 2)
 assert not [event for event in compiled if "backend_compile" in event]
 """

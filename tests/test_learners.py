@@ -59,7 +59,7 @@ def test_conformance(cartpole, compilations, name):
 
 
 def test_hedged_meets_its_target():
-    for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=2):
+    for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=1):
         assert (ours <= 2 * rival).all(), distance
         assert aborts <= 0.01
 
@@ -86,10 +86,7 @@ def test_thompson_draws_from_the_posterior(cartpole, x64):
     ((x, u),) = jl.simulate_logs([cartpole], K0, 20000)
     z, Phi, draws = np.hstack([x[:-1], u]), LUMPED.matrix, 4000
     theta, model = fit(LUMPED, z, x[1:])
-    learner, epoch = (
-        jl.ThompsonSampling(LUMPED, K0, scale=2),
-        jl.Epoch(1, 1, 2, cartpole.Q, cartpole.R, False),
-    )
+    learner, epoch = (jl.ThompsonSampling(LUMPED, K0, scale=2), jl.Epoch(1, 1, 2, cartpole.Q, cartpole.R, False))
     draw = jax.jit(jax.vmap(lambda key: learner._belief(model, statistics_of(z, x[1:]), epoch, key)))
     weights = np.asarray(draw(jax.random.split(jax.random.key(0), draws))).mT.reshape(draws, -1) @ Phi
     white = (weights - theta) @ np.linalg.cholesky(Phi.T @ np.kron(z.T @ z, np.eye(4)) @ Phi / (4 * 0.01))

@@ -20,12 +20,7 @@ def test_cartpole_constants(cartpole):
 
 @pytest.mark.parametrize(
     ("name", "trace"),
-    [
-        ("laplacian", 32.804256995),
-        ("boeing747", 33.193498048),
-        ("uav", 16.170230939),
-        ("uncontrollable", 11.439771878),
-    ],
+    [("laplacian", 32.804256995), ("boeing747", 33.193498048), ("uav", 16.170230939), ("uncontrollable", 11.439771878)],
 )
 def test_benchmark_plants(name, trace):
     plant = getattr(jl.plants, name)()

@@ -18,12 +18,7 @@ TIMES = np.array([10, 20, 40])
 def result_of(regret, abort_time):
     runs = len(regret)
     unused = dict.fromkeys(["gains", "estimation_error", "leapt"], np.zeros(runs))
-    numbers = {
-        "regret": regret,
-        "denoised_regret": regret,
-        "abort_time": abort_time,
-        "status": 1 * (abort_time > 0),
-    }
+    numbers = {"regret": regret, "denoised_regret": regret, "abort_time": abort_time, "status": 1 * (abort_time > 0)}
     return jl.Result(seeds=np.arange(runs), times=TIMES, epoch_ends=TIMES, **numbers, **unused)
 
 
@@ -63,11 +58,7 @@ def test_sweep_plots():
         np.ones((2, 2, 4, 1)) * np.array([TIMES * 1.0, [30, 30, 30]])[:, None, None],
     )
     aborts = np.resize([-1, -1, -1, 5], (2, 2, 4))
-    variables = {
-        "regret": ((*dims, "time"), regret),
-        "abort_time": (dims, aborts),
-        "done": (dims, aborts < 9),
-    }
+    variables = {"regret": ((*dims, "time"), regret), "abort_time": (dims, aborts), "done": (dims, aborts < 9)}
     data = xr.Dataset(variables, {"who": LABELS, "$d$": [0.1, 0.2], "time": TIMES})
     a, b, c, d = (Figure().subplots() for _ in range(4))
     jl.plotting.curves(data.sel({"$d$": 0.1}), "who", a)

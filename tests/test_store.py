@@ -30,6 +30,13 @@ state_bound = 12
 variance = [0.0, 0.1, 0.2, 0.5]
 """
 CHUNKS = 16
+NO_PLOTS = "import sys, types; sys.modules['jaxlqr.cli.plot'] = types.SimpleNamespace(report=id)"
+
+
+@pytest.fixture(autouse=True)
+def no_plots(monkeypatch):
+    """Drawing them would take longer than the runs."""
+    monkeypatch.setattr("jaxlqr.cli.plot.save", lambda *_: None)
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +59,7 @@ def start(experiment, finished, tmp_path):
     processes = []
 
     def start(*flags, prelude=""):
-        code = f"import sys; from jaxlqr.cli import main\n{prelude}\nsys.exit(main(sys.argv[1:]))"
+        code = f"{NO_PLOTS}\nfrom jaxlqr.cli import main\n{prelude}\nsys.exit(main(sys.argv[1:]))"
         command = [sys.executable, "-c", code, "run", str(experiment), "--out", str(tmp_path), *flags]
         processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True))
         return processes[-1]
@@ -78,7 +85,7 @@ def finish(experiment, finished, tmp_path, capsys):
     def finish(missing, damaged=()):
         before = {path: stamp for path, stamp in stamps(tmp_path).items() if path not in damaged}
         capsys.readouterr()
-        assert main(["run", str(experiment), "--out", str(tmp_path), "--shard", "0/1"]) == 0
+        assert main(["run", str(experiment), "--out", str(tmp_path)]) == 0
         assert capsys.readouterr().out.startswith(f"{256 * missing:,} runs were missing")
         assert before.items() <= stamps(tmp_path).items()
         xr.testing.assert_identical(jl.load(tmp_path), jl.load(finished))
@@ -149,11 +156,7 @@ def test_two_writers_at_once(start, finish, flags):
 def test_death_of_a_dask_worker(start, finish, tmp_path):
     from distributed import Client, LocalCluster
 
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         victim, pid = client.run(os.getpid).popitem()
         process = start("--scheduler", cluster.scheduler_address)

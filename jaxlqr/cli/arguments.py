@@ -57,13 +57,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="FIGURE",
         help=f"{', '.join(names)} (default)",
     )
-    add(
-        "--out",
-        type=Path,
-        default=Path("figures"),
-        metavar="DIR",
-        help="for PNG, PDF and CSV (default: figures)",
-    )
+    add("--out", type=Path, default=Path("figures"), metavar="DIR", help="for PNG, PDF and CSV (default: figures)")
     add("--seeds", type=_count, default=1000, metavar="N", help="runs for each curve (default: 1000)")
 
     add = command(
@@ -72,22 +66,10 @@ def parser() -> argparse.ArgumentParser:
     add("logs", nargs="*", type=Path, metavar="LOG", help="a CSV, TSV, NPZ or MAT file for each system")
     add("--dim", type=_count, required=True, metavar="K", help="the dimension of the basis")
     add("--out", type=Path, required=True, metavar="FILE", help="where to save the basis")
-    add(
-        "--system",
-        nargs="+",
-        action="append",
-        default=[],
-        type=Path,
-        metavar="LOG",
-        help="several logs of one system",
-    )
+    add("--system", nargs="+", action="append", default=[], type=Path, metavar="LOG", help="several logs of one system")
     add("--states", type=_names, metavar="A,B,...", help="the state columns, in order (default: x1, x2, ...)")
     add("--inputs", type=_names, metavar="A,B,...", help="the input columns, in order (default: u1, u2, ...)")
-    add(
-        "--time",
-        metavar="NAME",
-        help="the column that reveals lost rows, or none (default: t, time, step, ...)",
-    )
+    add("--time", metavar="NAME", help="the column that reveals lost rows, or none (default: t, time, step, ...)")
     add("--encoding", metavar="NAME", help="the code page, if not UTF-8, UTF-16 or Windows-1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves that ambiguous")
     add("--offset", type=Path, metavar="FILE", help="a matrix: the known part of [A B]")
@@ -103,13 +85,7 @@ def parser() -> argparse.ArgumentParser:
     add("--dry-run", action="store_true", help="check the file, and give its size and memory")
     add("--seeds", type=_count, metavar="N", help="in place of the file's")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers do the runs")
-    add(
-        "--shard",
-        type=_shard,
-        default=(0, 1),
-        metavar="I/N",
-        help="do share I, from 0 to N-1, of N jobs with one DIR",
-    )
+    add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="do share I, from 0 to N-1, of N jobs with one DIR")
 
     add = command(
         "diagnose", "predict an experiment's outcome without running it", "examples/misspecified.toml"

@@ -19,7 +19,4 @@ def main(arguments: argparse.Namespace) -> None:
             print(f"{where}\n{found}\n", flush=True)
         else:
             needs = ", needs exploration" if found.needs_exploration else ""
-            print(
-                f"{where}: {found.regime}, {found.outcome}, excess cost {found.excess_cost:.4g}{needs}",
-                flush=True,
-            )
+            print(f"{where}: {found.regime}, {found.outcome}, excess cost {found.excess_cost:.4g}{needs}", flush=True)

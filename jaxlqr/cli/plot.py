@@ -47,9 +47,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None
             part = summary.isel(dict(zip(others, place, strict=True)))
             draw(part, ax)
             ax.set_title(
-                literal(", ".join(f"{a} = {label_text(part[a].item())}" for a in others)),
-                loc="left",
-                fontsize=10,
+                literal(", ".join(f"{a} = {label_text(part[a].item())}" for a in others)), loc="left", fontsize=10
             )
         if len(places) > _MOST_PANELS:
             figure.suptitle(f"The first {_MOST_PANELS} panels; summary.csv has every point")

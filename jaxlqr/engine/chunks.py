@@ -60,10 +60,7 @@ def _blank(batch: Batch, noise: np.ndarray | None) -> Outcome:
     runs, (dx, du) = len(batch.seeds), batch.sizes
     outcome = blank_outcome(runs, batch.timeline, dx, du)
     if noise is not None:
-        outcome |= {
-            "states": np.empty((runs, noise.shape[1] + 1, dx)),
-            "inputs": np.empty((*noise.shape[:2], du)),
-        }
+        outcome |= {"states": np.empty((runs, noise.shape[1] + 1, dx)), "inputs": np.empty((*noise.shape[:2], du))}
     return outcome
 
 

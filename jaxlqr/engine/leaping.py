@@ -50,11 +50,7 @@ def _leap(world: World, track: Track, stop: Array, draws: Array) -> tuple[Track,
     leapt, hopeful = jax.vmap(valid)(jnp.array([jnp.sum(white[:, dx] ** 2), dx]))
 
     cross, square, last = jnp.split(draws, [dx * d, dx * d + d * d])
-    xe, ee, end = (
-        jnp.sqrt(steps) * root @ cross.reshape(dx, d),
-        _wishart(square.reshape(d, d), steps),
-        root @ last,
-    )
+    xe, ee, end = (jnp.sqrt(steps) * root @ cross.reshape(dx, d), _wishart(square.reshape(d, d), steps), root @ last)
     half = loop @ xe @ L.T
     (xx,) = plain.lyapunov(loop.T, half + half.T + L @ ee @ L.T + jnp.outer(track.x, track.x) - jnp.outer(end, end))
     sums = jax.tree.map(lambda a, b: jnp.where(leapt, a + b, a), track.sums, Sums(xx, xe.T, ee[:, dx:]))

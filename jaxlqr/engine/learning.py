@@ -38,14 +38,7 @@ def first_policies(learner: Learner, Q: Array, R: Array, key: Array, span: Array
 
 
 def next_policies(
-    learner: Learner,
-    Q: Array,
-    R: Array,
-    key: Array,
-    span: Array,
-    state: Any,
-    statistics: Statistics,
-    thorough: bool,
+    learner: Learner, Q: Array, R: Array, key: Array, span: Array, state: Any, statistics: Statistics, thorough: bool
 ) -> tuple[Any, Policy]:
     def one(learner: Learner, Q: Array, R: Array, key: Array, state: Any, data: Statistics) -> tuple[Any, Policy]:
         words = noise.words(key, span[0], noise.tags(noise.Stream.LEARNER, 1)[0])

@@ -93,10 +93,7 @@ class Leaper(Stepper):
             if not steps.any():
                 break
             few = np.count_nonzero(steps) <= self.layout.tile // 3
-            armed, track = (
-                track.armed,
-                self._step(track, track.time + steps, self.narrow if few else self.layout, 0),
-            )
+            armed, track = (track.armed, self._step(track, track.time + steps, self.narrow if few else self.layout, 0))
             self.budget = self.budget - steps
             trying = (trying | (armed & ~track.armed)) & (track.time < stop)
             burst = min(2 * burst, self.horizon)

@@ -26,11 +26,7 @@ class Options:
         _checks.choice("method", self.method, ("step", "leap"))
         name = np.dtype(self.dtype).name if isinstance(self.dtype, type | np.dtype) else self.dtype
         object.__setattr__(self, "dtype", _checks.choice("dtype", name, ("float64", "float32")))
-        for option, low, high in (
-            ("step_budget", 0, 2**42),
-            ("chunk_size", 1, 2**20),
-            ("block_size", 2, 1024),
-        ):
+        for option, low, high in (("step_budget", 0, 2**42), ("chunk_size", 1, 2**20), ("block_size", 2, 1024)):
             if getattr(self, option) is not None or option == "step_budget":
                 object.__setattr__(self, option, _checks.integer(option, getattr(self, option), low, high))
         if self.block_size is not None and self.block_size % 2:

@@ -53,11 +53,7 @@ class Result(Described):
         return self.status != Status.OK
 
     def summary(
-        self,
-        *,
-        denoised: bool = False,
-        confidence: float = 0.95,
-        quantiles: Sequence[float] = (0.2, 0.5, 0.8),
+        self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = (0.2, 0.5, 0.8)
     ) -> "pd.DataFrame":
         """For each time: the mean, its confidence interval, quantiles and the share of runs aborted.
 
@@ -88,10 +84,7 @@ class Result(Described):
         rows.append(("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}"))
         if last["not_finite"]:
             rows.append(
-                (
-                    "not finite",
-                    f"{last['not_finite']} runs overflowed or ran out of steps; the means omit them",
-                )
+                ("not finite", f"{last['not_finite']} runs overflowed or ran out of steps; the means omit them")
             )
         if self.leapt.any():
             rows.append(("leapt", f"{self.leapt.mean():.1%} of all epochs"))

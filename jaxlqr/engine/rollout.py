@@ -105,11 +105,7 @@ class Rollout:
 
         with _compiled_lock:
             if signature not in _compiled:
-                jobs = [
-                    lambda: self.mover.compile(track),
-                    learn,
-                    lambda: self.settle(self.world, track, opening),
-                ]
+                jobs = [lambda: self.mover.compile(track), learn, lambda: self.settle(self.world, track, opening)]
                 with ThreadPoolExecutor(len(jobs)) as pool:
                     list(pool.map(run, jobs))
                 _compiled.add(signature)
@@ -166,10 +162,7 @@ class Rollout:
         """Note what went wrong on the way to `stop`. Regret is infinite after overflow, NaN if unknown."""
         track, ended = self.track, ~np.isfinite(self.totals[0])
         bounded = track.state_bound < np.sqrt(np.finfo(self.mover.layout.dtype).max)
-        self._fail(
-            np.where(track.breach > 0, np.where(bounded, Status.STATE_BOUND, Status.OVERFLOW), 0),
-            track.breach,
-        )
+        self._fail(np.where(track.breach > 0, np.where(bounded, Status.STATE_BOUND, Status.OVERFLOW), 0), track.breach)
         overflowed = ~ended & (~np.isfinite(totals).all(0) | ((track.breach > 0) & ~bounded))
         self._fail(np.where(overflowed, Status.OVERFLOW, 0), stop)
         unfinished = ~ended & ~overflowed & (track.time < stop)

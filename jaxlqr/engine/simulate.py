@@ -94,12 +94,7 @@ def replay(
     noise = np.concatenate([w, g], axis=2)
     del w, g
     return _run(
-        (plant, learner),
-        list_seeds(len(noise) if seeds is None else seeds),
-        timeline,
-        options,
-        progress,
-        noise,
+        (plant, learner), list_seeds(len(noise) if seeds is None else seeds), timeline, options, progress, noise
     )
 
 

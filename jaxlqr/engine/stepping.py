@@ -8,14 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.engine import noise
-from jaxlqr.engine.blocks import (
-    SMALLEST_BARRIER,
-    Loop,
-    closed_loop,
-    materialise,
-    scanned_block,
-    unrolled_block,
-)
+from jaxlqr.engine.blocks import SMALLEST_BARRIER, Loop, closed_loop, materialise, scanned_block, unrolled_block
 from jaxlqr.engine.layout import Layout
 from jaxlqr.engine.records import Sums, Track, World
 

@@ -26,12 +26,7 @@ class Timeline:
 
     @classmethod
     def of(
-        cls,
-        first_epoch: int,
-        epochs: int,
-        epoch_ends: Any = None,
-        checkpoints: Any = None,
-        horizon: int | None = None,
+        cls, first_epoch: int, epochs: int, epoch_ends: Any = None, checkpoints: Any = None, horizon: int | None = None
     ) -> Self:
         """With a `horizon`, as many epochs as reach it, and the last cut short."""
         if epoch_ends is None:

@@ -9,18 +9,7 @@ from jaxlqr import _checks
 
 _WHOLE = {"x": ("x", "state", "states"), "u": ("u", "input", "inputs")}
 _CLOCKS = (
-    *(
-        "t",
-        "time",
-        "times",
-        "timestamp",
-        "datetime",
-        "timesec",
-        "timems",
-        "seconds",
-        "elapsed",
-        "elapsedtime",
-    ),
+    *("t", "time", "times", "timestamp", "datetime", "timesec", "timems", "seconds", "elapsed", "elapsedtime"),
     *("zeit", "temps", "tiempo", "step", "steps", "timestep", "sample", "k", "index", "date"),
 )
 

@@ -85,8 +85,7 @@ class Experiment:
                 self.run = schema.parse(schema.Run, file.run)
             with _at("all_learners"):
                 _check_keys(
-                    file.all_learners,
-                    dict.fromkeys(["kind", *(k for make in LEARNERS.values() for k in _keys(make))]),
+                    file.all_learners, dict.fromkeys(["kind", *(k for make in LEARNERS.values() for k in _keys(make))])
                 )
             if not file.learners or "learner" in file.grid:
                 raise ValueError(

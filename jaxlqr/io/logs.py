@@ -80,10 +80,5 @@ def _read_variables(path: Path, wanted: Wanted) -> Samples:
             time[-1] = time[-2] + np.nanmedian(np.diff(time))
     never = np.zeros(rows, bool)
     return Samples(
-        gather(columns.states, False),
-        gather(columns.inputs, True),
-        time,
-        np.arange(1, rows + 1),
-        never,
-        never,
+        gather(columns.states, False), gather(columns.inputs, True), time, np.arange(1, rows + 1), never, never
     )

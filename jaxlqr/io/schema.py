@@ -69,12 +69,7 @@ class MatrixFile(Section):
 
 
 S = TypeVar("S", bound=Section)
-_KINDS = {
-    "dict_type": "a table",
-    "list_type": "a list",
-    "string_type": "text in quotes",
-    "int_type": "a whole number",
-}
+_KINDS = {"dict_type": "a table", "list_type": "a list", "string_type": "text in quotes", "int_type": "a whole number"}
 
 
 def unknown_key(key: str, valid: Any) -> ValueError:

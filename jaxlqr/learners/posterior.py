@@ -67,10 +67,7 @@ def _spread(information: Array, score: Array, offset: Array, dim: int) -> Array:
     coupling, inside = root @ information[:dim, dim:], root @ score[:dim]
     values, vectors = factor.eigh(information[dim:, dim:] - coupling.T @ coupling)
     seen = values > 100 * _FLOOR * jnp.diag(information).max()
-    misfit, values = (
-        jnp.where(seen, vectors.T @ (score[dim:] - coupling.T @ inside), 0),
-        jnp.where(seen, values, 0),
-    )
+    misfit, values = (jnp.where(seen, vectors.T @ (score[dim:] - coupling.T @ inside), 0), jnp.where(seen, values, 0))
     spreads = _SPREADS * (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size
     signal = spreads[:, None] * values[None]
     evidence = jnp.sum(spreads[:, None] * misfit[None] ** 2 / (1 + signal) - jnp.log1p(signal), axis=1) / 2

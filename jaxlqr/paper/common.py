@@ -1,5 +1,6 @@
 """The settings of the paper's cart-pole experiment, and what its figures share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,6 +39,12 @@ def run(basis: Basis, explore: bool, seeds: int) -> Result:
     return simulate(plants.cartpole(), learner(basis, explore), seeds, checkpoints=np.arange(8192, HORIZON, 8192))
 
 
+@functools.cache
+def fully_unknown(seeds: int) -> Result:
+    """The curve that every figure is set against."""
+    return run(plants.cartpole_basis("full"), True, seeds)
+
+
 def draw(ax: Axes, results: dict[str, Result], published: Published, **options: Any) -> None:
     for name, result in results.items():
         plotting.regret(result, ax, label=name, **options)
@@ -73,11 +80,7 @@ def comparison(table: pd.DataFrame) -> str:
 
 
 def reproduction(
-    title: str,
-    results: dict[str, Result],
-    published: Published,
-    beside: Callable[[Axes], None],
-    note: str = "",
+    title: str, results: dict[str, Result], published: Published, beside: Callable[[Axes], None], note: str = ""
 ) -> Reproduction:
     """The curves as the paper draws them, and a second panel that `beside` fills."""
     figure, (left, right) = panels(2)

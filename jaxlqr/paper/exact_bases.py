@@ -3,16 +3,7 @@
 import functools
 
 from jaxlqr import plants
-from jaxlqr.paper.common import (
-    EPOCH_ENDS,
-    FULLY_UNKNOWN,
-    HORIZON,
-    Published,
-    Reproduction,
-    draw,
-    reproduction,
-    run,
-)
+from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction, draw, reproduction, run
 
 CURVES = {
     "fully unknown": ("full", True),

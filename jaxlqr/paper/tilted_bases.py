@@ -12,7 +12,16 @@ from matplotlib.axes import Axes
 from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
 from jaxlqr.engine.batch import Point
-from jaxlqr.paper.common import FULLY_UNKNOWN, HORIZON, Published, Reproduction, learner, reproduction, run
+from jaxlqr.paper.common import (
+    FULLY_UNKNOWN,
+    HORIZON,
+    Published,
+    Reproduction,
+    fully_unknown,
+    learner,
+    reproduction,
+    run,
+)
 from jaxlqr.plotting.style import COLOURS, legend, panels, tidy
 from jaxlqr.sweeps.sweep import sweep
 
@@ -39,20 +48,13 @@ def typical_direction(losses: np.ndarray) -> int:
 def _figure2(title: str, name: str, distances: Sequence[float], published: Published, seeds: int) -> Reproduction:
     losses = _losses(_points(name, distances, keep=1))
     direction, basis = typical_direction(losses), plants.cartpole_basis(name)
-    results = {"fully unknown": run(plants.cartpole_basis("full"), True, seeds)}
+    results = {"fully unknown": fully_unknown(seeds)}
     for d in distances:
         results[f"d = {d:.2f}"] = run(basis.perturb(d, direction, keep=1), name == "extended", seeds)
 
     def spread(ax: Axes) -> None:
         for i, row in enumerate(losses):
-            ax.plot(
-                i + np.linspace(-0.25, 0.25, DIRECTIONS),
-                row,
-                ".",
-                color=COLOURS[i + 1],
-                alpha=0.45,
-                markersize=4,
-            )
+            ax.plot(i + np.linspace(-0.25, 0.25, DIRECTIONS), row, ".", color=COLOURS[i + 1], alpha=0.45, markersize=4)
         ax.plot(losses[:, direction], "k*", markersize=11, label="the direction chosen for the left panel")
         ticks = [f"{d:.2f}\n({np.isinf(row).mean():.0%} would abort)" for d, row in zip(distances, losses, strict=True)]
         ax.set(yscale="log", xticks=range(len(distances)), xticklabels=ticks)
@@ -73,11 +75,7 @@ def figure2a(seeds: int) -> Reproduction:
 def figure2b(seeds: int) -> Reproduction:
     published = {"d = 0.10": {HORIZON: 42390}, "d = 0.15": {HORIZON: 72430}, "d = 0.20": {HORIZON: 99380}}
     return _figure2(
-        "Figure 2b: the lumped basis tilted, without exploration",
-        "lumped",
-        (0.1, 0.15, 0.2),
-        published,
-        seeds,
+        "Figure 2b: the lumped basis tilted, without exploration", "lumped", (0.1, 0.15, 0.2), published, seeds
     )
 
 

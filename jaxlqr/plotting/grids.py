@@ -54,14 +54,7 @@ def curves(
         name = label if by is None or isinstance(label, str) else f"{by} = {label_text(label)}"
         columns = {str(key): values.values for key, values in one.items()}
         draw_curve(
-            ax,
-            one["time"].values,
-            columns,
-            name,
-            ylabel=_quantity(summary),
-            statistic=statistic,
-            band=band,
-            log=log,
+            ax, one["time"].values, columns, name, ylabel=_quantity(summary), statistic=statistic, band=band, log=log
         )
     return ax
 
@@ -128,13 +121,7 @@ def crossing(
     for lower, marker, name in ((final[0] < final[1], "^", first), (final[1] < final[0], "v", second)):
         if (never := np.isnan(when.values) & lower).any():
             edge = np.full(never.sum(), horizon if marker == "^" else summary["time"].values[0])
-            ax.plot(
-                places[never],
-                edge,
-                marker,
-                color=COLOURS[1],
-                label=literal(f"no crossing: {name} stays lower"),
-            )
+            ax.plot(places[never], edge, marker, color=COLOURS[1], label=literal(f"no crossing: {name} stays lower"))
     ax.set_yscale("log", base=2)
     tidy(ax, along, f"time step at which the {statistic} curves cross")
     legend(ax, f"{_quantity(summary)}; at most {100 * pair['abort_rate'].max().item():.3g}% aborted")

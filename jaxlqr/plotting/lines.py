@@ -11,10 +11,7 @@ from jaxlqr.engine.result import Result
 from jaxlqr.engine.summary import centre_of, summary_columns
 from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, legend, literal, tidy
 
-_BANDS = {
-    "quantiles": ("q20", "q80", "20% to 80% of runs"),
-    "ci": ("ci_low", "ci_high", "95% interval of the mean"),
-}
+_BANDS = {"quantiles": ("q20", "q80", "20% to 80% of runs"), "ci": ("ci_low", "ci_high", "95% interval of the mean")}
 
 
 def regret(
@@ -37,14 +34,7 @@ def regret(
     name = "denoised_regret" if denoised else "regret"
     columns = summary_columns(getattr(result, name), result.abort_time, result.times)
     return draw_curve(
-        ax,
-        result.times,
-        columns,
-        label,
-        ylabel=name.replace("_", " "),
-        statistic=statistic,
-        band=band,
-        log=log,
+        ax, result.times, columns, label, ylabel=name.replace("_", " "), statistic=statistic, band=band, log=log
     )
 
 

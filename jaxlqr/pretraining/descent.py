@@ -119,10 +119,7 @@ def descend(
     state = fresh = jax.tree.map(np.asarray, chosen.init(origin))
     while True:
         roots = Factors(_whiten_basis(systems, point.theta), _whiten_weights(systems, point.Phi))
-        goal, most = (
-            4 * tolerance * (systems.floor + history[-1] + least),
-            min(_ROUND, iterations + 1 - len(history)),
-        )
+        goal, most = (4 * tolerance * (systems.floor + history[-1] + least), min(_ROUND, iterations + 1 - len(history)))
         count, origin, state, moved, losses = jax.tree.map(
             np.asarray, _descend(chosen, state, origin, point, roots, systems, unit, goal, max(most, 1))
         )

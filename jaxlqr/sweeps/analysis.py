@@ -58,11 +58,7 @@ def _require(data: xr.Dataset, name: str) -> None:
 
 
 def _over_seeds(
-    regret: xr.DataArray,
-    abort_time: xr.DataArray,
-    done: xr.DataArray,
-    confidence: float,
-    quantiles: Sequence[float],
+    regret: xr.DataArray, abort_time: xr.DataArray, done: xr.DataArray, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
     if "time" not in regret.dims:
         return _over_seeds(regret.expand_dims("time"), abort_time, done, confidence, quantiles).squeeze("time")

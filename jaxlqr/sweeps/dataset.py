@@ -41,11 +41,7 @@ class Table:
         for name, (shape, dtype, none) in fields(plan.timeline, *plan.sizes).items():
             if name in variables or name == "status":
                 shape = plan.timeline.times[times].shape if _DIMS[name] == ("time",) else shape
-                layout[name] = (
-                    (len(self.points), len(seeds), *shape),
-                    MISSING if name == "status" else none,
-                    dtype,
-                )
+                layout[name] = ((len(self.points), len(seeds), *shape), MISSING if name == "status" else none, dtype)
         size = sum(np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values())
         _checks.fits_in_memory("These results", size, "Load fewer variables, or pass the folder to jaxlqr.summarise.")
         self.arrays = {name: np.full(*given) for name, given in layout.items()}

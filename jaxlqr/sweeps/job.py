@@ -79,12 +79,7 @@ class Job:
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)
         self._run(
-            store.plan,
-            missing,
-            store.write,
-            lambda chunk: store.read(chunk, warn=False) is not None,
-            client,
-            progress,
+            store.plan, missing, store.write, lambda chunk: store.read(chunk, warn=False) is not None, client, progress
         )
         return store, sum(chunk.stop - chunk.start for chunk in missing)
 

@@ -20,10 +20,7 @@ def run_chunk(batch: Batch, options: Options, share: int, versions: tuple[str, i
 
 
 def run_remotely(
-    client: Any,
-    work: Iterable[tuple[Chunk, Batch, int]],
-    options: Options,
-    finish: Callable[[Chunk, Outcome], None],
+    client: Any, work: Iterable[tuple[Chunk, Batch, int]], options: Options, finish: Callable[[Chunk, Outcome], None]
 ) -> None:
     """A few chunks for each worker are out at a time, so memory stays flat. Dask resends those it loses."""
     from distributed import as_completed

@@ -89,12 +89,7 @@ class Store:
     def _labels(self, chunk: Chunk) -> dict[str, np.ndarray]:
         member, seeds = self.plan.runs(chunk)
         point = self.plan.groups[chunk.group].points[member]
-        return {
-            "version": np.array(manifest.VERSION),
-            "store": np.array(self.id),
-            "point": point,
-            "seed": seeds,
-        }
+        return {"version": np.array(manifest.VERSION), "store": np.array(self.id), "point": point, "seed": seeds}
 
     def write(self, chunk: Chunk, outcome: Outcome) -> None:
         self.path(chunk).parent.mkdir(exist_ok=True)
