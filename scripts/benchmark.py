@@ -75,8 +75,7 @@ def first_call() -> tuple[float, float]:
     """Compile time, as the first call less a later one, and then the time of the whole job."""
     jax.devices(), jl.simulate
     first, later = (seconds(lambda: simulate(epochs=1)) for _ in range(2))
-    simulate()
-    return first - later, race(simulate)[0]
+    return first - later, min(seconds(simulate) for _ in range(2))
 
 
 @section
@@ -122,7 +121,7 @@ def random_plant(dx: int, du: int) -> jl.Plant:
 def sizes() -> None:
     """Random stable plants with a full basis, over three epochs, against plain JAX."""
     cases = [(dx, du, seeds) for dx, du in ((2, 2), (4, 2), (10, 3), (20, 5), (50, 10)) for seeds in (1, 16, 1024)]
-    for dx, du, seeds in [*cases, (2, 2, 100_000), (4, 2, 100_000)]:
+    for dx, du, seeds in [*cases, (4, 2, 16), (50, 10, 16), (4, 2, 100_000)]:
         steps = int(np.clip(2 ** int(np.log2(2**26 / seeds / dx**2)), 1024, HORIZON))
         print(against_plain_jax(random_plant(dx, du), seeds, steps), flush=True)
 
@@ -154,14 +153,14 @@ def scaling() -> None:
     jobs[1]()
     base, wide, long = race(*jobs)
     print(f"10 x seeds: {wide / base:.1f} x the time; 10 x horizon: {long / base:.1f} x the time")
-    for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 3)):
+    for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 2)):
         print(f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB")
 
 
 @section
 def precision() -> None:
     """float32 against float64 on the same noise: the largest and the median difference over 256 seeds."""
-    for name, epochs in (("full", 8), ("lumped", 8), ("lumped", 12)):
+    for name, epochs in (("full", 8), ("lumped", 8), ("lumped", 11)):
         learner = paper_learner(jl.plants.cartpole_basis(name), explore=name == "full")
         wide, narrow = (jl.simulate(CARTPOLE, learner, 256, epochs=epochs, dtype=d) for d in ("float64", "float32"))
         print(f"{name}, T = {wide.times[-1]}, mean regret {wide.denoised_regret[:, -1].mean():.0f}:", end="")
@@ -214,7 +213,7 @@ def sweep(points: int, seeds: int, **options: Any) -> None:
 
 
 def million_runs(folder: str) -> tuple[float, float]:
-    return seconds(lambda: sweep(100, 10_000, first_epoch=128, epochs=4, out=folder, collect=False)), peak_gb()
+    return seconds(lambda: sweep(100, 10_000, first_epoch=512, epochs=2, out=folder, collect=False)), peak_gb()
 
 
 def summary_of(folder: str) -> tuple[float, float, int]:

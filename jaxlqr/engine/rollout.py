@@ -86,18 +86,20 @@ class Rollout:
         self.count = count
         self.track = first_track(world, learner, seeds)
         self.zeros = self.track.sums
-        self.learners = Learners(learner, world.Q, world.R, self.track.key, timeline.span(0), mover.platform)
+        setting = (learner, world.Q, world.R, self.track.key, timeline.span(0), mover.platform)
         shapes = tuple(np.shape(a) for a in jax.tree.leaves((world, learner, seeds)))
-        self._compile((jax.tree.structure(learner), shapes, type(mover), mover.layout, mover.device))
+        self._compile((jax.tree.structure(learner), shapes, type(mover), mover.layout, mover.device), setting)
+        self.learners = Learners(*setting)
 
-    def _compile(self, signature: Any) -> None:
+    def _compile(self, signature: Any, setting: tuple[Any, ...]) -> None:
         """Compile the programs side by side on first use, by running them for no steps."""
         track = self.track
         opening = Opening(track.time, track.x, track.gain, track.deviation)
 
         def learn() -> None:
+            learners = Learners(*setting)
             shapes = self.settle.eval_shape(self.world, track, opening).statistics
-            self.learners.propose(jax.tree.map(lambda a: np.zeros(a.shape), shapes), self.timeline.span(1))
+            learners.propose(jax.tree.map(lambda a: np.zeros(a.shape), shapes), self.timeline.span(1))
 
         def run(job: Any) -> None:
             with jax.enable_x64(True), jax.default_device(self.mover.device):

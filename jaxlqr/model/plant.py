@@ -1,5 +1,6 @@
 """The true system, its cost and its noise."""
 
+import functools
 import warnings
 from typing import Any, Self
 
@@ -31,6 +32,12 @@ def lyapunov(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 def lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The stabilising P and K on the host, where nothing may compile; None if there are none."""
+    return _remembered_lqr(*B.shape, *(a.tobytes() for a in (A, B, Q, R)))
+
+
+@functools.lru_cache(maxsize=64)  # a sweep's `build` often makes the same plant for every point
+def _remembered_lqr(dx: int, du: int, *data: bytes) -> tuple[np.ndarray, np.ndarray] | None:
+    A, B, Q, R = (np.frombuffer(a).reshape(rows, -1) for a, rows in zip(data, (dx, dx, dx, du), strict=True))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
