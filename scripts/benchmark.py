@@ -121,9 +121,16 @@ def random_plant(dx: int, du: int) -> jl.Plant:
 def sizes() -> None:
     """Random stable plants with a full basis, over three epochs, against plain JAX."""
     cases = [(dx, du, seeds) for dx, du in ((2, 2), (4, 2), (10, 3), (20, 5), (50, 10)) for seeds in (1, 16, 1024)]
-    for dx, du, seeds in [*cases, (4, 2, 16), (50, 10, 16), (4, 2, 100_000)]:
+    for dx, du, seeds in [*cases, (4, 2, 100_000)]:
         steps = int(np.clip(2 ** int(np.log2(2**26 / seeds / dx**2)), 1024, HORIZON))
         print(against_plain_jax(random_plant(dx, du), seeds, steps), flush=True)
+
+
+@section
+def large() -> None:
+    """The largest plants again, with epochs long enough to outweigh the updates that plain JAX does not do."""
+    for dx, du in ((20, 5), (50, 10)):
+        print(against_plain_jax(random_plant(dx, du), 64, 16384), flush=True)
 
 
 def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
@@ -150,8 +157,8 @@ def scaling() -> None:
     jobs = [
         lambda s=s, f=f: simulate(s, first_epoch=f, epochs=4) for s, f in ((1024, 2048), (10240, 2048), (1024, 20480))
     ]
-    jobs[1]()
-    base, wide, long = race(*jobs)
+    jobs[0]()
+    base, wide, long = race(*jobs, rounds=1)
     print(f"10 x seeds: {wide / base:.1f} x the time; 10 x horizon: {long / base:.1f} x the time")
     for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 2)):
         print(f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB")
