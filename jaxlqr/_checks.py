@@ -45,6 +45,14 @@ def matrix(name: str, value: Any, rows: int | None = None, columns: int | None =
     return a
 
 
+def vector(name: str, value: Any, size: int) -> np.ndarray:
+    """A flat vector, from a row or a column too."""
+    a = array(name, value)
+    if a.size != size or a.squeeze().ndim > 1:
+        raise ValueError(f"{name} must be a vector of {size} entries, but has shape {a.shape}.")
+    return a.ravel()
+
+
 def square(name: str, value: Any) -> np.ndarray:
     a = matrix(name, value)
     if len(a) != a.shape[1]:

@@ -91,6 +91,17 @@ def test_a_mistake_gets_one_plain_message(tmp_path, capsys, old, new, message):
     assert not (tmp_path / "out").exists()
 
 
+def test_diagnose_on_a_grid_gives_each_points_own_diagnosis(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("jaxlqr.cli.diagnose._AT_ONCE", 8)
+    tilted = '{name = "lumped", distance = "$d", direction = "$i"}\n[grid]\nd = [0, 0.03, 0.1]\ni = [0, 1, 2]'
+    (path := tmp_path / "e.toml").write_text(BASE.replace('"lumped"', tilted))
+    assert main(["diagnose", str(path)]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    for line, point in zip(lines, Experiment(path).job().grid.points, strict=True):
+        alone = jl.diagnose(*point)
+        assert line.endswith(f": {alone.regime}, {alone.outcome}, excess cost {alone.excess_cost:.4g}")
+
+
 def test_help_and_version_do_not_load_jax(python):
     code = """
 import sys

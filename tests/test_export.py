@@ -34,7 +34,7 @@ def test_engine_lowers_for_cuda(cartpole, dtype, tile):
     track = first_track(world, learner, np.arange(tile))
     chosen = layout.choose_layout("gpu", 4, 1, tile, dtype, "gaussian", None)
     assert "while" in lower(stepping.advance, world, track, track.time + 100, None, layout=chosen)
-    opening = ledger.Opening(track.time, track.x, track.gain, track.deviation)
+    opening = ledger.Opening.of(track)
     lower(ledger.settle, world, track, opening)
     data = jax.tree.map(lambda a: np.zeros(a.shape), jax.eval_shape(ledger.settle, world, track, opening).statistics)
     given = (learner, world.Q, world.R, track.key, np.array([1, 2, 4]), None, data)

@@ -181,7 +181,7 @@ def test_matrix_files(tmp_path, content):
     assert read_matrix(tmp_path / "A.csv", "A").tolist() == [[1.5, -2], [0, 0.4]]
 
 
-@pytest.mark.parametrize("content", ["1,2\n3", "1,x\n3,4", "1,2\n3,nan", "1O,2\n3,4", "#REF!,2\n3,4"])
+@pytest.mark.parametrize("content", ["1,2\n3", "1,x\n3,4", "1,2\n3,nan", "1O,2\n3,4", "#REF!,2\n3,4", "a,b\n1,\n3,"])
 def test_broken_matrix_files(tmp_path, content):
     (tmp_path / "A.csv").write_text(content)
     with pytest.raises(ValueError, match=r"A\.csv, line"):

@@ -40,6 +40,12 @@ def test_summary_against_scipy(runs, seed):
     np.testing.assert_allclose(table["abort_rate"], [np.mean(abort_time == 10), *[np.mean(abort_time > 0)] * 2])
 
 
+def test_quantiles_beside_infinite_values():
+    regret = np.outer([-np.inf, 1, 3, np.inf], np.ones(3))
+    table = result_of(regret, np.full(4, -1)).summary(quantiles=[0.1, 0.5, 0.9])
+    assert table[["q10", "q50", "q90", "mean", "not_finite"]].values[0].tolist() == [-np.inf, 2, np.inf, 2, 2]
+
+
 @pytest.mark.parametrize("shift", [0, -25])
 def test_result_plot(shift):
     regret = np.outer([1, 2, 3, 4], TIMES) + shift * 1.0

@@ -22,7 +22,7 @@ def test_first_epoch_mean_is_exact(cartpole, variance, exact):
 
 @pytest.mark.parametrize("curve", exact_bases.CURVES)
 def test_figure1_matches_the_published_means(cartpole, curve):
-    result = jl.simulate(cartpole, paper_learner(exact_bases.CURVES[curve][0]), 1000)
+    result = jl.simulate(cartpole, paper_learner(exact_bases.CURVES[curve]), 1000)
     for time, published in exact_bases.PUBLISHED[curve].items():
         ours = result.regret[:, result.times == time][:, 0]
         # The published mean is a sample too; allow it the same error as ours.

@@ -19,7 +19,7 @@ EXPERIMENT = """
 [run]
 seeds = 1024
 epochs = 5
-chunk_runs = 256
+task_size = 256
 [plant]
 name = "cartpole"
 [learners.lumped]

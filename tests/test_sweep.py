@@ -1,10 +1,13 @@
+from fractions import Fraction
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 from reference import assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
-from jaxlqr.sweeps import analysis
+from jaxlqr.sweeps import analysis, grid
 
 LUMPED = jl.plants.cartpole_basis()
 GRID = {"learner": ["tilted", "full"], "distance": [0.0, 0.1, 0.2], "mass": [1.0, 1.2]}
@@ -57,6 +60,25 @@ def test_plants_of_different_sizes_and_objects_as_values():
     gains = data["gains"].isel(seed=0, epoch=0)
     assert gains.sel(plant="one").count() == 1
     assert_close(gains.sel(plant="uav"), jl.plants.uav().K)
+
+
+@pytest.mark.parametrize(
+    ("values", "labels"),
+    [
+        (jnp.array([0.5, 1.0]), [0.5, 1.0]),
+        (np.arange(2), [0, 1]),
+        ([Fraction(1, 2), np.array(1.0)], [0.5, 1.0]),
+        ([(np.float64(0.5), 1), None], ["(0.5, 1)", "None"]),
+        ([len, np.eye(2)], ["len 0", "ndarray 1"]),
+    ],
+)
+def test_numbers_of_any_library_label_an_axis(values, labels):
+    assert repr(grid._axis("a", values)[0]) == repr(labels)
+
+
+def test_a_summary_of_realised_regret_is_not_taken_for_denoised(data):
+    with pytest.raises(ValueError, match="summarises realised"):
+        jl.crossing_time(jl.summarise(data), "learner", "tilted", "full", denoised=True)
 
 
 def test_paired_difference_uses_the_shared_noise(data):

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -39,30 +40,20 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxlqr {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, example: str) -> Callable[..., argparse.Action]:
         description = f"{summary[0].upper()}{summary[1:]}."
         epilog = f"example: jaxlqr {name} {example}"
-        return commands.add_parser(name, help=summary, description=description, epilog=epilog, allow_abbrev=False)
+        own = commands.add_parser(name, help=summary, description=description, epilog=epilog, allow_abbrev=False)
+        return own.add_argument
 
-    add = command(
-        "reproduce", "redraw the paper's figures, and print our numbers beside its", "1 --out figures"
-    ).add_argument
+    add = command("reproduce", "redraw the paper's figures, and print our numbers beside its", "1 --out figures")
     names = [*FIGURES, "all"]
-    add(
-        "figure",
-        nargs="?",
-        default="all",
-        type=_figure,
-        choices=names,
-        metavar="FIGURE",
-        help=f"{', '.join(names)} (default)",
-    )
+    listed = f"{', '.join(names)} (default)"
+    add("figure", nargs="?", default="all", type=_figure, choices=names, metavar="FIGURE", help=listed)
     add("--out", type=Path, default=Path("figures"), metavar="DIR", help="for PNG, PDF and CSV (default: figures)")
     add("--seeds", type=_count, default=1000, metavar="N", help="runs for each curve (default: 1000)")
 
-    add = command(
-        "pretrain", "fit a basis to logs of related systems", "logs/*.csv --dim 5 --out basis.npz"
-    ).add_argument
+    add = command("pretrain", "fit a basis to logs of related systems", "logs/*.csv --dim 5 --out basis.npz")
     add("logs", nargs="*", type=Path, metavar="LOG", help="a CSV, TSV, NPZ or MAT file for each system")
     add("--dim", type=_count, required=True, metavar="K", help="the dimension of the basis")
     add("--out", type=Path, required=True, metavar="FILE", help="where to save the basis")
@@ -75,27 +66,23 @@ def parser() -> argparse.ArgumentParser:
     add("--offset", type=Path, metavar="FILE", help="a matrix: the known part of [A B]")
     add("--init", choices=["svd", "random"], default="svd", help="where to start (default: svd)")
     add("--seed", type=int, default=0, metavar="N", help="for a random start (default: 0)")
-    add("--max-iterations", type=_count, default=5000, metavar="N", help="(default: 5000)")
+    add("--max-iterations", type=_count, default=5000, metavar="N", help="of the optimiser (default: 5000)")
 
-    add = command(
-        "run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results"
-    ).add_argument
-    add("experiment", type=Path, metavar="EXPERIMENT.toml")
+    add = command("run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results")
+    add("experiment", type=Path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")
     add("--out", type=Path, metavar="DIR", help="for the store, summary.csv and plots")
     add("--dry-run", action="store_true", help="check the file, and give its size and memory")
     add("--seeds", type=_count, metavar="N", help="in place of the file's")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers do the runs")
     add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="do share I, from 0 to N-1, of N jobs with one DIR")
 
-    add = command(
-        "diagnose", "predict an experiment's outcome without running it", "examples/misspecified.toml"
-    ).add_argument
-    add("experiment", type=Path, metavar="EXPERIMENT.toml")
+    add = command("diagnose", "predict an experiment's outcome without running it", "examples/misspecified.toml")
+    add("experiment", type=Path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")
     add("--full", action="store_true", help="a whole report for each point, even on a large grid")
 
-    add = command("plot", "write the summary and plots of a store, finished or not", "results").add_argument
-    add("folder", type=Path, metavar="DIR")
+    add = command("plot", "write the summary and plots of a store, finished or not", "results")
+    add("folder", type=Path, metavar="DIR", help="the --out of jaxlqr run")
     add("--realised", action="store_true", help="plot realised regret, not denoised")
-    add("--statistic", choices=["mean", "median"], default="mean", help="(default: mean)")
+    add("--statistic", choices=["mean", "median"], default="mean", help="what the curves show (default: mean)")
 
     return top

@@ -1,16 +1,17 @@
 """`diagnose` and what it returns."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.diagnostics.long_run import LongRun, long_runs
-from jaxlqr.engine.batch import check_point
+from jaxlqr.engine.batch import Point, check_point
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.basis import Basis, excitation, project
-from jaxlqr.model.plant import Plant, lyapunov
+from jaxlqr.model.plant import Plant, cost_to_go
 
 _NEGLIGIBLE = 1e-10
 _OUTCOMES = {
@@ -83,9 +84,16 @@ def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnos
     reaches any state_bound in the end, so that counts only if it is expected within `horizon` steps.
     """
     check_point(plant, learner, 1)
-    (run,) = long_runs([(plant, learner)], _checks.integer("horizon", horizon))
-    P, P0 = plant.P, lyapunov(plant.A + plant.B @ learner.K0, plant.Q + learner.K0.T @ plant.R @ learner.K0)
-    size, first, reach = (float(np.linalg.norm(a, 2)) for a in (P, P0, plant.B))
+    return diagnose_all([(plant, learner)], _checks.integer("horizon", horizon))[0]
+
+
+def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
+    """For checked points of one shape, at little more than the cost of one."""
+    return [_diagnosis(*point, run) for point, run in zip(points, long_runs(points, horizon), strict=True)]
+
+
+def _diagnosis(plant: Plant, learner: Learner, run: LongRun) -> Diagnosis:
+    size, first, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, cost_to_go(plant, learner.K0), plant.B))
     with np.errstate(divide="ignore", over="ignore"):
         required, epsilon = 1 / (9 * np.float64(size) ** 3), 1 / (2916 * np.float64(size) ** 10)
     assumptions = {
@@ -128,9 +136,8 @@ def _regime(run: LongRun, basis: Basis | None) -> str:
     if run.decay is None:
         return "constant" if basis is None else "log T" if identified else "linear"
     power = max(1 - run.decay, 0 if identified else run.decay)
-    named = [
-        name
-        for name, exact in (("log T", min(power, 0)), ("sqrt T", 0.5), ("linear", max(power, 1)))
-        if abs(power - exact) < 0.01
-    ]
-    return named[0] if named else f"T^{power:.2f}"
+    if power < 0.01:
+        return "log T"
+    if power > 0.99:
+        return "linear"
+    return "sqrt T" if abs(power - 0.5) < 0.01 else f"T^{power:.2f}"

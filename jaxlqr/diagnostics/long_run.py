@@ -15,7 +15,7 @@ from jaxlqr.engine.learning import Learners
 from jaxlqr.engine.records import World, over_runs, to_host
 from jaxlqr.engine.status import Status
 from jaxlqr.linalg import plain
-from jaxlqr.model.plant import Plant, excess_cost, lyapunov
+from jaxlqr.model.plant import Plant, cost_to_go, excess_cost, lyapunov
 from jaxlqr.model.statistics import Statistics
 
 # The learner's clock stops at this epoch. Vanishing exploration is negligible by then, yet still far
@@ -92,8 +92,7 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, variances: np.ndarr
 
 
 def _price_of_exploring(plant: Plant, K: np.ndarray) -> float:
-    P = lyapunov(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K)
-    return float(np.trace(plant.R + plant.B.T @ P @ plant.B))
+    return float(np.trace(plant.R + plant.B.T @ cost_to_go(plant, K) @ plant.B))
 
 
 def _chance_beyond(plant: Plant, K: np.ndarray, variance: float, bound: float) -> float:

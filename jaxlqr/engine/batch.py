@@ -16,13 +16,17 @@ from jaxlqr.model.plant import Plant, check_stabilises
 Point = tuple[Plant, Learner]
 
 
-def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
-    _checks.instance("plant", plant, Plant)
+def check_learner(learner: Learner, epochs: int) -> None:
     _checks.instance("learner", learner, Learner)
     if not hasattr(learner, "gain_bound"):
         raise ValueError(f"{type(learner).__name__}.__init__ must call super().__init__(K0).")
-    check_stabilises(plant, learner.K0)
     learner.check(epochs)
+
+
+def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
+    _checks.instance("plant", plant, Plant)
+    check_learner(learner, epochs)
+    check_stabilises(plant, learner.K0)
 
 
 def count_seeds(seeds: Any) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.engine import noise
-from jaxlqr.engine.batch import stack
+from jaxlqr.engine.batch import check_learner, stack
 from jaxlqr.engine.layout import program
 from jaxlqr.engine.learning import Learners
 from jaxlqr.engine.status import Status
@@ -43,11 +43,10 @@ class Controller:
         epoch_ends: Any = None,
         seed: int = 0,
     ) -> None:
-        _checks.instance("learner", learner, Learner)
+        self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
+        check_learner(learner, self._timeline.epochs)
         self._du, self._dx = du, dx = learner.K0.shape
         costs = _checks.semidefinite("Q", Q, dx)[..., None], _checks.semidefinite("R", R, du)[..., None]
-        self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
-        learner.check(self._timeline.epochs)
         self._key = noise.keys(np.array([_checks.integer("seed", seed, 0, 2**63 - 1)]))
         self.time, self.status, self.abort_time = 0, Status.OK, -1
         self._span = self._timeline.span(0)
@@ -62,8 +61,8 @@ class Controller:
 
     def act(self, x: Any, g: Any = None) -> np.ndarray:
         """The input for state x. `g` replaces this step's standard normal exploration draw."""
-        x = self._vector("x", x, self._dx)
-        g = self._draw() if g is None else self._vector("g", g, self._du)
+        x = _checks.vector("x", x, self._dx)
+        g = self._draw() if g is None else _checks.vector("g", g, self._du)
         if self.status == Status.OK:
             self._rows[self._filled, : self._dx] = x
             if self._filled == _BLOCK or self.time == self._span[2]:
@@ -81,13 +80,6 @@ class Controller:
 
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"
-
-    @staticmethod
-    def _vector(name: str, value: Any, size: int) -> np.ndarray:
-        vector = _checks.array(name, value)
-        if vector.size != size or size not in (*vector.shape, 1):
-            raise ValueError(f"{name} must be a vector of {size} entries, but has shape {vector.shape}.")
-        return vector.ravel()
 
     def _draw(self) -> np.ndarray:
         start = self.time - self.time % _BLOCK

@@ -80,8 +80,7 @@ def _log_breach_chance(stationary: Array, start: Array, mixing: Array, steps: Ar
     """
     top, frobenius = _largest_eigenvalue(stationary), jnp.linalg.norm(stationary)
     room = jnp.maximum(bound - jnp.sqrt(top * start) * np.array([1, 1e-3]), 0)
-    s = (
-        (jnp.sqrt(frobenius**2 + 2 * top * jnp.maximum(room**2 - jnp.trace(stationary), 0)) - frobenius) / (2 * top)
-    ) ** 2
+    spare = jnp.maximum(room**2 - jnp.trace(stationary), 0)
+    s = ((jnp.sqrt(frobenius**2 + 2 * top * spare) - frobenius) / (2 * top)) ** 2
     fading = mixing * (jnp.log(mixing) + 14)  # steps after which the mean is under 1e-3 of its first bound
     return jnp.logaddexp(jnp.log(fading) - s[0], jnp.log(steps) - s[1])

@@ -18,6 +18,10 @@ class Opening(NamedTuple):
     gain: Any
     deviation: Any
 
+    @classmethod
+    def of(cls, track: Track) -> "Opening":
+        return cls(track.time, track.x, track.gain, track.deviation)
+
 
 class Account(NamedTuple):
     """Since the epoch began."""

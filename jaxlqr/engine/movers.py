@@ -22,7 +22,7 @@ class Stepper:
 
     def compile(self, track: Track) -> None:
         world, tile = take((self.world, track), slice(self.layout.tile))
-        self._call(world, tile, tile.time, self.layout)
+        self._call(world, tile, tile.time, self.layout, np.zeros(self.layout.tile, int))
 
     def move(self, track: Track, stop: int, wanted: np.ndarray) -> tuple[Track, np.ndarray]:
         """Bring the `wanted` runs to time `stop`, and say which of them leapt."""
@@ -39,22 +39,22 @@ class Stepper:
         for first in range(0, len(behind), layout.tile):
             # The last tile is filled up with copies of its runs, to keep the compiled shape.
             runs = behind[first : first + layout.tile]
-            self.runs = np.resize(runs, layout.tile)
-            world, tile = take((self.world, track), self.runs)
-            now, end = tile.time, stop[self.runs]
+            padded = np.resize(runs, layout.tile)
+            world, tile = take((self.world, track), padded)
+            now, end = tile.time, stop[padded]
             while (now < end).any():
                 target = np.minimum(end, now - now % 2 + stride)
-                tile = self._call(world, tile, target, layout)
+                tile = self._call(world, tile, target, layout, padded)
                 self.tick(worth * float((target - now)[: len(runs)].sum()))
                 now = target
-            put(track, self.runs, tile)
+            put(track, padded, tile)
         return track
 
     def _stride(self, layout: Layout) -> int:
         dx, du = self.world.B.shape[:2]
         return steps_per_call(self.platform, dx, du, layout.tile)
 
-    def _call(self, world: World, tile: Track, stop: np.ndarray, layout: Layout) -> Track:
+    def _call(self, world: World, tile: Track, stop: np.ndarray, layout: Layout, runs: np.ndarray) -> Track:
         tile = self.advance(world, tile, stop, None, layout=layout)[0]
         tile.time.block_until_ready()
         return tile
@@ -93,7 +93,8 @@ class Leaper(Stepper):
             if not steps.any():
                 break
             few = np.count_nonzero(steps) <= self.layout.tile // 3
-            armed, track = (track.armed, self._step(track, track.time + steps, self.narrow if few else self.layout, 0))
+            armed = track.armed
+            track = self._step(track, track.time + steps, self.narrow if few else self.layout, 0)
             self.budget = self.budget - steps
             trying = (trying | (armed & ~track.armed)) & (track.time < stop)
             burst = min(2 * burst, self.horizon)
@@ -110,14 +111,14 @@ class Replayer(Stepper):
         (runs, steps, _), (dx, du) = noise.shape, world.B.shape[:2]
         unwhitened = world._replace(noise_factor=np.eye(dx)[..., None])
         super().__init__(unwhitened, layout, device, horizon, tick)
-        self.noise, self.runs = noise, np.zeros(self.layout.tile, int)
+        self.noise = noise
         self.states, self.inputs = np.full((runs, steps + 1, dx), np.nan), np.full((runs, steps, du), np.nan)
 
     def _stride(self, layout: Layout) -> int:
         return 1024
 
-    def _call(self, world: World, tile: Track, stop: np.ndarray, layout: Layout) -> Track:
-        start, end, dx, runs = int(tile.time[0]), int(stop[0]), len(tile.x), self.runs
+    def _call(self, world: World, tile: Track, stop: np.ndarray, layout: Layout, runs: np.ndarray) -> Track:
+        start, end, dx = int(tile.time[0]), int(stop[0]), len(tile.x)
         origin, length = start - start % 2, self._stride(layout)
         window = np.zeros((length, self.noise.shape[2], len(runs)))
         window[: end - origin] = self.noise[runs, origin:end].transpose(1, 2, 0)

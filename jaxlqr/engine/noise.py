@@ -2,8 +2,8 @@
 
 The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds, the fewest at
 which its authors know of no statistical flaw under BigCrush. It is plain uint32 arithmetic, which
-XLA vectorises. The key is the seed. The counter holds a
-44-bit position, a 2-bit stream and an 18-bit coordinate.
+XLA vectorises. The key is the seed. The counter holds a 44-bit position, a 2-bit stream and an
+18-bit coordinate.
 """
 
 import enum
@@ -78,9 +78,8 @@ def normals(a: Array, b: Array) -> tuple[Array, Array]:
     m = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
     radius = jnp.sqrt((bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + m * _horner(_LOG, m))
     # 31 bits of b pick an angle in the right half-plane, and its top bit mirrors the point.
-    radius = lax.bitcast_convert_type(
-        lax.bitcast_convert_type(radius, jnp.uint32) ^ (b & np.uint32(1 << 31)), jnp.float32
-    )
+    mirrored = lax.bitcast_convert_type(radius, jnp.uint32) ^ (b & np.uint32(1 << 31))
+    radius = lax.bitcast_convert_type(mirrored, jnp.float32)
     angle = lax.bitcast_convert_type(b << 1, jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
     square = angle * angle
     return radius * _horner(_COSINE, square), radius * angle * _horner(_SINC, square)

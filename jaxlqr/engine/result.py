@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlqr._display import Described, Rows
 from jaxlqr.engine.status import Status
-from jaxlqr.engine.summary import summary_columns
+from jaxlqr.engine.summary import QUANTILES, regret_name, summary_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,7 +53,7 @@ class Result(Described):
         return self.status != Status.OK
 
     def summary(
-        self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = (0.2, 0.5, 0.8)
+        self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
     ) -> "pd.DataFrame":
         """For each time: the mean, its confidence interval, quantiles and the share of runs aborted.
 
@@ -62,7 +62,7 @@ class Result(Described):
         """
         import pandas as pd
 
-        regret = self.denoised_regret if denoised else self.regret
+        regret = getattr(self, regret_name(denoised))
         columns = summary_columns(regret, self.abort_time, self.times, confidence, quantiles)
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
 
@@ -82,10 +82,8 @@ class Result(Described):
         codes, counts = np.unique(self.status[self.aborted], return_counts=True)
         causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
         rows.append(("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}"))
-        if last["not_finite"]:
-            rows.append(
-                ("not finite", f"{last['not_finite']} runs overflowed or ran out of steps; the means omit them")
-            )
+        if lost := last["not_finite"]:
+            rows.append(("not finite", f"{lost} runs overflowed or ran out of steps; the means omit them"))
         if self.leapt.any():
             rows.append(("leapt", f"{self.leapt.mean():.1%} of all epochs"))
         return f"Result: {len(self.seeds)} seeds, {len(self.epoch_ends)} epochs, T = {self.times[-1]}", rows

@@ -94,7 +94,7 @@ class Rollout:
     def _compile(self, signature: Any, setting: tuple[Any, ...]) -> None:
         """Compile the programs side by side on first use, by running them for no steps."""
         track = self.track
-        opening = Opening(track.time, track.x, track.gain, track.deviation)
+        opening = Opening.of(track)
 
         def learn() -> None:
             learners = Learners(*setting)
@@ -142,7 +142,7 @@ class Rollout:
             before_breach=self.zeros,
         )
         self.outcome["gains"][:, index] = np.moveaxis(track.gain, -1, 0)
-        return Opening(track.time, track.x, track.gain, track.deviation)
+        return Opening.of(track)
 
     def _epoch(self, index: int) -> None:
         opening = self._open(index)

@@ -70,6 +70,8 @@ def replay(
     checkpoints: Any = None,
     dtype: Any = "float64",
     chunk_size: int | None = None,
+    block_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Like `simulate`, on your own noise, and keeping `states` and `inputs`.
@@ -89,13 +91,12 @@ def replay(
     if seeds is not None and count_seeds(seeds) != len(w):
         raise ValueError(f"seeds gives {count_seeds(seeds)} runs, but w has {len(w)}.")
     timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
-    options = Options(dtype=dtype, chunk_size=chunk_size)
+    options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices)
     check_point(plant, learner, timeline.epochs)
     noise = np.concatenate([w, g], axis=2)
     del w, g
-    return _run(
-        (plant, learner), list_seeds(len(noise) if seeds is None else seeds), timeline, options, progress, noise
-    )
+    numbers = list_seeds(len(noise) if seeds is None else seeds)
+    return _run((plant, learner), numbers, timeline, options, progress, noise)
 
 
 def _run(

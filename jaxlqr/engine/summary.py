@@ -7,6 +7,12 @@ import scipy.special
 
 from jaxlqr import _checks
 
+QUANTILES = (0.2, 0.5, 0.8)
+
+
+def regret_name(denoised: bool) -> str:
+    return "denoised_regret" if denoised else "regret"
+
 
 def mean_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
     """The mean over the first axis of the finite values, and the half-width of its Student t interval."""
@@ -22,14 +28,14 @@ def mean_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[np.ndar
 
 
 def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-    """Quantiles over the first axis. Infinite values count as the largest, and NaN is left out."""
+    """Quantiles over the first axis. Infinite values count, and NaN is left out."""
     ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
     if not len(values):
         return np.full((len(levels), *values.shape[1:]), np.nan)
     position = np.multiply.outer([_checks.number("quantiles", q, high=1) for q in levels], np.maximum(known - 1, 0))
     low, high = (np.take_along_axis(ordered, f(position).astype(int), axis=0) for f in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
-        return np.where(low == high, low, low + (high - low) * (position % 1))
+        return np.where((low == high) | np.isinf(low), low, low + (high - low) * (position % 1))
 
 
 def summary_columns(
@@ -37,7 +43,7 @@ def summary_columns(
     abort_time: np.ndarray,
     times: np.ndarray,
     confidence: float = 0.95,
-    quantiles: Sequence[float] = (0.2, 0.5, 0.8),
+    quantiles: Sequence[float] = QUANTILES,
 ) -> dict[str, np.ndarray]:
     """One entry for each time. `not_finite` counts the runs that the mean has to leave out."""
     mean, half = mean_interval(regret, confidence)

@@ -1,69 +1,54 @@
 """Turns an experiment file into a sweep; docs/experiments.md describes the keys."""
 
-import contextlib
-import inspect
-import json
 import re
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxlqr import _checks, plants
+from jaxlqr import _checks
 from jaxlqr.engine.batch import Point
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.timeline import Timeline
 from jaxlqr.io import schema
-from jaxlqr.io.basis_file import load_basis
-from jaxlqr.io.matrices import read_matrix
+from jaxlqr.io.builder import LEARNER_KEYS, Builder
+from jaxlqr.io.schema import located
 from jaxlqr.io.text import read_text
-from jaxlqr.learners import exploration
-from jaxlqr.learners.base import Learner
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.fixed_gain import FixedGain
-from jaxlqr.learners.hedged import Hedged
-from jaxlqr.learners.thompson import ThompsonSampling
-from jaxlqr.model.basis import Basis
-from jaxlqr.model.plant import Plant
 from jaxlqr.sweeps.job import Job
 
 _FILE_LIMIT = 2**24
-LEARNERS: dict[str, Callable[..., Learner]] = {
-    "certainty_equivalent": CertaintyEquivalent,
-    "hedged": Hedged,
-    "thompson_sampling": ThompsonSampling,
-    "fixed_gain": FixedGain,
-}
-_SCHEDULES = {name: getattr(exploration, name) for name in exploration.__all__}
-_BASES: dict[str, Callable[[Plant], Basis]] = {
-    "full": lambda plant: Basis.full(plant.dx, plant.du),
-    "known_A": lambda plant: Basis.known_A(plant.A, plant.du),
-    "known_B": lambda plant: Basis.known_B(plant.B),
-    "scale": lambda plant: Basis.known_up_to_scale(plant.A, du=plant.du),
-    "lumped": lambda _: plants.cartpole_basis("lumped"),
-    "extended": lambda _: plants.cartpole_basis("extended"),
-}
 
 
-@contextlib.contextmanager
-def _at(key: object) -> Iterator[None]:
+def _filled(value: Any, look_up: Callable[[str], Any]) -> Any:
+    """A copy in which each "$name" is replaced by what that name stands for."""
+    if isinstance(value, dict):
+        return {key: _filled(part, look_up) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_filled(part, look_up) for part in value]
+    return look_up(value[1:]) if isinstance(value, str) and value.startswith("$") else value
+
+
+def _parse(text: str) -> schema.File:
     try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
-    except OSError as error:
-        raise ValueError(f"{key}: {error.filename}: {error.strerror}.") from None
+        content = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        curly = " Use straight quotes." if re.search("[\u201c\u201d\u2018\u2019]", text) else ""
+        raise ValueError(f"not valid TOML: {error}.{curly}") from None
+    if content.get("version", schema.VERSION) != schema.VERSION:
+        raise ValueError(f"version is {content['version']!r}, and this jaxlqr reads version {schema.VERSION}.")
+    return schema.parse(schema.File, content)
 
 
-def _keys(function: Callable[..., Any]) -> dict[str, bool]:
-    """Each parameter, and whether it is required."""
-    return {name: p.default is p.empty for name, p in inspect.signature(function).parameters.items()}
-
-
-def _check_keys(given: dict[str, Any], valid: Any) -> None:
-    for key in given:
-        if key not in valid:
-            raise schema.unknown_key(key, valid)
+def _check_axes(file: schema.File) -> None:
+    if not file.learners or "learner" in file.grid:
+        raise ValueError("learners: give each a table, such as [learners.mine]. They form an axis of their own.")
+    used: set[str] = set()
+    _filled([file.plant, file.learners, file.all_learners], used.add)
+    if unknown := sorted(used - set(file.grid)):
+        hint = f" {_checks.suggestion(unknown[0], file.grid)}" if file.grid else ""
+        raise ValueError(f'"${unknown[0]}" names no axis of [grid].{hint}')
+    if unused := sorted(set(file.grid) - used):
+        raise ValueError(f'grid.{unused[0]} is not used. Write "${unused[0]}" where its values belong.')
 
 
 class Experiment:
@@ -71,148 +56,28 @@ class Experiment:
 
     def __init__(self, path: Path) -> None:
         self.path, self.text = path, read_text(path, limit=_FILE_LIMIT)
-        self._built: dict[str, Any] = {}
-        with _at(path):
-            try:
-                content = tomllib.loads(self.text)
-            except (tomllib.TOMLDecodeError, RecursionError) as error:
-                curly = " Use straight quotes." if re.search("[\u201c\u201d\u2018\u2019]", self.text) else ""
-                raise ValueError(f"not valid TOML: {error}.{curly}") from None
-            if content.get("version", schema.VERSION) != schema.VERSION:
-                raise ValueError(f"version is {content['version']!r}, and this jaxlqr reads version {schema.VERSION}.")
-            self.file = file = schema.parse(schema.File, content)
-            with _at("run"):
-                self.run = schema.parse(schema.Run, file.run)
-            with _at("all_learners"):
-                _check_keys(
-                    file.all_learners, dict.fromkeys(["kind", *(k for make in LEARNERS.values() for k in _keys(make))])
-                )
-            if not file.learners or "learner" in file.grid:
-                raise ValueError(
-                    "learners: give each learner a table, such as [learners.mine]. They form an axis of their own."
-                )
-            used = set(
-                re.findall(
-                    r'"\$([^"]*)"',
-                    json.dumps([file.plant, file.learners, file.all_learners], default=str, ensure_ascii=False),
-                )
-            )
-            for name in sorted(used - set(file.grid)):
-                raise ValueError(
-                    f'"${name}" names no axis of [grid]. {_checks.suggestion(name, file.grid) if file.grid else ""}'
-                )
-            for name in sorted(set(file.grid) - used):
-                raise ValueError(f'grid.{name} is not used. Write "${name}" where its values belong.')
+        self._builder = Builder(path.parent)
+        with located(path):
+            self.file = _parse(self.text)
+            with located("run"):
+                self.run = schema.parse(schema.Run, self.file.run)
+            with located("all_learners"):
+                schema.check_keys(self.file.all_learners, LEARNER_KEYS)
+            _check_axes(self.file)
 
     def job(self, seeds: int | None = None) -> Job:
         run = self.run
-        with _at(self.path):
-            with _at("run"):
+        with located(self.path):
+            with located("run"):
                 timeline = Timeline.of(run.first_epoch, run.epochs, run.epoch_ends, run.checkpoints)
                 options = Options(run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size)
             grid = {"learner": list(self.file.learners), **self.file.grid}
-            return Job(lambda **at: self._point(at), grid, seeds or run.seeds, timeline, options, run.chunk_runs)
+            return Job(lambda **at: self._point(at), grid, seeds or run.seeds, timeline, options, run.task_size)
 
     def _point(self, at: dict[str, Any]) -> Point:
-        def filled(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {key: filled(v) for key, v in value.items()}
-            if isinstance(value, list):
-                return [filled(v) for v in value]
-            return at[value[1:]] if isinstance(value, str) and value.startswith("$") else value
-
-        section = filled(self.file.plant)
-        with _at("plant"):
-            plant = self._once(["plant", section], lambda: self._plant(schema.parse(schema.PlantSection, section)))
-        with _at(f"learners.{at['learner']}"):
-            own, shared = filled(self.file.learners[at["learner"]]), filled(self.file.all_learners)
-            return plant, self._learner(own, shared, plant, section.get("name"))
-
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        if (text := repr(key)) not in self._built:
-            self._built[text] = make()
-        return self._built[text]
-
-    def _file(self, name: str) -> Path:
-        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
-
-    def _matrix(self, name: str, value: Any) -> Any:
-        """Inline numbers, a file's name, or {file = ..., variable = ...}."""
-        if not isinstance(value, str | dict):
-            return value
-        with _at(name):
-            source = schema.parse(schema.MatrixFile, {"file": value} if isinstance(value, str) else value)
-            return self._once([name, value], lambda: read_matrix(self._file(source.file), name, source.variable))
-
-    def _plant(self, section: schema.PlantSection) -> Plant:
-        given = section.model_dump(exclude_none=True)
-        physical = {key: given.pop(key) for key in _keys(plants.cartpole) if key in given}
-        name = given.pop("name", None)
-        given = {key: value if key == "noise" else self._matrix(key, value) for key, value in given.items()}
-        for key in ("Q", "R", "noise_cov"):
-            if getattr(given.get(key), "size", 0) == 1:  # a file cannot hold a bare scalar
-                given[key] = given[key].item()
-        if name is not None:
-            _checks.choice("name", name, plants.BENCHMARKS)
-        if physical and name != "cartpole":
-            raise ValueError(f'{min(physical)} belongs to name = "cartpole" only.')
-        if name is not None:
-            return plants.BENCHMARKS[name](**physical).replace(**given)
-        if not {"A", "B"} <= set(given):
-            raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(plants.BENCHMARKS)}.")
-        return Plant(**given)
-
-    def _basis(self, value: Any, plant: Plant) -> Basis:
-        section = schema.parse(schema.BasisSection, value if isinstance(value, dict) else {"name": value})
-        if sum(getattr(section, key) is not None for key in ("name", "file", "matrices", "mask")) != 1:
-            raise ValueError("give exactly one of name, file, matrices and mask.")
-        if section.offset is not None and section.matrices is None and section.mask is None:
-            raise ValueError("offset goes with matrices or mask only.")
-        if section.name is not None:
-            if "." in section.name:
-                raise ValueError(f'for a saved basis, write basis = {{file = "{section.name}"}}.')
-            basis = _BASES[_checks.choice("name", section.name, _BASES)](plant)
-        elif section.file is not None:
-            basis = load_basis(self._file(section.file))
-        else:
-            make, key = (Basis.from_mask, "mask") if section.matrices is None else (Basis.from_matrices, "matrices")
-            basis = make(self._matrix(key, getattr(section, key)), self._matrix("offset", section.offset))
-        if (basis.dx, basis.du) != (plant.dx, plant.du):
-            raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
-        if section.distance is None:
-            if {"direction", "keep"} & section.model_fields_set:
-                raise ValueError("direction and keep need a distance.")
-            return basis
-        return basis.perturb(section.distance, _checks.integer("direction", section.direction, 0), section.keep)
-
-    def _learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, benchmark: str | None) -> Learner:
-        make = LEARNERS[_checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), LEARNERS)]
-        keys = _keys(make)
-        _check_keys(own, [*keys, "kind"])
-        given = {key: value for key, value in shared.items() if key in keys} | own
-        if given.get("K0") == "optimal":
-            given["K0"] = plant.K
-        elif "K0" not in given and benchmark is not None:
-            given["K0"] = self._once(["K0", benchmark], lambda: plants.initial_gain(benchmark))
-        for key in (key for key, required in keys.items() if required and key not in given):
-            raise ValueError(f"{key!r} is missing.")
-        for key, value in given.items():
-            if key in ("K0", "prior"):
-                given[key] = self._matrix(key, value)
-            elif key == "basis":
-                with _at(key):
-                    given[key] = self._once([id(plant), value], lambda: self._basis(given["basis"], plant))
-            elif key == "exploration" and isinstance(value, str | dict):
-                with _at(key):
-                    given[key] = _schedule({"schedule": value} if isinstance(value, str) else value)
-        if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
-            given["K0"] = given["K0"].T  # one number on each line
-        return make(**given)
-
-
-def _schedule(table: dict[str, Any]) -> exploration.Schedule:
-    if "schedule" not in table:
-        _check_keys(table, ["schedule", *(key for make in _SCHEDULES.values() for key in _keys(make))])
-    make = _SCHEDULES[_checks.choice("schedule", table.get("schedule"), _SCHEDULES)]
-    _check_keys(table, ["schedule", *_keys(make)])
-    return make(**{key: value for key, value in table.items() if key != "schedule"})
+        tables = [self.file.plant, self.file.learners[at["learner"]], self.file.all_learners]
+        table, own, shared = _filled(tables, at.__getitem__)
+        with located("plant"):
+            plant = self._builder.plant(table)
+        with located(f"learners.{at['learner']}"):
+            return plant, self._builder.learner(own, shared, plant, table.get("name"))

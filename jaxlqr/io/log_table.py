@@ -1,126 +1,127 @@
 """A log's samples from CSV or TSV."""
 
 import re
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
+from jaxlqr.io.clocks import read_clock
 from jaxlqr.io.columns import Columns, Wanted, find_columns
 from jaxlqr.io.gaps import Samples
 
 _PREAMBLE = 500  # lines in which the header is looked for
 
 
-def _names(line: str, delimiter: str) -> list[str]:
+class _Header(NamedTuple):
+    line: int  # counted from 1
+    delimiter: str
+    names: list[str]
+    columns: Columns
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]  # at least one for each name; all empty for a lost sample
+    interrupted: bool
+    restarted: bool
+
+
+def _uncommented(line: str, delimiter: str) -> list[str]:
     return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
 
 
-def _header(lines: list[str], wanted: Wanted, path: Path) -> tuple[int, str, Columns]:
-    """The last line before the numbers that names all columns, and the delimiter with which it does."""
-    found, complaint, widest = None, "it is empty.", 0
-    for number, line in enumerate(lines[:_PREAMBLE]):
-        if found and any(map(text.looks_numeric, text.split(line, found[1]))) and not text.is_comment(line):
+def _objection(number: int, names: list[str], delimiter: str, error: Exception) -> tuple[tuple[bool, int], str]:
+    """How much a refused line looks like the header that was meant, and what to say if it is the likeliest."""
+    if sum(map(text.looks_numeric, names)) > len(names) / 2:
+        return (False, 1), "it has no header. Add a row of names, such as x1,x2,u1."
+    # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
+    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
+    return likeness, f"line {number}: {error}"
+
+
+def _header(lines: list[str], wanted: Wanted, path: Path) -> _Header:
+    """The last line before the numbers that names all columns."""
+    found = None
+    objections = [((False, 0), "no row names its states and inputs." if any(lines) else "it is empty.")]
+    for number, line in enumerate(lines[:_PREAMBLE], 1):
+        if found and any(map(text.looks_numeric, text.split(line, found.delimiter))) and not text.is_comment(line):
             break
         for delimiter in (d for d in text.DELIMITERS if d in line):
-            names = _names(line, delimiter)
+            names = _uncommented(line, delimiter)
             try:
-                found = (number, delimiter, find_columns(names, wanted))
+                found = _Header(number, delimiter, names, find_columns(names, wanted))
                 break
             except (LookupError, ValueError) as error:
-                numeric = sum(map(text.looks_numeric, names)) > len(names) / 2
-                likeness = 1 if numeric or delimiter == " " else 1000 * isinstance(error, ValueError) + len(names)
-                if likeness > widest:
-                    headless = "it has no header. Add a row of names, such as x1,x2,u1."
-                    complaint, widest = headless if numeric else f"line {number + 1}: {error}", likeness
+                objections.append(_objection(number, names, delimiter, error))
     if found is None:
-        raise ValueError(f"{path}: {complaint if widest or not any(lines) else 'no row names its states and inputs.'}")
+        raise ValueError(f"{path}: {max(objections, key=lambda each: each[0])[1]}")
     return found
 
 
-def _clock(cells: list[str], places: list[int], decimal: str, path: Path) -> np.ndarray:
-    numbers = [text.parse_number(cell, decimal) for cell in cells]
-    if None not in numbers:
-        return np.array(numbers, float)
-    import pandas as pd
-
-    # Day and month may come in either order. The wrong one makes the clock leap, so take the steadier.
-    stamps = pd.Series([re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) for cell in cells])
-    if numbers.count(None) > len(cells) / 2:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            spans = stamps.str.replace(r"^(\d+:\d\d(\.\d*)?)$", r"00:\1", regex=True)
-            readings = [pd.to_timedelta(spans.where(spans.str.contains(":")), errors="coerce")]
-            for dayfirst in (False, True):
-                dates = pd.to_datetime(stamps, errors="coerce", format="mixed", dayfirst=dayfirst, utc=True)
-                readings.append(dates - dates.min() if dates.notna().any() else readings[0])
-        clocks = [reading.dt.total_seconds().to_numpy() for reading in readings]
-        best = min(clocks, key=lambda clock: (np.isnan(clock).sum(), np.nansum(abs(np.diff(clock)))))
-        numbers = [
-            None if np.isnan(t) and not text.is_missing(cell) else t for t, cell in zip(best, cells, strict=True)
-        ]
-    if None in numbers:
-        bad = numbers.index(None)
-        raise ValueError(f"{path}, line {places[bad]}: {cells[bad]!r} is not a time. Correct it, or pass --time none.")
-    return np.array(numbers, float)
+def _aligned(cells: list[str], header: _Header) -> bool:
+    """In a short row the cells may have slipped, unless all that is absent is the closing inputs."""
+    states, inputs, time = header.columns
+    absent = set(range(len(cells), len(header.names))) & {*states, *inputs, time}
+    return not absent or absent == set(inputs)
 
 
-def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> Samples:
-    lines = text.read_text(path, encoding).split("\n")
-    top, delimiter, columns = _header(lines, wanted, path)
-    names, picked = _names(lines[top], delimiter), columns.states + columns.inputs
-    rows: list[list[str]] = []
-    places, interrupted, restarted = [], [], []
-    skipped = again = False
-    words = None  # the first line of words since the last row of numbers
-    for number, line in enumerate(lines[top + 1 :], top + 2):
-        cells = text.split(line, delimiter)
-        if line.strip() == lines[top].strip():
-            again = True
-        elif not any(cells) or (
-            text.is_comment(line) and not all(map(text.looks_numeric, _names(line, delimiter) or [""]))
-        ):
-            skipped = True
+def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[_Row]:
+    blank = [""] * len(header.names)
+    begun = interrupted = restarted = False
+    words = None  # the first line of words since the last row; harmless as units or a footer
+    for number, line in enumerate(lines[header.line :], header.line + 1):
+        cells, comment = text.split(line, header.delimiter), text.is_comment(line)
+        commented_row = comment and all(map(text.looks_numeric, _uncommented(line, header.delimiter) or [""]))
+        if line.strip() == lines[header.line - 1].strip():
+            restarted = True
+        elif not any(cells) or (comment and not commented_row):
+            interrupted = True
         elif not any(map(text.looks_numeric, cells)) and not all(map(text.is_missing, cells)):
-            words = words or (number if rows and not again else None)  # units, or a footer, are harmless
-        elif words and not again:
+            words = words or (number if begun else None)
+        elif words and not restarted:
             raise ValueError(f"{path}, line {words}: {lines[words - 1][:60]!r} is not a row of numbers. Remove it.")
-        elif any(cells[len(names) :]):
+        elif any(cells[len(blank) :]):
             raise ValueError(
-                f"{path}, line {number}: {len(cells)} cells under {len(names)} names. Are commas both the "
+                f"{path}, line {number}: {len(cells)} cells under {len(blank)} names. Are commas both the "
                 "delimiter and the decimal mark?"
             )
         else:
-            # A commented-out row is a lost sample.
-            # In a short row the cells may have slipped, unless all that is absent is the closing inputs.
-            absent = set(range(len(cells), len(names))) & {*picked, columns.time}
-            lost = text.is_comment(line) or (absent and absent != set(columns.inputs))
-            rows.append([""] * len(names) if lost else cells + [""] * len(names))
-            places.append(number)
-            interrupted.append(skipped)
-            restarted.append(again)
-            skipped, again, words = False, False, None
-    if not rows:
-        raise ValueError(f"{path} has no rows of numbers under its header on line {top + 1}.")
+            lost = commented_row or not _aligned(cells, header)
+            yield _Row(number, blank if lost else cells + blank, interrupted, restarted)
+            begun, interrupted, restarted, words = True, False, False, None
 
-    decimal = decimal or text.decimal_mark((row[i] for row in rows for i in picked), delimiter, str(path))
+
+def _values(rows: list[_Row], header: _Header, picked: list[int], decimal: str, path: Path) -> np.ndarray:
     values = np.empty((len(rows), len(picked)))
     for r, row in enumerate(rows):
-        numbers = [text.parse_number(row[i], decimal) for i in picked]
+        numbers = [text.parse_number(row.cells[i], decimal) for i in picked]
         if None in numbers:
             i = picked[numbers.index(None)]
             raise ValueError(
-                f"{path}, line {places[r]}: {row[i][:40]!r} under {names[i]!r} is not a number "
+                f"{path}, line {row.line}: {row.cells[i][:40]!r} under {header.names[i]!r} is not a number "
                 f"with the decimal mark {decimal!r}."
             )
         values[r] = numbers
     if (empty := np.isnan(values).all(0)).any():
-        raise ValueError(f"{path}: the column {names[picked[empty.argmax()]]!r} has no values.")
+        raise ValueError(f"{path}: the column {header.names[picked[empty.argmax()]]!r} has no values.")
+    return values
+
+
+def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> Samples:
+    lines = text.read_text(path, encoding).split("\n")
+    header = _header(lines, wanted, path)
+    if not (rows := list(_rows(lines, header, path))):
+        raise ValueError(f"{path} has no rows of numbers under its header on line {header.line}.")
+    places, cells, interrupted, restarted = map(list, zip(*rows, strict=True))
+    columns, picked = header.columns, header.columns.states + header.columns.inputs
+    decimal = decimal or text.decimal_mark((row[i] for row in cells for i in picked), header.delimiter, str(path))
+    states, inputs = np.split(_values(rows, header, picked, decimal, path), [len(columns.states)], axis=1)
     time = None
     if columns.time is not None:
-        time = _clock([row[columns.time] for row in rows], places, decimal, path)
-    elif wanted.time is None and not names[0] and all(row[0].isdecimal() for row in rows):
-        time = np.array([float(row[0]) for row in rows])  # the unnamed row numbers of pandas and R
-    states, inputs = np.split(values, [len(columns.states)], axis=1)
+        time = read_clock([row[columns.time] for row in cells], places, decimal, path)
+    elif wanted.time is None and not header.names[0] and all(row[0].isdecimal() for row in cells):
+        time = np.array([float(row[0]) for row in cells])  # the unnamed row numbers of pandas and R
     return Samples(states, inputs, time, np.array(places), np.array(interrupted), np.array(restarted))

@@ -1,5 +1,6 @@
 """One matrix from a CSV, NPY, NPZ or MAT file."""
 
+import itertools
 import re
 import warnings
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.io import text
 from jaxlqr.io.arrays import holds_arrays, read_variables
+
+Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 
 def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarray:
@@ -40,40 +43,49 @@ def _delimiter(lines: list[str], path: Path) -> str:
     return ","
 
 
+def _is_heading(cells: list[str], delimiter: str) -> bool:
+    """A title, or the names of the columns, which pandas counts from 0 beside an empty corner."""
+    if not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
+        return True
+    words = [cell for cell in cells if not text.looks_numeric(cell) and not text.is_missing(cell)]
+    if delimiter == " " and len(words) > 1:
+        return True
+    last = next(cell for cell in reversed(cells) if cell)
+    return bool(words) and not text.looks_numeric(cells[0]) and not text.looks_numeric(last)
+
+
+def _filled(cells: list[str]) -> list[int]:
+    return [i for i, cell in enumerate(cells) if cell]
+
+
+def _body(rows: Rows, delimiter: str, path: Path) -> Rows:
+    """Without headings, a column of row labels, or empty margins."""
+    headings = list(itertools.takewhile(lambda cells: _is_heading(cells, delimiter), rows.values()))
+    rows = dict(list(rows.items())[len(headings) :])
+    if not rows:
+        raise ValueError(f"{path} holds no numbers.")
+    names = headings[-1] if headings else []
+    empty_corner = len(names) > 1 and not names[0]
+    labelled = empty_corner or not any(text.looks_numeric(row[0]) or text.is_missing(row[0]) for row in rows.values())
+    used = {i for cells in rows.values() for i in _filled(cells) if i >= labelled}
+    if not used:
+        raise ValueError(f"{path} holds no numbers.")
+    if delimiter != " " and used < (named := {i for i in _filled(names) if i >= labelled}):
+        used = named  # an empty column that has a name is missing, and no margin
+    return {number: (cells + [""] * max(used))[min(used) : max(used) + 1] for number, cells in rows.items()}
+
+
 def _read_grid(path: Path) -> np.ndarray:
     lines = ["" if text.is_comment(line) else line for line in text.read_text(path).split("\n")]
     delimiter = _delimiter(lines, path)
     rows = {number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))}
+    body = _body(rows, delimiter, path)
+    decimal = text.decimal_mark(itertools.chain(*body.values()), delimiter, str(path))
 
-    def is_heading(cells: list[str]) -> bool:
-        """Words on top: a title, or the names of the columns. pandas leaves its corner empty."""
-        counted = not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]
-        words = [cell for cell in cells if not text.looks_numeric(cell) and not text.is_missing(cell)]
-        return (
-            counted
-            or (
-                bool(words)
-                and not text.looks_numeric(next(c for c in reversed(cells) if c))
-                and not text.looks_numeric(cells[0])
-            )
-            or (delimiter == " " and len(words) > 1)
-        )
+    def entry(cell: str, line: int) -> float:
+        if (value := text.parse_number(cell, decimal)) is None or not np.isfinite(value):
+            fault = f"{cell[:40]!r} is not a number" if cell else "an entry is missing"
+            raise ValueError(f"{path}, line {line}: {fault}.")
+        return value
 
-    labelled = False
-    while rows and is_heading(cells := rows[number := next(iter(rows))]):
-        labelled = len(cells) > 1 and not cells[0]
-        del rows[number]
-    if not rows:
-        raise ValueError(f"{path} holds no numbers.")
-    labelled |= not any(text.looks_numeric(cells[0]) or text.is_missing(cells[0]) for cells in rows.values())
-    width = max(i + 1 for cells in rows.values() for i, cell in enumerate(cells) if cell)
-    margin = min(i for cells in rows.values() for i, cell in enumerate(cells) if cell and i >= labelled)
-    grid = {number: (cells + [""] * width)[margin:width] for number, cells in rows.items()}
-    decimal = text.decimal_mark((cell for cells in grid.values() for cell in cells), delimiter, str(path))
-    for number, cells in grid.items():
-        for cell in cells:
-            if not np.isfinite(np.float64(text.parse_number(cell, decimal))):
-                raise ValueError(
-                    f"{path}, line {number}: " + (f"{cell[:40]!r} is not a number." if cell else "an entry is missing.")
-                )
-    return np.array([[text.parse_number(cell, decimal) for cell in cells] for cells in grid.values()])
+    return np.array([[entry(cell, line) for cell in cells] for line, cells in body.items()])

@@ -1,5 +1,7 @@
 """The keys of an experiment file, and plain messages for mistakes in them."""
 
+import contextlib
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
 import pydantic
@@ -35,7 +37,7 @@ class Run(Section):
     step_budget: Any = 2**20
     chunk_size: Any = None
     block_size: Any = None
-    chunk_runs: Any = None
+    task_size: Any = None
 
 
 class PlantSection(Section):
@@ -72,19 +74,30 @@ S = TypeVar("S", bound=Section)
 _KINDS = {"dict_type": "a table", "list_type": "a list", "string_type": "text in quotes", "int_type": "a whole number"}
 
 
-def unknown_key(key: str, valid: Any) -> ValueError:
-    return ValueError(f"unknown key {key!r}. {_checks.suggestion(key, valid)}")
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the file or key at which an error arose before its message."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+    except OSError as error:
+        raise ValueError(f"{place}: {error.filename}: {error.strerror}.") from None
+
+
+def check_keys(given: Iterable[str], valid: Collection[str]) -> None:
+    for key in given:
+        if key not in valid:
+            raise ValueError(f"unknown key {key!r}. {_checks.suggestion(key, valid)}")
 
 
 def parse(section: type[S], content: dict[str, Any]) -> S:
+    check_keys(content, section.model_fields)  # first, since a misspelt key also makes the right one missing
     try:
         return section.model_validate(content)
     except pydantic.ValidationError as error:
-        # A misspelt key also makes the right one missing; the misspelling is the cause.
-        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        first = error.errors()[0]
     key = ".".join(map(str, first["loc"]))
-    if first["type"] == "extra_forbidden":
-        raise unknown_key(key, section.model_fields)
     if first["type"] == "missing":
         raise ValueError(f"{key!r} is missing.")
     raise ValueError(f"{key!r} must be {_KINDS.get(first['type'], first['msg'])}, but is {first['input']!r}.")

@@ -10,6 +10,7 @@ import scipy.linalg
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 
+ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
 NOISE_KINDS = ("gaussian", "uniform", "rademacher")
 _MARGIN = 1e-12  # poles closer than this to the unit circle count as on it
 
@@ -93,14 +94,12 @@ class Plant(Described):
         Q, R = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
         noise_cov = _checks.semidefinite("noise_cov", noise_cov, dx)
         noise = _checks.choice("noise", noise, NOISE_KINDS)
-        x0 = _checks.array("x0", np.zeros(dx) if x0 is None else x0)
-        if x0.size != dx or x0.squeeze().ndim > 1:
-            raise ValueError(f"x0 must be a vector of {dx} entries, but has shape {x0.shape}.")
+        x0 = _checks.vector("x0", np.zeros(dx) if x0 is None else x0, dx)
         solution = lqr(A, B, Q, R)
         if solution is None:
             raise ValueError(_why_unsolvable(A, B))
         P, K = map(_checks.frozen, solution)
-        vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0.ravel(), P=P, K=K)
+        vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0, P=P, K=K)
         vars(self).update(optimal_cost=float(np.sum(P * noise_cov)))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -123,7 +122,7 @@ class Plant(Described):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
-        current = {name: getattr(self, name) for name in ("A", "B", "Q", "R", "noise_cov", "noise", "x0")}
+        current = {name: getattr(self, name) for name in ARGUMENTS}
         for name in changes:
             _checks.choice("The argument to replace", name, current)
         return type(self)(**current | changes)
@@ -150,6 +149,11 @@ class Plant(Described):
         rows = [(name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")]
         title = f"Plant: dx = {self.dx}, du = {self.du}, {self.noise} noise"
         return title, [*rows, ("optimal_cost", f"{self.optimal_cost:.6g}")]
+
+
+def cost_to_go(plant: Plant, K: np.ndarray) -> np.ndarray:
+    """The P of a stabilising gain."""
+    return lyapunov(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K)
 
 
 def excess_cost(plant: Plant, K: np.ndarray) -> float:

@@ -40,9 +40,9 @@ def run(basis: Basis, explore: bool, seeds: int) -> Result:
 
 
 @functools.cache
-def fully_unknown(seeds: int) -> Result:
-    """The curve that every figure is set against."""
-    return run(plants.cartpole_basis("full"), True, seeds)
+def exact(name: str, seeds: int) -> Result:
+    """A curve of Figure 1. That of the "full" basis is the one that every figure is set against."""
+    return run(plants.cartpole_basis(name), name in ("full", "extended"), seeds)
 
 
 def draw(ax: Axes, results: dict[str, Result], published: Published, **options: Any) -> None:

@@ -2,14 +2,13 @@
 
 import functools
 
-from jaxlqr import plants
-from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction, draw, reproduction, run
+from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction, draw, exact, reproduction
 
 CURVES = {
-    "fully unknown": ("full", True),
-    "extended": ("extended", True),
-    "lumped": ("lumped", False),
-    "A known up to scale": ("scale", False),
+    "fully unknown": "full",
+    "extended": "extended",
+    "lumped": "lumped",
+    "A known up to scale": "scale",
 }
 PUBLISHED: Published = {
     "fully unknown": FULLY_UNKNOWN,
@@ -20,6 +19,6 @@ PUBLISHED: Published = {
 
 
 def figure1(seeds: int) -> Reproduction:
-    results = {name: run(plants.cartpole_basis(basis), explore, seeds) for name, (basis, explore) in CURVES.items()}
+    results = {name: exact(basis, seeds) for name, basis in CURVES.items()}
     denoised = functools.partial(draw, results=results, published=PUBLISHED, denoised=True, band="ci")
     return reproduction("Figure 1: no misspecification", results, PUBLISHED, denoised)

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
 from jaxlqr.model.basis import subspace_distance
-from jaxlqr.paper.common import FULLY_UNKNOWN, HORIZON, Reproduction, fully_unknown, learner, reproduction, run
+from jaxlqr.paper.common import FULLY_UNKNOWN, HORIZON, Reproduction, exact, learner, reproduction, run
 from jaxlqr.plotting.style import COLOURS, legend, tidy
 from jaxlqr.pretraining.offline import simulate_logs
 from jaxlqr.pretraining.pretrain import pretrain
@@ -23,7 +23,7 @@ def figure3(seeds: int) -> Reproduction:
     lumped, target = plants.cartpole_basis("lumped"), plants.cartpole()
     distances = np.array([subspace_distance(basis, lumped) for basis in bases])
     losses = np.array([each.excess_cost for each in long_runs([(target, learner(b, False)) for b in bases], HORIZON)])
-    results = {"fully unknown": fully_unknown(seeds), "learned": run(bases[0], False, seeds)}
+    results = {"fully unknown": exact("full", seeds), "learned": run(bases[0], False, seeds)}
 
     def spread(ax: Axes) -> None:
         ax.hist(distances, bins=20, color=COLOURS[5])

@@ -17,7 +17,7 @@ from jaxlqr.paper.common import (
     HORIZON,
     Published,
     Reproduction,
-    fully_unknown,
+    exact,
     learner,
     reproduction,
     run,
@@ -48,7 +48,7 @@ def typical_direction(losses: np.ndarray) -> int:
 def _figure2(title: str, name: str, distances: Sequence[float], published: Published, seeds: int) -> Reproduction:
     losses = _losses(_points(name, distances, keep=1))
     direction, basis = typical_direction(losses), plants.cartpole_basis(name)
-    results = {"fully unknown": fully_unknown(seeds)}
+    results = {"fully unknown": exact("full", seeds)}
     for d in distances:
         results[f"d = {d:.2f}"] = run(basis.perturb(d, direction, keep=1), name == "extended", seeds)
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxlqr import _checks
 from jaxlqr.engine.result import Result
-from jaxlqr.engine.summary import centre_of, summary_columns
+from jaxlqr.engine.summary import centre_of, regret_name, summary_columns
 from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, legend, literal, tidy
 
 _BANDS = {"quantiles": ("q20", "q80", "20% to 80% of runs"), "ci": ("ci_low", "ci_high", "95% interval of the mean")}
@@ -31,7 +31,7 @@ def regret(
     if a curve or band reaches it.
     """
     _checks.instance("result", result, Result)
-    name = "denoised_regret" if denoised else "regret"
+    name = regret_name(denoised)
     columns = summary_columns(getattr(result, name), result.abort_time, result.times)
     return draw_curve(
         ax, result.times, columns, label, ylabel=name.replace("_", " "), statistic=statistic, band=band, log=log

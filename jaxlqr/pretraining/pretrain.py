@@ -46,10 +46,8 @@ class Fit(Described):
             error = f"{self.held_out_error[d]:.6g}" if d < len(self.held_out_error) else ""
             table.append(f"{d + 1:3}  {value:10.4g}  {error:>14}{'  <- fitted' * (d + 1 == self.basis.dim)}")
         rows = [("loss", f"{self.loss[-1]:.10g}, {outcome} after {len(self.loss) - 1} iterations")]
-        return f"Fit: dimension {self.basis.dim}, from {len(self.weights)} systems", [
-            *rows,
-            ("by dimension", "\n".join(table)),
-        ]
+        rows.append(("by dimension", "\n".join(table)))
+        return f"Fit: dimension {self.basis.dim}, from {len(self.weights)} systems", rows
 
 
 def pretrain(

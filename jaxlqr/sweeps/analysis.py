@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from jaxlqr import _checks
-from jaxlqr.engine.summary import centre_of, summary_columns
+from jaxlqr.engine.summary import QUANTILES, centre_of, regret_name, summary_columns
 from jaxlqr.sweeps.dataset import MISSING, Table
 from jaxlqr.sweeps.store import Store
 
 Source = xr.Dataset | str | os.PathLike[str]
 _AT_ONCE = 2**20  # regret values of a store that are in memory together
-QUANTILES = (0.2, 0.5, 0.8)
 
 
 def summarise(
@@ -24,13 +23,16 @@ def summarise(
 
     `data` is a sweep's Dataset or the folder of its store, which is then read a part at a time.
     """
-    name = "denoised_regret" if denoised else "regret"
+    name = regret_name(denoised)
     if isinstance(data, xr.Dataset):
         _require(data, name)
         return _over_seeds(data[name], data["abort_time"], data["done"], confidence, quantiles).assign_attrs(of=name)
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"data must be a sweep's Dataset or its store's folder, but is of type {type(data).__name__}.")
-    store = Store(data)
+    return _summarise_store(Store(data), name, confidence, quantiles)
+
+
+def _summarise_store(store: Store, name: str, confidence: float, quantiles: Sequence[float]) -> xr.Dataset:
     plan, times = store.plan, store.plan.timeline.times
     width = max(1, _AT_ONCE // max(len(plan.seeds), 1))
     height = max(1, width // len(times))
@@ -38,13 +40,10 @@ def summarise(
     for points in (range(plan.points)[i : i + height] for i in range(0, plan.points, height)):
         for window in (slice(i, i + width) for i in range(0, len(times), width)):
             part = Table(plan, plan.seeds, [name, "abort_time"], points, window).fill(store).arrays
-            for point, regret, abort_time, status in zip(
-                points, part[name], part["abort_time"], part["status"], strict=True
-            ):
-                done = status != MISSING
-                for key, values in summary_columns(
-                    regret[done], abort_time[done], times[window], confidence, quantiles
-                ).items():
+            for row, point in enumerate(points):
+                done = part["status"][row] != MISSING
+                regret, abort_time = part[name][row, done], part["abort_time"][row, done]
+                for key, values in summary_columns(regret, abort_time, times[window], confidence, quantiles).items():
                     if key not in columns:
                         columns[key] = np.empty((plan.points, len(times)), values.dtype)
                     columns[key][point, window] = values
@@ -96,7 +95,7 @@ def paired_difference(
     Both saw the same noise, so the interval is narrower than the two means' own would suggest.
     `abort_rate` is the share of pairs in which either run aborted.
     """
-    _require(data, name := "denoised_regret" if denoised else "regret")
+    _require(data, name := regret_name(denoised))
     a, b = (select(data, axis, label) for label in (first, second))
     both = (a["abort_time"] > 0) & (b["abort_time"] > 0)
     earlier = xr.where(both, np.minimum(a["abort_time"], b["abort_time"]), np.maximum(a["abort_time"], b["abort_time"]))
@@ -105,7 +104,11 @@ def paired_difference(
 
 
 def as_summary(data: Source, denoised: bool) -> xr.Dataset:
-    return data if isinstance(data, xr.Dataset) and "mean" in data else summarise(data, denoised=denoised)
+    if not isinstance(data, xr.Dataset) or "mean" not in data:
+        return summarise(data, denoised=denoised)
+    if denoised and data.attrs.get("of", "").startswith("regret"):
+        raise ValueError("denoised is true, but data summarises realised regret. Summarise it with denoised=True.")
+    return data
 
 
 def crossing_time(
@@ -124,6 +127,5 @@ def crossing_time(
         i = changes[-1]
         return times[i] + (times[i + 1] - times[i]) * values[i] / (values[i] - values[i + 1])
 
-    return xr.apply_ufunc(last_crossing, gap, input_core_dims=[["time"]], vectorize=True, output_dtypes=[float]).rename(
-        "crossing_time"
-    )
+    found = xr.apply_ufunc(last_crossing, gap, input_core_dims=[["time"]], vectorize=True, output_dtypes=[float])
+    return found.rename("crossing_time")

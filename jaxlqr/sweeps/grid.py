@@ -7,8 +7,6 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from jaxlqr import _checks
 from jaxlqr.engine.batch import Point, check_point, shape_of
 from jaxlqr.engine.options import Options
@@ -22,12 +20,21 @@ _TAKEN = (
 )
 
 
-def _label(value: Any, position: int) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, str | numbers.Real):
+def _scalar(value: Any) -> str | int | float | None:
+    """Text or a number as Python's own, whichever library made it."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, str | int | float):
         return value
-    if value is None or (isinstance(value, tuple) and all(isinstance(v, str | numbers.Real) for v in value)):
-        return str(value)
+    return float(value) if isinstance(value, numbers.Real) else None
+
+
+def _label(value: Any, position: int) -> Any:
+    if (label := _scalar(value)) is not None:
+        return label
+    if value is None:
+        return "None"
+    if isinstance(value, tuple) and None not in (parts := tuple(map(_scalar, value))):
+        return str(parts)
     return f"{getattr(value, '__name__', type(value).__name__)} {position}"
 
 
@@ -58,9 +65,8 @@ class Grid:
         if not callable(build) or not isinstance(grid, Mapping):
             raise ValueError("sweep takes a function build, and a grid such as {'distance': [0, 0.1]}.")
         axes = {name: _axis(name, given) for name, given in grid.items()}
-        _checks.integer(
-            "The number of grid points", math.prod(len(labels) for labels, _ in axes.values()), 1, MAX_POINTS
-        )
+        count = math.prod(len(labels) for labels, _ in axes.values())
+        _checks.integer("The number of grid points", count, 1, MAX_POINTS)
         points: list[Point] = []
         groups: dict[Any, list[int]] = {}
         for place in itertools.product(*(zip(*axis, strict=True) for axis in axes.values())):

@@ -1,6 +1,5 @@
 """A sweep that has been checked and planned, and the running of it."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -38,18 +37,23 @@ class Job:
         seeds: Any,
         timeline: Timeline,
         options: Options,
-        chunk_runs: int | None = None,
+        task_size: int | None = None,
     ) -> None:
         self.options = options
-        self._chunk_runs = None if chunk_runs is None else _checks.integer("chunk_runs", chunk_runs)
+        self._task_size = None if task_size is None else _checks.integer("task_size", task_size)
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
         self.grid = Grid.of(build, grid, timeline.epochs, options)
-        self.experiment = manifest.describe(self.grid, timeline, options)
-        self.plan = manifest.plan_of(self.experiment, [])
-        self.plan = dataclasses.replace(self.plan, lots=[Lot(self.seeds, self.chunk_runs(len(self.seeds)))])
+        groups = [Group(np.array(points), *self.grid.points[points[0]][0].B.shape) for points in self.grid.groups]
+        self.plan = Plan(self.grid.axes, timeline, groups, [])
+        self.plan.lots.append(Lot(self.seeds, self.chunk_runs(len(self.seeds))))
+
+    @functools.cached_property
+    def experiment(self) -> dict[str, Any]:
+        return manifest.describe(self.grid, self.plan.timeline, self.options)
 
     def chunk_runs(self, seeds: int) -> list[int]:
+        """For each group, the runs in one chunk of a lot of so many seeds."""
         threads, timeline = workers(self.options.devices), self.plan.timeline
         steps = timeline.horizon if self.options.method == "step" else 2048 * timeline.epochs
 
@@ -59,7 +63,7 @@ class Job:
             most = min(_CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(timeline, *sizes))
             return even_size(runs, tile, width * max(1, most // width), len(threads))
 
-        return [self._chunk_runs or size(group) for group in self.plan.groups]
+        return [self._task_size or size(group) for group in self.plan.groups]
 
     def into_memory(self, client: Any, progress: bool | None) -> Table:
         table = Table(self.plan, self.seeds)
@@ -78,9 +82,7 @@ class Job:
         store = Store.create(folder, self.experiment, source)
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)
-        self._run(
-            store.plan, missing, store.write, lambda chunk: store.read(chunk, warn=False) is not None, client, progress
-        )
+        self._run(store.plan, missing, store.write, store.holds, client, progress)
         return store, sum(chunk.stop - chunk.start for chunk in missing)
 
     def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:

@@ -15,11 +15,11 @@ from jaxlqr._version import __version__
 from jaxlqr.engine.noise import NOISE_VERSION
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.timeline import Timeline
+from jaxlqr.model.plant import ARGUMENTS
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Lot, Plan
 
 FORMAT, VERSION = "jaxlqr store", 1
-_PLANT = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -37,16 +37,19 @@ def _plain(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
+def settings(options: Options) -> dict[str, Any]:
+    """The part of the description that a Dataset carries as its attributes."""
+    return {"noise_version": NOISE_VERSION, "method": options.method, "dtype": options.dtype}
+
+
 def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]:
     """All that determines a run's numbers, besides its seed."""
     plants: dict[str, int] = {}
-    texts = {id(plant): plant for plant, _ in grid.points}
-    keys = {key: json.dumps({name: _plain(getattr(plant, name)) for name in _PLANT}) for key, plant in texts.items()}
-    plant_of = [plants.setdefault(keys[id(plant)], len(plants)) for plant, _ in grid.points]
+    distinct = {id(plant): plant for plant, _ in grid.points}
+    texts = {key: json.dumps({name: _plain(getattr(p, name)) for name in ARGUMENTS}) for key, p in distinct.items()}
+    plant_of = [plants.setdefault(texts[id(plant)], len(plants)) for plant, _ in grid.points]
     return {
-        "noise_version": NOISE_VERSION,
-        "method": options.method,
-        "dtype": options.dtype,
+        **settings(options),
         "step_budget": options.step_budget if options.method == "leap" else None,
         "epoch_ends": timeline.ends.tolist(),
         "times": timeline.times.tolist(),

@@ -99,6 +99,9 @@ class Store:
             error.add_note("The finished chunks are safe: make room and run again to resume.")
             raise
 
+    def holds(self, chunk: Chunk) -> bool:
+        return self.read(chunk, warn=False) is not None
+
     def read(self, chunk: Chunk, warn: bool = True) -> Outcome | None:
         """None if the chunk is missing, or fails its checksums, or is not the one that its name says."""
         path, (_, dx, du), runs = self.path(chunk), self.plan.groups[chunk.group], chunk.stop - chunk.start

@@ -14,6 +14,7 @@ from jaxlqr.engine.options import Options
 from jaxlqr.engine.timeline import Timeline
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.job import Job
+from jaxlqr.sweeps.manifest import settings
 
 
 def sweep(
@@ -35,7 +36,7 @@ def sweep(
     progress: bool | None = None,
     client: Any = None,
     shard: tuple[int, int] | None = None,
-    chunk_runs: int | None = None,
+    task_size: int | None = None,
     collect: bool = True,
 ) -> xr.Dataset:
     """`simulate` at every point of a grid. Points of one shape run together and compile once.
@@ -48,7 +49,7 @@ def sweep(
         out: a folder to store results in as they come. Running again resumes it, and more seeds extend it.
         client: a `distributed.Client` whose workers do the runs.
         shard: (i, n) does share i, from 0, of n jobs that write to the same `out`.
-        chunk_runs: the runs in one stored file or Dask task; by default a few seconds' work.
+        task_size: the runs in one stored file or Dask task; by default a few seconds' work.
         collect: False leaves the results in `out`, for a sweep beyond memory, and returns no variables.
 
     The other arguments are those of `simulate`.
@@ -64,12 +65,12 @@ def sweep(
     count = _checks.integer("The number of shards", shard[1]) if shard else 1
     index = _checks.integer("The shard's index", shard[0], 0, count - 1) if shard else 0
 
-    job = Job(build, grid, seeds, timeline, options, chunk_runs)
+    job = Job(build, grid, seeds, timeline, options, task_size)
     if collect:
         _checks.fits_in_memory("The result", job.plan.size(len(job.seeds)), "Pass out and collect=False.")
     if out is None:
-        return job.into_memory(client, progress).dataset(job.experiment)
+        return job.into_memory(client, progress).dataset(settings(options))
     store, _ = job.into_store(out, (index, count), client, progress)
     if not collect:
         return xr.Dataset(coords=job.plan.axes | {"time": timeline.times})
-    return Table(store.plan, job.seeds).fill(store).dataset(job.experiment)
+    return Table(store.plan, job.seeds).fill(store).dataset(settings(options))
