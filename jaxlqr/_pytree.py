@@ -1,6 +1,6 @@
 """A base class whose instances are pytrees of their attributes."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 
@@ -8,21 +8,22 @@ import jax
 class Node:
     """Numbers, arrays and other pytrees among the attributes are traced: changing them compiles nothing.
 
-    Strings, booleans, functions and the attributes named in `static` are part of the structure.
+    Strings, booleans, functions and the attributes named in `_static()` are part of the structure.
     """
-
-    static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _static(self) -> tuple[str, ...]:
+        return ()
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         traced: dict[str, Any] = {}
         fixed: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
             is_function = callable(value) and not isinstance(value, Node)
-            (fixed if name in self.static or isinstance(value, str | bool) or is_function else traced)[name] = value
+            (fixed if name in self._static() or isinstance(value, str | bool) or is_function else traced)[name] = value
         return list(traced.values()), (tuple(traced), tuple(fixed.items()))
 
     @classmethod

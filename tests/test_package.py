@@ -9,8 +9,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+from reference import K0
+
 import jaxlqr as jl
 from jaxlqr.cli.arguments import parser
+from jaxlqr.io import schema
 
 ROOT = Path(__file__).parent.parent
 
@@ -26,22 +29,52 @@ def describe(name, thing):
             yield from describe(f"{name}.{member}", getattr(thing, member))
     elif isinstance(thing, enum.EnumType):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
+        yield from (f"{name}.{key}" for key, value in vars(thing).items() if isinstance(value, property))
     elif inspect.isclass(thing):
         yield name + ("" if dataclasses.is_dataclass(thing) else signature(thing))
-        members = {*dir(thing), *getattr(thing, "__annotations__", ())} - set(dir(tuple))
-        for member in sorted(m for m in members if not m.startswith("_")):
+        inherited = dir(tuple) if issubclass(thing, tuple) else ()
+        for member in public({*dir(thing), *getattr(thing, "__annotations__", ())} - {*inherited}):
             value = getattr(thing, member, None)
             yield f"{name}.{member}{signature(value) if callable(value) else ''}"
     else:
         yield name + (signature(thing) if callable(thing) else "")
 
 
+def public(names):
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def returned():
+    """What is public in the things that users get back."""
+    basis = jl.plants.cartpole_basis()
+    for learner in (
+        jl.FixedGain(K0),
+        *(make(basis, K0) for make in (jl.CertaintyEquivalent, jl.ThompsonSampling, jl.Hedged)),
+    ):
+        yield f"{type(learner).__name__} has {', '.join(public(vars(learner)))}"
+    for solver in (jl.dare, jl.dlyap):
+        yield f"{solver.__name__} gives {', '.join(inspect.signature(solver).return_annotation._fields)}"
+    data = jl.load(ROOT / "tests" / "data" / "store-format-1")
+    for name, dataset in (("sweep", data), ("summarise", jl.summarise(data))):
+        yield from (f"{name} gives {key}({', '.join(dataset[key].dims)})" for key in public(dataset.variables))
+        yield f"{name} notes {', '.join(public(dataset.attrs))}"
+
+
+def command_line():
+    (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for name, command in commands.choices.items():
+        for action in command._actions[1:]:
+            choices = f" of {' '.join(action.choices)}" if action.choices else ""
+            yield f"jaxlqr {name} {(action.option_strings or [action.dest])[-1]} = {action.default}{choices}"
+    for section in schema.Section.__subclasses__():
+        yield f"experiment file, {section.__name__}: {', '.join(public(section.model_fields))}"
+
+
 def interface():
     for name in sorted(jl.__all__):
         yield from describe(name, getattr(jl, name))
-    (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
-    for name, command in commands.choices.items():
-        yield from (f"jaxlqr {name} {(a.option_strings or [a.dest])[-1]}" for a in command._actions)
+    yield from returned()
+    yield from command_line()
 
 
 def test_public_names_and_signatures_are_pinned():

@@ -37,6 +37,12 @@ def test_aborts_in_mid_epoch_and_on_the_gain(cartpole):
     assert set(result.abort_time) - {-1, 38, 91, 92}
 
 
+def test_an_unstable_gain_is_denoised_with_k0(cartpole):
+    learner = paper_learner("full", 0.5, state_bound=1e3, gain_bound=np.inf)
+    result = check(cartpole, learner, [0.5] * 2, [20, 60], checkpoints=[25, 40])
+    assert 0 < sum(cartpole.cost(K) == np.inf for K in result.gains[:, 1]) < RUNS
+
+
 def test_start_beyond_the_bound_aborts_at_step_one(cartpole):
     result = check(cartpole.replace(x0=[60, 0, 0, 0]), paper_learner("full"), [1], [50])
     assert (result.abort_time == 1).all()

@@ -6,10 +6,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from reference import K0, MANY, assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
-from jaxlqr.engine import noise
+from jaxlqr.engine import devices, noise
 from jaxlqr.paper import exact_bases
 
 
@@ -143,6 +144,20 @@ def test_bad_input_is_refused_before_compiling(cartpole, compilations, change, m
     with compilations() as seen, pytest.raises(ValueError, match=message):
         jl.simulate(**{"plant": cartpole, "learner": paper_learner()} | change)
     assert seen == []
+
+
+def test_blas_has_one_thread_during_a_call_and_the_users_setting_after_it():
+    def threads():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    def task(*_):
+        devices.spread([], jax.devices(), id)  # another call that ends meanwhile
+        seen.append(threads())
+
+    with threadpoolctl.threadpool_limits(3):
+        seen = []
+        devices.spread([task], jax.devices(), id)
+        assert [*seen, threads()] == [{1}, {3}]
 
 
 SCRIPT = """

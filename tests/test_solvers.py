@@ -23,8 +23,12 @@ def check_against_scipy(stacks):
     P, K = np.asarray(solution.P), np.asarray(solution.K)
     assert solution.ok.all()
     assert (radius(stacks[0] + stacks[1] @ K) < 1).all()
-    theirs = problems.residual(*stacks, problems.scipy_solutions(*stacks))
-    assert (problems.residual(*stacks, P) <= np.fmax(100 * theirs, 1e-12)).all()
+    ours = problems.residual(*stacks, P)
+    assert np.isfinite(ours).all()
+    # The bound is 100 times SciPy's residual or 1e-12, so SciPy is needed only where ours is above that.
+    rough = [a[ours > 1e-12] for a in stacks]
+    theirs = problems.residual(*rough, problems.scipy_solutions(*rough))
+    assert (ours[ours > 1e-12] <= 100 * theirs).all()
     expected = problems.gain(*stacks, P)
     assert (np.linalg.norm(K - expected, axis=(1, 2)) <= 1e-6 * np.linalg.norm(expected, axis=(1, 2))).all()
 
@@ -32,6 +36,15 @@ def check_against_scipy(stacks):
 @pytest.mark.parametrize("kind", problems.KINDS)
 def test_hard_kinds(kind):
     check_against_scipy(problems.draw(kind, COUNT))
+
+
+@pytest.mark.parametrize("kind", [problems.generic, problems.cross_term, problems.unseen_unstable_mode])
+def test_the_solution_is_scipys(kind):
+    stacks = problems.draw(kind, COUNT)
+    for ours, theirs in zip(
+        np.asarray(jl.dare(*stacks).P), problems.scipy_solutions(*(a[:200] for a in stacks)), strict=False
+    ):
+        assert_close(ours, theirs, 1e-8)
 
 
 def test_a_hundred_states():

@@ -205,6 +205,15 @@ def test_a_folder_with_other_results_is_refused(experiment, tmp_path, capsys):
     assert "already holds summary.csv" in capsys.readouterr().err
 
 
+def test_every_learner_is_recognised_in_a_store_of_format_1(tmp_path, capsys):
+    """The manifest holds a learner's attributes, so renaming one would make old stores another experiment."""
+    folder = Path(__file__).parent / "data" / "store-format-1-learners"
+    (source := tmp_path / "source.toml").write_text(json.loads((folder / "manifest.json").read_text())["source"])
+    assert main(["run", str(source), "--out", str(folder), "--dry-run"]) == 0
+    assert "to do    0 runs" in capsys.readouterr().out
+    assert jl.load(folder)["leapt"].sel(epoch=2).all()
+
+
 def test_store_of_format_1_opens_and_extends(tmp_path):
     shutil.copytree(Path(__file__).parent / "data" / "store-format-1", tmp_path, dirs_exist_ok=True)
     stored = jl.load(tmp_path)

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxlqr.engine.noise import interleave
 from jaxlqr.engine.records import Sums
-from jaxlqr.linalg.lanes import total
 
 SMALLEST_BARRIER = 256  # JAX 0.10 compiles a tiny loop as one kernel, and fails if that holds a barrier
 _MATMUL_SIZE = 16  # columns above which a matrix that all runs share is applied as a real product
@@ -94,8 +93,8 @@ def scanned_block(loop: Loop, x: Array, noise: Sequence[Array], skip: Array, mos
     matrix, model = None if shared else closed_loop(loop), jnp.concatenate([loop.A, loop.B], axis=1)
 
     def step(x: Array, given: tuple[Array, Any]) -> tuple[Array, Array]:
-        if matrix is None:  # `total` keeps XLA from recomputing K x for each entry of B K x
-            moved = apply(model, jnp.concatenate([x, total(loop.K * x[None], (1,))]))
+        if matrix is None:  # the barrier keeps XLA from recomputing K x for each entry of B K x
+            moved = apply(model, jnp.concatenate([x, lax.optimization_barrier(apply(loop.K, x))]))
         else:
             moved = apply(matrix, x)
         return jnp.where(given[1][None], moved + given[0], x), x
@@ -103,9 +102,9 @@ def scanned_block(loop: Loop, x: Array, noise: Sequence[Array], skip: Array, mos
     last, states = lax.scan(step, x, (drive, wanted))
     steps = jnp.where(wanted & ~_inside(loop, states), index, most[None]).min(0)
     counted = (wanted & (index < steps[None]))[:, None]
-    rows = jnp.where(counted, jnp.concatenate([shocks, states], axis=1), 0).transpose(2, 0, 1)
+    rows = jnp.where(counted, jnp.concatenate([shocks, states], axis=1), 0)
     # Each row is [whitened w, g, x], so one product with its tail [g, x] holds all three sums.
     du = shocks.shape[1] - dx
-    table = jnp.einsum("rti,rtj->rij", rows, rows[..., dx:], precision="highest").transpose(1, 2, 0)
+    table = jnp.einsum("tir,tjr->ijr", rows, rows[:, dx:], precision="highest")
     sums = Sums(xx=table[dx + du :, du:], ex=table[: dx + du, du:], eg=table[: dx + du, :du])
     return Block(jnp.concatenate([states, last[None]]), sums, steps)

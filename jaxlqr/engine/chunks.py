@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlqr.engine.batch import Batch
 from jaxlqr.engine.devices import Tick, spread, workers
-from jaxlqr.engine.layout import NARROW, choose_layout, tiles_per_chunk, widest_tile
+from jaxlqr.engine.layout import choose_layout, narrowest_tile, tiles_per_chunk, widest_tile
 from jaxlqr.engine.movers import Leaper, Replayer, Stepper
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.records import take
@@ -24,7 +24,7 @@ def chunk_shape(sizes: tuple[int, int], options: Options, share: int, platform: 
     if options.chunk_size is not None:
         tile = min(options.chunk_size, max(widest, share))
         return tile, tile
-    tile = 1 if share <= 2 else max(NARROW, min(widest, 1 << (share - 1).bit_length()))
+    tile = 1 if share <= 2 else max(narrowest_tile(*sizes), min(widest, 1 << (share - 1).bit_length()))
     return tile, tile * (tiles_per_chunk(platform, *sizes) if tile == widest else 1)
 
 

@@ -33,6 +33,13 @@ class Controller:
         status, abort_time: as in `Result`.
     """
 
+    time: int
+    gain: np.ndarray
+    variance: float
+    model: np.ndarray
+    status: Status
+    abort_time: int
+
     def __init__(
         self,
         learner: Learner,

@@ -1,12 +1,15 @@
 """Spreads tasks over the cores and devices, with progress and a prompt stop."""
 
+import contextlib
+import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 
 import jax
+import threadpoolctl
 
 # Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
 Tick = Callable[[float], None]
@@ -25,6 +28,39 @@ def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
+class _SerialBlas:
+    """Holds BLAS to one thread while any call is under way, and then gives the user's setting back.
+
+    Each core already has a chunk, so BLAS's own threads only contend: they double a large plant's time.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limits = contextlib.ExitStack()
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limits.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limits.close()
+
+
+_serial_blas = _SerialBlas()
+
+
+@_serial_blas()
 def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -> None:
     """Do the tasks in float64. `report` is called in this thread, and only with whole numbers."""
     remaining, lock, stop = iter(tasks), threading.Lock(), threading.Event()

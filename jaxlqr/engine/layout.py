@@ -30,6 +30,11 @@ def widest_tile(platform: str, dx: int, du: int) -> int:
     return max(256, min(2**15, 2**22 // (dx + du) ** 2 // 256 * 256))
 
 
+def narrowest_tile(dx: int, du: int) -> int:
+    """A large plant's runs are costly enough to share between threads even when they are few."""
+    return NARROW if dx + du <= _UNROLL_SIZE else NARROW // 2
+
+
 def tiles_per_chunk(platform: str, dx: int, du: int) -> int:
     """An epoch's bookkeeping costs the host some milliseconds, which a CPU's small tiles must share."""
     return 4 if platform == "cpu" and dx + du <= _UNROLL_SIZE else 1
@@ -38,7 +43,7 @@ def tiles_per_chunk(platform: str, dx: int, du: int) -> int:
 def choose_layout(platform: str, dx: int, du: int, tile: int, dtype: str, noise: str, block: int | None) -> Layout:
     unrolled = dx + du <= _UNROLL_SIZE and tile >= NARROW
     if block is None:
-        block = (8 if platform == "cpu" else 32) if unrolled else 64 if tile >= NARROW else 256
+        block = (8 if platform == "cpu" else 32) if unrolled else 64 if tile >= NARROW else 256 if tile == 1 else 128
     return Layout(platform, tile, block, unrolled and block <= 64, dtype, noise)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxlqr.engine.records import Track, World, over_runs
@@ -17,10 +16,11 @@ class Opening(NamedTuple):
     x: Any
     gain: Any
     deviation: Any
+    reference: Any  # the gain whose cost-to-go denoises: the epoch's, or K0 if that is unstable
 
     @classmethod
     def of(cls, track: Track) -> "Opening":
-        return cls(track.time, track.x, track.gain, track.deviation)
+        return cls(track.time, track.x, track.gain, track.deviation, track.gain)
 
 
 class Account(NamedTuple):
@@ -29,6 +29,7 @@ class Account(NamedTuple):
     regret: Any
     denoised: Any
     statistics: Statistics
+    stable: Any  # under the reference gain; if not, `denoised` is NaN
 
 
 def settle(world: World, track: Track, opening: Opening) -> Account:
@@ -42,11 +43,9 @@ def _settle(world: World, track: Track, opening: Opening) -> Account:
     # The cost-to-go of a gain is P* + extra. Solving for the extra keeps its digits when the gain is
     # nearly optimal, where a long epoch would multiply the round-off in J(K) - J* by its length.
     curvature = R + B.T @ world.P @ B
-    gains = jnp.stack([opening.gain, track.K0])
-    gaps, loops = gains - world.K[None], A[None] + B @ gains
-    (extras,) = jax.vmap(plain.lyapunov)(loops, gaps.mT @ curvature @ gaps)
-    stable = jnp.isfinite(extras[0, 0, 0])
-    K, gap, loop, extra = (jnp.where(stable, a[0], a[1]) for a in (gains, gaps, loops, extras))
+    K = opening.reference
+    gap, loop = K - world.K, A + B @ K
+    (extra,) = plain.lyapunov(loop, gap.T @ curvature @ gap)
 
     # The nudge is u - K x. It is deviation g + (played - K) x, before and after a breach.
     played = jnp.stack([opening.gain, track.gain]) - K[None]
@@ -69,4 +68,4 @@ def _settle(world: World, track: Track, opening: Opening) -> Account:
     # Regret less the martingale x+'P x+ - (Mz)'P(Mz) - tr(PW). All terms in x alone telescope.
     weights = jnp.hstack([2 * (curvature @ gap + B.T @ extra @ loop), curvature + B.T @ extra @ B])
     denoised = jnp.sum(weights * own[dx:]) + jnp.sum(steps * extra * world.noise_cov - (world.P + extra) * ends)
-    return Account(regret, denoised, Statistics(G, Y, xx + ends, steps))
+    return Account(regret, denoised, Statistics(G, Y, xx + ends, steps), jnp.isfinite(extra[0, 0]))

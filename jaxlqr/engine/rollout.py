@@ -150,6 +150,9 @@ class Rollout:
             stop = int(self.timeline.times[column])
             self.track, leapt = self.mover.move(self.track, stop, wanted=np.isfinite(self.totals[0]))
             account = self.settle(self.world, self.track, opening)
+            if not (stable := np.asarray(account.stable)).all():
+                opening = opening._replace(reference=np.where(stable, opening.reference, self.track.K0))
+                account = self.settle(self.world, self.track, opening)
             totals = self._book(self.totals + np.array(account[:2]), stop)
             self.outcome["regret"][:, column], self.outcome["denoised_regret"][:, column] = totals
             self.outcome["leapt"][:, index] |= leapt

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -65,6 +65,8 @@ class Learner(Node):
     nothing; name in `static` those that set a shape.
     """
 
+    static: ClassVar[tuple[str, ...]] = ()
+
     def __init__(self, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
         self.K0 = _checks.matrix("K0", K0)
         self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
@@ -85,6 +87,9 @@ class Learner(Node):
 
     def check(self, epochs: int) -> None:
         """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
+
+    def _static(self) -> tuple[str, ...]:
+        return self.static
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxlqr.linalg.batching import Solver, lanewise
@@ -34,7 +34,11 @@ def one_by_one(function: Callable[..., tuple[Array, ...]]) -> Solver:
 
 @one_by_one
 def lu_solve(a: Array, b: Array) -> tuple[Array]:
-    return (jnp.linalg.solve(a, b),)
+    """As x'a' = b': LAPACK then needs no transposed copies, and its solves from the right are quicker."""
+    lu, _, order = lax.linalg.lu(a.T)
+    half = lax.linalg.triangular_solve(lu, b.T, left_side=False, lower=False)
+    permuted = lax.linalg.triangular_solve(lu, half, left_side=False, lower=True, unit_diagonal=True)
+    return (jnp.zeros_like(b).at[order].set(permuted.T, unique_indices=True),)
 
 
 @one_by_one

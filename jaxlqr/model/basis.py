@@ -35,7 +35,6 @@ class Basis(Node, Described):
     (4, 0.1)
     """
 
-    static = ("dim",)
     dim: int
     offset: np.ndarray
     # A "dense" basis keeps its matrices in _span. The others keep a mask of the unknown entries, which
@@ -179,6 +178,9 @@ class Basis(Node, Described):
         angles = speeds / speeds[0] * np.arcsin(distance)
         tilted = (Phi[:, keep:] @ Vt.T * np.cos(angles) + U * np.sin(angles)) @ Vt
         return self._of(unvec(np.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
+
+    def _static(self) -> tuple[str, ...]:
+        return ("dim",)
 
     def _describe(self) -> tuple[str, Rows]:
         freedom = np.sum(self._span**2, axis=0) if self._kind == "dense" else self._span.astype(float)
