@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxlqr._version import __version__
 
 if TYPE_CHECKING:
+    from jaxlqr import exploration as exploration
     from jaxlqr import plants as plants
     from jaxlqr import plotting as plotting
     from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from jaxlqr.io.basis_file import load_basis as load_basis
     from jaxlqr.io.basis_file import save_basis as save_basis
     from jaxlqr.io.logs import read_log as read_log
-    from jaxlqr.learners import exploration as exploration
     from jaxlqr.learners.base import Epoch as Epoch
     from jaxlqr.learners.base import Learner as Learner
     from jaxlqr.learners.base import Policy as Policy
@@ -81,7 +81,7 @@ _HOMES = {
     "summarise": "sweeps.analysis",
     "sweep": "sweeps.sweep",
 }
-_MODULES = {"exploration": "learners.exploration", "plants": "plants", "plotting": "plotting"}
+_MODULES = ("exploration", "plants", "plotting")
 __all__ = ["__version__", *_HOMES, *_MODULES]
 
 
@@ -93,7 +93,7 @@ if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> Any:
         if name in _MODULES:
-            return importlib.import_module(f"jaxlqr.{_MODULES[name]}")
+            return importlib.import_module(f"jaxlqr.{name}")
         if name in _HOMES:
             return getattr(importlib.import_module(f"jaxlqr.{_HOMES[name]}"), name)
         raise AttributeError(f"module 'jaxlqr' has no attribute {name!r}")

@@ -13,7 +13,7 @@ import jaxlqr as jl
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # inherited by the test workers, whose idle BLAS threads would spin
-gc.set_threshold(100_000, 20, 100)  # full collections of JAX's caches would take a tenth of the run
+gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and each full collection walks JAX's caches
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")
 

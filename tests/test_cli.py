@@ -79,16 +79,27 @@ def test_files_of_every_kind_and_text_that_stays_text(tmp_path, cartpole, capsys
         ("seeds = 16", 'seeds = "16"', "seeds must be a whole number"),
         ("epochs = 2", "method = 2", "'method' must be text"),
         ("epochs = 2", "epochs 2", "line 4"),
+        ("[run]", 'version = "1"\n[run]', "'version' must be a whole number"),
+        ('"lumped"', r'{file = "C:\data\basis.npz"}', "Write paths with /"),
+        ('"lumped"', "\u201clumped\u201d", "straight quotes"),
+        ('"lumped"', '"basis.npz"', 'write basis = {file = "basis.npz"}'),
         ("[run]", "version = 2\n[run]", "reads version 1"),
     ],
 )
 def test_a_mistake_gets_one_plain_message(tmp_path, capsys, old, new, message):
-    (tmp_path / "e.toml").write_text(BASE.replace(old, new))
+    (tmp_path / "e.toml").write_text(BASE.replace(old, new), "utf-8")
     assert main(["run", str(tmp_path / "e.toml"), "--out", str(tmp_path / "out")]) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert "e.toml" in line
     assert not (tmp_path / "out").exists()
+
+
+def test_no_break_spaces_and_a_code_page(tmp_path):
+    (path := tmp_path / "e.toml").write_text(BASE.replace("mine", '"caf\u00e9 1"').replace(" ", "\u00a0"), "cp1252")
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        job = Experiment(path).job()
+    assert (job.plan.axes, len(job.seeds)) == ({"learner": ["caf\u00e9\u00a01"]}, 16)
 
 
 def test_diagnose_on_a_grid_gives_each_points_own_diagnosis(tmp_path, capsys, monkeypatch):

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import enum
+import importlib
 import inspect
 import subprocess
 import sys
@@ -80,6 +81,11 @@ def interface():
 def test_public_names_and_signatures_are_pinned():
     """A line may be added, or gain an optional argument. None may go or change otherwise."""
     assert list(interface()) == (ROOT / "tests" / "data" / "interface.txt").read_text().splitlines()
+
+
+def test_public_modules_import_by_their_public_names():
+    for name in ("exploration", "plants", "plotting"):
+        assert importlib.import_module(f"jaxlqr.{name}") is getattr(jl, name)
 
 
 def test_the_wheel_runs_away_from_the_checkout(tmp_path, python):

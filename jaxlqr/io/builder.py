@@ -1,20 +1,21 @@
 """Makes plants, bases and learners from the tables of an experiment file."""
 
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxlqr import _checks, plants
+from jaxlqr import _checks, exploration, plants
 from jaxlqr.io import schema
 from jaxlqr.io.basis_file import load_basis
 from jaxlqr.io.matrices import read_matrix
 from jaxlqr.io.schema import located
-from jaxlqr.learners import exploration
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.fixed_gain import FixedGain
 from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.thompson import ThompsonSampling
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
@@ -95,7 +96,7 @@ class Builder:
         if section.offset is not None and section.matrices is None and section.mask is None:
             raise ValueError("offset goes with matrices or mask only.")
         if section.name is not None:
-            if "." in section.name:
+            if re.search(r"\.\w", section.name):
                 raise ValueError(f'for a saved basis, write basis = {{file = "{section.name}"}}.')
             basis = _BASES[_checks.choice("name", section.name, _BASES)](plant)
         elif section.file is not None:
@@ -138,7 +139,7 @@ class Builder:
         return make(**given)
 
 
-def _schedule(table: dict[str, Any]) -> exploration.Schedule:
+def _schedule(table: dict[str, Any]) -> Schedule:
     if "schedule" not in table:
         schema.check_keys(table, ["schedule", *(key for make in _SCHEDULES.values() for key in _keys(make))])
     make = _SCHEDULES[_checks.choice("schedule", table.get("schedule"), _SCHEDULES)]

@@ -17,6 +17,7 @@ from jaxlqr.io.text import read_text
 from jaxlqr.sweeps.job import Job
 
 _FILE_LIMIT = 2**24
+_QUOTED_OR_SPACE = r"""'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|(\u00a0)"""
 
 
 def _filled(value: Any, look_up: Callable[[str], Any]) -> Any:
@@ -28,14 +29,25 @@ def _filled(value: Any, look_up: Callable[[str], Any]) -> Any:
     return look_up(value[1:]) if isinstance(value, str) and value.startswith("$") else value
 
 
+def _syntax_error(error: Exception, text: str) -> ValueError:
+    """With the line itself, and the remedy for the slips that a word processor or a Windows path brings."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    hint = " Write paths with / and not a backslash." if "\\" in line else ""
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        hint = " Use straight quotes."
+    return ValueError(f"not valid TOML: {error}, in {line[:60]!r}.{hint}")
+
+
 def _parse(text: str) -> schema.File:
+    # Text pasted from a web page has no-break spaces, which TOML allows only within quotes.
+    text = re.sub(_QUOTED_OR_SPACE, lambda found: " " if found[1] else found[0], text)
     try:
         content = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        curly = " Use straight quotes." if re.search("[\u201c\u201d\u2018\u2019]", text) else ""
-        raise ValueError(f"not valid TOML: {error}.{curly}") from None
-    if content.get("version", schema.VERSION) != schema.VERSION:
-        raise ValueError(f"version is {content['version']!r}, and this jaxlqr reads version {schema.VERSION}.")
+        raise _syntax_error(error, text) from None
+    if isinstance(version := content.get("version"), int) and version != schema.VERSION:
+        raise ValueError(f"version is {version}, and this jaxlqr reads version {schema.VERSION}.")
     return schema.parse(schema.File, content)
 
 
@@ -55,7 +67,7 @@ class Experiment:
     """A value "$name" anywhere in the plant or a learner stands for the grid axis of that name."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.text = path, read_text(path, limit=_FILE_LIMIT)
+        self.path, self.text = path, read_text(path, limit=_FILE_LIMIT, warn=True)
         self._builder = Builder(path.parent)
         with located(path):
             self.file = _parse(self.text)

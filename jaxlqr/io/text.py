@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -23,8 +24,11 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} '\u2019]\d{{3}})+([^
 _SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None})
 
 
-def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT) -> str:
-    """With plain newlines. Without a mark or `encoding`: UTF-8 if that fits, else Windows-1252."""
+def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, warn: bool = False) -> str:
+    """With plain newlines. Without a mark or `encoding`: UTF-8 if that fits, else Windows-1252.
+
+    `warn` reports that guess, for a file whose words reach the results.
+    """
     with open(path, "rb") as file:
         raw = b"" if path.stat().st_size > limit else file.read(limit + 1)
     if max(len(raw), path.stat().st_size) > limit:
@@ -44,6 +48,8 @@ def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT) 
                 f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}."
             ) from None
         text = raw.decode("cp1252", errors="replace")  # digits are the same in every code page
+        if warn:
+            warnings.warn(f"{path} is read as Windows-1252. If names look garbled, save it as UTF-8.", stacklevel=2)
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise ValueError(f"{path} is not a text file.")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))

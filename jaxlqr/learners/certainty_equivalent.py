@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
-from jaxlqr.learners.exploration import as_schedule
+from jaxlqr.learners.schedules import as_schedule
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data, with_prior
 

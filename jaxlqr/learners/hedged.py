@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
-from jaxlqr.learners.exploration import warm_up
 from jaxlqr.learners.posterior import Posterior, posterior
+from jaxlqr.learners.schedules import warm_up
 from jaxlqr.linalg import factor, plain
 from jaxlqr.model.basis import Basis, frame, vec
 from jaxlqr.model.statistics import Statistics, no_data

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.exploration import Schedule, warm_up
+from jaxlqr.learners.schedules import Schedule, warm_up
 from jaxlqr.linalg.factor import eigh
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior

@@ -93,12 +93,14 @@ class Basis(Node, Described):
 
     @classmethod
     def known_A(cls, A: Any, du: int) -> Self:
+        """A is given, and B, with `du` columns, is unknown."""
         A = _checks.square("A", A)
         free = np.ones((len(A), _checks.integer("du", du)))
         return cls.from_mask(np.hstack([0 * A, free]), np.hstack([A, free]))
 
     @classmethod
     def known_B(cls, B: Any) -> Self:
+        """B is given, and A is unknown."""
         B = _checks.matrix("B", B, rows=len(np.atleast_1d(_checks.array("B", B))))
         free = np.ones((len(B), len(B)))
         return cls.from_mask(np.hstack([free, 0 * B]), np.hstack([free, B]))
@@ -151,6 +153,7 @@ class Basis(Node, Described):
 
     @property
     def matrix(self) -> np.ndarray:
+        """Phi, of shape (dx (dx + du), dim)."""
         return vec(self.matrices).T
 
     def model(self, theta: Any) -> Any:

@@ -9,10 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxlqr import plants, plotting
+from jaxlqr import exploration, plants, plotting
 from jaxlqr.engine.result import Result
 from jaxlqr.engine.simulate import simulate
-from jaxlqr.learners import exploration
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.basis import Basis
 from jaxlqr.plotting.style import legend, panels

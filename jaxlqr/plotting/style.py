@@ -49,4 +49,5 @@ def legend(ax: Axes, title: str | None = None) -> None:
 
 def save(figure: Figure, stem: Path) -> None:
     figure.savefig(stem.with_name(stem.name + ".png"), dpi=150)
+    figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
     figure.savefig(stem.with_name(stem.name + ".pdf"))

@@ -1,4 +1,4 @@
-"""Schedules for the variance of the exploration noise, one value for each epoch."""
+"""The exploration schedules that `jaxlqr.exploration` exports, and how learners read them."""
 
 import copy
 import math
@@ -12,8 +12,6 @@ from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Epoch
 from jaxlqr.model.basis import Basis, excitation
-
-__all__ = ["geometric", "none", "theorem1"]
 
 
 class Schedule(Node):
