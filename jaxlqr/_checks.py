@@ -63,6 +63,8 @@ def square(name: str, value: Any) -> np.ndarray:
 def semidefinite(name: str, value: Any, size: int) -> np.ndarray:
     """A symmetric positive semidefinite matrix. None is the identity, and a scalar a multiple of it."""
     a = array(name, 1.0 if value is None else value)
+    if a.shape == (size,) and size > 1:
+        raise ValueError(f"{name} must be a matrix or a scalar, but is a vector. For a diagonal, pass np.diag({name}).")
     a = a * np.eye(size) if a.ndim == 0 else matrix(name, a, size, size)
     slack = 1e-10 * abs(a).max()
     if abs(a - a.T).max() > slack:
@@ -73,6 +75,7 @@ def semidefinite(name: str, value: Any, size: int) -> np.ndarray:
 
 
 def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    value = value.item() if getattr(value, "shape", None) == () else value
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not low <= value <= high:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"

@@ -1,8 +1,13 @@
-"""Writes that leave either the whole file or none of it."""
+"""Users' paths, and writes that leave either the whole file or none of it."""
 
 import os
 import uuid
 from pathlib import Path
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With a leading ~ expanded, which no shell does inside a script or an experiment file."""
+    return Path(os.path.expanduser(path))
 
 
 def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> None:

@@ -22,8 +22,7 @@ class Node:
         traced: dict[str, Any] = {}
         fixed: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
-            is_function = callable(value) and not isinstance(value, Node)
-            (fixed if name in self._static() or isinstance(value, str | bool) or is_function else traced)[name] = value
+            (fixed if name in self._static() or is_structure(value) else traced)[name] = value
         return list(traced.values()), (tuple(traced), tuple(fixed.items()))
 
     @classmethod
@@ -31,3 +30,7 @@ class Node:
         node = object.__new__(cls)  # __init__ checks its arguments on the host, which tracers would fail
         vars(node).update(zip(structure[0], children, strict=True), **dict(structure[1]))
         return node
+
+
+def is_structure(value: Any) -> bool:
+    return isinstance(value, str | bool) or (callable(value) and not isinstance(value, Node))

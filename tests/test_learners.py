@@ -108,6 +108,24 @@ def test_lapack_is_never_batched_on_a_cpu(x64):
         assert_close(mapped(matrices), np.tile(np.arange(1.0, 65), (3, 1)))
 
 
+def test_mistakes_in_a_learner_are_named(cartpole):
+    class Stateless(jl.FixedGain):
+        def init(self, epoch):
+            return jl.Policy(self.K0)
+
+    class Nominal(jl.FixedGain):
+        def __init__(self):
+            super().__init__(K0)
+            self.plant = cartpole
+
+    with pytest.raises(ValueError, match="Stateless's init and update must return its state and"):
+        jl.Controller(Stateless(K0))
+    with pytest.raises(ValueError, match=r"Nominal\.plant holds something other than numbers"):
+        jl.Controller(Nominal())
+    Nominal.static = ("plant",)
+    assert jl.Controller(Nominal()).act(np.ones(4)) == pytest.approx(K0.sum())
+
+
 def test_controller_refuses_a_bad_state_and_stays_intact(cartpole):
     twin, controller = (jl.Controller(paper_learner("lumped", 0.5), first_epoch=50, seed=3) for _ in range(2))
     x, rng = np.zeros(4), np.random.default_rng(0)

@@ -55,6 +55,7 @@ def test_plant_keeps_its_own_exact_copy():
         (lambda: jl.Plant(1j, 1), "complex"),
         (lambda: jl.Plant(2, 0), "cannot be stabilised"),
         (lambda: jl.Plant(1, 1, Q=0), "Q misses"),
+        (lambda: jl.Plant(np.eye(2), np.eye(2), [1, 2]), "np.diag"),
         (lambda: jl.Plant(1, 1, R=-1), "R must be positive"),
         (lambda: jl.Plant(np.eye(2), np.eye(2), [[1, 1], [0, 1]]), "Q must be symmetric"),
         (lambda: jl.Plant(1, 1, noise="gauss"), "Did you mean 'gaussian'"),

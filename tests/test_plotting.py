@@ -58,6 +58,12 @@ def test_result_plot(shift):
     assert "1 of 4 (25.00%), 1 STATE_BOUND" in repr(result)
 
 
+def test_the_line_takes_a_style_and_the_band_follows_it():
+    ax = result_of(np.outer([1.0, 2], TIMES), np.full(2, -1)).plot(Figure().subplots(), c="red", ls=":", lw=3)
+    assert (ax.lines[0].get_color(), ax.lines[0].get_linestyle(), ax.lines[0].get_linewidth()) == ("red", ":", 3)
+    assert ax.collections[0].get_facecolor()[0, :3].tolist() == [1, 0, 0]
+
+
 def test_sweep_plots():
     dims, regret = (
         ("who", "$d$", "seed"),

@@ -128,6 +128,8 @@ def test_other_numbers_do_not_compile_again(cartpole, compilations):
         ({"seeds": range(10**13)}, "memory"),
         ({"seeds": [1, 1]}, "twice"),
         ({"seeds": [-1]}, "seeds"),
+        ({"seeds": jax.random.PRNGKey(3)}, "random key"),
+        ({"seeds": jax.random.key(3)}, "random key"),
         ({"seeds": 0}, "seeds"),
         ({"seeds": 2.5}, "seeds"),
         ({"first_epoch": 0}, "first_epoch"),

@@ -1,3 +1,5 @@
+import dataclasses
+import functools
 from fractions import Fraction
 
 import jax.numpy as jnp
@@ -7,7 +9,10 @@ import xarray as xr
 from reference import assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
-from jaxlqr.sweeps import analysis, grid
+from jaxlqr.engine.options import Options
+from jaxlqr.engine.timeline import Timeline
+from jaxlqr.sweeps import analysis, grid, manifest
+from jaxlqr.sweeps.job import Job
 
 LUMPED = jl.plants.cartpole_basis()
 GRID = {"learner": ["tilted", "full"], "distance": [0.0, 0.1, 0.2], "mass": [1.0, 1.2]}
@@ -46,6 +51,36 @@ def test_the_store_and_memory_agree(data, folder, monkeypatch):
         xr.testing.assert_allclose(jl.summarise(folder, denoised=True), jl.summarise(data, denoised=True), rtol=1e-12)
 
 
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    pace: float
+
+
+@pytest.mark.parametrize("make", [jl.plants.cartpole, Settings, functools.partial(functools.partial, max), jl.Status])
+def test_what_a_learner_holds_tells_experiments_apart(cartpole, make):
+    class Holder(jl.FixedGain):
+        static = ("held",)
+
+    def experiment(value):
+        learner = Holder(cartpole.K)
+        learner.held = make(value)
+        return Job(lambda: (cartpole, learner), {}, 1, Timeline.of(8, 1), Options()).experiment
+
+    assert manifest.difference(experiment(1), experiment(1)) is None
+    assert "held" in manifest.difference(experiment(1), experiment(2))
+
+
+def test_a_tilde_is_the_home_folder(data, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    stored = jl.sweep(build, GRID, 50, epochs=1, out="~/store")
+    xr.testing.assert_identical(jl.load("~/store"), stored)
+    jl.save_basis(LUMPED, "~/basis.npz")
+    assert jl.load_basis("~/basis.npz").dim == 5
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+
+
 def test_other_points_do_not_compile_again(data, compilations):
     with compilations() as seen:
         jl.sweep(build, GRID | {"distance": np.linspace(0, 0.05, 9), "mass": [0.9, 1.1]}, 50, epochs=2)
@@ -65,7 +100,8 @@ def test_plants_of_different_sizes_and_objects_as_values():
 @pytest.mark.parametrize(
     ("values", "labels"),
     [
-        (jnp.array([0.5, 1.0]), [0.5, 1.0]),
+        (jnp.array([0.05, 1.0]), [0.05, 1.0]),
+        (np.array([0.1 + 0.2]), [0.1 + 0.2]),
         (np.arange(2), [0, 1]),
         ([Fraction(1, 2), np.array(1.0)], [0.5, 1.0]),
         ([(np.float64(0.5), 1), None], ["(0.5, 1)", "None"]),
@@ -81,11 +117,13 @@ def test_a_summary_of_realised_regret_is_not_taken_for_denoised(data):
         jl.crossing_time(jl.summarise(data), "learner", "tilted", "full", denoised=True)
 
 
-def test_paired_difference_uses_the_shared_noise(data):
+def test_paired_difference_uses_the_shared_noise(data, folder):
     part = data.sel(learner="tilted", mass=1.0)
     gap = part["regret"].sel(distance=0.1).values - part["regret"].sel(distance=0.0).values
     paired = jl.paired_difference(part, "distance", 0.1, 0.0)
     assert_close(paired["mean"], gap.mean(0))
+    stored = jl.paired_difference(folder, "distance", 0.3 - 0.2, 0.0)  # not quite 0.1
+    assert_close(stored["mean"].sel(learner="tilted", mass=1.0), gap.mean(0))
     assert_close(paired["ci_high"] - paired["mean"], 1.96793 * standard_error(gap), 1e-5)  # Student's t, 299 degrees
     assert standard_error(gap)[-1] < standard_error(part["regret"].sel(distance=0.0).values)[-1]
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from jaxlqr._files import user_path
 from jaxlqr._version import __version__
 from jaxlqr.paper import FIGURES
 
@@ -50,38 +51,46 @@ def parser() -> argparse.ArgumentParser:
     names = [*FIGURES, "all"]
     listed = f"{', '.join(names)} (default)"
     add("figure", nargs="?", default="all", type=_figure, choices=names, metavar="FIGURE", help=listed)
-    add("--out", type=Path, default=Path("figures"), metavar="DIR", help="for PNG, PDF and CSV (default: figures)")
+    add("--out", type=user_path, default=Path("figures"), metavar="DIR", help="for PNG, PDF and CSV (default: figures)")
     add("--seeds", type=_count, default=1000, metavar="N", help="runs for each curve (default: 1000)")
 
     add = command("pretrain", "fit a basis to logs of related systems", "logs/*.csv --dim 5 --out basis.npz")
-    add("logs", nargs="*", type=Path, metavar="LOG", help="a CSV, TSV, NPZ or MAT file for each system")
+    add("logs", nargs="*", type=user_path, metavar="LOG", help="a CSV, TSV, NPZ or MAT file for each system")
     add("--dim", type=_count, required=True, metavar="K", help="the dimension of the basis")
-    add("--out", type=Path, required=True, metavar="FILE", help="where to save the basis")
-    add("--system", nargs="+", action="append", default=[], type=Path, metavar="LOG", help="several logs of one system")
+    add("--out", type=user_path, required=True, metavar="FILE", help="where to save the basis")
+    add(
+        "--system",
+        nargs="+",
+        action="append",
+        default=[],
+        type=user_path,
+        metavar="LOG",
+        help="several logs of one system",
+    )
     add("--states", type=_names, metavar="A,B,...", help="the state columns, in order (default: x1, x2, ...)")
     add("--inputs", type=_names, metavar="A,B,...", help="the input columns, in order (default: u1, u2, ...)")
     add("--time", metavar="NAME", help="the column that reveals lost rows, or none (default: t, time, step, ...)")
     add("--encoding", metavar="NAME", help="the code page, if not UTF-8, UTF-16 or Windows-1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves that ambiguous")
-    add("--offset", type=Path, metavar="FILE", help="a matrix: the known part of [A B]")
+    add("--offset", type=user_path, metavar="FILE", help="a matrix: the known part of [A B]")
     add("--init", choices=["svd", "random"], default="svd", help="where to start (default: svd)")
     add("--seed", type=int, default=0, metavar="N", help="for a random start (default: 0)")
     add("--max-iterations", type=_count, default=5000, metavar="N", help="of the optimiser (default: 5000)")
 
     add = command("run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results")
-    add("experiment", type=Path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")
-    add("--out", type=Path, metavar="DIR", help="for the store, summary.csv and plots")
+    add("experiment", type=user_path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")
+    add("--out", type=user_path, metavar="DIR", help="for the store, summary.csv and plots")
     add("--dry-run", action="store_true", help="check the file, and give its size and memory")
     add("--seeds", type=_count, metavar="N", help="in place of the file's")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers do the runs")
     add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="do share I, from 0 to N-1, of N jobs with one DIR")
 
     add = command("diagnose", "predict an experiment's outcome without running it", "examples/misspecified.toml")
-    add("experiment", type=Path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")
+    add("experiment", type=user_path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")
     add("--full", action="store_true", help="a whole report for each point, even on a large grid")
 
     add = command("plot", "write the summary and plots of a store, finished or not", "results")
-    add("folder", type=Path, metavar="DIR", help="the --out of jaxlqr run")
+    add("folder", type=user_path, metavar="DIR", help="the --out of jaxlqr run")
     add("--realised", action="store_true", help="plot realised regret, not denoised")
     add("--statistic", choices=["mean", "median"], default="mean", help="what the curves show (default: mean)")
 

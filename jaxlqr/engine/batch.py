@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._pytree import is_structure
 from jaxlqr.engine.records import World, take
 from jaxlqr.engine.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
@@ -16,10 +17,20 @@ from jaxlqr.model.plant import Plant, check_stabilises
 Point = tuple[Plant, Learner]
 
 
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) or np.asarray(leaf).dtype.kind in "biufc"
+
+
 def check_learner(learner: Learner, epochs: int) -> None:
     _checks.instance("learner", learner, Learner)
     if not hasattr(learner, "gain_bound"):
         raise ValueError(f"{type(learner).__name__}.__init__ must call super().__init__(K0).")
+    for name, value in vars(learner).items():
+        if not (name in learner.static or is_structure(value) or all(map(_is_numeric, jax.tree.leaves(value)))):
+            raise ValueError(
+                f"{type(learner).__name__}.{name} holds something other than numbers and arrays, which JAX cannot "
+                f"trace. Keep arrays in its place, or list {name!r} in the class's `static`."
+            )
     learner.check(epochs)
 
 
@@ -31,6 +42,10 @@ def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
 
 def count_seeds(seeds: Any) -> int:
     """Without listing them, so that an absurd count is refused before it fills the memory."""
+    if isinstance(seeds, jax.Array) and (
+        seeds.dtype == np.uint32 or jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key)
+    ):
+        raise ValueError("seeds looks like a JAX random key. Pass a count, or seed numbers such as range(1000, 2000).")
     return len(seeds) if isinstance(seeds, range) or np.ndim(seeds) else _checks.integer("seeds", seeds)
 
 

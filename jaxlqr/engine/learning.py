@@ -17,22 +17,23 @@ from jaxlqr.model.statistics import Statistics
 Span = tuple[int, int, int]  # an epoch's index, start and end
 
 
-def _complete(learner: Learner, policy: Policy) -> Policy:
+def _complete(learner: Learner, returned: Any) -> tuple[Any, Policy]:
+    """What `init` or `update` returned, checked, with every part of the policy an array."""
     du, dx = learner.K0.shape
-    if not isinstance(policy, Policy):
-        raise ValueError(f"{type(learner).__name__} must return its state and a jaxlqr.Policy.")
+    if not (isinstance(returned, tuple | list) and len(returned) == 2 and isinstance(returned[1], Policy)):
+        raise ValueError(f"{type(learner).__name__}'s init and update must return its state and a jaxlqr.Policy.")
+    state, policy = returned
     model = jnp.full((dx, dx + du), jnp.nan) if policy.model is None else policy.model
     policy = Policy(*(jnp.asarray(a, float) for a in (policy.gain, policy.variance, model)))
     for name, part, shape in zip(Policy._fields, policy, [(du, dx), (), (dx, dx + du)], strict=True):
         if part.shape != shape:
             raise ValueError(f"{type(learner).__name__} gave a {name} of shape {part.shape}, not {shape}.")
-    return policy
+    return state, policy
 
 
 def first_policies(learner: Learner, Q: Array, R: Array, key: Array, span: Array) -> tuple[Any, Policy]:
     def one(learner: Learner, Q: Array, R: Array, _: Array) -> tuple[Any, Policy]:
-        state, policy = learner.init(Epoch(span[0], span[1], span[2], Q, R))
-        return state, _complete(learner, policy)
+        return _complete(learner, learner.init(Epoch(span[0], span[1], span[2], Q, R)))
 
     return over_runs(one, learner, Q, R, key)
 
@@ -43,8 +44,8 @@ def next_policies(
     def one(learner: Learner, Q: Array, R: Array, key: Array, state: Any, data: Statistics) -> tuple[Any, Policy]:
         words = noise.words(key, span[0], noise.tags(noise.Stream.LEARNER, 1)[0])
         own_key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
-        state, policy = learner.update(state, data, Epoch(span[0], span[1], span[2], Q, R, thorough), own_key)
-        return state, _complete(learner, policy)
+        epoch = Epoch(span[0], span[1], span[2], Q, R, thorough)
+        return _complete(learner, learner.update(state, data, epoch, own_key))
 
     return over_runs(one, learner, Q, R, key, state, statistics)
 

@@ -46,6 +46,7 @@ def summary_columns(
     quantiles: Sequence[float] = QUANTILES,
 ) -> dict[str, np.ndarray]:
     """One entry for each time. `not_finite` counts the runs that the mean has to leave out."""
+    quantiles = np.atleast_1d(quantiles).tolist()
     mean, half = mean_interval(regret, confidence)
     aborts = np.searchsorted(np.sort(abort_time[abort_time > 0]), times, side="right")
     return {

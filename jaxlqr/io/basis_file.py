@@ -1,13 +1,12 @@
 """A basis on disk: an NPZ file of `format`, `version`, `offset`, and either `matrices` or `mask`."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._archives import pack_arrays, read_arrays
-from jaxlqr._files import write_atomically
+from jaxlqr._files import user_path, write_atomically
 from jaxlqr.model.basis import Basis, vec
 
 FORMAT, VERSION = "jaxlqr basis", 1
@@ -18,12 +17,12 @@ def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
     _checks.instance("basis", basis, Basis)
     span = {"matrices" if basis._kind == "dense" else "mask": basis._span}
     arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "offset": basis.offset, **span}
-    write_atomically(Path(path), pack_arrays(arrays))
+    write_atomically(user_path(path), pack_arrays(arrays))
 
 
 def load_basis(path: str | os.PathLike[str]) -> Basis:
     """The basis that `save_basis` or `jaxlqr pretrain` wrote, bit for bit."""
-    arrays = read_arrays(Path(path))
+    arrays = read_arrays(user_path(path))
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices.")
     if str(arrays.get("version")) != str(VERSION):

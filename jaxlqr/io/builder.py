@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxlqr import _checks, exploration, plants
+from jaxlqr._files import user_path
 from jaxlqr.io import schema
 from jaxlqr.io.basis_file import load_basis
 from jaxlqr.io.matrices import read_matrix
@@ -58,7 +59,7 @@ class Builder:
         return self._built[text]
 
     def _file(self, name: str) -> Path:
-        return self._folder / Path(name.replace("\\", "/")).expanduser()
+        return self._folder / user_path(name.replace("\\", "/"))
 
     def _matrix(self, name: str, value: Any) -> Any:
         """Inline numbers, a file's name, or {file = ..., variable = ...}."""

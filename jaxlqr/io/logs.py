@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._files import user_path
 from jaxlqr.io.arrays import holds_arrays, read_variables
 from jaxlqr.io.columns import Wanted, find_columns
 from jaxlqr.io.gaps import Log, Samples, stretches
@@ -32,7 +33,7 @@ def read_log(
             "none" ignores it.
         encoding, decimal: the code page, and "." or ",", where the file leaves them ambiguous.
     """
-    path = Path(path)
+    path = user_path(path)
     states, inputs = ([names] if isinstance(names, str) else names for names in (states, inputs))
     wanted = Wanted(states, inputs, time)
     if decimal is not None:

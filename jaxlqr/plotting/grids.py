@@ -45,17 +45,16 @@ def curves(
     statistic: str = "mean",
     band: str | None = "quantiles",
     log: bool = True,
+    **style: Any,
 ) -> Axes:
     """One regret curve for each value of the axis `by`. The options are those of `regret`."""
     summary = _reduced(data, denoised, *([] if by is None else [by]))
-    ax = axes_or_new(ax)
+    ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
     for label in [None] if by is None else summary[by].values.tolist():
         one = summary if by is None else select(summary, by, label)
         name = label if by is None or isinstance(label, str) else f"{by} = {label_text(label)}"
         columns = {str(key): values.values for key, values in one.items()}
-        draw_curve(
-            ax, one["time"].values, columns, name, ylabel=_quantity(summary), statistic=statistic, band=band, log=log
-        )
+        draw_curve(ax, one["time"].values, columns, name, ylabel=_quantity(summary), **options)
     return ax
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
 from jaxlqr.engine.result import Result
@@ -23,18 +25,27 @@ def regret(
     statistic: str = "mean",
     band: str | None = "quantiles",
     log: bool = True,
+    **style: Any,
 ) -> Axes:
     """Add a result's curve, with its abort rate in the legend.
 
     `statistic` is "mean" or "median". `band` is "quantiles" (20% to 80% of runs), "ci" (the mean's 95%
     interval) or None. `log` makes both axes logarithmic, the regret's with a linear part around zero
-    if a curve or band reaches it.
+    if a curve or band reaches it. Other keywords, such as `color`, go to Matplotlib's line.
     """
     _checks.instance("result", result, Result)
     name = regret_name(denoised)
     columns = summary_columns(getattr(result, name), result.abort_time, result.times)
     return draw_curve(
-        ax, result.times, columns, label, ylabel=name.replace("_", " "), statistic=statistic, band=band, log=log
+        ax,
+        result.times,
+        columns,
+        label,
+        ylabel=name.replace("_", " "),
+        statistic=statistic,
+        band=band,
+        log=log,
+        **style,
     )
 
 
@@ -48,6 +59,7 @@ def draw_curve(
     statistic: str,
     band: str | None,
     log: bool,
+    **style: Any,
 ) -> Axes:
     centre = columns[centre_of(statistic)]
     shade = None if band is None else _BANDS[_checks.choice("band", band, _BANDS)]
@@ -56,18 +68,15 @@ def draw_curve(
     if columns["not_finite"][-1]:
         notes += f", {columns['not_finite'][-1]} not finite"
     count = sum(line.get_gid() == "regret" for line in ax.lines)
-    colour = COLOURS[count % len(COLOURS)]
-    ax.plot(
-        times,
-        centre,
-        color=colour,
-        linestyle=DASHES[count % len(DASHES)],
-        marker="o" if len(times) == 1 else None,
-        label=notes if label is None else f"{literal(label)} ({notes})",
-        gid="regret",
-    )
+    look: dict[str, Any] = {
+        "color": COLOURS[count % len(COLOURS)],
+        "linestyle": DASHES[count % len(DASHES)],
+        "marker": "o" if len(times) == 1 else None,
+    }
+    label = notes if label is None else f"{literal(label)} ({notes})"
+    (line,) = ax.plot(times, centre, label=label, gid="regret", **look | normalize_kwargs(style, Line2D))
     if shade:
-        ax.fill_between(times, columns[shade[0]], columns[shade[1]], color=colour, alpha=0.16, linewidth=0)
+        ax.fill_between(times, columns[shade[0]], columns[shade[1]], color=line.get_color(), alpha=0.16, linewidth=0)
     if log:
         _logarithmic(ax)
     tidy(ax, "time step T", ylabel)

@@ -1,5 +1,6 @@
 """Summaries and comparisons over the seeds of a sweep."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import xarray as xr
 
 from jaxlqr import _checks
 from jaxlqr.engine.summary import QUANTILES, centre_of, regret_name, summary_columns
-from jaxlqr.sweeps.dataset import MISSING, Table
+from jaxlqr.sweeps.dataset import MISSING, Table, load
 from jaxlqr.sweeps.store import Store
 
 Source = xr.Dataset | str | os.PathLike[str]
@@ -75,13 +76,17 @@ def _over_seeds(
 
 def select(data: xr.Dataset, axis: str, label: Any) -> xr.Dataset:
     labels = data[_checks.choice("The axis", axis, map(str, data.dims))].values.tolist()
+    if label not in labels and isinstance(label, float):  # np.linspace gives 0.15000000000000002 for 0.15
+        label = next(
+            (each for each in labels if isinstance(each, float) and math.isclose(each, label, rel_tol=1e-12)), label
+        )
     if label not in labels:
         raise ValueError(f"The axis {axis!r} has no {label!r}. {_checks.suggestion(label, map(str, labels))}")
     return data.isel({axis: labels.index(label)}, drop=True)
 
 
 def paired_difference(
-    data: xr.Dataset,
+    data: Source,
     axis: str,
     first: Any,
     second: Any,
@@ -95,7 +100,10 @@ def paired_difference(
     Both saw the same noise, so the interval is narrower than the two means' own would suggest.
     `abort_rate` is the share of pairs in which either run aborted.
     """
-    _require(data, name := regret_name(denoised))
+    name = regret_name(denoised)
+    if isinstance(data, str | os.PathLike):
+        data = load(data, variables=[name, "abort_time"])
+    _require(data, name)
     a, b = (select(data, axis, label) for label in (first, second))
     both = (a["abort_time"] > 0) & (b["abort_time"] > 0)
     earlier = xr.where(both, np.minimum(a["abort_time"], b["abort_time"]), np.maximum(a["abort_time"], b["abort_time"]))

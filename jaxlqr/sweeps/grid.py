@@ -7,6 +7,8 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxlqr import _checks
 from jaxlqr.engine.batch import Point, check_point, shape_of
 from jaxlqr.engine.options import Options
@@ -22,7 +24,9 @@ _TAKEN = (
 
 def _scalar(value: Any) -> str | int | float | None:
     """Text or a number as Python's own, whichever library made it."""
-    value = value.item() if getattr(value, "shape", None) == () else value
+    if getattr(value, "shape", None) == ():
+        # By way of its shortest decimal, so that a float32 0.05 is found under 0.05.
+        value = float(str(np.asarray(value))) if value.dtype.kind == "f" else value.item()
     if isinstance(value, str | int | float):
         return value
     return float(value) if isinstance(value, numbers.Real) else None

@@ -1,5 +1,8 @@
 """The whole experiment as JSON, and the comparison that tells one experiment from another."""
 
+import dataclasses
+import enum
+import functools
 import importlib.metadata
 import json
 import math
@@ -15,7 +18,7 @@ from jaxlqr._version import __version__
 from jaxlqr.engine.noise import NOISE_VERSION
 from jaxlqr.engine.options import Options
 from jaxlqr.engine.timeline import Timeline
-from jaxlqr.model.plant import ARGUMENTS
+from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Lot, Plan
 
@@ -24,6 +27,15 @@ _SAME = 1e-10  # another machine's linear algebra builds the same basis to about
 
 
 def _plain(value: Any) -> Any:
+    """As JSON. Of a function or an unknown object, only its name is kept."""
+    if isinstance(value, Plant):
+        return {name: _plain(getattr(value, name)) for name in ARGUMENTS}
+    if isinstance(value, enum.Enum):
+        return str(value)
+    if isinstance(value, functools.partial):
+        return _plain([value.func, value.args, value.keywords])
+    if dataclasses.is_dataclass(value) and not isinstance(value, type | Node):
+        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, Node):
         return {"class": type(value).__name__} | {name.lstrip("_"): _plain(v) for name, v in vars(value).items()}
     if isinstance(value, Mapping):
@@ -46,7 +58,7 @@ def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]
     """All that determines a run's numbers, besides its seed."""
     plants: dict[str, int] = {}
     distinct = {id(plant): plant for plant, _ in grid.points}
-    texts = {key: json.dumps({name: _plain(getattr(p, name)) for name in ARGUMENTS}) for key, p in distinct.items()}
+    texts = {key: json.dumps(_plain(plant)) for key, plant in distinct.items()}
     plant_of = [plants.setdefault(texts[id(plant)], len(plants)) for plant, _ in grid.points]
     return {
         **settings(options),

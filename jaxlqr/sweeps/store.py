@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxlqr._archives import pack_arrays, read_arrays
-from jaxlqr._files import write_atomically
+from jaxlqr._files import user_path, write_atomically
 from jaxlqr.engine.rollout import Outcome, bytes_per_run, fields
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.plan import Chunk, Lot
@@ -27,7 +27,7 @@ _OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
 class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         """Open an existing store."""
-        self.folder = Path(folder)
+        self.folder = user_path(folder)
         path = self.folder / "manifest.json"
         if not path.is_file():
             raise ValueError(f"{self.folder} is not a jaxlqr store: it has no manifest.json.")
@@ -45,7 +45,7 @@ class Store:
     @classmethod
     def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
         """This experiment's store, or None if the folder is free for one. Nothing is written."""
-        folder = Path(folder)
+        folder = user_path(folder)
         names = {path.name for path in folder.iterdir()} if folder.exists() else set()
         if not (folder / "manifest.json").exists():
             if taken := names & _OWN_NAMES:
@@ -62,7 +62,7 @@ class Store:
         while (store := cls.existing(folder, experiment)) is None:
             header = {"format": manifest.FORMAT, "version": manifest.VERSION, "id": uuid.uuid4().hex}
             content = header | {"libraries": manifest.libraries(), "source": source, "experiment": experiment}
-            _write_once(Path(folder, "manifest.json"), content)
+            _write_once(user_path(folder) / "manifest.json", content)
         return store
 
     def _lot_path(self, index: int) -> Path:
