@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import jaxtyping
 import numpy as np
 import pytest
 import riccati_problems as problems
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 from reference import assert_close
 
 import jaxlqr as jl
+from jaxlqr.linalg import lanes
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT = 2000
@@ -163,6 +165,11 @@ def test_dare_scalar(a, b, q, r):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_annotated_axes_are_checked_in_the_tests():
+    with pytest.raises(jaxtyping.TypeCheckError):
+        lanes.product(jnp.ones((2, 3, 1)), jnp.ones((1, 2, 1)))  # would broadcast
 
 
 def test_derivatives_match_differences_of_scipy():

@@ -17,7 +17,7 @@ def scales(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, "n lane
     effort = jnp.where(effort > 0, effort, 1)
     reach = total(transpose(B * B / effort[None]))
 
-    def sweep(carry: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, d, going = carry
         scaled = abs(A) * d[None] / d[:, None]
         drives = 1 + total(scaled) + cost * d * d
@@ -26,7 +26,7 @@ def scales(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, "n lane
         going &= (jnp.maximum(factor, 1 / factor) > 1.3).any(0)
         return count + 1, jnp.where(going[None], d * factor, d), going
 
-    start = (0, jnp.ones_like(cost), jnp.ones(cost.shape[-1], bool))
+    start = (jnp.int32(0), jnp.ones_like(cost), jnp.ones(cost.shape[-1], bool))
     d = lax.while_loop(lambda c: (c[0] < _SWEEPS) & c[2].any(), sweep, start)[1]
     return _power_of_two(d), _power_of_two(lax.rsqrt(effort))
 

@@ -21,13 +21,13 @@ def is_stable(A: Stack, active: Lanes) -> Lanes:
     Poles closer to the unit circle than about 1e-12 (1e-5 in float32) count as unstable.
     """
 
-    def square(carry: tuple[int, Stack, Lanes, Lanes]) -> tuple[int, Stack, Lanes, Lanes]:
+    def square(carry: tuple[Array, Stack, Lanes, Lanes]) -> tuple[Array, Stack, Lanes, Lanes]:
         count, power, going, stable = carry
         power = product(power, power)
         size = magnitude(power)
         return count + 1, power, going & (size >= 0.5) & (size < jnp.inf), stable | (going & (size < 0.5))
 
-    start = (0, A, active, jnp.zeros_like(active))
+    start = (jnp.int32(0), A, active, jnp.zeros_like(active))
     return lax.while_loop(lambda c: (c[0] < _limit(A) - 4) & c[2].any(), square, start)[3]
 
 
@@ -35,14 +35,14 @@ def sum_powers(A: Stack, Q: Stack, active: Lanes) -> tuple[Stack, Lanes]:
     """Smith's iteration for Q + A'QA + A'A'QAA + ..., and whether the powers of A died out."""
     eps = jnp.finfo(A.dtype).eps
 
-    def double(carry: tuple[int, Stack, Stack, Lanes]) -> tuple[int, Stack, Stack, Lanes]:
+    def double(carry: tuple[Array, Stack, Stack, Lanes]) -> tuple[Array, Stack, Stack, Lanes]:
         count, power, P, going = carry
         P = jnp.where(going[None, None], P + product(transpose(power), product(P, power)), P)
         power = jnp.where(going[None, None], product(power, power), power)
         size = magnitude(power)
         return count + 1, power, P, going & (size > eps) & (size < jnp.inf)
 
-    _, power, P, _ = lax.while_loop(lambda c: (c[0] < _limit(A)) & c[3].any(), double, (0, A, Q, active))
+    _, power, P, _ = lax.while_loop(lambda c: (c[0] < _limit(A)) & c[3].any(), double, (jnp.int32(0), A, Q, active))
     return P, magnitude(power) <= eps
 
 
@@ -58,7 +58,7 @@ def riccati_limit(A: Stack, G: Stack, H: Stack, base: Stack, active: Lanes) -> S
     """Structure-preserving doubling for X = A'X(I + GX)^-1 A + H, until base + X stops moving."""
     eps = jnp.finfo(A.dtype).eps
     floor = abs(diagonal(base)) + jnp.finfo(A.dtype).tiny
-    Carry = tuple[int, Stack, Stack, Stack, Lanes]
+    Carry = tuple[Array, Stack, Stack, Stack, Lanes]
 
     def double(carry: Carry) -> Carry:
         count, A, G, H, going = carry
@@ -68,4 +68,4 @@ def riccati_limit(A: Stack, G: Stack, H: Stack, base: Stack, active: Lanes) -> S
         moved = total(abs(diagonal(step)) / (floor + abs(diagonal(H))))
         return count + 1, A, G, H, going & (moved > eps)
 
-    return lax.while_loop(lambda c: (c[0] < _limit(A) + 4) & c[4].any(), double, (0, A, G, H, active))[3]
+    return lax.while_loop(lambda c: (c[0] < _limit(A) + 4) & c[4].any(), double, (jnp.int32(0), A, G, H, active))[3]

@@ -47,7 +47,7 @@ def _batched(A: Array, Q: Array) -> LyapunovSolution:
 @lanewise(lambda A, Q: [(A.shape, A.dtype), ((), jnp.int32)])
 def _solve(A: Array, Q: Array) -> tuple[Array, Array]:
     eps, valid = jnp.finfo(A.dtype).eps, finite(A, Q)
-    Carry = tuple[int, Array, Array, Array, Array, Array]
+    Carry = tuple[Array, Array, Array, Array, Array, Array]
 
     def refine(carry: Carry) -> Carry:
         count, P, residual, last, stable, going = carry
@@ -58,7 +58,7 @@ def _solve(A: Array, Q: Array) -> tuple[Array, Array]:
         error = magnitude(residual) / (magnitude(P) + jnp.finfo(A.dtype).tiny)
         return count + 1, P, residual, error, stable, going & stable & (error > 16 * eps) & (error < last / 2)
 
-    start = (0, jnp.zeros_like(Q), Q, jnp.full(valid.shape, jnp.inf, A.dtype), jnp.zeros_like(valid), valid)
+    start = (jnp.int32(0), jnp.zeros_like(Q), Q, jnp.full(valid.shape, jnp.inf, A.dtype), jnp.zeros_like(valid), valid)
     _, P, _, error, stable, _ = lax.while_loop(lambda c: (c[0] < _PASSES) & c[5].any(), refine, start)
     status = jnp.where(error <= eps ** (2 / 3), SolverStatus.OK.value, SolverStatus.INACCURATE.value)
     status = jnp.where(stable, status, SolverStatus.UNSTABLE.value)

@@ -17,7 +17,17 @@ from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
-from jaxlqr.linalg.lanes import diagonal, finite, identity, magnitude, product, solve, symmetric, total, transpose
+from jaxlqr.linalg.lanes import (
+    diagonal,
+    finite,
+    identity,
+    magnitude,
+    product,
+    solve,
+    symmetric,
+    total,
+    transpose,
+)
 from jaxlqr.linalg.lyapunov import linear_solve
 from jaxlqr.linalg.status import SolverStatus
 
@@ -93,7 +103,7 @@ def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
 
 
 class _Search(NamedTuple):
-    passes: int
+    passes: Array
     P: Array
     K: Array
     error: Array
@@ -131,7 +141,7 @@ def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Arr
         return _Search(s.passes + 1, P, trial.K, error, status, restart, s.shifted | restart, going)
 
     start = _Search(
-        passes=0,
+        passes=jnp.int32(0),
         P=jnp.zeros_like(A),
         K=jnp.zeros_like(transpose(B)),
         error=jnp.full(valid.shape, jnp.inf, A.dtype),
