@@ -121,7 +121,7 @@ def random_plant(dx: int, du: int) -> jl.Plant:
 def sizes() -> None:
     """Random stable plants with a full basis, over three epochs, against plain JAX."""
     cases = [(dx, du, seeds) for dx, du in ((2, 2), (4, 2), (10, 3), (20, 5), (50, 10)) for seeds in (1, 16, 1024)]
-    for dx, du, seeds in [*cases, (4, 2, 100_000)]:
+    for dx, du, seeds in [*cases, (2, 2, 100_000), (4, 2, 100_000), (10, 3, 100_000)]:
         steps = int(np.clip(2 ** int(np.log2(2**26 / seeds / dx**2)), 1024, HORIZON))
         print(against_plain_jax(random_plant(dx, du), seeds, steps), flush=True)
 
@@ -139,7 +139,7 @@ def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
     plain, short = baselines.plain_jax(plant, zero), max(16, steps // 16) if seeds > 16 else steps
     jobs = (lambda: jl.simulate(plant, learner, seeds, steps // 4, 3, progress=False), lambda: plain(seeds, short))
     first, _ = map(seconds, jobs)
-    ours, theirs = race(*jobs, rounds=1 if seeds > 16 else 3)
+    ours, theirs = race(*jobs, rounds=1 if seeds > 1024 else 3)
     return (
         f"dx {plant.dx:2} du {plant.du:2} seeds {seeds:6} T {steps:6}: {ours / seeds / steps * 1e9:7.0f} ns a step, "
         f"{theirs / short / (ours / steps):5.1f} x plain JAX, first call {first - ours:+.1f} s"
