@@ -48,8 +48,9 @@ def draw(ax: Axes, results: dict[str, Result], published: Published, **options: 
     for name, result in results.items():
         plotting.regret(result, ax, label=name, **options)
     colours = {name: line.get_color() for name, line in zip(results, ax.lines, strict=True)}
-    for name, values in published.items():
-        ax.plot(list(values), list(values.values()), "o", color=colours[name], fillstyle="none", markersize=5)
+    for i, (name, values) in enumerate(published.items()):
+        size = 8 if i % 2 else 5  # so that neighbours which coincide both show
+        ax.plot(list(values), list(values.values()), "o", color=colours[name], fillstyle="none", markersize=size)
     if published:
         ax.plot([], [], "o", color="0.3", fillstyle="none", markersize=5, label="published mean")
     legend(ax)
