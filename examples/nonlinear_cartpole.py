@@ -39,7 +39,9 @@ def balance(learner: jl.Learner, steps: int = 8192) -> tuple[jl.Controller, floa
 
 
 K0 = jl.plants.initial_gain("cartpole")
-LEARNERS = {"K0 alone": jl.FixedGain(K0), "Hedged": jl.Hedged(jl.plants.cartpole_basis(), K0, 2, 15)}
+# The forces here are small, so the first epoch's exploration is scaled down to match.
+HEDGED = jl.Hedged(jl.plants.cartpole_basis(), K0, state_bound=2, gain_bound=15, first_variance=1e-4)
+LEARNERS = {"K0 alone": jl.FixedGain(K0), "Hedged": HEDGED}
 
 if __name__ == "__main__":
     for name, learner in LEARNERS.items():

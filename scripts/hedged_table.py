@@ -38,7 +38,9 @@ def rows(name: str, seeds: int, directions: int = 6) -> Iterator[tuple[float, in
     full = run(jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), K0, jl.exploration.geometric(), *bounds))[0]
     for distance in (0, 0.01, 0.1):
         stable = (i for i in range(100) if np.isfinite(jl.diagnose(plant, basis_only(distance, i)).excess_cost))
-        for direction in itertools.islice(stable, directions if distance else 1):
+        if not (chosen := list(itertools.islice(stable, directions if distance else 1))):
+            print(f"d {distance:4}: the basis alone is unstable in each of 100 directions", file=sys.stderr)
+        for direction in chosen:
             rival = basis_only(distance, direction)
             yield distance, direction, np.fmin(run(rival)[0], full), *run(jl.Hedged(rival.basis, K0, *bounds))
 

@@ -73,6 +73,17 @@ def test_hedged_survives_where_the_basis_alone_aborts(cartpole):
     assert np.log2(median[-1] / median[-11]) / 10 < 0.6
 
 
+def test_hedged_finds_an_error_that_k0_does_not_reveal():
+    plant, gain = jl.plants.boeing747(), jl.plants.initial_gain("boeing747")
+    basis = jl.Basis.known_up_to_scale(plant.A, du=2).perturb(0.1, seed=16, keep=1)
+    default, unprobed = (
+        jl.simulate(plant, jl.Hedged(basis, gain, 500, 50, first_variance=variance), MANY, epochs=3).aborted.mean()
+        for variance in (None, 0)
+    )
+    assert default <= 0.01
+    assert unprobed > 0.3
+
+
 def test_hedgeds_loss_is_the_true_loss_to_leading_order(cartpole, x64):
     belief = posterior.Posterior(cartpole.model, cartpole.noise_cov, None, None, None)
     curvature = cartpole.R + cartpole.B.T @ cartpole.P @ cartpole.B

@@ -17,6 +17,7 @@ from jaxlqr.model.basis import Basis, frame, vec
 from jaxlqr.model.statistics import Statistics, no_data
 
 _LARGEST = 600  # entries of [A B]; each update factorises matrices of that side
+_PROBE = 0.1  # the least default variance of the first epoch
 _PAYBACK = 4.0  # what is learnt in an epoch is valued over this many times its length
 _DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a new gain is not played
 _BOLDNESS = 0.1  # or, if that is more, as a share of what the last gain seems to lose
@@ -30,7 +31,8 @@ class Hedged(Learner):
     suggests. From the posterior it estimates what its gain loses to K*, and it picks the exploration that
     minimises that loss plus exploring's own cost. While the loss may be large, it keeps its last gain.
 
-    `first_variance` is the first epoch's exploration: by default 1, or 0 if K0 alone excites the basis.
+    `first_variance` is the first epoch's exploration: by default 1, or 0.1 if K0 alone excites the basis.
+    Those suit inputs of order 1. Without any, an error that K0 does not reveal can make the first new gain unstable.
     """
 
     def __init__(
@@ -48,7 +50,7 @@ class Hedged(Learner):
             raise ValueError(
                 f"Hedged takes models [A B] of up to {_LARGEST} entries, and this has {basis.offset.size}."
             )
-        chosen = warm_up(basis, self.K0) if first_variance is None else first_variance
+        chosen = max(warm_up(basis, self.K0), _PROBE) if first_variance is None else first_variance
         self.first_variance = _checks.number("first_variance", chosen)
 
     def init(self, epoch: Epoch) -> tuple[tuple[Statistics, Any], Policy]:
