@@ -75,7 +75,8 @@ def semidefinite(name: str, value: Any, size: int) -> np.ndarray:
 
 
 def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
-    value = value.item() if getattr(value, "shape", None) == () else value
+    if getattr(value, "shape", None) == () and hasattr(value.dtype, "kind"):  # a JAX key's dtype has none
+        value = value.item()
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not low <= value <= high:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"

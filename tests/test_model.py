@@ -66,6 +66,8 @@ def test_plant_keeps_its_own_exact_copy():
         (lambda: jl.Basis.from_matrices(np.ones((1, 2, 2))), "dx \\+ du"),
         (lambda: jl.Basis.from_mask([[0, 0]]), "at least one"),
         (lambda: jl.Basis.full(2, 1).perturb(0.1), "spans everything"),
+        (lambda: jl.plants.cartpole_basis().perturb(0.1, jax.random.key(0)), "seed must be a whole number"),
+        (lambda: jl.plants.cartpole_basis().perturb(0.1, jax.numpy.array(-1)), "but is -1"),
         (lambda: jl.plants.cartpole_basis().perturb(1.5), "distance"),
         (lambda: jl.plants.cartpole_basis().perturb(0.1, keep=5), "no column"),
         (lambda: jl.CertaintyEquivalent(jl.Basis.full(4, 1), K0, gain_bound=5), "already breaks gain_bound"),

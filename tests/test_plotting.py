@@ -80,5 +80,7 @@ def test_sweep_plots():
     assert all(text in drawn_text(ax) for ax in (a, b, c, d) for text in [*LABELS, "25%"])
     assert b.images[0].get_array().tolist() == [[40, 40], [30, 30]]
     assert list(c.lines[0].get_ydata()) == list(d.lines[-1].get_xdata()) == [30, 30]
+    near = jl.plotting.crossing(data.sel(who=LABELS[0]), "$d$", 0.3 - 0.2, 0.2, Figure().subplots())
+    assert "$d$ = 0.1 " in drawn_text(near)
     with pytest.raises(ValueError, match="Pick one value"):
         jl.plotting.curves(data, "who", a)

@@ -55,7 +55,7 @@ def test_several_inputs_correlated_noise_and_an_offset(runs):
     plant = jl.plants.boeing747().replace(noise_cov=factor @ factor.T / 9, R=[[2, 0.5], [0.5, 1]], x0=[1, 0, -2, 0])
     mask = rng.random((4, 6)) < 0.6
     learner = jl.CertaintyEquivalent(jl.Basis.from_mask(mask, plant.model), 0.8 * plant.K, 0.3, state_bound=8)
-    result = check(plant, learner, [0.3] * 3, [130, 700, 1500], runs=runs)
+    result = check(plant, learner, [0.3] * 3, [130, 700, 1500], runs=runs, block_size=6)
     assert result.aborted.any()
 
 

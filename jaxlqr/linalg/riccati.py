@@ -17,17 +17,7 @@ from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
-from jaxlqr.linalg.lanes import (
-    diagonal,
-    finite,
-    identity,
-    magnitude,
-    product,
-    solve,
-    symmetric,
-    total,
-    transpose,
-)
+from jaxlqr.linalg.lanes import diagonal, finite, identity, magnitude, product, solve, symmetric, total, transpose
 from jaxlqr.linalg.lyapunov import linear_solve
 from jaxlqr.linalg.status import SolverStatus
 

@@ -10,7 +10,7 @@ from jaxlqr import _checks
 from jaxlqr.engine.summary import centre_of
 from jaxlqr.plotting.lines import draw_curve
 from jaxlqr.plotting.style import COLOURS, axes_or_new, legend, literal, tidy
-from jaxlqr.sweeps.analysis import Source, as_summary, crossing_time, select
+from jaxlqr.sweeps.analysis import Source, as_summary, crossing_time, position, select
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -103,7 +103,7 @@ def crossing(
     """Where the curves at two labels of `axis` cross: on the curves, or as a function of the axis `along`."""
     summary = _reduced(data, denoised, axis, *([] if along is None else [along]))
     when = crossing_time(summary, axis, first, second, statistic=statistic)
-    pair, ax = summary.sel({axis: [first, second]}), axes_or_new(ax)
+    pair, ax = summary.isel({axis: [position(summary, axis, label) for label in (first, second)]}), axes_or_new(ax)
     if along is None:
         curves(pair, axis, ax, statistic=statistic)
         if np.isfinite(when):

@@ -74,15 +74,19 @@ def _over_seeds(
     )
 
 
-def select(data: xr.Dataset, axis: str, label: Any) -> xr.Dataset:
+def position(data: xr.Dataset, axis: str, label: Any) -> int:
+    """Of a label, or of a number within round-off of it: np.linspace gives 0.15000000000000002 for 0.15."""
     labels = data[_checks.choice("The axis", axis, map(str, data.dims))].values.tolist()
-    if label not in labels and isinstance(label, float):  # np.linspace gives 0.15000000000000002 for 0.15
-        label = next(
-            (each for each in labels if isinstance(each, float) and math.isclose(each, label, rel_tol=1e-12)), label
-        )
-    if label not in labels:
-        raise ValueError(f"The axis {axis!r} has no {label!r}. {_checks.suggestion(label, map(str, labels))}")
-    return data.isel({axis: labels.index(label)}, drop=True)
+    if label in labels:
+        return labels.index(label)
+    for i, each in enumerate(labels):
+        if isinstance(label, float) and isinstance(each, float) and math.isclose(each, label, rel_tol=1e-12):
+            return i
+    raise ValueError(f"The axis {axis!r} has no {label!r}. {_checks.suggestion(label, map(str, labels))}")
+
+
+def select(data: xr.Dataset, axis: str, label: Any) -> xr.Dataset:
+    return data.isel({axis: position(data, axis, label)}, drop=True)
 
 
 def paired_difference(
