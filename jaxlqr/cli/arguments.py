@@ -47,7 +47,7 @@ def parser() -> argparse.ArgumentParser:
         own = commands.add_parser(name, help=summary, description=description, epilog=epilog, allow_abbrev=False)
         return own.add_argument
 
-    add = command("reproduce", "redraw the paper's figures, and print our numbers beside its", "1 --out figures")
+    add = command("reproduce", "redraw the paper's figures, and compare the numbers", "1 --out figures")
     names = [*FIGURES, "all"]
     listed = f"{', '.join(names)} (default)"
     add("figure", nargs="?", default="all", type=_figure, choices=names, metavar="FIGURE", help=listed)
