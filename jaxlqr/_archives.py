@@ -39,11 +39,11 @@ def read_arrays(path: Path, limit: float = ARRAY_LIMIT) -> dict[str, np.ndarray 
         try:
             if file.read(6) == b"\x93NUMPY":
                 size = file.seek(0, io.SEEK_END)
-                _check_size(size, limit)
+                check_size(size, limit)
                 file.seek(0)
                 return {path.stem: _read_array(file, size)}
             with zipfile.ZipFile(file) as archive:
-                _check_size(sum(member.file_size for member in archive.infolist()), limit)
+                check_size(sum(member.file_size for member in archive.infolist()), limit)
                 arrays = {}
                 for member in archive.infolist():
                     with archive.open(member) as stream:
@@ -53,7 +53,7 @@ def read_arrays(path: Path, limit: float = ARRAY_LIMIT) -> dict[str, np.ndarray 
             raise ValueError(f"{path} cannot be read as a NumPy file: {error}.") from None
 
 
-def _check_size(size: int, limit: float) -> None:
+def check_size(size: int, limit: float = ARRAY_LIMIT) -> None:
     if size > limit:
         raise ValueError(f"it holds {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB")
 

@@ -18,11 +18,17 @@ class Node:
     def _static(self) -> tuple[str, ...]:
         return ()
 
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The traced attributes, and the others."""
         traced: dict[str, Any] = {}
         fixed: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
-            (fixed if name in self._static() or is_structure(value) else traced)[name] = value
+            is_function = callable(value) and not isinstance(value, Node)
+            (fixed if name in self._static() or isinstance(value, str | bool) or is_function else traced)[name] = value
+        return traced, fixed
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        traced, fixed = self._traced_and_fixed()
         return list(traced.values()), (tuple(traced), tuple(fixed.items()))
 
     @classmethod
@@ -30,7 +36,3 @@ class Node:
         node = object.__new__(cls)  # __init__ checks its arguments on the host, which tracers would fail
         vars(node).update(zip(structure[0], children, strict=True), **dict(structure[1]))
         return node
-
-
-def is_structure(value: Any) -> bool:
-    return isinstance(value, str | bool) or (callable(value) and not isinstance(value, Node))

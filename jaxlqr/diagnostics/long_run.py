@@ -30,7 +30,6 @@ class LongRun(NamedTuple):
     outcome: str  # "settles", "cycles", "unstable", "state_bound", "gain_bound" or "no_solution"
     gain: np.ndarray
     excess_cost: float
-    variance: float  # of the exploration that remains
     decay: float | None  # exploration falls like T^-decay; None if there is none
 
 
@@ -81,14 +80,14 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
 def _conclude(point: Point, outcome: str, gains: np.ndarray, variances: np.ndarray, horizon: int) -> LongRun:
     (plant, learner), K = point, gains[-1]
     if outcome not in ("", "settles"):
-        return LongRun(outcome, K, np.inf, 0.0, None)
+        return LongRun(outcome, K, np.inf, None)
     decay = float(np.log2(variances[0] / variances[-1])) if variances.all() else None
     variance = 0.0 if decay is None or decay > 1e-9 else float(variances[-1])
     played = gains[-1:] if outcome else gains
     if horizon * max(_chance_beyond(plant, gain, variance, learner.state_bound) for gain in played) >= 1:
-        return LongRun("state_bound", K, np.inf, variance, decay)
+        return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + variance * _price_of_exploring(plant, gain) for gain in played])
-    return LongRun(outcome or "cycles", K, float(excess), variance, decay)
+    return LongRun(outcome or "cycles", K, float(excess), decay)
 
 
 def _price_of_exploring(plant: Plant, K: np.ndarray) -> float:

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr._pytree import is_structure
 from jaxlqr.engine.records import World, take
 from jaxlqr.engine.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
@@ -25,8 +24,8 @@ def check_learner(learner: Learner, epochs: int) -> None:
     _checks.instance("learner", learner, Learner)
     if not hasattr(learner, "gain_bound"):
         raise ValueError(f"{type(learner).__name__}.__init__ must call super().__init__(K0).")
-    for name, value in vars(learner).items():
-        if not (name in learner.static or is_structure(value) or all(map(_is_numeric, jax.tree.leaves(value)))):
+    for name, value in learner._traced_and_fixed()[0].items():
+        if not all(map(_is_numeric, jax.tree.leaves(value))):
             raise ValueError(
                 f"{type(learner).__name__}.{name} holds something other than numbers and arrays, which JAX cannot "
                 f"trace. Keep arrays in its place, or list {name!r} in the class's `static`."

@@ -104,8 +104,7 @@ class Controller:
         self._rows[0], self._filled = rows[-1], 0
 
     def _learn(self) -> None:
-        index, _, end = self._span
-        span = self._timeline.span(index + 1) if index + 1 < self._timeline.epochs else (index + 1, end, 2 * end)
+        span = self._timeline.span(self._span[0] + 1)
         with jax.enable_x64(True):
             self._learners.update(stack([self._sums]), span, live=np.ones(1, bool))
         self._span, self._sums = span, self._no_data

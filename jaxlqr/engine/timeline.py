@@ -57,9 +57,12 @@ class Timeline:
         return int(self.times[-1])
 
     def span(self, index: int) -> tuple[int, int, int]:
-        """An epoch's index, start and end. The one after the last is taken to double the horizon."""
-        start = int(self.ends[index - 1]) if index else 0
-        return index, start, int(self.ends[index]) if index < self.epochs else 2 * start
+        """An epoch's index, start and end. Each one after the last is taken to double the horizon."""
+        return index, self._end(index - 1) if index else 0, self._end(index)
+
+    def _end(self, index: int) -> int:
+        last = self.epochs - 1
+        return int(self.ends[min(index, last)]) << max(index - last, 0)
 
     def columns(self, index: int) -> range:
         """The positions in `times` that fall in this epoch."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxlqr._archives import ARRAY_LIMIT, read_arrays
+from jaxlqr._archives import check_size, read_arrays
 
 
 def holds_arrays(path: Path) -> bool:
@@ -39,9 +39,8 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
 def _read_mat(path: Path) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
-            size = max(path.stat().st_size, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
-            if size > ARRAY_LIMIT:
-                raise ValueError(f"it holds {size >> 20:,} MiB, and the limit is {ARRAY_LIMIT >> 20:,} MiB")
+            unpacked = sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file))
+            check_size(max(path.stat().st_size, unpacked))
             file.seek(0)
             return {k: v for k, v in scipy.io.loadmat(file).items() if not k.startswith("__")}
         except NotImplementedError:
