@@ -1,0 +1,26 @@
+"""Every learner gives the numbers that release 0.1.0 gave, stepped and leapt, with aborts."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from released_cases import FIELDS, SEEDS, cases
+
+import jaxlqr as jl
+
+CASES = cases()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_released_seed_keeps_its_numbers(name):
+    plant, learner, options = CASES[name]
+    result = jl.simulate(plant, learner, SEEDS, **options)
+    with np.load(Path(__file__).parent / "data" / "results-0.1.0.npz") as saved:
+        for field in FIELDS:
+            ours, released = getattr(result, field), saved[f"{name}: {field}"]
+            assert ours.dtype == released.dtype
+            if released.dtype == float:
+                # The normals are float32, and another processor or compiler may round their last digit otherwise.
+                np.testing.assert_allclose(ours, released, rtol=1e-4, atol=1e-3 * ("regret" in field), err_msg=field)
+            else:
+                np.testing.assert_array_equal(ours, released, err_msg=field)
