@@ -12,16 +12,14 @@ if TYPE_CHECKING:
     from jaxlqr import exploration as exploration
     from jaxlqr import plants as plants
     from jaxlqr import plotting as plotting
+    from jaxlqr.core.rollout import Rollout as Rollout
+    from jaxlqr.core.rollout import rollout as rollout
+    from jaxlqr.core.status import Status as Status
     from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
     from jaxlqr.diagnostics.diagnose import diagnose as diagnose
-    from jaxlqr.engine.controller import Controller as Controller
-    from jaxlqr.engine.result import Result as Result
-    from jaxlqr.engine.simulate import replay as replay
-    from jaxlqr.engine.simulate import simulate as simulate
-    from jaxlqr.engine.status import Status as Status
     from jaxlqr.io.basis_file import load_basis as load_basis
     from jaxlqr.io.basis_file import save_basis as save_basis
-    from jaxlqr.io.logs import read_log as read_log
+    from jaxlqr.io.logs.read import read_log as read_log
     from jaxlqr.learners.base import Epoch as Epoch
     from jaxlqr.learners.base import Learner as Learner
     from jaxlqr.learners.base import Policy as Policy
@@ -40,6 +38,10 @@ if TYPE_CHECKING:
     from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
     from jaxlqr.pretraining.pretrain import Fit as Fit
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.results.result import Result as Result
+    from jaxlqr.runner.controller import Controller as Controller
+    from jaxlqr.runner.simulate import replay as replay
+    from jaxlqr.runner.simulate import simulate as simulate
     from jaxlqr.sweeps.analysis import crossing_time as crossing_time
     from jaxlqr.sweeps.analysis import paired_difference as paired_difference
     from jaxlqr.sweeps.analysis import summarise as summarise
@@ -49,7 +51,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Basis": "model.basis",
     "CertaintyEquivalent": "learners.certainty_equivalent",
-    "Controller": "engine.controller",
+    "Controller": "runner.controller",
     "Diagnosis": "diagnostics.diagnose",
     "Epoch": "learners.base",
     "Fit": "pretraining.pretrain",
@@ -58,10 +60,11 @@ _HOMES = {
     "Learner": "learners.base",
     "Plant": "model.plant",
     "Policy": "learners.base",
-    "Result": "engine.result",
+    "Result": "results.result",
+    "Rollout": "core.rollout",
     "SolverStatus": "linalg.status",
     "Statistics": "model.statistics",
-    "Status": "engine.status",
+    "Status": "core.status",
     "ThompsonSampling": "learners.thompson",
     "crossing_time": "sweeps.analysis",
     "dare": "linalg.riccati",
@@ -72,10 +75,11 @@ _HOMES = {
     "load_basis": "io.basis_file",
     "paired_difference": "sweeps.analysis",
     "pretrain": "pretraining.pretrain",
-    "read_log": "io.logs",
-    "replay": "engine.simulate",
+    "read_log": "io.logs.read",
+    "replay": "runner.simulate",
+    "rollout": "core.rollout",
     "save_basis": "io.basis_file",
-    "simulate": "engine.simulate",
+    "simulate": "runner.simulate",
     "simulate_logs": "pretraining.offline",
     "subspace_distance": "model.basis",
     "summarise": "sweeps.analysis",

@@ -1,4 +1,7 @@
-"""Host-side checks of users' arguments. Each names the argument and the cause in a ValueError."""
+"""Checks of users' arguments. Each names the argument and the cause in a ValueError.
+
+A traced argument has only its shape checked. If its value is wrong it becomes NaN, which gives its run a status.
+"""
 
 import difflib
 import math
@@ -6,21 +9,28 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import psutil
 
+from jaxlqr._tracing import is_traced
 
-def array(name: str, value: Any) -> np.ndarray:
-    """A finite, read-only float64 copy."""
+
+def array(name: str, value: Any) -> Any:
+    """A finite, read-only float64 copy; or a JAX array of floats, if any entry is traced."""
     try:
+        traced = not isinstance(value, np.ndarray | dict) and is_traced(value)
         if np.ma.is_masked(value):
             raise ValueError("some entries are masked")
-        given = np.asarray(value)
-        if given.dtype.kind not in "biuf":
+        given = jnp.asarray(value) if traced else np.asarray(value)
+        if (kind := getattr(given.dtype, "kind", "key")) not in "biuf":
             kinds = {"c": "complex numbers", "U": "text"}
-            raise ValueError(f"it holds {kinds.get(given.dtype.kind, type(value).__name__)}")
+            raise ValueError(f"it holds {kinds.get(kind, type(value).__name__)}")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from None
+    if traced:
+        return given.astype(float)
     result = np.array(given, dtype=np.float64, order="C")
     if not np.isfinite(result).all():
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(result))[0])
@@ -28,8 +38,18 @@ def array(name: str, value: Any) -> np.ndarray:
     return frozen(result)
 
 
-def frozen(a: np.ndarray) -> np.ndarray:
-    a.setflags(write=False)
+def nan_unless(valid: Any, value: Any) -> Any:
+    return jnp.where(valid, value, jnp.nan)
+
+
+def concrete(name: str, value: Any) -> None:
+    if is_traced(value):
+        raise ValueError(f"{name} cannot be traced. Pass plain numbers, or mark the argument as static in jax.jit.")
+
+
+def frozen(a: Any) -> Any:
+    if isinstance(a, np.ndarray):
+        a.setflags(write=False)
     return a
 
 
@@ -65,8 +85,12 @@ def semidefinite(name: str, value: Any, size: int) -> np.ndarray:
     a = array(name, 1.0 if value is None else value)
     if a.shape == (size,) and size > 1:
         raise ValueError(f"{name} must be a matrix or a scalar, but is a vector. For a diagonal, pass np.diag({name}).")
-    a = a * np.eye(size) if a.ndim == 0 else matrix(name, a, size, size)
-    slack = 1e-10 * abs(a).max()
+    a = a * np.eye(size, dtype=a.dtype) if a.ndim == 0 else matrix(name, a, size, size)
+    slack = max(1e-10, 100 * float(np.finfo(a.dtype).eps)) * abs(a).max()
+    if is_traced(a):
+        # As in a cost, only the symmetric part counts: a derivative may move each entry on its own.
+        a = (a + a.T) / 2
+        return nan_unless(jnp.linalg.eigvalsh(jax.lax.stop_gradient(a))[0] >= -slack, a)
     if abs(a - a.T).max() > slack:
         raise ValueError(f"{name} must be symmetric. If it is meant to be, pass ({name} + {name}.T) / 2.")
     if (lowest := np.linalg.eigvalsh(a)[0]) < -slack:
@@ -75,6 +99,7 @@ def semidefinite(name: str, value: Any, size: int) -> np.ndarray:
 
 
 def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    concrete(name, value)
     if getattr(value, "shape", None) == () and hasattr(value.dtype, "kind"):  # a JAX key's dtype has none
         value = value.item()
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
@@ -84,13 +109,24 @@ def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     return int(value)
 
 
-def number(name: str, value: Any, positive: bool = False, high: float | None = None) -> float:
+def number(name: str, value: Any, positive: bool = False, high: float | None = None) -> Any:
     """A real number that is not negative; finite, unless `high` is infinity."""
-    real = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
-    if real and (value > 0 if positive else value >= 0) and (value < math.inf if high is None else value <= high):
-        return float(value)
+    traced = isinstance(value, jax.core.Tracer)
+    if np.ndim(value) == 0 and (value if traced else np.asarray(value)).dtype.kind in "iuf":
+        real = value.astype(float) if traced else float(value)
+        valid = (real > 0 if positive else real >= 0) & (real < math.inf if high is None else real <= high)
+        if traced:
+            return nan_unless(valid, real)
+        if valid:
+            return real
     limit = "" if high in (None, math.inf) else f" and at most {high:g}"
     raise ValueError(f"{name} must be a number {'above' if positive else 'of at least'} 0{limit}, but is {value!r}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be true or false, but is {value!r}.")
+    return bool(value)
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:

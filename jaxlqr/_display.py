@@ -4,6 +4,8 @@ import html
 
 import numpy as np
 
+from jaxlqr._tracing import is_traced
+
 Rows = list[tuple[str, str]]
 
 
@@ -19,6 +21,8 @@ class Described:
         raise NotImplementedError
 
     def __repr__(self) -> str:
+        if is_traced(self):
+            return f"{type(self).__name__}(traced)"
         title, rows = self._describe()
         width = max(len(label) for label, _ in rows)
         indent = "\n" + " " * (width + 4)

@@ -11,6 +11,13 @@ class Node:
     Strings, booleans, functions and the attributes named in `_static()` are part of the structure.
     """
 
+    # A rebuilt node remembers which attributes were traced. JAX and Optax put booleans and labels in their
+    # place, which would otherwise change its structure. As a slot, this is not among its `vars`.
+    __slots__ = ("__dict__", "__weakref__", "_was_traced")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -24,7 +31,8 @@ class Node:
         fixed: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
             is_function = callable(value) and not isinstance(value, Node)
-            (fixed if name in self._static() or isinstance(value, str | bool) or is_function else traced)[name] = value
+            is_fixed = name in self._static() or isinstance(value, str | bool) or is_function
+            (fixed if is_fixed and name not in getattr(self, "_was_traced", ()) else traced)[name] = value
         return traced, fixed
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
@@ -33,6 +41,7 @@ class Node:
 
     @classmethod
     def _unflatten(cls, structure: tuple[Any, ...], children: Any) -> Self:
-        node = object.__new__(cls)  # __init__ checks its arguments on the host, which tracers would fail
+        node = object.__new__(cls)  # __init__ checks its arguments, and JAX may put any object in their place
         vars(node).update(zip(structure[0], children, strict=True), **dict(structure[1]))
+        object.__setattr__(node, "_was_traced", structure[0])
         return node

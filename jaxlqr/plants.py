@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._tracing import namespace
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 
@@ -22,8 +23,9 @@ def cartpole(cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0
     M = _checks.number("cart_mass", cart_mass, positive=True)
     m = _checks.number("pole_mass", pole_mass)
     length = _checks.number("length", length, positive=True)
-    rates = np.array([[0, 1, 0, 0], [0, 0, -m / M, 0], [0, 0, 0, 1], [0, 0, (M + m) / (M * length), 0]])
-    return Plant(np.eye(4) + _STEP * rates, _STEP * np.array([0, 1 / M, 0, -1 / (M * length)]), noise_cov=0.01)
+    xp = namespace(M, m, length)
+    rates = xp.array([[0, 1, 0, 0], [0, 0, -m / M, 0], [0, 0, 0, 1], [0, 0, (M + m) / (M * length), 0]])
+    return Plant(np.eye(4) + _STEP * rates, _STEP * xp.array([0, 1 / M, 0, -1 / (M * length)]), noise_cov=0.01)
 
 
 def laplacian() -> Plant:

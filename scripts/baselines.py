@@ -1,6 +1,6 @@
-"""What one would write without jaxlqr. Each only draws noise, steps under K, and sums G and Y.
+"""What one would write without jaxlqr. Unless it says more, each only draws noise, steps under K, and sums G and Y.
 
-None of them learns, checks a bound or records regret, all of which `simulate` is timed with.
+None of them checks a bound or denoises regret, both of which `simulate` is timed with.
 """
 
 import os
@@ -52,20 +52,7 @@ def batched_numpy(plant: jl.Plant, K: np.ndarray) -> Baseline:
     return run
 
 
-def plain_jax(plant: jl.Plant, K: np.ndarray) -> Baseline:
-    M, deviation, dx, du = _parts(plant)
-
-    def one(key: jax.Array, steps: int) -> tuple[jax.Array, ...]:
-        def step(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
-            x, G, Y = carry
-            e = jax.random.normal(key, (dx + du,))
-            z = jnp.concatenate([x, K @ x + e[dx:]])
-            x = M @ z + deviation * e[:dx]
-            return (x, G + jnp.outer(z, z), Y + jnp.outer(x, z)), None
-
-        start = (jnp.zeros(dx), jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
-        return jax.lax.scan(step, start, jax.random.split(key, steps))[0]
-
+def _over_seeds(one: Callable[[jax.Array, int], object]) -> Baseline:
     compiled = jax.jit(jax.vmap(one, (0, None)), static_argnums=1)
 
     def run(seeds: int, steps: int) -> object:
@@ -73,6 +60,26 @@ def plain_jax(plant: jl.Plant, K: np.ndarray) -> Baseline:
             return jax.block_until_ready(compiled(jax.random.split(jax.random.key(0), seeds), steps))
 
     return run
+
+
+def plain_jax(plant: jl.Plant, K: np.ndarray, record: bool = False) -> Baseline:
+    """With `record`, it also returns the regret after every step."""
+    M, deviation, dx, du = _parts(plant)
+
+    def one(key: jax.Array, steps: int) -> object:
+        def step(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array | None]:
+            x, G, Y = carry
+            e = jax.random.normal(key, (dx + du,))
+            z = jnp.concatenate([x, u := K @ x + e[dx:]])
+            cost = x @ plant.Q @ x + u @ plant.R @ u if record else None
+            x = M @ z + deviation * e[:dx]
+            return (x, G + jnp.outer(z, z), Y + jnp.outer(x, z)), cost
+
+        start = (jnp.zeros(dx), jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
+        sums, costs = jax.lax.scan(step, start, jax.random.split(key, steps))
+        return (sums, jnp.cumsum(costs - plant.optimal_cost)) if record else sums
+
+    return _over_seeds(one)
 
 
 def numba_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
@@ -110,3 +117,32 @@ def numba_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
             return list(pool.map(lambda s: one(np.random.Generator(np.random.SFC64(s)), M, K, steps), range(seeds)))
 
     return run
+
+
+def plain_jax_updating(plant: jl.Plant, K0: np.ndarray, prior: np.ndarray, ridge: float, variance: float) -> Baseline:
+    """A new gain at every step: a rank-one update of the inverse Gram matrix, and 30 rounds of value iteration."""
+    M, deviation, dx, du = _parts(plant)
+    Q, R = plant.Q, plant.R
+
+    def lqr(model: jax.Array) -> jax.Array:
+        A, B = model[:, :dx], model[:, dx:]
+
+        def gain(P: jax.Array) -> jax.Array:
+            return -jnp.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+
+        return gain(jax.lax.fori_loop(0, 30, lambda _, P: Q + A.T @ P @ (A + B @ gain(P)), jnp.asarray(Q)))
+
+    def one(key: jax.Array, steps: int) -> jax.Array:
+        def step(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+            x, K, inverse, Y = carry
+            e = jax.random.normal(key, (dx + du,))
+            u = K @ x + np.sqrt(variance) * e[dx:]
+            z = jnp.concatenate([x, u])
+            following, turned = M @ z + deviation * e[:dx], inverse @ z
+            inverse, Y = inverse - jnp.outer(turned, turned) / (1 + z @ turned), Y + jnp.outer(following, z)
+            return (following, lqr(Y @ inverse), inverse, Y), x @ Q @ x + u @ R @ u
+
+        start = (jnp.zeros(dx), K0, jnp.eye(dx + du) / ridge, ridge * prior)
+        return jnp.cumsum(jax.lax.scan(step, start, jax.random.split(key, steps))[1] - plant.optimal_cost)
+
+    return _over_seeds(one)

@@ -9,7 +9,7 @@ from reference import K0, assert_close
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.io.experiment import Experiment
+from jaxlqr.io.experiments.experiment import Experiment
 
 EXAMPLES = sorted((Path(__file__).parent.parent / "examples").glob("**/*.toml"))
 BASE = """

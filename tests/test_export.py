@@ -1,6 +1,6 @@
 """Everything that is compiled must also lower for a GPU."""
 
-import functools
+import dataclasses
 
 import jax
 import numpy as np
@@ -8,37 +8,50 @@ import pytest
 from reference import paper_learner
 
 import jaxlqr as jl
-from jaxlqr.engine import layout, learning, ledger, stepping
-from jaxlqr.engine.batch import stack
-from jaxlqr.engine.records import World
-from jaxlqr.engine.rollout import first_track
+from jaxlqr.core import noise, resumable
+from jaxlqr.core.state import Case
+from jaxlqr.core.stepping import layout
+from jaxlqr.core.stepping.loop import Source
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunk import program_for
+from jaxlqr.runner.options import Options
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def lower(function, *arguments, **static):
+def lower(function, *arguments):
     leaves, structure = jax.tree.flatten(arguments)
 
     def flat(*leaves):
-        return jax.tree.leaves(functools.partial(function, **static)(*structure.unflatten(leaves)))
+        return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
     text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
-    assert "lapack" not in text
-    assert "callback" not in text
+    for word in ("lapack", "callback", "xla_cpu"):
+        assert word not in text
     return text
 
 
-@pytest.mark.parametrize(("dtype", "tile"), [("float64", 256), ("float32", 256), ("float32", 4)])
-def test_engine_lowers_for_cuda(cartpole, dtype, tile):
-    world, learner = stack([World.of(cartpole)]), stack([paper_learner()])
-    track = first_track(world, learner, np.arange(tile))
-    chosen = layout.choose_layout("gpu", 4, 1, tile, dtype, "gaussian", None)
-    assert "while" in lower(stepping.advance, world, track, track.time + 100, None, layout=chosen)
-    opening = ledger.Opening.of(track)
-    lower(ledger.settle, world, track, opening)
-    data = jax.tree.map(lambda a: np.zeros(a.shape), jax.eval_shape(ledger.settle, world, track, opening).statistics)
-    given = (learner, world.Q, world.R, track.key, np.array([1, 2, 4]), None, data)
-    lower(learning.next_policies, *given, thorough=dtype == "float64")
+@pytest.mark.parametrize(
+    ("width", "options"), [(256, {"method": "leap"}), (256, {"dtype": "float32"}), (4, {"trajectory": True})]
+)
+def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
+    timeline, seeds = Timeline.of(1, 1, range(1, 200)), np.arange(width)
+    batch = Batch.of([(cartpole, paper_learner())], timeline, 0 * seeds, seeds)
+    program = program_for(batch, Options(**options), width, "gpu")
+    program = dataclasses.replace(program, method=dataclasses.replace(program.method, thorough=width == 4))
+
+    def whole(case, marks):
+        return resumable.resume(*resumable.start(case, np.array([0, 0, 1]), 100, program), marks, 0 * seeds, program)
+
+    assert "while" in lower(whole, Case(*batch.at(seeds), Source(noise.keys(seeds))), timeline.marks())
+
+
+def test_rollout_and_its_gradient_lower_for_cuda(cartpole):
+    def loss(learner):
+        return jax.vmap(lambda seed: jl.rollout(cartpole, learner, seed, method="leap").regret)(np.arange(1000)).sum()
+
+    assert "while" in lower(jax.value_and_grad(loss), paper_learner(exploration=0.1))
 
 
 @pytest.mark.parametrize("size", [3, 16])
@@ -50,6 +63,6 @@ def test_solvers_and_their_gradients_lower_for_cuda(size):
 
 
 def test_a_gpu_gets_more_work_for_each_launch():
-    assert layout.widest_tile("gpu", 4, 1) >= 100 * layout.widest_tile("cpu", 4, 1)
-    gpu, cpu = (layout.choose_layout(p, 4, 1, 256, "float32", "gaussian", None) for p in ("gpu", "cpu"))
+    assert layout.widest("gpu", 4, 1) >= 100 * layout.widest("cpu", 4, 1)
+    gpu, cpu = (layout.choose_layout(p, 4, 1, 256, layout.Stepping()) for p in ("gpu", "cpu"))
     assert gpu.block > cpu.block

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import hedged_table
 import jax
 import jax.numpy as jnp
@@ -6,10 +8,11 @@ import pytest
 from reference import K0, MANY, assert_close, fit, noise_for, paper_learner
 
 import jaxlqr as jl
-from jaxlqr.engine.records import over_runs
+from jaxlqr.core import resumable
 from jaxlqr.learners import hedged, posterior
 from jaxlqr.linalg import factor
 from jaxlqr.model.statistics import statistics_of
+from jaxlqr.runner.chunk import Chunk
 
 LUMPED = jl.plants.cartpole_basis()
 MAKERS = {
@@ -105,18 +108,23 @@ def test_thompson_draws_from_the_posterior(cartpole, x64):
     assert abs(np.cov(white.T) - np.eye(5)).max() < 4 * np.sqrt(2 / draws + 2 / 20000)
 
 
-def test_lapack_is_never_batched_on_a_cpu(x64):
+def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch):
     """Batched calls can hang XLA's thread pool, whether they are ours or a user's learner's."""
-    matrices = np.eye(3)[..., None] * np.arange(1.0, 65)
-    for function in (
-        lambda a: jax.lax.cond(a[0, 0] > 0, jnp.linalg.eigvalsh, jnp.diag, a),
-        lambda a: factor.eigh(a)[0],
-    ):
-        mapped = jax.jit(lambda stack, function=function: over_runs(function, stack))
-        calls = [line for line in mapped.lower(matrices).as_text().splitlines() if "lapack" in line]
-        assert calls
-        assert not any("64x3x3" in line for line in calls)
-        assert_close(mapped(matrices), np.tile(np.arange(1.0, 65), (3, 1)))
+
+    class Eigenvalues(jl.FixedGain):
+        def update(self, state, statistics, epoch, key):
+            theirs = jax.lax.cond(statistics.steps > 0, jnp.linalg.eigvalsh, jnp.diag, statistics.G)
+            return None, jl.Policy(self.K0, theirs[0] + factor.eigh(statistics.G)[0][0])
+
+    def lowered(self, *arguments):
+        raise InterruptedError(jax.jit(resumable.resume, static_argnums=5).lower(*arguments, self._program).as_text())
+
+    monkeypatch.setattr(Chunk, "_resume", lowered)
+    with pytest.raises(InterruptedError) as caught:
+        jl.simulate(cartpole, Eigenvalues(K0), 64, chunk_size=64)
+    calls = [line for line in str(caught.value).splitlines() if "lapack" in line]
+    assert len(calls) >= 2
+    assert not any("64x5x5" in line for line in calls)
 
 
 def test_mistakes_in_a_learner_are_named(cartpole):
@@ -127,7 +135,7 @@ def test_mistakes_in_a_learner_are_named(cartpole):
     class Nominal(jl.FixedGain):
         def __init__(self):
             super().__init__(K0)
-            self.plant = cartpole
+            self.plant = Path("plant.toml")
 
     with pytest.raises(ValueError, match="Stateless's init and update must return its state and"):
         jl.Controller(Stateless(K0))

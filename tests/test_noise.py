@@ -4,7 +4,7 @@ import pytest
 import scipy.stats
 from jax.extend.random import threefry2x32_p
 
-from jaxlqr.engine import noise
+from jaxlqr.core import noise
 
 pytestmark = pytest.mark.usefixtures("x64")
 pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5, 6))

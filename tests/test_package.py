@@ -14,7 +14,7 @@ from reference import K0
 
 import jaxlqr as jl
 from jaxlqr.cli.arguments import parser
-from jaxlqr.io import schema
+from jaxlqr.io.experiments import schema
 
 ROOT = Path(__file__).parent.parent
 

@@ -10,8 +10,9 @@ import threadpoolctl
 from reference import K0, MANY, assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
-from jaxlqr.engine import devices, noise
+from jaxlqr.core import noise
 from jaxlqr.paper import exact_bases
+from jaxlqr.runner import devices
 
 
 @pytest.mark.parametrize(("variance", "exact"), [(0.0, 4111.7), (1.0, 9075.2)])
@@ -171,13 +172,13 @@ learner = jl.CertaintyEquivalent(jl.plants.cartpole_basis(), jl.plants.initial_g
 
 def test_several_devices_agree_with_one_and_leave_settings_alone(python):
     code = """
-from jaxlqr.engine import movers
-used, call = set(), movers.Stepper._call
+from jaxlqr.runner.chunk import Chunk
+used, call = set(), Chunk._resume
 def spy(*arguments):
-    tile = call(*arguments)
-    used.update(tile.x.devices())
-    return tile
-movers.Stepper._call = spy
+    found = call(*arguments)
+    used.update(found[0].x.devices())
+    return found
+Chunk._resume = spy
 one = jl.simulate(plant, learner, 4096, epochs=2, devices=jax.devices()[:1])
 assert len(used) == 1
 every = jl.simulate(plant, learner, 4096, epochs=2)

@@ -225,6 +225,6 @@ def test_store_of_format_1_opens_and_extends(tmp_path):
     # The normals are float32, so another compiler may round them differently.
     xr.testing.assert_allclose(jl.load(tmp_path).isel(seed=slice(5)), stored, rtol=1e-4)
 
-    (tmp_path / "manifest.json").write_text('{"format": "jaxlqr store", "version": 2}')
+    (tmp_path / "manifest.json").write_text('{"format": "jaxlqr store", "version": 99}')
     with pytest.raises(ValueError, match="Upgrade"):
         jl.load(tmp_path)

@@ -9,8 +9,8 @@ import xarray as xr
 from reference import assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
-from jaxlqr.engine.options import Options
-from jaxlqr.engine.timeline import Timeline
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.options import Options
 from jaxlqr.sweeps import analysis, grid, manifest
 from jaxlqr.sweeps.job import Job
 

@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 
 from jaxlqr.diagnostics.diagnose import Diagnosis, diagnose_all
-from jaxlqr.io.experiment import Experiment
+from jaxlqr.io.experiments.experiment import Experiment
 from jaxlqr.sweeps.job import Job
 
 _AT_ONCE = 256  # points

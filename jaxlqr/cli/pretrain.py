@@ -3,7 +3,7 @@
 import argparse
 
 from jaxlqr.io.basis_file import load_basis, save_basis
-from jaxlqr.io.logs import read_log
+from jaxlqr.io.logs.read import read_log
 from jaxlqr.io.matrices import read_matrix
 from jaxlqr.pretraining.pretrain import pretrain
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.engine.devices import workers
-from jaxlqr.engine.rollout import bytes_per_run
-from jaxlqr.io.experiment import Experiment
+from jaxlqr.io.experiments.experiment import Experiment
+from jaxlqr.results.fields import bytes_per_run
+from jaxlqr.runner.devices import workers
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.store import Store
 
@@ -31,7 +31,7 @@ def _dry_run(job: Job, arguments: argparse.Namespace) -> None:
     runs, threads = plan.points * seeds, len(workers(None))
     working = max(
         # A chunk's results, their packed copy, and some dozens of (dx + du)-square matrices for each run.
-        size * 2 * bytes_per_run(plan.timeline, g.dx, g.du) + min(size, 2**15) * 400 * (g.dx + g.du) ** 2
+        size * 2 * bytes_per_run(plan.fields(g)) + min(size, 2**15) * 400 * (g.dx + g.du) ** 2
         for size, g in zip(plan.lots[0].chunk_runs, plan.groups, strict=True)
     )
     print(f"grid     {', '.join(f'{len(labels)} x {name}' for name, labels in plan.axes.items())}")

@@ -8,10 +8,10 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.diagnostics.long_run import LongRun, long_runs
-from jaxlqr.engine.batch import Point, check_point
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.basis import Basis, excitation, project
 from jaxlqr.model.plant import Plant, cost_to_go
+from jaxlqr.runner.batch import Point, check_on_host
 
 _NEGLIGIBLE = 1e-10
 _OUTCOMES = {
@@ -83,7 +83,7 @@ def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnos
     This is the limit of long epochs: sampling error can still abort a run early on. Gaussian noise
     reaches any state_bound in the end, so that counts only if it is expected within `horizon` steps.
     """
-    check_point(plant, learner, 1)
+    check_on_host(plant, learner, 1)
     return diagnose_all([(plant, learner)], _checks.integer("horizon", horizon))[0]
 
 

@@ -11,16 +11,19 @@ from jaxtyping import Float, Int
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced
 from jaxlqr.linalg import plain
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.least_squares import fit_model
+from jaxlqr.model.plant import Plant
 from jaxlqr.model.statistics import Statistics
 
 
 class Policy(NamedTuple):
     """Play u = gain x + sqrt(variance) g. A gain that is not finite aborts the run.
 
+    `variance` is one number, one for each input, or the exploration's covariance matrix.
     `model` is the learner's estimate of [A B], if it has one; it feeds `Result.estimation_error`.
     """
 
@@ -63,6 +66,9 @@ class Learner(Node):
     A run aborts, and plays u = K0 x for ever, once |x| reaches `state_bound` or the spectral norm of
     the gain reaches `gain_bound`. Numbers among the attributes are traced, so changing them compiles
     nothing; name in `static` those that set a shape.
+
+    A learner may also define `record(self, state)`, which returns a dict of named numbers or arrays. It is
+    called after each epoch's update, and its values are kept in `Result.records`.
     """
 
     static: ClassVar[tuple[str, ...]] = ()
@@ -71,7 +77,7 @@ class Learner(Node):
         self.K0 = _checks.matrix("K0", K0)
         self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
         self.gain_bound = _checks.number("gain_bound", gain_bound, positive=True, high=math.inf)
-        if (norm := np.linalg.norm(self.K0, 2)) >= self.gain_bound:
+        if not is_traced(self.K0, gain_bound) and (norm := np.linalg.norm(self.K0, 2)) >= self.gain_bound:
             raise ValueError(
                 f"K0 has norm {norm:.4g}, which already breaks gain_bound = {self.gain_bound:g}, so every run "
                 "would abort at once. Raise gain_bound."
@@ -95,6 +101,8 @@ class Learner(Node):
         def brief(value: Any) -> str:
             if isinstance(value, Basis):
                 return f"<dimension {value.dim}>"
+            if isinstance(value, Plant):
+                return f"<dx = {value.dx}, du = {value.du}>"
             if isinstance(value, np.ndarray):
                 return str(value.round(4).tolist()) if value.size <= 12 else f"<shape {value.shape}>"
             return repr(value)

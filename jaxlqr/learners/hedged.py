@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlqr import _checks
+from jaxlqr._tracing import namespace, no_derivative
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
 from jaxlqr.learners.posterior import Posterior, posterior
 from jaxlqr.learners.schedules import warm_up
@@ -22,6 +23,10 @@ _PAYBACK = 4.0  # what is learnt in an epoch is valued over this many times its 
 _DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a new gain is not played
 _BOLDNESS = 0.1  # or, if that is more, as a share of what the last gain seems to lose
 _OUTLAYS = np.concatenate([[0], np.logspace(-9, 0, 73)])  # exploration's cost to try, as a share of the cost
+_NO_DERIVATIVE = (
+    "Hedged has no derivative, since it picks its prior and its exploration from lists. Differentiate "
+    "CertaintyEquivalent, or compare Hedged's settings with jaxlqr.sweep."
+)
 
 
 class Hedged(Learner):
@@ -50,8 +55,9 @@ class Hedged(Learner):
             raise ValueError(
                 f"Hedged takes models [A B] of up to {_LARGEST} entries, and this has {basis.offset.size}."
             )
-        chosen = max(warm_up(basis, self.K0), _PROBE) if first_variance is None else first_variance
-        self.first_variance = _checks.number("first_variance", chosen)
+        if first_variance is None:
+            first_variance = namespace(basis, K0).maximum(warm_up(basis, self.K0), _PROBE)
+        self.first_variance = _checks.number("first_variance", first_variance)
 
     def init(self, epoch: Epoch) -> tuple[tuple[Statistics, Any], Policy]:
         return (no_data(self.basis.dx, self.basis.du), self.K0), Policy(self.K0, self.first_variance)
@@ -59,8 +65,9 @@ class Hedged(Learner):
     def update(
         self, state: tuple[Statistics, Array], statistics: Statistics, epoch: Epoch, key: Array
     ) -> tuple[tuple[Statistics, Array], Policy]:
-        data, last_gain = state[0].merge(statistics), state[1]
-        belief = posterior(data, jnp.asarray(self.basis.offset), frame(self.basis), self.basis.dim)
+        data, last_gain, basis = no_derivative((state[0].merge(statistics), state[1], self.basis), _NO_DERIVATIVE)
+        epoch = no_derivative(epoch, _NO_DERIVATIVE)
+        belief = posterior(data, jnp.asarray(basis.offset), frame(basis), basis.dim)
         P, K = epoch.lqr(belief.model)
         dx, length = len(P), (epoch.end - epoch.start).astype(float)
         B = belief.model[:, dx:]
@@ -80,7 +87,9 @@ class Hedged(Learner):
         variances = _OUTLAYS * cost / jnp.trace(curvature)
         losses = _losses_after(sensitivity @ root, root, belief.noise_whitener, length * variances)
         # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
-        variance = variances[jnp.argmin(_OUTLAYS * cost + _PAYBACK * losses + cost * (losses > _DOUBT * cost / 2))]
+        variance = variances[
+            jnp.argmin(_OUTLAYS * cost + _PAYBACK * losses + jnp.where(losses > _DOUBT * cost / 2, cost, 0))
+        ]
 
         if epoch._thorough:  # the estimate really has no gain: keep the last, and explore as at the start
             variance = jnp.where(
@@ -101,12 +110,12 @@ def _sensitivity(belief: Posterior, P: Array, K: Array, curvature: Array) -> Arr
     B = belief.model[:, dx:]
     loop = belief.model[:, :dx] + B @ K
     left = factor.cholesky(curvature)[1].T
-    right = factor.cholesky(plain.lyapunov(loop.T, belief.noise_cov)[0])[0].T
+    right = factor.cholesky(plain.lyapunov(loop.T, belief.noise_cov))[0].T
 
     def row(entry: Array) -> Array:
         F = left @ entry @ right
         half = B @ F @ loop.T
-        by_loop = P @ (B @ F + loop @ plain.lyapunov(loop.T, half + half.T)[0])
+        by_loop = P @ (B @ F + loop @ plain.lyapunov(loop.T, half + half.T))
         return vec(jnp.hstack([by_loop, by_loop @ K.T + P @ loop @ F.T]))
 
     return jax.vmap(row)(jnp.eye(du * dx).reshape(-1, du, dx))

@@ -4,37 +4,50 @@ import copy
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.learners.base import Epoch
+from jaxlqr.linalg.roots import safe_sqrt
 from jaxlqr.model.basis import Basis, excitation
 
 
 class Schedule(Node):
     """max(table[k] ratio^k + horizon_term / sqrt(tau[k]), floor) for epoch k from 0, which ends at tau[k].
 
-    One formula covers every schedule, so a sweep over schedules compiles once.
+    One formula covers every schedule, so a sweep over schedules compiles once. An entry of the table is one
+    variance; or, where there is no other term, one for each input or a covariance matrix.
     """
 
     def __init__(self, table: Any, ratio: float = 1.0, horizon_term: float = 0.0, floor: float = 0.0) -> None:
-        self.table = np.atleast_1d(np.asarray(table, float))
+        xp = namespace(table)
+        self.table = xp.atleast_1d(xp.asarray(table, float))
         self.ratio, self.horizon_term, self.floor = ratio, horizon_term, floor
         self.basis_factor = 1.0
 
     def __call__(self, epoch: Epoch) -> Array:
         listed = jnp.asarray(self.table)[jnp.minimum(epoch.index, len(self.table) - 1)]
-        shrinking = self.horizon_term * self.basis_factor / jnp.sqrt(epoch.end.astype(float))
-        return jnp.maximum(listed * self.ratio ** epoch.index.astype(float) + shrinking, self.floor)
+        variance = listed * self.ratio ** epoch.index.astype(float)
+        if variance.ndim:
+            return variance
+        return jnp.maximum(
+            variance + self.horizon_term * self.basis_factor / jnp.sqrt(epoch.end.astype(float)), self.floor
+        )
 
     def check(self, epochs: int) -> None:
         if 1 < len(self.table) < epochs:
             raise ValueError(f"exploration lists {len(self.table)} variances, but there are {epochs} epochs.")
 
     def __repr__(self) -> str:
+        if is_traced(self):
+            return "Schedule(traced)"
+        if self.table.ndim > 1:
+            return f"geometric({self.table[0].round(4).tolist()}, {self.ratio:.4g})"
         if self.horizon_term:
             return f"max({self.horizon_term:.4g} sqrt(dim / du / tau), {self.floor:.4g})"
         if self.ratio != 1:
@@ -47,9 +60,17 @@ def none() -> Schedule:
     return Schedule(0.0)
 
 
-def geometric(first: float = 1.0, ratio: float = 2**-0.5) -> Schedule:
-    """first * ratio^(k-1) in epoch k = 1, 2, ... The defaults are the schedule of the paper's experiments."""
-    return Schedule(_checks.number("first", first), _checks.number("ratio", ratio, positive=True, high=1))
+def geometric(first: Any = 1.0, ratio: float = 2**-0.5) -> Schedule:
+    """first * ratio^(k-1) in epoch k = 1, 2, ... The defaults are the schedule of the paper's experiments.
+
+    `first` is one variance, one for each input, or a covariance matrix. With a ratio of 1 it stays as it is.
+    """
+    ratio, given = _checks.number("ratio", ratio, positive=True, high=1), _checks.array("first", first)
+    if given.ndim == 0:
+        return Schedule(_explores(_checks.number("first", first)), ratio)
+    if given.ndim == 1:
+        return Schedule(_variances("first", given)[None], ratio)
+    return Schedule(_explores(_checks.semidefinite("first", given, len(given)))[None], ratio)
 
 
 def theorem1(distance: float = 0.0, gamma: float = 1.0, scale: float = 1.0) -> Schedule:
@@ -59,24 +80,58 @@ def theorem1(distance: float = 0.0, gamma: float = 1.0, scale: float = 1.0) -> S
     takes unit noise; for a noise covariance of s I, pass scale = s.
     """
     scale = _checks.number("scale", scale, positive=True)
-    floor = _checks.number("gamma", gamma) * math.sqrt(_checks.number("distance", distance, high=1))
+    distance = _checks.number("distance", distance, high=1)
+    floor = _checks.number("gamma", gamma) * (safe_sqrt if is_traced(distance) else math.sqrt)(distance)
     return Schedule(0.0, horizon_term=scale, floor=scale * floor)
 
 
 def as_schedule(exploration: Any, basis: Basis) -> Schedule:
-    """A schedule for this basis, from a schedule, one variance, or one variance for each epoch."""
+    """A schedule for this basis, from a schedule, one variance, one for each epoch, or a covariance matrix."""
     if isinstance(exploration, Schedule):
+        if exploration.table.shape[1:] not in ((), (basis.du,), (basis.du, basis.du)):
+            raise ValueError(f"exploration has variances for {exploration.table.shape[1]} inputs, not {basis.du}.")
         schedule = copy.copy(exploration)
         schedule.basis_factor = math.sqrt(basis.dim / basis.du)
         return schedule
     if callable(exploration) or isinstance(exploration, str):
         raise ValueError("exploration must be variances or a schedule, such as jaxlqr.exploration.geometric().")
-    variances = _checks.array("exploration", exploration)
-    if variances.ndim > 1 or not variances.size or (variances < 0).any():
-        raise ValueError("exploration must be one variance, or one for each epoch, and none may be negative.")
-    return Schedule(variances)
+    given = _checks.array("exploration", exploration)
+    if given.shape == (basis.du, basis.du):
+        return Schedule(_explores(_checks.semidefinite("exploration", given, basis.du))[None])
+    if given.ndim > 1:
+        raise ValueError(
+            f"exploration must be one variance, one for each epoch, or a {basis.du}-by-{basis.du} covariance matrix, "
+            f"but has shape {given.shape}. For one variance for each input, pass a diagonal matrix."
+        )
+    return Schedule(_variances("exploration", given))
 
 
-def warm_up(basis: Basis, K0: np.ndarray) -> float:
+def _variances(name: str, given: Any) -> Any:
+    if not given.size or (not is_traced(given) and (given < 0).any()):
+        raise ValueError(f"{name} must hold at least one variance, and none may be negative.")
+    return _explores(_checks.nan_unless(given >= 0, given)) if is_traced(given) else given
+
+
+def _explores(variances: Any) -> Any:
+    return _differentiable_unless_zero(variances) if is_traced(variances) else variances
+
+
+@jax.custom_jvp
+def _differentiable_unless_zero(variances: Array) -> Array:
+    return variances
+
+
+@_differentiable_unless_zero.defjvp
+def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    explores = (primals[0] != 0).any()
+    if not is_traced(explores) and not explores:
+        raise ValueError(
+            "Regret has no derivative with respect to an exploration of 0, since the input noise is the square root "
+            "of the variance. Start from a positive variance, and tune its logarithm."
+        )
+    return primals[0], tangents[0] * _checks.nan_unless(explores, 1.0)
+
+
+def warm_up(basis: Basis, K0: np.ndarray) -> Any:
     """The first epoch's variance for learners that later decide for themselves: 1, or 0 if K0 is enough."""
-    return float(excitation(basis, K0) < 1e-6)
+    return namespace(basis, K0).where(excitation(basis, K0) < 1e-6, 1.0, 0.0)

@@ -4,21 +4,15 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.schedules import Schedule, warm_up
-from jaxlqr.linalg.factor import eigh
+from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior
-
-
-def _root(matrix: Array) -> Array:
-    values, vectors = eigh(matrix)
-    return (vectors * jnp.sqrt(jnp.maximum(values, 0))[None]) @ vectors.T
 
 
 class ThompsonSampling(CertaintyEquivalent):
@@ -53,5 +47,5 @@ class ThompsonSampling(CertaintyEquivalent):
     def _belief(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
         # Refitting with noise added to Y is such a draw, and needs no dim-by-dim matrix for a full basis.
         data = with_prior(statistics, self.prior, self.ridge)
-        noise = _root(statistics.residual(model) / statistics.steps) @ jax.random.normal(key, model.shape)
-        return epoch.fit(self.basis, data._replace(Y=data.Y + self.scale * noise @ _root(data.G)))
+        noise = psd_root(statistics.residual(model) / statistics.steps) @ jax.random.normal(key, model.shape)
+        return epoch.fit(self.basis, data._replace(Y=data.Y + self.scale * noise @ psd_root(data.G)))

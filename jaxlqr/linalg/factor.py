@@ -1,4 +1,4 @@
-"""Factorisations that are safe under `vmap` on a CPU. Each returns a list of arrays, and has no derivative.
+"""Factorisations that are safe under `vmap` on a CPU. Only `cholesky` has a derivative.
 
 jaxlib's batched LAPACK calls hand their work to XLA's thread pool and wait for it. Once every thread
 of the pool is waiting in such a call, as when each core runs a chunk, the process hangs for good. A
@@ -14,14 +14,14 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxlqr.linalg.batching import Solver, lanewise
+from jaxlqr.linalg.kernels import equations
 
 _LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"
 
 
 def calls_lapack(jaxpr: Any) -> bool:
     """Other than through this module."""
-    inner = (part for equation in jaxpr.eqns for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns"))
-    return any(equation.primitive.name in _LAPACK.split() for equation in jaxpr.eqns) or any(map(calls_lapack, inner))
+    return any(equation.primitive.name in _LAPACK.split() for equation in equations(jaxpr))
 
 
 def one_by_one(function: Callable[..., tuple[Array, ...]]) -> Solver:
@@ -42,10 +42,24 @@ def lu_solve(a: Array, b: Array) -> tuple[Array]:
 
 
 @one_by_one
-def cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The lower factor and its inverse; NaN unless the matrix is positive definite."""
+def _cholesky(matrix: Array) -> tuple[Array, Array]:
     factor = jnp.linalg.cholesky(matrix)
     return factor, solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+@jax.custom_jvp
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor and its inverse; NaN unless the matrix is positive definite."""
+    factor, inverse = _cholesky(matrix)
+    return factor, inverse
+
+
+@cholesky.defjvp
+def _cholesky_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    factor, inverse = cholesky(*primals)
+    white = inverse @ (tangents[0] + tangents[0].T) @ inverse.T / 2
+    lower = jnp.tril(white) - jnp.diag(jnp.diag(white)) / 2
+    return (factor, inverse), (factor @ lower, -lower @ inverse)
 
 
 @one_by_one

@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxlqr.linalg.batching import Batched
 from jaxlqr.linalg.factor import lu_solve
-
-SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
+from jaxlqr.linalg.kernels import SMALL
 
 
 def transpose(a: Float[Array, "n m lanes"]) -> Float[Array, "m n lanes"]:
@@ -43,6 +43,20 @@ def _add(a: Array, b: Array) -> Array:
 def magnitude(a: Float[Array, "n m lanes"]) -> Float[Array, " lanes"]:
     """The sum of each matrix's magnitudes: it bounds its induced norms and, unlike `max`, keeps a NaN."""
     return total(abs(a), (0, 1))
+
+
+_inner = Batched(
+    lambda a, b, platform: total(a * b, (0, 1)), lambda a, _: jax.ShapeDtypeStruct((), a.dtype), "jaxlqr.inner"
+)
+
+
+@jax.custom_jvp
+def inner(a: Float[Array, "n m"], b: Float[Array, "n m"]) -> Float[Array, ""]:
+    """The sum of a * b for one problem, which under `vmap` is still taken with the batch in the lanes."""
+    return _inner(a, b)
+
+
+inner.defjvps(lambda da, _, a, b: jnp.sum(da * b), lambda db, _, a, b: jnp.sum(a * db))
 
 
 def finite(*stacks: Float[Array, "_ _ lanes"]) -> Bool[Array, " lanes"]:

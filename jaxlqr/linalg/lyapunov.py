@@ -12,6 +12,7 @@ from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import sum_powers
 from jaxlqr.linalg.lanes import finite, magnitude, product, transpose
 from jaxlqr.linalg.status import SolverStatus
+from jaxlqr.linalg.tangents import lyapunov_tangent
 
 _PASSES = 6
 
@@ -44,8 +45,8 @@ def _batched(A: Array, Q: Array) -> LyapunovSolution:
     return LyapunovSolution(P, status == SolverStatus.OK.value, status)
 
 
-@lanewise(lambda A, Q: [(A.shape, A.dtype), ((), jnp.int32)])
-def _solve(A: Array, Q: Array) -> tuple[Array, Array]:
+@lanewise(lambda A, Q: [(A.shape, A.dtype), ((), jnp.int32)], fused=True)
+def solve_lyapunov(A: Array, Q: Array) -> tuple[Array, Array]:
     eps, valid = jnp.finfo(A.dtype).eps, finite(A, Q)
     Carry = tuple[Array, Array, Array, Array, Array, Array]
 
@@ -65,28 +66,14 @@ def _solve(A: Array, Q: Array) -> tuple[Array, Array]:
     return P, jnp.where(valid, status, SolverStatus.NOT_FINITE.value).astype(jnp.int32)
 
 
-def linear_solve(A: Array, Q: Array) -> Array:
-    """The solution as a linear, transposable function of Q: the core of both solvers' derivatives."""
-    return lax.custom_linear_solve(
-        lambda P: P - A.T @ P @ A,
-        Q,
-        solve=lambda _, rhs: _solve(A, rhs)[0],
-        transpose_solve=lambda _, rhs: _solve(A.T, rhs)[0],
-    )
-
-
 @jax.custom_jvp
 def _differentiable(A: Array, Q: Array) -> tuple[Array, Array]:
-    P, status = _solve(A, Q)
+    P, status = solve_lyapunov(A, Q)
     return jnp.where(status == SolverStatus.OK.value, P, jnp.nan), status
 
 
 @_differentiable.defjvp
 def _tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     solution, status = _differentiable(*primals)
-    ok = status == SolverStatus.OK.value
-    # A failed problem is replaced by zeros, or its NaNs would reach parameters that it shares.
-    A, P, dA, dQ = (jnp.where(ok, a, 0) for a in (primals[0], solution, *tangents))
-    with jax.default_matmul_precision("highest"):
-        dP = linear_solve(A, dA.T @ P @ A + A.T @ P @ dA + dQ)
-    return (solution, status), (jnp.where(ok, dP, 0), jnp.zeros((), jax.dtypes.float0))
+    dP = lyapunov_tangent(solve_lyapunov, status == SolverStatus.OK.value, primals[0], solution, *tangents)
+    return (solution, status), (dP, jnp.zeros((), jax.dtypes.float0))

@@ -54,7 +54,7 @@ def _singular(scaled: Array, root: Array, cutoff: float) -> Array:
     values, vectors = factor.eigh(scaled)
     null, vectors = values <= cutoff, vectors / root[:, None]
     # eigh sorts the null directions first, so the leading columns of their QR factor span them.
-    span = factor.complete(vectors)[0] * null[None]
+    span = jnp.where(null[None], factor.complete(vectors)[0], 0)
     with jax.default_matmul_precision("highest"):
         vectors = vectors - span @ (span.T @ vectors)
         return (vectors * jnp.where(null, 0, 1 / values)[None]) @ vectors.T

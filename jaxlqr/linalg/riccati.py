@@ -18,8 +18,9 @@ from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.lanes import diagonal, finite, identity, magnitude, product, solve, symmetric, total, transpose
-from jaxlqr.linalg.lyapunov import linear_solve
+from jaxlqr.linalg.lyapunov import solve_lyapunov
 from jaxlqr.linalg.status import SolverStatus
+from jaxlqr.linalg.tangents import riccati_tangent
 
 _PASSES = 12
 
@@ -155,15 +156,7 @@ def _differentiable(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[A
 
 @_differentiable.defjvp
 def _tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    """The implicit function theorem. K is optimal, so its own change drops out of dP."""
-    solution = _differentiable(*primals)
-    ok = solution[2] == SolverStatus.OK.value
-    # A failed problem is replaced by zeros, or its NaNs would reach parameters that it shares.
-    A, B, _, R, _, P, K, dA, dB, dQ, dR, dS = (jnp.where(ok, a, 0) for a in (*primals, *solution[:2], *tangents))
-    with jax.default_matmul_precision("highest"):
-        loop, moved = A + B @ K, dA + dB @ K
-        half = loop.T @ P @ moved + dS @ K
-        dP = linear_solve(loop, half + half.T + dQ + K.T @ dR @ K)
-        curvature = jnp.where(ok, R + B.T @ P @ B, jnp.eye(len(R), dtype=R.dtype))
-        dK = -jnp.linalg.solve(curvature, dR @ K + dS.T + (dB.T @ P + B.T @ dP) @ loop + B.T @ P @ moved)
-    return solution, (jnp.where(ok, dP, 0), jnp.where(ok, dK, 0), jnp.zeros((), jax.dtypes.float0))
+    P, K, status = solution = _differentiable(*primals)
+    A, B, _, R, _ = primals
+    dP, dK = riccati_tangent(solve_lyapunov, status == SolverStatus.OK.value, (A, B, R, P, K), tangents)
+    return solution, (dP, dK, jnp.zeros((), jax.dtypes.float0))

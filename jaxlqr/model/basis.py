@@ -10,6 +10,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.factor import complete
 from jaxlqr.model.plant import Plant
 
@@ -53,7 +54,7 @@ class Basis(Node, Described):
             raise ValueError(f"A model [A B] has shape (dx, dx + du) with du >= 1, but this has shape {(dx, dz)}.")
         basis = object.__new__(cls)
         basis._kind = "dense" if span.ndim == 3 else "columns" if (span == span[0]).all() else "entries"
-        basis._span = _checks.frozen(np.ascontiguousarray(span))
+        basis._span = span if is_traced(span) else _checks.frozen(np.ascontiguousarray(span))
         basis.dim = len(span) if span.ndim == 3 else int(span.sum())
         basis.offset = _checks.matrix("offset", np.zeros((dx, dz)) if offset is None else offset, dx, dz)
         return basis
@@ -64,25 +65,30 @@ class Basis(Node, Described):
         given = _checks.array("matrices", matrices)
         if given.ndim != 3 or not given.size:
             raise ValueError(f"matrices must have shape (k, dx, dx + du), but has shape {given.shape}.")
-        columns = vec(given).T
-        peak = abs(columns).max(0)
-        Phi, triangle = np.linalg.qr(columns / np.where(peak > 0, peak, 1))
-        new = np.pad(np.diag(triangle), (0, len(given) - len(triangle)))
-        if (abs(new) < _INDEPENDENT).any():
+        xp, columns = namespace(given), vec(given).T
+        peak = abs(columns).max(0, keepdims=True)
+        Phi, triangle = xp.linalg.qr(columns / xp.where(peak > 0, peak, 1))
+        new = xp.pad(xp.diag(triangle), (0, len(given) - len(triangle)))
+        if is_traced(given):
+            if len(given) > len(columns):
+                raise ValueError(f"matrices are linearly dependent: {len(given)} of them have {len(columns)} entries.")
+            Phi = _checks.nan_unless((abs(new) >= _INDEPENDENT).all(), Phi)
+        elif (abs(new) < _INDEPENDENT).any():
             raise ValueError(
                 f"matrices are linearly dependent: matrices[{np.argmax(abs(new) < _INDEPENDENT)}] is zero or a "
                 "combination of those before it. Leave it out."
             )
-        return cls._of(unvec((Phi * np.sign(new)).T, given.shape[1]), offset)
+        return cls._of(unvec((Phi * xp.sign(new)[None]).T, given.shape[1]), offset)
 
     @classmethod
     def from_mask(cls, mask: Any, offset: Any = None) -> Self:
         """The entries of [A B] where `mask` is true are unknown; the others are those of `offset`."""
+        _checks.concrete("mask", mask)
         unknown = _checks.matrix("mask", mask)
         if not np.isin(unknown, (0, 1)).all() or not unknown.any():
             raise ValueError("mask must hold only true and false, and mark at least one entry as unknown.")
         if offset is not None:
-            offset = np.where(unknown, 0, _checks.matrix("offset", offset, *unknown.shape))
+            offset = namespace(offset).where(unknown > 0, 0, _checks.matrix("offset", offset, *unknown.shape))
         return cls._of(unknown.astype(bool), offset)
 
     @classmethod
@@ -96,14 +102,14 @@ class Basis(Node, Described):
         """A is given, and B, with `du` columns, is unknown."""
         A = _checks.square("A", A)
         free = np.ones((len(A), _checks.integer("du", du)))
-        return cls.from_mask(np.hstack([0 * A, free]), np.hstack([A, free]))
+        return cls.from_mask(np.hstack([np.zeros(A.shape), free]), namespace(A).hstack([A, free]))
 
     @classmethod
     def known_B(cls, B: Any) -> Self:
         """B is given, and A is unknown."""
-        B = _checks.matrix("B", B, rows=len(np.atleast_1d(_checks.array("B", B))))
+        B = _checks.matrix("B", B, rows=len(namespace(B).atleast_1d(_checks.array("B", B))))
         free = np.ones((len(B), len(B)))
-        return cls.from_mask(np.hstack([free, 0 * B]), np.hstack([free, B]))
+        return cls.from_mask(np.hstack([free, np.zeros(B.shape)]), namespace(B).hstack([free, B]))
 
     @classmethod
     def known_up_to_scale(cls, A: Any = None, B: Any = None, *, du: int | None = None) -> Self:
@@ -121,6 +127,7 @@ class Basis(Node, Described):
     @classmethod
     def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: Any = None) -> Self:
         """The `dim` directions that fit these plants' [A B] best; by default all that they span."""
+        _checks.concrete("plants", plants)
         for plant in plants:
             _checks.instance("Each of plants", plant, Plant)
         models = _checks.array("plants' [A B]", [plant.model for plant in plants])
@@ -147,6 +154,8 @@ class Basis(Node, Described):
         """The orthonormal matrices, of shape (dim, dx, dx + du)."""
         if self._kind == "dense":
             return self._span
+        if is_traced(self._span):
+            return unvec(frame(self)[:, : self.dim].T, self.dx)
         vectors = np.zeros((self.dim, self._span.size))
         vectors[np.arange(self.dim), np.flatnonzero(vec(self._span))] = 1
         return unvec(vectors, self.dx)
@@ -171,16 +180,15 @@ class Basis(Node, Described):
         keep = _checks.integer("keep", keep, 0, self.dim)
         rng = np.random.default_rng(_checks.integer("seed", seed, 0))
         if keep == self.dim or self.dim == self.offset.size:
-            if distance == 0:
+            if not is_traced(distance) and distance == 0:
                 return self
             why = "keep leaves no column to tilt" if keep == self.dim else "a full basis already spans everything"
             raise ValueError(f"This basis cannot be perturbed: {why}.")
-        Phi = self.matrix
+        xp, Phi = namespace(self, distance), self.matrix
         direction = rng.standard_normal((len(Phi), self.dim - keep))
-        U, speeds, Vt = np.linalg.svd(direction - Phi @ (Phi.T @ direction), full_matrices=False)
-        angles = speeds / speeds[0] * np.arcsin(distance)
-        tilted = (Phi[:, keep:] @ Vt.T * np.cos(angles) + U * np.sin(angles)) @ Vt
-        return self._of(unvec(np.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
+        direction = direction - Phi @ (Phi.T @ direction)
+        tilted = _geodesic(Phi[:, keep:], direction * xp.arcsin(distance) / xp.linalg.norm(direction, 2))
+        return self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
 
     def _static(self) -> tuple[str, ...]:
         return ("dim",)
@@ -192,6 +200,18 @@ class Basis(Node, Described):
         return title, [("share of each entry spanned", show_matrix(freedom.round(2))), ("offset", offset)]
 
 
+def _geodesic(start: Any, velocity: Any) -> Any:
+    """start cos(S) + velocity sin(S) / S, with S^2 = velocity'velocity and angles of at most 90 degrees.
+
+    As power series: the usual form by the SVD has no derivative where two angles are equal.
+    """
+    square = velocity.T @ velocity
+    cosine = sinc = identity = np.eye(len(square))
+    for n in range(24, 0, -2):
+        cosine, sinc = identity - square @ cosine / (n * (n - 1)), identity - square @ sinc / (n * (n + 1))
+    return start @ cosine + velocity @ sinc
+
+
 def subspace_distance(basis: Basis, other: Basis) -> float:
     """The sine of the largest principal angle; 0 if one span contains the other. Offsets play no part."""
     _checks.instance("basis", basis, Basis)
@@ -200,7 +220,9 @@ def subspace_distance(basis: Basis, other: Basis) -> float:
         raise ValueError(f"The bases describe models of shapes {basis.offset.shape} and {other.offset.shape}.")
     small, large = (b.matrix for b in sorted((basis, other), key=lambda b: b.dim))
     # From the residual: sqrt(1 - cos^2) would lose half the digits near 0.
-    return min(1.0, float(np.linalg.norm(small - large @ (large.T @ small), 2)))
+    xp = namespace(small, large)
+    distance = xp.minimum(1.0, xp.linalg.norm(small - large @ (large.T @ small), 2))
+    return distance if is_traced(distance) else float(distance)
 
 
 def project(basis: Basis, change: np.ndarray) -> np.ndarray:
@@ -210,20 +232,22 @@ def project(basis: Basis, change: np.ndarray) -> np.ndarray:
     return np.where(basis._span, change, 0)
 
 
-def excitation(basis: Basis, K: np.ndarray) -> float:
+def excitation(basis: Basis, K: np.ndarray) -> Any:
     """The smallest eigenvalue of Phi' (F F' kron I) Phi, with F = [I; K]: the paper's alpha^2."""
-    lift = np.vstack([np.eye(basis.dx), K])
+    xp = namespace(basis, K)
+    lift = xp.vstack([np.eye(basis.dx), K])
     G = lift @ lift.T
-    if basis._kind == "dense":
-        blocks = [vec(basis._span @ G) @ basis.matrix]
+    if basis._kind == "dense" or is_traced(basis._span):
+        blocks = [vec(basis.matrices @ G) @ basis.matrix]
     else:
-        blocks = [G[np.ix_(row, row)] for row in np.unique(basis._span, axis=0) if row.any()]
-    level = min(float(np.linalg.eigvalsh(block)[0]) for block in blocks)
-    return level if level > 1e-14 * np.trace(G) else 0.0
+        blocks = [G[row][:, row] for row in np.unique(basis._span, axis=0) if row.any()]
+    level = xp.array([xp.linalg.eigvalsh(block)[0] for block in blocks]).min()
+    level = xp.where(level > 1e-14 * xp.trace(G), level, 0.0)
+    return level if is_traced(level) else float(level)
 
 
 def frame(basis: Basis) -> Array:
-    """An orthogonal matrix whose first `dim` columns span the basis. Unlike `matrix`, it traces."""
+    """An orthogonal matrix whose first `dim` columns span the basis."""
     if basis._kind == "dense":
         return complete(vec(basis._span).T)[0]
     return jnp.eye(basis.offset.size)[:, jnp.argsort(~vec(basis._span))]

@@ -24,7 +24,7 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
     Y = statistics.Y - basis.offset @ G
 
     def invert(normal: Array, scale: Array) -> Array:
-        return psd_pinv(normal, scale) if thorough else plain.psd_inverse(normal, scale)[0]
+        return psd_pinv(normal, scale) if thorough else plain.psd_inverse(normal, scale)
 
     def fit_rows(unknown: Array, rows: Array) -> Array:
         normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))

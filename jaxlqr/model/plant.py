@@ -2,13 +2,20 @@
 
 import functools
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced, namespace
+from jaxlqr.linalg.lyapunov import dlyap
+from jaxlqr.linalg.riccati import dare
+from jaxlqr.linalg.roots import psd_root
 
 ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
 NOISE_KINDS = ("gaussian", "uniform", "rademacher")
@@ -53,7 +60,22 @@ def _remembered_lqr(dx: int, du: int, *data: bytes) -> tuple[np.ndarray, np.ndar
         return None
 
 
-class Plant(Described):
+class SolvedPlant(NamedTuple):
+    """A plant's numbers, and those that follow from them."""
+
+    A: Any
+    B: Any
+    Q: Any
+    R: Any
+    noise_cov: Any
+    noise_factor: Any  # the symmetric square root of noise_cov
+    x0: Any
+    P: Any
+    K: Any
+    optimal_cost: Any
+
+
+class Plant(Node, Described):
     """x[t+1] = A x[t] + B u[t] + w[t], with cost x'Qx + u'Ru and the sign convention u = K x.
 
     Q, R and `noise_cov` default to the identity, and a scalar means that multiple of it. The noise is
@@ -61,6 +83,9 @@ class Plant(Described):
     "gaussian", "uniform" or "rademacher". `x0` is the first state, zero by default.
 
     `P`, `K` and `optimal_cost` hold the Riccati solution, the optimal gain and its cost per step.
+
+    A plant is a pytree of A, B, Q, R, `noise_cov` and `x0`, and may be built from traced numbers. All else
+    is derived from those, so a derivative sees P, K and `optimal_cost` move.
 
     >>> round(Plant(A=1, B=1).optimal_cost, 6)  # the golden ratio
     1.618034
@@ -73,9 +98,6 @@ class Plant(Described):
     noise_cov: np.ndarray
     noise: str
     x0: np.ndarray
-    P: np.ndarray
-    K: np.ndarray
-    optimal_cost: float
 
     def __init__(
         self,
@@ -95,12 +117,12 @@ class Plant(Described):
         noise_cov = _checks.semidefinite("noise_cov", noise_cov, dx)
         noise = _checks.choice("noise", noise, NOISE_KINDS)
         x0 = _checks.vector("x0", np.zeros(dx) if x0 is None else x0, dx)
-        solution = lqr(A, B, Q, R)
-        if solution is None:
+        vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0)
+        if not is_traced(A, B, Q, R) and lqr(A, B, Q, R) is None:
             raise ValueError(_why_unsolvable(A, B))
-        P, K = map(_checks.frozen, solution)
-        vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0, P=P, K=K)
-        vars(self).update(optimal_cost=float(np.sum(P * noise_cov)))
+
+    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {name: getattr(self, name) for name in ARGUMENTS if name != "noise"}, {"noise": self.noise}
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Plant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
@@ -129,26 +151,71 @@ class Plant(Described):
 
     @property
     def dx(self) -> int:
-        return len(self.A)
+        return self.B.shape[-2]
 
     @property
     def du(self) -> int:
-        return self.B.shape[1]
+        return self.B.shape[-1]
 
     @property
     def model(self) -> np.ndarray:
         """[A B]."""
-        return np.hstack([self.A, self.B])
+        return namespace(self.A, self.B).concatenate([self.A, self.B], axis=-1)
 
-    def cost(self, K: Any) -> float:
-        """The long-run cost per step of u = K x; infinite if that loop is unstable."""
-        K = _checks.matrix("K", K, self.du, self.dx)
-        return self.optimal_cost + excess_cost(self, K)
+    @property
+    def P(self) -> np.ndarray:
+        return solved(self).P
+
+    @property
+    def K(self) -> np.ndarray:
+        return solved(self).K
+
+    @property
+    def optimal_cost(self) -> float:
+        return solved(self).optimal_cost
+
+    def cost(self, K: Any) -> Any:
+        """The long-run cost per step of u = K x; infinite if that loop is unstable. Leading axes are batch axes."""
+        gains = _checks.array("K", K)
+        if gains.ndim <= 2:
+            gains = _checks.matrix("K", gains, self.du, self.dx)
+        elif gains.shape[-2:] != (self.du, self.dx):
+            raise ValueError(f"K must have shape (..., {self.du}, {self.dx}), but has shape {gains.shape}.")
+        if is_traced(self, gains):
+            return _traced_cost(self, gains)
+        excess = [excess_cost(self, gain) for gain in gains.reshape(-1, self.du, self.dx)]
+        return self.optimal_cost + (np.reshape(excess, gains.shape[:-2]) if gains.ndim > 2 else excess[0])
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [(name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")]
         title = f"Plant: dx = {self.dx}, du = {self.du}, {self.noise} noise"
         return title, [*rows, ("optimal_cost", f"{self.optimal_cost:.6g}")]
+
+
+def solved(plant: Plant) -> SolvedPlant:
+    """On the host and only once, unless it is traced. P, K and the cost are NaN if no optimal gain stabilises it."""
+    if (known := vars(plant).get("_solved")) is not None:
+        return known
+    if np.ndim(plant.A) != 2:
+        raise ValueError("This is a stack of plants. Map over it with jax.vmap.")
+    xp = namespace(plant)
+    A, B, Q, R, W, x0 = (xp.asarray(a, float) for a in jax.tree.leaves(plant))
+    Q, R, W = ((a + a.T) / 2 for a in (Q, R, W))
+    if is_traced(plant):
+        P, K, ok, _ = dare(A, B, Q, R)
+        cost = _checks.nan_unless(ok, jnp.sum(jnp.where(ok, P, 0) * W))
+        return SolvedPlant(A, B, Q, R, W, psd_root(W), x0, P, K, cost)
+    P, K = map(_checks.frozen, lqr(A, B, Q, R) or (np.nan * A, np.nan * B.T))
+    values, vectors = np.linalg.eigh(W)
+    factor = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return vars(plant).setdefault("_solved", SolvedPlant(A, B, Q, R, W, factor, x0, P, K, float(np.sum(P * W))))
+
+
+def _traced_cost(plant: Plant, K: Any) -> Any:
+    A, B, Q, R, W, K = (jnp.asarray(a, float) for a in (plant.A, plant.B, plant.Q, plant.R, plant.noise_cov, K))
+    A, Q, W = (jnp.broadcast_to(a, (*K.shape[:-2], *a.shape)) for a in (A, Q, W))
+    P, stable, _ = dlyap(A + jnp.einsum("ij,...jk", B, K), Q + jnp.einsum("...ji,jk,...kl", K, R, K))
+    return jnp.where(stable, jnp.sum(jnp.where(stable[..., None, None], P, 0) * W, axis=(-2, -1)), jnp.inf)
 
 
 def cost_to_go(plant: Plant, K: np.ndarray) -> np.ndarray:
@@ -164,19 +231,16 @@ def excess_cost(plant: Plant, K: np.ndarray) -> float:
     return float(np.sum(lyapunov(loop, gap.T @ (plant.R + plant.B.T @ plant.P @ plant.B) @ gap) * plant.noise_cov))
 
 
-def noise_factor(plant: Plant) -> np.ndarray:
-    """The symmetric square root of the noise covariance."""
-    values, vectors = np.linalg.eigh(plant.noise_cov)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-
-
 def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
     if K0.shape != (plant.du, plant.dx):
         raise ValueError(f"K0 has shape {K0.shape}, but this plant needs (du, dx) = {(plant.du, plant.dx)}.")
-    if is_stable(loop := plant.A + plant.B @ K0):
+    if is_traced(plant.A, plant.B, K0):
+        return
+    A, B, K0 = (np.asarray(a, float) for a in (plant.A, plant.B, K0))
+    if is_stable(loop := A + B @ K0):
         return
     remedy = "Pass a stabilising gain, for u = K0 x."
-    if is_stable(plant.A - plant.B @ K0):
+    if is_stable(A - B @ K0):
         remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(
         f"K0 does not stabilise the plant (A + B K0 has spectral radius {spectral_radius(loop):.4g}). {remedy}"

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxlqr import exploration, plants, plotting
-from jaxlqr.engine.result import Result
-from jaxlqr.engine.simulate import simulate
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.basis import Basis
 from jaxlqr.plotting.style import legend, panels
+from jaxlqr.results.result import Result
+from jaxlqr.runner.simulate import simulate
 
 HORIZON = 131072
 EPOCH_ENDS = 1024 * 2 ** np.arange(8)

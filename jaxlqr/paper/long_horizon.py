@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.diagnose import diagnose
-from jaxlqr.engine.simulate import simulate
 from jaxlqr.paper.common import Reproduction, draw, learner, tabulate
 from jaxlqr.plotting.style import legend, panels
+from jaxlqr.runner.simulate import simulate
 
 _EPOCHS = 21
 _FITTED = slice(10, None)  # T from 2^20 on

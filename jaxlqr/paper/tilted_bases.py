@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
-from jaxlqr.engine.batch import Point
 from jaxlqr.paper.common import (
     FULLY_UNKNOWN,
     HORIZON,
@@ -23,6 +22,7 @@ from jaxlqr.paper.common import (
     run,
 )
 from jaxlqr.plotting.style import COLOURS, legend, panels, tidy
+from jaxlqr.runner.batch import Point
 from jaxlqr.sweeps.sweep import sweep
 
 DIRECTIONS = 200

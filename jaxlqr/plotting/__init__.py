@@ -2,5 +2,6 @@
 
 from jaxlqr.plotting.grids import crossing, curves, heatmap
 from jaxlqr.plotting.lines import regret
+from jaxlqr.plotting.paths import trajectory
 
-__all__ = ["crossing", "curves", "heatmap", "regret"]
+__all__ = ["crossing", "curves", "heatmap", "regret", "trajectory"]

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from jaxlqr import _checks
-from jaxlqr.engine.summary import centre_of
 from jaxlqr.plotting.lines import draw_curve
 from jaxlqr.plotting.style import COLOURS, axes_or_new, legend, literal, tidy
-from jaxlqr.sweeps.analysis import Source, as_summary, crossing_time, position, select
+from jaxlqr.results.comparisons import position, select
+from jaxlqr.results.summary import centre_of
+from jaxlqr.sweeps.analysis import Source, as_summary, crossing_time
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,9 +9,9 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
-from jaxlqr.engine.result import Result
-from jaxlqr.engine.summary import centre_of, regret_name, summary_columns
 from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, legend, literal, tidy
+from jaxlqr.results.result import Result
+from jaxlqr.results.summary import centre_of, regret_name, summary_columns
 
 _BANDS = {"quantiles": ("q20", "q80", "20% to 80% of runs"), "ci": ("ci_low", "ci_high", "95% interval of the mean")}
 

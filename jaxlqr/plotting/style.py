@@ -38,13 +38,14 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def legend(ax: Axes, title: str | None = None) -> None:
+def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
     """Handles are passed by hand, or Matplotlib would drop a label that starts with an underscore."""
     lines = [line for line in ax.lines if not str(line.get_label()).startswith(("_child", "_nolegend_"))]
     if title is None and (old := ax.get_legend()) is not None:
         title = old.get_title().get_text()
     labels = [str(line.get_label()) for line in lines]
-    ax.legend(lines, labels, title=title, fontsize=8, title_fontsize=8, alignment="left", framealpha=0.85)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
+    ax.legend(lines, labels, title=title, fontsize=8, title_fontsize=8, alignment="left", framealpha=0.85, **place)
 
 
 def save(figure: Figure, stem: Path) -> None:

@@ -91,7 +91,8 @@ def _descend(
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, at, state, value, gradient, history = carry
         extras = {"value": value, "grad": gradient, "value_fn": loss}
-        updates, state = optax.with_extra_args_support(optimizer).update(gradient, state, at, **extras)
+        with jax.numpy_dtype_promotion("standard"):  # Optax's line search mixes integer types
+            updates, state = optax.with_extra_args_support(optimizer).update(gradient, state, at, **extras)
         at = optax.apply_updates(at, updates)
         value, gradient = jax.value_and_grad(loss)(at)
         return count + 1, at, state, value, gradient, history.at[count].set(value * unit)

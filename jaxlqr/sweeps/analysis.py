@@ -1,6 +1,5 @@
-"""Summaries and comparisons over the seeds of a sweep."""
+"""Summaries and comparisons over the seeds of a sweep, from its Dataset or from its store."""
 
-import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr import _checks
-from jaxlqr.engine.summary import QUANTILES, centre_of, regret_name, summary_columns
+from jaxlqr.results.comparisons import crossing_of, difference_of, summary_of
+from jaxlqr.results.summary import QUANTILES, regret_name, summary_columns
 from jaxlqr.sweeps.dataset import MISSING, Table, load
 from jaxlqr.sweeps.store import Store
 
@@ -26,8 +25,7 @@ def summarise(
     """
     name = regret_name(denoised)
     if isinstance(data, xr.Dataset):
-        _require(data, name)
-        return _over_seeds(data[name], data["abort_time"], data["done"], confidence, quantiles).assign_attrs(of=name)
+        return summary_of(data, name, confidence, quantiles)
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"data must be a sweep's Dataset or its store's folder, but is of type {type(data).__name__}.")
     return _summarise_store(Store(data), name, confidence, quantiles)
@@ -52,43 +50,6 @@ def _summarise_store(store: Store, name: str, confidence: float, quantiles: Sequ
     return xr.Dataset(variables, plan.axes | {"time": times}, {"of": name})
 
 
-def _require(data: xr.Dataset, name: str) -> None:
-    if not isinstance(data, xr.Dataset) or {name, "abort_time", "done"} - set(data) or "seed" not in data.dims:
-        raise ValueError(f"data must be a sweep's Dataset over seeds, with {name}, abort_time and done.")
-
-
-def _over_seeds(
-    regret: xr.DataArray, abort_time: xr.DataArray, done: xr.DataArray, confidence: float, quantiles: Sequence[float]
-) -> xr.Dataset:
-    if "time" not in regret.dims:
-        return _over_seeds(regret.expand_dims("time"), abort_time, done, confidence, quantiles).squeeze("time")
-    regret = regret.transpose(..., "seed", "time")
-    like, times = regret.isel(seed=0, drop=True), regret["time"].values
-    values, aborts, present = (a.transpose(*like.dims[:-1], "seed", ...).values for a in (regret, abort_time, done))
-    rows = [
-        summary_columns(values[i][present[i]], aborts[i][present[i]], times, confidence, quantiles)
-        for i in np.ndindex(like.shape[:-1])
-    ]
-    return xr.Dataset(
-        {key: (like.dims, np.reshape([row[key] for row in rows], like.shape)) for key in rows[0]}, like.coords
-    )
-
-
-def position(data: xr.Dataset, axis: str, label: Any) -> int:
-    """Of a label, or of a number within round-off of it: np.linspace gives 0.15000000000000002 for 0.15."""
-    labels = data[_checks.choice("The axis", axis, map(str, data.dims))].values.tolist()
-    if label in labels:
-        return labels.index(label)
-    for i, each in enumerate(labels):
-        if isinstance(label, float) and isinstance(each, float) and math.isclose(each, label, rel_tol=1e-12):
-            return i
-    raise ValueError(f"The axis {axis!r} has no {label!r}. {_checks.suggestion(label, map(str, labels))}")
-
-
-def select(data: xr.Dataset, axis: str, label: Any) -> xr.Dataset:
-    return data.isel({axis: position(data, axis, label)}, drop=True)
-
-
 def paired_difference(
     data: Source,
     axis: str,
@@ -107,12 +68,7 @@ def paired_difference(
     name = regret_name(denoised)
     if isinstance(data, str | os.PathLike):
         data = load(data, variables=[name, "abort_time"])
-    _require(data, name)
-    a, b = (select(data, axis, label) for label in (first, second))
-    both = (a["abort_time"] > 0) & (b["abort_time"] > 0)
-    earlier = xr.where(both, np.minimum(a["abort_time"], b["abort_time"]), np.maximum(a["abort_time"], b["abort_time"]))
-    summary = _over_seeds(a[name] - b[name], earlier, a["done"] & b["done"], confidence, quantiles)
-    return summary.assign_attrs(of=f"{name}, {first} less {second}")
+    return difference_of(data, name, axis, first, second, confidence, quantiles)
 
 
 def as_summary(data: Source, denoised: bool) -> xr.Dataset:
@@ -127,17 +83,4 @@ def crossing_time(
     data: Source, axis: str, first: Any, second: Any, *, denoised: bool = False, statistic: str = "mean"
 ) -> xr.DataArray:
     """When the curves at two labels last change order, interpolated linearly; NaN if they never do."""
-    summary, key = as_summary(data, denoised), centre_of(statistic)
-    gap = select(summary, axis, first)[key] - select(summary, axis, second)[key]
-
-    def last_crossing(values: np.ndarray) -> float:
-        # Ties are skipped: learners that share their first epoch have not crossed when they part.
-        apart = np.isfinite(values) & (abs(values) > 1e-9 * abs(values[np.isfinite(values)]).max(initial=0))
-        times, values = gap["time"].values[apart], values[apart]
-        if not (changes := np.flatnonzero(np.diff(np.sign(values)))).size:
-            return np.nan
-        i = changes[-1]
-        return times[i] + (times[i + 1] - times[i]) * values[i] / (values[i] - values[i + 1])
-
-    found = xr.apply_ufunc(last_crossing, gap, input_core_dims=[["time"]], vectorize=True, output_dtypes=[float])
-    return found.rename("crossing_time")
+    return crossing_of(as_summary(data, denoised), axis, first, second, statistic)

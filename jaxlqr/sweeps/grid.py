@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.engine.batch import Point, check_point, shape_of
-from jaxlqr.engine.options import Options
+from jaxlqr.core.checks import check_method
+from jaxlqr.runner.batch import Point, check_on_host, refuse_traced, shape_of
+from jaxlqr.runner.options import Options
 
 Axes = dict[str, list[Any]]
 MAX_POINTS = 10**6
@@ -47,6 +48,7 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
     if not isinstance(name, str) or name in _TAKEN.split():
         hint = ' For the seed of a perturbation, try "direction".' if name == "seed" else ""
         raise ValueError(f"A grid axis cannot be called {name!r}, since results use that name.{hint}")
+    refuse_traced(list(given.values()) if isinstance(given, Mapping) else given)
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"The grid axis {name!r} must be a list of values, but is {given!r}.")
     values = list(given.values() if isinstance(given, Mapping) else given)
@@ -78,8 +80,8 @@ class Grid:
                 point = build(**{name: value for name, (_, value) in zip(axes, place, strict=True)})
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
-                check_point(*point, epochs)
-                options.check(point[0])
+                check_on_host(*point, epochs)
+                check_method(point[0], options.method)
             except Exception as error:
                 where = ", ".join(f"{name} = {label!r}" for name, (label, _) in zip(axes, place, strict=True))
                 if type(error) is ValueError:

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.engine.batch import Batch, Point, count_seeds, list_seeds
-from jaxlqr.engine.chunks import chunk_shape, even_size, run_here
-from jaxlqr.engine.devices import Tick, spread, workers
-from jaxlqr.engine.options import Options
-from jaxlqr.engine.progress import progress_bar
-from jaxlqr.engine.rollout import Outcome, bytes_per_run
-from jaxlqr.engine.timeline import Timeline
+from jaxlqr.core.decisions import has_records
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.results.fields import Outcome, bytes_per_run
+from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, outline_of
+from jaxlqr.runner.devices import Tick, spread, workers
+from jaxlqr.runner.options import Options
+from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.schedule import chunk_width, even_size, run_here
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
@@ -44,13 +45,24 @@ class Job:
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
         self.grid = Grid.of(build, grid, timeline.epochs, options)
-        groups = [Group(np.array(points), *self.grid.points[points[0]][0].B.shape) for points in self.grid.groups]
-        self.plan = Plan(self.grid.axes, timeline, groups, [])
+        self.plan = Plan(
+            self.grid.axes, timeline, [self._group(g, timeline) for g in self.grid.groups], [], options.trajectory
+        )
+        if taken := set(self.grid.axes) & {
+            word for name, field in self.plan.widest.items() for word in (name, *field.dims)
+        }:
+            raise ValueError(f"A grid axis cannot be called {min(taken)!r}, since these results use that name.")
+        _checks.fits_in_memory("One run's results", bytes_per_run(self.plan.widest), "Keep a shorter trajectory.")
         self.plan.lots.append(Lot(self.seeds, self.chunk_runs(len(self.seeds))))
+
+    def _group(self, points: list[int], timeline: Timeline) -> Group:
+        plant, learner = self.grid.points[points[0]]
+        records = outline_of(learner, timeline.epochs).records if has_records(learner) else ()
+        return Group(np.array(points), plant.dx, plant.du, records)
 
     @functools.cached_property
     def experiment(self) -> dict[str, Any]:
-        return manifest.describe(self.grid, self.plan.timeline, self.options)
+        return manifest.describe(self.grid, self.plan, self.options)
 
     def chunk_runs(self, seeds: int) -> list[int]:
         """For each group, the runs in one chunk of a lot of so many seeds."""
@@ -59,9 +71,9 @@ class Job:
 
         def size(group: Group) -> int:
             runs, sizes = seeds * len(group.points), (group.dx, group.du)
-            tile, width = chunk_shape(sizes, self.options, -(-runs // len(threads)), threads[0].platform)
-            most = min(_CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(timeline, *sizes))
-            return even_size(runs, tile, width * max(1, most // width), len(threads))
+            width = chunk_width(sizes, timeline.horizon, self.options, -(-runs // len(threads)), threads[0].platform)
+            most = min(_CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(self.plan.fields(group)))
+            return even_size(runs, width, width * max(1, most // width), len(threads))
 
         return [self._task_size or size(group) for group in self.plan.groups]
 

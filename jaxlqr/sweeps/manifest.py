@@ -15,14 +15,14 @@ import numpy as np
 
 from jaxlqr._pytree import Node
 from jaxlqr._version import __version__
-from jaxlqr.engine.noise import NOISE_VERSION
-from jaxlqr.engine.options import Options
-from jaxlqr.engine.timeline import Timeline
+from jaxlqr.core.noise import NOISE_VERSION
+from jaxlqr.core.timeline import Timeline
 from jaxlqr.model.plant import ARGUMENTS, Plant
+from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Lot, Plan
 
-FORMAT, VERSION = "jaxlqr store", 1
+FORMAT, VERSION = "jaxlqr store", 2
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -54,7 +54,7 @@ def settings(options: Options) -> dict[str, Any]:
     return {"noise_version": NOISE_VERSION, "method": options.method, "dtype": options.dtype}
 
 
-def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]:
+def describe(grid: Grid, plan: Plan, options: Options) -> dict[str, Any]:
     """All that determines a run's numbers, besides its seed."""
     plants: dict[str, int] = {}
     distinct = {id(plant): plant for plant, _ in grid.points}
@@ -63,15 +63,26 @@ def describe(grid: Grid, timeline: Timeline, options: Options) -> dict[str, Any]
     return {
         **settings(options),
         "step_budget": options.step_budget if options.method == "leap" else None,
-        "epoch_ends": timeline.ends.tolist(),
-        "times": timeline.times.tolist(),
+        "epoch_ends": plan.timeline.ends.tolist(),
+        "times": plan.timeline.times.tolist(),
         "axes": [{"name": name, "labels": labels} for name, labels in grid.axes.items()],
         "plants": [json.loads(text) for text in plants],
         "points": [
             {"plant": i, "learner": _plain(learner)} for i, (_, learner) in zip(plant_of, grid.points, strict=True)
         ],
         "groups": grid.groups,
+        "trajectory": plan.trajectory,
+        "records": [{name: list(shape) for name, shape in group.records} for group in plan.groups],
     }
+
+
+def migrated(experiment: dict[str, Any], version: int) -> dict[str, Any]:
+    """A stored description in today's form. Version 1 had neither trajectories nor records."""
+    return (
+        experiment | {"trajectory": False, "records": [{} for _ in experiment["groups"]]}
+        if version == 1
+        else experiment
+    )
 
 
 def libraries() -> dict[str, str]:
@@ -80,13 +91,14 @@ def libraries() -> dict[str, str]:
 
 
 def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
-    def group(points: list[int]) -> Group:
+    def group(points: list[int], records: dict[str, list[int]]) -> Group:
         dx, du = np.shape(experiment["plants"][experiment["points"][points[0]]["plant"]]["B"])
-        return Group(np.array(points), dx, du)
+        return Group(np.array(points), dx, du, tuple((name, tuple(shape)) for name, shape in records.items()))
 
     timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))
     axes = {axis["name"]: axis["labels"] for axis in experiment["axes"]}
-    return Plan(axes, timeline, [group(points) for points in experiment["groups"]], lots)
+    groups = [group(*given) for given in zip(experiment["groups"], experiment["records"], strict=True)]
+    return Plan(axes, timeline, groups, lots, experiment["trajectory"])
 
 
 def encode(content: Any) -> bytes:

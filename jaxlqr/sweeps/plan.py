@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.engine.rollout import bytes_per_run
-from jaxlqr.engine.timeline import Timeline
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.results.fields import Fields, bytes_per_run, fields_of
 from jaxlqr.sweeps.grid import Axes
 
 
@@ -19,6 +19,7 @@ class Group(NamedTuple):
     points: np.ndarray
     dx: int
     du: int
+    records: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and the shape of each
 
 
 class Lot(NamedTuple):
@@ -43,6 +44,7 @@ class Plan:
     timeline: Timeline
     groups: list[Group]
     lots: list[Lot]
+    trajectory: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,10 +54,18 @@ class Plan:
     def points(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def sizes(self) -> tuple[int, int]:
-        """The largest dx and du."""
-        return max(group.dx for group in self.groups), max(group.du for group in self.groups)
+    def fields(self, group: Group) -> Fields:
+        return fields_of(self.timeline, group.dx, group.du, group.records, self.trajectory)
+
+    @functools.cached_property
+    def widest(self) -> Fields:
+        """The fields of all groups, each with room for its largest shape."""
+        widest: Fields = {}
+        for name, field in (item for group in self.groups for item in self.fields(group).items()):
+            if (other := widest.get(name, field)).dims != field.dims:
+                raise ValueError(f"The learners give {name} different numbers of axes. Record them under two names.")
+            widest[name] = field._replace(shape=tuple(map(max, field.shape, other.shape)))
+        return widest
 
     @functools.cached_property
     def seeds(self) -> np.ndarray:
@@ -63,7 +73,7 @@ class Plan:
 
     def size(self, seeds: int) -> int:
         """Bytes that the results of so many seeds take in memory."""
-        return self.points * seeds * bytes_per_run(self.timeline, *self.sizes)
+        return self.points * seeds * bytes_per_run(self.widest)
 
     def chunks(self) -> Iterator[Chunk]:
         for i, lot in enumerate(self.lots):

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from jaxlqr._version import __version__
-from jaxlqr.engine.batch import Batch
-from jaxlqr.engine.chunks import run_batch
-from jaxlqr.engine.noise import NOISE_VERSION
-from jaxlqr.engine.options import Options
-from jaxlqr.engine.rollout import Outcome
+from jaxlqr.core.noise import NOISE_VERSION
+from jaxlqr.results.fields import Outcome
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.options import Options
+from jaxlqr.runner.schedule import run_batch
 from jaxlqr.sweeps.plan import Chunk
 
 

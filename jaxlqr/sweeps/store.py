@@ -17,7 +17,7 @@ import numpy as np
 
 from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import user_path, write_atomically
-from jaxlqr.engine.rollout import Outcome, bytes_per_run, fields
+from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.plan import Chunk, Lot
 
@@ -34,13 +34,16 @@ class Store:
         try:
             self.manifest = json.loads(path.read_bytes())
             kind, version = self.manifest["format"], self.manifest["version"]
-            if (kind, version) == (manifest.FORMAT, manifest.VERSION):
-                self.id, self.experiment = self.manifest["id"], self.manifest["experiment"]
+            if kind == manifest.FORMAT and version in range(1, manifest.VERSION + 1):
+                self.id, self.version = self.manifest["id"], version  # a store keeps the version that it began with
+                self.experiment = manifest.migrated(self.manifest["experiment"], version)
                 self._read_lots()
                 return
         except (ValueError, LookupError, TypeError) as error:
             raise ValueError(f"The manifest or a file of seeds in {self.folder} is damaged: {error!r}.") from None
-        raise ValueError(f"{path} is format {version} of {kind!r}; this jaxlqr reads {manifest.VERSION}. Upgrade it.")
+        raise ValueError(
+            f"{path} is format {version} of {kind!r}; this jaxlqr reads up to {manifest.VERSION}. Upgrade it."
+        )
 
     @classmethod
     def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
@@ -89,7 +92,7 @@ class Store:
     def _labels(self, chunk: Chunk) -> dict[str, np.ndarray]:
         member, seeds = self.plan.runs(chunk)
         point = self.plan.groups[chunk.group].points[member]
-        return {"version": np.array(manifest.VERSION), "store": np.array(self.id), "point": point, "seed": seeds}
+        return {"version": np.array(self.version), "store": np.array(self.id), "point": point, "seed": seeds}
 
     def write(self, chunk: Chunk, outcome: Outcome) -> None:
         self.path(chunk).parent.mkdir(exist_ok=True)
@@ -104,13 +107,13 @@ class Store:
 
     def read(self, chunk: Chunk, warn: bool = True) -> Outcome | None:
         """None if the chunk is missing, or fails its checksums, or is not the one that its name says."""
-        path, (_, dx, du), runs = self.path(chunk), self.plan.groups[chunk.group], chunk.stop - chunk.start
+        path, fields, runs = self.path(chunk), self.plan.fields(self.plan.groups[chunk.group]), chunk.stop - chunk.start
         if not path.exists():
             return None
-        shapes = {name: (runs, *shape) for name, (shape, *_) in fields(self.plan.timeline, dx, du).items()}
+        shapes = {name: (runs, *field.shape) for name, field in fields.items()}
         labels = self._labels(chunk)
         with contextlib.suppress(ValueError):
-            found = read_arrays(path, limit=2 * runs * bytes_per_run(self.plan.timeline, dx, du) + 2**16)
+            found = read_arrays(path, limit=2 * runs * bytes_per_run(fields) + 2**16)
             arrays = {name: np.asarray(found.get(name)) for name in (*labels, *shapes)}
             labelled = all(np.array_equal(arrays[name], value) for name, value in labels.items())
             if labelled and all(arrays[name].shape == shape for name, shape in shapes.items()):

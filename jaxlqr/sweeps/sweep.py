@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from jaxlqr import _checks
-from jaxlqr.engine.batch import Point
-from jaxlqr.engine.options import Options
-from jaxlqr.engine.timeline import Timeline
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.batch import Point
+from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.manifest import settings
@@ -38,10 +38,12 @@ def sweep(
     shard: tuple[int, int] | None = None,
     task_size: int | None = None,
     collect: bool = True,
+    trajectory: bool = False,
 ) -> xr.Dataset:
     """`simulate` at every point of a grid. Points of one shape run together and compile once.
 
-    Returns a Dataset over (the grid's axes, seed, time or epoch) with the fields of a `Result`.
+    Returns a Dataset over (the grid's axes, seed, time or epoch) with the fields of a `Result`. A learner's
+    record "name" is the variable `record_name`.
 
     Args:
         build: takes one keyword argument for each axis, and returns a plant and a learner.
@@ -55,7 +57,7 @@ def sweep(
     The other arguments are those of `simulate`.
     """
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
-    options = Options(method, dtype, step_budget, chunk_size, block_size, devices)
+    options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     if out is None and (shard is not None or not collect):
         raise ValueError("shard and collect=False need a store. Pass out.")
     if client is not None and (devices is not None or not hasattr(client, "nthreads")):

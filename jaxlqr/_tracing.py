@@ -1,0 +1,88 @@
+"""What code needs in order to serve both plain numbers and those that JAX is tracing."""
+
+import functools
+import operator
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy, which keeps float64 and compiles nothing, unless some number is traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def strongly_typed(tree: T) -> T:
+    """With arrays in place of Python's numbers, whose types would otherwise change from one epoch to the next."""
+
+    def convert(leaf: Any) -> Array:
+        array = jnp.asarray(leaf)
+        return jax.lax.convert_element_type(array, array.dtype) if array.weak_type else array
+
+    return jax.tree.map(convert, tree)
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` for two pytrees and one truth value. What both share passes through untouched."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def all_finite(tree: Any) -> Array:
+    return functools.reduce(operator.and_, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)))
+
+
+def no_derivative(tree: T, message: str) -> T:
+    """The same numbers, which raise this error if they are differentiated."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise NotImplementedError(message)
+
+    same = jax.custom_jvp(lambda tree: tree)
+    same.defjvp(refuse)
+    return same(tree)
+
+
+def guarded(function: Callable[..., T], sound: Callable[[T], Array], needed: bool) -> Callable[..., T]:
+    """The function, with a derivative of zero wherever its result is not `sound`.
+
+    A run that failed holds NaN or infinity. Even at a weight of zero, those would reach the gradient of
+    every parameter that it shares with other runs. Traced numbers must be passed as arguments.
+    Where no derivative can be taken, this is not `needed`, and would only slow tracing down.
+    """
+    if not needed:
+        return function
+
+    def per_run(result: T, ok: Array) -> T:
+        """Under `vmap` a result must have a batch axis wherever its derivative does. XLA removes this."""
+        return jax.tree.map(lambda a: jnp.where(ok, a, a), result)
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
+        leaves, structure = jax.tree.flatten(primals)
+        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+        def of_moving(values: dict[int, Array]) -> T:
+            return function(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        result, linear = jax.linearize(of_moving, {i: leaves[i] for i in moving})
+        gate = functools.partial(_zero_unless, ok := sound(result))
+        return per_run(result, ok), jax.tree.map(gate, linear(jax.tree.map(gate, moving)))
+
+    wrapped = jax.custom_jvp(lambda *arguments: per_run(result := function(*arguments), sound(result)))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _zero_unless(condition: Array, tangent: Any) -> Any:
+    return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(condition, tangent, 0)

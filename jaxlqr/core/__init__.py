@@ -1,0 +1,1 @@
+"""The rules of a run, as pure JAX functions. Start with algorithm.py."""

@@ -1,0 +1,63 @@
+"""Whether a plant, a learner, a seed and a method make a run. Of traced numbers only the shapes are checked."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr._tracing import is_traced
+from jaxlqr.learners.base import Learner
+from jaxlqr.model.plant import Plant, check_stabilises
+
+METHODS = ("step", "leap")
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) or np.asarray(leaf).dtype.kind in "biufc"
+
+
+def check_learner(learner: Learner, epochs: int) -> None:
+    _checks.instance("learner", learner, Learner)
+    if not hasattr(learner, "gain_bound"):
+        raise ValueError(f"{type(learner).__name__}.__init__ must call super().__init__(K0).")
+    for name, value in learner._traced_and_fixed()[0].items():
+        if not all(map(_is_numeric, jax.tree.leaves(value))):
+            raise ValueError(
+                f"{type(learner).__name__}.{name} holds something other than numbers and arrays, which JAX cannot "
+                f"trace. Keep arrays in its place, or list {name!r} in the class's `static`."
+            )
+    learner.check(epochs)
+
+
+def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
+    _checks.instance("plant", plant, Plant)
+    check_learner(learner, epochs)
+    check_stabilises(plant, learner.K0)
+
+
+def check_method(plant: Plant, method: str) -> None:
+    if _checks.choice("method", method, METHODS) != "leap":
+        return
+    if plant.noise != "gaussian":
+        raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
+    if is_traced(plant.noise_cov):
+        return
+    covariance = np.asarray(plant.noise_cov, float)
+    scale = np.sqrt(np.diag(covariance))
+    if not scale.all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-10:
+        raise ValueError('method="leap" needs a noise_cov that is not singular. Use "step".')
+
+
+def check_seed(seed: Any) -> Any:
+    """As an int64."""
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        raise ValueError("seed is a JAX random key. Pass a seed number, such as 0.")
+    if np.ndim(seed):
+        raise ValueError("seed must be one whole number, not a key or a list. For several, use jax.vmap or simulate.")
+    if not is_traced(seed):
+        return np.int64(_checks.integer("seed", seed, 0, 2**63 - 1))
+    if not jnp.issubdtype(seed.dtype, jnp.integer):
+        raise ValueError(f"seed must be a whole number, but has the type {seed.dtype}.")
+    return seed.astype(jnp.int64)

@@ -1,0 +1,131 @@
+"""Asks a learner for a policy, and says whether it may be played. `Controller` and `diagnose` ask here too."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr._tracing import strongly_typed
+from jaxlqr.core import noise
+from jaxlqr.core.status import Status, code
+from jaxlqr.learners.base import Epoch, Learner, Policy
+from jaxlqr.linalg.batching import any_run
+from jaxlqr.linalg.roots import psd_root, safe_sqrt
+from jaxlqr.model.statistics import Statistics
+
+
+class Decision(NamedTuple):
+    state: Any  # the learner's
+    policy: Policy  # of arrays; its model may be None
+    deviation: Any  # u = gain x + deviation g
+    verdict: Any  # OK, or the reason not to play this policy
+
+
+@jax.jit
+def first_decision(learner: Learner, Q: Array, R: Array, span: Array) -> Decision:
+    """`span` is the index, the start and the end of the epoch that the policy is for."""
+    return _judge(learner, learner.init(Epoch(span[0], span[1], span[2], Q, R)))
+
+
+@functools.partial(jax.jit, static_argnames="thorough")
+def next_decision(
+    learner: Learner, Q: Array, R: Array, span: Array, key: Array, state: Any, statistics: Statistics, thorough: bool
+) -> Decision:
+    """Unless `thorough`, the verdict NO_SOLUTION may only mean that the quick solvers were not enough."""
+    words = noise.words(key, span[0], noise.tags(noise.Stream.LEARNER, 1)[0])
+    with jax.threefry_partitionable(True):  # the other setting gives other draws from the same key
+        own_key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+        return _judge(
+            learner, learner.update(state, statistics, Epoch(span[0], span[1], span[2], Q, R, thorough), own_key)
+        )
+
+
+def _judge(learner: Learner, returned: Any) -> Decision:
+    state, policy = _checked(learner, returned)
+    deviation = _deviation(policy.variance, len(policy.gain))
+    usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
+    too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, policy.gain, 0) / learner.gain_bound))
+    verdict = jnp.where(usable, code(too_large, Status.GAIN_BOUND), code(True, Status.NO_SOLUTION))
+    return Decision(state, policy, deviation, verdict)
+
+
+def _checked(learner: Learner, returned: Any) -> tuple[Any, Policy]:
+    (du, dx), name = learner.K0.shape, type(learner).__name__
+    if not (isinstance(returned, tuple | list) and len(returned) == 2 and isinstance(returned[1], Policy)):
+        raise ValueError(f"{name}'s init and update must return its state and a jaxlqr.Policy.")
+    gain, variance, model = returned[1]
+    policy = Policy(
+        jnp.asarray(gain, float), jnp.asarray(variance, float), None if model is None else jnp.asarray(model, float)
+    )
+    allowed = ([(du, dx)], [(), (du,), (du, du)], [(dx, dx + du)])
+    for field, part, shapes in zip(Policy._fields, policy, allowed, strict=True):
+        if part is not None and part.shape not in shapes:
+            raise ValueError(f"{name} gave a {field} of shape {part.shape}, not {' or '.join(map(str, shapes))}.")
+    return strongly_typed((returned[0], policy))
+
+
+def _deviation(variance: Array, du: int) -> Array:
+    """D with D D' the exploration's covariance; NaN if it is not one.
+
+    For a matrix, D scales the symmetric root of the correlations, so that it does not depend on the inputs' units.
+    """
+    scales = safe_sqrt(jnp.diag(variance) if variance.ndim == 2 else jnp.broadcast_to(variance, du))
+    if variance.ndim < 2:
+        return jnp.diag(scales)
+    units = jnp.where(scales > 0, scales, 1)
+    correlations = variance / jnp.outer(units, units)
+    root = psd_root(correlations)
+    return jnp.where(abs(root @ root - correlations).max() <= 1e-8, scales[:, None] * root, jnp.nan)
+
+
+def _norm_reaches_one(matrix: Array) -> Array:
+    """Its spectral norm. That is at most its Frobenius norm, which is all that most runs need."""
+    may = jnp.sum(matrix**2) >= 1
+    if min(matrix.shape) == 1:
+        return may
+
+    def eliminate(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, reaches = carry
+        positive = rest[i, i] > 0
+        return rest - jnp.outer(rest[i], rest[i]) / jnp.where(positive, rest[i, i], jnp.inf), reaches | ~positive
+
+    def by_pivots() -> Array:
+        """The norm is below 1 if I - M M' is positive definite."""
+        small = jnp.clip(matrix, -2, 2)  # so that it can be squared
+        return lax.fori_loop(0, len(small), eliminate, (jnp.eye(len(small)) - small @ small.T, False))[1]
+
+    return lax.cond(any_run(may), by_pivots, lambda: may)
+
+
+def has_records(learner: Learner) -> bool:
+    """A learner that was written before there were records may use that name for something else."""
+    try:
+        inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
+    except (AttributeError, TypeError):
+        return False
+    return True
+
+
+def records_of(learner: Learner, state: Any) -> dict[str, Array]:
+    """As floats, so that NaN can stand for them after an abort."""
+    found = learner.record(state) if has_records(learner) else {}  # type: ignore[attr-defined]
+    name = type(learner).__name__
+    if not isinstance(found, Mapping):
+        warnings.warn(f"{name}.record does not return a dict, so nothing is recorded.", stacklevel=2)
+        return {}
+    records = {}
+    for key, value in found.items():
+        try:
+            if not (isinstance(key, str) and key.isidentifier()) or jnp.iscomplexobj(array := jnp.asarray(value)):
+                raise TypeError
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name}.record must map names such as 'log_det' to real numbers or arrays, but its {key!r} does not."
+            ) from None
+        records[key] = strongly_typed(array.astype(float))
+    return records

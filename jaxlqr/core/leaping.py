@@ -1,0 +1,161 @@
+"""Draws the sums of a whole stretch of steps at once where that is valid, and steps where it is not.
+
+With x' = Ak x + L e over N steps, the sums obey exactly
+
+    Sxx = Ak Sxx Ak' + Ak Sxe L' + L Sxe' Ak' + L See L' + x[first] x[first]' - x[end] x[end]'
+
+See is Wishart. The approximation is to draw Sxe as matrix normal and x[end] as stationary, each
+independent of the rest. Every sum keeps its exact mean, and the rest is off by about mixing time / N.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlqr._tracing import select
+from jaxlqr.core import noise
+from jaxlqr.core.stepping.forward import step
+from jaxlqr.core.stepping.layout import Stepping
+from jaxlqr.core.stepping.loop import Loop, Path, Source, Sums
+from jaxlqr.core.timeline import MAX_HORIZON
+from jaxlqr.linalg import plain
+from jaxlqr.linalg.batching import any_run
+from jaxlqr.linalg.factor import cholesky
+
+MIXING_TIMES = 128  # the shortest leap
+START_SHARE = 1 / 16  # the most that the start's transient may add to a leap's sums
+BREACH_CHANCE = 1e-9  # the most, for one leap, that the state might have reached state_bound
+_FIRST_BURST = 2048  # steps between the first two attempts to leap; each further gap is twice as long
+
+
+class Attempts(NamedTuple):
+    """When a run next tries to leap. That depends on the run alone, so its batch does not change its path."""
+
+    budget: Any  # the steps that it may still take
+    stop: Any = -1  # that it is trying to reach
+    next: Any = 0
+    burst: Any = 0
+    hopeful: Any = False  # whether a leap may be valid once the start has faded
+
+
+class Stationary(NamedTuple):
+    """The closed loop x' = Ak x + L e, and its stationary covariance: NaN if the loop is unstable."""
+
+    Ak: Array
+    L: Array
+    covariance: Array
+    root: Array
+    whitener: Array  # the inverse of the root
+
+    @classmethod
+    def of(cls, loop: Loop) -> "Stationary":
+        Ak, L = loop.A + loop.B @ loop.gain, jnp.hstack([loop.noise_factor, loop.B @ loop.deviation])
+        covariance = plain.lyapunov(Ak.T, L @ L.T)
+        return cls(Ak, L, covariance, *cholesky(covariance))
+
+
+class Approach(NamedTuple):
+    """The steps before a leap, and why they ended. If for none of these reasons, the run has paused or arrived."""
+
+    path: Path
+    attempts: Attempts
+    ready: Any  # to leap
+    breached: Any  # the state bound
+    spent: Any  # its budget
+
+
+def approach(
+    loop: Loop,
+    still: Stationary,
+    source: Source,
+    start: Path,
+    stop: Array,
+    pause: Array,
+    attempts: Attempts,
+    how: Stepping,
+) -> Approach:
+    """Step in bursts until a leap to `stop` is valid, but not past `pause`. This has no derivative."""
+    dx = len(start.x)
+    # In units in which the stationary state is white, the loop is a contraction.
+    mixing = _largest_eigenvalue(plain.lyapunov((still.whitener @ still.Ak @ still.root).T, jnp.eye(dx)))
+
+    def valid(steps: Array, distance: Array) -> Array:
+        """`distance` is the first state's squared length in white units. An unstable loop's NaN fails each test."""
+        long_enough = steps >= jnp.maximum(
+            mixing * jnp.maximum(MIXING_TIMES, distance / START_SHARE), 2 * still.L.shape[1]
+        )
+        safe = _log_breach_chance(still.covariance, distance, mixing, steps, loop.bound) <= np.log(BREACH_CHANCE)
+        return long_enough & (safe | ~loop.armed)
+
+    def going(now: Approach) -> Array:
+        return (now.path.time < pause) & ~(now.ready | now.breached | now.spent)
+
+    def burst(now: Approach) -> Approach:
+        (time, x, sums), attempts = now.path, now.attempts
+        due = going(now) & (time == attempts.next)
+        distances = jnp.array([jnp.sum((still.whitener @ x) ** 2), dx])
+        valid_now, valid_later = jax.vmap(valid, (None, 0))((stop - time).astype(float), distances) & attempts.hopeful
+        steps = jnp.minimum(jnp.minimum(stop - time, attempts.budget), attempts.burst)
+        renewed = Attempts(
+            attempts.budget, stop, time + steps, jnp.minimum(2 * attempts.burst, MAX_HORIZON), valid_later
+        )
+        attempts = select(due, renewed, attempts)
+        now = now._replace(ready=now.ready | (due & valid_now), spent=now.spent | (due & ~valid_now & (steps == 0)))
+
+        target = jnp.where(going(now), jnp.minimum(attempts.next, pause), time)
+        path = step(loop, source, time, x, target, how)
+        breached = path.time < target  # it then plays K0, under which it may be able to leap
+        attempts = attempts._replace(budget=attempts.budget - (path.time - time), hopeful=attempts.hopeful | breached)
+        return now._replace(
+            path=path._replace(sums=sums.plus(path.sums)), attempts=attempts, breached=now.breached | breached
+        )
+
+    attempts = select(attempts.stop == stop, attempts, Attempts(attempts.budget, stop, start.time, _FIRST_BURST, True))
+    no = jnp.array(False)
+    return lax.while_loop(lambda now: any_run(going(now)), burst, Approach(start, attempts, no, no, no))
+
+
+def leap(still: Stationary, key: Array, path: Path, stop: Array) -> Path:
+    """The path, continued to `stop`."""
+    Ak, L, (dx, d) = still.Ak, still.L, still.L.shape
+    count = dx * d + d * d + dx
+    words = noise.words(key, path.time, noise.tags(noise.Stream.LEAP, (count + 1) // 2))
+    draws = jnp.concatenate(noise.normals(*words))[:count].astype(float)
+    cross, square, last = jnp.split(draws, [dx * d, dx * d + d * d])
+    steps = jnp.maximum(stop - path.time, 2 * d).astype(float)  # a shorter leap is not taken, and would be NaN
+
+    xe, ee = jnp.sqrt(steps) * still.root @ cross.reshape(dx, d), _wishart(square.reshape(d, d), steps)
+    half, end = Ak @ xe @ L.T, still.root @ last
+    xx = plain.lyapunov(Ak.T, half + half.T + L @ ee @ L.T + jnp.outer(path.x, path.x) - jnp.outer(end, end))
+    return Path(stop, end, path.sums.plus(Sums(xx, xe.T, ee[:, dx:])))
+
+
+def _largest_eigenvalue(matrix: Array) -> Array:
+    """A close upper bound for a semidefinite matrix: the 4-norm of its eigenvalues."""
+    return jnp.sum((matrix @ matrix) ** 2) ** 0.25
+
+
+def _wishart(normals: Array, steps: Array) -> Array:
+    """Bartlett's decomposition, with chi-squares by Wilson and Hilferty's cube, which is off by O(1 / N^2)."""
+    degrees = steps - np.arange(len(normals), dtype=float)
+    spread = 2 / (9 * degrees)
+    chi = jnp.sqrt(degrees * (1 - spread + jnp.diag(normals) * jnp.sqrt(spread)) ** 3)
+    factor = jnp.tril(normals, -1) + jnp.diag(chi)
+    return factor @ factor.T
+
+
+def _log_breach_chance(stationary: Array, start: Array, mixing: Array, steps: Array, bound: Array) -> Array:
+    """A union bound over the steps. `start` is the first state's squared length in white units.
+
+    The state is a fading mean plus noise of covariance at most S. By Laurent and Massart's inequality,
+    that noise's squared length exceeds tr S + 2 |S|_F sqrt(s) + 2 |S|_2 s with chance under exp(-s).
+    """
+    top, frobenius = _largest_eigenvalue(stationary), jnp.linalg.norm(stationary)
+    room = jnp.maximum(bound - jnp.sqrt(top * start) * np.array([1, 1e-3]), 0)
+    spare = jnp.maximum(room**2 - jnp.trace(stationary), 0)
+    s = ((jnp.sqrt(frobenius**2 + 2 * top * spare) - frobenius) / (2 * top)) ** 2
+    fading = mixing * (jnp.log(mixing) + 14)  # steps after which the mean is under 1e-3 of its first bound
+    return jnp.logaddexp(jnp.log(fading) - s[0], jnp.log(steps) - s[1])

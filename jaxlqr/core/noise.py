@@ -1,0 +1,140 @@
+"""Counter-based noise: a run's draw depends only on its seed, the time step and the coordinate.
+
+The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds, the fewest at
+which its authors know of no statistical flaw under BigCrush. It is plain uint32 arithmetic, which
+XLA vectorises. The key is the seed. The counter holds a 44-bit position, a 2-bit stream and an
+18-bit coordinate.
+"""
+
+import enum
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt32
+
+from jaxlqr._tracing import namespace
+from jaxlqr.linalg.kernels import materialise
+
+NOISE_VERSION = 1  # raise it whenever a seed's draws change: stores made before can then not be extended
+_ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+# sin(a) / a and cos(a) in powers of a^2, within 5e-8 for |a| <= pi / 2. XLA's own are slower.
+_SINC = (0.999999996, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06)
+_COSINE = (0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05)
+# -2 log(1 + m) / m for 1 + m between sqrt(1/2) and sqrt(2), to float32's precision.
+_LOG = (
+    -1.99999995,
+    0.999999928,
+    -0.666683866,
+    0.500027044,
+    -0.399118667,
+    0.331559858,
+    -0.299548026,
+    0.285385164,
+    -0.170666261,
+)
+_ROOT_HALF = 0x3F3504F3  # the bits of sqrt(1/2)
+
+
+class Stream(enum.IntEnum):
+    PROCESS = 0
+    EXPLORATION = 1
+    LEAP = 2
+    LEARNER = 3
+
+
+def keys(seeds: Any) -> UInt32[np.ndarray | Array, "2 *runs"]:
+    """From seeds of type int64."""
+    return namespace(seeds).stack([seeds & 0xFFFFFFFF, seeds >> 32]).astype(np.uint32)
+
+
+def threefry(key0: Any, key1: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    """Two words for each counter (a, b), on NumPy or JAX arrays of uint32."""
+    schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    a, b = a + key0, b + key1
+    for r in range(_ROUNDS):
+        turn = _ROTATIONS[r % 8]
+        a = a + b
+        b = ((b << turn) | (b >> (32 - turn))) ^ a
+        if r % 4 == 3:
+            j = r // 4 + 1
+            a, b = a + schedule[j % 3], b + (schedule[(j + 1) % 3] + np.uint32(j))
+    return a, b
+
+
+def tags(stream: Stream, count: int) -> UInt32[np.ndarray, " count"]:
+    return np.arange(count, dtype=np.uint32) | np.uint32(stream << 18)
+
+
+def words(key: Any, position: Any, tag: Any, staged: bool = False) -> tuple[Any, Any]:
+    low, high = position.astype(np.uint32), (position >> 32).astype(np.uint32) << 20
+    if staged:
+        low, high = materialise((low, high))  # 64-bit lanes would halve the vector width
+    return threefry(key[0], key[1], low, high | tag)
+
+
+def normals(a: Array, b: Array) -> tuple[Array, Array]:
+    """Box-Muller in float32. The smallest uniform is 2^-33, so the tails reach 6.76 deviations."""
+    bits = lax.bitcast_convert_type((a.astype(jnp.float32) + 0.5) * 2.0**-32, jnp.int32) - _ROOT_HALF
+    m = lax.bitcast_convert_type((bits & 0x7FFFFF) + _ROOT_HALF, jnp.float32) - 1
+    radius = jnp.sqrt((bits >> 23).astype(jnp.float32) * (-2 * math.log(2)) + m * _horner(_LOG, m))
+    # 31 bits of b pick an angle in the right half-plane, and its top bit mirrors the point.
+    mirrored = lax.bitcast_convert_type(radius, jnp.uint32) ^ (b & np.uint32(1 << 31))
+    radius = lax.bitcast_convert_type(mirrored, jnp.float32)
+    angle = lax.bitcast_convert_type(b << 1, jnp.int32).astype(jnp.float32) * (math.pi * 2.0**-32)
+    square = angle * angle
+    return radius * _horner(_COSINE, square), radius * angle * _horner(_SINC, square)
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def _bounded(kind: str, word: Array) -> Array:
+    centred = lax.bitcast_convert_type(word, jnp.int32).astype(jnp.float32) + 0.5
+    return jnp.sign(centred) if kind == "rademacher" else centred * (math.sqrt(3) * 2.0**-31)
+
+
+def _in_one_kernel(a: Array, b: Array) -> tuple[Array, Array]:
+    """XLA's CPU kernels have one output, so each of a pair would rerun the work that they share.
+
+    Carried as the two halves of one complex array, they are computed once.
+    """
+    both = materialise(lax.complex(*(lax.bitcast_convert_type(v, jnp.float32) for v in (a, b))))
+    return lax.bitcast_convert_type(both.real, a.dtype), lax.bitcast_convert_type(both.imag, a.dtype)
+
+
+def pairs(
+    key: UInt32[Array, "2 runs"],
+    start: Int[Array, " runs"],
+    steps: int,
+    dx: int,
+    du: int,
+    kind: str,
+    staged: bool = False,
+) -> tuple[Float[Array, "half d runs"], Float[Array, "half d runs"]]:
+    """Unit-variance noise for the even and the odd steps from an even `start` on.
+
+    The first dx coordinates are process noise of this kind, and the other du are Gaussian exploration.
+    `staged` changes no value. It cuts the work into short kernels, which a CPU pipelines better.
+    """
+    position = (start >> 1)[None, None] + np.arange(steps // 2)[:, None, None]
+    tag = np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])[None, :, None]
+    a, b = words(key[:, None, None], position, tag, staged)
+    if staged:
+        a, b = _in_one_kernel(a, b)
+    even, odd = normals(a, b)
+    if kind != "gaussian":
+        process = np.arange(dx + du)[None, :, None] < dx
+        even, odd = jnp.where(process, _bounded(kind, a), even), jnp.where(process, _bounded(kind, b), odd)
+    return _in_one_kernel(even, odd) if staged else (even, odd)
+
+
+def interleave(even: Array, odd: Array) -> Array:
+    return jnp.stack([even, odd], axis=1).reshape(-1, *even.shape[1:])

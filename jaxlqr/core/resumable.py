@@ -1,0 +1,124 @@
+"""The epoch loop of `rollout` for many runs at once, in a form that can pause and go on.
+
+That lets a host show progress and stop in the middle of a long epoch. And since the marks come as a window of
+fixed size, other epochs need no other program. The runs' state has them on its last axis, as stepping wants.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr.core.accounts import Regrets
+from jaxlqr.core.algorithm import arrive, begin, learn, play, reprice
+from jaxlqr.core.bookkeeping import is_behind, report
+from jaxlqr.core.state import Case, EpochReport, Method, Run
+from jaxlqr.core.stepping.loop import Source
+from jaxlqr.core.timeline import Mark
+from jaxlqr.linalg.kernels import one_kernel
+
+# The work of a mark and of an update, in steps.
+_MARK_WORK = 4
+_UPDATE_WORK = 128
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """All that the loop is compiled for, besides the shapes of its arguments."""
+
+    method: Method
+    own_plants: bool  # whether the case has a first axis over the runs there, or all share one
+    own_learners: bool
+    marks: int  # the most in one window
+    epochs: int
+    work: int  # in one call, in steps
+    fused: bool  # whether the whole loop is one CPU kernel, which compiles more slowly
+
+    def over_runs(self, function: Callable[..., Any], case: Case, *arguments: Any) -> Any:
+        axes: Any = (0 if self.own_plants else None, 0 if self.own_learners else None, Source(-1, None, 0))
+        return jax.vmap(function, (Case(*axes), *[-1] * len(arguments)), -1)(case, *arguments)
+
+
+class Log(NamedTuple):
+    """The reports from a window. The first axis runs over its marks, or over the epochs that end in it."""
+
+    regrets: Regrets
+    epochs: EpochReport
+
+
+class Place(NamedTuple):
+    """How far a call has come in its window."""
+
+    mark: Any
+    epoch: Any
+    work: Any = 0
+    unsolved: Any = False  # some learner found no policy with the quick solvers, so the call must be made again
+
+
+def start(case: Case, first_epoch: Array, step_budget: Array, program: Program) -> tuple[Case, Run, Log]:
+    """The case comes back too, which is the quickest way to put its many small arrays on the device."""
+    run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), program.method), case)
+    epoch = jax.vmap(functools.partial(report, method=program.method), -1, -1)(run)
+    return case, run, Log(_blank(program.marks, run.regrets), _blank(program.epochs, epoch))
+
+
+def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: Program) -> tuple[Run, Log, Array]:
+    """Go on through the marks, until one has the time 0, the call's work is done, or the quick solvers fail.
+
+    `place` starts with the fields of a `Place`. It comes back with each run's time behind them, so that
+    the host needs to fetch only one array after each call.
+    """
+    method = program.method
+
+    def mark_at(index: Array) -> Mark:
+        return Mark.of(lax.dynamic_index_in_dim(marks, index, keepdims=False))
+
+    def unfinished(place: Place) -> Array:
+        return (mark_at(place.mark).time > 0) & (place.work < program.work) & ~place.unsolved
+
+    def to_mark(carry: tuple[Run, Regrets, Place, Array]) -> tuple[Run, Regrets, Place, Array]:
+        before, rows, place, _ = carry
+        mark = mark_at(place.mark)
+
+        def one(case: Case, run: Run) -> Run:
+            return arrive(play(case, run, mark.time, (run.time & ~1) + program.work, method), mark.time)
+
+        run = program.over_runs(one, case, before)
+        arrived = ~is_behind(run, mark.time).any()
+        steps = (
+            before.attempts.budget - run.attempts.budget if before.attempts and run.attempts else run.time - before.time
+        )
+        moved = place._replace(mark=place.mark + arrived.astype(int), work=place.work + steps.max() + _MARK_WORK)
+        return run, _write(rows, place.mark, run.regrets), moved, arrived & mark.ends_epoch
+
+    def end_epoch(run: Run, rows: EpochReport, place: Place) -> tuple[Run, EpochReport, Place]:
+        mark = mark_at(place.mark - 1)
+        run, row, unsolved = program.over_runs(lambda case, run: learn(case, run, mark, method), case, run)
+        moved = Place(place.mark, place.epoch + 1, place.work + _UPDATE_WORK, unsolved.any() & (not method.thorough))
+        return run, _write(rows, place.epoch, row), moved
+
+    def under_one_policy(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
+        run, log, place = carry
+        run, regrets, place, at_end = lax.while_loop(
+            lambda now: unfinished(now[2]) & now[0].priced.all() & ~now[3],
+            to_mark,
+            (program.over_runs(functools.partial(reprice, method=method), case, run), log.regrets, place, jnp.array(False)),
+        )
+        run, epochs, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, place)
+        return run, Log(regrets, epochs), place
+
+    loop = functools.partial(lax.while_loop, lambda now: unfinished(now[2]), under_one_policy)
+    run, log, end = (one_kernel(loop, "cpu") if program.fused else loop)((run, log, Place(*place[:2])))
+    return run, log, jnp.concatenate([jnp.stack([a.astype(int) for a in end]), run.time])
+
+
+def _blank(rows: int, row: Any) -> Any:
+    return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), row)
+
+
+def _write(rows: Any, index: Array, row: Any) -> Any:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, row)

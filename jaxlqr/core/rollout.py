@@ -1,0 +1,126 @@
+"""One run as a pure JAX function."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlqr import _checks
+from jaxlqr._tracing import is_traced, strongly_typed
+from jaxlqr.core import noise
+from jaxlqr.core.algorithm import advance, begin
+from jaxlqr.core.checks import check_method, check_point, check_seed
+from jaxlqr.core.learning import outline
+from jaxlqr.core.state import Case, Method, Report, Run, nan_for_none
+from jaxlqr.core.status import Status
+from jaxlqr.core.stepping.layout import Stepping
+from jaxlqr.core.stepping.loop import Source
+from jaxlqr.core.timeline import Mark, Timeline
+from jaxlqr.learners.base import Learner
+from jaxlqr.model.plant import Plant, solved
+
+_MANY_MARKS = 64  # beyond which a gradient keeps only each mark's state, and computes the rest again
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Rollout:
+    """The fields of a `Result` for one run, as JAX arrays without the seed axis. It is a pytree."""
+
+    seeds: Array
+    times: Array
+    epoch_ends: Array
+    regret: Array
+    denoised_regret: Array
+    gains: Array
+    estimation_error: Array
+    status: Array
+    abort_time: Array
+    leapt: Array
+    records: dict[str, Array]
+    states: Array | None = None
+    inputs: Array | None = None
+
+    @property
+    def aborted(self) -> Array:
+        return self.status != Status.OK.value
+
+
+def rollout(
+    plant: Plant,
+    learner: Learner,
+    seed: Any,
+    first_epoch: int = 1024,
+    epochs: int = 8,
+    method: str = "step",
+    *,
+    epoch_ends: Any = None,
+    checkpoints: Any = None,
+    step_budget: int = 2**20,
+    trajectory: bool = False,
+) -> Rollout:
+    """The run that `simulate` gives for this seed, for use under `jit`, `vmap` and `grad`. It needs x64.
+
+    The plant, the learner and the seed may be traced; what is wrong with a traced value becomes the
+    run's status. The other arguments are those of `simulate`, and must be plain numbers.
+
+    A derivative holds the noise fixed, and also whether and when the run aborts or leaps. So it does not
+    see that a change would make more runs abort. Once regret is not finite, its derivative is zero.
+
+    >>> from jaxlqr import FixedGain
+    >>> with jax.enable_x64(True):  # without noise, x = 1, 0.5, 0.25, ... costs 1.25 (1 + 0.25 + ...)
+    ...     run = rollout(Plant(1, 1, noise_cov=0, x0=1), FixedGain(-0.5), 0, first_epoch=100, epochs=1)
+    >>> round(run.regret.item(), 6)
+    1.666667
+    """
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise ValueError(
+            "rollout needs 64-bit numbers, since regret is a small difference of large sums. Call "
+            'jax.config.update("jax_enable_x64", True) first, or work inside `with jax.enable_x64(True):`.'
+        )
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
+    step_budget = _checks.integer("step_budget", step_budget, 0, 2**42)
+    check_point(plant, learner, timeline.epochs)
+    check_method(plant, method)
+    seed, kept = check_seed(seed), timeline.horizon * _checks.flag("trajectory", trajectory)
+    _checks.fits_in_memory("The trajectory", 8 * kept * (plant.dx + plant.du), "Use fewer epochs.")
+
+    longest = int(np.diff(timeline.times, prepend=0).max())
+    leap = method == "leap"
+    stepping = Stepping(plant.noise, stragglers=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest)
+    valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
+    learner = strongly_typed(learner)
+    case = Case(strongly_typed(solved(plant)), learner, Source(noise.keys(seed)))
+    how = Method(stepping, outline(learner, timeline.epochs), leap, kept)
+    found = _scan(case, np.array(timeline.span(0)), timeline.marks(), timeline.epoch_marks, step_budget, valid, how)
+    with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
+        found |= {name: jax.tree.map(nan_for_none, found[name]) for name in _MAY_BE_NONE if name in found}
+    return Rollout(
+        **jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.ends}), **found
+    )
+
+
+_MAY_BE_NONE = ("estimation_error", "records", "states", "inputs")
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def _scan(
+    case: Case, first_epoch: Array, marks: Array, epoch_marks: Array, step_budget: Array, valid: Array, method: Method
+) -> dict[str, Any]:
+    def to_mark(run: Run, row: Array) -> tuple[Run, Report]:
+        return advance(case, run, Mark.of(row), method)
+
+    body = jax.checkpoint(to_mark, prevent_cse=False) if len(marks) > _MANY_MARKS else to_mark
+    run, reports = lax.scan(body, begin(case, first_epoch, step_budget, valid, method), marks)
+    return {
+        "regret": reports.regrets.realised,
+        "denoised_regret": reports.regrets.denoised,
+        "status": run.status,
+        "abort_time": run.abort_time,
+        **jax.tree.map(lambda a: a[epoch_marks], reports.epoch)._asdict(),
+        **(run.trajectory._asdict() if run.trajectory else {}),
+    }

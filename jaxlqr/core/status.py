@@ -1,0 +1,56 @@
+"""What became of a run."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr._tracing import namespace
+
+
+class Status(enum.IntEnum):
+    """The first thing that went wrong in a run; `Status(result.status[i]).message` explains it."""
+
+    OK = 0
+    STATE_BOUND = 1
+    GAIN_BOUND = 2
+    NO_SOLUTION = 3
+    OVERFLOW = 4
+    STEP_BUDGET = 5
+    INVALID_INPUT = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The run went to its end.",
+    Status.STATE_BOUND: "The state reached state_bound, and the run played K0 from then on.",
+    Status.GAIN_BOUND: "A gain reached gain_bound, and the run played K0 from then on.",
+    Status.NO_SOLUTION: (
+        "The learner gave no finite policy, as when its estimate has no stabilising Riccati solution, "
+        "and the run played K0 from then on. Explore more, or lengthen the first epoch."
+    ),
+    Status.OVERFLOW: "The run overflowed, and its regret is infinite from then on. Set a state_bound.",
+    Status.STEP_BUDGET: (
+        "Leaping was not valid and the run used up its steps, so its regret is NaN from then on. Raise step_budget."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument of rollout was not valid, as when K0 does not stabilise the plant, so regret is NaN. "
+        "Build the plant and the learner from plain numbers for a message that names the cause."
+    ),
+}
+
+
+def code(happened: Any, status: Status) -> Array:
+    """This status if that has happened, and OK if not."""
+    return jnp.where(happened, np.int8(status), np.int8(Status.OK))
+
+
+def reason_for_breach(bound: Array, dtype: str) -> Array:
+    """Why |x|^2 is not below bound^2. If that square is infinite itself, only an overflow can do it."""
+    bounded = bound < float(np.sqrt(np.finfo(dtype).max))
+    return namespace(bound).where(bounded, np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))

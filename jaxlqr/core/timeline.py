@@ -1,0 +1,94 @@
+"""When epochs end and when regret is recorded."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from jaxlqr import _checks
+
+MAX_HORIZON = 2**42  # the noise counter has 44 bits
+
+
+def whole_numbers(name: str, values: Any, low: int, high: int) -> np.ndarray:
+    _checks.concrete(name, values)
+    a = np.asarray(values)
+    if a.dtype.kind == "f" and (a == np.round(a)).all() and (abs(a) <= 2**53).all():
+        a = a.astype(np.int64)
+    if a.ndim != 1 or a.dtype.kind not in "iu" or (a.size and (a.min() < low or a.max() > high)):
+        raise ValueError(f"{name} must be a list of whole numbers from {low} to {high}.")
+    return a.astype(np.int64)
+
+
+class Mark(NamedTuple):
+    """A time at which regret is recorded."""
+
+    time: Any
+    ends_epoch: Any
+    is_last: Any
+    next_epoch: Any  # its index, start and end
+
+    @classmethod
+    def of(cls, row: Any) -> "Mark":
+        """From a row of `Timeline.marks`."""
+        return cls(row[0], row[1] > 0, row[2] > 0, row[3:])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    ends: np.ndarray  # of the epochs, as the learner is told them; a replay may stop short of the last
+    times: np.ndarray
+
+    @classmethod
+    def of(
+        cls, first_epoch: int, epochs: int, epoch_ends: Any = None, checkpoints: Any = None, horizon: int | None = None
+    ) -> Self:
+        """With a `horizon`, as many epochs as reach it, and the last cut short."""
+        if epoch_ends is None:
+            first = _checks.integer("first_epoch", first_epoch, 1, MAX_HORIZON)
+            count = _checks.integer("epochs", epochs) if horizon is None else ((horizon - 1) // first).bit_length() + 1
+            if count > 43 or first << (count - 1) > MAX_HORIZON:
+                raise ValueError(
+                    f"epochs = {count} doublings of first_epoch = {first} pass the longest horizon, 2^42 steps."
+                )
+            ends = first << np.arange(count, dtype=np.int64)
+        else:
+            ends = whole_numbers("epoch_ends", epoch_ends, 1, MAX_HORIZON)
+            if not ends.size or (np.diff(ends) <= 0).any():
+                raise ValueError("epoch_ends must hold at least one time, and increase strictly.")
+            if horizon is not None and ends[-1] < horizon:
+                raise ValueError(f"epoch_ends stops at {ends[-1]}, before the {horizon} steps of noise do.")
+        horizon = int(ends[-1]) if horizon is None else horizon
+        ends = ends[: np.searchsorted(ends, horizon) + 1]
+        extra = whole_numbers("checkpoints", [] if checkpoints is None else checkpoints, 1, horizon)
+        return cls(ends, np.union1d(np.minimum(ends, horizon), extra))
+
+    @property
+    def epochs(self) -> int:
+        return len(self.ends)
+
+    @property
+    def horizon(self) -> int:
+        return int(self.times[-1])
+
+    def span(self, index: int) -> tuple[int, int, int]:
+        """An epoch's index, start and end. Each one after the last is taken to double the horizon."""
+        return index, self._end(index - 1) if index else 0, self._end(index)
+
+    def _end(self, index: int) -> int:
+        last = self.epochs - 1
+        return int(self.ends[min(index, last)]) << max(index - last, 0)
+
+    @property
+    def epoch_marks(self) -> np.ndarray:
+        """The positions in `times` at which epochs end."""
+        return np.searchsorted(self.times, np.minimum(self.ends, self.horizon))
+
+    def marks(self) -> np.ndarray:
+        """A row for each time, with the fields of a `Mark`."""
+        epoch, ends = np.searchsorted(self.ends, self.times), np.append(self.ends, self._end(self.epochs))
+        is_last = self.times == self.horizon
+        return np.stack(
+            [self.times, (self.times == ends[epoch]) | is_last, is_last, epoch + 1, ends[epoch], ends[epoch + 1]],
+            axis=1,
+        )

@@ -1,1 +1,0 @@
-"""Noise, stepping and leaping, the epoch loop, chunks over devices, and results."""

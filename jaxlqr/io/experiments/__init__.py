@@ -1,0 +1,1 @@
+"""Experiment files: a sweep written in TOML."""

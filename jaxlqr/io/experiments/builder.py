@@ -1,0 +1,148 @@
+"""Makes plants, bases and learners from the tables of an experiment file."""
+
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxlqr import _checks, exploration, plants
+from jaxlqr._files import user_path
+from jaxlqr.io.basis_file import load_basis
+from jaxlqr.io.experiments import schema
+from jaxlqr.io.experiments.schema import located
+from jaxlqr.io.matrices import read_matrix
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.fixed_gain import FixedGain
+from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.schedules import Schedule
+from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.plant import Plant
+
+_LEARNERS: dict[str, Callable[..., Learner]] = {
+    "certainty_equivalent": CertaintyEquivalent,
+    "hedged": Hedged,
+    "thompson_sampling": ThompsonSampling,
+    "fixed_gain": FixedGain,
+}
+_SCHEDULES = {name: getattr(exploration, name) for name in exploration.__all__}
+_BASES: dict[str, Callable[[Plant], Basis]] = {
+    "full": lambda plant: Basis.full(plant.dx, plant.du),
+    "known_A": lambda plant: Basis.known_A(plant.A, plant.du),
+    "known_B": lambda plant: Basis.known_B(plant.B),
+    "scale": lambda plant: Basis.known_up_to_scale(plant.A, du=plant.du),
+    "lumped": lambda _: plants.cartpole_basis("lumped"),
+    "extended": lambda _: plants.cartpole_basis("extended"),
+}
+
+
+def _keys(function: Callable[..., Any]) -> dict[str, bool]:
+    """Each parameter, and whether it is required."""
+    return {name: p.default is p.empty for name, p in inspect.signature(function).parameters.items()}
+
+
+LEARNER_KEYS = ["kind", *dict.fromkeys(key for make in _LEARNERS.values() for key in _keys(make))]
+
+
+class Builder:
+    """Files are looked for in `folder`. What several points share is read and built once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._built: dict[str, Any] = {}
+
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if (text := repr(key)) not in self._built:
+            self._built[text] = make()
+        return self._built[text]
+
+    def _file(self, name: str) -> Path:
+        return self._folder / user_path(name.replace("\\", "/"))
+
+    def _matrix(self, name: str, value: Any) -> Any:
+        """Inline numbers, a file's name, or {file = ..., variable = ...}."""
+        if not isinstance(value, str | dict):
+            return value
+        with located(name):
+            source = schema.parse(schema.MatrixFile, {"file": value} if isinstance(value, str) else value)
+            return self._once([name, value], lambda: read_matrix(self._file(source.file), name, source.variable))
+
+    def plant(self, table: dict[str, Any]) -> Plant:
+        return self._once(["plant", table], lambda: self._plant(schema.parse(schema.PlantSection, table)))
+
+    def _plant(self, section: schema.PlantSection) -> Plant:
+        given = section.model_dump(exclude_none=True)
+        physical = {key: given.pop(key) for key in _keys(plants.cartpole) if key in given}
+        name = given.pop("name", None)
+        given = {key: value if key == "noise" else self._matrix(key, value) for key, value in given.items()}
+        for key in ("Q", "R", "noise_cov"):
+            if getattr(given.get(key), "size", 0) == 1:  # a file cannot hold a bare scalar
+                given[key] = given[key].item()
+        if name is not None:
+            _checks.choice("name", name, plants.BENCHMARKS)
+        if physical and name != "cartpole":
+            raise ValueError(f'{min(physical)} belongs to name = "cartpole" only.')
+        if name is not None:
+            return plants.BENCHMARKS[name](**physical).replace(**given)
+        if not {"A", "B"} <= set(given):
+            raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(plants.BENCHMARKS)}.")
+        return Plant(**given)
+
+    def _basis(self, value: Any, plant: Plant) -> Basis:
+        section = schema.parse(schema.BasisSection, value if isinstance(value, dict) else {"name": value})
+        if sum(getattr(section, key) is not None for key in ("name", "file", "matrices", "mask")) != 1:
+            raise ValueError("give exactly one of name, file, matrices and mask.")
+        if section.offset is not None and section.matrices is None and section.mask is None:
+            raise ValueError("offset goes with matrices or mask only.")
+        if section.name is not None:
+            if re.search(r"\.\w", section.name):
+                raise ValueError(f'for a saved basis, write basis = {{file = "{section.name}"}}.')
+            basis = _BASES[_checks.choice("name", section.name, _BASES)](plant)
+        elif section.file is not None:
+            basis = load_basis(self._file(section.file))
+        else:
+            make, key = (Basis.from_mask, "mask") if section.matrices is None else (Basis.from_matrices, "matrices")
+            basis = make(self._matrix(key, getattr(section, key)), self._matrix("offset", section.offset))
+        if (basis.dx, basis.du) != (plant.dx, plant.du):
+            raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
+        if section.distance is None:
+            if {"direction", "keep"} & section.model_fields_set:
+                raise ValueError("direction and keep need a distance.")
+            return basis
+        return basis.perturb(section.distance, _checks.integer("direction", section.direction, 0), section.keep)
+
+    def learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, benchmark: str | None) -> Learner:
+        """From its own table, and those keys of the shared one that it takes."""
+        kind = own.pop("kind", shared.get("kind", "certainty_equivalent"))
+        make = _LEARNERS[_checks.choice("kind", kind, _LEARNERS)]
+        keys = _keys(make)
+        schema.check_keys(own, [*keys, "kind"])
+        given = {key: value for key, value in shared.items() if key in keys} | own
+        if given.get("K0") == "optimal":
+            given["K0"] = plant.K
+        elif "K0" not in given and benchmark is not None:
+            given["K0"] = self._once(["K0", benchmark], lambda: plants.initial_gain(benchmark))
+        if missing := [key for key, required in keys.items() if required and key not in given]:
+            raise ValueError(f"{missing[0]!r} is missing.")
+        for key, value in given.items():
+            if key in ("K0", "prior"):
+                given[key] = self._matrix(key, value)
+            elif key == "basis":
+                with located(key):
+                    given[key] = self._once([id(plant), value], lambda: self._basis(given["basis"], plant))
+            elif key == "exploration" and isinstance(value, str | dict):
+                with located(key):
+                    given[key] = _schedule({"schedule": value} if isinstance(value, str) else value)
+        if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
+            given["K0"] = given["K0"].T  # one number on each line
+        return make(**given)
+
+
+def _schedule(table: dict[str, Any]) -> Schedule:
+    if "schedule" not in table:
+        schema.check_keys(table, ["schedule", *(key for make in _SCHEDULES.values() for key in _keys(make))])
+    make = _SCHEDULES[_checks.choice("schedule", table.get("schedule"), _SCHEDULES)]
+    schema.check_keys(table, ["schedule", *_keys(make)])
+    return make(**{key: value for key, value in table.items() if key != "schedule"})

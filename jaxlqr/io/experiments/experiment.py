@@ -1,0 +1,97 @@
+"""Turns an experiment file into a sweep; docs/experiments.md describes the keys."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxlqr import _checks
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.io.experiments import schema
+from jaxlqr.io.experiments.builder import LEARNER_KEYS, Builder
+from jaxlqr.io.experiments.schema import located
+from jaxlqr.io.text import read_text
+from jaxlqr.runner.batch import Point
+from jaxlqr.runner.options import Options
+from jaxlqr.sweeps.job import Job
+
+_FILE_LIMIT = 2**24
+_QUOTED_OR_SPACE = r"""'[^'\n]*'|"(?:[^"\\\n]|\\.)*"|(\u00a0)"""
+
+
+def _filled(value: Any, look_up: Callable[[str], Any]) -> Any:
+    """A copy in which each "$name" is replaced by what that name stands for."""
+    if isinstance(value, dict):
+        return {key: _filled(part, look_up) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_filled(part, look_up) for part in value]
+    return look_up(value[1:]) if isinstance(value, str) and value.startswith("$") else value
+
+
+def _syntax_error(error: Exception, text: str) -> ValueError:
+    """With the line itself, and the remedy for the slips that a word processor or a Windows path brings."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    hint = " Write paths with / and not a backslash." if "\\" in line else ""
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        hint = " Use straight quotes."
+    return ValueError(f"not valid TOML: {error}, in {line[:60]!r}.{hint}")
+
+
+def _parse(text: str) -> schema.File:
+    # Text pasted from a web page has no-break spaces, which TOML allows only within quotes.
+    text = re.sub(_QUOTED_OR_SPACE, lambda found: " " if found[1] else found[0], text)
+    try:
+        content = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise _syntax_error(error, text) from None
+    if isinstance(version := content.get("version"), int) and version != schema.VERSION:
+        raise ValueError(f"version is {version}, and this jaxlqr reads version {schema.VERSION}.")
+    return schema.parse(schema.File, content)
+
+
+def _check_axes(file: schema.File) -> None:
+    if not file.learners or "learner" in file.grid:
+        raise ValueError("learners: give each a table, such as [learners.mine]. They form an axis of their own.")
+    used: set[str] = set()
+    _filled([file.plant, file.learners, file.all_learners], used.add)
+    if unknown := sorted(used - set(file.grid)):
+        hint = f" {_checks.suggestion(unknown[0], file.grid)}" if file.grid else ""
+        raise ValueError(f'"${unknown[0]}" names no axis of [grid].{hint}')
+    if unused := sorted(set(file.grid) - used):
+        raise ValueError(f'grid.{unused[0]} is not used. Write "${unused[0]}" where its values belong.')
+
+
+class Experiment:
+    """A value "$name" anywhere in the plant or a learner stands for the grid axis of that name."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.text = path, read_text(path, limit=_FILE_LIMIT, warn=True)
+        self._builder = Builder(path.parent)
+        with located(path):
+            self.file = _parse(self.text)
+            with located("run"):
+                self.run = schema.parse(schema.Run, self.file.run)
+            with located("all_learners"):
+                schema.check_keys(self.file.all_learners, LEARNER_KEYS)
+            _check_axes(self.file)
+
+    def job(self, seeds: int | None = None) -> Job:
+        run = self.run
+        with located(self.path):
+            with located("run"):
+                timeline = Timeline.of(run.first_epoch, run.epochs, run.epoch_ends, run.checkpoints)
+                options = Options(
+                    run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size, None, run.trajectory
+                )
+            grid = {"learner": list(self.file.learners), **self.file.grid}
+            return Job(lambda **at: self._point(at), grid, seeds or run.seeds, timeline, options, run.task_size)
+
+    def _point(self, at: dict[str, Any]) -> Point:
+        tables = [self.file.plant, self.file.learners[at["learner"]], self.file.all_learners]
+        table, own, shared = _filled(tables, at.__getitem__)
+        with located("plant"):
+            plant = self._builder.plant(table)
+        with located(f"learners.{at['learner']}"):
+            return plant, self._builder.learner(own, shared, plant, table.get("name"))

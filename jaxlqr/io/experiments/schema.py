@@ -1,0 +1,104 @@
+"""The keys of an experiment file, and plain messages for mistakes in them."""
+
+import contextlib
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, TypeVar
+
+import pydantic
+
+from jaxlqr import _checks
+
+VERSION = 1
+
+
+class Section(pydantic.BaseModel):
+    """Values typed Any are checked by the constructor that they are passed to."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True)
+
+
+class File(Section):
+    version: int = VERSION
+    plant: dict[str, Any]
+    learners: dict[str, dict[str, Any]]
+    all_learners: dict[str, Any] = {}
+    grid: dict[str, list[Any]] = {}
+    run: dict[str, Any] = {}
+
+
+class Run(Section):
+    seeds: Any = 1000
+    first_epoch: Any = 1024
+    epochs: Any = 8
+    epoch_ends: Any = None
+    checkpoints: Any = None
+    method: str = "step"
+    dtype: str = "float64"
+    step_budget: Any = 2**20
+    chunk_size: Any = None
+    block_size: Any = None
+    task_size: Any = None
+    trajectory: Any = False
+
+
+class PlantSection(Section):
+    name: str | None = None
+    cart_mass: Any = None
+    pole_mass: Any = None
+    length: Any = None
+    A: Any = None
+    B: Any = None
+    Q: Any = None
+    R: Any = None
+    noise_cov: Any = None
+    noise: Any = None
+    x0: Any = None
+
+
+class BasisSection(Section):
+    name: str | None = None
+    file: str | None = None
+    matrices: Any = None
+    mask: Any = None
+    offset: Any = None
+    distance: Any = None
+    direction: Any = 0
+    keep: Any = 0
+
+
+class MatrixFile(Section):
+    file: str
+    variable: str | None = None
+
+
+S = TypeVar("S", bound=Section)
+_KINDS = {"dict_type": "a table", "list_type": "a list", "string_type": "text in quotes", "int_type": "a whole number"}
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the file or key at which an error arose before its message."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+    except OSError as error:
+        raise ValueError(f"{place}: {error.filename}: {error.strerror}.") from None
+
+
+def check_keys(given: Iterable[str], valid: Collection[str]) -> None:
+    for key in given:
+        if key not in valid:
+            raise ValueError(f"unknown key {key!r}. {_checks.suggestion(key, valid)}")
+
+
+def parse(section: type[S], content: dict[str, Any]) -> S:
+    check_keys(content, section.model_fields)  # first, since a misspelt key also makes the right one missing
+    try:
+        return section.model_validate(content)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+    key = ".".join(map(str, first["loc"]))
+    if first["type"] == "missing":
+        raise ValueError(f"{key!r} is missing.")
+    raise ValueError(f"{key!r} must be {_KINDS.get(first['type'], first['msg'])}, but is {first['input']!r}.")

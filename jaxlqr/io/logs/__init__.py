@@ -1,0 +1,1 @@
+"""Reads the logs of real systems, for pre-training."""

@@ -1,0 +1,74 @@
+"""Two ways to tell XLA's CPU compiler where its kernels end. Neither changes a result, and both survive a user's `jit`.
+
+They mark a call with attributes that XLA itself uses for small loops. A version that does not know them ignores them.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
+# What is known to compile inside one kernel. Our own solvers call LAPACK unless their matrices are small.
+_PLAIN = """abs add and broadcast_in_dim concatenate cond convert_element_type cos custom_jvp_call div dot_general
+dynamic_slice eq exp gather ge gt integer_pow iota is_finite jaxlqr_any_run jit le log log1p lt max min mul ne neg
+not or pad platform_index pow random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum reshape rsqrt scan
+select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+stop_gradient sub tanh transpose while xor"""
+_SOLVERS = "jaxlqr_linalg_plain_"
+
+
+def _marked_call(function: Callable[..., T], **attributes: str) -> Callable[..., T]:
+    def call(*arguments: Any) -> T:
+        (first, *rest), structure = jax.tree.flatten(jax.jit(lambda *given: function(*given))(*arguments))
+        return jax.tree.unflatten(structure, [set_xla_metadata(first, inlineable="false", **attributes), *rest])
+
+    return call
+
+
+def materialise(value: T, platform: str = "cpu") -> T:
+    """The same value, computed once. XLA would otherwise repeat the work inside each kernel that uses it.
+
+    On a CPU, JAX 0.10 drops an optimisation barrier too early, which makes stepping eight times slower.
+    """
+    return _marked_call(lambda same: same)(value) if platform == "cpu" else jax.lax.optimization_barrier(value)
+
+
+def one_kernel(function: Callable[..., T], platform: str) -> Callable[..., T]:
+    """With its loops. To launch each small operation on its own takes several times as long as its arithmetic.
+
+    The function must call no library: no LAPACK, sort or scatter. XLA also hands sums and matrix products to
+    one, unless it is told not to: so use `lanes.total`, or see runner/compiling.py.
+    """
+
+    def fused(*arguments: Any) -> T:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+        def body(given: Any) -> T:
+            # XLA 0.10 aborts the process if it finds that such a kernel has an argument that nothing uses.
+            # So all of them, with what the function closes over, pass through a call that it cannot remove.
+            constants, leaves = materialise(given)
+            return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
+
+        return _marked_call(body, xla_cpu_small_call="true")((traced.consts, jax.tree.leaves(arguments)))
+
+    return fused if platform == "cpu" else function
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """With those inside its loops and calls."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for part in jax.tree.leaves(equation.params):
+            yield from equations(part) if hasattr(part, "eqns") else ()
+
+
+def fits_one_kernel(jaxpr: Any) -> bool:
+    def fits(equation: Any) -> bool:
+        if equation.primitive.name.startswith(_SOLVERS):
+            return all(n <= SMALL for given in equation.invars for n in given.aval.shape)
+        return equation.primitive.name in _PLAIN.split()
+
+    return all(map(fits, equations(jaxpr)))

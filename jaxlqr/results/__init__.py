@@ -1,0 +1,1 @@
+"""What runs return, and the statistics of it. It knows nothing of how runs are made."""

@@ -1,0 +1,53 @@
+"""The arrays that runs return: their shapes, their types, and what stands for "none"."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlqr.core.status import Status
+from jaxlqr.core.timeline import Timeline
+
+Outcome = dict[str, np.ndarray]  # an array for each field, with the runs first
+RECORD = "record_"  # comes before the name of each of a learner's records
+
+
+class Field(NamedTuple):
+    shape: tuple[int, ...]  # for one run
+    dims: tuple[str, ...]
+    dtype: Any = np.float64
+    none: Any = np.nan
+
+
+Fields = dict[str, Field]
+
+
+def fields_of(
+    timeline: Timeline, dx: int, du: int, records: Iterable[tuple[str, Iterable[int]]] = (), trajectory: bool = False
+) -> Fields:
+    times, epochs, steps = len(timeline.times), timeline.epochs, timeline.horizon
+    fields = {
+        "regret": Field((times,), ("time",)),
+        "denoised_regret": Field((times,), ("time",)),
+        "gains": Field((epochs, du, dx), ("epoch", "input", "state")),
+        "estimation_error": Field((epochs,), ("epoch",)),
+        "leapt": Field((epochs,), ("epoch",), np.bool_, False),
+        "status": Field((), (), np.int8, Status.OK),
+        "abort_time": Field((), (), np.int64, -1),
+    }
+    for name, shape in records:
+        axes = (f"{RECORD}{name}:{i}" for i, _ in enumerate(shape))
+        fields[RECORD + name] = Field((epochs, *shape), ("epoch", *axes))
+    if trajectory:
+        fields |= {"states": Field((steps + 1, dx), ("step", "state")), "inputs": Field((steps, du), ("step", "input"))}
+    return fields
+
+
+def blank_outcome(runs: int, fields: Fields) -> Outcome:
+    return {name: np.full((runs, *field.shape), field.none, field.dtype) for name, field in fields.items()}
+
+
+def bytes_per_run(fields: Fields) -> int:
+    """With its seed."""
+    return 8 + sum(math.prod(field.shape) * np.dtype(field.dtype).itemsize for field in fields.values())

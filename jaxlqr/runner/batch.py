@@ -1,0 +1,116 @@
+"""Points (a plant and a learner) of one shape, stacked so that their runs can share chunks."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr._tracing import is_traced
+from jaxlqr.core.checks import check_point
+from jaxlqr.core.learning import outline
+from jaxlqr.core.state import Outline
+from jaxlqr.core.timeline import Timeline, whole_numbers
+from jaxlqr.learners.base import Learner
+from jaxlqr.model.plant import Plant, SolvedPlant, solved
+from jaxlqr.results.fields import Fields, fields_of
+
+Point = tuple[Plant, Learner]
+
+
+def refuse_traced(*given: Any) -> None:
+    if is_traced(given):
+        raise ValueError(
+            "This function works on the host and returns NumPy data, so it cannot run under jit, vmap or grad. "
+            "Use jaxlqr.rollout there, which is one run as a pure JAX function."
+        )
+
+
+def check_on_host(plant: Plant, learner: Learner, epochs: int) -> None:
+    refuse_traced(plant, learner)
+    check_point(plant, learner, epochs)
+
+
+def count_seeds(seeds: Any) -> int:
+    """Without listing them, so that an absurd count is refused before it fills the memory."""
+    if isinstance(seeds, jax.Array) and (
+        seeds.dtype == np.uint32 or jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key)
+    ):
+        raise ValueError("seeds looks like a JAX random key. Pass a count, or seed numbers such as range(1000, 2000).")
+    return len(seeds) if isinstance(seeds, range) or np.ndim(seeds) else _checks.integer("seeds", seeds)
+
+
+def list_seeds(seeds: Any) -> np.ndarray:
+    if not isinstance(seeds, range) and np.ndim(seeds) == 0:
+        return np.arange(_checks.integer("seeds", seeds))
+    numbers = whole_numbers("seeds", seeds, 0, 2**63 - 1)
+    if not numbers.size or len(np.unique(numbers)) < len(numbers):
+        raise ValueError("seeds must list at least one seed, and none twice: a repeated run is no new sample.")
+    return numbers
+
+
+def shape_of(point: Point) -> Hashable:
+    """Points with equal shapes can share a batch."""
+    plant, learner = point
+    leaves, structure = jax.tree.flatten(learner)
+    return plant.noise, structure, tuple((np.shape(a), np.asarray(a).dtype.kind == "b") for a in leaves)
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda a: a[rows], tree)
+
+
+def outline_of(learner: Learner, epochs: int) -> Outline:
+    with jax.enable_x64(True):
+        return outline(jax.tree.map(np.asarray, learner), epochs)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Batch:
+    """Runs to do. The plants and the learners have a first axis over the points if they are each point's own."""
+
+    plants: SolvedPlant
+    learners: Learner
+    own_plants: bool
+    own_learners: bool
+    noise: str
+    outline: Outline
+    timeline: Timeline
+    point: np.ndarray  # of each run
+    seeds: np.ndarray  # of each run
+
+    @classmethod
+    def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
+        plants, learners = stack([(solved(plant), learner) for plant, learner in points])
+        own_plants, own_learners = any((a != a[:1]).any() for a in plants), len(points) > 1
+        plants, learners = plants if own_plants else take(plants, 0), learners if own_learners else take(learners, 0)
+        shapes = outline_of(points[0][1], timeline.epochs)
+        return cls(plants, learners, own_plants, own_learners, points[0][0].noise, shapes, timeline, point, seeds)
+
+    def with_runs(self, point: np.ndarray, seeds: np.ndarray) -> "Batch":
+        """Other runs, and only the points that they need."""
+        needed, index = np.unique(point, return_inverse=True)
+        plants, learners = self._of_points(needed)
+        return dataclasses.replace(self, plants=plants, learners=learners, point=index, seeds=seeds)
+
+    def at(self, runs: np.ndarray) -> tuple[SolvedPlant, Learner]:
+        """The plants and the learners of these runs. What they all share has no axis for them."""
+        return self._of_points(self.point[runs])
+
+    def _of_points(self, points: np.ndarray) -> tuple[SolvedPlant, Learner]:
+        plants = take(self.plants, points) if self.own_plants else self.plants
+        return plants, take(self.learners, points) if self.own_learners else self.learners
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """dx and du."""
+        return self.plants.B.shape[-2:]
+
+    def fields(self, trajectory: bool) -> Fields:
+        return fields_of(self.timeline, *self.sizes, self.outline.records, trajectory)

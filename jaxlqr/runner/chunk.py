@@ -1,0 +1,168 @@
+"""Runs one chunk of runs to the end, in calls that are short enough for progress and Ctrl-C."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr.core import noise, resumable
+from jaxlqr.core.resumable import Log, Place, Program
+from jaxlqr.core.state import Case, Method, Run, nan_for_none
+from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, Stepping
+from jaxlqr.core.stepping.loop import Source
+from jaxlqr.linalg.kernels import SMALL
+from jaxlqr.results.fields import RECORD, Outcome
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.compiling import compiled
+from jaxlqr.runner.devices import Tick
+from jaxlqr.runner.options import Options
+
+_FEW_MARKS = 64  # more than doubling epochs can make
+_LOG_BYTES = 2**25
+_MOST_MARKS = 4096
+
+_warm: set[Hashable] = set()
+_warming = threading.Lock()
+
+
+def room_for(steps: int) -> int:
+    """A power of two, so that another horizon seldom compiles again."""
+    return max(1024, 1 << (steps - 1).bit_length())
+
+
+def steps_per_call(platform: str, dx: int, du: int, runs: int) -> int:
+    """About a tenth of a second's work, so that the host soon sees progress and Ctrl-C."""
+    if platform != "cpu":
+        return 2**15
+    return 256 * max(1, 2**19 // (max(runs, NARROW) * (dx + du) * max(dx + du, 4)))
+
+
+def program_for(batch: Batch, options: Options, width: int, platform: str) -> Program:
+    (dx, du), leap, timeline = batch.sizes, options.method == "leap", batch.timeline
+    method = Method(
+        Stepping(batch.noise, options.dtype, options.block_size, stragglers=leap),
+        batch.outline,
+        leap,
+        trajectory=room_for(timeline.horizon) if options.trajectory else 0,
+        thorough=False,
+        one_by_one=batch.outline.calls_lapack and platform == "cpu",
+    )
+    row = 8 * width * (4 + du * dx + sum(math.prod(shape) for _, shape in batch.outline.records))
+    many = int(np.clip(_LOG_BYTES // row, 1, _MOST_MARKS))
+    marks, epochs = (min(many, _FEW_MARKS) if n <= _FEW_MARKS else many for n in (len(timeline.times), timeline.epochs))
+    # With many marks, launching each small operation on its own would take most of the time.
+    plain = batch.outline.fits_one_kernel and dx + du <= SMALL and not (leap or options.trajectory)
+    fused = platform == "cpu" and plain and len(timeline.times) > _FEW_MARKS
+    return Program(
+        method, batch.own_plants, batch.own_learners, marks, epochs, steps_per_call(platform, dx, du, width), fused
+    )
+
+
+class Chunk:
+    """Some `rows` of a batch, filled up with copies to the compiled `width`, on `given` noise if there is any."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        options: Options,
+        rows: Sequence[int],
+        width: int,
+        given: np.ndarray | None,
+        device: jax.Device,
+    ) -> None:
+        self._rows, self._timeline, self._device = slice(rows[0], rows[-1] + 1), batch.timeline, device
+        self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
+        padded = np.resize(rows, width)
+        source = Source(noise.keys(batch.seeds[padded]))
+        plant, learner = batch.at(padded)
+        if given is not None:
+            tape = np.zeros((width, room_for(given.shape[1]), given.shape[2]))
+            tape[: len(rows), : given.shape[1]] = given[self._rows]
+            source = source._replace(given=tape, row=padded - rows[0])
+            plant = plant._replace(noise_factor=np.broadcast_to(np.eye(batch.sizes[0]), plant.noise_factor.shape))
+        self._case, self._budget = Case(plant, learner, source), np.int64(options.step_budget)
+        self._done = 0.0  # runs' worth of work
+
+    def run(self, outcome: Outcome, tick: Tick) -> None:
+        """Fill in these rows of the outcome. The device must be JAX's default."""
+        marks, size = self._timeline.marks(), self._program.marks
+        self._warm_up()
+        self._case, run, log = self._start()
+        for first in range(0, len(marks), size):
+            window = marks[first : first + size]
+            run, log = self._through(window, run, log, tick)
+            times = slice(first, first + len(window))
+            self._keep(
+                outcome, log, times, slice(*np.searchsorted(self._timeline.epoch_marks, [times.start, times.stop]))
+            )
+        ending = {"status": run.status, "abort_time": run.abort_time} | (
+            run.trajectory._asdict() if run.trajectory else {}
+        )
+        for name, values in jax.device_get(ending).items():
+            wanted = np.moveaxis(values, -1, 0)[: self._runs, *map(slice, outcome[name].shape[1:])]
+            outcome[name][self._rows] = nan_for_none(wanted)
+        tick(self._runs - self._done)
+
+    def _start(self) -> tuple[Case, Run, Log]:
+        start = compiled(resumable.start, self._device.platform, "program")
+        return start(self._case, np.array(self._timeline.span(0)), self._budget, program=self._program)
+
+    def _resume(self, case: Case, run: Run, log: Log, marks: Any, place: Any) -> tuple[Run, Log, Any]:
+        large = sum(case.plant.B.shape[-2:]) > SMALL_PLANT
+        resume = compiled(resumable.resume, self._device.platform, "program", large=large, donate="log")
+        return resume(case, run, log, marks, place, program=self._program)
+
+    def _open(self, window: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The window on the device, with a time of 0 after its last mark; and the place where it begins."""
+        marks = np.zeros((self._program.marks + 1, window.shape[1]), np.int64)
+        marks[: len(window)] = window
+        return jax.device_put(marks), np.zeros(len(Place._fields) + self._case.source.key.shape[-1], np.int64)
+
+    def _warm_up(self) -> None:
+        """The first thread to need a program compiles it, by running it for no marks. The others wait."""
+        leaves, structure = jax.tree.flatten(self._case)
+        signature = (self._program, self._device, structure, *((a.shape, a.dtype) for a in leaves))
+        if signature not in _warm:
+            with _warming:
+                self._resume(*self._start(), *self._open(self._timeline.marks()[:0]))
+                _warm.add(signature)
+
+    def _through(self, window: np.ndarray, run: Run, log: Log, tick: Tick) -> tuple[Run, Log]:
+        marks, place = self._open(window)
+        while True:
+            after, log, reached = self._resume(self._case, run, log, marks, place)
+            numbers, times = np.split(jax.device_get(reached), [len(Place._fields)])
+            if Place(*numbers).unsolved:  # few jobs need the thorough solvers, so only those compile them
+                method = dataclasses.replace(self._program.method, thorough=True)
+                self._program = dataclasses.replace(self._program, method=method, fused=False)
+                self._warm_up()
+                continue
+            self._report(times[: self._runs], tick)
+            if Place(*numbers).mark == len(window):
+                return after, log
+            run, place = after, reached
+
+    def _report(self, times: np.ndarray, tick: Tick) -> None:
+        clock = np.log1p if self._program.method.leap else np.asarray  # a leap's work does not grow with its length
+        done = float(clock(times).sum() / clock(self._timeline.horizon))
+        tick(done - self._done)
+        self._done = done
+
+    def _keep(self, outcome: Outcome, log: Log, times: slice, epochs: slice) -> None:
+        regrets, reports = jax.device_get(log)
+
+        def copy(name: str, columns: slice, values: np.ndarray) -> None:
+            outcome[name][self._rows, columns] = np.moveaxis(values[: columns.stop - columns.start], -1, 0)[
+                : self._runs
+            ]
+
+        copy("regret", times, regrets.realised)
+        copy("denoised_regret", times, regrets.denoised)
+        found = reports._asdict()
+        found |= {RECORD + name: values for name, values in found.pop("records").items()}
+        for name, values in found.items():
+            copy(name, epochs, nan_for_none(values[: epochs.stop - epochs.start]))

@@ -1,0 +1,60 @@
+"""Asks learners for their policies from the host, where the data do not come from a simulated run."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr.core import noise
+from jaxlqr.core.decisions import Decision, first_decision, next_decision
+from jaxlqr.core.status import Status
+from jaxlqr.learners.base import Learner
+from jaxlqr.model.statistics import Statistics
+from jaxlqr.runner.batch import stack
+from jaxlqr.runner.compiling import compiled
+
+Span = tuple[int, int, int]  # an epoch's index, start and end
+
+
+def _each(function: Callable[..., Decision], *stacks: Any) -> Decision:
+    """In turn, since a user's learner may call LAPACK, whose batched calls can hang a CPU."""
+    return jax.lax.map(lambda given: function(*given), stacks)
+
+
+def _first(span: Any, learners: Learner, Q: Any, R: Any) -> Decision:
+    return _each(functools.partial(first_decision, span=span), learners, Q, R)
+
+
+def _next(span: Any, learners: Learner, Q: Any, R: Any, *rest: Any, thorough: bool) -> Decision:
+    return _each(
+        lambda learner, Q, R, *rest: next_decision(learner, Q, R, span, *rest, thorough), learners, Q, R, *rest
+    )
+
+
+class Consultation:
+    """Some learners of one shape, and their latest `decision`. The first axis of every array runs over them."""
+
+    def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
+        self._given = (stack(learners), Q, R)
+        self._keys = noise.keys(np.full(len(learners), seed, np.int64)).T
+        with jax.enable_x64(True):
+            self.decision: Decision = jax.device_get(
+                compiled(_first, jax.default_backend())(np.array(first), *self._given)
+            )
+
+    def propose(self, statistics: Statistics, span: Span, thorough: bool = False) -> Decision:
+        ask = compiled(_next, jax.default_backend(), "thorough")
+        with jax.enable_x64(True):
+            return jax.device_get(
+                ask(np.array(span), *self._given, self._keys, self.decision.state, statistics, thorough=thorough)
+            )
+
+    def update(self, statistics: Statistics, span: Span, live: Any = True) -> None:
+        """Learn from an epoch. Only `live` learners are worth the thorough solvers."""
+        decision = self.propose(statistics, span)
+        if (retry := live & (decision.verdict == Status.NO_SOLUTION)).any():
+            again = self.propose(statistics, span, thorough=True)
+            decision = jax.tree.map(lambda quick, thorough: np.where(retry, thorough.T, quick.T).T, decision, again)
+        self.decision = decision

@@ -1,0 +1,98 @@
+"""Spreads tasks over the cores and devices, with progress and a prompt stop."""
+
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+
+import jax
+import threadpoolctl
+
+# Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
+Tick = Callable[[float], None]
+Task = Callable[[jax.Device, Tick], None]
+# A `with` block sets these for its own thread only, so they are passed on to ours.
+_SETTINGS = ("disable_jit", "debug_nans", "numpy_dtype_promotion", "numpy_rank_promotion")
+
+
+def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
+    """The device of each host thread.
+
+    One XLA call hardly uses a second core, so a CPU gets a thread for each. An accelerator gets two, so
+    that it is busy while the host fetches the other chunk's results.
+    """
+    devices = devices or jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = max(cores, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    return list(itertools.islice(itertools.cycle(devices), count))
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any call is under way, and then gives the user's setting back.
+
+    Each core already has a chunk, so BLAS's own threads only contend: they double a large plant's time.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limits = contextlib.ExitStack()
+
+    @functools.cached_property
+    def _libraries(self) -> threadpoolctl.ThreadpoolController:
+        return threadpoolctl.ThreadpoolController()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limits.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limits.close()
+
+
+_serial_blas = _SerialBlas()
+
+
+@_serial_blas()
+def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -> None:
+    """Do the tasks in float64. `report` is called in this thread, and only with whole numbers."""
+    remaining, lock, stop = iter(tasks), threading.Lock(), threading.Event()
+    done, settings = [0.0] * len(threads), {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+
+    def work(thread: int) -> None:
+        def tick(worth: float) -> None:
+            if stop.is_set():
+                raise CancelledError
+            done[thread] += worth
+
+        with jax.enable_x64(True), jax.default_device(threads[thread]), contextlib.ExitStack() as entered:
+            for name, value in settings.items():
+                entered.enter_context(getattr(jax, name)(value))
+            while not stop.is_set():
+                with lock:
+                    task = next(remaining, None)
+                if task is None:
+                    return
+                task(threads[thread], tick)
+
+    pool, reported = ThreadPoolExecutor(len(threads), thread_name_prefix="jaxlqr"), 0
+    try:
+        pending = {pool.submit(work, thread) for thread in range(len(threads))}
+        while pending:
+            finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
+            for future in finished:
+                future.result()
+            report(new := round(sum(done)) - reported)
+            reported += new
+    finally:
+        stop.set()
+        pool.shutdown(wait=False)

@@ -1,0 +1,63 @@
+"""Cuts a batch into chunks of a compiled width, and hands them to the threads."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, widest
+from jaxlqr.results.fields import Outcome, blank_outcome
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunk import Chunk, room_for
+from jaxlqr.runner.devices import Tick, spread, workers
+from jaxlqr.runner.options import Options
+
+_TRAJECTORY_BYTES = 2**27  # in one chunk, of which a thread holds a few copies
+
+
+def chunk_width(sizes: tuple[int, int], horizon: int, options: Options, share: int, platform: str) -> int:
+    """The runs in one call, for a thread that has `share` runs to do.
+
+    Few runs get narrower chunks, from so few widths that another number of seeds seldom compiles again.
+    """
+    most = widest(platform, *sizes)
+    if options.chunk_size is not None:
+        return min(options.chunk_size, max(most, share))
+    # A large plant's runs are costly enough to share between threads even when they are few.
+    least = NARROW if sum(sizes) <= SMALL_PLANT else NARROW // 2
+    width = 1 if share <= 2 else max(least, min(most, 1 << (share - 1).bit_length()))
+    if options.trajectory:
+        return min(width, max(1, _TRAJECTORY_BYTES // (8 * room_for(horizon) * sum(sizes))))
+    return width
+
+
+def even_size(runs: int, width: int, most: int, threads: int) -> int:
+    """Whole chunks, up to `most` runs, in pieces that are as even as can be among the threads."""
+    rounds = -(-runs // (most * threads))
+    return width * -(-runs // (width * rounds * threads))
+
+
+def run_batch(
+    batch: Batch, options: Options, report: Tick, share: int | None = None, noise: np.ndarray | None = None
+) -> Outcome:
+    """Do every run on all cores, on `noise` if that is given. A given `share` pins the compiled width."""
+    runs, threads = len(batch.seeds), workers(options.devices)
+    share = share or -(-runs // len(threads))
+    width = chunk_width(batch.sizes, batch.timeline.horizon, options, share, threads[0].platform)
+    outcome = blank_outcome(runs, batch.fields(options.trajectory))
+
+    def task(rows: range, device: jax.Device, tick: Tick) -> None:
+        Chunk(batch, options, rows, width, noise, device).run(outcome, tick)
+
+    starts = range(0, runs, width)
+    spread((functools.partial(task, range(runs)[i : i + width]) for i in starts), threads[: len(starts)], report)
+    return outcome
+
+
+def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:
+    """Do every run in this thread, from within a task."""
+    runs, width = len(batch.seeds), chunk_width(batch.sizes, batch.timeline.horizon, options, share, device.platform)
+    outcome = blank_outcome(runs, batch.fields(options.trajectory))
+    for start in range(0, runs, width):
+        Chunk(batch, options, range(runs)[start : start + width], width, None, device).run(outcome, tick)
+    return outcome

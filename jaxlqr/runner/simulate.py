@@ -1,0 +1,125 @@
+"""`simulate` and `replay`: one plant and one learner, over many seeds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.core.checks import check_method
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.learners.base import Learner
+from jaxlqr.model.plant import Plant
+from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
+from jaxlqr.results.result import Result
+from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, outline_of, refuse_traced
+from jaxlqr.runner.options import Options
+from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.schedule import run_batch
+
+
+def simulate(
+    plant: Plant,
+    learner: Learner,
+    seeds: Any = 1000,
+    first_epoch: int = 1024,
+    epochs: int = 8,
+    method: str = "step",
+    *,
+    epoch_ends: Any = None,
+    checkpoints: Any = None,
+    dtype: Any = "float64",
+    step_budget: int = 2**20,
+    chunk_size: int | None = None,
+    block_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+    trajectory: bool = False,
+) -> Result:
+    """Run the learner on the plant once for each seed.
+
+    Args:
+        seeds: a count n, meaning 0 to n - 1, or the seed numbers themselves.
+        first_epoch, epochs: epoch k = 1, 2, ... ends at step first_epoch * 2^(k-1).
+        method: "step" takes every step. "leap" draws a whole epoch at once where that is valid.
+        epoch_ends: the steps at which epochs end, in place of `first_epoch` and `epochs`.
+        checkpoints: further steps at which to record regret.
+        dtype: of the stepping. Sums over blocks of steps, and the learner, are always in float64.
+        step_budget: when leaping, the most steps that one run may take where it cannot leap.
+        chunk_size, block_size: runs in one call, and steps in one iteration; chosen by platform.
+        devices: the JAX devices to use; all local ones by default.
+        progress: whether to show a bar; by default, for long runs in a terminal or notebook.
+        trajectory: whether to keep every state and input. They are NaN where a run leaps.
+    """
+    refuse_traced(seeds)
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
+    options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
+    check_on_host(plant, learner, timeline.epochs)
+    check_method(plant, method)
+    fields = fields_of(timeline, plant.dx, plant.du, outline_of(learner, timeline.epochs).records, trajectory)
+    remedy = (
+        "Keep the trajectories of fewer seeds or epochs."
+        if trajectory
+        else "Use fewer seeds or checkpoints, or sweep into a store."
+    )
+    _checks.fits_in_memory("The result", count_seeds(seeds) * bytes_per_run(fields), remedy)
+    return _run((plant, learner), list_seeds(seeds), timeline, options, progress)
+
+
+def replay(
+    plant: Plant,
+    learner: Learner,
+    w: Any,
+    g: Any,
+    first_epoch: int = 1024,
+    *,
+    seeds: Any = None,
+    epoch_ends: Any = None,
+    checkpoints: Any = None,
+    dtype: Any = "float64",
+    chunk_size: int | None = None,
+    block_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Like `simulate`, on your own noise, and keeping `states` and `inputs`.
+
+    `w` (runs, T, dx) is added to the state as it is. `g` (runs, T, du) is scaled by the exploration's
+    deviation. Epochs double until T, which cuts the last one short. `seeds` drive only a learner's own
+    random choices. Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`.
+    """
+    refuse_traced(w, g, seeds)
+    _checks.instance("plant", plant, Plant)
+    size = 8 * 3 * sum(getattr(a, "size", 0) for a in (w, g))
+    _checks.fits_in_memory("The noise and the trajectories", size, "Replay fewer runs at a time.")
+    w, g = _checks.array("w", w), _checks.array("g", g)
+    if w.ndim != 3 or w.shape[2] != plant.dx or not w.size:
+        raise ValueError(f"w must have shape (runs, T, {plant.dx}), but has shape {w.shape}.")
+    if g.shape != (*w.shape[:2], plant.du):
+        raise ValueError(f"g must have shape {(*w.shape[:2], plant.du)} to match w, but has shape {g.shape}.")
+    if seeds is not None and count_seeds(seeds) != len(w):
+        raise ValueError(f"seeds gives {count_seeds(seeds)} runs, but w has {len(w)}.")
+    timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
+    options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
+    check_on_host(plant, learner, timeline.epochs)
+    noise = np.concatenate([w, g], axis=2)
+    del w, g
+    numbers = list_seeds(len(noise) if seeds is None else seeds)
+    return _run((plant, learner), numbers, timeline, options, progress, noise)
+
+
+def _run(
+    point: Point,
+    seeds: np.ndarray,
+    timeline: Timeline,
+    options: Options,
+    progress: bool | None,
+    noise: np.ndarray | None = None,
+) -> Result:
+    batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
+    with progress_bar(len(seeds), progress) as bar:
+        outcome = run_batch(batch, options, bar.update, noise=noise)
+    ends = np.minimum(timeline.ends, timeline.horizon)
+    records = {name: outcome.pop(RECORD + name) for name, _ in batch.outline.records}
+    return Result(seeds=seeds, times=timeline.times, epoch_ends=ends, records=records, **outcome)
