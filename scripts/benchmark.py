@@ -7,6 +7,8 @@ whose speed drifts treats them alike. Compilation is timed apart.
 """
 
 import argparse
+import functools
+import io
 import json
 import os
 import platform
@@ -14,6 +16,7 @@ import resource
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable
@@ -29,6 +32,7 @@ import jaxlqr as jl
 from jaxlqr.paper.learned_basis import RELATIVES
 
 HORIZON = 131072
+RELEASE = "bac8b29"  # 0.1.0, whose epoch loop ran in Python
 CARTPOLE, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
 SECTIONS: dict[str, Callable[[], None]] = {}
 
@@ -59,10 +63,20 @@ def simulate(seeds: int = 1024, **options: Any) -> jl.Result:
     return jl.simulate(CARTPOLE, paper_learner(), seeds, progress=False, **options)
 
 
-def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int | None = None) -> Any:
-    """For what one process cannot measure twice: the first call, peak memory, fewer cores."""
+@functools.cache
+def released_code() -> tempfile.TemporaryDirectory:
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxlqr"], cwd=Path(__file__).parent.parent)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
+    return folder
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int | None = None, release: bool = False) -> Any:
+    """For what one process cannot measure twice: the first call, peak memory, fewer cores, the release's code."""
+    environment = os.environ | ({"PYTHONPATH": released_code().name} if release else {})
     command = [sys.executable, __file__, "--child", json.dumps([job.__name__, cores, *arguments])]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout)
 
 
 def peak_gb() -> float:
@@ -111,6 +125,92 @@ def cores() -> None:
         print(f"one core:  compiles in {compiling:.1f} s, runs in {one:.2f} s, {one / whole:.2f} x as long")
 
 
+@section
+def release() -> None:
+    """The main job beside release 0.1.0, in fresh processes that take turns."""
+    rounds = [[in_fresh_process(first_call, release=old) for old in (False, True)] for _ in range(5)]
+    ours, theirs = np.median(rounds, axis=0)
+    for name, now, then in zip(("compiling", "running"), ours, theirs, strict=True):
+        print(f"{name:10}{now:5.2f} s, and {then:5.2f} s in the release: {now / then:.2f} x the time")
+
+
+def short_job(name: str) -> tuple[baselines.Baseline, baselines.Baseline]:
+    """Ours, and the same in plain JAX."""
+    if name == "checkpoints":
+
+        def recording(seeds: int, steps: int) -> jl.Result:
+            return simulate(seeds, first_epoch=steps // 4, epochs=3, checkpoints=range(1, steps))
+
+        return recording, baselines.plain_jax(CARTPOLE, K0, record=True)
+    uav, gain = jl.plants.uav().replace(noise_cov=0.04), jl.plants.initial_gain("uav")
+    prior = uav.model + 0.1 * np.random.default_rng(0).normal(size=uav.model.shape)
+    learner = jl.CertaintyEquivalent(jl.Basis.full(4, 2), gain, 0.01, data="all", ridge=5, prior=prior)
+
+    def updating(seeds: int, steps: int) -> jl.Result:
+        return jl.simulate(uav, learner, seeds, epoch_ends=range(1, steps + 1), progress=False)
+
+    return updating, baselines.plain_jax_updating(uav, gain, prior, 5.0, 0.01)
+
+
+def time_a_step(name: str, seeds: int, steps: int) -> float:
+    job = functools.partial(short_job(name)[0], seeds, steps)
+    job()
+    return seconds(job) / seeds / steps
+
+
+@section
+def short() -> None:
+    """A new gain at every step of the UAV, and regret at every step of the cart-pole. The release gets fewer steps."""
+    for name, seeds, steps in (*(("updates", n, 200) for n in (1, 40, 4096)), ("checkpoints", 1024, 4096)):
+        jobs = [functools.partial(job, seeds, steps) for job in short_job(name)]
+        first, _ = map(seconds, jobs)
+        ours, plain = race(*jobs, rounds=31 if seeds < 100 else 5 if name == "checkpoints" else 1)
+        old = in_fresh_process(time_a_step, name, seeds, 48, release=True) * seeds * steps
+        each = ", ".join(
+            f"{who} {t / seeds / steps * 1e6:.3g}"
+            for who, t in (("ours", ours), ("plain JAX", plain), ("release", old))
+        )
+        print(
+            f"{name}, {seeds} seeds, us a step: {each}; {plain / ours:.1f} x plain JAX, {old / ours:.0f} x the release, "
+            f"first call {first - ours:+.1f} s",
+            flush=True,
+        )
+
+
+def gradient_job() -> tuple[float, ...]:
+    """The time to compile and to run, peak memory in all, and what XLA sets aside for the computation itself."""
+
+    def mean_regret(variance: jax.Array) -> jax.Array:
+        learner = jl.CertaintyEquivalent(jl.Basis.full(4, 1), K0, jl.exploration.geometric(variance), 50, 15)
+        return jax.vmap(lambda seed: jl.rollout(CARTPOLE, learner, seed).denoised_regret[-1])(np.arange(256)).mean()
+
+    with jax.enable_x64(True):
+        began = time.perf_counter()
+        gradient = jax.jit(jax.grad(mean_regret)).lower(1.0).compile()
+        compiling, running = time.perf_counter() - began, seconds(lambda: gradient(1.0).block_until_ready())
+    return compiling, running, peak_gb(), gradient.memory_analysis().temp_size_in_bytes / 1e9
+
+
+@section
+def rollout() -> None:
+    """The main job as jit(vmap(rollout)); and its gradient over 256 seeds, in a fresh process."""
+    ours = jax.jit(jax.vmap(lambda seed: jl.rollout(CARTPOLE, paper_learner(), seed).regret))
+    plain = baselines.plain_jax(CARTPOLE, K0)
+    with jax.enable_x64(True):
+        jobs = (lambda: ours(np.arange(1024)).block_until_ready(), lambda: plain(1024, HORIZON // 16), simulate)
+        first, *_ = map(seconds, jobs)
+        mine, theirs, hosted = race(*jobs)
+    print(
+        f"{mine / 1024 / HORIZON * 1e9:.0f} ns a step: {16 * theirs / mine:.1f} x plain JAX, "
+        f"{mine / hosted:.1f} x simulate's time, first call {first - mine:+.1f} s",
+        flush=True,
+    )
+    report = (
+        "gradient: compiles in {:.0f} s, runs in {:.1f} s; peak memory {:.2f} GB, of which the computation {:.3f} GB"
+    )
+    print(report.format(*in_fresh_process(gradient_job)))
+
+
 def random_plant(dx: int, du: int) -> jl.Plant:
     rng = np.random.default_rng(dx)
     A = rng.normal(size=(dx, dx))
@@ -148,7 +248,7 @@ def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
 
 def memory_beyond_result(seeds: int, epochs: int) -> float:
     result = simulate(seeds, epochs=epochs)
-    return peak_gb() - sum(a.nbytes for a in vars(result).values() if a is not None) / 1e9
+    return peak_gb() - sum(a.nbytes for a in vars(result).values() if isinstance(a, np.ndarray)) / 1e9
 
 
 @section

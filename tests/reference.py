@@ -1,5 +1,6 @@
 """Slow, obviously right versions in NumPy and SciPy, and the cases that several test files share."""
 
+import jax
 import numpy as np
 import scipy.linalg
 
@@ -16,6 +17,28 @@ def paper_learner(basis="lumped", exploration=None, state_bound=50, gain_bound=1
     return jl.CertaintyEquivalent(basis, K0, exploration, state_bound, gain_bound, **options)
 
 
+def quick_jit(function):
+    """It compiles in a third of the time, and runs slowly."""
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=options)
+
+
+def rig_numbers():
+    """A plant that is no benchmark, with states in units from 1e-3 to 1e3, and inputs from 1e-2 to 10."""
+    rng, states, inputs = np.random.default_rng(5), np.array([1e-3, 1, 1e3]), np.array([1e-2, 10])
+    A, B, mixing = 0.9 * np.eye(3) + 0.1 * rng.normal(size=(3, 3)), rng.normal(size=(3, 2)), rng.normal(size=(3, 3))
+    return {
+        "A": states[:, None] * A / states,
+        "B": states[:, None] * B / inputs,
+        "Q": np.diag(states**-2),
+        "R": np.diag(inputs**-2),
+        "noise_cov": np.outer(states, states) * (np.eye(3) + 0.2 * mixing @ mixing.T),
+        "x0": states * [1, -2, 0.5],
+    }
+
+
 def standard_error(values):
     return values.std(0, ddof=1) / np.sqrt(len(values))
 
@@ -29,7 +52,13 @@ def cost_to_go(plant, K):
     loop = plant.A + plant.B @ K
     if abs(np.linalg.eigvals(loop)).max() >= 1:
         return None
-    return scipy.linalg.solve_discrete_lyapunov(loop.T, plant.Q + K.T @ plant.R @ K)
+    return lyapunov(loop.T, plant.Q + K.T @ plant.R @ K)
+
+
+def lyapunov(A, Q):
+    """X = A X A' + Q, solved in the units that balance A."""
+    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    return scipy.linalg.solve_discrete_lyapunov(A, Q / np.outer(scale, scale)) * np.outer(scale, scale)
 
 
 def fit(basis, z, following, ridge=0.0, prior=None):
@@ -42,6 +71,14 @@ def fit(basis, z, following, ridge=0.0, prior=None):
         targets = np.concatenate([targets, np.sqrt(ridge) * (prior - basis.offset).ravel("F")])
     theta = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
     return theta, basis.offset + (Phi @ theta).reshape(basis.offset.shape, order="F")
+
+
+def root(variance):
+    """Of one variance, one for each input, or a covariance matrix."""
+    if np.ndim(variance) < 2:
+        return np.diag(np.sqrt(variance)) if np.ndim(variance) else np.sqrt(variance)
+    scale = np.sqrt(np.diag(variance))
+    return scale[:, None] * scipy.linalg.sqrtm(variance / np.outer(scale, scale))
 
 
 def algorithm1(plant, learner, variances, ends, w, g):
@@ -60,7 +97,7 @@ def algorithm1(plant, learner, variances, ends, w, g):
             x = states[-1]
             if status == "OK" and np.linalg.norm(x) >= learner.state_bound:
                 status, abort_time = "STATE_BOUND", t + 1
-            u = K @ x + np.sqrt(variance) * g[t] if status == "OK" else learner.K0 @ x
+            u = K @ x + np.dot(root(variance), g[t]) if status == "OK" else learner.K0 @ x
             mean = plant.A @ x + plant.B @ u
             states.append(mean + w[t])
             inputs.append(u)

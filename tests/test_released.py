@@ -15,12 +15,18 @@ CASES = cases()
 def test_a_released_seed_keeps_its_numbers(name):
     plant, learner, options = CASES[name]
     result = jl.simulate(plant, learner, SEEDS, **options)
-    with np.load(Path(__file__).parent / "data" / "results-0.1.0.npz") as saved:
-        for field in FIELDS:
-            ours, released = getattr(result, field), saved[f"{name}: {field}"]
-            assert ours.dtype == released.dtype
-            if released.dtype == float:
-                # The normals are float32, and another processor or compiler may round their last digit otherwise.
-                np.testing.assert_allclose(ours, released, rtol=1e-4, atol=1e-3 * ("regret" in field), err_msg=field)
-            else:
-                np.testing.assert_array_equal(ours, released, err_msg=field)
+    with np.load(Path(__file__).parent / "data" / "results-0.1.0.npz") as file:
+        saved = {field: file[f"{name}: {field}"] for field in FIELDS}
+    # A fit to states that have exploded is mostly round-off: the release itself changes it with block_size.
+    at_ends = (saved["regret"] / result.times)[:, np.isin(result.times, result.epoch_ends[:-1])]
+    sound = ~(np.isfinite(at_ends) & (at_ends > 1e5)).any(1)
+    assert sound.all() or (name.startswith("overflowing") and jl.Status.OVERFLOW in saved["status"][sound])
+    np.testing.assert_array_equal(result.status, saved["status"])
+    for field in FIELDS:
+        ours, released = getattr(result, field)[sound], saved[field][sound]
+        assert ours.dtype == released.dtype
+        if released.dtype == float:
+            # The normals are float32, and another processor or compiler may round their last digit otherwise.
+            np.testing.assert_allclose(ours, released, rtol=1e-4, atol=1e-3 * ("regret" in field), err_msg=field)
+        else:
+            np.testing.assert_array_equal(ours, released, err_msg=field)

@@ -33,20 +33,15 @@ def begin(case: Case, first_epoch: Array, step_budget: Array, valid: Array, meth
 
 
 def advance(case: Case, run: Run, mark: Mark, method: Method) -> tuple[Run, Report]:
-    """Bring the run to the mark, and let it learn if an epoch ends there."""
+    """Play toward the mark, and learn if an epoch ends there. A run that aborts on the way needs a second call."""
 
-    def play_on(run: Run) -> Run:
-        run = lax.cond(any_run(~run.priced), lambda: reprice(case, run, method), lambda: run)
-        return play(case, run, mark.time, mark.time, method)
+    def play_on() -> Run:
+        priced = lax.cond(any_run(~run.priced), lambda: reprice(case, run, method), lambda: run)
+        return arrive(play(case, priced, mark.time, mark.time, method), mark.time)
 
-    def if_behind(run: Run, _: None) -> tuple[Run, None]:
-        return lax.cond(any_run(bookkeeping.is_behind(run, mark.time)), play_on, lambda run: run, run), None
-
-    run = lax.scan(if_behind, run, length=2)[0]  # under the epoch's policy, and after an abort under K0
-    run = arrive(run, mark.time)
-    run, epoch = lax.cond(
-        mark.ends_epoch, lambda: learn(case, run, mark, method)[:2], lambda: (run, bookkeeping.report(run, method))
-    )
+    run = lax.cond(any_run(bookkeeping.is_behind(run, mark.time)), play_on, lambda: run)
+    going_on = (run, bookkeeping.report(run, method))
+    run, epoch = lax.cond(mark.ends_epoch, lambda: learn(case, run, mark, method)[:2], lambda: going_on)
     return run, Report(run.regrets, epoch)
 
 

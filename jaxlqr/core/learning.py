@@ -80,7 +80,9 @@ def next_lesson(case: Case, memory: Any, statistics: Statistics, span: Array, li
         update = functools.partial(_update, thorough)
         if method.one_by_one:  # batched LAPACK calls can hang a CPU: see linalg/factor.py
             update = jax.custom_batching.sequential_vmap(update)
-        used = guarded(lambda live, *given: (live, update(*given)), lambda out: out[0] & ~failed(out[1]), method.differentiable)
+        used = guarded(
+            lambda live, *given: (live, update(*given)), lambda out: out[0] & ~failed(out[1]), method.differentiable
+        )
         return used(live, case, memory, statistics, span)[1]
 
     quick = attempt(False)

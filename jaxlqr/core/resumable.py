@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr._tracing import strongly_typed
 from jaxlqr.core.accounts import Regrets
 from jaxlqr.core.algorithm import arrive, begin, learn, play, reprice
 from jaxlqr.core.bookkeeping import is_behind, report
@@ -61,6 +62,7 @@ class Place(NamedTuple):
 
 def start(case: Case, first_epoch: Array, step_budget: Array, program: Program) -> tuple[Case, Run, Log]:
     """The case comes back too, which is the quickest way to put its many small arrays on the device."""
+    case = strongly_typed(case)
     run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), program.method), case)
     epoch = jax.vmap(functools.partial(report, method=program.method), -1, -1)(run)
     return case, run, Log(_blank(program.marks, run.regrets), _blank(program.epochs, epoch))
@@ -106,7 +108,12 @@ def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: 
         run, regrets, place, at_end = lax.while_loop(
             lambda now: unfinished(now[2]) & now[0].priced.all() & ~now[3],
             to_mark,
-            (program.over_runs(functools.partial(reprice, method=method), case, run), log.regrets, place, jnp.array(False)),
+            (
+                program.over_runs(functools.partial(reprice, method=method), case, run),
+                log.regrets,
+                place,
+                jnp.array(False),
+            ),
         )
         run, epochs, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, place)
         return run, Log(regrets, epochs), place

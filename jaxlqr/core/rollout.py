@@ -91,7 +91,9 @@ def rollout(
 
     longest = int(np.diff(timeline.times, prepend=0).max())
     leap = method == "leap"
-    stepping = Stepping(plant.noise, stragglers=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest)
+    stepping = Stepping(
+        plant.noise, stragglers=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest
+    )
     valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
     learner = strongly_typed(learner)
     case = Case(strongly_typed(solved(plant)), learner, Source(noise.keys(seed)))
@@ -111,11 +113,15 @@ _MAY_BE_NONE = ("estimation_error", "records", "states", "inputs")
 def _scan(
     case: Case, first_epoch: Array, marks: Array, epoch_marks: Array, step_budget: Array, valid: Array, method: Method
 ) -> dict[str, Any]:
-    def to_mark(run: Run, row: Array) -> tuple[Run, Report]:
-        return advance(case, run, Mark.of(row), method)
+    def to_mark(run: Run, given: tuple[Array, Array]) -> tuple[Run, Report]:
+        mark, again = Mark.of(given[0]), given[1]
+        return advance(case, run, mark._replace(ends_epoch=mark.ends_epoch & again), method)
 
+    # Each mark comes twice: for the epoch's policy, and for K0 after an abort.
+    twice = jnp.repeat(marks, 2, axis=0), jnp.tile(jnp.array([False, True]), len(marks))
     body = jax.checkpoint(to_mark, prevent_cse=False) if len(marks) > _MANY_MARKS else to_mark
-    run, reports = lax.scan(body, begin(case, first_epoch, step_budget, valid, method), marks)
+    run, reports = lax.scan(body, begin(case, first_epoch, step_budget, valid, method), twice)
+    reports = jax.tree.map(lambda a: a[1::2], reports)
     return {
         "regret": reports.regrets.realised,
         "denoised_regret": reports.regrets.denoised,

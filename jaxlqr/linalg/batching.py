@@ -62,6 +62,8 @@ class Batched:
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
         self._compiled = jax.jit(primitive.bind, static_argnames=("axes", "structure", "static"))
+        # Under `jit`, other programs with the same shapes need not trace it again.
+        self._traced = jax.jit(self._run, static_argnames=("platform", "axes", "structure", "static"))
         primitive.def_impl(self._evaluate)
         ad.primitive_jvps[primitive] = self._refuse
         for platform in (None, "cpu"):
@@ -117,9 +119,9 @@ class Batched:
         # Lowering comes after tracing, and so after the end of an enable_x64 block inside a jitted function.
         types = [jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in context.avals_in)]
         with jax.enable_x64(any(dtype.itemsize == 8 for dtype in types)):
-            return mlir.lower_fun(functools.partial(self._run, platform))(context, *operands, **params)
+            return mlir.lower_fun(functools.partial(self._traced, platform=platform))(context, *operands, **params)
 
-    def _run(self, platform: str, *leaves: Array, axes: int, structure: Any, static: Any) -> list[Array]:
+    def _run(self, *leaves: Array, platform: str, axes: int, structure: Any, static: Any) -> list[Array]:
         batch = np.broadcast_shapes(*(a.shape[:axes] for a in leaves))
 
         def lanes_last(a: Array) -> Array:

@@ -1,16 +1,18 @@
 """Two ways to tell XLA's CPU compiler where its kernels end. Neither changes a result, and both survive a user's `jit`.
 
-They mark a call with attributes that XLA itself uses for small loops. A version that does not know them ignores them.
+They mark a call with attributes that XLA itself uses for small loops.
 """
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
+_UNTRIED = (0, 13)  # from this version of JAX on, nothing is made one kernel until the tests have run on it
 # What is known to compile inside one kernel. Our own solvers call LAPACK unless their matrices are small.
 _PLAIN = """abs add and broadcast_in_dim concatenate cond convert_element_type cos custom_jvp_call div dot_general
 dynamic_slice eq exp gather ge gt integer_pow iota is_finite jaxlqr_any_run jit le log log1p lt max min mul ne neg
@@ -45,16 +47,20 @@ def one_kernel(function: Callable[..., T], platform: str) -> Callable[..., T]:
 
     def fused(*arguments: Any) -> T:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        given = (traced.consts, jax.tree.leaves(arguments))
 
-        def body(given: Any) -> T:
-            # XLA 0.10 aborts the process if it finds that such a kernel has an argument that nothing uses.
-            # So all of them, with what the function closes over, pass through a call that it cannot remove.
-            constants, leaves = materialise(given)
+        def evaluate(constants: Any, leaves: Any) -> T:
             return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
 
-        return _marked_call(body, xla_cpu_small_call="true")((traced.consts, jax.tree.leaves(arguments)))
+        # XLA 0.10 aborts the process if such a kernel has an argument that nothing uses, and its own passes
+        # make arguments unused: those that are constant, empty or not needed after all. So every argument, with
+        # what the function closes over, passes through a call that XLA cannot see into, both outside and inside.
+        if any(np.size(leaf) == 0 for leaf in jax.tree.leaves(given)):
+            return evaluate(*given)
+        kernel = _marked_call(lambda given: evaluate(*materialise(given)), xla_cpu_small_call="true")
+        return kernel(materialise(given))
 
-    return fused if platform == "cpu" else function
+    return fused if platform == "cpu" and jax.__version_info__ < _UNTRIED else function
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

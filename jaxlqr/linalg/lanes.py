@@ -40,6 +40,11 @@ def _add(a: Array, b: Array) -> Array:
     return lax.sub(a, lax.neg(b))
 
 
+def largest(a: Float[Array, "n lanes"]) -> Float[Array, " lanes"]:
+    """A maximum that XLA does not hand to its library either."""
+    return lax.reduce(a, np.array(-np.inf, a.dtype), lambda a, b: -lax.min(-a, -b), (0,))
+
+
 def magnitude(a: Float[Array, "n m lanes"]) -> Float[Array, " lanes"]:
     """The sum of each matrix's magnitudes: it bounds its induced norms and, unlike `max`, keeps a NaN."""
     return total(abs(a), (0, 1))

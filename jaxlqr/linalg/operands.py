@@ -19,7 +19,8 @@ def real_arrays(**named: Any) -> list[Array]:
         if jnp.iscomplexobj(array):
             raise ValueError(f"{name} is complex, and only real problems are solved. Use its real form.")
         arrays.append(array)
-    dtype = jnp.result_type(float, *arrays)
+    with jax.numpy_dtype_promotion("standard"):  # whole numbers are welcome under strict promotion too
+        dtype = jnp.result_type(float, *arrays)
     return [a.astype(jnp.float32 if dtype.itemsize < 4 else dtype) for a in arrays]
 
 

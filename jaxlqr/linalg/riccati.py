@@ -17,7 +17,18 @@ from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
-from jaxlqr.linalg.lanes import diagonal, finite, identity, magnitude, product, solve, symmetric, total, transpose
+from jaxlqr.linalg.lanes import (
+    diagonal,
+    finite,
+    identity,
+    largest,
+    magnitude,
+    product,
+    solve,
+    symmetric,
+    total,
+    transpose,
+)
 from jaxlqr.linalg.lyapunov import solve_lyapunov
 from jaxlqr.linalg.status import SolverStatus
 from jaxlqr.linalg.tangents import riccati_tangent
@@ -87,7 +98,7 @@ def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
     effort = total(abs(K) * jnp.sqrt(abs(diagonal(R)))[:, None])
     scale = total(abs(loop) * root) * total((abs(A) + product(abs(B), abs(K))) * root)
     scale += root[:, 0] ** 2 + abs(diagonal(Q)) + effort**2
-    scale = jnp.sqrt(scale + info.eps * scale.max(0, keepdims=True) + info.tiny / info.eps)
+    scale = jnp.sqrt(scale + info.eps * largest(scale)[None] + info.tiny / info.eps)
     error = magnitude(residual / scale[:, None] / scale[None]) / n
     relative = magnitude(residual) / (magnitude(abs(P) + abs(Q)) + info.tiny / info.eps)
     return _Trial(K, loop, product(B, solved[:, n:]), residual, error, relative)
@@ -104,7 +115,7 @@ class _Search(NamedTuple):
     going: Array
 
 
-@lanewise(lambda A, B, *_: [(A.shape, A.dtype), (B.shape[::-1], A.dtype), ((), jnp.int32)])
+@lanewise(lambda A, B, *_: [(A.shape, A.dtype), (B.shape[::-1], A.dtype), ((), jnp.int32)], fused=True)
 def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
     eps, valid = jnp.finfo(A.dtype).eps, finite(A, B, Q, R, S)
     d, e = scales(A, B, Q, R)

@@ -1,0 +1,148 @@
+"""Derivatives of `rollout`, against central differences of `simulate`, whose plants SciPy solves."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import K0, paper_learner, quick_jit, rig_numbers
+
+import jaxlqr as jl
+
+pytestmark = pytest.mark.usefixtures("x64")
+SEEDS = np.arange(24)
+RIG = jl.Plant(**rig_numbers())
+STEPPED = {"epoch_ends": [61, 300, 1500], "checkpoints": [100]}
+LEAPT = {"epoch_ends": [61, 2**14, 2**22], "method": "leap", "step_budget": 2**15}
+
+
+class Cautious(jl.Learner):
+    """A user's learner, with a state that changes its shape, a covariance matrix, and a record."""
+
+    def __init__(self, K0, pace, exploration, state_bound):
+        super().__init__(K0, state_bound)
+        self.pace, self.exploration = pace, exploration
+
+    def init(self, epoch):
+        return None, jl.Policy(self.K0, self.exploration)
+
+    def update(self, state, statistics, epoch, key):
+        last = self.K0 if state is None else state
+        gain = last + self.pace * (epoch.lqr(statistics.Y @ jnp.linalg.inv(statistics.G))[1] - last)
+        return gain, jl.Policy(gain, jnp.diag(self.exploration))
+
+    def record(self, state):
+        return {"gain": state}
+
+
+def certainty_equivalent(matrices, offset, distance, K0, first, ratio, ridge, prior, bound, **plant):
+    basis = jl.Basis.from_matrices(matrices, offset).perturb(distance, keep=1)
+    schedule = jl.exploration.geometric(first, ratio)
+    return jl.Plant(**plant), jl.CertaintyEquivalent(basis, K0, schedule, bound, data="all", ridge=ridge, prior=prior)
+
+
+def cautious(bound, B, **numbers):
+    return RIG.replace(B=B), Cautious(**numbers, state_bound=bound)
+
+
+def fixed(K0, bound, **plant):
+    return jl.Plant(**plant), jl.FixedGain(K0, bound)
+
+
+GAIN = RIG.replace(R=5 * RIG.R).K
+NUMBERS = {
+    certainty_equivalent: rig_numbers()
+    | {"matrices": RIG.model * np.random.default_rng(0).normal(size=(4, 3, 5)), "offset": RIG.model, "K0": GAIN}
+    | {"distance": 1e-7, "first": np.array([1e-4, 50]), "ratio": 0.6, "ridge": 0.01, "prior": 1.1 * RIG.model},
+    cautious: {"K0": GAIN, "pace": 0.7, "exploration": np.array([[1e-4, 0.03], [0.03, 50]]), "B": RIG.B},
+    fixed: rig_numbers() | {"K0": GAIN},
+}
+
+
+@functools.cache
+def gradient_of(build, leap):
+    """Of the runs' last regret and denoised regret, each with a weight."""
+
+    def loss(numbers, bound, weights):
+        options = LEAPT if leap else STEPPED
+        runs = jax.vmap(lambda seed: jl.rollout(*build(**numbers, bound=bound), seed, **options))(SEEDS)
+        last = jnp.stack([runs.regret[:, -1], runs.denoised_regret[:, -1]])
+        return jnp.sum(jnp.where(weights != 0, last, 0) * weights)
+
+    return quick_jit(jax.grad(loss))
+
+
+def check(build, leap, numbers, bound):
+    """Along a random direction for each argument. Runs whose regret is not finite get no weight."""
+
+    def simulate(numbers):
+        return jl.simulate(*build(**numbers, bound=bound), SEEDS, **LEAPT if leap else STEPPED)
+
+    rng, result = np.random.default_rng(0), simulate(numbers)
+    counted = abs(result.regret[:, -1]) < 1e9 * result.times[-1]
+    gradients = [gradient_of(build, leap)(numbers, bound, np.outer(row, counted)) for row in np.eye(2)]
+    for name in numbers:
+        value = np.asarray(numbers[name])
+        change = rng.uniform(0.5, 1.5, value.shape)
+        change = 1e-5 * value * ((change + change.T) / 2 if name in ("Q", "R", "noise_cov", "exploration") else change)
+        up, down = (simulate(numbers | {name: value + sign * change}) for sign in (1, -1))
+        np.testing.assert_array_equal(up.abort_time[counted], down.abort_time[counted])
+        for field, gradient in zip(("regret", "denoised_regret"), gradients, strict=True):
+            difference = (getattr(up, field)[counted, -1] - getattr(down, field)[counted, -1]).sum() / 2
+            round_off = 1e-14 * result.times[-1] * RIG.optimal_cost * len(SEEDS)
+            slope = np.sum(np.asarray(gradient[name]) * change)
+            assert slope == pytest.approx(difference, rel=2e-5, abs=round_off), (name, field)
+            assert difference != 0
+    return result
+
+
+@pytest.mark.parametrize(
+    ("build", "leap", "bound", "fates"),
+    [
+        (certainty_equivalent, False, 9e3, "OK STATE_BOUND"),
+        (certainty_equivalent, True, np.inf, "OK OVERFLOW"),
+        (cautious, True, np.inf, "OK"),
+        (cautious, True, 1e4, "STATE_BOUND STEP_BUDGET"),
+        (fixed, False, 7e3, "OK STATE_BOUND"),
+    ],
+)
+def test_gradients_match_finite_differences_whatever_becomes_of_some_runs(build, leap, bound, fates):
+    result = check(build, leap, NUMBERS[build], bound)
+    assert {jl.Status[name] for name in fates.split()} <= set(result.status)
+    assert result.leapt[:, -1].any() == leap
+
+
+def test_a_learner_that_gives_nan_keeps_a_finite_gradient_in_both_modes():
+    """A negative estimate makes its square root NaN, and that run aborts. There are enough epochs to checkpoint."""
+
+    class Root(jl.FixedGain):
+        def update(self, state, statistics, epoch, key):
+            return None, jl.Policy(self.K0 * jnp.sqrt(2 + statistics.Y[0, 0] / statistics.G[0, 0] * 2.5))
+
+    def regret(gain):
+        return jax.vmap(lambda s: jl.rollout(jl.Plant(0.5, 1), Root(gain), s, epoch_ends=range(10, 700, 10)))(SEEDS[:3])
+
+    def both(gain):
+        (runs, forward) = jax.jvp(regret, (gain,), (1.0,))
+        return runs.status, forward.regret[:, -1].sum(), jax.grad(lambda gain: regret(gain).regret[:, -1].sum())(gain)
+
+    status, forward, backward = quick_jit(both)(-0.5)
+    up, down = (jl.simulate(jl.Plant(0.5, 1), Root(-0.5 + h), 3, epoch_ends=range(10, 700, 10)) for h in (1e-6, -1e-6))
+    assert set(status.tolist()) == {jl.Status.OK, jl.Status.NO_SOLUTION}
+    assert [forward, backward] == pytest.approx([(up.regret - down.regret)[:, -1].sum() / 2e-6] * 2, rel=1e-6)
+
+
+def test_where_there_is_no_derivative_an_error_says_so(cartpole):
+    def regret(learner, **options):
+        return jl.rollout(cartpole, learner, 0, 16, 2, **options).regret[-1]
+
+    with pytest.raises(NotImplementedError, match="Hedged has no derivative"):
+        jax.make_jaxpr(jax.grad(lambda v: regret(jl.Hedged(jl.Basis.full(4, 1), K0, first_variance=v))))(1.0)
+    with pytest.raises(NotImplementedError, match="trajectory=False"):
+        jax.make_jaxpr(jax.grad(lambda s: regret(jl.FixedGain(s * K0), trajectory=True)))(1.0)
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        jax.make_jaxpr(jax.jacfwd(jax.jacfwd(lambda s: regret(jl.FixedGain(s * K0)))))(1.0)
+    with pytest.raises(ValueError, match="exploration of 0"):
+        jax.grad(lambda v: regret(paper_learner(exploration=v)))(0.0)
+    assert np.isnan(jax.jit(jax.grad(lambda v: paper_learner(exploration=v).exploration.table[0]))(0.0))
