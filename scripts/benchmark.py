@@ -205,9 +205,7 @@ def rollout() -> None:
         f"{mine / hosted:.1f} x simulate's time, first call {first - mine:+.1f} s",
         flush=True,
     )
-    report = (
-        "gradient: compiles in {:.0f} s, runs in {:.1f} s; peak memory {:.2f} GB, of which the computation {:.3f} GB"
-    )
+    report = "gradient: compiles in {:.0f} s, runs in {:.1f} s; peak memory {:.2f} GB, {:.3f} GB of it for arrays"
     print(report.format(*in_fresh_process(gradient_job)))
 
 

@@ -42,7 +42,9 @@ def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
     program = dataclasses.replace(program, method=dataclasses.replace(program.method, thorough=width == 4))
 
     def whole(case, marks):
-        return resumable.resume(*resumable.start(case, np.array([0, 0, 1]), 100, program), marks, 0 * seeds, program)
+        return resumable.resume(
+            *resumable.start(case, np.array([0, 0, 1]), 100, width, program), marks, 0 * seeds, program
+        )
 
     assert "while" in lower(whole, Case(*batch.at(seeds), Source(noise.keys(seeds))), timeline.marks())
 

@@ -112,6 +112,7 @@ def test_other_numbers_do_not_compile_again(cartpole, compilations):
     learner = paper_learner(jl.plants.cartpole_basis().perturb(0.01), jl.exploration.theorem1(), 40, 30)
     with compilations() as seen:
         jl.simulate(plant, learner, range(7, 2000), first_epoch=333, epochs=4, checkpoints=[5])
+        jl.simulate(plant, learner, 4 * len(devices.workers(None)), epochs=1)
         assert seen == []
         jax.jit(lambda x: x + 1)(1.0)
         assert len(seen) == 1

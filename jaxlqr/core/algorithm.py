@@ -64,7 +64,8 @@ def learn(case: Case, run: Run, mark: Mark, method: Method) -> tuple[Run, EpochR
     lesson = next_lesson(case, run.memory, bookkeeping.statistics(case, run, method), mark.next_epoch, live, method)
     report = select(live, report._replace(estimation_error=lesson.error, records=lesson.records), report)
     verdict = jnp.where(mark.is_last, 0, lesson.verdict)  # a policy that is never played cannot abort the run
-    return adopt(case, run, lesson._replace(verdict=verdict)), report, live & failed(lesson)
+    memory = select(live, lesson.memory, run.memory)
+    return adopt(case, run, lesson._replace(verdict=verdict, memory=memory)), report, live & failed(lesson)
 
 
 def adopt(case: Case, run: Run, lesson: Lesson) -> Run:

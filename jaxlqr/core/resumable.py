@@ -18,6 +18,7 @@ from jaxlqr.core.accounts import Regrets
 from jaxlqr.core.algorithm import arrive, begin, learn, play, reprice
 from jaxlqr.core.bookkeeping import is_behind, report
 from jaxlqr.core.state import Case, EpochReport, Method, Run
+from jaxlqr.core.status import Status
 from jaxlqr.core.stepping.loop import Source
 from jaxlqr.core.timeline import Mark
 from jaxlqr.linalg.kernels import one_kernel
@@ -60,10 +61,15 @@ class Place(NamedTuple):
     unsolved: Any = False  # some learner found no policy with the quick solvers, so the call must be made again
 
 
-def start(case: Case, first_epoch: Array, step_budget: Array, program: Program) -> tuple[Case, Run, Log]:
-    """The case comes back too, which is the quickest way to put its many small arrays on the device."""
+def start(case: Case, first_epoch: Array, step_budget: Array, runs: Array, program: Program) -> tuple[Case, Run, Log]:
+    """Only the first `runs` are real. The others fill up the compiled shape, and never move.
+
+    The case comes back too, which is the quickest way to put its many small arrays on the device.
+    """
     case = strongly_typed(case)
     run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), program.method), case)
+    filler = jnp.arange(len(run.time)) >= runs
+    run = run._replace(ended=run.ended | filler, status=jnp.where(filler, Status.STEP_BUDGET.value, run.status))
     epoch = jax.vmap(functools.partial(report, method=program.method), -1, -1)(run)
     return case, run, Log(_blank(program.marks, run.regrets), _blank(program.epochs, epoch))
 
@@ -118,8 +124,10 @@ def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: 
         run, epochs, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, place)
         return run, Log(regrets, epochs), place
 
-    loop = functools.partial(lax.while_loop, lambda now: unfinished(now[2]), under_one_policy)
-    run, log, end = (one_kernel(loop, "cpu") if program.fused else loop)((run, log, Place(*place[:2])))
+    def loop(run: Run, place: Place, log: Log) -> tuple[Run, Log, Place]:
+        return lax.while_loop(lambda now: unfinished(now[2]), under_one_policy, (run, log, place))
+
+    run, log, end = (one_kernel(loop, "cpu") if program.fused else loop)(run, Place(*place[:2]), log=log)
     return run, log, jnp.concatenate([jnp.stack([a.astype(int) for a in end]), run.time])
 
 

@@ -92,7 +92,7 @@ def rollout(
     longest = int(np.diff(timeline.times, prepend=0).max())
     leap = method == "leap"
     stepping = Stepping(
-        plant.noise, stragglers=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest
+        plant.noise, sparse=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest
     )
     valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
     learner = strongly_typed(learner)

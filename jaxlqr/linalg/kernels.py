@@ -43,22 +43,24 @@ def one_kernel(function: Callable[..., T], platform: str) -> Callable[..., T]:
 
     The function must call no library: no LAPACK, sort or scatter. XLA also hands sums and matrix products to
     one, unless it is told not to: so use `lanes.total`, or see runner/compiling.py.
+    Its arguments are copied, except for keywords, which are for large buffers that it writes to and returns.
     """
 
-    def fused(*arguments: Any) -> T:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        given = (traced.consts, jax.tree.leaves(arguments))
+    def fused(*arguments: Any, **updated: Any) -> T:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments, **updated)
+        given, direct = (traced.consts, jax.tree.leaves(arguments)), jax.tree.leaves(updated)
 
-        def evaluate(constants: Any, leaves: Any) -> T:
-            return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
+        def evaluate(given: Any, direct: Any) -> T:
+            results = jax.core.eval_jaxpr(traced.jaxpr, given[0], *given[1], *direct)
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
         # XLA 0.10 aborts the process if such a kernel has an argument that nothing uses, and its own passes
         # make arguments unused: those that are constant, empty or not needed after all. So every argument, with
         # what the function closes over, passes through a call that XLA cannot see into, both outside and inside.
-        if any(np.size(leaf) == 0 for leaf in jax.tree.leaves(given)):
-            return evaluate(*given)
-        kernel = _marked_call(lambda given: evaluate(*materialise(given)), xla_cpu_small_call="true")
-        return kernel(materialise(given))
+        if any(np.size(leaf) == 0 for leaf in jax.tree.leaves((given, direct))):
+            return evaluate(given, direct)
+        kernel = _marked_call(lambda given, direct: evaluate(materialise(given), direct), xla_cpu_small_call="true")
+        return kernel(materialise(given), direct)
 
     return fused if platform == "cpu" and jax.__version_info__ < _UNTRIED else function
 

@@ -18,6 +18,7 @@ from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.results.fields import Fields, fields_of
 
 Point = tuple[Plant, Learner]
+_SMALL_LEARNER = 1024  # numbers
 
 
 def refuse_traced(*given: Any) -> None:
@@ -88,7 +89,9 @@ class Batch:
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
         plants, learners = stack([(solved(plant), learner) for plant, learner in points])
-        own_plants, own_learners = any((a != a[:1]).any() for a in plants), len(points) > 1
+        # A small learner is copied for each run even if it is the only one: `simulate` then shares a sweep's program.
+        own_learners = len(points) > 1 or sum(a.size for a in jax.tree.leaves(learners)) <= _SMALL_LEARNER
+        own_plants = any((a != a[:1]).any() for a in plants)
         plants, learners = plants if own_plants else take(plants, 0), learners if own_learners else take(learners, 0)
         shapes = outline_of(points[0][1], timeline.epochs)
         return cls(plants, learners, own_plants, own_learners, points[0][0].noise, shapes, timeline, point, seeds)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import threading
 from collections.abc import Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxlqr.core.resumable import Log, Place, Program
 from jaxlqr.core.state import Case, Method, Run, nan_for_none
 from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, Stepping
 from jaxlqr.core.stepping.loop import Source
+from jaxlqr.core.timeline import Timeline
 from jaxlqr.linalg.kernels import SMALL
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch
@@ -41,10 +43,17 @@ def steps_per_call(platform: str, dx: int, du: int, runs: int) -> int:
     return 256 * max(1, 2**19 // (max(runs, NARROW) * (dx + du) * max(dx + du, 4)))
 
 
+def is_roomy(sizes: tuple[int, int], timeline: Timeline, options: Options) -> bool:
+    """Whether a chunk that is mostly filler costs little, so that one compiled width serves any number of runs."""
+    return sum(sizes) <= SMALL_PLANT and len(timeline.times) <= _FEW_MARKS and not options.trajectory
+
+
 def program_for(batch: Batch, options: Options, width: int, platform: str) -> Program:
     (dx, du), leap, timeline = batch.sizes, options.method == "leap", batch.timeline
     method = Method(
-        Stepping(batch.noise, options.dtype, options.block_size, stragglers=leap),
+        Stepping(
+            batch.noise, options.dtype, options.block_size, sparse=leap or is_roomy(batch.sizes, timeline, options)
+        ),
         batch.outline,
         leap,
         trajectory=room_for(timeline.horizon) if options.trajectory else 0,
@@ -84,7 +93,8 @@ class Chunk:
             tape[: len(rows), : given.shape[1]] = given[self._rows]
             source = source._replace(given=tape, row=padded - rows[0])
             plant = plant._replace(noise_factor=np.broadcast_to(np.eye(batch.sizes[0]), plant.noise_factor.shape))
-        self._case, self._budget = Case(plant, learner, source), np.int64(options.step_budget)
+        self._case = Case(plant, learner, source)
+        self._first = np.array(batch.timeline.span(0)), np.int64(options.step_budget), np.int64(len(rows))
         self._done = 0.0  # runs' worth of work
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
@@ -108,8 +118,7 @@ class Chunk:
         tick(self._runs - self._done)
 
     def _start(self) -> tuple[Case, Run, Log]:
-        start = compiled(resumable.start, self._device.platform, "program")
-        return start(self._case, np.array(self._timeline.span(0)), self._budget, program=self._program)
+        return compiled(resumable.start, self._device.platform, "program")(self._case, *self._first, program=self._program)
 
     def _resume(self, case: Case, run: Run, log: Log, marks: Any, place: Any) -> tuple[Run, Log, Any]:
         large = sum(case.plant.B.shape[-2:]) > SMALL_PLANT
@@ -126,9 +135,15 @@ class Chunk:
         """The first thread to need a program compiles it, by running it for no marks. The others wait."""
         leaves, structure = jax.tree.flatten(self._case)
         signature = (self._program, self._device, structure, *((a.shape, a.dtype) for a in leaves))
-        if signature not in _warm:
-            with _warming:
-                self._resume(*self._start(), *self._open(self._timeline.marks()[:0]))
+        if signature in _warm or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return
+        with _warming:
+            if signature not in _warm:
+                start = compiled(resumable.start, self._device.platform, "program").lower(self._case, *self._first, program=self._program)
+                with ThreadPoolExecutor(1) as pool:  # compiling it needs no Python, and tracing the loop needs little else
+                    pool.submit(start.compile)
+                    blank = jax.tree.map(lambda a: jax.device_put(np.zeros(a.shape, a.dtype)), start.out_info)
+                    self._resume(*blank, *self._open(self._timeline.marks()[:0]))
                 _warm.add(signature)
 
     def _through(self, window: np.ndarray, run: Run, log: Log, tick: Tick) -> tuple[Run, Log]:

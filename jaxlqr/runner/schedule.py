@@ -6,35 +6,39 @@ import jax
 import numpy as np
 
 from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, widest
+from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunk import Chunk, room_for
+from jaxlqr.runner.chunk import Chunk, is_roomy, room_for
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
 
 _TRAJECTORY_BYTES = 2**27  # in one chunk, of which a thread holds a few copies
 
 
-def chunk_width(sizes: tuple[int, int], horizon: int, options: Options, share: int, platform: str) -> int:
+def chunk_width(sizes: tuple[int, int], timeline: Timeline, options: Options, share: int, platform: str) -> int:
     """The runs in one call, for a thread that has `share` runs to do.
 
-    Few runs get narrower chunks, from so few widths that another number of seeds seldom compiles again.
+    There are so few widths that another number of seeds seldom compiles again.
     """
     most = widest(platform, *sizes)
     if options.chunk_size is not None:
         return min(options.chunk_size, max(most, share))
+    if share <= 2:
+        return 1
+    if platform == "cpu" and is_roomy(sizes, timeline, options):
+        return most
     # A large plant's runs are costly enough to share between threads even when they are few.
-    least = NARROW if sum(sizes) <= SMALL_PLANT else NARROW // 2
-    width = 1 if share <= 2 else max(least, min(most, 1 << (share - 1).bit_length()))
+    width = max(NARROW if sum(sizes) <= SMALL_PLANT else NARROW // 2, min(most, 1 << (share - 1).bit_length()))
     if options.trajectory:
-        return min(width, max(1, _TRAJECTORY_BYTES // (8 * room_for(horizon) * sum(sizes))))
+        return min(width, max(1, _TRAJECTORY_BYTES // (8 * room_for(timeline.horizon) * sum(sizes))))
     return width
 
 
 def even_size(runs: int, width: int, most: int, threads: int) -> int:
-    """Whole chunks, up to `most` runs, in pieces that are as even as can be among the threads."""
-    rounds = -(-runs // (most * threads))
-    return width * -(-runs // (width * rounds * threads))
+    """Up to `most` runs, in pieces that are as even as can be among the threads, and that waste no step."""
+    rounds, unit = -(-runs // (most * threads)), min(width, NARROW)
+    return min(most, unit * -(-runs // (unit * rounds * threads)))
 
 
 def run_batch(
@@ -43,20 +47,21 @@ def run_batch(
     """Do every run on all cores, on `noise` if that is given. A given `share` pins the compiled width."""
     runs, threads = len(batch.seeds), workers(options.devices)
     share = share or -(-runs // len(threads))
-    width = chunk_width(batch.sizes, batch.timeline.horizon, options, share, threads[0].platform)
+    width = chunk_width(batch.sizes, batch.timeline, options, share, threads[0].platform)
     outcome = blank_outcome(runs, batch.fields(options.trajectory))
 
     def task(rows: range, device: jax.Device, tick: Tick) -> None:
         Chunk(batch, options, rows, width, noise, device).run(outcome, tick)
 
-    starts = range(0, runs, width)
-    spread((functools.partial(task, range(runs)[i : i + width]) for i in starts), threads[: len(starts)], report)
+    size = even_size(runs, width, width, len(threads))
+    starts = range(0, runs, size)
+    spread((functools.partial(task, range(runs)[i : i + size]) for i in starts), threads[: len(starts)], report)
     return outcome
 
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:
     """Do every run in this thread, from within a task."""
-    runs, width = len(batch.seeds), chunk_width(batch.sizes, batch.timeline.horizon, options, share, device.platform)
+    runs, width = len(batch.seeds), chunk_width(batch.sizes, batch.timeline, options, share, device.platform)
     outcome = blank_outcome(runs, batch.fields(options.trajectory))
     for start in range(0, runs, width):
         Chunk(batch, options, range(runs)[start : start + width], width, None, device).run(outcome, tick)

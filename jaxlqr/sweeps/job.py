@@ -71,7 +71,7 @@ class Job:
 
         def size(group: Group) -> int:
             runs, sizes = seeds * len(group.points), (group.dx, group.du)
-            width = chunk_width(sizes, timeline.horizon, self.options, -(-runs // len(threads)), threads[0].platform)
+            width = chunk_width(sizes, timeline, self.options, -(-runs // len(threads)), threads[0].platform)
             most = min(_CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(self.plan.fields(group)))
             return even_size(runs, width, width * max(1, most // width), len(threads))
 

@@ -28,7 +28,7 @@ def _step_all(loop: Loop, source: Source, time: Array, x: Array, stop: Array, pl
     sizes = loop.B.shape[:2]
     layout = choose_layout(platform, sizes[0], sizes[1], runs, how)
     together: Callable[..., Path] = functools.partial(_step_together, platform=platform, how=how, layout=layout)
-    if layout.unrolled:
+    if layout.unrolled and source.given is None:  # one kernel would copy all of the given noise
         together = one_kernel(together, platform)
     idle = Path(time, x, Sums.zeros(*sizes, runs))
     return in_groups(together, (loop, source, time, x, stop), idle, jnp.maximum(stop - time, 0), layout.width)
@@ -96,7 +96,7 @@ def _step_together(
     if layout.unrolled:
         path = lax.while_loop(lambda walk: (walk.path.time < walk.stop).any(), until_stuck, walk).path
     else:
-        rest = one_kernel(single_steps, platform) if sum(sizes) <= SMALL_PLANT else single_steps
+        rest = one_kernel(single_steps, platform) if sum(sizes) <= SMALL_PLANT and source.given is None else single_steps
         path = rest(scanned_blocks(walk), stop).path
     return path._replace(x=jnp.where((path.time > time)[None], path.x.astype(x.dtype), x))
 

@@ -20,7 +20,7 @@ class Stepping:
     noise: str = "gaussian"
     dtype: str = "float64"
     block_size: int | None = None
-    stragglers: bool = False  # whether often only a few of the runs have steps to take
+    sparse: bool = False  # whether often only a few of the runs have steps to take
     differentiable: bool = False
     longest: int = 0  # the most steps in one call, which only a derivative needs to know
 
@@ -39,7 +39,7 @@ def widest(platform: str, dx: int, du: int) -> int:
 
 
 def choose_layout(platform: str, dx: int, du: int, runs: int, stepping: Stepping) -> Layout:
-    most = NARROW if stepping.stragglers and platform == "cpu" else widest(platform, dx, du)
+    most = NARROW if stepping.sparse and platform == "cpu" else widest(platform, dx, du)
     groups = -(-runs // most)
     width = min(runs, NARROW * -(-runs // (groups * NARROW)))
     unrolled, block = dx + du <= SMALL_PLANT and width >= NARROW, stepping.block_size
