@@ -29,7 +29,6 @@ import numpy as np
 import scipy.linalg
 
 import jaxlqr as jl
-from jaxlqr.paper.learned_basis import RELATIVES
 
 HORIZON = 131072
 RELEASE = "bac8b29"  # 0.1.0, whose epoch loop ran in Python
@@ -298,6 +297,8 @@ def riccati() -> None:
 @section
 def pretraining() -> None:
     """The whole of `pretrain`, held-out errors included."""
+    from jaxlqr.paper.learned_basis import RELATIVES  # here, or Matplotlib would count in every peak of memory
+
     logs = jl.simulate_logs([jl.plants.cartpole(*parameters) for parameters in RELATIVES], K0, 1199)
     first = seconds(lambda: jl.pretrain(logs, 5))
     svd, random = race(lambda: jl.pretrain(logs, 5), lambda: jl.pretrain(logs, 5, init="random"))

@@ -13,6 +13,10 @@ import jaxlqr as jl
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # inherited by the test workers, whose idle BLAS threads would spin
+# Compiling takes most of the tests' time, and these halve it. test_rollout.py also compiles with XLA's defaults.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 gc.set_threshold(100_000, 20, 100)  # tracing makes many objects, and each full collection walks JAX's caches
 hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("quick")

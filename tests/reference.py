@@ -18,11 +18,14 @@ def paper_learner(basis="lumped", exploration=None, state_bound=50, gain_bound=1
 
 
 def quick_jit(function):
-    """It compiles in a third of the time, and runs slowly."""
-    options = {"xla_backend_optimization_level": 0}
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(function, compiler_options=options)
+    """It compiles sooner, and runs slowly."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def default_jit(function):
+    """As users compile it, without the flags of conftest.py."""
+    emitters = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 3} | emitters)
 
 
 def rig_numbers():

@@ -45,6 +45,11 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: com
 show(0.05, 2)
 assert not [event for event in compiled if "backend_compile" in event]
 """
+TUNING_CHECK = """
+before, after = (result.denoised_regret[:, -1] for result in results.values())
+gap = before / 3 - after
+assert gap.mean() > 4 * gap.std() / np.sqrt(len(gap))
+"""
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
@@ -53,6 +58,8 @@ def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     if "misspecification" in path.stem:
         notebook.cells.append(nbformat.v4.new_code_cell(SLIDER_CHECK))
+    if "tuning" in path.stem:
+        notebook.cells.append(nbformat.v4.new_code_cell(TUNING_CHECK))
     if "own_system" in path.stem:
         notebook.cells.append(nbformat.v4.new_code_cell("jl.simulate(plant, blind, 1000, 100, 1, progress=True);"))
     client = nbclient.NotebookClient(notebook, timeout=300)

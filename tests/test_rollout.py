@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import K0, assert_close, paper_learner, quick_jit
+from reference import K0, assert_close, default_jit, paper_learner, quick_jit
 from released_cases import FIELDS, SEEDS, cases
 
 import jaxlqr as jl
@@ -30,7 +30,8 @@ def test_vmap_of_rollout_is_simulate(way):
     def one(learner, seed):
         return jl.rollout(plant, learner, seed, **options)
 
-    runs = quick_jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(learners, np.array(SEEDS))
+    jit = default_jit if way == "stepped" else quick_jit
+    runs = jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(learners, np.array(SEEDS))
     assert {field.name for field in dataclasses.fields(runs)} == {f.name for f in dataclasses.fields(jl.Result)}
     assert runs.aborted.any()
     for i, (_, learner, _) in enumerate(chosen):

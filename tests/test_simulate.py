@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import threadpoolctl
-from reference import K0, MANY, assert_close, paper_learner, standard_error
+from reference import K0, MANY, algorithm1, assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
 from jaxlqr.core import noise
@@ -203,3 +203,39 @@ def test_progress_shows_and_ctrl_c_stops_an_endless_run():
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
+
+
+def test_transfers_do_not_grow_with_the_number_of_short_epochs(monkeypatch, capfd):
+    """JAX logs each transfer to the device. On a CPU it logs none back, so those are counted where we fetch."""
+    plant, learner = jl.Plant(1.2, 1), jl.CertaintyEquivalent(jl.Basis.full(1, 1), -1.0, 1.0, data="all", ridge=1)
+    fetched, fetch = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda tree: fetched.extend(jax.tree.leaves(tree)) or fetch(tree))
+
+    def transfers(epochs):
+        fetched.clear()
+        capfd.readouterr()
+        with jax.transfer_guard("log_explicit"):
+            result = jl.simulate(plant, learner, 1, epoch_ends=range(50, 50 + epochs))
+        assert len(np.unique(result.gains)) == epochs
+        return capfd.readouterr().err.count("transfer:"), len(fetched)
+
+    transfers(100)
+    assert transfers(100) == transfers(2000)
+    assert min(transfers(100)) > 0
+
+
+@pytest.mark.parametrize("seeds", [1, 20], ids=["scanned", "unrolled"])
+def test_many_marks_against_a_plain_loop(x64, seeds):
+    """On the seeds' own noise, with a gain that is a matrix, and more marks than one window holds."""
+    plant, ends = jl.plants.boeing747(), [*range(60, 130), 4200]
+    learner = jl.CertaintyEquivalent(jl.Basis.full(4, 2), 0.8 * plant.K, 1.0, 28, 1.6, data="all")
+    result = jl.simulate(plant, learner, seeds, epoch_ends=ends, checkpoints=[*range(1, 2000), *range(2020, 4200)])
+    pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5))(
+        noise.keys(result.seeds), 0 * result.seeds, 4200, 4, 2, "gaussian"
+    )
+    e = np.asarray(noise.interleave(*pairs), float).transpose(2, 0, 1)
+    for run in range(min(seeds, 4)):
+        expected = algorithm1(plant, learner, np.ones(len(ends)), ends, e[run, :, :4], e[run, :, 4:])
+        for name in ("regret", "denoised_regret", "gains", "estimation_error", "status", "abort_time"):
+            value = expected[name][result.times - 1] if "regret" in name else expected[name]
+            assert_close(getattr(result, name)[run], value, name=name)

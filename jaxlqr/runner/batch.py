@@ -10,6 +10,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced
 from jaxlqr.core.checks import check_point
+from jaxlqr.core.decisions import has_records
 from jaxlqr.core.learning import outline
 from jaxlqr.core.state import Outline
 from jaxlqr.core.timeline import Timeline, whole_numbers
@@ -70,6 +71,11 @@ def take(tree: Any, rows: Any) -> Any:
 def outline_of(learner: Learner, epochs: int) -> Outline:
     with jax.enable_x64(True):
         return outline(jax.tree.map(np.asarray, learner), epochs)
+
+
+def record_shapes(learner: Learner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """Only a learner that has records is traced for this."""
+    return outline_of(learner, epochs).records if has_records(learner) else ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -118,18 +118,20 @@ class Chunk:
         tick(self._runs - self._done)
 
     def _start(self) -> tuple[Case, Run, Log]:
-        return compiled(resumable.start, self._device.platform, "program")(self._case, *self._first, program=self._program)
+        return compiled(resumable.start, self._device.platform, "program")(
+            self._case, *self._first, program=self._program
+        )
 
     def _resume(self, case: Case, run: Run, log: Log, marks: Any, place: Any) -> tuple[Run, Log, Any]:
         large = sum(case.plant.B.shape[-2:]) > SMALL_PLANT
         resume = compiled(resumable.resume, self._device.platform, "program", large=large, donate="log")
         return resume(case, run, log, marks, place, program=self._program)
 
-    def _open(self, window: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The window on the device, with a time of 0 after its last mark; and the place where it begins."""
+    def _open(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The window, with a time of 0 after its last mark; and the place where it begins."""
         marks = np.zeros((self._program.marks + 1, window.shape[1]), np.int64)
         marks[: len(window)] = window
-        return jax.device_put(marks), np.zeros(len(Place._fields) + self._case.source.key.shape[-1], np.int64)
+        return marks, np.zeros(len(Place._fields) + self._case.source.key.shape[-1], np.int64)
 
     def _warm_up(self) -> None:
         """The first thread to need a program compiles it, by running it for no marks. The others wait."""
@@ -139,8 +141,12 @@ class Chunk:
             return
         with _warming:
             if signature not in _warm:
-                start = compiled(resumable.start, self._device.platform, "program").lower(self._case, *self._first, program=self._program)
-                with ThreadPoolExecutor(1) as pool:  # compiling it needs no Python, and tracing the loop needs little else
+                start = compiled(resumable.start, self._device.platform, "program").lower(
+                    self._case, *self._first, program=self._program
+                )
+                with ThreadPoolExecutor(
+                    1
+                ) as pool:  # compiling it needs no Python, and tracing the loop needs little else
                     pool.submit(start.compile)
                     blank = jax.tree.map(lambda a: jax.device_put(np.zeros(a.shape, a.dtype)), start.out_info)
                     self._resume(*blank, *self._open(self._timeline.marks()[:0]))

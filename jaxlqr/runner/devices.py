@@ -68,11 +68,20 @@ def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -
     remaining, lock, stop = iter(tasks), threading.Lock(), threading.Event()
     done, settings = [0.0] * len(threads), {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
+    alone, reported = len(threads) == 1, 0
+
+    def show() -> None:
+        nonlocal reported
+        report(new := round(sum(done)) - reported)
+        reported += new
+
     def work(thread: int) -> None:
         def tick(worth: float) -> None:
             if stop.is_set():
                 raise CancelledError
             done[thread] += worth
+            if alone:
+                show()
 
         with jax.enable_x64(True), jax.default_device(threads[thread]), contextlib.ExitStack() as entered:
             for name, value in settings.items():
@@ -84,15 +93,17 @@ def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -
                     return
                 task(threads[thread], tick)
 
-    pool, reported = ThreadPoolExecutor(len(threads), thread_name_prefix="jaxlqr"), 0
+    if alone:  # handing over to a thread would take as long as a small job does
+        with jax.core.eval_context():
+            return work(0)
+    pool = ThreadPoolExecutor(len(threads), thread_name_prefix="jaxlqr")
     try:
         pending = {pool.submit(work, thread) for thread in range(len(threads))}
         while pending:
             finished, pending = wait(pending, timeout=0.1, return_when=FIRST_EXCEPTION)
             for future in finished:
                 future.result()
-            report(new := round(sum(done)) - reported)
-            reported += new
+            show()
     finally:
         stop.set()
         pool.shutdown(wait=False)

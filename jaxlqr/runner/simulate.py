@@ -13,7 +13,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
-from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, outline_of, refuse_traced
+from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, record_shapes, refuse_traced
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import run_batch
@@ -57,7 +57,7 @@ def simulate(
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     check_on_host(plant, learner, timeline.epochs)
     check_method(plant, method)
-    fields = fields_of(timeline, plant.dx, plant.du, outline_of(learner, timeline.epochs).records, trajectory)
+    fields = fields_of(timeline, plant.dx, plant.du, record_shapes(learner, timeline.epochs), trajectory)
     remedy = (
         "Keep the trajectories of fewer seeds or epochs."
         if trajectory

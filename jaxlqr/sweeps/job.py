@@ -9,10 +9,9 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.core.decisions import has_records
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, bytes_per_run
-from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, outline_of
+from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, record_shapes
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
@@ -57,8 +56,7 @@ class Job:
 
     def _group(self, points: list[int], timeline: Timeline) -> Group:
         plant, learner = self.grid.points[points[0]]
-        records = outline_of(learner, timeline.epochs).records if has_records(learner) else ()
-        return Group(np.array(points), plant.dx, plant.du, records)
+        return Group(np.array(points), plant.dx, plant.du, record_shapes(learner, timeline.epochs))
 
     @functools.cached_property
     def experiment(self) -> dict[str, Any]:

@@ -96,7 +96,9 @@ def _step_together(
     if layout.unrolled:
         path = lax.while_loop(lambda walk: (walk.path.time < walk.stop).any(), until_stuck, walk).path
     else:
-        rest = one_kernel(single_steps, platform) if sum(sizes) <= SMALL_PLANT and source.given is None else single_steps
+        rest = (
+            one_kernel(single_steps, platform) if sum(sizes) <= SMALL_PLANT and source.given is None else single_steps
+        )
         path = rest(scanned_blocks(walk), stop).path
     return path._replace(x=jnp.where((path.time > time)[None], path.x.astype(x.dtype), x))
 
