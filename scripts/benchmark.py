@@ -127,7 +127,7 @@ def cores() -> None:
 @section
 def release() -> None:
     """The main job beside release 0.1.0, in fresh processes that take turns."""
-    rounds = [[in_fresh_process(first_call, release=old) for old in (False, True)] for _ in range(5)]
+    rounds = [[in_fresh_process(first_call, release=old) for old in (False, True)] for _ in range(3)]
     ours, theirs = np.median(rounds, axis=0)
     for name, now, then in zip(("compiling", "running"), ours, theirs, strict=True):
         print(f"{name:10}{now:5.2f} s, and {then:5.2f} s in the release: {now / then:.2f} x the time")
@@ -161,17 +161,15 @@ def time_a_step(name: str, seeds: int, steps: int) -> float:
 def short() -> None:
     """A new gain at every step of the UAV, and regret at every step of the cart-pole. The release gets fewer steps."""
     for name, seeds, steps in (*(("updates", n, 200) for n in (1, 40, 4096)), ("checkpoints", 1024, 4096)):
-        jobs = [functools.partial(job, seeds, steps) for job in short_job(name)]
+        # Plain JAX's cost for each step does not depend on their number, so its largest job is cut short too.
+        lengths = np.array([steps, steps // 20 if seeds > 1024 else steps])
+        jobs = [functools.partial(job, seeds, int(n)) for job, n in zip(short_job(name), lengths, strict=True)]
         first, _ = map(seconds, jobs)
-        ours, plain = race(*jobs, rounds=31 if seeds < 100 else 5 if name == "checkpoints" else 1)
-        old = in_fresh_process(time_a_step, name, seeds, 48, release=True) * seeds * steps
-        each = ", ".join(
-            f"{who} {t / seeds / steps * 1e6:.3g}"
-            for who, t in (("ours", ours), ("plain JAX", plain), ("release", old))
-        )
+        ours, plain = race(*jobs, rounds=31 if seeds == 1 else 5) / lengths / seeds
+        old = in_fresh_process(time_a_step, name, seeds, 24, release=True)
         print(
-            f"{name}, {seeds} seeds, us a step: {each}; {plain / ours:.1f} x plain JAX, {old / ours:.0f} x the release, "
-            f"first call {first - ours:+.1f} s",
+            f"{name}, {seeds} seeds: {ours * 1e6:.3g} us a step; {plain / ours:.1f} x plain JAX ({plain * 1e6:.3g}), "
+            f"{old / ours:.0f} x the release ({old * 1e6:.0f}), first call {first - ours * seeds * steps:+.1f} s",
             flush=True,
         )
 

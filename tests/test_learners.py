@@ -168,3 +168,15 @@ def test_controller_explores_with_the_noise_of_simulate(cartpole):
         cost += x @ x + u @ u
         x = quiet.A @ x + quiet.B @ u
     assert jl.simulate(quiet, learner, MANY, 600, 1).regret[7, 0] == pytest.approx(cost, rel=1e-9)
+
+
+def test_a_learner_may_keep_a_key_and_an_empty_array_in_its_state():
+    class Keeper(jl.FixedGain):
+        def init(self, epoch):
+            return (jax.random.key(0), jnp.zeros(0)), jl.Policy(self.K0)
+
+        def update(self, state, statistics, epoch, key):
+            return (key, state[1]), jl.Policy(self.K0 / epoch.end.astype(float))
+
+    result = jl.simulate(jl.Plant(0.5, 1), Keeper(-0.5), 1, epoch_ends=range(1, 100))
+    assert_close(result.gains.ravel(), -0.5 / np.arange(1, 100))

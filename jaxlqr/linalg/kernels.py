@@ -75,8 +75,9 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def fits_one_kernel(jaxpr: Any) -> bool:
     def fits(equation: Any) -> bool:
-        if equation.primitive.name.startswith(_SOLVERS):
-            return all(n <= SMALL for given in equation.invars for n in given.aval.shape)
-        return equation.primitive.name in _PLAIN.split()
+        name, sizes = equation.primitive.name, [n for given in equation.invars for n in given.aval.shape]
+        if name.startswith(_SOLVERS):
+            return max(sizes) <= SMALL
+        return name in _PLAIN.split() and (name != "dot_general" or max(sizes, default=0) <= SMALL**2)
 
     return all(map(fits, equations(jaxpr)))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxlqr.core import noise, resumable
 from jaxlqr.core.resumable import Log, Place, Program
 from jaxlqr.core.state import Case, Method, Run, nan_for_none
-from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, Stepping
+from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, Stepping, widest
 from jaxlqr.core.stepping.loop import Source
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.linalg.kernels import SMALL
@@ -65,7 +65,8 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     marks, epochs = (min(many, _FEW_MARKS) if n <= _FEW_MARKS else many for n in (len(timeline.times), timeline.epochs))
     # With many marks, launching each small operation on its own would take most of the time.
     plain = batch.outline.fits_one_kernel and dx + du <= SMALL and not (leap or options.trajectory)
-    fused = platform == "cpu" and plain and len(timeline.times) > _FEW_MARKS
+    usual = width <= widest(platform, dx, du) and options.block_size is None  # or stepping would call libraries
+    fused = platform == "cpu" and plain and usual and len(timeline.times) > _FEW_MARKS
     return Program(
         method, batch.own_plants, batch.own_learners, marks, epochs, steps_per_call(platform, dx, du, width), fused
     )
@@ -141,16 +142,17 @@ class Chunk:
             return
         with _warming:
             if signature not in _warm:
-                start = compiled(resumable.start, self._device.platform, "program").lower(
-                    self._case, *self._first, program=self._program
-                )
-                with ThreadPoolExecutor(
-                    1
-                ) as pool:  # compiling it needs no Python, and tracing the loop needs little else
-                    pool.submit(start.compile)
-                    blank = jax.tree.map(lambda a: jax.device_put(np.zeros(a.shape, a.dtype)), start.out_info)
-                    self._resume(*blank, *self._open(self._timeline.marks()[:0]))
+                self._compile()
                 _warm.add(signature)
+
+    def _compile(self) -> None:
+        """Both programs side by side: compiling the first needs no Python, and tracing the second little else."""
+        start = compiled(resumable.start, self._device.platform, "program")
+        lowered = start.lower(self._case, *self._first, program=self._program)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(lowered.compile)
+            case, run, log = jax.tree.map(_zeros, lowered.out_info)
+            self._resume(case, run, log, *self._open(self._timeline.marks()[:0]))
 
     def _through(self, window: np.ndarray, run: Run, log: Log, tick: Tick) -> tuple[Run, Log]:
         marks, place = self._open(window)
@@ -187,3 +189,8 @@ class Chunk:
         found |= {RECORD + name: values for name, values in found.pop("records").items()}
         for name, values in found.items():
             copy(name, epochs, nan_for_none(values[: epochs.stop - epochs.start]))
+
+
+def _zeros(like: Any) -> jax.Array:
+    """Made on the host, which compiles nothing; unless it is a random key in a learner's state."""
+    return jax.device_put((np if isinstance(like.dtype, np.dtype) else jax.numpy).zeros(like.shape, like.dtype))
