@@ -66,7 +66,9 @@ def main(job: str = "", *arguments: str) -> None:
         run("ruff", "format", "--check", ".")
         run("lint-imports")
         with subprocess.Popen([TOOLS / "mypy"], cwd=ROOT, stdout=subprocess.PIPE, text=True) as mypy:
-            run("pytest", "-q", "-n", "2", "--dist", "loadfile", "--durations", "8")
+            # In the files' own order, the longest do not come last and leave a worker idle.
+            workers = ("-n", "2", "--dist", "loadfile", "--no-loadscope-reorder")
+            run("pytest", "-q", *workers, "-m", "not slow", "--durations", "8")
             print(mypy.communicate()[0], end="")
         sys.exit(mypy.returncode)
 

@@ -18,7 +18,7 @@ def paper_learner(basis="lumped", exploration=None, state_bound=50, gain_bound=1
 
 
 def quick_jit(function):
-    """It compiles sooner, and runs slowly."""
+    """It compiles sooner. It also rounds the float32 noise otherwise, so it is not for runs that are compared."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 

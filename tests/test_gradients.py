@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import K0, paper_learner, quick_jit, rig_numbers
+from reference import K0, paper_learner, rig_numbers
 
 import jaxlqr as jl
 
@@ -70,7 +70,7 @@ def gradient_of(build, leap):
         last = jnp.stack([runs.regret[:, -1], runs.denoised_regret[:, -1]])
         return jnp.sum(jnp.where(weights != 0, last, 0) * weights)
 
-    return quick_jit(jax.grad(loss))
+    return jax.jit(jax.grad(loss))
 
 
 def check(build, leap, numbers, bound):
@@ -100,7 +100,7 @@ def check(build, leap, numbers, bound):
 @pytest.mark.parametrize(
     ("build", "leap", "bound", "fates"),
     [
-        (certainty_equivalent, False, 9e3, "OK STATE_BOUND"),
+        pytest.param(certainty_equivalent, False, 9e3, "OK STATE_BOUND", marks=pytest.mark.slow),
         (certainty_equivalent, True, np.inf, "OK OVERFLOW"),
         (cautious, True, np.inf, "OK"),
         (cautious, True, 1e4, "STATE_BOUND STEP_BUDGET"),
@@ -127,7 +127,7 @@ def test_a_learner_that_gives_nan_keeps_a_finite_gradient_in_both_modes():
         (runs, forward) = jax.jvp(regret, (gain,), (1.0,))
         return runs.status, forward.regret[:, -1].sum(), jax.grad(lambda gain: regret(gain).regret[:, -1].sum())(gain)
 
-    status, forward, backward = quick_jit(both)(-0.5)
+    status, forward, backward = jax.jit(both)(-0.5)
     up, down = (jl.simulate(jl.Plant(0.5, 1), Root(-0.5 + h), 3, epoch_ends=range(10, 700, 10)) for h in (1e-6, -1e-6))
     assert set(status.tolist()) == {jl.Status.OK, jl.Status.NO_SOLUTION}
     assert [forward, backward] == pytest.approx([(up.regret - down.regret)[:, -1].sum() / 2e-6] * 2, rel=1e-6)

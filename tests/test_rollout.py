@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import K0, assert_close, default_jit, paper_learner, quick_jit
+from reference import K0, assert_close, default_jit, paper_learner
 from released_cases import FIELDS, SEEDS, cases
 
 import jaxlqr as jl
@@ -30,7 +30,7 @@ def test_vmap_of_rollout_is_simulate(way):
     def one(learner, seed):
         return jl.rollout(plant, learner, seed, **options)
 
-    jit = default_jit if way == "stepped" else quick_jit
+    jit = default_jit if way == "stepped" else jax.jit
     runs = jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(learners, np.array(SEEDS))
     assert {field.name for field in dataclasses.fields(runs)} == {f.name for f in dataclasses.fields(jl.Result)}
     assert runs.aborted.any()
@@ -54,7 +54,7 @@ def test_a_wrong_traced_value_becomes_the_status_of_its_own_run():
         seed = numbers.pop("seed")
         return jl.rollout(*point(**numbers), seed, 50, 3, trajectory=True)
 
-    runs = quick_jit(jax.vmap(one))(jax.tree.map(lambda *leaves: np.array(leaves), *given))
+    runs = jax.jit(jax.vmap(one))(jax.tree.map(lambda *leaves: np.array(leaves), *given))
     assert runs.status.tolist() == [jl.Status.OK, jl.Status.GAIN_BOUND, *[jl.Status.INVALID_INPUT] * len(wrong)]
     assert np.isnan(runs.regret[2:]).all()
     assert (runs.abort_time[1:] == 1).all()

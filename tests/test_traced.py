@@ -47,7 +47,7 @@ def test_cost_takes_a_batch_of_gains_traced_or_not(x64):
 
     (_, costs), slope = quick_jit(jax.value_and_grad(total, has_aux=True))(1.0)
     np.testing.assert_allclose(costs, expected, rtol=1e-9)
-    assert slope == pytest.approx((total(1 + 1e-6)[0] - total(1 - 1e-6)[0]) / 2e-6, rel=1e-6)
+    assert float(slope) == pytest.approx(float(total(1 + 1e-6)[0] - total(1 - 1e-6)[0]) / 2e-6, rel=1e-6)
     with pytest.raises(ValueError, match=r"\(\.\.\., 2, 3\)"):
         RIG.cost(np.zeros((5, 3, 2)))
 

@@ -73,9 +73,14 @@ def test_variances_for_each_input(variance):
     for t in range(244):
         x = RIG.A @ x + RIG.B @ controller.act(x, g[1, t]) + w[1, t]
     np.testing.assert_allclose(x, result.states[1, -1], rtol=1e-7)
+    # The reference works in units of order one, where SciPy keeps its digits. The run does not depend on units.
+    s, t = np.diag(RIG.Q) ** -0.5, np.diag(RIG.R) ** -0.5
+    unit = jl.Plant(RIG.A * s / s[:, None], RIG.B * t / s[:, None], 1, 1, RIG.noise_cov / np.outer(s, s), x0=RIG.x0 / s)
+    same = jl.CertaintyEquivalent(jl.Basis.full(3, 2), GAIN * s / t[:, None], data="all")
+    variance = variance / (np.outer(t, t) if variance.ndim == 2 else t**2)
     for run in range(2):
-        expected = algorithm1(RIG, learner, [variance, variance / 2, variance / 4], ends, w[run], g[run])
-        np.testing.assert_allclose(result.inputs[run], expected["inputs"], rtol=1e-5)
+        expected = algorithm1(unit, same, [variance, variance / 2, variance / 4], ends, w[run] / s, g[run])
+        np.testing.assert_allclose(result.inputs[run], expected["inputs"] * t, rtol=1e-5)
         assert_close(result.denoised_regret[run], expected["denoised_regret"][result.times - 1], 1e-6)
 
 
