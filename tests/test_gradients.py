@@ -102,8 +102,8 @@ def check(build, leap, numbers, bound):
     [
         pytest.param(certainty_equivalent, False, 9e3, "OK STATE_BOUND", marks=pytest.mark.slow),
         (certainty_equivalent, True, np.inf, "OK OVERFLOW"),
-        (cautious, True, np.inf, "OK"),
-        (cautious, True, 1e4, "STATE_BOUND STEP_BUDGET"),
+        pytest.param(cautious, True, np.inf, "OK", marks=pytest.mark.slow),
+        pytest.param(cautious, True, 1e4, "STATE_BOUND STEP_BUDGET", marks=pytest.mark.slow),
         (fixed, False, 7e3, "OK STATE_BOUND"),
     ],
 )
