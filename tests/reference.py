@@ -7,6 +7,7 @@ import scipy.linalg
 import jaxlqr as jl
 
 K0 = jl.plants.initial_gain("cartpole")
+TIMES = np.array([10, 20, 40])
 MANY = 512  # seeds: enough for the widest compiled shape, which most tests share
 
 
@@ -137,3 +138,11 @@ def assert_close(actual, expected, tolerance=1e-9, name=""):
     """Relative to the largest expected entry."""
     scale = np.nanmax(np.abs(np.append(expected, 0)))
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, err_msg=name)
+
+
+def result_of(regret, abort_time):
+    """At TIMES, and made up."""
+    runs = len(regret)
+    unused = dict.fromkeys(["gains", "estimation_error", "leapt"], np.zeros(runs))
+    numbers = {"regret": regret, "denoised_regret": regret, "abort_time": abort_time, "status": 1 * (abort_time > 0)}
+    return jl.Result(seeds=np.arange(runs), times=TIMES, epoch_ends=TIMES, **numbers, **unused)

@@ -38,7 +38,8 @@ def test_examples_run(example, tmp_path, capsys):
     assert main(["run", str(example), "--out", str(tmp_path), "--seeds", seeds]) == 0
     assert capsys.readouterr().err == ""  # no progress bar into a pipe
     data, table = jl.load(tmp_path), rows(tmp_path / "summary.csv")
-    assert_close([float(row["mean"]) for row in table], data["regret"].mean("seed").values.ravel())
+    pooled = data["noise_seed"].dims if "noise_seed" in data else "seed"
+    assert_close([float(row["mean"]) for row in table], data["regret"].mean(pooled).values.ravel())
     assert (tmp_path / "plots" / "regret.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
-from reference import K0, MANY, cost_to_go, paper_learner
+import regimes
+import scipy.optimize
+from matplotlib.figure import Figure
+from reference import K0, MANY, cost_to_go, lqr, lyapunov, paper_learner, rig_numbers, standard_error
 
 import jaxlqr as jl
+from jaxlqr.diagnostics.limits import Limits
 
 LUMPED = jl.plants.cartpole_basis()
 
@@ -23,7 +27,8 @@ def test_the_papers_four_bases(cartpole, name, regime):
         np.sqrt(2 * np.linalg.norm(cost_to_go(cartpole, K0), 2))
     )
     assert regime in repr(report)
-    assert "Q &gt;= I" in report._repr_html_()
+    assert "Psi_B" not in repr(report)
+    assert "the paper&#x27;s theory" in report._repr_html_()
 
 
 def slope(result):
@@ -60,7 +65,81 @@ def test_predicted_aborts_happen(cartpole):
         ("extended", 0.0, "linear"),
         ("lumped", jl.exploration.geometric(1, 2**-0.25), "T^0.75"),
         ("full", jl.exploration.theorem1(), "sqrt T"),
+        ("full", jl.exploration.geometric(1, 2**-0.7), "unknown"),
     ],
 )
 def test_other_regimes(cartpole, name, exploration, regime):
-    assert jl.diagnose(cartpole, paper_learner(name, exploration)).regime == regime
+    report = jl.diagnose(cartpole, paper_learner(name, exploration))
+    assert report.regime == regime
+    assert (report.excess_cost > 0) == (regime == "linear")
+
+
+def test_learners_that_explore_in_their_own_way(cartpole):
+    assert jl.diagnose(jl.Plant(0.95, 0.05), jl.Hedged(jl.Basis.full(1, 1), [[0.0]])).regime == "sqrt T"
+    assert jl.diagnose(cartpole, jl.ThompsonSampling(jl.Basis.full(4, 1), K0, None, 50, 15)).regime == "sqrt T"
+
+    class Mine(jl.FixedGain):
+        pass
+
+    assert jl.diagnose(cartpole, jl.FixedGain(cartpole.K)).regime == "constant"
+    assert "growth of regret is unknown" in repr(jl.diagnose(cartpole, Mine(cartpole.K)))
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        paper_learner("full"),
+        paper_learner(LUMPED.perturb(0.05, keep=1)),
+        paper_learner(exploration=jl.exploration.geometric(1, 0.6)),
+    ],
+    ids=["sqrt", "linear", "power"],
+)
+def test_the_regime_is_the_leapt_exponent(cartpole, learner):
+    """scripts/regimes.py does this for every learner and plant."""
+    exponent, *_ = regimes.measured(jl.simulate(cartpole, learner, MANY, epochs=27, method="leap"))
+    assert exponent == pytest.approx(regimes.exponent_of(jl.diagnose(cartpole, learner).regime), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("noise", "exploration"),
+    [(0.01, 0.0), (np.diag([1e-2, 1e-4, 1e-3, 4e-2]), 0.0), (0.01, jl.exploration.geometric(0.01, 0.5))],
+)
+def test_the_gain_for_each_doubling_is_the_simulated_one(cartpole, noise, exploration):
+    plant, learner = cartpole.replace(noise_cov=noise), paper_learner(exploration=exploration)
+    report, result = jl.diagnose(plant, learner), jl.simulate(plant, learner, 2 * MANY, epochs=27, method="leap")
+    gains = np.diff(result.denoised_regret)[:, 6:].mean(1)
+    assert report.regime == "log T"
+    assert abs(gains.mean() - report.per_doubling) < 4 * standard_error(gains) < 0.05 * report.per_doubling
+    ax = jl.plotting.prediction(report, result.plot(Figure().subplots(), denoised=True))
+    (first, low), (last, high) = ax.lines[-1].get_xydata()[[100, -1]]
+    assert (high - low) / np.log2(last / first) == pytest.approx(report.per_doubling)
+
+
+def test_the_yardstick_of_a_full_basis_against_its_closed_form():
+    plants = [make() for make in jl.plants.BENCHMARKS.values()]
+    for plant in (*plants, jl.Plant(**rig_numbers())):
+        energy = Limits.of(plant, jl.Basis.full(plant.dx, plant.du)).exploration()
+        P, W, weight = plant.P, plant.noise_cov, plant.R + plant.B.T @ plant.P @ plant.B
+        c = np.trace(W @ P @ (lyapunov(plant.A + plant.B @ plant.K, W) - W) @ P)
+        np.testing.assert_allclose(energy, np.sqrt(c) * np.linalg.inv(weight), rtol=1e-6)
+    report = jl.diagnose(plants[0], paper_learner("full"), horizon=10_000)
+    assert report.yardstick == pytest.approx(3.11 * 7.573, rel=1e-3)
+    assert report.best_exploration * (1 + plants[0].B.T @ plants[0].P @ plants[0].B) == pytest.approx(0.07573, rel=1e-3)
+
+
+def test_the_best_exploration_for_another_basis_against_a_search():
+    """With the sensitivity of K* by differences of SciPy's, and Kronecker products."""
+    plant, rng = jl.plants.uav(), np.random.default_rng(0)
+    F, W = np.vstack([np.eye(4), plant.K]), plant.noise_cov
+    hidden = [B @ np.hstack([-plant.K, np.eye(2)]) for B in rng.normal(size=(3, 4, 2))]
+    basis, weight = jl.Basis.from_matrices([*hidden, plant.model]), plant.R + plant.B.T @ plant.P @ plant.B
+    gains = [[lqr(*np.hsplit(plant.model + h * M, [4]), plant.Q, plant.R)[1] for h in (1e-6, -1e-6)] for M in hidden]
+    D = np.array([(a - b).ravel("F") / 2e-6 for a, b in gains]).T
+    H, N = D.T @ np.kron(lyapunov(plant.model @ F, W), weight) @ D, np.array([M.ravel("F") for M in hidden]).T
+
+    def regret(entries):
+        E = (L := np.array([[entries[0], 0], entries[1:]])) @ L.T
+        return np.sum(weight * E) + np.trace(H @ np.linalg.inv(N.T @ np.kron(np.pad(E, (4, 0)), np.linalg.inv(W)) @ N))
+
+    found = 2 * np.sum(weight * Limits.of(plant, basis).exploration())
+    assert found == pytest.approx(scipy.optimize.minimize(regret, [1, 0, 1]).fun, rel=1e-5)

@@ -72,3 +72,28 @@ def test_a_draw_depends_only_on_seed_step_and_coordinate():
     np.testing.assert_array_equal(draw(seeds=33, steps=8, start=100, du=2, staged=True)[:, :4], whole[100:108, :, :33])
     for start in (2**32, 2**33, 2**41):
         assert abs((draw(start=start) * whole).mean()) < 4 / np.sqrt(whole.size)
+
+
+def related_words(position):
+    """Seed 0 at these positions, and seed 2 two positions before: their states enter the first round alike."""
+    with np.errstate(over="ignore"):
+        return [noise.words(noise.keys(np.array([seed])), position - seed, np.uint32(0)) for seed in (0, 2)]
+
+
+def test_nearby_seeds_are_related_in_their_bits_but_not_in_their_normals():
+    first, second = related_words(2 + np.arange(2**23))
+    mixed = first[0] ^ second[0]
+    assert (((mixed >> 3) & 1).mean() - 0.5) * 2 * np.sqrt(mixed.size) < -4
+    ours, theirs = (np.array(jax.jit(noise.normals)(*words)) for words in (first, second))
+    for shaped in (lambda x: x, lambda x: (x * x - 1) / np.sqrt(2), np.sign):
+        assert abs(shaped(ours).astype(float) @ shaped(theirs).T).max() < 4 * np.sqrt(mixed.size)
+
+
+def test_derived_seeds_are_hashed():
+    """A change of one bit, in the seed or the stream, flips each bit of the result half of the time."""
+    numbers = np.arange(4096)
+    base = noise.derived_seeds(numbers, numbers // 64)
+    assert len(np.unique(noise.derived_seeds(numbers[:, None], numbers[:256]))) == 256 * 4096
+    for other in (noise.derived_seeds(numbers ^ 4096, numbers // 64), noise.derived_seeds(numbers, numbers // 64 ^ 2)):
+        flips = ((base ^ other)[:, None] >> np.arange(63)) & 1
+        assert abs(flips.mean(0) - 0.5).max() < 4 * 0.5 / np.sqrt(4096)

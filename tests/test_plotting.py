@@ -3,23 +3,13 @@ import io
 import matplotlib
 import numpy as np
 import pytest
-import scipy.stats
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
 from matplotlib.figure import Figure
+from reference import TIMES, result_of
 
 import jaxlqr as jl
 
 LABELS = ["_first", "$5 <b> & $x_$"]
-TIMES = np.array([10, 20, 40])
-
-
-def result_of(regret, abort_time):
-    runs = len(regret)
-    unused = dict.fromkeys(["gains", "estimation_error", "leapt"], np.zeros(runs))
-    numbers = {"regret": regret, "denoised_regret": regret, "abort_time": abort_time, "status": 1 * (abort_time > 0)}
-    return jl.Result(seeds=np.arange(runs), times=TIMES, epoch_ends=TIMES, **numbers, **unused)
 
 
 def drawn_text(ax):
@@ -28,22 +18,14 @@ def drawn_text(ax):
     return svg.getvalue().replace("&lt;", "<").replace("&gt;", ">").replace("&amp;", "&")
 
 
-@given(st.integers(2, 40), st.integers(0, 100))
-def test_summary_against_scipy(runs, seed):
-    rng = np.random.default_rng(seed)
-    regret, abort_time = rng.normal(size=(runs, 3)) * 50, rng.choice([-1, 10, 11], runs)
-    table = result_of(regret, abort_time).summary(confidence=0.9, quantiles=[0.025, 0.5])
-    np.testing.assert_allclose(
-        table[["ci_low", "ci_high"]].T, scipy.stats.ttest_1samp(regret, 0).confidence_interval(0.9)
-    )
-    np.testing.assert_allclose(table[["q2.5", "q50"]].T, np.quantile(regret, [0.025, 0.5], axis=0))
-    np.testing.assert_allclose(table["abort_rate"], [np.mean(abort_time == 10), *[np.mean(abort_time > 0)] * 2])
-
-
 def test_quantiles_beside_infinite_values():
     regret = np.outer([-np.inf, 1, 3, np.inf], np.ones(3))
     table = result_of(regret, np.full(4, -1)).summary(quantiles=[0.1, 0.5, 0.9])
     assert table[["q10", "q50", "q90", "mean", "not_finite"]].values[0].tolist() == [-np.inf, 2, np.inf, 2, 2]
+
+
+def legend_text(ax):
+    return " ".join(text.get_text() for text in ax.get_legend().texts).replace("\n", " ").replace("\\$", "$")
 
 
 @pytest.mark.parametrize("shift", [0, -25])
@@ -80,7 +62,58 @@ def test_sweep_plots():
     assert all(text in drawn_text(ax) for ax in (a, b, c, d) for text in [*LABELS, "25%"])
     assert b.images[0].get_array().tolist() == [[40, 40], [30, 30]]
     assert list(c.lines[0].get_ydata()) == list(d.lines[-1].get_xdata()) == [30, 30]
+    assert "(95%: 30 to 30); $5 <b> & $x_$ ends lower" in legend_text(d)
+    pooled = jl.plotting.curves(data, "who", Figure().subplots(), pool="$d$")
+    assert "mean over seeds and $d$" in drawn_text(pooled)
     near = jl.plotting.crossing(data.sel(who=LABELS[0]), "$d$", 0.3 - 0.2, 0.2, Figure().subplots())
     assert "$d$ = 0.1 " in drawn_text(near)
     with pytest.raises(ValueError, match="Pick one value"):
         jl.plotting.curves(data, "who", a)
+
+
+@pytest.mark.parametrize("log", [True, False])
+@pytest.mark.parametrize("blown", [1e16, 1e307, np.inf])
+def test_a_run_that_blows_up_leaves_the_others_readable(blown, log):
+    ax, calm = Figure().subplots(), np.outer(np.linspace(-0.2, 1, 20), TIMES)
+    wild = 1e3 * abs(calm) + 1
+    wild[0, 1:] = blown
+    for regret, band in ((calm, "quantiles"), (wild, "quantiles"), (wild, "ci")):
+        result_of(regret, np.full(20, -1)).plot(ax, log=log, band=band)
+    drawn_text(ax)
+    low, high = ax.get_ylim()
+    assert low <= np.quantile(calm, 0.2, axis=0).min()
+    assert np.quantile(wild[:, -1], 0.8) < high < (1e13 if log else 1e7)
+    assert ("1 not finite" if blown == np.inf else "1 run makes most of the mean") in legend_text(ax)
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_legend_covers_nothing_and_keeps_every_label(layout):
+    ax = Figure(layout=layout).subplots()
+    for i, label in enumerate(["_first", "_child", "_nolegend_", "a long name " * 12]):
+        result_of(np.outer([1.0, 2], TIMES[:: 1 if i % 2 else -1]), np.full(2, -1)).plot(ax, label=label)
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert not box.overlaps(ax.bbox)
+    assert not box.overlaps(ax.xaxis.label.get_window_extent())
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.corners())
+    assert len(ax.get_legend().texts) == len(ax.legend().texts) == 4
+
+
+def test_no_winner_within_the_noise():
+    ends = {"mean": 0, "ci_low": -1, "ci_high": 1}
+    means = np.array([[[9000, 30000, 60729], [20000, 40000, end]] for end in (60804, 70000, 60700, 40000)], float)
+    columns = {key: (("d", "who", "time"), means + side * np.array([[656], [889]])) for key, side in ends.items()}
+    summary = xr.Dataset(columns, {"d": [1, 2, 3, 4], "who": ["a", "b"], "time": TIMES})
+    summary = summary.assign(dict.fromkeys(["abort_rate", "not_finite"], 0 * summary["mean"]), runs=summary["mean"])
+    when, error = jl.crossing_time(summary, "who", "a", "b"), np.hypot(656, 889)
+    assert when["ahead"].values.tolist() == [0, 1, 0, 2]
+    assert when["latest"][2] == np.inf
+    ours = [when[3], when["earliest"][3], when["latest"][3]]
+    np.testing.assert_allclose(ours, 20 + 20 * (10000 + np.array([0, -error, error])) / 30729)
+    ax = jl.plotting.crossing(summary, "who", "a", "b", Figure().subplots(), along="d")
+    shown = {line.get_label(): np.ravel(line.get_xdata()).tolist() for line in ax.lines[1:]}
+    assert shown == {
+        "a crossing that may be chance": [3],
+        "no crossing: a stays lower": [2],
+        "no crossing, and too close to call": [1],
+    }

@@ -8,8 +8,10 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
+from reference import cost_to_go
 
 import jaxlqr as jl
 from jaxlqr.cli import main
@@ -228,3 +230,26 @@ def test_store_of_format_1_opens_and_extends(tmp_path):
     (tmp_path / "manifest.json").write_text('{"format": "jaxlqr store", "version": 99}')
     with pytest.raises(ValueError, match="Upgrade"):
         jl.load(tmp_path)
+
+
+@pytest.mark.parametrize("version", ["1", "1-learners", "2", "3"])
+def test_every_format_has_the_excess_costs_of_its_gains(version):
+    folder = Path(__file__).parent / "data" / f"store-format-{version}"
+    data, stored = jl.load(folder), json.loads((folder / "manifest.json").read_text())["experiment"]
+    plant = jl.Plant(**stored["plants"][stored["points"][0]["plant"]])
+    gains, excess = (data[name].values[(0,) * data["status"].ndim] for name in ("gains", "excess_cost"))
+    exact = [np.sum((cost_to_go(plant, K[: plant.du, : plant.dx]) - plant.P) * plant.noise_cov) for K in gains]
+    assert excess == pytest.approx(exact, rel=1e-6)
+    assert jl.summarise(folder)["unstable_rate"].notnull().all()
+
+
+def test_store_of_format_3_opens_extends_and_pools(tmp_path, capsys):
+    shutil.copytree(Path(__file__).parent / "data" / "store-format-3", tmp_path, dirs_exist_ok=True)
+    stored = jl.load(tmp_path).drop_vars("abort_regret")
+    (source := tmp_path / "source.toml").write_text(json.loads((tmp_path / "manifest.json").read_text())["source"])
+    shutil.rmtree(tmp_path / "chunks")
+    assert main(["run", str(source), "--out", str(tmp_path), "--seeds", "100"]) == 0
+    assert "pooled over direction" in capsys.readouterr().out
+    xr.testing.assert_allclose(jl.load(tmp_path).isel(seed=slice(2)).drop_vars("abort_regret"), stored, rtol=1e-4)
+    assert main(["plot", str(tmp_path), "--pool"]) == 0
+    assert (tmp_path / "summary.csv").read_text().startswith("learner,direction,time,mean,ci_low,ci_high,q20")

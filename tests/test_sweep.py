@@ -37,7 +37,17 @@ def data(folder):
 def test_a_point_is_its_simulation(data, at):
     point, result = data.sel(dict(zip(GRID, at, strict=True))), jl.simulate(*build(*at), 300, **SHORT)
     assert data["regret"].dims == (*GRID, "seed", "time")
-    for name in ("regret", "denoised_regret", "gains", "estimation_error", "status", "abort_time", "aborted"):
+    for name in (
+        "regret",
+        "denoised_regret",
+        "gains",
+        "excess_cost",
+        "abort_regret",
+        "estimation_error",
+        "status",
+        "abort_time",
+        "aborted",
+    ):
         assert_close(point[name].values.astype(float), getattr(result, name).astype(float), name=name)
     assert_close(jl.summarise(point).to_dataframe()[list(result.summary())].values, result.summary().values)
 
@@ -124,8 +134,46 @@ def test_paired_difference_uses_the_shared_noise(data, folder):
     assert_close(paired["mean"], gap.mean(0))
     stored = jl.paired_difference(folder, "distance", 0.3 - 0.2, 0.0)  # not quite 0.1
     assert_close(stored["mean"].sel(learner="tilted", mass=1.0), gap.mean(0))
-    assert_close(paired["ci_high"] - paired["mean"], 1.96793 * standard_error(gap), 1e-5)  # Student's t, 299 degrees
+    shorter = np.minimum(paired["ci_high"] - paired["mean"], paired["mean"] - paired["ci_low"])
+    assert_close(shorter[0], 0)  # the first epochs are the same
+    kept = np.minimum(paired["kept_high"] - paired["mean"], paired["mean"] - paired["kept_low"])
+    assert_close(kept, 1.96793 * standard_error(gap), 1e-5)  # Student's t, 299 degrees
     assert standard_error(gap)[-1] < standard_error(part["regret"].sel(distance=0.0).values)[-1]
+
+
+def test_independent_noise_along_an_axis_and_pooling_it(tmp_path, monkeypatch):
+    def build(learner, draw):
+        return jl.plants.cartpole(1 + draw / 100), paper_learner(exploration=0.1 * learner)
+
+    axes = {"draw": range(40), "learner": [0, 1]}
+    data = jl.sweep(build, axes, 3, out=tmp_path, independent="draw", **SHORT)
+    assert data["noise_seed"].dims == ("draw", "seed")
+    assert len(np.unique(data["noise_seed"])) == 120
+    for learner in axes["learner"]:
+        alone = jl.simulate(*build(learner, 7), data["noise_seed"].sel(draw=7).values, **SHORT)
+        assert_close(data["regret"].sel(draw=7, learner=learner), alone.regret, 1e-5)  # at another width
+
+    pooled, means = jl.summarise(data, pool="draw"), data["regret"].mean("seed").transpose("draw", ...).values
+    assert_close(pooled["mean"], means.mean(0))
+    assert_close(
+        np.minimum(pooled["kept_high"] - means.mean(0), means.mean(0) - pooled["kept_low"]),
+        2.02269 * standard_error(means),
+        1e-5,
+    )
+    monkeypatch.setattr(analysis, "_AT_ONCE", 300)
+    xr.testing.assert_allclose(jl.summarise(tmp_path, pool=["draw"]), pooled)
+    assert_close(
+        jl.paired_difference(tmp_path, "learner", 1, 0, pool="draw")["mean"], np.diff(pooled["mean"], axis=0)[0]
+    )
+    with pytest.raises(ValueError, match="another experiment: independent"):
+        jl.sweep(build, axes, 3, out=tmp_path, **SHORT)
+
+
+def test_an_axis_may_keep_a_name_that_results_came_to_use(cartpole):
+    axes = {"excess_cost": [0], "unstable": [0], "kept_mean": [0], "ahead": [0], "variance": [0.0, 0.1]}
+    data = jl.sweep(lambda variance, **_: (cartpole, paper_learner(exploration=variance)), axes, 100, **SHORT)
+    assert jl.summarise(data)["mean"].dims == (*axes, "time")
+    assert jl.crossing_time(data, "variance", 0.0, 0.1).dims == tuple(axes)[:-1]
 
 
 def test_crossing_time_of_straight_lines():
@@ -147,6 +195,7 @@ def test_crossing_time_of_straight_lines():
         ({"grid": {"seed": [1]}}, "direction"),
         ({"build": lambda **_: None}, "a plant and a learner"),
         ({"seeds": 10**7, "checkpoints": range(1, 1000)}, "collect=False"),
+        ({"independent": "mas"}, "Did you mean 'mass'"),
         ({"shard": (0, 2)}, "Pass out"),
         ({"shard": (2, 2), "out": "never"}, "from 0 to 1"),
     ],

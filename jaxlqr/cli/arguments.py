@@ -93,5 +93,6 @@ def parser() -> argparse.ArgumentParser:
     add("folder", type=user_path, metavar="DIR", help="the --out of jaxlqr run")
     add("--realised", action="store_true", help="plot realised regret, not denoised")
     add("--statistic", choices=["mean", "median"], default="mean", help="what the curves show (default: mean)")
+    add("--pool", nargs="*", metavar="AXIS", help="axes to summarise over, or none (default: the independent ones)")
 
     return top

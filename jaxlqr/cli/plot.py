@@ -12,28 +12,35 @@ from matplotlib.axes import Axes
 
 from jaxlqr import plotting
 from jaxlqr.io.tables import write_csv
-from jaxlqr.plotting.grids import label_text
+from jaxlqr.plotting.grids import colour_scale, label_text
 from jaxlqr.plotting.style import literal, panels, save
+from jaxlqr.results.summary import few_carry, in_released_order
+from jaxlqr.results.wording import UNSTABLE_REMEDY
 from jaxlqr.sweeps.analysis import summarise
+from jaxlqr.sweeps.store import Store
 
 _MOST_PANELS = 12
 _MOST_CURVES = 12
 _MOST_ROWS = 40
+_OF_BOTH = ["abort_rate", "abort_low", "abort_high", "unstable_rate", "not_finite", "runs"]
 
 
 def main(arguments: argparse.Namespace) -> None:
-    report(arguments.folder, denoised=not arguments.realised, statistic=arguments.statistic)
+    report(arguments.folder, denoised=not arguments.realised, statistic=arguments.statistic, pool=arguments.pool)
 
 
-def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None:
-    """Write a store's summary and plots, and print the last time's numbers."""
-    realised, smooth = (summarise(folder, denoised=flag) for flag in (False, True))
+def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: list[str] | None = None) -> None:
+    """Write a store's summary and plots, and print the last time's numbers. By default it pools independent axes."""
+    if pool is None:
+        pool = [axis for axis in Store(folder).plan.independent if axis != "learner"]
+    realised, smooth = (summarise(folder, denoised=flag, pool=pool) for flag in (False, True))
     axes = [str(dim) for dim in realised["mean"].dims[:-1]]
-    extra = smooth.drop_vars(["abort_rate", "not_finite", "runs"])
+    extra = smooth.drop_vars(_OF_BOTH, errors="ignore")
     both = realised.assign({f"denoised_{key}": values for key, values in extra.items()})
     table = both.to_dataframe([*axes, "time"]).reset_index()
+    table = table[[*axes, "time", *in_released_order(list(map(str, both)))]]
     write_csv(folder / "summary.csv", table)
-    _print(table[table["time"] == table["time"].max()], axes)
+    _print(table[table["time"] == table["time"].max()], axes, pool)
 
     summary = smooth if denoised else realised
     varied = [axis for axis in axes if summary.sizes[axis] > 1]
@@ -42,7 +49,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None
     def facets(name: str, kept: list[str], draw: Callable[[xr.Dataset, Axes], Any]) -> None:
         others = [axis for axis in varied if axis not in kept]
         places = list(itertools.islice(itertools.product(*(range(summary.sizes[a]) for a in others)), _MOST_PANELS + 1))
-        figure, grid = panels(min(len(places), _MOST_PANELS))
+        figure, grid = panels(min(len(places), _MOST_PANELS), shared=name != "heatmap")
         for ax, place in zip(grid, places, strict=False):
             part = summary.isel(dict(zip(others, place, strict=True)))
             draw(part, ax)
@@ -57,7 +64,8 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None
     facets("regret", [by] if by else [], lambda part, ax: plotting.curves(part, by, ax, statistic=statistic))
     if len(varied) > 1:
         x, y = varied[-1], varied[-2]
-        facets("heatmap", [x, y], lambda part, ax: plotting.heatmap(part, x, y, ax, statistic=statistic))
+        norm = colour_scale(summary, statistic)
+        facets("heatmap", [x, y], lambda part, ax: plotting.heatmap(part, x, y, ax, statistic=statistic, norm=norm))
     if "learner" in varied:
         first, second = summary["learner"].values.tolist()[:2]
         along = next((axis for axis in varied if axis != "learner"), None)
@@ -69,11 +77,15 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean") -> None
     print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
 
 
-def _print(last: pd.DataFrame, axes: list[str]) -> None:
-    shown = last[[*axes, "runs", "abort_rate", "not_finite"]].assign(
-        mean=last["denoised_mean"],
-        **{"+-95%": last["denoised_ci_high"] - last["denoised_mean"]},
-        median=last["denoised_q50"],
-    )
-    print(f"Denoised regret at T = {last['time'].max()}:")
+def _print(last: pd.DataFrame, axes: list[str], pool: list[str]) -> None:
+    names = {"mean": "mean", "ci_low": "95% from", "ci_high": "to", "kept_mean": "if not aborted", "q50": "median"}
+    counts = last.filter(dict.fromkeys([*axes, "runs", "abort_rate", "unstable_rate", "not_finite"]))
+    shown = counts.assign(**{name: last[f"denoised_{key}"] for key, name in names.items()})
+    if (few := few_carry(last["denoised_carried_by"], last["runs"])).any():
+        shown[""] = few.map({True: "*", False: ""})
+    print(f"Denoised regret at T = {last['time'].max()}{''.join(f', pooled over {axis}' for axis in pool)}:")
     print(shown.to_string(index=False, max_rows=_MOST_ROWS, float_format="{:.6g}".format))
+    if few.any():
+        print("* A few runs make most of this mean.")
+    if "unstable_rate" not in axes and (last["unstable_rate"] > 0).any():
+        print(f"Some runs played an unstable gain. {UNSTABLE_REMEDY}")

@@ -8,7 +8,7 @@ from jax import Array
 from jaxlqr.core.stepping.loop import Path
 from jaxlqr.linalg import plain
 from jaxlqr.linalg.lanes import inner
-from jaxlqr.model.plant import SolvedPlant
+from jaxlqr.model.plant import SolvedPlant, curvature
 from jaxlqr.model.statistics import Statistics
 
 
@@ -25,11 +25,15 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, plant: SolvedPlant, K: Array) -> "Reference":
         gap = K - plant.K
-        return cls(K, plain.lyapunov(plant.A + plant.B @ K, gap.T @ _curvature(plant) @ gap))
+        return cls(K, plain.lyapunov(plant.A + plant.B @ K, gap.T @ curvature(plant) @ gap))
 
     @property
     def stable(self) -> Array:
         return jnp.isfinite(self.extra[0, 0])
+
+    def excess_cost(self, plant: SolvedPlant) -> Array:
+        """J(K) - J*; infinite if the gain is unstable."""
+        return jnp.where(self.stable, jnp.sum(jnp.where(self.stable, self.extra, 0) * plant.noise_cov), jnp.inf)
 
 
 class Regrets(NamedTuple):
@@ -57,10 +61,6 @@ class Prices(NamedTuple):
         return cls(weights, weights, weights.xx)
 
 
-def _curvature(plant: SolvedPlant) -> Array:
-    return plant.R + plant.B.T @ plant.P @ plant.B
-
-
 def prices_of(plant: SolvedPlant, gain: Array, deviation: Array, reference: Reference) -> Prices:
     """Of playing u = gain x + deviation g."""
     (K, extra), B, R = reference, plant.B, plant.R
@@ -70,9 +70,9 @@ def prices_of(plant: SolvedPlant, gain: Array, deviation: Array, reference: Refe
 
     # Regret less the martingale x+'P x+ - (Mz)'P(Mz) - tr(PW), with P = P* + extra. The terms in x alone
     # telescope. With v = u - K x = departure x + deviation g, each step leaves v'(slope x + bend v) + tr(extra W).
-    curvature, departure = _curvature(plant), gain - K
-    slope = 2 * (curvature @ (K - plant.K) + B.T @ extra @ (plant.A + B @ K))
-    bend = curvature + B.T @ extra @ B
+    weight, departure = curvature(plant), gain - K
+    slope = 2 * (weight @ (K - plant.K) + B.T @ extra @ (plant.A + B @ K))
+    bend = weight + B.T @ extra @ B
     denoised = Weights(
         departure.T @ (slope + bend @ departure),
         deviation.T @ (slope + 2 * bend @ departure),

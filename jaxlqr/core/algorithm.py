@@ -72,7 +72,7 @@ def adopt(case: Case, run: Run, lesson: Lesson) -> Run:
     """Begin an epoch with the learner's policy, unless that is refused or the run has aborted before."""
     run = abort(run, lesson.verdict, run.time + 1)
     run = run._replace(gain=lesson.gain, deviation=lesson.deviation, memory=lesson.memory)
-    return bookkeeping.open_epoch(run, *policy(case, run))
+    return bookkeeping.open_epoch(case, run, *policy(case, run))
 
 
 def abort(run: Run, reason: Array, time: Array | int) -> Run:

@@ -34,6 +34,7 @@ def open_books(case: Case, step_budget: Array, valid: Array, method: Method) -> 
         leapt=False,
         regrets=Regrets(*2 * [jnp.where(valid, 0.0, jnp.nan)]),
         prices=Prices.zeros(dx, du),
+        excess_cost=0.0,
         priced=False,
         fallback=fallback,
         ended=~valid,
@@ -44,8 +45,9 @@ def open_books(case: Case, step_budget: Array, valid: Array, method: Method) -> 
     return strongly_typed(run)
 
 
-def open_epoch(run: Run, gain: Array, deviation: Array) -> Run:
+def open_epoch(case: Case, run: Run, gain: Array, deviation: Array) -> Run:
     no, sums = jnp.array(False), Sums.zeros(*run.gain.shape[::-1])
+    run = run._replace(excess_cost=run.fallback.excess_cost(case.plant))  # a run that has ended is never priced
     return run._replace(
         gain=gain, deviation=deviation, opening=Opening(run.time, run.x), sums=sums, leapt=no, priced=no
     )
@@ -54,12 +56,16 @@ def open_epoch(run: Run, gain: Array, deviation: Array) -> Run:
 def set_prices(case: Case, run: Run, gain: Array, deviation: Array, method: Method) -> Run:
     """For this policy. An epoch is denoised with the gain that it began with, or K0 if that is unstable."""
 
-    def of(plant: SolvedPlant, gain: Array, deviation: Array, first_gain: Array, fallback: Reference) -> Prices:
+    def of(
+        plant: SolvedPlant, gain: Array, deviation: Array, first_gain: Array, fallback: Reference
+    ) -> tuple[Prices, Array]:
         reference = Reference.of(plant, first_gain)
-        return prices_of(plant, gain, deviation, select(reference.stable, reference, fallback))
+        return prices_of(plant, gain, deviation, select(reference.stable, reference, fallback)), reference.stable
 
     given = (case.plant, gain, deviation, run.gain, run.fallback)
-    return run._replace(prices=guarded(of, all_finite, method.differentiable)(*given), priced=jnp.array(True))
+    prices, stable = guarded(of, lambda found: all_finite(found[0]), method.differentiable)(*given)
+    excess_cost = jnp.where(stable, prices.denoised.step, jnp.inf)
+    return run._replace(prices=prices, excess_cost=excess_cost, priced=jnp.array(True))
 
 
 def move_and_charge(case: Case, run: Run, loop: Loop, stop: Array, pause: Array, method: Method) -> tuple[Run, Array]:
@@ -114,7 +120,7 @@ def statistics(case: Case, run: Run, method: Method) -> Statistics:
 def report(run: Run, method: Method) -> EpochReport:
     """Before the learner has updated."""
     records = {name: jnp.full(shape, jnp.inf, float) for name, shape in method.learner.records}
-    return EpochReport(run.gain, jnp.array(jnp.inf, float), run.leapt, records)
+    return EpochReport(run.gain, run.excess_cost, jnp.array(jnp.inf, float), run.leapt, records)
 
 
 def is_behind(run: Run, stop: Array) -> Array:

@@ -1,9 +1,8 @@
 """Counter-based noise: a run's draw depends only on its seed, the time step and the coordinate.
 
-The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds, the fewest at
-which its authors know of no statistical flaw under BigCrush. It is plain uint32 arithmetic, which
-XLA vectorises. The key is the seed. The counter holds a 44-bit position, a 2-bit stream and an
-18-bit coordinate.
+The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds; docs/method.md says
+what is known of its flaws. It is plain uint32 arithmetic, which XLA vectorises. The key is the seed. The
+counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate.
 """
 
 import enum
@@ -49,6 +48,22 @@ class Stream(enum.IntEnum):
 def keys(seeds: Any) -> UInt32[np.ndarray | Array, "2 *runs"]:
     """From seeds of type int64."""
     return namespace(seeds).stack([seeds & 0xFFFFFFFF, seeds >> 32]).astype(np.uint32)
+
+
+def derived_seeds(seeds: np.ndarray, stream: np.ndarray) -> np.ndarray:
+    """For each seed and each number of a further stream, a seed that is unrelated to all others.
+
+    Thirteen rounds do not quite separate keys that differ in a few bits, so every new stream hashes its keys.
+    """
+
+    def mixed(word: np.ndarray) -> np.ndarray:
+        """One step of SplitMix64 (Steele, Lea and Flood, 2014)."""
+        word = word + np.uint64(0x9E3779B97F4A7C15)
+        word = (word ^ (word >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        word = (word ^ (word >> 27)) * np.uint64(0x94D049BB133111EB)
+        return word ^ (word >> 31)
+
+    return (mixed(mixed(seeds.astype(np.uint64)) + stream.astype(np.uint64)) >> 1).astype(np.int64)
 
 
 def threefry(key0: Any, key1: Any, a: Any, b: Any) -> tuple[Any, Any]:

@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr import _checks
+from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.algorithm import advance, begin
 from jaxlqr.core.checks import check_method, check_point, check_seed
 from jaxlqr.core.learning import outline
-from jaxlqr.core.state import Case, Method, Report, Run, nan_for_none
+from jaxlqr.core.state import MAY_BE_NONE, Case, Method, Report, Run, nan_for_none
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping.layout import Stepping
 from jaxlqr.core.stepping.loop import Source
-from jaxlqr.core.timeline import Mark, Timeline
+from jaxlqr.core.timeline import MAX_HORIZON, Mark, Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.plant import Plant, solved
 
@@ -37,6 +38,7 @@ class Rollout:
     regret: Array
     denoised_regret: Array
     gains: Array
+    excess_cost: Array
     estimation_error: Array
     status: Array
     abort_time: Array
@@ -48,6 +50,10 @@ class Rollout:
     @property
     def aborted(self) -> Array:
         return self.status != Status.OK.value
+
+    @property
+    def unstable(self) -> Array:
+        return jnp.isinf(self.excess_cost).any(-1)
 
 
 def rollout(
@@ -83,7 +89,7 @@ def rollout(
             'jax.config.update("jax_enable_x64", True) first, or work inside `with jax.enable_x64(True):`.'
         )
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
-    step_budget = _checks.integer("step_budget", step_budget, 0, 2**42)
+    step_budget = _checks.integer("step_budget", step_budget, 0, MAX_HORIZON)
     check_point(plant, learner, timeline.epochs)
     check_method(plant, method)
     seed, kept = check_seed(seed), timeline.horizon * _checks.flag("trajectory", trajectory)
@@ -95,18 +101,15 @@ def rollout(
         plant.noise, sparse=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest
     )
     valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
-    learner = strongly_typed(learner)
+    learner = stamped(strongly_typed(learner))
     case = Case(strongly_typed(solved(plant)), learner, Source(noise.keys(seed)))
     how = Method(stepping, outline(learner, timeline.epochs), leap, kept)
     found = _scan(case, np.array(timeline.span(0)), timeline.marks(), timeline.epoch_marks, step_budget, valid, how)
     with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
-        found |= {name: jax.tree.map(nan_for_none, found[name]) for name in _MAY_BE_NONE if name in found}
+        found |= {name: jax.tree.map(nan_for_none, found[name]) for name in MAY_BE_NONE if name in found}
     return Rollout(
         **jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.ends}), **found
     )
-
-
-_MAY_BE_NONE = ("estimation_error", "records", "states", "inputs")
 
 
 @functools.partial(jax.jit, static_argnames="method")

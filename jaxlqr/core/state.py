@@ -71,6 +71,7 @@ class Run(NamedTuple):
 
     regrets: Regrets
     prices: Prices
+    excess_cost: Any  # of the epoch's gain
     priced: Any  # whether those are the prices of the policy being played
     fallback: Reference  # K0
     spent: Any  # it cannot leap, and has no steps left
@@ -80,10 +81,16 @@ class Run(NamedTuple):
     trajectory: Trajectory | None
 
 
+MAY_BE_NONE = ("estimation_error", "records", "states", "inputs")
+
+
 class EpochReport(NamedTuple):
-    """Infinity stands for "none" here, so that a healthy run makes no NaN for `jax_debug_nans` to find."""
+    """Infinity stands for "none" in the fields of MAY_BE_NONE, so that a healthy run makes no NaN for
+    `jax_debug_nans` to find.
+    """
 
     gains: Any
+    excess_cost: Any
     estimation_error: Any
     leapt: Any
     records: dict[str, Any]

@@ -1,26 +1,31 @@
 """`diagnose` and what it returns."""
 
 import dataclasses
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
 from jaxlqr.diagnostics.long_run import LongRun, long_runs
+from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
-from jaxlqr.model.basis import Basis, excitation, project
-from jaxlqr.model.plant import Plant, cost_to_go
+from jaxlqr.learners.hedged import Hedged
+from jaxlqr.model.basis import Basis, excitation, misfit
+from jaxlqr.model.plant import Plant, cost_to_go, curvature
 from jaxlqr.runner.batch import Point, check_on_host
 
-_NEGLIGIBLE = 1e-10
-_OUTCOMES = {
-    "settles": "the gain settles",
-    "cycles": "the gain never settles; the excess cost is a mean over its last values",
-    "unstable": "the loop goes unstable",
-    "state_bound": "the state is likely to reach state_bound, and the run aborts",
-    "gain_bound": "the gain reaches gain_bound, and the run aborts",
-    "no_solution": "the estimate has no stabilising gain, and the run aborts",
+_NEGLIGIBLE = 1e-10  # of J*
+_FADING = 1e-6  # what Hedged, which weighs exploring against its errors, may still lose when the iteration ends
+_LASTING_LOSSES = {
+    "settles": "It settles on a policy that costs more than K*.",
+    "cycles": "Its gain never settles. The excess cost is a mean over its last values.",
+    "unstable": "It comes to play an unstable gain. The run then aborts at state_bound, or overflows if there is none.",
+    "state_bound": "The state is likely to reach state_bound. The run then aborts, and pays for K0 from there on.",
+    "gain_bound": "The gain reaches gain_bound. The run then aborts, and pays for K0 from there on.",
+    "no_solution": "The estimate has no stabilising gain. The run then aborts, and pays for K0 from there on.",
 }
 
 
@@ -38,8 +43,15 @@ class Diagnosis(Described):
         gain: the long-run gain, or the one that went wrong.
         excess_cost: the long-run regret per step, lasting exploration included; infinite if the loop
             would go unstable or abort.
-        regime: "constant", "log T", "sqrt T", "linear", or another power such as "T^0.75".
-        assumptions: those quantities of the paper's assumptions that hold no unknown constant.
+        regime: "constant", "log T", "sqrt T", "linear", another power such as "T^0.75", or "unknown".
+        reason: why, in words.
+        per_doubling: in the regime "log T", the mean regret that each doubling of T adds.
+        yardstick: if the basis needs exploration, the best with doubling epochs gives about yardstick * sqrt(T).
+            It is no bound: changes of gain teach something too.
+        best_exploration: the covariance of the exploration that is then best for a run of `horizon` steps.
+        assumptions: those quantities of the paper's assumptions that hold no unknown constant. They take unit
+            noise, R = I and Q >= I. "Psi_B" is max(1, |B|), and "epsilon" the error in [A B] below which its gain
+            is sure to be near K*. "least x_b / sigma" and "least gain_bound" are the bounds that the proofs need.
     """
 
     excitation_initial: float | None = None
@@ -53,28 +65,37 @@ class Diagnosis(Described):
     excess_cost: float
     regime: str
     assumptions: dict[str, float]
+    reason: str = ""
+    per_doubling: float | None = None
+    yardstick: float | None = None
+    best_exploration: np.ndarray | None = None
+    horizon: int = 2**17
 
     def _describe(self) -> tuple[str, Rows]:
-        rows = []
+        rows = [("why", textwrap.fill(self.reason, 96))]
+        if 0 < self.excess_cost < np.inf:
+            rows.append(("regret", f"grows by {self.excess_cost:.4g} at each step"))
+        if self.per_doubling is not None:
+            rows.append(("regret", f"grows by {self.per_doubling:.4g} each time that T doubles"))
+        if self.yardstick is not None and self.best_exploration is not None:
+            rows.append(("yardstick", f"the best exploration would give about {self.yardstick:.4g} sqrt(T)"))
+            rows.append(
+                ("best exploration", f"for T = {self.horizon}, a covariance of\n{_shown(self.best_exploration)}")
+            )
         if self.misfit is not None:
-            levels = f"{self.excitation_initial:.3g} at K0, {self.excitation_optimal:.3g} at K*"
-            rows += [
-                ("excitation", f"{levels}; the theory asks for {self.excitation_required:.3g}"),
-                ("exploration", "needed" if self.needs_exploration else "not needed"),
-                ("plant to basis", f"{self.misfit:.3g} away, or {self.distance:.3g} of its size"),
-            ]
-        theory = [f"{name:<20}{value:.4g}" for name, value in self.assumptions.items()]
-        theory.append(
-            "The theory takes unit noise, R = I and Q >= I. Its limits on the distance and\n"
-            "on the first epoch hold unknown constants, so they are not given."
-        )
-        rows += [
-            ("long run", _OUTCOMES[self.outcome]),
-            ("gain", show_matrix(self.gain)),
-            ("excess cost", f"{self.excess_cost:.4g} per step"),
-            ("assumptions", "\n".join(theory)),
-        ]
-        return f"Diagnosis: expect {self.regime} regret", rows
+            away = f"misses the plant by {self.misfit:.3g}, or {self.distance:.3g} of its size"
+            rows.append(("the basis", away if self.misfit else "holds the plant"))
+            levels = f"{self.excitation_initial:.3g} at K0 and {self.excitation_optimal:.3g} at K*"
+            verdict = "needed" if self.needs_exploration else "not needed"
+            asked = f"it asks for an excitation of {self.excitation_required:.3g}"
+            rows.append(("exploration", f"{verdict} by the paper's theory: {asked},\nand there is {levels}"))
+        rows.append(("last gain" if self.excess_cost == np.inf else "long-run gain", show_matrix(self.gain)))
+        expected = "the growth of regret is unknown" if self.regime == UNKNOWN else f"expect {self.regime} regret"
+        return f"Diagnosis: {expected}", rows
+
+
+def _shown(covariance: np.ndarray) -> str:
+    return np.array2string(covariance, formatter={"float_kind": "{:.3g}".format}, threshold=100)
 
 
 def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
@@ -89,10 +110,10 @@ def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnos
 
 def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
     """For checked points of one shape, at little more than the cost of one."""
-    return [_diagnosis(*point, run) for point, run in zip(points, long_runs(points, horizon), strict=True)]
+    return [_diagnosis(*point, run, horizon) for point, run in zip(points, long_runs(points, horizon), strict=True)]
 
 
-def _diagnosis(plant: Plant, learner: Learner, run: LongRun) -> Diagnosis:
+def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
     size, first, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, cost_to_go(plant, learner.K0), plant.B))
     with np.errstate(divide="ignore", over="ignore"):
         required, epsilon = 1 / (9 * np.float64(size) ** 3), 1 / (2916 * np.float64(size) ** 10)
@@ -106,38 +127,37 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun) -> Diagnosis:
     }
     basis, about = getattr(learner, "basis", None), {}
     if isinstance(basis, Basis):
-        unknown = plant.model - basis.offset
-        assumptions["norm of theta*"] = norm = float(np.linalg.norm(unknown))
-        misfit = float(np.linalg.norm(unknown - project(basis, unknown)))
-        misfit *= misfit > 1e-14 * norm
+        assumptions["norm of theta*"] = norm = float(np.linalg.norm(plant.model - basis.offset))
+        away = misfit(basis, plant.model)
         initial, optimal = excitation(basis, learner.K0), excitation(basis, plant.K)
         about = {
             "excitation_initial": initial,
             "excitation_optimal": optimal,
             "needs_exploration": bool(min(initial, optimal) < required),
-            "misfit": misfit,
-            "distance": misfit / norm if misfit else 0.0,
+            "misfit": away,
+            "distance": away / norm if away else 0.0,
         }
-    negligible = run.excess_cost <= _NEGLIGIBLE * plant.optimal_cost
+    # The basis that holds the plant, if the learner has one or outgrows its own.
+    exact = basis if about and not about["misfit"] else None
+    if about and exact is None and isinstance(learner, Hedged):
+        exact = Basis.full(plant.dx, plant.du)
+    limits = exact and Limits.of(plant, exact)
+    best = {}
+    if limits and not limits.identified:
+        energy = limits.exploration()
+        yardstick = DOUBLING_FACTOR * 2 * float(np.sum(energy * curvature(plant)))
+        best = {"yardstick": yardstick, "best_exploration": energy / np.sqrt(horizon)}
+
+    negligible = run.excess_cost <= (_FADING if isinstance(learner, Hedged) else _NEGLIGIBLE) * plant.optimal_cost
+    expected = (
+        growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _LASTING_LOSSES[run.outcome])
+    )
     return Diagnosis(
-        **about,  # type: ignore[arg-type]
+        **about | best | expected._asdict(),
         excitation_required=float(required),
         outcome=run.outcome,
         gain=run.gain,
         excess_cost=0.0 if negligible else run.excess_cost,
-        regime=_regime(run, basis) if negligible else "linear",
         assumptions=assumptions,
+        horizon=horizon,
     )
-
-
-def _regime(run: LongRun, basis: Basis | None) -> str:
-    """Of a learner whose gain tends to K*. Exploring costs T^(1 - decay); relying on it, T^decay."""
-    identified = not isinstance(basis, Basis) or excitation(basis, run.gain) > _NEGLIGIBLE
-    if run.decay is None:
-        return "constant" if basis is None else "log T" if identified else "linear"
-    power = max(1 - run.decay, 0 if identified else run.decay)
-    if power < 0.01:
-        return "log T"
-    if power > 0.99:
-        return "linear"
-    return "sqrt T" if abs(power - 0.5) < 0.01 else f"T^{power:.2f}"

@@ -1,5 +1,6 @@
 """Where a learner's gain settles: its epochs are run on expected statistics in place of sampled ones."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxlqr._fingerprint import fingerprint
 from jaxlqr.core.status import Status
-from jaxlqr.linalg import plain
-from jaxlqr.model.plant import Plant, SolvedPlant, cost_to_go, excess_cost, lyapunov, solved
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.linalg import host, plain
+from jaxlqr.model.basis import misfit
+from jaxlqr.model.plant import Plant, SolvedPlant, cost_to_go, excess_cost, solved
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import Point, stack
 from jaxlqr.runner.compiling import compiled
@@ -29,6 +36,7 @@ class LongRun(NamedTuple):
     gain: np.ndarray
     excess_cost: float
     decay: float | None  # exploration falls like T^-decay; None if there is none
+    last_exploration: Any = 0.0  # summed over the last epoch
 
 
 @jax.vmap
@@ -41,20 +49,39 @@ def _expected(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
     return Statistics(G, jnp.hstack([plant.A, B]) @ G, state, jnp.ones(()))
 
 
+def _on_average(learner: Learner) -> Learner:
+    """Thompson sampling's draws are sampling error too, which the long run leaves out."""
+    if not isinstance(learner, ThompsonSampling):
+        return learner
+    mean = copy.copy(learner)
+    mean.scale = 0.0
+    return mean
+
+
+def _never_forgets(plant: Plant, learner: Learner) -> bool:
+    """Whether it stays at K* once it is there. The iteration would lose what early epochs taught to round-off."""
+    if not isinstance(learner, CertaintyEquivalent | Hedged) or misfit(learner.basis, plant.model):
+        return False
+    return (isinstance(learner, Hedged) or learner.data == "all") and not fingerprint(learner)
+
+
 def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
     """For points of one shape. Reaching state_bound counts if it is expected within `horizon` steps."""
     plants = stack([solved(plant) for plant, _ in points])
     outcome, expected = np.full(len(points), "", object), compiled(_expected, jax.default_backend())
     gains: list[np.ndarray] = []
-    explorations = []
+    explorations, arrived = [], np.zeros(len(points), bool)
+    remembers = np.array([_never_forgets(*point) for point in points])
     with jax.enable_x64(True), np.errstate(invalid="ignore", over="ignore"):
-        learners = Consultation([learner for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
+        learners = Consultation([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
             _, (gain, _, _), deviation, verdict = learners.decision
+            arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, plants.K)
+            gain, verdict = np.where(arrived[:, None, None], plants.K, gain), np.where(arrived, Status.OK, verdict)
             gains.append(np.where(outcome[:, None, None] == "", gain, gains[-1]) if gains else gain)
-            explorations.append(deviation @ deviation.mT)
+            explorations.append(np.nan_to_num(deviation @ deviation.mT))
             data = jax.device_get(expected(plants, gain, explorations[-1]))
-            settled = k > _LAST_EPOCH + 1 and abs(gain - gains[-2]).max((1, 2)) <= _SETTLED * abs(gain).max((1, 2))
+            settled = k > _LAST_EPOCH + 1 and _are_close(gain, gains[-2])
             for name, happened in (
                 ("no_solution", verdict == Status.NO_SOLUTION),
                 ("gain_bound", verdict == Status.GAIN_BOUND),
@@ -66,9 +93,13 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
                 break
             index = min(k, _LAST_EPOCH)
             data = Statistics(*(a * 256.0 * 2.0 ** max(k, 2) for a in data))
-            learners.update(data, (index, 512 << index, 1024 << index), live=outcome == "")
+            learners.update(data, (index, 512 << index, 1024 << index), live=(outcome == "") & ~arrived)
     tail, late = np.stack(gains[-_TAIL:], axis=1), np.stack(explorations[: _LAST_EPOCH + 1][-2:], axis=1)
     return [_conclude(*given, horizon) for given in zip(points, outcome, tail, late, strict=True)]
+
+
+def _are_close(gains: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return abs(gains - others).max((1, 2)) <= _SETTLED * abs(gains).max((1, 2))
 
 
 def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.ndarray, horizon: int) -> LongRun:
@@ -82,7 +113,7 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
     if horizon * max(_chance_beyond(plant, gain, lasting, learner.state_bound) for gain in played) >= 1:
         return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + _cost_of_exploring(plant, gain, lasting) for gain in played])
-    return LongRun(outcome or "cycles", K, float(excess), decay)
+    return LongRun(outcome or "cycles", K, float(excess), decay, explorations[-1] * 2.0 ** (9 + _LAST_EPOCH))
 
 
 def _cost_of_exploring(plant: Plant, K: np.ndarray, exploration: np.ndarray) -> float:
@@ -91,7 +122,7 @@ def _cost_of_exploring(plant: Plant, K: np.ndarray, exploration: np.ndarray) -> 
 
 def _chance_beyond(plant: Plant, K: np.ndarray, exploration: np.ndarray, bound: float) -> float:
     """P(|x| >= bound) for a stationary Gaussian x, by the chi-square with |x|^2's mean and variance."""
-    state = lyapunov((plant.A + plant.B @ K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
+    state = host.lyapunov((plant.A + plant.B @ K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
     if not state.any():
         return 0.0
     scale = np.sum(state**2) / np.trace(state)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import doubling_step, sum_powers
-from jaxlqr.linalg.lanes import identity, magnitude, product, solve, transpose
+from jaxlqr.linalg.lanes import diagonal, identity, magnitude, product, solve, transpose
 from jaxlqr.linalg.tangents import lyapunov_tangent, riccati_tangent
 
 _Carry = tuple[Array, Array, Array, Array]
@@ -37,7 +37,9 @@ def _riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
     BP = product(transpose(B), P)
     K = -solve(R + product(BP, B), product(BP, A), pivot=False)
     residual = product(transpose(A), product(P, A) + product(transpose(BP), K)) + Q - P
-    sound = ((magnitude(power) <= _DECAYED) & (magnitude(residual) <= _RESIDUAL * magnitude(P)))[None, None]
+    scale = lax.rsqrt(abs(diagonal(P)) + 1e-290)  # each state against its own cost, or small units would hide errors
+    accurate = magnitude(residual * scale[:, None] * scale[None]) <= _RESIDUAL * len(A) ** 2
+    sound = ((magnitude(power) <= _DECAYED) & accurate)[None, None]
     return jnp.where(sound, P, jnp.nan), jnp.where(sound, K, jnp.nan)
 
 

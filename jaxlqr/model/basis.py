@@ -232,6 +232,13 @@ def project(basis: Basis, change: np.ndarray) -> np.ndarray:
     return np.where(basis._span, change, 0)
 
 
+def misfit(basis: Basis, model: np.ndarray) -> float:
+    """The Frobenius distance from a model to the nearest in the basis; 0 if that is round-off."""
+    unknown = model - basis.offset
+    distance = float(np.linalg.norm(unknown - project(basis, unknown)))
+    return distance if distance > 1e-14 * np.linalg.norm(unknown) else 0.0
+
+
 def excitation(basis: Basis, K: np.ndarray) -> Any:
     """The smallest eigenvalue of Phi' (F F' kron I) Phi, with F = [I; K]: the paper's alpha^2."""
     xp = namespace(basis, K)

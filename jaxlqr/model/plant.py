@@ -1,63 +1,34 @@
 """The true system, its cost and its noise."""
 
 import functools
-import warnings
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
+from jaxlqr.linalg import host
 from jaxlqr.linalg.lyapunov import dlyap
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.linalg.roots import psd_root
 
 ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
 NOISE_KINDS = ("gaussian", "uniform", "rademacher")
-_MARGIN = 1e-12  # poles closer than this to the unit circle count as on it
-
-
-def spectral_radius(A: np.ndarray) -> float:
-    return float(abs(np.linalg.eigvals(A)).max())
-
-
-def is_stable(A: np.ndarray) -> bool:
-    return spectral_radius(A) < 1 - _MARGIN
-
-
-def lyapunov(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    """P = A'PA + Q on the host, for a stable A."""
-    with warnings.catch_warnings():  # SciPy warns of a large condition number when units merely differ
-        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        P = scipy.linalg.solve_discrete_lyapunov(A.T, Q)
-    return (P + P.T) / 2
 
 
 def lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The stabilising P and K on the host, where nothing may compile; None if there are none."""
+    """The stabilising P and K, verified; None if there are none."""
     return _remembered_lqr(*B.shape, *(a.tobytes() for a in (A, B, Q, R)))
 
 
 @functools.lru_cache(maxsize=64)  # a sweep's `build` often makes the same plant for every point
 def _remembered_lqr(dx: int, du: int, *data: bytes) -> tuple[np.ndarray, np.ndarray] | None:
     A, B, Q, R = (np.frombuffer(a).reshape(rows, -1) for a, rows in zip(data, (dx, dx, dx, du), strict=True))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            P = scipy.linalg.solve_discrete_are(A, B, Q, R)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if not is_stable(loop := A + B @ K):
-            return None
-        # One Newton step, since regret multiplies the error of J* by the horizon.
-        P = P + lyapunov(loop, loop.T @ P @ loop + Q + K.T @ R @ K - P)
-        return P, -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    except (np.linalg.LinAlgError, ValueError):
-        return None
+    return host.riccati(A, B, Q, R)
 
 
 class SolvedPlant(NamedTuple):
@@ -119,7 +90,7 @@ class Plant(Node, Described):
         x0 = _checks.vector("x0", np.zeros(dx) if x0 is None else x0, dx)
         vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0)
         if not is_traced(A, B, Q, R) and lqr(A, B, Q, R) is None:
-            raise ValueError(_why_unsolvable(A, B))
+            raise ValueError(_why_unsolvable(A, B, Q))
 
     def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return {name: getattr(self, name) for name in ARGUMENTS if name != "noise"}, {"noise": self.noise}
@@ -183,8 +154,7 @@ class Plant(Node, Described):
             raise ValueError(f"K must have shape (..., {self.du}, {self.dx}), but has shape {gains.shape}.")
         if is_traced(self, gains):
             return _traced_cost(self, gains)
-        excess = [excess_cost(self, gain) for gain in gains.reshape(-1, self.du, self.dx)]
-        return self.optimal_cost + (np.reshape(excess, gains.shape[:-2]) if gains.ndim > 2 else excess[0])
+        return self.optimal_cost + excess_cost(self, gains)
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [(name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")]
@@ -206,9 +176,8 @@ def solved(plant: Plant) -> SolvedPlant:
         cost = _checks.nan_unless(ok, jnp.sum(jnp.where(ok, P, 0) * W))
         return SolvedPlant(A, B, Q, R, W, psd_root(W), x0, P, K, cost)
     P, K = map(_checks.frozen, lqr(A, B, Q, R) or (np.nan * A, np.nan * B.T))
-    values, vectors = np.linalg.eigh(W)
-    factor = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return vars(plant).setdefault("_solved", SolvedPlant(A, B, Q, R, W, factor, x0, P, K, float(np.sum(P * W))))
+    found = SolvedPlant(A, B, Q, R, W, host.psd_root(W), x0, P, K, float(np.sum(P * W)))
+    return vars(plant).setdefault("_solved", found)
 
 
 def _traced_cost(plant: Plant, K: Any) -> Any:
@@ -220,15 +189,21 @@ def _traced_cost(plant: Plant, K: Any) -> Any:
 
 def cost_to_go(plant: Plant, K: np.ndarray) -> np.ndarray:
     """The P of a stabilising gain."""
-    return lyapunov(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K)
+    return host.lyapunov(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K)
 
 
-def excess_cost(plant: Plant, K: np.ndarray) -> float:
-    """J(K) - J*, from K - K* so that a tiny excess is not lost to cancellation."""
-    if not is_stable(loop := plant.A + plant.B @ K):
-        return np.inf
-    gap = K - plant.K
-    return float(np.sum(lyapunov(loop, gap.T @ (plant.R + plant.B.T @ plant.P @ plant.B) @ gap) * plant.noise_cov))
+def curvature(plant: Plant | SolvedPlant) -> Any:
+    """R + B'P*B: an input that is off by v costs v'(R + B'P*B)v in the long run."""
+    return plant.R + plant.B.T @ plant.P @ plant.B
+
+
+def excess_cost(plant: Plant, K: np.ndarray) -> Any:
+    """J(K) - J* of a gain or a stack of them, from K - K* so that a tiny excess is not lost to cancellation."""
+    loops, excess = plant.A + plant.B @ K, np.full(K.shape[:-2], np.inf)
+    stable = host.is_stable(loops)
+    gap = (K - plant.K)[stable]
+    excess[stable] = np.sum(host.lyapunov(loops[stable], gap.mT @ curvature(plant) @ gap) * plant.noise_cov, (1, 2))
+    return excess if excess.ndim else float(excess)
 
 
 def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
@@ -237,18 +212,18 @@ def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
     if is_traced(plant.A, plant.B, K0):
         return
     A, B, K0 = (np.asarray(a, float) for a in (plant.A, plant.B, K0))
-    if is_stable(loop := A + B @ K0):
+    if host.is_stable(loop := A + B @ K0):
         return
     remedy = "Pass a stabilising gain, for u = K0 x."
-    if is_stable(A - B @ K0):
+    if host.is_stable(A - B @ K0):
         remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(
-        f"K0 does not stabilise the plant (A + B K0 has spectral radius {spectral_radius(loop):.4g}). {remedy}"
+        f"K0 does not stabilise the plant (A + B K0 has spectral radius {host.spectral_radius(loop):.4g}). {remedy}"
     )
 
 
-def _why_unsolvable(A: np.ndarray, B: np.ndarray) -> str:
-    if lqr(A, B, np.eye(len(A)), np.eye(B.shape[1])) is None:
+def _why_unsolvable(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> str:
+    if lqr(A, B, np.diag(np.where(np.diag(Q) > 0, np.diag(Q), 1)), np.eye(B.shape[1])) is None:
         return (
             "The plant cannot be stabilised: A has a mode on or outside the unit circle that B does not reach. "
             "Check A and B, and that they are in discrete time."

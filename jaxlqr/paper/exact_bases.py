@@ -1,8 +1,8 @@
 """Figure 1: four bases that each contain the true plant."""
 
-import functools
-
-from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction, draw, exact, reproduction
+from jaxlqr.paper import common
+from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction
+from jaxlqr.plotting.style import panels
 
 CURVES = {
     "fully unknown": "full",
@@ -19,6 +19,10 @@ PUBLISHED: Published = {
 
 
 def figure1(seeds: int) -> Reproduction:
-    results = {name: exact(basis, seeds) for name, basis in CURVES.items()}
-    denoised = functools.partial(draw, results=results, published=PUBLISHED, denoised=True, band="ci")
-    return reproduction("Figure 1: no misspecification", results, PUBLISHED, denoised)
+    curves = {name: common.exact(basis, seeds) for name, basis in CURVES.items()}
+    figure, (left, right) = panels(2, shared=True)
+    common.draw(left, curves, PUBLISHED, log=False)
+    common.draw(right, curves, PUBLISHED, denoised=True, band="ci", log=False)
+    figure.suptitle(title := "Figure 1: no misspecification")
+    table = common.tabulate(curves, PUBLISHED)
+    return Reproduction(figure, table, f"{title}\n{common.comparison(table)}")

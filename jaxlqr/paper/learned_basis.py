@@ -1,13 +1,11 @@
 """Figure 3: a basis learned from five other cart-poles."""
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from jaxlqr import plants
-from jaxlqr.diagnostics.long_run import long_runs
 from jaxlqr.model.basis import subspace_distance
-from jaxlqr.paper.common import FULLY_UNKNOWN, HORIZON, Reproduction, exact, learner, reproduction, run
-from jaxlqr.plotting.style import COLOURS, legend, tidy
+from jaxlqr.paper import spread
+from jaxlqr.paper.common import Reproduction
 from jaxlqr.pretraining.offline import simulate_logs
 from jaxlqr.pretraining.pretrain import pretrain
 
@@ -20,25 +18,12 @@ PUBLISHED_DISTANCE = 0.2041
 def figure3(seeds: int) -> Reproduction:
     relatives, K0 = [plants.cartpole(*p) for p in RELATIVES], plants.initial_gain("cartpole")
     bases = [pretrain(simulate_logs(relatives, K0, STEPS, seed=draw), 5, held_out=0).basis for draw in range(DRAWS)]
-    lumped, target = plants.cartpole_basis("lumped"), plants.cartpole()
-    distances = np.array([subspace_distance(basis, lumped) for basis in bases])
-    losses = np.array([each.excess_cost for each in long_runs([(target, learner(b, False)) for b in bases], HORIZON)])
-    results = {"fully unknown": exact("full", seeds), "learned": run(bases[0], False, seeds)}
-
-    def spread(ax: Axes) -> None:
-        ax.hist(distances, bins=20, color=COLOURS[5])
-        ax.axvline(distances[0], color=COLOURS[1], label=f"the first draw, shown on the left: {distances[0]:.4f}")
-        ax.axvline(PUBLISHED_DISTANCE, color="k", linestyle="--", label=f"the paper's draw: {PUBLISHED_DISTANCE}")
-        ax.margins(y=0.25)
-        tidy(ax, "distance from the learned basis to the lumped one", f"draws of the logs, out of {DRAWS}")
-        legend(ax)
-
+    distances = np.array([subspace_distance(basis, plants.cartpole_basis("lumped")) for basis in bases])
     low, middle, high = np.quantile(distances, [0.05, 0.5, 0.95])
-    note = (
-        f"Distance over {DRAWS} draws: median {middle:.3f}, 5% to 95% from {low:.3f} to {high:.3f}; the paper's one "
-        f"draw has {PUBLISHED_DISTANCE}.\nPredicted regret per step: median {np.median(losses):.3f}; "
-        f"{np.isinf(losses).sum()} draws would abort. The curve is the first draw: distance {distances[0]:.4f}, "
-        f"{losses[0]:.3f} per step."
+    caveat = (
+        f"The published point is for one draw of the logs, which is none of our {DRAWS}, so it need not lie on our "
+        f"curve. Its basis is {PUBLISHED_DISTANCE} from the lumped one. Ours are at a median of {middle:.3f}, and "
+        f"5% to 95% from {low:.3f} to {high:.3f}."
     )
-    published = {"fully unknown": {HORIZON: FULLY_UNKNOWN[HORIZON]}, "learned": {HORIZON: 62590}}
-    return reproduction("Figure 3: a learned basis, without exploration", results, published, spread, note)
+    title, draws = "Figure 3: a learned basis, without exploration", {"learned": spread.over_draws(bases, False, seeds)}
+    return spread.figure(title, draws, {"learned": 62590}, "draws of the logs", caveat, seeds)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.diagnose import diagnose
-from jaxlqr.paper.common import Reproduction, draw, learner, tabulate
+from jaxlqr.paper.common import Curve, Reproduction, draw, learner, tabulate
 from jaxlqr.plotting.style import legend, panels
 from jaxlqr.runner.simulate import simulate
 
@@ -27,15 +27,16 @@ def regimes(seeds: int) -> Reproduction:
     growth = np.polyfit(doublings[_FITTED], exact.mean(0)[_FITTED], 1)
     powers = [np.polyfit(doublings[_FITTED], np.log2(np.median(r, 0))[_FITTED], 1) for r in (full, tilted)]
     slope = np.median(tilted[:, -1] - tilted[:, -2]) / (times[-1] - times[-2])
-    predicted = diagnose(plant, learners["lumped, tilted by 0.05"]).excess_cost
+    expected = [diagnose(plant, each) for each in learners.values()]
     rates = [
-        f"lumped: the mean gains {growth[0]:.1f} per doubling",
+        f"lumped: the mean gains {growth[0]:.1f} per doubling (predicted {expected[0].per_doubling:.1f})",
         f"fully unknown: exponent {powers[0][0]:.3f}",
-        f"tilted: exponent {powers[1][0]:.3f}, {slope:.4f} per step (predicted {predicted:.4f})",
+        f"tilted: exponent {powers[1][0]:.3f}, {slope:.4f} per step (predicted {expected[2].excess_cost:.4f})",
     ]
 
     figure, (left, right) = panels(2)
-    draw(left, results, {}, denoised=True, statistic="median")
+    curves = {name: Curve.of(result) for name, result in results.items()}
+    draw(left, curves, {}, denoised=True, statistic="median")
     for power, rate, marker in zip(powers, rates[1:], "+x", strict=True):
         left.plot(
             times[_FITTED],
@@ -46,11 +47,11 @@ def regimes(seeds: int) -> Reproduction:
             label=f"fit, {rate}",
         )
     legend(left)
-    draw(right, {"lumped": results["lumped"]}, {}, denoised=True, band="ci", log=False)
+    draw(right, {"lumped": curves["lumped"]}, {}, denoised=True, band="ci", log=False)
     right.plot(times[_FITTED], np.polyval(growth, doublings[_FITTED]), "+", color="k", label=f"fit, {rates[0]}")
     right.set_xscale("log", base=2)
     legend(right)
     figure.suptitle(title := "Three regimes: log T, sqrt T and linear")
     aborts = ", ".join(f"{name} {result.aborted.mean():.1%}" for name, result in results.items())
     report = "\n".join([f"{title}, fitted to denoised regret from T = 2^20 to 2^30", *rates, f"aborted: {aborts}"])
-    return Reproduction(figure, tabulate(results, {}), report)
+    return Reproduction(figure, tabulate(curves, {}), report)

@@ -7,20 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
-from jaxlqr.paper.common import (
-    FULLY_UNKNOWN,
-    HORIZON,
-    Published,
-    Reproduction,
-    exact,
-    learner,
-    reproduction,
-    run,
-)
+from jaxlqr.paper import spread
+from jaxlqr.paper.common import HORIZON, Reproduction, learner
 from jaxlqr.plotting.style import COLOURS, legend, panels, tidy
 from jaxlqr.runner.batch import Point
 from jaxlqr.sweeps.sweep import sweep
@@ -28,10 +19,9 @@ from jaxlqr.sweeps.sweep import sweep
 DIRECTIONS = 200
 
 
-def _points(name: str, distances: Sequence[float], keep: int) -> list[Point]:
-    plant, basis = plants.cartpole(), plants.cartpole_basis(name)
-    tilted = (basis.perturb(d, seed, keep) for d in distances for seed in range(DIRECTIONS))
-    return [(plant, learner(each, explore=name == "extended")) for each in tilted]
+def _points(distances: Sequence[float], keep: int) -> list[Point]:
+    plant, basis = plants.cartpole(), plants.cartpole_basis("lumped")
+    return [(plant, learner(basis.perturb(d, seed, keep), False)) for d in distances for seed in range(DIRECTIONS)]
 
 
 def _losses(points: list[Point]) -> np.ndarray:
@@ -39,33 +29,18 @@ def _losses(points: list[Point]) -> np.ndarray:
     return np.reshape([each.excess_cost for each in long_runs(points, HORIZON)], (-1, DIRECTIONS))
 
 
-def typical_direction(losses: np.ndarray) -> int:
-    """Among the directions that are stable at every distance, the median one at the largest."""
-    stable = np.flatnonzero(np.isfinite(losses).all(0))
-    return int(stable[np.argsort(losses[-1, stable])[len(stable) // 2]])
-
-
-def _figure2(title: str, name: str, distances: Sequence[float], published: Published, seeds: int) -> Reproduction:
-    losses = _losses(_points(name, distances, keep=1))
-    direction, basis = typical_direction(losses), plants.cartpole_basis(name)
-    results = {"fully unknown": exact("full", seeds)}
+def _figure2(title: str, name: str, distances: Sequence[float], published: dict[str, int], seeds: int) -> Reproduction:
+    basis, draws = plants.cartpole_basis(name), {}
     for d in distances:
-        results[f"d = {d:.2f}"] = run(basis.perturb(d, direction, keep=1), name == "extended", seeds)
-
-    def spread(ax: Axes) -> None:
-        for i, row in enumerate(losses):
-            ax.plot(i + np.linspace(-0.25, 0.25, DIRECTIONS), row, ".", color=COLOURS[i + 1], alpha=0.45, markersize=4)
-        ax.plot(losses[:, direction], "k*", markersize=11, label="the direction chosen for the left panel")
-        ticks = [f"{d:.2f}\n({np.isinf(row).mean():.0%} would abort)" for d, row in zip(distances, losses, strict=True)]
-        ax.set(yscale="log", xticks=range(len(distances)), xticklabels=ticks)
-        tidy(ax, f"distance d, in {DIRECTIONS} directions", "predicted long-run regret per step")
-        legend(ax)
-
-    note = (
-        f"The first column is kept, and the direction was chosen: seed {direction}, the median of those of "
-        f"{DIRECTIONS} that stay stable.\nThe paper does not give its direction, so only trends compare."
+        tilted = [basis.perturb(d, seed, keep=1) for seed in range(DIRECTIONS)]
+        draws[f"d = {d:.2f}"] = spread.over_draws(tilted, name == "extended", seeds)
+    caveat = (
+        "The paper tilts its basis in one direction, which it does not give, so only trends compare. Ours are "
+        f"{DIRECTIONS} random directions that keep the first column."
     )
-    return reproduction(title, results, {"fully unknown": {HORIZON: FULLY_UNKNOWN[HORIZON]}} | published, spread, note)
+    if not published:
+        caveat += " Its tilted curves use other settings than it states, and are not shown."
+    return spread.figure(title, draws, published, "directions", caveat, seeds)
 
 
 def figure2a(seeds: int) -> Reproduction:
@@ -73,7 +48,7 @@ def figure2a(seeds: int) -> Reproduction:
 
 
 def figure2b(seeds: int) -> Reproduction:
-    published = {"d = 0.10": {HORIZON: 42390}, "d = 0.15": {HORIZON: 72430}, "d = 0.20": {HORIZON: 99380}}
+    published = {"d = 0.10": 42390, "d = 0.15": 72430, "d = 0.20": 99380}
     return _figure2(
         "Figure 2b: the lumped basis tilted, without exploration", "lumped", (0.1, 0.15, 0.2), published, seeds
     )
@@ -84,9 +59,9 @@ def directions(seeds: int) -> Reproduction:
     figure, (left, right) = panels(2)
     tables = []
     for keep, label, colour in ((1, "first column kept", COLOURS[0]), (0, "all columns tilted", COLOURS[1])):
-        points = _points("lumped", distances, keep)
+        points = _points(distances, keep)
         losses = _losses(points)
-        data = sweep(lambda point: point, {"point": points}, each, epochs=5)
+        data = sweep(lambda point: point, {"point": points}, each, epochs=5, independent="point")
         aborted = data["aborted"].values.reshape(len(distances), -1)
         finite = pd.DataFrame(np.where(np.isfinite(losses), losses, np.nan))
         table = finite.quantile([0.1, 0.5, 0.9], axis=1).T.set_axis(["loss_q10", "loss_q50", "loss_q90"], axis=1)
@@ -109,7 +84,7 @@ def directions(seeds: int) -> Reproduction:
             label="simulated to T = 16384",
         )
     tidy(left, "distance d", "predicted long-run regret per step")
-    legend(left, "directions that do not abort\nline: median; band: 10% to 90%")
+    legend(left, "directions that do not abort; line: median; band: 10% to 90%")
     tidy(right, "distance d", "aborted (%)")
     legend(right)
     figure.suptitle(title := f"The lumped basis tilted in {DIRECTIONS} directions, without exploration")

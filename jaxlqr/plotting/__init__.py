@@ -1,7 +1,8 @@
 """Plots of results and sweeps. Each takes `ax=` and returns the axes that it drew on."""
 
-from jaxlqr.plotting.grids import crossing, curves, heatmap
-from jaxlqr.plotting.lines import regret
+from jaxlqr.plotting.crossings import crossing
+from jaxlqr.plotting.grids import curves, heatmap
+from jaxlqr.plotting.lines import excess_cost, prediction, regret
 from jaxlqr.plotting.paths import trajectory
 
-__all__ = ["crossing", "curves", "heatmap", "regret", "trajectory"]
+__all__ = ["crossing", "curves", "excess_cost", "heatmap", "prediction", "regret", "trajectory"]

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from jaxlqr import _checks
 from jaxlqr.core.rollout import Rollout
 from jaxlqr.core.status import Status
-from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, legend, literal, tidy
+from jaxlqr.plotting.scales import LARGEST
+from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, entry, legend, one_point, tidy
 from jaxlqr.results.result import Result
 
 _MOST_NAMED = 12  # lines in the legend
 _MOST_EPOCHS = 40  # whose ends are drawn
-_LARGEST = 1e250  # beyond which Matplotlib's own arithmetic overflows
 
 
 def trajectory(
@@ -41,7 +41,7 @@ def trajectory(
         raise ValueError(f"steps must be the first and the last step to show, but is {steps!r}.")
     first = 1 if steps is None else _checks.integer("The first of steps", steps[0], 1, len(values))
     last = len(values) if steps is None else min(_checks.integer("The last of steps", steps[1], first), len(values))
-    shown = np.where(abs(values[first - 1 : last]) < _LARGEST, values[first - 1 : last], np.nan)
+    shown = np.where(abs(values[first - 1 : last]) < LARGEST**2, values[first - 1 : last], np.nan)
 
     ax = axes_or_new(ax)
     _choose_scale(ax, shown)
@@ -50,7 +50,7 @@ def trajectory(
             "color": COLOURS[i % len(COLOURS)],
             "linestyle": DASHES[i // len(COLOURS) % len(DASHES)],
         }
-        label = literal(name) if len(names) <= _MOST_NAMED else "_nolegend_"
+        label = entry(name) if len(names) <= _MOST_NAMED else "_nolegend_"
         ax.plot(np.arange(first, last + 1), line, linewidth=0.7, label=label, **look)
     if len(ends := ends[(first <= ends) & (ends < last - 1)]) <= _MOST_EPOCHS:
         for i, end in enumerate(ends):
@@ -76,10 +76,7 @@ def _one_run(result: Any, seed: int | None, of: str) -> tuple[np.ndarray, np.nda
     seeds: Any
     ends: Any
     if isinstance(result, xr.Dataset):
-        if others := [dim for dim in result["status"].dims if dim != "seed" and result.sizes[dim] > 1]:
-            raise ValueError(
-                f"The sweep also varies {others[0]!r}. Pick one value first, as in data.sel({others[0]}=...)."
-            )
+        result = one_point(result)
         seeds, ends = result["seed"], result["epoch_end"]
     else:
         seeds, ends = result.seeds, result.epoch_ends

@@ -1,14 +1,20 @@
 """What all plots share."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
+_MOST_ENTRIES = 14
+_LABEL_ROOM = 0.55  # inches below the axes, for the ticks and the label
 
 
 def literal(text: Any) -> str:
@@ -16,20 +22,34 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def entry(text: Any) -> str:
+    """A legend's label. Matplotlib leaves out one that starts with an underscore, unless a space of no width leads."""
+    return "\u200b" * str(text).startswith("_") + literal(text)
+
+
+def one_point(data: xr.Dataset) -> xr.Dataset:
+    axes = [dim for dim in data["status"].dims if dim != "seed"]
+    if others := [axis for axis in axes if data.sizes[axis] > 1]:
+        raise ValueError(f"The sweep also varies {others[0]!r}. Pick one value first, as in data.sel({others[0]}=...).")
+    return data.squeeze(axes)
+
+
 def axes_or_new(ax: Axes | None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+        ax = plt.subplots(figsize=(6.4, 5), layout="constrained")[1]
     return ax
 
 
-def panels(count: int = 1) -> tuple[Figure, list[Axes]]:
-    """A figure outside pyplot, which needs no screen."""
+def panels(count: int = 1, shared: bool = False) -> tuple[Figure, list[Axes]]:
+    """A figure outside pyplot, which needs no screen. Panels that are to be compared have a `shared` vertical axis."""
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    figure = Figure(figsize=(6.2 * columns, 4.4 * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    figure = Figure(figsize=(6.2 * columns, 5.4 * rows), layout="constrained")
+    first = figure.add_subplot(rows, columns, 1)
+    others = [figure.add_subplot(rows, columns, i + 1, sharey=first if shared else None) for i in range(1, count)]
+    return figure, [first, *others]
 
 
 def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
@@ -39,13 +59,33 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
 
 
 def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
-    """Handles are passed by hand, or Matplotlib would drop a label that starts with an underscore."""
-    lines = [line for line in ax.lines if not str(line.get_label()).startswith(("_child", "_nolegend_"))]
+    """Below the axes or beside them, where it covers no curve."""
+    handles, labels = ax.get_legend_handles_labels()
+    labels = [label.removeprefix("\u200b") for label in labels]
+    if len(handles) > _MOST_ENTRIES:
+        shown = _MOST_ENTRIES - 1
+        handles, labels = (
+            [*handles[:shown], Line2D([], [], linestyle="")],
+            [*labels[:shown], f"and {len(labels) - shown} more"],
+        )
     if title is None and (old := ax.get_legend()) is not None:
         title = old.get_title().get_text()
-    labels = [str(line.get_label()) for line in lines]
-    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if beside else {}
-    ax.legend(lines, labels, title=title, fontsize=8, title_fontsize=8, alignment="left", framealpha=0.85, **place)
+    figure, cell = ax.get_figure(root=True), ax.get_subplotspec()
+    assert figure is not None
+    letters = max(30, int(14.5 * ax.bbox.width / figure.dpi))
+    title, *labels = (textwrap.fill(text, letters, break_long_words=False) for text in (title or "", *labels))
+    below = ax.transAxes + ScaledTranslation(0, -_LABEL_ROOM, figure.dpi_scale_trans)
+    place: dict[str, Any] = (
+        {"bbox_to_anchor": (1, 1)} if beside else {"bbox_to_anchor": (0, 0), "bbox_transform": below}
+    )
+    look: dict[str, Any] = {"fontsize": 8, "title_fontsize": 8, "alignment": "left", "frameon": False}
+    drawn = ax.legend(handles, labels, title=title, loc="upper left", borderaxespad=0.5 * beside, **place, **look)
+    if figure.get_layout_engine() is None and cell is not None and not beside:  # then nothing else will make room
+        box, whole = ax.get_position(), cell.get_position(figure)
+        needed = (drawn.get_window_extent().height + 0.15 * figure.dpi) / ax.figure.bbox.height
+        bottom = whole.y0 + min(needed, 0.6 * whole.height)
+        ax.set_position((box.x0, bottom, box.width, box.y1 - bottom))
+        ax.set_in_layout(True)
 
 
 def save(figure: Figure, stem: Path) -> None:

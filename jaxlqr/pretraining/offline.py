@@ -49,7 +49,9 @@ def simulate_logs(
         rng = np.random.default_rng([seed, i])
         inputs[i] = deviation * rng.standard_normal((steps, du))
         states[i, 0] = plant.x0
-        states[i, 1:] = _unit_noise(rng, plant.noise, (steps, dx)) @ solved(plant).noise_factor + inputs[i] @ plant.B.T
+        states[i, 1:] = (
+            _unit_noise(rng, plant.noise, (steps, dx)) @ solved(plant).noise_factor.T + inputs[i] @ plant.B.T
+        )
     loops = np.array([plant.A + plant.B @ K for plant, K in zip(plants, gains, strict=True)])
     for t in range(steps):
         states[:, t + 1] += np.einsum("sij,sj->si", loops, states[:, t])

@@ -1,14 +1,26 @@
-"""Summaries and comparisons over the seeds of a sweep's Dataset."""
+"""Summaries and comparisons over the seeds of a sweep's Dataset, and over any axes that are pooled."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxlqr import _checks
-from jaxlqr.results.summary import centre_of, summary_columns
+from jaxlqr.results.design import Design
+from jaxlqr.results.summary import Runs, check_confidence, summary_columns
+
+Names = str | Sequence[str]
+
+
+def axes_named(option: str, given: Names | None, axes: Collection[str]) -> list[str]:
+    """In the grid's own order."""
+    names = [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
+    if names and not axes:
+        raise ValueError(f"{option} names {names[0]!r}, but there are no grid axes.")
+    chosen = {_checks.choice(f"An axis in {option}", name, axes) for name in names}
+    return [axis for axis in axes if axis in chosen]
 
 
 def _require(data: xr.Dataset, name: str) -> None:
@@ -16,26 +28,45 @@ def _require(data: xr.Dataset, name: str) -> None:
         raise ValueError(f"data must be a sweep's Dataset over seeds, with {name}, abort_time and done.")
 
 
-def _over_seeds(
-    regret: xr.DataArray, abort_time: xr.DataArray, done: xr.DataArray, confidence: float, quantiles: Sequence[float]
+def _over_runs(
+    sides: Sequence[xr.Dataset], name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
+    """Of one Dataset, or of the difference of two."""
+    regret = sides[0][name]
     if "time" not in regret.dims:
-        return _over_seeds(regret.expand_dims("time"), abort_time, done, confidence, quantiles).squeeze("time")
-    regret = regret.transpose(..., "seed", "time")
-    like, times = regret.isel(seed=0, drop=True), regret["time"].values
-    values, aborts, present = (a.transpose(*like.dims[:-1], "seed", ...).values for a in (regret, abort_time, done))
-    rows = [
-        summary_columns(values[i][present[i]], aborts[i][present[i]], times, confidence, quantiles)
-        for i in np.ndindex(like.shape[:-1])
-    ]
-    return xr.Dataset(
-        {key: (like.dims, np.reshape([row[key] for row in rows], like.shape)) for key in rows[0]}, like.coords
-    )
+        timed = [side.assign({name: side[name].expand_dims("time")}) for side in sides]
+        return _over_runs(timed, name, pool, confidence, quantiles).squeeze("time")
+    pooled = [*axes_named("pool", pool, [str(dim) for dim in regret.dims if dim not in ("seed", "time")]), "seed"]
+    regret = regret.transpose(..., *pooled, "time")
+    like, times = regret.isel(dict.fromkeys(pooled, 0), drop=True), regret["time"].values
+    sizes, confidence = {axis: regret.sizes[axis] for axis in pooled}, check_confidence(confidence)
+    independent = sides[0]["noise_seed"].dims if "noise_seed" in sides[0].data_vars else ()
+
+    def spread(side: xr.Dataset, key: str, over_time: bool) -> np.ndarray:
+        found = side.data_vars[key].variable if key in side.data_vars else xr.Variable((), np.nan)
+        return found.set_dims({dim: n for dim, n in regret.sizes.items() if over_time or dim != "time"}).values
+
+    done = np.all([spread(side, "done", False) for side in sides], axis=0)
+    keys = {name: True, "abort_time": False, "unstable_time": False, "abort_regret": True}
+    arrays = [[spread(side, *key) for key in keys.items()] for side in sides]
+    rows = []
+    for i in np.ndindex(like.shape[:-1]):
+        runs, *less = (Runs(*(a[i][done[i]] for a in side)) for side in arrays)
+        design = Design.pooling(sizes, [str(axis) for axis in independent], done[i], confidence)
+        rows.append(summary_columns(runs, times, design, quantiles, *less))
+    columns = {key: np.reshape([row[key] for row in rows], like.shape) for key in rows[0] if key not in like.coords}
+    return xr.Dataset({key: (like.dims, a) for key, a in columns.items()}, like.coords, pooled_note(pooled[:-1]))
 
 
-def summary_of(data: xr.Dataset, name: str, confidence: float, quantiles: Sequence[float]) -> xr.Dataset:
+def pooled_note(pooled: Sequence[str]) -> dict[str, str]:
+    return {"pooled": ", ".join(pooled)} if pooled else {}
+
+
+def summary_of(
+    data: xr.Dataset, name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
+) -> xr.Dataset:
     _require(data, name)
-    return _over_seeds(data[name], data["abort_time"], data["done"], confidence, quantiles).assign_attrs(of=name)
+    return _over_runs([data], name, pool, confidence, quantiles).assign_attrs(of=name)
 
 
 def position(data: xr.Dataset, axis: str, label: Any) -> int:
@@ -54,28 +85,15 @@ def select(data: xr.Dataset, axis: str, label: Any) -> xr.Dataset:
 
 
 def difference_of(
-    data: xr.Dataset, name: str, axis: str, first: Any, second: Any, confidence: float, quantiles: Sequence[float]
+    data: xr.Dataset,
+    name: str,
+    axis: str,
+    first: Any,
+    second: Any,
+    pool: Names | None,
+    confidence: float,
+    quantiles: Sequence[float],
 ) -> xr.Dataset:
     _require(data, name)
-    a, b = (select(data, axis, label) for label in (first, second))
-    both = (a["abort_time"] > 0) & (b["abort_time"] > 0)
-    earlier = xr.where(both, np.minimum(a["abort_time"], b["abort_time"]), np.maximum(a["abort_time"], b["abort_time"]))
-    summary = _over_seeds(a[name] - b[name], earlier, a["done"] & b["done"], confidence, quantiles)
+    summary = _over_runs([select(data, axis, label) for label in (first, second)], name, pool, confidence, quantiles)
     return summary.assign_attrs(of=f"{name}, {first} less {second}")
-
-
-def crossing_of(summary: xr.Dataset, axis: str, first: Any, second: Any, statistic: str) -> xr.DataArray:
-    key = centre_of(statistic)
-    gap = select(summary, axis, first)[key] - select(summary, axis, second)[key]
-
-    def last_crossing(values: np.ndarray) -> float:
-        # Ties are skipped: learners that share their first epoch have not crossed when they part.
-        apart = np.isfinite(values) & (abs(values) > 1e-9 * abs(values[np.isfinite(values)]).max(initial=0))
-        times, values = gap["time"].values[apart], values[apart]
-        if not (changes := np.flatnonzero(np.diff(np.sign(values)))).size:
-            return np.nan
-        i = changes[-1]
-        return times[i] + (times[i + 1] - times[i]) * values[i] / (values[i] - values[i + 1])
-
-    found = xr.apply_ufunc(last_crossing, gap, input_core_dims=[["time"]], vectorize=True, output_dtypes=[float])
-    return found.rename("crossing_time")

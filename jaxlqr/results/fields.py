@@ -31,6 +31,7 @@ def fields_of(
         "regret": Field((times,), ("time",)),
         "denoised_regret": Field((times,), ("time",)),
         "gains": Field((epochs, du, dx), ("epoch", "input", "state")),
+        "excess_cost": Field((epochs,), ("epoch",)),
         "estimation_error": Field((epochs,), ("epoch",)),
         "leapt": Field((epochs,), ("epoch",), np.bool_, False),
         "status": Field((), (), np.int8, Status.OK),

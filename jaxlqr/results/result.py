@@ -8,7 +8,10 @@ import numpy as np
 
 from jaxlqr._display import Described, Rows
 from jaxlqr.core.status import Status
-from jaxlqr.results.summary import QUANTILES, regret_name, summary_columns
+from jaxlqr.results import wording
+from jaxlqr.results.design import Design
+from jaxlqr.results.risk import first_step
+from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, regret_name, summary_columns
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,10 +29,12 @@ class Result(Described):
         regret: (seeds, times) the cost so far less time * J*. Infinite after an overflow.
         denoised_regret: (seeds, times) regret less a martingale: the same mean, far less variance.
         gains: (seeds, epochs, du, dx) the gain each epoch started with; K0 once a run has aborted.
+        excess_cost: (seeds, epochs) J(K) - J* of those gains; infinite for one that is unstable.
         estimation_error: (seeds, epochs) the Frobenius error of the [A B] fitted at each epoch's end.
             NaN once a run has aborted, and for a learner without a model.
         status: (seeds,) `Status` codes.
         abort_time: (seeds,) the first step, counted from 1, that the learner did not control; or -1.
+        abort_regret: (times,) what intervals take an abort to cost; NaN until some run has come near one.
         leapt: (seeds, epochs) whether any part of the epoch was leapt.
         records: for each name, (seeds, epochs, ...): what the learner's `record` gave after each epoch's update.
             NaN once a run has aborted.
@@ -50,24 +55,37 @@ class Result(Described):
     records: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     states: np.ndarray | None = None
     inputs: np.ndarray | None = None
+    excess_cost: np.ndarray = None  # type: ignore[assignment]
+    abort_regret: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        """A Result that is built by hand may leave out the last two, which are then unknown."""
+        shapes = {"excess_cost": (len(self.seeds), len(self.epoch_ends)), "abort_regret": (len(self.times),)}
+        for name, shape in shapes.items():
+            if np.shape(getattr(self, name)) != shape:
+                object.__setattr__(self, name, np.full(shape, np.nan))
 
     @property
     def aborted(self) -> np.ndarray:
         """(seeds,) whether the status is anything but OK."""
         return self.status != Status.OK
 
+    @property
+    def unstable(self) -> np.ndarray:
+        """(seeds,) whether the run played a gain that does not stabilise the plant. Its status may still be OK."""
+        return np.isinf(self.excess_cost).any(1)
+
     def summary(
         self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
     ) -> "pd.DataFrame":
-        """For each time: the mean, its confidence interval, quantiles and the share of runs aborted.
+        """For each time: the mean, quantiles, the share of runs aborted or unstable, and confidence intervals.
 
-        Aborted runs count like any other. The mean leaves out only runs whose regret is not finite,
-        and the column `not_finite` counts them.
+        Aborted runs count like any other, except in `kept_mean`. The mean leaves out only runs whose regret
+        is not finite, and `not_finite` counts them. docs/statistics.md describes every column.
         """
         import pandas as pd
 
-        regret = getattr(self, regret_name(denoised))
-        columns = summary_columns(regret, self.abort_time, self.times, confidence, quantiles)
+        columns = summary_columns(runs_of(self, denoised), self.times, Design(check_confidence(confidence)), quantiles)
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -78,16 +96,39 @@ class Result(Described):
 
     def _describe(self) -> tuple[str, Rows]:
         rows = []
-        for name, values in (("regret", self.regret), ("denoised", self.denoised_regret)):
-            last = {k: v[0] for k, v in summary_columns(values[:, -1:], self.abort_time, self.times[-1:]).items()}
-            interval = f" \u00b1 {last['ci_high'] - last['mean']:.3g} (95%)" if last["ci_high"] < np.inf else ""
-            spread = f"median {last['q50']:.6g}, 20% to 80%: {last['q20']:.6g} to {last['q80']:.6g}"
-            rows.append((name, f"mean {last['mean']:.6g}{interval}, {spread}"))
+        for name, denoised in (("regret", False), ("denoised", True)):
+            last = wording.at_end(summary_columns(runs_of(self, denoised, slice(-1, None)), self.times[-1:]))
+            lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
+            if last["abort_rate"] < 1 and (last["abort_rate"] or np.isfinite(self.abort_regret[-1])):
+                lines.append(f"mean of the runs that did not abort {wording.estimate(last, 'kept_mean')}")
+            spread = f"20% to 80% of runs: {last['q20']:.6g} to {last['q80']:.6g}"
+            rows.append(
+                (name, "\n".join([*filter(None, lines), f"median {wording.estimate(last, 'median')}; {spread}"]))
+            )
+
         codes, counts = np.unique(self.status[self.aborted], return_counts=True)
         causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-        rows.append(("aborted", f"{self.aborted.sum()} of {len(self.seeds)} ({self.aborted.mean():.2%}){causes}"))
+        rate = f"; the true rate may be {wording.percent(last['abort_low'])} to {wording.percent(last['abort_high'])}"
+        if not self.aborted.any() and np.isfinite(self.abort_regret[-1]):
+            rate += "\nSome came near, so the mean's interval allows for aborts that these seeds missed."
+        rows.append(("aborted", f"{self._count(self.aborted)}{causes}{rate}"))
+        if self.unstable.any():
+            rows.append(
+                ("unstable", f"{self._count(self.unstable)} played an unstable gain\n{wording.UNSTABLE_REMEDY}")
+            )
         if lost := last["not_finite"]:
             rows.append(("not finite", f"{lost} runs overflowed or ran out of steps; the means omit them"))
         if self.leapt.any():
             rows.append(("leapt", f"{self.leapt.mean():.1%} of all epochs"))
-        return f"Result: {len(self.seeds)} seeds, {len(self.epoch_ends)} epochs, T = {self.times[-1]}", rows
+        sizes = f"{len(self.seeds)} seeds, {len(self.epoch_ends)} epochs, T = {self.times[-1]}"
+        return f"Result: {sizes}; 95% intervals in brackets", rows
+
+    def _count(self, runs: np.ndarray) -> str:
+        return f"{runs.sum()} of {len(runs)} ({runs.mean():.2%})"
+
+
+def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:
+    unstable_time = first_step(np.isinf(result.excess_cost), result.epoch_ends)
+    unstable_time = np.where(np.isnan(result.excess_cost).any(1), np.nan, unstable_time)
+    regret = getattr(result, regret_name(denoised))
+    return Runs(regret[:, times], result.abort_time, unstable_time, result.abort_regret[times])

@@ -1,64 +1,129 @@
-"""Statistics of regret over seeds."""
+"""Statistics of regret over runs."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
 from jaxlqr import _checks
+from jaxlqr.results.design import Design, mean_of
+from jaxlqr.results.intervals import Hazard, mean_interval, median_limits, share_interval
 
 QUANTILES = (0.2, 0.5, 0.8)
+# The columns of each statistic: its value, and the two ends of its interval.
+STATISTICS = {
+    "mean": ("mean", "ci_low", "ci_high"),
+    "median": ("q50", "median_low", "median_high"),
+    "kept_mean": ("kept_mean", "kept_low", "kept_high"),
+}
+Columns = dict[str, np.ndarray]  # an entry for each time
+
+
+class Runs(NamedTuple):
+    """What a summary needs of each run. A step is counted from 1, and is -1 for never."""
+
+    regret: np.ndarray  # (runs, times)
+    abort_time: np.ndarray
+    unstable_time: np.ndarray  # NaN if it is not known
+    abort_regret: np.ndarray  # (runs, times), or (times,) for all: see risk.py
 
 
 def regret_name(denoised: bool) -> str:
     return "denoised_regret" if denoised else "regret"
 
 
-def mean_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over the first axis of the finite values, and the half-width of its Student t interval."""
-    confidence = _checks.number("confidence", confidence, positive=True, high=1)
-    finite = np.isfinite(values)
-    count, values = finite.sum(0), np.where(finite, values, 0)
-    scale = np.maximum(abs(values).max(0, initial=0), 1)  # so that a nearly overflowed run can be squared
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        mean = (values / scale).sum(0) / count
-        variance = (np.where(finite, values / scale - mean, 0) ** 2).sum(0) / (count - 1)
-        half = scipy.special.stdtrit(count - 1, (1 + confidence) / 2) * np.sqrt(variance / count)
-        return mean * scale, half * scale
+def columns_of(statistic: str) -> tuple[str, str, str]:
+    return STATISTICS[_checks.choice("statistic", statistic, STATISTICS)]
+
+
+def check_confidence(confidence: float) -> float:
+    return _checks.number("confidence", confidence, positive=True, high=1)
+
+
+def summary_columns(
+    runs: Runs,
+    times: np.ndarray,
+    design: Design | None = None,
+    quantiles: Sequence[float] = QUANTILES,
+    less: Runs | None = None,
+) -> Columns:
+    """Of these runs' regret, or of its difference from that of the runs `less`, pair by pair."""
+    design, sides = design or Design(), [runs] if less is None else [runs, less]
+    values, hazards = _alone(runs, times) if less is None else _paired(runs, less, times)
+    aborted, everyone = np.any([hazard.struck for hazard in hazards], axis=0), np.ones(values.shape, bool)
+    unstable = np.any([_since(side.unstable_time, times) for side in sides], axis=0)
+    unknown = not len(values) or any(np.isnan(side.unstable_time).any() for side in sides)
+    ordered, levels = np.sort(values, axis=0), np.atleast_1d(quantiles).tolist()
+    aborts = share_interval(aborted, everyone, design)
+    return {
+        **dict(zip(STATISTICS["mean"], mean_interval(values, everyone, design, hazards), strict=True)),
+        **{f"q{100 * q:g}": row for q, row in zip(levels, _quantiles(ordered, levels), strict=True)},
+        "abort_rate": aborts.value,
+        "not_finite": (~np.isfinite(values)).sum(0),
+        "runs": np.full(len(times), len(values)),
+        **dict(zip(STATISTICS["median"][1:], median_limits(ordered, values, design), strict=True)),
+        "abort_low": aborts.low,
+        "abort_high": aborts.high,
+        **dict(zip(STATISTICS["kept_mean"], mean_interval(values, ~aborted, design), strict=True)),
+        "unstable_rate": np.full(len(times), np.nan) if unknown else unstable.mean(0),
+        "carried_by": _carried_by(values),
+    }
+
+
+def _since(step: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return (step[:, None] > 0) & (step[:, None] <= times)
+
+
+def _hazard(runs: Runs, times: np.ndarray) -> Hazard:
+    aborted, feared = _since(runs.abort_time, times), np.atleast_2d(runs.abort_regret)
+    usual = mean_of(runs.regret, np.isfinite(runs.regret) & ~aborted)
+    return Hazard(aborted, mean_of(feared, ~np.isnan(feared)) - usual)
+
+
+def _alone(runs: Runs, times: np.ndarray) -> tuple[np.ndarray, list[Hazard]]:
+    return runs.regret, [_hazard(runs, times)]
+
+
+def _paired(first: Runs, second: Runs, times: np.ndarray) -> tuple[np.ndarray, list[Hazard]]:
+    with np.errstate(invalid="ignore"):
+        values = first.regret - second.regret
+    a, b = _hazard(first, times), _hazard(second, times)
+    differ = values.any(0)  # learners that have done the same so far would have aborted together too
+    return values, [
+        Hazard(a.struck & ~b.struck, np.where(differ, a.unseen, np.nan)),
+        Hazard(b.struck & ~a.struck, np.where(differ, -b.unseen, np.nan)),
+        Hazard(a.struck & b.struck, np.nan),
+    ]
 
 
 def quantiles_of(values: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     """Quantiles over the first axis. Infinite values count, and NaN is left out."""
-    ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
-    if not len(values):
-        return np.full((len(levels), *values.shape[1:]), np.nan)
-    position = np.multiply.outer([_checks.number("quantiles", q, high=1) for q in levels], np.maximum(known - 1, 0))
+    return _quantiles(np.sort(values, axis=0), levels)
+
+
+def _quantiles(ordered: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    if not len(ordered):
+        return np.full((len(levels), *ordered.shape[1:]), np.nan)
+    last = np.maximum((~np.isnan(ordered)).sum(0) - 1, 0)
+    position = np.multiply.outer([_checks.number("quantiles", q, high=1) for q in levels], last)
     low, high = (np.take_along_axis(ordered, f(position).astype(int), axis=0) for f in (np.floor, np.ceil))
     with np.errstate(invalid="ignore"):
         return np.where((low == high) | np.isinf(low), low, low + (high - low) * (position % 1))
 
 
-def summary_columns(
-    regret: np.ndarray,
-    abort_time: np.ndarray,
-    times: np.ndarray,
-    confidence: float = 0.95,
-    quantiles: Sequence[float] = QUANTILES,
-) -> dict[str, np.ndarray]:
-    """One entry for each time. `not_finite` counts the runs that the mean has to leave out."""
-    quantiles = np.atleast_1d(quantiles).tolist()
-    mean, half = mean_interval(regret, confidence)
-    aborts = np.searchsorted(np.sort(abort_time[abort_time > 0]), times, side="right")
-    return {
-        "mean": mean,
-        "ci_low": mean - half,
-        "ci_high": mean + half,
-        **{f"q{100 * q:g}": row for q, row in zip(quantiles, quantiles_of(regret, quantiles), strict=True)},
-        "abort_rate": aborts / len(regret) if len(regret) else np.full(len(times), np.nan),
-        "not_finite": (~np.isfinite(regret)).sum(0),
-        "runs": np.full(len(times), len(regret)),
-    }
+def _carried_by(values: np.ndarray) -> np.ndarray:
+    """The fewest runs that make more than half of the sum of all sizes; 0 if that sum is."""
+    sizes = np.sort(np.where(np.isfinite(values), abs(values), 0), axis=0)[::-1] / max(len(values), 1)
+    total = sizes.sum(0)
+    return ((sizes.cumsum(0) <= total / 2).sum(0) + 1) * (total > 0)
 
 
-def centre_of(statistic: str) -> str:
-    return {"mean": "mean", "median": "q50"}[_checks.choice("statistic", statistic, ("mean", "median"))]
+def few_carry(carried_by: Any, runs: Any) -> Any:
+    """Whether a twentieth of the runs, or one among ten or more, make most of the mean."""
+    return (carried_by > 0) & (carried_by <= np.maximum(runs / 20, runs >= 10))
+
+
+def in_released_order(columns: list[str]) -> list[str]:
+    """The columns of release 0.1.0's tables first, since programs may read a CSV file by position."""
+    later = ("median_", "abort_low", "abort_high", "kept_", "unstable_rate", "carried_by")
+    return sorted(columns, key=lambda name: name.removeprefix("denoised_").startswith(later))

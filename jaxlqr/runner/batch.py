@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced
 from jaxlqr.core.checks import check_point
 from jaxlqr.core.decisions import has_records
@@ -70,7 +71,7 @@ def take(tree: Any, rows: Any) -> Any:
 
 def outline_of(learner: Learner, epochs: int) -> Outline:
     with jax.enable_x64(True):
-        return outline(jax.tree.map(np.asarray, learner), epochs)
+        return outline(stamped(jax.tree.map(np.asarray, learner)), epochs)
 
 
 def record_shapes(learner: Learner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
@@ -99,7 +100,7 @@ class Batch:
         own_learners = len(points) > 1 or sum(a.size for a in jax.tree.leaves(learners)) <= _SMALL_LEARNER
         own_plants = any((a != a[:1]).any() for a in plants)
         plants, learners = plants if own_plants else take(plants, 0), learners if own_learners else take(learners, 0)
-        shapes = outline_of(points[0][1], timeline.epochs)
+        learners, shapes = stamped(learners), outline_of(points[0][1], timeline.epochs)
         return cls(plants, learners, own_plants, own_learners, points[0][0].noise, shapes, timeline, point, seeds)
 
     def with_runs(self, point: np.ndarray, seeds: np.ndarray) -> "Batch":

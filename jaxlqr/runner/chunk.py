@@ -60,7 +60,7 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
         thorough=False,
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
     )
-    row = 8 * width * (4 + du * dx + sum(math.prod(shape) for _, shape in batch.outline.records))
+    row = 8 * width * (5 + du * dx + sum(math.prod(shape) for _, shape in batch.outline.records))
     many = int(np.clip(_LOG_BYTES // row, 1, _MOST_MARKS))
     marks, epochs = (min(many, _FEW_MARKS) if n <= _FEW_MARKS else many for n in (len(timeline.times), timeline.epochs))
     # With many marks, launching each small operation on its own would take most of the time.
@@ -188,7 +188,7 @@ class Chunk:
         found = reports._asdict()
         found |= {RECORD + name: values for name, values in found.pop("records").items()}
         for name, values in found.items():
-            copy(name, epochs, nan_for_none(values[: epochs.stop - epochs.start]))
+            copy(name, epochs, values if name == "excess_cost" else nan_for_none(values[: epochs.stop - epochs.start]))
 
 
 def _zeros(like: Any) -> jax.Array:

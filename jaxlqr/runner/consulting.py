@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlqr._fingerprint import stamped
 from jaxlqr.core import noise
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
 from jaxlqr.core.status import Status
@@ -37,7 +38,7 @@ class Consultation:
     """Some learners of one shape, and their latest `decision`. The first axis of every array runs over them."""
 
     def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
-        self._given = (stack(learners), Q, R)
+        self._given = (stamped(stack(learners)), Q, R)
         self._keys = noise.keys(np.full(len(learners), seed, np.int64)).T
         with jax.enable_x64(True):
             self.decision: Decision = jax.device_get(

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.core.checks import METHODS
+from jaxlqr.core.timeline import MAX_HORIZON
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Options:
         object.__setattr__(self, "trajectory", _checks.flag("trajectory", self.trajectory))
         name = np.dtype(self.dtype).name if isinstance(self.dtype, type | np.dtype) else self.dtype
         object.__setattr__(self, "dtype", _checks.choice("dtype", name, ("float64", "float32")))
-        for option, low, high in (("step_budget", 0, 2**42), ("chunk_size", 1, 2**20), ("block_size", 2, 1024)):
+        for option, low, high in (("step_budget", 0, MAX_HORIZON), ("chunk_size", 1, 2**20), ("block_size", 2, 1024)):
             if getattr(self, option) is not None or option == "step_budget":
                 object.__setattr__(self, option, _checks.integer(option, getattr(self, option), low, high))
         if self.block_size is not None and self.block_size % 2:

@@ -13,6 +13,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
+from jaxlqr.results.risk import Setting, Watch
 from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, record_shapes, refuse_traced
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
@@ -122,4 +123,7 @@ def _run(
         outcome = run_batch(batch, options, bar.update, noise=noise)
     ends = np.minimum(timeline.ends, timeline.horizon)
     records = {name: outcome.pop(RECORD + name) for name, _ in batch.outline.records}
+    watch = Watch(lambda _: Setting.of(*point), 1, timeline)
+    watch.see(0, outcome)
+    outcome["abort_regret"] = watch.abort_regret()[0]
     return Result(seeds=seeds, times=timeline.times, epoch_ends=ends, records=records, **outcome)

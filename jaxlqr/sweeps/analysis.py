@@ -1,5 +1,7 @@
 """Summaries and comparisons over the seeds of a sweep, from its Dataset or from its store."""
 
+import itertools
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -7,8 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr.results.comparisons import crossing_of, difference_of, summary_of
-from jaxlqr.results.summary import QUANTILES, regret_name, summary_columns
+from jaxlqr.results.comparisons import Names, axes_named, difference_of, pooled_note, summary_of
+from jaxlqr.results.crossings import Gap, crossing_of, gap_between
+from jaxlqr.results.design import Design
+from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, columns_of, regret_name, summary_columns
 from jaxlqr.sweeps.dataset import MISSING, Table, load
 from jaxlqr.sweeps.store import Store
 
@@ -17,37 +21,58 @@ _AT_ONCE = 2**20  # regret values of a store that are in memory together
 
 
 def summarise(
-    data: Source, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
+    data: Source,
+    *,
+    denoised: bool = False,
+    confidence: float = 0.95,
+    quantiles: Sequence[float] = QUANTILES,
+    pool: Names | None = None,
 ) -> xr.Dataset:
     """The columns of `Result.summary`, over the grid's axes and time. `runs` counts the runs that are done.
 
     `data` is a sweep's Dataset or the folder of its store, which is then read a part at a time.
+
+    `pool` names axes to summarise over together with the seeds. Their values count as random draws, such as
+    of plants, and the intervals are for the population that they came from. Those are narrowest if the sweep
+    was `independent` along these axes.
     """
     name = regret_name(denoised)
     if isinstance(data, xr.Dataset):
-        return summary_of(data, name, confidence, quantiles)
+        return summary_of(data, name, pool, confidence, quantiles)
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"data must be a sweep's Dataset or its store's folder, but is of type {type(data).__name__}.")
-    return _summarise_store(Store(data), name, confidence, quantiles)
+    return _summarise_store(Store(data), name, pool, check_confidence(confidence), quantiles)
 
 
-def _summarise_store(store: Store, name: str, confidence: float, quantiles: Sequence[float]) -> xr.Dataset:
+def _summarise_store(
+    store: Store, name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
+) -> xr.Dataset:
     plan, times = store.plan, store.plan.timeline.times
-    width = max(1, _AT_ONCE // max(len(plan.seeds), 1))
+    pooled = axes_named("pool", pool, plan.axes)
+    kept = {axis: labels for axis, labels in plan.axes.items() if axis not in pooled}
+    sizes = {axis: len(plan.axes[axis]) for axis in pooled} | {"seed": len(plan.seeds)}
+    # A row for each point of the summary, which lists the points that it pools.
+    cells = np.arange(plan.points).reshape(plan.shape).transpose([list(plan.axes).index(a) for a in (*kept, *pooled)])
+    shape, cells = cells.shape[: len(kept)], cells.reshape(-1, math.prod(cells.shape[len(kept) :]))
+
+    width = max(1, _AT_ONCE // max(math.prod(sizes.values()), 1))
     height = max(1, width // len(times))
     columns: dict[str, np.ndarray] = {}
-    for points in (range(plan.points)[i : i + height] for i in range(0, plan.points, height)):
-        for window in (slice(i, i + width) for i in range(0, len(times), width)):
-            part = Table(plan, plan.seeds, [name, "abort_time"], points, window).fill(store).arrays
-            for row, point in enumerate(points):
-                done = part["status"][row] != MISSING
-                regret, abort_time = part[name][row, done], part["abort_time"][row, done]
-                for key, values in summary_columns(regret, abort_time, times[window], confidence, quantiles).items():
-                    if key not in columns:
-                        columns[key] = np.empty((plan.points, len(times)), values.dtype)
-                    columns[key][point, window] = values
-    variables = {key: ((*plan.axes, "time"), values.reshape(*plan.shape, -1)) for key, values in columns.items()}
-    return xr.Dataset(variables, plan.axes | {"time": times}, {"of": name})
+    for first, start in itertools.product(range(0, len(cells), height), range(0, len(times), width)):
+        points, window = cells[first : first + height], slice(start, start + width)
+        table = Table(plan, plan.seeds, [name, "abort_time"], points.ravel(), window).fill(store)
+        part, feared = table.arrays, table.watch.abort_regret()[:, window]
+        for i, rows in enumerate(np.arange(points.size).reshape(points.shape)):
+            done = part["status"][rows] != MISSING
+            regret, aborts, unstable = (part[key][rows][done] for key in (name, "abort_time", "unstable_time"))
+            runs = Runs(regret, aborts, unstable, feared[rows])
+            design = Design.pooling(sizes, plan.independent, done, confidence)
+            for key, values in summary_columns(runs, times[window], design, quantiles).items():
+                if key not in columns:
+                    columns[key] = np.empty((len(cells), len(times)), values.dtype)
+                columns[key][first + i, window] = values
+    variables = {key: ((*kept, "time"), a.reshape(*shape, -1)) for key, a in columns.items() if key not in kept}
+    return xr.Dataset(variables, kept | {"time": times}, pooled_note(pooled) | {"of": name})
 
 
 def paired_difference(
@@ -59,6 +84,7 @@ def paired_difference(
     denoised: bool = False,
     confidence: float = 0.95,
     quantiles: Sequence[float] = QUANTILES,
+    pool: Names | None = None,
 ) -> xr.Dataset:
     """The summary of regret at label `first` less that at `second`, seed by seed.
 
@@ -68,19 +94,52 @@ def paired_difference(
     name = regret_name(denoised)
     if isinstance(data, str | os.PathLike):
         data = load(data, variables=[name, "abort_time"])
-    return difference_of(data, name, axis, first, second, confidence, quantiles)
+    return difference_of(data, name, axis, first, second, pool, confidence, quantiles)
 
 
-def as_summary(data: Source, denoised: bool) -> xr.Dataset:
-    if not isinstance(data, xr.Dataset) or "mean" not in data:
-        return summarise(data, denoised=denoised)
+def _is_summary(data: Source) -> bool:
+    return isinstance(data, xr.Dataset) and "mean" in data
+
+
+def as_summary(data: Source, denoised: bool, pool: Names | None = None) -> xr.Dataset:
+    if not isinstance(data, xr.Dataset) or not _is_summary(data):
+        return summarise(data, denoised=denoised, pool=pool)
     if denoised and data.attrs.get("of", "").startswith("regret"):
         raise ValueError("denoised is true, but data summarises realised regret. Summarise it with denoised=True.")
+    if pool:
+        raise ValueError("data is a summary already, and pooling needs the runs. Pass pool to summarise instead.")
     return data
 
 
+def gap_of(data: Source, axis: str, first: Any, second: Any, denoised: bool, statistic: str, pool: Names | None) -> Gap:
+    """Means are compared pair by pair, if the runs are at hand."""
+    if statistic != "mean" or not isinstance(data, xr.Dataset) or _is_summary(data):
+        return gap_between(as_summary(data, denoised, pool), axis, first, second, statistic)
+    apart = gap_between(summarise(data, denoised=denoised, pool=pool), axis, first, second, statistic)
+    paired = paired_difference(data, axis, first, second, denoised=denoised, pool=pool)
+    whole = (paired["not_finite"] == 0) & np.isclose(
+        paired["mean"], apart[0], rtol=1e-6, atol=0
+    )  # no run lacks its pair
+    low, high = (
+        paired[key].where(whole, other) for key, other in zip(columns_of(statistic)[1:], apart[1:], strict=True)
+    )
+    return apart[0], low, high
+
+
 def crossing_time(
-    data: Source, axis: str, first: Any, second: Any, *, denoised: bool = False, statistic: str = "mean"
+    data: Source,
+    axis: str,
+    first: Any,
+    second: Any,
+    *,
+    denoised: bool = False,
+    statistic: str = "mean",
+    pool: Names | None = None,
 ) -> xr.DataArray:
-    """When the curves at two labels last change order, interpolated linearly; NaN if they never do."""
-    return crossing_of(as_summary(data, denoised), axis, first, second, statistic)
+    """When the curves at two labels last change order, interpolated linearly; NaN if they never do.
+
+    Its coordinates say how sure that is, from the 95% intervals of the curves' difference. `earliest` and
+    `latest` enclose the crossing: the one is 0 if the earlier order is in doubt, and the other infinite if the
+    final order is. `ahead` is 1 or 2 if the first or the second curve surely ends lower, and otherwise 0.
+    """
+    return crossing_of(gap_of(data, axis, first, second, denoised, statistic, pool))

@@ -1,6 +1,8 @@
 """Gathers chunks into a labelled xarray Dataset."""
 
+import itertools
 import os
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +11,12 @@ import xarray as xr
 
 from jaxlqr import _checks
 from jaxlqr.results.fields import Outcome
+from jaxlqr.results.risk import Watch, first_step
 from jaxlqr.sweeps.plan import Chunk, Plan
 from jaxlqr.sweeps.store import Store
 
 MISSING = -1  # the status of a run that has not been done
+_DERIVED = ("aborted", "done", "unstable", "unstable_time", "abort_regret", "noise_seed")
 
 
 class Table:
@@ -23,49 +27,77 @@ class Table:
         plan: Plan,
         seeds: np.ndarray,
         variables: Sequence[str] | None = None,
-        points: range | None = None,
+        points: np.ndarray | None = None,
         times: slice = slice(None),
     ) -> None:
-        self.plan, self.seeds, self.points, self.times = plan, seeds, points or range(plan.points), times
-        self._order = np.argsort(seeds)
+        self.plan, self.seeds, self.times = plan, seeds, times
+        self.points = np.arange(plan.points) if points is None else points
+        self._order, self._point_order = np.argsort(seeds), np.argsort(self.points)
+        self._fields = plan.widest | {"unstable_time": plan.widest["abort_time"]}
+        wanted = {"status", *(self._fields if variables is None else variables)}
+        if wanted & {"abort_time", "unstable", "abort_regret"}:  # all that a summary needs beside the regret
+            wanted |= {"abort_time", "unstable_time"}
         layout = {}
-        for name, (shape, dims, dtype, none) in plan.widest.items():
-            if variables is None or name in variables or name == "status":
+        for name, (shape, dims, dtype, none) in self._fields.items():
+            if name in wanted:
                 shape = plan.timeline.times[times].shape if dims == ("time",) else shape
                 shape = (plan.timeline.horizon + 1, *shape[1:]) if "step" in dims else shape  # the last has no input
                 layout[name] = ((len(self.points), len(seeds), *shape), MISSING if name == "status" else none, dtype)
         size = sum(np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values())
         _checks.fits_in_memory("These results", size, "Load fewer variables, or pass the folder to jaxlqr.summarise.")
         self.arrays = {name: np.full(*given) for name, given in layout.items()}
+        self.watch = Watch(lambda row: plan.setting_of(self.points[row]), len(self.points), plan.timeline)
+        self._watching = threading.Lock()
 
     def put(self, chunk: Chunk, outcome: Outcome) -> None:
         member, seeds = self.plan.runs(chunk)
-        row = self.plan.groups[chunk.group].points[member] - self.points.start
-        column = self._order[np.searchsorted(self.seeds, seeds, sorter=self._order) % len(self.seeds)]
-        wanted = (self.seeds[column] == seeds) & (row >= 0) & (row < len(self.points))
+        points = self.plan.groups[chunk.group].points[member]
+        row, column = _find(self.points, self._point_order, points), _find(self.seeds, self._order, seeds)
+        wanted = (self.points[row] == points) & (self.seeds[column] == seeds)
+        row, column, outcome = row[wanted], column[wanted], {name: a[wanted] for name, a in outcome.items()}
+        if "abort_time" in self.arrays:
+            outcome["unstable_time"] = first_step(np.isinf(outcome["excess_cost"]), self.plan.timeline.ends)
+            starts = np.flatnonzero(np.diff(row, prepend=-1))
+            with self._watching:
+                for start, stop in itertools.pairwise([*starts, len(row)]):
+                    self.watch.see(row[start], {name: a[start:stop] for name, a in outcome.items()})
         for name in self.arrays.keys() & outcome.keys():
-            array, over_time = self.arrays[name], self.plan.widest[name].dims == ("time",)
-            values = outcome[name][wanted, self.times] if over_time else outcome[name][wanted]
+            values = outcome[name][:, self.times] if self._fields[name].dims == ("time",) else outcome[name]
             # A smaller plant's gains fill a corner, and the rest stays NaN.
-            array[row[wanted], column[wanted], *map(slice, values.shape[1:])] = values
+            self.arrays[name][row, column, *map(slice, values.shape[1:])] = values
 
     def fill(self, store: Store) -> "Table":
+        ordered = self.points[self._point_order]
         for chunk in self.plan.chunks():
             first, last = self.plan.point_range(chunk)
-            if first < self.points.stop and last >= self.points.start and (outcome := store.read(chunk)):
-                self.put(chunk, outcome)
+            touched = np.searchsorted(ordered, first) < np.searchsorted(ordered, last, "right")
+            if touched and (outcome := store.read(chunk)):
+                self.put(chunk, store.completed(chunk, outcome))
         return self
 
     def dataset(self, experiment: dict[str, Any]) -> xr.Dataset:
         plan, dims = self.plan, (*self.plan.axes, "seed")
         arrays = {name: a.reshape(*plan.shape, *a.shape[1:]) for name, a in self.arrays.items()}
-        variables = {name: ((*dims, *plan.widest[name].dims), a) for name, a in arrays.items()}
+        variables = {name: ((*dims, *self._fields[name].dims), a) for name, a in arrays.items()}
         variables |= {"aborted": (dims, arrays["status"] > 0), "done": (dims, arrays["status"] != MISSING)}
+        if "abort_time" in arrays:
+            variables["unstable"] = (dims, arrays["unstable_time"] > 0)
+            variables["abort_regret"] = ((*plan.axes, "time"), self.watch.abort_regret().reshape(*plan.shape, -1))
+        if plan.independent:
+            firsts = self.points.reshape(plan.shape)[*(slice(None) if a in plan.independent else 0 for a in plan.axes)]
+            variables["noise_seed"] = ((*plan.independent, "seed"), plan.noise_seeds(firsts[..., None], self.seeds))
         epochs = {"epoch": np.arange(1, plan.timeline.epochs + 1), "epoch_end": ("epoch", plan.timeline.ends)}
         coords = plan.axes | {"seed": self.seeds, "time": plan.timeline.times} | epochs
         if {"states", "inputs"} & set(arrays):
             coords["step"] = np.arange(1, plan.timeline.horizon + 2)
+        # An axis keeps its name, though a later release has a variable of that name.
+        variables = {name: variable for name, variable in variables.items() if name not in plan.axes}
         return xr.Dataset(variables, coords, {name: experiment[name] for name in ("method", "dtype", "noise_version")})
+
+
+def _find(known: np.ndarray, order: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The position of each wanted value among the known ones, or any position if it is not there."""
+    return order[np.searchsorted(known, wanted, sorter=order) % len(known)]
 
 
 def load(path: str | os.PathLike[str], *, variables: Sequence[str] | None = None) -> xr.Dataset:
@@ -77,5 +109,5 @@ def load(path: str | os.PathLike[str], *, variables: Sequence[str] | None = None
     store = Store(path)
     stored = list(store.plan.widest)
     names = [variables] if isinstance(variables, str) else stored if variables is None else variables
-    chosen = [_checks.choice("A variable", name, [*stored, "aborted", "done"]) for name in names]
+    chosen = [_checks.choice("A variable", name, [*stored, *_DERIVED]) for name in names]
     return Table(store.plan, store.plan.seeds, chosen).fill(store).dataset(store.experiment)

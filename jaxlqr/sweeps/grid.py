@@ -16,7 +16,8 @@ from jaxlqr.runner.options import Options
 
 Axes = dict[str, list[Any]]
 MAX_POINTS = 10**6
-# The names of the other dimensions, and of the variables of a sweep and of its summary.
+# The names of the other dimensions, and of the variables of a sweep and of its summary. It must not grow, or a
+# program that used a new name for an axis would break.
 _TAKEN = (
     "seed time epoch epoch_end input state regret denoised_regret gains estimation_error leapt status abort_time "
     "aborted done mean ci_low ci_high q20 q50 q80 abort_rate not_finite runs"

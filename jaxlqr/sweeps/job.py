@@ -10,13 +10,16 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
+from jaxlqr.results.risk import Setting
 from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, record_shapes
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import chunk_width, even_size, run_here
 from jaxlqr.sweeps import manifest
+from jaxlqr.sweeps.code import check_code
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Chunk, Group, Lot, Plan
@@ -38,18 +41,20 @@ class Job:
         timeline: Timeline,
         options: Options,
         task_size: int | None = None,
+        independent: Names | None = None,
     ) -> None:
         self.options = options
         self._task_size = None if task_size is None else _checks.integer("task_size", task_size)
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
         self.grid = Grid.of(build, grid, timeline.epochs, options)
+        groups, points = [self._group(g, timeline) for g in self.grid.groups], self.grid.points
+        apart = axes_named("independent", independent, self.grid.axes)
         self.plan = Plan(
-            self.grid.axes, timeline, [self._group(g, timeline) for g in self.grid.groups], [], options.trajectory
+            self.grid.axes, timeline, groups, [], options.trajectory, apart, lambda i: Setting.of(*points[i])
         )
-        if taken := set(self.grid.axes) & {
-            word for name, field in self.plan.widest.items() for word in (name, *field.dims)
-        }:
+        used = {word for name, field in self.plan.widest.items() for word in (name, *field.dims)}
+        if taken := set(self.grid.axes) & used - {"excess_cost"}:  # that name was free in release 0.1.0
             raise ValueError(f"A grid axis cannot be called {min(taken)!r}, since these results use that name.")
         _checks.fits_in_memory("One run's results", bytes_per_run(self.plan.widest), "Keep a shorter trajectory.")
         self.plan.lots.append(Lot(self.seeds, self.chunk_runs(len(self.seeds))))
@@ -90,6 +95,7 @@ class Job:
     ) -> tuple[Store, int]:
         """The store, and the number of runs that were missing from this shard."""
         store = Store.create(folder, self.experiment, source)
+        check_code(store, self.grid)
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)
         self._run(store.plan, missing, store.write, store.holds, client, progress)
@@ -124,7 +130,9 @@ class Job:
                 # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
                 lot = plan.lots[chunk.lot]
                 share = min(lot.chunk_runs[chunk.group], len(lot.seeds) * len(plan.groups[chunk.group].points))
-                yield chunk, batches[chunk.group].with_runs(*plan.runs(chunk)), share
+                member, seeds = plan.runs(chunk)
+                seeds = plan.noise_seeds(plan.groups[chunk.group].points[member], seeds)
+                yield chunk, batches[chunk.group].with_runs(member, seeds), share
 
         def task(chunk: Chunk, batch: Batch, share: int, device: jax.Device, tick: Tick) -> None:
             keep(chunk, run_here(batch, self.options, share, device, tick))

@@ -18,11 +18,12 @@ from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.model.plant import ARGUMENTS, Plant
+from jaxlqr.results.risk import Setting
 from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Lot, Plan
 
-FORMAT, VERSION = "jaxlqr store", 2
+FORMAT, VERSION = "jaxlqr store", 3
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -72,17 +73,16 @@ def describe(grid: Grid, plan: Plan, options: Options) -> dict[str, Any]:
         ],
         "groups": grid.groups,
         "trajectory": plan.trajectory,
+        "independent": plan.independent,
         "records": [{name: list(shape) for name, shape in group.records} for group in plan.groups],
     }
 
 
 def migrated(experiment: dict[str, Any], version: int) -> dict[str, Any]:
-    """A stored description in today's form. Version 1 had neither trajectories nor records."""
-    return (
-        experiment | {"trajectory": False, "records": [{} for _ in experiment["groups"]]}
-        if version == 1
-        else experiment
-    )
+    """A stored description in today's form."""
+    if version < 2:
+        experiment = experiment | {"trajectory": False, "records": [{} for _ in experiment["groups"]]}
+    return experiment | {"independent": []} if version < 3 else experiment
 
 
 def libraries() -> dict[str, str]:
@@ -95,10 +95,20 @@ def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
         dx, du = np.shape(experiment["plants"][experiment["points"][points[0]]["plant"]]["B"])
         return Group(np.array(points), dx, du, tuple((name, tuple(shape)) for name, shape in records.items()))
 
+    @functools.lru_cache(maxsize=64)
+    def plant(index: int) -> Plant:
+        return Plant(**experiment["plants"][index])
+
+    def setting_of(index: int) -> Setting:
+        point = experiment["points"][index]
+        bounds = (float(point["learner"].get(name, math.inf)) for name in ("state_bound", "gain_bound"))
+        own = plant(point["plant"])
+        return Setting(own, np.array(point["learner"].get("K0", own.K), float), *bounds)
+
     timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))
     axes = {axis["name"]: axis["labels"] for axis in experiment["axes"]}
     groups = [group(*given) for given in zip(experiment["groups"], experiment["records"], strict=True)]
-    return Plan(axes, timeline, groups, lots, experiment["trajectory"])
+    return Plan(axes, timeline, groups, lots, experiment["trajectory"], experiment["independent"], setting_of)
 
 
 def encode(content: Any) -> bytes:

@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Fields, bytes_per_run, fields_of
+from jaxlqr.results.risk import Setting
 from jaxlqr.sweeps.grid import Axes
 
 
@@ -44,7 +46,9 @@ class Plan:
     timeline: Timeline
     groups: list[Group]
     lots: list[Lot]
-    trajectory: bool = False
+    trajectory: bool
+    independent: list[str]  # the axes along which points have noise of their own
+    setting_of: Callable[[int], Setting]  # a point
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,6 +90,12 @@ class Plan:
         seeds = self.lots[chunk.lot].seeds
         member, column = np.divmod(np.arange(chunk.start, chunk.stop), len(seeds))
         return member, seeds[column]
+
+    def noise_seeds(self, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """What the generator is given for these runs: the seed, hashed with the position on each independent axis."""
+        for axis in self.independent:
+            seeds = derived_seeds(seeds, np.unravel_index(points, self.shape)[list(self.axes).index(axis)])
+        return seeds
 
     def point_range(self, chunk: Chunk) -> tuple[int, int]:
         """The first and the last point that the chunk touches."""

@@ -17,7 +17,8 @@ import numpy as np
 
 from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import user_path, write_atomically
-from jaxlqr.results.fields import Outcome, bytes_per_run
+from jaxlqr.model.plant import excess_cost
+from jaxlqr.results.fields import Fields, Outcome, bytes_per_run
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.plan import Chunk, Lot
 
@@ -65,7 +66,7 @@ class Store:
         while (store := cls.existing(folder, experiment)) is None:
             header = {"format": manifest.FORMAT, "version": manifest.VERSION, "id": uuid.uuid4().hex}
             content = header | {"libraries": manifest.libraries(), "source": source, "experiment": experiment}
-            _write_once(user_path(folder) / "manifest.json", content)
+            write_once(user_path(folder) / "manifest.json", content)
         return store
 
     def _lot_path(self, index: int) -> Path:
@@ -83,7 +84,7 @@ class Store:
         while (new := seeds[~np.isin(seeds, self.plan.seeds)]).size:
             stretches = np.split(new, np.flatnonzero(np.diff(new) != 1) + 1)
             content = {"ranges": [[int(s[0]), len(s)] for s in stretches], "chunk_runs": chunk_runs(len(new))}
-            _write_once(self._lot_path(len(self.plan.lots)), content | {"libraries": manifest.libraries()})
+            write_once(self._lot_path(len(self.plan.lots)), content | {"libraries": manifest.libraries()})
             self._read_lots()
 
     def path(self, chunk: Chunk) -> Path:
@@ -94,8 +95,23 @@ class Store:
         point = self.plan.groups[chunk.group].points[member]
         return {"version": np.array(self.version), "store": np.array(self.id), "point": point, "seed": seeds}
 
+    def _stored(self, chunk: Chunk) -> Fields:
+        fields = self.plan.fields(self.plan.groups[chunk.group])
+        return {name: field for name, field in fields.items() if name != "excess_cost" or self.version >= 3}
+
+    def completed(self, chunk: Chunk, outcome: Outcome) -> Outcome:
+        """With the excess costs, which before version 3 were not stored. They follow from the gains."""
+        if "excess_cost" in outcome:
+            return outcome
+        points, gains = self._labels(chunk)["point"], outcome["gains"]
+        excess = np.empty(gains.shape[:2])
+        for point in np.unique(points):
+            excess[points == point] = excess_cost(self.plan.setting_of(point).plant, gains[points == point])
+        return outcome | {"excess_cost": excess}
+
     def write(self, chunk: Chunk, outcome: Outcome) -> None:
         self.path(chunk).parent.mkdir(exist_ok=True)
+        outcome = {name: outcome[name] for name in self._stored(chunk)}
         try:
             write_atomically(self.path(chunk), pack_arrays(self._labels(chunk) | outcome))
         except OSError as error:
@@ -107,7 +123,7 @@ class Store:
 
     def read(self, chunk: Chunk, warn: bool = True) -> Outcome | None:
         """None if the chunk is missing, or fails its checksums, or is not the one that its name says."""
-        path, fields, runs = self.path(chunk), self.plan.fields(self.plan.groups[chunk.group]), chunk.stop - chunk.start
+        path, fields, runs = self.path(chunk), self._stored(chunk), chunk.stop - chunk.start
         if not path.exists():
             return None
         shapes = {name: (runs, *field.shape) for name, field in fields.items()}
@@ -123,7 +139,7 @@ class Store:
         return None
 
 
-def _write_once(path: Path, content: Any) -> None:
+def write_once(path: Path, content: Any) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with contextlib.suppress(FileExistsError):
         write_atomically(path, manifest.encode(content), replace=False)

@@ -39,6 +39,7 @@ def sweep(
     task_size: int | None = None,
     collect: bool = True,
     trajectory: bool = False,
+    independent: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """`simulate` at every point of a grid. Points of one shape run together and compile once.
 
@@ -53,6 +54,9 @@ def sweep(
         shard: (i, n) does share i, from 0, of n jobs that write to the same `out`.
         task_size: the runs in one stored file or Dask task; by default a few seconds' work.
         collect: False leaves the results in `out`, for a sweep beyond memory, and returns no variables.
+        independent: axes along which each value gets noise of its own, as random plants or directions should.
+            Along the others, runs of one seed share their noise. `noise_seed` then holds the seed with which
+            `simulate` repeats each run.
 
     The other arguments are those of `simulate`.
     """
@@ -67,7 +71,7 @@ def sweep(
     count = _checks.integer("The number of shards", shard[1]) if shard else 1
     index = _checks.integer("The shard's index", shard[0], 0, count - 1) if shard else 0
 
-    job = Job(build, grid, seeds, timeline, options, task_size)
+    job = Job(build, grid, seeds, timeline, options, task_size, independent)
     if collect:
         _checks.fits_in_memory("The result", job.plan.size(len(job.seeds)), "Pass out and collect=False.")
     if out is None:

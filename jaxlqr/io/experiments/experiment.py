@@ -86,7 +86,8 @@ class Experiment:
                     run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size, None, run.trajectory
                 )
             grid = {"learner": list(self.file.learners), **self.file.grid}
-            return Job(lambda **at: self._point(at), grid, seeds or run.seeds, timeline, options, run.task_size)
+            seeds = seeds or run.seeds
+            return Job(lambda **at: self._point(at), grid, seeds, timeline, options, run.task_size, run.independent)
 
     def _point(self, at: dict[str, Any]) -> Point:
         tables = [self.file.plant, self.file.learners[at["learner"]], self.file.all_learners]

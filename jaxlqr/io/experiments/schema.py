@@ -39,6 +39,7 @@ class Run(Section):
     block_size: Any = None
     task_size: Any = None
     trajectory: Any = False
+    independent: Any = None
 
 
 class PlantSection(Section):

@@ -1,0 +1,104 @@
+"""What a learner with an exact basis can reach, to leading order. docs/method.md has the formulas."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+
+from jaxlqr.linalg import host
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.plant import Plant, curvature
+
+DOUBLING_FACTOR = 3.11 / 2  # what doubling epochs cost, over knowing the horizon
+_LARGEST = 2**23  # entries of Phi
+_UNSEEN = 1e-6  # the share of a direction's effect on the next state that shows under K*, below which none does
+
+
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """A change e in the weights loses |loss e|^2 per step, and a step under K* gains the information |seen e|^2.
+
+    The weights are in the coordinates where that information is diagonal, and which do not depend on units.
+    """
+
+    changes: np.ndarray  # (dim, dx, dx + du): of [A B], for each weight
+    loss: np.ndarray
+    seen: np.ndarray  # (dim,)
+    plant: Plant
+
+    @classmethod
+    def of(cls, plant: Plant, basis: Basis) -> Self | None:
+        """None if the noise misses some direction of the state, or the basis is very large."""
+        if basis.dim * basis.offset.size > _LARGEST or not _is_definite(plant.noise_cov) or not plant.optimal_cost:
+            return None
+        whitener, inputs = _whitener(plant.noise_cov), _whitener(curvature(plant)).T * np.sqrt(plant.optimal_cost)
+        spread = _closed_loop_spread(plant)
+        effects = whitener @ basis.matrices @ np.hstack([spread, np.vstack([np.zeros(plant.B.shape), inputs])])
+        # The effects under K* and of exploring are made orthonormal together, and then split apart.
+        flat = effects.reshape(basis.dim, -1)
+        sizes = np.linalg.norm(flat, axis=1)
+        unit, triangle = np.linalg.qr(flat.T / sizes)
+        _, seen, turn = np.linalg.svd(unit.reshape(plant.dx, -1, basis.dim)[:, : plant.dx].reshape(-1, basis.dim))
+        weights = scipy.linalg.solve_triangular(triangle, turn.T) / sizes[:, None]
+        changes = np.tensordot(weights.T, basis.matrices, 1)
+        loss = np.linalg.cholesky(curvature(plant)).T @ _gain_changes(plant, changes) @ spread[: plant.dx]
+        seen = np.pad(np.where(seen > _UNSEEN, seen, 0), (0, basis.dim - len(seen)))
+        return cls(changes, loss.reshape(basis.dim, -1).T, seen, plant)
+
+    @property
+    def identified(self) -> bool:
+        """Whether playing K* reveals every weight that matters to the gain."""
+        floor = 1e-20 * self.plant.optimal_cost
+        return bool(np.sum(self.loss[:, self.seen == 0] ** 2) <= 1e-10 * np.sum(self.loss**2) + floor)
+
+    def per_doubling(self, weighted: bool) -> float:
+        """The regret that a fit to all data gains each time that T doubles, if it is `weighted` by the noise or not."""
+        shown = self.seen > 0
+        loss = self.loss[:, shown] / self.seen[shown]
+        if weighted:
+            return float(np.sum(loss**2))
+        regressors = self.changes[shown] @ _closed_loop_spread(self.plant) / self.seen[shown, None, None]
+        unit, triangle = np.linalg.qr(regressors.reshape(len(regressors), -1).T)
+        noise = np.linalg.cholesky(self.plant.noise_cov).T @ unit.T.reshape(regressors.shape)
+        errors = scipy.linalg.solve_triangular(triangle, noise.reshape(len(noise), -1))
+        return float(np.sum((loss @ errors) ** 2))
+
+    def exploration(self) -> np.ndarray:
+        """E such that exploring with a summed covariance of E sqrt(T) is best. Regret is then 2 tr(Psi E) sqrt(T)."""
+        plant, hidden = self.plant, self.seen == 0
+        to_inputs = _whitener(curvature(plant)).T  # in these units an input's variance is its cost
+        probes = _whitener(plant.noise_cov) @ self.changes[hidden][..., plant.dx :] @ to_inputs
+        energy, flat = np.eye(plant.du), probes.reshape(len(probes), -1)
+        for _ in range(200):  # each round lowers tr(E) + the loss that remains, which is convex
+            information = (probes @ energy).reshape(flat.shape) @ flat.T
+            errors = np.tensordot(np.linalg.solve(information, self.loss[:, hidden].T).T, probes, 1) @ energy
+            last, energy = energy, host.psd_root(np.einsum("kij,kil->jl", errors, errors))
+            energy += 1e-12 * np.trace(energy) * np.eye(plant.du)  # an input that teaches nothing tends to 0
+            if abs(energy - last).max() <= 1e-8 * np.trace(energy):
+                break
+        return to_inputs @ energy @ to_inputs.T
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    scale = np.sqrt(np.diag(matrix))
+    return bool(scale.all() and np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-10)
+
+
+def _whitener(matrix: np.ndarray) -> np.ndarray:
+    return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
+
+
+def _closed_loop_spread(plant: Plant) -> np.ndarray:
+    """A factor of the stationary covariance of z = [x; u] under K*."""
+    states = np.linalg.cholesky(host.lyapunov((plant.A + plant.B @ plant.K).T, plant.noise_cov))
+    return np.vstack([states, plant.K @ states])
+
+
+def _gain_changes(plant: Plant, changes: np.ndarray) -> np.ndarray:
+    """The derivative of K* along each change of [A B]."""
+    loop, of_B = plant.A + plant.B @ plant.K, changes[..., plant.dx :]
+    of_loop = changes[..., : plant.dx] + of_B @ plant.K
+    half = of_loop.mT @ plant.P @ loop
+    of_P = host.lyapunov(loop, half + half.mT)
+    return -np.linalg.solve(curvature(plant), of_B.mT @ plant.P @ loop + plant.B.T @ (plant.P @ of_loop + of_P @ loop))

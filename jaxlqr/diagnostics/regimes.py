@@ -1,0 +1,77 @@
+"""How regret grows, for a learner whose gain tends to K* on expected statistics.
+
+Sampling error then decides, and what it does depends on the algorithm. So only the built-in learners get an answer.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlqr._fingerprint import fingerprint
+from jaxlqr.diagnostics.limits import Limits
+from jaxlqr.diagnostics.long_run import LongRun
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.fixed_gain import FixedGain
+from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.model.basis import Basis, excitation
+from jaxlqr.model.plant import Plant, curvature
+
+UNKNOWN = "unknown"
+MEASURE_IT = 'Measure it with simulate(..., epochs=21, method="leap").'
+
+
+class Growth(NamedTuple):
+    regime: str
+    reason: str
+    per_doubling: float | None = None
+
+
+def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, limits: Limits | None) -> Growth:
+    """`basis` holds the plant, and is the one that the learner ends up using."""
+    if isinstance(learner, FixedGain) and not fingerprint(learner):
+        return Growth("constant", "It plays K* throughout.")
+    if basis is None or fingerprint(learner) or not isinstance(learner, CertaintyEquivalent | Hedged):
+        return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
+    if not plant.optimal_cost:
+        return Growth(UNKNOWN, "Without noise there is no sampling error, and what it learns depends on x0.")
+    identified = limits.identified if limits else excitation(basis, plant.K) > 0
+    if isinstance(learner, Hedged):
+        if identified:
+            return Growth("log T", _REVEALED, limits.per_doubling(weighted=True) if limits else None)
+        return Growth("sqrt T", f"{_HIDDEN}, and it explores as much as pays.")
+    return _of_least_squares(plant, learner, run, identified, limits)
+
+
+_REVEALED = "Playing K* reveals all that it needs to know."
+_HIDDEN = "Playing K* does not reveal all that it needs to know"
+
+
+def _of_least_squares(
+    plant: Plant, learner: CertaintyEquivalent, run: LongRun, identified: bool, limits: Limits | None
+) -> Growth:
+    """Exploration that falls like T^-decay costs T^(1 - decay); relying on it alone costs T^decay."""
+    decay = np.inf if run.decay is None else run.decay
+    spread: Any = learner.scale**2 if isinstance(learner, ThompsonSampling) else 0
+    if decay < 0.5 or (identified and decay < 0.99):
+        return Growth(_named(1 - decay), "Its exploration costs more than its errors do, and could fade faster.")
+    if identified:
+        if limits is None or not limits.seen.all():  # a singular fit takes its own way through what is hidden
+            return Growth("log T", _REVEALED)
+        errors = limits.per_doubling(weighted=False) * (1 + spread) * (1 if learner.data == "all" else 2)
+        exploring = np.sum(run.last_exploration * curvature(plant)) if decay < 1.01 else 0
+        return Growth("log T", _REVEALED, float(errors + exploring))
+    if spread and learner.data == "all":
+        return Growth("sqrt T", f"{_HIDDEN}, but its random gains do.")
+    if decay < 0.51:
+        return Growth("sqrt T", f"{_HIDDEN}, and its exploration fades at the best rate.")
+    return Growth(
+        UNKNOWN,
+        f"{_HIDDEN}, and it explores too little to find out. It learns the rest from its own mistakes or not at "
+        f"all, which is a matter of chance. Explore, as with jaxlqr.exploration.geometric(). {MEASURE_IT}",
+    )
+
+
+def _named(power: float) -> str:
+    return "sqrt T" if abs(power - 0.5) < 0.01 else f"T^{power:.2f}"

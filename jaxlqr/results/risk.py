@@ -1,0 +1,108 @@
+"""Whether aborts are to be feared though a sample holds none, and what one would cost.
+
+A mean's interval must allow for aborts that the sample missed. Where none can happen, that allowance would
+hide everything else. So it is made from the first epoch in which some run aborted, or came near to it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.learners.base import Learner
+from jaxlqr.linalg import host
+from jaxlqr.model.plant import Plant, cost_to_go, excess_cost
+from jaxlqr.results.fields import Outcome
+
+_STRETCH = 3  # a gain is near if one that strayed this many times as far from the others would fail
+_EXCURSION = 4  # a slow way out to state_bound and back costs about this many times the way back
+_ENOUGH = 30  # runs; with fewer, the straying is measured from K*
+_DEVIATIONS = 10  # a state is near if this many times its root mean square reaches the bound
+
+
+class Setting(NamedTuple):
+    """What the abort rule of a point's runs depends on."""
+
+    plant: Plant
+    K0: np.ndarray
+    state_bound: float
+    gain_bound: float
+
+    @classmethod
+    def of(cls, plant: Plant, learner: Learner) -> "Setting":
+        return cls(plant, np.asarray(learner.K0, float), float(learner.state_bound), float(learner.gain_bound))
+
+
+class _Stakes(NamedTuple):
+    optimal_cost: Any
+    optimal_size: Any  # of K*
+    slope: Any  # J(K0) - J*
+    state_per_cost: Any  # the most that the mean of |x|^2 is, as a multiple of the cost per step
+    cost_per_state: Any  # of bringing a state back under K0, as a multiple of |x|^2
+
+
+@functools.lru_cache(maxsize=64)
+def _stakes(plant: Plant, gain: bytes) -> _Stakes:
+    K0, ratios = np.frombuffer(gain).reshape(plant.du, plant.dx), [0.0]
+    for K, P in ((plant.K, plant.P), (K0, P0 := cost_to_go(plant, K0))):
+        squares = host.lyapunov(plant.A + plant.B @ K, np.eye(plant.dx))
+        by_noise = np.sum(squares * plant.noise_cov), np.sum(P * plant.noise_cov)
+        by_input = np.diag(plant.B.T @ squares @ plant.B), np.diag(plant.R + plant.B.T @ P @ plant.B)
+        ratios += [a / b for a, b in (by_noise, *zip(*by_input, strict=True)) if b > 0]
+    recovery = np.sum(P0 * (S := host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov))) / (np.trace(S) or 1)
+    return _Stakes(plant.optimal_cost, _size(plant.K), excess_cost(plant, K0), max(ratios), recovery)
+
+
+def _size(gains: np.ndarray) -> np.ndarray:
+    """At least the spectral norm and close to it, in a tenth of the time."""
+    square = gains @ gains.mT
+    return np.sum((square @ square) ** 2, axis=(-2, -1)) ** 0.125
+
+
+def first_step(happened: np.ndarray, epoch_ends: np.ndarray) -> np.ndarray:
+    """Of the first epoch in which something happened, along the last axis; or -1."""
+    return np.where(happened.any(-1), np.append(0, epoch_ends)[happened.argmax(-1)] + 1, -1)
+
+
+class Watch:
+    """Sees the runs of some points a part at a time, and remembers how near they came to aborting."""
+
+    def __init__(self, setting_of: Callable[[int], Setting], points: int, timeline: Timeline) -> None:
+        self._setting_of, self._timeline = setting_of, timeline
+        self._alarm = np.zeros((points, timeline.epochs), bool)
+        self._count = np.zeros((points, timeline.epochs, 1))
+        # Two measures of a gain, each 1 where it fails: its loss, and its size against gain_bound.
+        self._total, self._peak = np.zeros((2, points, timeline.epochs, 2))
+        self._at_optimum, self._slope, self._recovery = np.zeros((points, 1, 2)), *np.zeros((2, points, 1))
+
+    def see(self, point: int, runs: Outcome) -> None:
+        plant, K0, state_bound, gain_bound = self._setting_of(point)
+        stakes, timeline = _stakes(plant, K0.tobytes()), self._timeline
+        ends = timeline.times[timeline.epoch_marks]
+        with np.errstate(all="ignore"):
+            cost = np.diff(runs["regret"][:, timeline.epoch_marks], prepend=0) / np.diff(ends, prepend=0)
+            reach = _DEVIATIONS * np.sqrt(stakes.state_per_cost * (cost + stakes.optimal_cost))
+            loss = np.nan_to_num(np.sqrt(1 / (1 + stakes.optimal_cost / runs["excess_cost"])))
+            size = np.nan_to_num(_size(runs["gains"] / gain_bound), posinf=1) if gain_bound < np.inf else 0 * loss
+        aborted = (runs["abort_time"][:, None] > 0) & (runs["abort_time"][:, None] <= ends)
+        self._alarm[point] |= (aborted | (reach > state_bound)).any(0)
+
+        learnt = (runs["gains"] != K0).any((2, 3))[..., None]
+        measures = np.stack([loss, size], axis=-1) * learnt
+        self._count[point] += learnt.sum(0)
+        self._total[point] += measures.sum(0)
+        self._peak[point] = np.maximum(self._peak[point], measures.max(0, initial=0))
+        self._at_optimum[point] = 0, stakes.optimal_size / gain_bound
+        self._slope[point] = stakes.slope
+        self._recovery[point] = _EXCURSION * stakes.cost_per_state * state_bound**2 if state_bound < 1e100 else 0
+
+    def abort_regret(self) -> np.ndarray:
+        """(points, times): the regret of a run that reaches state_bound and then plays K0; NaN until one is near."""
+        centre = np.where(self._count >= _ENOUGH, self._total / np.maximum(self._count, 1), self._at_optimum)
+        strays = (self._count > 0) & (np.maximum(centre + _STRETCH * (self._peak - centre), self._peak) >= 1)
+        near, times = np.logical_or.accumulate(self._alarm | strays.any(-1), axis=1), self._timeline.times
+        return np.where(
+            near[:, np.searchsorted(self._timeline.ends, times)], self._slope * times + self._recovery, np.nan
+        )
