@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the truth. Samples are drawn from a large pool, whose own value is the truth.
 
-python scripts/coverage.py [POOL]
+python scripts/interval_coverage.py [POOL]
 """
 
 import sys
@@ -26,7 +26,7 @@ def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
     K0, learner = jl.plants.initial_gain("cartpole"), jl.CertaintyEquivalent
     learners = {
         "fully unknown": learner(basis("full"), K0, schedule, 50, 15),
-        "often aborts": learner(basis("full"), K0, schedule, 15, 11),
+        "often aborts": learner(basis("full"), K0, schedule, 50, 11),
         "extended": learner(basis("extended"), K0, schedule, 50, 15),
         "lumped": learner(basis(), K0, 0, 50, 15),
         "lumped, tilted by 0.05": learner(basis().perturb(0.05, keep=1), K0, 0, 50, 15),
@@ -39,7 +39,8 @@ def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
 
 class Pool:
     def __init__(self, plant: jl.Plant, learner: jl.Learner, size: int) -> None:
-        self.result = jl.simulate(plant, learner, size, method="leap", progress=False)
+        epochs = 5 if learner.state_bound < 20 else 8  # near its bound a run cannot leap
+        self.result = jl.simulate(plant, learner, size, epochs=epochs, method="leap", progress=False)
         self.runs, self._setting = runs_of(self.result, denoised=True), Setting.of(plant, learner)
 
     def sample(self, rows: np.ndarray) -> Runs:
@@ -70,7 +71,7 @@ def study(first: Pool, *second: Pool) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    pools = {name: Pool(*point, int(sys.argv[1]) if len(sys.argv) > 1 else 100_000) for name, point in cases().items()}
+    pools = {name: Pool(*point, int(sys.argv[1]) if len(sys.argv) > 1 else 40_000) for name, point in cases().items()}
     print(f"case | aborts | for {SIZES} seeds: mean at the end / at the worst time: {' / '.join(CHECKED)} | width")
     for names in (*((name,) for name in pools), *PAIRS):
         print(" less ".join(names), *study(*(pools[name] for name in names)), sep=" | ", flush=True)

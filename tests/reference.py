@@ -135,8 +135,9 @@ def noise_for(plant, runs, steps, seed=0):
 
 
 def assert_close(actual, expected, tolerance=1e-9, name=""):
-    """Relative to the largest expected entry."""
-    scale = np.nanmax(np.abs(np.append(expected, 0)))
+    """Relative to the largest finite expected entry."""
+    sizes = np.abs(np.append(expected, 0))
+    scale = sizes[np.isfinite(sizes)].max()
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, err_msg=name)
 
 

@@ -28,9 +28,15 @@ def rows(path):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_examples_run(example, tmp_path, capsys):
+def test_examples_are_valid(example, tmp_path):
     assert main(["run", str(example), "--dry-run", "--out", str(tmp_path / "out")]) == 0
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    "example", [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem != "directions")) for p in EXAMPLES]
+)
+def test_examples_run(example, tmp_path, capsys):
     seeds = {"directions": "8", "misspecified": "64"}.get(example.stem, "256")  # the shapes of other tests
     if example.stem == "learners":  # each further plant would compile every learner again
         text = re.sub(r"plant = \[.*", 'plant = ["cartpole"]', example.read_text())

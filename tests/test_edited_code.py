@@ -81,7 +81,8 @@ def test_what_is_no_edit(old, new):
 
 
 def test_another_process_agrees_and_built_in_learners_have_none(python):
-    code = f"import numpy as np, jaxlqr as jl\nfrom jaxlqr._fingerprint import fingerprint\n{SOURCE}print(fingerprint(learner))"
+    imports = "import numpy as np, jaxlqr as jl\nfrom jaxlqr._fingerprint import fingerprint\n"
+    code = f"{imports}{SOURCE}print(fingerprint(learner))"
     assert python(code, PYTHONHASHSEED="1").strip() == fingerprint(run_source()["learner"])
     assert fingerprint(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0.0, data="all")) is None
 

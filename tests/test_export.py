@@ -49,6 +49,7 @@ def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
     assert "while" in lower(whole, Case(*batch.at(seeds), Source(noise.keys(seeds))), timeline.marks())
 
 
+@pytest.mark.slow
 def test_rollout_and_its_gradient_lower_for_cuda(cartpole):
     def loss(learner):
         return jax.vmap(lambda seed: jl.rollout(cartpole, learner, seed, method="leap").regret)(np.arange(1000)).sum()

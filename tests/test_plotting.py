@@ -104,7 +104,7 @@ def test_no_winner_within_the_noise():
     means = np.array([[[9000, 30000, 60729], [20000, 40000, end]] for end in (60804, 70000, 60700, 40000)], float)
     columns = {key: (("d", "who", "time"), means + side * np.array([[656], [889]])) for key, side in ends.items()}
     summary = xr.Dataset(columns, {"d": [1, 2, 3, 4], "who": ["a", "b"], "time": TIMES})
-    summary = summary.assign(dict.fromkeys(["abort_rate", "not_finite"], 0 * summary["mean"]), runs=summary["mean"])
+    summary = summary.assign(abort_rate=0 * summary["mean"], not_finite=0 * summary["mean"], runs=summary["mean"])
     when, error = jl.crossing_time(summary, "who", "a", "b"), np.hypot(656, 889)
     assert when["ahead"].values.tolist() == [0, 1, 0, 2]
     assert when["latest"][2] == np.inf

@@ -32,7 +32,8 @@ def test_vmap_of_rollout_is_simulate(way):
 
     jit = default_jit if way == "stepped" else jax.jit
     runs = jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(learners, np.array(SEEDS))
-    assert {field.name for field in dataclasses.fields(runs)} == {f.name for f in dataclasses.fields(jl.Result)}
+    of_one_run = {field.name for field in dataclasses.fields(jl.Result)} - {"abort_regret"}
+    assert {field.name for field in dataclasses.fields(runs)} == of_one_run
     assert runs.aborted.any()
     for i, (_, learner, _) in enumerate(chosen):
         result = jl.simulate(plant, learner, SEEDS, **options)

@@ -171,6 +171,7 @@ learner = jl.CertaintyEquivalent(jl.plants.cartpole_basis(), jl.plants.initial_g
 """
 
 
+@pytest.mark.slow
 def test_several_devices_agree_with_one_and_leave_settings_alone(python):
     code = """
 from jaxlqr.runner.chunk import Chunk

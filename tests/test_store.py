@@ -95,6 +95,7 @@ def finish(experiment, finished, tmp_path, capsys):
     return finish
 
 
+@pytest.mark.slow
 def test_kill_in_mid_run(start, finish, tmp_path):
     process = start()
     wait_for_chunks(tmp_path, 2, lambda: process.poll() is None)
@@ -155,6 +156,7 @@ def test_two_writers_at_once(start, finish, flags):
     finish(0)
 
 
+@pytest.mark.slow
 def test_death_of_a_dask_worker(start, finish, tmp_path):
     from distributed import Client, LocalCluster
 

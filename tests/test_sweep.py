@@ -143,7 +143,7 @@ def test_paired_difference_uses_the_shared_noise(data, folder):
 
 def test_independent_noise_along_an_axis_and_pooling_it(tmp_path, monkeypatch):
     def build(learner, draw):
-        return jl.plants.cartpole(1 + draw / 100), paper_learner(exploration=0.1 * learner)
+        return jl.plants.cartpole(1 + draw / 400), paper_learner(exploration=0.1 * learner)
 
     axes = {"draw": range(40), "learner": [0, 1]}
     data = jl.sweep(build, axes, 3, out=tmp_path, independent="draw", **SHORT)

@@ -23,8 +23,8 @@ def over_draws(bases: Sequence[Basis], explore: bool, seeds: int) -> xr.Dataset:
 
 
 def _final(data: xr.Dataset) -> np.ndarray:
-    """Each draw's mean regret at the horizon, which is what the paper plots of its own."""
-    return data["denoised_regret"].isel(time=-1).mean("seed").values
+    """Each draw's regret at the horizon: the median of its few runs, since denoising fails near instability."""
+    return data["denoised_regret"].isel(time=-1).median("seed").values
 
 
 def _place(data: xr.Dataset, published: int) -> str:
@@ -44,7 +44,7 @@ def _strips(ax: Axes, draws: dict[str, xr.Dataset], published: dict[str, int], w
     if any(data["aborted"].any() for data in draws.values()):
         ax.plot([], [], "x", color="0.4", markersize=4, label="some of its runs aborted")
     ax.set(xticks=range(len(draws)), xticklabels=list(draws), xlim=(-0.6, len(draws) - 0.4))
-    tidy(ax, f"a mark for each of {len(final)} {what}", f"mean denoised regret at T = {HORIZON}")
+    tidy(ax, f"a mark for each of {len(final)} {what}", f"denoised regret at T = {HORIZON}")
     legend(ax)
 
 

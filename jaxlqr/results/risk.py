@@ -16,7 +16,7 @@ from jaxlqr.linalg import host
 from jaxlqr.model.plant import Plant, cost_to_go, excess_cost
 from jaxlqr.results.fields import Outcome
 
-_STRETCH = 3  # a gain is near if one that strayed this many times as far from the others would fail
+_STRETCH = 5  # a gain is near if one that strayed this many times as far from the others would fail
 _EXCURSION = 4  # a slow way out to state_bound and back costs about this many times the way back
 _ENOUGH = 30  # runs; with fewer, the straying is measured from K*
 _DEVIATIONS = 10  # a state is near if this many times its root mean square reaches the bound

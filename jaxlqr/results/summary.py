@@ -10,6 +10,7 @@ from jaxlqr.results.design import Design, mean_of
 from jaxlqr.results.intervals import Hazard, mean_interval, median_limits, share_interval
 
 QUANTILES = (0.2, 0.5, 0.8)
+_NEAR_MISS = 0.3  # of an abort's price: what a run may cost that comes close to one, which samples miss as easily
 # The columns of each statistic: its value, and the two ends of its interval.
 STATISTICS = {
     "mean": ("mean", "ci_low", "ci_high"),
@@ -54,6 +55,7 @@ def summary_columns(
     unstable = np.any([_since(side.unstable_time, times) for side in sides], axis=0)
     unknown = not len(values) or any(np.isnan(side.unstable_time).any() for side in sides)
     ordered, levels = np.sort(values, axis=0), np.atleast_1d(quantiles).tolist()
+    near_misses = [Hazard(~everyone, _NEAR_MISS * hazard.unseen) for hazard in hazards]
     aborts = share_interval(aborted, everyone, design)
     return {
         **dict(zip(STATISTICS["mean"], mean_interval(values, everyone, design, hazards), strict=True)),
@@ -64,7 +66,7 @@ def summary_columns(
         **dict(zip(STATISTICS["median"][1:], median_limits(ordered, values, design), strict=True)),
         "abort_low": aborts.low,
         "abort_high": aborts.high,
-        **dict(zip(STATISTICS["kept_mean"], mean_interval(values, ~aborted, design), strict=True)),
+        **dict(zip(STATISTICS["kept_mean"], mean_interval(values, ~aborted, design, near_misses), strict=True)),
         "unstable_rate": np.full(len(times), np.nan) if unknown else unstable.mean(0),
         "carried_by": _carried_by(values),
     }
