@@ -143,3 +143,10 @@ def test_the_best_exploration_for_another_basis_against_a_search():
 
     found = 2 * np.sum(weight * Limits.of(plant, basis).exploration())
     assert found == pytest.approx(scipy.optimize.minimize(regret, [1, 0, 1]).fun, rel=1e-5)
+
+
+def test_it_says_how_long_exploration_hides_a_linear_term(cartpole):
+    basis = jl.plants.cartpole_basis().perturb(0.05, keep=1)
+    found = jl.diagnose(cartpole, jl.CertaintyEquivalent(basis, K0, jl.exploration.geometric(), 50, 15))
+    price = (cartpole.R + cartpole.B.T @ cartpole.P @ cartpole.B).item()
+    assert f"T = 2^{9 + 2 * np.log2(price / found.excess_cost):.0f} " in found.reason  # epoch k starts at 2^(9 + k)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
-from jaxlqr.diagnostics.long_run import LongRun, long_runs
+from jaxlqr.diagnostics.long_run import LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.hedged import Hedged
@@ -98,6 +98,15 @@ def _shown(covariance: np.ndarray) -> str:
     return np.array2string(covariance, formatter={"float_kind": "{:.3g}".format}, threshold=100)
 
 
+def _why_linear(plant: Plant, run: LongRun) -> str:
+    reason = _LASTING_LOSSES[run.outcome]
+    if run.excess_cost < np.inf and run.decay is not None and run.decay > 0.01:
+        ratio = np.sum(run.last_exploration * curvature(plant)) / LAST_LENGTH / run.excess_cost
+        if 10 < (until := np.log2(LAST_LENGTH) + np.log2(ratio) / run.decay) < 100:
+            return f"{reason} Until about T = 2^{until:.0f} its fading exploration costs more, and hides that."
+    return reason
+
+
 def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
     """Predict how the learner fares on the plant, by running its epochs on expected statistics.
 
@@ -149,9 +158,7 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
         best = {"yardstick": yardstick, "best_exploration": energy / np.sqrt(horizon)}
 
     negligible = run.excess_cost <= (_FADING if isinstance(learner, Hedged) else _NEGLIGIBLE) * plant.optimal_cost
-    expected = (
-        growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _LASTING_LOSSES[run.outcome])
-    )
+    expected = growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _why_linear(plant, run))
     return Diagnosis(
         **about | best | expected._asdict(),
         excitation_required=float(required),

@@ -26,6 +26,7 @@ from jaxlqr.runner.consulting import Consultation
 # The learner's clock stops at this epoch. Vanishing exploration is negligible by then, yet still far
 # enough above round-off to identify the directions that only it excites.
 _LAST_EPOCH = 44
+LAST_LENGTH = 2.0 ** (9 + _LAST_EPOCH)  # of that epoch
 _ITERATIONS = 300
 _SETTLED = 1e-6
 _TAIL = 12  # iterations to average over if the gain never settles; a whole number of short cycles
@@ -113,7 +114,7 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
     if horizon * max(_chance_beyond(plant, gain, lasting, learner.state_bound) for gain in played) >= 1:
         return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + _cost_of_exploring(plant, gain, lasting) for gain in played])
-    return LongRun(outcome or "cycles", K, float(excess), decay, explorations[-1] * 2.0 ** (9 + _LAST_EPOCH))
+    return LongRun(outcome or "cycles", K, float(excess), decay, explorations[-1] * LAST_LENGTH)
 
 
 def _cost_of_exploring(plant: Plant, K: np.ndarray, exploration: np.ndarray) -> float:

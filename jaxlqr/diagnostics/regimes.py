@@ -40,7 +40,8 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
     if isinstance(learner, Hedged):
         if identified:
             return Growth("log T", _REVEALED, limits.per_doubling(weighted=True) if limits else None)
-        return Growth("sqrt T", f"{_HIDDEN}, and it explores as much as pays.")
+        later = "" if basis is learner.basis else " Its basis is wrong, but until that shows, regret grows more slowly."
+        return Growth("sqrt T", f"{_HIDDEN}, and it explores as much as pays.{later}")
     return _of_least_squares(plant, learner, run, identified, limits)
 
 
@@ -54,7 +55,7 @@ def _of_least_squares(
     """Exploration that falls like T^-decay costs T^(1 - decay); relying on it alone costs T^decay."""
     decay = np.inf if run.decay is None else run.decay
     spread: Any = learner.scale**2 if isinstance(learner, ThompsonSampling) else 0
-    if decay < 0.5 or (identified and decay < 0.99):
+    if decay < 0.49 or (identified and decay < 0.99):
         return Growth(_named(1 - decay), "Its exploration costs more than its errors do, and could fade faster.")
     if identified:
         if limits is None or not limits.seen.all():  # a singular fit takes its own way through what is hidden
