@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
     from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
     from jaxlqr.learners.hedged import Hedged as Hedged
+    from jaxlqr.learners.self_tuning import SelfTuning as SelfTuning
     from jaxlqr.learners.thompson import ThompsonSampling as ThompsonSampling
     from jaxlqr.linalg.lyapunov import dlyap as dlyap
     from jaxlqr.linalg.riccati import dare as dare
@@ -62,6 +63,7 @@ _HOMES = {
     "Policy": "learners.base",
     "Result": "results.result",
     "Rollout": "core.rollout",
+    "SelfTuning": "learners.self_tuning",
     "SolverStatus": "linalg.status",
     "Statistics": "model.statistics",
     "Status": "core.status",

@@ -1,6 +1,6 @@
-"""Hedged's median regret over that of the better of basis-only and fully unknown.
+"""Hedged's or SelfTuning's median regret over that of the better of basis-only and fully unknown.
 
-python scripts/hedged_table.py [PLANT] [SEEDS]
+python scripts/hedged_table.py [PLANT] [SEEDS] [Hedged or SelfTuning]
 
 At each distance it takes the first six directions in which the basis-only learner is stable.
 """
@@ -24,8 +24,10 @@ def setting(name: str) -> tuple[jl.Basis, tuple[float, float]]:
     return jl.Basis.known_up_to_scale(plant.A, du=plant.du), (500, 50)
 
 
-def rows(name: str, seeds: int, directions: int = 6) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, float]]:
-    """Distance, direction, the rival's and Hedged's median denoised regret at TIMES, and Hedged's abort rate."""
+def rows(
+    name: str, seeds: int, directions: int = 6, kind: str = "Hedged"
+) -> Iterator[tuple[float, int, np.ndarray, np.ndarray, float]]:
+    """Distance, direction, the rival's and the learner's median denoised regret at TIMES, and its abort rate."""
     plant, K0, (exact, bounds) = getattr(jl.plants, name)(), jl.plants.initial_gain(name), setting(name)
 
     def run(learner: jl.Learner) -> tuple[np.ndarray, float]:
@@ -42,11 +44,13 @@ def rows(name: str, seeds: int, directions: int = 6) -> Iterator[tuple[float, in
             print(f"d {distance:4}: the basis alone is unstable in each of 100 directions", file=sys.stderr)
         for direction in chosen:
             rival = basis_only(distance, direction)
-            yield distance, direction, np.fmin(run(rival)[0], full), *run(jl.Hedged(rival.basis, K0, *bounds))
+            yield distance, direction, np.fmin(run(rival)[0], full), *run(getattr(jl, kind)(rival.basis, K0, *bounds))
 
 
 if __name__ == "__main__":
-    name, seeds = [*sys.argv[1:], None, None][:2]
-    for distance, direction, rival, hedged, aborts in rows(name or "cartpole", int(seeds or 1000)):
+    name, seeds, kind = [*sys.argv[1:], None, None, None][:3]
+    for distance, direction, rival, hedged, aborts in rows(
+        name or "cartpole", int(seeds or 1000), kind=kind or "Hedged"
+    ):
         ratios = "  ".join(f"{h:8.0f} / {r:8.0f} = {h / r:4.2f}" for h, r in zip(hedged, rival, strict=True))
         print(f"d {distance:4} direction {direction:2}:  {ratios}  aborted {aborts:.1%}", flush=True)

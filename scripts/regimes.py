@@ -1,6 +1,6 @@
 """Sets `diagnose` against leapt runs, for every learner on every benchmark plant, with exact and wrong bases.
 
-python scripts/regimes.py [SEEDS]
+python scripts/regimes.py [SEEDS] [LEARNER]
 """
 
 import sys
@@ -28,6 +28,7 @@ def learners(plant: jl.Plant, K0: np.ndarray) -> dict[str, Callable[[jl.Basis], 
         ),
         "Thompson": lambda basis: jl.ThompsonSampling(basis, K0, None, bound),
         "Hedged": lambda basis: jl.Hedged(basis, K0, bound),
+        "SelfTuning": lambda basis: jl.SelfTuning(basis, K0, bound),
         "fixed": lambda _: jl.FixedGain(K0, bound),
     }
 
@@ -64,6 +65,8 @@ if __name__ == "__main__":
     for name, make in jl.plants.BENCHMARKS.items():
         plant = make()
         for kind, learner in learners(plant, jl.plants.initial_gain(name)).items():
+            if sys.argv[2:] not in ([], [kind]):
+                continue
             for about, basis in list(bases(plant).items())[: 1 if kind == "fixed" else None]:
                 found, seeds = jl.diagnose(plant, learner(basis)), int(sys.argv[1]) if len(sys.argv) > 1 else 512
                 result = jl.simulate(plant, learner(basis), seeds, epochs=EPOCHS, method="leap", step_budget=2**16)

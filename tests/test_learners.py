@@ -9,7 +9,7 @@ from reference import K0, MANY, assert_close, fit, noise_for, paper_learner
 
 import jaxlqr as jl
 from jaxlqr.core import resumable
-from jaxlqr.learners import hedged, posterior
+from jaxlqr.learners import posterior, value_of_data
 from jaxlqr.linalg import factor
 from jaxlqr.model.statistics import statistics_of
 from jaxlqr.runner.chunk import Chunk
@@ -19,6 +19,7 @@ MAKERS = {
     "certainty equivalent": lambda basis, bound: jl.CertaintyEquivalent(basis, K0, 0.1, bound, 15),
     "thompson": lambda basis, bound: jl.ThompsonSampling(basis, K0, state_bound=bound, gain_bound=15),
     "hedged": lambda basis, bound: jl.Hedged(basis, K0, state_bound=bound, gain_bound=15),
+    "self-tuning": lambda basis, bound: jl.SelfTuning(basis, K0, state_bound=bound, gain_bound=15),
     "fixed": lambda _, bound: jl.FixedGain(K0, state_bound=bound),
 }
 
@@ -61,8 +62,9 @@ def test_conformance(cartpole, compilations, name):
         assert (controller.status, controller.abort_time) == (replayed.status[run], replayed.abort_time[run])
 
 
-def test_hedged_meets_its_target():
-    for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=1):
+@pytest.mark.parametrize("kind", ["Hedged", "SelfTuning"])
+def test_at_most_twice_the_better_rival(kind):
+    for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=1, kind=kind):
         assert (ours <= 2 * rival).all(), distance
         assert aborts <= 0.01
 
@@ -90,7 +92,7 @@ def test_hedged_finds_an_error_that_k0_does_not_reveal():
 def test_hedgeds_loss_is_the_true_loss_to_leading_order(cartpole, x64):
     belief = posterior.Posterior(cartpole.model, cartpole.noise_cov, None, None, None)
     curvature = cartpole.R + cartpole.B.T @ cartpole.P @ cartpole.B
-    J = jax.jit(hedged._sensitivity)(belief, cartpole.P, cartpole.K, curvature)
+    J = jax.jit(value_of_data.sensitivity_of)(belief, cartpole.P, cartpole.K, curvature)
     error = 1e-6 * np.random.default_rng(0).normal(size=(4, 5))
     K = cartpole.replace(A=cartpole.A + error[:, :4], B=cartpole.B + error[:, 4:]).K
     assert np.sum((J @ error.ravel("F")) ** 2) == pytest.approx(cartpole.cost(K) - cartpole.optimal_cost, rel=1e-3)

@@ -201,7 +201,7 @@ def test_basis_round_trip(tmp_path, basis):
 def test_basis_of_format_1_opens_and_others_are_refused(tmp_path):
     path = Path(__file__).parent / "data" / "basis-format-1.npz"
     assert jl.subspace_distance(jl.load_basis(path), jl.plants.cartpole_basis()) == pytest.approx(0.1)
-    np.savez(tmp_path / "new.npz", **dict(np.load(path)) | {"version": 2})
+    np.savez(tmp_path / "new.npz", **dict(np.load(path)) | {"version": 99})
     with pytest.raises(ValueError, match="Upgrade"):
         jl.load_basis(tmp_path / "new.npz")
     (tmp_path / "cut.npz").write_bytes(path.read_bytes()[:500])

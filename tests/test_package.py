@@ -50,7 +50,7 @@ def returned():
     basis = jl.plants.cartpole_basis()
     for learner in (
         jl.FixedGain(K0),
-        *(make(basis, K0) for make in (jl.CertaintyEquivalent, jl.ThompsonSampling, jl.Hedged)),
+        *(make(basis, K0) for make in (jl.CertaintyEquivalent, jl.ThompsonSampling, jl.Hedged, jl.SelfTuning)),
     ):
         yield f"{type(learner).__name__} has {', '.join(public(vars(learner)))}"
     for solver in (jl.dare, jl.dlyap):

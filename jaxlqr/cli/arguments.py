@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
@@ -22,7 +23,8 @@ def _count(text: str) -> int:
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """A comma within brackets, as in y(:,1:2), divides nothing."""
+    return [name.strip() for name in re.split(r",(?![^(\[]*[)\]])(?![^()]*\))", text)]
 
 
 def _shard(text: str) -> tuple[int, int]:
@@ -55,7 +57,13 @@ def parser() -> argparse.ArgumentParser:
     add("--seeds", type=_count, default=1000, metavar="N", help="runs for each curve (default: 1000)")
 
     add = command("pretrain", "fit a basis to logs of related systems", "logs/*.csv --dim 5 --out basis.npz")
-    add("logs", nargs="*", type=user_path, metavar="LOG", help="a CSV, TSV, NPZ or MAT file for each system")
+    add(
+        "logs",
+        nargs="*",
+        type=user_path,
+        metavar="LOG",
+        help="a CSV, TSV, Excel, Parquet, NPZ or MAT file for each system",
+    )
     add("--dim", type=_count, required=True, metavar="K", help="the dimension of the basis")
     add("--out", type=user_path, required=True, metavar="FILE", help="where to save the basis")
     add(
@@ -67,15 +75,28 @@ def parser() -> argparse.ArgumentParser:
         metavar="LOG",
         help="several logs of one system",
     )
-    add("--states", type=_names, metavar="A,B,...", help="the state columns, in order (default: x1, x2, ...)")
-    add("--inputs", type=_names, metavar="A,B,...", help="the input columns, in order (default: u1, u2, ...)")
-    add("--time", metavar="NAME", help="the column that reveals lost rows, or none (default: t, time, step, ...)")
+    add(
+        "--states",
+        type=_names,
+        metavar="A,B,...",
+        help="the state columns in order: names, numbers from 1, or y(:,1:2) (default: x1, x2, ...)",
+    )
+    add("--inputs", type=_names, metavar="A,B,...", help="the input columns, likewise (default: u1, u2, ...)")
+    add("--time", metavar="NAME", help="the column that reveals lost rows, or none (default: what looks like a clock)")
     add("--encoding", metavar="NAME", help="the code page, if not UTF-8, UTF-16 or Windows-1252")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves that ambiguous")
     add("--offset", type=user_path, metavar="FILE", help="a matrix: the known part of [A B]")
     add("--init", choices=["svd", "random"], default="svd", help="where to start (default: svd)")
     add("--seed", type=int, default=0, metavar="N", help="for a random start (default: 0)")
     add("--max-iterations", type=_count, default=5000, metavar="N", help="of the optimiser (default: 5000)")
+    add("--centre", action="store_true", help="give each log an intercept, for logs around an operating point")
+    add(
+        "--weighting",
+        choices=["noise", "none"],
+        default="none",
+        help="noise: the same fit in any units (default: none)",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook, if several have the columns")
 
     add = command("run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results")
     add("experiment", type=user_path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")

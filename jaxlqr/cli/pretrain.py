@@ -5,7 +5,14 @@ import argparse
 from jaxlqr.io.basis_file import load_basis, save_basis
 from jaxlqr.io.logs.read import read_log
 from jaxlqr.io.matrices import read_matrix
+from jaxlqr.pretraining.logs import Log
 from jaxlqr.pretraining.pretrain import pretrain
+
+
+def _timing(log: Log) -> str:
+    if log.clock is None:
+        return "no clock"
+    return f"clock {log.clock!r}" + (f" with period {log.period:.4g}" if log.period else "")
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -18,14 +25,14 @@ def main(arguments: argparse.Namespace) -> None:
         except ValueError:
             raise ValueError(f"{arguments.out} exists and is not a basis, so it is not overwritten.") from None
 
-    options = {name: getattr(arguments, name) for name in ("states", "inputs", "time", "encoding", "decimal")}
+    options = {name: getattr(arguments, name) for name in ("states", "inputs", "time", "encoding", "decimal", "sheet")}
     read = {path: read_log(path, **options) for paths in systems for path in paths}
     sizes = {path: (logs[0][0].shape[1], logs[0][1].shape[1]) for path, logs in read.items()}
     for path, logs in read.items():
         if sizes[path] != sizes[first := systems[0][0]]:
             raise ValueError(f"{path} has (states, inputs) = {sizes[path]}, but {first} has {sizes[first]}.")
         steps, parts = sum(len(inputs) for _, inputs in logs), f" in {len(logs)} stretches" * (len(logs) > 1)
-        print(f"{path}: {steps} steps{parts}, dx = {sizes[path][0]}, du = {sizes[path][1]}")
+        print(f"{path}: {steps} steps{parts}, dx = {sizes[path][0]}, du = {sizes[path][1]}, {_timing(logs[0])}")
 
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     fit = pretrain(
@@ -35,6 +42,8 @@ def main(arguments: argparse.Namespace) -> None:
         init=arguments.init,
         seed=arguments.seed,
         max_iterations=arguments.max_iterations,
+        centre=arguments.centre,
+        weighting=arguments.weighting,
     )
     save_basis(fit.basis, arguments.out)
     print(f"{fit}\nWrote {arguments.out}")

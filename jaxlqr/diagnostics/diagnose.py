@@ -8,17 +8,17 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr.diagnostics.fit_of_basis import about_basis, required_excitation
 from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
-from jaxlqr.diagnostics.long_run import LAST_LENGTH, LongRun, long_runs
+from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.hedged import Hedged
-from jaxlqr.model.basis import Basis, excitation, misfit
+from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant, cost_to_go, curvature
 from jaxlqr.runner.batch import Point, check_on_host
 
 _NEGLIGIBLE = 1e-10  # of J*
-_FADING = 1e-6  # what Hedged, which weighs exploring against its errors, may still lose when the iteration ends
+_FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
 _LASTING_LOSSES = {
     "settles": "It settles on a policy that costs more than K*.",
     "cycles": "Its gain never settles. The excess cost is a mean over its last values.",
@@ -32,6 +32,8 @@ _LASTING_LOSSES = {
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Diagnosis(Described):
     """What to expect. The fields about the basis are None for a learner that has no `basis`.
+
+    If the basis is weighted, they are measured in units in which its weighting and R have unit diagonals.
 
     Attributes:
         excitation_initial, excitation_optimal: alpha^2 of the paper's Assumption 3, at K0 and at K*.
@@ -125,7 +127,7 @@ def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
 def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
     size, first, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, cost_to_go(plant, learner.K0), plant.B))
     with np.errstate(divide="ignore", over="ignore"):
-        required, epsilon = 1 / (9 * np.float64(size) ** 3), 1 / (2916 * np.float64(size) ** 10)
+        epsilon = 1 / (2916 * np.float64(size) ** 10)
     assumptions = {
         "norm of P*": size,
         "norm of P at K0": first,
@@ -136,19 +138,11 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
     }
     basis, about = getattr(learner, "basis", None), {}
     if isinstance(basis, Basis):
-        assumptions["norm of theta*"] = norm = float(np.linalg.norm(plant.model - basis.offset))
-        away = misfit(basis, plant.model)
-        initial, optimal = excitation(basis, learner.K0), excitation(basis, plant.K)
-        about = {
-            "excitation_initial": initial,
-            "excitation_optimal": optimal,
-            "needs_exploration": bool(min(initial, optimal) < required),
-            "misfit": away,
-            "distance": away / norm if away else 0.0,
-        }
+        assumptions["norm of theta*"] = float(np.linalg.norm(plant.model - basis.offset))
+        about = about_basis(plant, basis, learner.K0)
     # The basis that holds the plant, if the learner has one or outgrows its own.
     exact = basis if about and not about["misfit"] else None
-    if about and exact is None and isinstance(learner, Hedged):
+    if about and exact is None and isinstance(learner, BAYESIAN):
         exact = Basis.full(plant.dx, plant.du)
     limits = exact and Limits.of(plant, exact)
     best = {}
@@ -157,11 +151,11 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
         yardstick = DOUBLING_FACTOR * 2 * float(np.sum(energy * curvature(plant)))
         best = {"yardstick": yardstick, "best_exploration": energy / np.sqrt(horizon)}
 
-    negligible = run.excess_cost <= (_FADING if isinstance(learner, Hedged) else _NEGLIGIBLE) * plant.optimal_cost
+    negligible = run.excess_cost <= (_FADING if isinstance(learner, BAYESIAN) else _NEGLIGIBLE) * plant.optimal_cost
     expected = growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _why_linear(plant, run))
+    about.setdefault("excitation_required", required_excitation(plant.P))
     return Diagnosis(
         **about | best | expected._asdict(),
-        excitation_required=float(required),
         outcome=run.outcome,
         gain=run.gain,
         excess_cost=0.0 if negligible else run.excess_cost,

@@ -52,15 +52,13 @@ class Limits:
         floor = 1e-20 * self.plant.optimal_cost
         return bool(np.sum(self.loss[:, self.seen == 0] ** 2) <= 1e-10 * np.sum(self.loss**2) + floor)
 
-    def per_doubling(self, weighted: bool) -> float:
-        """The regret that a fit to all data gains each time that T doubles, if it is `weighted` by the noise or not."""
-        shown = self.seen > 0
+    def per_doubling(self, weighting: np.ndarray) -> float:
+        """The regret that a fit to all data, with this weighting, gains each time that T doubles."""
+        shown, rows = self.seen > 0, np.linalg.cholesky(weighting).T
         loss = self.loss[:, shown] / self.seen[shown]
-        if weighted:
-            return float(np.sum(loss**2))
-        regressors = self.changes[shown] @ _closed_loop_spread(self.plant) / self.seen[shown, None, None]
+        regressors = rows @ self.changes[shown] @ _closed_loop_spread(self.plant) / self.seen[shown, None, None]
         unit, triangle = np.linalg.qr(regressors.reshape(len(regressors), -1).T)
-        noise = np.linalg.cholesky(self.plant.noise_cov).T @ unit.T.reshape(regressors.shape)
+        noise = (rows @ np.linalg.cholesky(self.plant.noise_cov)).T @ unit.T.reshape(regressors.shape)
         errors = scipy.linalg.solve_triangular(triangle, noise.reshape(len(noise), -1))
         return float(np.sum((loss @ errors) ** 2))
 

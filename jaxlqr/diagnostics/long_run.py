@@ -14,6 +14,7 @@ from jaxlqr.core.status import Status
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.thompson import ThompsonSampling
 from jaxlqr.linalg import host, plain
 from jaxlqr.model.basis import misfit
@@ -23,6 +24,7 @@ from jaxlqr.runner.batch import Point, stack
 from jaxlqr.runner.compiling import compiled
 from jaxlqr.runner.consulting import Consultation
 
+BAYESIAN = (Hedged, SelfTuning)  # they weight by the noise, outgrow a wrong basis, and explore as much as pays
 # The learner's clock stops at this epoch. Vanishing exploration is negligible by then, yet still far
 # enough above round-off to identify the directions that only it excites.
 _LAST_EPOCH = 44
@@ -61,9 +63,9 @@ def _on_average(learner: Learner) -> Learner:
 
 def _never_forgets(plant: Plant, learner: Learner) -> bool:
     """Whether it stays at K* once it is there. The iteration would lose what early epochs taught to round-off."""
-    if not isinstance(learner, CertaintyEquivalent | Hedged) or misfit(learner.basis, plant.model):
+    if not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) or misfit(learner.basis, plant.model):
         return False
-    return (isinstance(learner, Hedged) or learner.data == "all") and not fingerprint(learner)
+    return (isinstance(learner, BAYESIAN) or learner.data == "all") and not fingerprint(learner)
 
 
 def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:

@@ -9,13 +9,12 @@ import numpy as np
 
 from jaxlqr._fingerprint import fingerprint
 from jaxlqr.diagnostics.limits import Limits
-from jaxlqr.diagnostics.long_run import LongRun
+from jaxlqr.diagnostics.long_run import BAYESIAN, LongRun
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.fixed_gain import FixedGain
-from jaxlqr.learners.hedged import Hedged
 from jaxlqr.learners.thompson import ThompsonSampling
-from jaxlqr.model.basis import Basis, excitation
+from jaxlqr.model.basis import Basis, excitation, weight_matrix
 from jaxlqr.model.plant import Plant, curvature
 
 UNKNOWN = "unknown"
@@ -32,14 +31,14 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
     """`basis` holds the plant, and is the one that the learner ends up using."""
     if isinstance(learner, FixedGain) and not fingerprint(learner):
         return Growth("constant", "It plays K* throughout.")
-    if basis is None or fingerprint(learner) or not isinstance(learner, CertaintyEquivalent | Hedged):
+    if basis is None or fingerprint(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
         return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
     if not plant.optimal_cost:
         return Growth(UNKNOWN, "Without noise there is no sampling error, and what it learns depends on x0.")
     identified = limits.identified if limits else excitation(basis, plant.K) > 0
-    if isinstance(learner, Hedged):
+    if isinstance(learner, BAYESIAN):
         if identified:
-            return Growth("log T", _REVEALED, limits.per_doubling(weighted=True) if limits else None)
+            return Growth("log T", _REVEALED, limits.per_doubling(np.linalg.inv(plant.noise_cov)) if limits else None)
         later = "" if basis is learner.basis else " Its basis is wrong, but until that shows, regret grows more slowly."
         return Growth("sqrt T", f"{_HIDDEN}, and it explores as much as pays.{later}")
     return _of_least_squares(plant, learner, run, identified, limits)
@@ -60,7 +59,7 @@ def _of_least_squares(
     if identified:
         if limits is None or not limits.seen.all():  # a singular fit takes its own way through what is hidden
             return Growth("log T", _REVEALED)
-        errors = limits.per_doubling(weighted=False) * (1 + spread) * (1 if learner.data == "all" else 2)
+        errors = limits.per_doubling(weight_matrix(learner.basis)) * (1 + spread) * (1 if learner.data == "all" else 2)
         exploring = np.sum(run.last_exploration * curvature(plant)) if decay < 1.01 else 0
         return Growth("log T", _REVEALED, float(errors + exploring))
     if spread and learner.data == "all":

@@ -1,4 +1,7 @@
-"""A basis on disk: an NPZ file of `format`, `version`, `offset`, and either `matrices` or `mask`."""
+"""A basis on disk: an NPZ file of `format`, `version`, `offset`, and either `matrices` or `mask`.
+
+Version 2 adds `weighting`. A basis without one is still saved as version 1, which every release reads.
+"""
 
 import os
 
@@ -9,14 +12,16 @@ from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import user_path, write_atomically
 from jaxlqr.model.basis import Basis, vec
 
-FORMAT, VERSION = "jaxlqr basis", 1
+FORMAT, VERSION = "jaxlqr basis", 2
 
 
 def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
     """Write the basis to exactly this path, whole or not at all."""
     _checks.instance("basis", basis, Basis)
     span = {"matrices" if basis._kind == "dense" else "mask": basis._span}
-    arrays = {"format": np.array(FORMAT), "version": np.array(VERSION), "offset": basis.offset, **span}
+    arrays = {"format": np.array(FORMAT), "version": np.array(1), "offset": basis.offset, **span}
+    if basis.weighting is not None:
+        arrays |= {"version": np.array(VERSION), "weighting": basis.weighting}
     write_atomically(user_path(path), pack_arrays(arrays))
 
 
@@ -25,15 +30,16 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
     arrays = read_arrays(user_path(path))
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices.")
-    if str(arrays.get("version")) != str(VERSION):
+    if str(arrays.get("version")) not in ("1", "2"):
         raise ValueError(f"{path} has basis format {arrays.get('version')}; this jaxlqr reads {VERSION}. Upgrade it.")
     try:
         offset = _checks.matrix("offset", arrays.get("offset"))
+        weighting = _checks.array("weighting", arrays.get("weighting")) if str(arrays["version"]) == "2" else None
         if "mask" in arrays:
-            return Basis._of(Basis.from_mask(arrays["mask"])._span, offset)
+            return Basis._of(Basis.from_mask(arrays["mask"])._span, offset).weighted(weighting)
         matrices = _checks.array("matrices", arrays.get("matrices"))
         if abs(Basis.from_matrices(matrices).matrix - vec(matrices).T).max() > 1e-9:
             raise ValueError("its matrices are not orthonormal.")
-        return Basis._of(matrices, offset)
+        return Basis._of(matrices, offset).weighted(weighting)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}") from None

@@ -1,15 +1,13 @@
 """One matrix from a CSV, NPY, NPZ or MAT file."""
 
 import itertools
-import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.io import text
-from jaxlqr.io.arrays import holds_arrays, read_variables
+from jaxlqr.io.arrays import by_name, holds_arrays, read_variables
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
 
@@ -18,29 +16,16 @@ def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarra
     """From a file of several arrays, `variable` is taken, or else the one called `name`."""
     if not holds_arrays(path):
         return _read_grid(path)
-    variables = read_variables(path)
+    variables = by_name(read_variables(path))
     if variable is None and len(variables) == 1:
         (variable,) = variables
-    if (variable := variable or name) not in variables:
-        raise ValueError(f"{path} has no variable {variable!r}. {_checks.suggestion(variable, variables)}")
-    return _checks.array(f"{variable} in {path}", variables[variable])
-
-
-def _delimiter(lines: list[str], path: Path) -> str:
-    """Chosen on the widest line of numbers, which a title or a header cannot mislead."""
-    data = [line.strip() for line in lines if re.search(r"\d", line)]
-    data = [line for line in data[:-1] if not re.search(r"[^\W\deEdD]", line)] + data[-1:]
-    last = max(data, key=lambda line: len(re.findall(r"[\s;|,]+", line)), default="")
-    for delimiter in "\t;|":
-        if delimiter in last:
-            return delimiter
-    if "," not in last or (" " in last and all(map(text.looks_numeric, last.split()))):
-        return " "
-    cells = [cell for line in lines for cell in text.split(line, ",")[1:]]
-    if "." not in "".join(lines) and any(len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells):
-        warnings.warn(f"{path}: read as one column with decimal commas.", stacklevel=4)
-        return ";"
-    return ","
+    variable, variables = variable or name, variables | {each.path: each for each in variables.values()}
+    if variable not in variables:
+        if len(hits := {each.path for each in variables.values() if f".{each.path}".endswith(f".{variable}")}) != 1:
+            hint = f"Say which of {', '.join(sorted(hits))}." if hits else _checks.suggestion(variable, variables)
+            raise ValueError(f"{path} has no variable {variable!r}. {hint}")
+        (variable,) = hits
+    return _checks.array(f"{variable} in {path}", variables[variable].values)
 
 
 def _is_heading(cells: list[str], delimiter: str) -> bool:
@@ -76,8 +61,11 @@ def _body(rows: Rows, delimiter: str, path: Path) -> Rows:
 
 
 def _read_grid(path: Path) -> np.ndarray:
-    lines = ["" if text.is_comment(line) else line for line in text.read_text(path).split("\n")]
-    delimiter = _delimiter(lines, path)
+    lines = [
+        line if line and not text.is_comment(line) else ""
+        for line in text.join_quoted(text.read_text(path).split("\n"))
+    ]
+    delimiter = text.delimiter_of(lines, str(path))
     rows = {number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))}
     body = _body(rows, delimiter, path)
     decimal = text.decimal_mark(itertools.chain(*body.values()), delimiter, str(path))

@@ -11,6 +11,7 @@ import numpy as np
 
 TEXT_LIMIT = 2**28  # bytes
 DELIMITERS = ("\t", ";", ",", "|", " ")
+_LONGEST_NOTE = 200  # lines
 _ERROR = r"#(N/?A|NV|[A-Z/0]+[!?]|#{3,})"  # what a spreadsheet puts in a cell that it cannot compute or fit
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,6 +64,51 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:  # a cell beyond the module's length limit is no number anyway
         cells = [line]
     return [cell.translate(_SPACES).strip() for cell in cells]
+
+
+def delimiter_of(lines: list[str], where: str) -> str:
+    """Chosen on the widest line of numbers, which a title or a header cannot mislead."""
+    data = [line.strip() for line in lines if re.search(r"\d", line) and not is_comment(line)]
+    data = [line for line in data[:-1] if not re.search(r"[^\W\deEdD]", line)] + data[-1:]
+    last = max(data, key=lambda line: len(re.findall(r"[\s;|,]+", line)), default="")
+    for delimiter in "\t;|":
+        if delimiter in last:
+            return delimiter
+    if "," not in last or (" " in last and all(map(looks_numeric, last.split()))):
+        return " "
+    cells = [cell for line in lines for cell in split(line, ",")[1:]]
+    if "." not in "".join(lines) and any(len(cell) > 1 and cell[0] == "0" and cell.isdecimal() for cell in cells):
+        warnings.warn(f"{where}: read as one column with decimal commas.", stacklevel=4)
+        return ";"
+    return ","
+
+
+def join_quoted(lines: list[str]) -> list[str | None]:
+    """A quoted cell that spans lines is moved to its first, and leaves None in place of the others.
+
+    A stray quote must swallow no data, so no line that begins like a row of numbers is joined.
+    """
+    joined: list[str | None] = list(lines)
+    for first in (i for i, line in enumerate(lines) if '"' in line):
+        if joined[first] is None or is_comment(whole := lines[first]) or not _is_open(whole):
+            continue
+        for last in range(first + 1, min(first + _LONGEST_NOTE, len(lines))):
+            cells = re.split(r"[\t;,| ]+", lines[last].partition('"')[0].strip())
+            if sum(map(looks_numeric, cells)) > max(1, len(cells) / 2):
+                break
+            if not _is_open(whole := f"{whole} {lines[last]}"):
+                joined[first : last + 1] = [whole, *[None] * (last - first)]
+                break
+    return joined
+
+
+def _is_open(line: str) -> bool:
+    """Whether a quote begins a cell and is not closed. One within a cell, as for inches, begins nothing."""
+    return any(not match[1] for match in re.finditer(r'(?:^|(?<=[\t;,|])) *"(?:[^"]|"")*+(")?', line))
+
+
+def is_value(cell: str) -> bool:
+    return looks_numeric(cell) or is_missing(cell)
 
 
 def is_missing(cell: str) -> bool:

@@ -5,22 +5,23 @@ its complement. The prior on c is flat within the basis, and N(0, s^2) outside i
 one that makes the data most likely, or 0 while the evidence against the basis is weak.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr.linalg import factor
-from jaxlqr.model.basis import unvec, vec
+from jaxlqr.model.basis import Basis, frame, unvec, vec, weight_matrix
 from jaxlqr.model.statistics import Statistics
 
+_LARGEST = 600  # entries of [A B]; each update factorises matrices of that side
 _EVIDENCE = 3.0  # the log likelihood ratio that counts against the basis
 _SPREADS = np.logspace(-18, 0, 73)  # s^2 to try, relative to the model's mean squared entry
 _FLOOR = 1e-13  # relative to the diagonal: keeps round-off from making a singular matrix indefinite
 
 
-def _whitener(matrix: Array) -> Array:
+def whitener(matrix: Array) -> Array:
     """The inverse of the Cholesky factor."""
     diagonal = jnp.diag(matrix)
     return factor.cholesky(matrix + jnp.diag(_FLOOR * diagonal + 1e-30 * diagonal.max() + 1e-300))[1]
@@ -33,37 +34,59 @@ class Posterior(NamedTuple):
     axes: Array  # the frame, with the complement scaled by s
     precision: Array  # along those axes
 
-    def root(self, more: Array) -> Array:
-        """C with C C' the covariance of vec([A B]), after further data whose G is `more`."""
+    def root(self, more: Array | None = None) -> Array:
+        """C with C C' the covariance of vec([A B]), after any further data whose G is `more`."""
+        if more is None:
+            return self.axes @ whitener(self.precision).T
         gained = jnp.kron(more, self.noise_whitener.T @ self.noise_whitener)
-        return self.axes @ _whitener(self.precision + self.axes.T @ gained @ self.axes).T
+        return self.axes @ whitener(self.precision + self.axes.T @ gained @ self.axes).T
 
 
-def posterior(data: Statistics, offset: Array, frame: Array, dim: int) -> Posterior:
-    dx, dz = offset.shape
-    explained = data.Y @ _whitener(data.G).T
-    noise_cov = (data.V - explained @ explained.T + 1e-11 * jnp.diag(jnp.diag(data.V))) / jnp.maximum(
-        data.steps - dz, 1
-    )
-    whitener = _whitener(noise_cov)
-    weight = whitener.T @ whitener
-    information = frame.T @ jnp.kron(data.G, weight) @ frame
-    score = frame.T @ vec(weight @ (data.Y - offset @ data.G))
-
-    outside = np.arange(dx * dz) >= dim
-    scale = (
-        jnp.where(outside, jnp.sqrt(_spread(information, score, offset, dim)), 1) if outside.any() else jnp.ones(dim)
-    )
-    precision = scale[:, None] * information * scale[None] + np.diag(1.0 * outside)
-    root, axes = _whitener(precision), frame * scale[None]
-    weights = root.T @ (root @ (scale * score))
-    weights += root.T @ (root @ (scale * score - precision @ weights))  # takes out the floor's bias
-    return Posterior(offset + unvec(axes @ weights, dx), noise_cov, whitener, axes, precision)
+def check_size(learner: str, basis: Basis) -> None:
+    if basis.offset.size > _LARGEST:
+        raise ValueError(f"{learner} takes models [A B] of up to {_LARGEST} entries, and this has {basis.offset.size}.")
 
 
-def _spread(information: Array, score: Array, offset: Array, dim: int) -> Array:
-    """s^2 by maximum marginal likelihood, from what the data say once the basis has explained its part."""
-    root = _whitener(information[:dim, :dim])
+def posterior(data: Statistics, basis: Basis, unit_free: bool) -> tuple[Posterior, Posterior]:
+    """For the likeliest spread, and for the widest that the data do not rule out.
+
+    If `unit_free`, the prior measures each row of [A B] by its state's noise, or by the basis's weighting, and
+    each column by the size of its state or input. Otherwise it takes all entries as they are.
+    """
+    (dx, dz), offset = basis.offset.shape, jnp.asarray(basis.offset)
+    explained = data.Y @ whitener(data.G).T
+    residuals = data.V - explained @ explained.T + 1e-11 * jnp.diag(jnp.diag(data.V))
+    noise_cov = residuals / jnp.maximum(data.steps - dz, 1)
+    noise_whitener = whitener(noise_cov)
+    weight = noise_whitener.T @ noise_whitener
+
+    units = jnp.ones((dx, dz))
+    if unit_free:
+        rows = jnp.diag(noise_cov) if basis.weighting is None else 1 / jnp.diag(weight_matrix(basis))
+        squares = jnp.diag(data.G) / data.steps
+        units = jnp.sqrt(jnp.outer(jnp.where(rows > 0, rows, 1), 1 / jnp.where(squares > 0, squares, 1)))
+    axes = vec(units)[:, None] * frame(basis, units)
+    information = axes.T @ jnp.kron(data.G, weight) @ axes
+    score = axes.T @ vec(weight @ (data.Y - offset @ data.G))
+    outside = np.arange(dx * dz) >= basis.dim
+
+    def given(spread: Any) -> Posterior:
+        scale = jnp.where(outside, jnp.sqrt(spread), 1)
+        precision = scale[:, None] * information * scale[None] + np.diag(1.0 * outside)
+        root, scaled = whitener(precision), axes * scale[None]
+        weights = root.T @ (root @ (scale * score))
+        weights += root.T @ (root @ (scale * score - precision @ weights))  # takes out the floor's bias
+        return Posterior(offset + unvec(scaled @ weights, dx), noise_cov, noise_whitener, scaled, precision)
+
+    if not outside.any():
+        return (only := given(0.0)), only
+    likeliest, widest = _spreads(information, score, offset / units, basis.dim)
+    return given(likeliest), given(widest)
+
+
+def _spreads(information: Array, score: Array, offset: Array, dim: int) -> tuple[Array, Array]:
+    """s^2 by its marginal likelihood, from what the data say once the basis has explained its part."""
+    root = whitener(information[:dim, :dim])
     coupling, inside = root @ information[:dim, dim:], root @ score[:dim]
     values, vectors = factor.eigh(information[dim:, dim:] - coupling.T @ coupling)
     seen = values > 100 * _FLOOR * jnp.diag(information).max()
@@ -71,4 +94,5 @@ def _spread(information: Array, score: Array, offset: Array, dim: int) -> Array:
     spreads = _SPREADS * (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size
     signal = spreads[:, None] * values[None]
     evidence = jnp.sum(spreads[:, None] * misfit[None] ** 2 / (1 + signal) - jnp.log1p(signal), axis=1) / 2
-    return jnp.where(evidence.max() > _EVIDENCE, spreads[evidence.argmax()], 0)
+    widest = jnp.where(evidence >= evidence.max() - _EVIDENCE, spreads, 0).max()
+    return jnp.where(evidence.max() > _EVIDENCE, spreads[evidence.argmax()], 0), widest

@@ -39,6 +39,12 @@ class Schedule(Node):
             variance + self.horizon_term * self.basis_factor / jnp.sqrt(epoch.end.astype(float)), self.floor
         )
 
+    def largest(self, first_epoch: int) -> np.ndarray:
+        """On the host."""
+        if self.table.ndim > 1:
+            return np.asarray(self.table[0])
+        return np.maximum(np.max(self.table) + self.horizon_term * self.basis_factor / first_epoch**0.5, self.floor)
+
     def check(self, epochs: int) -> None:
         if 1 < len(self.table) < epochs:
             raise ValueError(f"exploration lists {len(self.table)} variances, but there are {epochs} epochs.")

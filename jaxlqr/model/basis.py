@@ -1,5 +1,6 @@
 """What a learner is told about the dynamics: [A B] = offset + unvec(Phi theta)."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -38,6 +39,7 @@ class Basis(Node, Described):
 
     dim: int
     offset: np.ndarray
+    weighting: np.ndarray | None = None  # see `weighted`. A basis without any keeps no such attribute, as stores expect
     # A "dense" basis keeps its matrices in _span. The others keep a mask of the unknown entries, which
     # for "columns" is the same in every row. Least squares then needs only (dx+du)-sized solves.
     _kind: str
@@ -67,7 +69,10 @@ class Basis(Node, Described):
             raise ValueError(f"matrices must have shape (k, dx, dx + du), but has shape {given.shape}.")
         xp, columns = namespace(given), vec(given).T
         peak = abs(columns).max(0, keepdims=True)
-        Phi, triangle = xp.linalg.qr(columns / xp.where(peak > 0, peak, 1))
+        columns = columns / xp.where(peak > 0, peak, 1)
+        order = xp.argsort(-abs(columns).max(1), stable=True)  # or entries in small units would lose their digits
+        Phi, triangle = xp.linalg.qr(columns[order])
+        Phi = Phi[xp.argsort(order)]
         new = xp.pad(xp.diag(triangle), (0, len(given) - len(triangle)))
         if is_traced(given):
             if len(given) > len(columns):
@@ -171,6 +176,18 @@ class Basis(Node, Described):
             raise ValueError(f"theta must have shape ({self.dim},), but has shape {np.shape(theta)}.")
         return self.offset + unvec(self.matrix @ theta, self.dx)
 
+    def weighted(self, weighting: Any) -> Self:
+        """The same basis, with which a fit minimises e' weighting e over its prediction errors e.
+
+        `weighting` is one positive number for each state, a positive definite matrix, or None for the paper's plain
+        sum of squares. The inverse of the noise's covariance is best, and makes the fit the same in any units.
+        """
+        basis = copy.copy(self)
+        vars(basis).pop("weighting", None)
+        if weighting is not None:
+            basis.weighting = _checked_weighting(weighting, self.dx)
+        return basis
+
     def perturb(self, distance: float, seed: int = 0, keep: int = 0) -> Self:
         """A basis at exactly this subspace distance, along a Grassmann geodesic that `seed` picks.
 
@@ -188,7 +205,7 @@ class Basis(Node, Described):
         direction = rng.standard_normal((len(Phi), self.dim - keep))
         direction = direction - Phi @ (Phi.T @ direction)
         tilted = _geodesic(Phi[:, keep:], direction * xp.arcsin(distance) / xp.linalg.norm(direction, 2))
-        return self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
+        return self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset).weighted(self.weighting)
 
     def _static(self) -> tuple[str, ...]:
         return ("dim",)
@@ -197,7 +214,32 @@ class Basis(Node, Described):
         freedom = np.sum(self._span**2, axis=0) if self._kind == "dense" else self._span.astype(float)
         title = f"Basis: dimension {self.dim} of {self.offset.size}, dx = {self.dx}, du = {self.du}"
         offset = show_matrix(self.offset) if self.offset.any() else "none"
-        return title, [("share of each entry spanned", show_matrix(freedom.round(2))), ("offset", offset)]
+        rows = [("share of each entry spanned", show_matrix(freedom.round(2))), ("offset", offset)]
+        return title, rows if self.weighting is None else [*rows, ("weighting", show_matrix(weight_matrix(self)))]
+
+
+def _checked_weighting(weighting: Any, dx: int) -> Any:
+    if isinstance(weighting, str):
+        raise ValueError('weighting must be numbers, such as inv(noise_cov). Only pretrain takes "noise".')
+    given = _checks.array("weighting", weighting)
+    xp = namespace(given)
+    given = _checks.matrix("weighting", given, dx, dx) if given.ndim == 2 else _checks.vector("weighting", given, dx)
+    sizes = xp.diag(given) if given.ndim == 2 else given
+    if is_traced(given):
+        return _checks.nan_unless((sizes > 0).all(), (given + given.T) / 2)
+    if (sizes <= 0).any():
+        raise ValueError(f"weighting must be positive for every state, but has {sizes.min():g}.")
+    if given.ndim == 2:
+        correlations = _checks.semidefinite("weighting", given / np.outer(np.sqrt(sizes), np.sqrt(sizes)), dx)
+        if np.linalg.eigvalsh(correlations)[0] < 1e-13:
+            raise ValueError("weighting must be positive definite, but is singular.")
+    return _checks.frozen((given + given.T) / 2)
+
+
+def weight_matrix(basis: Basis) -> Any:
+    """The weighting as a matrix; the identity if there is none."""
+    weighting = np.ones(basis.dx) if basis.weighting is None else basis.weighting
+    return weighting if weighting.ndim == 2 else namespace(weighting).diag(weighting)
 
 
 def _geodesic(start: Any, velocity: Any) -> Any:
@@ -232,6 +274,12 @@ def project(basis: Basis, change: np.ndarray) -> np.ndarray:
     return np.where(basis._span, change, 0)
 
 
+def in_units(basis: Basis, units: np.ndarray) -> Basis:
+    """The same models, with each entry of [A B] measured in its unit."""
+    span = unvec(np.linalg.qr(vec(basis._span / units).T)[0].T, basis.dx) if basis._kind == "dense" else basis._span
+    return Basis._of(span, basis.offset / units)
+
+
 def misfit(basis: Basis, model: np.ndarray) -> float:
     """The Frobenius distance from a model to the nearest in the basis; 0 if that is round-off."""
     unknown = model - basis.offset
@@ -253,8 +301,8 @@ def excitation(basis: Basis, K: np.ndarray) -> Any:
     return level if is_traced(level) else float(level)
 
 
-def frame(basis: Basis) -> Array:
-    """An orthogonal matrix whose first `dim` columns span the basis."""
+def frame(basis: Basis, units: Array | None = None) -> Array:
+    """An orthogonal matrix whose first `dim` columns span the basis, with each entry of [A B] in its `units`."""
     if basis._kind == "dense":
-        return complete(vec(basis._span).T)[0]
+        return complete(vec(basis._span if units is None else basis._span / units[None]).T)[0]
     return jnp.eye(basis.offset.size)[:, jnp.argsort(~vec(basis._span))]

@@ -1,16 +1,17 @@
 """Least squares within a basis, from sufficient statistics. The Kronecker product is never formed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlqr import _checks
 from jaxlqr.linalg import operands, plain
 from jaxlqr.linalg.pinv import psd_pinv
-from jaxlqr.model.basis import Basis, vec
+from jaxlqr.model.basis import Basis, vec, weight_matrix
 from jaxlqr.model.statistics import Statistics, statistics_of
 
 
@@ -32,13 +33,39 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
 
     if basis._kind == "columns":
         return fit_rows(span[0], Y)
-    if basis._kind == "entries":
+    if basis._kind == "entries" and (
+        basis.weighting is None or basis.weighting.ndim == 1
+    ):  # the rows' fits do not interact
         return jax.vmap(fit_rows)(span, Y[:, None])[:, 0]
     if basis.dim == Y.size:
         return Y @ invert(G, jnp.diag(G))
+    if basis.weighting is not None:
+        return _fit_weighted(jnp.asarray(basis.matrices, G.dtype), jnp.asarray(weight_matrix(basis)), G, Y, invert)
     flat = span.reshape(basis.dim, -1)
     normal = (span @ G).reshape(flat.shape) @ flat.T
     theta = invert(normal, (span * span).sum(1) @ jnp.diag(G)) @ (flat @ Y.ravel())
+    return (theta @ flat).reshape(Y.shape)
+
+
+def _fit_weighted(span: Array, weighting: Array, G: Array, Y: Array, invert: Callable[..., Array]) -> Array:
+    """Matrices that are orthonormal in the user's units may be nearly parallel in those of the noise and the data.
+
+    So they are made orthonormal in the latter first, by Gram and Schmidt's method, twice over.
+    """
+    squares = jnp.where(jnp.diag(G) > 0, jnp.diag(G), 1)
+
+    def weigh(vector: Array) -> Array:
+        return (weighting @ vector.reshape(Y.shape) * squares[None]).ravel()
+
+    def add(i: Array, done: Array) -> Array:
+        new = span[i].ravel()
+        for _ in range(2):
+            new = new - (done @ weigh(new)) @ done
+        return done.at[i].set(new / jnp.sqrt(new @ weigh(new)))
+
+    flat = lax.fori_loop(0, len(span), add, jnp.zeros((len(span), Y.size), Y.dtype))
+    normal = (weighting[None] @ flat.reshape(span.shape) @ G).reshape(flat.shape) @ flat.T
+    theta = invert(normal, jnp.ones(len(span), Y.dtype)) @ (flat @ (weighting @ Y).ravel())
     return (theta @ flat).reshape(Y.shape)
 
 
@@ -47,6 +74,7 @@ def least_squares(basis: Basis, states: Any, inputs: Any) -> Float[Array, "*batc
 
     `states` is (..., T + 1, dx) and `inputs` is (..., T, du), where leading axes are batch axes. It
     works under `jit`, `vmap` and `grad`, in the data's dtype. `basis.model(theta)` is [A B].
+    The errors are weighted if the basis is, and the norm is then measured in the units of the weights and the data.
 
     >>> least_squares(Basis.known_B([[1]]), [[4], [3], [0.5]], [[1], [-1]]).round(4).tolist()
     [0.5]

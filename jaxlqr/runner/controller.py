@@ -27,6 +27,8 @@ class Controller:
     `epoch_ends`. `seed` gives the exploration and the learner's draws of that seed in `simulate`. The
     learner compiles here, and updates within the first `act` of each epoch.
 
+    `operating_point` is an equilibrium (x0, u0). The learner and its bounds then see x - x0, and `act` adds u0.
+
     Attributes:
         time: the steps taken.
         gain, variance: the policy being played.
@@ -50,12 +52,22 @@ class Controller:
         *,
         epoch_ends: Any = None,
         seed: int = 0,
+        operating_point: Any = None,
     ) -> None:
         refuse_traced(learner, Q, R)
         self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
         check_learner(learner, self._timeline.epochs)
         self._du, self._dx = du, dx = learner.K0.shape
         costs = _checks.semidefinite("Q", Q, dx)[None], _checks.semidefinite("R", R, du)[None]
+        if operating_point is not None and not (
+            isinstance(operating_point, tuple | list) and len(operating_point) == 2
+        ):
+            raise ValueError("operating_point must be a pair (x0, u0) of a state and the input that holds it.")
+        x0, u0 = operating_point or (np.zeros(dx), np.zeros(du))
+        self._x0, self._u0 = (
+            _checks.vector("operating_point's x0", x0, dx),
+            _checks.vector("operating_point's u0", u0, du),
+        )
         self._key = noise.keys(np.array([seed := _checks.integer("seed", seed, 0, 2**63 - 1)]))
         self.time, self.status, self.abort_time = 0, Status.OK, -1
         self._span = self._timeline.span(0)
@@ -69,7 +81,7 @@ class Controller:
 
     def act(self, x: Any, g: Any = None) -> np.ndarray:
         """The input for state x. `g` replaces this step's standard normal exploration draw."""
-        x = _checks.vector("x", x, self._dx)
+        x = _checks.vector("x", x, self._dx) - self._x0
         g = self._draw() if g is None else _checks.vector("g", g, self._du)
         if self.status == Status.OK:
             self._rows[self._filled, : self._dx] = x
@@ -84,7 +96,7 @@ class Controller:
             self._rows[self._filled, self._dx :] = u
             self._filled += 1
         self.time += 1
-        return u
+        return u + self._u0
 
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"

@@ -14,6 +14,7 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
 from jaxlqr.results.risk import Setting, Watch
+from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, record_shapes, refuse_traced
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
@@ -118,6 +119,7 @@ def _run(
     progress: bool | None,
     noise: np.ndarray | None = None,
 ) -> Result:
+    warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=4)
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
     with progress_bar(len(seeds), progress) as bar:
         outcome = run_batch(batch, options, bar.update, noise=noise)

@@ -13,6 +13,7 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.risk import Setting
+from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, record_shapes
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
@@ -48,6 +49,7 @@ class Job:
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
         self.grid = Grid.of(build, grid, timeline.epochs, options)
+        warn_of_costly_exploration(self.grid.points, int(timeline.ends[0]), stacklevel=4)
         groups, points = [self._group(g, timeline) for g in self.grid.groups], self.grid.points
         apart = axes_named("independent", independent, self.grid.axes)
         self.plan = Plan(

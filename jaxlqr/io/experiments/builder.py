@@ -17,6 +17,7 @@ from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.fixed_gain import FixedGain
 from jaxlqr.learners.hedged import Hedged
 from jaxlqr.learners.schedules import Schedule
+from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.thompson import ThompsonSampling
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
@@ -24,6 +25,7 @@ from jaxlqr.model.plant import Plant
 _LEARNERS: dict[str, Callable[..., Learner]] = {
     "certainty_equivalent": CertaintyEquivalent,
     "hedged": Hedged,
+    "self_tuning": SelfTuning,
     "thompson_sampling": ThompsonSampling,
     "fixed_gain": FixedGain,
 }
@@ -107,11 +109,17 @@ class Builder:
             basis = make(self._matrix(key, getattr(section, key)), self._matrix("offset", section.offset))
         if (basis.dx, basis.du) != (plant.dx, plant.du):
             raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
+        if section.weighting is not None:
+            basis = basis.weighted(self._weighting(section.weighting))
         if section.distance is None:
             if {"direction", "keep"} & section.model_fields_set:
                 raise ValueError("direction and keep need a distance.")
             return basis
         return basis.perturb(section.distance, _checks.integer("direction", section.direction, 0), section.keep)
+
+    def _weighting(self, value: Any) -> Any:
+        given = _checks.array("weighting", self._matrix("weighting", value))
+        return given.ravel() if 1 in given.shape else given  # a file holds a vector as a row or a column
 
     def learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, benchmark: str | None) -> Learner:
         """From its own table, and those keys of the shared one that it takes."""

@@ -65,6 +65,7 @@ class BasisSection(Section):
     distance: Any = None
     direction: Any = 0
     keep: Any = 0
+    weighting: Any = None
 
 
 class MatrixFile(Section):

@@ -1,12 +1,70 @@
-"""A log's time column, which may hold numbers, clock times or dates."""
+"""A log's time column, which may hold numbers, clock times or dates, and may go by any name."""
 
 import re
 import warnings
-from pathlib import Path
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
+from jaxlqr.io.logs.columns import bare, counts_rows
+
+_STEADY = 0.75  # the share of a clock's ticks that last about one period
+_UNITS = {"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "msec": 1e-3, "millis": 1e-3, "micros": 1e-6}
+_UNITS |= {"milliseconds": 1e-3, "microseconds": 1e-6, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
+
+
+class Clock(NamedTuple):
+    name: str
+    times: np.ndarray  # NaN where one is missing
+    dated: bool = False  # read from dates or times of day, so in seconds
+    guessed: bool = False  # from its behaviour
+
+    def regular(self) -> np.ndarray:
+        """Whether each tick lasts about one period."""
+        ticks = np.diff(self.times)
+        period = np.quantile(ticks[ticks > 0], 0.25) if (ticks > 0).any() else np.nan
+        return (ticks > 0.4 * period) & (ticks < 1.6 * period)
+
+    def period(self) -> float | None:
+        ticks = np.diff(self.times)[self.regular()]
+        if not ticks.size or (not self.dated and (counts_rows(self.name) or (self.guessed and (ticks == 1).all()))):
+            return None
+        if self.dated:
+            return float(ticks.mean())
+        words = re.findall(r"[^\W\d_]+", self.name.casefold()) or [""]
+        return float(ticks.mean()) * _UNITS.get(words[-1], _UNITS.get(bare(self.name).removeprefix("time"), 1))
+
+
+def behaves_as_clock(times: np.ndarray) -> bool:
+    """It rises steadily, but for lost rows and a few restarts."""
+    ticks = np.diff(times)
+    if len(ticks) < 4 or np.mean(ticks <= 0) > 0.05:
+        return False
+    return bool(Clock("", times).regular().mean() >= _STEADY)
+
+
+def choose_clock(named: Clock | None, others: Iterable[Clock]) -> Clock | None:
+    """A count of rows may have been added after some were lost, so a true clock goes before one that shows no gap."""
+    if named and (named.period() or not named.regular().all()):
+        return named
+    found = [clock._replace(guessed=True) for clock in others if behaves_as_clock(clock.times)]
+
+    def doubt(clock: Clock) -> tuple[bool, float]:
+        ticks = np.diff(clock.times)[regular := clock.regular()]
+        return not clock.period() and bool(regular.all()), float(ticks.std() / ticks.mean())
+
+    best = min(found, key=doubt, default=None)
+    return best if best and not (named and doubt(best)[0]) else named
+
+
+def as_seconds(values: np.ndarray) -> np.ndarray:
+    """Dates and durations count from the first, and so do integers, of which floats might round off the ticks."""
+    if values.dtype.kind in "Mm":
+        known = values[~np.isnat(values)]
+        return (values - (known if known.size else values).flat[0]) / np.timedelta64(1, "s")
+    return (values.astype(np.int64) - values.flat[0].astype(np.int64) if values.dtype.kind in "iu" else values) * 1.0
 
 
 def _seconds(cells: list[str]) -> np.ndarray:
@@ -27,11 +85,8 @@ def _seconds(cells: list[str]) -> np.ndarray:
     return min(clocks, key=lambda clock: (np.isnan(clock).sum(), np.nansum(abs(np.diff(clock)))))
 
 
-def read_clock(cells: list[str], lines: list[int], decimal: str, path: Path) -> np.ndarray:
-    """NaN where a time is missing."""
+def read_clock(name: str, cells: list[str], decimal: str) -> Clock:
+    """NaN where a cell holds no time."""
     numbers = [text.parse_number(cell, decimal) for cell in cells]
-    times = _seconds(cells) if numbers.count(None) > len(cells) / 2 else np.array(numbers, float)
-    for i in np.flatnonzero(np.isnan(times)):
-        if not text.is_missing(cells[i]):
-            raise ValueError(f"{path}, line {lines[i]}: {cells[i]!r} is not a time. Correct it, or pass --time none.")
-    return times
+    stamps = sum(n is None and bool(re.search(r"\d[-:/.]\d", cell)) for n, cell in zip(numbers, cells, strict=True))
+    return Clock(name, _seconds(cells), True) if stamps > len(cells) / 2 else Clock(name, np.array(numbers, float))

@@ -2,24 +2,58 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 from jaxlqr import _checks
 
 _WHOLE = {"x": ("x", "state", "states"), "u": ("u", "input", "inputs")}
-_CLOCKS = (
-    *("t", "time", "times", "timestamp", "datetime", "timesec", "timems", "seconds", "elapsed", "elapsedtime"),
-    *("zeit", "temps", "tiempo", "step", "steps", "timestep", "sample", "k", "index", "date"),
-)
+_TIMES = ("t", "time", "times", "timestamp", "datetime", "timesec", "timems", "seconds", "elapsed", "elapsedtime")
+_COUNTS = ("step", "steps", "timestep", "sample", "k", "index")
+_CLOCKS = (*_TIMES, "zeit", "temps", "tiempo", *_COUNTS, "date")
+Pick = str | int  # a name, or a place counted from 1
+
+
+def position(pick: Pick | None) -> int | None:
+    return pick if isinstance(pick, int) else int(pick) if pick and pick.strip().isdecimal() else None
 
 
 class Wanted(NamedTuple):
-    """The names that the user gave, if any. `time` may be "none"."""
+    """The columns that the user picked, if any. `time` may be "none"."""
 
-    states: Sequence[str] | None = None
-    inputs: Sequence[str] | None = None
-    time: str | None = None
+    states: Sequence[Pick] | None = None
+    inputs: Sequence[Pick] | None = None
+    time: Pick | None = None
+
+    @classmethod
+    def of(cls, states: Any, inputs: Any, time: Any) -> "Wanted":
+        def one(name: str, pick: Any) -> Pick:
+            return pick if isinstance(pick, str) else _checks.integer(f"A column of {name}, if not a name,", pick)
+
+        def several(name: str, picks: Any) -> list[Pick] | None:
+            listed = [picks] if isinstance(picks, str) or not isinstance(picks, Iterable) else picks
+            return None if picks is None else [one(name, pick) for pick in listed]
+
+        return cls(several("states", states), several("inputs", inputs), None if time is None else one("time", time))
+
+    @property
+    def no_time(self) -> bool:
+        return str(self.time).lower() == "none" and self.time is not None
+
+    @property
+    def only_places(self) -> bool:
+        """Whether a table needs no header."""
+        named_time = self.time is not None and not self.no_time and position(self.time) is None
+        return bool(self.states and self.inputs) and len(self.places()) == len(self._signals()) and not named_time
+
+    def places(self) -> list[int]:
+        return [place for pick in self._signals() if (place := position(pick)) is not None]
+
+    def is_among(self, names: Sequence[str]) -> bool:
+        return all(pick in names for pick in self._signals())
+
+    def _signals(self) -> list[Pick]:
+        return [*(self.states or ()), *(self.inputs or ())]
 
 
 class Columns(NamedTuple):
@@ -32,55 +66,78 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
-def _bare(name: str) -> str:
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\s_.\-\[\](){}]", "", _folded(name))
+
+
+def bare(name: str) -> str:
     """Without case, separators or a unit: "X_1 [m/s]" is "x1"."""
-    name = re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", _folded(name))
-    return re.sub(r"[\s_.\-\[\](){}]", "", name)
+    return _squeezed(re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", _folded(name)))
 
 
-def _named(name: str, names: Sequence[str]) -> int:
-    for simplify in (str.strip, _folded, _bare):
-        hits = [i for i, candidate in enumerate(names) if simplify(candidate) == simplify(name)]
+def counts_rows(name: str) -> bool:
+    return not name or bare(name.rpartition(".")[2]) in _COUNTS
+
+
+def _named(name: str, names: Sequence[str], noun: str) -> int:
+    """A column's unit may be left out of the request, but nothing is left out of what was requested."""
+    for ours, theirs in ((str.strip, str.strip), (_folded, _folded), (_squeezed, _squeezed), (_squeezed, bare)):
+        hits = [i for i, candidate in enumerate(names) if theirs(candidate) == ours(name)]
         if len(hits) > 1:
-            raise ValueError(f"{len(hits)} columns are called {name!r}. Rename all but one.")
+            alike = " and ".join(repr(names[i]) for i in hits[:4])
+            raise ValueError(f"{len(hits)} {noun}s are called {name!r}: {alike}. Name one in full, or by its number.")
         if hits:
             return hits[0]
     hint = "" if "".join([name, *names]).isascii() else " If the names look garbled, pass --encoding."
-    raise LookupError(f"no column is called {name!r}. {_checks.suggestion(name, names)}{hint}")
+    raise LookupError(f"no {noun} is called {name!r}. {_checks.suggestion(name, names)}{hint}")
 
 
-def _numbered(letter: str, names: Sequence[str]) -> list[int]:
-    bare = [_bare(name) for name in names]
-    found = sorted((int(m[1]), i) for i, name in enumerate(bare) if (m := re.fullmatch(letter + r"(\d{1,6})", name)))
+def _picked(pick: Pick, names: Sequence[str], noun: str, by_name: bool) -> int:
+    if (place := position(pick)) is None or (by_name and pick in names):
+        return _named(str(pick), names, noun)
+    if not 1 <= place <= len(names):
+        raise LookupError(f"it has no {noun} {place}: they are counted from 1 to {len(names)}.")
+    return place - 1
+
+
+def _numbered(letter: str, names: Sequence[str], noun: str) -> list[int]:
+    short = [bare(name) for name in names]
+    found = sorted((int(m[1]), i) for i, name in enumerate(short) if (m := re.fullmatch(letter + r"(\d{1,6})", name)))
     if not found:
-        whole = [i for i, name in enumerate(bare) if name in _WHOLE[letter]]
+        whole = [i for i, name in enumerate(short) if name in _WHOLE[letter]]
         if len(whole) == 1:
             return whole
         kind = _WHOLE[letter][-1]
-        raise LookupError(f"no columns {letter}1, {letter}2, ... among {list(names)[:12]}. Name them with --{kind}.")
+        raise LookupError(f"no {noun}s {letter}1, {letter}2, ... among {list(names)[:12]}. Name them with --{kind}.")
     numbers = [number for number, _ in found]
     first = min(numbers[0], 1)
     if numbers != list(range(first, first + len(numbers))):
-        raise ValueError(f"the columns {', '.join(names[i] for _, i in found)} skip or repeat a number.")
+        raise ValueError(f"the {noun}s {', '.join(names[i] for _, i in found)} skip or repeat a number.")
     # Dropping "x3_cart" because it does not follow the convention would silently fit another system.
     taken = {i for _, i in found}
-    for i, name in enumerate(bare):
+    for i, name in enumerate(short):
         if i not in taken and re.match(rf"{letter}{numbers[-1] + 1}(?!\d)", name):
             raise ValueError(
-                f"{names[i]!r} may continue {names[found[-1][1]]!r}. Name the columns with --{_WHOLE[letter][-1]}."
+                f"{names[i]!r} may continue {names[found[-1][1]]!r}. Name the {noun}s with --{_WHOLE[letter][-1]}."
             )
     return [i for _, i in found]
 
 
-def find_columns(names: Sequence[str], wanted: Wanted) -> Columns:
-    """LookupError if the names lack something, and ValueError if they are ambiguous."""
+def find_columns(names: Sequence[str], wanted: Wanted, noun: str = "column") -> Columns:
+    """LookupError if the names lack something, and ValueError if they are ambiguous.
+
+    Numbers given as text are names if the columns have all those names, and are places otherwise.
+    """
+    by_name = all(
+        pick in names for pick in (*(wanted.states or ()), *(wanted.inputs or ())) if position(pick) is not None
+    )
     states, inputs = (
-        [_named(name, names) for name in given] if given else _numbered(letter, names)
+        [_picked(pick, names, noun, by_name) for pick in given] if given else _numbered(letter, names, noun)
         for letter, given in (("x", wanted.states), ("u", wanted.inputs))
     )
     if len({*states, *inputs}) < len(states) + len(inputs):
-        raise ValueError("a column is picked twice.")
+        raise ValueError(f"a {noun} is picked twice.")
     if wanted.time is not None:
-        return Columns(states, inputs, None if wanted.time.lower() == "none" else _named(wanted.time, names))
-    rest = {_bare(name): i for i, name in enumerate(names) if i not in states + inputs}
+        return Columns(states, inputs, None if wanted.no_time else _picked(wanted.time, names, noun, by_name))
+    rest = {bare(name): i for i, name in enumerate(names) if i not in states + inputs}
     return Columns(states, inputs, next((rest[name] for name in _CLOCKS if name in rest), None))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-Log = tuple[np.ndarray, np.ndarray]
+from jaxlqr.io.logs.clocks import Clock
+from jaxlqr.pretraining.logs import Log
 
 
 class Samples(NamedTuple):
@@ -14,22 +15,33 @@ class Samples(NamedTuple):
 
     states: np.ndarray
     inputs: np.ndarray
-    time: np.ndarray | None
+    clock: Clock | None
     place: np.ndarray  # the line or row, for messages
     interrupted: np.ndarray  # a blank or comment row comes before this one
     restarted: np.ndarray  # the header comes again before this one
+    unit: str = "line"
+
+    @classmethod
+    def unbroken(cls, states: np.ndarray, inputs: np.ndarray, clock: Clock | None) -> "Samples":
+        never = np.zeros(len(states), bool)
+        return cls(states, inputs, clock, np.arange(1, len(states) + 1), never, never, "row")
 
 
-def _clock_jumps(time: np.ndarray, where: str) -> np.ndarray:
-    ticks = np.diff(time)
+def _clock_jumps(clock: Clock, where: str) -> np.ndarray:
+    ticks = np.diff(clock.times)
     known = ticks[np.isfinite(ticks)]
     if not known.size or np.median(known) <= 0:
         raise ValueError(
-            f"{where}: the time column does not increase from row to row. Sort the rows oldest first; or, if the "
-            "clock is merely too coarse and no row is missing, pass --time none."
+            f"{where}: the time column {clock.name!r} does not increase from row to row. Sort the rows oldest first; "
+            "or, if the clock is merely too coarse and no row is missing, pass --time none."
         )
-    period = np.quantile(known[known > 0], 0.25)
-    return ~((ticks > 0.4 * period) & (ticks < 1.6 * period))
+    return ~clock.regular()
+
+
+def _which(clock: Clock) -> str:
+    if clock.guessed:
+        return f" The clock is {clock.name!r}, since it rises steadily; if it is none, pass --time NAME or --time none."
+    return f" The clock is {clock.name!r}." if clock.name else " The clock is the column without a name."
 
 
 def _state_jumps(z: np.ndarray, following: np.ndarray, trusted: np.ndarray) -> np.ndarray:
@@ -42,9 +54,9 @@ def _state_jumps(z: np.ndarray, following: np.ndarray, trusted: np.ndarray) -> n
     return np.sum(miss @ np.linalg.inv(spread) * miss, axis=1) > scipy.special.chdtri(len(spread), 1e-4)
 
 
-def stretches(samples: Samples, where: str, unit: str) -> list[Log]:
+def stretches(samples: Samples, where: str) -> list[Log]:
     """A step counts only if nothing is missing from it. Every cut is reported in a warning."""
-    states, inputs = samples.states, samples.inputs
+    states, inputs, clock = samples.states, samples.inputs, samples.clock
     z, following = np.hstack([states, inputs])[:-1], states[1:]
     whole = np.isfinite(z).all(1) & np.isfinite(following).all(1)
     causes = {"a missing value": ~whole, "a repeated header": samples.restarted[1:]}
@@ -53,10 +65,10 @@ def stretches(samples: Samples, where: str, unit: str) -> list[Log]:
     def places(steps: np.ndarray) -> str:
         rows = np.flatnonzero(steps)
         rows = np.unique(samples.place[rows + np.isfinite(z[rows]).all(1)])
-        return f"{unit} {', '.join(map(str, rows[:5]))}" + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+        return f"{samples.unit} {', '.join(map(str, rows[:5]))}" + f" and {len(rows) - 5} more" * (len(rows) > 5)
 
-    if samples.time is not None and len(z):
-        causes["a jump in time"] = _clock_jumps(samples.time, where) & whole
+    if clock and len(z):
+        causes["a jump in time"] = _clock_jumps(clock, where) & whole
     elif doubtful.any():
         jumps = doubtful.copy()
         jumps[whole] &= _state_jumps(z[whole], following[whole], (~doubtful & ~samples.restarted[1:])[whole])
@@ -69,7 +81,8 @@ def stretches(samples: Samples, where: str, unit: str) -> list[Log]:
             )
     for cause, steps in causes.items():
         if steps.any():
-            warnings.warn(f"{where}: split at a gap, {cause}, at {places(steps)}.", stacklevel=3)
+            which = _which(clock) if clock and cause == "a jump in time" else ""
+            warnings.warn(f"{where}: split at a gap, {cause}, at {places(steps)}.{which}", stacklevel=3)
     if len(z) and np.isnan(inputs[0]).all() and np.isfinite(states[0]).all() and np.isfinite(inputs[-1]).all():
         warnings.warn(
             f"{where}: the first row has no input. A row's input is taken to act on the next row's state; if it "
@@ -81,4 +94,8 @@ def stretches(samples: Samples, where: str, unit: str) -> list[Log]:
     edges = np.flatnonzero(np.diff(np.concatenate([[0], usable, [0]]))).reshape(-1, 2)
     if not len(edges):
         raise ValueError(f"{where} holds no two consecutive, complete rows.")
-    return [(states[start : end + 1], inputs[start:end]) for start, end in edges]
+    logs = [Log((states[start : end + 1], inputs[start:end])) for start, end in edges]
+    period = clock.period() if clock else None
+    for log, headers in zip(logs, np.cumsum(samples.restarted)[edges[:, 0]], strict=True):
+        log.source, log.experiment, log.clock, log.period = where, f"{where} {headers}", clock and clock.name, period
+    return logs

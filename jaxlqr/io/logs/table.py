@@ -1,25 +1,17 @@
-"""A log's samples from CSV or TSV."""
+"""A log's samples from the lines of a delimited table."""
 
-import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.clocks import read_clock
-from jaxlqr.io.logs.columns import Columns, Wanted, find_columns
+from jaxlqr.io.logs.clocks import Clock, behaves_as_clock, choose_clock, read_clock
+from jaxlqr.io.logs.columns import Wanted
 from jaxlqr.io.logs.gaps import Samples
+from jaxlqr.io.logs.header import Header, find_header, uncommented
 
-_PREAMBLE = 500  # lines in which the header is looked for
-
-
-class _Header(NamedTuple):
-    line: int  # counted from 1
-    delimiter: str
-    names: list[str]
-    columns: Columns
+_GLANCE = 1000  # rows that show whether a column may be a clock
 
 
 class _Row(NamedTuple):
@@ -29,63 +21,33 @@ class _Row(NamedTuple):
     restarted: bool
 
 
-def _uncommented(line: str, delimiter: str) -> list[str]:
-    return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
-
-
-def _objection(number: int, names: list[str], delimiter: str, error: Exception) -> tuple[tuple[bool, int], str]:
-    """How much a refused line looks like the header that was meant, and what to say if it is the likeliest."""
-    if sum(map(text.looks_numeric, names)) > len(names) / 2:
-        return (False, 1), "it has no header. Add a row of names, such as x1,x2,u1."
-    # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
-    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
-    return likeness, f"line {number}: {error}"
-
-
-def _header(lines: list[str], wanted: Wanted, path: Path) -> _Header:
-    """The last line before the numbers that names all columns."""
-    found = None
-    objections = [((False, 0), "no row names its states and inputs." if any(lines) else "it is empty.")]
-    for number, line in enumerate(lines[:_PREAMBLE], 1):
-        if found and any(map(text.looks_numeric, text.split(line, found.delimiter))) and not text.is_comment(line):
-            break
-        for delimiter in (d for d in text.DELIMITERS if d in line):
-            names = _uncommented(line, delimiter)
-            try:
-                found = _Header(number, delimiter, names, find_columns(names, wanted))
-                break
-            except (LookupError, ValueError) as error:
-                objections.append(_objection(number, names, delimiter, error))
-    if found is None:
-        raise ValueError(f"{path}: {max(objections, key=lambda each: each[0])[1]}")
-    return found
-
-
-def _aligned(cells: list[str], header: _Header) -> bool:
+def _aligned(cells: list[str], header: Header) -> bool:
     """In a short row the cells may have slipped, unless all that is absent is the closing inputs."""
     states, inputs, time = header.columns
     absent = set(range(len(cells), len(header.names))) & {*states, *inputs, time}
     return not absent or absent == set(inputs)
 
 
-def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[_Row]:
+def _rows(lines: list[str | None], header: Header, where: str) -> Iterator[_Row]:
     blank = [""] * len(header.names)
     begun = interrupted = restarted = False
     words = None  # the first line of words since the last row; harmless as units or a footer
     for number, line in enumerate(lines[header.line :], header.line + 1):
+        if line is None:
+            continue
         cells, comment = text.split(line, header.delimiter), text.is_comment(line)
-        commented_row = comment and all(map(text.looks_numeric, _uncommented(line, header.delimiter) or [""]))
-        if line.strip() == lines[header.line - 1].strip():
-            restarted = True
+        commented_row = comment and all(map(text.looks_numeric, uncommented(line, header.delimiter) or [""]))
+        if line.strip() == header.text:
+            restarted = begun
         elif not any(cells) or (comment and not commented_row):
             interrupted = True
         elif not any(map(text.looks_numeric, cells)) and not all(map(text.is_missing, cells)):
-            words = words or (number if begun else None)
+            words = words or (f"line {number}: {line[:60]!r}" if begun else None)
         elif words and not restarted:
-            raise ValueError(f"{path}, line {words}: {lines[words - 1][:60]!r} is not a row of numbers. Remove it.")
+            raise ValueError(f"{where}, {words} is not a row of numbers. Remove it.")
         elif any(cells[len(blank) :]):
             raise ValueError(
-                f"{path}, line {number}: {len(cells)} cells under {len(blank)} names. Are commas both the "
+                f"{where}, line {number}: {len(cells)} cells under {len(blank)} names. Are commas both the "
                 "delimiter and the decimal mark?"
             )
         else:
@@ -94,34 +56,54 @@ def _rows(lines: list[str], header: _Header, path: Path) -> Iterator[_Row]:
             begun, interrupted, restarted, words = True, False, False, None
 
 
-def _values(rows: list[_Row], header: _Header, picked: list[int], decimal: str, path: Path) -> np.ndarray:
+def _values(rows: list[_Row], header: Header, picked: list[int], decimal: str, where: str) -> np.ndarray:
     values = np.empty((len(rows), len(picked)))
     for r, row in enumerate(rows):
         numbers = [text.parse_number(row.cells[i], decimal) for i in picked]
         if None in numbers:
             i = picked[numbers.index(None)]
             raise ValueError(
-                f"{path}, line {row.line}: {row.cells[i][:40]!r} under {header.names[i]!r} is not a number "
+                f"{where}, line {row.line}: {row.cells[i][:40]!r} under {header.names[i]!r} is not a number "
                 f"with the decimal mark {decimal!r}."
             )
         values[r] = numbers
     if (empty := np.isnan(values).all(0)).any():
-        raise ValueError(f"{path}: the column {header.names[picked[empty.argmax()]]!r} has no values.")
+        raise ValueError(f"{where}: the column {header.names[picked[empty.argmax()]]!r} has no values.")
     return values
 
 
-def read_table(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> Samples:
-    lines = text.read_text(path, encoding).split("\n")
-    header = _header(lines, wanted, path)
-    if not (rows := list(_rows(lines, header, path))):
-        raise ValueError(f"{path} has no rows of numbers under its header on line {header.line}.")
+def _clock(rows: list[_Row], header: Header, wanted: Wanted, decimal: str, where: str) -> Clock | None:
+    def column(index: int, count: int | None = None) -> Clock:
+        cells = [row.cells[index] for row in rows[:count]]
+        # States and inputs that are whole numbers do not show the decimal mark.
+        readings = (
+            read_clock(header.names[index], cells, mark)
+            for mark in (decimal, ",")[: 1 + any("," in cell for cell in cells)]
+        )
+        return min(readings, key=lambda clock: np.isnan(clock.times).sum())
+
+    (states, inputs, index), named = header.columns, None
+    if index is not None:
+        named = column(index)
+        for row in (rows[i] for i in np.flatnonzero(np.isnan(named.times))):
+            if not text.is_missing(cell := row.cells[index]):
+                raise ValueError(f"{where}, line {row.line}: {cell!r} is not a time. Correct it, or pass --time none.")
+    if wanted.time is not None:
+        return named
+    spare = [i for i in range(len(header.names)) if i not in (*states, *inputs, index)]
+    if not named and 0 in spare and not header.names[0] and all(row.cells[0].isdecimal() for row in rows):
+        named = column(0)  # the unnamed row numbers of pandas and R
+    return choose_clock(named, (column(i) for i in spare if behaves_as_clock(column(i, _GLANCE).times)))
+
+
+def read_table(lines: list[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
+    joined = text.join_quoted(lines)
+    header = find_header([line or "" for line in joined], wanted, where)
+    if not (rows := list(_rows(joined, header, where))):
+        raise ValueError(f"{where} has no rows of numbers under its header on line {header.line}.")
     places, cells, interrupted, restarted = map(list, zip(*rows, strict=True))
     columns, picked = header.columns, header.columns.states + header.columns.inputs
-    decimal = decimal or text.decimal_mark((row[i] for row in cells for i in picked), header.delimiter, str(path))
-    states, inputs = np.split(_values(rows, header, picked, decimal, path), [len(columns.states)], axis=1)
-    time = None
-    if columns.time is not None:
-        time = read_clock([row[columns.time] for row in cells], places, decimal, path)
-    elif wanted.time is None and not header.names[0] and all(row[0].isdecimal() for row in cells):
-        time = np.array([float(row[0]) for row in cells])  # the unnamed row numbers of pandas and R
-    return Samples(states, inputs, time, np.array(places), np.array(interrupted), np.array(restarted))
+    decimal = decimal or text.decimal_mark((row[i] for row in cells for i in picked), header.delimiter, where)
+    states, inputs = np.split(_values(rows, header, picked, decimal, where), [len(columns.states)], axis=1)
+    clock = _clock(rows, header, wanted, decimal, where)
+    return Samples(states, inputs, clock, np.array(places), np.array(interrupted), np.array(restarted))

@@ -1,0 +1,39 @@
+"""How well a basis holds a plant, and whether playing a gain excites it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlqr.model.basis import Basis, excitation, in_units, misfit, weight_matrix
+from jaxlqr.model.plant import Plant, curvature
+
+
+def _units(plant: Plant, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """A weighted basis is judged where its weights and R have unit diagonals, as the paper's theory assumes."""
+    if basis.weighting is None:
+        return np.ones(plant.dx), np.ones(plant.du)
+    prices = np.where(np.diag(plant.R) > 0, np.diag(plant.R), np.diag(curvature(plant)))
+    return np.diag(weight_matrix(basis)) ** -0.5, prices**-0.5
+
+
+def required_excitation(P: np.ndarray) -> float:
+    with np.errstate(divide="ignore", over="ignore"):
+        return float(1 / (9 * np.linalg.norm(P, 2) ** 3))
+
+
+def about_basis(plant: Plant, basis: Basis, K0: np.ndarray) -> dict[str, Any]:
+    """The fields of a `Diagnosis` that describe the basis."""
+    states, inputs = _units(plant, basis)
+    entries = np.outer(states, 1 / np.append(states, inputs))
+    own, model = basis if basis.weighting is None else in_units(basis, entries), plant.model / entries
+    away = misfit(basis, plant.model) and misfit(own, model)
+    initial, optimal = (excitation(own, K * states / inputs[:, None]) for K in (K0, plant.K))
+    required = required_excitation(plant.P * np.outer(states, states))
+    return {
+        "excitation_initial": initial,
+        "excitation_optimal": optimal,
+        "excitation_required": required,
+        "needs_exploration": bool(min(initial, optimal) < required),
+        "misfit": away,
+        "distance": away / float(np.linalg.norm(model - own.offset)) if away else 0.0,
+    }

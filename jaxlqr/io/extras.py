@@ -1,0 +1,33 @@
+"""The libraries of the extra `files`, which are imported only for the formats that need them."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+
+def library(name: str, path: Path, kind: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ValueError(
+            f"{path} is {kind}, which needs {name.partition('.')[0]}. Install it with pip install 'jaxlqr[files]'."
+        ) from None
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Other people's readers raise many kinds of error on a damaged file."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as {kind}: {str(error).rstrip('.')}.") from None
+
+
+def opening(path: Path, size: int = 8) -> bytes:
+    """The first bytes, which tell a format more surely than the name does. A pipe has none to spare."""
+    if path.exists() and not path.is_file() and not path.is_dir():
+        return b""
+    with open(path, "rb") as file:
+        return file.read(size)

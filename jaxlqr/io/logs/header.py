@@ -1,0 +1,98 @@
+"""Finds the row of a table that names its columns, or the first row of a table that has no such row."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+from jaxlqr.io import text
+from jaxlqr.io.logs.columns import Columns, Wanted, find_columns
+
+_PREAMBLE = 500  # lines in which the header is looked for
+
+
+class Header(NamedTuple):
+    line: int  # counted from 1; the data come after it
+    delimiter: str
+    names: list[str]
+    columns: Columns
+    text: str | None  # None if the table has no header
+
+
+def uncommented(line: str, delimiter: str) -> list[str]:
+    return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    return sum(map(text.looks_numeric, cells)) > sum(map(bool, cells)) / 2
+
+
+def _counts_from_0(cells: list[str]) -> bool:
+    """As pandas names the columns of a plain array."""
+    names = cells[1:] if cells[:1] == [""] else cells
+    return len(names) > 1 and names == [str(i) for i in range(len(names))]
+
+
+def _objection(number: int, names: list[str], delimiter: str, error: Exception) -> tuple[tuple[bool, int], str]:
+    """How much a refused line looks like the header that was meant, and what to say if it is the likeliest."""
+    if _mostly_numbers(names):
+        return (False, 1), "it has no header. Pick its columns by number, as with --states 1,2 --inputs 3."
+    # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
+    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
+    return likeness, f"line {number}: {error}"
+
+
+def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
+    """The last line before the numbers that names all columns."""
+    found = None
+    objections = [((False, 0), "no row names its states and inputs." if any(lines) else "it is empty.")]
+    for number, line in enumerate(lines, 1):
+        if found and any(map(text.looks_numeric, text.split(line, found.delimiter))) and not text.is_comment(line):
+            break
+        for delimiter in (d for d in text.DELIMITERS if d in line):
+            names = uncommented(line, delimiter)
+            try:
+                found = Header(number, delimiter, names, find_columns(names, wanted), line.strip())
+                break
+            except (LookupError, ValueError) as error:
+                objections.append(_objection(number, names, delimiter, error))
+    if found is None:
+        raise ValueError(f"{where}: {max(objections, key=lambda each: each[0])[1]}")
+    return found
+
+
+def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
+    """The data begin at the first row that has numbers at the wanted places, and is as wide as the later rows."""
+    delimiter = text.delimiter_of(lines, where)
+    rows = {i: text.split(line, delimiter) for i, line in enumerate(lines) if not text.is_comment(line)}
+    rows = {i: cells for i, cells in rows.items() if any(map(text.looks_numeric, cells))}
+    if not rows:
+        raise ValueError(f"{where} holds no numbers.")
+    widths = [len(cells) for cells in rows.values()]
+    width = max(sorted(set(widths), reverse=True), key=widths.count)
+    places = [place for place in wanted.places() if place <= width]
+    rows = {i: cells for i, cells in rows.items() if len(cells) >= width}
+    data = (i for i, cells in rows.items() if all(text.is_value(cells[place - 1]) for place in places))
+    first = next(data, min(rows))
+
+    # A first row of numbers may yet be names: those of pandas, or of numbered channels.
+    below = rows.get(first + 1, rows[first])
+    worded = any(not text.is_value(a) and text.looks_numeric(b) for a, b in zip(rows[first], below, strict=False))
+    if _counts_from_0(rows[first]) or ((worded or places != wanted.places()) and wanted.is_among(rows[first])):
+        heads, first = [first], first + 1
+        if places == wanted.places() and not worded:
+            how = "these names" if wanted.is_among(rows[heads[0]]) else "places counted from 1"
+            warnings.warn(f"{where}: line {first} is taken for a header, and your numbers for {how}.", stacklevel=5)
+    else:
+        heads = [i for i in range(first) if len(uncommented(lines[i], delimiter)) == width and lines[i].strip()]
+    headers = [(uncommented(lines[i], delimiter), lines[i].strip()) for i in reversed(heads)]
+    headers.append(([f"column {i + 1}" for i in range(width)], ""))
+    try:
+        # Of a title, a row of names and a row of units, the fullest one that comes first.
+        names, line = max(headers[-2::-1] or headers, key=lambda head: len(set(filter(None, head[0]))))
+        return Header(first, delimiter, names, find_columns(names, wanted), line or None)
+    except (LookupError, ValueError) as error:
+        raise ValueError(f"{where}: {error}") from None
+
+
+def find_header(lines: list[str], wanted: Wanted, where: str) -> Header:
+    return (_by_places if wanted.only_places else _by_names)(lines[:_PREAMBLE], wanted, where)

@@ -1,0 +1,62 @@
+"""What a gain loses to the uncertainty of its model, and how much exploration it pays to reduce that."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr.learners.posterior import Posterior
+from jaxlqr.linalg import factor, plain
+from jaxlqr.model.basis import vec
+
+DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a gain is in doubt
+SHARES = np.concatenate([[0], np.logspace(-9, 0, 73)])  # exploration's cost to try, as a share of the cost
+_PAYBACK = 4.0  # what is learnt in an epoch is valued over this many times its length
+
+
+def sensitivity_of(belief: Posterior, P: Array, K: Array, curvature: Array) -> Array:
+    """J such that a model error e makes the gain lose |J vec(e)|^2 per step, to leading order.
+
+    That loss is tr(dK' (R + B'PB) dK S) for the stationary covariance S. Each row is the gradient of one
+    whitened entry of K, by the adjoint of the Riccati equation's derivative.
+    """
+    du, dx = K.shape
+    B = belief.model[:, dx:]
+    loop = belief.model[:, :dx] + B @ K
+    left = factor.cholesky(curvature)[1].T
+    right = factor.cholesky(plain.lyapunov(loop.T, belief.noise_cov))[0].T
+
+    def row(entry: Array) -> Array:
+        F = left @ entry @ right
+        half = B @ F @ loop.T
+        by_loop = P @ (B @ F + loop @ plain.lyapunov(loop.T, half + half.T))
+        return vec(jnp.hstack([by_loop, by_loop @ K.T + P @ loop @ F.T]))
+
+    return jax.vmap(row)(jnp.eye(du * dx).reshape(-1, du, dx))
+
+
+def best_share(
+    belief: Posterior, sensitivity: Array, gain: Array, states: Array, length: Array, cost: Array, probe: Array
+) -> Array:
+    """The share of the cost to spend on exploring in an epoch that plays this gain.
+
+    `states` is the mean of x x', and exploring with the covariance probe probe' would cost the whole `cost`.
+    """
+    # A changed gain excites the plant too, so count what the epoch will teach without exploring.
+    dx = len(states)
+    lift = jnp.vstack([jnp.eye(dx), gain])
+    root = belief.root(length * lift @ states @ lift.T)
+    of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, len(root))
+    measured = (belief.noise_whitener[None] @ of_B).reshape(-1, len(root))
+    losses = _losses_after(sensitivity @ root, measured, length * SHARES)
+    # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
+    totals = SHARES * cost + _PAYBACK * losses + jnp.where(losses > DOUBT * cost / 2, cost, 0)
+    return jnp.asarray(SHARES)[jnp.argmin(totals)]
+
+
+def _losses_after(whitened: Array, measured: Array, energies: Array) -> Array:
+    """The expected loss once exploration of each total energy has measured B."""
+    values, vectors = factor.eigh(measured @ measured.T)
+    stakes = jnp.sum((whitened @ measured.T @ vectors) ** 2, axis=0)
+    removed = stakes[None] * energies[:, None] / (1 + energies[:, None] * jnp.maximum(values, 0)[None])
+    return jnp.sum(whitened**2) - removed.sum(1)
