@@ -55,6 +55,7 @@ FORMS = {
     "one input fewer": table([*ROWS[:-1], [*ROWS[-1][:4], ""]]),
     "short last row": table([*ROWS[:-1], ROWS[-1][:4]]),
     "trailing delimiter": table(end=",\n"),
+    "full-width digits": table().replace("7", "\uff17"),
     "minus sign": table().replace("-", "\u2212"),
     "time": table(timed(lambda i: f"{i / 4:.1f}"), ["Time (s)", *NAMES]),
     "time and blank rows": table(timed(str), ["t", *NAMES], end="\n,,,,,\n\n"),

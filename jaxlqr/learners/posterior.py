@@ -17,6 +17,7 @@ from jaxlqr.model.statistics import Statistics
 
 _LARGEST = 600  # entries of [A B]; each update factorises matrices of that side
 _EVIDENCE = 3.0  # the log likelihood ratio that counts against the basis
+_PLAUSIBLE = 0.5  # the same below the likeliest spread, which is about one standard error
 _SPREADS = np.logspace(-18, 0, 73)  # s^2 to try, relative to the model's mean squared entry
 _FLOOR = 1e-13  # relative to the diagonal: keeps round-off from making a singular matrix indefinite
 
@@ -48,7 +49,7 @@ def check_size(learner: str, basis: Basis) -> None:
 
 
 def posterior(data: Statistics, basis: Basis, unit_free: bool) -> tuple[Posterior, Posterior]:
-    """For the likeliest spread, and for the widest that the data do not rule out.
+    """For the likeliest spread, and for the widest that is plausible.
 
     If `unit_free`, the prior measures each row of [A B] by its state's noise, or by the basis's weighting, and
     each column by the size of its state or input. Otherwise it takes all entries as they are.
@@ -94,5 +95,5 @@ def _spreads(information: Array, score: Array, offset: Array, dim: int) -> tuple
     spreads = _SPREADS * (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size
     signal = spreads[:, None] * values[None]
     evidence = jnp.sum(spreads[:, None] * misfit[None] ** 2 / (1 + signal) - jnp.log1p(signal), axis=1) / 2
-    widest = jnp.where(evidence >= evidence.max() - _EVIDENCE, spreads, 0).max()
+    widest = jnp.where(evidence >= evidence.max() - _PLAUSIBLE, spreads, 0).max()
     return jnp.where(evidence.max() > _EVIDENCE, spreads[evidence.argmax()], 0), widest

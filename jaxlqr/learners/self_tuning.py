@@ -17,8 +17,8 @@ from jaxlqr.model.statistics import Statistics, no_data
 
 _MOST = 0.1  # of the cost, that exploring may add
 _DRAWS = 16  # pairs of opposite models from the posterior, all of which a new gain must stabilise
-_WIDENING = 2.5  # of those draws, so that so few can vouch for a chance of about one in a million
-_HALVINGS = 4  # of the step to a new gain, before it is given up
+_WIDENING = 2.0  # of those draws, so that so few can vouch for a small chance
+_HALVINGS = 5  # of the step to a new gain, before it is given up
 _FAINT = 1e-6  # steps' worth of a prior that B is 0, which decides where the data say nothing
 _BLOW_UP = 1e6  # times the first epoch's cost
 _NO_DERIVATIVE = (
@@ -81,11 +81,12 @@ class SelfTuning(Learner):
         fraction = _safe_fraction(models, last_gain, step, self.gain_bound)
         gain = last_gain + fraction * step
 
-        cost = jnp.fmin(jnp.sum(P * belief.noise_cov), jnp.fmin(paid, first_cost))
+        paying = jnp.fmin(paid, first_cost)
+        cost = jnp.fmin(jnp.sum(P * belief.noise_cov), paying)
         unknown = _hidden_curvature(belief, errors, P, cost * jnp.diag(1 / jnp.diag(inputs)))
         probe = jnp.sqrt(cost / du) * whitener(curvature + unknown).T
         share = best_share(belief, sensitivity, gain, states, (epoch.end - epoch.start).astype(float), cost, probe)
-        variance = jnp.where(fraction == 1, jnp.minimum(share, _MOST), _MOST) * probe @ probe.T
+        variance = jnp.where(fraction == 1, jnp.minimum(share, _MOST), _MOST * paying / cost) * probe @ probe.T
 
         if epoch._thorough:  # the estimate really has no gain
             blind = _MOST / du / (jnp.diag(epoch.R) / cost + 1 / jnp.diag(inputs))
