@@ -10,8 +10,11 @@ from jaxlqr._version import __version__
 
 if TYPE_CHECKING:
     from jaxlqr import exploration as exploration
+    from jaxlqr import field as field
     from jaxlqr import plants as plants
     from jaxlqr import plotting as plotting
+    from jaxlqr import protocols as protocols
+    from jaxlqr import triggers as triggers
     from jaxlqr.core.rollout import Rollout as Rollout
     from jaxlqr.core.rollout import rollout as rollout
     from jaxlqr.core.status import Status as Status
@@ -24,8 +27,17 @@ if TYPE_CHECKING:
     from jaxlqr.learners.base import Learner as Learner
     from jaxlqr.learners.base import Policy as Policy
     from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
+    from jaxlqr.learners.estimate import Estimate as Estimate
+    from jaxlqr.learners.estimate import Radius as Radius
     from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
     from jaxlqr.learners.hedged import Hedged as Hedged
+    from jaxlqr.learners.intrinsic_reward import IntrinsicReward as IntrinsicReward
+    from jaxlqr.learners.lagrangian import LagLQ as LagLQ
+    from jaxlqr.learners.optimism import OFULQ as OFULQ
+    from jaxlqr.learners.optimism import RBMLE as RBMLE
+    from jaxlqr.learners.oslo import OSLO as OSLO
+    from jaxlqr.learners.policy_gradient import PolicyGradient as PolicyGradient
+    from jaxlqr.learners.ridge import RidgeLearner as RidgeLearner
     from jaxlqr.learners.self_tuning import SelfTuning as SelfTuning
     from jaxlqr.learners.thompson import ThompsonSampling as ThompsonSampling
     from jaxlqr.linalg.lyapunov import dlyap as dlyap
@@ -55,13 +67,22 @@ _HOMES = {
     "Controller": "runner.controller",
     "Diagnosis": "diagnostics.diagnose",
     "Epoch": "learners.base",
+    "Estimate": "learners.estimate",
     "Fit": "pretraining.pretrain",
     "FixedGain": "learners.fixed_gain",
     "Hedged": "learners.hedged",
+    "IntrinsicReward": "learners.intrinsic_reward",
+    "LagLQ": "learners.lagrangian",
     "Learner": "learners.base",
+    "OFULQ": "learners.optimism",
+    "OSLO": "learners.oslo",
     "Plant": "model.plant",
     "Policy": "learners.base",
+    "PolicyGradient": "learners.policy_gradient",
+    "RBMLE": "learners.optimism",
+    "Radius": "learners.estimate",
     "Result": "results.result",
+    "RidgeLearner": "learners.ridge",
     "Rollout": "core.rollout",
     "SelfTuning": "learners.self_tuning",
     "SolverStatus": "linalg.status",
@@ -87,7 +108,7 @@ _HOMES = {
     "summarise": "sweeps.analysis",
     "sweep": "sweeps.sweep",
 }
-_MODULES = ("exploration", "plants", "plotting")
+_MODULES = ("exploration", "field", "plants", "plotting", "protocols", "triggers")
 __all__ = ["__version__", *_HOMES, *_MODULES]
 
 

@@ -3,13 +3,25 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 
-__all__ = ["boeing747", "cartpole", "cartpole_basis", "initial_gain", "laplacian", "uav", "uncontrollable"]
+__all__ = [
+    "boeing747",
+    "cartpole",
+    "cartpole_basis",
+    "initial_gain",
+    "integrator_chain",
+    "laplacian",
+    "large_transient",
+    "uav",
+    "uncontrollable",
+    "wang_janson",
+]
 
 CARTPOLE_BASES = ("full", "scale", "lumped", "extended")
 _STEP = 0.25
@@ -50,19 +62,43 @@ def uncontrollable() -> Plant:
     return Plant([[-2, 0, 1.1], [1.5, 0.9, 1.3], [0, 0, 0.5]], [[1, 0], [0, 1], [0, 0]])
 
 
+def large_transient() -> Plant:
+    """Of Dean et al. (2018): unstable, and far from normal."""
+    return Plant(2 * np.eye(3) + 4 * np.eye(3, k=-1), np.eye(3), Q=10)
+
+
+def wang_janson() -> Plant:
+    """Wang and Janson's stable plant, whose K0 is 0."""
+    return Plant([[0.8, 0.1], [0, 0.8]], [[0], [1]])
+
+
+def integrator_chain(states: int = 4, inputs: int = 1) -> Plant:
+    """Integrators in a row, held for 0.1, with an input into each of the last few. Q falls from 10 to 0.1."""
+    dx = _checks.integer("states", states, 2, 20)
+    du = _checks.integer("inputs", inputs, 1, min(dx, 4))
+    rates = np.block([[np.eye(dx, k=1), np.eye(dx)[:, dx - du :]], [np.zeros((du, dx + du))]])
+    held = scipy.linalg.expm(0.1 * rates)[:dx]
+    return Plant(held[:, :dx], held[:, dx:], np.diag(np.geomspace(10, 0.1, dx)), 0.1)
+
+
 BENCHMARKS: dict[str, Callable[..., Plant]] = {
     make.__name__: make for make in (cartpole, laplacian, boeing747, uav, uncontrollable)
 }
+NAMED = BENCHMARKS | {make.__name__: make for make in (large_transient, wang_janson, integrator_chain)}
 
 
-def initial_gain(name: str) -> np.ndarray:
-    """A stabilising, suboptimal K0 for the benchmark plant of this name.
+def initial_gain(name: str, **sizes: int) -> np.ndarray:
+    """A stabilising, suboptimal K0 for the plant of this name; `sizes` are those of "integrator_chain".
 
-    For "cartpole" it is the paper's. For the others it is the LQR gain with inputs 100 times as costly.
+    For "cartpole" and "wang_janson" it is their papers'. For the others it is the LQR gain with inputs 100 times
+    as costly.
     """
-    if _checks.choice("name", name, BENCHMARKS) == "cartpole":
-        return np.array([[0.37, 1.64, 4.49, 3.89]])
-    return np.array(BENCHMARKS[name]().replace(R=100).K)
+    if sizes and name != "integrator_chain":
+        raise ValueError(f'{min(sizes)} belongs to "integrator_chain" only.')
+    if _checks.choice("name", name, NAMED) in ("cartpole", "wang_janson"):
+        return np.array([[0.37, 1.64, 4.49, 3.89]]) if name == "cartpole" else np.zeros((1, 2))
+    plant = NAMED[name](**sizes)
+    return np.array(plant.replace(R=100 * plant.R).K)
 
 
 def cartpole_basis(name: str = "lumped") -> Basis:

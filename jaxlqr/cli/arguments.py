@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from jaxlqr._files import user_path
 from jaxlqr._version import __version__
-from jaxlqr.paper import FIGURES
+from jaxlqr.paper import FIGURES, STUDIES
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,8 +50,8 @@ def parser() -> argparse.ArgumentParser:
         return own.add_argument
 
     add = command("reproduce", "redraw the paper's figures, and compare the numbers", "1 --out figures")
-    names = [*FIGURES, "all"]
-    listed = f"{', '.join(names)} (default)"
+    names = [*FIGURES, "all", *STUDIES]
+    listed = f"{', '.join(FIGURES)}, or all of those (default); or {' or '.join(STUDIES)}"
     add("figure", nargs="?", default="all", type=_figure, choices=names, metavar="FIGURE", help=listed)
     add("--out", type=user_path, default=Path("figures"), metavar="DIR", help="for PNG, PDF and CSV (default: figures)")
     add("--seeds", type=_count, default=1000, metavar="N", help="runs for each curve (default: 1000)")

@@ -7,8 +7,9 @@
             play u = K x + deviation g
         fit a model to the epoch's data, and take its gain for K     learn
 
-To abort is to play u = K0 x for ever. A mark is the end of an epoch, or a checkpoint within one.
-`rollout` scans `advance` over the marks. resumable.py takes the same parts in a loop that can pause.
+To abort is to play u = K0 x for ever, or after a cold start to stop. A mark is the end of an epoch, or a checkpoint
+within one. `rollout` scans `advance` over the marks. resumable.py takes the same parts in a loop that can pause,
+and triggered.py for a learner that updates at times of its own.
 """
 
 from typing import Any
@@ -39,7 +40,7 @@ def advance(case: Case, run: Run, mark: Mark, method: Method) -> tuple[Run, Repo
         priced = lax.cond(any_run(~run.priced), lambda: reprice(case, run, method), lambda: run)
         return arrive(play(case, priced, mark.time, mark.time, method), mark.time)
 
-    run = lax.cond(any_run(bookkeeping.is_behind(run, mark.time)), play_on, lambda: run)
+    run = lax.cond(any_run((run.time < mark.time) & ~run.ended), play_on, lambda: run)
     going_on = (run, bookkeeping.report(run, method))
     run, epoch = lax.cond(mark.ends_epoch, lambda: learn(case, run, mark, method)[:2], lambda: going_on)
     return run, Report(run.regrets, epoch)
@@ -78,6 +79,8 @@ def adopt(case: Case, run: Run, lesson: Lesson) -> Run:
 def abort(run: Run, reason: Array, time: Array | int) -> Run:
     """Give up from this step on. A reason of OK changes nothing, and only the first other reason counts."""
     aborted = run._replace(status=reason, abort_time=time, priced=False)
+    if run.cold is not None:
+        aborted = aborted._replace(spent=True)
     return select(is_live(run) & (reason != Status.OK.value), aborted, run)
 
 

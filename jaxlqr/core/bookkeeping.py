@@ -11,6 +11,7 @@ from jaxlqr.core.state import Case, EpochReport, Method, Opening, Run
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.stepping.loop import Loop, Path, Source, Sums
 from jaxlqr.core.stepping.trajectory import Trajectory
+from jaxlqr.learners.protocols import start_of
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics
 
@@ -19,8 +20,8 @@ def open_books(case: Case, step_budget: Array, valid: Array, method: Method) -> 
     """A run at its first state, about to play K0. It has ended already if the case is not valid."""
     plant, K0 = case.plant, jnp.asarray(case.learner.K0, float)
     du, dx = K0.shape
-    fallback = guarded(Reference.of, all_finite, method.differentiable)(plant, K0)
-    valid = valid & fallback.stable & jnp.isfinite(plant.optimal_cost) & jnp.isfinite(plant.x0).all()
+    fallback, cold = guarded(Reference.of, all_finite, method.differentiable)(plant, K0), start_of(case.learner).cold
+    valid = valid & (fallback.stable | cold) & jnp.isfinite(plant.optimal_cost) & jnp.isfinite(plant.x0).all()
     run = Run(
         time=0,
         x=plant.x0,
@@ -41,6 +42,7 @@ def open_books(case: Case, step_budget: Array, valid: Array, method: Method) -> 
         spent=False,
         attempts=Attempts(step_budget) if method.leap else None,
         trajectory=Trajectory.blank(method.trajectory, dx, du) if method.trajectory else None,
+        cold=() if cold else None,
     )
     return strongly_typed(run)
 
@@ -54,12 +56,14 @@ def open_epoch(case: Case, run: Run, gain: Array, deviation: Array) -> Run:
 
 
 def set_prices(case: Case, run: Run, gain: Array, deviation: Array, method: Method) -> Run:
-    """For this policy. An epoch is denoised with the gain that it began with, or K0 if that is unstable."""
+    """For this policy. An epoch is denoised with the gain that it began with, or else K0, or else K*: a stable one."""
 
     def of(
         plant: SolvedPlant, gain: Array, deviation: Array, first_gain: Array, fallback: Reference
     ) -> tuple[Prices, Array]:
         reference = Reference.of(plant, first_gain)
+        if run.cold is not None:
+            fallback = select(fallback.stable, fallback, Reference(plant.K, jnp.zeros_like(plant.P)))
         return prices_of(plant, gain, deviation, select(reference.stable, reference, fallback)), reference.stable
 
     given = (case.plant, gain, deviation, run.gain, run.fallback)
@@ -100,6 +104,8 @@ def close_books(run: Run, stop: Array) -> tuple[Run, Array, Array]:
     """At a mark, end a run that overflowed or fell short. With it come the reason, if any, and the step."""
     due = ~is_behind(run, stop) & ~run.ended
     overflowed = due & (~all_finite(run.regrets) | (run.status == Status.OVERFLOW.value))
+    if run.cold is not None:
+        overflowed |= due & (run.status != Status.OK.value) & (run.abort_time <= stop)
     short = due & ~overflowed & (run.time < stop)
     regrets = Regrets(*(jnp.where(overflowed, jnp.inf, jnp.where(short, jnp.nan, a)) for a in run.regrets))
     run = run._replace(regrets=regrets, ended=run.ended | overflowed | short)

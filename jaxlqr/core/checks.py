@@ -9,6 +9,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import has_own_pace, start_of
 from jaxlqr.model.plant import Plant, check_stabilises
 
 METHODS = ("step", "leap")
@@ -34,12 +35,15 @@ def check_learner(learner: Learner, epochs: int) -> None:
 def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
     _checks.instance("plant", plant, Plant)
     check_learner(learner, epochs)
-    check_stabilises(plant, learner.K0)
+    if not start_of(learner).cold or learner.K0.shape != (plant.du, plant.dx):
+        check_stabilises(plant, learner.K0)
 
 
-def check_method(plant: Plant, method: str) -> None:
+def check_method(plant: Plant, learner: Learner, method: str) -> None:
     if _checks.choice("method", method, METHODS) != "leap":
         return
+    if has_own_pace(learner):
+        raise ValueError('method="leap" cannot watch the steps for a trigger, or follow a warm-up. Use "step".')
     if plant.noise != "gaussian":
         raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
     if is_traced(plant.noise_cov):

@@ -47,7 +47,7 @@ def next_decision(
 
 def _judge(learner: Learner, returned: Any) -> Decision:
     state, policy = _checked(learner, returned)
-    deviation = _deviation(policy.variance, len(policy.gain))
+    deviation = deviation_of(policy.variance, len(policy.gain))
     usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
     too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, policy.gain, 0) / learner.gain_bound))
     verdict = jnp.where(usable, code(too_large, Status.GAIN_BOUND), code(True, Status.NO_SOLUTION))
@@ -69,7 +69,7 @@ def _checked(learner: Learner, returned: Any) -> tuple[Any, Policy]:
     return strongly_typed((returned[0], policy))
 
 
-def _deviation(variance: Array, du: int) -> Array:
+def deviation_of(variance: Array, du: int) -> Array:
     """D with D D' the exploration's covariance; NaN if it is not one.
 
     For a matrix, D scales the symmetric root of the correlations, so that it does not depend on the inputs' units.

@@ -9,14 +9,19 @@ from jax import Array, lax
 
 from jaxlqr._tracing import guarded, select
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
-from jaxlqr.core.state import Case, Method, Outline
+from jaxlqr.core.state import UNSTABLE_STEPS, UPDATES, Case, Method, Outline
 from jaxlqr.core.status import Status
+from jaxlqr.core.watching import check_trigger
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.learners.triggers import trigger_of
 from jaxlqr.linalg.batching import any_run
 from jaxlqr.linalg.factor import calls_lapack
 from jaxlqr.linalg.kernels import fits_one_kernel
 from jaxlqr.linalg.roots import safe_sqrt
 from jaxlqr.model.statistics import Statistics, no_data
+
+_MOST_SHAPES = 8
 
 
 class Lesson(NamedTuple):
@@ -56,17 +61,29 @@ def outline(learner: Learner, epochs: int) -> Outline:
 
 @functools.lru_cache(maxsize=256)
 def _outline(structure: Any, leaves: tuple[Any, ...], epochs: int) -> Outline:
-    states, updates = _trace_updates(learner := structure.unflatten(leaves), epochs)
+    learner = structure.unflatten(leaves)
+    own_pace = has_own_pace(learner)
+    states, updates = _trace_updates(learner, _MOST_SHAPES if own_pace else epochs)
+    if own_pace and len(states) == _MOST_SHAPES:
+        raise ValueError(f"With a trigger or a warm-up, {type(learner).__name__}'s state must come to keep its shapes.")
+    if trigger := trigger_of(learner):
+        check_trigger(trigger, learner)
     recordings = [jax.jit(records_of).trace(learner, update.out_info.state) for update in updates]
     first, *others = (recording.out_info for recording in recordings)
     if not all(_same_shapes(first, other) for other in others):
         raise ValueError(f"{type(learner).__name__}.record must give the same names and shapes in every epoch.")
     records = tuple((name, value.shape) for name, value in first.items())
+    if own_pace:
+        if taken := {UPDATES, UNSTABLE_STEPS} & set(first):
+            raise ValueError(f"With a trigger or a warm-up, {taken.pop()!r} is recorded already. Choose another name.")
+        records += ((UPDATES, ()), (UNSTABLE_STEPS, ()))
     jaxprs = [traced.jaxpr for traced in (*updates, *recordings)]
-    return Outline(len(states), records, any(map(calls_lapack, jaxprs)), all(map(fits_one_kernel, jaxprs)))
+    return Outline(len(states), records, any(map(calls_lapack, jaxprs)), all(map(fits_one_kernel, jaxprs)), own_pace)
 
 
 def first_lesson(case: Case, span: Array, method: Method) -> Lesson:
+    if trigger := trigger_of(case.learner):
+        span = jnp.stack([span[0], span[1], trigger.expected_end(span[1])])
     state, policy, deviation, verdict = first_decision(case.learner, case.plant.Q, case.plant.R, span)
     later = _trace_updates(case.learner, method.learner.state_shapes)[0][1:]
     memory = (state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later))

@@ -91,6 +91,11 @@ def words(key: Any, position: Any, tag: Any, staged: bool = False) -> tuple[Any,
     return threefry(key[0], key[1], low, high | tag)
 
 
+def warm_up_key(key: Array) -> Array:
+    """The key of a further stream, hashed from the seed's. The learner's own draws use coordinate 0."""
+    return jnp.stack(words(key, jnp.zeros((), int), tags(Stream.LEARNER, 2)[1]))
+
+
 def normals(a: Array, b: Array) -> tuple[Array, Array]:
     """Box-Muller in float32. The smallest uniform is 2^-33, so the tails reach 6.76 deviations."""
     bits = lax.bitcast_convert_type((a.astype(jnp.float32) + 0.5) * 2.0**-32, jnp.int32) - _ROOT_HALF

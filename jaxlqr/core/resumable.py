@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import strongly_typed
+from jaxlqr.core import triggered
 from jaxlqr.core.accounts import Regrets
 from jaxlqr.core.algorithm import arrive, begin, learn, play, reprice
 from jaxlqr.core.bookkeeping import is_behind, report
@@ -26,6 +27,7 @@ from jaxlqr.linalg.kernels import one_kernel
 # The work of a mark and of an update, in steps.
 _MARK_WORK = 4
 _UPDATE_WORK = 128
+_WATCHING = 4  # a step that a trigger watches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +70,8 @@ def start(case: Case, first_epoch: Array, step_budget: Array, runs: Array, progr
     """
     case = strongly_typed(case)
     run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), program.method), case)
+    if program.method.learner.own_pace:
+        run = program.over_runs(functools.partial(triggered.with_pace, method=program.method), case, run)
     filler = jnp.arange(len(run.time)) >= runs
     run = run._replace(ended=run.ended | filler, status=jnp.where(filler, Status.STEP_BUDGET.value, run.status))
     epoch = jax.vmap(functools.partial(report, method=program.method), -1, -1)(run)
@@ -124,8 +128,28 @@ def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: 
         run, epochs, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, place)
         return run, Log(regrets, epochs), place
 
+    def one_round(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
+        """For learners with a pace of their own."""
+        (before, log, place), mark = carry, mark_at(carry[2].mark)
+
+        def one(case: Case, run: Run) -> tuple[Run, Array]:
+            return triggered.one_round(case, run, mark, (run.time & ~1) + program.work // _WATCHING, method)
+
+        def close(run: Run, rows: EpochReport) -> tuple[Run, EpochReport]:
+            run, row = program.over_runs(functools.partial(triggered.close_epoch, method=method), case, run)
+            return run, _write(rows, place.epoch, row)
+
+        run, unsolved = program.over_runs(one, case, before)
+        arrived = ~triggered.is_pending(run, mark).any()
+        run, epochs = lax.cond(at_end := arrived & mark.ends_epoch, close, lambda *same: same, run, log.epochs)
+        work = place.work + _WATCHING * (run.time - before.time).max() + _UPDATE_WORK // 4
+        counts = place.mark + arrived.astype(int), place.epoch + at_end.astype(int), work
+        moved = Place(*counts, unsolved.any() & (not method.thorough))
+        return run, Log(_write(log.regrets, place.mark, run.regrets), epochs), moved
+
     def loop(run: Run, place: Place, log: Log) -> tuple[Run, Log, Place]:
-        return lax.while_loop(lambda now: unfinished(now[2]), under_one_policy, (run, log, place))
+        body = one_round if method.learner.own_pace else under_one_policy
+        return lax.while_loop(lambda now: unfinished(now[2]), body, (run, log, place))
 
     run, log, end = (one_kernel(loop, "cpu") if program.fused else loop)(run, Place(*place[:2]), log=log)
     return run, log, jnp.concatenate([jnp.stack([a.astype(int) for a in end]), run.time])

@@ -11,20 +11,22 @@ from jax import Array, lax
 
 from jaxlqr import _checks
 from jaxlqr._fingerprint import stamped
-from jaxlqr._tracing import is_traced, strongly_typed
-from jaxlqr.core import noise
+from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
+from jaxlqr.core import noise, triggered
 from jaxlqr.core.algorithm import advance, begin
 from jaxlqr.core.checks import check_method, check_point, check_seed
 from jaxlqr.core.learning import outline
-from jaxlqr.core.state import MAY_BE_NONE, Case, Method, Report, Run, nan_for_none
+from jaxlqr.core.state import MAY_BE_NONE, Case, Method, Report, Run, nan_for_none, played_unstable
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping.layout import Stepping
 from jaxlqr.core.stepping.loop import Source
 from jaxlqr.core.timeline import MAX_HORIZON, Mark, Timeline
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import has_own_pace
 from jaxlqr.model.plant import Plant, solved
 
 _MANY_MARKS = 64  # beyond which a gradient keeps only each mark's state, and computes the rest again
+_NO_DERIVATIVE = "A run with a trigger or a warm-up has no derivative. Compare its settings with jaxlqr.sweep."
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +55,7 @@ class Rollout:
 
     @property
     def unstable(self) -> Array:
-        return jnp.isinf(self.excess_cost).any(-1)
+        return played_unstable(self.excess_cost, self.records).any(-1)
 
 
 def rollout(
@@ -68,6 +70,7 @@ def rollout(
     checkpoints: Any = None,
     step_budget: int = 2**20,
     trajectory: bool = False,
+    horizon: int | None = None,
 ) -> Rollout:
     """The run that `simulate` gives for this seed, for use under `jit`, `vmap` and `grad`. It needs x64.
 
@@ -88,27 +91,29 @@ def rollout(
             "rollout needs 64-bit numbers, since regret is a small difference of large sums. Call "
             'jax.config.update("jax_enable_x64", True) first, or work inside `with jax.enable_x64(True):`.'
         )
-    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     step_budget = _checks.integer("step_budget", step_budget, 0, MAX_HORIZON)
     check_point(plant, learner, timeline.epochs)
-    check_method(plant, method)
+    check_method(plant, learner, method)
     seed, kept = check_seed(seed), timeline.horizon * _checks.flag("trajectory", trajectory)
     _checks.fits_in_memory("The trajectory", 8 * kept * (plant.dx + plant.du), "Use fewer epochs.")
 
     longest = int(np.diff(timeline.times, prepend=0).max())
-    leap = method == "leap"
+    leap, own_pace = method == "leap", has_own_pace(learner)
     stepping = Stepping(
-        plant.noise, sparse=leap, differentiable=True, longest=min(longest, step_budget) if leap else longest
+        plant.noise, sparse=leap, differentiable=not own_pace, longest=min(longest, step_budget) if leap else longest
     )
     valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
     learner = stamped(strongly_typed(learner))
     case = Case(strongly_typed(solved(plant)), learner, Source(noise.keys(seed)))
+    case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, kept)
     found = _scan(case, np.array(timeline.span(0)), timeline.marks(), timeline.epoch_marks, step_budget, valid, how)
     with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
         found |= {name: jax.tree.map(nan_for_none, found[name]) for name in MAY_BE_NONE if name in found}
     return Rollout(
-        **jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.ends}), **found
+        **jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.recorded_ends}),
+        **found,
     )
 
 
@@ -120,11 +125,16 @@ def _scan(
         mark, again = Mark.of(given[0]), given[1]
         return advance(case, run, mark._replace(ends_epoch=mark.ends_epoch & again), method)
 
-    # Each mark comes twice: for the epoch's policy, and for K0 after an abort.
-    twice = jnp.repeat(marks, 2, axis=0), jnp.tile(jnp.array([False, True]), len(marks))
-    body = jax.checkpoint(to_mark, prevent_cse=False) if len(marks) > _MANY_MARKS else to_mark
-    run, reports = lax.scan(body, begin(case, first_epoch, step_budget, valid, method), twice)
-    reports = jax.tree.map(lambda a: a[1::2], reports)
+    run = begin(case, first_epoch, step_budget, valid, method)
+    if method.learner.own_pace:
+        run = triggered.with_pace(case, run, method)
+        run, reports = lax.scan(lambda run, mark: triggered.advance(case, run, Mark.of(mark), method), run, marks)
+    else:
+        # Each mark comes twice: for the epoch's policy, and for K0 after an abort.
+        twice = jnp.repeat(marks, 2, axis=0), jnp.tile(jnp.array([False, True]), len(marks))
+        body = jax.checkpoint(to_mark, prevent_cse=False) if len(marks) > _MANY_MARKS else to_mark
+        run, reports = lax.scan(body, run, twice)
+        reports = jax.tree.map(lambda a: a[1::2], reports)
     return {
         "regret": reports.regrets.realised,
         "denoised_regret": reports.regrets.denoised,

@@ -31,6 +31,7 @@ class Outline(NamedTuple):
     records: tuple[tuple[str, tuple[int, ...]], ...]  # the name and the shape of each
     calls_lapack: bool
     fits_one_kernel: bool
+    own_pace: bool = False  # whether it has a trigger or a warm-up, and so runs by triggered.py
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +57,21 @@ class Opening(NamedTuple):
     x: Any
 
 
+UPDATES, UNSTABLE_STEPS = "updates", "unstable_steps"  # recorded of a learner that has a pace of its own
+
+
+class Pace(NamedTuple):
+    """Of a run whose learner updates at times of its own."""
+
+    trigger: Any  # its state
+    due: Any  # an update is
+    updates: Any
+    unstable_steps: Any
+    earlier: Any  # the statistics of the warm-up, or None
+    opened: Any  # when the epoch that is being recorded began
+    report: Any  # of that epoch, so far
+
+
 class Run(NamedTuple):
     time: Any  # steps taken
     x: Any
@@ -74,11 +90,13 @@ class Run(NamedTuple):
     excess_cost: Any  # of the epoch's gain
     priced: Any  # whether those are the prices of the policy being played
     fallback: Reference  # K0
-    spent: Any  # it cannot leap, and has no steps left
+    spent: Any  # it cannot leap and has no steps left, or has aborted after a cold start
     ended: Any  # its regret is not finite, and it moves no more
 
     attempts: Attempts | None
     trajectory: Trajectory | None
+    pace: Any = None  # a Pace, if the learner has one of its own
+    cold: tuple[()] | None = None  # not None if there is no safe gain, so that an abort ends the run
 
 
 MAY_BE_NONE = ("estimation_error", "records", "states", "inputs")
@@ -107,3 +125,10 @@ def nan_for_none(values: Any) -> Any:
     """As users get a report or a trajectory."""
     xp = jnp if isinstance(values, Array) else np
     return xp.where(values == np.inf, np.nan, values) if values.dtype == float else values
+
+
+def played_unstable(excess_cost: Any, records: Any) -> Any:
+    """For each epoch, whether an unstable gain was played in it; or with a trigger, by its end."""
+    unstable = excess_cost == np.inf
+    steps = records.get(UNSTABLE_STEPS) if UPDATES in records else None
+    return unstable if steps is None or steps.shape != unstable.shape else unstable | (steps > 0)

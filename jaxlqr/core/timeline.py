@@ -36,7 +36,7 @@ class Mark(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Timeline:
-    ends: np.ndarray  # of the epochs, as the learner is told them; a replay may stop short of the last
+    ends: np.ndarray  # of the epochs, as the learner is told them; the horizon may cut the last short
     times: np.ndarray
 
     @classmethod
@@ -44,6 +44,7 @@ class Timeline:
         cls, first_epoch: int, epochs: int, epoch_ends: Any = None, checkpoints: Any = None, horizon: int | None = None
     ) -> Self:
         """With a `horizon`, as many epochs as reach it, and the last cut short."""
+        horizon = None if horizon is None else _checks.integer("horizon", horizon, 1, MAX_HORIZON)
         if epoch_ends is None:
             first = _checks.integer("first_epoch", first_epoch, 1, MAX_HORIZON)
             count = _checks.integer("epochs", epochs) if horizon is None else ((horizon - 1) // first).bit_length() + 1
@@ -57,7 +58,7 @@ class Timeline:
             if not ends.size or (np.diff(ends) <= 0).any():
                 raise ValueError("epoch_ends must hold at least one time, and increase strictly.")
             if horizon is not None and ends[-1] < horizon:
-                raise ValueError(f"epoch_ends stops at {ends[-1]}, before the {horizon} steps of noise do.")
+                raise ValueError(f"epoch_ends stops at {ends[-1]}, before the run's {horizon} steps do.")
         horizon = int(ends[-1]) if horizon is None else horizon
         ends = ends[: np.searchsorted(ends, horizon) + 1]
         extra = whole_numbers("checkpoints", [] if checkpoints is None else checkpoints, 1, horizon)
@@ -71,6 +72,10 @@ class Timeline:
     def horizon(self) -> int:
         return int(self.times[-1])
 
+    @property
+    def recorded_ends(self) -> np.ndarray:
+        return np.minimum(self.ends, self.horizon)
+
     def span(self, index: int) -> tuple[int, int, int]:
         """An epoch's index, start and end. Each one after the last is taken to double the horizon."""
         return index, self._end(index - 1) if index else 0, self._end(index)
@@ -82,7 +87,7 @@ class Timeline:
     @property
     def epoch_marks(self) -> np.ndarray:
         """The positions in `times` at which epochs end."""
-        return np.searchsorted(self.times, np.minimum(self.ends, self.horizon))
+        return np.searchsorted(self.times, self.recorded_ends)
 
     def marks(self) -> np.ndarray:
         """A row for each time, with the fields of a `Mark`."""

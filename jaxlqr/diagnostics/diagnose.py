@@ -13,12 +13,15 @@ from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import start_of
+from jaxlqr.learners.triggers import trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant, cost_to_go, curvature
 from jaxlqr.runner.batch import Point, check_on_host
 
 _NEGLIGIBLE = 1e-10  # of J*
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
+_OTHER_RULES = "Only doubling epochs from a stabilising gain are predicted, and no trigger or cold start. Simulate it."
 _LASTING_LOSSES = {
     "settles": "It settles on a policy that costs more than K*.",
     "cycles": "Its gain never settles. The excess cost is a mean over its last values.",
@@ -44,7 +47,7 @@ class Diagnosis(Described):
         outcome: "settles", "cycles", "unstable", "state_bound", "gain_bound" or "no_solution".
         gain: the long-run gain, or the one that went wrong.
         excess_cost: the long-run regret per step, lasting exploration included; infinite if the loop
-            would go unstable or abort.
+            would go unstable or abort, and NaN for a learner with a trigger or a cold start.
         regime: "constant", "log T", "sqrt T", "linear", another power such as "T^0.75", or "unknown".
         reason: why, in words.
         per_doubling: in the regime "log T", the mean regret that each doubling of T adds.
@@ -91,7 +94,8 @@ class Diagnosis(Described):
             verdict = "needed" if self.needs_exploration else "not needed"
             asked = f"it asks for an excitation of {self.excitation_required:.3g}"
             rows.append(("exploration", f"{verdict} by the paper's theory: {asked},\nand there is {levels}"))
-        rows.append(("last gain" if self.excess_cost == np.inf else "long-run gain", show_matrix(self.gain)))
+        if not np.isnan(self.excess_cost):
+            rows.append(("last gain" if self.excess_cost == np.inf else "long-run gain", show_matrix(self.gain)))
         expected = "the growth of regret is unknown" if self.regime == UNKNOWN else f"expect {self.regime} regret"
         return f"Diagnosis: {expected}", rows
 
@@ -125,7 +129,8 @@ def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
 
 
 def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
-    size, first, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, cost_to_go(plant, learner.K0), plant.B))
+    size, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, plant.B))
+    first = float(np.linalg.norm(cost_to_go(plant, learner.K0), 2)) if plant.cost(learner.K0) < np.inf else np.inf
     with np.errstate(divide="ignore", over="ignore"):
         epsilon = 1 / (2916 * np.float64(size) ** 10)
     assumptions = {
@@ -153,12 +158,15 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
 
     negligible = run.excess_cost <= (_FADING if isinstance(learner, BAYESIAN) else _NEGLIGIBLE) * plant.optimal_cost
     expected = growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _why_linear(plant, run))
+    excess_cost = 0.0 if negligible else run.excess_cost
+    if trigger_of(learner) or start_of(learner).cold:
+        expected, excess_cost = Growth(UNKNOWN, _OTHER_RULES), np.nan
     about.setdefault("excitation_required", required_excitation(plant.P))
     return Diagnosis(
         **about | best | expected._asdict(),
         outcome=run.outcome,
         gain=run.gain,
-        excess_cost=0.0 if negligible else run.excess_cost,
+        excess_cost=excess_cost,
         assumptions=assumptions,
         horizon=horizon,
     )

@@ -33,6 +33,8 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
         return Growth("constant", "It plays K* throughout.")
     if basis is None or fingerprint(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
         return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
+    if hasattr(learner, "draw_radius"):
+        return Growth(UNKNOWN, f"Its draws are not those of the posterior. {MEASURE_IT}")
     if not plant.optimal_cost:
         return Growth(UNKNOWN, "Without noise there is no sampling error, and what it learns depends on x0.")
     identified = limits.identified if limits else excitation(basis, plant.K) > 0

@@ -5,13 +5,16 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jaxtyping import Float, Int
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced
+from jaxlqr.learners.triggers import Trigger
 from jaxlqr.linalg import plain
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.model.basis import Basis
@@ -53,11 +56,43 @@ class Epoch:
         """The least-squares model [A B] within the basis."""
         return fit_model(basis, statistics, self._thorough)
 
-    def lqr(self, model: Float[Array, "dx dz"]) -> tuple[Float[Array, "dx dx"], Float[Array, "du dx"]]:
-        """P and K for the model [A B]; NaN if it has no stabilising solution."""
+    @property
+    def cost(self) -> Float[Array, "dz dz"]:
+        """diag(Q, R), so that a step costs z' cost z."""
+        return block_diag(self.Q, self.R)
+
+    def lqr(self, model: Array, cost: Array | None = None) -> tuple[Float[Array, "dx dx"], Float[Array, "du dx"]]:
+        """P and K for the model [A B]; NaN if it has no stabilising solution.
+
+        `cost` is a symmetric matrix in place of diag(Q, R), and may have cross terms.
+        """
+        if not self._thorough:
+            return self.try_lqr(model, cost)
         dx = len(model)
-        P, K, *_ = (dare if self._thorough else plain.riccati)(model[:, :dx], model[:, dx:], self.Q, self.R)
+        weights = (self.Q, self.R) if cost is None else (cost[:dx, :dx], cost[dx:, dx:], cost[:dx, dx:])
+        P, K, *_ = dare(model[:, :dx], model[:, dx:], *weights)
         return P, K
+
+    def try_lqr(self, model: Array, cost: Array | None = None) -> tuple[Float[Array, "dx dx"], Float[Array, "du dx"]]:
+        """`lqr` by the quick solver alone, for a search that can do without a hard problem's answer."""
+        dx = len(model)
+        A, B = model[:, :dx], model[:, dx:]
+        if cost is None:
+            return plain.riccati(A, B, self.Q, self.R)
+        R, cross = cost[dx:, dx:], cost[dx:, :dx]
+        shift = plain.psd_inverse(R, abs(jnp.diag(R))) @ cross  # the input u + shift x has no cross terms
+        P, K = plain.riccati(A - B @ shift, B, cost[:dx, :dx] - cross.T @ shift, R)
+        return P, K - shift
+
+    def cost_to_go(self, model: Array, gain: Array) -> Float[Array, "dx dx"]:
+        """The P of this gain on the model; NaN if the loop is unstable."""
+        dx = len(model)
+        return plain.lyapunov(model[:, :dx] + model[:, dx:] @ gain, self.Q + gain.T @ self.R @ gain)
+
+    def covariance(self, model: Array, gain: Array) -> Float[Array, "dz dz"]:
+        """The stationary covariance of z = [x; u] under this gain and unit noise; NaN if the loop is unstable."""
+        lift = jnp.vstack([jnp.eye(len(model)), gain])
+        return lift @ plain.lyapunov((model @ lift).T, jnp.eye(len(model))) @ lift.T
 
 
 class Learner(Node):
@@ -69,11 +104,19 @@ class Learner(Node):
 
     A learner may also define `record(self, state)`, which returns a dict of named numbers or arrays. It is
     called after each epoch's update, and its values are kept in `Result.records`.
+
+    With a `trigger`, the learner updates when that says so, and an epoch is the time between two updates.
     """
 
     static: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
+    def __init__(
+        self, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf, *, trigger: Trigger | None = None
+    ) -> None:
+        if trigger is not None:  # a learner without one keeps no such attribute, as stores expect
+            if not isinstance(trigger, Trigger):
+                raise ValueError(f"trigger must be a rule such as jaxlqr.triggers.determinant(), but is {trigger!r}.")
+            self.trigger = trigger
         self.K0 = _checks.matrix("K0", K0)
         self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
         self.gain_bound = _checks.number("gain_bound", gain_bound, positive=True, high=math.inf)

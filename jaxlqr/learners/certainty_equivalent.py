@@ -8,6 +8,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
 from jaxlqr.learners.schedules import as_schedule
+from jaxlqr.learners.triggers import Trigger, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data, with_prior
 
@@ -31,16 +32,17 @@ class CertaintyEquivalent(Learner):
         data: str = "last",
         ridge: float = 0.0,
         prior: Any = None,
+        trigger: Trigger | None = None,
     ) -> None:
         self.basis = basis
-        super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound)
+        super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         self.exploration = as_schedule(exploration, basis)
         self.data = _checks.choice("data", data, ("last", "all"))
         self.ridge = _checks.number("ridge", ridge)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
 
     def check(self, epochs: int) -> None:
-        self.exploration.check(epochs)
+        self.exploration.check(1 if trigger_of(self) else epochs)
 
     def init(self, epoch: Epoch) -> tuple[Statistics | None, Policy]:
         past = no_data(self.basis.dx, self.basis.du) if self.data == "all" else None

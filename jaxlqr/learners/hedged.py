@@ -11,6 +11,7 @@ from jaxlqr._tracing import namespace, no_derivative
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
 from jaxlqr.learners.posterior import check_size, posterior
 from jaxlqr.learners.schedules import warm_up
+from jaxlqr.learners.triggers import Trigger
 from jaxlqr.learners.value_of_data import DOUBT, best_share, sensitivity_of
 from jaxlqr.linalg import factor
 from jaxlqr.model.basis import Basis
@@ -43,9 +44,10 @@ class Hedged(Learner):
         gain_bound: float = math.inf,
         *,
         first_variance: float | None = None,
+        trigger: Trigger | None = None,
     ) -> None:
         self.basis = basis
-        super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound)
+        super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         check_size("Hedged", basis)
         if first_variance is None:
             first_variance = namespace(basis, K0).maximum(warm_up(basis, self.K0), _PROBE)

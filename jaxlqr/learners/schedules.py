@@ -61,6 +61,26 @@ class Schedule(Node):
         return str(self.table.tolist() if len(self.table) > 1 else self.table[0])
 
 
+class Burst(Schedule):
+    def __init__(self, table: Any, steps: int) -> None:
+        super().__init__(table)
+        self.steps = steps
+
+    def __call__(self, epoch: Epoch) -> Array:
+        return jnp.where(epoch.start < self.steps, super().__call__(epoch), 0)
+
+    def __repr__(self) -> str:
+        return f"burst({super().__repr__()}, {self.steps})"
+
+
+def burst(variance: Any, steps: int) -> Schedule:
+    """This variance in the epochs that begin within the first `steps`, and then none.
+
+    A policy changes only at an update. So for a sharp end, pass also_at=steps to `triggers.determinant`.
+    """
+    return Burst(geometric(variance, 1.0).table, _checks.integer("steps", steps))
+
+
 def none() -> Schedule:
     """No exploration: logarithmic regret, if the excitation condition holds (the paper's Theorem 2)."""
     return Schedule(0.0)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxlqr._tracing import no_derivative, select
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
 from jaxlqr.learners.posterior import Posterior, check_size, posterior, whitener
+from jaxlqr.learners.triggers import Trigger
 from jaxlqr.learners.value_of_data import best_share, sensitivity_of
 from jaxlqr.linalg import factor, plain
 from jaxlqr.model.basis import Basis, unvec
@@ -42,9 +43,17 @@ class SelfTuning(Learner):
     (R + B'PB)^-1. This is a heuristic, with no regret guarantee.
     """
 
-    def __init__(self, basis: Basis, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        K0: Any,
+        state_bound: float = math.inf,
+        gain_bound: float = math.inf,
+        *,
+        trigger: Trigger | None = None,
+    ) -> None:
         self.basis = basis
-        super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound)
+        super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         check_size("SelfTuning", basis)
 
     def init(self, epoch: Epoch) -> tuple[Memory, Policy]:

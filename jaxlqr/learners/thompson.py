@@ -4,15 +4,20 @@ import math
 from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
 from jaxlqr.learners.schedules import Schedule, warm_up
+from jaxlqr.learners.triggers import Trigger
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior
+
+_REDRAWS = 100
 
 
 class ThompsonSampling(CertaintyEquivalent):
@@ -20,7 +25,11 @@ class ThompsonSampling(CertaintyEquivalent):
 
     For noise of covariance v I, with v taken from the residuals, the draw is normal around the fit, with
     covariance scale^2 v (Phi' (G kron I) Phi + ridge I)^-1. For other noise it has the fit's own sampling
-    covariance. Draws are not screened: a bad one meets the abort rule.
+    covariance. With a `radius`, a number or a `Radius`, it is the fit plus radius E V^-1/2 instead, for a
+    standard normal E and V = ridge I + G.
+
+    Draws are not screened, so a bad one meets the abort rule; unless a `cost_bound` is given. It then draws again
+    until tr P is under that, as TSAC does, and after 100 tries takes the fit itself.
 
     By default it explores only in the first epoch, with variance 1, and only if K0 alone would not
     excite the basis. The other arguments are those of `CertaintyEquivalent`.
@@ -38,13 +47,39 @@ class ThompsonSampling(CertaintyEquivalent):
         ridge: float = 0.0,
         prior: Any = None,
         scale: float = 1.0,
+        trigger: Trigger | None = None,
+        radius: Any = None,
+        cost_bound: float | None = None,
     ) -> None:
         if exploration is None:
             exploration = Schedule(warm_up(basis, gain_for(basis, K0)), ratio=0.0)
-        super().__init__(basis, K0, exploration, state_bound, gain_bound, data=data, ridge=ridge, prior=prior)
+        super().__init__(
+            basis, K0, exploration, state_bound, gain_bound, data=data, ridge=ridge, prior=prior, trigger=trigger
+        )
         self.scale = _checks.number("scale", scale)
+        # These become attributes only if they are given, as stores expect.
+        if radius is not None:
+            _checks.number("With a radius, ridge", ridge, positive=True)
+            self.draw_radius = checked_radius(radius)
+        if cost_bound is not None:
+            self.draw_cost_bound = _checks.number("cost_bound", cost_bound, positive=True, high=math.inf)
 
     def _belief(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
+        if not hasattr(self, "draw_cost_bound"):
+            return self._draw(model, statistics, epoch, key)
+
+        def redraw(carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
+            draw = self._draw(model, statistics, epoch, jax.random.fold_in(key, carry[0]))
+            return carry[0] + 1, draw, jnp.trace(epoch.try_lqr(draw)[0]) < self.draw_cost_bound
+
+        _, draw, good = lax.while_loop(lambda carry: (carry[0] < _REDRAWS) & ~carry[2], redraw, (0, model, False))
+        return jnp.where(good, draw, model)
+
+    def _draw(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
+        if hasattr(self, "draw_radius"):
+            estimate = Estimate.of(self.basis, statistics, self.prior, self.ridge)
+            size = self.scale * radius_for(self.draw_radius, estimate)
+            return estimate.moved(size * jax.random.normal(key, estimate.shape))
         # Refitting with noise added to Y is such a draw, and needs no dim-by-dim matrix for a full basis.
         data = with_prior(statistics, self.prior, self.ridge)
         noise = psd_root(statistics.residual(model) / statistics.steps) @ jax.random.normal(key, model.shape)

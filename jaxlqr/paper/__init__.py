@@ -1,4 +1,4 @@
-"""The experiments of Lee, Rantzer and Matni (L4DC 2024), and two beyond them."""
+"""The experiments of Lee, Rantzer and Matni (L4DC 2024), and some beyond them."""
 
 # Each figure's module and function, by name so that the command line lists them without loading JAX.
 FIGURES = {
@@ -9,3 +9,5 @@ FIGURES = {
     "directions": ("tilted_bases", "directions"),
     "regimes": ("long_horizon", "regimes"),
 }
+# Studies of their own, which "all" leaves out for their time.
+STUDIES = {"field": ("rivals", "rivals")}

@@ -76,7 +76,13 @@ def mean_interval(values: np.ndarray, counted: np.ndarray, design: Design, hazar
             gap = np.nan_to_num(mean_of(values, struck & counted) - usual)
             residuals = residuals - gap * (struck & counted)
             rate, low, high = share_interval(struck, counted, design)
-            changes.append([(low - rate) * gap, (high - rate) * gap, np.nan_to_num(never_seen * unseen / scale)])
+            changes.append(
+                [
+                    (low - rate) * gap,
+                    (high - rate) * gap,
+                    np.nan_to_num(never_seen * unseen / scale, posinf=np.inf, neginf=-np.inf),
+                ]
+            )
         down, up = design.margins(residuals, counted) if (counted & ~spared).any() else plain
         for change in changes:
             down, up = np.hypot(down, np.min(change, axis=0)), np.hypot(up, np.max(change, axis=0))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlqr._display import Described, Rows
+from jaxlqr.core.state import played_unstable
 from jaxlqr.core.status import Status
 from jaxlqr.results import wording
 from jaxlqr.results.design import Design
@@ -73,7 +74,7 @@ class Result(Described):
     @property
     def unstable(self) -> np.ndarray:
         """(seeds,) whether the run played a gain that does not stabilise the plant. Its status may still be OK."""
-        return np.isinf(self.excess_cost).any(1)
+        return played_unstable(self.excess_cost, self.records).any(1)
 
     def summary(
         self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
@@ -128,7 +129,7 @@ class Result(Described):
 
 
 def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:
-    unstable_time = first_step(np.isinf(result.excess_cost), result.epoch_ends)
+    unstable_time = first_step(played_unstable(result.excess_cost, result.records), result.epoch_ends)
     unstable_time = np.where(np.isnan(result.excess_cost).any(1), np.nan, unstable_time)
     regret = getattr(result, regret_name(denoised))
     return Runs(regret[:, times], result.abort_time, unstable_time, result.abort_regret[times])

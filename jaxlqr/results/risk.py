@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import start_of
 from jaxlqr.linalg import host
 from jaxlqr.model.plant import Plant, cost_to_go, excess_cost
 from jaxlqr.results.fields import Outcome
@@ -29,10 +30,12 @@ class Setting(NamedTuple):
     K0: np.ndarray
     state_bound: float
     gain_bound: float
+    cold: bool = False  # an abort is then infinitely costly
 
     @classmethod
     def of(cls, plant: Plant, learner: Learner) -> "Setting":
-        return cls(plant, np.asarray(learner.K0, float), float(learner.state_bound), float(learner.gain_bound))
+        bounds = float(learner.state_bound), float(learner.gain_bound)
+        return cls(plant, np.asarray(learner.K0, float), *bounds, start_of(learner).cold)
 
 
 class _Stakes(NamedTuple):
@@ -78,8 +81,8 @@ class Watch:
         self._at_optimum, self._slope, self._recovery = np.zeros((points, 1, 2)), *np.zeros((2, points, 1))
 
     def see(self, point: int, runs: Outcome) -> None:
-        plant, K0, state_bound, gain_bound = self._setting_of(point)
-        stakes, timeline = _stakes(plant, K0.tobytes()), self._timeline
+        plant, K0, state_bound, gain_bound, cold = self._setting_of(point)
+        stakes, timeline = _stakes(plant, (plant.K if cold else K0).tobytes()), self._timeline
         ends = timeline.times[timeline.epoch_marks]
         with np.errstate(all="ignore"):
             cost = np.diff(runs["regret"][:, timeline.epoch_marks], prepend=0) / np.diff(ends, prepend=0)
@@ -95,7 +98,7 @@ class Watch:
         self._total[point] += measures.sum(0)
         self._peak[point] = np.maximum(self._peak[point], measures.max(0, initial=0))
         self._at_optimum[point] = 0, stakes.optimal_size / gain_bound
-        self._slope[point] = stakes.slope
+        self._slope[point] = np.inf if cold else stakes.slope
         self._recovery[point] = _EXCURSION * stakes.cost_per_state * state_bound**2 if state_bound < 1e100 else 0
 
     def abort_regret(self) -> np.ndarray:

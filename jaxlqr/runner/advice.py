@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.protocols import start_of
+from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.plant import cost_to_go, curvature
 from jaxlqr.runner.batch import Point
 
@@ -16,9 +18,13 @@ _SUGGESTED = 0.1  # of that cost
 
 def _objection(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
+    if start_of(learner).cold:  # K0 may have no cost to compare with
+        return None
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))
-    elif isinstance(learner, CertaintyEquivalent) and hasattr(getattr(learner, "exploration", None), "largest"):
+    elif isinstance(learner, CertaintyEquivalent | RidgeLearner) and hasattr(
+        getattr(learner, "exploration", None), "largest"
+    ):
         variance = learner.exploration.largest(first_epoch)
     else:
         return None

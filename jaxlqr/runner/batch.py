@@ -16,6 +16,7 @@ from jaxlqr.core.learning import outline
 from jaxlqr.core.state import Outline
 from jaxlqr.core.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import has_own_pace
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.results.fields import Fields, fields_of
 
@@ -76,7 +77,7 @@ def outline_of(learner: Learner, epochs: int) -> Outline:
 
 def record_shapes(learner: Learner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Only a learner that has records is traced for this."""
-    return outline_of(learner, epochs).records if has_records(learner) else ()
+    return outline_of(learner, epochs).records if has_records(learner) or has_own_pace(learner) else ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

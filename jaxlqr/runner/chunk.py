@@ -64,7 +64,11 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     many = int(np.clip(_LOG_BYTES // row, 1, _MOST_MARKS))
     marks, epochs = (min(many, _FEW_MARKS) if n <= _FEW_MARKS else many for n in (len(timeline.times), timeline.epochs))
     # With many marks, launching each small operation on its own would take most of the time.
-    plain = batch.outline.fits_one_kernel and dx + du <= SMALL and not (leap or options.trajectory)
+    plain = (
+        batch.outline.fits_one_kernel
+        and dx + du <= SMALL
+        and not (leap or options.trajectory or batch.outline.own_pace)
+    )
     usual = width <= widest(platform, dx, du) and options.block_size is None  # or stepping would call libraries
     fused = platform == "cpu" and plain and usual and len(timeline.times) > _FEW_MARKS
     return Program(

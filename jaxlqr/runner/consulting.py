@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from jaxlqr._fingerprint import stamped
+from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
 from jaxlqr.core.status import Status
+from jaxlqr.core.watching import check_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
@@ -59,3 +61,33 @@ class Consultation:
             again = self.propose(statistics, span, thorough=True)
             decision = jax.tree.map(lambda quick, thorough: np.where(retry, thorough.T, quick.T).T, decision, again)
         self.decision = decision
+
+
+@jax.jit
+def _see(learner: Any, state: Any, z: Any, following: Any, time: Any, since: Any) -> tuple[Any, Any]:
+    trigger, dx = learner.trigger, len(following)
+    state = strongly_typed(trigger.observe(state, z[:dx], z[dx:], following))
+    due = trigger.is_due(state, time, since)
+    return select(due, strongly_typed(trigger.reset(state)), state), due
+
+
+class Lookout:
+    """One learner's trigger, shown a step at a time."""
+
+    def __init__(self, learner: Learner) -> None:
+        with jax.enable_x64(True):
+            self._learner: Any = stamped(strongly_typed(learner))
+            check_trigger(self._learner.trigger, self._learner)
+            self._state = strongly_typed(self._learner.trigger.init(self._learner))
+            dx = learner.K0.shape[1]  # so that the first step does not wait for the compiler
+            _see(self._learner, self._state, np.zeros(sum(learner.K0.shape)), np.zeros(dx), np.int64(1), np.int64(1))
+
+    def see(self, z: np.ndarray, following: np.ndarray, time: int, since: int) -> bool:
+        """Whether an update is due."""
+        with jax.enable_x64(True):
+            self._state, due = _see(self._learner, self._state, z, following, np.int64(time), np.int64(since))
+        return bool(due)
+
+    def span(self, index: int, time: int) -> Span:
+        with jax.enable_x64(True):
+            return index, time, int(self._learner.trigger.expected_end(jax.numpy.array(time)))

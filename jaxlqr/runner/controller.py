@@ -12,10 +12,12 @@ from jaxlqr.core.status import Status, reason_for_breach
 from jaxlqr.core.stepping.loop import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import refuse_warm_up
+from jaxlqr.learners.triggers import trigger_of
 from jaxlqr.model.statistics import statistics_of
 from jaxlqr.runner.batch import refuse_traced, stack, take
 from jaxlqr.runner.compiling import compiled
-from jaxlqr.runner.consulting import Consultation
+from jaxlqr.runner.consulting import Consultation, Lookout
 
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
 
@@ -25,7 +27,7 @@ class Controller:
 
     Q and R are the costs that the learner minimises. Epochs double from `first_epoch`, or from the last of
     `epoch_ends`. `seed` gives the exploration and the learner's draws of that seed in `simulate`. The
-    learner compiles here, and updates within the first `act` of each epoch.
+    learner compiles here, and updates within the first `act` of each epoch, or when its trigger says so.
 
     `operating_point` is an equilibrium (x0, u0). The learner and its bounds then see x - x0, and `act` adds u0.
 
@@ -57,6 +59,7 @@ class Controller:
         refuse_traced(learner, Q, R)
         self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
         check_learner(learner, self._timeline.epochs)
+        refuse_warm_up(learner, "Controller")
         self._du, self._dx = du, dx = learner.K0.shape
         costs = _checks.semidefinite("Q", Q, dx)[None], _checks.semidefinite("R", R, du)[None]
         if operating_point is not None and not (
@@ -70,7 +73,8 @@ class Controller:
         )
         self._key = noise.keys(np.array([seed := _checks.integer("seed", seed, 0, 2**63 - 1)]))
         self.time, self.status, self.abort_time = 0, Status.OK, -1
-        self._span = self._timeline.span(0)
+        self._lookout = Lookout(learner) if trigger_of(learner) else None
+        self._span = self._lookout.span(0, 0) if self._lookout else self._timeline.span(0)
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
         self._draws_from = -1
@@ -85,9 +89,10 @@ class Controller:
         g = self._draw() if g is None else _checks.vector("g", g, self._du)
         if self.status == Status.OK:
             self._rows[self._filled, : self._dx] = x
-            if self._filled == _BLOCK or self.time == self._span[2]:
+            due = self._is_due(x)
+            if self._filled == _BLOCK or due:
                 self._sum_rows()
-            if self.time == self._span[2]:
+            if due:
                 self._learn()
         if self.status == Status.OK and not is_inside(x.tolist(), self._learner.state_bound):
             self._abort(int(reason_for_breach(self._learner.state_bound, "float64")))
@@ -110,6 +115,11 @@ class Controller:
             self._draws, self._draws_from = np.stack(halves, 1).reshape(_BLOCK, self._du).astype(float), start
         return self._draws[self.time - start]
 
+    def _is_due(self, x: np.ndarray) -> bool:
+        if self._lookout is None or not self.time:
+            return self._lookout is None and self.time == self._span[2]
+        return self._lookout.see(self._rows[self._filled - 1], x, self.time, self.time - self._span[1])
+
     def _sum_rows(self) -> None:
         rows = self._rows[: self._filled + 1]
         with np.errstate(over="ignore", invalid="ignore"):  # the learner then fails, and the run aborts
@@ -117,7 +127,8 @@ class Controller:
         self._rows[0], self._filled = rows[-1], 0
 
     def _learn(self) -> None:
-        span = self._timeline.span(self._span[0] + 1)
+        index = self._span[0] + 1
+        span = self._lookout.span(index, self.time) if self._lookout else self._timeline.span(index)
         self._consultation.update(stack([self._sums]), span)
         self._span, self._sums = span, self._no_data
         self._adopt()

@@ -10,6 +10,7 @@ from jaxlqr import _checks
 from jaxlqr.core.checks import check_method
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import refuse_warm_up
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
@@ -38,6 +39,7 @@ def simulate(
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
     trajectory: bool = False,
+    horizon: int | None = None,
 ) -> Result:
     """Run the learner on the plant once for each seed.
 
@@ -53,12 +55,13 @@ def simulate(
         devices: the JAX devices to use; all local ones by default.
         progress: whether to show a bar; by default, for long runs in a terminal or notebook.
         trajectory: whether to keep every state and input. They are NaN where a run leaps.
+        horizon: any number of steps, in place of `epochs`. It cuts the last epoch short.
     """
     refuse_traced(seeds)
-    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     check_on_host(plant, learner, timeline.epochs)
-    check_method(plant, method)
+    check_method(plant, learner, method)
     fields = fields_of(timeline, plant.dx, plant.du, record_shapes(learner, timeline.epochs), trajectory)
     remedy = (
         "Keep the trajectories of fewer seeds or epochs."
@@ -105,6 +108,7 @@ def replay(
     timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
     options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
     check_on_host(plant, learner, timeline.epochs)
+    refuse_warm_up(learner, "replay")
     noise = np.concatenate([w, g], axis=2)
     del w, g
     numbers = list_seeds(len(noise) if seeds is None else seeds)
@@ -123,9 +127,8 @@ def _run(
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
     with progress_bar(len(seeds), progress) as bar:
         outcome = run_batch(batch, options, bar.update, noise=noise)
-    ends = np.minimum(timeline.ends, timeline.horizon)
     records = {name: outcome.pop(RECORD + name) for name, _ in batch.outline.records}
     watch = Watch(lambda _: Setting.of(*point), 1, timeline)
     watch.see(0, outcome)
     outcome["abort_regret"] = watch.abort_regret()[0]
-    return Result(seeds=seeds, times=timeline.times, epoch_ends=ends, records=records, **outcome)
+    return Result(seeds=seeds, times=timeline.times, epoch_ends=timeline.recorded_ends, records=records, **outcome)

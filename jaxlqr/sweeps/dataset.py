@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from jaxlqr import _checks
-from jaxlqr.results.fields import Outcome
+from jaxlqr.core.state import played_unstable
+from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.results.risk import Watch, first_step
 from jaxlqr.sweeps.plan import Chunk, Plan
 from jaxlqr.sweeps.store import Store
@@ -56,7 +57,10 @@ class Table:
         wanted = (self.points[row] == points) & (self.seeds[column] == seeds)
         row, column, outcome = row[wanted], column[wanted], {name: a[wanted] for name, a in outcome.items()}
         if "abort_time" in self.arrays:
-            outcome["unstable_time"] = first_step(np.isinf(outcome["excess_cost"]), self.plan.timeline.ends)
+            records = {name.removeprefix(RECORD): a for name, a in outcome.items() if name.startswith(RECORD)}
+            outcome["unstable_time"] = first_step(
+                played_unstable(outcome["excess_cost"], records), self.plan.timeline.ends
+            )
             starts = np.flatnonzero(np.diff(row, prepend=-1))
             with self._watching:
                 for start, stop in itertools.pairwise([*starts, len(row)]):
@@ -86,7 +90,7 @@ class Table:
         if plan.independent:
             firsts = self.points.reshape(plan.shape)[*(slice(None) if a in plan.independent else 0 for a in plan.axes)]
             variables["noise_seed"] = ((*plan.independent, "seed"), plan.noise_seeds(firsts[..., None], self.seeds))
-        epochs = {"epoch": np.arange(1, plan.timeline.epochs + 1), "epoch_end": ("epoch", plan.timeline.ends)}
+        epochs = {"epoch": np.arange(1, plan.timeline.epochs + 1), "epoch_end": ("epoch", plan.timeline.recorded_ends)}
         coords = plan.axes | {"seed": self.seeds, "time": plan.timeline.times} | epochs
         if {"states", "inputs"} & set(arrays):
             coords["step"] = np.arange(1, plan.timeline.horizon + 2)

@@ -82,7 +82,7 @@ class Grid:
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
                 check_on_host(*point, epochs)
-                check_method(point[0], options.method)
+                check_method(point[0], point[1], options.method)
             except Exception as error:
                 where = ", ".join(f"{name} = {label!r}" for name, (label, _) in zip(axes, place, strict=True))
                 if type(error) is ValueError:

@@ -101,9 +101,10 @@ def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
 
     def setting_of(index: int) -> Setting:
         point = experiment["points"][index]
-        bounds = (float(point["learner"].get(name, math.inf)) for name in ("state_bound", "gain_bound"))
+        state_bound, gain_bound = (float(point["learner"].get(n, math.inf)) for n in ("state_bound", "gain_bound"))
+        cold = point["learner"].get("protocol_start", {}).get("cold", False)
         own = plant(point["plant"])
-        return Setting(own, np.array(point["learner"].get("K0", own.K), float), *bounds)
+        return Setting(own, np.array(point["learner"].get("K0", own.K), float), state_bound, gain_bound, cold)
 
     timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))
     axes = {axis["name"]: axis["labels"] for axis in experiment["axes"]}

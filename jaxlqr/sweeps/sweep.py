@@ -40,6 +40,7 @@ def sweep(
     collect: bool = True,
     trajectory: bool = False,
     independent: str | Sequence[str] | None = None,
+    horizon: int | None = None,
 ) -> xr.Dataset:
     """`simulate` at every point of a grid. Points of one shape run together and compile once.
 
@@ -60,7 +61,7 @@ def sweep(
 
     The other arguments are those of `simulate`.
     """
-    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints)
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     if out is None and (shard is not None or not collect):
         raise ValueError("shard and collect=False need a store. Pass out.")

@@ -33,20 +33,16 @@ class Trajectory(NamedTuple):
     def with_steps(self, loop: Loop, source: Source, time: Array, x: Array, end: Array, how: Stepping) -> "Trajectory":
         """With the steps from x at this time until `end`."""
         loop, x = no_derivative((loop, x), _NO_DERIVATIVE)
-        one_lane = Source(*(None if a is None else a[..., None] for a in source))
 
         def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            e, wanted = given
-            u = _times(loop.gain, x) + _times(loop.deviation, e[len(x) :])
-            following = _times(loop.A, x) + _times(loop.B, u) + _times(loop.noise_factor, e[: len(x)])
-            return jnp.where(wanted, following, x), (x, u)
+            u, following = one_step(loop, x, given[0])
+            return jnp.where(given[1], following, x), (x, u)
 
         def block(carry: tuple[Array, Array, Trajectory]) -> tuple[Array, Array, Trajectory]:
             first, x, kept = carry
             times = first + np.arange(_BLOCK)
             wanted = (times >= time) & (times < end)
-            noise = interleave(*draw(one_lane, first[None], _BLOCK, loop.B.shape, how.noise, "any"))[..., 0]
-            x, rows = lax.scan(step, x, (noise.astype(float), wanted))
+            x, rows = lax.scan(step, x, (shocks(loop, source, first, _BLOCK, how), wanted))
             places = jnp.where(wanted, times, len(kept.states))
             return (
                 first + _BLOCK,
@@ -55,6 +51,18 @@ class Trajectory(NamedTuple):
             )
 
         return lax.while_loop(lambda carry: any_run(carry[0] < end), block, (time & ~1, x, self))[2]
+
+
+def shocks(loop: Loop, source: Source, first: Array, steps: int, how: Stepping) -> Array:
+    """One run's noise for an even number of steps from an even time on."""
+    one_lane = Source(*(None if a is None else a[..., None] for a in source))
+    return interleave(*draw(one_lane, first[None], steps, loop.B.shape, how.noise, "any"))[..., 0].astype(float)
+
+
+def one_step(loop: Loop, x: Array, e: Array) -> tuple[Array, Array]:
+    """The input, and the next state."""
+    u = _times(loop.gain, x) + _times(loop.deviation, e[len(x) :])
+    return u, _times(loop.A, x) + _times(loop.B, u) + _times(loop.noise_factor, e[: len(x)])
 
 
 def _times(matrix: Array, vector: Array) -> Array:

@@ -1,35 +1,22 @@
 """Makes plants, bases and learners from the tables of an experiment file."""
 
-import inspect
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxlqr import _checks, exploration, plants
+from jaxlqr import _checks, plants, protocols
 from jaxlqr._files import user_path
 from jaxlqr.io.basis_file import load_basis
-from jaxlqr.io.experiments import schema
+from jaxlqr.io.experiments import kinds, schema
+from jaxlqr.io.experiments.kinds import keys_of
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.matrices import read_matrix
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.fixed_gain import FixedGain
-from jaxlqr.learners.hedged import Hedged
-from jaxlqr.learners.schedules import Schedule
-from jaxlqr.learners.self_tuning import SelfTuning
-from jaxlqr.learners.thompson import ThompsonSampling
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 
-_LEARNERS: dict[str, Callable[..., Learner]] = {
-    "certainty_equivalent": CertaintyEquivalent,
-    "hedged": Hedged,
-    "self_tuning": SelfTuning,
-    "thompson_sampling": ThompsonSampling,
-    "fixed_gain": FixedGain,
-}
-_SCHEDULES = {name: getattr(exploration, name) for name in exploration.__all__}
+_PLANT_KEYS = {"cartpole": keys_of(plants.cartpole), "integrator_chain": keys_of(plants.integrator_chain)}
 _BASES: dict[str, Callable[[Plant], Basis]] = {
     "full": lambda plant: Basis.full(plant.dx, plant.du),
     "known_A": lambda plant: Basis.known_A(plant.A, plant.du),
@@ -38,14 +25,6 @@ _BASES: dict[str, Callable[[Plant], Basis]] = {
     "lumped": lambda _: plants.cartpole_basis("lumped"),
     "extended": lambda _: plants.cartpole_basis("extended"),
 }
-
-
-def _keys(function: Callable[..., Any]) -> dict[str, bool]:
-    """Each parameter, and whether it is required."""
-    return {name: p.default is p.empty for name, p in inspect.signature(function).parameters.items()}
-
-
-LEARNER_KEYS = ["kind", *dict.fromkeys(key for make in _LEARNERS.values() for key in _keys(make))]
 
 
 class Builder:
@@ -76,20 +55,21 @@ class Builder:
 
     def _plant(self, section: schema.PlantSection) -> Plant:
         given = section.model_dump(exclude_none=True)
-        physical = {key: given.pop(key) for key in _keys(plants.cartpole) if key in given}
         name = given.pop("name", None)
+        own = {key: given.pop(key) for keys in _PLANT_KEYS.values() for key in keys & given.keys()}
         given = {key: value if key == "noise" else self._matrix(key, value) for key, value in given.items()}
         for key in ("Q", "R", "noise_cov"):
             if getattr(given.get(key), "size", 0) == 1:  # a file cannot hold a bare scalar
                 given[key] = given[key].item()
         if name is not None:
-            _checks.choice("name", name, plants.BENCHMARKS)
-        if physical and name != "cartpole":
-            raise ValueError(f'{min(physical)} belongs to name = "cartpole" only.')
+            _checks.choice("name", name, plants.NAMED)
+        for owner, keys in _PLANT_KEYS.items():
+            if name != owner and (strays := keys & own.keys()):
+                raise ValueError(f'{min(strays)} belongs to name = "{owner}" only.')
         if name is not None:
-            return plants.BENCHMARKS[name](**physical).replace(**given)
+            return plants.NAMED[name](**own).replace(**given)
         if not {"A", "B"} <= set(given):
-            raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(plants.BENCHMARKS)}.")
+            raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(plants.NAMED)}.")
         return Plant(**given)
 
     def _basis(self, value: Any, plant: Plant) -> Basis:
@@ -121,36 +101,41 @@ class Builder:
         given = _checks.array("weighting", self._matrix("weighting", value))
         return given.ravel() if 1 in given.shape else given  # a file holds a vector as a row or a column
 
-    def learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, benchmark: str | None) -> Learner:
-        """From its own table, and those keys of the shared one that it takes."""
-        kind = own.pop("kind", shared.get("kind", "certainty_equivalent"))
-        make = _LEARNERS[_checks.choice("kind", kind, _LEARNERS)]
-        keys = _keys(make)
+    def learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, named: dict[str, Any]) -> Learner:
+        """From its own table, and those keys of the shared one that it takes. `named` is the plant's table."""
+        kind = _checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), kinds.LEARNERS)
+        keys = kinds.learner_keys(kind)
         schema.check_keys(own, [*keys, "kind"])
         given = {key: value for key, value in shared.items() if key in keys} | own
-        if given.get("K0") == "optimal":
-            given["K0"] = plant.K
-        elif "K0" not in given and benchmark is not None:
-            given["K0"] = self._once(["K0", benchmark], lambda: plants.initial_gain(benchmark))
-        if missing := [key for key, required in keys.items() if required and key not in given]:
-            raise ValueError(f"{missing[0]!r} is missing.")
+        given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), plant, named)
+        kinds.require(keys, given)
         for key, value in given.items():
             if key in ("K0", "prior"):
                 given[key] = self._matrix(key, value)
             elif key == "basis":
                 with located(key):
                     given[key] = self._once([id(plant), value], lambda: self._basis(given["basis"], plant))
-            elif key == "exploration" and isinstance(value, str | dict):
+            elif key in kinds.PARTS and isinstance(value, str | dict):
                 with located(key):
-                    given[key] = _schedule({"schedule": value} if isinstance(value, str) else value)
+                    given[key] = kinds.PARTS[key](value)
         if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
             given["K0"] = given["K0"].T  # one number on each line
-        return make(**given)
+        warm_up, cold = given.pop("warm_up", None), _checks.flag("cold_start", given.pop("cold_start", False))
+        learner = kinds.LEARNERS[kind](**given)
+        if warm_up is not None:
+            with located("warm_up"):
+                learner = kinds.warmed_up(learner, warm_up)
+        return protocols.cold_start(learner) if cold else learner
 
-
-def _schedule(table: dict[str, Any]) -> Schedule:
-    if "schedule" not in table:
-        schema.check_keys(table, ["schedule", *(key for make in _SCHEDULES.values() for key in _keys(make))])
-    make = _SCHEDULES[_checks.choice("schedule", table.get("schedule"), _SCHEDULES)]
-    schema.check_keys(table, ["schedule", *_keys(make)])
-    return make(**{key: value for key, value in table.items() if key != "schedule"})
+    def _first_gain(self, value: Any, prior: Any, plant: Plant, named: dict[str, Any]) -> dict[str, Any]:
+        """K0, where a word or a default stands for it."""
+        if value == "optimal":
+            return {"K0": plant.K}
+        if value == "prior":
+            if prior is None:
+                raise ValueError('K0 = "prior" needs a prior, which is a model [A B].')
+            return {"K0": protocols.prior_gain(self._matrix("prior", prior), plant.Q, plant.R)}
+        if value is not None or "name" not in named:
+            return {}
+        sizes = {key: named[key] for key in _PLANT_KEYS["integrator_chain"] if key in named}
+        return {"K0": self._once(["K0", named["name"], sizes], lambda: plants.initial_gain(named["name"], **sizes))}

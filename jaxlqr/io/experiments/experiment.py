@@ -9,7 +9,8 @@ from typing import Any
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.io.experiments import schema
-from jaxlqr.io.experiments.builder import LEARNER_KEYS, Builder
+from jaxlqr.io.experiments.builder import Builder
+from jaxlqr.io.experiments.kinds import LEARNER_KEYS
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.text import read_text
 from jaxlqr.runner.batch import Point
@@ -81,7 +82,7 @@ class Experiment:
         run = self.run
         with located(self.path):
             with located("run"):
-                timeline = Timeline.of(run.first_epoch, run.epochs, run.epoch_ends, run.checkpoints)
+                timeline = Timeline.of(run.first_epoch, run.epochs, run.epoch_ends, run.checkpoints, run.horizon)
                 options = Options(
                     run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size, None, run.trajectory
                 )
@@ -95,4 +96,4 @@ class Experiment:
         with located("plant"):
             plant = self._builder.plant(table)
         with located(f"learners.{at['learner']}"):
-            return plant, self._builder.learner(own, shared, plant, table.get("name"))
+            return plant, self._builder.learner(own, shared, plant, table)

@@ -40,6 +40,7 @@ class Run(Section):
     task_size: Any = None
     trajectory: Any = False
     independent: Any = None
+    horizon: Any = None
 
 
 class PlantSection(Section):
@@ -47,6 +48,8 @@ class PlantSection(Section):
     cart_mass: Any = None
     pole_mass: Any = None
     length: Any = None
+    states: Any = None
+    inputs: Any = None
     A: Any = None
     B: Any = None
     Q: Any = None

@@ -1,0 +1,109 @@
+"""Runs a protocol's learners on the same noise, and says which of them the data can tell apart."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxlqr import _checks
+from jaxlqr.field.protocols import Protocol
+from jaxlqr.learners.base import Learner
+from jaxlqr.results.summary import STATISTICS, few_carry, quantiles_of
+from jaxlqr.sweeps.analysis import paired_difference, summarise
+from jaxlqr.sweeps.sweep import sweep
+
+_EPOCH = 10  # steps between two records, and between the updates of a learner that has no trigger
+_DOUBT = 0.05
+
+
+def run(
+    protocol: Protocol,
+    learners: Mapping[str, Learner] | None = None,
+    seeds: Any = 2000,
+    *,
+    rivals: Sequence[str] | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """A sweep over the axis "learner": the protocol's own, or only those named in `rivals`, and then `learners`.
+
+    A learner without a trigger updates every 10 steps. The other options, such as `out`, are those of `sweep`.
+    """
+    _checks.instance("protocol", protocol, Protocol)
+    if learners is not None and not isinstance(learners, Mapping):
+        raise ValueError('learners must give each a name, as in {"mine": learner}.')
+    names = protocol.learners if rivals is None else [rivals] if isinstance(rivals, str) else rivals
+    usual = {name: protocol.learners[_checks.choice("A rival", name, protocol.learners)] for name in names}
+    if taken := set(protocol.learners) & set(learners or {}):
+        raise ValueError(f"The protocol has a learner called {taken.pop()!r}. Give yours another name.")
+    entered = {name: protocol.entered(each) for name, each in {**usual, **(learners or {})}.items()}
+    ends = np.arange(_EPOCH, protocol.horizon + _EPOCH, _EPOCH)
+    options = {"epoch_ends": ends, "horizon": protocol.horizon} | options
+    return sweep(lambda learner: (protocol.plant, learner), {"learner": entered}, seeds, **options)
+
+
+def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd.DataFrame:
+    """A row for each learner of what `run` returned, by median regret at the horizon. docs/field.md has the columns."""
+    _checks.instance("protocol", protocol, Protocol)
+    last = data.isel(time=[-1])
+    summary = summarise(last, denoised=denoised).isel(time=0, drop=True).to_dataframe().sort_values("q50")
+    names, rows = list(summary.index), pd.DataFrame(index=summary.index)
+    for statistic in ("median", "mean"):
+        rows[_with_interval(statistic)] = summary[list(STATISTICS[statistic])]
+
+    # Bonferroni's correction, so that the chance of any false claim of a difference in one column stays within 5%.
+    pairs = list(itertools.combinations(names, 2))
+    confidence = 1 - _DOUBT / max(len(pairs), 1)
+    gaps = {
+        (a, b): paired_difference(last, "learner", b, a, denoised=denoised, confidence=confidence).isel(time=0)
+        for a, b in pairs
+    }
+    for statistic in ("median", "mean"):
+        found = {pair: [gap[key].item() for key in STATISTICS[statistic]] for pair, gap in gaps.items()}
+        rows[_with_interval(f"{statistic}_gap")] = [found.get((names[0], name), [0.0] * 3) for name in names]
+        tied = {frozenset(pair) for pair, (_, low, high) in found.items() if not (low > 0 or high < 0)}
+        rows[f"{statistic}_ties"] = [tuple(other for other in names if {name, other} in tied) for name in names]
+
+    rows[["unstable_rate", "abort_rate", "not_finite"]] = summary[["unstable_rate", "abort_rate", "not_finite"]]
+    rows["few_carry_mean"] = few_carry(summary["carried_by"], summary["runs"])
+    excess = data["excess_cost"].sel(learner=names).isel(epoch=-1).transpose("seed", "learner").values
+    rows["last_excess_cost"] = quantiles_of(excess, [0.5])[0] / protocol.plant.optimal_cost
+    rows["published"] = [protocol.published.get(name, np.nan) for name in names]
+    return rows
+
+
+def _with_interval(name: str) -> list[str]:
+    return [name, f"{name}_low", f"{name}_high"]
+
+
+def report(protocol: Protocol, rows: pd.DataFrame) -> str:
+    """A `table`, laid out for reading."""
+    place = {name: i + 1 for i, name in enumerate(rows.index)}
+
+    def shown(name: str) -> list[str]:
+        return ["{:.4g} ({:.4g} to {:.4g})".format(*row) for row in rows[_with_interval(name)].to_numpy()]
+
+    def laid_out(columns: dict[str, Any]) -> str:
+        return pd.DataFrame(columns, rows.index).rename_axis(None).rename(lambda n: f"{place[n]} {n}").to_string()
+
+    alone = {
+        "median regret": shown("median"),
+        "mean regret": [text + "*" * few for text, few in zip(shown("mean"), rows["few_carry_mean"], strict=True)],
+        "last excess / J*": rows["last_excess_cost"].map("{:.3g}".format),
+        "unstable": rows["unstable_rate"].map("{:.1%}".format),
+        "aborted": rows["abort_rate"].map("{:.1%}".format),
+        "published": rows["published"].map("{:.4g}".format).replace("nan", ""),
+    }
+    paired = {}
+    for statistic in ("median", "mean"):
+        paired[f"{statistic} difference from 1"] = ["", *shown(f"{statistic}_gap")[1:]]
+        ties = rows[f"{statistic}_ties"]
+        paired[f"{statistic} cannot tell it from"] = [" ".join(str(place[name]) for name in tied) for tied in ties]
+    lines = [f"{protocol.title}, T = {protocol.horizon}. The published figure is the {protocol.measure}."]
+    lines += [laid_out(alone), "* A few runs make most of this mean." * bool(rows["few_carry_mean"].any())]
+    lines += ["A mean leaves out the runs whose regret is infinite." * bool(rows["not_finite"].any())]
+    if len(rows) > 1:
+        lines += ["Seed by seed, with 95% intervals that hold for all pairs together:", laid_out(paired)]
+    return "\n".join(filter(None, lines))

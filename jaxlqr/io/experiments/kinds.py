@@ -1,0 +1,90 @@
+"""The learners, schedules and triggers that an experiment file can name, and the keys that each takes."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from jaxlqr import _checks, exploration, protocols, triggers
+from jaxlqr.io.experiments import schema
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.estimate import Radius
+from jaxlqr.learners.fixed_gain import FixedGain
+from jaxlqr.learners.hedged import Hedged
+from jaxlqr.learners.intrinsic_reward import IntrinsicReward
+from jaxlqr.learners.lagrangian import LagLQ
+from jaxlqr.learners.optimism import OFULQ, RBMLE
+from jaxlqr.learners.oslo import OSLO
+from jaxlqr.learners.policy_gradient import PolicyGradient
+from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.learners.self_tuning import SelfTuning
+from jaxlqr.learners.thompson import ThompsonSampling
+
+Keys = dict[str, bool]  # whether each is required
+LEARNERS: dict[str, Callable[..., Learner]] = {
+    "certainty_equivalent": CertaintyEquivalent,
+    "hedged": Hedged,
+    "self_tuning": SelfTuning,
+    "thompson_sampling": ThompsonSampling,
+    "fixed_gain": FixedGain,
+    "ridge": RidgeLearner,
+    "intrinsic_reward": IntrinsicReward,
+    "ofulq": OFULQ,
+    "stabl": OFULQ.stabl,
+    "rbmle": RBMLE,
+    "oslo": OSLO,
+    "laglq": LagLQ,
+    "policy_gradient": PolicyGradient,
+}
+
+
+def keys_of(function: Callable[..., Any]) -> Keys:
+    named = inspect.signature(function).parameters.values()
+    return {p.name: p.default is p.empty for p in named if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+@functools.cache
+def learner_keys(kind: str) -> Keys:
+    """With those that it passes on to the class that it is built on."""
+    make = LEARNERS[kind]
+    keys = keys_of(OFULQ if kind == "stabl" else make) | keys_of(make) | {"warm_up": False, "cold_start": False}
+    return keys_of(RidgeLearner) | keys if "options" in inspect.signature(make).parameters else keys
+
+
+LEARNER_KEYS = ["kind", *dict.fromkeys(key for kind in LEARNERS for key in learner_keys(kind))]
+
+
+def require(keys: Keys, given: dict[str, Any]) -> None:
+    if missing := [key for key, required in keys.items() if required and key not in given]:
+        raise ValueError(f"{missing[0]!r} is missing.")
+
+
+def _made(make: Callable[..., Any], table: Any) -> Any:
+    if not isinstance(table, dict):
+        raise ValueError(f"it must be a number, or a table with the keys {', '.join(keys_of(make))}.")
+    schema.check_keys(table, keys_of(make))
+    require(keys_of(make), table)
+    return make(**table)
+
+
+def _one_of(module: ModuleType, key: str, value: str | dict[str, Any]) -> Any:
+    """From the name of one of the module's functions, or from a table with that under `key` and its arguments."""
+    makers = {name: getattr(module, name) for name in module.__all__ if name.islower()}
+    table = {key: value} if isinstance(value, str) else dict(value)
+    if key not in table:
+        schema.check_keys(table, [key, *(name for make in makers.values() for name in keys_of(make))])
+    return _made(makers[_checks.choice(key, table.pop(key, None), makers)], table)
+
+
+PARTS: dict[str, Callable[[Any], Any]] = {
+    "exploration": functools.partial(_one_of, exploration, "schedule"),
+    "trigger": functools.partial(_one_of, triggers, "rule"),
+    "radius": functools.partial(_made, Radius),
+}
+
+
+def warmed_up(learner: Learner, value: Any) -> Learner:
+    """From a number of steps, or a table."""
+    return _made(functools.partial(protocols.warm_up, learner), value if isinstance(value, dict) else {"steps": value})

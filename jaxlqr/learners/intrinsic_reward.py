@@ -1,0 +1,30 @@
+"""IR-LQR, of Bartos, Lee, Treven, Krause, Dorfler and Zeilinger (2026)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.estimate import Estimate
+from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.linalg.spectrum import largest_eigenvalue, smallest_eigenvalue
+from jaxlqr.model.basis import Basis
+
+
+class IntrinsicReward(RidgeLearner):
+    """Plays the LQR gain of the fit for the cost z'(H - O)z, which rewards visiting what is uncertain.
+
+    H is diag(Q, R), and O = (g1 + g2 sqrt(|V|)) V^-1 for `bonus` = (g1, g2). Unless O's largest eigenvalue is
+    under 0.95 of H's smallest, the gain stays. The other arguments are those of `RidgeLearner`.
+    """
+
+    def __init__(self, basis: Basis, K0: Any, *others: Any, bonus: Any = (0.01, 0.01), **options: Any) -> None:
+        super().__init__(basis, K0, *others, **options)
+        self.bonus = tuple(_checks.number("bonus", g) for g in _checks.vector("bonus", bonus, 2))
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        reward = (self.bonus[0] + self.bonus[1] * jnp.sqrt(largest_eigenvalue(estimate.V))) * estimate.inverse
+        small = largest_eigenvalue(reward) < 0.95 * smallest_eigenvalue(epoch.cost)
+        return jnp.where(small, epoch.try_lqr(estimate.model, epoch.cost - jnp.where(small, reward, 0))[1], last)

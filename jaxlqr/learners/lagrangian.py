@@ -1,0 +1,47 @@
+"""LagLQ, of Abeille and Lazaric (2020)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from jaxlqr import _checks
+from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
+from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.model.basis import Basis
+
+_HIGHEST = 1e6  # multiplier
+_HALVINGS = 27  # to 0.01
+
+
+class LagLQ(RidgeLearner):
+    """Optimism as a further input v, with x+ = M z + v, that must keep the mean of kappa v'v - radius^2 z'V^-1 z <= 0.
+
+    It bisects on that constraint's multiplier, and plays the u rows of the last stable gain that met it. `radius`
+    is a number or a `Radius`. The other arguments are those of `RidgeLearner`.
+    """
+
+    def __init__(self, basis: Basis, K0: Any, *others: Any, radius: Any, kappa: float = 1.0, **options: Any) -> None:
+        super().__init__(basis, K0, *others, **options)
+        self.radius, self.kappa = checked_radius(radius), _checks.number("kappa", kappa, positive=True)
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        du, dx = last.shape
+        model, cost = jnp.hstack([estimate.model, jnp.eye(dx)]), block_diag(epoch.cost, jnp.zeros((dx, dx)))
+        uncertain = radius_for(self.radius, estimate) ** 2 * estimate.inverse
+        constraint = block_diag(-uncertain, self.kappa * jnp.eye(dx))
+
+        def halve(_: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
+            low, high, gain = carry
+            middle = (low + high) / 2
+            K = epoch.try_lqr(model, cost + middle * constraint)[1]
+            mean = jnp.sum(constraint * epoch.covariance(model, K))  # NaN unless the loop is stable
+            return (
+                jnp.where(mean > 0, middle, low),
+                jnp.where(mean > 0, high, middle),
+                jnp.where(mean <= 0, K[:du], gain),
+            )
+
+        return lax.fori_loop(0, _HALVINGS, halve, (0.0, _HIGHEST, last))[2]

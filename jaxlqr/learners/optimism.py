@@ -1,0 +1,99 @@
+"""Learners that act on a model near the fit whose optimal cost is low: OFULQ, StabL, RBMLE and ARBMLE."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr import _checks
+from jaxlqr._tracing import select
+from jaxlqr.learners import schedules, triggers
+from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
+from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.model.basis import Basis
+
+_SETTLED = 1e-6  # a move, as a share of the distance from the fit
+
+
+def optimistic(estimate: Estimate, epoch: Epoch, misfit: Any, bias: Any, radius: Any, iterations: int) -> Array:
+    """The whitened e, with |e| <= radius, at which projected descent on misfit |e|^2 + bias tr P ends, from the fit.
+
+    That is a local minimum. A step that does not lower the objective is shortened, and not taken.
+    """
+
+    def at(e: Array) -> tuple[Array, Array, Array]:
+        model = estimate.moved(e)
+        P, K = epoch.try_lqr(model)
+        of_cost = 2 * P @ model @ epoch.covariance(model, K)
+        return e, misfit * jnp.sum(e * e) + bias * jnp.trace(P), 2 * misfit * e + bias * estimate.pulled(of_cost)
+
+    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, (e, value, gradient), rate, _ = carry
+        aim = e - rate * gradient
+        trial = at(aim * jnp.fmin(1, radius / jnp.linalg.norm(aim)))
+        move, better = trial[0] - e, trial[1] < value
+        # Barzilai and Borwein's rate, where the objective curves upward.
+        curve = jnp.sum(move * (trial[2] - gradient))
+        rate = jnp.where(better, jnp.where(curve > 0, jnp.sum(move * move) / curve, 2 * rate), rate / 4)
+        moving = jnp.linalg.norm(move) > _SETTLED * jnp.linalg.norm(trial[0])
+        return count + 1, select(better, trial, carry[1]), rate, moving
+
+    start = at(jnp.zeros(estimate.shape))
+    rate = jnp.fmin(0.5 / jnp.asarray(misfit, float), radius / jnp.linalg.norm(start[2]))
+    first = (0, start, rate, jnp.isfinite(rate * start[1]))
+    return lax.while_loop(lambda carry: carry[3] & (carry[0] < iterations), iterate, first)[1][0]
+
+
+class OFULQ(RidgeLearner):
+    """Optimism in the face of uncertainty (Abbasi-Yadkori and Szepesvari 2011).
+
+    It plays the LQR gain of the model with the least tr P in the ellipsoid tr(D V D') <= radius^2 around the fit,
+    as far as `iterations` of descent find it. `radius` is a number or a `Radius`. The other arguments are those of
+    `RidgeLearner`.
+    """
+
+    def __init__(self, basis: Basis, K0: Any, *others: Any, radius: Any, iterations: int = 50, **options: Any) -> None:
+        super().__init__(basis, K0, *others, **options)
+        self.radius, self.iterations = checked_radius(radius), _checks.integer("iterations", iterations, 0)
+
+    @classmethod
+    def stabl(
+        cls, basis: Basis, K0: Any, *, dwell: int = 10, variance: Any = 4.0, steps: int = 35, **options: Any
+    ) -> "OFULQ":
+        """StabL (Lale et al. 2022): with a least dwell, and input noise until an update after `steps`."""
+        trigger = triggers.determinant(dwell=dwell, also_at=steps)
+        return cls(basis, K0, **{"exploration": schedules.burst(variance, steps), "trigger": trigger} | options)
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        e = optimistic(estimate, epoch, 0.0, 1.0, radius_for(self.radius, estimate), self.iterations)
+        return epoch.try_lqr(estimate.moved(e))[1]
+
+
+class RBMLE(RidgeLearner):
+    """The reward-biased estimate (Mete, Singh and Kumar 2022); with a `radius`, ARBMLE, within OFULQ's ellipsoid.
+
+    It plays the LQR gain of the model that minimises the squared error plus bias sqrt(horizon) tr P. Without a
+    `horizon`, the steps so far stand in for it. The other arguments are those of `OFULQ`.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        K0: Any,
+        *others: Any,
+        bias: float = 0.01,
+        horizon: int | None = None,
+        radius: Any = None,
+        iterations: int = 50,
+        **options: Any,
+    ) -> None:
+        super().__init__(basis, K0, *others, **options)
+        self.bias, self.iterations = _checks.number("bias", bias), _checks.integer("iterations", iterations, 0)
+        self.horizon = 0 if horizon is None else _checks.integer("horizon", horizon)
+        self.radius = jnp.inf if radius is None else checked_radius(radius)
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        bias = self.bias * jnp.sqrt(jnp.where(self.horizon > 0, self.horizon, epoch.start).astype(float))
+        e = optimistic(estimate, epoch, 1.0, bias, radius_for(self.radius, estimate), self.iterations)
+        return epoch.try_lqr(estimate.moved(e))[1]

@@ -1,0 +1,50 @@
+"""OSLO, of Cohen, Koren and Mansour (2019), by the dual of its semidefinite programme."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr import _checks
+from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.estimate import Estimate
+from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.linalg import factor
+from jaxlqr.model.basis import Basis
+
+_ROUNDS = 60
+_ACCURACY = 1e-10
+
+
+class OSLO(RidgeLearner):
+    """Minimises tr(H S) over covariances S of z with Sxx >= M S M' + W - mu tr(V^-1 S) I, and plays Sux Sxx^-1.
+
+    It takes W to be a multiple of I. The gain is then the LQR gain for the cost H - mu p V^-1, where p = tr P
+    is found by Newton's method. If no p gives a positive definite P, as when mu is so large that S is singular,
+    the gain stays. The other arguments are those of `RidgeLearner`.
+    """
+
+    def __init__(self, basis: Basis, K0: Any, *others: Any, mu: float = 0.001, **options: Any) -> None:
+        super().__init__(basis, K0, *others, **options)
+        self.mu = _checks.number("mu", mu)
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        model, reward, dx = estimate.model, self.mu * estimate.inverse, len(estimate.model)
+
+        def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            """tr P falls as p rises, so the root stays between `low` and `high`."""
+            count, p, low, high, _, _ = carry
+            P, K = epoch.try_lqr(model, cost := epoch.cost - p * reward)
+            curvature = (cost + model.T @ P @ model)[dx:, dx:]
+            sound = jnp.isfinite(factor.cholesky(P)[0].sum() + factor.cholesky(curvature)[0].sum())
+            gap = jnp.where(sound, jnp.trace(P) - p, jnp.nan)
+            low, high = jnp.where(gap > 0, p, low), jnp.where(gap > 0, jnp.minimum(high, p + gap), p)
+            newton = p + gap / (1 + jnp.sum(reward * epoch.covariance(model, K)))
+            following = jnp.where((newton > low) & (newton <= high), newton, (low + high) / 2)
+            return count + 1, following, low, high, K, abs(gap) <= _ACCURACY * p
+
+        def unfinished(carry: tuple[Any, ...]) -> Array:
+            return (carry[0] < _ROUNDS) & ~carry[5] & (carry[2] < carry[3])
+
+        *_, gain, solved = lax.while_loop(unfinished, iterate, (0, 0.0, 0.0, jnp.inf, last, False))
+        return jnp.where(solved, gain, last)

@@ -1,0 +1,42 @@
+"""A policy-gradient learner: the indirect form of DeePO, of Zhao, Dorfler, Chiuso and You (2025)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr.learners import triggers
+from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.estimate import Estimate
+from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.linalg import factor
+from jaxlqr.model.basis import Basis
+
+
+class PolicyGradient(RidgeLearner):
+    """After every step, moves its gain by one step of descent on the fitted model's cost under unit noise.
+
+    With E = (R + B'PB) K + B'PA, the "gradient" step is -2 rate E S, for the stationary covariance S. The
+    "gauss_newton" step is -2 rate (R + B'PB)^-1 E, which at a rate of 1/2 is policy iteration. A step is taken only
+    if the fit is stable both before and after. It needs lasting `exploration`. The other arguments are those of
+    `RidgeLearner`, but the trigger is `every_step` by default.
+    """
+
+    def __init__(
+        self, basis: Basis, K0: Any, *others: Any, rate: float = 0.1, step: str = "gauss_newton", **options: Any
+    ) -> None:
+        super().__init__(basis, K0, *others, **{"trigger": triggers.every_step()} | options)
+        self.rate, self.step = _checks.number("rate", rate), _checks.choice("step", step, ("gauss_newton", "gradient"))
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        model, dx = estimate.model, len(estimate.model)
+        rows = (epoch.cost + model.T @ epoch.cost_to_go(model, last) @ model)[dx:]  # [B'PA, R + B'PB]
+        slope = rows[:, :dx] + rows[:, dx:] @ last
+        if self.step == "gradient":
+            direction = slope @ epoch.covariance(model, last)[:dx, :dx]
+        else:
+            root = factor.cholesky(rows[:, dx:])[1]
+            direction = root.T @ root @ slope
+        gain = last - 2 * self.rate * direction
+        return jnp.where(jnp.isfinite(epoch.covariance(model, gain)).all(), gain, last)

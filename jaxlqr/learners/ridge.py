@@ -1,0 +1,60 @@
+"""What most learners of the field share: a ridge fit to all data, from which each picks its gain in its own way."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
+from jaxlqr.learners.estimate import Estimate
+from jaxlqr.learners.schedules import as_schedule
+from jaxlqr.learners.triggers import Trigger, trigger_of
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.statistics import Statistics, no_data
+
+
+class RidgeLearner(Learner):
+    """Subclass this, and write `gain`. If that is not finite, the learner keeps its last gain, and does not abort.
+
+    The fit minimises the squared errors of all steps so far plus ridge * |[A B] - prior|^2, where `prior`
+    defaults to the basis's offset. `exploration` is as for `CertaintyEquivalent`.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        K0: Any,
+        exploration: Any = 0.0,
+        state_bound: float = math.inf,
+        gain_bound: float = math.inf,
+        *,
+        ridge: float = 1.0,
+        prior: Any = None,
+        trigger: Trigger | None = None,
+    ) -> None:
+        self.basis = basis
+        super().__init__(gain_for(basis, K0), state_bound, gain_bound, trigger=trigger)
+        self.exploration = as_schedule(exploration, basis)
+        self.ridge = _checks.number("ridge", ridge, positive=True)
+        self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
+
+    def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        """The next gain. This one is certainty equivalence."""
+        return epoch.try_lqr(estimate.model)[1]
+
+    def check(self, epochs: int) -> None:
+        self.exploration.check(1 if trigger_of(self) else epochs)
+
+    def init(self, epoch: Epoch) -> tuple[tuple[Statistics, Any], Policy]:
+        return (no_data(self.basis.dx, self.basis.du), self.K0), Policy(self.K0, self.exploration(epoch))
+
+    def update(
+        self, state: tuple[Statistics, Array], statistics: Statistics, epoch: Epoch, key: Array
+    ) -> tuple[tuple[Statistics, Array], Policy]:
+        data, last = state[0].merge(statistics), state[1]
+        estimate = Estimate.of(self.basis, data, self.prior, self.ridge)
+        gain = self.gain(estimate, last, epoch, key)
+        gain = jnp.where(jnp.isfinite(gain).all(), gain, last)
+        return (data, gain), Policy(gain, self.exploration(epoch), estimate.model)

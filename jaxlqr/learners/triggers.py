@@ -1,0 +1,156 @@
+"""The rules that `jaxlqr.triggers` exports: each says after which steps a learner updates."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced, namespace
+from jaxlqr.linalg.factor import cholesky
+from jaxlqr.model.basis import Basis, weight_matrix
+
+NEVER = 2**60  # a time
+
+
+class Trigger(Node):
+    """Subclass this, and write `is_due` as a pure JAX function of one run; and the others if it keeps a state.
+
+    After each step `observe` sees it, and `is_due` is asked. If so, the learner updates and `reset` is called.
+    """
+
+    def init(self, learner: Any) -> Any:
+        """The trigger's state: any pytree of arrays that keeps its shapes."""
+        return None
+
+    def observe(self, state: Any, x: Array, u: Array, following: Array) -> Any:
+        return state
+
+    def is_due(self, state: Any, time: Array, since: Array) -> Any:
+        """`time` counts all steps, and `since` those after the last update."""
+        raise NotImplementedError(f"{type(self).__name__} must define is_due(self, state, time, since).")
+
+    def reset(self, state: Any) -> Any:
+        return state
+
+    def expected_end(self, time: Array) -> Array:
+        """The `epoch.end` that a learner is told when it updates at this time."""
+        return jnp.maximum(2 * time, 1)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class Timetable(Trigger):
+    """A trigger that does not look at the data, so that `expected_end` is exact and no step need be watched."""
+
+    def is_due(self, state: Any, time: Array, since: Array) -> Array:
+        return time >= self.next_after(time - since)
+
+    def next_after(self, time: Array) -> Array:
+        raise NotImplementedError
+
+    def expected_end(self, time: Array) -> Array:
+        following = self.next_after(time)
+        return jnp.where(following < NEVER, following, super().expected_end(time))
+
+
+class Periodic(Timetable):
+    def __init__(self, period: int) -> None:
+        self.period = period
+
+    def next_after(self, time: Array) -> Array:
+        return time + self.period
+
+
+class Listed(Timetable):
+    def __init__(self, times: np.ndarray) -> None:
+        self.times = times
+
+    def next_after(self, time: Array) -> Array:
+        return jnp.where(self.times > time, self.times, NEVER).min()
+
+
+class Determinant(Trigger):
+    """Its state is a factor of the inverse information, the regressors' patterns, and the growth of log det."""
+
+    def __init__(self, growth: Any, dwell: int, max_dwell: int, also_at: int, ridge: Any) -> None:
+        self.growth, self.dwell, self.max_dwell, self.also_at, self.ridge = growth, dwell, max_dwell, also_at, ridge
+
+    def init(self, learner: Any) -> tuple[Array, Array | None, Array]:
+        own = getattr(learner, "ridge", 0.0)
+        ridge = self.ridge if self.ridge is not None else jnp.where(own > 0, own, 1.0)
+        basis = getattr(learner, "basis", None)
+        if not isinstance(basis, Basis) or basis.dim == basis.offset.size:
+            return jnp.eye(sum(learner.K0.shape)) / jnp.sqrt(ridge), None, jnp.zeros(())
+        patterns = cholesky(jnp.asarray(weight_matrix(basis)))[0].T[None] @ basis.matrices
+        flat = patterns.reshape(basis.dim, -1)
+        return cholesky(ridge * flat @ flat.T)[1].T, patterns, jnp.zeros(())
+
+    def observe(self, state: Any, x: Array, u: Array, following: Array) -> Any:
+        """Potter's update, which unlike Sherman and Morrison's stays definite when the state explodes."""
+        (root, patterns, grown), z = state, jnp.concatenate([x, u])
+        regressors = z[None] if patterns is None else jnp.sum(patterns * z[None, None], axis=2).T
+        for regressor in regressors:
+            seen = jnp.sum(root * regressor[:, None], axis=0)
+            ratio = 1 + jnp.sum(seen * seen)
+            root = root - jnp.outer(jnp.sum(root * seen[None], axis=1), seen / (ratio + jnp.sqrt(ratio)))
+            grown = grown + jnp.log(ratio) / len(regressors)
+        return root, patterns, grown
+
+    def is_due(self, state: Any, time: Array, since: Array) -> Array:
+        return ((state[2] > self.growth) & (since >= self.dwell)) | (since >= self.max_dwell) | (time == self.also_at)
+
+    def reset(self, state: Any) -> Any:
+        return *state[:2], jnp.zeros(())
+
+
+def determinant(
+    factor: float = 2.0,
+    dwell: int = 0,
+    max_dwell: int | None = None,
+    *,
+    also_at: int | None = None,
+    ridge: float | None = None,
+) -> Trigger:
+    """Update once det V has grown by more than `factor` since the last update, with V = ridge I + sum z z'.
+
+    At least `dwell` steps lie between two updates, and at most `max_dwell`. `also_at` is a step after which it
+    updates in any case. `ridge` is by default the learner's, or 1 if that has none. For a basis that is not
+    full, log det V is log det(Phi' (V kron I) Phi) / dx.
+    """
+    factor = _checks.number("factor", factor)
+    if not is_traced(factor) and factor < 1:
+        raise ValueError(f"factor must be at least 1, but is {factor!r}.")
+    growth = namespace(factor).log(factor)
+    dwell = _checks.integer("dwell", dwell, 0, NEVER)
+    most = NEVER if max_dwell is None else _checks.integer("max_dwell", max_dwell, max(dwell, 1), NEVER)
+    extra = NEVER if also_at is None else _checks.integer("also_at", also_at, 1, NEVER)
+    return Determinant(growth, dwell, most, extra, None if ridge is None else _checks.number("ridge", ridge, True))
+
+
+def periodic(period: int) -> Trigger:
+    """Update after every `period` steps."""
+    return Periodic(_checks.integer("period", period, 1, NEVER))
+
+
+def every_step() -> Trigger:
+    """Update after each step."""
+    return Periodic(1)
+
+
+def at(times: Any) -> Trigger:
+    """Update after exactly these numbers of steps."""
+    given = _checks.array("times", times)
+    _checks.concrete("times", given)
+    if given.ndim != 1 or not given.size or (given % 1).any() or (np.diff(given, prepend=0) <= 0).any():
+        raise ValueError("times must be a list of whole numbers from 1 on that increase strictly.")
+    return Listed(np.minimum(given, NEVER).astype(np.int64))
+
+
+def trigger_of(learner: Any) -> Trigger | None:
+    """A learner that was written before there were triggers may use that name for something else."""
+    trigger = getattr(learner, "trigger", None)
+    return trigger if isinstance(trigger, Trigger) else None

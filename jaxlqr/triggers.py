@@ -1,0 +1,5 @@
+"""Rules for when a learner updates, in place of the epochs. Pass one as a learner's `trigger`."""
+
+from jaxlqr.learners.triggers import Trigger, at, determinant, every_step, periodic
+
+__all__ = ["Trigger", "at", "determinant", "every_step", "periodic"]
