@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import jaxlqr as jl
 
@@ -144,5 +145,38 @@ def plain_jax_updating(plant: jl.Plant, K0: np.ndarray, prior: np.ndarray, ridge
 
         start = (jnp.zeros(dx), K0, jnp.eye(dx + du) / ridge, ridge * prior)
         return jnp.cumsum(jax.lax.scan(step, start, jax.random.split(key, steps))[1] - plant.optimal_cost)
+
+    return _over_seeds(one)
+
+
+def plain_jax_intrinsic_reward(plant: jl.Plant, learner: jl.IntrinsicReward) -> Baseline:
+    """IR-LQR: a rank-one update of V^-1 and log det V at each step, and under a `cond` 30 rounds of value iteration."""
+    M, deviation, dx, du = _parts(plant)
+    H, (g1, g2) = scipy.linalg.block_diag(plant.Q, plant.R), learner.bonus
+
+    def update(K: jax.Array, inverse: jax.Array, Y: jax.Array) -> jax.Array:
+        model, values = Y @ inverse, jnp.linalg.eigvalsh(inverse)
+        size = g1 + g2 / jnp.sqrt(values[0])
+
+        def iterate(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            C = H - size * inverse + model.T @ carry[0] @ model
+            gain = -jnp.linalg.solve(C[dx:, dx:], C[dx:, :dx])
+            return C[:dx, :dx] + C[:dx, dx:] @ gain, gain
+
+        gain = jax.lax.fori_loop(0, 30, iterate, (jnp.asarray(plant.Q), K))[1]
+        return jnp.where(size * values[-1] < 0.95 * np.linalg.eigvalsh(H)[0], gain, K)
+
+    def one(key: jax.Array, steps: int) -> jax.Array:
+        def step(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+            x, K, inverse, Y, grown = carry
+            z = jnp.concatenate([x, K @ x])
+            following, turned = M @ z + deviation * jax.random.normal(key, (dx,)), inverse @ z
+            inverse, Y = inverse - jnp.outer(turned, turned) / (1 + z @ turned), Y + jnp.outer(following, z)
+            due = (grown := grown + jnp.log1p(z @ turned)) > np.log(2)
+            K = jax.lax.cond(due, update, lambda K, *_: K, K, inverse, Y)
+            return (following, K, inverse, Y, jnp.where(due, 0, grown)), z @ H @ z
+
+        start = (jnp.zeros(dx), learner.K0, jnp.eye(dx + du) / learner.ridge, learner.ridge * learner.prior, 0.0)
+        return jnp.sum(jax.lax.scan(step, start, jax.random.split(key, steps))[1] - plant.optimal_cost)
 
     return _over_seeds(one)

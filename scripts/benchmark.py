@@ -174,6 +174,21 @@ def short() -> None:
         )
 
 
+@section
+def triggers() -> None:
+    """IR-LQR on protocol 1, with 4096 seeds. Plain JAX gets 10 steps, since each of its steps costs the same."""
+    protocol = jl.field.protocol(1)
+    plant, learner = protocol.plant, protocol.learners["IR-LQR"]
+    plain = baselines.plain_jax_intrinsic_reward(plant, learner)
+    jobs = (lambda: jl.simulate(plant, learner, 4096, 200, 1, progress=False), lambda: plain(4096, 10))
+    first, _ = map(seconds, jobs)
+    ours, theirs = race(*jobs) / np.array([200, 10]) / 4096
+    print(
+        f"{ours * 1e6:.2f} us a step: {theirs / ours:.0f} x plain JAX ({theirs * 1e6:.0f}), "
+        f"first call {first - ours * 200 * 4096:+.1f} s"
+    )
+
+
 def gradient_job() -> tuple[float, ...]:
     """The time to compile and to run, peak memory in all, and what XLA sets aside for the computation itself."""
 

@@ -73,7 +73,9 @@ def fit(basis, z, following, ridge=0.0, prior=None):
     if ridge:
         rows = np.vstack([rows, np.sqrt(ridge) * Phi])
         targets = np.concatenate([targets, np.sqrt(ridge) * (prior - basis.offset).ravel("F")])
-    theta = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
+        theta = np.linalg.solve(rows.T @ rows, rows.T @ targets)  # lstsq's error is that of the largest units
+    else:
+        theta = np.linalg.lstsq(rows, targets, rcond=1e-9)[0]
     return theta, basis.offset + (Phi @ theta).reshape(basis.offset.shape, order="F")
 
 

@@ -34,7 +34,8 @@ def test_page(page, tmp_path, monkeypatch):
 
 def test_the_api_page_names_every_export():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*jl.__all__, *jl.plants.__all__, *jl.plotting.__all__, *jl.exploration.__all__]
+    modules = jl, jl.plants, jl.plotting, jl.exploration, jl.triggers, jl.protocols, jl.field
+    names = [name for module in modules for name in module.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 

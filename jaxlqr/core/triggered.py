@@ -101,7 +101,7 @@ def _prepare_some(case: Case, run: Run, mark: Mark, platform: str, method: Metho
         leaves, structure = jax.tree.flatten((case, mark))
 
         def one(leaves: list[Any], run: Run, needed: Array) -> tuple[Run, Array]:
-            own_case, own_mark = structure.unflatten(leaves)
+            own_case, own_mark = jax.tree.unflatten(structure, leaves)
             return select(needed, _prepare(own_case, run, own_mark, method), (run, jnp.array(False)))
 
         axes = [None if a.shape[-1] == 1 else -1 for a in leaves]

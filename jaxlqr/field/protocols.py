@@ -65,7 +65,7 @@ def _prior_model() -> Protocol:
     K0 = protocols.prior_gain(prior, plant.Q, plant.R)
     fit: dict[str, Any] = {"ridge": 5.0, "prior": prior, "trigger": triggers.determinant()}
     times = 2 ** np.arange(8) + 1
-    noisy = fit | {"trigger": triggers.at(times)}
+    noisy: dict[str, Any] = fit | {"trigger": triggers.at(times)}
     learners: dict[str, Learner] = {
         "IR-LQR": IntrinsicReward(full, K0, bonus=(0.01, 0.01), **fit),
         "Thompson": ThompsonSampling(full, K0, 0.0, radius=0.001, **fit),
@@ -102,7 +102,7 @@ def _cold_start() -> Protocol:
     plant, full, K0, ridge = plants.boeing747(), Basis.full(4, 2), np.zeros((2, 4)), 0.1
     fit: dict[str, Any] = {"ridge": ridge, "trigger": triggers.determinant()}
     radius = Radius(noise=1, bound=7, scale=0.1)
-    early = fit | {"trigger": triggers.determinant(dwell=10, also_at=35)}
+    early: dict[str, Any] = fit | {"trigger": triggers.determinant(dwell=10, also_at=35)}
     learners: dict[str, Learner] = {
         "StabL": OFULQ.stabl(full, K0, radius=radius, ridge=ridge),
         "TSAC": ThompsonSampling(full, K0, exploration.burst(4.0, 35), radius=radius, cost_bound=1000, **early),

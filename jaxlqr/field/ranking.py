@@ -11,7 +11,7 @@ import xarray as xr
 from jaxlqr import _checks
 from jaxlqr.field.protocols import Protocol
 from jaxlqr.learners.base import Learner
-from jaxlqr.results.summary import STATISTICS, few_carry, quantiles_of
+from jaxlqr.results.summary import STATISTICS, few_carry, quantiles_of, regret_name
 from jaxlqr.sweeps.analysis import paired_difference, summarise
 from jaxlqr.sweeps.sweep import sweep
 
@@ -39,17 +39,19 @@ def run(
     if taken := set(protocol.learners) & set(learners or {}):
         raise ValueError(f"The protocol has a learner called {taken.pop()!r}. Give yours another name.")
     entered = {name: protocol.entered(each) for name, each in {**usual, **(learners or {})}.items()}
-    ends = np.arange(_EPOCH, protocol.horizon + _EPOCH, _EPOCH)
-    options = {"epoch_ends": ends, "horizon": protocol.horizon} | options
+    options.setdefault("epoch_ends", np.arange(_EPOCH, protocol.horizon + _EPOCH, _EPOCH))
+    options.setdefault("horizon", protocol.horizon)
     return sweep(lambda learner: (protocol.plant, learner), {"learner": entered}, seeds, **options)
 
 
 def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd.DataFrame:
-    """A row for each learner of what `run` returned, by median regret at the horizon. docs/field.md has the columns."""
+    """A row for each learner of what `run` returned, best first. docs/field.md has the columns."""
     _checks.instance("protocol", protocol, Protocol)
     last = data.isel(time=[-1])
-    summary = summarise(last, denoised=denoised).isel(time=0, drop=True).to_dataframe().sort_values("q50")
-    names, rows = list(summary.index), pd.DataFrame(index=summary.index)
+    summary = summarise(last, denoised=denoised).isel(time=0, drop=True).to_dataframe()
+    regrets = last[regret_name(denoised)].isel(time=0).to_series().unstack("learner")
+    rows = regrets.rank(axis=1, na_option="bottom").mean().sort_values(kind="stable").to_frame("mean_rank")
+    names, summary = list(rows.index), summary.loc[rows.index]
     for statistic in ("median", "mean"):
         rows[_with_interval(statistic)] = summary[list(STATISTICS[statistic])]
 
@@ -89,6 +91,7 @@ def report(protocol: Protocol, rows: pd.DataFrame) -> str:
         return pd.DataFrame(columns, rows.index).rename_axis(None).rename(lambda n: f"{place[n]} {n}").to_string()
 
     alone = {
+        "mean rank": rows["mean_rank"].map("{:.2f}".format),
         "median regret": shown("median"),
         "mean regret": [text + "*" * few for text, few in zip(shown("mean"), rows["few_carry_mean"], strict=True)],
         "last excess / J*": rows["last_excess_cost"].map("{:.3g}".format),

@@ -22,10 +22,8 @@ _MARKS = (
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "inf", "-inf", "+inf"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} '\u2019]\d{{3}})+([^\d{mark}].*)?") for mark in ".,"}
-_SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None})
-_SPACES |= str.maketrans("\uff0b\uff0d\uff0e", "+-.") | {
-    0xFF10 + digit: str(digit) for digit in range(10)
-}  # full-width
+_FULL_WIDTH = {chr(0xFEE0 + ord(plain)): plain for plain in "+-.0123456789"}
+_SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": "", **_FULL_WIDTH})
 
 
 def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, warn: bool = False) -> str:

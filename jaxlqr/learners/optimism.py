@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,13 +14,17 @@ from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis
 
+_NEAR = 0.1  # a share of the radius
 _SETTLED = 1e-6  # a move, as a share of the distance from the fit
 
 
-def optimistic(estimate: Estimate, epoch: Epoch, misfit: Any, bias: Any, radius: Any, iterations: int) -> Array:
+def optimistic(
+    estimate: Estimate, epoch: Epoch, key: Array, misfit: Any, bias: Any, radius: Any, iterations: int
+) -> Array:
     """The whitened e, with |e| <= radius, at which projected descent on misfit |e|^2 + bias tr P ends, from the fit.
 
-    That is a local minimum. A step that does not lower the objective is shortened, and not taken.
+    That is a local minimum. A step that does not lower the objective is shortened, and not taken. A fit with B = 0,
+    as after a start with no input, is a saddle or has no gain, so descent then starts at a random point near it.
     """
 
     def at(e: Array) -> tuple[Array, Array, Array]:
@@ -39,7 +44,9 @@ def optimistic(estimate: Estimate, epoch: Epoch, misfit: Any, bias: Any, radius:
         moving = jnp.linalg.norm(move) > _SETTLED * jnp.linalg.norm(trial[0])
         return count + 1, select(better, trial, carry[1]), rate, moving
 
-    start = at(jnp.zeros(estimate.shape))
+    near = jax.random.normal(key, estimate.shape)
+    near *= _NEAR * jnp.fmin(radius, 1) / jnp.linalg.norm(near)
+    start = at(jnp.where(estimate.model[:, len(estimate.model) :].any(), 0, near))
     rate = jnp.fmin(0.5 / jnp.asarray(misfit, float), radius / jnp.linalg.norm(start[2]))
     first = (0, start, rate, jnp.isfinite(rate * start[1]))
     return lax.while_loop(lambda carry: carry[3] & (carry[0] < iterations), iterate, first)[1][0]
@@ -62,11 +69,12 @@ class OFULQ(RidgeLearner):
         cls, basis: Basis, K0: Any, *, dwell: int = 10, variance: Any = 4.0, steps: int = 35, **options: Any
     ) -> "OFULQ":
         """StabL (Lale et al. 2022): with a least dwell, and input noise until an update after `steps`."""
-        trigger = triggers.determinant(dwell=dwell, also_at=steps)
-        return cls(basis, K0, **{"exploration": schedules.burst(variance, steps), "trigger": trigger} | options)
+        options.setdefault("trigger", triggers.determinant(dwell=dwell, also_at=steps))
+        options.setdefault("exploration", schedules.burst(variance, steps))
+        return cls(basis, K0, **options)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
-        e = optimistic(estimate, epoch, 0.0, 1.0, radius_for(self.radius, estimate), self.iterations)
+        e = optimistic(estimate, epoch, key, 0.0, 1.0, radius_for(self.radius, estimate), self.iterations)
         return epoch.try_lqr(estimate.moved(e))[1]
 
 
@@ -95,5 +103,5 @@ class RBMLE(RidgeLearner):
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         bias = self.bias * jnp.sqrt(jnp.where(self.horizon > 0, self.horizon, epoch.start).astype(float))
-        e = optimistic(estimate, epoch, 1.0, bias, radius_for(self.radius, estimate), self.iterations)
+        e = optimistic(estimate, epoch, key, 1.0, bias, radius_for(self.radius, estimate), self.iterations)
         return epoch.try_lqr(estimate.moved(e))[1]

@@ -26,7 +26,8 @@ class PolicyGradient(RidgeLearner):
     def __init__(
         self, basis: Basis, K0: Any, *others: Any, rate: float = 0.1, step: str = "gauss_newton", **options: Any
     ) -> None:
-        super().__init__(basis, K0, *others, **{"trigger": triggers.every_step()} | options)
+        options.setdefault("trigger", triggers.every_step())
+        super().__init__(basis, K0, *others, **options)
         self.rate, self.step = _checks.number("rate", rate), _checks.choice("step", step, ("gauss_newton", "gradient"))
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:

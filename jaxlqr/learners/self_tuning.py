@@ -1,6 +1,8 @@
 """A learner with no number to set, which does the same in any units."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,12 +15,13 @@ from jaxlqr.learners.posterior import Posterior, check_size, posterior, whitener
 from jaxlqr.learners.triggers import Trigger
 from jaxlqr.learners.value_of_data import best_share, sensitivity_of
 from jaxlqr.linalg import factor, plain
-from jaxlqr.model.basis import Basis, unvec
+from jaxlqr.model.basis import Basis, unvec, vec
 from jaxlqr.model.statistics import Statistics, no_data
 
 _MOST = 0.1  # of the cost, that exploring may add
 _DRAWS = 16  # pairs of opposite models from the posterior, all of which a new gain must stabilise
-_WIDENING = 2.0  # of those draws, so that so few can vouch for a small chance
+_WIDENING = 1.75  # of those draws, so that so few can vouch for a small chance
+_SURE = 4.0  # standard errors in the most dangerous direction, whose model it must stabilise too
 _HALVINGS = 5  # of the step to a new gain, before it is given up
 _FAINT = 1e-6  # steps' worth of a prior that B is 0, which decides where the data say nothing
 _BLOW_UP = 1e6  # times the first epoch's cost
@@ -85,9 +88,9 @@ class SelfTuning(Learner):
         known = sound & jnp.isfinite(target).all()
         errors = root if wary is belief else wary.root()
         draws = _WIDENING * unvec(jax.random.normal(key, (_DRAWS, len(errors))) @ errors.T, dx)
-        models = belief.model[None] + jnp.concatenate([draws, -draws])
         step = jnp.where(known, target - last_gain, 0)
-        fraction = _safe_fraction(models, last_gain, step, self.gain_bound)
+        doubts = functools.partial(_doubts, belief, errors, jnp.concatenate([draws, -draws]), epoch)
+        fraction = _safe_fraction(doubts, last_gain, step, self.gain_bound)
         gain = last_gain + fraction * step
 
         paying = jnp.fmin(paid, first_cost)
@@ -124,12 +127,22 @@ def _hidden_curvature(belief: Posterior, errors: Array, P: Array, most: Array) -
     return (limited + limited.T) / 2
 
 
-def _safe_fraction(models: Array, gain: Array, step: Array, gain_bound: Any) -> Array:
+def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: Array) -> Array:
+    """The models that a gain must stabilise: the draws, and one along the steepest rise of the gain's cost."""
+    dx, lift = len(belief.model), jnp.vstack([jnp.eye(len(belief.model)), gain])
+    loop = belief.model @ lift
+    slope = epoch.cost_to_go(belief.model, gain) @ loop @ plain.lyapunov(loop.T, belief.noise_cov) @ lift.T
+    steepest = errors.T @ vec(slope)
+    worst = _SURE * unvec(errors @ steepest / jnp.maximum(jnp.linalg.norm(steepest), 1e-300), dx)
+    return belief.model[None] + jnp.concatenate([draws, worst[None]])
+
+
+def _safe_fraction(doubts: Callable[[Array], Array], gain: Array, step: Array, gain_bound: Any) -> Array:
     """The largest of 1, 1/2, 1/4, ... of the step that stabilises every model and keeps within the bound; or 0."""
     dx, least = gain.shape[1], 0.5**_HALVINGS
 
     def is_safe(fraction: Array) -> Array:
-        K = gain + fraction * step
+        models = doubts(K := gain + fraction * step)
         loops = models[..., :dx] + models[..., dx:] @ K[None]
         stable = jnp.isfinite(jax.vmap(lambda loop: plain.lyapunov(loop, jnp.eye(dx)))(loops)).all()
         return stable & (factor.eigh(K @ K.T)[0][-1] < gain_bound**2)

@@ -214,7 +214,7 @@ def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
     A, B, K0 = (np.asarray(a, float) for a in (plant.A, plant.B, K0))
     if host.is_stable(loop := A + B @ K0):
         return
-    remedy = "Pass a stabilising gain, for u = K0 x."
+    remedy = "Pass a stabilising gain, for u = K0 x, or ask for jaxlqr.protocols.cold_start."
     if host.is_stable(A - B @ K0):
         remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(

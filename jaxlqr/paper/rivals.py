@@ -37,7 +37,14 @@ def _curves(ax: Axes, protocol: field.Protocol, data: xr.Dataset) -> None:
     colours = {name: line.get_color() for name, line in zip(protocol.learners, ax.lines, strict=True)}
     for name, value in protocol.published.items():
         ax.plot(protocol.horizon, value, "o", color=colours[name], fillstyle="none")
-    ax.plot([], [], "o", color="0.3", fillstyle="none", label=f"published {protocol.measure}")
+    ax.plot(
+        [],
+        [],
+        "o",
+        color="0.3",
+        fillstyle="none",
+        label=f"published {protocol.measure}" + ", not a median" * protocol.cold,
+    )
     ax.set(title=protocol.title, xscale="linear")
     legend(ax)
 
@@ -50,6 +57,11 @@ def _differences(ax: Axes, rows: pd.DataFrame) -> None:
     ax.hlines(places, low, high, color="black")
     ax.plot(gap, places, "o", color="black", markersize=4)
     ax.set_yticks(places, others.index)
-    ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(abs(gap[gap != 0]).min(initial=1e300))))
+    ends = np.concatenate([gap, low, high])
+    ends = ends[np.isfinite(ends)]
+    largest = max(abs(ends).max(initial=0), 1e-12)
+    linear = 10 ** np.floor(np.log10(max(abs(gap[gap != 0]).min(initial=largest), largest / 1e4)))
+    ax.set_xscale("symlog", linthresh=linear)
+    ax.set_xlim(min(2 * ends.min(initial=0), -linear / 5), 2 * largest)
     ax.invert_yaxis()
     tidy(ax, f"regret less that of {first}, seed by seed: the median and its interval", "")
