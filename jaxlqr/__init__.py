@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jaxlqr.learners.estimate import Estimate as Estimate
     from jaxlqr.learners.estimate import Radius as Radius
     from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
+    from jaxlqr.learners.fleet import Alone as Alone
+    from jaxlqr.learners.fleet import FleetLearner as FleetLearner
     from jaxlqr.learners.hedged import Hedged as Hedged
     from jaxlqr.learners.intrinsic_reward import IntrinsicReward as IntrinsicReward
     from jaxlqr.learners.lagrangian import LagLQ as LagLQ
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
     from jaxlqr.learners.policy_gradient import PolicyGradient as PolicyGradient
     from jaxlqr.learners.ridge import RidgeLearner as RidgeLearner
     from jaxlqr.learners.self_tuning import SelfTuning as SelfTuning
+    from jaxlqr.learners.shared_basis import SharedBasis as SharedBasis
     from jaxlqr.learners.thompson import ThompsonSampling as ThompsonSampling
     from jaxlqr.linalg.lyapunov import dlyap as dlyap
     from jaxlqr.linalg.riccati import dare as dare
@@ -51,8 +54,10 @@ if TYPE_CHECKING:
     from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
     from jaxlqr.pretraining.pretrain import Fit as Fit
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.results.fleet import FleetResult as FleetResult
     from jaxlqr.results.result import Result as Result
     from jaxlqr.runner.controller import Controller as Controller
+    from jaxlqr.runner.fleet import simulate_fleet as simulate_fleet
     from jaxlqr.runner.simulate import replay as replay
     from jaxlqr.runner.simulate import simulate as simulate
     from jaxlqr.sweeps.analysis import crossing_time as crossing_time
@@ -62,6 +67,7 @@ if TYPE_CHECKING:
     from jaxlqr.sweeps.sweep import sweep as sweep
 
 _HOMES = {
+    "Alone": "learners.fleet",
     "Basis": "model.basis",
     "CertaintyEquivalent": "learners.certainty_equivalent",
     "Controller": "runner.controller",
@@ -70,6 +76,8 @@ _HOMES = {
     "Estimate": "learners.estimate",
     "Fit": "pretraining.pretrain",
     "FixedGain": "learners.fixed_gain",
+    "FleetLearner": "learners.fleet",
+    "FleetResult": "results.fleet",
     "Hedged": "learners.hedged",
     "IntrinsicReward": "learners.intrinsic_reward",
     "LagLQ": "learners.lagrangian",
@@ -85,6 +93,7 @@ _HOMES = {
     "RidgeLearner": "learners.ridge",
     "Rollout": "core.rollout",
     "SelfTuning": "learners.self_tuning",
+    "SharedBasis": "learners.shared_basis",
     "SolverStatus": "linalg.status",
     "Statistics": "model.statistics",
     "Status": "core.status",
@@ -103,6 +112,7 @@ _HOMES = {
     "rollout": "core.rollout",
     "save_basis": "io.basis_file",
     "simulate": "runner.simulate",
+    "simulate_fleet": "runner.fleet",
     "simulate_logs": "pretraining.offline",
     "subspace_distance": "model.basis",
     "summarise": "sweeps.analysis",

@@ -45,7 +45,7 @@ class Pool:
 
     def sample(self, rows: np.ndarray) -> Runs:
         """As if these runs were all that had been simulated."""
-        watch = Watch(lambda _: self._setting, 1, Timeline(self.result.epoch_ends, self.result.times))
+        watch = Watch(lambda *_: self._setting, 1, Timeline(self.result.epoch_ends, self.result.times))
         watch.see(0, {key: getattr(self.result, key)[rows] for key in ("regret", "gains", "excess_cost", "abort_time")})
         return Runs(*(a[rows] for a in self.runs[:3]), watch.abort_regret()[0])
 

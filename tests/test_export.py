@@ -8,10 +8,8 @@ import pytest
 from reference import paper_learner
 
 import jaxlqr as jl
-from jaxlqr.core import noise, resumable
-from jaxlqr.core.state import Case
+from jaxlqr.core import resumable
 from jaxlqr.core.stepping import layout
-from jaxlqr.core.stepping.loop import Source
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunk import program_for
@@ -46,7 +44,7 @@ def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
             *resumable.start(case, np.array([0, 0, 1]), 100, width, program), marks, 0 * seeds, program
         )
 
-    assert "while" in lower(whole, Case(*batch.at(seeds), Source(noise.keys(seeds))), timeline.marks())
+    assert "while" in lower(whole, batch.case(seeds), timeline.marks)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@
 
 To abort is to play u = K0 x for ever, or after a cold start to stop. A mark is the end of an epoch, or a checkpoint
 within one. `rollout` scans `advance` over the marks. resumable.py takes the same parts in a loop that can pause,
-and triggered.py for a learner that updates at times of its own.
+triggered.py for a learner that updates at times of its own, and fleet.py for one that controls many plants.
 """
 
 from typing import Any
@@ -61,8 +61,14 @@ def arrive(run: Run, stop: Array) -> Run:
 
 def learn(case: Case, run: Run, mark: Mark, method: Method) -> tuple[Run, EpochReport, Array]:
     """Give the learner the epoch's statistics, and begin the next with its policy. Also say if it found none."""
+    statistics = bookkeeping.statistics(case, run, method)
+    return follow(
+        case, run, next_lesson(case, run.memory, statistics, mark.next_epoch, is_live(run), method), mark, method
+    )
+
+
+def follow(case: Case, run: Run, lesson: Lesson, mark: Mark, method: Method) -> tuple[Run, EpochReport, Array]:
     live, report = is_live(run), bookkeeping.report(run, method)
-    lesson = next_lesson(case, run.memory, bookkeeping.statistics(case, run, method), mark.next_epoch, live, method)
     report = select(live, report._replace(estimation_error=lesson.error, records=lesson.records), report)
     verdict = jnp.where(mark.is_last, 0, lesson.verdict)  # a policy that is never played cannot abort the run
     memory = select(live, lesson.memory, run.memory)

@@ -125,7 +125,9 @@ def statistics(case: Case, run: Run, method: Method) -> Statistics:
 
 def report(run: Run, method: Method) -> EpochReport:
     """Before the learner has updated."""
-    records = {name: jnp.full(shape, jnp.inf, float) for name, shape in method.learner.records}
+    records = {
+        name: jnp.full(shape, jnp.inf, float) for name, shape in method.learner.records if not method.learner.plants
+    }
     return EpochReport(run.gain, run.excess_cost, jnp.array(jnp.inf, float), run.leapt, records)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.fleet import FleetLearner, Member
 from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import Plant, check_stabilises
 
 METHODS = ("step", "leap")
@@ -20,7 +22,13 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def check_learner(learner: Learner, epochs: int) -> None:
+    if isinstance(learner, FleetLearner):
+        raise ValueError(f"{type(learner).__name__} controls a fleet. Pass it and a list of plants to simulate_fleet.")
     _checks.instance("learner", learner, Learner)
+    _check_attributes(learner, epochs)
+
+
+def _check_attributes(learner: Learner | FleetLearner, epochs: int) -> None:
     if not hasattr(learner, "gain_bound"):
         raise ValueError(f"{type(learner).__name__}.__init__ must call super().__init__(K0).")
     for name, value in learner._traced_and_fixed()[0].items():
@@ -37,6 +45,23 @@ def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
     check_learner(learner, epochs)
     if not start_of(learner).cold or learner.K0.shape != (plant.du, plant.dx):
         check_stabilises(plant, learner.K0)
+
+
+def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) -> None:
+    if isinstance(learner, Learner | list):
+        raise ValueError(
+            "A fleet needs a jaxlqr.FleetLearner. For a learner on each plant, pass jaxlqr.Alone(learners)."
+        )
+    _checks.instance("learner", learner, FleetLearner)
+    _check_attributes(learner, epochs)
+    if len(learner.K0s) != len(plants):
+        raise ValueError(f"The learner has {len(learner.K0s)} first gains, but there are {len(plants)} plants.")
+    for i, (plant, K0) in enumerate(zip(plants, learner.K0s, strict=True)):
+        try:
+            check_stabilises(plant, K0)
+            check_method(plant, Member(learner), method)
+        except ValueError as error:
+            raise ValueError(f"plants[{i}]: {error}") from None
 
 
 def check_method(plant: Plant, learner: Learner, method: str) -> None:

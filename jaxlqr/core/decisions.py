@@ -1,15 +1,17 @@
 """Asks a learner for a policy, and says whether it may be played. `Controller` and `diagnose` ask here too."""
 
+import contextlib
 import functools
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr._pytree import Node
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.status import Status, code
@@ -29,7 +31,7 @@ class Decision(NamedTuple):
 @jax.jit
 def first_decision(learner: Learner, Q: Array, R: Array, span: Array) -> Decision:
     """`span` is the index, the start and the end of the epoch that the policy is for."""
-    return _judge(learner, learner.init(Epoch(span[0], span[1], span[2], Q, R)))
+    return judge(learner, learner.init(Epoch(span[0], span[1], span[2], Q, R)))
 
 
 @functools.partial(jax.jit, static_argnames="thorough")
@@ -37,15 +39,21 @@ def next_decision(
     learner: Learner, Q: Array, R: Array, span: Array, key: Array, state: Any, statistics: Statistics, thorough: bool
 ) -> Decision:
     """Unless `thorough`, the verdict NO_SOLUTION may only mean that the quick solvers were not enough."""
-    words = noise.words(key, span[0], noise.tags(noise.Stream.LEARNER, 1)[0])
-    with jax.threefry_partitionable(True):  # the other setting gives other draws from the same key
-        own_key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
-        return _judge(
+    with as_learner_key(key, span[0]) as own_key:
+        return judge(
             learner, learner.update(state, statistics, Epoch(span[0], span[1], span[2], Q, R, thorough), own_key)
         )
 
 
-def _judge(learner: Learner, returned: Any) -> Decision:
+@contextlib.contextmanager
+def as_learner_key(key: Array, update: Array) -> Iterator[Array]:
+    """A JAX key for this update, whose draws within the block depend on no setting."""
+    words = noise.words(key, update, noise.tags(noise.Stream.LEARNER, 1)[0])
+    with jax.threefry_partitionable(True):
+        yield jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def judge(learner: Learner, returned: Any) -> Decision:
     state, policy = _checked(learner, returned)
     deviation = deviation_of(policy.variance, len(policy.gain))
     usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
@@ -102,7 +110,7 @@ def _norm_reaches_one(matrix: Array) -> Array:
     return lax.cond(any_run(may), by_pivots, lambda: may)
 
 
-def has_records(learner: Learner) -> bool:
+def has_records(learner: Node) -> bool:
     """A learner that was written before there were records may use that name for something else."""
     try:
         inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
@@ -111,7 +119,7 @@ def has_records(learner: Learner) -> bool:
     return True
 
 
-def records_of(learner: Learner, state: Any) -> dict[str, Array]:
+def records_of(learner: Node, state: Any) -> dict[str, Array]:
     """As floats, so that NaN can stand for them after an abort."""
     found = learner.record(state) if has_records(learner) else {}  # type: ignore[attr-defined]
     name = type(learner).__name__

@@ -27,7 +27,7 @@ _MOST_SHAPES = 8
 class Lesson(NamedTuple):
     """What an update gives."""
 
-    memory: tuple[Any, ...]  # a state of each shape that the learner goes through: update i reads number i, or the last
+    memory: Any  # a state of each shape that the learner goes through: update i reads number i, or the last
     gain: Any
     deviation: Any
     verdict: Any
@@ -35,7 +35,7 @@ class Lesson(NamedTuple):
     records: dict[str, Any]
 
 
-def _same_shapes(a: Any, b: Any) -> bool:
+def same_shapes(a: Any, b: Any) -> bool:
     first, second = (jax.tree.flatten(jax.tree.map(lambda leaf: f"{leaf.shape} {leaf.dtype}", tree)) for tree in (a, b))
     return first == second
 
@@ -47,7 +47,7 @@ def _trace_updates(learner: Learner, epochs: int) -> tuple[list[Any], list[Any]]
     key, statistics = shape((2,), jnp.uint32), jax.eval_shape(lambda: no_data(dx, du))
     states: list[Any] = []
     state, updates = first_decision.eval_shape(*given).state, []
-    while len(states) < epochs and not (states and _same_shapes(state, states[-1])):
+    while len(states) < epochs and not (states and same_shapes(state, states[-1])):
         states.append(jax.tree.map(lambda a: shape(a.shape, a.dtype), state))
         updates.append(next_decision.trace(*given, key, states[-1], statistics, thorough=False))
         state = updates[-1].out_info.state
@@ -70,7 +70,7 @@ def _outline(structure: Any, leaves: tuple[Any, ...], epochs: int) -> Outline:
         check_trigger(trigger, learner)
     recordings = [jax.jit(records_of).trace(learner, update.out_info.state) for update in updates]
     first, *others = (recording.out_info for recording in recordings)
-    if not all(_same_shapes(first, other) for other in others):
+    if not all(same_shapes(first, other) for other in others):
         raise ValueError(f"{type(learner).__name__}.record must give the same names and shapes in every epoch.")
     records = tuple((name, value.shape) for name, value in first.items())
     if own_pace:
@@ -114,22 +114,22 @@ def failed(lesson: Lesson) -> Array:
 
 
 def _update(thorough: bool, case: Case, memory: tuple[Any, ...], statistics: Statistics, span: Array) -> Lesson:
-    plant, learner, source = case
+    plant, learner, source, _ = case
 
     def from_state(index: int) -> Lesson:
         state, policy, deviation, verdict = next_decision(
             learner, plant.Q, plant.R, span, source.key, memory[index], statistics, thorough=thorough
         )
         kept, slot = list(memory), min(index + 1, len(memory) - 1)
-        if _same_shapes(state, kept[slot]):  # or else this is the last update, whose state is not needed
+        if same_shapes(state, kept[slot]):  # or else this is the last update, whose state is not needed
             kept[slot] = state
-        error = _error(policy.model, jnp.hstack([plant.A, plant.B]))
+        error = error_of(policy.model, jnp.hstack([plant.A, plant.B]))
         return Lesson(tuple(kept), policy.gain, deviation, verdict, error, records_of(learner, state))
 
     return lax.switch(span[0] - 1, [functools.partial(from_state, index) for index in range(len(memory))])
 
 
-def _error(model: Array | None, true: Array) -> Array:
+def error_of(model: Array | None, true: Array) -> Array:
     if model is None:
         return jnp.array(jnp.inf, float)
     known = jnp.isfinite(model).all()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import strongly_typed
-from jaxlqr.core import triggered
+from jaxlqr.core import fleet, triggered
 from jaxlqr.core.accounts import Regrets
 from jaxlqr.core.algorithm import arrive, begin, learn, play, reprice
 from jaxlqr.core.bookkeeping import is_behind, report
@@ -44,7 +44,7 @@ class Program:
 
     def over_runs(self, function: Callable[..., Any], case: Case, *arguments: Any) -> Any:
         axes: Any = (0 if self.own_plants else None, 0 if self.own_learners else None, Source(-1, None, 0))
-        return jax.vmap(function, (Case(*axes), *[-1] * len(arguments)), -1)(case, *arguments)
+        return jax.vmap(function, (Case(*axes), *[-1] * len(arguments)), -1)(case._replace(fleet=None), *arguments)
 
 
 class Log(NamedTuple):
@@ -52,6 +52,7 @@ class Log(NamedTuple):
 
     regrets: Regrets
     epochs: EpochReport
+    memory: Any = None  # of the fleets' learners, during a call. Between calls it is in `Run.memory`
 
 
 class Place(NamedTuple):
@@ -69,12 +70,19 @@ def start(case: Case, first_epoch: Array, step_budget: Array, runs: Array, progr
     The case comes back too, which is the quickest way to put its many small arrays on the device.
     """
     case = strongly_typed(case)
-    run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), program.method), case)
-    if program.method.learner.own_pace:
+    method, memory = program.method, None
+    if method.learner.plants:
+        run, memory = fleet.begin(case, first_epoch, step_budget, method, program.over_runs)
+    else:
+        run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), method), case)
+    if method.learner.own_pace:
         run = program.over_runs(functools.partial(triggered.with_pace, method=program.method), case, run)
     filler = jnp.arange(len(run.time)) >= runs
     run = run._replace(ended=run.ended | filler, status=jnp.where(filler, Status.STEP_BUDGET.value, run.status))
     epoch = jax.vmap(functools.partial(report, method=program.method), -1, -1)(run)
+    if plants := method.learner.plants:
+        records = {name: jnp.zeros((*shape, len(run.time) // plants)) for name, shape in method.learner.records}
+        run, epoch = run._replace(memory=memory), epoch._replace(records=records)
     return case, run, Log(_blank(program.marks, run.regrets), _blank(program.epochs, epoch))
 
 
@@ -107,11 +115,14 @@ def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: 
         moved = place._replace(mark=place.mark + arrived.astype(int), work=place.work + steps.max() + _MARK_WORK)
         return run, _write(rows, place.mark, run.regrets), moved, arrived & mark.ends_epoch
 
-    def end_epoch(run: Run, rows: EpochReport, place: Place) -> tuple[Run, EpochReport, Place]:
+    def end_epoch(run: Run, rows: EpochReport, memory: Any, place: Place) -> tuple[Run, EpochReport, Any, Place]:
         mark = mark_at(place.mark - 1)
-        run, row, unsolved = program.over_runs(lambda case, run: learn(case, run, mark, method), case, run)
+        if method.learner.plants:
+            run, memory, row, unsolved = fleet.learn(case, run, memory, mark, method, program.over_runs)
+        else:
+            run, row, unsolved = program.over_runs(lambda case, run: learn(case, run, mark, method), case, run)
         moved = Place(place.mark, place.epoch + 1, place.work + _UPDATE_WORK, unsolved.any() & (not method.thorough))
-        return run, _write(rows, place.epoch, row), moved
+        return run, _write(rows, place.epoch, row), memory, moved
 
     def under_one_policy(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
         run, log, place = carry
@@ -125,8 +136,8 @@ def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: 
                 jnp.array(False),
             ),
         )
-        run, epochs, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, place)
-        return run, Log(regrets, epochs), place
+        run, epochs, memory, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, log.memory, place)
+        return run, Log(regrets, epochs, memory), place
 
     def one_round(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
         """For learners with a pace of their own."""
@@ -151,7 +162,11 @@ def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: 
         body = one_round if method.learner.own_pace else under_one_policy
         return lax.while_loop(lambda now: unfinished(now[2]), body, (run, log, place))
 
+    if method.learner.plants:
+        run, log = run._replace(memory=None), log._replace(memory=run.memory)
     run, log, end = (one_kernel(loop, "cpu") if program.fused else loop)(run, Place(*place[:2]), log=log)
+    if method.learner.plants:
+        run, log = run._replace(memory=log.memory), log._replace(memory=None)
     return run, log, jnp.concatenate([jnp.stack([a.astype(int) for a in end]), run.time])
 
 

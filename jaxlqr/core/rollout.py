@@ -108,7 +108,7 @@ def rollout(
     case = Case(strongly_typed(solved(plant)), learner, Source(noise.keys(seed)))
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, kept)
-    found = _scan(case, np.array(timeline.span(0)), timeline.marks(), timeline.epoch_marks, step_budget, valid, how)
+    found = _scan(case, np.array(timeline.span(0)), timeline.marks, timeline.epoch_marks, step_budget, valid, how)
     with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
         found |= {name: jax.tree.map(nan_for_none, found[name]) for name in MAY_BE_NONE if name in found}
     return Rollout(

@@ -22,6 +22,7 @@ class Case(NamedTuple):
     plant: SolvedPlant
     learner: Learner
     source: Source
+    fleet: Any = None  # the learner of each fleet, whose runs then have a `Member` as theirs
 
 
 class Outline(NamedTuple):
@@ -32,6 +33,7 @@ class Outline(NamedTuple):
     calls_lapack: bool
     fits_one_kernel: bool
     own_pace: bool = False  # whether it has a trigger or a warm-up, and so runs by triggered.py
+    plants: int = 0  # of a fleet, whose records these are; 0 for a single plant
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """When epochs end and when regret is recorded."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -89,6 +90,12 @@ class Timeline:
         """The positions in `times` at which epochs end."""
         return np.searchsorted(self.times, self.recorded_ends)
 
+    def first_look(self, share: float) -> np.ndarray:
+        """The mark after this share of the first epoch, if any. The learner updates there, and nothing is recorded."""
+        time = int(share * self.ends[0])
+        return np.array([[time, True, False, 0, time, self.ends[0]]])[: int(0 < time < self.recorded_ends[0])]
+
+    @functools.cached_property
     def marks(self) -> np.ndarray:
         """A row for each time, with the fields of a `Mark`."""
         epoch, ends = np.searchsorted(self.ends, self.times), np.append(self.ends, self._end(self.epochs))

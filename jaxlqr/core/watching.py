@@ -58,7 +58,7 @@ def look_ahead(
 
 def warm_up(case: Case, trigger: Trigger | None, state: Any, how: Stepping) -> tuple[Statistics, Any]:
     """The warm-up's data, and the trigger's state once it has seen them."""
-    (plant, learner, source), start = case, start_of(case.learner)
+    (plant, learner, source, _), start = case, start_of(case.learner)
     du, dx = learner.K0.shape
     deviation = deviation_of(jnp.asarray(start.variance), du)
     loop = Loop(plant.A, plant.B, plant.noise_factor, jnp.asarray(learner.K0), deviation, jnp.inf, False)

@@ -52,6 +52,11 @@ class Epoch:
     R: Float[Array, "du du"]
     _thorough: bool = dataclasses.field(default=True, metadata={"static": True})
 
+    @property
+    def thorough(self) -> bool:
+        """Whether this is the second call, in which NaN means that there is no answer."""
+        return self._thorough
+
     def fit(self, basis: Basis, statistics: Statistics) -> Float[Array, "dx dz"]:
         """The least-squares model [A B] within the basis."""
         return fit_model(basis, statistics, self._thorough)

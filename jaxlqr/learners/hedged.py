@@ -79,7 +79,7 @@ class Hedged(Learner):
         probe = jnp.sqrt(whole) * jnp.eye(len(K))
         variance = whole * best_share(belief, sensitivity, gain, states, length, cost, probe)
 
-        if epoch._thorough:  # the estimate really has no gain: keep the last, and explore as at the start
+        if epoch.thorough:  # the estimate really has no gain: keep the last, and explore as at the start
             variance = jnp.where(
                 jnp.isfinite(loss), variance, jnp.trace(belief.noise_cov) / jnp.maximum(jnp.sum(B**2), 1e-3)
             )

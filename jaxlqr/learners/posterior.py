@@ -43,6 +43,13 @@ class Posterior(NamedTuple):
         return self.axes @ whitener(self.precision + self.axes.T @ gained @ self.axes).T
 
 
+def noise_of(data: Statistics) -> Array:
+    """The covariance of the residuals of the unconstrained fit."""
+    explained = data.Y @ whitener(data.G).T
+    residuals = data.V - explained @ explained.T + 1e-11 * jnp.diag(jnp.diag(data.V))
+    return residuals / jnp.maximum(data.steps - len(data.G), 1)
+
+
 def check_size(learner: str, basis: Basis) -> None:
     if basis.offset.size > _LARGEST:
         raise ValueError(f"{learner} takes models [A B] of up to {_LARGEST} entries, and this has {basis.offset.size}.")
@@ -55,9 +62,7 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> tuple[Posterio
     each column by the size of its state or input. Otherwise it takes all entries as they are.
     """
     (dx, dz), offset = basis.offset.shape, jnp.asarray(basis.offset)
-    explained = data.Y @ whitener(data.G).T
-    residuals = data.V - explained @ explained.T + 1e-11 * jnp.diag(jnp.diag(data.V))
-    noise_cov = residuals / jnp.maximum(data.steps - dz, 1)
+    noise_cov = noise_of(data)
     noise_whitener = whitener(noise_cov)
     weight = noise_whitener.T @ noise_whitener
 

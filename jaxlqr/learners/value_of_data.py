@@ -1,5 +1,7 @@
 """What a gain loses to the uncertainty of its model, and how much exploration it pays to reduce that."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,11 +38,19 @@ def sensitivity_of(belief: Posterior, P: Array, K: Array, curvature: Array) -> A
 
 
 def best_share(
-    belief: Posterior, sensitivity: Array, gain: Array, states: Array, length: Array, cost: Array, probe: Array
+    belief: Posterior,
+    sensitivity: Array,
+    gain: Array,
+    states: Array,
+    length: Array,
+    cost: Array,
+    probe: Array,
+    company: Any = 1.0,
 ) -> Array:
     """The share of the cost to spend on exploring in an epoch that plays this gain.
 
     `states` is the mean of x x', and exploring with the covariance probe probe' would cost the whole `cost`.
+    In a fleet, so many plants' exploration as `company` says measures the same thing.
     """
     # A changed gain excites the plant too, so count what the epoch will teach without exploring.
     dx = len(states)
@@ -48,7 +58,7 @@ def best_share(
     root = belief.root(length * lift @ states @ lift.T)
     of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, len(root))
     measured = (belief.noise_whitener[None] @ of_B).reshape(-1, len(root))
-    losses = _losses_after(sensitivity @ root, measured, length * SHARES)
+    losses = _losses_after(sensitivity @ root, measured, company * length * SHARES)
     # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
     totals = SHARES * cost + _PAYBACK * losses + jnp.where(losses > DOUBT * cost / 2, cost, 0)
     return jnp.asarray(SHARES)[jnp.argmin(totals)]

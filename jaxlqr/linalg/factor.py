@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxlqr.linalg.batching import Solver, lanewise
-from jaxlqr.linalg.kernels import equations
+from jaxlqr.linalg.kernels import SMALL, equations
 
 _LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"
 
@@ -47,10 +47,31 @@ def _cholesky(matrix: Array) -> tuple[Array, Array]:
     return factor, solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
+@lanewise(lambda matrix: 2 * [(matrix.shape, matrix.dtype)], fused=True)
+def _small_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """With one problem in each lane: a call of LAPACK takes longer than all of this arithmetic."""
+    rows = jnp.arange(len(matrix))[:, None]
+
+    def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, upper, inverse = carry
+        line, row = (lax.dynamic_index_in_dim(a, j, keepdims=False) for a in (rest, inverse))
+        root = jnp.sqrt(lax.dynamic_index_in_dim(line, j))
+        line, row, here = jnp.where(rows >= j, line / root, 0), row / root, rows[..., None] == j
+        inverse = jnp.where(here, row[None], inverse - line[:, None] * row[None])
+        return rest - line[:, None] * line[None], jnp.where(here, line[None], upper), inverse
+
+    identity = jnp.broadcast_to(jnp.eye(len(matrix), dtype=matrix.dtype)[..., None], matrix.shape)
+    _, upper, inverse = lax.fori_loop(
+        0, len(matrix), eliminate, ((matrix + matrix.swapaxes(0, 1)) / 2, matrix, identity)
+    )
+    sound = upper[-1:, -1:] > 0  # an earlier pivot's NaN has spread to the last
+    return jnp.where(sound, upper.swapaxes(0, 1), jnp.nan), jnp.where(sound, inverse, jnp.nan)
+
+
 @jax.custom_jvp
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor and its inverse; NaN unless the matrix is positive definite."""
-    factor, inverse = _cholesky(matrix)
+    factor, inverse = (_small_cholesky if len(matrix) <= SMALL else _cholesky)(matrix)
     return factor, inverse
 
 

@@ -14,7 +14,9 @@ from jaxlqr.diagnostics.diagnose import Diagnosis
 from jaxlqr.plotting import scales
 from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, entry, legend, one_point, tidy
 from jaxlqr.results import wording
-from jaxlqr.results.result import Result, runs_of
+from jaxlqr.results.comparisons import within_a_seed
+from jaxlqr.results.design import Design
+from jaxlqr.results.result import Result, design_of, runs_of
 from jaxlqr.results.summary import Runs, columns_of, regret_name, summary_columns
 
 
@@ -37,7 +39,7 @@ def regret(
     line. A mean that is a million times the median, or 30 times on a linear axis, runs off the top.
     """
     _checks.instance("result", result, Result)
-    columns = summary_columns(runs_of(result, denoised), result.times)
+    columns = summary_columns(runs_of(result, denoised), result.times, design_of(result))
     style |= {"ylabel": regret_name(denoised).replace("_", " "), "statistic": statistic, "band": band, "log": log}
     return draw_curve(ax, result.times, columns, label, **style)
 
@@ -58,14 +60,19 @@ def excess_cost(
     """
     if isinstance(result, xr.Dataset):
         point = one_point(result)
-        point = point.isel(seed=point["done"].values)
-        names = ("excess_cost", "abort_time", "unstable_time", "abort_regret")
-        runs, ends = Runs(*(point[name].values for name in names)), point["epoch_end"].values
+        axes, ends = within_a_seed(point), point["epoch_end"].values
+        done = point["done"].transpose(*axes).values
+        found = (
+            point[name].transpose(*axes, ...).values[done] for name in ("excess_cost", "abort_time", "unstable_time")
+        )
+        runs = Runs._make([*found, None])
+        design = Design.pooling({axis: point.sizes[axis] for axis in axes}, (), done, 0.95, len(axes) > 1)
     else:
         _checks.instance("result", result, Result)
-        runs, ends = runs_of(result, False)._replace(regret=result.excess_cost), result.epoch_ends
+        ends, design = result.epoch_ends, design_of(result)
+        runs = runs_of(result, False)._replace(regret=result.excess_cost.reshape(-1, len(ends)))
     starts = np.append(0, ends[:-1]) + 1
-    columns = summary_columns(runs._replace(abort_regret=np.full(len(ends), np.nan)), starts)
+    columns = summary_columns(runs._replace(abort_regret=np.full(len(ends), np.nan)), starts, design)
     style |= {"ylabel": "excess cost J(K) - J*", "statistic": statistic, "band": band, "log": log}
     return draw_curve(ax, starts, columns, label, **style)
 

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
+from jaxlqr.results.comparisons import within_a_seed
+
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
@@ -28,7 +30,7 @@ def entry(text: Any) -> str:
 
 
 def one_point(data: xr.Dataset) -> xr.Dataset:
-    axes = [dim for dim in data["status"].dims if dim != "seed"]
+    axes = [dim for dim in data["status"].dims if dim not in within_a_seed(data)]
     if others := [axis for axis in axes if data.sizes[axis] > 1]:
         raise ValueError(f"The sweep also varies {others[0]!r}. Pick one value first, as in data.sel({others[0]}=...).")
     return data.squeeze(axes)

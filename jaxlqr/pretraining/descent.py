@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxlqr.model.family import basis_curvature, weight_curvature
 from jaxlqr.pretraining.data import Systems
 
 _ROUND = 40
@@ -38,13 +39,11 @@ def _inverse_root(matrices: np.ndarray) -> np.ndarray:
 
 
 def _whiten_weights(systems: Systems, Phi: np.ndarray) -> np.ndarray:
-    weighted = (Phi[None] @ systems.G[:, None]).reshape(len(systems.G), len(Phi), -1)
-    return _inverse_root(weighted @ Phi.reshape(len(Phi), -1).T)
+    return _inverse_root(weight_curvature(Phi, systems.G))
 
 
 def _whiten_basis(systems: Systems, theta: np.ndarray) -> np.ndarray:
-    curvature = np.einsum("ia,ib,iyz->aybz", theta, theta, systems.G, optimize=True)
-    return _inverse_root(curvature.reshape(theta.shape[1] * systems.G.shape[1], -1))
+    return _inverse_root(basis_curvature(theta[:, :, None] * theta[:, None], systems.G))
 
 
 def starting_point(systems: Systems, dim: int, width: int, rng: np.random.Generator | None) -> Factors:

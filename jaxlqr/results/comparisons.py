@@ -28,6 +28,11 @@ def _require(data: xr.Dataset, name: str) -> None:
         raise ValueError(f"data must be a sweep's Dataset over seeds, with {name}, abort_time and done.")
 
 
+def within_a_seed(data: xr.Dataset) -> list[str]:
+    """The axes of one point's runs. A fleet's axis "plant" has a mark, since a grid's axis may have that name too."""
+    return ["seed", "plant"] if "in_fleet" in data.coords and data["in_fleet"].dims == ("plant",) else ["seed"]
+
+
 def _over_runs(
     sides: Sequence[xr.Dataset], name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
@@ -36,7 +41,9 @@ def _over_runs(
     if "time" not in regret.dims:
         timed = [side.assign({name: side[name].expand_dims("time")}) for side in sides]
         return _over_runs(timed, name, pool, confidence, quantiles).squeeze("time")
-    pooled = [*axes_named("pool", pool, [str(dim) for dim in regret.dims if dim not in ("seed", "time")]), "seed"]
+    within = within_a_seed(sides[0])
+    chosen = axes_named("pool", pool, [str(dim) for dim in regret.dims if dim not in (*within, "time")])
+    pooled = [*chosen, *within]
     regret = regret.transpose(..., *pooled, "time")
     like, times = regret.isel(dict.fromkeys(pooled, 0), drop=True), regret["time"].values
     sizes, confidence = {axis: regret.sizes[axis] for axis in pooled}, check_confidence(confidence)
@@ -52,10 +59,10 @@ def _over_runs(
     rows = []
     for i in np.ndindex(like.shape[:-1]):
         runs, *less = (Runs(*(a[i][done[i]] for a in side)) for side in arrays)
-        design = Design.pooling(sizes, [str(axis) for axis in independent], done[i], confidence)
+        design = Design.pooling(sizes, [str(axis) for axis in independent], done[i], confidence, len(within) > 1)
         rows.append(summary_columns(runs, times, design, quantiles, *less))
     columns = {key: np.reshape([row[key] for row in rows], like.shape) for key in rows[0] if key not in like.coords}
-    return xr.Dataset({key: (like.dims, a) for key, a in columns.items()}, like.coords, pooled_note(pooled[:-1]))
+    return xr.Dataset({key: (like.dims, a) for key, a in columns.items()}, like.coords, pooled_note(chosen))
 
 
 def pooled_note(pooled: Sequence[str]) -> dict[str, str]:

@@ -32,11 +32,16 @@ class Design:
 
     @classmethod
     def pooling(
-        cls, sizes: Mapping[str, int], independent: Collection[str], done: np.ndarray, confidence: float
+        cls,
+        sizes: Mapping[str, int],
+        independent: Collection[str],
+        done: np.ndarray,
+        confidence: float,
+        fleet: bool = False,
     ) -> Self:
-        """For the runs that are `done`, of all those over these axes. The last axis is the seed."""
+        """For the runs that are `done`, of all those over these axes. A `fleet`'s axis "plant" is no random draw."""
         places = dict(zip(sizes, np.unravel_index(np.flatnonzero(done), tuple(sizes.values())), strict=True))
-        drawn = [axis for axis in list(sizes)[:-1] if sizes[axis] > 1]
+        drawn = [axis for axis in sizes if sizes[axis] > 1 and axis != "seed" and not (fleet and axis == "plant")]
         if drawn and not set(drawn) & set(independent):
             if sizes["seed"] == 1:
                 raise ValueError(
@@ -44,7 +49,7 @@ class Design:
                     f"Sweep with independent={drawn!r}."
                 )
             drawn.append("seed")
-        return cls(confidence, tuple(places[axis] for axis in drawn))
+        return cls(confidence, tuple(places[axis] for axis in drawn or ["seed"] * fleet))
 
     def margins(self, residuals: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far the true mean may lie below and above the sample's, from residuals that are 0 where not counted.

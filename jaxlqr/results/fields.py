@@ -24,8 +24,14 @@ Fields = dict[str, Field]
 
 
 def fields_of(
-    timeline: Timeline, dx: int, du: int, records: Iterable[tuple[str, Iterable[int]]] = (), trajectory: bool = False
+    timeline: Timeline,
+    dx: int,
+    du: int,
+    records: Iterable[tuple[str, Iterable[int]]] = (),
+    trajectory: bool = False,
+    plants: int = 0,
 ) -> Fields:
+    """A fleet of so many `plants` counts as one run."""
     times, epochs, steps = len(timeline.times), timeline.epochs, timeline.horizon
     fields = {
         "regret": Field((times,), ("time",)),
@@ -37,6 +43,8 @@ def fields_of(
         "status": Field((), (), np.int8, Status.OK),
         "abort_time": Field((), (), np.int64, -1),
     }
+    if plants:
+        fields = {name: Field((plants, *f.shape), ("plant", *f.dims), f.dtype, f.none) for name, f in fields.items()}
     for name, shape in records:
         axes = (f"{RECORD}{name}:{i}" for i, _ in enumerate(shape))
         fields[RECORD + name] = Field((epochs, *shape), ("epoch", *axes))

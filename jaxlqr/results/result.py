@@ -61,7 +61,7 @@ class Result(Described):
 
     def __post_init__(self) -> None:
         """A Result that is built by hand may leave out the last two, which are then unknown."""
-        shapes = {"excess_cost": (len(self.seeds), len(self.epoch_ends)), "abort_regret": (len(self.times),)}
+        shapes = {"excess_cost": (*np.shape(self.status), len(self.epoch_ends)), "abort_regret": (len(self.times),)}
         for name, shape in shapes.items():
             if np.shape(getattr(self, name)) != shape:
                 object.__setattr__(self, name, np.full(shape, np.nan))
@@ -74,7 +74,7 @@ class Result(Described):
     @property
     def unstable(self) -> np.ndarray:
         """(seeds,) whether the run played a gain that does not stabilise the plant. Its status may still be OK."""
-        return played_unstable(self.excess_cost, self.records).any(1)
+        return played_unstable(self.excess_cost, self.records).any(-1)
 
     def summary(
         self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
@@ -86,7 +86,7 @@ class Result(Described):
         """
         import pandas as pd
 
-        columns = summary_columns(runs_of(self, denoised), self.times, Design(check_confidence(confidence)), quantiles)
+        columns = summary_columns(runs_of(self, denoised), self.times, design_of(self, confidence), quantiles)
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
@@ -98,7 +98,9 @@ class Result(Described):
     def _describe(self) -> tuple[str, Rows]:
         rows = []
         for name, denoised in (("regret", False), ("denoised", True)):
-            last = wording.at_end(summary_columns(runs_of(self, denoised, slice(-1, None)), self.times[-1:]))
+            last = wording.at_end(
+                summary_columns(runs_of(self, denoised, slice(-1, None)), self.times[-1:], design_of(self))
+            )
             lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
             if last["abort_rate"] < 1 and (last["abort_rate"] or np.isfinite(self.abort_regret[-1])):
                 lines.append(f"mean of the runs that did not abort {wording.estimate(last, 'kept_mean')}")
@@ -121,15 +123,21 @@ class Result(Described):
             rows.append(("not finite", f"{lost} runs overflowed or ran out of steps; the means omit them"))
         if self.leapt.any():
             rows.append(("leapt", f"{self.leapt.mean():.1%} of all epochs"))
-        sizes = f"{len(self.seeds)} seeds, {len(self.epoch_ends)} epochs, T = {self.times[-1]}"
-        return f"Result: {sizes}; 95% intervals in brackets", rows
+        plants = "".join(f" of {count} plants" for count in self.status.shape[1:])
+        sizes = f"{len(self.seeds)} seeds{plants}, {len(self.epoch_ends)} epochs, T = {self.times[-1]}"
+        return f"{type(self).__name__}: {sizes}; 95% intervals in brackets", rows
 
     def _count(self, runs: np.ndarray) -> str:
-        return f"{runs.sum()} of {len(runs)} ({runs.mean():.2%})"
+        return f"{runs.sum()} of {runs.size} ({runs.mean():.2%})"
 
 
 def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:
     unstable_time = first_step(played_unstable(result.excess_cost, result.records), result.epoch_ends)
-    unstable_time = np.where(np.isnan(result.excess_cost).any(1), np.nan, unstable_time)
-    regret = getattr(result, regret_name(denoised))
-    return Runs(regret[:, times], result.abort_time, unstable_time, result.abort_regret[times])
+    unstable_time = np.where(np.isnan(result.excess_cost).any(-1), np.nan, unstable_time).ravel()
+    regret = getattr(result, regret_name(denoised)).reshape(-1, len(result.times))
+    return Runs(regret[:, times], result.abort_time.ravel(), unstable_time, result.abort_regret[times])
+
+
+def design_of(result: Result, confidence: float = 0.95) -> Design:
+    sizes = dict(zip(("seed", "plant"), result.status.shape, strict=False))
+    return Design.pooling(sizes, (), np.ones(result.status.shape, bool), check_confidence(confidence), len(sizes) > 1)

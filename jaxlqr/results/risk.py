@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.linalg import host
 from jaxlqr.model.plant import Plant, cost_to_go, excess_cost
+from jaxlqr.results.design import mean_of
 from jaxlqr.results.fields import Outcome
 
 _STRETCH = 5  # a gain is near if one that strayed this many times as far from the others would fail
@@ -33,7 +34,10 @@ class Setting(NamedTuple):
     cold: bool = False  # an abort is then infinitely costly
 
     @classmethod
-    def of(cls, plant: Plant, learner: Learner) -> "Setting":
+    def of(cls, plant: Any, learner: Any, member: int = 0) -> "Setting":
+        """Of a plant and its learner, or of one `member` of a fleet."""
+        if isinstance(learner, FleetLearner):
+            return cls(plant[member], learner.K0s[member], learner.state_bound[member], learner.gain_bound[member])
         bounds = float(learner.state_bound), float(learner.gain_bound)
         return cls(plant, np.asarray(learner.K0, float), *bounds, start_of(learner).cold)
 
@@ -46,7 +50,7 @@ class _Stakes(NamedTuple):
     cost_per_state: Any  # of bringing a state back under K0, as a multiple of |x|^2
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=1024)
 def _stakes(plant: Plant, gain: bytes) -> _Stakes:
     K0, ratios = np.frombuffer(gain).reshape(plant.du, plant.dx), [0.0]
     for K, P in ((plant.K, plant.P), (K0, P0 := cost_to_go(plant, K0))):
@@ -72,8 +76,12 @@ def first_step(happened: np.ndarray, epoch_ends: np.ndarray) -> np.ndarray:
 class Watch:
     """Sees the runs of some points a part at a time, and remembers how near they came to aborting."""
 
-    def __init__(self, setting_of: Callable[[int], Setting], points: int, timeline: Timeline) -> None:
-        self._setting_of, self._timeline = setting_of, timeline
+    def __init__(
+        self, setting_of: Callable[[int, int], Setting], points: int, timeline: Timeline, plants: int = 0
+    ) -> None:
+        """`setting_of` takes a point and, for fleets of up to so many `plants`, a plant."""
+        self._setting_of, self._timeline, self._plants = setting_of, timeline, plants
+        points *= plants or 1
         self._alarm = np.zeros((points, timeline.epochs), bool)
         self._count = np.zeros((points, timeline.epochs, 1))
         # Two measures of a gain, each 1 where it fails: its loss, and its size against gain_bound.
@@ -81,7 +89,14 @@ class Watch:
         self._at_optimum, self._slope, self._recovery = np.zeros((points, 1, 2)), *np.zeros((2, points, 1))
 
     def see(self, point: int, runs: Outcome) -> None:
-        plant, K0, state_bound, gain_bound, cold = self._setting_of(point)
+        if not self._plants:
+            return self._see(point, self._setting_of(point, 0), runs)
+        for i in range(runs["abort_time"].shape[1]):
+            own = {name: runs[name][:, i] for name in ("regret", "excess_cost", "gains", "abort_time")}
+            self._see(point * self._plants + i, self._setting_of(point, i), own)
+
+    def _see(self, point: int, setting: Setting, runs: Outcome) -> None:
+        plant, K0, state_bound, gain_bound, cold = setting
         stakes, timeline = _stakes(plant, (plant.K if cold else K0).tobytes()), self._timeline
         ends = timeline.times[timeline.epoch_marks]
         with np.errstate(all="ignore"):
@@ -106,6 +121,6 @@ class Watch:
         centre = np.where(self._count >= _ENOUGH, self._total / np.maximum(self._count, 1), self._at_optimum)
         strays = (self._count > 0) & (np.maximum(centre + _STRETCH * (self._peak - centre), self._peak) >= 1)
         near, times = np.logical_or.accumulate(self._alarm | strays.any(-1), axis=1), self._timeline.times
-        return np.where(
-            near[:, np.searchsorted(self._timeline.ends, times)], self._slope * times + self._recovery, np.nan
-        )
+        by_plant = (-1, self._plants or 1, len(times))
+        prices, feared = self._slope * times + self._recovery, near[:, np.searchsorted(self._timeline.ends, times)]
+        return mean_of(*(a.reshape(by_plant).swapaxes(0, 1) for a in (prices, feared)))

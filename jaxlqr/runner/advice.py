@@ -10,7 +10,7 @@ from jaxlqr.learners.hedged import Hedged
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.plant import cost_to_go, curvature
-from jaxlqr.runner.batch import Point
+from jaxlqr.runner.batch import Point, plants_in
 
 _FAR_MORE = 100  # times the cost of K0 on the plant's own noise
 _SUGGESTED = 0.1  # of that cost
@@ -18,7 +18,7 @@ _SUGGESTED = 0.1  # of that cost
 
 def _objection(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
-    if start_of(learner).cold:  # K0 may have no cost to compare with
+    if plants_in(point) or start_of(learner).cold:  # K0 may have no cost to compare with
         return None
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))

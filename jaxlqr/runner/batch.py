@@ -10,17 +10,22 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced
-from jaxlqr.core.checks import check_point
+from jaxlqr.core import fleet, noise
+from jaxlqr.core.checks import check_fleet, check_method, check_point
 from jaxlqr.core.decisions import has_records
 from jaxlqr.core.learning import outline
-from jaxlqr.core.state import Outline
+from jaxlqr.core.state import Case, Outline
+from jaxlqr.core.stepping.loop import Source
 from jaxlqr.core.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.fleet import FleetLearner, Member
 from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.results.fields import Fields, fields_of
+from jaxlqr.runner.options import Options
 
-Point = tuple[Plant, Learner]
+Point = tuple[Any, Any]  # a Plant and a Learner, or a Fleet and a FleetLearner
 _SMALL_LEARNER = 1024  # numbers
 
 
@@ -35,6 +40,23 @@ def refuse_traced(*given: Any) -> None:
 def check_on_host(plant: Plant, learner: Learner, epochs: int) -> None:
     refuse_traced(plant, learner)
     check_point(plant, learner, epochs)
+
+
+def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:
+    if not isinstance(plant, list | tuple):
+        check_on_host(plant, learner, epochs)
+        check_method(plant, learner, options.method)
+        return plant, learner
+    refuse_traced(list(plant), learner)
+    check_fleet(plants := Fleet.of(plant), learner, epochs, options.method)
+    if options.trajectory:
+        raise ValueError("A fleet keeps no trajectories.")
+    return plants, learner
+
+
+def plants_in(point: Point) -> int:
+    """Of a fleet; 0 for a single plant."""
+    return len(point[0]) if isinstance(point[0], Fleet) else 0
 
 
 def count_seeds(seeds: Any) -> int:
@@ -70,12 +92,13 @@ def take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda a: a[rows], tree)
 
 
-def outline_of(learner: Learner, epochs: int) -> Outline:
+def outline_of(learner: Learner | FleetLearner, epochs: int) -> Outline:
     with jax.enable_x64(True):
-        return outline(stamped(jax.tree.map(np.asarray, learner)), epochs)
+        given = stamped(jax.tree.map(np.asarray, learner))
+        return fleet.outline(given) if isinstance(given, FleetLearner) else outline(given, epochs)
 
 
-def record_shapes(learner: Learner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+def record_shapes(learner: Any, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Only a learner that has records is traced for this."""
     return outline_of(learner, epochs).records if has_records(learner) or has_own_pace(learner) else ()
 
@@ -85,7 +108,7 @@ class Batch:
     """Runs to do. The plants and the learners have a first axis over the points if they are each point's own."""
 
     plants: SolvedPlant
-    learners: Learner
+    learners: Any
     own_plants: bool
     own_learners: bool
     noise: str
@@ -96,6 +119,10 @@ class Batch:
 
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
+        if plants_in(points[0]):
+            plants, learners = stack([(stack([solved(each) for each in plant]), learner) for plant, learner in points])
+            shapes = outline_of(points[0][1], timeline.epochs)
+            return cls(plants, stamped(learners), True, True, points[0][0].noise, shapes, timeline, point, seeds)
         plants, learners = stack([(solved(plant), learner) for plant, learner in points])
         # A small learner is copied for each run even if it is the only one: `simulate` then shares a sweep's program.
         own_learners = len(points) > 1 or sum(a.size for a in jax.tree.leaves(learners)) <= _SMALL_LEARNER
@@ -110,11 +137,16 @@ class Batch:
         plants, learners = self._of_points(needed)
         return dataclasses.replace(self, plants=plants, learners=learners, point=index, seeds=seeds)
 
-    def at(self, runs: np.ndarray) -> tuple[SolvedPlant, Learner]:
-        """The plants and the learners of these runs. What they all share has no axis for them."""
-        return self._of_points(self.point[runs])
+    def case(self, runs: np.ndarray) -> Case:
+        """Of these runs. What they all share has no axis for them. Each plant of a fleet becomes a run of its own."""
+        (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
+        if not self.outline.plants:
+            return Case(plants, learners, Source(noise.keys(seeds)))
+        seeds = noise.derived_seeds(seeds[:, None], np.arange(self.outline.plants)).ravel()
+        plants = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), plants)
+        return Case(plants, Member(learners), Source(noise.keys(seeds)), learners)
 
-    def _of_points(self, points: np.ndarray) -> tuple[SolvedPlant, Learner]:
+    def _of_points(self, points: np.ndarray) -> tuple[SolvedPlant, Any]:
         plants = take(self.plants, points) if self.own_plants else self.plants
         return plants, take(self.learners, points) if self.own_learners else self.learners
 
@@ -124,4 +156,4 @@ class Batch:
         return self.plants.B.shape[-2:]
 
     def fields(self, trajectory: bool) -> Fields:
-        return fields_of(self.timeline, *self.sizes, self.outline.records, trajectory)
+        return fields_of(self.timeline, *self.sizes, self.outline.records, trajectory, self.outline.plants)

@@ -1,6 +1,7 @@
 """Runs one chunk of runs to the end, in calls that are short enough for progress and Ctrl-C."""
 
 import dataclasses
+import itertools
 import math
 import threading
 from collections.abc import Hashable, Sequence
@@ -10,11 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlqr.core import noise, resumable
+from jaxlqr.core import resumable
 from jaxlqr.core.resumable import Log, Place, Program
 from jaxlqr.core.state import Case, Method, Run, nan_for_none
 from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, Stepping, widest
-from jaxlqr.core.stepping.loop import Source
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.linalg.kernels import SMALL
 from jaxlqr.results.fields import RECORD, Outcome
@@ -60,7 +60,8 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
         thorough=False,
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
     )
-    row = 8 * width * (5 + du * dx + sum(math.prod(shape) for _, shape in batch.outline.records))
+    runs = width * (batch.outline.plants or 1)
+    row = 8 * (runs * (5 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
     many = int(np.clip(_LOG_BYTES // row, 1, _MOST_MARKS))
     marks, epochs = (min(many, _FEW_MARKS) if n <= _FEW_MARKS else many for n in (len(timeline.times), timeline.epochs))
     # With many marks, launching each small operation on its own would take most of the time.
@@ -72,7 +73,7 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     usual = width <= widest(platform, dx, du) and options.block_size is None  # or stepping would call libraries
     fused = platform == "cpu" and plain and usual and len(timeline.times) > _FEW_MARKS
     return Program(
-        method, batch.own_plants, batch.own_learners, marks, epochs, steps_per_call(platform, dx, du, width), fused
+        method, batch.own_plants, batch.own_learners, marks, epochs, steps_per_call(platform, dx, du, runs), fused
     )
 
 
@@ -90,27 +91,28 @@ class Chunk:
     ) -> None:
         self._rows, self._timeline, self._device = slice(rows[0], rows[-1] + 1), batch.timeline, device
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
-        padded = np.resize(rows, width)
-        source = Source(noise.keys(batch.seeds[padded]))
-        plant, learner = batch.at(padded)
+        self._case, self._plants = batch.case(padded := np.resize(rows, width)), batch.outline.plants
         if given is not None:
             tape = np.zeros((width, room_for(given.shape[1]), given.shape[2]))
             tape[: len(rows), : given.shape[1]] = given[self._rows]
-            source = source._replace(given=tape, row=padded - rows[0])
+            plant, learner, source, _ = self._case
             plant = plant._replace(noise_factor=np.broadcast_to(np.eye(batch.sizes[0]), plant.noise_factor.shape))
-        self._case = Case(plant, learner, source)
-        self._first = np.array(batch.timeline.span(0)), np.int64(options.step_budget), np.int64(len(rows))
+            self._case = Case(plant, learner, source._replace(given=tape, row=padded - rows[0]))
+        self._real = len(rows) * (self._plants or 1)
+        self._first = np.array(batch.timeline.span(0)), np.int64(options.step_budget), np.int64(self._real)
+        self._look = batch.timeline.first_look(batch.learners.first_look if self._plants else 0)
         self._done = 0.0  # runs' worth of work
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
-        marks, size = self._timeline.marks(), self._program.marks
+        marks, size = self._timeline.marks, self._program.marks
         self._warm_up()
         self._case, run, log = self._start()
-        for first in range(0, len(marks), size):
-            window = marks[first : first + size]
-            run, log = self._through(window, run, log, tick)
-            times = slice(first, first + len(window))
+        looks = np.searchsorted(self._timeline.times, self._look[:, 0], "right").tolist()
+        for first, stop in itertools.pairwise(sorted({*range(0, len(marks), size), *looks, len(marks)})):
+            if first in looks:
+                run, log = self._through(self._look, run, log, tick)
+            run, log = self._through(marks[times := slice(first, stop)], run, log, tick)
             self._keep(
                 outcome, log, times, slice(*np.searchsorted(self._timeline.epoch_marks, [times.start, times.stop]))
             )
@@ -118,7 +120,7 @@ class Chunk:
             run.trajectory._asdict() if run.trajectory else {}
         )
         for name, values in jax.device_get(ending).items():
-            wanted = np.moveaxis(values, -1, 0)[: self._runs, *map(slice, outcome[name].shape[1:])]
+            wanted = self._by_row(name, values)[:, *map(slice, outcome[name].shape[1:])]
             outcome[name][self._rows] = nan_for_none(wanted)
         tick(self._runs - self._done)
 
@@ -156,7 +158,7 @@ class Chunk:
         with ThreadPoolExecutor(1) as pool:
             pool.submit(lowered.compile)
             case, run, log = jax.tree.map(_zeros, lowered.out_info)
-            self._resume(case, run, log, *self._open(self._timeline.marks()[:0]))
+            self._resume(case, run, log, *self._open(self._timeline.marks[:0]))
 
     def _through(self, window: np.ndarray, run: Run, log: Log, tick: Tick) -> tuple[Run, Log]:
         marks, place = self._open(window)
@@ -168,24 +170,33 @@ class Chunk:
                 self._program = dataclasses.replace(self._program, method=method, fused=False)
                 self._warm_up()
                 continue
-            self._report(times[: self._runs], tick)
+            self._report(times[: self._real], tick)
             if Place(*numbers).mark == len(window):
                 return after, log
             run, place = after, reached
 
     def _report(self, times: np.ndarray, tick: Tick) -> None:
         clock = np.log1p if self._program.method.leap else np.asarray  # a leap's work does not grow with its length
-        done = float(clock(times).sum() / clock(self._timeline.horizon))
+        done = float(clock(times).sum() / clock(self._timeline.horizon)) / (self._plants or 1)
         tick(done - self._done)
         self._done = done
 
+    def _by_plant(self, name: str) -> bool:
+        return self._plants > 0 and not name.startswith(RECORD)
+
+    def _by_row(self, name: str, values: np.ndarray) -> np.ndarray:
+        """With the runs first and no filler; and in a fleet, the plants next."""
+        values = np.moveaxis(values, -1, 0)
+        if self._by_plant(name):
+            values = values.reshape(len(values) // self._plants, self._plants, *values.shape[1:])
+        return values[: self._runs]
+
     def _keep(self, outcome: Outcome, log: Log, times: slice, epochs: slice) -> None:
-        regrets, reports = jax.device_get(log)
+        regrets, reports, _ = jax.device_get(log)
 
         def copy(name: str, columns: slice, values: np.ndarray) -> None:
-            outcome[name][self._rows, columns] = np.moveaxis(values[: columns.stop - columns.start], -1, 0)[
-                : self._runs
-            ]
+            found = self._by_row(name, values[: columns.stop - columns.start])
+            outcome[name][self._rows, *[slice(None)] * self._by_plant(name), columns] = found
 
         copy("regret", times, regrets.realised)
         copy("denoised_regret", times, regrets.denoised)

@@ -16,12 +16,16 @@ from jaxlqr.runner.options import Options
 _TRAJECTORY_BYTES = 2**27  # in one chunk, of which a thread holds a few copies
 
 
-def chunk_width(sizes: tuple[int, int], timeline: Timeline, options: Options, share: int, platform: str) -> int:
-    """The runs in one call, for a thread that has `share` runs to do.
+def chunk_width(
+    sizes: tuple[int, int], timeline: Timeline, options: Options, share: int, platform: str, plants: int = 0
+) -> int:
+    """The runs in one call, for a thread that has `share` runs to do. A fleet of `plants` counts as one.
 
     There are so few widths that another number of seeds seldom compiles again.
     """
     most = widest(platform, *sizes)
+    if plants:
+        return max(1, min((options.chunk_size or most) // plants, 1 << (share - 1).bit_length()))
     if options.chunk_size is not None:
         return min(options.chunk_size, max(most, share))
     if share <= 2:
@@ -47,7 +51,7 @@ def run_batch(
     """Do every run on all cores, on `noise` if that is given. A given `share` pins the compiled width."""
     runs, threads = len(batch.seeds), workers(options.devices)
     share = share or -(-runs // len(threads))
-    width = chunk_width(batch.sizes, batch.timeline, options, share, threads[0].platform)
+    width = chunk_width(batch.sizes, batch.timeline, options, share, threads[0].platform, batch.outline.plants)
     outcome = blank_outcome(runs, batch.fields(options.trajectory))
 
     def task(rows: range, device: jax.Device, tick: Tick) -> None:
@@ -61,7 +65,10 @@ def run_batch(
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:
     """Do every run in this thread, from within a task."""
-    runs, width = len(batch.seeds), chunk_width(batch.sizes, batch.timeline, options, share, device.platform)
+    runs, width = (
+        len(batch.seeds),
+        chunk_width(batch.sizes, batch.timeline, options, share, device.platform, batch.outline.plants),
+    )
     outcome = blank_outcome(runs, batch.fields(options.trajectory))
     for start in range(0, runs, width):
         Chunk(batch, options, range(runs)[start : start + width], width, None, device).run(outcome, tick)

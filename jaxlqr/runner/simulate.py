@@ -69,7 +69,7 @@ def simulate(
         else "Use fewer seeds or checkpoints, or sweep into a store."
     )
     _checks.fits_in_memory("The result", count_seeds(seeds) * bytes_per_run(fields), remedy)
-    return _run((plant, learner), list_seeds(seeds), timeline, options, progress)
+    return Result(**run_point((plant, learner), list_seeds(seeds), timeline, options, progress))
 
 
 def replay(
@@ -112,23 +112,30 @@ def replay(
     noise = np.concatenate([w, g], axis=2)
     del w, g
     numbers = list_seeds(len(noise) if seeds is None else seeds)
-    return _run((plant, learner), numbers, timeline, options, progress, noise)
+    return Result(**run_point((plant, learner), numbers, timeline, options, progress, noise))
 
 
-def _run(
+def run_point(
     point: Point,
     seeds: np.ndarray,
     timeline: Timeline,
     options: Options,
     progress: bool | None,
     noise: np.ndarray | None = None,
-) -> Result:
+) -> dict[str, Any]:
+    """The fields of its result."""
     warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=4)
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
     with progress_bar(len(seeds), progress) as bar:
         outcome = run_batch(batch, options, bar.update, noise=noise)
     records = {name: outcome.pop(RECORD + name) for name, _ in batch.outline.records}
-    watch = Watch(lambda _: Setting.of(*point), 1, timeline)
+    watch = Watch(lambda _, member: Setting.of(*point, member), 1, timeline, batch.outline.plants)
     watch.see(0, outcome)
     outcome["abort_regret"] = watch.abort_regret()[0]
-    return Result(seeds=seeds, times=timeline.times, epoch_ends=timeline.recorded_ends, records=records, **outcome)
+    return {
+        "seeds": seeds,
+        "times": timeline.times,
+        "epoch_ends": timeline.recorded_ends,
+        "records": records,
+        **outcome,
+    }

@@ -51,6 +51,7 @@ def _summarise_store(
     pooled = axes_named("pool", pool, plan.axes)
     kept = {axis: labels for axis, labels in plan.axes.items() if axis not in pooled}
     sizes = {axis: len(plan.axes[axis]) for axis in pooled} | {"seed": len(plan.seeds)}
+    sizes |= {"plant": plan.plants} if plan.plants else {}
     # A row for each point of the summary, which lists the points that it pools.
     cells = np.arange(plan.points).reshape(plan.shape).transpose([list(plan.axes).index(a) for a in (*kept, *pooled)])
     shape, cells = cells.shape[: len(kept)], cells.reshape(-1, math.prod(cells.shape[len(kept) :]))
@@ -66,7 +67,7 @@ def _summarise_store(
             done = part["status"][rows] != MISSING
             regret, aborts, unstable = (part[key][rows][done] for key in (name, "abort_time", "unstable_time"))
             runs = Runs(regret, aborts, unstable, feared[rows])
-            design = Design.pooling(sizes, plan.independent, done, confidence)
+            design = Design.pooling(sizes, plan.independent, done, confidence, plan.plants > 0)
             for key, values in summary_columns(runs, times[window], design, quantiles).items():
                 if key not in columns:
                     columns[key] = np.empty((len(cells), len(times)), values.dtype)

@@ -41,13 +41,15 @@ class Table:
         layout = {}
         for name, (shape, dims, dtype, none) in self._fields.items():
             if name in wanted:
-                shape = plan.timeline.times[times].shape if dims == ("time",) else shape
+                shape = (*shape[:-1], len(plan.timeline.times[times])) if "time" in dims else shape
                 shape = (plan.timeline.horizon + 1, *shape[1:]) if "step" in dims else shape  # the last has no input
                 layout[name] = ((len(self.points), len(seeds), *shape), MISSING if name == "status" else none, dtype)
         size = sum(np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values())
         _checks.fits_in_memory("These results", size, "Load fewer variables, or pass the folder to jaxlqr.summarise.")
         self.arrays = {name: np.full(*given) for name, given in layout.items()}
-        self.watch = Watch(lambda row: plan.setting_of(self.points[row]), len(self.points), plan.timeline)
+        self.watch = Watch(
+            lambda row, member: plan.setting_of(self.points[row], member), len(self.points), plan.timeline, plan.plants
+        )
         self._watching = threading.Lock()
 
     def put(self, chunk: Chunk, outcome: Outcome) -> None:
@@ -66,8 +68,8 @@ class Table:
                 for start, stop in itertools.pairwise([*starts, len(row)]):
                     self.watch.see(row[start], {name: a[start:stop] for name, a in outcome.items()})
         for name in self.arrays.keys() & outcome.keys():
-            values = outcome[name][:, self.times] if self._fields[name].dims == ("time",) else outcome[name]
-            # A smaller plant's gains fill a corner, and the rest stays NaN.
+            values = outcome[name][..., self.times] if "time" in self._fields[name].dims else outcome[name]
+            # A smaller plant or fleet fills a corner, and the rest stays NaN.
             self.arrays[name][row, column, *map(slice, values.shape[1:])] = values
 
     def fill(self, store: Store) -> "Table":
@@ -83,6 +85,7 @@ class Table:
         plan, dims = self.plan, (*self.plan.axes, "seed")
         arrays = {name: a.reshape(*plan.shape, *a.shape[1:]) for name, a in self.arrays.items()}
         variables = {name: ((*dims, *self._fields[name].dims), a) for name, a in arrays.items()}
+        dims = (*dims, *self._fields["status"].dims)
         variables |= {"aborted": (dims, arrays["status"] > 0), "done": (dims, arrays["status"] != MISSING)}
         if "abort_time" in arrays:
             variables["unstable"] = (dims, arrays["unstable_time"] > 0)
@@ -92,6 +95,8 @@ class Table:
             variables["noise_seed"] = ((*plan.independent, "seed"), plan.noise_seeds(firsts[..., None], self.seeds))
         epochs = {"epoch": np.arange(1, plan.timeline.epochs + 1), "epoch_end": ("epoch", plan.timeline.recorded_ends)}
         coords = plan.axes | {"seed": self.seeds, "time": plan.timeline.times} | epochs
+        if plan.plants:
+            coords |= {"plant": np.arange(plan.plants), "in_fleet": ("plant", np.ones(plan.plants, bool))}
         if {"states", "inputs"} & set(arrays):
             coords["step"] = np.arange(1, plan.timeline.horizon + 2)
         # An axis keeps its name, though a later release has a variable of that name.

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.core.checks import check_method
-from jaxlqr.runner.batch import Point, check_on_host, refuse_traced, shape_of
+from jaxlqr.runner.batch import Point, checked_point, plants_in, refuse_traced, shape_of
 from jaxlqr.runner.options import Options
 
 Axes = dict[str, list[Any]]
@@ -81,8 +80,9 @@ class Grid:
                 point = build(**{name: value for name, (_, value) in zip(axes, place, strict=True)})
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
-                check_on_host(*point, epochs)
-                check_method(point[0], point[1], options.method)
+                point = checked_point(point[0], point[1], epochs, options)
+                if points and bool(plants_in(point)) != bool(plants_in(points[0])):
+                    raise ValueError("A sweep cannot mix fleets and single plants. Use jaxlqr.Alone for lone learners.")
             except Exception as error:
                 where = ", ".join(f"{name} = {label!r}" for name, (label, _) in zip(axes, place, strict=True))
                 if type(error) is ValueError:

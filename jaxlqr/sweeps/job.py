@@ -14,7 +14,7 @@ from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.risk import Setting
 from jaxlqr.runner.advice import warn_of_costly_exploration
-from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, record_shapes
+from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, plants_in, record_shapes
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
@@ -53,7 +53,13 @@ class Job:
         groups, points = [self._group(g, timeline) for g in self.grid.groups], self.grid.points
         apart = axes_named("independent", independent, self.grid.axes)
         self.plan = Plan(
-            self.grid.axes, timeline, groups, [], options.trajectory, apart, lambda i: Setting.of(*points[i])
+            self.grid.axes,
+            timeline,
+            groups,
+            [],
+            options.trajectory,
+            apart,
+            lambda i, member: Setting.of(*points[i], member),
         )
         used = {word for name, field in self.plan.widest.items() for word in (name, *field.dims)}
         if taken := set(self.grid.axes) & used - {"excess_cost"}:  # that name was free in release 0.1.0
@@ -63,7 +69,9 @@ class Job:
 
     def _group(self, points: list[int], timeline: Timeline) -> Group:
         plant, learner = self.grid.points[points[0]]
-        return Group(np.array(points), plant.dx, plant.du, record_shapes(learner, timeline.epochs))
+        return Group(
+            np.array(points), plant.dx, plant.du, record_shapes(learner, timeline.epochs), plants_in((plant, learner))
+        )
 
     @functools.cached_property
     def experiment(self) -> dict[str, Any]:
@@ -76,8 +84,13 @@ class Job:
 
         def size(group: Group) -> int:
             runs, sizes = seeds * len(group.points), (group.dx, group.du)
-            width = chunk_width(sizes, timeline, self.options, -(-runs // len(threads)), threads[0].platform)
-            most = min(_CHUNK_WORK // (steps * sum(sizes) ** 2), _CHUNK_BYTES // bytes_per_run(self.plan.fields(group)))
+            width = chunk_width(
+                sizes, timeline, self.options, -(-runs // len(threads)), threads[0].platform, group.plants
+            )
+            most = min(
+                _CHUNK_WORK // (steps * (group.plants or 1) * sum(sizes) ** 2),
+                _CHUNK_BYTES // bytes_per_run(self.plan.fields(group)),
+            )
             return even_size(runs, width, width * max(1, most // width), len(threads))
 
         return [self._task_size or size(group) for group in self.plan.groups]

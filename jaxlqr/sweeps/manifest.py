@@ -17,13 +17,14 @@ from jaxlqr._pytree import Node
 from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.results.risk import Setting
 from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Lot, Plan
 
-FORMAT, VERSION = "jaxlqr store", 3
+FORMAT, VERSION = "jaxlqr store", 4
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -58,9 +59,14 @@ def settings(options: Options) -> dict[str, Any]:
 def describe(grid: Grid, plan: Plan, options: Options) -> dict[str, Any]:
     """All that determines a run's numbers, besides its seed."""
     plants: dict[str, int] = {}
-    distinct = {id(plant): plant for plant, _ in grid.points}
-    texts = {key: json.dumps(_plain(plant)) for key, plant in distinct.items()}
-    plant_of = [plants.setdefault(texts[id(plant)], len(plants)) for plant, _ in grid.points]
+    text_of = functools.cache(lambda plant: json.dumps(_plain(plant)))
+
+    def index_of(plant: Plant | Fleet) -> Any:
+        return (
+            list(map(index_of, plant)) if isinstance(plant, Fleet) else plants.setdefault(text_of(plant), len(plants))
+        )
+
+    plant_of = [index_of(plant) for plant, _ in grid.points]
     return {
         **settings(options),
         "step_budget": options.step_budget if options.method == "leap" else None,
@@ -92,15 +98,20 @@ def libraries() -> dict[str, str]:
 
 def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
     def group(points: list[int], records: dict[str, list[int]]) -> Group:
-        dx, du = np.shape(experiment["plants"][experiment["points"][points[0]]["plant"]]["B"])
-        return Group(np.array(points), dx, du, tuple((name, tuple(shape)) for name, shape in records.items()))
+        indices = experiment["points"][points[0]]["plant"]
+        dx, du = np.shape(experiment["plants"][np.ravel(indices)[0]]["B"])
+        shapes = tuple((name, tuple(shape)) for name, shape in records.items())
+        return Group(np.array(points), dx, du, shapes, len(indices) if isinstance(indices, list) else 0)
 
-    @functools.lru_cache(maxsize=64)
+    @functools.lru_cache(maxsize=1024)
     def plant(index: int) -> Plant:
         return Plant(**experiment["plants"][index])
 
-    def setting_of(index: int) -> Setting:
+    def setting_of(index: int, member: int) -> Setting:
         point = experiment["points"][index]
+        if isinstance(point["plant"], list):
+            K0, *bounds = (point["learner"][name][member] for name in ("K0s", "state_bound", "gain_bound"))
+            return Setting(plant(point["plant"][member]), np.array(K0, float), *bounds)
         state_bound, gain_bound = (float(point["learner"].get(n, math.inf)) for n in ("state_bound", "gain_bound"))
         cold = point["learner"].get("protocol_start", {}).get("cold", False)
         own = plant(point["plant"])

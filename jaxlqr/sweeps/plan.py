@@ -22,6 +22,7 @@ class Group(NamedTuple):
     dx: int
     du: int
     records: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and the shape of each
+    plants: int = 0  # of a fleet
 
 
 class Lot(NamedTuple):
@@ -48,7 +49,7 @@ class Plan:
     lots: list[Lot]
     trajectory: bool
     independent: list[str]  # the axes along which points have noise of their own
-    setting_of: Callable[[int], Setting]  # a point
+    setting_of: Callable[[int, int], Setting]  # a point, and in a fleet one of its plants
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,8 +59,13 @@ class Plan:
     def points(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def plants(self) -> int:
+        """Of the largest fleet; 0 if the points are single plants."""
+        return max(group.plants for group in self.groups)
+
     def fields(self, group: Group) -> Fields:
-        return fields_of(self.timeline, group.dx, group.du, group.records, self.trajectory)
+        return fields_of(self.timeline, group.dx, group.du, group.records, self.trajectory, group.plants)
 
     @functools.cached_property
     def widest(self) -> Fields:

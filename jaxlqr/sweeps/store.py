@@ -106,7 +106,7 @@ class Store:
         points, gains = self._labels(chunk)["point"], outcome["gains"]
         excess = np.empty(gains.shape[:2])
         for point in np.unique(points):
-            excess[points == point] = excess_cost(self.plan.setting_of(point).plant, gains[points == point])
+            excess[points == point] = excess_cost(self.plan.setting_of(point, 0).plant, gains[points == point])
         return outcome | {"excess_cost": excess}
 
     def write(self, chunk: Chunk, outcome: Outcome) -> None:

@@ -48,7 +48,8 @@ def sweep(
     record "name" is the variable `record_name`.
 
     Args:
-        build: takes one keyword argument for each axis, and returns a plant and a learner.
+        build: takes one keyword argument for each axis, and returns a plant and a learner; or a list of plants and
+            a fleet's learner, which adds the axis "plant" after "seed".
         grid: each axis's values, as a list, or as a dict from labels to any objects.
         out: a folder to store results in as they come. Running again resumes it, and more seeds extend it.
         client: a `distributed.Client` whose workers do the runs.

@@ -1,0 +1,110 @@
+"""The interface of a learner that controls a whole fleet of plants."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr._pytree import Node
+from jaxlqr.learners.base import Epoch, Learner, Policy
+from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.model.statistics import Statistics
+
+
+class FleetLearner(Node):
+    """Subclass this, and write `init` and `update` as pure JAX functions of one fleet.
+
+    They are those of `Learner`, but the statistics, the epoch and the policy have a first axis over the plants, so
+    `jax.vmap` maps a plant's update over them. A policy's variance may also be one number. The statistics of a plant
+    that has aborted or overflowed are zero. The state must keep its shapes. What `record` gives is kept for the fleet.
+
+    Each plant has its own K0, and aborts on its own. A bound is one number, or one for each plant.
+
+    With `first_look`, `update` is also called after that share of the first epoch, with an `epoch.index` of 0. It
+    may then change the exploration, but not the gain.
+    """
+
+    static: ClassVar[tuple[str, ...]] = ()
+    first_look: ClassVar[float] = 0.0
+
+    def __init__(self, K0s: ArrayLike, state_bound: ArrayLike = math.inf, gain_bound: ArrayLike = math.inf) -> None:
+        _checks.concrete("K0s", K0s)
+        self.K0s = _checks.array("K0s", K0s)
+        if self.K0s.ndim != 3 or not self.K0s.size:
+            raise ValueError(
+                f"K0s must hold a gain for each plant, as (plants, du, dx), but has shape {self.K0s.shape}."
+            )
+        self.state_bound = self._bound("state_bound", state_bound)
+        self.gain_bound = self._bound("gain_bound", gain_bound)
+        if (beyond := np.linalg.norm(self.K0s, 2, axis=(1, 2)) >= self.gain_bound).any():
+            raise ValueError(
+                f"K0s[{beyond.argmax()}] already breaks gain_bound, so it would abort at once. Raise that."
+            )
+
+    def _bound(self, name: str, given: ArrayLike) -> np.ndarray:
+        if np.shape(given) not in ((), self.K0s.shape[:1]):
+            raise ValueError(f"{name} must be one number, or one for each of the {len(self.K0s)} plants.")
+        each = np.broadcast_to(given, len(self.K0s))
+        return np.array([_checks.number(name, bound, positive=True, high=math.inf) for bound in each])
+
+    def init(self, epoch: Epoch) -> tuple[Any, Policy]:
+        """The learner's state, any pytree of arrays, and the plants' first policies."""
+        raise NotImplementedError(f"{type(self).__name__} must define init(self, epoch).")
+
+    def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
+        """The next state and the policies for `epoch`, from all plants' statistics since the last update."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(self, state, statistics, epoch, key).")
+
+    def check(self, epochs: int) -> None:
+        """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
+
+    def _static(self) -> tuple[str, ...]:
+        return self.static
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {len(self.K0s)} plants>"
+
+
+class Member(Learner):
+    """What the abort rule needs of one plant of a fleet; or, with a first axis, of several."""
+
+    def __init__(self, fleet: FleetLearner) -> None:
+        self.K0 = fleet.K0s.reshape(-1, *fleet.K0s.shape[-2:])
+        self.state_bound, self.gain_bound = fleet.state_bound.ravel(), fleet.gain_bound.ravel()
+
+
+class Alone(FleetLearner):
+    """Each plant has a learner of its own, which sees only its data: the rival of a learner that shares them."""
+
+    def __init__(self, learners: Sequence[Learner]) -> None:
+        if not isinstance(learners, Sequence) or not learners:
+            raise ValueError("learners must be a list with a learner for each plant.")
+        for learner in learners:
+            _checks.instance("Each of learners", learner, Learner)
+            if has_own_pace(learner) or start_of(learner).cold:
+                raise ValueError("A fleet updates at the epochs' ends, with no trigger, warm-up or cold start.")
+        if len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in learners}) > 1:
+            raise ValueError("learners must be of one kind and shape, and differ only in their numbers.")
+        self.learners = jax.tree.map(lambda *leaves: np.stack(leaves), *learners)
+        super().__init__(self.learners.K0, self.learners.state_bound, self.learners.gain_bound)
+
+    def check(self, epochs: int) -> None:
+        jax.tree.map(lambda a: a[0], self.learners).check(epochs)
+
+    def init(self, epoch: Epoch) -> tuple[Any, Policy]:
+        return jax.vmap(lambda learner, epoch: _as_arrays(*learner.init(epoch)))(self.learners, epoch)
+
+    def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
+        keys = jax.random.split(key, len(self.K0s))
+        update = jax.vmap(lambda learner, *given: _as_arrays(*learner.update(*given)))
+        return update(self.learners, state, statistics, epoch, keys)
+
+
+def _as_arrays(state: Any, policy: Policy) -> tuple[Any, Policy]:
+    return state, Policy(*(part if part is None else jnp.asarray(part, float) for part in policy))

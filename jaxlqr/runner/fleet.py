@@ -1,0 +1,50 @@
+"""`simulate_fleet`: many plants under one learner, over many seeds."""
+
+from collections.abc import Sequence
+
+import jax
+from numpy.typing import ArrayLike, DTypeLike
+
+from jaxlqr import _checks
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.model.fleet import Fleet
+from jaxlqr.model.plant import Plant
+from jaxlqr.results.fields import bytes_per_run, fields_of
+from jaxlqr.results.fleet import FleetResult
+from jaxlqr.runner.batch import checked_point, count_seeds, list_seeds, record_shapes, refuse_traced
+from jaxlqr.runner.options import Options
+from jaxlqr.runner.simulate import run_point
+
+
+def simulate_fleet(
+    plants: Sequence[Plant],
+    learner: FleetLearner,
+    seeds: ArrayLike = 20,
+    first_epoch: int = 1024,
+    epochs: int = 8,
+    method: str = "step",
+    *,
+    epoch_ends: ArrayLike | None = None,
+    checkpoints: ArrayLike | None = None,
+    horizon: int | None = None,
+    dtype: DTypeLike = "float64",
+    step_budget: int = 2**20,
+    chunk_size: int | None = None,
+    block_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool | None = None,
+) -> FleetResult:
+    """Run the whole fleet once for each seed. The other arguments are those of `simulate`.
+
+    The plants run side by side on independent noise, each with its own K0, aborts and regret. After each epoch
+    the learner sees the statistics of them all. A plant's noise depends only on the seed and its place in the list.
+    """
+    refuse_traced(seeds)
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
+    options = Options(method, dtype, step_budget, chunk_size, block_size, devices)
+    fleet, _ = point = checked_point(Fleet.of(plants), learner, timeline.epochs, options)
+    fields = fields_of(timeline, fleet.dx, fleet.du, record_shapes(learner, timeline.epochs), plants=len(fleet))
+    size = count_seeds(seeds) * bytes_per_run(fields)
+    _checks.fits_in_memory("The result", size, "Use fewer seeds or checkpoints, or sweep into a store.")
+    return FleetResult(**run_point(point, list_seeds(seeds), timeline, options, progress))
