@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import Any
 
 import baselines
+import fleets
 import jax
 import numpy as np
 import scipy.linalg
@@ -187,6 +188,26 @@ def triggers() -> None:
         f"{ours * 1e6:.2f} us a step: {theirs / ours:.0f} x plain JAX ({theirs * 1e6:.0f}), "
         f"first call {first - ours * 200 * 4096:+.1f} s"
     )
+
+
+def fleet_job(size: int) -> tuple[list[jl.Plant], jl.SharedBasis]:
+    plants = fleets.cartpoles(size)[0]
+    return plants, jl.SharedBasis(5, fleets.first_gains(plants), 50, 15)
+
+
+@section
+def fleet() -> None:
+    """10 fleets of 100 cart-poles, stepped, against 1000 separate runs of the paper's learner on a full basis."""
+    plants, learner = fleet_job(100)
+    for epochs in (8, 11):
+        jobs = (
+            lambda epochs=epochs: jl.simulate_fleet(plants, learner, 10, epochs=epochs, progress=False),
+            lambda epochs=epochs: simulate(1000, epochs=epochs),
+        )
+        if epochs == 8:
+            list(map(seconds, jobs))
+        together, apart = race(*jobs, rounds=3 if epochs == 8 else 1)
+        print(f"T = {512 << epochs}: {together:.1f} s, {together / apart:.2f} x the time of separate runs", flush=True)
 
 
 def gradient_job() -> tuple[float, ...]:

@@ -74,3 +74,14 @@ def heated_rooms() -> Rig:
     capacities, walls = np.array([2e5, 5e5, 3e5]), np.array([[160.0, -100, 0], [-100, 230, -80], [0, -80, 150]])
     sizes = {"Q": [1.0, 4, 1], "R": [1e-6, 2e-6], "noise_cov": [2e-3, 1e-3, 4e-3]}
     return sampled(-walls / capacities[:, None], np.diag(1 / capacities)[:, ::2], 120, **sizes), np.zeros((2, 3))
+
+
+def ship() -> Rig:
+    """Cross-track error, heading, yaw rate and the rudder's angle, sampled each second; the rudder's rate."""
+
+    def steering(lag: float, turning: float) -> jl.Plant:
+        rates = np.array([[0, 6.0, 0, 0], [0, 0, 1, 0], [0, 0, -1 / lag, turning / lag], [0, 0, 0, -0.05]])
+        sizes = {"Q": [1e-2, 10, 100, 1], "R": [200.0], "noise_cov": [1e-2, 1e-6, 1e-7, 1e-6]}
+        return sampled(rates, np.eye(4, 1, -3), 1.0, **sizes)
+
+    return steering(25, 0.08), steering(18, 0.1).replace(R=1000).K

@@ -12,8 +12,8 @@ import jaxlqr as jl
 
 EPOCHS, EARLY = 21, 4  # to T = 2^30; the index of T = 2^14
 PLANTS = {name: (make(), jl.plants.initial_gain(name)) for name, make in jl.plants.BENCHMARKS.items()}
-PLANTS |= {make.__name__: make() for make in (rigs.slow_integrator, rigs.mass_chain, rigs.quadrotor)}
-PLANTS |= {make.__name__: make() for make in (rigs.flexible_drive, rigs.heated_rooms)}  # not used in its design
+PLANTS |= {make.__name__: make() for make in (rigs.slow_integrator, rigs.heated_rooms, rigs.mass_chain, rigs.quadrotor)}
+PLANTS |= {make.__name__: make() for make in (rigs.flexible_drive, rigs.ship)}  # not used in its design
 
 
 def run(plant: jl.Plant, K0: np.ndarray, seeds: range) -> jl.Result:

@@ -26,6 +26,8 @@ def _diagnoses(job: Job) -> list[Diagnosis]:
 
 def main(arguments: argparse.Namespace) -> None:
     job = Experiment(arguments.experiment).job()
+    if job.plan.plants:
+        raise ValueError("There is no diagnosis of a fleet. Take the key fleet out of [plant] to diagnose one plant.")
     for labels, found in zip(itertools.product(*job.grid.axes.values()), _diagnoses(job), strict=True):
         where = ", ".join(f"{name} = {label}" for name, label in zip(job.grid.axes, labels, strict=True))
         if arguments.full or job.plan.points <= _IN_FULL:

@@ -90,7 +90,7 @@ def act(
     draws = _WIDENING * unvec(jax.random.normal(key, (_DRAWS, len(errors))) @ errors.T, dx)
     step = jnp.where(known, target - memory.gain, 0)
     doubts = functools.partial(_doubts, belief, errors, jnp.concatenate([draws, -draws]), epoch)
-    fraction = _safe_fraction(doubts, memory.gain, step, gain_bound)
+    fraction = jnp.where(_inputs_show(B, errors), _safe_fraction(doubts, memory.gain, step, gain_bound), 0)
     gain = memory.gain + fraction * step
 
     paying = jnp.fmin(paid, memory.first_cost)
@@ -131,6 +131,12 @@ def _hidden_curvature(belief: Posterior, errors: Array, P: Array, most: Array) -
     inverse = whitener(spread + most)
     limited = spread @ inverse.T @ inverse @ most
     return (limited + limited.T) / 2
+
+
+def _inputs_show(B: Array, errors: Array) -> Array:
+    """Whether B stands out from its own error. If not, a gain is fitted to that error, and only seems safe."""
+    of_B = errors[len(B) ** 2 :]
+    return ~(jnp.linalg.norm(whitener(of_B @ of_B.T) @ vec(B)) < B.size**0.5 + _SURE)
 
 
 def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: Array) -> Array:

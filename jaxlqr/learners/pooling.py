@@ -93,16 +93,14 @@ def trust(weights: Weights, evidence: Evidence) -> Array:
 
 
 def from_nothing(evidence: Evidence, dim: int) -> Array:
-    """The leading directions of the plants' separate estimates, in the metric of their mean information."""
+    """The leading directions of the plants' models, each one step from the model that fits them all best.
+
+    That step uses the mean information. A plant's own estimate would be mostly noise where it is little excited.
+    """
     inverse = whitener(evidence.information.mean(0))
-    root = inverse @ evidence.information.mean(0)
-
-    def estimate(own: Evidence) -> Array:
-        # A little of the mean information keeps a plant that knows almost nothing from leading.
-        solver = whitener(own.information + 1e-6 * root.T @ root)
-        return root @ (solver.T @ (solver @ (own.root.T @ own.target)))
-
-    seen = jax.vmap(estimate)(evidence)
+    scores = jnp.einsum("hij,hi->hj", evidence.root, evidence.target)
+    common = inverse @ scores.mean(0)
+    seen = common[None] + (scores - evidence.information @ (inverse.T @ common)) @ inverse.T
     values, vectors = factor.eigh(seen.T @ seen / len(seen))
     return inverse.T @ (vectors * jnp.sqrt(abs(values))[None])[:, ::-1][:, :dim]
 

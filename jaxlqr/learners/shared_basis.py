@@ -135,7 +135,9 @@ class SharedBasis(FleetLearner):
         # it is fitted once more with them. The covariances do not count on that.
         start = jnp.where(jnp.isfinite(last).all() & last.any(), last, first), jnp.ones(size, bool)
         (Phi, sparse), (of_Phi, _), (_, nonzero) = lax.scan(refit, start, length=2)[1]
-        used = jnp.where(pooling.is_plausible(sparse, Phi, evidence, shown * jnp.sum(~nonzero)), sparse, Phi)
+        used = jnp.where(
+            pooling.is_plausible(sparse, Phi, evidence, shown * jnp.sum(~nonzero, dtype=float)), sparse, Phi
+        )
         if self.span is None:
             return Phi, used, pooling.model_covariances(Phi, of_Phi, evidence), jnp.array(True)
         kept = pooling.is_plausible(first, Phi, evidence, shown * (size - rank))

@@ -1,8 +1,9 @@
 """Plots of results and sweeps. Each takes `ax=` and returns the axes that it drew on."""
 
 from jaxlqr.plotting.crossings import crossing
+from jaxlqr.plotting.fleets import basis_distance
 from jaxlqr.plotting.grids import curves, heatmap
 from jaxlqr.plotting.lines import excess_cost, prediction, regret
 from jaxlqr.plotting.paths import trajectory
 
-__all__ = ["crossing", "curves", "excess_cost", "heatmap", "prediction", "regret", "trajectory"]
+__all__ = ["basis_distance", "crossing", "curves", "excess_cost", "heatmap", "prediction", "regret", "trajectory"]

@@ -9,10 +9,12 @@ from jaxlqr import _checks, plants, protocols
 from jaxlqr._files import user_path
 from jaxlqr.io.basis_file import load_basis
 from jaxlqr.io.experiments import kinds, schema
+from jaxlqr.io.experiments.fleets import for_each
 from jaxlqr.io.experiments.kinds import keys_of
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.matrices import read_matrix
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.fleet import Alone, FleetLearner
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 
@@ -103,14 +105,45 @@ class Builder:
 
     def learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, named: dict[str, Any]) -> Learner:
         """From its own table, and those keys of the shared one that it takes. `named` is the plant's table."""
-        kind = _checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), kinds.LEARNERS)
+        kind, given = self._arguments(own, shared, plant, named)
+        if kind in kinds.FLEET_LEARNERS:
+            raise ValueError(f'kind = "{kind}" controls a fleet. Give [plant] a size, such as fleet = 100.')
+        warm_up, cold = given.pop("warm_up", None), _checks.flag("cold_start", given.pop("cold_start", False))
+        learner = kinds.LEARNERS[kind](**given)
+        if warm_up is not None:
+            with located("warm_up"):
+                learner = kinds.warmed_up(learner, warm_up)
+        return protocols.cold_start(learner) if cold else learner
+
+    def fleet_learner(
+        self, own: dict[str, Any], shared: dict[str, Any], plants: list[Plant], named: list[dict[str, Any]]
+    ) -> FleetLearner:
+        """A single plant's kind of learner is given to each plant alone."""
+        each = list(zip(for_each(own, len(plants)), for_each(shared, len(plants)), plants, named, strict=True))
+        if own.get("kind", shared.get("kind")) not in list(kinds.FLEET_LEARNERS):
+            return Alone([self.learner(*tables) for tables in each])
+        found = [self._arguments(*tables) for tables in each]
+        kind, given = found[0]
+        bases = [arguments["basis"] for _, arguments in found if "basis" in arguments]
+        if len({(basis.offset.tobytes(), basis.matrix.tobytes()) for basis in bases}) > 1:
+            raise ValueError("basis must be the same for all plants, so it cannot be made from each one's A or B.")
+        own_keys = ("K0", "state_bound", "gain_bound")
+        given |= {key: [arguments[key] for _, arguments in found] for key in own_keys if key in given}
+        gains = [_checks.matrix("K0", K0, plants[0].du, plants[0].dx) for K0 in given.pop("K0")]
+        return kinds.FLEET_LEARNERS[kind](K0s=gains, **given)
+
+    def _arguments(
+        self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, named: dict[str, Any]
+    ) -> tuple[str, dict[str, Any]]:
+        """A learner's kind, and the values of its keys."""
+        kind = _checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), kinds.KINDS)
         keys = kinds.learner_keys(kind)
         schema.check_keys(own, [*keys, "kind"])
         given = {key: value for key, value in shared.items() if key in keys} | own
         given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), plant, named)
         kinds.require(keys, given)
         for key, value in given.items():
-            if key in ("K0", "prior"):
+            if key in ("K0", "prior", "offset"):
                 given[key] = self._matrix(key, value)
             elif key == "basis":
                 with located(key):
@@ -120,17 +153,14 @@ class Builder:
                     given[key] = kinds.PARTS[key](value)
         if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
             given["K0"] = given["K0"].T  # one number on each line
-        warm_up, cold = given.pop("warm_up", None), _checks.flag("cold_start", given.pop("cold_start", False))
-        learner = kinds.LEARNERS[kind](**given)
-        if warm_up is not None:
-            with located("warm_up"):
-                learner = kinds.warmed_up(learner, warm_up)
-        return protocols.cold_start(learner) if cold else learner
+        return kind, given
 
     def _first_gain(self, value: Any, prior: Any, plant: Plant, named: dict[str, Any]) -> dict[str, Any]:
         """K0, where a word or a default stands for it."""
         if value == "optimal":
             return {"K0": plant.K}
+        if isinstance(value, dict) and list(value) == ["input_cost"]:
+            return {"K0": plant.replace(R=_checks.number("input_cost", value["input_cost"], True) * plant.R).K}
         if value == "prior":
             if prior is None:
                 raise ValueError('K0 = "prior" needs a prior, which is a model [A B].')

@@ -10,6 +10,7 @@ from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.io.experiments import schema
 from jaxlqr.io.experiments.builder import Builder
+from jaxlqr.io.experiments.fleets import plant_tables
 from jaxlqr.io.experiments.kinds import LEARNER_KEYS
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.text import read_text
@@ -93,6 +94,12 @@ class Experiment:
     def _point(self, at: dict[str, Any]) -> Point:
         tables = [self.file.plant, self.file.learners[at["learner"]], self.file.all_learners]
         table, own, shared = _filled(tables, at.__getitem__)
+        if "fleet" in table:
+            with located("plant"):
+                named = plant_tables(table)
+                plants = [self._builder.plant(each) for each in named]
+            with located(f"learners.{at['learner']}"):
+                return plants, self._builder.fleet_learner(own, shared, plants, named)
         with located("plant"):
             plant = self._builder.plant(table)
         with located(f"learners.{at['learner']}"):

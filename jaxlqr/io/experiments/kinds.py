@@ -20,6 +20,7 @@ from jaxlqr.learners.oslo import OSLO
 from jaxlqr.learners.policy_gradient import PolicyGradient
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.learners.self_tuning import SelfTuning
+from jaxlqr.learners.shared_basis import SharedBasis
 from jaxlqr.learners.thompson import ThompsonSampling
 
 Keys = dict[str, bool]  # whether each is required
@@ -38,6 +39,8 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "laglq": LagLQ,
     "policy_gradient": PolicyGradient,
 }
+FLEET_LEARNERS = {"shared_basis": SharedBasis}
+KINDS = [*LEARNERS, *FLEET_LEARNERS]
 
 
 def keys_of(function: Callable[..., Any]) -> Keys:
@@ -48,12 +51,14 @@ def keys_of(function: Callable[..., Any]) -> Keys:
 @functools.cache
 def learner_keys(kind: str) -> Keys:
     """With those that it passes on to the class that it is built on."""
+    if kind in FLEET_LEARNERS:
+        return {key.replace("K0s", "K0"): required for key, required in keys_of(FLEET_LEARNERS[kind]).items()}
     make = LEARNERS[kind]
     keys = keys_of(OFULQ if kind == "stabl" else make) | keys_of(make) | {"warm_up": False, "cold_start": False}
     return keys_of(RidgeLearner) | keys if "options" in inspect.signature(make).parameters else keys
 
 
-LEARNER_KEYS = ["kind", *dict.fromkeys(key for kind in LEARNERS for key in learner_keys(kind))]
+LEARNER_KEYS = ["kind", *dict.fromkeys(key for kind in KINDS for key in learner_keys(kind))]
 
 
 def require(keys: Keys, given: dict[str, Any]) -> None:

@@ -1,0 +1,28 @@
+"""How a fleet's basis changes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxlqr import _checks
+from jaxlqr.model.basis import Basis, subspace_distance
+from jaxlqr.plotting.lines import draw_curve
+from jaxlqr.results.fleet import FleetResult
+from jaxlqr.results.summary import Runs, summary_columns
+
+
+def basis_distance(
+    fleet: FleetResult, basis: Basis, ax: Axes | None = None, *, label: str | None = None, **style: Any
+) -> Axes:
+    """Add the subspace distance from the fleet's basis to this one, after each epoch: its median over the seeds."""
+    _checks.instance("fleet", fleet, FleetResult)
+    known = np.isfinite(fleet.basis_history).all((2, 3, 4)) & fleet.basis_history.any((3, 4)).all(2)
+    distances = np.full(known.shape, np.nan)
+    for run, epoch in np.argwhere(known):
+        distances[run, epoch] = subspace_distance(fleet.basis(run, epoch), basis)
+    never = np.full(len(distances), -1)
+    columns = summary_columns(Runs(distances, never, never, np.full(known.shape[1], np.nan)), fleet.epoch_ends)
+    columns["abort_rate"] = np.full(known.shape[1], fleet.aborted.mean())
+    usual: dict[str, Any] = {"ylabel": "subspace distance", "statistic": "median", "band": "quantiles", "log": True}
+    return draw_curve(ax, fleet.epoch_ends, columns, label, **usual | style)
