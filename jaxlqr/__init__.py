@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxlqr import plotting as plotting
     from jaxlqr import protocols as protocols
     from jaxlqr import triggers as triggers
+    from jaxlqr._compat import enable_x64 as enable_x64
     from jaxlqr.core.rollout import Rollout as Rollout
     from jaxlqr.core.rollout import rollout as rollout
     from jaxlqr.core.status import Status as Status
@@ -55,7 +56,10 @@ if TYPE_CHECKING:
     from jaxlqr.pretraining.pretrain import Fit as Fit
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
     from jaxlqr.results.fleet import FleetResult as FleetResult
+    from jaxlqr.results.labelled import combine as combine
     from jaxlqr.results.result import Result as Result
+    from jaxlqr.results.saving import load_result as load_result
+    from jaxlqr.runner.cache import cache_compilations as cache_compilations
     from jaxlqr.runner.controller import Controller as Controller
     from jaxlqr.runner.fleet import simulate_fleet as simulate_fleet
     from jaxlqr.runner.simulate import replay as replay
@@ -64,6 +68,7 @@ if TYPE_CHECKING:
     from jaxlqr.sweeps.analysis import paired_difference as paired_difference
     from jaxlqr.sweeps.analysis import summarise as summarise
     from jaxlqr.sweeps.dataset import load as load
+    from jaxlqr.sweeps.store import trim as trim
     from jaxlqr.sweeps.sweep import sweep as sweep
 
 _HOMES = {
@@ -98,13 +103,17 @@ _HOMES = {
     "Statistics": "model.statistics",
     "Status": "core.status",
     "ThompsonSampling": "learners.thompson",
+    "cache_compilations": "runner.cache",
+    "combine": "results.labelled",
     "crossing_time": "sweeps.analysis",
     "dare": "linalg.riccati",
     "diagnose": "diagnostics.diagnose",
     "dlyap": "linalg.lyapunov",
+    "enable_x64": "_compat",
     "least_squares": "model.least_squares",
     "load": "sweeps.dataset",
     "load_basis": "io.basis_file",
+    "load_result": "results.saving",
     "paired_difference": "sweeps.analysis",
     "pretrain": "pretraining.pretrain",
     "read_log": "io.logs.read",
@@ -117,6 +126,7 @@ _HOMES = {
     "subspace_distance": "model.basis",
     "summarise": "sweeps.analysis",
     "sweep": "sweeps.sweep",
+    "trim": "sweeps.store",
 }
 _MODULES = ("exploration", "field", "plants", "plotting", "protocols", "triggers")
 __all__ = ["__version__", *_HOMES, *_MODULES]

@@ -6,19 +6,24 @@ A traced argument has only its shape checked. If its value is wrong it becomes N
 import difflib
 import math
 import numbers
+import operator
 from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 
+from jaxlqr import _machine
 from jaxlqr._tracing import is_traced
+
+_NEGLIGIBLE = 2**20  # bytes
+_MATRICES = 24  # of a plant's size, that solving its Riccati equation holds at once
 
 
 def array(name: str, value: Any) -> Any:
     """A finite, read-only float64 copy; or a JAX array of floats, if any entry is traced."""
+    fits_in_memory(name, 24 * (value.size if isinstance(value, np.ndarray) else length(value)), "Pass less.")
     try:
         traced = not isinstance(value, np.ndarray | dict) and is_traced(value)
         if np.ma.is_masked(value):
@@ -149,10 +154,20 @@ def instance(name: str, value: Any, kind: type) -> None:
 
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse anything that would take more than half of this machine's memory."""
-    limit = psutil.virtual_memory().total / 2
-    if size > limit:
+    """Refuse anything that would take more than half of the memory that this process may use."""
+    if size > _NEGLIGIBLE and size > (limit := _machine.memory() / 2):
         raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB, and the limit is half of this machine's memory "
-            f"({limit / 1e9:.1f} GB). {remedy}"
+            f"{what} would take {min(size, 1e30) / 1e9:,.1f} GB, and the limit is half of the memory that this "
+            f"process may use ({limit / 1e9:.1f} GB). {remedy}"
         )
+
+
+def length(values: Any) -> int:
+    """Without listing them; 0 if that cannot be known."""
+    if isinstance(values, range):  # whose len may overflow
+        return (values[-1] - values[0]) // values.step + 1 if values else 0
+    return operator.length_hint(values) if getattr(values, "ndim", 1) else 0
+
+
+def model_fits(dx: int, du: int) -> None:
+    fits_in_memory(f"Working with a model of {dx:,} states", _MATRICES * 8 * (dx + du) ** 2, "Reduce the model.")

@@ -1,5 +1,6 @@
 """Users' paths, and writes that leave either the whole file or none of it."""
 
+import errno
 import os
 import uuid
 from pathlib import Path
@@ -10,6 +11,23 @@ def user_path(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def is_there(path: Path) -> bool:
+    """By opening it, which on NFS asks the server. `exists` may answer from a stale cache."""
+    try:
+        path.open("rb").close()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return False
+    return True
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:  # some network and FUSE file systems cannot
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise
+
+
 def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> None:
     """Unless `replace`, the first writer wins and the others get FileExistsError."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -17,12 +35,12 @@ def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> Non
         with open(temporary, "xb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
         if not replace:
             try:
                 return os.link(temporary, path)
-            except OSError:  # the name is taken, or this file system has no hard links
-                if path.exists():
+            except OSError as error:  # the name is taken, or this file system has no hard links
+                if error.errno == errno.EEXIST or is_there(path):
                     raise FileExistsError(f"{path} exists.") from None
         os.replace(temporary, path)
     except OSError as error:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxlqr as jl
+from jaxlqr.cli.benchmark import over_seeds
 
 Baseline = Callable[[int, int], object]  # of seeds and steps
 
@@ -51,36 +52,6 @@ def batched_numpy(plant: jl.Plant, K: np.ndarray) -> Baseline:
         return G, Y
 
     return run
-
-
-def _over_seeds(one: Callable[[jax.Array, int], object]) -> Baseline:
-    compiled = jax.jit(jax.vmap(one, (0, None)), static_argnums=1)
-
-    def run(seeds: int, steps: int) -> object:
-        with jax.enable_x64(True):
-            return jax.block_until_ready(compiled(jax.random.split(jax.random.key(0), seeds), steps))
-
-    return run
-
-
-def plain_jax(plant: jl.Plant, K: np.ndarray, record: bool = False) -> Baseline:
-    """With `record`, it also returns the regret after every step."""
-    M, deviation, dx, du = _parts(plant)
-
-    def one(key: jax.Array, steps: int) -> object:
-        def step(carry: tuple[jax.Array, ...], key: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array | None]:
-            x, G, Y = carry
-            e = jax.random.normal(key, (dx + du,))
-            z = jnp.concatenate([x, u := K @ x + e[dx:]])
-            cost = x @ plant.Q @ x + u @ plant.R @ u if record else None
-            x = M @ z + deviation * e[:dx]
-            return (x, G + jnp.outer(z, z), Y + jnp.outer(x, z)), cost
-
-        start = (jnp.zeros(dx), jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
-        sums, costs = jax.lax.scan(step, start, jax.random.split(key, steps))
-        return (sums, jnp.cumsum(costs - plant.optimal_cost)) if record else sums
-
-    return _over_seeds(one)
 
 
 def numba_loop(plant: jl.Plant, K: np.ndarray) -> Baseline:
@@ -146,7 +117,7 @@ def plain_jax_updating(plant: jl.Plant, K0: np.ndarray, prior: np.ndarray, ridge
         start = (jnp.zeros(dx), K0, jnp.eye(dx + du) / ridge, ridge * prior)
         return jnp.cumsum(jax.lax.scan(step, start, jax.random.split(key, steps))[1] - plant.optimal_cost)
 
-    return _over_seeds(one)
+    return over_seeds(one)
 
 
 def plain_jax_intrinsic_reward(plant: jl.Plant, learner: jl.IntrinsicReward) -> Baseline:
@@ -179,4 +150,4 @@ def plain_jax_intrinsic_reward(plant: jl.Plant, learner: jl.IntrinsicReward) -> 
         start = (jnp.zeros(dx), learner.K0, jnp.eye(dx + du) / learner.ridge, learner.ridge * learner.prior, 0.0)
         return jnp.sum(jax.lax.scan(step, start, jax.random.split(key, steps))[1] - plant.optimal_cost)
 
-    return _over_seeds(one)
+    return over_seeds(one)

@@ -13,7 +13,6 @@ import json
 import os
 import platform
 import resource
-import statistics
 import subprocess
 import sys
 import tarfile
@@ -30,6 +29,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxlqr as jl
+from jaxlqr.cli.benchmark import plain_jax, race, seconds
 
 HORIZON = 131072
 RELEASE = "bac8b29"  # 0.1.0, whose epoch loop ran in Python
@@ -40,18 +40,6 @@ SECTIONS: dict[str, Callable[[], None]] = {}
 def section(function: Callable[[], None]) -> Callable[[], None]:
     SECTIONS[function.__name__] = function
     return function
-
-
-def seconds(job: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
-
-
-def race(*jobs: Callable[[], Any], rounds: int = 3) -> list[float]:
-    return [
-        statistics.median(times) for times in zip(*([seconds(job) for job in jobs] for _ in range(rounds)), strict=True)
-    ]
 
 
 def paper_learner(basis: jl.Basis | None = None, explore: bool = True) -> jl.CertaintyEquivalent:
@@ -99,7 +87,7 @@ def engine() -> None:
     rivals = {
         "Python loop": (baselines.python_loop(CARTPOLE, K0), 1, 32768),
         "batched NumPy": (baselines.batched_numpy(CARTPOLE, K0), 1024, 2048),
-        "plain JAX": (baselines.plain_jax(CARTPOLE, K0), 1024, 8192),
+        "plain JAX": (plain_jax(CARTPOLE, K0), 1024, 8192),
         "Numba": (baselines.numba_loop(CARTPOLE, K0), 1024, HORIZON),
         "simulate": (lambda *_: simulate(), 1024, HORIZON),
         "simulate, float32": (lambda *_: simulate(dtype="float32"), 1024, HORIZON),
@@ -141,7 +129,7 @@ def short_job(name: str) -> tuple[baselines.Baseline, baselines.Baseline]:
         def recording(seeds: int, steps: int) -> jl.Result:
             return simulate(seeds, first_epoch=steps // 4, epochs=3, checkpoints=range(1, steps))
 
-        return recording, baselines.plain_jax(CARTPOLE, K0, record=True)
+        return recording, plain_jax(CARTPOLE, K0, record=True)
     uav, gain = jl.plants.uav().replace(noise_cov=0.04), jl.plants.initial_gain("uav")
     prior = uav.model + 0.1 * np.random.default_rng(0).normal(size=uav.model.shape)
     learner = jl.CertaintyEquivalent(jl.Basis.full(4, 2), gain, 0.01, data="all", ridge=5, prior=prior)
@@ -217,7 +205,7 @@ def gradient_job() -> tuple[float, ...]:
         learner = jl.CertaintyEquivalent(jl.Basis.full(4, 1), K0, jl.exploration.geometric(variance), 50, 15)
         return jax.vmap(lambda seed: jl.rollout(CARTPOLE, learner, seed).denoised_regret[-1])(np.arange(256)).mean()
 
-    with jax.enable_x64(True):
+    with jl.enable_x64():
         began = time.perf_counter()
         gradient = jax.jit(jax.grad(mean_regret)).lower(1.0).compile()
         compiling, running = time.perf_counter() - began, seconds(lambda: gradient(1.0).block_until_ready())
@@ -228,8 +216,8 @@ def gradient_job() -> tuple[float, ...]:
 def rollout() -> None:
     """The main job as jit(vmap(rollout)); and its gradient over 256 seeds, in a fresh process."""
     ours = jax.jit(jax.vmap(lambda seed: jl.rollout(CARTPOLE, paper_learner(), seed).regret))
-    plain = baselines.plain_jax(CARTPOLE, K0)
-    with jax.enable_x64(True):
+    plain = plain_jax(CARTPOLE, K0)
+    with jl.enable_x64():
         jobs = (lambda: ours(np.arange(1024)).block_until_ready(), lambda: plain(1024, HORIZON // 16), simulate)
         first, *_ = map(seconds, jobs)
         mine, theirs, hosted = race(*jobs)
@@ -267,7 +255,7 @@ def large() -> None:
 def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
     zero = np.zeros((plant.du, plant.dx))
     learner = jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), zero, 1.0, 1e3, 1e3)
-    plain, short = baselines.plain_jax(plant, zero), max(16, steps // 16) if seeds > 16 else steps
+    plain, short = plain_jax(plant, zero), max(16, steps // 16) if seeds > 16 else steps
     jobs = (lambda: jl.simulate(plant, learner, seeds, steps // 4, 3, progress=False), lambda: plain(seeds, short))
     first, _ = map(seconds, jobs)
     ours, theirs = race(*jobs, rounds=1 if seeds > 1024 else 3)
@@ -314,7 +302,7 @@ def riccati() -> None:
     for plant, count in ((CARTPOLE, 8192), (random_plant(16, 4), 1024), (random_plant(64, 16), 64)):
         A = plant.A + 0.02 / plant.dx * np.random.default_rng(0).normal(size=(count, plant.dx, plant.dx))
         rest, some = (plant.B, plant.Q, plant.R), A[: count // 8]
-        with jax.enable_x64(True):
+        with jl.enable_x64():
             jobs = (
                 lambda A=A, rest=rest: jax.block_until_ready(jl.dare(A, *rest)),
                 lambda some=some, rest=rest: [scipy.linalg.solve_discrete_are(a, *rest) for a in some],

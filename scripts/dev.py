@@ -3,6 +3,9 @@
 python scripts/dev.py figure              the paper's Figure 1, into figures/
 python scripts/dev.py test [ARGS]         ruff, mypy, the import layers and pytest; with ARGS, pytest alone
 python scripts/dev.py benchmark [ARGS]    scripts/benchmark.py
+python scripts/dev.py notebooks [ARGS]    execute the notebooks in place
+python scripts/dev.py oldest [ARGS]       pytest beside the floor of every dependency, in .venv-oldest
+python scripts/dev.py newest [ARGS]       pytest beside the newest that this Python can have, in .venv-newest
 """
 
 import hashlib
@@ -13,9 +16,12 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-ENVIRONMENT = ROOT / ".venv"
+JOB = sys.argv[1] if __name__ == "__main__" and len(sys.argv) > 1 else ""
+ENVIRONMENT = ROOT / (f".venv-{JOB}" if JOB in ("oldest", "newest") else ".venv")
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
-EXTRAS = {"figure": "", "test": "[test]", "benchmark": "[benchmark]"}
+EXTRAS = {"figure": "", "benchmark": "[benchmark]"} | dict.fromkeys(("test", "notebooks", "oldest", "newest"), "[test]")
+# In the files' own order, the longest do not come last and leave a worker idle.
+QUICK_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "-m", "not slow", "--durations", "8")
 
 
 def run(tool: str, *arguments: str) -> None:
@@ -33,15 +39,23 @@ def install_with_uv(*target: str) -> bool:
     return all(subprocess.run([python, "-m", *step], cwd=ROOT, capture_output=True).returncode == 0 for step in steps)
 
 
+def floors() -> list[str]:
+    import tomllib  # here, so that an older Python gets as far as the message about its version
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    extras = [each for name in ("dask", "files", "notebooks") for each in project["optional-dependencies"][name]]
+    return [each.replace(">=", "==") for each in (*project["dependencies"], *extras)]
+
+
 def set_up(job: str) -> None:
     stamp = ENVIRONMENT / f"installed-{job}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    if stamp.exists() and stamp.read_text() == wanted:
+    if stamp.exists() and stamp.read_text() == wanted and job != "newest":
         return
-    print("Installing into .venv ...", flush=True)
-    if not any(TOOLS.glob("pip*")):
-        venv.create(ENVIRONMENT, with_pip=True)
-    target = ("--quiet", "--editable", f".{EXTRAS[job]}")
+    print(f"Installing into {ENVIRONMENT.name} ...", flush=True)
+    if job == "newest" or not any(TOOLS.glob("pip*")):
+        venv.create(ENVIRONMENT, clear=job == "newest", with_pip=True)
+    target = ("--quiet", "--editable", f".{EXTRAS[job]}", *(floors() if job == "oldest" else ()))
     if not install_with_uv(*target):
         run("python", "-m", "pip", "install", "--no-compile", *target)
     stamp.write_text(wanted)
@@ -59,16 +73,16 @@ def main(job: str = "", *arguments: str) -> None:
         run("jaxlqr", "reproduce", "1", "--out", "figures", *arguments)
     elif job == "benchmark":
         run("python", "scripts/benchmark.py", *arguments)
-    elif arguments:
-        run("pytest", *arguments)
+    elif job == "notebooks":
+        run("python", "scripts/run_notebooks.py", *arguments)
+    elif arguments or job != "test":
+        run("pytest", *arguments or QUICK_TESTS)
     else:
         run("ruff", "check", ".")
         run("ruff", "format", "--check", ".")
         run("lint-imports")
         with subprocess.Popen([TOOLS / "mypy"], cwd=ROOT, stdout=subprocess.PIPE, text=True) as mypy:
-            # In the files' own order, the longest do not come last and leave a worker idle.
-            workers = ("-n", "2", "--dist", "loadfile", "--no-loadscope-reorder")
-            run("pytest", "-q", *workers, "-m", "not slow", "--durations", "8")
+            run("pytest", *QUICK_TESTS)
             print(mypy.communicate()[0], end="")
         sys.exit(mypy.returncode)
 

@@ -38,7 +38,7 @@ def difference(seed: int) -> float:
 
 
 if __name__ == "__main__":
-    with jax.enable_x64(True):
+    with jl.enable_x64():
         found = np.array([difference(seed) for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 300)])
     print(f"{np.isnan(found).sum()} of {len(found)} keep the last gain.")
     print(f"The others differ by {np.nanmedian(found):.1e} in the median, and {np.nanmax(found):.1e} at most.")

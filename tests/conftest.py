@@ -37,7 +37,7 @@ def pytest_configure(config):
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with jl.enable_x64():
         yield
 
 

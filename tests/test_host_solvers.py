@@ -60,7 +60,7 @@ def test_at_any_scaling_of_states_inputs_and_costs(kind, seed, decades):
     plant, expected = jl.Plant(*scaled), c * P * d * d[:, None]
     assert error(plant.P, expected) < 1e-6  # SciPy's own error, in the good units
     assert plant.cost(K * d / e[:, None]) == pytest.approx(plant.optimal_cost, rel=1e-9)
-    with jax.enable_x64(True):
+    with jl.enable_x64():
         found = np.asarray(quick(*scaled)[0])
     assert np.isnan(found).all() or error(found, expected) < 1e-6
 

@@ -48,7 +48,7 @@ def test_debug_nans_passes_healthy_runs(x64):
 
 def test_x64_may_be_entered_inside_jit():
     def wide(a):
-        with jax.enable_x64(True):
+        with jl.enable_x64():
             a = jnp.asarray(a, "float64")
             regret = jl.rollout(jl.Plant(1, 1, noise_cov=0, x0=1), jl.FixedGain(-a), 0, 100, 1).regret
             return jl.dlyap(a, 1.0).P, jl.dare(4 * a, 1, 0, 1).P, regret

@@ -104,7 +104,7 @@ def test_what_cannot_be_traced_is_named(cartpole):
     ):
         with pytest.raises(ValueError, match=message):
             jax.make_jaxpr(call)(3)
-    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+    with jl.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         jl.rollout(cartpole, paper_learner(), 0)
 
 

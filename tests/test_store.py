@@ -1,20 +1,27 @@
 """Whatever happens to a run, finishing it gives the same numbers and redoes only what was missing."""
 
+import errno
 import json
 import os
 import shutil
 import subprocess
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import cost_to_go
 
 import jaxlqr as jl
 from jaxlqr.cli import main
+from jaxlqr.sweeps.lots import Lot, ranges_of
+from jaxlqr.sweeps.plan import Group, Plan
+from jaxlqr.sweeps.store import Store, write_once
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
 EXPERIMENT = """
@@ -255,3 +262,79 @@ def test_store_of_format_3_opens_extends_and_pools(tmp_path, capsys):
     xr.testing.assert_allclose(jl.load(tmp_path).isel(seed=slice(2)).drop_vars("abort_regret"), stored, rtol=1e-4)
     assert main(["plot", str(tmp_path), "--pool"]) == 0
     assert (tmp_path / "summary.csv").read_text().startswith("learner,direction,time,mean,ci_low,ci_high,q20")
+
+
+def test_a_mistyped_count_of_seeds_costs_nothing_and_can_be_trimmed(
+    experiment, finished, tmp_path, monkeypatch, capsys
+):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    command, write = ["run", str(experiment), "--out", str(tmp_path), "--seeds"], Store.write
+
+    def write_one_and_stop(store, chunk, outcome):
+        if chunk.start == 0:
+            write(store, chunk, outcome)
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "write", write_one_and_stop)
+        assert main([*command, "3000000"]) == 130
+    tracemalloc.start()
+    assert main([*command, "1000"]) == 0
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 8 * 3_000_000, "it listed the seeds"
+    assert "\n0 runs were missing" in "\n" + capsys.readouterr().out
+    xr.testing.assert_identical(jl.load(tmp_path, seeds=1024)["regret"], jl.load(finished)["regret"])
+
+    assert main(["trim", str(tmp_path)]) == 0
+    assert f"Removed {3_000_000 - 1280:,} seeds" in capsys.readouterr().out
+    assert jl.load(tmp_path)["done"].sum() == 4 * 1024 + 256 and jl.trim(tmp_path) == 0
+    assert main([*command, "1300"]) == 0
+    data = jl.load(tmp_path)
+    assert data["seed"].values.tolist() == list(range(1300)) and data["done"].all()
+    learner = jl.CertaintyEquivalent(jl.plants.cartpole_basis(), jl.plants.initial_gain("cartpole"), 0.5, 12)
+    direct = jl.simulate(jl.plants.cartpole(), learner, range(1024, 1300), epochs=5)
+    assert data["regret"].values[0, -1, 1024:] == pytest.approx(direct.regret, rel=1e-9)
+
+
+@given(
+    st.lists(st.integers(0, 30), min_size=1, unique=True), st.lists(st.integers(0, 30)), st.integers(1, 9), st.data()
+)
+def test_the_chunks_of_some_seeds_are_those_that_hold_them(seeds, wanted, size, data):
+    kept = data.draw(st.integers(0, len(seeds)))
+    lot = Lot(ranges_of(np.array(seeds)), [size], kept)
+    plan = Plan({"a": [0, 1, 2]}, None, [Group(np.arange(3), 1, 1)], [lot], False, [], None)
+    runs = [seed in wanted and i < kept for i, seed in enumerate(seeds)] * 3
+    expected = [start for start in range(0, len(runs), size) if any(runs[start : start + size])]
+    assert [chunk.start for chunk in plan.chunks(np.array(wanted, int))] == expected
+    assert plan.seeds.tolist() == seeds[:kept]
+
+
+def test_file_systems_with_stale_answers_or_no_fsync(tmp_path, monkeypatch):
+    def refuse(code):
+        def call(*_):
+            raise OSError(code, os.strerror(code))
+
+        return call
+
+    write_once(path := tmp_path / "first.json", 1)
+    monkeypatch.setattr(Path, "exists", lambda *_, **__: False)
+    monkeypatch.setattr(os, "fsync", refuse(errno.EINVAL))
+    for link in (os.link, refuse(errno.EPERM)):
+        monkeypatch.setattr(os, "link", link)
+        write_once(path, 2)
+        assert path.read_text() == "1"
+    write_once(tmp_path / "second.json", 2)
+    assert (tmp_path / "second.json").read_text() == "2"
+    monkeypatch.setattr(os, "fsync", refuse(errno.EIO))
+    with pytest.raises(OSError, match="third"):
+        write_once(tmp_path / "third.json", 3)
+
+
+def test_store_of_format_4_opens_with_its_fleets_and_its_trimmed_lot(tmp_path, capsys):
+    folder = Path(__file__).parent / "data" / "store-format-4"
+    data = jl.load(folder)
+    assert dict(data["regret"].sizes) == {"learner": 2, "seed": 2, "plant": 3, "time": 2} and data["done"].all()
+    assert (jl.summarise(folder)["runs"] == 6).all() and data["record_basis"].sel(learner="shared").notnull().all()
+    (source := tmp_path / "source.toml").write_text(json.loads((folder / "manifest.json").read_text())["source"])
+    assert main(["run", str(source), "--out", str(folder), "--dry-run", "--seeds", "3"]) == 0
+    assert "to do    2 runs" in capsys.readouterr().out

@@ -102,7 +102,7 @@ ROOT = jax.jit(lambda matrix, change: jax.jvp(psd_root, (matrix,), (change,)))
 def test_the_square_root_and_its_derivative(seed, repeated):
     factor, change = np.random.default_rng(seed).normal(size=(2, 3, 3))
     matrix, change = 2 * np.eye(3) if repeated else factor @ factor.T + 0.1 * np.eye(3), change + change.T
-    with jax.enable_x64(True):
+    with jl.enable_x64():
         root, moved = map(np.asarray, ROOT(matrix, change))
     assert_close(root, scipy.linalg.sqrtm(matrix))
     assert_close(root @ moved + moved @ root, change)

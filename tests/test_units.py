@@ -3,7 +3,6 @@
 import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import rigs
@@ -89,7 +88,7 @@ def test_weighted_least_squares_against_the_kronecker_form(seed, kind):
     )
     z = np.hstack([x[:-1], u])
     exact = np.linalg.lstsq(np.kron(z, root) @ basis.matrix, ((x[1:] - z @ basis.offset.T) @ root.T).ravel())[0]
-    with jax.enable_x64(True):
+    with jl.enable_x64():
         assert_close(jl.least_squares(basis.weighted(root.T @ root), x, u), exact)
 
 

@@ -116,4 +116,11 @@ def parser() -> argparse.ArgumentParser:
     add("--statistic", choices=["mean", "median"], default="mean", help="what the curves show (default: mean)")
     add("--pool", nargs="*", metavar="AXIS", help="axes to summarise over, or none (default: the independent ones)")
 
+    add = command("trim", "remove a store's unstarted seeds, as after a mistyped count", "results")
+    add("folder", type=user_path, metavar="DIR", help="the --out of jaxlqr run")
+
+    add = command("benchmark", "measure this machine, and check each GPU's results against the CPU's", "--seeds 4096")
+    add("--seeds", type=_count, metavar="N", help="runs (default: 1024 on a CPU, and 32768 for each GPU)")
+    add("--epochs", type=_count, default=8, metavar="N", help="doubling from 1024 steps (default: 8)")
+
     return top

@@ -80,8 +80,8 @@ def rollout(
     A derivative holds the noise fixed, and also whether and when the run aborts or leaps. So it does not
     see that a change would make more runs abort. Once regret is not finite, its derivative is zero.
 
-    >>> from jaxlqr import FixedGain
-    >>> with jax.enable_x64(True):  # without noise, x = 1, 0.5, 0.25, ... costs 1.25 (1 + 0.25 + ...)
+    >>> from jaxlqr import FixedGain, enable_x64
+    >>> with enable_x64():  # without noise, x = 1, 0.5, 0.25, ... costs 1.25 (1 + 0.25 + ...)
     ...     run = rollout(Plant(1, 1, noise_cov=0, x0=1), FixedGain(-0.5), 0, first_epoch=100, epochs=1)
     >>> round(run.regret.item(), 6)
     1.666667
@@ -89,7 +89,7 @@ def rollout(
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ValueError(
             "rollout needs 64-bit numbers, since regret is a small difference of large sums. Call "
-            'jax.config.update("jax_enable_x64", True) first, or work inside `with jax.enable_x64(True):`.'
+            'jax.config.update("jax_enable_x64", True) first, or work inside `with jaxlqr.enable_x64():`.'
         )
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     step_budget = _checks.integer("step_budget", step_budget, 0, MAX_HORIZON)

@@ -9,10 +9,12 @@ import numpy as np
 from jaxlqr import _checks
 
 MAX_HORIZON = 2**42  # the noise counter has 44 bits
+_BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
 
 
 def whole_numbers(name: str, values: Any, low: int, high: int) -> np.ndarray:
     _checks.concrete(name, values)
+    _checks.fits_in_memory(f"{(count := _checks.length(values)):,} {name}", _BYTES_EACH * count, "Use fewer.")
     a = np.asarray(values)
     if a.dtype.kind == "f" and (a == np.round(a)).all() and (abs(a) <= 2**53).all():
         a = a.astype(np.int64)

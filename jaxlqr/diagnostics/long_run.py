@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
+from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import fingerprint
 from jaxlqr.core.status import Status
 from jaxlqr.learners.base import Learner
@@ -75,7 +76,7 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
     gains: list[np.ndarray] = []
     explorations, arrived = [], np.zeros(len(points), bool)
     remembers = np.array([_never_forgets(*point) for point in points])
-    with jax.enable_x64(True), np.errstate(invalid="ignore", over="ignore"):
+    with enable_x64(), np.errstate(invalid="ignore", over="ignore"):
         learners = Consultation([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
             _, (gain, _, _), deviation, verdict = learners.decision

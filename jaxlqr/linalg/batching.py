@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxlqr._compat import enable_x64
 from jaxlqr.linalg.kernels import SMALL, one_kernel
 
 Solver = Callable[..., Sequence[Array]]
@@ -118,7 +119,7 @@ class Batched:
     def _lower(self, platform: str, context: Any, *operands: Any, **params: Any) -> Any:
         # Lowering comes after tracing, and so after the end of an enable_x64 block inside a jitted function.
         types = [jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in context.avals_in)]
-        with jax.enable_x64(any(dtype.itemsize == 8 for dtype in types)):
+        with enable_x64(any(dtype.itemsize == 8 for dtype in types)):
             return mlir.lower_fun(functools.partial(self._traced, platform=platform))(context, *operands, **params)
 
     def _run(self, *leaves: Array, platform: str, axes: int, structure: Any, static: Any) -> list[Array]:

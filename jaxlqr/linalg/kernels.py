@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxlqr import _compat
+
 T = TypeVar("T")
 SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
-_UNTRIED = (0, 13)  # from this version of JAX on, nothing is made one kernel until the tests have run on it
 # What is known to compile inside one kernel. Our own solvers call LAPACK unless their matrices are small.
 _PLAIN = """abs add and broadcast_in_dim concatenate cond convert_element_type cos custom_jvp_call div dot_general
 dynamic_slice eq exp gather ge gt integer_pow iota is_finite jaxlqr_any_run jit le log log1p lt max min mul ne neg
@@ -62,7 +63,7 @@ def one_kernel(function: Callable[..., T], platform: str) -> Callable[..., T]:
         kernel = _marked_call(lambda given, direct: evaluate(materialise(given), direct), xla_cpu_small_call="true")
         return kernel(materialise(given), direct)
 
-    return fused if platform == "cpu" and jax.__version_info__ < _UNTRIED else function
+    return fused if platform == "cpu" and _compat.HAS_ONE_KERNEL else function
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

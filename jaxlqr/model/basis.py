@@ -100,6 +100,7 @@ class Basis(Node, Described):
     def full(cls, dx: int, du: int) -> Self:
         """Nothing is known."""
         dx, du = _checks.integer("dx", dx), _checks.integer("du", du)
+        _checks.model_fits(dx, du)
         return cls._of(np.ones((dx, dx + du), bool))
 
     @classmethod

@@ -1,6 +1,7 @@
 """The true system, its cost and its noise."""
 
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -81,9 +82,11 @@ class Plant(Node, Described):
         noise: str = "gaussian",
         x0: Any = None,
     ) -> None:
+        _checks.model_fits(math.isqrt(getattr(A, "size", 0)), 1)  # before it is copied
         A = _checks.square("A", A)
         B = _checks.matrix("B", B, rows=len(A))
         dx, du = B.shape
+        _checks.model_fits(dx, du)
         Q, R = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
         noise_cov = _checks.semidefinite("noise_cov", noise_cov, dx)
         noise = _checks.choice("noise", noise, NOISE_KINDS)

@@ -62,6 +62,7 @@ def _differences(ax: Axes, rows: pd.DataFrame) -> None:
     largest = max(abs(ends).max(initial=0), 1e-12)
     linear = 10 ** np.floor(np.log10(max(abs(gap[gap != 0]).min(initial=largest), largest / 1e4)))
     ax.set_xscale("symlog", linthresh=linear)
+    ax.set_xticks([tick for tick in ax.get_xticks() if tick == 0 or abs(tick) >= linear / 2])
     ax.set_xlim(min(2 * ends.min(initial=0), -linear / 5), 2 * largest)
     ax.invert_yaxis()
     tidy(ax, f"regret less that of {first}, seed by seed: the median and its interval", "")

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
 from jaxlqr._display import Described, Rows
 from jaxlqr.model.basis import Basis, unvec, vec
 from jaxlqr.pretraining.data import Systems, check_identifiable, reduce_logs
@@ -121,7 +121,7 @@ def pretrain(
         raise ValueError(f"dim * (dx + du) is {dim * dz}, and the limit is {_LARGEST}. Lower dim.")
 
     width, errors = min(dim + _FURTHER, count, dx * dz), []
-    with jax.enable_x64(True):
+    with enable_x64():
         start = starting_point(systems, dim, width, np.random.default_rng(seed) if random else None)
         point, loss, converged = descend(systems, start, optimizer, *limits)
         if late.steps.sum():

@@ -1,6 +1,7 @@
 """What `simulate` and `replay` return."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, regret_nam
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.axes import Axes
 
 
@@ -88,6 +90,24 @@ class Result(Described):
 
         columns = summary_columns(runs_of(self, denoised), self.times, design_of(self, confidence), quantiles)
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it whole to one NPZ file, which `jaxlqr.load_result` opens."""
+        from jaxlqr.results.saving import save_result
+
+        save_result(self, path)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """With the variables that one point of a sweep has."""
+        from jaxlqr.results.labelled import dataset_of
+
+        return dataset_of(self)
+
+    def to_dataframe(self, per: str = "time") -> "pd.DataFrame":
+        """A tidy table, with a row for each run and "time", or for each run and "epoch". Matrices are left out."""
+        from jaxlqr.results.labelled import frame_of
+
+        return frame_of(self, per)
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw regret against time. The options are those of `jaxlqr.plotting.regret`."""

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced
 from jaxlqr.core import fleet, noise
@@ -65,7 +66,7 @@ def count_seeds(seeds: Any) -> int:
         seeds.dtype == np.uint32 or jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key)
     ):
         raise ValueError("seeds looks like a JAX random key. Pass a count, or seed numbers such as range(1000, 2000).")
-    return len(seeds) if isinstance(seeds, range) or np.ndim(seeds) else _checks.integer("seeds", seeds)
+    return _checks.length(seeds) if isinstance(seeds, range) or np.ndim(seeds) else _checks.integer("seeds", seeds)
 
 
 def list_seeds(seeds: Any) -> np.ndarray:
@@ -93,7 +94,7 @@ def take(tree: Any, rows: Any) -> Any:
 
 
 def outline_of(learner: Learner | FleetLearner, epochs: int) -> Outline:
-    with jax.enable_x64(True):
+    with enable_x64():
         given = stamped(jax.tree.map(np.asarray, learner))
         return fleet.outline(given) if isinstance(given, FleetLearner) else outline(given, epochs)
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxlqr import _compat
+
 
 @functools.cache
 def compiled(
@@ -20,6 +22,7 @@ def compiled(
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner,tree_reduction_rewriter"
         if not large:  # that library is slow on small sums and products, and cannot be called inside one kernel
             options["xla_cpu_experimental_ynn_fusion_type"] = ""
-        if jax.__version_info__ < (0, 11) and not large:
+        if _compat.HAS_OLD_EMITTERS and not large:
             options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+        options = _compat.known_options(options, platform)
     return jax.jit(function, static_argnames=static, donate_argnames=donate, compiler_options=options)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core import noise
@@ -42,14 +43,14 @@ class Consultation:
     def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
         self._given = (stamped(stack(learners)), Q, R)
         self._keys = noise.keys(np.full(len(learners), seed, np.int64)).T
-        with jax.enable_x64(True):
+        with enable_x64():
             self.decision: Decision = jax.device_get(
                 compiled(_first, jax.default_backend())(np.array(first), *self._given)
             )
 
     def propose(self, statistics: Statistics, span: Span, thorough: bool = False) -> Decision:
         ask = compiled(_next, jax.default_backend(), "thorough")
-        with jax.enable_x64(True):
+        with enable_x64():
             return jax.device_get(
                 ask(np.array(span), *self._given, self._keys, self.decision.state, statistics, thorough=thorough)
             )
@@ -75,7 +76,7 @@ class Lookout:
     """One learner's trigger, shown a step at a time."""
 
     def __init__(self, learner: Learner) -> None:
-        with jax.enable_x64(True):
+        with enable_x64():
             self._learner: Any = stamped(strongly_typed(learner))
             check_trigger(self._learner.trigger, self._learner)
             self._state = strongly_typed(self._learner.trigger.init(self._learner))
@@ -84,10 +85,10 @@ class Lookout:
 
     def see(self, z: np.ndarray, following: np.ndarray, time: int, since: int) -> bool:
         """Whether an update is due."""
-        with jax.enable_x64(True):
+        with enable_x64():
             self._state, due = _see(self._learner, self._state, z, following, np.int64(time), np.int64(since))
         return bool(due)
 
     def span(self, index: int, time: int) -> Span:
-        with jax.enable_x64(True):
+        with enable_x64():
             return index, time, int(self._learner.trigger.expected_end(jax.numpy.array(time)))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
 from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.status import Status, reason_for_breach
@@ -109,7 +110,7 @@ class Controller:
     def _draw(self) -> np.ndarray:
         start = self.time - self.time % _BLOCK
         if start != self._draws_from:
-            with jax.enable_x64(True):
+            with enable_x64():
                 draw = compiled(noise.pairs, jax.default_backend(), "steps", "dx", "du", "kind")
                 halves = draw(self._key, np.array([start]), steps=_BLOCK, dx=0, du=self._du, kind="gaussian")
             self._draws, self._draws_from = np.stack(halves, 1).reshape(_BLOCK, self._du).astype(float), start

@@ -3,13 +3,15 @@
 import contextlib
 import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 
 import jax
 import threadpoolctl
+
+from jaxlqr import _machine
+from jaxlqr._compat import enable_x64
 
 # Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
 Tick = Callable[[float], None]
@@ -25,8 +27,7 @@ def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     that it is busy while the host fetches the other chunk's results.
     """
     devices = devices or jax.local_devices()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = max(cores, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(_machine.cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
@@ -83,7 +84,7 @@ def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -
             if alone:
                 show()
 
-        with jax.enable_x64(True), jax.default_device(threads[thread]), contextlib.ExitStack() as entered:
+        with enable_x64(), jax.default_device(threads[thread]), contextlib.ExitStack() as entered:
             for name, value in settings.items():
                 entered.enter_context(getattr(jax, name)(value))
             while not stop.is_set():

@@ -1,16 +1,18 @@
 """Cuts a batch into chunks of a compiled width, and hands them to the threads."""
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
+from jaxlqr import _checks
 from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, widest
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunk import Chunk, is_roomy, room_for
-from jaxlqr.runner.devices import Tick, spread, workers
+from jaxlqr.runner.devices import Task, Tick, spread, workers
 from jaxlqr.runner.options import Options
 
 _TRAJECTORY_BYTES = 2**27  # in one chunk, of which a thread holds a few copies
@@ -45,22 +47,41 @@ def even_size(runs: int, width: int, most: int, threads: int) -> int:
     return min(most, unit * -(-runs // (unit * rounds * threads)))
 
 
-def run_batch(
-    batch: Batch, options: Options, report: Tick, share: int | None = None, noise: np.ndarray | None = None
-) -> Outcome:
-    """Do every run on all cores, on `noise` if that is given. A given `share` pins the compiled width."""
-    runs, threads = len(batch.seeds), workers(options.devices)
-    share = share or -(-runs // len(threads))
-    width = chunk_width(batch.sizes, batch.timeline, options, share, threads[0].platform, batch.outline.plants)
-    outcome = blank_outcome(runs, batch.fields(options.trajectory))
+def check_chunks_fit(sizes: tuple[int, int], runs: int, threads: Sequence[jax.Device]) -> None:
+    """For so many runs in each thread's call. An accelerator's memory is its own matter."""
+    if threads[0].platform == "cpu":
+        what = f"Working on {runs:,} runs of {sizes[0]} states at once"
+        _checks.fits_in_memory(what, len(threads) * working_bytes(sizes, runs), "Lower chunk_size.")
 
-    def task(rows: range, device: jax.Device, tick: Tick) -> None:
+
+def working_bytes(sizes: tuple[int, int], runs: int) -> int:
+    """Some dozens of square matrices for each run."""
+    return runs * 400 * sum(sizes) ** 2
+
+
+def run_batches(
+    batches: Sequence[tuple[Batch, int | None]], options: Options, report: Tick, noise: np.ndarray | None = None
+) -> list[Outcome]:
+    """Do every run on all cores, on `noise` if that is given. With each batch may come a share that pins its width."""
+    threads = workers(options.devices)
+    tasks: list[Task] = []
+
+    def task(batch: Batch, rows: range, width: int, outcome: Outcome, device: jax.Device, tick: Tick) -> None:
         Chunk(batch, options, rows, width, noise, device).run(outcome, tick)
 
-    size = even_size(runs, width, width, len(threads))
-    starts = range(0, runs, size)
-    spread((functools.partial(task, range(runs)[i : i + size]) for i in starts), threads[: len(starts)], report)
-    return outcome
+    def plan(batch: Batch, share: int | None) -> Outcome:
+        runs, own_threads, plants = len(batch.seeds), -(-len(threads) // len(batches)), batch.outline.plants
+        share = share or -(-runs // own_threads)
+        width = chunk_width(batch.sizes, batch.timeline, options, share, threads[0].platform, plants)
+        starts = range(0, runs, size := even_size(runs, width, width, own_threads))
+        check_chunks_fit(batch.sizes, width * (plants or 1), threads[: len(starts)])
+        outcome = blank_outcome(runs, batch.fields(options.trajectory))
+        tasks.extend(functools.partial(task, batch, range(runs)[i : i + size], width, outcome) for i in starts)
+        return outcome
+
+    outcomes = [plan(*given) for given in batches]
+    spread(tasks, threads[: len(tasks)], report)
+    return outcomes
 
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:

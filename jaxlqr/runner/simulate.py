@@ -19,7 +19,7 @@ from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, record_shapes, refuse_traced
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.schedule import run_batch
+from jaxlqr.runner.schedule import run_batches
 
 
 def simulate(
@@ -127,7 +127,7 @@ def run_point(
     warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=4)
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
     with progress_bar(len(seeds), progress) as bar:
-        outcome = run_batch(batch, options, bar.update, noise=noise)
+        (outcome,) = run_batches([(batch, None)], options, bar.update, noise)
     records = {name: outcome.pop(RECORD + name) for name, _ in batch.outline.records}
     watch = Watch(lambda _, member: Setting.of(*point, member), 1, timeline, batch.outline.plants)
     watch.see(0, outcome)

@@ -1,5 +1,6 @@
 """Summaries and comparisons over the seeds of a sweep, from its Dataset or from its store."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -12,11 +13,14 @@ import xarray as xr
 from jaxlqr.results.comparisons import Names, axes_named, difference_of, pooled_note, summary_of
 from jaxlqr.results.crossings import Gap, crossing_of, gap_between
 from jaxlqr.results.design import Design
+from jaxlqr.results.labelled import combine, dataset_of
+from jaxlqr.results.result import Result
 from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, columns_of, regret_name, summary_columns
 from jaxlqr.sweeps.dataset import MISSING, Table, load
+from jaxlqr.sweeps.lots import seeds_of
 from jaxlqr.sweeps.store import Store
 
-Source = xr.Dataset | str | os.PathLike[str]
+Source = Result | xr.Dataset | str | os.PathLike[str]
 _AT_ONCE = 2**20  # regret values of a store that are in memory together
 
 
@@ -30,27 +34,35 @@ def summarise(
 ) -> xr.Dataset:
     """The columns of `Result.summary`, over the grid's axes and time. `runs` counts the runs that are done.
 
-    `data` is a sweep's Dataset or the folder of its store, which is then read a part at a time.
+    `data` is a `Result`, a sweep's Dataset, or the folder of its store, which is then read a part at a time.
 
     `pool` names axes to summarise over together with the seeds. Their values count as random draws, such as
     of plants, and the intervals are for the population that they came from. Those are narrowest if the sweep
     was `independent` along these axes.
     """
     name = regret_name(denoised)
-    if isinstance(data, xr.Dataset):
+    if isinstance(data := dataset_of(data) if isinstance(data, Result) else data, xr.Dataset):
         return summary_of(data, name, pool, confidence, quantiles)
     if not isinstance(data, str | os.PathLike):
-        raise ValueError(f"data must be a sweep's Dataset or its store's folder, but is of type {type(data).__name__}.")
+        raise ValueError(
+            f"data must be a Result, a sweep's Dataset or a store's folder, not of type {type(data).__name__}."
+        )
     return _summarise_store(Store(data), name, pool, check_confidence(confidence), quantiles)
+
+
+def _started_seeds(store: Store) -> np.ndarray:
+    """The others change no summary. Two of each lot stay, so that an empty store has one too."""
+    pairs = zip(store.plan.lots, store.started(), strict=True)
+    return seeds_of(dataclasses.replace(lot, kept=min(lot.kept, max(begun.kept, 2))) for lot, begun in pairs)
 
 
 def _summarise_store(
     store: Store, name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
     plan, times = store.plan, store.plan.timeline.times
-    pooled = axes_named("pool", pool, plan.axes)
+    pooled, seeds = axes_named("pool", pool, plan.axes), _started_seeds(store)
     kept = {axis: labels for axis, labels in plan.axes.items() if axis not in pooled}
-    sizes = {axis: len(plan.axes[axis]) for axis in pooled} | {"seed": len(plan.seeds)}
+    sizes = {axis: len(plan.axes[axis]) for axis in pooled} | {"seed": len(seeds)}
     sizes |= {"plant": plan.plants} if plan.plants else {}
     # A row for each point of the summary, which lists the points that it pools.
     cells = np.arange(plan.points).reshape(plan.shape).transpose([list(plan.axes).index(a) for a in (*kept, *pooled)])
@@ -61,7 +73,7 @@ def _summarise_store(
     columns: dict[str, np.ndarray] = {}
     for first, start in itertools.product(range(0, len(cells), height), range(0, len(times), width)):
         points, window = cells[first : first + height], slice(start, start + width)
-        table = Table(plan, plan.seeds, [name, "abort_time"], points.ravel(), window).fill(store)
+        table = Table(plan, seeds, [name, "abort_time"], points.ravel(), window).fill(store)
         part, feared = table.arrays, table.watch.abort_regret()[:, window]
         for i, rows in enumerate(np.arange(points.size).reshape(points.shape)):
             done = part["status"][rows] != MISSING
@@ -78,9 +90,9 @@ def _summarise_store(
 
 def paired_difference(
     data: Source,
-    axis: str,
-    first: Any,
-    second: Any,
+    axis: str | Result,
+    first: Any = None,
+    second: Any = None,
     *,
     denoised: bool = False,
     confidence: float = 0.95,
@@ -89,12 +101,17 @@ def paired_difference(
 ) -> xr.Dataset:
     """The summary of regret at label `first` less that at `second`, seed by seed.
 
+    Or, as `paired_difference(result, other)`, that of one `Result` less another's, on the same seeds.
     Both saw the same noise, so the interval is narrower than the two means' own would suggest.
     `abort_rate` is the share of pairs in which either run aborted.
     """
     name = regret_name(denoised)
+    if isinstance(data, Result) or isinstance(axis, Result):
+        if not (isinstance(data, Result) and isinstance(axis, Result)):
+            raise ValueError("A Result has no axes. Compare it with another, as paired_difference(result, other).")
+        data, axis, first, second = combine({"first": data, "second": axis}), "learner", "first", "second"
     if isinstance(data, str | os.PathLike):
-        data = load(data, variables=[name, "abort_time"])
+        data = load(data, variables=[name, "abort_time"], seeds=_started_seeds(Store(data)))
     return difference_of(data, name, axis, first, second, pool, confidence, quantiles)
 
 

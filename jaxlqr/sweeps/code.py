@@ -5,6 +5,7 @@ import sys
 import warnings
 from pathlib import Path
 
+from jaxlqr._files import is_there
 from jaxlqr._fingerprint import fingerprint
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.store import Store, write_once
@@ -21,7 +22,7 @@ def check_code(store: Store, grid: Grid) -> None:
     """Refuse if a learner's code is not what the store recorded. If it has no record yet, make one."""
     learners, path = [grid.points[group[0]][1] for group in grid.groups], _path(store)
     wanted = [fingerprint(learner) for learner in learners]
-    if not path.exists():
+    if not is_there(path):
         if not any(wanted):
             return
         if store.plan.lots:

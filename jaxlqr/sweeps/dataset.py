@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.core.state import played_unstable
 from jaxlqr.results.fields import RECORD, Outcome
+from jaxlqr.results.labelled import fleet_coords
 from jaxlqr.results.risk import Watch, first_step
-from jaxlqr.sweeps.plan import Chunk, Plan
+from jaxlqr.runner.batch import count_seeds, list_seeds
+from jaxlqr.sweeps.plan import TOO_WIDE, Chunk, Plan
 from jaxlqr.sweeps.store import Store
 
 MISSING = -1  # the status of a run that has not been done
@@ -45,7 +48,7 @@ class Table:
                 shape = (plan.timeline.horizon + 1, *shape[1:]) if "step" in dims else shape  # the last has no input
                 layout[name] = ((len(self.points), len(seeds), *shape), MISSING if name == "status" else none, dtype)
         size = sum(np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values())
-        _checks.fits_in_memory("These results", size, "Load fewer variables, or pass the folder to jaxlqr.summarise.")
+        _checks.fits_in_memory("These results", size, TOO_WIDE)
         self.arrays = {name: np.full(*given) for name, given in layout.items()}
         self.watch = Watch(
             lambda row, member: plan.setting_of(self.points[row], member), len(self.points), plan.timeline, plan.plants
@@ -74,7 +77,7 @@ class Table:
 
     def fill(self, store: Store) -> "Table":
         ordered = self.points[self._point_order]
-        for chunk in self.plan.chunks():
+        for chunk in self.plan.chunks(self.seeds):
             first, last = self.plan.point_range(chunk)
             touched = np.searchsorted(ordered, first) < np.searchsorted(ordered, last, "right")
             if touched and (outcome := store.read(chunk)):
@@ -95,8 +98,7 @@ class Table:
             variables["noise_seed"] = ((*plan.independent, "seed"), plan.noise_seeds(firsts[..., None], self.seeds))
         epochs = {"epoch": np.arange(1, plan.timeline.epochs + 1), "epoch_end": ("epoch", plan.timeline.recorded_ends)}
         coords = plan.axes | {"seed": self.seeds, "time": plan.timeline.times} | epochs
-        if plan.plants:
-            coords |= {"plant": np.arange(plan.plants), "in_fleet": ("plant", np.ones(plan.plants, bool))}
+        coords |= fleet_coords(plan.plants)
         if {"states", "inputs"} & set(arrays):
             coords["step"] = np.arange(1, plan.timeline.horizon + 2)
         # An axis keeps its name, though a later release has a variable of that name.
@@ -109,14 +111,22 @@ def _find(known: np.ndarray, order: np.ndarray, wanted: np.ndarray) -> np.ndarra
     return order[np.searchsorted(known, wanted, sorter=order) % len(known)]
 
 
-def load(path: str | os.PathLike[str], *, variables: Sequence[str] | None = None) -> xr.Dataset:
+def load(
+    path: str | os.PathLike[str], *, variables: Sequence[str] | None = None, seeds: ArrayLike | None = None
+) -> xr.Dataset:
     """The Dataset that `sweep` returns, from a store, finished or not.
 
     Where a run is missing, `done` is false, `status` is -1 and the numbers are NaN. `variables` loads
-    only some, such as ["regret", "abort_time"].
+    only some, such as ["regret", "abort_time"], and `seeds` only those, or so many from 0 on.
     """
     store = Store(path)
     stored = list(store.plan.widest)
     names = [variables] if isinstance(variables, str) else stored if variables is None else variables
     chosen = [_checks.choice("A variable", name, [*stored, *_DERIVED]) for name in names]
-    return Table(store.plan, store.plan.seeds, chosen).fill(store).dataset(store.experiment)
+    if seeds is not None:
+        _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
+    return (
+        Table(store.plan, store.plan.seeds if seeds is None else list_seeds(seeds), chosen)
+        .fill(store)
+        .dataset(store.experiment)
+    )

@@ -51,7 +51,14 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
     refuse_traced(list(given.values()) if isinstance(given, Mapping) else given)
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"The grid axis {name!r} must be a list of values, but is {given!r}.")
-    values = list(given.values() if isinstance(given, Mapping) else given)
+    too_long = _checks.length(given) > MAX_POINTS
+    values = (
+        []
+        if too_long
+        else list(itertools.islice(given.values() if isinstance(given, Mapping) else given, MAX_POINTS + 1))
+    )
+    if too_long or len(values) > MAX_POINTS:
+        raise ValueError(f"The grid axis {name!r} has more than {MAX_POINTS:,} values, the limit of a whole grid.")
     labels = [_label(value, i) for i, value in enumerate(given if isinstance(given, Mapping) else values)]
     if any(isinstance(label, str) for label in labels):
         labels = [str(label) for label in labels]
@@ -70,6 +77,9 @@ class Grid:
     def of(cls, build: Callable[..., Point], grid: Mapping[str, Any], epochs: int, options: Options) -> "Grid":
         if not callable(build) or not isinstance(grid, Mapping):
             raise ValueError("sweep takes a function build, and a grid such as {'distance': [0, 0.1]}.")
+        _checks.integer(
+            "The number of grid points", math.prod(_checks.length(given) for given in grid.values()), 0, MAX_POINTS
+        )
         axes = {name: _axis(name, given) for name, given in grid.items()}
         count = math.prod(len(labels) for labels, _ in axes.values())
         _checks.integer("The number of grid points", count, 1, MAX_POINTS)

@@ -18,17 +18,20 @@ from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.schedule import chunk_width, even_size, run_here
+from jaxlqr.runner.schedule import check_chunks_fit, chunk_width, even_size, run_here
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.code import check_code
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.plan import Chunk, Group, Lot, Plan
+from jaxlqr.sweeps.lots import Lot
+from jaxlqr.sweeps.plan import Chunk, Group, Plan
 from jaxlqr.sweeps.remote import run_remotely
 from jaxlqr.sweeps.store import Store
 
 _CHUNK_WORK = 2**31  # steps times (dx + du)^2: a few seconds of one core, which is all that a kill loses
 _CHUNK_BYTES = 2**24
+_RESUME = "The finished chunks are stored, so running again resumes."
+_NO_STORE = "Pass out to keep the finished chunks, so that running again resumes."
 
 
 class Job:
@@ -65,7 +68,7 @@ class Job:
         if taken := set(self.grid.axes) & used - {"excess_cost"}:  # that name was free in release 0.1.0
             raise ValueError(f"A grid axis cannot be called {min(taken)!r}, since these results use that name.")
         _checks.fits_in_memory("One run's results", bytes_per_run(self.plan.widest), "Keep a shorter trajectory.")
-        self.plan.lots.append(Lot(self.seeds, self.chunk_runs(len(self.seeds))))
+        self.plan.lots.append(Lot.of(self.seeds, self.chunk_runs(len(self.seeds))))
 
     def _group(self, points: list[int], timeline: Timeline) -> Group:
         plant, learner = self.grid.points[points[0]]
@@ -87,6 +90,7 @@ class Job:
             width = chunk_width(
                 sizes, timeline, self.options, -(-runs // len(threads)), threads[0].platform, group.plants
             )
+            check_chunks_fit(sizes, width * (group.plants or 1), threads[: -(-runs // width)])
             most = min(
                 _CHUNK_WORK // (steps * (group.plants or 1) * sum(sizes) ** 2),
                 _CHUNK_BYTES // bytes_per_run(self.plan.fields(group)),
@@ -97,7 +101,7 @@ class Job:
 
     def into_memory(self, client: Any, progress: bool | None) -> Table:
         table = Table(self.plan, self.seeds)
-        self._run(self.plan, list(self.plan.chunks()), table.put, lambda _: False, client, progress)
+        self._run(self.plan, list(self.plan.chunks()), table.put, lambda _: False, client, progress, _NO_STORE)
         return table
 
     def into_store(
@@ -113,17 +117,11 @@ class Job:
         check_code(store, self.grid)
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)
-        self._run(store.plan, missing, store.write, store.holds, client, progress)
+        self._run(store.plan, missing, store.write, store.holds, client, progress, _RESUME)
         return store, sum(chunk.stop - chunk.start for chunk in missing)
 
     def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:
-        wanted = [np.isin(lot.seeds, self.seeds) for lot in store.plan.lots]
-        return [
-            chunk
-            for chunk in list(store.plan.chunks())[shard[0] :: shard[1]]
-            if wanted[chunk.lot].take(np.arange(chunk.start, chunk.stop), mode="wrap").any()
-            and store.read(chunk) is None
-        ]
+        return [chunk for chunk in store.plan.chunks(self.seeds, shard) if store.read(chunk) is None]
 
     def _run(
         self,
@@ -133,7 +131,9 @@ class Job:
         done_elsewhere: Callable[[Chunk], bool],
         client: Any,
         progress: bool | None,
+        remedy: str,
     ) -> None:
+        """`remedy` says how to go on if a cluster fails."""
         none = np.zeros(0, int)
         batches = [Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups]
 
@@ -144,7 +144,7 @@ class Job:
                     continue
                 # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
                 lot = plan.lots[chunk.lot]
-                share = min(lot.chunk_runs[chunk.group], len(lot.seeds) * len(plan.groups[chunk.group].points))
+                share = min(lot.chunk_runs[chunk.group], lot.size * len(plan.groups[chunk.group].points))
                 member, seeds = plan.runs(chunk)
                 seeds = plan.noise_seeds(plan.groups[chunk.group].points[member], seeds)
                 yield chunk, batches[chunk.group].with_runs(member, seeds), share
@@ -161,4 +161,4 @@ class Job:
                 tasks = (functools.partial(task, *given) for given in work(bar.update))
                 spread(tasks, workers(self.options.devices), bar.update)
             else:
-                run_remotely(client, work(bar.update), self.options, finish)
+                run_remotely(client, work(bar.update), len(chunks), self.options, finish, remedy)

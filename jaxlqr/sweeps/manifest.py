@@ -22,7 +22,8 @@ from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.results.risk import Setting
 from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.plan import Group, Lot, Plan
+from jaxlqr.sweeps.lots import Lot
+from jaxlqr.sweeps.plan import Group, Plan
 
 FORMAT, VERSION = "jaxlqr store", 4
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this

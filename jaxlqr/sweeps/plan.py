@@ -8,11 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlqr import _checks
 from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Fields, bytes_per_run, fields_of
 from jaxlqr.results.risk import Setting
 from jaxlqr.sweeps.grid import Axes
+from jaxlqr.sweeps.lots import Lot, seeds_of
+
+TOO_WIDE = (
+    "Load fewer seeds or variables, or pass the folder to jaxlqr.summarise. `jaxlqr trim` removes unstarted seeds."
+)
 
 
 class Group(NamedTuple):
@@ -23,13 +29,6 @@ class Group(NamedTuple):
     du: int
     records: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and the shape of each
     plants: int = 0  # of a fleet
-
-
-class Lot(NamedTuple):
-    """Seeds that were added together. Later lots leave its chunks as they are."""
-
-    seeds: np.ndarray
-    chunk_runs: list[int]  # for each group
 
 
 class Chunk(NamedTuple):
@@ -77,25 +76,38 @@ class Plan:
             widest[name] = field._replace(shape=tuple(map(max, field.shape, other.shape)))
         return widest
 
-    @functools.cached_property
+    @property
     def seeds(self) -> np.ndarray:
-        return np.concatenate([np.zeros(0, np.int64), *(lot.seeds for lot in self.lots)])
+        count = sum(lot.kept for lot in self.lots)
+        _checks.fits_in_memory(f"{count:,} seeds", 64 * count, TOO_WIDE)
+        return seeds_of(self.lots)
 
     def size(self, seeds: int) -> int:
         """Bytes that the results of so many seeds take in memory."""
         return self.points * seeds * bytes_per_run(self.widest)
 
-    def chunks(self) -> Iterator[Chunk]:
+    def chunks(self, seeds: np.ndarray | None = None, shard: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
+        """Those that hold any of these seeds, or all; and of them, this shard's."""
+        before = 0
         for i, lot in enumerate(self.lots):
+            first, last = lot.spans(seeds)
             for j, (group, step) in enumerate(zip(self.groups, lot.chunk_runs, strict=True)):
-                runs = len(group.points) * len(lot.seeds)
-                yield from (Chunk(i, j, start, min(start + step, runs)) for start in range(0, runs, step))
+                runs, starts = len(group.points) * lot.size, lot.size * np.arange(len(group.points))[:, None]
+                count = -(-runs // step)
+                opened, closed = (
+                    np.bincount(a.ravel(), minlength=count + 1)
+                    for a in ((starts + first) // step, (starts + last) // step + 1)
+                )
+                for n in np.flatnonzero(np.cumsum(opened - closed)).tolist():
+                    if (before + n) % shard[1] == shard[0]:
+                        yield Chunk(i, j, n * step, min((n + 1) * step, runs))
+                before += count
 
     def runs(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """Each run's position among its group's points, and its seed."""
-        seeds = self.lots[chunk.lot].seeds
-        member, column = np.divmod(np.arange(chunk.start, chunk.stop), len(seeds))
-        return member, seeds[column]
+        lot = self.lots[chunk.lot]
+        member, position = np.divmod(np.arange(chunk.start, chunk.stop), lot.size)
+        return member, lot.seeds_at(position)
 
     def noise_seeds(self, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """What the generator is given for these runs: the seed, hashed with the position on each independent axis."""
@@ -105,5 +117,5 @@ class Plan:
 
     def point_range(self, chunk: Chunk) -> tuple[int, int]:
         """The first and the last point that the chunk touches."""
-        points, count = self.groups[chunk.group].points, len(self.lots[chunk.lot].seeds)
+        points, count = self.groups[chunk.group].points, self.lots[chunk.lot].size
         return points[chunk.start // count], points[(chunk.stop - 1) // count]

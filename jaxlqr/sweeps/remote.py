@@ -1,46 +1,139 @@
 """Runs chunks on a Dask cluster. Work goes out and results come back over the network, not by disk."""
 
-import itertools
-from collections.abc import Callable, Iterable
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
+
+import jax
 
 from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.results.fields import Outcome
 from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.schedule import run_batch
+from jaxlqr.runner.schedule import chunk_width, run_batches
 from jaxlqr.sweeps.plan import Chunk
 
+Work = tuple[Chunk, Batch, int]  # with the share that pins its compiled width
+_PATIENCE = 5.0  # seconds without any worker, before that is said
 
-def run_chunk(batch: Batch, options: Options, share: int, versions: tuple[str, int]) -> Outcome:
-    if versions != (__version__, NOISE_VERSION):
-        raise ValueError(f"A worker has jaxlqr {__version__}, and the client {versions[0]}. Install the same on both.")
-    return run_batch(batch, options, lambda _: None, share)
+
+def versions() -> str:
+    return f"jaxlqr {__version__} (noise {NOISE_VERSION}) and JAX {jax.__version__}"
+
+
+def _describe_worker() -> tuple[str, int, str]:
+    threads = workers(None)
+    return versions(), len(threads), threads[0].platform
+
+
+def _check_versions(theirs: str, ours: str, remedy: str) -> None:
+    if theirs != ours:
+        raise ValueError(f"A worker has {theirs}, and the client {ours}. Install the same on both. {remedy}")
+
+
+def run_task(work: list[Work], options: Options, ours: str, remedy: str) -> list[Outcome]:
+    _check_versions(versions(), ours, remedy)
+    return run_batches([(batch, share) for _, batch, share in work], options, lambda _: None)
+
+
+def bundle(work: Iterator[Work], options: Options, threads: int, platform: str, most: int) -> list[Work]:
+    """The next chunks, up to `most`, until they keep so many threads busy."""
+    taken, busy = [], 0
+    while busy < threads and len(taken) < most and (item := next(work, None)):
+        _, batch, share = item
+        width = chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.outline.plants)
+        busy += -(-len(batch.seeds) // width)
+        taken.append(item)
+    return taken
+
+
+class _Cluster:
+    """Keeps two tasks out for each of the workers' threads, so memory stays flat. Dask resends those that it loses."""
+
+    def __init__(self, client: Any, options: Options, remedy: str) -> None:
+        self._client, self._options, self._remedy = client, options, remedy
+        self._known: dict[str, tuple[str, int, str]] = {}
+        self._alone_since: float | None = time.monotonic()  # None once that has been said
+        self.out: dict[Any, list[Chunk]] = {}
+
+    def _slots(self) -> dict[str, int]:
+        slots = self._client.nthreads()
+        if new := [address for address in slots if address not in self._known]:
+            self._known |= self._client.run(_describe_worker, workers=new, on_error="ignore")
+        for address in slots.keys() & self._known.keys():
+            _check_versions(self._known[address][0], versions(), self._remedy)
+        if slots:
+            self._alone_since = time.monotonic()
+        elif self._alone_since is not None and time.monotonic() - self._alone_since > _PATIENCE:
+            self._alone_since = None
+            advice = "Start one with `dask worker ADDRESS`, or stop with Ctrl-C."
+            warnings.warn(f"The Dask scheduler has no workers, so this waits. {advice} {self._remedy}", stacklevel=2)
+        return slots
+
+    def send(self, work: Iterator[Work], chunks: int) -> None:
+        slots = self._slots()
+        sizes = [(-(-self._known[a][1] // slots[a]), self._known[a][2]) for a in slots if a in self._known]
+        (threads, platform), count = max(sizes, default=(1, "cpu")), max(sum(slots.values()), 1)
+        while len(self.out) < 2 * max(count, 4):
+            if not (taken := bundle(work, self._options, threads, platform, -(-chunks // count))):
+                return
+            future = self._client.submit(run_task, taken, self._options, versions(), self._remedy, pure=False)
+            self.out[future] = [chunk for chunk, _, _ in taken]
+
+    def finished(self) -> Iterator[tuple[list[Chunk], list[Outcome] | None]]:
+        """Within a second. The outcomes are None if the task kept killing its worker."""
+        from distributed import KilledWorker
+
+        deadline = time.monotonic() + 1
+        while not (done := [future for future in self.out if future.done()]) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        for future in done:
+            try:
+                outcomes = future.result()
+            except KilledWorker:
+                outcomes = None
+            yield self.out.pop(future), outcomes
+            future.release()
 
 
 def run_remotely(
-    client: Any, work: Iterable[tuple[Chunk, Batch, int]], options: Options, finish: Callable[[Chunk, Outcome], None]
+    client: Any,
+    work: Iterator[Work],
+    chunks: int,
+    options: Options,
+    finish: Callable[[Chunk, Outcome], None],
+    remedy: str,
 ) -> None:
-    """A few chunks for each worker are out at a time, so memory stays flat. Dask resends those it loses."""
-    from distributed import as_completed
+    """`remedy` says how to resume."""
+    cluster, lost = _Cluster(client, options, remedy), 0
 
-    work, finished = iter(work), as_completed(loop=client.loop)
-    out: dict[Any, Chunk] = {}
+    def step() -> list[tuple[list[Chunk], list[Outcome] | None]]:
+        """Apart from `finish`, so that the disk's errors are not taken for the network's."""
+        try:
+            cluster.send(work, chunks)
+            return list(cluster.finished()) if cluster.out else []
+        except Exception as error:
+            from distributed.comm import CommClosedError
 
-    def send() -> None:
-        room = 2 * max(sum(client.nthreads().values()), 4) - len(out)
-        for chunk, batch, share in itertools.islice(work, max(room, 0)):
-            future = client.submit(run_chunk, batch, options, share, (__version__, NOISE_VERSION), pure=False)
-            out[future] = chunk
-            finished.add(future)
+            if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
+                raise
+            raise ConnectionError(f"The Dask scheduler has gone, or has cancelled the work. {remedy}") from error
 
     try:
-        send()
-        for future in finished:
-            finish(out.pop(future), future.result())
-            future.release()
-            send()
+        while (done := step()) or cluster.out:
+            for taken, outcomes in done:
+                lost += sum(chunk.stop - chunk.start for chunk in taken) if outcomes is None else 0
+                for chunk, outcome in zip(taken, outcomes or [], strict=False):
+                    finish(chunk, outcome)
     finally:
-        for future in out:
+        for future in cluster.out:
             future.release()
+    if lost:
+        raise ChildProcessError(
+            f"{lost:,} runs kept killing their workers, most likely for lack of memory; all others are done. "
+            f"Give the workers more, or lower chunk_size. {remedy}"
+        )

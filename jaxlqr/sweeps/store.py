@@ -5,6 +5,7 @@ content follows from its name. So any number of writers can share a store withou
 """
 
 import contextlib
+import dataclasses
 import json
 import os
 import uuid
@@ -16,11 +17,12 @@ from typing import Any
 import numpy as np
 
 from jaxlqr._archives import pack_arrays, read_arrays
-from jaxlqr._files import user_path, write_atomically
+from jaxlqr._files import is_there, user_path, write_atomically
 from jaxlqr.model.plant import excess_cost
 from jaxlqr.results.fields import Fields, Outcome, bytes_per_run
 from jaxlqr.sweeps import manifest
-from jaxlqr.sweeps.plan import Chunk, Lot
+from jaxlqr.sweeps.lots import Lot, absent, ranges_of
+from jaxlqr.sweeps.plan import Chunk
 
 _OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
 
@@ -30,8 +32,9 @@ class Store:
         """Open an existing store."""
         self.folder = user_path(folder)
         path = self.folder / "manifest.json"
-        if not path.is_file():
-            raise ValueError(f"{self.folder} is not a jaxlqr store: it has no manifest.json.")
+        if not is_there(path):
+            hint = " For a saved Result, use jaxlqr.load_result." * self.folder.is_file()
+            raise ValueError(f"{self.folder} is not a jaxlqr store: it has no manifest.json.{hint}")
         try:
             self.manifest = json.loads(path.read_bytes())
             kind, version = self.manifest["format"], self.manifest["version"]
@@ -51,7 +54,7 @@ class Store:
         """This experiment's store, or None if the folder is free for one. Nothing is written."""
         folder = user_path(folder)
         names = {path.name for path in folder.iterdir()} if folder.exists() else set()
-        if not (folder / "manifest.json").exists():
+        if not is_there(folder / "manifest.json"):
             if taken := names & _OWN_NAMES:
                 raise ValueError(f"{folder} is no store, but already holds {min(taken)}. Choose another folder.")
             return None
@@ -69,23 +72,44 @@ class Store:
             write_once(user_path(folder) / "manifest.json", content)
         return store
 
-    def _lot_path(self, index: int) -> Path:
-        return self.folder / "seeds" / f"{index}.json"
+    def _lot_path(self, index: int, kind: str = "") -> Path:
+        return self.folder / "seeds" / f"{index}{kind}.json"
 
     def _read_lots(self) -> None:
         lots: list[Lot] = []
-        while (path := self._lot_path(len(lots))).exists():
+        while is_there(path := self._lot_path(len(lots))):
             content = json.loads(path.read_bytes())
-            seeds = [first + np.arange(count, dtype=np.int64) for first, count in content["ranges"]]
-            lots.append(Lot(np.concatenate(seeds), content["chunk_runs"]))
+            ranges = np.array(content["ranges"], np.int64).reshape(len(content["ranges"]), 2)
+            kept = int(ranges[:, 1].sum())
+            if is_there(path := self._lot_path(len(lots), ".kept")):
+                kept = min(kept, json.loads(path.read_bytes())["kept"])
+            lots.append(Lot(ranges, content["chunk_runs"], kept))
         self.plan = manifest.plan_of(self.experiment, lots)
 
     def add_seeds(self, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
-        while (new := seeds[~np.isin(seeds, self.plan.seeds)]).size:
-            stretches = np.split(new, np.flatnonzero(np.diff(new) != 1) + 1)
-            content = {"ranges": [[int(s[0]), len(s)] for s in stretches], "chunk_runs": chunk_runs(len(new))}
+        while (new := absent(seeds, self.plan.lots)).size:
+            content = {"ranges": ranges_of(new).tolist(), "chunk_runs": chunk_runs(len(new))}
             write_once(self._lot_path(len(self.plan.lots)), content | {"libraries": manifest.libraries()})
             self._read_lots()
+
+    def started(self) -> list[Lot]:
+        """Each lot, kept only up to the last seed that some chunk's file holds."""
+        lots, reached = self.plan.lots, [0] * len(self.plan.lots)
+        for path in (self.folder / "chunks").glob("*.npz"):
+            with contextlib.suppress(ValueError, IndexError):  # it is not one of ours
+                lot, group, start = map(int, path.stem.split("-"))
+                reached[lot] = max(reached[lot], start % lots[lot].size + lots[lot].chunk_runs[group])
+        return [dataclasses.replace(lot, kept=min(lot.kept, end)) for lot, end in zip(lots, reached, strict=True)]
+
+    def trim(self) -> int:
+        removed = 0
+        for i, (lot, started) in enumerate(zip(self.plan.lots, self.started(), strict=True)):
+            if started.kept < lot.kept:
+                content = {"version": manifest.VERSION, "kept": started.kept}
+                write_atomically(self._lot_path(i, ".kept"), manifest.encode(content))
+                removed += lot.kept - started.kept
+        self._read_lots()
+        return removed
 
     def path(self, chunk: Chunk) -> Path:
         return self.folder / "chunks" / f"{chunk.lot}-{chunk.group}-{chunk.start}.npz"
@@ -137,6 +161,14 @@ class Store:
         if warn:
             warnings.warn(f"{path} is damaged, so its runs count as missing.", stacklevel=2)
         return None
+
+
+def trim(path: str | os.PathLike[str]) -> int:
+    """Remove the seeds that were asked for and never started, as after a mistyped count. Returns their number.
+
+    No stored run is lost, and asking for those seeds again adds them anew. Stop the store's writers first.
+    """
+    return Store(path).trim()
 
 
 def write_once(path: Path, content: Any) -> None:

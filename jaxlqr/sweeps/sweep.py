@@ -54,7 +54,8 @@ def sweep(
         out: a folder to store results in as they come. Running again resumes it, and more seeds extend it.
         client: a `distributed.Client` whose workers do the runs.
         shard: (i, n) does share i, from 0, of n jobs that write to the same `out`.
-        task_size: the runs in one stored file or Dask task; by default a few seconds' work.
+        task_size: the runs in one stored file; by default a few seconds' work. A Dask task takes enough of
+            those to fill its worker's cores.
         collect: False leaves the results in `out`, for a sweep beyond memory, and returns no variables.
         independent: axes along which each value gets noise of its own, as random plants or directions should.
             Along the others, runs of one seed share their noise. `noise_seed` then holds the seed with which

@@ -1,0 +1,50 @@
+"""A Result on disk; docs/formats.md gives the format."""
+
+import dataclasses
+import os
+from typing import Any
+
+import numpy as np
+
+from jaxlqr import _machine
+from jaxlqr._archives import pack_arrays, read_arrays
+from jaxlqr._files import user_path, write_atomically
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.results.fields import RECORD, fields_of
+from jaxlqr.results.fleet import FleetResult
+from jaxlqr.results.result import Result
+
+FORMAT, VERSION = "jaxlqr result", 1
+_ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name != "records"]
+
+
+def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+    arrays = {name: value for name in _ARRAYS if (value := getattr(result, name)) is not None}
+    arrays |= {RECORD + name: values for name, values in result.records.items()}
+    write_atomically(user_path(path), pack_arrays({"format": np.array(FORMAT), "version": np.array(VERSION), **arrays}))
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """What `Result.save` wrote: a `Result`, or a `FleetResult`."""
+    if (path := user_path(path)).is_dir():
+        raise ValueError(f"{path} is a folder. For a sweep's store, use jaxlqr.load.")
+    found: dict[str, Any] = read_arrays(path, _machine.memory() / 2)
+    if str(found.get("format")) != FORMAT:
+        raise ValueError(f"{path} is not a saved jaxlqr Result.")
+    if str(version := found.get("version")) != str(VERSION):
+        raise ValueError(f"{path} is format {version}; this jaxlqr reads up to {VERSION}. Upgrade it.")
+    records = {name.removeprefix(RECORD): values for name, values in found.items() if name.startswith(RECORD)}
+    try:
+        _check_shapes(found, records)
+    except (LookupError, AttributeError, TypeError, ValueError):
+        raise ValueError(f"{path} is damaged: an array is missing, or does not fit the others.") from None
+    kind = FleetResult if found["status"].ndim == 2 else Result
+    return kind(records=records, **{name: found[name] for name in _ARRAYS if name in found})
+
+
+def _check_shapes(found: dict[str, Any], records: dict[str, Any]) -> None:
+    timeline, (du, dx) = Timeline(found["epoch_ends"], found["times"]), found["gains"].shape[-2:]
+    shapes = [(name, values.shape[2:]) for name, values in records.items()]
+    for name, field in fields_of(timeline, dx, du, shapes, "states" in found, sum(found["status"].shape[1:])).items():
+        if found[name].shape != (len(found["seeds"]), *field.shape) or found[name].dtype.kind not in "biuf":
+            raise ValueError(name)

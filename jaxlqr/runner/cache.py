@@ -1,0 +1,70 @@
+"""Keeps compiled programs on disk, for later processes."""
+
+import contextlib
+import importlib
+import os
+import zlib
+from pathlib import Path
+
+import jax
+import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxlqr._files import user_path
+
+_LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
+_ZSTD = b"\x28\xb5\x2f\xfd"
+
+
+def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep what is compiled from now on, so that a later process need not compile it again. Returns the folder.
+
+    That is `folder`, or the one that JAX's settings name, or else your user's cache folder. Your other settings of
+    JAX's cache stay as they are. It returns None if they turn the cache off, or if that last folder is read-only.
+    Whoever can write to the folder can run code as you.
+    """
+    settings = jax.config.values
+    if not settings["jax_enable_compilation_cache"]:
+        return None
+    if folder is None and (own := settings["jax_compilation_cache_dir"]) is not None:
+        _remove_damaged(Path(own), "jit_resume-", "jit_start-")
+        return Path(own) if own else None
+    path = platformdirs.user_cache_path("jaxlqr") / "jax" if folder is None else user_path(folder)
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        if folder is None:  # a read-only home, as on some clusters, costs only compile time
+            return None
+        raise
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    if _LEAST_TIME.upper() not in os.environ and settings[_LEAST_TIME] == 1:  # JAX's default
+        jax.config.update(_LEAST_TIME, 0.1)
+    compilation_cache.reset_cache()  # JAX reads its settings only at the first compilation
+    _remove_damaged(path, "")
+    return path
+
+
+def _remove_damaged(folder: Path, *prefixes: str) -> None:
+    """JAX does not write its entries atomically, and never replaces one that a kill cut short.
+
+    An empty file's time says when the entries were last checked, so that each is read only once.
+    """
+    with contextlib.suppress(OSError):
+        marker = folder / ".checked-by-jaxlqr"
+        since = marker.stat().st_mtime if marker.exists() else 0
+        marker.touch()
+        for entry in folder.glob("*-cache"):
+            if entry.name.startswith(prefixes) and entry.stat().st_ctime >= since and not _is_whole(entry.read_bytes()):
+                entry.unlink(missing_ok=True)
+
+
+def _is_whole(content: bytes) -> bool:
+    for name in ("compression.zstd", "zstandard") if content.startswith(_ZSTD) else (zlib.__name__,):
+        try:
+            importlib.import_module(name).decompress(content)
+        except ImportError:
+            continue
+        except Exception:  # each library has an error of its own
+            return False
+        break
+    return True

@@ -1,0 +1,122 @@
+"""Limits on cores and memory, other versions of XLA, the compilation cache, and a device's check."""
+
+import dataclasses
+import math
+import sys
+
+import numpy as np
+import pytest
+from reference import MANY, paper_learner
+
+import jaxlqr as jl
+from jaxlqr import _compat, _machine
+from jaxlqr.cli.benchmark import disagreement
+
+GB = 10**9
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        (
+            "0::/job/step",
+            {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000", "job/memory.max": GB},
+            (1.5, GB),
+        ),
+        ("0::/", {"cpu.max": "max 100000", "memory.max": "max"}, (math.inf, math.inf)),
+        (
+            "4:memory:/docker/a\n1:cpu,cpuacct:/docker/a",  # a container sees its own group as the root
+            {"memory/memory.limit_in_bytes": GB, "cpu/cpu.cfs_quota_us": 50000, "cpu/cpu.cfs_period_us": 100000},
+            (0.5, GB),
+        ),
+        ("1:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100000}, (math.inf, math.inf)),
+    ],
+)
+def test_control_groups(membership, files, expected, tmp_path, monkeypatch):
+    for name, content in {"membership": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(_machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(_machine, "group_limits", _machine.group_limits.__wrapped__)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert _machine.group_limits() == expected
+    assert _machine.cores() == math.ceil(min(64, expected[0])) and _machine.memory() <= expected[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_huge_jobs_are_refused_under_a_limit_of_3_gb(python, tmp_path):
+    (tmp_path / "a.toml").write_text('plant.name = "cartpole"\nlearners.a.basis = "full"')
+    code = """
+import itertools, resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
+import numpy as np, jaxlqr as jl
+from jaxlqr.cli import main
+small = jl.Plant(0.5, 1), jl.FixedGain(0)
+large = (jl.Plant(0.5 * np.eye(60), np.ones(60)), jl.FixedGain(np.zeros(60)))
+for job in (
+    lambda: jl.simulate(*small, 3 * 10**7),
+    lambda: jl.simulate(*small, range(10**30)),
+    lambda: jl.Plant(np.eye(12_000), np.ones(12_000)),
+    lambda: jl.Basis.full(12_000, 1),
+    lambda: jl.simulate(*large, 20_000, epochs=1, chunk_size=2**20),
+    lambda: jl.sweep(lambda: large, {}, 20_000, epochs=1, chunk_size=2**20),
+    lambda: jl.simulate(*small, 1, epochs=30, checkpoints=range(1, 10**9)),
+    lambda: jl.simulate(*small, 1, epoch_ends=range(1, 10**9)),
+    lambda: jl.sweep(lambda a: small, {"a": range(10**9)}),
+    lambda: jl.sweep(lambda a: small, {"a": itertools.count()}),
+    lambda: jl.triggers.at(range(1, 10**9)),
+):
+    try:
+        job()
+    except ValueError as error:
+        print(error)
+sys.stderr = sys.stdout
+main(["run", "a.toml", "--out", "store", "--seeds", "150000000"])
+"""
+    lines = python(code, cwd=tmp_path, MALLOC_ARENA_MAX="2").splitlines()
+    assert len(lines) == 12 and all("limit" in line or "to 1000000" in line for line in lines)
+    assert not (tmp_path / "store").exists()
+
+
+def test_an_unknown_compiler_option_is_left_out():
+    known = {"xla_backend_optimization_level": 1}
+    assert _compat.known_options(known | {"xla_cpu_no_such_option": True}, "cpu") == known
+
+
+def test_the_cache_replaces_a_damaged_entry_and_respects_settings(python, tmp_path):
+    code = """
+import os, warnings
+del os.environ["JAX_COMPILATION_CACHE_DIR"]
+import jax, jaxlqr as jl
+warnings.simplefilter("error")
+def compile_and_list():
+    folder = jl.cache_compilations("cache")
+    jax.clear_caches()
+    jax.jit(lambda a: a + 1)(1.0)
+    return {entry: entry.read_bytes() for entry in folder.glob("*-cache")}
+jax.jit(lambda a: a + 2)(1.0)
+((entry, whole),) = compile_and_list().items()
+entry.write_bytes(whole[:50])
+assert len(compile_and_list()[entry]) > 50 and jax.config.jax_persistent_cache_min_compile_time_secs == 0
+assert jl.cache_compilations() == entry.parent
+jax.config.update("jax_enable_compilation_cache", False)
+print(jl.cache_compilations())
+"""
+    assert python(code, cwd=tmp_path, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0") == "None\n"
+
+
+def test_a_device_that_is_slightly_wrong_is_noticed(cartpole):
+    result = jl.simulate(cartpole, paper_learner(), MANY, epochs=2)
+    gains = result.gains.copy()
+    gains[7] *= 1.001
+    assert disagreement(result, result) == 0
+    assert disagreement(dataclasses.replace(result, gains=gains), result) == pytest.approx(1e-3)
+    assert np.isnan(disagreement(dataclasses.replace(result, status=result.status + 1), result))
+
+
+@pytest.mark.slow
+def test_the_benchmark_command_checks_a_second_device(python):
+    code = "from jaxlqr.cli import main; assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 0"
+    output = python(code, JAX_NUM_CPU_DEVICES="2")
+    assert output.count("agrees with the CPU") == 2 and "plain JAX" in output
