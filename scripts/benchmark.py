@@ -27,28 +27,19 @@ import fleets
 import jax
 import numpy as np
 import scipy.linalg
+from jobs import CARTPOLE, K0, UPDATING, first_call, paper_learner, recording, serve, simulate, time_a_step, updating
 
 import jaxlqr as jl
 from jaxlqr.cli.benchmark import plain_jax, race, seconds
 
 HORIZON = 131072
 RELEASE = "bac8b29"  # 0.1.0, whose epoch loop ran in Python
-CARTPOLE, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
 SECTIONS: dict[str, Callable[[], None]] = {}
 
 
 def section(function: Callable[[], None]) -> Callable[[], None]:
     SECTIONS[function.__name__] = function
     return function
-
-
-def paper_learner(basis: jl.Basis | None = None, explore: bool = True) -> jl.CertaintyEquivalent:
-    schedule = jl.exploration.geometric() if explore else 0.0
-    return jl.CertaintyEquivalent(basis or jl.Basis.full(4, 1), K0, schedule, state_bound=50, gain_bound=15)
-
-
-def simulate(seeds: int = 1024, **options: Any) -> jl.Result:
-    return jl.simulate(CARTPOLE, paper_learner(), seeds, progress=False, **options)
 
 
 @functools.cache
@@ -63,7 +54,9 @@ def released_code() -> tempfile.TemporaryDirectory:
 def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int | None = None, release: bool = False) -> Any:
     """For what one process cannot measure twice: the first call, peak memory, fewer cores, the release's code."""
     environment = os.environ | ({"PYTHONPATH": released_code().name} if release else {})
-    command = [sys.executable, __file__, "--child", json.dumps([job.__name__, cores, *arguments])]
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    script = [str(Path(__file__).with_name("jobs.py"))] if job.__module__ == "jobs" else [__file__, "--child"]
+    command = [sys.executable, *script, json.dumps([job.__name__, cores, *arguments])]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout)
 
 
@@ -71,13 +64,6 @@ def peak_gb() -> float:
     if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss would count the parent's peak too
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1.024e-6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1.024e-6)
-
-
-def first_call() -> tuple[float, float]:
-    """Compile time, as the first call less a later one, and then the time of the whole job."""
-    jax.devices(), jl.simulate
-    first, later = (seconds(lambda: simulate(epochs=1)) for _ in range(2))
-    return first - later, min(seconds(simulate) for _ in range(2))
 
 
 @section
@@ -105,12 +91,12 @@ def engine() -> None:
 
 @section
 def cores() -> None:
-    """Fresh processes: compile time of the first call, and one core against all."""
+    """Fresh processes: the first call, and one core against all."""
     compiling, whole = in_fresh_process(first_call)
-    print(f"all cores: compiles in {compiling:.1f} s, runs in {whole:.2f} s")
+    print(f"all cores: first call {compiling:.1f} s, runs in {whole:.2f} s")
     if hasattr(os, "sched_setaffinity"):
         compiling, one = in_fresh_process(first_call, cores=1)
-        print(f"one core:  compiles in {compiling:.1f} s, runs in {one:.2f} s, {one / whole:.2f} x as long")
+        print(f"one core:  first call {compiling:.1f} s, runs in {one:.2f} s, {one / whole:.2f} x as long")
 
 
 @section
@@ -118,41 +104,23 @@ def release() -> None:
     """The main job beside release 0.1.0, in fresh processes that take turns."""
     rounds = [[in_fresh_process(first_call, release=old) for old in (False, True)] for _ in range(3)]
     ours, theirs = np.median(rounds, axis=0)
-    for name, now, then in zip(("compiling", "running"), ours, theirs, strict=True):
-        print(f"{name:10}{now:5.2f} s, and {then:5.2f} s in the release: {now / then:.2f} x the time")
-
-
-def short_job(name: str) -> tuple[baselines.Baseline, baselines.Baseline]:
-    """Ours, and the same in plain JAX."""
-    if name == "checkpoints":
-
-        def recording(seeds: int, steps: int) -> jl.Result:
-            return simulate(seeds, first_epoch=steps // 4, epochs=3, checkpoints=range(1, steps))
-
-        return recording, plain_jax(CARTPOLE, K0, record=True)
-    uav, gain = jl.plants.uav().replace(noise_cov=0.04), jl.plants.initial_gain("uav")
-    prior = uav.model + 0.1 * np.random.default_rng(0).normal(size=uav.model.shape)
-    learner = jl.CertaintyEquivalent(jl.Basis.full(4, 2), gain, 0.01, data="all", ridge=5, prior=prior)
-
-    def updating(seeds: int, steps: int) -> jl.Result:
-        return jl.simulate(uav, learner, seeds, epoch_ends=range(1, steps + 1), progress=False)
-
-    return updating, baselines.plain_jax_updating(uav, gain, prior, 5.0, 0.01)
-
-
-def time_a_step(name: str, seeds: int, steps: int) -> float:
-    job = functools.partial(short_job(name)[0], seeds, steps)
-    job()
-    return seconds(job) / seeds / steps
+    for name, now, then in zip(("first call", "running"), ours, theirs, strict=True):
+        print(f"{name:11}{now:5.2f} s, and {then:5.2f} s in the release: {now / then:.2f} x the time")
 
 
 @section
 def short() -> None:
     """A new gain at every step of the UAV, and regret at every step of the cart-pole. The release gets fewer steps."""
-    for name, seeds, steps in (*(("updates", n, 200) for n in (1, 40, 4096)), ("checkpoints", 1024, 4096)):
+    uav, learner = UPDATING
+    rivals = {
+        updating: baselines.plain_jax_updating(uav, learner.K0, learner.prior, 5.0, 0.01),
+        recording: plain_jax(CARTPOLE, K0, record=True),
+    }
+    for own, seeds, steps in (*((updating, n, 200) for n in (1, 40, 4096)), (recording, 1024, 4096)):
+        name = own.__name__
         # Plain JAX's cost for each step does not depend on their number, so its largest job is cut short too.
         lengths = np.array([steps, steps // 20 if seeds > 1024 else steps])
-        jobs = [functools.partial(job, seeds, int(n)) for job, n in zip(short_job(name), lengths, strict=True)]
+        jobs = [functools.partial(job, seeds, int(n)) for job, n in zip((own, rivals[own]), lengths, strict=True)]
         first, _ = map(seconds, jobs)
         ours, plain = race(*jobs, rounds=31 if seeds == 1 else 5) / lengths / seeds
         old = in_fresh_process(time_a_step, name, seeds, 24, release=True)
@@ -247,9 +215,18 @@ def sizes() -> None:
 
 @section
 def large() -> None:
-    """The largest plants again, with epochs long enough to outweigh the updates that plain JAX does not do."""
-    for dx, du in ((20, 5), (50, 10)):
-        print(against_plain_jax(random_plant(dx, du), 64, 16384), flush=True)
+    """Random stable plants with a full basis, over three epochs to T = 16384, against the Numba loop."""
+    for dx, du, seeds in ((12, 4, 256), (20, 5, 256), (50, 10, 64)):
+        plant, zero = random_plant(dx, du), np.zeros((du, dx))
+        learner = jl.CertaintyEquivalent(jl.Basis.full(dx, du), zero, 1.0, 1e3, 1e3)
+        jobs = (
+            functools.partial(jl.simulate, plant, learner, seeds, 4096, 3, progress=False),
+            functools.partial(baselines.numba_loop(plant, zero), seeds, 16384),
+        )
+        first, _ = map(seconds, jobs)
+        ours, theirs = race(*jobs)
+        cost = f"{ours / seeds / 16384 * 1e9:.0f} ns a step"
+        print(f"dx {dx} du {du}: {cost}, {theirs / ours:.1f} x Numba, first call {first - ours:+.1f} s", flush=True)
 
 
 def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
@@ -272,13 +249,18 @@ def memory_beyond_result(seeds: int, epochs: int) -> float:
 
 @section
 def scaling() -> None:
-    """Ten times the seeds or the horizon, and peak memory (with JAX itself) beyond the result."""
-    jobs = [
-        lambda s=s, f=f: simulate(s, first_epoch=f, epochs=4) for s, f in ((1024, 2048), (10240, 2048), (1024, 20480))
-    ]
-    jobs[0]()
-    base, wide, long = race(*jobs, rounds=1)
-    print(f"10 x seeds: {wide / base:.1f} x the time; 10 x horizon: {long / base:.1f} x the time")
+    """Ten times as much of each kind of work, and peak memory (with JAX itself) beyond the result."""
+    kinds: dict[str, Callable[[int], object]] = {
+        "seeds": lambda n: simulate(1024 * n, first_epoch=2048, epochs=4),
+        "horizon": lambda n: simulate(first_epoch=2048 * n, epochs=4),
+        "checkpoints": lambda n: recording(1024, 1024 * n),
+        "updates": lambda n: updating(1024, 100 * n),
+        "fleet": lambda n: jl.simulate_fleet(*fleet_job(40 * n), 2, epochs=7, progress=False),
+    }
+    for name, job in kinds.items():
+        jobs = functools.partial(job, 1), functools.partial(job, 10)
+        base, tenfold = race(*jobs, rounds=3)  # the median leaves out the round that compiles
+        print(f"10 x {name}: {tenfold / base:.1f} x the time", flush=True)
     for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 2)):
         print(f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB")
 
@@ -385,10 +367,7 @@ def main() -> None:
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        name, cores, *values = json.loads(arguments.child)
-        if cores:
-            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-        return print(json.dumps(globals()[name](*values)))
+        return serve(arguments.child, globals())
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {jax.devices()}")

@@ -8,6 +8,7 @@ from jax import Array
 from jaxlqr.core.stepping.loop import Path
 from jaxlqr.linalg import plain
 from jaxlqr.linalg.lanes import inner
+from jaxlqr.linalg.products import times
 from jaxlqr.model.plant import SolvedPlant, curvature
 from jaxlqr.model.statistics import Statistics
 
@@ -25,7 +26,7 @@ class Reference(NamedTuple):
     @classmethod
     def of(cls, plant: SolvedPlant, K: Array) -> "Reference":
         gap = K - plant.K
-        return cls(K, plain.lyapunov(plant.A + plant.B @ K, gap.T @ curvature(plant) @ gap))
+        return cls(K, plain.lyapunov(plant.A + times(plant.B, K), times(gap.T, curvature(plant), gap)))
 
     @property
     def stable(self) -> Array:
@@ -65,18 +66,21 @@ def prices_of(plant: SolvedPlant, gain: Array, deviation: Array, reference: Refe
     """Of playing u = gain x + deviation g."""
     (K, extra), B, R = reference, plant.B, plant.R
     cost = Weights(
-        plant.Q + gain.T @ R @ gain, 2 * deviation.T @ R @ gain, deviation.T @ R @ deviation, -plant.optimal_cost
+        plant.Q + times(gain.T, R, gain),
+        2 * times(deviation.T, R, gain),
+        times(deviation.T, R, deviation),
+        -plant.optimal_cost,
     )
 
     # Regret less the martingale x+'P x+ - (Mz)'P(Mz) - tr(PW), with P = P* + extra. The terms in x alone
     # telescope. With v = u - K x = departure x + deviation g, each step leaves v'(slope x + bend v) + tr(extra W).
     weight, departure = curvature(plant), gain - K
-    slope = 2 * (weight @ (K - plant.K) + B.T @ extra @ (plant.A + B @ K))
-    bend = weight + B.T @ extra @ B
+    slope = 2 * (times(weight, K - plant.K) + times(B.T, extra, plant.A + times(B, K)))
+    bend = weight + times(B.T, extra, B)
     denoised = Weights(
-        departure.T @ (slope + bend @ departure),
-        deviation.T @ (slope + 2 * bend @ departure),
-        deviation.T @ bend @ deviation,
+        times(departure.T, slope + times(bend, departure)),
+        times(deviation.T, slope + 2 * times(bend, departure)),
+        times(deviation.T, bend, deviation),
         jnp.sum(extra * plant.noise_cov),
     )
     return Prices(cost, denoised, plant.P + extra)
@@ -100,8 +104,8 @@ def statistics_along(
     """What the learner sees of a path that began with x at this time, under one policy."""
     (du, dx), (xx, ex, eg) = gain.shape, path.sums
     lift = jnp.block([[jnp.eye(dx), jnp.zeros((dx, du))], [gain, deviation]])  # z = lift [x; g]
-    G = lift @ jnp.block([[xx, ex[dx:].T], [ex[dx:], eg[dx:]]]) @ lift.T
+    G = times(lift, jnp.block([[xx, ex[dx:].T], [ex[dx:], eg[dx:]]]), lift.T)
     G = (G + G.T) / 2
-    Y = jnp.hstack([plant.A, plant.B]) @ G + plant.noise_factor @ jnp.hstack([ex[:dx], eg[:dx]]) @ lift.T
+    Y = times(jnp.hstack([plant.A, plant.B]), G) + times(plant.noise_factor, jnp.hstack([ex[:dx], eg[:dx]]), lift.T)
     V = xx + jnp.outer(path.x, path.x) - jnp.outer(x, x)
     return Statistics(G, Y, V, (path.time - time).astype(float))

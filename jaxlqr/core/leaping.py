@@ -24,6 +24,8 @@ from jaxlqr.core.timeline import MAX_HORIZON
 from jaxlqr.linalg import plain
 from jaxlqr.linalg.batching import any_run
 from jaxlqr.linalg.factor import cholesky
+from jaxlqr.linalg.kernels import materialise
+from jaxlqr.linalg.products import times
 
 MIXING_TIMES = 128  # the shortest leap
 START_SHARE = 1 / 16  # the most that the start's transient may add to a leap's sums
@@ -52,8 +54,8 @@ class Stationary(NamedTuple):
 
     @classmethod
     def of(cls, loop: Loop) -> "Stationary":
-        Ak, L = loop.A + loop.B @ loop.gain, jnp.hstack([loop.noise_factor, loop.B @ loop.deviation])
-        covariance = plain.lyapunov(Ak.T, L @ L.T)
+        Ak, L = loop.A + times(loop.B, loop.gain), jnp.hstack([loop.noise_factor, times(loop.B, loop.deviation)])
+        covariance = plain.lyapunov(Ak.T, times(L, L.T))
         return cls(Ak, L, covariance, *cholesky(covariance))
 
 
@@ -80,7 +82,7 @@ def approach(
     """Step in bursts until a leap to `stop` is valid, but not past `pause`. This has no derivative."""
     dx = len(start.x)
     # In units in which the stationary state is white, the loop is a contraction.
-    mixing = _largest_eigenvalue(plain.lyapunov((still.whitener @ still.Ak @ still.root).T, jnp.eye(dx)))
+    mixing = _largest_eigenvalue(plain.lyapunov(times(still.whitener, still.Ak, still.root).T, jnp.eye(dx)))
 
     def valid(steps: Array, distance: Array) -> Array:
         """`distance` is the first state's squared length in white units. An unstable loop's NaN fails each test."""
@@ -123,19 +125,19 @@ def leap(still: Stationary, key: Array, path: Path, stop: Array) -> Path:
     Ak, L, (dx, d) = still.Ak, still.L, still.L.shape
     count = dx * d + d * d + dx
     words = noise.words(key, path.time, noise.tags(noise.Stream.LEAP, (count + 1) // 2))
-    draws = jnp.concatenate(noise.normals(*words))[:count].astype(float)
+    draws = jnp.concatenate(materialise(noise.normals(*materialise(words))))[:count].astype(float)
     cross, square, last = jnp.split(draws, [dx * d, dx * d + d * d])
     steps = jnp.maximum(stop - path.time, 2 * d).astype(float)  # a shorter leap is not taken, and would be NaN
 
-    xe, ee = jnp.sqrt(steps) * still.root @ cross.reshape(dx, d), _wishart(square.reshape(d, d), steps)
-    half, end = Ak @ xe @ L.T, still.root @ last
-    xx = plain.lyapunov(Ak.T, half + half.T + L @ ee @ L.T + jnp.outer(path.x, path.x) - jnp.outer(end, end))
+    xe, ee = times(jnp.sqrt(steps) * still.root, cross.reshape(dx, d)), _wishart(square.reshape(d, d), steps)
+    half, end = times(Ak, xe, L.T), still.root @ last
+    xx = plain.lyapunov(Ak.T, half + half.T + times(L, ee, L.T) + jnp.outer(path.x, path.x) - jnp.outer(end, end))
     return Path(stop, end, path.sums.plus(Sums(xx, xe.T, ee[:, dx:])))
 
 
 def _largest_eigenvalue(matrix: Array) -> Array:
     """A close upper bound for a semidefinite matrix: the 4-norm of its eigenvalues."""
-    return jnp.sum((matrix @ matrix) ** 2) ** 0.25
+    return jnp.sum(times(matrix, matrix) ** 2) ** 0.25
 
 
 def _wishart(normals: Array, steps: Array) -> Array:
@@ -144,7 +146,7 @@ def _wishart(normals: Array, steps: Array) -> Array:
     spread = 2 / (9 * degrees)
     chi = jnp.sqrt(degrees * (1 - spread + jnp.diag(normals) * jnp.sqrt(spread)) ** 3)
     factor = jnp.tril(normals, -1) + jnp.diag(chi)
-    return factor @ factor.T
+    return times(factor, factor.T)
 
 
 def _log_breach_chance(stationary: Array, start: Array, mixing: Array, steps: Array, bound: Array) -> Array:

@@ -90,7 +90,7 @@ def act(
     draws = _WIDENING * unvec(jax.random.normal(key, (_DRAWS, len(errors))) @ errors.T, dx)
     step = jnp.where(known, target - memory.gain, 0)
     doubts = functools.partial(_doubts, belief, errors, jnp.concatenate([draws, -draws]), epoch)
-    fraction = jnp.where(_inputs_show(B, errors), _safe_fraction(doubts, memory.gain, step, gain_bound), 0)
+    fraction = jnp.where(_inputs_show(B, root), _safe_fraction(doubts, memory.gain, step, gain_bound), 0)
     gain = memory.gain + fraction * step
 
     paying = jnp.fmin(paid, memory.first_cost)

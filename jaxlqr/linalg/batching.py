@@ -19,11 +19,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.linalg.kernels import SMALL, one_kernel
+from jaxlqr.linalg.kernels import MIDDLING, SMALL, one_kernel
 
 Solver = Callable[..., Sequence[Array]]
 Outputs = Callable[..., list[tuple[tuple[int, ...], Any]]]
 _GROUP_ENTRIES = 4096  # entries of a stacked matrix that keep a solver's working set in a CPU's cache
+_FEWEST_LANES = 32
 
 
 def _primitive(name: str, batch_rule: Callable[..., Any]) -> Primitive:
@@ -155,7 +156,7 @@ def lanewise(outputs: Outputs, alone: bool = False, fused: bool = False) -> Call
 def _solve_all(solver: Solver, entries: int, fused: bool, *stacks: Array, platform: str) -> Sequence[Array]:
     (count,) = np.broadcast_shapes(*(a.shape[-1:] for a in stacks))
     stacks = tuple(jnp.broadcast_to(a, (*a.shape[:-1], count)) for a in stacks)
-    lanes = max(1, entries // len(stacks[0]) ** 2)
+    lanes = max(entries // len(stacks[0]) ** 2, _FEWEST_LANES if entries and len(stacks[0]) <= MIDDLING else 1)
     if fused and max(n for a in stacks for n in a.shape[:-1]) <= SMALL:
         solver = one_kernel(solver, platform)
     if platform != "cpu" or count <= (2 * lanes if entries else lanes):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxlqr.linalg.lanes import diagonal, identity, magnitude, product, solve, symmetric, total, transpose
+from jaxlqr.linalg.lanes import diagonal, identity, inverse, magnitude, product, symmetric, total, transpose
 
 Stack = Float[Array, "n n lanes"]
 Lanes = Bool[Array, " lanes"]
@@ -48,8 +48,8 @@ def sum_powers(A: Stack, Q: Stack, active: Lanes) -> tuple[Stack, Lanes]:
 
 def doubling_step(A: Stack, G: Stack, H: Stack, pivot: bool = True) -> tuple[Stack, Stack, Stack]:
     """The next A and G, and the increment of H."""
-    inverse = solve(identity(A) + product(G, H), jnp.broadcast_to(identity(A), A.shape), pivot)
-    ahead, spread = product(inverse, A), product(inverse, G)
+    inverted = inverse(identity(A) + product(G, H), pivot)
+    ahead, spread = product(inverted, A), product(inverted, G)
     step = symmetric(product(product(transpose(A), H), ahead))
     return product(A, ahead), G + symmetric(product(product(A, spread), transpose(A))), step
 

@@ -14,6 +14,7 @@ from jaxlqr import _compat
 
 T = TypeVar("T")
 SMALL = 8  # above this size, real matrix products and LU beat broadcast arithmetic
+MIDDLING = 32  # up to this size, a call of LAPACK for each matrix takes longer than its arithmetic
 # What is known to compile inside one kernel. Our own solvers call LAPACK unless their matrices are small.
 _PLAIN = """abs add and broadcast_in_dim concatenate cond convert_element_type cos custom_jvp_call div dot_general
 dynamic_slice eq exp gather ge gt integer_pow iota is_finite jaxlqr_any_run jit le log log1p lt max min mul ne neg

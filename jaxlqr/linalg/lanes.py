@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxlqr.linalg.batching import Batched
 from jaxlqr.linalg.factor import lu_solve
-from jaxlqr.linalg.kernels import SMALL
+from jaxlqr.linalg.kernels import MIDDLING, SMALL, materialise
 
 
 def transpose(a: Float[Array, "n m lanes"]) -> Float[Array, "m n lanes"]:
@@ -69,8 +69,10 @@ def finite(*stacks: Float[Array, "_ _ lanes"]) -> Bool[Array, " lanes"]:
 
 
 def product(a: Float[Array, "n k lanes"], b: Float[Array, "k m lanes"]) -> Float[Array, "n m lanes"]:
-    if a.shape[1] > SMALL:
+    if a.shape[1] > 2 * SMALL:
         return jnp.einsum("ikl,kjl->ijl", a, b, precision="highest")
+    if max(*a.shape[:2], b.shape[1]) > SMALL:  # or XLA computes each operand anew for every term
+        a, b = materialise((a, b))
     return total(a[:, :, None] * b[None], (1,))
 
 
@@ -94,3 +96,39 @@ def solve(a: Float[Array, "n n lanes"], b: Float[Array, "n m lanes"], pivot: boo
         row_a = row_a[:, 1:] / row_a[:, :1]
         a = jnp.where(rows == j, row_a, a[:, 1:] - a[:, :1] * row_a)
     return b
+
+
+def inverse(a: Float[Array, "n n lanes"], pivot: bool = True) -> Float[Array, "n n lanes"]:
+    """For middling sizes by halves, which takes a tenth of the time of a LAPACK call for each matrix.
+
+    That does not pivot. So if asked to, it checks each answer on one vector, and leaves those that are off to LAPACK.
+    """
+    eye = jnp.broadcast_to(identity(a), a.shape)
+    if not SMALL < len(a) <= MIDDLING:
+        return solve(a, eye, pivot)
+    quick = _inverse_by_halves(a)
+    if not pivot:
+        return quick
+    quick = materialise(quick)
+    probe = jnp.broadcast_to(np.sqrt(np.arange(2, len(a) + 2, dtype=a.dtype))[:, None, None], a[:, :1].shape)
+    round_off = jnp.finfo(a.dtype).eps * magnitude(materialise(product(abs(a), product(abs(quick), probe))))
+    error = magnitude(materialise(product(a, product(quick, probe))) - probe)
+    off = finite(a) & ~((error <= 8 * round_off) & (round_off < 1e-3))
+    return lax.cond(off.any(), lambda: jnp.where(off[None, None], solve(a, eye), quick), lambda: quick)
+
+
+def _inverse_by_halves(a: Array) -> Array:
+    """By the Schur complement."""
+    if (n := len(a)) <= SMALL:
+        return inverse(materialise(a), pivot=False)
+
+    def times(a: Array, b: Array) -> Array:
+        return product(*materialise((a, b)))
+
+    first, second = slice(n // 2), slice(n // 2, n)
+    corner = _inverse_by_halves(a[first, first])
+    right, below = times(corner, a[first, second]), times(a[second, first], corner)
+    schur = _inverse_by_halves(a[second, second] - times(a[second, first], right))
+    right = -times(right, schur)
+    rows = (corner - times(right, below), right), (-times(schur, below), schur)
+    return jnp.concatenate([jnp.concatenate(row, axis=1) for row in materialise(rows)])

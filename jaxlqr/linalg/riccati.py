@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.batching import lanewise
+from jaxlqr.linalg.cores import on_all_cores
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.lanes import (
     diagonal,
@@ -65,7 +66,7 @@ def dare(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolution:
     cross = jnp.zeros((dx, du), A.dtype) if S is None else operands.with_rows("S", cross, dx)
     if cross.shape[-1] != du:
         raise ValueError(f"S must be {dx}-by-{du} like B, but has shape {cross.shape}.")
-    return _batched(A, B, operands.weight("Q", Q, dx), operands.weight("R", R, du), cross)
+    return on_all_cores(_batched, A, B, operands.weight("Q", Q, dx), operands.weight("R", R, du), cross)
 
 
 @jax.jit

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxlqr import _checks
 from jaxlqr.linalg import operands, plain
 from jaxlqr.linalg.pinv import psd_pinv
+from jaxlqr.linalg.products import times
 from jaxlqr.model.basis import Basis, vec, weight_matrix
 from jaxlqr.model.statistics import Statistics, statistics_of
 
@@ -22,14 +23,14 @@ def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Fl
 
 def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[Array, "dx dz"]:
     G, span = statistics.G, jnp.asarray(basis._span)
-    Y = statistics.Y - basis.offset @ G
+    Y = statistics.Y - times(basis.offset, G)
 
     def invert(normal: Array, scale: Array) -> Array:
         return psd_pinv(normal, scale) if thorough else plain.psd_inverse(normal, scale)
 
     def fit_rows(unknown: Array, rows: Array) -> Array:
         normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))
-        return jnp.where(unknown[None], jnp.where(unknown[None], rows, 0) @ invert(normal, jnp.diag(normal)), 0)
+        return jnp.where(unknown[None], times(jnp.where(unknown[None], rows, 0), invert(normal, jnp.diag(normal))), 0)
 
     if basis._kind == "columns":
         return fit_rows(span[0], Y)

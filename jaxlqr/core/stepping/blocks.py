@@ -14,9 +14,11 @@ from jax import Array, lax
 
 from jaxlqr.core import noise
 from jaxlqr.core.stepping.loop import Loop, Source, Sums, is_inside
-from jaxlqr.linalg.kernels import materialise
+from jaxlqr.linalg.kernels import SMALL, materialise, one_kernel
+from jaxlqr.linalg.lanes import diagonal
 
 _MATMUL_SIZE = 16  # columns above which a matrix that all runs share is applied as a real product
+_OWN_LOOP_SIZE = 32  # states up to which each run's own closed loop stays in the cache
 
 
 class Block(NamedTuple):
@@ -78,30 +80,46 @@ def unrolled_block(loop: Loop, matrix: Array, push: Array, x: Array, shocks: Seq
     return Block(states[-1], sums, jnp.where(inside, len(shocks), 0))
 
 
-def scanned_block(loop: Loop, matrix: Array, x: Array, shocks: Array, skip: Array, most: Array, platform: str) -> Block:
+def scanned_block(
+    loop: Loop, matrix: Array, push: Array, x: Array, shocks: Array, skip: Array, most: Array, platform: str
+) -> Block:
     """Steps `skip` to `most` of the block, or to where a run reaches its bound. `skip` is 0 or 1."""
-    dx = len(x)
+    dx, du = len(x), shocks.shape[1] - len(x)
     shocks = materialise(shocks.astype(x.dtype), platform)
-    drive = apply(loop.noise_factor, shocks[:, :dx]) + apply(loop.B, apply(loop.deviation, shocks[:, dx:]))
+    drive = _process_noise(loop.noise_factor, shocks[:, :dx]) + apply(push, shocks[:, dx:])
     index = np.arange(len(shocks))[:, None]
     wanted = (index >= skip[None]) & (index < most[None])
-    shared = loop.A.shape[-1] == loop.B.shape[-1] == 1 and dx > _MATMUL_SIZE and x.shape[-1] > 1
+    shared = loop.A.shape[-1] == loop.B.shape[-1] == 1 and dx > _OWN_LOOP_SIZE and x.shape[-1] > 1
     model = jnp.concatenate([loop.A, loop.B], axis=1) if shared else None
 
-    def step(x: Array, given: tuple[Array, Any]) -> tuple[Array, Array]:
-        if model is not None:  # or XLA would recompute K x for each entry of B K x
-            moved = apply(model, jnp.concatenate([x, materialise(apply(loop.gain, x), platform)]))
-        else:
-            moved = apply(matrix, x)
-        return jnp.where(given[1][None], moved + given[0], x), x
+    def through(matrix: Array, x: Array, drive: Array, wanted: Array) -> tuple[Array, Array]:
+        def step(x: Array, given: tuple[Array, Any]) -> tuple[Array, Array]:
+            if model is not None:  # or XLA would recompute K x for each entry of B K x
+                moved = apply(model, jnp.concatenate([x, materialise(apply(loop.gain, x), platform)]))
+            else:
+                moved = apply(matrix, x)
+            return jnp.where(given[1][None], moved + given[0], x), x
 
-    last, states = lax.scan(step, x, (drive, wanted))
+        return lax.scan(step, x, (drive, wanted))
+
+    calls_library = shared or (matrix.shape[-1] == 1 and dx > _MATMUL_SIZE)
+    last, states = (through if calls_library else one_kernel(through, platform))(matrix, x, drive, wanted)
     steps = jnp.where(wanted & ~_inside(loop, states), index, most[None]).min(0)
     counted = (wanted & (index < steps[None]))[:, None]
-    rows = jnp.where(counted, jnp.concatenate([shocks, states], axis=1), 0)
     # Each row is [whitened w, g, x], so one product with its tail [g, x] holds all three sums.
-    du = shocks.shape[1] - dx
-    table = jnp.einsum("tir,tjr->ijr", rows, rows[:, dx:], precision="highest")
+    rows = jnp.where(counted, jnp.concatenate([shocks, states], axis=1), 0)
+    # A CPU's library takes twice as long if it must transpose an operand itself.
+    left = materialise(rows.transpose(2, 1, 0), platform)
+    right = materialise(left[:, dx:].mT, platform)
+    table = jnp.matmul(left, right, precision="highest").transpose(1, 2, 0)
     sums = Sums(xx=table[dx + du :, du:], ex=table[: dx + du, du:], eg=table[: dx + du, :du])
     x = jnp.take_along_axis(jnp.concatenate([states, last[None]]), steps[None, None], axis=0, mode="clip")[0]
     return Block(x, sums, steps)
+
+
+def _process_noise(factor: Array, e: Array) -> Array:
+    """Most plants' factor is diagonal, which spares a large one a third of its work."""
+    if len(factor) <= SMALL:
+        return apply(factor, e)
+    dense = jnp.where(np.eye(len(factor), dtype=bool)[..., None], 0, factor).any()
+    return lax.cond(dense, lambda: apply(factor, e), lambda: diagonal(factor)[None] * e)

@@ -67,7 +67,9 @@ def _step_together(
             skip = walk.path.time & 1
             start = walk.path.time - skip
             most = jnp.clip(walk.stop - start, skip, block)
-            done = scanned_block(loop, matrix, walk.path.x, interleave(*noise(start, block)), skip, most, platform)
+            done = scanned_block(
+                loop, matrix, push, walk.path.x, interleave(*noise(start, block)), skip, most, platform
+            )
             path = Path(start + done.steps, done.x, walk.path.sums.plus(done.sums))
             return _Walk(path, jnp.where(done.steps < most, path.time, walk.stop))
 

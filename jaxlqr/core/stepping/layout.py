@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 def widest(platform: str, dx: int, du: int) -> int:
     """A CPU wants the runs that it steps together in its cache. A GPU pays for each kernel launch, so it wants many."""
     if platform == "cpu":
-        return 128 if dx + du <= 8 else 64 if dx + du <= SMALL_PLANT else 32
+        return 128 if dx + du <= 8 else 64 if dx + du <= SMALL_PLANT else 32 if dx + du <= 32 else NARROW
     return max(256, min(2**15, 2**22 // (dx + du) ** 2 // 256 * 256))
 
 
