@@ -19,7 +19,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlqr._pytree import Node
+from jaxlqr._pytree import Node, attributes_of
 from jaxlqr._tracing import is_traced
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
@@ -81,7 +81,7 @@ class _Reader:
     def structure(self, tree: Any) -> Any:
         """The classes of a pytree, and whatever in it is not traced."""
         if isinstance(tree, Node):
-            traced, fixed = tree._traced_and_fixed()
+            traced, fixed = attributes_of(tree)
             fixed.pop("_fingerprint", None)
             return self.value(type(tree)), self.value(fixed), [self.structure(part) for part in traced.values()]
         if jax.tree_util.all_leaves([tree]):

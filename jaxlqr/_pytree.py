@@ -45,3 +45,8 @@ class Node:
         vars(node).update(zip(structure[0], children, strict=True), **dict(structure[1]))
         object.__setattr__(node, "_was_traced", structure[0])
         return node
+
+
+def attributes_of(node: Node) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The traced ones, and the others."""
+    return node._traced_and_fixed()

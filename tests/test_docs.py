@@ -5,9 +5,9 @@ import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
 import nbformat
 import pytest
+import run_notebooks
 
 import jaxlqr as jl
 from jaxlqr.cli import main
@@ -69,14 +69,19 @@ def test_notebook(path, tmp_path, monkeypatch):
         notebook.cells.append(nbformat.v4.new_code_cell(TUNING_CHECK))
     if "own_system" in path.stem:
         notebook.cells.append(nbformat.v4.new_code_cell("jl.simulate(plant, blind, 1000, 100, 1, progress=True);"))
-    client = nbclient.NotebookClient(notebook, timeout=300)
-    client.widget_registry = {}  # its stand-in for an Output widget can stall; plots then go to the cell
-    client.execute(cwd=str(tmp_path))
+    run_notebooks.execute(notebook, str(tmp_path))
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     if "own_system" in path.stem:
         assert "application/vnd.jupyter.widget-view+json" in outputs[-1].data
+
+
+def test_the_notebooks_are_kept_executed_small_and_free_of_paths():
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        text, cells = path.read_text("utf-8"), nbformat.read(path, as_version=4).cells
+        assert all(cell.execution_count for cell in cells if cell.cell_type == "code"), path.name
+        assert "image/png" in text and len(text) < 300_000 and not run_notebooks.PATH.search(text), path.name
 
 
 def test_controller_balances_the_nonlinear_cartpole():

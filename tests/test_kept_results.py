@@ -28,6 +28,7 @@ def test_results_give_what_a_sweep_gives(cartpole, results):
     xr.testing.assert_allclose(jl.summarise(close), jl.summarise(data).sel(learner="close", drop=True))
     xr.testing.assert_allclose(jl.paired_difference(close, probing), jl.paired_difference(data, "learner", *LEARNERS))
     assert_close(jl.paired_difference(close, probing)["mean"], (close.regret - probing.regret).mean(0))
+    assert (close.to_xarray()["gains"].sel(seed=3) == close.gains[3]).all()
     assert_close(jl.plotting.curves(close).lines[0].get_ydata(), close.regret.mean(0))
     plt.close("all")
 

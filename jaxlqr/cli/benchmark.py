@@ -58,7 +58,7 @@ def plain_jax(plant: Plant, K: np.ndarray, record: bool = False) -> Callable[[in
             x = M @ z + deviation * e[:dx]
             return (x, G + jnp.outer(z, z), Y + jnp.outer(x, z)), cost
 
-        start = (jnp.zeros(dx), jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
+        start: tuple[jax.Array, ...] = (jnp.zeros(dx), jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
         sums, costs = jax.lax.scan(step, start, jax.random.split(key, steps))
         return (sums, jnp.cumsum(costs - plant.optimal_cost)) if record else sums
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner, Member
@@ -31,7 +32,7 @@ def check_learner(learner: Learner, epochs: int) -> None:
 def _check_attributes(learner: Learner | FleetLearner, epochs: int) -> None:
     if not hasattr(learner, "gain_bound"):
         raise ValueError(f"{type(learner).__name__}.__init__ must call super().__init__(K0).")
-    for name, value in learner._traced_and_fixed()[0].items():
+    for name, value in attributes_of(learner)[0].items():
         if not all(map(_is_numeric, jax.tree.leaves(value))):
             raise ValueError(
                 f"{type(learner).__name__}.{name} holds something other than numbers and arrays, which JAX cannot "

@@ -54,7 +54,7 @@ def as_learner_key(key: Array, update: Array) -> Iterator[Array]:
 
 
 def judge(learner: Learner, returned: Any) -> Decision:
-    state, policy = _checked(learner, returned)
+    state, policy = checked(type(learner).__name__, returned, learner.K0.shape)
     deviation = deviation_of(policy.variance, len(policy.gain))
     usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
     too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, policy.gain, 0) / learner.gain_bound))
@@ -62,18 +62,19 @@ def judge(learner: Learner, returned: Any) -> Decision:
     return Decision(state, policy, deviation, verdict)
 
 
-def _checked(learner: Learner, returned: Any) -> tuple[Any, Policy]:
-    (du, dx), name = learner.K0.shape, type(learner).__name__
+def checked(name: str, returned: Any, shape: tuple[int, ...]) -> tuple[Any, Policy]:
+    """What a learner returned, as arrays. `shape` is its K0's, or for a fleet that of all of them."""
+    *plants, du, dx = shape
     if not (isinstance(returned, tuple | list) and len(returned) == 2 and isinstance(returned[1], Policy)):
         raise ValueError(f"{name}'s init and update must return its state and a jaxlqr.Policy.")
     gain, variance, model = returned[1]
-    policy = Policy(
-        jnp.asarray(gain, float), jnp.asarray(variance, float), None if model is None else jnp.asarray(model, float)
-    )
-    allowed = ([(du, dx)], [(), (du,), (du, du)], [(dx, dx + du)])
+    variance = jnp.asarray(variance, float)
+    variance = variance if variance.ndim else jnp.broadcast_to(variance, plants)
+    policy = Policy(jnp.asarray(gain, float), variance, None if model is None else jnp.asarray(model, float))
+    allowed: tuple[list[tuple[int, ...]], ...] = ([(du, dx)], [(), (du,), (du, du)], [(dx, dx + du)])
     for field, part, shapes in zip(Policy._fields, policy, allowed, strict=True):
-        if part is not None and part.shape not in shapes:
-            raise ValueError(f"{name} gave a {field} of shape {part.shape}, not {' or '.join(map(str, shapes))}.")
+        if part is not None and part.shape not in (wanted := [(*plants, *each) for each in shapes]):
+            raise ValueError(f"{name} gave a {field} of shape {part.shape}, not {' or '.join(map(str, wanted))}.")
     return strongly_typed((returned[0], policy))
 
 

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._tracing import all_finite, select, strongly_typed
+from jaxlqr._tracing import all_finite, select
 from jaxlqr.core import algorithm, bookkeeping
-from jaxlqr.core.decisions import as_learner_key, judge, records_of
+from jaxlqr.core.decisions import as_learner_key, checked, judge, records_of
 from jaxlqr.core.learning import Lesson, error_of, failed, same_shapes
 from jaxlqr.core.state import Case, EpochReport, Method, Outline, Run
 from jaxlqr.core.timeline import Mark
-from jaxlqr.learners.base import Epoch, Policy
+from jaxlqr.learners.base import Epoch
 from jaxlqr.learners.fleet import FleetLearner, Member
 from jaxlqr.linalg.factor import calls_lapack
 from jaxlqr.model.statistics import Statistics, no_data
@@ -31,16 +31,8 @@ def _epoch(Q: Array, R: Array, span: Array, thorough: bool = True) -> Epoch:
 
 def _judged(learner: FleetLearner, returned: Any) -> tuple[Any, Any]:
     """The state, and a decision for each plant."""
-    (plants, du, dx), name = learner.K0s.shape, type(learner).__name__
-    if not (isinstance(returned, tuple | list) and len(returned) == 2 and isinstance(returned[1], Policy)):
-        raise ValueError(f"{name}'s init and update must return its state and a jaxlqr.Policy.")
-    gain, variance, model = (part if part is None else jnp.asarray(part, float) for part in returned[1])
-    policy = Policy(gain, jnp.full(plants, variance) if jnp.ndim(variance) == 0 else variance, model)  # type: ignore[arg-type]
-    allowed = ([(du, dx)], [(), (du,), (du, du)], [(dx, dx + du)])
-    for field, part, shapes in zip(Policy._fields, policy, allowed, strict=True):
-        if part is not None and part.shape not in (wanted := [(plants, *shape) for shape in shapes]):
-            raise ValueError(f"{name} gave a {field} of shape {part.shape}, not {' or '.join(map(str, wanted))}.")
-    return strongly_typed(returned[0]), jax.vmap(lambda each, own: judge(each, (None, own)))(Member(learner), policy)
+    state, policy = checked(type(learner).__name__, returned, learner.K0s.shape)
+    return state, jax.vmap(lambda member, own: judge(member, (None, own)))(Member(learner), policy)
 
 
 @jax.jit

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._fingerprint import stamped
@@ -61,13 +62,13 @@ class Rollout:
 def rollout(
     plant: Plant,
     learner: Learner,
-    seed: Any,
+    seed: int | Array,
     first_epoch: int = 1024,
     epochs: int = 8,
     method: str = "step",
     *,
-    epoch_ends: Any = None,
-    checkpoints: Any = None,
+    epoch_ends: ArrayLike | None = None,
+    checkpoints: ArrayLike | None = None,
     step_budget: int = 2**20,
     trajectory: bool = False,
     horizon: int | None = None,

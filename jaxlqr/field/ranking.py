@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.field.protocols import Protocol
@@ -22,7 +23,7 @@ _DOUBT = 0.05
 def run(
     protocol: Protocol,
     learners: Mapping[str, Learner] | None = None,
-    seeds: Any = 2000,
+    seeds: ArrayLike = 2000,
     *,
     rivals: Sequence[str] | None = None,
     **options: Any,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import user_path, write_atomically
-from jaxlqr.model.basis import Basis, vec
+from jaxlqr.model.basis import Basis, from_stored_form, stored_form, vec
 
 FORMAT, VERSION = "jaxlqr basis", 2
 
@@ -18,7 +18,8 @@ FORMAT, VERSION = "jaxlqr basis", 2
 def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
     """Write the basis to exactly this path, whole or not at all."""
     _checks.instance("basis", basis, Basis)
-    span = {"matrices" if basis._kind == "dense" else "mask": basis._span}
+    kind, stored = stored_form(basis)
+    span = {"matrices" if kind == "dense" else "mask": stored}
     arrays = {"format": np.array(FORMAT), "version": np.array(1), "offset": basis.offset, **span}
     if basis.weighting is not None:
         arrays |= {"version": np.array(VERSION), "weighting": basis.weighting}
@@ -36,10 +37,12 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
         offset = _checks.matrix("offset", arrays.get("offset"))
         weighting = _checks.array("weighting", arrays.get("weighting")) if str(arrays["version"]) == "2" else None
         if "mask" in arrays:
-            return Basis._of(Basis.from_mask(arrays["mask"])._span, offset).weighted(weighting)
+            return from_stored_form(stored_form(Basis.from_mask(np.asarray(arrays["mask"])))[1], offset).weighted(
+                weighting
+            )
         matrices = _checks.array("matrices", arrays.get("matrices"))
         if abs(Basis.from_matrices(matrices).matrix - vec(matrices).T).max() > 1e-9:
             raise ValueError("its matrices are not orthonormal.")
-        return Basis._of(matrices, offset).weighted(weighting)
+        return from_stored_form(matrices, offset).weighted(weighting)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}") from None

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
@@ -116,7 +117,12 @@ class Learner(Node):
     static: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
-        self, K0: Any, state_bound: float = math.inf, gain_bound: float = math.inf, *, trigger: Trigger | None = None
+        self,
+        K0: ArrayLike,
+        state_bound: float = math.inf,
+        gain_bound: float = math.inf,
+        *,
+        trigger: Trigger | None = None,
     ) -> None:
         if trigger is not None:  # a learner without one keeps no such attribute, as stores expect
             if not isinstance(trigger, Trigger):

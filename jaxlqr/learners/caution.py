@@ -31,7 +31,7 @@ class Memory(NamedTuple):
     first_cost: Array  # per step, as measured under K0
 
     @classmethod
-    def of(cls, K0: Array) -> Self:
+    def of(cls, K0: Any) -> Self:
         return cls(no_data(*K0.shape[::-1]), jnp.asarray(K0), jnp.array(jnp.inf))
 
 
@@ -49,7 +49,7 @@ class Seen(NamedTuple):
         return data._replace(G=data.G + jnp.pad(_FAINT * self.inputs, (len(self.states), 0)))
 
 
-def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) -> Seen:
+def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> Seen:
     dx = len(epoch.Q)
     states = statistics.G[:dx, :dx] / statistics.steps
     paid = jnp.sum(epoch.Q * states) + jnp.sum(epoch.R * statistics.G[dx:, dx:]) / statistics.steps
@@ -67,7 +67,7 @@ def act(
     errors: Array,
     epoch: Epoch,
     key: Array,
-    K0: Array,
+    K0: Any,
     gain_bound: Any,
     company: Any = 1.0,
     search: bool = False,

@@ -1,13 +1,13 @@
 """The paper's Algorithm 1."""
 
 import math
-from typing import Any
 
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
-from jaxlqr.learners.schedules import as_schedule
+from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.triggers import Trigger, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data, with_prior
@@ -24,14 +24,14 @@ class CertaintyEquivalent(Learner):
     def __init__(
         self,
         basis: Basis,
-        K0: Any,
-        exploration: Any = 0.0,
+        K0: ArrayLike,
+        exploration: Schedule | ArrayLike = 0.0,
         state_bound: float = math.inf,
         gain_bound: float = math.inf,
         *,
         data: str = "last",
         ridge: float = 0.0,
-        prior: Any = None,
+        prior: ArrayLike | None = None,
         trigger: Trigger | None = None,
     ) -> None:
         self.basis = basis

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace, no_derivative
@@ -39,7 +40,7 @@ class Hedged(Learner):
     def __init__(
         self,
         basis: Basis,
-        K0: Any,
+        K0: ArrayLike,
         state_bound: float = math.inf,
         gain_bound: float = math.inf,
         *,

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch
@@ -20,7 +21,9 @@ class IntrinsicReward(RidgeLearner):
     under 0.95 of H's smallest, the gain stays. The other arguments are those of `RidgeLearner`.
     """
 
-    def __init__(self, basis: Basis, K0: Any, *others: Any, bonus: Any = (0.01, 0.01), **options: Any) -> None:
+    def __init__(
+        self, basis: Basis, K0: ArrayLike, *others: Any, bonus: ArrayLike = (0.01, 0.01), **options: Any
+    ) -> None:
         super().__init__(basis, K0, *others, **options)
         self.bonus = tuple(_checks.number("bonus", g) for g in _checks.vector("bonus", bonus, 2))
 

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch
-from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
+from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis
 
@@ -23,7 +24,9 @@ class LagLQ(RidgeLearner):
     is a number or a `Radius`. The other arguments are those of `RidgeLearner`.
     """
 
-    def __init__(self, basis: Basis, K0: Any, *others: Any, radius: Any, kappa: float = 1.0, **options: Any) -> None:
+    def __init__(
+        self, basis: Basis, K0: ArrayLike, *others: Any, radius: Radius | float, kappa: float = 1.0, **options: Any
+    ) -> None:
         super().__init__(basis, K0, *others, **options)
         self.radius, self.kappa = checked_radius(radius), _checks.number("kappa", kappa, positive=True)
 

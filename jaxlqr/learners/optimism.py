@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select
 from jaxlqr.learners import schedules, triggers
 from jaxlqr.learners.base import Epoch
-from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
+from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis
 
@@ -60,13 +61,15 @@ class OFULQ(RidgeLearner):
     `RidgeLearner`.
     """
 
-    def __init__(self, basis: Basis, K0: Any, *others: Any, radius: Any, iterations: int = 50, **options: Any) -> None:
+    def __init__(
+        self, basis: Basis, K0: ArrayLike, *others: Any, radius: Radius | float, iterations: int = 50, **options: Any
+    ) -> None:
         super().__init__(basis, K0, *others, **options)
         self.radius, self.iterations = checked_radius(radius), _checks.integer("iterations", iterations, 0)
 
     @classmethod
     def stabl(
-        cls, basis: Basis, K0: Any, *, dwell: int = 10, variance: Any = 4.0, steps: int = 35, **options: Any
+        cls, basis: Basis, K0: ArrayLike, *, dwell: int = 10, variance: ArrayLike = 4.0, steps: int = 35, **options: Any
     ) -> "OFULQ":
         """StabL (Lale et al. 2022): with a least dwell, and input noise until an update after `steps`."""
         options.setdefault("trigger", triggers.determinant(dwell=dwell, also_at=steps))
@@ -88,11 +91,11 @@ class RBMLE(RidgeLearner):
     def __init__(
         self,
         basis: Basis,
-        K0: Any,
+        K0: ArrayLike,
         *others: Any,
         bias: float = 0.01,
         horizon: int | None = None,
-        radius: Any = None,
+        radius: Radius | float | None = None,
         iterations: int = 50,
         **options: Any,
     ) -> None:

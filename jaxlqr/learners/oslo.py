@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch
@@ -24,7 +25,7 @@ class OSLO(RidgeLearner):
     the gain stays. The other arguments are those of `RidgeLearner`.
     """
 
-    def __init__(self, basis: Basis, K0: Any, *others: Any, mu: float = 0.001, **options: Any) -> None:
+    def __init__(self, basis: Basis, K0: ArrayLike, *others: Any, mu: float = 0.001, **options: Any) -> None:
         super().__init__(basis, K0, *others, **options)
         self.mu = _checks.number("mu", mu)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners import triggers
@@ -24,7 +25,7 @@ class PolicyGradient(RidgeLearner):
     """
 
     def __init__(
-        self, basis: Basis, K0: Any, *others: Any, rate: float = 0.1, step: str = "gauss_newton", **options: Any
+        self, basis: Basis, K0: ArrayLike, *others: Any, rate: float = 0.1, step: str = "gauss_newton", **options: Any
     ) -> None:
         options.setdefault("trigger", triggers.every_step())
         super().__init__(basis, K0, *others, **options)

@@ -41,12 +41,12 @@ class Evidence(NamedTuple):
     usable: Array
 
     @classmethod
-    def of(cls, data: Statistics, offset: Array) -> Self:
+    def of(cls, data: Statistics, offset: Any) -> Self:
         noise_whitener, inverse = whitener(noise_of(data)), whitener(data.G)
         root = jnp.kron(inverse @ data.G, noise_whitener)
         found = root, vec(noise_whitener @ (data.Y - offset @ data.G) @ inverse.T), root.T @ root
         usable = (data.steps > 2 * len(data.G)) & all_finite(found)
-        return cls(*(jnp.where(usable, a, 0) for a in found), usable)
+        return cls._make([*(jnp.where(usable, a, 0) for a in found), usable])
 
 
 class Weights(NamedTuple):
@@ -105,7 +105,7 @@ def from_nothing(evidence: Evidence, dim: int) -> Array:
     return inverse.T @ (vectors * jnp.sqrt(abs(values))[None])[:, ::-1][:, :dim]
 
 
-def from_span(span: Array, evidence: Evidence) -> Array:
+def from_span(span: Any, evidence: Evidence) -> Array:
     """That span, with a spread so wide that the data decide."""
     curvature = weight_curvature(span.T[:, None], evidence.information).mean(0)
     return span @ whitener(curvature).T * jnp.sqrt(1 + jnp.sum(evidence.target**2, axis=1).mean())

@@ -4,6 +4,7 @@ import copy
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
@@ -51,7 +52,7 @@ def _with(learner: L, **changes: Any) -> L:
     return changed
 
 
-def warm_up(learner: L, steps: int, variance: Any = 1.0) -> L:
+def warm_up(learner: L, steps: int, variance: ArrayLike = 1.0) -> L:
     """The learner, after `steps` of K0 with input noise of this variance, whose data count and whose cost does not.
 
     It updates on those data before its first step, and the state goes back to x0. No bound applies to the warm-up.
@@ -72,7 +73,7 @@ def cold_start(learner: L) -> L:
     return _with(learner, cold=True)
 
 
-def prior_gain(model: Any, Q: Any = None, R: Any = None) -> np.ndarray:
+def prior_gain(model: ArrayLike, Q: ArrayLike | None = None, R: ArrayLike | None = None) -> np.ndarray:
     """The LQR gain of a prior model [A B], as a first gain."""
     model = _checks.matrix("model", model)
     if model.shape[1] <= (dx := len(model)):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
@@ -73,7 +74,7 @@ class Burst(Schedule):
         return f"burst({super().__repr__()}, {self.steps})"
 
 
-def burst(variance: Any, steps: int) -> Schedule:
+def burst(variance: ArrayLike, steps: int) -> Schedule:
     """This variance in the epochs that begin within the first `steps`, and then none.
 
     A policy changes only at an update. So for a sharp end, pass also_at=steps to `triggers.determinant`.
@@ -86,7 +87,7 @@ def none() -> Schedule:
     return Schedule(0.0)
 
 
-def geometric(first: Any = 1.0, ratio: float = 2**-0.5) -> Schedule:
+def geometric(first: ArrayLike = 1.0, ratio: float = 2**-0.5) -> Schedule:
     """first * ratio^(k-1) in epoch k = 1, 2, ... The defaults are the schedule of the paper's experiments.
 
     `first` is one variance, one for each input, or a covariance matrix. With a ratio of 1 it stays as it is.

@@ -1,10 +1,10 @@
 """A learner with no number to set, which does the same in any units."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr._tracing import no_derivative
 from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
@@ -32,7 +32,7 @@ class SelfTuning(Learner):
     def __init__(
         self,
         basis: Basis,
-        K0: Any,
+        K0: ArrayLike,
         state_bound: float = math.inf,
         gain_bound: float = math.inf,
         *,

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.estimate import Estimate, checked_radius, radius_for
+from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.schedules import Schedule, warm_up
 from jaxlqr.learners.triggers import Trigger
 from jaxlqr.linalg.roots import psd_root
@@ -38,17 +39,17 @@ class ThompsonSampling(CertaintyEquivalent):
     def __init__(
         self,
         basis: Basis,
-        K0: Any,
-        exploration: Any = None,
+        K0: ArrayLike,
+        exploration: Schedule | ArrayLike | None = None,
         state_bound: float = math.inf,
         gain_bound: float = math.inf,
         *,
         data: str = "all",
         ridge: float = 0.0,
-        prior: Any = None,
+        prior: ArrayLike | None = None,
         scale: float = 1.0,
         trigger: Trigger | None = None,
-        radius: Any = None,
+        radius: Radius | float | None = None,
         cost_bound: float | None = None,
     ) -> None:
         if exploration is None:

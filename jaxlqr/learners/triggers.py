@@ -1,16 +1,20 @@
 """The rules that `jaxlqr.triggers` exports: each says after which steps a learner updates."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.factor import cholesky
 from jaxlqr.model.basis import Basis, weight_matrix
+
+if TYPE_CHECKING:
+    from jaxlqr.learners.base import Learner
 
 NEVER = 2**60  # a time
 
@@ -21,7 +25,7 @@ class Trigger(Node):
     After each step `observe` sees it, and `is_due` is asked. If so, the learner updates and `reset` is called.
     """
 
-    def init(self, learner: Any) -> Any:
+    def init(self, learner: "Learner") -> Any:
         """The trigger's state: any pytree of arrays that keeps its shapes."""
         return None
 
@@ -141,7 +145,7 @@ def every_step() -> Trigger:
     return Periodic(1)
 
 
-def at(times: Any) -> Trigger:
+def at(times: ArrayLike) -> Trigger:
     """Update after exactly these numbers of steps."""
     given = _checks.array("times", times)
     _checks.concrete("times", given)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
@@ -62,7 +63,7 @@ class Basis(Node, Described):
         return basis
 
     @classmethod
-    def from_matrices(cls, matrices: Any, offset: Any = None) -> Self:
+    def from_matrices(cls, matrices: ArrayLike, offset: ArrayLike | None = None) -> Self:
         """The span of matrices of shape (k, dx, dx + du), orthonormalised in the order given."""
         given = _checks.array("matrices", matrices)
         if given.ndim != 3 or not given.size:
@@ -86,7 +87,7 @@ class Basis(Node, Described):
         return cls._of(unvec((Phi * xp.sign(new)[None]).T, given.shape[1]), offset)
 
     @classmethod
-    def from_mask(cls, mask: Any, offset: Any = None) -> Self:
+    def from_mask(cls, mask: ArrayLike, offset: ArrayLike | None = None) -> Self:
         """The entries of [A B] where `mask` is true are unknown; the others are those of `offset`."""
         _checks.concrete("mask", mask)
         unknown = _checks.matrix("mask", mask)
@@ -104,25 +105,27 @@ class Basis(Node, Described):
         return cls._of(np.ones((dx, dx + du), bool))
 
     @classmethod
-    def known_A(cls, A: Any, du: int) -> Self:
+    def known_A(cls, A: ArrayLike, du: int) -> Self:
         """A is given, and B, with `du` columns, is unknown."""
         A = _checks.square("A", A)
         free = np.ones((len(A), _checks.integer("du", du)))
         return cls.from_mask(np.hstack([np.zeros(A.shape), free]), namespace(A).hstack([A, free]))
 
     @classmethod
-    def known_B(cls, B: Any) -> Self:
+    def known_B(cls, B: ArrayLike) -> Self:
         """B is given, and A is unknown."""
         B = _checks.matrix("B", B, rows=len(namespace(B).atleast_1d(_checks.array("B", B))))
         free = np.ones((len(B), len(B)))
         return cls.from_mask(np.hstack([free, np.zeros(B.shape)]), namespace(B).hstack([free, B]))
 
     @classmethod
-    def known_up_to_scale(cls, A: Any = None, B: Any = None, *, du: int | None = None) -> Self:
+    def known_up_to_scale(
+        cls, A: ArrayLike | None = None, B: ArrayLike | None = None, *, du: int | None = None
+    ) -> Self:
         """Each of A and B that is given is known up to a factor of its own; the other is unknown."""
-        if A is None and B is None:
-            raise ValueError("known_up_to_scale needs A, B or both.")
         if B is None:
+            if A is None:
+                raise ValueError("known_up_to_scale needs A, B or both.")
             rest = cls.known_A(A, _checks.integer("du", du))
             return cls.from_matrices([rest.offset, *rest.matrices])
         rest = cls.known_B(B)
@@ -131,7 +134,7 @@ class Basis(Node, Described):
         return cls.from_matrices([cls.known_A(_checks.matrix("A", A, rest.dx, rest.dx), rest.du).offset, rest.offset])
 
     @classmethod
-    def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: Any = None) -> Self:
+    def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: ArrayLike | None = None) -> Self:
         """The `dim` directions that fit these plants' [A B] best; by default all that they span."""
         _checks.concrete("plants", plants)
         for plant in plants:
@@ -171,13 +174,13 @@ class Basis(Node, Described):
         """Phi, of shape (dx (dx + du), dim)."""
         return vec(self.matrices).T
 
-    def model(self, theta: Any) -> Any:
+    def model(self, theta: ArrayLike) -> Any:
         """The model [A B] that has these weights."""
         if np.shape(theta) != (self.dim,):
             raise ValueError(f"theta must have shape ({self.dim},), but has shape {np.shape(theta)}.")
         return self.offset + unvec(self.matrix @ theta, self.dx)
 
-    def weighted(self, weighting: Any) -> Self:
+    def weighted(self, weighting: ArrayLike | None) -> Self:
         """The same basis, with which a fit minimises e' weighting e over its prediction errors e.
 
         `weighting` is one positive number for each state, a positive definite matrix, or None for the paper's plain
@@ -307,3 +310,13 @@ def frame(basis: Basis, units: Array | None = None) -> Array:
     if basis._kind == "dense":
         return complete(vec(basis._span if units is None else basis._span / units[None]).T)[0]
     return jnp.eye(basis.offset.size)[:, jnp.argsort(~vec(basis._span))]
+
+
+def stored_form(basis: Basis) -> tuple[str, np.ndarray]:
+    """Either "dense" and the matrices; or "columns" or "entries" and the mask."""
+    return basis._kind, basis._span
+
+
+def from_stored_form(span: np.ndarray, offset: np.ndarray) -> Basis:
+    """From orthonormal matrices or a boolean mask, which are kept to the bit."""
+    return Basis._of(span, offset)

@@ -1,18 +1,18 @@
 """Least squares within a basis, from sufficient statistics. The Kronecker product is never formed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.linalg import operands, plain
 from jaxlqr.linalg.pinv import psd_pinv
 from jaxlqr.linalg.products import times
-from jaxlqr.model.basis import Basis, vec, weight_matrix
+from jaxlqr.model.basis import Basis, stored_form, vec, weight_matrix
 from jaxlqr.model.statistics import Statistics, statistics_of
 
 
@@ -22,7 +22,8 @@ def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Fl
 
 
 def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[Array, "dx dz"]:
-    G, span = statistics.G, jnp.asarray(basis._span)
+    kind, given = stored_form(basis)
+    G, span = statistics.G, jnp.asarray(given)
     Y = statistics.Y - times(basis.offset, G)
 
     def invert(normal: Array, scale: Array) -> Array:
@@ -32,11 +33,9 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
         normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))
         return jnp.where(unknown[None], times(jnp.where(unknown[None], rows, 0), invert(normal, jnp.diag(normal))), 0)
 
-    if basis._kind == "columns":
+    if kind == "columns":
         return fit_rows(span[0], Y)
-    if basis._kind == "entries" and (
-        basis.weighting is None or basis.weighting.ndim == 1
-    ):  # the rows' fits do not interact
+    if kind == "entries" and getattr(basis.weighting, "ndim", 1) == 1:  # the rows' fits do not interact
         return jax.vmap(fit_rows)(span, Y[:, None])[:, 0]
     if basis.dim == Y.size:
         return Y @ invert(G, jnp.diag(G))
@@ -70,7 +69,7 @@ def _fit_weighted(span: Array, weighting: Array, G: Array, Y: Array, invert: Cal
     return (theta @ flat).reshape(Y.shape)
 
 
-def least_squares(basis: Basis, states: Any, inputs: Any) -> Float[Array, "*batch k"]:
+def least_squares(basis: Basis, states: ArrayLike, inputs: ArrayLike) -> Float[Array, "*batch k"]:
     """The weights theta that best predict each next state; the minimum-norm ones if several do.
 
     `states` is (..., T + 1, dx) and `inputs` is (..., T, du), where leading axes are batch axes. It
@@ -96,9 +95,8 @@ def _weights(basis: Basis, states: Array, inputs: Array) -> Array:
 
     def one(states: Array, inputs: Array) -> Array:
         change = vec(_fit_change(basis, statistics_of(jnp.hstack([states[:-1], inputs]), states[1:]), True))
-        if basis._kind == "dense":
-            return vec(basis._span) @ change
-        return change[jnp.flatnonzero(vec(basis._span), size=basis.dim)]
+        kind, span = stored_form(basis)
+        return vec(span) @ change if kind == "dense" else change[jnp.flatnonzero(vec(span), size=basis.dim)]
 
     with jax.default_matmul_precision("highest"):
         return operands.over_leading_axes(one, states, inputs)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
@@ -73,14 +74,14 @@ class Plant(Node, Described):
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        Q: Any = None,
-        R: Any = None,
-        noise_cov: Any = None,
+        A: ArrayLike,
+        B: ArrayLike,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        noise_cov: ArrayLike | None = None,
         *,
         noise: str = "gaussian",
-        x0: Any = None,
+        x0: ArrayLike | None = None,
     ) -> None:
         _checks.model_fits(math.isqrt(getattr(A, "size", 0)), 1)  # before it is copied
         A = _checks.square("A", A)
@@ -102,7 +103,14 @@ class Plant(Node, Described):
         raise AttributeError(f"A Plant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
 
     @classmethod
-    def from_system(cls, system: Any, Q: Any = None, R: Any = None, noise_cov: Any = None, **options: Any) -> Self:
+    def from_system(
+        cls,
+        system: Any,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        noise_cov: ArrayLike | None = None,
+        **options: Any,
+    ) -> Self:
         """A and B of a discrete-time state-space system of python-control or SciPy."""
         if hasattr(system, "dt") and not system.dt:
             raise ValueError(
@@ -148,7 +156,7 @@ class Plant(Node, Described):
     def optimal_cost(self) -> float:
         return solved(self).optimal_cost
 
-    def cost(self, K: Any) -> Any:
+    def cost(self, K: ArrayLike) -> Any:
         """The long-run cost per step of u = K x; infinite if that loop is unstable. Leading axes are batch axes."""
         gains = _checks.array("K", K)
         if gains.ndim <= 2:

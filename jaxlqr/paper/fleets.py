@@ -55,4 +55,7 @@ def fleets(runs: int) -> Reproduction:
         aborted=last["abort_rate"].map("{:.1%}".format),
     )
     heading = "A plant's denoised regret from T = 256 to 2^24, and its exponent from 2^20 on"
-    return Reproduction(figure, table, f"{heading}\n{shown.to_string(index=False)}")
+    figure.suptitle(
+        caveat := "A fleet of n is the family's first n plants, so a small one's may be easier than most.", fontsize=10
+    )
+    return Reproduction(figure, table, f"{heading}\n{shown.to_string(index=False)}\n{caveat}")

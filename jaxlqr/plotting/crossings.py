@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxlqr.plotting.grids import curves, label_text, quantity, reduced
 from jaxlqr.plotting.style import COLOURS, axes_or_new, entry, legend, literal, tidy
-from jaxlqr.results.comparisons import Names, position
+from jaxlqr.results.comparisons import Label, Names, position
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import Source, crossing_time
 
@@ -16,8 +16,8 @@ from jaxlqr.sweeps.analysis import Source, crossing_time
 def crossing(
     data: Source,
     axis: str,
-    first: Any,
-    second: Any,
+    first: Label,
+    second: Label,
     ax: Axes | None = None,
     *,
     along: str | None = None,

@@ -17,7 +17,8 @@ def basis_distance(
 ) -> Axes:
     """Add the subspace distance from the fleet's basis to this one, after each epoch: its median over the seeds."""
     _checks.instance("fleet", fleet, FleetResult)
-    known = np.isfinite(fleet.basis_history).all((2, 3, 4)) & fleet.basis_history.any((3, 4)).all(2)
+    sizes = abs(fleet.basis_history).sum((3, 4))
+    known = np.all((sizes > 0) & (sizes < np.inf), axis=2)
     distances = np.full(known.shape, np.nan)
     for run, epoch in np.argwhere(known):
         distances[run, epoch] = subspace_distance(fleet.basis(run, epoch), basis)

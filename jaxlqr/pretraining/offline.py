@@ -1,9 +1,9 @@
 """Simulated logs to pre-train on."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.model.plant import Plant, check_stabilises, solved
@@ -17,7 +17,7 @@ def _unit_noise(rng: np.random.Generator, kind: str, shape: tuple[int, int]) -> 
 
 
 def simulate_logs(
-    plants: Sequence[Plant], K0: Any, steps: int, *, exploration: float = 1.0, seed: int = 0
+    plants: Sequence[Plant], K0: ArrayLike, steps: int, *, exploration: float = 1.0, seed: int = 0
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """One (states, inputs) for each plant, under u = K0 x + noise of variance `exploration`.
 

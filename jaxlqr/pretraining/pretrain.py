@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import optax
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
@@ -74,10 +76,10 @@ def pretrain(
     logs: Iterable[Any],
     dim: int,
     *,
-    offset: Any = None,
+    offset: ArrayLike | None = None,
     init: str = "svd",
     seed: int = 0,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     max_iterations: int = 5000,
     tolerance: float = 1e-12,
     held_out: float = 0.2,

@@ -12,6 +12,7 @@ from jaxlqr.results.design import Design
 from jaxlqr.results.summary import Runs, check_confidence, summary_columns
 
 Names = str | Sequence[str]
+Label = str | float  # of a value on a grid's axis
 
 
 def axes_named(option: str, given: Names | None, axes: Collection[str]) -> list[str]:

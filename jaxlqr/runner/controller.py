@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
@@ -49,13 +50,13 @@ class Controller:
     def __init__(
         self,
         learner: Learner,
-        Q: Any = None,
-        R: Any = None,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
         first_epoch: int = 1024,
         *,
-        epoch_ends: Any = None,
+        epoch_ends: ArrayLike | None = None,
         seed: int = 0,
-        operating_point: Any = None,
+        operating_point: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         refuse_traced(learner, Q, R)
         self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
@@ -84,7 +85,7 @@ class Controller:
         self._draw()
         self._adopt()
 
-    def act(self, x: Any, g: Any = None) -> np.ndarray:
+    def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
         """The input for state x. `g` replaces this step's standard normal exploration draw."""
         x = _checks.vector("x", x, self._dx) - self._x0
         g = self._draw() if g is None else _checks.vector("g", g, self._du)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
 from jaxlqr.core.checks import check_method
@@ -25,14 +26,14 @@ from jaxlqr.runner.schedule import run_batches
 def simulate(
     plant: Plant,
     learner: Learner,
-    seeds: Any = 1000,
+    seeds: ArrayLike = 1000,
     first_epoch: int = 1024,
     epochs: int = 8,
     method: str = "step",
     *,
-    epoch_ends: Any = None,
-    checkpoints: Any = None,
-    dtype: Any = "float64",
+    epoch_ends: ArrayLike | None = None,
+    checkpoints: ArrayLike | None = None,
+    dtype: DTypeLike = "float64",
     step_budget: int = 2**20,
     chunk_size: int | None = None,
     block_size: int | None = None,
@@ -75,14 +76,14 @@ def simulate(
 def replay(
     plant: Plant,
     learner: Learner,
-    w: Any,
-    g: Any,
+    w: ArrayLike,
+    g: ArrayLike,
     first_epoch: int = 1024,
     *,
-    seeds: Any = None,
-    epoch_ends: Any = None,
-    checkpoints: Any = None,
-    dtype: Any = "float64",
+    seeds: ArrayLike | None = None,
+    epoch_ends: ArrayLike | None = None,
+    checkpoints: ArrayLike | None = None,
+    dtype: DTypeLike = "float64",
     chunk_size: int | None = None,
     block_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr.results.comparisons import Names, axes_named, difference_of, pooled_note, summary_of
+from jaxlqr.results.comparisons import Label, Names, axes_named, difference_of, pooled_note, summary_of
 from jaxlqr.results.crossings import Gap, crossing_of, gap_between
 from jaxlqr.results.design import Design
 from jaxlqr.results.labelled import combine, dataset_of
@@ -91,8 +91,8 @@ def _summarise_store(
 def paired_difference(
     data: Source,
     axis: str | Result,
-    first: Any = None,
-    second: Any = None,
+    first: Label | None = None,
+    second: Label | None = None,
     *,
     denoised: bool = False,
     confidence: float = 0.95,
@@ -147,8 +147,8 @@ def gap_of(data: Source, axis: str, first: Any, second: Any, denoised: bool, sta
 def crossing_time(
     data: Source,
     axis: str,
-    first: Any,
-    second: Any,
+    first: Label,
+    second: Label,
     *,
     denoised: bool = False,
     statistic: str = "mean",

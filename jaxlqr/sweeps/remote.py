@@ -42,7 +42,8 @@ def run_task(work: list[Work], options: Options, ours: str, remedy: str) -> list
 
 def bundle(work: Iterator[Work], options: Options, threads: int, platform: str, most: int) -> list[Work]:
     """The next chunks, up to `most`, until they keep so many threads busy."""
-    taken, busy = [], 0
+    taken: list[Work] = []
+    busy = 0
     while busy < threads and len(taken) < most and (item := next(work, None)):
         _, batch, share = item
         width = chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.outline.plants)

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
@@ -16,25 +17,28 @@ from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.manifest import settings
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def sweep(
     build: Callable[..., Point],
     grid: Mapping[str, Any],
-    seeds: Any = 1000,
+    seeds: ArrayLike = 1000,
     first_epoch: int = 1024,
     epochs: int = 8,
     out: str | os.PathLike[str] | None = None,
     *,
     method: str = "step",
-    epoch_ends: Any = None,
-    checkpoints: Any = None,
-    dtype: Any = "float64",
+    epoch_ends: ArrayLike | None = None,
+    checkpoints: ArrayLike | None = None,
+    dtype: DTypeLike = "float64",
     step_budget: int = 2**20,
     chunk_size: int | None = None,
     block_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     shard: tuple[int, int] | None = None,
     task_size: int | None = None,
     collect: bool = True,

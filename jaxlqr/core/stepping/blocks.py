@@ -92,7 +92,7 @@ def scanned_block(
     shared = loop.A.shape[-1] == loop.B.shape[-1] == 1 and dx > _OWN_LOOP_SIZE and x.shape[-1] > 1
     model = jnp.concatenate([loop.A, loop.B], axis=1) if shared else None
 
-    def through(matrix: Array, x: Array, drive: Array, wanted: Array) -> tuple[Array, Array]:
+    def through(matrix: Array, x: Array, drive: Array, wanted: Any) -> tuple[Array, Array]:
         def step(x: Array, given: tuple[Array, Any]) -> tuple[Array, Array]:
             if model is not None:  # or XLA would recompute K x for each entry of B K x
                 moved = apply(model, jnp.concatenate([x, materialise(apply(loop.gain, x), platform)]))
