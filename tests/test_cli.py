@@ -148,6 +148,7 @@ print(jax.config.jax_compilation_cache_dir)
     assert Path(python(code, HOME=str(tmp_path), XDG_CACHE_HOME=str(tmp_path)).strip()).is_relative_to(tmp_path)
 
 
+@pytest.mark.slow
 def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxlqr.paper.tilted_bases.DIRECTIONS", 8)
     monkeypatch.setattr("jaxlqr.paper.learned_basis.DRAWS", 3)

@@ -72,7 +72,7 @@ def test_a_bound_that_is_near_widens_the_interval_before_any_run_aborts(cartpole
     row, price = result.summary(denoised=True).iloc[-1], 8192 * (9.41972172 - 5.256992255)
     assert not result.aborted.any()
     assert row["ci_high"] - row["mean"] > 0.036 * (price - row["mean"])
-    assert row["kept_high"] - row["mean"] < 30
+    assert (row["kept_high"] - row["mean"]) / (row["ci_high"] - row["mean"]) == pytest.approx(0.3, abs=0.01)
     assert "Some came near" in repr(result)
 
 

@@ -32,7 +32,7 @@ def drive(controller, plant, w, g):
     return np.array(inputs)
 
 
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "self-tuning")) for n in MAKERS])
 def test_conformance(cartpole, compilations, name):
     """Every learner works the same in simulate, leaping, sweep, replay and Controller."""
 

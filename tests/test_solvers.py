@@ -220,3 +220,17 @@ def test_a_failed_problem_does_not_spoil_shared_gradients():
     assert dq == pytest.approx(2 * 3 / 0.75**2 + 1 / 0.75 + 2 * 3 + 1)
     assert dA[0] == pytest.approx((2 * 4 + 1) * 3 / 0.75**2)
     assert not np.any([dA[1:3], dB[1:3]])
+
+
+def test_middling_inverses_pivot_only_where_they_must(x64):
+    matrices = np.random.default_rng(0).normal(size=(4, 12, 12)) + 8 * np.eye(12)
+    matrices[1], matrices[2, 0, 0], matrices[3] = np.eye(12)[::-1], 1e-14, np.nan
+    found = np.moveaxis(jax.jit(lanes.inverse)(np.moveaxis(matrices, 0, -1)), -1, 0)
+    np.testing.assert_allclose(found[:3], np.linalg.inv(matrices[:3]), rtol=0, atol=1e-11)
+
+
+def test_a_large_batch_is_shared_among_the_cores(x64, monkeypatch):
+    monkeypatch.setattr("jaxlqr._machine.cores", lambda: 4)
+    monkeypatch.setattr("jaxlqr.linalg.cores._WORTH_A_THREAD", 1)
+    a = np.linspace(0.5, 3, 15).reshape(3, 5, 1, 1)
+    np.testing.assert_allclose(jl.dare(a, 1, 1, 1).P, (a**2 + np.sqrt(a**4 + 4)) / 2, rtol=1e-12)

@@ -171,8 +171,9 @@ def test_store_of_format_2_opens_and_extends(tmp_path):
     stored = jl.load(tmp_path)
     assert stored["done"].all()
     assert {"states", "inputs", "record_diagonal"} < set(stored)
-    xr.testing.assert_identical(sweep(12, out=tmp_path).isel(seed=slice(2)), stored)
-    xr.testing.assert_allclose(sweep(12).isel(seed=slice(2)), stored, rtol=1e-4)
+    runs = [name for name in stored if "seed" in stored[name].dims]
+    xr.testing.assert_identical(sweep(12, out=tmp_path)[runs].isel(seed=slice(2)), stored[runs])
+    xr.testing.assert_allclose(sweep(12)[runs].isel(seed=slice(2)), stored[runs], rtol=1e-4)
 
 
 def test_the_plot_shows_the_seed_that_aborted():

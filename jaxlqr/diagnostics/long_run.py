@@ -32,6 +32,7 @@ _LAST_EPOCH = 44
 LAST_LENGTH = 2.0 ** (9 + _LAST_EPOCH)  # of that epoch
 _ITERATIONS = 300
 _SETTLED = 1e-6
+_FAINT = 1e-6  # of J*
 _TAIL = 12  # iterations to average over if the gain never settles; a whole number of short cycles
 
 
@@ -62,11 +63,15 @@ def _on_average(learner: Learner) -> Learner:
     return mean
 
 
-def _never_forgets(plant: Plant, learner: Learner) -> bool:
+def _fits_exactly(plant: Plant, learner: Any) -> bool:
+    """Whether it is a built-in learner whose basis holds the plant."""
+    built_in = isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) and not fingerprint(learner)
+    return built_in and not misfit(learner.basis, plant.model)
+
+
+def _never_forgets(plant: Plant, learner: Any) -> bool:
     """Whether it stays at K* once it is there. The iteration would lose what early epochs taught to round-off."""
-    if not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) or misfit(learner.basis, plant.model):
-        return False
-    return (isinstance(learner, BAYESIAN) or learner.data == "all") and not fingerprint(learner)
+    return _fits_exactly(plant, learner) and (isinstance(learner, BAYESIAN) or learner.data == "all")
 
 
 def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
@@ -117,6 +122,12 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
     if horizon * max(_chance_beyond(plant, gain, lasting, learner.state_bound) for gain in played) >= 1:
         return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + _cost_of_exploring(plant, gain, lasting) for gain in played])
+    if variances.all() and not lasting.any() and _fits_exactly(plant, learner) and excess < _FAINT * plant.optimal_cost:
+        K, excess, outcome = (
+            plant.K,
+            0.0,
+            "settles",
+        )  # any exploration identifies it, but a faint one amplifies round-off
     return LongRun(outcome or "cycles", K, float(excess), decay, explorations[-1] * LAST_LENGTH)
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
-from numpy.typing import ArrayLike
 
 from jaxlqr.linalg import operands
 from jaxlqr.linalg.batching import lanewise
@@ -26,7 +25,7 @@ class LyapunovSolution(NamedTuple):
     status: Int[Array, "*batch"]
 
 
-def dlyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
+def dlyap(A: operands.Numbers, Q: operands.Numbers) -> LyapunovSolution:
     """Solve P = A'PA + Q for a stable A, under `jit`, `vmap` and derivatives of any order.
 
     SciPy's `solve_discrete_lyapunov(A.T, Q)` is the same equation. Leading axes are batch axes, and a

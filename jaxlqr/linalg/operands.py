@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
+
+Numbers = ArrayLike | Array | int | float  # spelled out for the checks at run time
 
 
 def real_arrays(**named: Any) -> list[Array]:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
-from numpy.typing import ArrayLike
 
 from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
@@ -47,7 +46,13 @@ class RiccatiSolution(NamedTuple):
     status: Int[Array, "*batch"]
 
 
-def dare(A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, S: ArrayLike | None = None) -> RiccatiSolution:
+def dare(
+    A: operands.Numbers,
+    B: operands.Numbers,
+    Q: operands.Numbers,
+    R: operands.Numbers,
+    S: operands.Numbers | None = None,
+) -> RiccatiSolution:
     """The stabilising solution for the cost x'Qx + 2x'Su + u'Ru, under `jit`, `vmap` and derivatives.
 
         P = A'PA + Q + (A'PB + S) K,    K = -(R + B'PB)^-1 (B'PA + S')
