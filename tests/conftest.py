@@ -46,24 +46,24 @@ def cartpole():
     return jl.plants.cartpole()
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def compilations():
     """A context manager that yields a list with one entry for each program compiled inside it."""
+    watching = []
+
+    def listen(event, _, **details):
+        if watching and event == "/jax/core/compile/backend_compile_duration":
+            watching[-1].append(details.get("fun_name"))
 
     @contextlib.contextmanager
     def watch():
-        seen = []
-
-        def listen(event, _, **details):
-            if event == "/jax/core/compile/backend_compile_duration":
-                seen.append(details.get("fun_name"))
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
+        watching.append([])
         try:
-            yield seen
+            yield watching[-1]
         finally:
-            jax.monitoring.unregister_event_duration_listener(listen)
+            watching.pop()
 
+    jax.monitoring.register_event_duration_secs_listener(listen)  # older JAX cannot unregister it
     return watch
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from reference import paper_learner

@@ -13,6 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, and no matter for the user
             warnings.showwarning = lambda message, *_, **__: print(f"jaxlqr: warning: {message}", file=sys.stderr)
             if arguments.command != "benchmark":  # which times compiling too
                 importlib.import_module("jaxlqr.runner.cache").cache_compilations()
