@@ -349,7 +349,7 @@ def sweeps() -> None:
 @section
 def leaping() -> None:
     """10,000 seeds, full basis: leaping to T = 2^30 against stepping to 2^17."""
-    simulate(), simulate(4096, method="leap")
+    simulate(), simulate(10_000, epochs=21, method="leap")  # one of these seeds compiles the thorough solvers too
     leap, step = race(lambda: simulate(10_000, epochs=21, method="leap"), lambda: simulate(10_000), rounds=1)
     print(f"leaping {leap:.1f} s, stepping {step:.1f} s: {leap / step:.2f} x the time")
 

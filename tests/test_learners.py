@@ -62,7 +62,7 @@ def test_conformance(cartpole, compilations, name):
         assert (controller.status, controller.abort_time) == (replayed.status[run], replayed.abort_time[run])
 
 
-@pytest.mark.parametrize("kind", ["Hedged", "SelfTuning"])
+@pytest.mark.parametrize("kind", ["Hedged", pytest.param("SelfTuning", marks=pytest.mark.slow)])
 def test_at_most_twice_the_better_rival(kind):
     for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=1, kind=kind):
         assert (ours <= 2 * rival).all(), distance
