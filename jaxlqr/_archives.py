@@ -53,6 +53,15 @@ def read_arrays(path: Path, limit: float = ARRAY_LIMIT) -> dict[str, np.ndarray 
             raise ValueError(f"{path} cannot be read as a NumPy file: {error}.") from None
 
 
+def has_format(path: Path, name: str) -> bool:
+    """Whether this is an NPZ file whose `format` is this name. Nothing else of it is read."""
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open("format.npy") as stream:
+            return str(_read_array(stream, 1024)) == name
+    except (*_DAMAGE, KeyError):
+        return False
+
+
 def check_size(size: int, limit: float = ARRAY_LIMIT) -> None:
     if size > limit:
         raise ValueError(f"it holds {size / 2**20:,.0f} MiB, and the limit is {limit / 2**20:,.0f} MiB")

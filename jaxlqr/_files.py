@@ -3,6 +3,7 @@
 import errno
 import os
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 
 
@@ -18,6 +19,12 @@ def is_there(path: Path) -> bool:
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return False
     return True
+
+
+def check_replaceable(path: Path, kind: str, is_ours: Callable[[Path], bool]) -> None:
+    """Refuse unless the path is free, or holds an empty file or one of this kind."""
+    if path.exists() and not (path.is_file() and (path.stat().st_size == 0 or is_ours(path))):
+        raise ValueError(f"{path} exists and is not {kind}, so it is not overwritten. Move it, or choose another name.")
 
 
 def _sync(descriptor: int) -> None:

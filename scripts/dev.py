@@ -53,6 +53,8 @@ def set_up(job: str) -> None:
     if stamp.exists() and stamp.read_text() == wanted and job != "newest":
         return
     print(f"Installing into {ENVIRONMENT.name} ...", flush=True)
+    if any(ENVIRONMENT.glob("*")) and not (ENVIRONMENT / "pyvenv.cfg").exists():
+        sys.exit(f"{ENVIRONMENT} is not a virtual environment, so it is left alone. Move it.")
     if job == "newest" or not any(TOOLS.glob("pip*")):
         venv.create(ENVIRONMENT, clear=job == "newest", with_pip=True)
     target = ("--quiet", "--editable", f".{EXTRAS[job]}", *(floors() if job == "oldest" else ()))

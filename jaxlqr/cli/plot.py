@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxlqr import plotting
+from jaxlqr.io.reports import MAKER, check_report
 from jaxlqr.io.tables import write_csv
 from jaxlqr.plotting.grids import colour_scale, label_text
 from jaxlqr.plotting.style import literal, panels, save
@@ -33,6 +34,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
     """Write a store's summary and plots, and print the last time's numbers. By default it pools independent axes."""
     if pool is None:
         pool = [axis for axis in Store(folder).plan.independent if axis != "learner"]
+    check_report(folder / "summary.csv", (folder / "plots" / name for name in ("regret", "heatmap", "crossing")))
     realised, smooth = (summarise(folder, denoised=flag, pool=pool) for flag in (False, True))
     axes = [str(dim) for dim in realised["mean"].dims[:-1]]
     extra = smooth.drop_vars(_OF_BOTH, errors="ignore")
@@ -58,7 +60,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
             )
         if len(places) > _MOST_PANELS:
             figure.suptitle(f"The first {_MOST_PANELS} panels; summary.csv has every point")
-        save(figure, folder / "plots" / name)
+        save(figure, folder / "plots" / name, MAKER)
 
     by = next((axis for axis in varied if summary.sizes[axis] <= _MOST_CURVES), None)
     facets("regret", [by] if by else [], lambda part, ax: plotting.curves(part, by, ax, statistic=statistic))

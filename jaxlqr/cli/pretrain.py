@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxlqr.io.basis_file import load_basis, save_basis
+from jaxlqr.io.basis_file import check_destination, save_basis
 from jaxlqr.io.logs.read import read_log
 from jaxlqr.io.matrices import read_matrix
 from jaxlqr.pretraining.logs import Log
@@ -19,11 +19,7 @@ def main(arguments: argparse.Namespace) -> None:
     systems = [[path] for path in arguments.logs] + arguments.system
     if not systems:
         raise ValueError("Name at least one log.")
-    if arguments.out.exists():
-        try:
-            load_basis(arguments.out)
-        except ValueError:
-            raise ValueError(f"{arguments.out} exists and is not a basis, so it is not overwritten.") from None
+    check_destination(arguments.out)
 
     options = {name: getattr(arguments, name) for name in ("states", "inputs", "time", "encoding", "decimal", "sheet")}
     read = {path: read_log(path, **options) for paths in systems for path in paths}

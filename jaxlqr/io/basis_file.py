@@ -4,26 +4,32 @@ Version 2 adds `weighting`. A basis without one is still saved as version 1, whi
 """
 
 import os
+from pathlib import Path
 
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr._archives import pack_arrays, read_arrays
-from jaxlqr._files import user_path, write_atomically
+from jaxlqr._archives import has_format, pack_arrays, read_arrays
+from jaxlqr._files import check_replaceable, user_path, write_atomically
 from jaxlqr.model.basis import Basis, from_stored_form, stored_form, vec
 
 FORMAT, VERSION = "jaxlqr basis", 2
 
 
+def check_destination(path: Path) -> None:
+    check_replaceable(path, "a basis", lambda there: has_format(there, FORMAT))
+
+
 def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
-    """Write the basis to exactly this path, whole or not at all."""
+    """Write the basis to exactly this path, whole or not at all. It replaces a saved basis, but no other file."""
     _checks.instance("basis", basis, Basis)
     kind, stored = stored_form(basis)
     span = {"matrices" if kind == "dense" else "mask": stored}
     arrays = {"format": np.array(FORMAT), "version": np.array(1), "offset": basis.offset, **span}
     if basis.weighting is not None:
         arrays |= {"version": np.array(VERSION), "weighting": basis.weighting}
-    write_atomically(user_path(path), pack_arrays(arrays))
+    check_destination(path := user_path(path))
+    write_atomically(path, pack_arrays(arrays))
 
 
 def load_basis(path: str | os.PathLike[str]) -> Basis:

@@ -90,7 +90,7 @@ def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
         ax.set_in_layout(True)
 
 
-def save(figure: Figure, stem: Path) -> None:
-    figure.savefig(stem.with_name(stem.name + ".png"), dpi=150)
+def save(figure: Figure, stem: Path, maker: str) -> None:
+    figure.savefig(stem.with_name(stem.name + ".png"), dpi=150, metadata={"Software": maker})
     figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
-    figure.savefig(stem.with_name(stem.name + ".pdf"))
+    figure.savefig(stem.with_name(stem.name + ".pdf"), metadata={"Creator": maker})

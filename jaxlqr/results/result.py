@@ -92,7 +92,7 @@ class Result(Described):
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it whole to one NPZ file, which `jaxlqr.load_result` opens."""
+        """Write it whole to one NPZ file, which `jaxlqr.load_result` opens. It replaces only a saved Result."""
         from jaxlqr.results.saving import save_result
 
         save_result(self, path)

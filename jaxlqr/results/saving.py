@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _machine
-from jaxlqr._archives import pack_arrays, read_arrays
-from jaxlqr._files import user_path, write_atomically
+from jaxlqr._archives import has_format, pack_arrays, read_arrays
+from jaxlqr._files import check_replaceable, user_path, write_atomically
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import RECORD, fields_of
 from jaxlqr.results.fleet import FleetResult
@@ -21,7 +21,8 @@ _ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name != "
 def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     arrays = {name: value for name in _ARRAYS if (value := getattr(result, name)) is not None}
     arrays |= {RECORD + name: values for name, values in result.records.items()}
-    write_atomically(user_path(path), pack_arrays({"format": np.array(FORMAT), "version": np.array(VERSION), **arrays}))
+    check_replaceable(path := user_path(path), "a saved Result", lambda there: has_format(there, FORMAT))
+    write_atomically(path, pack_arrays({"format": np.array(FORMAT), "version": np.array(VERSION), **arrays}))
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

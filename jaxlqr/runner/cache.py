@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import os
+import re
 import zlib
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxlqr._files import user_path
 
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
-_ZSTD = b"\x28\xb5\x2f\xfd"
+_ZSTD, _ZLIB = b"\x28\xb5\x2f\xfd", b"\x78\x9c"  # how JAX's compressed entries begin
+_ENTRY = re.compile(r"jit_.*-[0-9a-f]{64}-cache")
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -47,6 +49,7 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
 def _remove_damaged(folder: Path, *prefixes: str) -> None:
     """JAX does not write its entries atomically, and never replaces one that a kill cut short.
 
+    Only a file with an entry's name and an entry's first bytes is taken for one: the folder may hold a user's own.
     An empty file's time says when the entries were last checked, so that each is read only once.
     """
     with contextlib.suppress(OSError):
@@ -54,17 +57,20 @@ def _remove_damaged(folder: Path, *prefixes: str) -> None:
         since = marker.stat().st_mtime if marker.exists() else 0
         marker.touch()
         for entry in folder.glob("*-cache"):
-            if entry.name.startswith(prefixes) and entry.stat().st_ctime >= since and not _is_whole(entry.read_bytes()):
+            named = _ENTRY.fullmatch(entry.name) and entry.name.startswith(prefixes) and not entry.is_symlink()
+            if named and entry.is_file() and entry.stat().st_ctime >= since and _is_cut_short(entry.read_bytes()):
                 entry.unlink(missing_ok=True)
 
 
-def _is_whole(content: bytes) -> bool:
+def _is_cut_short(content: bytes) -> bool:
+    if not any(start.startswith(content[: len(start)]) for start in (_ZSTD, _ZLIB)):
+        return False
     for name in ("compression.zstd", "zstandard") if content.startswith(_ZSTD) else (zlib.__name__,):
         try:
             importlib.import_module(name).decompress(content)
         except ImportError:
             continue
         except Exception:  # each library has an error of its own
-            return False
+            return True
         break
-    return True
+    return False
