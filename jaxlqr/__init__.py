@@ -55,10 +55,10 @@ if TYPE_CHECKING:
     from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
     from jaxlqr.pretraining.pretrain import Fit as Fit
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.results.combining import combine as combine
     from jaxlqr.results.fleet import FleetResult as FleetResult
-    from jaxlqr.results.labelled import combine as combine
+    from jaxlqr.results.loading import load_result as load_result
     from jaxlqr.results.result import Result as Result
-    from jaxlqr.results.saving import load_result as load_result
     from jaxlqr.runner.cache import cache_compilations as cache_compilations
     from jaxlqr.runner.controller import Controller as Controller
     from jaxlqr.runner.fleet import simulate_fleet as simulate_fleet
@@ -104,7 +104,7 @@ _HOMES = {
     "Status": "core.status",
     "ThompsonSampling": "learners.thompson",
     "cache_compilations": "runner.cache",
-    "combine": "results.labelled",
+    "combine": "results.combining",
     "crossing_time": "sweeps.analysis",
     "dare": "linalg.riccati",
     "diagnose": "diagnostics.diagnose",
@@ -113,7 +113,7 @@ _HOMES = {
     "least_squares": "model.least_squares",
     "load": "sweeps.dataset",
     "load_basis": "io.basis_file",
-    "load_result": "results.saving",
+    "load_result": "results.loading",
     "paired_difference": "sweeps.analysis",
     "pretrain": "pretraining.pretrain",
     "read_log": "io.logs.read",

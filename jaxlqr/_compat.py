@@ -8,8 +8,6 @@ import jax
 import jax.experimental
 import numpy as np
 
-# XLA's one-kernel calls are undocumented. From 0.13 on they are not used until the tests have run on that version.
-HAS_ONE_KERNEL = jax.__version_info__ < (0, 13)
 HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)  # which compile our programs sooner
 
 

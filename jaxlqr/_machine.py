@@ -1,9 +1,10 @@
-"""The cores and the memory that this process may use, within the limits of Slurm, Docker and `ulimit`."""
+"""The processor, and the cores and memory that this process may use under Slurm, Docker and `ulimit`."""
 
 import contextlib
 import functools
 import math
 import os
+import platform
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -46,6 +47,16 @@ def group_limits() -> tuple[float, float]:
 def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(allowed, group_limits()[0]))
+
+
+@functools.cache
+def processor() -> str:
+    """Text that differs between machines that may not run each other's native code."""
+    with contextlib.suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        if features := [line for line in first if line.startswith(("model name", "flags", "Features"))]:
+            return "\n".join([platform.machine(), *features])
+    return f"{platform.machine()} {platform.node()}"
 
 
 @functools.cache

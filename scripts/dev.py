@@ -1,7 +1,8 @@
 """Sets up .venv on first use, then runs a job in it. It needs only Python 3.11 or later.
 
 python scripts/dev.py figure              the paper's Figure 1, into figures/
-python scripts/dev.py test [ARGS]         ruff, mypy, the import layers and pytest; with ARGS, pytest alone
+python scripts/dev.py test [ARGS]         ruff, mypy, the layers, the C++ checks and pytest; with ARGS, pytest alone
+python scripts/dev.py kernels CHECK ...   scripts/check_kernels.py: sanitizers, other compilers and processors
 python scripts/dev.py benchmark [ARGS]    scripts/benchmark.py
 python scripts/dev.py notebooks [ARGS]    execute the notebooks in place
 python scripts/dev.py oldest [ARGS]       pytest beside the floor of every dependency, in .venv-oldest
@@ -19,7 +20,8 @@ ROOT = Path(__file__).resolve().parent.parent
 JOB = sys.argv[1] if __name__ == "__main__" and len(sys.argv) > 1 else ""
 ENVIRONMENT = ROOT / (f".venv-{JOB}" if JOB in ("oldest", "newest") else ".venv")
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
-EXTRAS = {"figure": "", "benchmark": "[benchmark]"} | dict.fromkeys(("test", "notebooks", "oldest", "newest"), "[test]")
+EXTRAS = {"figure": "", "benchmark": "[benchmark]"}
+EXTRAS |= dict.fromkeys(("test", "kernels", "notebooks", "oldest", "newest"), "[test]")
 # In the files' own order, the longest do not come last and leave a worker idle.
 QUICK_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "-m", "not slow", "--durations", "8")
 
@@ -75,6 +77,8 @@ def main(job: str = "", *arguments: str) -> None:
         run("jaxlqr", "reproduce", "1", "--out", "figures", *arguments)
     elif job == "benchmark":
         run("python", "scripts/benchmark.py", *arguments)
+    elif job == "kernels":
+        run("python", "scripts/check_kernels.py", *arguments)
     elif job == "notebooks":
         run("python", "scripts/run_notebooks.py", *arguments)
     elif arguments or job != "test":
@@ -83,6 +87,7 @@ def main(job: str = "", *arguments: str) -> None:
         run("ruff", "check", ".")
         run("ruff", "format", "--check", ".")
         run("lint-imports")
+        run("python", "scripts/check_kernels.py", "strict")
         with subprocess.Popen([TOOLS / "mypy"], cwd=ROOT, stdout=subprocess.PIPE, text=True) as mypy:
             run("pytest", *QUICK_TESTS)
             print(mypy.communicate()[0], end="")

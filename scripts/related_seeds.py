@@ -18,7 +18,7 @@ def z_scores(seeds: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     bits, products = np.zeros((2, 32)), np.zeros((len(SHAPES), 2, 2))
     for block in range(BLOCKS):
         position = max(seeds) + block * BLOCK + np.arange(BLOCK)
-        first, second = (noise.words(noise.keys(np.array([s])), position - s, np.uint32(0)) for s in seeds)
+        first, second = (noise.words(noise.keys(np.int64(s)), position - s, np.uint32(0)) for s in seeds)
         for word, mixed in enumerate(np.bitwise_xor(first, second)):
             bits[word] += [2 * np.count_nonzero(mixed & np.uint32(1 << bit)) - BLOCK for bit in range(32)]
         ours, theirs = (np.array(jax.jit(noise.normals)(*words), float) for words in (first, second))

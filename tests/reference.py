@@ -5,6 +5,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxlqr as jl
+from jaxlqr.core import noise
 
 K0 = jl.plants.initial_gain("cartpole")
 TIMES = np.array([10, 20, 40])
@@ -134,6 +135,13 @@ def noise_for(plant, runs, steps, seed=0):
     return rng.multivariate_normal(np.zeros(plant.dx), plant.noise_cov, (runs, steps)), rng.normal(
         size=(runs, steps, plant.du)
     )
+
+
+def noise_of(seeds, steps, dx, du, kind="gaussian", start=0):
+    """What these seeds draw, as (seeds, steps, dx + du)."""
+    with jl.enable_x64():
+        draw = jax.jit(jax.vmap(lambda key, time: noise.Source(key).draw(time, steps, dx, du, kind), (0, None)))
+        return np.asarray(draw(noise.keys(np.asarray(seeds)), np.int64(start)))
 
 
 def assert_close(actual, expected, tolerance=1e-9, name=""):

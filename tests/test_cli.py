@@ -37,14 +37,17 @@ def test_examples_are_valid(example, tmp_path):
     "example", [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem != "directions")) for p in EXAMPLES]
 )
 def test_examples_run(example, tmp_path, capsys):
-    seeds = {"directions": "8", "misspecified": "64"}.get(example.stem, "256")  # the shapes of other tests
+    seeds = {"directions": "8", "misspecified": "64", "fleet": "8"}.get(
+        example.stem, "256"
+    )  # the shapes of other tests
     if example.stem == "learners":  # each further plant would compile every learner again
         text = re.sub(r"plant = \[.*", 'plant = ["cartpole"]', example.read_text())
         (example := tmp_path / "learners.toml").write_text(text)
     assert main(["run", str(example), "--out", str(tmp_path), "--seeds", seeds]) == 0
     assert capsys.readouterr().err == ""  # no progress bar into a pipe
     data, table = jl.load(tmp_path), rows(tmp_path / "summary.csv")
-    pooled = data["noise_seed"].dims if "noise_seed" in data else "seed"
+    pooled = data["noise_seed"].dims if "noise_seed" in data else ("seed",)
+    pooled += ("plant",) * ("in_fleet" in data.coords)
     assert_close([float(row["mean"]) for row in table], data["regret"].mean(pooled).values.ravel())
     assert (tmp_path / "plots" / "regret.pdf").read_bytes().startswith(b"%PDF")
 

@@ -10,11 +10,11 @@ from reference import paper_learner
 
 import jaxlqr as jl
 from jaxlqr.core import resumable
-from jaxlqr.core.stepping import layout
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunk import program_for
+from jaxlqr.runner.chunk import allowance_for, program_for
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.schedule import widest
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -26,7 +26,7 @@ def lower(function, *arguments):
         return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
     text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
-    for word in ("lapack", "callback", "xla_cpu"):
+    for word in ("lapack", "callback", "xla_cpu", "jaxlqr_stepping", "jaxlqr_solvers"):
         assert word not in text
     return text
 
@@ -40,12 +40,12 @@ def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
     program = program_for(batch, Options(**options), width, "gpu")
     program = dataclasses.replace(program, method=dataclasses.replace(program.method, thorough=width == 4))
 
-    def whole(case, marks):
+    def whole(case, window):
         return resumable.resume(
-            *resumable.start(case, np.array([0, 0, 1]), 100, width, program), marks, 0 * seeds, program
+            *resumable.start(case, np.array([0, 0, 1]), 100, seeds >= 0, program), window, 0 * seeds, program
         )
 
-    assert "while" in lower(whole, batch.case(seeds), timeline.marks)
+    assert "while" in lower(whole, batch.case(seeds), timeline.checkpoints)
 
 
 @pytest.mark.slow
@@ -65,6 +65,11 @@ def test_solvers_and_their_gradients_lower_for_cuda(size):
 
 
 def test_a_gpu_gets_more_work_for_each_launch():
-    assert layout.widest("gpu", 4, 1) >= 100 * layout.widest("cpu", 4, 1)
-    gpu, cpu = (layout.choose_layout(p, 4, 1, 256, layout.Stepping()) for p in ("gpu", "cpu"))
-    assert gpu.block > cpu.block
+    assert widest("gpu", 4, 1) >= 100 * widest("cpu", 4, 1)
+    assert allowance_for("gpu", 5, 32768, False) > allowance_for("cpu", 5, 32768, False)
+
+
+def test_an_exported_program_needs_no_cpp():
+    exported = jax.export.export(jax.jit(lambda a: jl.dare(a, 1, 0, 1).P), platforms=["cpu"])(2.0)
+    assert "jaxlqr_solvers" not in exported.mlir_module()
+    assert exported.call(2.0).item() == pytest.approx(3)

@@ -7,11 +7,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.stats
-from reference import assert_close, lqr
+from reference import assert_close, lqr, noise_of
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.core import noise
 from jaxlqr.learners import pooling
 from jaxlqr.model.basis import unvec
 from jaxlqr.model.statistics import statistics_of
@@ -40,11 +39,7 @@ class Pooled(jl.FleetLearner):
 
 def numpy_fleet(seeds):
     """Updates after 5, 20 and 40 steps, of which the first leaves the gains."""
-    with jl.enable_x64():
-        e = np.asarray(
-            noise.interleave(*noise.pairs(jnp.asarray(noise.keys(seeds)), jnp.zeros(4, int), 80, 1, 1, "gaussian")),
-            float,
-        )
+    e = noise_of(seeds, 80, 1, 1).transpose(1, 2, 0)
     x, K, variance, live = np.zeros(4), K0S.ravel().copy(), 0.5, np.ones(4, bool)
     a, q, w, best = np.array([(p.A.item(), p.Q.item(), p.noise_cov.item(), p.optimal_cost) for p in PLANTS]).T
     sums, new, costs = np.zeros((2, 3)), np.zeros((4, 2, 3)), []

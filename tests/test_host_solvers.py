@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from reference import lqr
 
 import jaxlqr as jl
-from jaxlqr.linalg import host, plain
+from jaxlqr.linalg import host, quick
 from jaxlqr.model.plant import solved
 
 KINDS = [kind for kind in problems.KINDS if kind not in (problems.cross_term, problems.near_unit_circle)]
-quick = jax.jit(plain.riccati)
+quick = jax.jit(quick.riccati)
 
 
 def error(P, expected):

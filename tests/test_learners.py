@@ -10,7 +10,7 @@ from reference import K0, MANY, assert_close, fit, noise_for, paper_learner
 import jaxlqr as jl
 from jaxlqr.core import resumable
 from jaxlqr.learners import posterior, value_of_data
-from jaxlqr.linalg import factor
+from jaxlqr.linalg import lapack
 from jaxlqr.model.statistics import statistics_of
 from jaxlqr.runner.chunk import Chunk
 
@@ -116,7 +116,7 @@ def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch):
     class Eigenvalues(jl.FixedGain):
         def update(self, state, statistics, epoch, key):
             theirs = jax.lax.cond(statistics.steps > 0, jnp.linalg.eigvalsh, jnp.diag, statistics.G)
-            return None, jl.Policy(self.K0, theirs[0] + factor.eigh(statistics.G)[0][0])
+            return None, jl.Policy(self.K0, theirs[0] + lapack.eigh(statistics.G)[0][0])
 
     def lowered(self, *arguments):
         raise InterruptedError(jax.jit(resumable.resume, static_argnums=5).lower(*arguments, self._program).as_text())

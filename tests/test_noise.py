@@ -3,17 +3,16 @@ import numpy as np
 import pytest
 import scipy.stats
 from jax.extend.random import threefry2x32_p
+from reference import noise_of
 
 from jaxlqr.core import noise
 
 pytestmark = pytest.mark.usefixtures("x64")
-pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5, 6))
 
 
-def draw(kind="gaussian", seeds=2048, steps=1024, start=0, du=1, staged=False):
+def draw(kind="gaussian", seeds=2048, steps=1024, start=0, du=1):
     """(steps, coordinates, seeds)."""
-    halves = pairs(noise.keys(np.arange(seeds)), np.full(seeds, start), steps, 3, du, kind, staged)
-    return np.asarray(noise.interleave(*halves), float)
+    return noise_of(np.arange(seeds), steps, 3, du, kind, start).transpose(1, 2, 0)
 
 
 def test_threefry_gives_its_authors_known_answer():
@@ -69,7 +68,7 @@ def test_independence(axis):
 
 def test_a_draw_depends_only_on_seed_step_and_coordinate():
     whole = draw()
-    np.testing.assert_array_equal(draw(seeds=33, steps=8, start=100, du=2, staged=True)[:, :4], whole[100:108, :, :33])
+    np.testing.assert_array_equal(draw(seeds=33, steps=8, start=101, du=2)[:, :4], whole[101:109, :, :33])
     for start in (2**32, 2**33, 2**41):
         assert abs((draw(start=start) * whole).mean()) < 4 / np.sqrt(whole.size)
 
@@ -77,7 +76,7 @@ def test_a_draw_depends_only_on_seed_step_and_coordinate():
 def related_words(position):
     """Seed 0 at these positions, and seed 2 two positions before: their states enter the first round alike."""
     with np.errstate(over="ignore"):
-        return [noise.words(noise.keys(np.array([seed])), position - seed, np.uint32(0)) for seed in (0, 2)]
+        return [noise.words(noise.keys(np.int64(seed)), position - seed, np.uint32(0)) for seed in (0, 2)]
 
 
 def test_nearby_seeds_are_related_in_their_bits_but_not_in_their_normals():

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from released_cases import FIELDS, SEEDS, cases
+from released_cases import FIELDS, LATER, SEEDS, cases
 
 import jaxlqr as jl
 
@@ -30,3 +30,19 @@ def test_a_released_seed_keeps_its_numbers(name):
             np.testing.assert_allclose(ours, released, rtol=1e-4, atol=1e-3 * ("regret" in field), err_msg=field)
         else:
             np.testing.assert_array_equal(ours, released, err_msg=field)
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_triggers_fleets_and_gradients_keep_the_numbers_of_7371cf9(name):
+    with np.load(Path(__file__).parent / "data" / "results-7371cf9.npz") as file:
+        saved = {key.removeprefix(f"{name}: "): file[key] for key in file if key.startswith(f"{name}: ")}
+    found = LATER[name]()
+    assert found.keys() == saved.keys()
+    for field, released in saved.items():
+        assert found[field].dtype == released.dtype
+        if released.dtype == float:  # to the precision of the float32 normals, as above
+            np.testing.assert_allclose(
+                found[field], released, rtol=1e-4, atol=1e-3 * ("regret" in field), err_msg=field
+            )
+        else:
+            np.testing.assert_array_equal(found[field], released, err_msg=field)

@@ -48,7 +48,7 @@ def test_start_beyond_the_bound_aborts_at_step_one(cartpole):
     assert (result.abort_time == 1).all()
 
 
-@pytest.mark.parametrize("runs", [2, RUNS], ids=["scanned", "unrolled"])
+@pytest.mark.parametrize("runs", [2, RUNS])
 def test_several_inputs_correlated_noise_and_an_offset(runs):
     rng = np.random.default_rng(1)
     factor = rng.normal(size=(4, 4))

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 import pytest
 import threadpoolctl
-from reference import K0, MANY, algorithm1, assert_close, paper_learner, standard_error
+from reference import K0, MANY, algorithm1, assert_close, noise_of, paper_learner, standard_error
 
 import jaxlqr as jl
-from jaxlqr.core import noise
 from jaxlqr.paper import exact_bases
 from jaxlqr.runner import devices
 
@@ -45,8 +44,7 @@ def test_denoised_has_the_same_mean_with_aborts(cartpole, kind):
 def test_simulate_is_replay_on_the_seeds_noise(cartpole, x64):
     plant = cartpole.replace(noise_cov=0.01 * (np.eye(4) + 0.5))
     seeds = np.array([3, 2**40 + 1, *range(10, 20)])
-    pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5))(noise.keys(seeds), 0 * seeds, 404, 4, 1, "gaussian")
-    e = np.asarray(noise.interleave(*pairs), float).transpose(2, 0, 1)
+    e = noise_of(seeds, 404, 4, 1)
     values, vectors = np.linalg.eigh(plant.noise_cov)
     w = e[..., :4] @ (vectors * np.sqrt(values)) @ vectors.T
     learner = paper_learner("full", state_bound=14)
@@ -225,16 +223,13 @@ def test_transfers_do_not_grow_with_the_number_of_short_epochs(monkeypatch, capf
     assert min(transfers(100)) > 0
 
 
-@pytest.mark.parametrize("seeds", [1, 20], ids=["scanned", "unrolled"])
-def test_many_marks_against_a_plain_loop(x64, seeds):
-    """On the seeds' own noise, with a gain that is a matrix, and more marks than one window holds."""
+@pytest.mark.parametrize("seeds", [1, 20])
+def test_many_checkpoints_against_a_plain_loop(x64, seeds):
+    """On the seeds' own noise, with a gain that is a matrix, and more checkpoints than one window holds."""
     plant, ends = jl.plants.boeing747(), [*range(60, 130), 4200]
     learner = jl.CertaintyEquivalent(jl.Basis.full(4, 2), 0.8 * plant.K, 1.0, 28, 1.6, data="all")
     result = jl.simulate(plant, learner, seeds, epoch_ends=ends, checkpoints=[*range(1, 2000), *range(2020, 4200)])
-    pairs = jax.jit(noise.pairs, static_argnums=(2, 3, 4, 5))(
-        noise.keys(result.seeds), 0 * result.seeds, 4200, 4, 2, "gaussian"
-    )
-    e = np.asarray(noise.interleave(*pairs), float).transpose(2, 0, 1)
+    e = noise_of(result.seeds, 4200, 4, 2)
     for run in range(min(seeds, 4)):
         expected = algorithm1(plant, learner, np.ones(len(ends)), ends, e[run, :, :4], e[run, :, 4:])
         for name in ("regret", "denoised_regret", "gains", "estimation_error", "status", "abort_time"):

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from reference import assert_close
 
 import jaxlqr as jl
-from jaxlqr.linalg import lanes
+from jaxlqr.kernels import libraries
+from jaxlqr.linalg import elimination, products
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT = 2000
@@ -169,7 +170,7 @@ def test_bad_arguments(call, message):
 
 def test_annotated_axes_are_checked_in_the_tests():
     with pytest.raises(jaxtyping.TypeCheckError):
-        lanes.product(jnp.ones((2, 3, 1)), jnp.ones((1, 2, 1)))  # would broadcast
+        products.times(jnp.ones((2, 3)), jnp.ones((1, 2)))  # would broadcast
 
 
 def test_derivatives_match_differences_of_scipy():
@@ -222,15 +223,14 @@ def test_a_failed_problem_does_not_spoil_shared_gradients():
     assert not np.any([dA[1:3], dB[1:3]])
 
 
-def test_middling_inverses_pivot_only_where_they_must(x64):
+def test_inverses_pivot(x64):
     matrices = np.random.default_rng(0).normal(size=(4, 12, 12)) + 8 * np.eye(12)
     matrices[1], matrices[2, 0, 0], matrices[3] = np.eye(12)[::-1], 1e-14, np.nan
-    found = np.moveaxis(jax.jit(lanes.inverse)(np.moveaxis(matrices, 0, -1)), -1, 0)
+    found = jax.vmap(elimination.inverse)(matrices)
     np.testing.assert_allclose(found[:3], np.linalg.inv(matrices[:3]), rtol=0, atol=1e-11)
 
 
 def test_a_large_batch_is_shared_among_the_cores(x64, monkeypatch):
-    monkeypatch.setattr("jaxlqr._machine.cores", lambda: 4)
-    monkeypatch.setattr("jaxlqr.linalg.cores._WORTH_A_THREAD", 1)
-    a = np.linspace(0.5, 3, 15).reshape(3, 5, 1, 1)
+    monkeypatch.setattr(libraries.free_cores, "value", 4)
+    a = np.linspace(0.5, 3, 15003).reshape(3, -1, 1, 1)
     np.testing.assert_allclose(jl.dare(a, 1, 1, 1).P, (a**2 + np.sqrt(a**4 + 4)) / 2, rtol=1e-12)

@@ -14,7 +14,7 @@ from jaxlqr import plotting
 from jaxlqr.io.reports import MAKER, check_report
 from jaxlqr.io.tables import write_csv
 from jaxlqr.plotting.grids import colour_scale, label_text
-from jaxlqr.plotting.style import literal, panels, save
+from jaxlqr.results.drawing.style import literal, panels, save
 from jaxlqr.results.summary import few_carry, in_released_order
 from jaxlqr.results.wording import UNSTABLE_REMEDY
 from jaxlqr.sweeps.analysis import summarise

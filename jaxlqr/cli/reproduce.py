@@ -6,7 +6,7 @@ import importlib
 from jaxlqr.io.reports import MAKER, check_report
 from jaxlqr.io.tables import write_csv
 from jaxlqr.paper import FIGURES, STUDIES
-from jaxlqr.plotting.style import save
+from jaxlqr.results.drawing.style import save
 
 
 def main(arguments: argparse.Namespace) -> None:

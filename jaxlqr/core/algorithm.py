@@ -1,104 +1,200 @@
-"""The paper's Algorithm 1, for one run.
+"""The paper's Algorithm 1, for one run. `rollout`, `simulate`, triggers and fleets all go through `advance`.
 
-    for each epoch:
-        if |K| >= gain_bound, abort                                  adopt
-        for each step:
-            if |x| >= state_bound, abort                             play
+    for each epoch:                                                  a scan of `advance`
+        for each step:                                               play
+            if |x| >= state_bound, abort
             play u = K x + deviation g
         fit a model to the epoch's data, and take its gain for K     learn
+        if |K| >= gain_bound, abort
 
-To abort is to play u = K0 x for ever, or after a cold start to stop. A mark is the end of an epoch, or a checkpoint
-within one. `rollout` scans `advance` over the marks. resumable.py takes the same parts in a loop that can pause,
-triggered.py for a learner that updates at times of its own, and fleet.py for one that controls many plants.
+To abort is to play u = K0 x for ever, or after a cold start to stop. With a trigger the learner updates when that says
+so, and the scheduled epochs only say when results are recorded.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxlqr._tracing import select
-from jaxlqr.core import bookkeeping
-from jaxlqr.core.learning import Lesson, failed, first_lesson, next_lesson
-from jaxlqr.core.state import Case, EpochReport, Method, Report, Run
-from jaxlqr.core.status import Status, code, reason_for_breach
-from jaxlqr.core.stepping.loop import Loop
-from jaxlqr.core.timeline import Mark
-from jaxlqr.linalg.batching import any_run
+from jaxlqr._tracing import select, strongly_typed
+from jaxlqr.core import control as rules
+from jaxlqr.core import learning, watching
+from jaxlqr.core.control import Control, is_live
+from jaxlqr.core.motion import LinearMotion
+from jaxlqr.core.regret import Regrets
+from jaxlqr.core.report import EpochReport
+from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.status import Status, code
+from jaxlqr.core.timeline import Checkpoint
+from jaxlqr.core.types import Count, Flag, Gain, Span, State, Time
+from jaxlqr.core.watching import Trajectory
+from jaxlqr.kernels.primitive import any_run
+from jaxlqr.learners.base import trigger_of
+from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.model.statistics import Statistics
 
-
-def begin(case: Case, first_epoch: Array, step_budget: Array, valid: Array, method: Method) -> Run:
-    run = bookkeeping.open_books(case, step_budget, valid, method)
-    run = abort(run, code(run.ended, Status.INVALID_INPUT), time=1)
-    return adopt(case, run, first_lesson(case, first_epoch, method))
-
-
-def advance(case: Case, run: Run, mark: Mark, method: Method) -> tuple[Run, Report]:
-    """Play toward the mark, and learn if an epoch ends there. A run that aborts on the way needs a second call."""
-
-    def play_on() -> Run:
-        priced = lax.cond(any_run(~run.priced), lambda: reprice(case, run, method), lambda: run)
-        return arrive(play(case, priced, mark.time, mark.time, method), mark.time)
-
-    run = lax.cond(any_run((run.time < mark.time) & ~run.ended), play_on, lambda: run)
-    going_on = (run, bookkeeping.report(run, method))
-    run, epoch = lax.cond(mark.ends_epoch, lambda: learn(case, run, mark, method)[:2], lambda: going_on)
-    return run, Report(run.regrets, epoch)
+UNLIMITED = 2**60
+# The work of a round, of an update, and of a step that a trigger watches, in plain steps.
+_ROUND_WORK, _UPDATE_WORK, _WATCHED_WORK = 16, 256, 8
 
 
-def play(case: Case, run: Run, stop: Array, pause: Array, method: Method) -> Run:
-    """Play the run's policy toward `stop`, until the state reaches its bound. It takes no step past `pause`."""
-    plant, bound = case.plant, case.learner.state_bound
-    loop = Loop(plant.A, plant.B, plant.noise_factor, *policy(case, run), bound, armed=is_live(run))
-    run, breached = bookkeeping.move_and_charge(case, run, loop, stop, pause, method)
-    return abort(run, jnp.where(breached, reason_for_breach(bound, method.stepping.dtype), 0), run.time + 1)
+class Run(NamedTuple):
+    time: Time
+    x: State
+    control: Control
+    motion: LinearMotion
+    regrets: Regrets
+    ended: Flag  # its regret is not finite, and it moves no more
+
+    epoch_start: Time  # of the scheduled epoch
+    report: EpochReport  # of that epoch, so far
+    epochs_gain: Gain  # the latest policy's. It outlasts an abort until the epoch ends, and denoises regret
+    policy_changed: Flag  # since the motion was prepared
+    warm_up_data: Statistics | None
+
+    allowance: Count  # the work that it may do before it pauses
+    unsolved: Flag  # the learner has found no policy
+    trajectory: Trajectory | None
 
 
-def arrive(run: Run, stop: Array) -> Run:
-    """A run that has overflowed or fallen short on its way to `stop` ends there. One that has only paused goes on."""
-    return abort(*bookkeeping.close_books(run, stop))
+def begin(case: Case, first_epoch: Span, step_budget: Count, valid: Flag, method: Method) -> Run:
+    """A run at its first state. It has ended already if the case is not valid."""
+    plant, learner = case.plant, case.learner
+    motion, stabilised = LinearMotion.start(case, step_budget, method)
+    valid = valid & (stabilised | case.cold) & jnp.isfinite(plant.optimal_cost) & jnp.isfinite(plant.x0).all()
+    first = learning.first_policy(case, rules.first_epoch(learner, first_epoch), method)
+    control, data = rules.begin(learner, first, code(~valid, Status.INVALID_INPUT)), None
+    if start_of(learner).steps:
+        control, data = watching.warm_up(case, motion, control, method)
+    run = Run(
+        time=jnp.array(0),
+        x=plant.x0,
+        control=control,
+        motion=motion,
+        regrets=jnp.where(valid, jnp.zeros(2), jnp.nan),
+        ended=~valid,
+        epoch_start=jnp.array(0),
+        report=EpochReport.blank(control.gain, method.learner, has_own_pace(learner)),
+        epochs_gain=control.gain,
+        policy_changed=jnp.array(True),
+        warm_up_data=data,
+        allowance=jnp.array(UNLIMITED),
+        unsolved=jnp.array(False),
+        trajectory=None,
+    )
+    return strongly_typed(run)
 
 
-def learn(case: Case, run: Run, mark: Mark, method: Method) -> tuple[Run, EpochReport, Array]:
-    """Give the learner the epoch's statistics, and begin the next with its policy. Also say if it found none."""
-    statistics = bookkeeping.statistics(case, run, method)
-    return follow(
-        case, run, next_lesson(case, run.memory, statistics, mark.next_epoch, is_live(run), method), mark, method
+def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[Run, EpochReport]:
+    """Go on to the checkpoint, or until the allowance is used up. The report is whole if an epoch ends there.
+
+    It takes a round for each policy on the way. The runs of a batch go through the rounds together.
+    """
+
+    def one_round(run: Run) -> Run:
+        run, due = play(case, run, checkpoint, method)
+        return lax.cond(any_run(due), lambda: learn(case, run, due, checkpoint, method), lambda: run)
+
+    def again(carry: tuple[Run, Flag]) -> tuple[Run, Flag]:
+        run = one_round(carry[0])
+        return run, any_run(is_behind(run, checkpoint) & (run.allowance > 0))
+
+    start = run, jnp.array(True)
+    if method.differentiable:  # JAX cannot reverse a while loop. Two rounds do: the epoch's policy, and then K0
+        run = lax.scan(lambda now, _: (lax.cond(now[1], again, lambda same: same, now), None), start, length=2)[0][0]
+    else:
+        run = lax.while_loop(lambda now: now[1], again, start)[0]
+
+    # A policy that is refused at an epoch's end aborts the run from the next step on, which is not this epoch's.
+    lived = is_live(run.control) | (run.control.abort_time > checkpoint.time)
+    report = run.report._replace(updates=run.control.updates, lived=lived)
+    next_epoch = run._replace(
+        epoch_start=checkpoint.time,
+        report=run.report._replace(leapt=jnp.array(False)),
+        epochs_gain=run.control.gain,
+        policy_changed=jnp.array(True),
+    )
+    return select(checkpoint.ends_epoch & ~any_run(is_behind(run, checkpoint)), next_epoch, run), report
+
+
+def is_behind(run: Run, checkpoint: Checkpoint) -> Flag:
+    return (run.time < checkpoint.time) & ~run.ended
+
+
+def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[Run, Flag]:
+    """Play one policy until the checkpoint, the trigger, the state bound or a pause. Say if an update is due."""
+    learner, control, time = case.learner, run.control, run.time
+    trigger, live = trigger_of(learner), is_live(control)
+    prepare = any_run(run.policy_changed)
+    motion = lax.cond(prepare, lambda: run.motion.prepared(case, control, run.epochs_gain, method), lambda: run.motion)
+
+    warmed_up = live & (control.updates == 0) if start_of(learner).steps else False  # then it updates first
+    halted = ~live if case.cold else False
+    stop = jnp.where(is_behind(run, checkpoint) & ~jnp.asarray(warmed_up | halted), checkpoint.time, time)
+    work = _WATCHED_WORK if trigger else 1
+    pause = jnp.minimum(stop, time + (jnp.maximum(run.allowance, 0) + work - 1) // work)
+    if trigger:
+        control, pause, fired = watching.look_ahead(case, motion, control, time, run.x, pause, method)
+
+    motion, stretch = motion.play(case, control, time, run.x, stop, pause, method)
+    after = run._replace(
+        time=stretch.time,
+        x=stretch.x,
+        control=rules.abort_at_bound(learner, control, stretch.breached, stretch.time, method.stepping.dtype),
+        motion=motion,
+        regrets=run.regrets + jnp.where(run.ended, 0, stretch.regrets),
+        report=run.report.with_stretch(
+            time <= run.epoch_start, run.epochs_gain, motion.excess_cost, live, time, stretch
+        ),
+        policy_changed=stretch.breached,
+        allowance=run.allowance - work * (stretch.stepped_until - time) - _ROUND_WORK,
+        trajectory=run.trajectory and run.trajectory.with_stretch(case, motion, control, time, run.x, stretch, method),
+    )
+    after = end_if_lost(case, after, checkpoint, stretch.spent)
+
+    if trigger:
+        return after, (fired & is_live(after.control)) | warmed_up
+    return after, (checkpoint.updates & ~any_run(is_behind(after, checkpoint))) | warmed_up
+
+
+def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, spent: Flag) -> Run:
+    """Regret is infinite after an overflow or a cold start's abort, and unknown once the step budget is spent."""
+    control = run.control
+    stopped = ~is_live(control) & (control.abort_time <= checkpoint.time) & case.cold
+    overflowed = ~jnp.isfinite(run.regrets).all() | (control.status == Status.OVERFLOW.value)
+    lost = ~run.ended & (stopped | (overflowed & (spent | (run.time >= checkpoint.time))))
+    short = ~run.ended & spent & ~lost
+    reason = code(lost, Status.OVERFLOW) + code(short, Status.STEP_BUDGET)
+    return run._replace(
+        regrets=jnp.where(lost, jnp.inf, jnp.where(short, jnp.nan, run.regrets)),
+        ended=run.ended | lost | short,
+        control=rules.abort(case.learner, control, reason, jnp.where(lost, checkpoint.time, run.time + 1)),
     )
 
 
-def follow(case: Case, run: Run, lesson: Lesson, mark: Mark, method: Method) -> tuple[Run, EpochReport, Array]:
-    live, report = is_live(run), bookkeeping.report(run, method)
-    report = select(live, report._replace(estimation_error=lesson.error, records=lesson.records), report)
-    verdict = jnp.where(mark.is_last, 0, lesson.verdict)  # a policy that is never played cannot abort the run
-    memory = select(live, lesson.memory, run.memory)
-    return adopt(case, run, lesson._replace(verdict=verdict, memory=memory)), report, live & failed(lesson)
+def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> Run:
+    """Give the learner the statistics since its last update, and go on with its policy."""
+    learner, control, wanted = case.learner, run.control, due & is_live(run.control)
+    statistics = run.motion.statistics(case, control, run.time, run.x, method)
+    if run.warm_up_data is not None:
+        statistics = select(run.time == 0, run.warm_up_data, statistics)
+    epoch = rules.next_epoch(learner, control, run.time, checkpoint.next_epoch)
+    update = learning.next_policy(case, control, statistics, epoch, wanted, method)
 
-
-def adopt(case: Case, run: Run, lesson: Lesson) -> Run:
-    """Begin an epoch with the learner's policy, unless that is refused or the run has aborted before."""
-    run = abort(run, lesson.verdict, run.time + 1)
-    run = run._replace(gain=lesson.gain, deviation=lesson.deviation, memory=lesson.memory)
-    return bookkeeping.open_epoch(case, run, *policy(case, run))
-
-
-def abort(run: Run, reason: Array, time: Array | int) -> Run:
-    """Give up from this step on. A reason of OK changes nothing, and only the first other reason counts."""
-    aborted = run._replace(status=reason, abort_time=time, priced=False)
-    if run.cold is not None:
-        aborted = aborted._replace(spent=True)
-    return select(is_live(run) & (reason != Status.OK.value), aborted, run)
-
-
-def policy(case: Case, run: Run) -> tuple[Any, Any]:
-    """The gain and the deviation to play: the epoch's, or after an abort K0 without exploration."""
-    return select(is_live(run), (run.gain, run.deviation), (jnp.asarray(case.learner.K0, float), 0.0))
-
-
-def reprice(case: Case, run: Run, method: Method) -> Run:
-    """Whenever the policy has changed."""
-    return bookkeeping.set_prices(case, run, *policy(case, run), method)
-
-
-def is_live(run: Run) -> Array:
-    return run.status == Status.OK.value
+    is_last = checkpoint.is_last & (run.time == checkpoint.time)
+    control = rules.adopt(learner, control, update.decision, run.time, is_last)
+    learnt = run._replace(
+        control=control,
+        motion=run.motion.without_data(run.x),
+        report=run.report._replace(estimation_error=update.error, records=update.records),
+        epochs_gain=control.gain,
+        policy_changed=jnp.array(True),
+        allowance=run.allowance - _UPDATE_WORK,
+        unsolved=run.unsolved | update.failed,
+    )
+    run = select(wanted, learnt, run)
+    if case.fleet is None:
+        return run
+    # A fleet's learner goes on, whatever has become of this plant.
+    shared = run.control._replace(learner_state=update.decision.state)
+    return run._replace(control=shared, report=run.report._replace(records=update.records))

@@ -5,7 +5,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,34 +15,42 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.status import Status, code
+from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
+from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.base import Epoch, Learner, Policy
-from jaxlqr.linalg.batching import any_run
+from jaxlqr.learners.protocols import start_of
 from jaxlqr.linalg.roots import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
 
 
 class Decision(NamedTuple):
-    state: Any  # the learner's
-    policy: Policy  # of arrays; its model may be None
-    deviation: Any  # u = gain x + deviation g
-    verdict: Any  # OK, or the reason not to play this policy
+    state: Tree  # the learner's
+    gain: Gain
+    deviation: Deviation
+    verdict: Code  # OK, or the reason not to play this policy
+    variance: Array | None  # this and the model are as the learner gave them
+    model: Array | None
 
 
 @jax.jit
-def first_decision(learner: Learner, Q: Array, R: Array, span: Array) -> Decision:
-    """`span` is the index, the start and the end of the epoch that the policy is for."""
+def first_decision(learner: Learner, Q: Array, R: Array, span: Span) -> Decision:
     return judge(learner, learner.init(Epoch(span[0], span[1], span[2], Q, R)))
 
 
 @functools.partial(jax.jit, static_argnames="thorough")
 def next_decision(
-    learner: Learner, Q: Array, R: Array, span: Array, key: Array, state: Any, statistics: Statistics, thorough: bool
+    learner: Learner, Q: Array, R: Array, span: Span, key: Key, state: Tree, statistics: Statistics, thorough: bool
 ) -> Decision:
     """Unless `thorough`, the verdict NO_SOLUTION may only mean that the quick solvers were not enough."""
-    with as_learner_key(key, span[0]) as own_key:
+    with as_learner_key(key, update_number(learner, span)) as own_key:
         return judge(
             learner, learner.update(state, statistics, Epoch(span[0], span[1], span[2], Q, R, thorough), own_key)
         )
+
+
+def update_number(learner: Learner, span: Span) -> Count:
+    """From 1. The update for epoch k is number k, unless there was one on a warm-up's data."""
+    return span[0] + int(start_of(learner).steps > 0)
 
 
 @contextlib.contextmanager
@@ -53,16 +61,16 @@ def as_learner_key(key: Array, update: Array) -> Iterator[Array]:
         yield jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
-def judge(learner: Learner, returned: Any) -> Decision:
+def judge(learner: Learner, returned: object) -> Decision:
     state, policy = checked(type(learner).__name__, returned, learner.K0.shape)
     deviation = deviation_of(policy.variance, len(policy.gain))
     usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
     too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, policy.gain, 0) / learner.gain_bound))
     verdict = jnp.where(usable, code(too_large, Status.GAIN_BOUND), code(True, Status.NO_SOLUTION))
-    return Decision(state, policy, deviation, verdict)
+    return Decision(state, policy.gain, deviation, verdict, policy.variance, policy.model)
 
 
-def checked(name: str, returned: Any, shape: tuple[int, ...]) -> tuple[Any, Policy]:
+def checked(name: str, returned: object, shape: tuple[int, ...]) -> tuple[Tree, Policy]:
     """What a learner returned, as arrays. `shape` is its K0's, or for a fleet that of all of them."""
     *plants, du, dx = shape
     if not (isinstance(returned, tuple | list) and len(returned) == 2 and isinstance(returned[1], Policy)):
@@ -120,7 +128,7 @@ def has_records(learner: Node) -> bool:
     return True
 
 
-def records_of(learner: Node, state: Any) -> dict[str, Array]:
+def records_of(learner: Node, state: Tree) -> dict[str, Array]:
     """As floats, so that NaN can stand for them after an abort."""
     found = learner.record(state) if has_records(learner) else {}  # type: ignore[attr-defined]
     name = type(learner).__name__

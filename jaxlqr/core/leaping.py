@@ -8,7 +8,7 @@ See is Wishart. The approximation is to draw Sxe as matrix normal and x[end] as 
 independent of the rest. Every sum keeps its exact mean, and the rest is off by about mixing time / N.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,13 @@ from jax import Array, lax
 
 from jaxlqr._tracing import select
 from jaxlqr.core import noise
-from jaxlqr.core.stepping.forward import step
-from jaxlqr.core.stepping.layout import Stepping
-from jaxlqr.core.stepping.loop import Loop, Path, Source, Sums
+from jaxlqr.core.noise import Source
+from jaxlqr.core.stepping import Loop, Path, Stepping, Sums, step
 from jaxlqr.core.timeline import MAX_HORIZON
-from jaxlqr.linalg import plain
-from jaxlqr.linalg.batching import any_run
-from jaxlqr.linalg.factor import cholesky
-from jaxlqr.linalg.kernels import materialise
+from jaxlqr.core.types import Count, Flag, Time
+from jaxlqr.kernels.primitive import any_run
+from jaxlqr.linalg import quick
+from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.products import times
 
 MIXING_TIMES = 128  # the shortest leap
@@ -36,11 +35,15 @@ _FIRST_BURST = 2048  # steps between the first two attempts to leap; each furthe
 class Attempts(NamedTuple):
     """When a run next tries to leap. That depends on the run alone, so its batch does not change its path."""
 
-    budget: Any  # the steps that it may still take
-    stop: Any = -1  # that it is trying to reach
-    next: Any = 0
-    burst: Any = 0
-    hopeful: Any = False  # whether a leap may be valid once the start has faded
+    budget: Count  # the steps that it may still take
+    stop: Time  # that it is trying to reach
+    next: Time
+    burst: Count  # the steps between the next attempt and the one after
+    hopeful: Flag  # whether a leap may be valid once the start has faded
+
+    @classmethod
+    def first(cls, budget: Count, stop: Time | int = -1, time: Time | int = 0) -> Self:
+        return cls(budget, jnp.asarray(stop), jnp.asarray(time), jnp.array(_FIRST_BURST), jnp.array(True))
 
 
 class Stationary(NamedTuple):
@@ -54,8 +57,8 @@ class Stationary(NamedTuple):
 
     @classmethod
     def of(cls, loop: Loop) -> "Stationary":
-        Ak, L = loop.A + times(loop.B, loop.gain), jnp.hstack([loop.noise_factor, times(loop.B, loop.deviation)])
-        covariance = plain.lyapunov(Ak.T, times(L, L.T))
+        Ak, L = loop.closed()
+        covariance = quick.lyapunov(Ak.T, times(L, L.T))
         return cls(Ak, L, covariance, *cholesky(covariance))
 
 
@@ -64,9 +67,9 @@ class Approach(NamedTuple):
 
     path: Path
     attempts: Attempts
-    ready: Any  # to leap
-    breached: Any  # the state bound
-    spent: Any  # its budget
+    ready: Flag  # to leap
+    breached: Flag  # the state bound
+    spent: Flag  # its budget
 
 
 def approach(
@@ -74,15 +77,15 @@ def approach(
     still: Stationary,
     source: Source,
     start: Path,
-    stop: Array,
-    pause: Array,
+    stop: Time,
+    pause: Time,
     attempts: Attempts,
     how: Stepping,
 ) -> Approach:
     """Step in bursts until a leap to `stop` is valid, but not past `pause`. This has no derivative."""
     dx = len(start.x)
     # In units in which the stationary state is white, the loop is a contraction.
-    mixing = _largest_eigenvalue(plain.lyapunov(times(still.whitener, still.Ak, still.root).T, jnp.eye(dx)))
+    mixing = _largest_eigenvalue(quick.lyapunov(times(still.whitener, still.Ak, still.root).T, jnp.eye(dx)))
 
     def valid(steps: Array, distance: Array) -> Array:
         """`distance` is the first state's squared length in white units. An unstable loop's NaN fails each test."""
@@ -90,7 +93,7 @@ def approach(
             mixing * jnp.maximum(MIXING_TIMES, distance / START_SHARE), 2 * still.L.shape[1]
         )
         safe = _log_breach_chance(still.covariance, distance, mixing, steps, loop.bound) <= np.log(BREACH_CHANCE)
-        return long_enough & (safe | ~loop.armed)
+        return long_enough & (safe | (loop.bound < 0))
 
     def going(now: Approach) -> Array:
         return (now.path.time < pause) & ~(now.ready | now.breached | now.spent)
@@ -115,24 +118,25 @@ def approach(
             path=path._replace(sums=sums.plus(path.sums)), attempts=attempts, breached=now.breached | breached
         )
 
-    attempts = select(attempts.stop == stop, attempts, Attempts(attempts.budget, stop, start.time, _FIRST_BURST, True))
+    attempts = select(attempts.stop == stop, attempts, Attempts.first(attempts.budget, stop, start.time))
     no = jnp.array(False)
     return lax.while_loop(lambda now: any_run(going(now)), burst, Approach(start, attempts, no, no, no))
 
 
-def leap(still: Stationary, key: Array, path: Path, stop: Array) -> Path:
+def leap(still: Stationary, key: Array, path: Path, stop: Time) -> Path:
     """The path, continued to `stop`."""
     Ak, L, (dx, d) = still.Ak, still.L, still.L.shape
     count = dx * d + d * d + dx
-    words = noise.words(key, path.time, noise.tags(noise.Stream.LEAP, (count + 1) // 2))
-    draws = jnp.concatenate(materialise(noise.normals(*materialise(words))))[:count].astype(float)
+    tags = noise.tags(noise.Stream.LEAP, (count + 1) // 2)
+    draws = noise.pairs(key, path.time, tags, count=1, kind="gaussian").ravel()[:count].astype(float)
     cross, square, last = jnp.split(draws, [dx * d, dx * d + d * d])
     steps = jnp.maximum(stop - path.time, 2 * d).astype(float)  # a shorter leap is not taken, and would be NaN
 
     xe, ee = times(jnp.sqrt(steps) * still.root, cross.reshape(dx, d)), _wishart(square.reshape(d, d), steps)
     half, end = times(Ak, xe, L.T), still.root @ last
-    xx = plain.lyapunov(Ak.T, half + half.T + times(L, ee, L.T) + jnp.outer(path.x, path.x) - jnp.outer(end, end))
-    return Path(stop, end, path.sums.plus(Sums(xx, xe.T, ee[:, dx:])))
+    xx = quick.lyapunov(Ak.T, half + half.T + times(L, ee, L.T) + jnp.outer(path.x, path.x) - jnp.outer(end, end))
+    ev = jnp.hstack([xe.T, ee[:, dx:]])  # with e = [w; g] and v = [x; g]
+    return Path(stop, end, path.sums.plus(Sums(jnp.vstack([jnp.hstack([xx, xe[:, dx:]]), ev[dx:]]), ev[:dx])))
 
 
 def _largest_eigenvalue(matrix: Array) -> Array:

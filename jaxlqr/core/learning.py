@@ -1,136 +1,115 @@
-"""The learner's update inside a compiled loop, where its state must keep one shape."""
+"""Asks a run's learner, or its fleet's, for a policy inside a compiled loop, where the state must keep one shape.
+
+So the state is a tuple with one of each shape that the learner goes through. Update i reads number i, or the last.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._tracing import guarded, select
-from jaxlqr.core.decisions import first_decision, next_decision, records_of
-from jaxlqr.core.state import UNSTABLE_STEPS, UPDATES, Case, Method, Outline
+from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr.core import fleet
+from jaxlqr.core.control import Control
+from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number
+from jaxlqr.core.outline import same_shapes, trace_updates
+from jaxlqr.core.report import NO_MODEL
+from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.watching import check_trigger
-from jaxlqr.learners.base import Learner
-from jaxlqr.learners.protocols import has_own_pace
-from jaxlqr.learners.triggers import trigger_of
-from jaxlqr.linalg.batching import any_run
-from jaxlqr.linalg.factor import calls_lapack
-from jaxlqr.linalg.kernels import fits_one_kernel
+from jaxlqr.core.types import Flag, Scalar, Span, Tree
+from jaxlqr.kernels.primitive import any_run
+from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.linalg.roots import safe_sqrt
-from jaxlqr.model.statistics import Statistics, no_data
+from jaxlqr.model.plant import SolvedPlant
+from jaxlqr.model.statistics import Statistics
 
-_MOST_SHAPES = 8
-
-
-class Lesson(NamedTuple):
-    """What an update gives."""
-
-    memory: Any  # a state of each shape that the learner goes through: update i reads number i, or the last
-    gain: Any
-    deviation: Any
-    verdict: Any
-    error: Any  # of the learner's model; infinite if it has none
-    records: dict[str, Any]
+T = TypeVar("T")
 
 
-def same_shapes(a: Any, b: Any) -> bool:
-    first, second = (jax.tree.flatten(jax.tree.map(lambda leaf: f"{leaf.shape} {leaf.dtype}", tree)) for tree in (a, b))
-    return first == second
+class Update(NamedTuple):
+    """An update's result."""
+
+    decision: Decision  # without the variance and the model, whose shapes may change
+    error: Scalar  # of the learner's model
+    records: dict[str, Array]
+
+    @property
+    def failed(self) -> Flag:
+        return self.decision.verdict == Status.NO_SOLUTION.value
 
 
-def _trace_updates(learner: Learner, epochs: int) -> tuple[list[Any], list[Any]]:
-    """The shapes of the states that the learner goes through until they repeat, and the update traced from each."""
-    (du, dx), shape = learner.K0.shape, jax.ShapeDtypeStruct
-    given = (learner, shape((dx, dx), float), shape((du, du), float), shape((3,), int))
-    key, statistics = shape((2,), jnp.uint32), jax.eval_shape(lambda: no_data(dx, du))
-    states: list[Any] = []
-    state, updates = first_decision.eval_shape(*given).state, []
-    while len(states) < epochs and not (states and same_shapes(state, states[-1])):
-        states.append(jax.tree.map(lambda a: shape(a.shape, a.dtype), state))
-        updates.append(next_decision.trace(*given, key, states[-1], statistics, thorough=False))
-        state = updates[-1].out_info.state
-    return states, updates
+def first_policy(case: Case, epoch: Span, method: Method) -> Decision:
+    plant, learner = case.plant, case.learner
+    if case.fleet is not None:
+        state, policies = fleet.first_policies(case.fleet, *fleet.gathered((plant.Q, plant.R)), epoch)
+        return judge(learner, (state, fleet.own_part(policies)))
+    first, later = (
+        first_decision(learner, plant.Q, plant.R, epoch),
+        trace_updates(learner, method.learner.state_shapes)[0],
+    )
+    return first._replace(state=(first.state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later[1:])))
 
 
-def outline(learner: Learner, epochs: int) -> Outline:
-    leaves, structure = jax.tree.flatten(learner)
-    return _outline(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves), epochs)
+def next_policy(case: Case, control: Control, data: Statistics, epoch: Span, wanted: Flag, method: Method) -> Update:
+    """With the quick solvers; and again with the thorough ones, if the method has them and a run needs them."""
 
-
-@functools.lru_cache(maxsize=256)
-def _outline(structure: Any, leaves: tuple[Any, ...], epochs: int) -> Outline:
-    learner = structure.unflatten(leaves)
-    own_pace = has_own_pace(learner)
-    states, updates = _trace_updates(learner, _MOST_SHAPES if own_pace else epochs)
-    if own_pace and len(states) == _MOST_SHAPES:
-        raise ValueError(f"With a trigger or a warm-up, {type(learner).__name__}'s state must come to keep its shapes.")
-    if trigger := trigger_of(learner):
-        check_trigger(trigger, learner)
-    recordings = [jax.jit(records_of).trace(learner, update.out_info.state) for update in updates]
-    first, *others = (recording.out_info for recording in recordings)
-    if not all(same_shapes(first, other) for other in others):
-        raise ValueError(f"{type(learner).__name__}.record must give the same names and shapes in every epoch.")
-    records = tuple((name, value.shape) for name, value in first.items())
-    if own_pace:
-        if taken := {UPDATES, UNSTABLE_STEPS} & set(first):
-            raise ValueError(f"With a trigger or a warm-up, {taken.pop()!r} is recorded already. Choose another name.")
-        records += ((UPDATES, ()), (UNSTABLE_STEPS, ()))
-    jaxprs = [traced.jaxpr for traced in (*updates, *recordings)]
-    return Outline(len(states), records, any(map(calls_lapack, jaxprs)), all(map(fits_one_kernel, jaxprs)), own_pace)
-
-
-def first_lesson(case: Case, span: Array, method: Method) -> Lesson:
-    if trigger := trigger_of(case.learner):
-        span = jnp.stack([span[0], span[1], trigger.expected_end(span[1])])
-    state, policy, deviation, verdict = first_decision(case.learner, case.plant.Q, case.plant.R, span)
-    later = _trace_updates(case.learner, method.learner.state_shapes)[0][1:]
-    memory = (state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later))
-    return Lesson(memory, policy.gain, deviation, verdict, None, {})
-
-
-def next_lesson(case: Case, memory: Any, statistics: Statistics, span: Array, live: Array, method: Method) -> Lesson:
-    """With the quick solvers, and again with the thorough ones if the method has them and a `live` run needs them."""
-
-    def attempt(thorough: bool) -> Lesson:
-        update = functools.partial(_update, thorough)
-        if method.one_by_one:  # batched LAPACK calls can hang a CPU: see linalg/factor.py
-            update = jax.custom_batching.sequential_vmap(update)
+    def attempt(thorough: bool) -> Update:
+        if case.fleet is not None:
+            return _in_fleet(case, control, data, epoch, wanted, thorough, method)
+        update = _safely(functools.partial(_alone, thorough), method)
         used = guarded(
-            lambda live, *given: (live, update(*given)), lambda out: out[0] & ~failed(out[1]), method.differentiable
+            lambda wanted, *given: (wanted, update(*given)), lambda out: out[0] & ~out[1].failed, method.differentiable
         )
-        return used(live, case, memory, statistics, span)[1]
+        return used(wanted, case, control.learner_state, data, epoch)[1]
 
     quick = attempt(False)
     if not method.thorough:
         return quick
-    retry = live & failed(quick)
+    retry = wanted & quick.failed if case.fleet is None else fleet.gathered(wanted & quick.failed).any()
     return lax.cond(any_run(retry), lambda: select(retry, attempt(True), quick), lambda: quick)
 
 
-def failed(lesson: Lesson) -> Array:
-    return lesson.verdict == Status.NO_SOLUTION.value
+def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:
+    """Batched LAPACK calls can hang a CPU: see linalg/lapack.py."""
+    return jax.custom_batching.sequential_vmap(update) if method.one_by_one else update
 
 
-def _update(thorough: bool, case: Case, memory: tuple[Any, ...], statistics: Statistics, span: Array) -> Lesson:
+def _alone(thorough: bool, case: Case, states: tuple[Tree, ...], data: Statistics, epoch: Span) -> Update:
     plant, learner, source, _ = case
 
-    def from_state(index: int) -> Lesson:
-        state, policy, deviation, verdict = next_decision(
-            learner, plant.Q, plant.R, span, source.key, memory[index], statistics, thorough=thorough
-        )
-        kept, slot = list(memory), min(index + 1, len(memory) - 1)
-        if same_shapes(state, kept[slot]):  # or else this is the last update, whose state is not needed
-            kept[slot] = state
-        error = error_of(policy.model, jnp.hstack([plant.A, plant.B]))
-        return Lesson(tuple(kept), policy.gain, deviation, verdict, error, records_of(learner, state))
+    def from_state(index: int) -> Update:
+        found = next_decision(learner, plant.Q, plant.R, epoch, source.key, states[index], data, thorough=thorough)
+        kept, slot = list(states), min(index + 1, len(states) - 1)
+        if same_shapes(found.state, kept[slot]):  # or else this is the last update, whose state is not needed
+            kept[slot] = found.state
+        return _result(plant, found._replace(state=tuple(kept)), records_of(learner, found.state))
 
-    return lax.switch(span[0] - 1, [functools.partial(from_state, index) for index in range(len(memory))])
+    branches = [functools.partial(from_state, index) for index in range(len(states))]
+    return lax.switch(update_number(learner, epoch) - 1, branches)
 
 
-def error_of(model: Array | None, true: Array) -> Array:
-    if model is None:
-        return jnp.array(jnp.inf, float)
-    known = jnp.isfinite(model).all()
-    return jnp.where(known, safe_sqrt(jnp.sum(jnp.where(known, model - true, 0) ** 2)), jnp.inf)
+def _in_fleet(
+    case: Case, control: Control, data: Statistics, epoch: Span, live: Flag, thorough: bool, method: Method
+) -> Update:
+    def update(learner: FleetLearner, *given: Tree) -> tuple[Tree, Tree, dict[str, Array]]:
+        state, policies = fleet.next_policies(learner, *given, thorough=thorough)
+        return state, policies, records_of(learner, state)
+
+    data = select(live & all_finite(data), data, jax.tree.map(jnp.zeros_like, data))
+    Q, R, keys, data = fleet.gathered((case.plant.Q, case.plant.R, case.source.key, data))
+    state, policies, records = _safely(update, method)(case.fleet, Q, R, epoch, keys[0], control.learner_state, data)
+    policy = fleet.own_part(policies)
+    policy = policy._replace(gain=jnp.where(epoch[0] == 0, control.gain, policy.gain))  # a first look leaves the gain
+    return _result(case.plant, judge(case.learner, (state, policy)), records)
+
+
+def _result(plant: SolvedPlant, decision: Decision, records: dict[str, Array]) -> Update:
+    error = jnp.array(NO_MODEL, float)
+    if (model := decision.model) is not None:
+        known = jnp.isfinite(model).all()
+        miss = jnp.where(known, model - jnp.hstack([plant.A, plant.B]), 0)
+        error = jnp.where(known, safe_sqrt(jnp.sum(miss**2)), error)
+    return Update(decision._replace(variance=None, model=None), error, records)

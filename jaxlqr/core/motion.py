@@ -1,47 +1,138 @@
-"""Moves a run forward under a fixed policy, by stepping or by leaping."""
+"""The seam between the rules of a run and its plant.
 
-from typing import Any, NamedTuple
+The rules never look at A or B. They ask a motion for one step, or to play a policy for a stretch of steps, and for
+the learner's statistics. Another kind of plant needs only a class with the methods of `LinearMotion`.
+"""
+
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr.core.control import Control, is_live
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
-from jaxlqr.core.stepping.derivative import differentiable
-from jaxlqr.core.stepping.forward import step
-from jaxlqr.core.stepping.layout import Stepping
-from jaxlqr.core.stepping.loop import Loop, Path, Source, Sums
-from jaxlqr.linalg.batching import any_run
+from jaxlqr.core.noise import Source
+from jaxlqr.core.regret import Reference, Regrets, Weights, statistics_along
+from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.stepping import NO_BOUND, Loop, Path, Sums, step
+from jaxlqr.core.stepping_derivative import differentiable
+from jaxlqr.core.types import Count, Deviation, Flag, Gain, Input, Scalar, State, Time
+from jaxlqr.kernels.primitive import any_run
+from jaxlqr.model.plant import SolvedPlant
+from jaxlqr.model.statistics import Statistics
 
 
-class Move(NamedTuple):
-    path: Path
-    stepped_until: Any  # the rest of the path was leapt
-    breached: Any  # it halted at the state bound
-    spent: Any  # it halted because it could not leap, and has no steps left
-    attempts: Attempts | None
+class Stretch(NamedTuple):
+    """What came of playing one policy."""
+
+    time: Time
+    x: State
+    regrets: Regrets  # of these steps alone
+    stepped_until: Time  # the rest was leapt
+    breached: Flag  # it halted at the state bound
+    spent: Flag  # it halted because it could not leap, and has no steps left
 
 
-def move(
-    loop: Loop,
-    source: Source,
-    time: Array,
-    x: Array,
-    stop: Array,
-    pause: Array,
-    attempts: Attempts | None,
-    how: Stepping,
-) -> Move:
-    """From x at this time toward `stop`, taking no step past `pause`. A run that has `attempts` leaps where it can."""
-    fixed_loop, fixed_x = lax.stop_gradient((loop, x))
+class LinearMotion(NamedTuple):
+    """A linear plant steps in a kernel or leaps, and all else follows from the sums of outer products."""
+
+    first_x: State  # at the last update
+    sums: Sums  # since then
+    weights: Weights
+    excess_cost: Scalar  # of the epoch's gain; infinite if that is unstable
+    fallback: Reference  # K0
+    attempts: Attempts | None  # if it may leap
+
+    @classmethod
+    def start(cls, case: Case, step_budget: Count, method: Method) -> tuple[Self, Flag]:
+        """Also say whether K0 stabilises the plant."""
+        plant, K0 = case.plant, jnp.asarray(case.learner.K0, float)
+        du, dx = K0.shape
+        fallback = guarded(Reference.of, all_finite, method.differentiable)(plant, K0)
+        attempts = Attempts.first(step_budget) if method.leap else None
+        return cls(
+            plant.x0, Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros(()), fallback, attempts
+        ), fallback.stable
+
+    @staticmethod
+    def step(plant: SolvedPlant, x: State, u: Input, w: Float[Array, " dx"]) -> State:
+        """The next state, for noise w of unit variance."""
+        return jnp.sum(jnp.hstack([plant.A, plant.B, plant.noise_factor]) * jnp.concatenate([x, u, w])[None], axis=1)
+
+    def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
+        """Recompute the weights that turn sums into regret. Call it after the policy changes.
+
+        Regret is denoised with a stable gain: the epoch's, or else K0, or else K*.
+        """
+
+        def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, K0: Reference) -> tuple[Weights, Flag]:
+            own = Reference.of(plant, K)
+            if case.cold:
+                K0 = select(K0.stable, K0, Reference(plant.K, jnp.zeros_like(plant.P)))
+            return Weights.of(plant, gain, deviation, select(own.stable, own, K0)), own.stable
+
+        given = (case.plant, control.gain, control.deviation, epochs_gain, self.fallback)
+        weights, stable = guarded(weigh, lambda found: all_finite(found[0]), method.differentiable)(*given)
+        return self._replace(weights=weights, excess_cost=jnp.where(stable, weights.excess_cost, jnp.inf))
+
+    def play(
+        self, case: Case, control: Control, time: Time, x: State, stop: Time, pause: Time, method: Method
+    ) -> tuple[Self, Stretch]:
+        """From x at this time toward `stop`. It takes no step past `pause`, and a live run halts at its bound."""
+
+        def move(
+            loop: Loop, source: Source, weights: Weights, start: Path, *rest: Time
+        ) -> tuple[Stretch, Sums, Attempts]:
+            path, ending, attempts = _move(loop, source, start, *rest, method=method)
+            return (
+                Stretch(path.time, path.x, weights.regrets_along(path, start.time, start.x), *ending),
+                path.sums,
+                attempts,
+            )
+
+        plant, bound = case.plant, jnp.where(is_live(control), case.learner.state_bound, NO_BOUND)
+        loop = Loop(plant.A, plant.B, plant.noise_factor, control.gain, control.deviation, bound)
+        given = (loop, case.source, self.weights, Path(time, x, Sums.zeros(*plant.B.shape)), stop, pause, self.attempts)
+        stretch, sums, attempts = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)(
+            *given
+        )
+        return self._replace(sums=self.sums.plus(sums), attempts=attempts), stretch
+
+    def statistics(self, case: Case, control: Control, time: Time, x: State, method: Method) -> Statistics:
+        """Since the last update. They mean nothing if the run has aborted."""
+        given = (
+            case.plant,
+            control.gain,
+            control.deviation,
+            Path(time, x, self.sums),
+            control.updated_at,
+            self.first_x,
+        )
+        return guarded(statistics_along, all_finite, method.differentiable)(*given)
+
+    def without_data(self, x: State) -> Self:
+        """After an update."""
+        return self._replace(first_x=x, sums=Sums(*map(jnp.zeros_like, self.sums)))
+
+
+def _move(
+    loop: Loop, source: Source, start: Path, stop: Time, pause: Time, attempts: Attempts | None, method: Method
+) -> tuple[Path, tuple[Time, Flag, Flag], Attempts | None]:
+    """The path, the last three fields of a Stretch, and the attempts. A run that has those leaps where it can."""
+    how, (fixed_loop, fixed_start) = method.stepping, lax.stop_gradient((loop, start))
+
+    def with_derivative(path: Path) -> Path:
+        return differentiable(path, loop, source, start.time, start.x, how) if method.differentiable else path
+
     if attempts is None:
-        path = differentiable(step(fixed_loop, source, time, fixed_x, pause, how), loop, source, time, x, how)
-        return Move(path, path.time, path.time < pause, jnp.array(False), None)
+        path = with_derivative(step(fixed_loop, source, start.time, fixed_start.x, pause, how))
+        return path, (path.time, path.time < pause, jnp.array(False)), None
 
-    still = guarded(Stationary.of, all_finite, how.differentiable)(loop)
-    start = Path(time, fixed_x, Sums.zeros(*loop.B.shape))
-    before = approach(fixed_loop, lax.stop_gradient(still), source, start, stop, pause, attempts, how)
-    stepped = differentiable(before.path, loop, source, time, x, how)
+    still = guarded(Stationary.of, all_finite, method.differentiable)(loop)
+    before = approach(fixed_loop, lax.stop_gradient(still), source, fixed_start, stop, pause, attempts, how)
+    stepped = with_derivative(before.path)
 
     def leap_if_ready() -> Path:
         # A run that does not leap may get NaN here, which must not reach the derivative of its steps.
@@ -49,4 +140,4 @@ def move(
         return select(before.ready, leap(given[0], source.key, given[1], stop), stepped)
 
     path = lax.cond(any_run(before.ready), leap_if_ready, lambda: stepped)
-    return Move(path, stepped.time, before.breached, before.spent, before.attempts)
+    return path, (stepped.time, before.breached, before.spent), before.attempts

@@ -1,21 +1,27 @@
 """Counter-based noise: a run's draw depends only on its seed, the time step and the coordinate.
 
 The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds; docs/method.md says
-what is known of its flaws. It is plain uint32 arithmetic, which XLA vectorises. The key is the seed. The
-counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate.
+what is known of its flaws. The key is the seed. The
+counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate. kernels/cpp/noise.h is its twin.
 """
 
 import enum
 import math
-from typing import Any
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Float, UInt32
 
 from jaxlqr._tracing import namespace
-from jaxlqr.linalg.kernels import materialise
+from jaxlqr.core.types import Key, Time
+from jaxlqr.kernels.compiler import Variant
+from jaxlqr.kernels.primitive import Cpp, Kernel
+from jaxlqr.model.plant import NOISE_KINDS
+
+Words = TypeVar("Words", bound=Array | np.ndarray | np.generic)
 
 NOISE_VERSION = 1  # raise it whenever a seed's draws change: stores made before can then not be extended
 _ROUNDS = 13
@@ -45,9 +51,9 @@ class Stream(enum.IntEnum):
     LEARNER = 3
 
 
-def keys(seeds: Any) -> UInt32[np.ndarray | Array, "2 *runs"]:
+def keys(seeds: Array | np.ndarray | np.integer) -> UInt32[np.ndarray | Array, "*runs 2"]:
     """From seeds of type int64."""
-    return namespace(seeds).stack([seeds & 0xFFFFFFFF, seeds >> 32]).astype(np.uint32)
+    return namespace(seeds).stack([seeds & 0xFFFFFFFF, seeds >> 32], axis=-1).astype(np.uint32)
 
 
 def derived_seeds(seeds: np.ndarray, stream: np.ndarray) -> np.ndarray:
@@ -66,7 +72,7 @@ def derived_seeds(seeds: np.ndarray, stream: np.ndarray) -> np.ndarray:
     return (mixed(mixed(seeds.astype(np.uint64)) + stream.astype(np.uint64)) >> 1).astype(np.int64)
 
 
-def threefry(key0: Any, key1: Any, a: Any, b: Any) -> tuple[Any, Any]:
+def threefry(key0: Words, key1: Words, a: Words, b: Words) -> tuple[Words, Words]:
     """Two words for each counter (a, b), on NumPy or JAX arrays of uint32."""
     schedule = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
     a, b = a + key0, b + key1
@@ -84,10 +90,8 @@ def tags(stream: Stream, count: int) -> UInt32[np.ndarray, " count"]:
     return np.arange(count, dtype=np.uint32) | np.uint32(stream << 18)
 
 
-def words(key: Any, position: Any, tag: Any, staged: bool = False) -> tuple[Any, Any]:
+def words(key: Words, position: Words, tag: Words) -> tuple[Words, Words]:
     low, high = position.astype(np.uint32), (position >> 32).astype(np.uint32) << 20
-    if staged:
-        low, high = materialise((low, high))  # 64-bit lanes would halve the vector width
     return threefry(key[0], key[1], low, high | tag)
 
 
@@ -121,40 +125,35 @@ def _bounded(kind: str, word: Array) -> Array:
     return jnp.sign(centred) if kind == "rademacher" else centred * (math.sqrt(3) * 2.0**-31)
 
 
-def _in_one_kernel(a: Array, b: Array) -> tuple[Array, Array]:
-    """XLA's CPU kernels have one output, so each of a pair would rerun the work that they share.
-
-    Carried as the two halves of one complex array, they are computed once.
-    """
-    both = materialise(lax.complex(*(lax.bitcast_convert_type(v, jnp.float32) for v in (a, b))))
-    return lax.bitcast_convert_type(both.real, a.dtype), lax.bitcast_convert_type(both.imag, a.dtype)
-
-
-def pairs(
-    key: UInt32[Array, "2 runs"],
-    start: Int[Array, " runs"],
-    steps: int,
-    dx: int,
-    du: int,
-    kind: str,
-    staged: bool = False,
-) -> tuple[Float[Array, "half d runs"], Float[Array, "half d runs"]]:
-    """Unit-variance noise for the even and the odd steps from an even `start` on.
-
-    The first dx coordinates are process noise of this kind, and the other du are Gaussian exploration.
-    `staged` changes no value. It cuts the work into short kernels, which a CPU pipelines better.
-    """
-    position = (start >> 1)[None, None] + np.arange(steps // 2)[:, None, None]
-    tag = np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])[None, :, None]
-    a, b = words(key[:, None, None], position, tag, staged)
-    if staged:
-        a, b = _in_one_kernel(a, b)
+def _pairs(key: Key, position: Time, tag: Array, count: int, kind: str) -> Array:
+    a, b = words(key, position + np.arange(count)[:, None], tag[None])
     even, odd = normals(a, b)
     if kind != "gaussian":
-        process = np.arange(dx + du)[None, :, None] < dx
+        process = tag[None] < tags(Stream.EXPLORATION, 1)[0]
         even, odd = jnp.where(process, _bounded(kind, a), even), jnp.where(process, _bounded(kind, b), odd)
-    return _in_one_kernel(even, odd) if staged else (even, odd)
+    return jnp.stack([even, odd], axis=1)
 
 
-def interleave(even: Array, odd: Array) -> Array:
-    return jnp.stack([even, odd], axis=1).reshape(-1, *even.shape[1:])
+# Two numbers of unit variance for each of `count` positions and each tag. Those of the process are of this kind.
+pairs = Kernel(
+    "noise",
+    _pairs,
+    lambda key, position, tag, count, kind: jax.ShapeDtypeStruct((count, 2, *tag.shape), np.float32),
+    lambda *_, count, kind: Cpp(Variant("stepping", "float64", wide=False), "draw", (NOISE_KINDS.index(kind),)),
+)
+
+
+class Source(NamedTuple):
+    """Where a run's noise comes from: the seed's own stream or, in a replay, a window of the user's."""
+
+    key: Key
+    recorded: Float[Array, "steps dz"] | None = None
+    recorded_from: Time | None = None
+
+    def draw(self, time: Time, steps: int, dx: int, du: int, kind: str, dtype: str = "float64") -> Array:
+        """A row [w; g] for each of the next steps: dx numbers of process noise, and du of exploration."""
+        if self.recorded is not None and len(self.recorded):
+            return self.recorded.at[time - self.recorded_from + np.arange(steps)].get(mode="clip").astype(dtype)
+        tag = np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])
+        rows = pairs(self.key, time >> 1, tag, count=steps // 2 + 1, kind=kind).reshape(-1, dx + du)
+        return jnp.where(time & 1, rows[1 : steps + 1], rows[:steps]).astype(dtype)  # a pair serves two steps

@@ -1,33 +1,32 @@
-"""The epoch loop of `rollout` for many runs at once, in a form that can pause and go on.
+"""A host's way to call `advance`: for a chunk of runs, in a loop that pauses when a call's work is done.
 
-That lets a host show progress and stop in the middle of a long epoch. And since the marks come as a window of
-fixed size, other epochs need no other program. The runs' state has them on its last axis, as stepping wants.
+That lets the host show progress and stop in the middle of a long epoch. And since the checkpoints come as a window
+of fixed size, other epochs need no other program. The first axis runs over the runs; or over fleets, and then plants.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import strongly_typed
-from jaxlqr.core import fleet, triggered
-from jaxlqr.core.accounts import Regrets
-from jaxlqr.core.algorithm import arrive, begin, learn, play, reprice
-from jaxlqr.core.bookkeeping import is_behind, report
-from jaxlqr.core.state import Case, EpochReport, Method, Run
+from jaxlqr.core import fleet
+from jaxlqr.core.algorithm import Run, advance, begin, is_behind
+from jaxlqr.core.control import Control
+from jaxlqr.core.report import EpochReport
+from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping.loop import Source
-from jaxlqr.core.timeline import Mark
-from jaxlqr.linalg.kernels import one_kernel
+from jaxlqr.core.timeline import Checkpoint
+from jaxlqr.core.types import Count, Span, Tree
+from jaxlqr.core.watching import Trajectory
 
-# The work of a mark and of an update, in steps.
-_MARK_WORK = 4
-_UPDATE_WORK = 128
-_WATCHING = 4  # a step that a trigger watches
+
+def _axes(kind: Tree, **others: Tree) -> Tree:
+    """For `vmap`: the first axis of each of this record's fields but these."""
+    return kind(**dict.fromkeys(kind._fields, 0) | others)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,142 +36,95 @@ class Program:
     method: Method
     own_plants: bool  # whether the case has a first axis over the runs there, or all share one
     own_learners: bool
-    marks: int  # the most in one window
+    checkpoints: int  # the most in one window
     epochs: int
-    work: int  # in one call, in steps
-    fused: bool  # whether the whole loop is one CPU kernel, which compiles more slowly
+    allowance: int  # each run's work in one call, in steps
+    trajectory: bool  # whether a call keeps its steps
 
-    def over_runs(self, function: Callable[..., Any], case: Case, *arguments: Any) -> Any:
-        axes: Any = (0 if self.own_plants else None, 0 if self.own_learners else None, Source(-1, None, 0))
-        return jax.vmap(function, (Case(*axes), *[-1] * len(arguments)), -1)(case._replace(fleet=None), *arguments)
+    def over_runs(
+        self, function: Callable[..., tuple[Run, EpochReport]], case: Case, *run: Run
+    ) -> tuple[Run, EpochReport]:
+        """Map a function of one run's case, and perhaps of its state."""
+        if self.method.learner.plants:  # the plants share the learner, its state and its records
+            report = _axes(EpochReport, records=None)
+            state = _axes(Run, control=_axes(Control, learner_state=None), report=report)
+            function = jax.vmap(function, (_axes(Case, fleet=None), *[state] * len(run)), (state, report), fleet.AXIS)
+        shared = {name: None for name, own in (("plant", self.own_plants), ("learner", self.own_learners)) if not own}
+        return jax.vmap(function, (_axes(Case, **shared), *[0] * len(run)))(case, *run)
 
 
 class Log(NamedTuple):
-    """The reports from a window. The first axis runs over its marks, or over the epochs that end in it."""
+    """The results of a window. The first axis runs over its checkpoints, or over the epochs that end in it."""
 
-    regrets: Regrets
-    epochs: EpochReport
-    memory: Any = None  # of the fleets' learners, during a call. Between calls it is in `Run.memory`
+    regrets: Array
+    reports: EpochReport
 
 
 class Place(NamedTuple):
-    """How far a call has come in its window."""
+    """How far the runs have come in their window."""
 
-    mark: Any
-    epoch: Any
-    work: Any = 0
-    unsolved: Any = False  # some learner found no policy with the quick solvers, so the call must be made again
+    checkpoint: Count
+    epoch: Count
 
 
-def start(case: Case, first_epoch: Array, step_budget: Array, runs: Array, program: Program) -> tuple[Case, Run, Log]:
-    """Only the first `runs` are real. The others fill up the compiled shape, and never move.
+def start(case: Case, first_epoch: Span, step_budget: Count, real: Array, program: Program) -> tuple[Case, Run, Log]:
+    """The runs that are not `real` fill up the compiled shape, and never move.
 
     The case comes back too, which is the quickest way to put its many small arrays on the device.
     """
+
+    def one(case: Case) -> tuple[Run, EpochReport]:
+        return (run := begin(case, first_epoch, step_budget, jnp.array(True), program.method)), run.report
+
     case = strongly_typed(case)
-    method, memory = program.method, None
-    if method.learner.plants:
-        run, memory = fleet.begin(case, first_epoch, step_budget, method, program.over_runs)
-    else:
-        run = program.over_runs(lambda case: begin(case, first_epoch, step_budget, jnp.array(True), method), case)
-    if method.learner.own_pace:
-        run = program.over_runs(functools.partial(triggered.with_pace, method=program.method), case, run)
-    filler = jnp.arange(len(run.time)) >= runs
-    run = run._replace(ended=run.ended | filler, status=jnp.where(filler, Status.STEP_BUDGET.value, run.status))
-    epoch = jax.vmap(functools.partial(report, method=program.method), -1, -1)(run)
-    if plants := method.learner.plants:
-        records = {name: jnp.zeros((*shape, len(run.time) // plants)) for name, shape in method.learner.records}
-        run, epoch = run._replace(memory=memory), epoch._replace(records=records)
-    return case, run, Log(_blank(program.marks, run.regrets), _blank(program.epochs, epoch))
+    run, report = program.over_runs(one, case)
+    status = jnp.where(real, run.control.status, Status.STEP_BUDGET.value)
+    run = run._replace(ended=run.ended | ~real, control=run.control._replace(status=status))
+    return case, run, Log(_blank(program.checkpoints, run.regrets), _blank(program.epochs, report))
 
 
-def resume(case: Case, run: Run, log: Log, marks: Array, place: Array, program: Program) -> tuple[Run, Log, Array]:
-    """Go on through the marks, until one has the time 0, the call's work is done, or the quick solvers fail.
+def resume(
+    case: Case, run: Run, log: Log, window: Array, progress: Array, program: Program
+) -> tuple[Run, Log, Array, Trajectory | None]:
+    """Go on through the window, until a checkpoint has the time 0 or a run's allowance is used up.
 
-    `place` starts with the fields of a `Place`. It comes back with each run's time behind them, so that
-    the host needs to fetch only one array after each call.
+    `progress` starts with the fields of a `Place`. It comes back followed by whether some learner found no policy,
+    and by each run's time, so that the host needs to fetch only one array after each call.
     """
-    method = program.method
+    first = run.time
 
-    def mark_at(index: Array) -> Mark:
-        return Mark.of(lax.dynamic_index_in_dim(marks, index, keepdims=False))
+    def checkpoint_at(place: Place) -> Checkpoint:
+        return Checkpoint.of(lax.dynamic_index_in_dim(window, place.checkpoint, keepdims=False))
 
-    def unfinished(place: Place) -> Array:
-        return (mark_at(place.mark).time > 0) & (place.work < program.work) & ~place.unsolved
-
-    def to_mark(carry: tuple[Run, Regrets, Place, Array]) -> tuple[Run, Regrets, Place, Array]:
-        before, rows, place, _ = carry
-        mark = mark_at(place.mark)
-
-        def one(case: Case, run: Run) -> Run:
-            return arrive(play(case, run, mark.time, (run.time & ~1) + program.work, method), mark.time)
-
-        run = program.over_runs(one, case, before)
-        arrived = ~is_behind(run, mark.time).any()
-        steps = (
-            before.attempts.budget - run.attempts.budget if before.attempts and run.attempts else run.time - before.time
+    def go_on(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
+        (run, log, place), checkpoint = carry, checkpoint_at(carry[2])
+        run, report = program.over_runs(lambda case, run: advance(case, run, checkpoint, program.method), case, run)
+        if program.trajectory:  # a leap takes no work, but it must not let later steps pass the trajectory's end
+            run = run._replace(allowance=jnp.minimum(run.allowance, first + program.allowance - run.time))
+        log = Log(_write(log.regrets, place.checkpoint, run.regrets), _write(log.reports, place.epoch, report))
+        arrived = ~is_behind(run, checkpoint).any()
+        return (
+            run,
+            log,
+            Place(place.checkpoint + arrived.astype(int), place.epoch + (arrived & checkpoint.ends_epoch).astype(int)),
         )
-        moved = place._replace(mark=place.mark + arrived.astype(int), work=place.work + steps.max() + _MARK_WORK)
-        return run, _write(rows, place.mark, run.regrets), moved, arrived & mark.ends_epoch
 
-    def end_epoch(run: Run, rows: EpochReport, memory: Any, place: Place) -> tuple[Run, EpochReport, Any, Place]:
-        mark = mark_at(place.mark - 1)
-        if method.learner.plants:
-            run, memory, row, unsolved = fleet.learn(case, run, memory, mark, method, program.over_runs)
-        else:
-            run, row, unsolved = program.over_runs(lambda case, run: learn(case, run, mark, method), case, run)
-        moved = Place(place.mark, place.epoch + 1, place.work + _UPDATE_WORK, unsolved.any() & (not method.thorough))
-        return run, _write(rows, place.epoch, row), memory, moved
-
-    def under_one_policy(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
-        run, log, place = carry
-        run, regrets, place, at_end = lax.while_loop(
-            lambda now: unfinished(now[2]) & now[0].priced.all() & ~now[3],
-            to_mark,
-            (
-                program.over_runs(functools.partial(reprice, method=method), case, run),
-                log.regrets,
-                place,
-                jnp.array(False),
-            ),
-        )
-        run, epochs, memory, place = lax.cond(at_end, end_epoch, lambda *same: same, run, log.epochs, log.memory, place)
-        return run, Log(regrets, epochs, memory), place
-
-    def one_round(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
-        """For learners with a pace of their own."""
-        (before, log, place), mark = carry, mark_at(carry[2].mark)
-
-        def one(case: Case, run: Run) -> tuple[Run, Array]:
-            return triggered.one_round(case, run, mark, (run.time & ~1) + program.work // _WATCHING, method)
-
-        def close(run: Run, rows: EpochReport) -> tuple[Run, EpochReport]:
-            run, row = program.over_runs(functools.partial(triggered.close_epoch, method=method), case, run)
-            return run, _write(rows, place.epoch, row)
-
-        run, unsolved = program.over_runs(one, case, before)
-        arrived = ~triggered.is_pending(run, mark).any()
-        run, epochs = lax.cond(at_end := arrived & mark.ends_epoch, close, lambda *same: same, run, log.epochs)
-        work = place.work + _WATCHING * (run.time - before.time).max() + _UPDATE_WORK // 4
-        counts = place.mark + arrived.astype(int), place.epoch + at_end.astype(int), work
-        moved = Place(*counts, unsolved.any() & (not method.thorough))
-        return run, Log(_write(log.regrets, place.mark, run.regrets), epochs), moved
-
-    def loop(run: Run, place: Place, log: Log) -> tuple[Run, Log, Place]:
-        body = one_round if method.learner.own_pace else under_one_policy
-        return lax.while_loop(lambda now: unfinished(now[2]), body, (run, log, place))
-
-    if method.learner.plants:
-        run, log = run._replace(memory=None), log._replace(memory=run.memory)
-    run, log, end = (one_kernel(loop, "cpu") if program.fused else loop)(run, Place(*place[:2]), log=log)
-    if method.learner.plants:
-        run, log = run._replace(memory=log.memory), log._replace(memory=None)
-    return run, log, jnp.concatenate([jnp.stack([a.astype(int) for a in end]), run.time])
+    run = run._replace(allowance=jnp.full_like(run.allowance, program.allowance))
+    if program.trajectory:
+        blank = jax.vmap(lambda time: Trajectory.blank(time, program.allowance, sum(run.control.gain.shape[1:])))
+        run = run._replace(trajectory=blank(first))
+    run, log, place = lax.while_loop(
+        lambda now: (checkpoint_at(now[2]).time > 0) & (now[0].allowance > 0).all(),
+        go_on,
+        (run, log, Place(progress[0], progress[1])),
+    )
+    progress = jnp.concatenate([jnp.stack([*place, run.unsolved.any().astype(int)]), run.time.ravel()])
+    return run._replace(trajectory=None), log, progress, run.trajectory
 
 
-def _blank(rows: int, row: Any) -> Any:
+def _blank(rows: int, row: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.zeros((rows, *a.shape), a.dtype), row)
 
 
-def _write(rows: Any, index: Array, row: Any) -> Any:
+def _write(rows: Tree, index: Count, row: Tree) -> Tree:
     return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), rows, row)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +12,23 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
-from jaxlqr.core import noise, triggered
-from jaxlqr.core.algorithm import advance, begin
+from jaxlqr.core import noise
+from jaxlqr.core.algorithm import Run, advance, begin
 from jaxlqr.core.checks import check_method, check_point, check_seed
-from jaxlqr.core.learning import outline
-from jaxlqr.core.state import MAY_BE_NONE, Case, Method, Report, Run, nan_for_none, played_unstable
+from jaxlqr.core.outline import outline
+from jaxlqr.core.regret import Regrets
+from jaxlqr.core.report import EpochReport, as_fields, played_unstable
+from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping.layout import Stepping
-from jaxlqr.core.stepping.loop import Source
-from jaxlqr.core.timeline import MAX_HORIZON, Mark, Timeline
+from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
+from jaxlqr.core.types import Count, Flag, Span
+from jaxlqr.core.watching import Trajectory
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import has_own_pace
 from jaxlqr.model.plant import Plant, solved
 
-_MANY_MARKS = 64  # beyond which a gradient keeps only each mark's state, and computes the rest again
+_MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
 _NO_DERIVATIVE = "A run with a trigger or a warm-up has no derivative. Compare its settings with jaxlqr.sweep."
 
 
@@ -101,46 +103,43 @@ def rollout(
 
     longest = int(np.diff(timeline.times, prepend=0).max())
     leap, own_pace = method == "leap", has_own_pace(learner)
-    stepping = Stepping(
-        plant.noise, sparse=leap, differentiable=not own_pace, longest=min(longest, step_budget) if leap else longest
-    )
+    stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
     valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
     learner = stamped(strongly_typed(learner))
-    case = Case(strongly_typed(solved(plant)), learner, Source(noise.keys(seed)))
+    case = Case(strongly_typed(solved(plant)), learner, noise.Source(jnp.asarray(noise.keys(seed))))
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
-    how = Method(stepping, outline(learner, timeline.epochs), leap, kept)
-    found = _scan(case, np.array(timeline.span(0)), timeline.marks, timeline.epoch_marks, step_budget, valid, how)
+    how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not own_pace)
+    given = np.array(timeline.span(0)), timeline.checkpoints, timeline.epoch_positions, step_budget
+    found, reports, steps = _scan(case, *given, valid, how, kept)
     with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
-        found |= {name: jax.tree.map(nan_for_none, found[name]) for name in MAY_BE_NONE if name in found}
-    return Rollout(
-        **jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.recorded_ends}),
-        **found,
-    )
+        fields, records = as_fields(reports)
+        states, inputs = steps.states_and_inputs(plant.dx) if steps else (None, None)
+    known = jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.recorded_ends})
+    return Rollout(**known, **found, **fields, records=records, states=states, inputs=inputs)
 
 
-@functools.partial(jax.jit, static_argnames="method")
+@functools.partial(jax.jit, static_argnames=("method", "kept"))
 def _scan(
-    case: Case, first_epoch: Array, marks: Array, epoch_marks: Array, step_budget: Array, valid: Array, method: Method
-) -> dict[str, Any]:
-    def to_mark(run: Run, given: tuple[Array, Array]) -> tuple[Run, Report]:
-        mark, again = Mark.of(given[0]), given[1]
-        return advance(case, run, mark._replace(ends_epoch=mark.ends_epoch & again), method)
+    case: Case,
+    first_epoch: Span,
+    checkpoints: Array,
+    ends: Array,
+    step_budget: Count,
+    valid: Flag,
+    method: Method,
+    kept: int,
+) -> tuple[dict[str, Array], EpochReport, Trajectory | None]:
+    """`ends` are the positions of the checkpoints that end an epoch, and `kept` is the trajectory's length."""
+
+    def to_checkpoint(run: Run, row: Array) -> tuple[Run, tuple[Regrets, EpochReport]]:
+        run, report = advance(case, run, Checkpoint.of(row), method)
+        return run, (run.regrets, report)
 
     run = begin(case, first_epoch, step_budget, valid, method)
-    if method.learner.own_pace:
-        run = triggered.with_pace(case, run, method)
-        run, reports = lax.scan(lambda run, mark: triggered.advance(case, run, Mark.of(mark), method), run, marks)
-    else:
-        # Each mark comes twice: for the epoch's policy, and for K0 after an abort.
-        twice = jnp.repeat(marks, 2, axis=0), jnp.tile(jnp.array([False, True]), len(marks))
-        body = jax.checkpoint(to_mark, prevent_cse=False) if len(marks) > _MANY_MARKS else to_mark
-        run, reports = lax.scan(body, run, twice)
-        reports = jax.tree.map(lambda a: a[1::2], reports)
-    return {
-        "regret": reports.regrets.realised,
-        "denoised_regret": reports.regrets.denoised,
-        "status": run.status,
-        "abort_time": run.abort_time,
-        **jax.tree.map(lambda a: a[epoch_marks], reports.epoch)._asdict(),
-        **(run.trajectory._asdict() if run.trajectory else {}),
-    }
+    if kept:
+        run = run._replace(trajectory=Trajectory.blank(run.time, kept, sum(case.plant.B.shape)))
+    body = jax.checkpoint(to_checkpoint, prevent_cse=False) if len(checkpoints) > _MANY_CHECKPOINTS else to_checkpoint
+    run, (regrets, reports) = lax.scan(body, run, checkpoints)
+    found = {"regret": regrets[:, 0], "denoised_regret": regrets[:, 1]}
+    found |= {"status": run.control.status, "abort_time": run.control.abort_time}
+    return found, jax.tree.map(lambda a: a[ends], reports), run.trajectory

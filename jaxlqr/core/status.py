@@ -1,13 +1,10 @@
 """What became of a run."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from jaxlqr._tracing import namespace
 
 
 class Status(enum.IntEnum):
@@ -45,12 +42,6 @@ _MESSAGES = {
 }
 
 
-def code(happened: Any, status: Status) -> Array:
+def code(happened: Array | bool, status: Status) -> Array:
     """This status if that has happened, and OK if not."""
     return jnp.where(happened, np.int8(status), np.int8(Status.OK))
-
-
-def reason_for_breach(bound: Array, dtype: str) -> Array:
-    """Why |x|^2 is not below bound^2. If that square is infinite itself, only an overflow can do it."""
-    bounded = bound < float(np.sqrt(np.finfo(dtype).max))
-    return namespace(bound).where(bounded, np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))

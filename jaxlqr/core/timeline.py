@@ -5,8 +5,10 @@ import functools
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from jax import Array
 
 from jaxlqr import _checks
+from jaxlqr.core.types import Flag, Span, Time
 
 MAX_HORIZON = 2**42  # the noise counter has 44 bits
 _BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
@@ -23,18 +25,19 @@ def whole_numbers(name: str, values: Any, low: int, high: int) -> np.ndarray:
     return a.astype(np.int64)
 
 
-class Mark(NamedTuple):
-    """A time at which regret is recorded."""
+class Checkpoint(NamedTuple):
+    """A time at which regret is recorded: an epoch's end, or one that the user asked for."""
 
-    time: Any
-    ends_epoch: Any
-    is_last: Any
-    next_epoch: Any  # its index, start and end
+    time: Time
+    ends_epoch: Flag
+    updates: Flag  # the learner, unless it has a trigger
+    is_last: Flag
+    next_epoch: Span
 
     @classmethod
-    def of(cls, row: Any) -> "Mark":
-        """From a row of `Timeline.marks`."""
-        return cls(row[0], row[1] > 0, row[2] > 0, row[3:])
+    def of(cls, row: Array) -> Self:
+        """From a row of `Timeline.checkpoints`."""
+        return cls(row[0], row[1] > 0, row[2] > 0, row[3] > 0, row[4:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -88,21 +91,19 @@ class Timeline:
         return int(self.ends[min(index, last)]) << max(index - last, 0)
 
     @property
-    def epoch_marks(self) -> np.ndarray:
+    def epoch_positions(self) -> np.ndarray:
         """The positions in `times` at which epochs end."""
         return np.searchsorted(self.times, self.recorded_ends)
 
     def first_look(self, share: float) -> np.ndarray:
-        """The mark after this share of the first epoch, if any. The learner updates there, and nothing is recorded."""
+        """A checkpoint after this share of the first epoch, if any. It updates the learner, and records nothing."""
         time = int(share * self.ends[0])
-        return np.array([[time, True, False, 0, time, self.ends[0]]])[: int(0 < time < self.recorded_ends[0])]
+        return np.array([[time, False, True, False, 0, time, self.ends[0]]])[: int(0 < time < self.recorded_ends[0])]
 
     @functools.cached_property
-    def marks(self) -> np.ndarray:
-        """A row for each time, with the fields of a `Mark`."""
+    def checkpoints(self) -> np.ndarray:
+        """A row for each time, with the fields of a `Checkpoint`."""
         epoch, ends = np.searchsorted(self.ends, self.times), np.append(self.ends, self._end(self.epochs))
         is_last = self.times == self.horizon
-        return np.stack(
-            [self.times, (self.times == ends[epoch]) | is_last, is_last, epoch + 1, ends[epoch], ends[epoch + 1]],
-            axis=1,
-        )
+        ends_epoch = (self.times == ends[epoch]) | is_last
+        return np.stack([self.times, ends_epoch, ends_epoch, is_last, epoch + 1, ends[epoch], ends[epoch + 1]], axis=1)

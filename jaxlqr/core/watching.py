@@ -1,91 +1,134 @@
-"""Goes through a run's steps one at a time, for a trigger or a warm-up. The accounts know nothing of it."""
+"""Goes through a run's steps one at a time: for a trigger, for a warm-up, and to keep a trajectory.
 
-from typing import Any
+The motion takes the same steps on the same noise for regret and the statistics, and so pays nothing for any of this.
+"""
 
-import jax
+from typing import NamedTuple, Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxlqr._tracing import select, strongly_typed
+from jaxlqr._tracing import no_derivative, select
 from jaxlqr.core import noise
+from jaxlqr.core.control import Control, input_for, is_live, observe
 from jaxlqr.core.decisions import deviation_of
-from jaxlqr.core.state import Case
-from jaxlqr.core.stepping.layout import Stepping
-from jaxlqr.core.stepping.loop import Loop, Source
-from jaxlqr.core.stepping.trajectory import one_step, shocks
+from jaxlqr.core.motion import LinearMotion, Stretch
+from jaxlqr.core.report import nan_unless
+from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.types import Flag, Input, State, Time
+from jaxlqr.kernels.primitive import any_run
+from jaxlqr.learners.base import trigger_of
 from jaxlqr.learners.protocols import start_of
-from jaxlqr.learners.triggers import Timetable, Trigger
-from jaxlqr.linalg.batching import any_run
+from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.statistics import Statistics, no_data
 
-_BLOCK = 4  # steps whose noise is drawn together. Updates may be only a few steps apart
+_LOOK_AHEAD = 4  # steps whose noise is drawn together. Updates may be only a few steps apart
+_KEPT_TOGETHER = 32
+_NO_DERIVATIVE = "States and inputs have no derivative. Differentiate a rollout with trajectory=False."
+
+
+def _noise(case: Case, time: Time, steps: int, method: Method) -> Float[Array, "steps dz"]:
+    du, dx = case.learner.K0.shape
+    return case.source.draw(time, steps, dx, du, method.stepping.noise)
+
+
+def _step(case: Case, motion: LinearMotion, control: Control, x: State, e: Array) -> tuple[Input, State]:
+    u = input_for(control, x, e[len(x) :])
+    return u, motion.step(case.plant, x, u, e[: len(x)])
 
 
 def look_ahead(
-    trigger: Trigger,
-    state: Any,
-    loop: Loop,
-    source: Source,
-    now: tuple[Array, Array, Array],
-    limit: Array,
-    how: Stepping,
-) -> tuple[Array, Array, Any]:
-    """When the trigger next fires, or `limit` if that comes first; whether it does; and its state by then.
-
-    `now` is the time, the time of the last update, and x. The run then takes those steps again, with its accounts.
-    """
-    time, updated, x = now
+    case: Case, motion: LinearMotion, control: Control, time: Time, x: State, limit: Time, method: Method
+) -> tuple[Control, Time, Flag]:
+    """The control with the trigger's new state; when that fires, or `limit` if that comes first; and if it does."""
+    trigger, watched = trigger_of(case.learner), is_live(control) & (time < limit)
+    assert trigger is not None
     if isinstance(trigger, Timetable):
-        due = trigger.next_after(updated)
-        return jnp.minimum(due, limit), due <= limit, state
+        due = trigger.next_after(control.updated_at)
+        return control, jnp.where(watched, jnp.minimum(due, limit), limit), watched & (due <= limit)
 
-    def step(carry: tuple[Any, ...], given: tuple[Array, Array]) -> tuple[tuple[Any, ...], None]:
-        (time, x, state, fired), (at, e) = carry, given
-        u, following = one_step(loop, x, e)
-        seen = strongly_typed(trigger.observe(state, x, u, following))
-        due = jnp.asarray(trigger.is_due(seen, time + 1, time + 1 - updated), bool)
-        return select((at == time) & (time < limit) & ~fired, (time + 1, following, seen, due), carry), None
+    def going(carry: tuple[Time, State, Control, Flag]) -> Flag:
+        return watched & (carry[0] < limit) & ~carry[3]
 
-    def block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        first = carry[0] & ~1
-        return lax.scan(step, carry, (first + np.arange(_BLOCK), shocks(loop, source, first, _BLOCK, how)))[0]
+    def step(carry: tuple[Time, State, Control, Flag], e: Array) -> tuple[tuple[Time, State, Control, Flag], None]:
+        time, x, control, _ = carry
+        u, following = _step(case, motion, control, x, e)
+        return select(
+            going(carry), (time + 1, following, *observe(trigger, control, time + 1, x, u, following)), carry
+        ), None
 
-    start = (time, x, state, jnp.array(False))
-    time, _, state, fired = lax.while_loop(lambda now: any_run((now[0] < limit) & ~now[3]), block, start)
-    return time, fired, state
+    reached, _, control, fired = lax.while_loop(
+        lambda carry: any_run(going(carry)),
+        lambda carry: lax.scan(step, carry, _noise(case, carry[0], _LOOK_AHEAD, method))[0],
+        (time, x, control, jnp.array(False)),
+    )
+    return control, jnp.where(watched, reached, limit), fired
 
 
-def warm_up(case: Case, trigger: Trigger | None, state: Any, how: Stepping) -> tuple[Statistics, Any]:
-    """The warm-up's data, and the trigger's state once it has seen them."""
-    (plant, learner, source, _), start = case, start_of(case.learner)
-    du, dx = learner.K0.shape
-    deviation = deviation_of(jnp.asarray(start.variance), du)
-    loop = Loop(plant.A, plant.B, plant.noise_factor, jnp.asarray(learner.K0), deviation, jnp.inf, False)
-    own = Source(noise.warm_up_key(source.key))
+def warm_up(case: Case, motion: LinearMotion, control: Control, method: Method) -> tuple[Control, Statistics]:
+    """The control once its trigger has seen the warm-up, and the warm-up's data."""
+    start, trigger, (du, dx) = start_of(case.learner), trigger_of(case.learner), case.learner.K0.shape
+    case = case._replace(source=noise.Source(noise.warm_up_key(case.source.key)))
 
-    def step(time: Array, carry: tuple[Array, Statistics, Any]) -> tuple[Array, Statistics, Any]:
-        (x, data, state), pair = carry, shocks(loop, own, time & ~1, 2, how)
-        u, following = one_step(loop, x, jnp.where(time & 1, pair[1], pair[0]))
+    def step(time: Time, carry: tuple[State, Statistics, Control]) -> tuple[State, Statistics, Control]:
+        x, data, warming = carry
+        u, following = _step(case, motion, warming, x, _noise(case, time, 1, method)[0])
         z = jnp.concatenate([x, u])
         new = Statistics(jnp.outer(z, z), jnp.outer(following, z), jnp.outer(following, following), jnp.ones(()))
-        seen = strongly_typed(trigger.observe(state, x, u, following)) if trigger else None
-        return following, data.merge(new), seen
+        return (
+            following,
+            data.merge(new),
+            observe(trigger, warming, time + 1, x, u, following)[0] if trigger else warming,
+        )
 
-    return lax.fori_loop(jnp.array(0), start.steps, step, (plant.x0, no_data(dx, du), state))[1:]
+    noisy = control._replace(gain=jnp.asarray(case.learner.K0), deviation=deviation_of(jnp.asarray(start.variance), du))
+    _, data, seen = lax.fori_loop(jnp.array(0), start.steps, step, (case.plant.x0, no_data(dx, du), noisy))
+    return control._replace(trigger_state=seen.trigger_state), data
 
 
-def check_trigger(trigger: Trigger, learner: Any) -> None:
-    """Names a mistake before it is met deep in a compiled loop."""
-    (du, dx), name = learner.K0.shape, type(trigger).__name__
+class Trajectory(NamedTuple):
+    """A window of a run's steps, from the time `first` on."""
 
-    def states(trigger: Trigger, learner: Any) -> tuple[Any, ...]:
-        first, time = trigger.init(learner), jnp.array(1)
-        later = trigger.observe(first, jnp.zeros(dx), jnp.zeros(du), jnp.zeros(dx))
-        return strongly_typed((first, later, trigger.reset(later), trigger.is_due(later, time, time)))
+    first: Time
+    rows: Float[Array, "steps+1 dz"]  # [x; u]
+    known: Int[Array, " steps+1"]  # 2 if the step was taken, 1 if only its state was reached, and else 0
 
-    *found, due = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", jax.eval_shape(states, trigger, learner))
-    if any(other != found[0] for other in found):
-        raise ValueError(f"{name}'s init, observe and reset must give states of the same shapes, but give {found}.")
-    if due != "bool()":
-        raise ValueError(f"{name}.is_due must give one truth value, but gives {due}.")
+    @classmethod
+    def blank(cls, first: Time, steps: int, dz: int) -> Self:
+        return cls(first, jnp.zeros((steps + 1, dz)), jnp.zeros(steps + 1, np.int8))
+
+    def with_stretch(
+        self, case: Case, motion: LinearMotion, control: Control, time: Time, x: State, played: Stretch, method: Method
+    ) -> "Trajectory":
+        """With a stretch that began with x at this time."""
+        plant, gain, deviation, x, last = no_derivative(
+            (case.plant, control.gain, control.deviation, x, played.x), _NO_DERIVATIVE
+        )
+        case, control = case._replace(plant=plant), control._replace(gain=gain, deviation=deviation)
+
+        def step(x: State, e: Array) -> tuple[State, Array]:
+            u, following = _step(case, motion, control, x, e)
+            return following, jnp.concatenate([x, u])
+
+        def block(carry: tuple[Time, State, Trajectory]) -> tuple[Time, State, Trajectory]:
+            time, x, kept = carry
+            x, rows = lax.scan(step, x, _noise(case, time, _KEPT_TOGETHER, method))
+            times = time + np.arange(_KEPT_TOGETHER)
+            places = jnp.where(times < played.stepped_until, times - self.first, len(self.rows))
+            return time + _KEPT_TOGETHER, x, kept._with(places, rows, 2)
+
+        kept = lax.while_loop(lambda carry: any_run(carry[0] < played.stepped_until), block, (time, x, self))[2]
+        place = jnp.minimum(played.time - self.first, len(self.rows))
+        return kept._with(place, jnp.pad(last, (0, len(gain))), 1)
+
+    def _with(self, places: Array, rows: Array, known: int) -> "Trajectory":
+        return Trajectory(
+            self.first, self.rows.at[places].set(rows, mode="drop"), self.known.at[places].set(known, mode="drop")
+        )
+
+    def states_and_inputs(self, dx: int) -> tuple[Array, Array]:
+        """With NaN where they are unknown. It takes any leading axes, in JAX or NumPy."""
+        inputs = nan_unless(self.known > 1, self.rows[..., dx:])
+        return nan_unless(self.known > 0, self.rows[..., :dx]), inputs[..., :-1, :]

@@ -12,9 +12,8 @@ from jaxlqr.diagnostics.fit_of_basis import about_basis, required_excitation
 from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.base import Learner, trigger_of
 from jaxlqr.learners.protocols import start_of
-from jaxlqr.learners.triggers import trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant, cost_to_go, curvature
 from jaxlqr.runner.batch import Point, check_on_host

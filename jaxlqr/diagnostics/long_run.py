@@ -17,7 +17,7 @@ from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.hedged import Hedged
 from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.thompson import ThompsonSampling
-from jaxlqr.linalg import host, plain
+from jaxlqr.linalg import host, quick
 from jaxlqr.model.basis import misfit
 from jaxlqr.model.plant import Plant, SolvedPlant, cost_to_go, excess_cost, solved
 from jaxlqr.model.statistics import Statistics
@@ -48,7 +48,7 @@ class LongRun(NamedTuple):
 def _expected(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
     """The statistics of one step of the stationary loop; NaN if it is unstable."""
     dx, B = len(plant.A), plant.B
-    state = plain.lyapunov((plant.A + B @ K).T, plant.noise_cov + B @ exploration @ B.T)
+    state = quick.lyapunov((plant.A + B @ K).T, plant.noise_cov + B @ exploration @ B.T)
     lift = jnp.vstack([jnp.eye(dx), K])
     G = lift @ state @ lift.T + jnp.pad(exploration, (dx, 0))
     return Statistics(G, jnp.hstack([plant.A, B]) @ G, state, jnp.ones(()))
@@ -84,7 +84,7 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
     with enable_x64(), np.errstate(invalid="ignore", over="ignore"):
         learners = Consultation([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
-            _, (gain, _, _), deviation, verdict = learners.decision
+            _, gain, deviation, verdict, *_ = learners.decision
             arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, plants.K)
             gain, verdict = np.where(arrived[:, None, None], plants.K, gain), np.where(arrived, Status.OK, verdict)
             gains.append(np.where(outcome[:, None, None] == "", gain, gains[-1]) if gains else gain)

@@ -85,7 +85,7 @@ def _warm_up() -> Protocol:
     K0, epochs = plant.replace(Q=0.001).K, np.arange(1, 8)
     # The source takes the true error for the radius, which no learner here may see. Its mean square is 18.
     fit: dict[str, Any] = {"ridge": ridge, "trigger": triggers.determinant(dwell=10)}
-    variances = np.append(0, 0.01 * epochs ** (-2 / 3))  # the warm-up is epoch 0
+    variances = 0.01 * epochs ** (-2 / 3)
     learners: dict[str, Learner] = {
         "nominal": RidgeLearner(full, K0, variances, ridge=ridge, trigger=triggers.at(10 * epochs.cumsum())),
         "OFULQ": OFULQ(full, K0, radius=18**0.5, **fit),

@@ -1,4 +1,4 @@
-"""The learner interface: an epoch is a policy in and sufficient statistics out."""
+"""The interfaces of learners and triggers: an epoch is a policy in and sufficient statistics out."""
 
 import dataclasses
 import math
@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced
-from jaxlqr.learners.triggers import Trigger
-from jaxlqr.linalg import plain
+from jaxlqr.linalg import quick
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.least_squares import fit_model
@@ -84,21 +83,49 @@ class Epoch:
         dx = len(model)
         A, B = model[:, :dx], model[:, dx:]
         if cost is None:
-            return plain.riccati(A, B, self.Q, self.R)
+            return quick.riccati(A, B, self.Q, self.R)
         R, cross = cost[dx:, dx:], cost[dx:, :dx]
-        shift = plain.psd_inverse(R, abs(jnp.diag(R))) @ cross  # the input u + shift x has no cross terms
-        P, K = plain.riccati(A - B @ shift, B, cost[:dx, :dx] - cross.T @ shift, R)
+        shift = quick.psd_inverse(R, abs(jnp.diag(R))) @ cross  # the input u + shift x has no cross terms
+        P, K = quick.riccati(A - B @ shift, B, cost[:dx, :dx] - cross.T @ shift, R)
         return P, K - shift
 
     def cost_to_go(self, model: Array, gain: Array) -> Float[Array, "dx dx"]:
         """The P of this gain on the model; NaN if the loop is unstable."""
         dx = len(model)
-        return plain.lyapunov(model[:, :dx] + model[:, dx:] @ gain, self.Q + gain.T @ self.R @ gain)
+        return quick.lyapunov(model[:, :dx] + model[:, dx:] @ gain, self.Q + gain.T @ self.R @ gain)
 
     def covariance(self, model: Array, gain: Array) -> Float[Array, "dz dz"]:
         """The stationary covariance of z = [x; u] under this gain and unit noise; NaN if the loop is unstable."""
         lift = jnp.vstack([jnp.eye(len(model)), gain])
-        return lift @ plain.lyapunov((model @ lift).T, jnp.eye(len(model))) @ lift.T
+        return lift @ quick.lyapunov((model @ lift).T, jnp.eye(len(model))) @ lift.T
+
+
+class Trigger(Node):
+    """Subclass this, and write `is_due` as a pure JAX function of one run; and the others if it keeps a state.
+
+    After each step `observe` sees it, and `is_due` is asked. If so, the learner updates and `reset` is called.
+    """
+
+    def init(self, learner: "Learner") -> Any:
+        """The trigger's state: any pytree of arrays that keeps its shapes."""
+        return None
+
+    def observe(self, state: Any, x: Array, u: Array, following: Array) -> Any:
+        return state
+
+    def is_due(self, state: Any, time: Array, since: Array) -> Any:
+        """`time` counts all steps, and `since` those after the last update."""
+        raise NotImplementedError(f"{type(self).__name__} must define is_due(self, state, time, since).")
+
+    def reset(self, state: Any) -> Any:
+        return state
+
+    def expected_end(self, time: Array) -> Array:
+        """The `epoch.end` that a learner is told when it updates at this time."""
+        return jnp.maximum(2 * time, 1)
+
+    def __repr__(self) -> str:
+        return type(self).__name__
 
 
 class Learner(Node):
@@ -162,6 +189,12 @@ class Learner(Node):
             return repr(value)
 
         return f"{type(self).__name__}({', '.join(f'{k}={brief(v)}' for k, v in vars(self).items())})"
+
+
+def trigger_of(learner: Learner) -> Trigger | None:
+    """A learner that was written before there were triggers may use that name for something else."""
+    trigger = getattr(learner, "trigger", None)
+    return trigger if isinstance(trigger, Trigger) else None
 
 
 def gain_for(basis: Basis, K0: Any) -> np.ndarray:

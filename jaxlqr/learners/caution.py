@@ -12,7 +12,8 @@ from jaxlqr._tracing import select
 from jaxlqr.learners.base import Epoch, Policy
 from jaxlqr.learners.posterior import Posterior, whitener
 from jaxlqr.learners.value_of_data import best_share, sensitivity_of
-from jaxlqr.linalg import factor, plain
+from jaxlqr.linalg import quick
+from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import unvec, vec
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -29,10 +30,11 @@ class Memory(NamedTuple):
     data: Statistics
     gain: Array
     first_cost: Array  # per step, as measured under K0
+    warmed_up: Array  # its first data were a warm-up's
 
     @classmethod
     def of(cls, K0: Any) -> Self:
-        return cls(no_data(*K0.shape[::-1]), jnp.asarray(K0), jnp.array(jnp.inf))
+        return cls(no_data(*K0.shape[::-1]), jnp.asarray(K0), jnp.array(jnp.inf), jnp.array(False))
 
 
 class Seen(NamedTuple):
@@ -53,11 +55,13 @@ def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> Se
     dx = len(epoch.Q)
     states = statistics.G[:dx, :dx] / statistics.steps
     paid = jnp.sum(epoch.Q * states) + jnp.sum(epoch.R * statistics.G[dx:, dx:]) / statistics.steps
-    first_cost = jnp.where((epoch.index <= 1) & (statistics.steps > 0), paid, memory.first_cost)
+    is_first = (epoch.index <= 1) & ~memory.warmed_up & (statistics.steps > 0)
+    first_cost = jnp.where(is_first, paid, memory.first_cost)
     # The sums of an epoch that blew up would drown all other data in round-off.
     sound = paid <= _BLOW_UP * first_cost
     data, gain = select(sound, (memory.data.merge(statistics), memory.gain), (memory.data, K0))
-    return Seen(Memory(data, gain, first_cost), sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
+    memory = Memory(data, gain, first_cost, memory.warmed_up | (epoch.start == 0))
+    return Seen(memory, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
 
 
 def act(
@@ -143,7 +147,7 @@ def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: 
     """The models that a gain must stabilise: the draws, and one along the steepest rise of the gain's cost."""
     dx, lift = len(belief.model), jnp.vstack([jnp.eye(len(belief.model)), gain])
     loop = belief.model @ lift
-    slope = epoch.cost_to_go(belief.model, gain) @ loop @ plain.lyapunov(loop.T, belief.noise_cov) @ lift.T
+    slope = epoch.cost_to_go(belief.model, gain) @ loop @ quick.lyapunov(loop.T, belief.noise_cov) @ lift.T
     steepest = errors.T @ vec(slope)
     worst = _SURE * unvec(errors @ steepest / jnp.maximum(jnp.linalg.norm(steepest), 1e-300), dx)
     return belief.model[None] + jnp.concatenate([draws, worst[None]])
@@ -156,8 +160,8 @@ def _safe_fraction(doubts: Callable[[Array], Array], gain: Array, step: Array, g
     def is_safe(fraction: Array) -> Array:
         models = doubts(K := gain + fraction * step)
         loops = models[..., :dx] + models[..., dx:] @ K[None]
-        stable = jnp.isfinite(jax.vmap(lambda loop: plain.lyapunov(loop, jnp.eye(dx)))(loops)).all()
-        return stable & (factor.eigh(K @ K.T)[0][-1] < gain_bound**2)
+        stable = jnp.isfinite(jax.vmap(lambda loop: quick.lyapunov(loop, jnp.eye(dx)))(loops)).all()
+        return stable & (eigh(K @ K.T)[0][-1] < gain_bound**2)
 
     fraction = lax.while_loop(lambda f: (f >= least) & ~is_safe(f), lambda f: f / 2, jnp.ones(()))
     return jnp.where(fraction >= least, fraction, 0)

@@ -72,11 +72,10 @@ class FleetLearner(Node):
 
 
 class Member(Learner):
-    """What the abort rule needs of one plant of a fleet; or, with a first axis, of several."""
+    """What the abort rule needs of one plant of a fleet; or, with leading axes, of several."""
 
     def __init__(self, fleet: FleetLearner) -> None:
-        self.K0 = fleet.K0s.reshape(-1, *fleet.K0s.shape[-2:])
-        self.state_bound, self.gain_bound = fleet.state_bound.ravel(), fleet.gain_bound.ravel()
+        self.K0, self.state_bound, self.gain_bound = fleet.K0s, fleet.state_bound, fleet.gain_bound
 
 
 class Alone(FleetLearner):

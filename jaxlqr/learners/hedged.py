@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace, no_derivative
-from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
+from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for
 from jaxlqr.learners.posterior import check_size, posterior
 from jaxlqr.learners.schedules import warm_up
-from jaxlqr.learners.triggers import Trigger
 from jaxlqr.learners.value_of_data import DOUBT, best_share, sensitivity_of
-from jaxlqr.linalg import factor
+from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -73,7 +72,7 @@ class Hedged(Learner):
         # Keeping a poor gain has its price too, and justifies a bolder step.
         states, gap = statistics.G[:dx, :dx] / statistics.steps, last_gain - K
         doubt = jnp.maximum(DOUBT * cost, _BOLDNESS * jnp.sum(curvature @ gap @ states * gap))
-        trusted = (loss <= doubt) & (factor.eigh(K @ K.T)[0][-1] < self.gain_bound**2)
+        trusted = (loss <= doubt) & (eigh(K @ K.T)[0][-1] < self.gain_bound**2)
         gain = jnp.where(trusted, K, last_gain)
 
         whole = cost / jnp.trace(curvature)  # the variance that would cost as much as the noise

@@ -10,7 +10,7 @@ from jaxlqr import _checks
 from jaxlqr.learners.base import Epoch
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.ridge import RidgeLearner
-from jaxlqr.linalg import factor
+from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.model.basis import Basis
 
 _ROUNDS = 60
@@ -37,7 +37,7 @@ class OSLO(RidgeLearner):
             count, p, low, high, _, _ = carry
             P, K = epoch.try_lqr(model, cost := epoch.cost - p * reward)
             curvature = (cost + model.T @ P @ model)[dx:, dx:]
-            sound = jnp.isfinite(factor.cholesky(P)[0].sum() + factor.cholesky(curvature)[0].sum())
+            sound = jnp.isfinite(cholesky(P)[0].sum() + cholesky(curvature)[0].sum())
             gap = jnp.where(sound, jnp.trace(P) - p, jnp.nan)
             low, high = jnp.where(gap > 0, p, low), jnp.where(gap > 0, jnp.minimum(high, p + gap), p)
             newton = p + gap / (1 + jnp.sum(reward * epoch.covariance(model, K)))

@@ -11,7 +11,7 @@ from jaxlqr.learners import triggers
 from jaxlqr.learners.base import Epoch
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.ridge import RidgeLearner
-from jaxlqr.linalg import factor
+from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.model.basis import Basis
 
 
@@ -38,7 +38,7 @@ class PolicyGradient(RidgeLearner):
         if self.step == "gradient":
             direction = slope @ epoch.covariance(model, last)[:dx, :dx]
         else:
-            root = factor.cholesky(rows[:, dx:])[1]
+            root = cholesky(rows[:, dx:])[1]
             direction = root.T @ root @ slope
         gain = last - 2 * self.rate * direction
         return jnp.where(jnp.isfinite(epoch.covariance(model, gain)).all(), gain, last)

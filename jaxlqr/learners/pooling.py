@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from jaxlqr._tracing import all_finite
 from jaxlqr.learners.posterior import noise_of, whitener
-from jaxlqr.linalg import factor
+from jaxlqr.linalg.elimination import cholesky
+from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import vec
 from jaxlqr.model.family import basis_curvature, weight_curvature
 from jaxlqr.model.statistics import Statistics
@@ -101,7 +102,7 @@ def from_nothing(evidence: Evidence, dim: int) -> Array:
     scores = jnp.einsum("hij,hi->hj", evidence.root, evidence.target)
     common = inverse @ scores.mean(0)
     seen = common[None] + (scores - evidence.information @ (inverse.T @ common)) @ inverse.T
-    values, vectors = factor.eigh(seen.T @ seen / len(seen))
+    values, vectors = eigh(seen.T @ seen / len(seen))
     return inverse.T @ (vectors * jnp.sqrt(abs(values))[None])[:, ::-1][:, :dim]
 
 
@@ -113,14 +114,14 @@ def from_span(span: Any, evidence: Evidence) -> Array:
 
 def ordered(Phi: Array, evidence: Evidence) -> Array:
     """The same prior, with its most important direction first, and none that has faded away."""
-    values, vectors = factor.eigh(weight_curvature(Phi.T[:, None], evidence.information).mean(0))
+    values, vectors = eigh(weight_curvature(Phi.T[:, None], evidence.information).mean(0))
     floor = jnp.maximum(abs(values), 1e-14 * values[-1] + 1e-300)
     return (Phi @ vectors * jnp.maximum(1, _LEAST_SPREAD / jnp.sqrt(floor))[None])[:, ::-1]
 
 
 def _respread(Phi: Array, weights: Weights, counts: Array) -> Array:
     """A step of expectation and maximisation, within Phi's span."""
-    return Phi @ factor.cholesky(jnp.tensordot(counts / counts.sum(), weights.moments, 1))[0]
+    return Phi @ cholesky(jnp.tensordot(counts / counts.sum(), weights.moments, 1))[0]
 
 
 def fit_spread(Phi: Array, evidence: Evidence) -> Array:

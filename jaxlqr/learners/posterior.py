@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.linalg import factor
+from jaxlqr.linalg.elimination import cholesky
+from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import Basis, frame, unvec, vec, weight_matrix
 from jaxlqr.model.statistics import Statistics
 
@@ -25,7 +26,7 @@ _FLOOR = 1e-13  # relative to the diagonal: keeps round-off from making a singul
 def whitener(matrix: Array) -> Array:
     """The inverse of the Cholesky factor."""
     diagonal = jnp.diag(matrix)
-    return factor.cholesky(matrix + jnp.diag(_FLOOR * diagonal + 1e-30 * diagonal.max() + 1e-300))[1]
+    return cholesky(matrix + jnp.diag(_FLOOR * diagonal + 1e-30 * diagonal.max() + 1e-300))[1]
 
 
 class Posterior(NamedTuple):
@@ -94,7 +95,7 @@ def _spreads(information: Array, score: Array, offset: Array, dim: int) -> tuple
     """s^2 by its marginal likelihood, from what the data say once the basis has explained its part."""
     root = whitener(information[:dim, :dim])
     coupling, inside = root @ information[:dim, dim:], root @ score[:dim]
-    values, vectors = factor.eigh(information[dim:, dim:] - coupling.T @ coupling)
+    values, vectors = eigh(information[dim:, dim:] - coupling.T @ coupling)
     seen = values > 100 * _FLOOR * jnp.diag(information).max()
     misfit, values = (jnp.where(seen, vectors.T @ (score[dim:] - coupling.T @ inside), 0), jnp.where(seen, values, 0))
     spreads = _SPREADS * (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size

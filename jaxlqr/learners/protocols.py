@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr.learners.base import Learner
-from jaxlqr.learners.triggers import trigger_of
+from jaxlqr.learners.base import Learner, trigger_of
 from jaxlqr.model.plant import Plant
 
 L = TypeVar("L", bound=Learner)

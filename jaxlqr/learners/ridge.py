@@ -8,10 +8,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
+from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for, trigger_of
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.schedules import Schedule, as_schedule
-from jaxlqr.learners.triggers import Trigger, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data
 

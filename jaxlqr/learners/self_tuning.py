@@ -7,10 +7,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr._tracing import no_derivative
-from jaxlqr.learners.base import Epoch, Learner, Policy, gain_for
+from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for
 from jaxlqr.learners.caution import Memory, act, take_in
 from jaxlqr.learners.posterior import check_size, posterior
-from jaxlqr.learners.triggers import Trigger
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics
 

@@ -9,11 +9,10 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch, gain_for
+from jaxlqr.learners.base import Epoch, Trigger, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.schedules import Schedule, warm_up
-from jaxlqr.learners.triggers import Trigger
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior

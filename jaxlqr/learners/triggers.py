@@ -1,6 +1,6 @@
 """The rules that `jaxlqr.triggers` exports: each says after which steps a learner updates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,43 +8,12 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
-from jaxlqr.linalg.factor import cholesky
+from jaxlqr.learners.base import Trigger
+from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.model.basis import Basis, weight_matrix
 
-if TYPE_CHECKING:
-    from jaxlqr.learners.base import Learner
-
 NEVER = 2**60  # a time
-
-
-class Trigger(Node):
-    """Subclass this, and write `is_due` as a pure JAX function of one run; and the others if it keeps a state.
-
-    After each step `observe` sees it, and `is_due` is asked. If so, the learner updates and `reset` is called.
-    """
-
-    def init(self, learner: "Learner") -> Any:
-        """The trigger's state: any pytree of arrays that keeps its shapes."""
-        return None
-
-    def observe(self, state: Any, x: Array, u: Array, following: Array) -> Any:
-        return state
-
-    def is_due(self, state: Any, time: Array, since: Array) -> Any:
-        """`time` counts all steps, and `since` those after the last update."""
-        raise NotImplementedError(f"{type(self).__name__} must define is_due(self, state, time, since).")
-
-    def reset(self, state: Any) -> Any:
-        return state
-
-    def expected_end(self, time: Array) -> Array:
-        """The `epoch.end` that a learner is told when it updates at this time."""
-        return jnp.maximum(2 * time, 1)
-
-    def __repr__(self) -> str:
-        return type(self).__name__
 
 
 class Timetable(Trigger):
@@ -152,9 +121,3 @@ def at(times: ArrayLike) -> Trigger:
     if given.ndim != 1 or not given.size or (given % 1).any() or (np.diff(given, prepend=0) <= 0).any():
         raise ValueError("times must be a list of whole numbers from 1 on that increase strictly.")
     return Listed(np.minimum(given, NEVER).astype(np.int64))
-
-
-def trigger_of(learner: Any) -> Trigger | None:
-    """A learner that was written before there were triggers may use that name for something else."""
-    trigger = getattr(learner, "trigger", None)
-    return trigger if isinstance(trigger, Trigger) else None

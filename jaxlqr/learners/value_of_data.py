@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxlqr.learners.posterior import Posterior
-from jaxlqr.linalg import factor, plain
+from jaxlqr.linalg import quick
+from jaxlqr.linalg.elimination import cholesky
+from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import vec
 
 DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a gain is in doubt
@@ -25,13 +27,13 @@ def sensitivity_of(belief: Posterior, P: Array, K: Array, curvature: Array) -> A
     du, dx = K.shape
     B = belief.model[:, dx:]
     loop = belief.model[:, :dx] + B @ K
-    left = factor.cholesky(curvature)[1].T
-    right = factor.cholesky(plain.lyapunov(loop.T, belief.noise_cov))[0].T
+    left = cholesky(curvature)[1].T
+    right = cholesky(quick.lyapunov(loop.T, belief.noise_cov))[0].T
 
     def row(entry: Array) -> Array:
         F = left @ entry @ right
         half = B @ F @ loop.T
-        by_loop = P @ (B @ F + loop @ plain.lyapunov(loop.T, half + half.T))
+        by_loop = P @ (B @ F + loop @ quick.lyapunov(loop.T, half + half.T))
         return vec(jnp.hstack([by_loop, by_loop @ K.T + P @ loop @ F.T]))
 
     return jax.vmap(row)(jnp.eye(du * dx).reshape(-1, du, dx))
@@ -66,7 +68,7 @@ def best_share(
 
 def _losses_after(whitened: Array, measured: Array, energies: Array) -> Array:
     """The expected loss once exploration of each total energy has measured B."""
-    values, vectors = factor.eigh(measured @ measured.T)
+    values, vectors = eigh(measured @ measured.T)
     stakes = jnp.sum((whitened @ measured.T @ vectors) ** 2, axis=0)
     removed = stakes[None] * energies[:, None] / (1 + energies[:, None] * jnp.maximum(values, 0)[None])
     return jnp.sum(whitened**2) - removed.sum(1)

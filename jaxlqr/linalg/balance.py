@@ -4,30 +4,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlqr.linalg.lanes import diagonal, total, transpose
-
 _SWEEPS = 40
 
 
-def scales(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, "n lanes"], Float[Array, "m lanes"]]:
+def scales(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
     """Units, as powers of two, in which each state drives as much as it is driven and inputs weigh alike."""
-    cost = abs(diagonal(Q))
+    cost = abs(jnp.diag(Q))
     # One Riccati step's input weight, which stays meaningful when R is singular.
-    effort = abs(diagonal(R)) + total(B * B * cost[:, None])
+    effort = abs(jnp.diag(R)) + jnp.sum(B * B * cost[:, None], axis=0)
     effort = jnp.where(effort > 0, effort, 1)
-    reach = total(transpose(B * B / effort[None]))
+    reach = jnp.sum(B * B / effort[None], axis=1)
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, d, going = carry
+        count, d, _ = carry
         scaled = abs(A) * d[None] / d[:, None]
-        drives = 1 + total(scaled) + cost * d * d
-        driven = 1 + total(transpose(scaled)) + reach / (d * d)
+        drives, driven = 1 + scaled.sum(0) + cost * d * d, 1 + scaled.sum(1) + reach / (d * d)
         factor = jnp.sqrt(jnp.sqrt(driven / drives))
-        going &= (jnp.maximum(factor, 1 / factor) > 1.3).any(0)
-        return count + 1, jnp.where(going[None], d * factor, d), going
+        uneven = (jnp.maximum(factor, 1 / factor) > 1.3).any()
+        return count + 1, jnp.where(uneven, d * factor, d), uneven
 
-    start = (jnp.int32(0), jnp.ones_like(cost), jnp.ones(cost.shape[-1], bool))
-    d = lax.while_loop(lambda c: (c[0] < _SWEEPS) & c[2].any(), sweep, start)[1]
+    start = (jnp.int32(0), jnp.ones_like(cost), jnp.array(True))
+    d = lax.while_loop(lambda carry: (carry[0] < _SWEEPS) & carry[2], sweep, start)[1]
     return _power_of_two(d), _power_of_two(lax.rsqrt(effort))
 
 

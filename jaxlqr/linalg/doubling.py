@@ -1,71 +1,68 @@
-"""The doubling iterations, on lane stacks. Iteration k covers 2^k steps of time."""
+"""The doubling iterations, in which round k covers 2^k steps of time. One that is not `wanted` makes no round."""
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from jaxlqr.linalg.lanes import diagonal, identity, inverse, magnitude, product, symmetric, total, transpose
+from jaxlqr.linalg.elimination import Square, identity_like, solve
+from jaxlqr.linalg.products import magnitude, symmetric, times
 
-Stack = Float[Array, "n n lanes"]
-Lanes = Bool[Array, " lanes"]
+Flag = Bool[Array, ""]
 
 
-def _limit(a: Array) -> int:
-    """Most doublings. More would let round-off pass a pole on the unit circle for a stable one."""
+def _most_rounds(a: Array) -> int:
+    """More would let round-off pass a pole on the unit circle for a stable one."""
     return 46 if a.dtype == jnp.float64 else 22
 
 
-def is_stable(A: Stack, active: Lanes) -> Lanes:
+def is_stable(A: Square, wanted: Flag) -> Flag:
     """Whether some power of A has norm below 1, which proves stability without eigenvalues.
 
     Poles closer to the unit circle than about 1e-12 (1e-5 in float32) count as unstable.
     """
 
-    def square(carry: tuple[Array, Stack, Lanes, Lanes]) -> tuple[Array, Stack, Lanes, Lanes]:
-        count, power, going, stable = carry
-        power = product(power, power)
-        size = magnitude(power)
-        return count + 1, power, going & (size >= 0.5) & (size < jnp.inf), stable | (going & (size < 0.5))
+    def square(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        power = times(carry[1], carry[1])
+        return carry[0] + 1, power, magnitude(power)
 
-    start = (jnp.int32(0), A, active, jnp.zeros_like(active))
-    return lax.while_loop(lambda c: (c[0] < _limit(A) - 4) & c[2].any(), square, start)[3]
+    def undecided(carry: tuple[Array, ...]) -> Array:
+        return wanted & (carry[0] < _most_rounds(A) - 4) & (carry[2] >= 0.5) & (carry[2] < jnp.inf)
+
+    return lax.while_loop(undecided, square, (jnp.int32(0), A, jnp.ones((), A.dtype)))[2] < 0.5
 
 
-def sum_powers(A: Stack, Q: Stack, active: Lanes) -> tuple[Stack, Lanes]:
+def sum_powers(A: Square, Q: Square) -> tuple[Square, Flag]:
     """Smith's iteration for Q + A'QA + A'A'QAA + ..., and whether the powers of A died out."""
     eps = jnp.finfo(A.dtype).eps
 
-    def double(carry: tuple[Array, Stack, Stack, Lanes]) -> tuple[Array, Stack, Stack, Lanes]:
-        count, power, P, going = carry
-        P = jnp.where(going[None, None], P + product(transpose(power), product(P, power)), P)
-        power = jnp.where(going[None, None], product(power, power), power)
-        size = magnitude(power)
-        return count + 1, power, P, going & (size > eps) & (size < jnp.inf)
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, power, P, _ = carry
+        squared = times(power, power)
+        return count + 1, squared, P + times(power.T, times(P, power)), magnitude(squared)
 
-    _, power, P, _ = lax.while_loop(lambda c: (c[0] < _limit(A)) & c[3].any(), double, (jnp.int32(0), A, Q, active))
-    return P, magnitude(power) <= eps
+    def undecided(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < _most_rounds(A)) & (carry[3] > eps) & (carry[3] < jnp.inf)
 
-
-def doubling_step(A: Stack, G: Stack, H: Stack, pivot: bool = True) -> tuple[Stack, Stack, Stack]:
-    """The next A and G, and the increment of H."""
-    inverted = inverse(identity(A) + product(G, H), pivot)
-    ahead, spread = product(inverted, A), product(inverted, G)
-    step = symmetric(product(product(transpose(A), H), ahead))
-    return product(A, ahead), G + symmetric(product(product(A, spread), transpose(A))), step
+    _, _, P, size = lax.while_loop(undecided, double, (jnp.int32(0), A, Q, jnp.ones((), A.dtype)))
+    return P, size <= eps
 
 
-def riccati_limit(A: Stack, G: Stack, H: Stack, base: Stack, active: Lanes) -> Stack:
-    """Structure-preserving doubling for X = A'X(I + GX)^-1 A + H, until base + X stops moving."""
-    eps = jnp.finfo(A.dtype).eps
-    floor = abs(diagonal(base)) + jnp.finfo(A.dtype).tiny
-    Carry = tuple[Array, Stack, Stack, Stack, Lanes]
+def double_once(A: Square, G: Square, H: Square, pivot: bool) -> tuple[Square, Square, Square]:
+    """One round for X = A'X(I + GX)^-1 A + H. It gives the next A and G, and the increment of H."""
+    inverse = solve(identity_like(A) + times(G, H), identity_like(A), pivot)
+    ahead = times(inverse, A)
+    return times(A, ahead), G + symmetric(times(A, times(inverse, G), A.T)), symmetric(times(A.T, H, ahead))
 
-    def double(carry: Carry) -> Carry:
-        count, A, G, H, going = carry
-        A, G, step = doubling_step(A, G, H)
-        H = jnp.where(going[None, None], H + step, H)
+
+def riccati_limit(A: Square, G: Square, H: Square, base: Square, wanted: Flag) -> Square:
+    """That X by structure-preserving doubling, until base + X stops moving."""
+    info = jnp.finfo(A.dtype)
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, A, G, H, _ = carry
+        A, G, step = double_once(A, G, H, pivot=True)
         # Each state against its own scale, so that the small ones converge too.
-        moved = total(abs(diagonal(step)) / (floor + abs(diagonal(H))))
-        return count + 1, A, G, H, going & (moved > eps)
+        moved = jnp.sum(abs(jnp.diag(step)) / (abs(jnp.diag(base)) + info.tiny + abs(jnp.diag(H + step))))
+        return count + 1, A, G, H + step, moved > info.eps
 
-    return lax.while_loop(lambda c: (c[0] < _limit(A) + 4) & c[4].any(), double, (jnp.int32(0), A, G, H, active))[3]
+    return lax.while_loop(lambda c: (c[0] < _most_rounds(A) + 4) & c[4], double, (jnp.int32(0), A, G, H, wanted))[3]

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
-from jaxlqr.linalg.batching import lanewise
 from jaxlqr.linalg.doubling import sum_powers
-from jaxlqr.linalg.lanes import finite, magnitude, product, transpose
+from jaxlqr.linalg.products import magnitude, times
+from jaxlqr.linalg.solver import STATUS, solver
 from jaxlqr.linalg.status import SolverStatus
 from jaxlqr.linalg.tangents import lyapunov_tangent
 
@@ -45,30 +45,34 @@ def _batched(A: Array, Q: Array) -> LyapunovSolution:
     return LyapunovSolution(P, status == SolverStatus.OK.value, status)
 
 
-@lanewise(lambda A, Q: [(A.shape, A.dtype), ((), jnp.int32)], fused=True)
-def solve_lyapunov(A: Array, Q: Array) -> tuple[Array, Array]:
-    eps, valid = jnp.finfo(A.dtype).eps, finite(A, Q)
-    Carry = tuple[Array, Array, Array, Array, Array, Array]
+@solver("lyapunov", lambda A, Q: (A, STATUS))
+def lyapunov_kernel(A: Array, Q: Array) -> tuple[Array, Array]:
+    """Smith's iteration, repeated on its own residual while that falls."""
+    eps, valid = jnp.finfo(A.dtype).eps, magnitude(A) + magnitude(Q) < jnp.inf
 
-    def refine(carry: Carry) -> Carry:
-        count, P, residual, last, stable, going = carry
-        correction, decayed = sum_powers(A, residual, going)
-        P = jnp.where(going[None, None], P + correction, P)
-        stable |= going & decayed
-        residual = product(transpose(A), product(P, A)) + Q - P
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, P, residual, last, _, _ = carry
+        correction, stable = sum_powers(A, residual)
+        P = P + correction
+        residual = times(A.T, times(P, A)) + Q - P
         error = magnitude(residual) / (magnitude(P) + jnp.finfo(A.dtype).tiny)
-        return count + 1, P, residual, error, stable, going & stable & (error > 16 * eps) & (error < last / 2)
+        return count + 1, P, residual, error, stable, stable & (error > 16 * eps) & (error < last / 2)
 
-    start = (jnp.int32(0), jnp.zeros_like(Q), Q, jnp.full(valid.shape, jnp.inf, A.dtype), jnp.zeros_like(valid), valid)
-    _, P, _, error, stable, _ = lax.while_loop(lambda c: (c[0] < _PASSES) & c[5].any(), refine, start)
+    start = (jnp.int32(0), jnp.zeros_like(Q), Q, jnp.array(jnp.inf, A.dtype), jnp.array(False), valid)
+    _, P, _, error, stable, _ = lax.while_loop(lambda carry: (carry[0] < _PASSES) & carry[5], refine, start)
     status = jnp.where(error <= eps ** (2 / 3), SolverStatus.OK.value, SolverStatus.INACCURATE.value)
     status = jnp.where(stable, status, SolverStatus.UNSTABLE.value)
     return P, jnp.where(valid, status, SolverStatus.NOT_FINITE.value).astype(jnp.int32)
 
 
+def solve_lyapunov(A: Array, Q: Array) -> Array:
+    """P, whatever its status."""
+    return lyapunov_kernel(A, Q)[0]
+
+
 @jax.custom_jvp
 def _differentiable(A: Array, Q: Array) -> tuple[Array, Array]:
-    P, status = solve_lyapunov(A, Q)
+    P, status = lyapunov_kernel(A, Q)
     return jnp.where(status == SolverStatus.OK.value, P, jnp.nan), status
 
 

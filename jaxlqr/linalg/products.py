@@ -1,15 +1,27 @@
-"""Products of small matrices, for code that is written for one run and mapped over many."""
+"""Products and sizes of matrices, for code that is written for one run and mapped over many."""
 
 import functools
-from typing import Any
 
-from jaxlqr.linalg.kernels import SMALL
+from jax import Array
+from jaxtyping import Float
+from numpy import ndarray
 
-
-def times(*matrices: Any) -> Any:
-    """a @ b @ ... Under `vmap`, `@` calls a CPU's library once for each run, which takes ten times as long."""
-    return functools.reduce(_times, matrices)
+_SMALL = 8  # rows or columns, up to which a library's call takes longer than the arithmetic
 
 
-def _times(a: Any, b: Any) -> Any:
-    return (a[:, :, None] * b[None]).sum(1) if max(*a.shape, *b.shape) <= SMALL else a @ b
+def times(*matrices: Array | ndarray) -> Array:
+    """a @ b @ ... Under `vmap`, `@` calls a library once for each run, which for small matrices is ten times slower."""
+    return functools.reduce(_times, matrices)  # type: ignore[return-value]
+
+
+def _times(a: Float[Array | ndarray, "n k"], b: Float[Array | ndarray, "k m"]) -> Float[Array | ndarray, "n m"]:
+    return (a[:, :, None] * b[None]).sum(1) if max(*a.shape, *b.shape) <= _SMALL else a @ b
+
+
+def symmetric(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (a + a.T) / 2
+
+
+def magnitude(a: Float[Array, "n m"]) -> Float[Array, ""]:
+    """The sum of the entries' magnitudes: it bounds the induced norms and, unlike `max`, keeps a NaN."""
+    return abs(a).sum()

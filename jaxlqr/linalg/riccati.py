@@ -15,22 +15,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
 from jaxlqr.linalg.balance import scales
-from jaxlqr.linalg.batching import lanewise
-from jaxlqr.linalg.cores import on_all_cores
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
-from jaxlqr.linalg.lanes import (
-    diagonal,
-    finite,
-    identity,
-    largest,
-    magnitude,
-    product,
-    solve,
-    symmetric,
-    total,
-    transpose,
-)
+from jaxlqr.linalg.elimination import identity_like, solve
 from jaxlqr.linalg.lyapunov import solve_lyapunov
+from jaxlqr.linalg.products import magnitude, symmetric, times
+from jaxlqr.linalg.solver import STATUS, like, solver
 from jaxlqr.linalg.status import SolverStatus
 from jaxlqr.linalg.tangents import riccati_tangent
 
@@ -72,7 +61,7 @@ def dare(
     cross = jnp.zeros((dx, du), A.dtype) if S is None else operands.with_rows("S", cross, dx)
     if cross.shape[-1] != du:
         raise ValueError(f"S must be {dx}-by-{du} like B, but has shape {cross.shape}.")
-    return on_all_cores(_batched, A, B, operands.weight("Q", Q, dx), operands.weight("R", R, du), cross)
+    return _batched(A, B, operands.weight("Q", Q, dx), operands.weight("R", R, du), cross)
 
 
 @jax.jit
@@ -92,23 +81,20 @@ class _Trial(NamedTuple):
 
 def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
     n, info = len(A), jnp.finfo(A.dtype)
-    BP = product(transpose(B), P)
-    curvature, slope = R + product(BP, B), product(BP, A) + transpose(S)
-    solved = solve(curvature, jnp.concatenate([slope, transpose(B)], axis=1))
+    BP = times(B.T, P)
+    solved = solve(R + times(BP, B), jnp.hstack([times(BP, A) + S.T, B.T]))
     K = -solved[:, :n]
-    loop = A + product(B, K)
+    loop = A + times(B, K)
     # In this closed-loop form an error in K enters only squared, and nothing large cancels.
-    stage = Q + product(transpose(K), product(R, K) + 2 * transpose(S))
-    residual = symmetric(product(transpose(loop), product(P, loop)) + stage - P)
+    stage = Q + times(K.T, times(R, K) + 2 * S.T)
+    residual = symmetric(times(loop.T, times(P, loop)) + stage - P)
 
-    root = jnp.sqrt(abs(diagonal(P)))[:, None]
-    effort = total(abs(K) * jnp.sqrt(abs(diagonal(R)))[:, None])
-    scale = total(abs(loop) * root) * total((abs(A) + product(abs(B), abs(K))) * root)
-    scale += root[:, 0] ** 2 + abs(diagonal(Q)) + effort**2
-    scale = jnp.sqrt(scale + info.eps * largest(scale)[None] + info.tiny / info.eps)
+    root, effort = jnp.sqrt(abs(jnp.diag(P))), jnp.sqrt(abs(jnp.diag(R))) @ abs(K)
+    scale = (root @ abs(loop)) * (root @ (abs(A) + times(abs(B), abs(K)))) + root**2 + abs(jnp.diag(Q)) + effort**2
+    scale = jnp.sqrt(scale + info.eps * scale.max() + info.tiny / info.eps)
     error = magnitude(residual / scale[:, None] / scale[None]) / n
-    relative = magnitude(residual) / (magnitude(abs(P) + abs(Q)) + info.tiny / info.eps)
-    return _Trial(K, loop, product(B, solved[:, n:]), residual, error, relative)
+    relative = magnitude(residual) / (magnitude(P) + magnitude(Q) + info.tiny / info.eps)
+    return _Trial(K, loop, times(B, solved[:, n:]), residual, error, relative)
 
 
 class _Search(NamedTuple):
@@ -122,9 +108,9 @@ class _Search(NamedTuple):
     going: Array
 
 
-@lanewise(lambda A, B, *_: [(A.shape, A.dtype), (B.shape[::-1], A.dtype), ((), jnp.int32)], fused=True)
-def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
-    eps, valid = jnp.finfo(A.dtype).eps, finite(A, B, Q, R, S)
+@solver("riccati", lambda A, B, Q, R, S: (A, like(A, B.shape[::-1]), STATUS))
+def riccati_kernel(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
+    eps, valid = jnp.finfo(A.dtype).eps, jnp.isfinite(sum(map(magnitude, (A, B, Q, R, S))))
     d, e = scales(A, B, Q, R)
     A, B = A * d[None] / d[:, None], B * e[None] / d[:, None]
     Q, R, S = Q * d[None] * d[:, None], R * e[None] * e[:, None], S * e[None] * d[:, None]
@@ -144,30 +130,29 @@ def _solve(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Arr
         going = s.going & ~(stable & accurate & settled) & ~hopeless & (s.passes < _PASSES)
         correct = going & ~restart
         P = s.P + riccati_limit(trial.loop, trial.reach, trial.residual, s.P, correct)
-        P = jnp.where(correct[None, None], P, jnp.where(going[None, None], identity(A), s.P))
-        status = jnp.where(s.going, status, s.status)
+        P = jnp.where(correct, P, jnp.where(going, identity_like(A), s.P))
         error = jnp.where(s.fresh, jnp.inf, trial.error)
         return _Search(s.passes + 1, P, trial.K, error, status, restart, s.shifted | restart, going)
 
     start = _Search(
         passes=jnp.int32(0),
         P=jnp.zeros_like(A),
-        K=jnp.zeros_like(transpose(B)),
-        error=jnp.full(valid.shape, jnp.inf, A.dtype),
-        status=jnp.full(valid.shape, SolverStatus.NOT_FINITE.value, jnp.int32),
+        K=jnp.zeros_like(B.T),
+        error=jnp.array(jnp.inf, A.dtype),
+        status=jnp.array(SolverStatus.NOT_FINITE.value, jnp.int32),
         fresh=valid,
         shifted=~valid,
         going=valid,
     )
-    end = lax.while_loop(lambda s: s.going.any(), improve, start)
+    end = lax.while_loop(lambda s: s.going, improve, start)
     P, K = end.P / d[None] / d[:, None], end.K * e[:, None] / d[None]
-    overflowed = (end.status == SolverStatus.OK.value) & ~finite(P, K)
+    overflowed = (end.status == SolverStatus.OK.value) & ~jnp.isfinite(magnitude(P) + magnitude(K))
     return P, K, jnp.where(overflowed, SolverStatus.INACCURATE.value, end.status)
 
 
 @jax.custom_jvp
 def _differentiable(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
-    P, K, status = _solve(A, B, Q, R, S)
+    P, K, status = riccati_kernel(A, B, Q, R, S)
     ok = status == SolverStatus.OK.value
     return jnp.where(ok, P, jnp.nan), jnp.where(ok, K, jnp.nan), status
 

@@ -1,13 +1,11 @@
 """Square roots whose derivatives stay finite where the argument is singular."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxlqr.linalg.factor import eigh
+from jaxlqr.linalg.lapack import eigh
 
 
 def safe_sqrt(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -28,7 +26,7 @@ def psd_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @psd_root.defjvp
-def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The derivative of eigh itself is infinite at a repeated eigenvalue, as of any multiple of I.
     vectors, roots = _axes_and_lengths(*primals)
     sums, change = roots[:, None] + roots[None], (tangents[0] + tangents[0].T) / 2

@@ -1,36 +1,32 @@
-"""The extreme eigenvalues of small semidefinite matrices, by repeated squaring, which is vectorised over a batch."""
+"""The extreme eigenvalues of small semidefinite matrices, by repeated squaring."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlqr.linalg import plain
-from jaxlqr.linalg.batching import lanewise
-from jaxlqr.linalg.lanes import diagonal, product, total
+from jaxlqr.linalg import quick
+from jaxlqr.linalg.elimination import Square
+from jaxlqr.linalg.products import magnitude, times
+from jaxlqr.linalg.solver import like, solver
 
 _SQUARINGS = 45  # for two eigenvalues that nearly tie; most matrices need under ten
 
 
-@lanewise(lambda matrix: [((), matrix.dtype)], fused=True)
-def _largest(matrix: Array) -> tuple[Array]:
+@solver("largest_eigenvalue", lambda matrix: like(matrix, ()))
+def largest_eigenvalue(matrix: Square) -> Float[Array, ""]:
     def normalised(a: Array) -> Array:
-        trace = total(diagonal(a))
-        return a / jnp.where(trace > 0, trace, 1)[None, None]
+        return a / jnp.where(jnp.trace(a) > 0, jnp.trace(a), 1)
 
     def square(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, power, _ = carry
-        following = normalised(product(power, power))
-        return count + 1, following, (total(abs(following - power), (0, 1)) > 1e-12).any()
+        following = normalised(times(power, power))
+        return count + 1, following, magnitude(following - power) > 1e-12
 
     start = (jnp.int32(0), normalised(matrix), jnp.array(True))
     projector = lax.while_loop(lambda carry: carry[2] & (carry[0] < _SQUARINGS), square, start)[1]
-    return (total(projector * matrix, (0, 1)),)
+    return jnp.sum(projector * matrix)
 
 
-def largest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
-    return _largest(matrix)[0]
-
-
-def smallest_eigenvalue(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+def smallest_eigenvalue(matrix: Square) -> Float[Array, ""]:
     """0 if the matrix is singular to round-off."""
-    return jnp.nan_to_num(1 / largest_eigenvalue(plain.psd_inverse(matrix, jnp.diag(matrix))))
+    return jnp.nan_to_num(1 / largest_eigenvalue(quick.psd_inverse(matrix, jnp.diag(matrix))))

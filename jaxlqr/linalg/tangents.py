@@ -4,14 +4,15 @@ Each takes the Lyapunov solver to use. A problem that is not `ok` is replaced by
 would reach the parameters that it shares with others.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.linalg.batching import Solver, lanewise
-from jaxlqr.linalg.lanes import identity, solve
+from jaxlqr.linalg.elimination import inverse
+
+Solver = Callable[[Array, Array], Array]  # from A and Q to P
 
 
 def _linear_solve(solver: Solver, A: Array, Q: Array) -> Array:
@@ -19,23 +20,9 @@ def _linear_solve(solver: Solver, A: Array, Q: Array) -> Array:
     return lax.custom_linear_solve(
         lambda P: P - A.T @ P @ A,
         Q,
-        solve=lambda _, rhs: solver(A, rhs)[0],
-        transpose_solve=lambda _, rhs: solver(A.T, rhs)[0],
+        solve=lambda _, rhs: solver(A, rhs),
+        transpose_solve=lambda _, rhs: solver(A.T, rhs),
     )
-
-
-@lanewise(lambda matrix: [(matrix.shape, matrix.dtype)], fused=True)
-def _invert(matrix: Array) -> tuple[Array]:
-    return (solve(matrix, jnp.broadcast_to(identity(matrix), matrix.shape)),)
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    """In place of `jnp.linalg.solve`, which is not safe under `vmap`: see factor.py."""
-    return _invert(matrix)[0]
-
-
-_inverse.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
 
 
 def lyapunov_tangent(solver: Solver, ok: Array, A: Array, P: Array, dA: Array, dQ: Array) -> Array:
@@ -44,7 +31,9 @@ def lyapunov_tangent(solver: Solver, ok: Array, A: Array, P: Array, dA: Array, d
         return jnp.where(ok, _linear_solve(solver, A, dA.T @ P @ A + A.T @ P @ dA + dQ), 0)
 
 
-def riccati_tangent(solver: Solver, ok: Array, point: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+def riccati_tangent(
+    solver: Solver, ok: Array, point: tuple[Array, ...], changes: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """dP and dK at the point (A, B, R, P, K). K is optimal, so its own change drops out of dP."""
     A, B, R, P, K, dA, dB, dQ, dR, dS = (jnp.where(ok, a, 0) for a in (*point, *changes))
     with jax.default_matmul_precision("highest"):
@@ -52,5 +41,5 @@ def riccati_tangent(solver: Solver, ok: Array, point: tuple[Any, ...], changes: 
         half = loop.T @ P @ moved + dS @ K
         dP = _linear_solve(solver, loop, half + half.T + dQ + K.T @ dR @ K)
         curvature = jnp.where(ok, R + B.T @ P @ B, jnp.eye(len(R), dtype=R.dtype))
-        dK = -_inverse(curvature) @ (dR @ K + dS.T + (dB.T @ P + B.T @ dP) @ loop + B.T @ P @ moved)
+        dK = -inverse(curvature) @ (dR @ K + dS.T + (dB.T @ P + B.T @ dP) @ loop + B.T @ P @ moved)
     return jnp.where(ok, dP, 0), jnp.where(ok, dK, 0)

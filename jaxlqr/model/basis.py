@@ -13,7 +13,7 @@ from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
-from jaxlqr.linalg.factor import complete
+from jaxlqr.linalg.lapack import complete
 from jaxlqr.model.plant import Plant
 
 _INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
@@ -308,7 +308,7 @@ def excitation(basis: Basis, K: np.ndarray) -> Any:
 def frame(basis: Basis, units: Array | None = None) -> Array:
     """An orthogonal matrix whose first `dim` columns span the basis, with each entry of [A B] in its `units`."""
     if basis._kind == "dense":
-        return complete(vec(basis._span if units is None else basis._span / units[None]).T)[0]
+        return complete(vec(basis._span if units is None else basis._span / units[None]).T)
     return jnp.eye(basis.offset.size)[:, jnp.argsort(~vec(basis._span))]
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.linalg import operands, plain
+from jaxlqr.linalg import operands, quick
 from jaxlqr.linalg.pinv import psd_pinv
 from jaxlqr.linalg.products import times
 from jaxlqr.model.basis import Basis, stored_form, vec, weight_matrix
@@ -27,7 +27,7 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
     Y = statistics.Y - times(basis.offset, G)
 
     def invert(normal: Array, scale: Array) -> Array:
-        return psd_pinv(normal, scale) if thorough else plain.psd_inverse(normal, scale)
+        return psd_pinv(normal, scale) if thorough else quick.psd_inverse(normal, scale)
 
     def fit_rows(unknown: Array, rows: Array) -> Array:
         normal = jnp.where(unknown[:, None] & unknown[None], G, jnp.eye(len(G), dtype=G.dtype))

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from jaxlqr import exploration, plants
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.basis import Basis
-from jaxlqr.plotting.lines import draw_curve
-from jaxlqr.plotting.style import legend
+from jaxlqr.results.drawing.curve import draw_curve
+from jaxlqr.results.drawing.style import legend
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import STATISTICS, in_released_order
 from jaxlqr.runner.simulate import simulate

@@ -2,7 +2,7 @@
 
 from jaxlqr.paper import common
 from jaxlqr.paper.common import EPOCH_ENDS, FULLY_UNKNOWN, HORIZON, Published, Reproduction
-from jaxlqr.plotting.style import panels
+from jaxlqr.results.drawing.style import panels
 
 CURVES = {
     "fully unknown": "full",

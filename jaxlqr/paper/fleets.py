@@ -9,8 +9,8 @@ from jaxlqr.learners.fleet import Alone, FleetLearner
 from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.shared_basis import SharedBasis
 from jaxlqr.paper.common import Reproduction
-from jaxlqr.plotting.lines import draw_curve
-from jaxlqr.plotting.style import panels
+from jaxlqr.results.drawing.curve import draw_curve
+from jaxlqr.results.drawing.style import panels
 from jaxlqr.results.result import design_of, runs_of
 from jaxlqr.results.summary import STATISTICS, summary_columns
 from jaxlqr.runner.fleet import simulate_fleet

@@ -5,7 +5,7 @@ import numpy as np
 from jaxlqr import plants
 from jaxlqr.diagnostics.diagnose import diagnose
 from jaxlqr.paper.common import Curve, Reproduction, draw, learner, tabulate
-from jaxlqr.plotting.style import legend, panels
+from jaxlqr.results.drawing.style import legend, panels
 from jaxlqr.runner.simulate import simulate
 
 _EPOCHS = 21

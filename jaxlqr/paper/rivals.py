@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxlqr import field, plotting
 from jaxlqr.paper.common import Reproduction
-from jaxlqr.plotting.style import legend, panels, tidy
+from jaxlqr.results.drawing.style import legend, panels, tidy
 
 
 def rivals(seeds: int) -> Reproduction:

@@ -11,7 +11,7 @@ from jaxlqr import plants
 from jaxlqr.model.basis import Basis
 from jaxlqr.paper import common
 from jaxlqr.paper.common import CHECKPOINTS, FULLY_UNKNOWN, HORIZON, Curve, Published, Reproduction
-from jaxlqr.plotting.style import COLOURS, legend, panels, tidy
+from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
 from jaxlqr.sweeps.sweep import sweep
 
 

@@ -12,7 +12,7 @@ from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
 from jaxlqr.paper import spread
 from jaxlqr.paper.common import HORIZON, Reproduction, learner
-from jaxlqr.plotting.style import COLOURS, legend, panels, tidy
+from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
 from jaxlqr.runner.batch import Point
 from jaxlqr.sweeps.sweep import sweep
 

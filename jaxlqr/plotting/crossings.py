@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxlqr.plotting.grids import curves, label_text, quantity, reduced
-from jaxlqr.plotting.style import COLOURS, axes_or_new, entry, legend, literal, tidy
 from jaxlqr.results.comparisons import Label, Names, position
+from jaxlqr.results.drawing.style import COLOURS, axes_or_new, entry, legend, literal, tidy
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import Source, crossing_time
 

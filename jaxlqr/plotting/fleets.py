@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from jaxlqr import _checks
 from jaxlqr.model.basis import Basis, subspace_distance
-from jaxlqr.plotting.lines import draw_curve
+from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.fleet import FleetResult
 from jaxlqr.results.summary import Runs, summary_columns
 

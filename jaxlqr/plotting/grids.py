@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
 from jaxlqr import _checks
-from jaxlqr.plotting.lines import draw_curve
-from jaxlqr.plotting.scales import LARGEST, ceiling
-from jaxlqr.plotting.style import axes_or_new, literal
 from jaxlqr.results.comparisons import Names, select
+from jaxlqr.results.drawing.curve import draw_curve
+from jaxlqr.results.drawing.scales import LARGEST, ceiling
+from jaxlqr.results.drawing.style import axes_or_new, literal
 from jaxlqr.results.summary import columns_of
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import Source, as_summary

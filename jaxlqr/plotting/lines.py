@@ -1,6 +1,5 @@
 """Regret and excess cost against time, and what theory predicts of regret."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,12 @@ from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
 from jaxlqr.diagnostics.diagnose import Diagnosis
-from jaxlqr.plotting import scales
-from jaxlqr.plotting.style import COLOURS, DASHES, axes_or_new, entry, legend, one_point, tidy
-from jaxlqr.results import wording
 from jaxlqr.results.comparisons import within_a_seed
 from jaxlqr.results.design import Design
+from jaxlqr.results.drawing.curve import draw_curve
+from jaxlqr.results.drawing.style import legend, one_point
 from jaxlqr.results.result import Result, design_of, runs_of
-from jaxlqr.results.summary import Runs, columns_of, regret_name, summary_columns
+from jaxlqr.results.summary import Runs, summary_columns
 
 
 def regret(
@@ -39,9 +37,7 @@ def regret(
     line. A mean that is a million times the median, or 30 times on a linear axis, runs off the top.
     """
     _checks.instance("result", result, Result)
-    columns = summary_columns(runs_of(result, denoised), result.times, design_of(result))
-    style |= {"ylabel": regret_name(denoised).replace("_", " "), "statistic": statistic, "band": band, "log": log}
-    return draw_curve(ax, result.times, columns, label, **style)
+    return result.plot(ax, label=label, denoised=denoised, statistic=statistic, band=band, log=log, **style)
 
 
 def excess_cost(
@@ -75,59 +71,6 @@ def excess_cost(
     columns = summary_columns(runs._replace(abort_regret=np.full(len(ends), np.nan)), starts, design)
     style |= {"ylabel": "excess cost J(K) - J*", "statistic": statistic, "band": band, "log": log}
     return draw_curve(ax, starts, columns, label, **style)
-
-
-def draw_curve(
-    ax: Axes | None,
-    times: np.ndarray,
-    columns: Mapping[str, Any],
-    label: str | None,
-    *,
-    ylabel: str,
-    statistic: str,
-    band: str | None,
-    log: bool,
-    pooled: str = "",
-    **style: Any,
-) -> Axes:
-    key, *interval = columns_of(statistic)
-    bands = {"quantiles": (("q20", "q80"), "20% to 80% of runs"), "ci": (interval, "its 95% interval")}
-    ends, meaning = ((), "") if band is None else bands[_checks.choice("band", band, bands)]
-    centre, edges, ax = columns[key], [columns[end] for end in ends], axes_or_new(ax)
-    notes = wording.caveats(wording.at_end(columns), statistic)
-    count = sum(line.get_gid() == "regret" for line in ax.lines)
-    look: dict[str, Any] = {
-        "color": COLOURS[count % len(COLOURS)],
-        "linestyle": DASHES[count % len(DASHES)],
-        "marker": "o" if len(times) == 1 else None,
-    }
-    # Where aborts move the mean or widen its interval, the other runs' mean is shown beside it.
-    apart = band == "ci" and key == "mean" and "kept_high" in columns
-    apart = apart and not np.allclose(columns["kept_high"], columns["ci_high"], rtol=1e-9, atol=0, equal_nan=True)
-    kept = [columns["kept_low"], columns["kept_high"]] if apart else []
-
-    typical = np.concatenate([columns.get(name, centre) for name in ("q20", "q50", "q80")[: 3 - log]])
-    with scales.making_room_for(ax, times, [centre, *edges, *kept], scales.ceiling(typical, log)):
-        name = entry(notes if label is None else f"{label} ({notes})")
-        look |= normalize_kwargs(style, Line2D)
-        (line,) = ax.plot(
-            times, np.where(np.isinf(centre), np.nan, scales.drawable(centre)), label=name, gid="regret", **look
-        )
-        for limits, shade in ((edges, {"alpha": 0.16, "linewidth": 0}), (kept, {"alpha": 0.45, "gid": "kept"})):
-            if limits:
-                low, high = map(scales.drawable, limits)
-                ax.fill_between(times, low, high, color=line.get_color()).set(**shade)
-    if log:
-        scales.logarithmic(ax)
-    ax.autoscale_view()
-    tidy(ax, "time step T", ylabel)
-    parts = [
-        f"line: {statistic.replace('kept_mean', 'mean of the runs that did not abort')}{pooled and ' over ' + pooled}",
-        meaning and f"band: {meaning}",
-        "darker: that of the runs that did not abort" if any(c.get_gid() == "kept" for c in ax.collections) else "",
-    ]
-    legend(ax, "; ".join(filter(None, parts)))
-    return ax
 
 
 def prediction(diagnosis: Diagnosis, ax: Axes, **style: Any) -> Axes:

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxlqr._display import Described, Rows
-from jaxlqr.core.state import played_unstable
+from jaxlqr.core.report import played_unstable
 from jaxlqr.core.status import Status
 from jaxlqr.results import wording
 from jaxlqr.results.design import Design
+from jaxlqr.results.fields import RECORD
 from jaxlqr.results.risk import first_step
+from jaxlqr.results.saving import write_result
 from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, regret_name, summary_columns
 
 if TYPE_CHECKING:
@@ -93,27 +95,34 @@ class Result(Described):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it whole to one NPZ file, which `jaxlqr.load_result` opens. It replaces only a saved Result."""
-        from jaxlqr.results.saving import save_result
-
-        save_result(self, path)
+        write_result(self._arrays(), path)
 
     def to_xarray(self) -> "xr.Dataset":
         """With the variables that one point of a sweep has."""
         from jaxlqr.results.labelled import dataset_of
 
-        return dataset_of(self)
+        unstable_time = runs_of(self, False).unstable_time.reshape(self.status.shape)
+        derived = {"aborted": self.aborted, "done": np.ones_like(self.aborted), "unstable": self.unstable}
+        return dataset_of(self._arrays(), derived | {"unstable_time": unstable_time})
 
     def to_dataframe(self, per: str = "time") -> "pd.DataFrame":
         """A tidy table, with a row for each run and "time", or for each run and "epoch". Matrices are left out."""
         from jaxlqr.results.labelled import frame_of
 
-        return frame_of(self, per)
+        return frame_of(self.to_xarray(), per)
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw regret against time. The options are those of `jaxlqr.plotting.regret`."""
-        from jaxlqr import plotting  # the one import that goes against the layers
+        from jaxlqr.results.drawing.curve import draw_curve
 
-        return plotting.regret(self, ax=ax, **options)
+        denoised = options.pop("denoised", False)
+        columns = summary_columns(runs_of(self, denoised), self.times, design_of(self))
+        return draw_curve(ax, self.times, columns, **options | {"ylabel": regret_name(denoised).replace("_", " ")})
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """The fields that it has, and its records under the names that a sweep gives them."""
+        own = {name: value for name in ARRAYS if (value := getattr(self, name)) is not None}
+        return own | {RECORD + name: values for name, values in self.records.items()}
 
     def _describe(self) -> tuple[str, Rows]:
         rows = []
@@ -149,6 +158,9 @@ class Result(Described):
 
     def _count(self, runs: np.ndarray) -> str:
         return f"{runs.sum()} of {runs.size} ({runs.mean():.2%})"
+
+
+ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name != "records"]
 
 
 def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:

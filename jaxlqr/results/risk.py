@@ -98,9 +98,9 @@ class Watch:
     def _see(self, point: int, setting: Setting, runs: Outcome) -> None:
         plant, K0, state_bound, gain_bound, cold = setting
         stakes, timeline = _stakes(plant, (plant.K if cold else K0).tobytes()), self._timeline
-        ends = timeline.times[timeline.epoch_marks]
+        ends = timeline.times[timeline.epoch_positions]
         with np.errstate(all="ignore"):
-            cost = np.diff(runs["regret"][:, timeline.epoch_marks], prepend=0) / np.diff(ends, prepend=0)
+            cost = np.diff(runs["regret"][:, timeline.epoch_positions], prepend=0) / np.diff(ends, prepend=0)
             reach = _DEVIATIONS * np.sqrt(stakes.state_per_cost * (cost + stakes.optimal_cost))
             loss = np.nan_to_num(np.sqrt(1 / (1 + stakes.optimal_cost / runs["excess_cost"])))
             size = np.nan_to_num(_size(runs["gains"] / gain_bound), posinf=1) if gain_bound < np.inf else 0 * loss

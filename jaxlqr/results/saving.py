@@ -1,7 +1,7 @@
 """A Result on disk; docs/formats.md gives the format."""
 
-import dataclasses
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,22 +11,17 @@ from jaxlqr._archives import has_format, pack_arrays, read_arrays
 from jaxlqr._files import check_replaceable, user_path, write_atomically
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import RECORD, fields_of
-from jaxlqr.results.fleet import FleetResult
-from jaxlqr.results.result import Result
 
 FORMAT, VERSION = "jaxlqr result", 1
-_ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name != "records"]
 
 
-def save_result(result: Result, path: str | os.PathLike[str]) -> None:
-    arrays = {name: value for name in _ARRAYS if (value := getattr(result, name)) is not None}
-    arrays |= {RECORD + name: values for name, values in result.records.items()}
+def write_result(arrays: Mapping[str, np.ndarray], path: str | os.PathLike[str]) -> None:
     check_replaceable(path := user_path(path), "a saved Result", lambda there: has_format(there, FORMAT))
     write_atomically(path, pack_arrays({"format": np.array(FORMAT), "version": np.array(VERSION), **arrays}))
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
-    """What `Result.save` wrote: a `Result`, or a `FleetResult`."""
+def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """All its arrays, and its records."""
     if (path := user_path(path)).is_dir():
         raise ValueError(f"{path} is a folder. For a sweep's store, use jaxlqr.load.")
     found: dict[str, Any] = read_arrays(path, _machine.memory() / 2)
@@ -39,8 +34,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         _check_shapes(found, records)
     except (LookupError, AttributeError, TypeError, ValueError):
         raise ValueError(f"{path} is damaged: an array is missing, or does not fit the others.") from None
-    kind = FleetResult if found["status"].ndim == 2 else Result
-    return kind(records=records, **{name: found[name] for name in _ARRAYS if name in found})
+    return found, records
 
 
 def _check_shapes(found: dict[str, Any], records: dict[str, Any]) -> None:

@@ -11,12 +11,12 @@ from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced
-from jaxlqr.core import fleet, noise
+from jaxlqr.core import noise
 from jaxlqr.core.checks import check_fleet, check_method, check_point
 from jaxlqr.core.decisions import has_records
-from jaxlqr.core.learning import outline
-from jaxlqr.core.state import Case, Outline
-from jaxlqr.core.stepping.loop import Source
+from jaxlqr.core.noise import Source
+from jaxlqr.core.outline import outline
+from jaxlqr.core.setting import Case, Outline
 from jaxlqr.core.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner, Member
@@ -95,8 +95,7 @@ def take(tree: Any, rows: Any) -> Any:
 
 def outline_of(learner: Learner | FleetLearner, epochs: int) -> Outline:
     with enable_x64():
-        given = stamped(jax.tree.map(np.asarray, learner))
-        return fleet.outline(given) if isinstance(given, FleetLearner) else outline(given, epochs)
+        return outline(stamped(jax.tree.map(np.asarray, learner)), epochs)
 
 
 def record_shapes(learner: Any, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
@@ -139,12 +138,11 @@ class Batch:
         return dataclasses.replace(self, plants=plants, learners=learners, point=index, seeds=seeds)
 
     def case(self, runs: np.ndarray) -> Case:
-        """Of these runs. What they all share has no axis for them. Each plant of a fleet becomes a run of its own."""
+        """Of these runs. What they all share has no axis for them. A fleet has a further one, over its plants."""
         (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
         if not self.outline.plants:
             return Case(plants, learners, Source(noise.keys(seeds)))
-        seeds = noise.derived_seeds(seeds[:, None], np.arange(self.outline.plants)).ravel()
-        plants = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), plants)
+        seeds = noise.derived_seeds(seeds[:, None], np.arange(self.outline.plants))
         return Case(plants, Member(learners), Source(noise.keys(seeds)), learners)
 
     def _of_points(self, points: np.ndarray) -> tuple[SolvedPlant, Any]:

@@ -6,79 +6,61 @@ import math
 import threading
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxlqr.core import resumable
-from jaxlqr.core.resumable import Log, Place, Program
-from jaxlqr.core.state import Case, Method, Run, nan_for_none
-from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, Stepping, widest
-from jaxlqr.core.timeline import Timeline
-from jaxlqr.linalg.kernels import SMALL
+from jaxlqr.core.algorithm import Run
+from jaxlqr.core.report import as_fields
+from jaxlqr.core.resumable import Log, Program
+from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.watching import Trajectory
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.compiling import compiled
 from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 
-_FEW_MARKS = 64  # more than doubling epochs can make
+FEW_CHECKPOINTS = 64  # more than doubling epochs can make
+_MOST_CHECKPOINTS = 4096  # in one window
 _LOG_BYTES = 2**25
-_MOST_MARKS = 4096
+_TRAJECTORY_BYTES = 2**22  # in one call
+_HEADER = 3  # numbers before the runs' times in what `resume` says of its progress
 
 _warm: set[Hashable] = set()
 _warming = threading.Lock()
 
 
-def room_for(steps: int) -> int:
-    """A power of two, so that another horizon seldom compiles again."""
-    return max(1024, 1 << (steps - 1).bit_length())
-
-
-def steps_per_call(platform: str, dx: int, du: int, runs: int) -> int:
-    """About a tenth of a second's work, so that the host soon sees progress and Ctrl-C."""
-    if platform != "cpu":
-        return 2**15
-    return 256 * max(1, 2**19 // (max(runs, NARROW) * (dx + du) * max(dx + du, 4)))
-
-
-def is_roomy(sizes: tuple[int, int], timeline: Timeline, options: Options) -> bool:
-    """Whether a chunk that is mostly filler costs little, so that one compiled width serves any number of runs."""
-    return sum(sizes) <= SMALL_PLANT and len(timeline.times) <= _FEW_MARKS and not options.trajectory
+def allowance_for(platform: str, size: int, runs: int, trajectory: bool) -> int:
+    """Each run's steps in one call: about a tenth of a second's work, for a plant whose dx + du is this size."""
+    if trajectory:
+        return int(np.clip(_TRAJECTORY_BYTES // (8 * runs * size), 512, 8192))
+    return 2**15 if platform != "cpu" else 1024 * max(1, 2**18 // (max(runs, 16) * size * max(size, 8)))
 
 
 def program_for(batch: Batch, options: Options, width: int, platform: str) -> Program:
-    (dx, du), leap, timeline = batch.sizes, options.method == "leap", batch.timeline
+    (dx, du), timeline, runs = batch.sizes, batch.timeline, width * (batch.outline.plants or 1)
     method = Method(
-        Stepping(
-            batch.noise, options.dtype, options.block_size, sparse=leap or is_roomy(batch.sizes, timeline, options)
-        ),
+        Stepping(batch.noise, options.dtype, options.block_size),
         batch.outline,
-        leap,
-        trajectory=room_for(timeline.horizon) if options.trajectory else 0,
+        leap=options.method == "leap",
         thorough=False,
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
     )
-    runs = width * (batch.outline.plants or 1)
-    row = 8 * (runs * (5 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
-    many = int(np.clip(_LOG_BYTES // row, 1, _MOST_MARKS))
-    marks, epochs = (min(many, _FEW_MARKS) if n <= _FEW_MARKS else many for n in (len(timeline.times), timeline.epochs))
-    # With many marks, launching each small operation on its own would take most of the time.
-    plain = (
-        batch.outline.fits_one_kernel
-        and dx + du <= SMALL
-        and not (leap or options.trajectory or batch.outline.own_pace)
+    row = 8 * (runs * (7 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
+    many = int(np.clip(_LOG_BYTES // row, 1, _MOST_CHECKPOINTS))
+    rows = (
+        min(many, FEW_CHECKPOINTS) if n <= FEW_CHECKPOINTS else many for n in (len(timeline.times), timeline.epochs)
     )
-    usual = width <= widest(platform, dx, du) and options.block_size is None  # or stepping would call libraries
-    fused = platform == "cpu" and plain and usual and len(timeline.times) > _FEW_MARKS
-    return Program(
-        method, batch.own_plants, batch.own_learners, marks, epochs, steps_per_call(platform, dx, du, runs), fused
-    )
+    allowance = allowance_for(platform, dx + du, runs, options.trajectory)
+    return Program(method, batch.own_plants, batch.own_learners, next(rows), next(rows), allowance, options.trajectory)
 
 
 class Chunk:
-    """Some `rows` of a batch, filled up with copies to the compiled `width`, on `given` noise if there is any."""
+    """Some `rows` of a batch, filled up with copies to the compiled `width`, on `recorded` noise if there is any."""
 
     def __init__(
         self,
@@ -86,126 +68,133 @@ class Chunk:
         options: Options,
         rows: Sequence[int],
         width: int,
-        given: np.ndarray | None,
+        recorded: np.ndarray | None,
         device: jax.Device,
     ) -> None:
         self._rows, self._timeline, self._device = slice(rows[0], rows[-1] + 1), batch.timeline, device
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
-        self._case, self._plants = batch.case(padded := np.resize(rows, width)), batch.outline.plants
-        if given is not None:
-            tape = np.zeros((width, room_for(given.shape[1]), given.shape[2]))
-            tape[: len(rows), : given.shape[1]] = given[self._rows]
-            plant, learner, source, _ = self._case
-            plant = plant._replace(noise_factor=np.broadcast_to(np.eye(batch.sizes[0]), plant.noise_factor.shape))
-            self._case = Case(plant, learner, source._replace(given=tape, row=padded - rows[0]))
-        self._real = len(rows) * (self._plants or 1)
-        self._first = np.array(batch.timeline.span(0)), np.int64(options.step_budget), np.int64(self._real)
+        self._padded, self._plants, self._recorded = np.resize(rows, width), batch.outline.plants, recorded
+        self._case = batch.case(self._padded)
+        if recorded is not None:  # it is added to the state as it is
+            plant = self._case.plant
+            identity = np.broadcast_to(np.eye(batch.sizes[0]), plant.noise_factor.shape)
+            self._case = self._case._replace(plant=plant._replace(noise_factor=identity))
+        real = (np.arange(width) < len(rows)).reshape(width, *[1] * bool(self._plants))
+        self._first = np.array(batch.timeline.span(0)), np.int64(options.step_budget), real
         self._look = batch.timeline.first_look(batch.learners.first_look if self._plants else 0)
+        self._times = np.zeros(width * (self._plants or 1), np.int64)
         self._done = 0.0  # runs' worth of work
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
-        marks, size = self._timeline.marks, self._program.marks
+        checkpoints, size = self._timeline.checkpoints, self._program.checkpoints
+        own = {name: values[self._rows] for name, values in outcome.items()}
         self._warm_up()
-        self._case, run, log = self._start()
+        self._case, run, log = self._start()(self._case, *self._first, program=self._program)
         looks = np.searchsorted(self._timeline.times, self._look[:, 0], "right").tolist()
-        for first, stop in itertools.pairwise(sorted({*range(0, len(marks), size), *looks, len(marks)})):
+        for first, stop in itertools.pairwise(sorted({*range(0, len(checkpoints), size), *looks, len(checkpoints)})):
             if first in looks:
-                run, log = self._through(self._look, run, log, tick)
-            run, log = self._through(marks[times := slice(first, stop)], run, log, tick)
-            self._keep(
-                outcome, log, times, slice(*np.searchsorted(self._timeline.epoch_marks, [times.start, times.stop]))
-            )
-        ending = {"status": run.status, "abort_time": run.abort_time} | (
-            run.trajectory._asdict() if run.trajectory else {}
-        )
-        for name, values in jax.device_get(ending).items():
-            wanted = self._by_row(name, values)[:, *map(slice, outcome[name].shape[1:])]
-            outcome[name][self._rows] = nan_for_none(wanted)
+                run, log = self._through(self._look, run, log, own, tick)
+            run, log = self._through(checkpoints[first:stop], run, log, own, tick)
+            epochs = np.searchsorted(self._timeline.epoch_positions, [first, stop])
+            self._keep_log(own, log, slice(first, stop), slice(*epochs))
+        for name in ("status", "abort_time"):
+            own[name][:] = jax.device_get(getattr(run.control, name))[: self._runs]
         tick(self._runs - self._done)
 
-    def _start(self) -> tuple[Case, Run, Log]:
-        return compiled(resumable.start, self._device.platform, "program")(
-            self._case, *self._first, program=self._program
-        )
+    def _start(self) -> jax.stages.Wrapped:
+        return compiled(resumable.start, self._device.platform, "program")
 
-    def _resume(self, case: Case, run: Run, log: Log, marks: Any, place: Any) -> tuple[Run, Log, Any]:
-        large = sum(case.plant.B.shape[-2:]) > SMALL_PLANT
-        resume = compiled(resumable.resume, self._device.platform, "program", large=large, donate="log")
-        return resume(case, run, log, marks, place, program=self._program)
+    def _resume(
+        self, case: Case, run: Run, log: Log, window: np.ndarray, progress: Array | np.ndarray
+    ) -> tuple[Run, Log, Array, Trajectory | None]:
+        if self._recorded is not None:
+            steps = np.minimum(self._times[:, None] + np.arange(self._program.allowance), self._recorded.shape[1] - 1)
+            ahead: dict = {"recorded": self._recorded[self._padded[:, None], steps], "recorded_from": self._times}
+            case = case._replace(source=case.source._replace(**ahead))
+        resume = compiled(resumable.resume, self._device.platform, "program", donate="log")
+        return resume(case, run, log, window, progress, program=self._program)
 
-    def _open(self, window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The window, with a time of 0 after its last mark; and the place where it begins."""
-        marks = np.zeros((self._program.marks + 1, window.shape[1]), np.int64)
-        marks[: len(window)] = window
-        return marks, np.zeros(len(Place._fields) + self._case.source.key.shape[-1], np.int64)
+    def _open(self, checkpoints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The window, with a time of 0 after its last checkpoint; and the progress at its start."""
+        window = np.zeros((self._program.checkpoints + 1, checkpoints.shape[1]), np.int64)
+        window[: len(checkpoints)] = checkpoints
+        return window, np.zeros(_HEADER + len(self._times), np.int64)
 
     def _warm_up(self) -> None:
-        """The first thread to need a program compiles it, by running it for no marks. The others wait."""
+        """The first thread to need a program compiles it, by running it on an empty window. The others wait."""
         leaves, structure = jax.tree.flatten(self._case)
-        signature = (self._program, self._device, structure, *((a.shape, a.dtype) for a in leaves))
+        signature = (
+            self._program,
+            self._device,
+            self._recorded is None,
+            structure,
+            *((a.shape, a.dtype) for a in leaves),
+        )
         if signature in _warm or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return
-        with _warming:
+        with _warming, ThreadPoolExecutor(1) as pool:
             if signature not in _warm:
-                self._compile()
+                # Side by side: compiling the first needs no Python, and tracing the second little else.
+                lowered = self._start().lower(self._case, *self._first, program=self._program)
+                pool.submit(lowered.compile)
+                case, run, log = jax.tree.map(_zeros, lowered.out_info)
+                self._resume(case, run, log, *self._open(self._timeline.checkpoints[:0]))
                 _warm.add(signature)
 
-    def _compile(self) -> None:
-        """Both programs side by side: compiling the first needs no Python, and tracing the second little else."""
-        start = compiled(resumable.start, self._device.platform, "program")
-        lowered = start.lower(self._case, *self._first, program=self._program)
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(lowered.compile)
-            case, run, log = jax.tree.map(_zeros, lowered.out_info)
-            self._resume(case, run, log, *self._open(self._timeline.marks[:0]))
-
-    def _through(self, window: np.ndarray, run: Run, log: Log, tick: Tick) -> tuple[Run, Log]:
-        marks, place = self._open(window)
+    def _through(self, checkpoints: np.ndarray, run: Run, log: Log, own: Outcome, tick: Tick) -> tuple[Run, Log]:
+        progress: Array | np.ndarray
+        window, progress = self._open(checkpoints)
         while True:
-            after, log, reached = self._resume(self._case, run, log, marks, place)
-            numbers, times = np.split(jax.device_get(reached), [len(Place._fields)])
-            if Place(*numbers).unsolved:  # few jobs need the thorough solvers, so only those compile them
+            after, log, reached, trajectory = self._resume(self._case, run, log, window, progress)
+            (passed, _, unsolved), times = np.split(jax.device_get(reached), [_HEADER])
+            if (
+                unsolved and not self._program.method.thorough
+            ):  # few jobs need these solvers, so only those compile them
                 method = dataclasses.replace(self._program.method, thorough=True)
-                self._program = dataclasses.replace(self._program, method=method, fused=False)
+                self._program = dataclasses.replace(self._program, method=method)
                 self._warm_up()
                 continue
-            self._report(times[: self._real], tick)
-            if Place(*numbers).mark == len(window):
+            self._times = times
+            if trajectory is not None:
+                self._keep_steps(own, *jax.device_get((trajectory, after.x)))
+            self._show_progress(tick)
+            if passed == len(checkpoints):
                 return after, log
-            run, place = after, reached
+            run, progress = after, reached
 
-    def _report(self, times: np.ndarray, tick: Tick) -> None:
+    def _show_progress(self, tick: Tick) -> None:
         clock = np.log1p if self._program.method.leap else np.asarray  # a leap's work does not grow with its length
-        done = float(clock(times).sum() / clock(self._timeline.horizon)) / (self._plants or 1)
+        plants = self._plants or 1
+        done = float(clock(self._times[: self._runs * plants]).sum() / clock(self._timeline.horizon)) / plants
         tick(done - self._done)
         self._done = done
 
-    def _by_plant(self, name: str) -> bool:
-        return self._plants > 0 and not name.startswith(RECORD)
+    def _keep_steps(self, own: Outcome, trajectory: Trajectory, x: np.ndarray) -> None:
+        states, inputs = trajectory.states_and_inputs(x.shape[1])
+        for row, (first, last) in enumerate(zip(trajectory.first[: self._runs], self._times, strict=False)):
+            steps = min(last - first, inputs.shape[1])
+            own["states"][row, first : first + steps + 1] = states[row, : steps + 1]
+            own["inputs"][row, first : first + steps] = inputs[row, :steps]
+            own["states"][row, last] = x[row]  # a leap may have ended beyond the window
 
-    def _by_row(self, name: str, values: np.ndarray) -> np.ndarray:
-        """With the runs first and no filler; and in a fleet, the plants next."""
-        values = np.moveaxis(values, -1, 0)
-        if self._by_plant(name):
-            values = values.reshape(len(values) // self._plants, self._plants, *values.shape[1:])
-        return values[: self._runs]
+    def _keep_log(self, own: Outcome, log: Log, times: slice, epochs: slice) -> None:
+        regrets, reports = jax.device_get(log)
+        reports = jax.tree.map(lambda a: a[: epochs.stop - epochs.start], reports)
+        fields, records = as_fields(reports, fleet=self._plants > 0)
+        axis = 2 if self._plants else 1  # of time in the result; a fleet's records have no axis over its plants
 
-    def _keep(self, outcome: Outcome, log: Log, times: slice, epochs: slice) -> None:
-        regrets, reports, _ = jax.device_get(log)
+        def copy(name: str, axis: int, columns: slice, values: Array) -> None:
+            np.moveaxis(own[name], axis, 0)[columns] = values[: columns.stop - columns.start, : self._runs]
 
-        def copy(name: str, columns: slice, values: np.ndarray) -> None:
-            found = self._by_row(name, values[: columns.stop - columns.start])
-            outcome[name][self._rows, *[slice(None)] * self._by_plant(name), columns] = found
-
-        copy("regret", times, regrets.realised)
-        copy("denoised_regret", times, regrets.denoised)
-        found = reports._asdict()
-        found |= {RECORD + name: values for name, values in found.pop("records").items()}
-        for name, values in found.items():
-            copy(name, epochs, values if name == "excess_cost" else nan_for_none(values[: epochs.stop - epochs.start]))
+        copy("regret", axis, times, regrets[..., 0])
+        copy("denoised_regret", axis, times, regrets[..., 1])
+        for name, values in fields.items():
+            copy(name, axis, epochs, values)
+        for name, values in records.items():
+            copy(RECORD + name, 1, epochs, values)
 
 
-def _zeros(like: Any) -> jax.Array:
+def _zeros(like: jax.ShapeDtypeStruct) -> Array:
     """Made on the host, which compiles nothing; unless it is a random key in a learner's state."""
     return jax.device_put((np if isinstance(like.dtype, np.dtype) else jax.numpy).zeros(like.shape, like.dtype))

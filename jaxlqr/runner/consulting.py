@@ -1,4 +1,4 @@
-"""Asks learners for their policies from the host, where the data do not come from a simulated run."""
+"""Asks learners for their policies from the host, for `diagnose`, whose data do not come from a run."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,11 +9,9 @@ import numpy as np
 
 from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
-from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
 from jaxlqr.core.status import Status
-from jaxlqr.core.watching import check_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
@@ -42,13 +40,13 @@ class Consultation:
 
     def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
         self._given = (stamped(stack(learners)), Q, R)
-        self._keys = noise.keys(np.full(len(learners), seed, np.int64)).T
+        self._keys = noise.keys(np.full(len(learners), seed, np.int64))
         with enable_x64():
             self.decision: Decision = jax.device_get(
                 compiled(_first, jax.default_backend())(np.array(first), *self._given)
             )
 
-    def propose(self, statistics: Statistics, span: Span, thorough: bool = False) -> Decision:
+    def _propose(self, statistics: Statistics, span: Span, thorough: bool = False) -> Decision:
         ask = compiled(_next, jax.default_backend(), "thorough")
         with enable_x64():
             return jax.device_get(
@@ -57,38 +55,8 @@ class Consultation:
 
     def update(self, statistics: Statistics, span: Span, live: Any = True) -> None:
         """Learn from an epoch. Only `live` learners are worth the thorough solvers."""
-        decision = self.propose(statistics, span)
+        decision = self._propose(statistics, span)
         if (retry := live & (decision.verdict == Status.NO_SOLUTION)).any():
-            again = self.propose(statistics, span, thorough=True)
+            again = self._propose(statistics, span, thorough=True)
             decision = jax.tree.map(lambda quick, thorough: np.where(retry, thorough.T, quick.T).T, decision, again)
         self.decision = decision
-
-
-@jax.jit
-def _see(learner: Any, state: Any, z: Any, following: Any, time: Any, since: Any) -> tuple[Any, Any]:
-    trigger, dx = learner.trigger, len(following)
-    state = strongly_typed(trigger.observe(state, z[:dx], z[dx:], following))
-    due = trigger.is_due(state, time, since)
-    return select(due, strongly_typed(trigger.reset(state)), state), due
-
-
-class Lookout:
-    """One learner's trigger, shown a step at a time."""
-
-    def __init__(self, learner: Learner) -> None:
-        with enable_x64():
-            self._learner: Any = stamped(strongly_typed(learner))
-            check_trigger(self._learner.trigger, self._learner)
-            self._state = strongly_typed(self._learner.trigger.init(self._learner))
-            dx = learner.K0.shape[1]  # so that the first step does not wait for the compiler
-            _see(self._learner, self._state, np.zeros(sum(learner.K0.shape)), np.zeros(dx), np.int64(1), np.int64(1))
-
-    def see(self, z: np.ndarray, following: np.ndarray, time: int, since: int) -> bool:
-        """Whether an update is due."""
-        with enable_x64():
-            self._state, due = _see(self._learner, self._state, z, following, np.int64(time), np.int64(since))
-        return bool(due)
-
-    def span(self, index: int, time: int) -> Span:
-        with enable_x64():
-            return index, time, int(self._learner.trigger.expected_end(jax.numpy.array(time)))

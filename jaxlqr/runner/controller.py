@@ -1,27 +1,65 @@
-"""A learner in charge of the user's own plant, one step at a time."""
+"""A learner in charge of the user's own plant, one step at a time, by the rules of core/control.py."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
+from jaxlqr._fingerprint import stamped
+from jaxlqr._tracing import strongly_typed
+from jaxlqr.core import control as rules
 from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
-from jaxlqr.core.status import Status, reason_for_breach
-from jaxlqr.core.stepping.loop import is_inside
+from jaxlqr.core.control import Control
+from jaxlqr.core.decisions import Decision, first_decision, next_decision
+from jaxlqr.core.outline import check_trigger
+from jaxlqr.core.status import Status, code
+from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.learners.base import Learner
+from jaxlqr.core.types import Flag, Key, Span, Time
+from jaxlqr.learners.base import Learner, trigger_of
 from jaxlqr.learners.protocols import refuse_warm_up
-from jaxlqr.learners.triggers import trigger_of
-from jaxlqr.model.statistics import statistics_of
-from jaxlqr.runner.batch import refuse_traced, stack, take
+from jaxlqr.model.statistics import Statistics, statistics_of
+from jaxlqr.runner.batch import refuse_traced
 from jaxlqr.runner.compiling import compiled
-from jaxlqr.runner.consulting import Consultation, Lookout
 
+T = TypeVar("T")
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
+
+
+def _begin(learner: Learner, Q: Array, R: Array, scheduled: Span) -> tuple[Control, Decision]:
+    decision = first_decision(learner, Q, R, rules.first_epoch(learner, scheduled))
+    return rules.begin(learner, decision, code(False, Status.OK)), decision
+
+
+def _learn(
+    learner: Learner,
+    Q: Array,
+    R: Array,
+    key: Key,
+    control: Control,
+    data: Statistics,
+    scheduled: Span,
+    time: Time,
+    thorough: bool,
+) -> tuple[Control, Decision]:
+    epoch = rules.next_epoch(learner, control, time, scheduled)
+    decision = next_decision(learner, Q, R, epoch, key, control.learner_state, data, thorough)
+    return rules.adopt(learner, control, decision, time, jnp.array(False)), decision
+
+
+def _observe(learner: Learner, control: Control, time: Time, z: Array, following: Array) -> tuple[Control, Flag]:
+    return rules.observe(learner.trigger, control, time, z[: len(following)], z[len(following) :], following)
+
+
+def _draw(key: Key, time: Time, du: int) -> Array:
+    return noise.Source(key).draw(time, _BLOCK, 0, du, "gaussian")
 
 
 class Controller:
@@ -42,7 +80,7 @@ class Controller:
 
     time: int
     gain: np.ndarray
-    variance: Any
+    variance: np.ndarray | float
     model: np.ndarray
     status: Status
     abort_time: int
@@ -63,7 +101,7 @@ class Controller:
         check_learner(learner, self._timeline.epochs)
         refuse_warm_up(learner, "Controller")
         self._du, self._dx = du, dx = learner.K0.shape
-        costs = _checks.semidefinite("Q", Q, dx)[None], _checks.semidefinite("R", R, du)[None]
+        self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
         if operating_point is not None and not (
             isinstance(operating_point, tuple | list) and len(operating_point) == 2
         ):
@@ -73,22 +111,24 @@ class Controller:
             _checks.vector("operating_point's x0", x0, dx),
             _checks.vector("operating_point's u0", u0, du),
         )
-        self._key = noise.keys(np.array([seed := _checks.integer("seed", seed, 0, 2**63 - 1)]))
-        self.time, self.status, self.abort_time = 0, Status.OK, -1
-        self._lookout = Lookout(learner) if trigger_of(learner) else None
-        self._span = self._lookout.span(0, 0) if self._lookout else self._timeline.span(0)
+        self._key = noise.keys(np.int64(_checks.integer("seed", seed, 0, 2**63 - 1)))
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
-        self._draws_from = -1
-        self._consultation = Consultation([learner], *costs, seed, self._span)
-        self._consultation.propose(stack([self._sums]), self._span)
-        self._draw()
-        self._adopt()
+        self.time, self._draws_from, self._epoch = 0, -1, self._timeline.span(0)
+        with enable_x64():
+            self._numbers = stamped(strongly_typed(learner))
+            if trigger := trigger_of(self._numbers):
+                check_trigger(trigger, self._numbers)
+        self._follow(*self._call(_begin, *self._costs, np.array(self._epoch)))
+        # So that no step waits for the compiler:
+        self._update(thorough=False), self._at_bound(), self._exploration()
+        if trigger:
+            self._call(_observe, self._control, np.int64(1), self._rows[0], self._x0)
 
     def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
         """The input for state x. `g` replaces this step's standard normal exploration draw."""
         x = _checks.vector("x", x, self._dx) - self._x0
-        g = self._draw() if g is None else _checks.vector("g", g, self._du)
+        g = self._exploration() if g is None else _checks.vector("g", g, self._du)
         if self.status == Status.OK:
             self._rows[self._filled, : self._dx] = x
             due = self._is_due(x)
@@ -96,8 +136,9 @@ class Controller:
                 self._sum_rows()
             if due:
                 self._learn()
-        if self.status == Status.OK and not is_inside(x.tolist(), self._learner.state_bound):
-            self._abort(int(reason_for_breach(self._learner.state_bound, "float64")))
+        with np.errstate(over="ignore"):
+            if self.status == Status.OK and not is_inside(x, self._learner.state_bound):
+                self._follow(self._at_bound())
         u = self.gain @ x + self._deviation @ g
         if self.status == Status.OK:
             self._rows[self._filled, self._dx :] = u
@@ -108,19 +149,23 @@ class Controller:
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"
 
-    def _draw(self) -> np.ndarray:
+    def _call(self, rule: Callable[..., T], *arguments: object, **static: object) -> T:
+        with enable_x64():
+            return compiled(rule, jax.default_backend(), *static)(self._numbers, *arguments, **static)
+
+    def _exploration(self) -> np.ndarray:
         start = self.time - self.time % _BLOCK
         if start != self._draws_from:
             with enable_x64():
-                draw = compiled(noise.pairs, jax.default_backend(), "steps", "dx", "du", "kind")
-                halves = draw(self._key, np.array([start]), steps=_BLOCK, dx=0, du=self._du, kind="gaussian")
-            self._draws, self._draws_from = np.stack(halves, 1).reshape(_BLOCK, self._du).astype(float), start
+                draws = compiled(_draw, jax.default_backend(), "du")(self._key, np.int64(start), du=self._du)
+            self._draws, self._draws_from = np.asarray(draws), start
         return self._draws[self.time - start]
 
     def _is_due(self, x: np.ndarray) -> bool:
-        if self._lookout is None or not self.time:
-            return self._lookout is None and self.time == self._span[2]
-        return self._lookout.see(self._rows[self._filled - 1], x, self.time, self.time - self._span[1])
+        if not (self.time and trigger_of(self._learner)):
+            return self.time == self._epoch[2]
+        self._control, due = self._call(_observe, self._control, np.int64(self.time), self._rows[self._filled - 1], x)
+        return bool(due)
 
     def _sum_rows(self) -> None:
         rows = self._rows[: self._filled + 1]
@@ -128,20 +173,27 @@ class Controller:
             self._sums = self._sums.merge(statistics_of(rows[:-1], rows[1:, : self._dx]))
         self._rows[0], self._filled = rows[-1], 0
 
+    def _update(self, thorough: bool) -> tuple[Control, Decision]:
+        given = self._key, self._control, self._sums, np.array(self._epoch), np.int64(self.time)
+        return self._call(_learn, *self._costs, *given, thorough=thorough)
+
     def _learn(self) -> None:
-        index = self._span[0] + 1
-        span = self._lookout.span(index, self.time) if self._lookout else self._timeline.span(index)
-        self._consultation.update(stack([self._sums]), span)
-        self._span, self._sums = span, self._no_data
-        self._adopt()
+        if not trigger_of(self._learner):
+            self._epoch = self._timeline.span(self._epoch[0] + 1)
+        found = self._update(thorough=False)
+        self._follow(*(self._update(thorough=True) if int(found[1].verdict) == Status.NO_SOLUTION else found))
+        self._sums = self._no_data
 
-    def _adopt(self) -> None:
-        (self.gain, variance, model), self._deviation, verdict = take(self._consultation.decision[1:], 0)
-        self.variance = variance if variance.ndim else float(variance)
-        self.model = np.full((self._dx, self._dx + self._du), np.nan) if model is None else model
-        if verdict:
-            self._abort(verdict)
+    def _at_bound(self) -> Control:
+        return self._call(rules.abort_at_bound, self._control, np.True_, np.int64(self.time), dtype="float64")
 
-    def _abort(self, reason: int) -> None:
-        self.status, self.abort_time = Status(reason), self.time + 1
-        self.gain, self.variance, self._deviation = self._learner.K0, 0.0, np.zeros((self._du, self._du))
+    def _follow(self, control: Control, decision: Decision | None = None) -> None:
+        """Set the public attributes."""
+        self._control, self.status, self.abort_time = control, Status(int(control.status)), int(control.abort_time)
+        self.gain, self._deviation = np.array(control.gain), np.array(control.deviation)
+        if decision is not None:
+            variance, model = np.array(decision.variance), decision.model
+            self.variance = variance if variance.ndim else float(variance)
+            self.model = np.full((self._dx, self._dx + self._du), np.nan) if model is None else np.array(model)
+        if self.status != Status.OK:
+            self.variance = 0.0

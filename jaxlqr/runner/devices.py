@@ -12,6 +12,7 @@ import threadpoolctl
 
 from jaxlqr import _machine
 from jaxlqr._compat import enable_x64
+from jaxlqr.kernels.libraries import free_cores
 
 # Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
 Tick = Callable[[float], None]
@@ -31,39 +32,42 @@ def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread while any call is under way, and then gives the user's setting back.
+class _SharedCores:
+    """While chunks are under way, holds BLAS to one thread, and the C++ kernels to the cores that are left.
 
-    Each core already has a chunk, so BLAS's own threads only contend: they double a large plant's time.
+    Each core already has a chunk, so further threads only contend: BLAS's double a large plant's time.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock, self._threads = threading.Lock(), 0
         self._limits = contextlib.ExitStack()
 
     @functools.cached_property
     def _libraries(self) -> threadpoolctl.ThreadpoolController:
         return threadpoolctl.ThreadpoolController()
 
+    def _add(self, threads: int) -> None:
+        with self._lock:
+            if not self._threads:
+                self._limits.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._threads += threads
+            free_cores.value = max(1, _machine.cores() // max(self._threads, 1))
+            if not self._threads:
+                self._limits.close()
+
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limits.enter_context(self._libraries.limit(limits=1, user_api="blas"))
-            self._users += 1
+        """For one thread's work."""
+        self._add(1)
         try:
             yield
         finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limits.close()
+            self._add(-1)
 
 
-_serial_blas = _SerialBlas()
+_on_one_core = _SharedCores()
 
 
-@_serial_blas()
 def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -> None:
     """Do the tasks in float64. `report` is called in this thread, and only with whole numbers."""
     remaining, lock, stop = iter(tasks), threading.Lock(), threading.Event()
@@ -84,7 +88,7 @@ def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -
             if alone:
                 show()
 
-        with enable_x64(), jax.default_device(threads[thread]), contextlib.ExitStack() as entered:
+        with _on_one_core(), enable_x64(), jax.default_device(threads[thread]), contextlib.ExitStack() as entered:
             for name, value in settings.items():
                 entered.enter_context(getattr(jax, name)(value))
             while not stop.is_set():

@@ -7,15 +7,22 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.core.stepping.layout import NARROW, SMALL_PLANT, widest
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunk import Chunk, is_roomy, room_for
+from jaxlqr.runner.chunk import FEW_CHECKPOINTS, Chunk
 from jaxlqr.runner.devices import Task, Tick, spread, workers
 from jaxlqr.runner.options import Options
 
-_TRAJECTORY_BYTES = 2**27  # in one chunk, of which a thread holds a few copies
+_NARROW = 16  # runs that fill the widest vectors
+_SMALL_PLANT = 16  # dx + du
+
+
+def widest(platform: str, dx: int, du: int) -> int:
+    """A CPU wants a chunk's matrices in its cache. A GPU pays for each kernel launch, so it wants many runs."""
+    if platform == "cpu":
+        return 128 if dx + du <= 8 else 64 if dx + du <= _SMALL_PLANT else 32 if dx + du <= 32 else _NARROW
+    return max(256, min(2**15, 2**22 // (dx + du) ** 2 // 256 * 256))
 
 
 def chunk_width(
@@ -32,18 +39,16 @@ def chunk_width(
         return min(options.chunk_size, max(most, share))
     if share <= 2:
         return 1
-    if platform == "cpu" and is_roomy(sizes, timeline, options):
-        return most
+    small = sum(sizes) <= _SMALL_PLANT
+    if platform == "cpu" and small and len(timeline.times) <= FEW_CHECKPOINTS and not options.trajectory:
+        return most  # the filler costs little
     # A large plant's runs are costly enough to share between threads even when they are few.
-    width = max(NARROW if sum(sizes) <= SMALL_PLANT else NARROW // 2, min(most, 1 << (share - 1).bit_length()))
-    if options.trajectory:
-        return min(width, max(1, _TRAJECTORY_BYTES // (8 * room_for(timeline.horizon) * sum(sizes))))
-    return width
+    return max(_NARROW if small else _NARROW // 2, min(most, 1 << (share - 1).bit_length()))
 
 
 def even_size(runs: int, width: int, most: int, threads: int) -> int:
     """Up to `most` runs, in pieces that are as even as can be among the threads, and that waste no step."""
-    rounds, unit = -(-runs // (most * threads)), min(width, NARROW)
+    rounds, unit = -(-runs // (most * threads)), min(width, _NARROW)
     return min(most, unit * -(-runs // (unit * rounds * threads)))
 
 

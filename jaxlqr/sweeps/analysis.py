@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxlqr.results.combining import combine
 from jaxlqr.results.comparisons import Label, Names, axes_named, difference_of, pooled_note, summary_of
 from jaxlqr.results.crossings import Gap, crossing_of, gap_between
 from jaxlqr.results.design import Design
-from jaxlqr.results.labelled import combine, dataset_of
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, columns_of, regret_name, summary_columns
 from jaxlqr.sweeps.dataset import MISSING, Table, load
@@ -41,7 +41,7 @@ def summarise(
     was `independent` along these axes.
     """
     name = regret_name(denoised)
-    if isinstance(data := dataset_of(data) if isinstance(data, Result) else data, xr.Dataset):
+    if isinstance(data := data.to_xarray() if isinstance(data, Result) else data, xr.Dataset):
         return summary_of(data, name, pool, confidence, quantiles)
     if not isinstance(data, str | os.PathLike):
         raise ValueError(

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.core.state import played_unstable
+from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.results.labelled import fleet_coords
 from jaxlqr.results.risk import Watch, first_step

@@ -21,6 +21,7 @@ from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import check_chunks_fit, chunk_width, even_size, run_here
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.code import check_code
+from jaxlqr.sweeps.corrections import check_corrections
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.lots import Lot
@@ -114,6 +115,7 @@ class Job:
     ) -> tuple[Store, int]:
         """The store, and the number of runs that were missing from this shard."""
         store = Store.create(folder, self.experiment, source)
+        check_corrections(store, self.grid)
         check_code(store, self.grid)
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)

@@ -25,7 +25,7 @@ from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.lots import Lot
 from jaxlqr.sweeps.plan import Group, Plan
 
-FORMAT, VERSION = "jaxlqr store", 4
+FORMAT, VERSION = "jaxlqr store", 5
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 

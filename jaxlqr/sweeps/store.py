@@ -18,8 +18,9 @@ import numpy as np
 
 from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import is_there, user_path, write_atomically
+from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES, nan_unless
 from jaxlqr.model.plant import excess_cost
-from jaxlqr.results.fields import Fields, Outcome, bytes_per_run
+from jaxlqr.results.fields import RECORD, Fields, Outcome, bytes_per_run
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.lots import Lot, absent, ranges_of
 from jaxlqr.sweeps.plan import Chunk
@@ -124,7 +125,16 @@ class Store:
         return {name: field for name, field in fields.items() if name != "excess_cost" or self.version >= 3}
 
     def completed(self, chunk: Chunk, outcome: Outcome) -> Outcome:
-        """With the excess costs, which before version 3 were not stored. They follow from the gains."""
+        """An earlier version's runs as today's would be.
+
+        Before version 5, a cold start with a trigger kept its last error and records after an abort. Before
+        version 3, the excess costs were not stored. They follow from the gains.
+        """
+        counts, aborted_at = {RECORD + UPDATES, RECORD + UNSTABLE_STEPS}, outcome["abort_time"][:, None]
+        if self.version < 5 and counts <= outcome.keys() and not self.plan.groups[chunk.group].plants:
+            lived = (aborted_at < 0) | (aborted_at > self.plan.timeline.recorded_ends)
+            stale = {"estimation_error", *(name for name in outcome if name.startswith(RECORD))} - counts
+            outcome = outcome | {name: nan_unless(lived, outcome[name]) for name in stale}
         if "excess_cost" in outcome:
             return outcome
         points, gains = self._labels(chunk)["point"], outcome["gains"]

@@ -1,0 +1,87 @@
+"""Traces a learner before any loop is compiled, to find its shapes and to name its mistakes."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxlqr._tracing import strongly_typed
+from jaxlqr.core import fleet
+from jaxlqr.core.decisions import first_decision, next_decision, records_of
+from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES
+from jaxlqr.core.setting import Outline
+from jaxlqr.core.types import Tree
+from jaxlqr.learners.base import Learner, Trigger, trigger_of
+from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.linalg.lapack import calls_lapack
+from jaxlqr.model.statistics import no_data
+
+_MOST_SHAPES = 8
+_shape = jax.ShapeDtypeStruct
+
+
+def same_shapes(a: Tree, b: Tree) -> bool:
+    first, second = (jax.tree.flatten(jax.tree.map(lambda leaf: f"{leaf.shape} {leaf.dtype}", tree)) for tree in (a, b))
+    return first == second
+
+
+def trace_updates(learner: Learner | FleetLearner, epochs: int) -> tuple[list[Tree], list[jax.stages.Traced]]:
+    """The shapes of the states that the learner goes through until they repeat, and the update traced from each."""
+    first, following = first_decision, next_decision
+    if isinstance(learner, FleetLearner):
+        first, following = fleet.first_policies, fleet.next_policies
+    *plants, du, dx = learner.K0s.shape if isinstance(learner, FleetLearner) else learner.K0.shape
+    given = (learner, _shape((*plants, dx, dx), float), _shape((*plants, du, du), float), _shape((3,), int))
+    data = jax.tree.map(lambda a: _shape((*plants, *a.shape), a.dtype), jax.eval_shape(lambda: no_data(dx, du)))
+    states: list[Tree] = []
+    state, updates = first.eval_shape(*given)[0], []
+    while len(states) < epochs and not (states and same_shapes(state, states[-1])):
+        states.append(jax.tree.map(lambda a: _shape(a.shape, a.dtype), state))
+        updates.append(following.trace(*given, _shape((2,), jnp.uint32), states[-1], data, thorough=False))
+        state = updates[-1].out_info[0]
+    return states, updates
+
+
+def outline(learner: Learner | FleetLearner, epochs: int) -> Outline:
+    leaves, structure = jax.tree.flatten(learner)
+    return _outline(structure, tuple(_shape(a.shape, a.dtype) for a in leaves), epochs)
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...], epochs: int) -> Outline:
+    learner = jax.tree.unflatten(structure, leaves)
+    name, plants = type(learner).__name__, learner.K0s.shape[0] if isinstance(learner, FleetLearner) else 0
+    own_pace = not plants and has_own_pace(learner)
+    states, updates = trace_updates(learner, 2 if plants else _MOST_SHAPES if own_pace else epochs)
+    if plants and len(states) > 1:
+        raise ValueError(f"In a fleet, {name}'s init and update must give states of the same shapes. Start with zeros.")
+    if own_pace and len(states) == _MOST_SHAPES:
+        raise ValueError(f"With a trigger or a warm-up, {name}'s state must come to keep its shapes.")
+    if not plants and (trigger := trigger_of(learner)):
+        check_trigger(trigger, learner)
+    recordings = [jax.jit(records_of).trace(learner, update.out_info[0]) for update in updates]
+    first, *others = (recording.out_info for recording in recordings)
+    if not all(same_shapes(first, other) for other in others):
+        raise ValueError(f"{name}.record must give the same names and shapes in every epoch.")
+    records = tuple((key, value.shape) for key, value in first.items())
+    if own_pace:
+        if taken := {UPDATES, UNSTABLE_STEPS} & set(first):
+            raise ValueError(f"With a trigger or a warm-up, {taken.pop()!r} is recorded already. Choose another name.")
+        records += ((UPDATES, ()), (UNSTABLE_STEPS, ()))
+    return Outline(len(states), records, any(calls_lapack(each.jaxpr) for each in (*updates, *recordings)), plants)
+
+
+def check_trigger(trigger: Trigger, learner: Learner) -> None:
+    (du, dx), name = learner.K0.shape, type(trigger).__name__
+
+    def states(trigger: Trigger, learner: Learner) -> tuple[Tree, ...]:
+        first, time = trigger.init(learner), jnp.array(1)
+        later = trigger.observe(first, jnp.zeros(dx), jnp.zeros(du), jnp.zeros(dx))
+        return strongly_typed((first, later, trigger.reset(later), trigger.is_due(later, time, time)))
+
+    *found, due = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", jax.eval_shape(states, trigger, learner))
+    if any(other != found[0] for other in found):
+        raise ValueError(f"{name}'s init, observe and reset must give states of the same shapes, but give {found}.")
+    if due != "bool()":
+        raise ValueError(f"{name}.is_due must give one truth value, but gives {due}.")

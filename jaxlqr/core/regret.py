@@ -1,0 +1,86 @@
+"""Turns the sums over a linear plant's steps into regret, denoised regret and the learner's statistics."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxlqr.core.stepping import Path
+from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
+from jaxlqr.linalg import quick
+from jaxlqr.linalg.products import symmetric, times
+from jaxlqr.model.plant import SolvedPlant, curvature
+from jaxlqr.model.statistics import Statistics
+
+Regrets = Float[Array, "2"]  # realised, and denoised
+
+
+class Reference(NamedTuple):
+    """A gain whose cost-to-go denoises regret. That cost-to-go is P* + extra, or NaN if the gain is unstable.
+
+    Solving for the extra keeps its digits when the gain is nearly optimal, where a long epoch would
+    multiply the round-off in J(K) - J* by its length.
+    """
+
+    gain: Gain
+    extra: Float[Array, "dx dx"]
+
+    @classmethod
+    def of(cls, plant: SolvedPlant, K: Gain) -> Self:
+        gap = K - plant.K
+        return cls(K, quick.lyapunov(plant.A + times(plant.B, K), times(gap.T, curvature(plant), gap)))
+
+    @property
+    def stable(self) -> Flag:
+        return jnp.isfinite(self.extra[0, 0])
+
+
+class Weights(NamedTuple):
+    """Under a fixed policy each regret is linear in the sum of v v', with v = [x; g], and in the number of steps."""
+
+    of_sums: Float[Array, "2 dz dz"]
+    of_steps: Regrets
+    cost_to_go: Float[Array, "dx dx"]  # of the reference
+
+    @classmethod
+    def zeros(cls, dx: int, du: int) -> Self:
+        return cls(jnp.zeros((2, dx + du, dx + du)), jnp.zeros(2), jnp.zeros((dx, dx)))
+
+    @classmethod
+    def of(cls, plant: SolvedPlant, gain: Gain, deviation: Deviation, reference: Reference) -> Self:
+        (K, extra), B, du = reference, plant.B, len(gain)
+        to_input = jnp.hstack([gain, deviation])  # u = to_input v
+        cost = jnp.pad(plant.Q, (0, du)) + times(to_input.T, times(plant.R, to_input))
+
+        # Regret less the martingale x+'P x+ - (Mz)'P(Mz) - tr(PW), with P = P* + extra. The terms in x alone
+        # telescope. With d = u - K x = departure v, each step leaves d'(slope x + bend d) + tr(extra W).
+        departure, weight, through = jnp.hstack([gain - K, deviation]), curvature(plant), times(B.T, extra)
+        slope = 2 * (times(weight, K - plant.K) + times(through, plant.A + times(B, K)))
+        bend = weight + times(through, B)
+        denoised = times(departure.T, jnp.pad(slope, ((0, 0), (0, du))) + times(bend, departure))
+        of_steps = jnp.stack([-plant.optimal_cost, jnp.sum(extra * plant.noise_cov)])
+        return cls(jnp.stack([cost, denoised]), of_steps, plant.P + extra)
+
+    @property
+    def excess_cost(self) -> Scalar:
+        """J(K) - J* of the reference."""
+        return self.of_steps[1]
+
+    def regrets_along(self, path: Path, time: Time, x: State) -> Regrets:
+        """Of a path that began with x at this time."""
+        telescoped = jnp.sum(self.cost_to_go * jnp.outer(path.x - x, path.x + x))
+        linear = jnp.sum(self.of_sums * path.sums.vv[None], (1, 2)) + self.of_steps * (path.time - time).astype(float)
+        return linear - jnp.stack([0.0, telescoped])
+
+
+def statistics_along(
+    plant: SolvedPlant, gain: Gain, deviation: Deviation, path: Path, time: Time, x: State
+) -> Statistics:
+    """What the learner sees of a path that began with x at this time, under one policy."""
+    (du, dx), (vv, wv) = gain.shape, path.sums
+    lift = jnp.block([[jnp.eye(dx), jnp.zeros((dx, du))], [gain, deviation]])  # z = lift v
+    G = symmetric(times(lift, vv, lift.T))
+    Y = times(jnp.hstack([plant.A, plant.B]), G) + times(plant.noise_factor, wv, lift.T)
+    V = vv[:dx, :dx] + jnp.outer(path.x, path.x) - jnp.outer(x, x)
+    return Statistics(G, Y, V, (path.time - time).astype(float))

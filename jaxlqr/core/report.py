@@ -1,0 +1,70 @@
+"""What a run reports of each epoch. It holds no NaN while the run is healthy, so that `jax_debug_nans` finds none."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr.core.motion import Stretch
+from jaxlqr.core.setting import Outline
+from jaxlqr.core.types import Count, Flag, Gain, Scalar, Time
+
+A = TypeVar("A", Array, np.ndarray)
+UPDATES, UNSTABLE_STEPS = "updates", "unstable_steps"  # recorded of a learner with a trigger or a warm-up
+NO_MODEL = -1.0  # in place of an estimation error
+
+
+class EpochReport(NamedTuple):
+    gain: Gain  # that the epoch began with
+    excess_cost: Scalar  # of that gain
+    leapt: Flag
+    estimation_error: Scalar  # this and the records are the latest update's
+    records: dict[str, Array]
+    updates: Count  # since the run began
+    unstable_steps: Count | None  # likewise; counted only with a trigger or a warm-up
+    lived: Flag  # the learner was in control to the epoch's end
+
+    @classmethod
+    def blank(cls, gain: Gain, outline: Outline, own_pace: bool) -> Self:
+        zero, no = jnp.zeros((), int), jnp.array(False)
+        own = (each for each in outline.records if not (own_pace and each[0] in (UPDATES, UNSTABLE_STEPS)))
+        records = {name: jnp.zeros(shape) for name, shape in own}
+        return cls(gain, jnp.zeros(()), no, jnp.array(NO_MODEL), records, zero, zero if own_pace else None, no)
+
+    def with_stretch(
+        self, opens: Flag, gain: Gain, excess_cost: Scalar, live: Flag, time: Time, played: Stretch
+    ) -> Self:
+        """After a stretch from this time on, which `opens` the epoch or not."""
+        unstable = jnp.where(live & jnp.isinf(excess_cost), played.time - time, 0)
+        return self._replace(
+            gain=jnp.where(opens, gain, self.gain),
+            excess_cost=jnp.where(opens, excess_cost, self.excess_cost),
+            leapt=self.leapt | (played.time > played.stepped_until),
+            unstable_steps=None if self.unstable_steps is None else self.unstable_steps + unstable,
+        )
+
+
+def as_fields(reports: EpochReport, fleet: bool = False) -> tuple[dict[str, Array], dict[str, Array]]:
+    """A Result's fields and its records, with NaN for what is unknown. It takes any leading axes, in JAX or NumPy."""
+    known = reports.lived & (reports.updates > 0)
+    error = nan_unless(known & (reports.estimation_error != NO_MODEL), reports.estimation_error)
+    records = {name: values if fleet else nan_unless(known, values) for name, values in reports.records.items()}
+    if reports.unstable_steps is not None:
+        records |= {UPDATES: reports.updates.astype(float), UNSTABLE_STEPS: reports.unstable_steps.astype(float)}
+    fields = {"gains": reports.gain, "excess_cost": reports.excess_cost, "leapt": reports.leapt}
+    return fields | {"estimation_error": error}, records
+
+
+def nan_unless(known: A, values: A) -> A:
+    """`known` has the leading axes of the values."""
+    xp = jnp if isinstance(values, Array) else np
+    return xp.where(known.reshape(known.shape + (1,) * (values.ndim - known.ndim)), values, np.nan)
+
+
+def played_unstable(excess_cost: A, records: Mapping[str, A]) -> A:
+    """For each epoch, whether an unstable gain was played in it; or with a trigger, by its end."""
+    unstable = excess_cost == np.inf
+    steps = records.get(UNSTABLE_STEPS) if UPDATES in records else None
+    return unstable if steps is None or steps.shape != unstable.shape else unstable | (steps > 0)

@@ -1,0 +1,125 @@
+"""The derivative of stepping, written by hand so that it needs no memory for each step.
+
+With x' = M x + L e, a change obeys dx' = M dx + dM x + dL e. Its transpose runs backward in time:
+
+    c = M'c' + (what the sums' cotangents ask of x),    CM = sum c' x',    CL = sum c' e'
+
+where C stands for the cotangent of a matrix, and c' for that of the next state. That needs the states in reverse.
+So a first pass keeps one state for each span of steps, and the backward pass steps through each span again, on
+noise that it draws again.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlqr.core.noise import Source
+from jaxlqr.core.stepping import Loop, Path, Stepping, Sums
+from jaxlqr.core.types import Count, State, Time
+from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.linalg.solver import like
+
+T = TypeVar("T")
+_Outcome = tuple[State, Sums]  # the last state, and the sums
+
+
+class _System(NamedTuple):
+    """x' = M x + L e from the first state x; or a change in those, or their cotangents."""
+
+    M: Array
+    L: Array
+    x: State
+
+
+def differentiable(path: Path, loop: Loop, source: Source, time: Time, x: State, how: Stepping) -> Path:
+    """The path that stepping took from x at this time, as a function of the loop and x. Its length counts as fixed."""
+    return Path(path.time, *_attach(how, _System(*loop.closed(), x), source, time, path.time, (path.x, path.sums)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(how: Stepping, system: _System, source: Source, start: Time, end: Time, outcome: _Outcome) -> _Outcome:
+    return outcome
+
+
+@_attach.defjvp
+def _rule(how: Stepping, primals: tuple, tangents: tuple) -> tuple[_Outcome, _Outcome]:
+    return _attach(how, *primals), _tangent(*primals[:-1], tangents[0], how=how)
+
+
+def _filter(matrix: Array, x: State, drive: Array, wanted: Array, reverse: bool = False) -> tuple[State, Array]:
+    """x' = matrix x + drive at the wanted steps. The last x, and the one before each step; zero where not wanted."""
+
+    def step(x: State, given: tuple[Array, Array]) -> tuple[State, State]:
+        return jnp.where(given[1], (matrix * x[None]).sum(1) + given[0], x), x
+
+    last, states = lax.scan(step, x, (drive, wanted), reverse=reverse)
+    return last, jnp.where(wanted, states, 0)
+
+
+class _Spans:
+    """The steps from `start` to `end`, in spans that can each be stepped again from their first state."""
+
+    def __init__(self, system: _System, source: Source, start: Time, end: Time, how: Stepping) -> None:
+        self._system, self._source, self._start, self._end, self._kind = system, source, start, end, how.noise
+        self.length = max(min(how.longest + 1, 32), math.isqrt(how.longest) // 8)
+        self.most = how.longest // self.length + 1
+
+    def repeat(self, function: Callable[[Count, T], T], carry: T) -> tuple[Count, T]:
+        """For as many spans as the longest run of the batch has. Their number comes back too."""
+        return lax.while_loop(
+            lambda now: any_run(self._start + now[0] * self.length < self._end),
+            lambda now: (now[0] + 1, function(*now)),
+            (jnp.array(0, int), carry),
+        )
+
+    def step(self, index: Count, x: State) -> tuple[State, Array, Array, Array]:
+        """The state after this span; and at each of its steps the state, the noise, and whether the step is taken."""
+        first, (dx, dz) = self._start + index * self.length, self._system.L.shape
+        wanted = (first + np.arange(self.length) < self._end)[:, None]
+        e = self._source.draw(first, self.length, dx, dz - dx, self._kind)
+        return *_filter(self._system.M, x, e @ self._system.L.T, wanted), e, wanted
+
+
+def _forward(system: _System, source: Source, start: Time, end: Time, change: _System, how: Stepping) -> _Outcome:
+    spans, (dx, dz) = _Spans(system, source, start, end, how), system.L.shape
+
+    def span(index: Count, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, states, e, wanted = spans.step(index, carry[0])
+        last, moved = _filter(system.M, carry[1], states @ change.M.T + e @ change.L.T, wanted)
+        return x, last, carry[2] + jnp.hstack([e[:, :dx], states, e[:, dx:]]).T @ moved
+
+    _, last, table = spans.repeat(span, (system.x, change.x, jnp.zeros((dx + dz, dx))))[1]
+    table = jnp.pad(table, ((0, 0), (0, dz - dx)))  # g does not change
+    return last, Sums(table[dx:] + table[dx:].T, table[:dx])
+
+
+def _backward(system: _System, source: Source, start: Time, end: Time, weights: _Outcome, how: Stepping) -> _System:
+    spans, dx, (of_last, of_sums) = _Spans(system, source, start, end, how), len(system.x), weights
+    asked = jnp.vstack([of_sums.wv, of_sums.vv + of_sums.vv.T])[:, :dx]
+
+    def remember(index: Count, carry: tuple[State, Array]) -> tuple[State, Array]:
+        return spans.step(index, carry[0])[0], carry[1].at[index].set(carry[0])
+
+    count, (_, firsts) = spans.repeat(remember, (system.x, jnp.zeros((spans.most, dx))))
+
+    def span(done: Count, so_far: _System) -> _System:
+        _, states, e, wanted = spans.step(count - 1 - done, firsts[count - 1 - done])
+        drive = jnp.hstack([e[:, :dx], states, e[:, dx:]]) @ asked
+        c, following = _filter(system.M.T, so_far.x, drive, wanted, reverse=True)
+        return _System(so_far.M + following.T @ states, so_far.L + following.T @ e, c)
+
+    return spans.repeat(span, _System(jnp.zeros_like(system.M), jnp.zeros_like(system.L), of_last))[1]
+
+
+def _outcome_shapes(system: _System, *_: object, how: Stepping) -> _Outcome:
+    return system.x, Sums(like(system.L, 2 * system.L.shape[1:]), system.L)
+
+
+_tangent = Kernel("step_tangent", _forward, _outcome_shapes)
+_tangent.has_transpose(Kernel("step_cotangent", _backward, lambda system, *_, how: system))

@@ -1,0 +1,120 @@
+// Matrix arithmetic that reads like the formulas. Each result is a new matrix in its operand's arena.
+#pragma once
+
+#include "matrix.h"
+
+#define OUT_OF_LINE __attribute__((noinline))  // inlining these would double the time to build
+
+namespace {
+
+template <class Entry>
+Matrix tabulate(Arena* arena, int rows, int cols, Entry entry) {
+  const Matrix out = Matrix::blank(arena, rows, cols);
+  for (int i = 0; i < rows; i++)
+    for (int j = 0; j < cols; j++) out.data[i * out.down + j] = entry(i, j);
+  return out;
+}
+
+template <class Entry>
+Matrix like(const Matrix& a, Entry entry) {
+  return tabulate(a.arena, a.rows, a.cols, entry);
+}
+
+OUT_OF_LINE Matrix copy(const Matrix& a) {
+  return like(a, [a](int i, int j) { return a(i, j); });
+}
+
+OUT_OF_LINE Matrix diagonal_of(const Matrix& a, Real value) {
+  return like(a, [=](int i, int j) { return splat(i == j ? value : 0); });
+}
+
+inline Matrix identity_like(const Matrix& a) { return diagonal_of(a, 1); }
+inline Matrix zeros_like(const Matrix& a) { return diagonal_of(a, 0); }
+
+OUT_OF_LINE Matrix operator+(const Matrix& a, const Matrix& b) {
+  return like(a, [a, b](int i, int j) { return a(i, j) + b(i, j); });
+}
+
+OUT_OF_LINE Matrix operator-(const Matrix& a, const Matrix& b) {
+  return like(a, [a, b](int i, int j) { return a(i, j) - b(i, j); });
+}
+
+OUT_OF_LINE Matrix operator*(const Matrix& a, Number factor) {
+  return like(a, [a, factor](int i, int j) { return a(i, j) * factor; });
+}
+
+OUT_OF_LINE Matrix operator*(const Matrix& a, const Matrix& b) {
+  const Matrix out = Matrix::blank(a.arena, a.rows, b.cols);
+  Scope scope(a.arena);
+  multiply(out, a, WIDE && b.across != 1 ? copy(b) : b);
+  return out;
+}
+
+OUT_OF_LINE Matrix symmetric(const Matrix& a) {
+  return like(a, [a](int i, int j) { return (a(i, j) + a(j, i)) / 2; });
+}
+
+OUT_OF_LINE Matrix absolute(const Matrix& a) {
+  return like(a, [a](int i, int j) { return ::absolute(a(i, j)); });
+}
+
+// diag(left) a diag(right), for two rows.
+OUT_OF_LINE Matrix scaled(const Matrix& left, const Matrix& a, const Matrix& right) {
+  return like(a, [&](int i, int j) { return a(i, j) * left(0, i) * right(0, j); });
+}
+
+// The sum of the entries' magnitudes. It bounds the induced norms and, unlike a maximum, keeps a NaN.
+OUT_OF_LINE Number magnitude(const Matrix& a) {
+  Number sum = {};
+  for (int i = 0; i < a.rows; i++) {
+    Number row = {};
+    for (int j = 0; j < a.cols; j++) row += ::absolute(a(i, j));
+    sum += row;
+  }
+  return sum;
+}
+
+// Only in the lanes where the mask is set.
+OUT_OF_LINE void assign(Mask mask, const Matrix& to, const Matrix& from) {
+  const Matrix a = to, b = from;
+  for (int i = 0; i < a.rows; i++)
+    for (int j = 0; j < a.cols; j++) a(i, j) = mask ? b(i, j) : a(i, j);
+}
+
+OUT_OF_LINE Matrix nan_unless(Mask sound, const Matrix& a) {
+  return like(a, [&](int i, int j) { return sound ? a(i, j) : splat(kNaN); });
+}
+
+// Row i of a, less `factor` times row j, from column `first` on. It may also change some columns before that.
+inline void subtract_row(const Matrix& a, int i, Number factor, int j, int first = 0) {
+  Number *to = a.data + i * a.down, *from = a.data + j * a.down;
+  for (int k = first / kEntries * kEntries, end = a.cols; k < end; k += kEntries)
+    store(to + k, load<Vector>(to + k) - factor * load<Vector>(from + k));
+}
+
+// The x of a x = b, by Gauss-Jordan elimination. A zero pivot gives entries that are not finite.
+OUT_OF_LINE Matrix solve(const Matrix& a, const Matrix& b, bool pivot) {
+  const int n = a.rows, split = a.vectors() * kEntries;
+  const Matrix both = Matrix::blank(a.arena, n, split + b.cols);
+  for (int i = 0; i < n; i++) {
+    for (int j = 0; j < n; j++) both(i, j) = a(i, j);
+    for (int j = 0; j < b.cols; j++) both(i, split + j) = b(i, j);
+  }
+  for (int j = 0; j < n; j++) {
+    for (int i = j + 1; pivot && i < n; i++) {
+      const Mask larger = ::absolute(both(i, j)) > ::absolute(both(j, j));
+      if (!any(larger)) continue;
+      for (int k = j; k < both.cols; k++) {
+        const Number upper = both(j, k), lower = both(i, k);
+        both(j, k) = larger ? lower : upper, both(i, k) = larger ? upper : lower;
+      }
+    }
+    const Number reciprocal = 1 / both(j, j);
+    for (int k = j + 1; k < both.cols; k++) both(j, k) *= reciprocal;
+    for (int i = 0; i < n; i++)
+      if (i != j) subtract_row(both, i, both(i, j), j, j + 1);
+  }
+  return both.part(0, split, n, b.cols);
+}
+
+}  // namespace

@@ -1,0 +1,147 @@
+// The generator of noise.py: Threefry-2x32 with 13 rounds, and Box and Muller's normals in float32.
+#pragma once
+
+#include "numbers.h"
+
+typedef uint32_t Words __attribute__((vector_size(kVectorBytes)));
+typedef int32_t Integers __attribute__((vector_size(kVectorBytes)));
+typedef float Floats __attribute__((vector_size(kVectorBytes)));
+
+enum Kind { kGaussian, kUniform, kRademacher };
+constexpr uint32_t kExplorationStream = 1 << 18;
+
+// Where each lane's run draws from. The lanes repeat until they fill the Words.
+struct Streams {
+  Words key0, key1, low, high;  // the last two are the halves of the position
+
+  void set(int lane, const uint32_t* key, int64_t position) {
+    for (int i = lane; i < kVectorBytes / 4; i += kLanes)
+      key0[i] = key[0], key1[i] = key[1], low[i] = position, high[i] = position >> 32;
+  }
+};
+
+// Draws a pair of numbers for each position, coordinate and lane. They lie in `even` and `odd` in that order.
+class Noise {
+ public:
+  Noise(Arena* arena, int positions, int coordinates, const uint32_t* tags, Kind kind)
+      : coordinates(coordinates), kind_(kind) {
+    const int64_t count = vectors(positions, coordinates);
+    offsets_ = arena->take<Words>(count), tags_ = arena->take<Words>(count);
+    even = arena->take<Floats>(count + 1), odd = arena->take<Floats>(count + 1);  // a reader's last Vector may overrun
+    uint32_t *offset = reinterpret_cast<uint32_t*>(offsets_), *tag = reinterpret_cast<uint32_t*>(tags_);
+    for (int64_t i = 0, position = 0, coordinate = 0; i < count * kWords; i += kLanes) {
+      for (int lane = 0; lane < kLanes; lane++) offset[i + lane] = position, tag[i + lane] = tags[coordinate];
+      if (++coordinate == coordinates) coordinate = 0, position++;
+    }
+  }
+
+  static size_t bytes(int positions, int coordinates) {
+    return 4 * (vectors(positions, coordinates) + 1) * kVectorBytes;
+  }
+
+  void draw(const Streams& streams, int positions) const {
+    const int64_t count = vectors(positions, coordinates);
+    for (int64_t i = 0; i < count; i += kTogether) threefry(streams, i);
+    for (int64_t i = 0; i < count; i += kTogether) kind_ == kGaussian ? normals(i) : bounded(i);
+  }
+
+  const float* at(const Floats* half, int position) const {
+    return reinterpret_cast<const float*>(half) + static_cast<int64_t>(position) * coordinates * kLanes;
+  }
+
+  const int coordinates;
+  Floats *even, *odd;
+
+ private:
+  static constexpr int kWords = kVectorBytes / 4;
+  // Each operation waits for the one before, so several vectors go through the formulas side by side.
+  static constexpr int kTogether = 4;
+#define TOGETHER _Pragma("GCC unroll 4") for (int v = 0; v < kTogether; v++)
+
+  static int64_t vectors(int64_t positions, int coordinates) {
+    return ceil_div(positions * coordinates * kLanes, kWords * kTogether) * kTogether;
+  }
+
+  void threefry(const Streams& streams, int64_t first) const {
+    constexpr int kRotations[8] = {13, 15, 26, 6, 17, 29, 16, 24};
+    const Words keys[3] = {streams.key0, streams.key1, streams.key0 ^ streams.key1 ^ 0x1BD11BDA};
+    Words a[kTogether], b[kTogether];
+    TOGETHER {
+      const Words low = streams.low + offsets_[first + v], carried = (Words)(low < streams.low);
+      a[v] = low + keys[0];
+      b[v] = ((streams.high - carried) << 20 | tags_[first + v]) + keys[1];
+    }
+#pragma GCC unroll 13
+    for (uint32_t round = 0; round < 13; round++) {
+      const uint32_t turn = kRotations[round % 8], j = round / 4 + 1;
+      TOGETHER {
+        a[v] += b[v];
+        b[v] = (b[v] << turn | b[v] >> (32 - turn)) ^ a[v];
+        if (round % 4 == 3) a[v] += keys[j % 3], b[v] += keys[(j + 1) % 3] + j;
+      }
+    }
+    Floats *const to_even = even + first, *const to_odd = odd + first;
+    TOGETHER to_even[v] = (Floats)a[v], to_odd[v] = (Floats)b[v];
+  }
+
+  template <int kTerms>
+  __attribute__((always_inline)) static void horner(const float (&terms)[kTerms], const Floats* x, Floats* value) {
+    TOGETHER value[v] = x[v] * terms[kTerms - 1] + terms[kTerms - 2];
+#pragma GCC unroll 8
+    for (int i = kTerms - 3; i >= 0; i--) TOGETHER value[v] = value[v] * x[v] + terms[i];
+  }
+
+  // Turns the random bits into normals, in place.
+  __attribute__((noinline)) void normals(int64_t first) const {
+    constexpr float kSinc[] = {0.999999996, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06};
+    constexpr float kCosine[] = {0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05};
+    constexpr float kLog[] = {-1.99999995, 0.999999928,  -0.666683866, 0.500027044, -0.399118667,
+                              0.331559858, -0.299548026, 0.285385164,  -0.170666261};
+    constexpr int32_t kRootHalf = 0x3F3504F3;
+    constexpr float kLogOfQuarter = -1.3862943611198906, kAngleOfOneBit = 3.141592653589793 * 0x1p-32;
+    Floats *const a = even + first, *const b = odd + first;
+    Floats x[kTogether], series[kTogether], radius[kTogether], angle[kTogether];
+    TOGETHER {
+      const Integers bits = (Integers)((__builtin_convertvector((Words)a[v], Floats) + 0.5f) * 0x1p-32f) - kRootHalf;
+      x[v] = (Floats)((bits & 0x7FFFFF) + kRootHalf) - 1;
+      radius[v] = __builtin_convertvector(bits >> 23, Floats);
+    }
+    horner(kLog, x, series);
+    TOGETHER {
+      const Floats square = radius[v] * kLogOfQuarter + x[v] * series[v];
+      radius[v] = (Floats)((Words)roots(square) ^ ((Words)b[v] & 1u << 31));
+      angle[v] = __builtin_convertvector((Integers)((Words)b[v] << 1), Floats) * kAngleOfOneBit;
+      x[v] = angle[v] * angle[v];
+    }
+    horner(kCosine, x, series);
+    TOGETHER a[v] = radius[v] * series[v];
+    horner(kSinc, x, series);
+    TOGETHER b[v] = radius[v] * angle[v] * series[v];
+  }
+
+  static Floats roots(Floats squares) {
+    Floats found;
+    for (int i = 0; i < kWords; i++) found[i] = __builtin_sqrtf(squares[i]);
+    return found;
+  }
+
+  // Process noise is uniform or a sign. Exploration stays normal.
+  void bounded(int64_t first) const {
+    constexpr float kWidth = 1.7320508075688772 * 0x1p-31;
+    Floats* const halves[2] = {even + first, odd + first};
+    Floats values[2][kTogether];
+    for (int half = 0; half < 2; half++)
+      for (int v = 0; v < kTogether; v++) {
+        const Floats centred = __builtin_convertvector((Integers)halves[half][v], Floats) + 0.5f, one = Floats{} + 1;
+        values[half][v] = kind_ == kUniform ? centred * kWidth : centred > 0 ? one : -one;
+      }
+    normals(first);
+    for (int half = 0; half < 2; half++)
+      for (int v = 0; v < kTogether; v++)
+        halves[half][v] = tags_[first + v] < kExplorationStream ? values[half][v] : halves[half][v];
+  }
+#undef TOGETHER
+
+  const Kind kind_;
+  Words *offsets_, *tags_;
+};

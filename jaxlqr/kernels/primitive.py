@@ -1,0 +1,186 @@
+"""A kernel is called on one run, and gets the whole batch of the `vmap`s around it in one call.
+
+Each is a JAX primitive, so its body is chosen when the platform is known. `custom_vmap` could collect the batch
+too, but it has no reverse derivative, and traces the body again for each level of `vmap`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxlqr._compat import enable_x64
+from jaxlqr.kernels import libraries
+from jaxlqr.kernels.compiler import Variant
+
+
+def _primitive(name: str, batch_rule: Callable[..., Any]) -> Primitive:
+    primitive = Primitive(f"jaxlqr_{name}")
+
+    def add_axis(_: object, arrays: Sequence[Array], mapped: Sequence[int | None], **params: object) -> Any:
+        if all(axis is None for axis in mapped):
+            results = primitive.bind(*arrays, **params)
+            return results, [None] * len(results) if primitive.multiple_results else None
+        return batch_rule(arrays, mapped, **params)
+
+    batching.fancy_primitive_batchers[primitive] = add_axis
+    return primitive
+
+
+_any: Primitive = _primitive("any_run", lambda arrays, _: (_any.bind(arrays[0].any()), None))
+_any.def_impl(lambda truth: truth)
+_any.def_abstract_eval(lambda truth: truth)
+mlir.register_lowering(_any, lambda _, truth: [truth])
+
+
+def any_run(truth: Array) -> Array:
+    """Whether this holds for any member of the enclosing `vmap`s, so that a `cond` on it skips work that none needs."""
+    return _any.bind(jnp.asarray(truth))
+
+
+class Cpp(NamedTuple):
+    """A kernel's C++ body: the library, the HANDLER in it, and the whole numbers to pass along."""
+
+    variant: Variant
+    handler: str
+    settings: tuple[int, ...] = ()
+
+
+class _Call(NamedTuple):
+    """What is static about a call."""
+
+    structure: Any  # of its arguments
+    keywords: tuple[tuple[str, Any], ...]
+    in_jax: bool
+
+
+class Kernel:
+    """An operation with a plain JAX `body`, and perhaps a C++ one for CPUs. It has no derivative of its own.
+
+    All three functions are written for one run, and take the call's pytrees and its static keywords. `outputs`
+    gives something shaped like the result. `cpp` names the C++ body, or gives None if there is none for such shapes.
+    On a CPU, a body that is `one_by_one` gets the runs in turn.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        body: Callable[..., Any],
+        outputs: Callable[..., Any],
+        cpp: Callable[..., Cpp | None] | None = None,
+        one_by_one: bool = False,
+    ) -> None:
+        self._body, self._outputs, self._cpp, self._one_by_one = body, outputs, cpp, one_by_one
+        self._primitive = primitive = _primitive(name, self._add_axis)
+        primitive.multiple_results = True
+        primitive.def_abstract_eval(self._shapes)
+        primitive.def_impl(self._evaluate)
+        ad.primitive_jvps[primitive] = self._refuse
+        mlir.register_lowering(primitive, functools.partial(self._lower, False))
+        mlir.register_lowering(primitive, functools.partial(self._lower, True), platform="cpu")
+        self._compiled = jax.jit(primitive.bind, static_argnames=("axes", "call"))
+        # Under `jit`, other programs with the same shapes need not trace the body again.
+        self._traced = jax.jit(self._run, static_argnames=("axes", "call", "on_cpu"))
+
+    def __call__(self, *trees: Any, in_jax: bool = False, **keywords: object) -> Any:
+        """`in_jax` asks for the JAX body wherever it runs."""
+        leaves, structure = jax.tree.flatten(trees)
+        call = _Call(structure, tuple(keywords.items()), in_jax)
+        results = self._primitive.bind(*map(jnp.asarray, leaves), axes=0, call=call)
+        return jax.tree.unflatten(jax.tree.structure(self._outputs(*trees, **keywords)), results)
+
+    def has_transpose(self, transposed: "Kernel") -> None:
+        """Declare this linear in its last argument. `transposed` takes a cotangent of the result in its place."""
+
+        def rule(cotangents: Sequence[Array], *leaves: Any, axes: int, call: _Call) -> list[Array | None]:
+            *fixed, linear = trees = call.structure.unflatten(
+                [a.aval if ad.is_undefined_primal(a) else a for a in leaves]
+            )
+            result = jax.tree.structure(self._outputs(*trees, **dict(call.keywords)))
+            flat, structure = jax.tree.flatten(
+                (*fixed, jax.tree.unflatten(result, map(ad.instantiate_zeros, cotangents)))
+            )
+            results = transposed._primitive.bind(*flat, axes=axes, call=call._replace(structure=structure))
+            summed = [
+                a.sum([i for i in range(axes) if wanted.shape[i] == 1], keepdims=True)
+                for a, wanted in zip(results, jax.tree.leaves(linear), strict=True)
+            ]
+            padded = [None] * (len(leaves) - len(summed)) + summed
+            return [a if ad.is_undefined_primal(leaf) else None for a, leaf in zip(padded, leaves, strict=True)]
+
+        ad.primitive_transposes[self._primitive] = rule
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise NotImplementedError(
+            f"{self._primitive.name} has no derivative. jaxlqr.rollout has first derivatives only; for a "
+            "second, take differences of gradients."
+        )
+
+    def _evaluate(self, *leaves: Array, axes: int, call: _Call) -> list[Array]:
+        with jax.disable_jit(False):  # or this would call itself
+            return self._compiled(*leaves, axes=axes, call=call)
+
+    # Below, every array has `axes` leading axes, one for each `vmap`. Where runs share it, they have length 1.
+
+    def _add_axis(self, leaves: Sequence[Array], mapped: Sequence[int | None], *, axes: int, call: _Call) -> Any:
+        pairs = zip(leaves, mapped, strict=True)
+        whole = (lax.expand_dims(a, [0]) if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)
+        results = self._primitive.bind(*whole, axes=axes + 1, call=call)
+        return results, [0] * len(results)
+
+    def _for_one_run(self, function: Callable[..., Any], leaves: Sequence[Array], axes: int, call: _Call) -> Any:
+        shapes = [jax.ShapeDtypeStruct(a.shape[axes:], a.dtype) for a in leaves]
+        return function(*call.structure.unflatten(shapes), **dict(call.keywords))
+
+    def _shapes(self, *leaves: Array, axes: int, call: _Call) -> list[jax.core.ShapedArray]:
+        batch = np.broadcast_shapes(*(a.shape[:axes] for a in leaves))
+        single = jax.tree.leaves(self._for_one_run(self._outputs, leaves, axes, call))
+        return [jax.core.ShapedArray(batch + a.shape, a.dtype) for a in single]
+
+    def _lower(self, on_cpu: bool, context: Any, *operands: object, axes: int, call: _Call) -> Any:
+        if context.module_context.lowering_parameters.for_export:  # another process may not have the C++
+            call = call._replace(in_jax=True)
+        # Lowering comes after tracing, and so after the end of an enable_x64 block inside a jitted function.
+        types = [jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in context.avals_in)]
+        with enable_x64(any(dtype.itemsize == 8 for dtype in types)):
+            return mlir.lower_fun(functools.partial(self._traced, axes=axes, call=call, on_cpu=on_cpu))(
+                context, *operands
+            )
+
+    def _run(self, *leaves: Array, axes: int, call: _Call, on_cpu: bool) -> list[Array]:
+        shapes = self._shapes(*leaves, axes=axes, call=call)
+        batch = shapes[0].shape[:axes]
+        runs = math.prod(batch)
+
+        def with_one_axis(a: Array) -> Array:
+            if math.prod(a.shape[:axes]) == 1:
+                return a.reshape(1, *a.shape[axes:])
+            return jnp.broadcast_to(a, batch + a.shape[axes:]).reshape(runs, *a.shape[axes:])
+
+        flat = list(map(with_one_axis, leaves))
+        cpp = self._for_one_run(self._cpp, leaves, axes, call) if self._cpp and on_cpu and not call.in_jax else None
+        if cpp and (target := libraries.target(cpp.variant, cpp.handler)):
+            settings = {"settings": np.array(cpp.settings, np.int64)} if cpp.settings else {}
+            wanted = [jax.ShapeDtypeStruct((runs, *a.shape[axes:]), a.dtype) for a in shapes]
+            results = jax.ffi.ffi_call(target, wanted)(*flat, **settings)
+        else:
+            results = self._map_body(flat, runs, call, on_cpu)
+        return [a.reshape(wanted.shape) for a, wanted in zip(results, shapes, strict=True)]
+
+    def _map_body(self, flat: list[Array], runs: int, call: _Call, on_cpu: bool) -> list[Array]:
+        def one(own: dict[int, Array]) -> list[Array]:
+            leaves = [own[i] if i in own else a[0] for i, a in enumerate(flat)]
+            return jax.tree.leaves(self._body(*call.structure.unflatten(leaves), **dict(call.keywords)))
+
+        own = {i: a for i, a in enumerate(flat) if len(a) != 1}
+        with jax.default_matmul_precision("highest"):
+            if runs == 1:
+                return one({})
+            return lax.map(one, own) if self._one_by_one and on_cpu else jax.vmap(one)(own)

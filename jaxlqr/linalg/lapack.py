@@ -1,0 +1,56 @@
+"""LAPACK's factorisations, made safe under `vmap` on a CPU. They have no derivatives.
+
+jaxlib's batched LAPACK calls hand their work to XLA's thread pool and wait for it. Once every thread
+of the pool is waiting in such a call, as when each core runs a chunk, the process hangs for good. A
+call on a single matrix does not use the pool, so on a CPU these loop over the batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxlqr.kernels.primitive import Kernel
+
+_LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"
+
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether this traced function does so other than through this module."""
+    return any(
+        equation.primitive.name in _LAPACK.split()
+        or any(calls_lapack(part) for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns"))
+        for equation in jaxpr.eqns
+    )
+
+
+def _one_by_one(function: Callable[..., Any]) -> Kernel:
+    return Kernel(f"one_{function.__name__}", function, functools.partial(jax.eval_shape, function), one_by_one=True)
+
+
+@_one_by_one
+def solve(a: Array, b: Array) -> Array:
+    return jnp.linalg.solve(a, b)
+
+
+@_one_by_one
+def cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor and its inverse."""
+    factor = jnp.linalg.cholesky(matrix)
+    return factor, solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+@_one_by_one
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@_one_by_one
+def complete(columns: Array) -> Array:
+    """An orthogonal matrix whose leading columns span these, in order."""
+    return jnp.linalg.qr(columns, mode="complete")[0]

@@ -1,0 +1,35 @@
+"""Several results as one sweep."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxlqr import _checks
+from jaxlqr.results.result import Result
+
+
+def combine(results: Mapping[str, Result], axis: str = "learner") -> xr.Dataset:
+    """Results of the same seeds as one sweep, over an axis of their names, for comparisons and plots.
+
+    It keeps the times that they share, and those other variables that all have in the same shape.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError('results must give each a name, as in {"mine": result, "theirs": other}.')
+    for result in results.values():
+        _checks.instance("Each of results", result, Result)
+    first, *others = results.values()
+    if any(set(other.seeds) != set(first.seeds) or other.status.shape != first.status.shape for other in others):
+        raise ValueError("Results are compared seed by seed, so they need the same seeds, and fleets the same size.")
+    parts = [result.to_xarray().sel(seed=first.seeds) for result in results.values()]
+    if not isinstance(axis, str) or any(axis in (*part.variables, *part.dims) for part in parts):
+        raise ValueError(f"axis cannot be {axis!r}, since results use that name.")
+    if any(not np.array_equal(other.epoch_ends, first.epoch_ends) for other in others):
+        parts = [part.drop_dims("epoch") for part in parts]
+    if not (times := sorted(set(first.times).intersection(*(other.times for other in others)))):
+        raise ValueError("These results share no time at which regret was recorded. Give them a common checkpoint.")
+    parts = [part.sel(time=times) for part in parts]
+    names = [n for n in parts[0] if all(n in part and part[n].shape == parts[0][n].shape for part in parts)]
+    return xr.concat(
+        [part[names] for part in parts], axis, data_vars="all", coords="minimal", compat="override", join="exact"
+    ).assign_coords({axis: list(results)})

@@ -1,0 +1,1 @@
+"""Draws a summary against time. `Result.plot` and all of `plotting` build on this."""

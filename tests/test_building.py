@@ -1,0 +1,116 @@
+"""The C++ builds at first use, whatever state the user's cache is in; and without a compiler the JAX bodies run."""
+
+import os
+import shlex
+import stat
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from jaxlqr.kernels import compiler, libraries
+from jaxlqr.kernels.compiler import Variant
+
+pytestmark = pytest.mark.skipif(os.name == "nt", reason="uses POSIX permissions")
+VARIANT = Variant("solvers", "float32", False)
+SOLVE = """
+import warnings, jax, jaxlqr as jl
+with warnings.catch_warnings(record=True) as said:
+    warnings.simplefilter("always")
+    solve = jax.jit(lambda a: jl.dlyap(a, 3).P + jl.dare(4 * a, 1, 0, 1).P)
+    assert abs(solve(0.5).item() - 7) < 1e-5
+print("C++" if "jaxlqr_solvers" in solve.lower(0.5).as_text() else "JAX", *(each.message for each in said), sep="\\n")
+"""
+ANOTHER_LIBRARY = SOLVE.replace("    solve =", "    jl.dlyap(jax.numpy.eye(20) / 2, 1)\n    solve =")
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    compiler.build(VARIANT, path := tmp_path_factory.mktemp("built") / "library", path.parent)
+    return path
+
+
+@pytest.fixture
+def cache(built, tmp_path, monkeypatch):
+    """An empty one, and a compiler that only counts its calls and copies a library."""
+    script = "import shutil, sys; shutil.copy(sys.argv[1], sys.argv[-1]); open(sys.argv[2], 'a').write('.')"
+    (tmp_path / "calls").touch()
+    monkeypatch.setenv("CXX", shlex.join([sys.executable, "-c", script, str(built), str(tmp_path / "calls")]))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    return libraries._folder()
+
+
+def builds_so_far_after_loading(tmp_path):
+    assert libraries._library.__wrapped__(VARIANT).jaxlqr_riccati
+    return len((tmp_path / "calls").read_text())
+
+
+def test_many_processes_may_start_at_once_and_later_ones_need_no_compiler(python, tmp_path):
+    def solve(**more):
+        return python(SOLVE, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path), JAXLQR_KERNELS="", **more)
+
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(lambda _: solve(), range(3))) == ["C++\n"] * 3
+    assert all(path.suffix == ".so" for path in tmp_path.glob("**/kernels/*") if path.is_file())
+    built = {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/kernels/*.so")}
+    assert solve(PATH="") == "C++\n"
+    assert built and built == {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/kernels/*.so")}
+
+
+@pytest.mark.parametrize("damage", [lambda whole: b"", lambda whole: whole[:4000], lambda whole: whole[::-1]])
+def test_a_damaged_entry_is_built_again_and_never_loaded(cache, damage, built, tmp_path):
+    whole = built.read_bytes()
+    entry = cache / f"{libraries._stem(VARIANT)}-{libraries._digest(whole)}.so"
+    entry.write_bytes(damage(whole))
+    assert [builds_so_far_after_loading(tmp_path) for _ in range(2)] == [1, 1]
+    assert entry.read_bytes() == whole and list(cache.iterdir()) == [entry]
+
+
+def test_each_processor_and_each_source_has_its_own_entry(cache, tmp_path, monkeypatch):
+    assert builds_so_far_after_loading(tmp_path) == 1
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxlqr._machine.processor", lambda: "another")
+        assert builds_so_far_after_loading(tmp_path) == 2
+    assert builds_so_far_after_loading(tmp_path) == 2
+    (edited := tmp_path / "cpp").mkdir()
+    for path in compiler.SOURCES.iterdir():
+        (edited / path.name).write_bytes(path.read_bytes() + b"\n" * (path.name == "matrix.h"))
+    monkeypatch.setattr(compiler, "SOURCES", edited)
+    assert builds_so_far_after_loading(tmp_path) == 3
+
+
+def test_a_read_only_cache_is_read_and_else_bypassed(cache, tmp_path, monkeypatch):
+    def refuse(*_):  # permissions would not stop root
+        raise PermissionError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(libraries, "write_atomically", refuse)
+        assert builds_so_far_after_loading(tmp_path) == 1 and not list(cache.iterdir())
+    assert builds_so_far_after_loading(tmp_path) == 2
+    monkeypatch.setattr(libraries, "write_atomically", refuse)
+    assert builds_so_far_after_loading(tmp_path) == 2
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path / "calls"))  # a file, so no folder can be made
+    assert builds_so_far_after_loading(tmp_path) == 3
+
+
+def test_nothing_is_loaded_from_a_folder_that_others_can_write(cache, tmp_path):
+    assert stat.S_IMODE(cache.stat().st_mode) == 0o700
+    assert builds_so_far_after_loading(tmp_path) == 1
+    cache.chmod(0o777)
+    assert builds_so_far_after_loading(tmp_path) == 2
+
+
+@pytest.mark.parametrize(("command", "cause"), [("no-such-compiler", "did not run"), ("false", "failed")])
+def test_without_a_compiler_it_says_so_once_with_the_remedy(python, command, cause):
+    body, warning = python(ANOTHER_LIBRARY, CXX=command, JAXLQR_KERNELS="").splitlines()
+    assert body == "JAX" and cause in warning and "pip install ziglang" in warning
+
+
+def test_the_jax_bodies_by_choice(python, tmp_path, monkeypatch):
+    assert python(SOLVE, JAXLQR_KERNELS="jax", XDG_CACHE_HOME=str(tmp_path)) == "JAX\n"
+    assert not list(tmp_path.iterdir())
+    monkeypatch.setenv("JAXLQR_KERNELS", "fortran")
+    with pytest.raises(ValueError, match="JAXLQR_KERNELS"):
+        libraries.target(VARIANT, "riccati")
