@@ -3,19 +3,14 @@
 python scripts/benchmark.py [SECTION ...]
 
 Rivals are timed in turn, several times over, and each one's median is reported, so that a machine
-whose speed drifts treats them alike. Compilation is timed apart.
+whose speed drifts treats them alike. Compilation is timed apart. Rows beside the
+yardsticks in ../shared, or beside a release in git's history, are left out where those are missing.
 """
 
 import argparse
 import functools
-import io
-import json
 import os
 import platform
-import resource
-import subprocess
-import sys
-import tarfile
 import tempfile
 import time
 from collections.abc import Callable
@@ -27,13 +22,27 @@ import fleets
 import jax
 import numpy as np
 import scipy.linalg
-from jobs import CARTPOLE, K0, UPDATING, first_call, paper_learner, recording, serve, simulate, time_a_step, updating
+from jobs import (
+    CARTPOLE,
+    K0,
+    UPDATING,
+    first_call,
+    keep_to_one_core,
+    memory_beyond_result,
+    paper_learner,
+    peak_gb,
+    recording,
+    serve,
+    simulate,
+    timed,
+    updating,
+)
+from rivals import RELEASE, Process, in_fresh_process, yardstick
 
 import jaxlqr as jl
 from jaxlqr.cli.benchmark import plain_jax, race, seconds
 
 HORIZON = 131072
-RELEASE = "bac8b29"  # 0.1.0, whose epoch loop ran in Python
 SECTIONS: dict[str, Callable[[], None]] = {}
 
 
@@ -42,28 +51,105 @@ def section(function: Callable[[], None]) -> Callable[[], None]:
     return function
 
 
-@functools.cache
-def released_code() -> tempfile.TemporaryDirectory:
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "jaxlqr"], cwd=Path(__file__).parent.parent)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder.name, filter="data")
-    return folder
+def report(job: str, ratio: float, beside: str, detail: str = "") -> None:
+    print(f"{job:44}{ratio:7.3g} x {beside:28}{detail}", flush=True)
 
 
-def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int | None = None, release: bool = False) -> Any:
-    """For what one process cannot measure twice: the first call, peak memory, fewer cores, the release's code."""
-    environment = os.environ | ({"PYTHONPATH": released_code().name} if release else {})
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    script = [str(Path(__file__).with_name("jobs.py"))] if job.__module__ == "jobs" else [__file__, "--child"]
-    command = [sys.executable, *script, json.dumps([job.__name__, cores, *arguments])]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=environment).stdout)
+def clocked(job: Callable[[], object], share: float = 1) -> Callable[[], float]:
+    """For `take_turns`. The job is this share of the one that is meant."""
+    return lambda: seconds(job) / share
 
 
-def peak_gb() -> float:
-    if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss would count the parent's peak too
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1.024e-6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1.024e-6)
+def take_turns(*timers: Callable[[], float], rounds: int = 5) -> np.ndarray:
+    """The medians of what they return, after a round in which they compile."""
+    return np.median([[timer() for timer in timers] for _ in range(rounds + 1)][1:], axis=0)
+
+
+@section
+def limit() -> None:
+    """The main job, stepped and leapt and under a user's jit, beside the least that a C++ loop needs."""
+    rolled = jax.jit(jax.vmap(lambda seed: jl.rollout(CARTPOLE, paper_learner(), seed).regret))
+
+    def roll() -> None:
+        with jl.enable_x64():
+            rolled(np.arange(1024)).block_until_ready()
+
+    jobs = simulate, lambda: simulate(epochs=21, method="leap"), roll
+    loop = yardstick("limit")
+    timers = [lambda: loop(1024, HORIZON) * 1024 * HORIZON] if loop else []
+    stepped, leapt, under_jit, *least = take_turns(*map(clocked, jobs), *timers, rounds=7)
+    for each in least:
+        report("the main job", stepped / each, "limit.cpp's time", f"{stepped / 1024 / HORIZON * 1e9:.1f} ns a step")
+        report("its seeds leapt to 2^30", leapt / each, "limit.cpp's time", f"{leapt:.3f} s")
+    report("jit(vmap(rollout))", under_jit / stepped, "simulate's time", f"{under_jit:.2f} s")
+
+
+@section
+def large() -> None:
+    """Random stable plants with a full basis, over three epochs to T = 65536, beside a C++ loop for large plants."""
+    if (loop := yardstick("wide")) is None:
+        return
+    for dx, du, seeds in (
+        (8, 2, 256),
+        (12, 4, 256),
+        (16, 4, 128),
+        (20, 5, 128),
+        (27, 7, 64),
+        (41, 8, 32),
+        (50, 10, 32),
+    ):
+        learner = jl.CertaintyEquivalent(jl.Basis.full(dx, du), np.zeros((du, dx)), 1.0, 1e3, 1e3)
+        job = functools.partial(jl.simulate, random_plant(dx, du), learner, seeds, 16384, 3, progress=False)
+        ours, theirs = take_turns(clocked(job, seeds * 65536), functools.partial(loop, seeds, 32768, dx, du), rounds=3)
+        report(f"{dx} states, {du} inputs", ours / theirs, "wide.cpp's time", f"{ours * 1e9:.0f} ns a step")
+
+
+@section
+def short() -> None:
+    """Regret at every step of the cart-pole, and a new gain at every step of the UAV."""
+    plain = plain_jax(CARTPOLE, K0, record=True)
+    for steps in (512, 4096):
+        ours, theirs = take_turns(*(clocked(functools.partial(job, 1024, steps)) for job in (recording, plain)))
+        cost = f"{ours / 1024 / steps * 1e9:.0f} ns a step"
+        report(f"regret at each of {steps} steps", theirs / ours, "plain JAX's speed", cost)
+    uav, learner = UPDATING
+    plain = baselines.plain_jax_updating(uav, learner.K0, learner.prior, 5.0, 0.01)
+    with Process(release=True) as release:
+        for seeds, steps, rounds in ((1, 200, 61), (40, 200, 21), (4096, 10, 5)):  # plain JAX gets so many steps
+            timers = [clocked(functools.partial(updating, seeds, 200))]
+            timers += [functools.partial(release, timed, "updating", seeds, 200)] * release.exists
+            ours, *then, theirs = take_turns(
+                *timers, clocked(functools.partial(plain, seeds, steps), steps / 200), rounds=rounds
+            )
+            name = f"a new gain at each of 200 steps, {seeds} seeds"
+            report(name, theirs / ours, "plain JAX's speed", f"{ours / seeds / 200 * 1e6:.1f} us a step")
+            for each in then:
+                report(name, each / ours, f"{RELEASE}'s speed")
+
+
+@section
+def without_cpp() -> None:
+    """The main job with JAXLQR_KERNELS=jax."""
+    plain = functools.partial(plain_jax(CARTPOLE, K0), 1024, HORIZON // 32)
+    with Process(JAXLQR_KERNELS="jax") as process:
+        ours, theirs = take_turns(lambda: process(timed, "simulate"), clocked(plain, 1 / 32), rounds=3)
+    report("the main job", theirs / ours, "plain JAX's speed", f"{ours / 1024 / HORIZON * 1e9:.0f} ns a step")
+
+
+@section
+def memory() -> None:
+    """The peak of a fresh process, JAX and its compiler included, beyond the result."""
+    jobs: dict[str, tuple[int, dict[str, Any]]] = {
+        "the main job": (1024, {}),
+        "100,000 seeds": (100_000, {"epochs": 2}),
+        "regret at each of 4096 steps": (1024, {"epochs": 3, "checkpoints": list(range(1, 4096))}),
+        "64 trajectories of 131,072 steps": (64, {"trajectory": True}),
+    }
+    for name, job in jobs.items():
+        with Process() as now, Process(release=True) as release:
+            ours = now(memory_beyond_result, *job)
+            ratio = ours / release(memory_beyond_result, *job) if release.exists else np.nan
+        report(name, ratio, f"{RELEASE}'s memory", f"{ours:.2f} GB")
 
 
 @section
@@ -91,44 +177,16 @@ def engine() -> None:
 
 @section
 def cores() -> None:
-    """Fresh processes: the first call, and one core against all."""
-    compiling, whole = in_fresh_process(first_call)
-    print(f"all cores: first call {compiling:.1f} s, runs in {whole:.2f} s")
+    """Fresh processes: a first result with the C++ to build and with it built, and one core against all."""
+    with tempfile.TemporaryDirectory() as empty:
+        for name in ("with the C++ to build", "with the C++ built"):
+            with Process(XDG_CACHE_HOME=empty) as process:
+                compiling, whole = process(first_call)
+            print(f"{name}: first call {compiling:.1f} s, runs in {whole:.2f} s", flush=True)
     if hasattr(os, "sched_setaffinity"):
-        compiling, one = in_fresh_process(first_call, cores=1)
-        print(f"one core:  first call {compiling:.1f} s, runs in {one:.2f} s, {one / whole:.2f} x as long")
-
-
-@section
-def release() -> None:
-    """The main job beside release 0.1.0, in fresh processes that take turns."""
-    rounds = [[in_fresh_process(first_call, release=old) for old in (False, True)] for _ in range(3)]
-    ours, theirs = np.median(rounds, axis=0)
-    for name, now, then in zip(("first call", "running"), ours, theirs, strict=True):
-        print(f"{name:11}{now:5.2f} s, and {then:5.2f} s in the release: {now / then:.2f} x the time")
-
-
-@section
-def short() -> None:
-    """A new gain at every step of the UAV, and regret at every step of the cart-pole. The release gets fewer steps."""
-    uav, learner = UPDATING
-    rivals = {
-        updating: baselines.plain_jax_updating(uav, learner.K0, learner.prior, 5.0, 0.01),
-        recording: plain_jax(CARTPOLE, K0, record=True),
-    }
-    for own, seeds, steps in (*((updating, n, 200) for n in (1, 40, 4096)), (recording, 1024, 4096)):
-        name = own.__name__
-        # Plain JAX's cost for each step does not depend on their number, so its largest job is cut short too.
-        lengths = np.array([steps, steps // 20 if seeds > 1024 else steps])
-        jobs = [functools.partial(job, seeds, int(n)) for job, n in zip((own, rivals[own]), lengths, strict=True)]
-        first, _ = map(seconds, jobs)
-        ours, plain = race(*jobs, rounds=31 if seeds == 1 else 5) / lengths / seeds
-        old = in_fresh_process(time_a_step, name, seeds, 24, release=True)
-        print(
-            f"{name}, {seeds} seeds: {ours * 1e6:.3g} us a step; {plain / ours:.1f} x plain JAX ({plain * 1e6:.3g}), "
-            f"{old / ours:.0f} x the release ({old * 1e6:.0f}), first call {first - ours * seeds * steps:+.1f} s",
-            flush=True,
-        )
+        with Process() as process:
+            process(keep_to_one_core)
+            print(f"one core takes {process(first_call)[1] / whole:.2f} x as long")
 
 
 @section
@@ -181,21 +239,10 @@ def gradient_job() -> tuple[float, ...]:
 
 
 @section
-def rollout() -> None:
-    """The main job as jit(vmap(rollout)); and its gradient over 256 seeds, in a fresh process."""
-    ours = jax.jit(jax.vmap(lambda seed: jl.rollout(CARTPOLE, paper_learner(), seed).regret))
-    plain = plain_jax(CARTPOLE, K0)
-    with jl.enable_x64():
-        jobs = (lambda: ours(np.arange(1024)).block_until_ready(), lambda: plain(1024, HORIZON // 16), simulate)
-        first, *_ = map(seconds, jobs)
-        mine, theirs, hosted = race(*jobs)
-    print(
-        f"{mine / 1024 / HORIZON * 1e9:.0f} ns a step: {16 * theirs / mine:.1f} x plain JAX, "
-        f"{mine / hosted:.1f} x simulate's time, first call {first - mine:+.1f} s",
-        flush=True,
-    )
-    report = "gradient: compiles in {:.0f} s, runs in {:.1f} s; peak memory {:.2f} GB, {:.3f} GB of it for arrays"
-    print(report.format(*in_fresh_process(gradient_job)))
+def gradient() -> None:
+    """Of the main job's regret over 256 seeds, in a fresh process."""
+    line = "compiles in {:.0f} s, runs in {:.1f} s; peak memory {:.2f} GB, {:.3f} GB of it for arrays"
+    print(line.format(*in_fresh_process(gradient_job)))
 
 
 def random_plant(dx: int, du: int) -> jl.Plant:
@@ -213,22 +260,6 @@ def sizes() -> None:
         print(against_plain_jax(random_plant(dx, du), seeds, steps), flush=True)
 
 
-@section
-def large() -> None:
-    """Random stable plants with a full basis, over three epochs to T = 16384, against the Numba loop."""
-    for dx, du, seeds in ((12, 4, 256), (20, 5, 256), (50, 10, 64)):
-        plant, zero = random_plant(dx, du), np.zeros((du, dx))
-        learner = jl.CertaintyEquivalent(jl.Basis.full(dx, du), zero, 1.0, 1e3, 1e3)
-        jobs = (
-            functools.partial(jl.simulate, plant, learner, seeds, 4096, 3, progress=False),
-            functools.partial(baselines.numba_loop(plant, zero), seeds, 16384),
-        )
-        first, _ = map(seconds, jobs)
-        ours, theirs = race(*jobs)
-        cost = f"{ours / seeds / 16384 * 1e9:.0f} ns a step"
-        print(f"dx {dx} du {du}: {cost}, {theirs / ours:.1f} x Numba, first call {first - ours:+.1f} s", flush=True)
-
-
 def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
     zero = np.zeros((plant.du, plant.dx))
     learner = jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), zero, 1.0, 1e3, 1e3)
@@ -242,14 +273,9 @@ def against_plain_jax(plant: jl.Plant, seeds: int, steps: int) -> str:
     )
 
 
-def memory_beyond_result(seeds: int, epochs: int) -> float:
-    result = simulate(seeds, epochs=epochs)
-    return peak_gb() - sum(a.nbytes for a in vars(result).values() if isinstance(a, np.ndarray)) / 1e9
-
-
 @section
 def scaling() -> None:
-    """Ten times as much of each kind of work, and peak memory (with JAX itself) beyond the result."""
+    """Ten times as much of each kind of work."""
     kinds: dict[str, Callable[[int], object]] = {
         "seeds": lambda n: simulate(1024 * n, first_epoch=2048, epochs=4),
         "horizon": lambda n: simulate(first_epoch=2048 * n, epochs=4),
@@ -261,8 +287,6 @@ def scaling() -> None:
         jobs = functools.partial(job, 1), functools.partial(job, 10)
         base, tenfold = race(*jobs, rounds=3)  # the median leaves out the round that compiles
         print(f"10 x {name}: {tenfold / base:.1f} x the time", flush=True)
-    for seeds, epochs in ((1000, 3), (1000, 9), (100_000, 2)):
-        print(f"seeds {seeds:6} T {512 << epochs:6}: {in_fresh_process(memory_beyond_result, seeds, epochs):.2f} GB")
 
 
 @section
@@ -347,14 +371,6 @@ def sweeps() -> None:
 
 
 @section
-def leaping() -> None:
-    """10,000 seeds, full basis: leaping to T = 2^30 against stepping to 2^17."""
-    simulate(), simulate(10_000, epochs=21, method="leap")  # one of these seeds compiles the thorough solvers too
-    leap, step = race(lambda: simulate(10_000, epochs=21, method="leap"), lambda: simulate(10_000), rounds=1)
-    print(f"leaping {leap:.1f} s, stepping {step:.1f} s: {leap / step:.2f} x the time")
-
-
-@section
 def controller() -> None:
     """One `Controller.act`, between updates."""
     live, x = jl.Controller(paper_learner(), first_epoch=10**9), np.ones(4)
@@ -364,10 +380,10 @@ def controller() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default")
-    parser.add_argument("--child", help=argparse.SUPPRESS)
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
-        return serve(arguments.child, globals())
+        return serve(globals())
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {jax.devices()}")

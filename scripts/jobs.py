@@ -1,13 +1,15 @@
-"""The benchmark's jobs that release 0.1.0 can do too, so they use only its interface.
+"""The benchmark's jobs that release 7371cf9 can do too, so they use only its interface.
 
-python scripts/jobs.py '["JOB", CORES, ARGUMENT, ...]'    one job in this process; prints what it returns, as JSON
+python scripts/jobs.py    does each '["JOB", ARGUMENT, ...]' on its input, and prints what that returns, as JSON
 """
 
 import json
 import os
+import resource
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -57,16 +59,30 @@ def first_call() -> tuple[float, float]:
     return first, min(whole)
 
 
-def time_a_step(name: str, seeds: int, steps: int) -> float:
-    return in_turn(*2 * [lambda: globals()[name](seeds, steps)])[1] / seeds / steps
+def timed(name: str, *arguments: Any) -> float:
+    return in_turn(lambda: globals()[name](*arguments))[0]
 
 
-def serve(request: str, jobs: Mapping[str, Any]) -> None:
-    name, cores, *arguments = json.loads(request)
-    if cores:
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    print(json.dumps(jobs[name](*arguments)))
+def peak_gb() -> float:
+    if (status := Path("/proc/self/status")).exists():  # Linux's ru_maxrss would count the parent's peak too
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1.024e-6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1e-9 if sys.platform == "darwin" else 1.024e-6)
+
+
+def memory_beyond_result(seeds: int, options: dict[str, Any]) -> float:
+    result = simulate(seeds, **options)
+    return peak_gb() - sum(a.nbytes for a in vars(result).values() if isinstance(a, np.ndarray)) / 1e9
+
+
+def keep_to_one_core() -> None:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+
+
+def serve(jobs: Mapping[str, Any]) -> None:
+    for request in sys.stdin:
+        name, *arguments = json.loads(request)
+        print(json.dumps(jobs[name](*arguments)), flush=True)
 
 
 if __name__ == "__main__":
-    serve(sys.argv[1], globals())
+    serve(globals())

@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 from reference import noise_of
 
 from jaxlqr.core import noise
+from jaxlqr.core.every_step import regrets_ahead
+from jaxlqr.core.regret import Weights
 from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, step
 from jaxlqr.kernels import libraries
 from jaxlqr.kernels.compiler import Variant
@@ -60,19 +62,19 @@ def assert_same(ours, theirs, tolerance):
             continue
         np.testing.assert_array_equal(finite := np.isfinite(a).all(1), np.isfinite(b).all(1))
         a, b = a[finite], b[finite]
-        assert (abs(a - b).max(1) <= tolerance * abs(b).max(1)).all(), (abs(a - b).max(1) / abs(b).max(1)).max()
+        assert (abs(a - b).max(1) <= tolerance * abs(b).max(1)).all()
 
 
-@pytest.mark.parametrize(("kind", "runs", "count"), [("gaussian", 37, 50), ("uniform", 1, 3), ("rademacher", 5, 1)])
+@pytest.mark.parametrize(("kind", "runs", "steps"), [("gaussian", 37, 50), ("uniform", 1, 3), ("rademacher", 5, 1)])
 @given(seed=SEEDS)
-def test_noise(kind, runs, count, seed):
+def test_noise(kind, runs, steps, seed):
     """The normals are float32, and two compilers may round their last bits differently."""
     rng = np.random.default_rng(seed)
     tags = np.concatenate([noise.tags(stream, 2 + stream) for stream in noise.Stream])
-    positions = rng.choice([0, 2**32 - 2, 2**41], runs) + rng.integers(2, size=runs)
-    given = noise.keys(rng.integers(2**63, size=runs)), positions, tags
-    (ours,), (theirs,) = both_bodies(noise.pairs, (0, 0, None), count=count, kind=kind)(*given)
-    assert (abs(ours - theirs) <= 4 * np.finfo(np.float32).eps * np.hypot(theirs[:, :, :1], theirs[:, :, 1:])).all()
+    times = rng.choice([0, 2**33 - 4, 2**42], runs) + rng.integers(4, size=runs)
+    given = noise.keys(rng.integers(2**63, size=runs)), times, tags
+    (ours,), (theirs,) = both_bodies(noise.rows, (0, 0, None), steps=steps, kind=kind)(*given)
+    assert abs(ours - theirs).max() <= 2 * np.finfo(np.float32).eps * 6.76  # the largest normal
     if kind != "gaussian":
         np.testing.assert_array_equal(ours[..., :2], theirs[..., :2])
 
@@ -100,6 +102,7 @@ def loops(rng, runs, dx, du):
         (9, 3, 5, Stepping("rademacher"), True),
         (17, 2, 6, Stepping(), False),
         (27, 3, 7, Stepping(), False),
+        (4, 1, 6, Stepping(), True),
         (30, 1, 5, Stepping(dtype="float32"), True),
         (67, 5, 3, Stepping("uniform", block_size=10), False),
     ],
@@ -107,14 +110,23 @@ def loops(rng, runs, dx, du):
 @few
 @given(seed=SEEDS)
 def test_stepping(dx, du, runs, how, recorded, seed):
-    """Both bodies here take the C++ generator's normals, so they agree to the precision of the stepping."""
+    """On recorded noise they agree to the stepping's precision, and on their own to that of the float32 normals."""
     rng = np.random.default_rng(seed)
     time = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs)
     window = (rng.normal(size=(runs, 150, dx + du)), time - 3) if recorded else ()
     source, loop = noise.Source(noise.keys(rng.integers(2**63, size=runs)), *window), loops(rng, runs, dx, du)
     steps = rng.choice([-1, 0, 1, 2, 31, 64, 65, 140], runs)
-    ours, theirs = both_bodies(step, how=how)(loop, source, time, rng.normal(size=(runs, dx)) / 2, time + steps)
-    assert_same(ours, theirs, 1e-12 if how.dtype == "float64" else 2e-5)
+    given = loop, source, time, rng.normal(size=(runs, dx)) / 2, time + steps
+    tolerance = 1e-12 if how.dtype == "float64" and recorded else 2e-5
+    assert_same(*both_bodies(step, how=how)(*given), tolerance)
+
+    forms = [a @ a.mT for a in (rng.normal(size=(runs, n, n)) for n in (dx + du, dx + du, dx))]
+    weights, since = Weights(*forms[:2], rng.normal(size=(runs, 2)), forms[2]), time - rng.choice([0, 1, 63, 70], runs)
+    if not recorded:
+        source = source._replace(recorded=np.zeros((runs, 0, dx + du)), recorded_from=time)
+    # The JAX body looks ahead in float64, where a loop overflows later.
+    loop = loop._replace(A=np.where(abs(loop.A) > 1e9, np.inf, loop.A)) if how.dtype == "float32" else loop
+    assert_same(*both_bodies(regrets_ahead, how=how)(loop, source, *given[2:], since, weights), 10 * tolerance)
 
 
 @pytest.mark.parametrize("dx", [3, 29])
@@ -231,7 +243,7 @@ def test_the_small_solves(n, _, runs, dtype, seed):
         ([(2, 3, 3), (2, 3, 3)], (2, 9)),
         ([(2, 3, 3), (2, 3, 3)], (2, 2, 2)),
         ([(2, 3, 3)], (2, 3, 3)),
-        ([(2, 3, 3)] * 14, (2, 3, 3)),
+        ([(2, 3, 3)] * 22, (2, 3, 3)),
         ([(2, 3, 3), ()], (2, 3, 3)),
         ([(2, 3, 3), np.float32], (2, 3, 3)),
     ],

@@ -118,5 +118,6 @@ def test_a_device_that_is_slightly_wrong_is_noticed(cartpole):
 @pytest.mark.slow
 def test_the_benchmark_command_checks_a_second_device(python):
     code = "from jaxlqr.cli import main; assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 0"
-    output = python(code, JAX_NUM_CPU_DEVICES="2")
-    assert output.count("agrees with the CPU") == 2 and "plain JAX" in output
+    output = python(code, JAX_NUM_CPU_DEVICES="2", JAXLQR_KERNELS="")
+    assert output.count("agrees with the CPU") == 2 and "plain JAX" in output and "Kernels: C++" in output
+    assert "Kernels: plain JAX" in python(code, JAXLQR_KERNELS="jax")

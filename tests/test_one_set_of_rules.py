@@ -59,6 +59,27 @@ def test_a_trigger_at_the_epochs_ends_and_a_controller_give_the_same_runs(K0, st
             assert_close(inputs[:-1], plain.inputs[seed, : steps - 1])
 
 
+@pytest.mark.parametrize(
+    ("plant", "learner", "fates"),
+    [
+        (SCALAR, jl.CertaintyEquivalent(FULL, -0.7, 0.01, 5.0, 0.9), "OK STATE_BOUND GAIN_BOUND"),
+        (SCALAR, jl.protocols.cold_start(jl.CertaintyEquivalent(FULL, 0.0, 1.0, 9.0)), "OK STATE_BOUND"),
+        (jl.Plant(30.0, 1.0, 1e9), jl.protocols.cold_start(jl.FixedGain(0.0)), "OVERFLOW"),
+        (SCALAR.replace(A=5.0), jl.CertaintyEquivalent(FULL, -5.0, 1e-3), "OK OVERFLOW"),
+    ],
+)
+def test_checkpoints_that_are_passed_get_the_regret_of_those_that_are_stopped_at(plant, learner, fates, monkeypatch):
+    options = {"epoch_ends": [6, 333, 400, 900], "checkpoints": [*range(1, 300), *range(380, 900, 3)], "chunk_size": 16}
+    passing = jl.simulate(plant, learner, 40, **options)
+    monkeypatch.setattr("jaxlqr.core.timeline.Timeline.is_dense", False)
+    stopping = jl.simulate(plant, learner, 40, **options)
+    assert {jl.Status[name] for name in fates.split()} <= set(stopping.status)
+    assert (passing.regret != stopping.regret).any()  # by round-off, so two ways were compared
+    tame = ~(abs(stopping.regret[:, stopping.times == 333]) > 1e9)[:, 0] | np.isinf(stopping.regret[:, 300])
+    for name in (*FIELDS, "excess_cost"):  # a fit to exploded states is all round-off
+        np.testing.assert_allclose(getattr(passing, name)[tame], getattr(stopping, name)[tame], 1e-7, err_msg=name)
+
+
 def test_rollout_keeps_an_infinite_record(x64):
     learner = Recording(FULL, -0.7, 1.0, data="all")
     records = jax.jit(lambda seed: jl.rollout(SCALAR, learner, seed, 8, 1).records)(0)

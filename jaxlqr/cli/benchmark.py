@@ -13,6 +13,7 @@ from jaxlqr import exploration, plants
 from jaxlqr._compat import enable_x64
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
+from jaxlqr.kernels.libraries import bodies_in_use
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.result import Result
@@ -89,6 +90,7 @@ def main(arguments: argparse.Namespace) -> None:
         "plain JAX": lambda: plain(seeds, steps // 16),
     }
     first, times = [seconds(job) for job in jobs.values()], race(*jobs.values())
+    print(f"Kernels: {bodies_in_use() if devices[0].platform == 'cpu' else 'plain JAX'}")
     for name, cold, warm, share in zip(jobs, first, times, (1, 1, 16), strict=True):
         cost, ratio = warm * share / seeds / steps * 1e9, warm * share / times[0]
         print(f"{name:11}{cost:8.3g} ns a step {ratio:7.2f} x simulate's time, first call {cold - warm:+.1f} s")

@@ -20,6 +20,7 @@ from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core import control as rules
 from jaxlqr.core import learning, watching
 from jaxlqr.core.control import Control, is_live
+from jaxlqr.core.every_step import Passed
 from jaxlqr.core.motion import LinearMotion
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport
@@ -55,6 +56,7 @@ class Run(NamedTuple):
     allowance: Count  # the work that it may do before it pauses
     unsolved: Flag  # the learner has found no policy
     trajectory: Trajectory | None
+    passed: Passed | None  # if it records some checkpoints in passing
 
 
 def begin(case: Case, first_epoch: Span, step_budget: Count, valid: Flag, method: Method) -> Run:
@@ -81,6 +83,7 @@ def begin(case: Case, first_epoch: Span, step_budget: Count, valid: Flag, method
         allowance=jnp.array(UNLIMITED),
         unsolved=jnp.array(False),
         trajectory=None,
+        passed=None,
     )
     return strongly_typed(run)
 
@@ -135,6 +138,11 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[
     pause = jnp.minimum(stop, time + (jnp.maximum(run.allowance, 0) + work - 1) // work)
     if trigger:
         control, pause, fired = watching.look_ahead(case, motion, control, time, run.x, pause, method)
+    passed, lost_at = run.passed, checkpoint.time + 1
+    if passed is not None:
+        ahead = run.regrets[None] + motion.regrets_ahead(case, control, time, run.x, pause, checkpoint.since, method)
+        passed, lost_at = passed.with_steps(ahead, time, checkpoint, control.status == Status.OVERFLOW.value)
+        pause = jnp.minimum(pause, lost_at)
 
     motion, stretch = motion.play(case, control, time, run.x, stop, pause, method)
     after = run._replace(
@@ -149,26 +157,29 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[
         policy_changed=stretch.breached,
         allowance=run.allowance - work * (stretch.stepped_until - time) - _ROUND_WORK,
         trajectory=run.trajectory and run.trajectory.with_stretch(case, motion, control, time, run.x, stretch, method),
+        passed=passed,
     )
-    after = end_if_lost(case, after, checkpoint, stretch.spent)
+    after = end_if_lost(case, after, checkpoint, stretch.spent, lost_at)
 
     if trigger:
         return after, (fired & is_live(after.control)) | warmed_up
     return after, (checkpoint.updates & ~any_run(is_behind(after, checkpoint))) | warmed_up
 
 
-def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, spent: Flag) -> Run:
+def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, spent: Flag, lost_at: Time) -> Run:
     """Regret is infinite after an overflow or a cold start's abort, and unknown once the step budget is spent."""
     control = run.control
     stopped = ~is_live(control) & (control.abort_time <= checkpoint.time) & case.cold
     overflowed = ~jnp.isfinite(run.regrets).all() | (control.status == Status.OVERFLOW.value)
-    lost = ~run.ended & (stopped | (overflowed & (spent | (run.time >= checkpoint.time))))
+    on_the_way = run.time == lost_at  # at a checkpoint that it was passing
+    lost = ~run.ended & (stopped | on_the_way | (overflowed & (spent | (run.time >= checkpoint.time))))
     short = ~run.ended & spent & ~lost
     reason = code(lost, Status.OVERFLOW) + code(short, Status.STEP_BUDGET)
+    step = jnp.where(on_the_way, run.time, jnp.where(lost, checkpoint.time, run.time + 1))
     return run._replace(
         regrets=jnp.where(lost, jnp.inf, jnp.where(short, jnp.nan, run.regrets)),
         ended=run.ended | lost | short,
-        control=rules.abort(case.learner, control, reason, jnp.where(lost, checkpoint.time, run.time + 1)),
+        control=rules.abort(case.learner, control, reason, step),
     )
 
 
@@ -185,14 +196,16 @@ def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Metho
     control = rules.adopt(learner, control, update.decision, run.time, is_last)
     learnt = run._replace(
         control=control,
-        motion=run.motion.without_data(run.x),
         report=run.report._replace(estimation_error=update.error, records=update.records),
         epochs_gain=control.gain,
         policy_changed=jnp.array(True),
         allowance=run.allowance - _UPDATE_WORK,
         unsolved=run.unsolved | update.failed,
     )
-    run = select(wanted, learnt, run)
+    motion = run.motion.without_data(run.x)
+    if has_own_pace(learner):  # or else every run is due
+        motion = select(due, motion, run.motion)
+    run = select(wanted, learnt, run)._replace(motion=motion)
     if case.fleet is None:
         return run
     # A fleet's learner goes on, whatever has become of this plant.

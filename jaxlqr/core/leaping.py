@@ -128,7 +128,7 @@ def leap(still: Stationary, key: Array, path: Path, stop: Time) -> Path:
     Ak, L, (dx, d) = still.Ak, still.L, still.L.shape
     count = dx * d + d * d + dx
     tags = noise.tags(noise.Stream.LEAP, (count + 1) // 2)
-    draws = noise.pairs(key, path.time, tags, count=1, kind="gaussian").ravel()[:count].astype(float)
+    draws = noise.rows(key, 2 * path.time, tags, steps=2, kind="gaussian").ravel()[:count].astype(float)
     cross, square, last = jnp.split(draws, [dx * d, dx * d + d * d])
     steps = jnp.maximum(stop - path.time, 2 * d).astype(float)  # a shorter leap is not taken, and would be NaN
 

@@ -15,11 +15,13 @@ from jaxlqr._tracing import all_finite, guarded, select
 from jaxlqr.core import fleet
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number
+from jaxlqr.core.noise import Source
 from jaxlqr.core.outline import same_shapes, trace_updates
 from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
 from jaxlqr.core.types import Flag, Scalar, Span, Tree
+from jaxlqr.kernels.groups import where_wanted
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.linalg.roots import safe_sqrt
@@ -56,20 +58,23 @@ def first_policy(case: Case, epoch: Span, method: Method) -> Decision:
 def next_policy(case: Case, control: Control, data: Statistics, epoch: Span, wanted: Flag, method: Method) -> Update:
     """With the quick solvers; and again with the thorough ones, if the method has them and a run needs them."""
 
-    def attempt(thorough: bool) -> Update:
+    def attempt(thorough: bool, needed: Flag) -> Update:
         if case.fleet is not None:
             return _in_fleet(case, control, data, epoch, wanted, thorough, method)
         update = _safely(functools.partial(_alone, thorough), method)
+        given = case._replace(source=Source(case.source.key)), control.learner_state, data, epoch
+        if method.group:
+            return where_wanted(update, method.group, needed, *given)
         used = guarded(
             lambda wanted, *given: (wanted, update(*given)), lambda out: out[0] & ~out[1].failed, method.differentiable
         )
-        return used(wanted, case, control.learner_state, data, epoch)[1]
+        return used(wanted, *given)[1]
 
-    quick = attempt(False)
+    quick = attempt(False, wanted)
     if not method.thorough:
         return quick
     retry = wanted & quick.failed if case.fleet is None else fleet.gathered(wanted & quick.failed).any()
-    return lax.cond(any_run(retry), lambda: select(retry, attempt(True), quick), lambda: quick)
+    return lax.cond(any_run(retry), lambda: select(retry, attempt(True, retry), quick), lambda: quick)
 
 
 def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:

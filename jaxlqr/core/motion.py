@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxlqr._tracing import all_finite, guarded, select
 from jaxlqr.core.control import Control, is_live
+from jaxlqr.core.every_step import ByStep, regrets_ahead
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
 from jaxlqr.core.noise import Source
 from jaxlqr.core.regret import Reference, Regrets, Weights, statistics_along
@@ -92,13 +93,19 @@ class LinearMotion(NamedTuple):
                 attempts,
             )
 
-        plant, bound = case.plant, jnp.where(is_live(control), case.learner.state_bound, NO_BOUND)
-        loop = Loop(plant.A, plant.B, plant.noise_factor, control.gain, control.deviation, bound)
-        given = (loop, case.source, self.weights, Path(time, x, Sums.zeros(*plant.B.shape)), stop, pause, self.attempts)
+        loop = _closed_by(case, control)
+        given = (loop, case.source, self.weights, Path(time, x, Sums.zeros(*loop.B.shape)), stop, pause, self.attempts)
         stretch, sums, attempts = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)(
             *given
         )
         return self._replace(sums=self.sums.plus(sums), attempts=attempts), stretch
+
+    def regrets_ahead(
+        self, case: Case, control: Control, time: Time, x: State, stop: Time, since: Time, method: Method
+    ) -> ByStep:
+        """What the regrets will gain from x at this time until `stop`, after each step that follows `since`."""
+        loop, source = _closed_by(case, control), case.source.for_kernel(sum(case.plant.B.shape))
+        return regrets_ahead(loop, source, time, x, stop, since, self.weights, how=method.stepping)
 
     def statistics(self, case: Case, control: Control, time: Time, x: State, method: Method) -> Statistics:
         """Since the last update. They mean nothing if the run has aborted."""
@@ -115,6 +122,11 @@ class LinearMotion(NamedTuple):
     def without_data(self, x: State) -> Self:
         """After an update."""
         return self._replace(first_x=x, sums=Sums(*map(jnp.zeros_like, self.sums)))
+
+
+def _closed_by(case: Case, control: Control) -> Loop:
+    plant, bound = case.plant, jnp.where(is_live(control), case.learner.state_bound, NO_BOUND)
+    return Loop(plant.A, plant.B, plant.noise_factor, control.gain, control.deviation, bound)
 
 
 def _move(

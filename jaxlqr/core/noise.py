@@ -125,22 +125,33 @@ def _bounded(kind: str, word: Array) -> Array:
     return jnp.sign(centred) if kind == "rademacher" else centred * (math.sqrt(3) * 2.0**-31)
 
 
-def _pairs(key: Key, position: Time, tag: Array, count: int, kind: str) -> Array:
-    a, b = words(key, position + np.arange(count)[:, None], tag[None])
+def rows_of(key: Array, time: Array, tag: Array, steps: int, kind: str, on_cpu: bool = False) -> Array:
+    """(steps, tags, runs), from arrays with the runs last. Steps 2 p and 2 p + 1 share the words of position p."""
+    # In 32 bits, since 64 would halve the numbers in a vector.
+    first, offset = (time >> 1).astype(np.uint32)[None, None], (time & 1).astype(np.uint32)[None, None]
+    offset = offset + np.arange(steps, dtype=np.uint32)[:, None, None]
+    low = first + (offset >> 1)
+    high = (time >> 33).astype(np.uint32)[None, None] + (low < first).astype(np.uint32)
+    a, b = threefry(key[:1, None], key[1:, None], low, high << 20 | tag[None])
     even, odd = normals(a, b)
     if kind != "gaussian":
         process = tag[None] < tags(Stream.EXPLORATION, 1)[0]
         even, odd = jnp.where(process, _bounded(kind, a), even), jnp.where(process, _bounded(kind, b), odd)
-    return jnp.stack([even, odd], axis=1)
+    return jnp.where(offset & 1, odd, even)
 
 
-# Two numbers of unit variance for each of `count` positions and each tag. Those of the process are of this kind.
-pairs = Kernel(
+# A number of unit variance for each of the next steps and each tag. Those of the process are of this kind.
+rows = Kernel(
     "noise",
-    _pairs,
-    lambda key, position, tag, count, kind: jax.ShapeDtypeStruct((count, 2, *tag.shape), np.float32),
-    lambda *_, count, kind: Cpp(Variant("stepping", "float64", wide=False), "draw", (NOISE_KINDS.index(kind),)),
+    rows_of,
+    lambda key, time, tag, steps, kind: jax.ShapeDtypeStruct((steps, *tag.shape), np.float32),
+    lambda *_, steps, kind: Cpp(Variant("stepping", "float64", wide=False), "draw", (NOISE_KINDS.index(kind),)),
+    mapping="runs last",
 )
+
+
+def step_tags(dx: int, du: int) -> np.ndarray:
+    return np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])
 
 
 class Source(NamedTuple):
@@ -150,10 +161,12 @@ class Source(NamedTuple):
     recorded: Float[Array, "steps dz"] | None = None
     recorded_from: Time | None = None
 
-    def draw(self, time: Time, steps: int, dx: int, du: int, kind: str, dtype: str = "float64") -> Array:
+    def for_kernel(self, dz: int) -> "Source":
+        """A kernel takes a fixed list of arrays, so there an empty window stands for none."""
+        return Source(self.key, jnp.zeros((0, dz)), jnp.zeros((), int)) if self.recorded is None else self
+
+    def draw(self, time: Time, steps: int, dx: int, du: int, kind: str) -> Array:
         """A row [w; g] for each of the next steps: dx numbers of process noise, and du of exploration."""
         if self.recorded is not None and len(self.recorded):
-            return self.recorded.at[time - self.recorded_from + np.arange(steps)].get(mode="clip").astype(dtype)
-        tag = np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])
-        rows = pairs(self.key, time >> 1, tag, count=steps // 2 + 1, kind=kind).reshape(-1, dx + du)
-        return jnp.where(time & 1, rows[1 : steps + 1], rows[:steps]).astype(dtype)  # a pair serves two steps
+            return self.recorded.at[time - self.recorded_from + np.arange(steps)].get(mode="clip")
+        return rows(self.key, time, step_tags(dx, du), steps=steps, kind=kind).astype(float)

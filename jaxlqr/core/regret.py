@@ -39,13 +39,14 @@ class Reference(NamedTuple):
 class Weights(NamedTuple):
     """Under a fixed policy each regret is linear in the sum of v v', with v = [x; g], and in the number of steps."""
 
-    of_sums: Float[Array, "2 dz dz"]
+    realised: Float[Array, "dz dz"]
+    denoised: Float[Array, "dz dz"]
     of_steps: Regrets
     cost_to_go: Float[Array, "dx dx"]  # of the reference
 
     @classmethod
     def zeros(cls, dx: int, du: int) -> Self:
-        return cls(jnp.zeros((2, dx + du, dx + du)), jnp.zeros(2), jnp.zeros((dx, dx)))
+        return cls(jnp.zeros((dx + du, dx + du)), jnp.zeros((dx + du, dx + du)), jnp.zeros(2), jnp.zeros((dx, dx)))
 
     @classmethod
     def of(cls, plant: SolvedPlant, gain: Gain, deviation: Deviation, reference: Reference) -> Self:
@@ -60,7 +61,7 @@ class Weights(NamedTuple):
         bend = weight + times(through, B)
         denoised = times(departure.T, jnp.pad(slope, ((0, 0), (0, du))) + times(bend, departure))
         of_steps = jnp.stack([-plant.optimal_cost, jnp.sum(extra * plant.noise_cov)])
-        return cls(jnp.stack([cost, denoised]), of_steps, plant.P + extra)
+        return cls(cost, denoised, of_steps, plant.P + extra)
 
     @property
     def excess_cost(self) -> Scalar:
@@ -70,17 +71,18 @@ class Weights(NamedTuple):
     def regrets_along(self, path: Path, time: Time, x: State) -> Regrets:
         """Of a path that began with x at this time."""
         telescoped = jnp.sum(self.cost_to_go * jnp.outer(path.x - x, path.x + x))
-        linear = jnp.sum(self.of_sums * path.sums.vv[None], (1, 2)) + self.of_steps * (path.time - time).astype(float)
-        return linear - jnp.stack([0.0, telescoped])
+        of_sums = jnp.stack([jnp.sum(self.realised * path.sums.vv), jnp.sum(self.denoised * path.sums.vv) - telescoped])
+        return of_sums + self.of_steps * (path.time - time).astype(float)
 
 
 def statistics_along(
     plant: SolvedPlant, gain: Gain, deviation: Deviation, path: Path, time: Time, x: State
 ) -> Statistics:
     """What the learner sees of a path that began with x at this time, under one policy."""
-    (du, dx), (vv, wv) = gain.shape, path.sums
-    lift = jnp.block([[jnp.eye(dx), jnp.zeros((dx, du))], [gain, deviation]])  # z = lift v
-    G = symmetric(times(lift, vv, lift.T))
-    Y = times(jnp.hstack([plant.A, plant.B]), G) + times(plant.noise_factor, wv, lift.T)
+    dx, (vv, wv), to_input = len(x), path.sums, jnp.hstack([gain, deviation])
+    uv = times(to_input, vv)
+    by_v = jnp.vstack([vv[:dx], uv, wv])  # the sum of [x; u; w] v'
+    by_z = jnp.hstack([by_v[:, :dx], times(by_v, to_input.T)])  # and of [x; u; w] z'
+    G, Y = symmetric(by_z[: len(vv)]), times(jnp.hstack([plant.A, plant.B, plant.noise_factor]), by_z)
     V = vv[:dx, :dx] + jnp.outer(path.x, path.x) - jnp.outer(x, x)
     return Statistics(G, Y, V, (path.time - time).astype(float))

@@ -16,10 +16,11 @@ from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import fleet
 from jaxlqr.core.algorithm import Run, advance, begin, is_behind
 from jaxlqr.core.control import Control
+from jaxlqr.core.every_step import Passed
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.timeline import Checkpoint
+from jaxlqr.core.timeline import PASSED_WITHIN, Checkpoint
 from jaxlqr.core.types import Count, Span, Tree
 from jaxlqr.core.watching import Trajectory
 
@@ -40,6 +41,7 @@ class Program:
     epochs: int
     allowance: int  # each run's work in one call, in steps
     trajectory: bool  # whether a call keeps its steps
+    passing: bool  # whether some checkpoints are recorded in passing, and so have no row in the window
 
     def over_runs(
         self, function: Callable[..., tuple[Run, EpochReport]], case: Case, *run: Run
@@ -58,6 +60,7 @@ class Log(NamedTuple):
 
     regrets: Array
     reports: EpochReport
+    passed: Passed | None
 
 
 class Place(NamedTuple):
@@ -80,7 +83,10 @@ def start(case: Case, first_epoch: Span, step_budget: Count, real: Array, progra
     run, report = program.over_runs(one, case)
     status = jnp.where(real, run.control.status, Status.STEP_BUDGET.value)
     run = run._replace(ended=run.ended | ~real, control=run.control._replace(status=status))
-    return case, run, Log(_blank(program.checkpoints, run.regrets), _blank(program.epochs, report))
+    if program.passing:
+        run = run._replace(passed=Passed(jnp.zeros((*run.time.shape, PASSED_WITHIN, 2))))
+    regrets, passed = _blank(program.checkpoints, (run.regrets, run.passed))
+    return case, run, Log(regrets, _blank(program.epochs, report), passed)
 
 
 def resume(
@@ -101,7 +107,11 @@ def resume(
         run, report = program.over_runs(lambda case, run: advance(case, run, checkpoint, program.method), case, run)
         if program.trajectory:  # a leap takes no work, but it must not let later steps pass the trajectory's end
             run = run._replace(allowance=jnp.minimum(run.allowance, first + program.allowance - run.time))
-        log = Log(_write(log.regrets, place.checkpoint, run.regrets), _write(log.reports, place.epoch, report))
+        passed = run.passed and jax.vmap(Passed.after_end, (0, 0, 0, 0, None))(
+            run.passed, run.ended, run.time, run.regrets, checkpoint
+        )
+        regrets, passed = _write((log.regrets, log.passed), place.checkpoint, (run.regrets, passed))
+        log = Log(regrets, _write(log.reports, place.epoch, report), passed)
         arrived = ~is_behind(run, checkpoint).any()
         return (
             run,

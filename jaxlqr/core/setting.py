@@ -44,3 +44,4 @@ class Method:
     differentiable: bool = False
     thorough: bool = True  # whether the thorough solvers stand behind the quick ones
     one_by_one: bool = False  # whether the learners of a batch update in turn
+    group: int = 0  # if not 0, the runs that are due are gathered, and update so many at a time

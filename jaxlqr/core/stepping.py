@@ -4,17 +4,22 @@ The JAX body is here. The C++ body is in kernels/cpp/stepping.cpp, and the deriv
 """
 
 import dataclasses
+import functools
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
-from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
+from jaxlqr.core.types import Deviation, Gain, Scalar, State, Time
 from jaxlqr.kernels.compiler import Variant
-from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
+from jaxlqr.kernels.primitive import Cpp, Kernel
 from jaxlqr.linalg.products import times
 from jaxlqr.linalg.solver import like
 from jaxlqr.model.plant import NOISE_KINDS
@@ -22,7 +27,8 @@ from jaxlqr.model.plant import NOISE_KINDS
 NO_BOUND = -1.0
 _IN_LANES = 24  # dx + du up to which a run in each lane beats a state across the lanes
 _BLOCK = 64
-_SHORT_BLOCK = 4
+_LONG_BLOCK = 512  # for a GPU, where the host waits for each block
+_SPELLED_OUT = 12  # dx + du up to which that beats matrix products
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,48 +80,78 @@ class Path(NamedTuple):
 
 def step(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping, in_jax: bool = False) -> Path:
     """From x at this time. The run has halted at its bound if the path ends before `stop`."""
-    if source.recorded is None:
-        source = Source(source.key, jnp.zeros((0, sum(loop.B.shape))), jnp.zeros((), int))
-    return _kernel(loop, source, time, x, stop, how=dataclasses.replace(how, longest=0), in_jax=in_jax)
+    source, how = source.for_kernel(sum(loop.B.shape)), dataclasses.replace(how, longest=0)
+    return _kernel(loop, source, time, x, stop, how=how, in_jax=in_jax)
 
 
-def is_inside(x: State | np.ndarray, bound: Scalar | float) -> Flag:
-    """Written so that NaN is not."""
-    return (x * x).sum(-1) < bound * bound
+def is_inside(x: Iterable, bound: Array | float) -> Array:
+    """The first axis runs over the state's entries. Written so that NaN is not."""
+    return _add(entry * entry for entry in x) < bound * bound
 
 
-def _in_jax(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping) -> Path:
-    """A block of steps is taken whole, and then those that came after the stop or the bound are left out."""
-    dx, du = loop.B.shape
-    Ak, L, bound = (a.astype(how.dtype) for a in (*loop.closed(), loop.bound))
-    used = (np.arange(dx + du) < dx) | (loop.deviation != 0).any()
-
-    def blocks(length: int, remainder: int, start: tuple[Path, Time]) -> tuple[Path, Time]:
-        def block(carry: tuple[Path, Time]) -> tuple[Path, Time]:
-            path, stop = carry
-            e = jnp.where(used[None], source.draw(path.time, length, dx, du, how.noise, how.dtype), 0)
-            last, states = lax.scan(
-                lambda x, push: ((Ak * x[None]).sum(1) + push, x), path.x.astype(how.dtype), e @ L.T
-            )
-
-            wanted, index = jnp.clip(stop - path.time, 0, length), np.arange(length)
-            taken = jnp.where(is_inside(states, bound) | (bound < 0), wanted, jnp.minimum(index, wanted)).min()
-            rows = jnp.where((index < taken)[:, None], jnp.hstack([e[:, :dx], states, e[:, dx:]]), 0)
-            table = (rows.T @ rows[:, dx:]).astype(float)  # so a long epoch is summed in float64
-            x = jnp.where(taken < length, states[jnp.minimum(taken, length - 1)], last).astype(float)
-            path = Path(
-                path.time + taken, jnp.where(taken > 0, x, path.x), path.sums.plus(Sums(table[dx:], table[:dx]))
-            )
-            return path, jnp.where(taken < wanted, path.time, stop)
-
-        return lax.while_loop(lambda carry: any_run(carry[0].time + remainder < carry[1]), block, start)
-
-    length = how.block_size or _BLOCK
-    nearly = blocks(length, length // 8, (Path(time, x, Sums.zeros(dx, du)), stop))
-    return blocks(_SHORT_BLOCK, 0, nearly)[0]
+def _add(terms: Iterable[Array]) -> Array:
+    """Spelled out, so that XLA vectorises over the runs. It would take a reduction one run at a time."""
+    return functools.reduce(operator.add, terms)
 
 
-def _in_cpp(loop: Loop, *_: object, how: Stepping) -> Cpp:
+def _apply(matrix: Array, v: Array) -> Array:
+    if len(v) > _SPELLED_OUT:
+        return jnp.sum(matrix * v[None], axis=1)
+    return _add(matrix[:, j] * v[j : j + 1] for j in range(len(v)))
+
+
+def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array, on_cpu: bool) -> tuple[Array, Array, list[Array]]:
+    """A step for each row of e. It gives the last x, if all before were inside, and the sums of xx', ex', eg'."""
+    dx, (_, dz, runs) = len(x), e.shape
+    if not (on_cpu and dz <= _SPELLED_OUT):  # one small kernel for each step, and a few large products
+        last, states = lax.scan(lambda x, push: (_apply(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
+        sums = [jnp.einsum("tir,tjr->ijr", a, b) for a, b in ((states, states), (e, states), (e, e[:, dx:]))]
+        return last, (jnp.sum(states * states, axis=1) < (bound * bound)[None]).all(0), sums
+
+    def one(carry: tuple[Array, Array, list[Array]], e: Array) -> tuple[tuple[Array, Array, list[Array]], None]:
+        x, inside, sums = carry
+        sums = [total + a[:, None] * b[None] for total, (a, b) in zip(sums, ((x, x), (e, x), (e, e[dx:])), strict=True)]
+        return (_apply(Ak, x) + _apply(L, e), inside & is_inside(x, bound), sums), None
+
+    zeros = [jnp.zeros((*shape, runs), x.dtype) for shape in ((dx, dx), (dz, dx), (dz, dz - dx))]
+    return lax.scan(one, (x, jnp.ones(runs, bool), zeros), e)[0]
+
+
+def _in_jax(loop: Loop, source: Source, time: Array, x: Array, stop: Array, how: Stepping, on_cpu: bool) -> Path:
+    """With the runs last. A block counts only if it ends by the stop and stays inside; shorter ones do the rest."""
+    runs = max(a.shape[-1] for a in jax.tree.leaves((loop, source, time, x, stop)))
+    loop, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (loop, time, x, stop))
+    (dx, du, _), bound = loop.B.shape, loop.bound.astype(how.dtype)
+    Ak, L = (a.astype(how.dtype) for a in jax.vmap(Loop.closed, -1, -1)(loop))
+    used = (np.arange(dx + du) < dx)[:, None] | (loop.deviation != 0).any((0, 1))[None]
+
+    def draw(time: Array, steps: int) -> Array:
+        if source.recorded is None or not len(source.recorded):
+            return noise.rows_of(source.key, time, jnp.asarray(noise.step_tags(dx, du))[:, None], steps, how.noise)
+        ahead = (time - source.recorded_from)[None, None] + np.arange(steps)[:, None, None]
+        return jnp.take_along_axis(source.recorded, ahead, axis=0, mode="clip")
+
+    def blocks(length: int, carry: tuple[Array, Array, list[Array], Array]) -> tuple[Array, Array, list[Array], Array]:
+        time, x, totals, going = carry
+        e = jnp.where(used[None], draw(time, length), 0).astype(how.dtype)
+        last, inside, sums = _block(Ak, L, x.astype(how.dtype), e, bound, on_cpu)
+        counts = going & (inside | (bound < 0))
+        time, x = jnp.where(counts, time + length, time), jnp.where(counts[None], last.astype(float), x)
+        totals = [a + jnp.where(counts[None, None], b.astype(float), 0) for a, b in zip(totals, sums, strict=True)]
+        return time, x, totals, counts & (time + length <= stop)
+
+    totals = [jnp.zeros((*shape, runs)) for shape in ((dx, dx), (dx + du, dx), (dx + du, du))]
+    for length in (how.block_size or _BLOCK, 1) if on_cpu else (how.block_size or _LONG_BLOCK, 16, 1):
+        start = time, x, totals, time + length <= stop
+        time, x, totals, _ = lax.while_loop(lambda carry: carry[3].any(), functools.partial(blocks, length), start)
+    xx, ex, eg = totals
+    ev = jnp.concatenate([ex, eg], axis=1)
+    return Path(
+        time, x, Sums(jnp.concatenate([jnp.concatenate([xx, ex[dx:].swapaxes(0, 1)], axis=1), ev[dx:]]), ev[:dx])
+    )
+
+
+def in_cpp(loop: Loop, *_: object, how: Stepping) -> Cpp:
     variant = Variant("stepping", how.dtype, wide=sum(loop.B.shape) > _IN_LANES)
     return Cpp(variant, "step", (NOISE_KINDS.index(how.noise), how.block_size or _BLOCK))
 
@@ -125,4 +161,4 @@ def _outputs(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: 
     return Path(time, x, Sums(like(x, (dz, dz)), like(x, (dx, dz))))
 
 
-_kernel = Kernel("step", _in_jax, _outputs, _in_cpp)
+_kernel = Kernel("step", _in_jax, _outputs, in_cpp, mapping="runs last")

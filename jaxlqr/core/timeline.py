@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
+from jaxtyping import Bool
 
 from jaxlqr import _checks
 from jaxlqr.core.types import Flag, Span, Time
 
 MAX_HORIZON = 2**42  # the noise counter has 44 bits
+PASSED_WITHIN = 64  # steps after a checkpoint, within which others can be recorded in passing
 _BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
 
 
@@ -33,11 +35,13 @@ class Checkpoint(NamedTuple):
     updates: Flag  # the learner, unless it has a trigger
     is_last: Flag
     next_epoch: Span
+    since: Time  # the time of the one before
+    passes: Bool[Array, " steps"]  # whether there is another checkpoint after each step that follows that one
 
     @classmethod
     def of(cls, row: Array) -> Self:
         """From a row of `Timeline.checkpoints`."""
-        return cls(row[0], row[1] > 0, row[2] > 0, row[3] > 0, row[4:])
+        return cls(row[0], row[1] > 0, row[2] > 0, row[3] > 0, row[4:7], row[7], row[8:] > 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,7 +94,7 @@ class Timeline:
         last = self.epochs - 1
         return int(self.ends[min(index, last)]) << max(index - last, 0)
 
-    @property
+    @functools.cached_property
     def epoch_positions(self) -> np.ndarray:
         """The positions in `times` at which epochs end."""
         return np.searchsorted(self.times, self.recorded_ends)
@@ -98,12 +102,38 @@ class Timeline:
     def first_look(self, share: float) -> np.ndarray:
         """A checkpoint after this share of the first epoch, if any. It updates the learner, and records nothing."""
         time = int(share * self.ends[0])
-        return np.array([[time, False, True, False, 0, time, self.ends[0]]])[: int(0 < time < self.recorded_ends[0])]
+        return np.array([[time, False, True, False, 0, time, self.ends[0], 0]])[: int(0 < time < self.recorded_ends[0])]
 
     @functools.cached_property
     def checkpoints(self) -> np.ndarray:
-        """A row for each time, with the fields of a `Checkpoint`."""
+        """A row for each time, with the fields of a `Checkpoint` that passes no other."""
         epoch, ends = np.searchsorted(self.ends, self.times), np.append(self.ends, self._end(self.epochs))
         is_last = self.times == self.horizon
         ends_epoch = (self.times == ends[epoch]) | is_last
-        return np.stack([self.times, ends_epoch, ends_epoch, is_last, epoch + 1, ends[epoch], ends[epoch + 1]], axis=1)
+        following, since = (epoch + 1, ends[epoch], ends[epoch + 1]), np.append(0, self.times[:-1])
+        return np.stack([self.times, ends_epoch, ends_epoch, is_last, *following, since], axis=1)
+
+    @functools.cached_property
+    def is_dense(self) -> bool:
+        """Whether most checkpoints can be recorded in passing, and there are enough for that to pay."""
+        close = np.count_nonzero(np.diff(self.times) <= PASSED_WITHIN // 4) - self.epochs
+        return close > max(PASSED_WITHIN, 0.75 * len(self.times))
+
+    @functools.cached_property
+    def stops(self) -> np.ndarray:
+        """The positions of the fewest checkpoints that leave all others to be passed. Each epoch's end is one."""
+        found, ends = [-1], self.epoch_positions
+        while found[-1] < len(self.times) - 1:
+            beyond = np.searchsorted(
+                self.times, (self.times[found[-1]] if found[-1] >= 0 else 0) + PASSED_WITHIN, "right"
+            )
+            found.append(min(max(int(beyond) - 1, found[-1] + 1), int(ends[np.searchsorted(ends, found[-1], "right")])))
+        return np.array(found[1:])
+
+    def passing(self, stops: slice) -> np.ndarray:
+        """The rows of some of the `stops`, with the checkpoints that each passes."""
+        rows = self.checkpoints[self.stops[stops]]
+        rows[:, -1] = np.append(0, self.times[self.stops])[stops]
+        steps = rows[:, -1:] + 1 + np.arange(PASSED_WITHIN)
+        known = self.times[np.searchsorted(self.times, steps).clip(max=len(self.times) - 1)] == steps
+        return np.hstack([rows, known & (steps < rows[:, :1])])

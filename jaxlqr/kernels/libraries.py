@@ -28,16 +28,35 @@ _REMEDY = 'Install g++ or clang++, or run `pip install ziglang`. To choose the J
 
 free_cores = ctypes.c_int(_machine.cores())  # that one call may use. The C++ reads this at each call
 _loading = threading.Lock()
+_loaded: list[Variant] = []
 _failures: list[str] = []
+
+
+def _jax_is_chosen() -> bool:
+    choice = os.environ.get("JAXLQR_KERNELS", "").strip().lower()
+    if choice not in ("", "jax"):
+        raise ValueError(f'JAXLQR_KERNELS is {choice!r}. Set it to "jax" to use no C++, or leave it unset.')
+    return choice == "jax"
+
+
+def expects_cpp() -> bool:
+    """A guess that builds nothing."""
+    return not (_jax_is_chosen() or _failures) and bool(compiler.compilers())
+
+
+def bodies_in_use() -> str:
+    """Of the kernels that this process has compiled for a CPU so far."""
+    if _jax_is_chosen():
+        return "plain JAX, as JAXLQR_KERNELS asks"
+    if _failures:
+        return f"{'partly ' * bool(_loaded)}plain JAX, since {_failures[0]}"
+    return "C++" if _loaded else "plain JAX"
 
 
 def target(variant: Variant, handler: str) -> str | None:
     """The name under which XLA knows this C++ function; None if the JAX body must run."""
-    choice = os.environ.get("JAXLQR_KERNELS", "").strip().lower()
-    if choice not in ("", "jax"):
-        raise ValueError(f'JAXLQR_KERNELS is {choice!r}. Set it to "jax" to use no C++, or leave it unset.')
     with _loading:
-        return None if choice == "jax" else _registered(variant, handler)
+        return None if _jax_is_chosen() else _registered(variant, handler)
 
 
 @functools.cache
@@ -60,6 +79,7 @@ def _library(variant: Variant) -> ctypes.CDLL | None:
             warnings.warn(f"{message} {_REMEDY}", stacklevel=1)
         return None
     library.jaxlqr_watch_free_cores(ctypes.byref(free_cores))
+    _loaded.append(variant)
     return library
 
 

@@ -7,7 +7,7 @@ too, but it has no reverse derivative, and traces the body again for each level 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,9 @@ class Kernel:
 
     All three functions are written for one run, and take the call's pytrees and its static keywords. `outputs`
     gives something shaped like the result. `cpp` names the C++ body, or gives None if there is none for such shapes.
-    On a CPU, a body that is `one_by_one` gets the runs in turn.
+
+    `mapping` says how the body meets a batch. It is "vmap"; or "in turn", which on a CPU takes one run at a time; or
+    "runs last", for a body that takes the keyword `on_cpu` and arrays with a last axis over the runs, or of length 1.
     """
 
     def __init__(
@@ -75,9 +77,9 @@ class Kernel:
         body: Callable[..., Any],
         outputs: Callable[..., Any],
         cpp: Callable[..., Cpp | None] | None = None,
-        one_by_one: bool = False,
+        mapping: Literal["vmap", "in turn", "runs last"] = "vmap",
     ) -> None:
-        self._body, self._outputs, self._cpp, self._one_by_one = body, outputs, cpp, one_by_one
+        self._body, self._outputs, self._cpp, self._mapping = body, outputs, cpp, mapping
         self._primitive = primitive = _primitive(name, self._add_axis)
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
@@ -181,6 +183,10 @@ class Kernel:
 
         own = {i: a for i, a in enumerate(flat) if len(a) != 1}
         with jax.default_matmul_precision("highest"):
+            if self._mapping == "runs last":
+                trees = call.structure.unflatten([jnp.moveaxis(a, 0, -1) for a in flat])
+                results = jax.tree.leaves(self._body(*trees, on_cpu=on_cpu, **dict(call.keywords)))
+                return [jnp.moveaxis(a, -1, 0) for a in results]
             if runs == 1:
                 return one({})
-            return lax.map(one, own) if self._one_by_one and on_cpu else jax.vmap(one)(own)
+            return lax.map(one, own) if self._mapping == "in turn" and on_cpu else jax.vmap(one)(own)

@@ -29,7 +29,7 @@ def calls_lapack(jaxpr: Any) -> bool:
 
 
 def _one_by_one(function: Callable[..., Any]) -> Kernel:
-    return Kernel(f"one_{function.__name__}", function, functools.partial(jax.eval_shape, function), one_by_one=True)
+    return Kernel(f"one_{function.__name__}", function, functools.partial(jax.eval_shape, function), mapping="in turn")
 
 
 @_one_by_one

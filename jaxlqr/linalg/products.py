@@ -6,7 +6,7 @@ from jax import Array
 from jaxtyping import Float
 from numpy import ndarray
 
-_SMALL = 8  # rows or columns, up to which a library's call takes longer than the arithmetic
+_SMALL = 12  # rows or columns, up to which a library's call takes longer than the arithmetic
 
 
 def times(*matrices: Array | ndarray) -> Array:

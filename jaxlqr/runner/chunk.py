@@ -17,7 +17,9 @@ from jaxlqr.core.report import as_fields
 from jaxlqr.core.resumable import Log, Program
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.timeline import PASSED_WITHIN
 from jaxlqr.core.watching import Trajectory
+from jaxlqr.learners.protocols import has_own_pace
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.compiling import compiled
@@ -25,9 +27,10 @@ from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 
 FEW_CHECKPOINTS = 64  # more than doubling epochs can make
-_MOST_CHECKPOINTS = 4096  # in one window
+_MOST_CHECKPOINTS = 512  # in one window
 _LOG_BYTES = 2**25
 _TRAJECTORY_BYTES = 2**22  # in one call
+_GROUP = 32  # runs
 _HEADER = 3  # numbers before the runs' times in what `resume` says of its progress
 
 _warm: set[Hashable] = set()
@@ -43,20 +46,32 @@ def allowance_for(platform: str, size: int, runs: int, trajectory: bool) -> int:
 
 def program_for(batch: Batch, options: Options, width: int, platform: str) -> Program:
     (dx, du), timeline, runs = batch.sizes, batch.timeline, width * (batch.outline.plants or 1)
+    # Few runs are due at once with a trigger, and with few checkpoints a chunk may be mostly filler.
+    own_pace = has_own_pace(batch.learners)
+    group = (
+        _GROUP if platform == "cpu" and width > _GROUP and (own_pace or len(timeline.times) <= FEW_CHECKPOINTS) else 0
+    )
     method = Method(
         Stepping(batch.noise, options.dtype, options.block_size),
         batch.outline,
         leap=options.method == "leap",
         thorough=False,
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
+        group=group,
     )
     row = 8 * (runs * (7 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
     many = int(np.clip(_LOG_BYTES // row, 1, _MOST_CHECKPOINTS))
-    rows = (
-        min(many, FEW_CHECKPOINTS) if n <= FEW_CHECKPOINTS else many for n in (len(timeline.times), timeline.epochs)
+    checkpoints, epochs = (
+        min(many, FEW_CHECKPOINTS) if count <= FEW_CHECKPOINTS else many
+        for count in (len(timeline.times), timeline.epochs)
     )
+    passing = timeline.is_dense and not (method.leap or batch.outline.plants or own_pace)
+    if passing:
+        checkpoints = epochs = min(epochs, 8)  # each has the regrets of many steps
     allowance = allowance_for(platform, dx + du, runs, options.trajectory)
-    return Program(method, batch.own_plants, batch.own_learners, next(rows), next(rows), allowance, options.trajectory)
+    return Program(
+        method, batch.own_plants, batch.own_learners, checkpoints, epochs, allowance, options.trajectory, passing
+    )
 
 
 class Chunk:
@@ -87,17 +102,18 @@ class Chunk:
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
-        checkpoints, size = self._timeline.checkpoints, self._program.checkpoints
+        timeline, size, passing = self._timeline, self._program.checkpoints, self._program.passing
+        stops = timeline.stops if passing else np.arange(len(timeline.times))
         own = {name: values[self._rows] for name, values in outcome.items()}
         self._warm_up()
         self._case, run, log = self._start()(self._case, *self._first, program=self._program)
-        looks = np.searchsorted(self._timeline.times, self._look[:, 0], "right").tolist()
-        for first, stop in itertools.pairwise(sorted({*range(0, len(checkpoints), size), *looks, len(checkpoints)})):
+        looks = np.searchsorted(timeline.times, self._look[:, 0], "right").tolist()
+        for first, last in itertools.pairwise(sorted({*range(0, len(stops), size), *looks, len(stops)})):
             if first in looks:
                 run, log = self._through(self._look, run, log, own, tick)
-            run, log = self._through(checkpoints[first:stop], run, log, own, tick)
-            epochs = np.searchsorted(self._timeline.epoch_positions, [first, stop])
-            self._keep_log(own, log, slice(first, stop), slice(*epochs))
+            window = timeline.passing(slice(first, last)) if passing else timeline.checkpoints[first:last]
+            run, log = self._through(window, run, log, own, tick)
+            self._keep_log(own, log, window, stops[first:last])
         for name in ("status", "abort_time"):
             own[name][:] = jax.device_get(getattr(run.control, name))[: self._runs]
         tick(self._runs - self._done)
@@ -117,8 +133,8 @@ class Chunk:
 
     def _open(self, checkpoints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The window, with a time of 0 after its last checkpoint; and the progress at its start."""
-        window = np.zeros((self._program.checkpoints + 1, checkpoints.shape[1]), np.int64)
-        window[: len(checkpoints)] = checkpoints
+        window = np.zeros((self._program.checkpoints + 1, 8 + PASSED_WITHIN * self._program.passing), np.int64)
+        window[: len(checkpoints), : checkpoints.shape[1]] = checkpoints
         return window, np.zeros(_HEADER + len(self._times), np.int64)
 
     def _warm_up(self) -> None:
@@ -178,21 +194,23 @@ class Chunk:
             own["inputs"][row, first : first + steps] = inputs[row, :steps]
             own["states"][row, last] = x[row]  # a leap may have ended beyond the window
 
-    def _keep_log(self, own: Outcome, log: Log, times: slice, epochs: slice) -> None:
-        regrets, reports = jax.device_get(log)
-        reports = jax.tree.map(lambda a: a[: epochs.stop - epochs.start], reports)
-        fields, records = as_fields(reports, fleet=self._plants > 0)
+    def _keep_log(self, own: Outcome, log: Log, window: np.ndarray, stops: np.ndarray) -> None:
+        """`stops` are the positions of the window's checkpoints among all times."""
+        regrets, reports, passed = jax.device_get(log)
+        first, last = np.searchsorted(self._timeline.epoch_positions, [stops[0], stops[-1] + 1])
+        fields, records = as_fields(jax.tree.map(lambda a: a[: last - first], reports), fleet=self._plants > 0)
         axis = 2 if self._plants else 1  # of time in the result; a fleet's records have no axis over its plants
-
-        def copy(name: str, axis: int, columns: slice, values: Array) -> None:
-            np.moveaxis(own[name], axis, 0)[columns] = values[: columns.stop - columns.start, : self._runs]
-
-        copy("regret", axis, times, regrets[..., 0])
-        copy("denoised_regret", axis, times, regrets[..., 1])
+        for i, name in enumerate(("regret", "denoised_regret")):
+            np.moveaxis(own[name], axis, 0)[stops] = regrets[: len(stops), : self._runs, ..., i]
+            for row, stop in enumerate(stops if passed else ()):
+                steps = np.flatnonzero(window[row, -PASSED_WITHIN:])
+                count, found = len(steps), passed.regrets[row, : self._runs, :, i]
+                is_range = count and steps[-1] == count - 1  # which is copied several times as fast
+                own[name][:, stop - count : stop] = found[:, :count] if is_range else found[:, steps]
         for name, values in fields.items():
-            copy(name, axis, epochs, values)
+            np.moveaxis(own[name], axis, 0)[first:last] = values[:, : self._runs]
         for name, values in records.items():
-            copy(RECORD + name, 1, epochs, values)
+            np.moveaxis(own[RECORD + name], 1, 0)[first:last] = values[:, : self._runs]
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> Array:

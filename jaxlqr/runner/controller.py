@@ -136,9 +136,8 @@ class Controller:
                 self._sum_rows()
             if due:
                 self._learn()
-        with np.errstate(over="ignore"):
-            if self.status == Status.OK and not is_inside(x, self._learner.state_bound):
-                self._follow(self._at_bound())
+        if self.status == Status.OK and not is_inside(x.tolist(), self._learner.state_bound):
+            self._follow(self._at_bound())
         u = self.gain @ x + self._deviation @ g
         if self.status == Status.OK:
             self._rows[self._filled, self._dx :] = u

@@ -21,7 +21,7 @@ _SMALL_PLANT = 16  # dx + du
 def widest(platform: str, dx: int, du: int) -> int:
     """A CPU wants a chunk's matrices in its cache. A GPU pays for each kernel launch, so it wants many runs."""
     if platform == "cpu":
-        return 128 if dx + du <= 8 else 64 if dx + du <= _SMALL_PLANT else 32 if dx + du <= 32 else _NARROW
+        return 256 if dx + du <= 8 else 64 if dx + du <= _SMALL_PLANT else 32 if dx + du <= 32 else _NARROW
     return max(256, min(2**15, 2**22 // (dx + du) ** 2 // 256 * 256))
 
 

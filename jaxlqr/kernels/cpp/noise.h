@@ -14,9 +14,15 @@ constexpr uint32_t kExplorationStream = 1 << 18;
 struct Streams {
   Words key0, key1, low, high;  // the last two are the halves of the position
 
-  void set(int lane, const uint32_t* key, int64_t position) {
-    for (int i = lane; i < kVectorBytes / 4; i += kLanes)
-      key0[i] = key[0], key1[i] = key[1], low[i] = position, high[i] = position >> 32;
+  template <class Key, class Position>
+  static Streams of(Key key, Position position) {
+    Streams made;
+#pragma GCC unroll 16
+    for (int i = 0; i < kVectorBytes / 4; i++) {
+      const int l = i % kLanes;
+      made.key0[i] = key(l)[0], made.key1[i] = key(l)[1], made.low[i] = position(l), made.high[i] = position(l) >> 32;
+    }
+    return made;
   }
 };
 
@@ -92,7 +98,7 @@ class Noise {
   }
 
   // Turns the random bits into normals, in place.
-  __attribute__((noinline)) void normals(int64_t first) const {
+  OUT_OF_LINE void normals(int64_t first) const {
     constexpr float kSinc[] = {0.999999996, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06};
     constexpr float kCosine[] = {0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05};
     constexpr float kLog[] = {-1.99999995, 0.999999928,  -0.666683866, 0.500027044, -0.399118667,

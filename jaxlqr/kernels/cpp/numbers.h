@@ -16,6 +16,8 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
+#define OUT_OF_LINE __attribute__((noinline))  // inlining these would double the time to build
+
 using Real = REAL;
 constexpr bool kIsDouble = sizeof(Real) == 8;
 constexpr int kReals = kVectorBytes / sizeof(Real);  // in a Vector
@@ -77,6 +79,17 @@ inline bool any(Mask mask) {
 }
 inline Number absolute(Number a) { return (Number)((Bits)a & ~(Bits)splat(-0.0)); }
 #endif
+
+// The Number whose lane l is value(l).
+template <class Value, class... Lanes>
+__attribute__((always_inline)) inline Number from_lanes(Value value, Lanes... so_far) {
+  if constexpr (sizeof...(Lanes) == kLanes)
+    return Number{so_far...};
+  else
+    return from_lanes(value, so_far..., Real(value(sizeof...(Lanes))));
+}
+
+inline Mask everywhere() { return Number{} == 0; }
 
 inline Number root(Number a) {
   for (int i = 0; i < kLanes; i++) lane(a, i) = kIsDouble ? __builtin_sqrt(lane(a, i)) : __builtin_sqrtf(lane(a, i));

@@ -3,14 +3,12 @@
 // A lane that has finished is left as it is, so a problem's answer does not depend on its neighbours.
 #pragma once
 
-#include "algebra.h"
+#include "square.h"
 
 namespace {
 
 enum Status { kOk, kNotFinite, kUnstable, kSingular, kInaccurate };
 constexpr int kMostDoublings = kIsDouble ? 46 : 22;
-
-inline Mask everywhere() { return Number{} == 0; }
 
 Mask is_stable(const Matrix& A, Mask going) {
   Scope outer(A.arena);
@@ -26,28 +24,55 @@ Mask is_stable(const Matrix& A, Mask going) {
   return stable;
 }
 
-// Turns P into P + A'PA + A'A'PAA + ..., and says whether the powers of A died out.
-Mask sum_powers(const Matrix& A, const Matrix& P, Mask going) {
+// Turns `sum` into P + A'PA + A'A'PAA + ..., and says whether the powers of A died out.
+Mask sum_powers(const Matrix& A, const Matrix& sum, Mask going) {
   Scope outer(A.arena);
-  const Matrix power = copy(A);
-  for (int count = 0; count < kMostDoublings && any(going); count++) {
-    Scope scope(A.arena);
-    assign(going, P, P + power.t() * (P * power));
-    assign(going, power, power * power);
-    const Number size = magnitude(power);
-    going = going && size > kEpsilon && size < kInfinity;
-  }
-  return magnitude(power) <= kEpsilon;
+  return in_quickest_form(A.rows, [&](auto form) {
+    auto power = form(A), P = form(sum);
+    Mask decayed = {};
+    for (int count = 0; count < kMostDoublings && any(going); count++) {
+      Scope scope(A.arena);
+      add_where(going, P, power.t() * (P * power));
+      overwrite(power, power * power);
+      const Number size = magnitude(power);
+      decayed = decayed || (going && size <= kEpsilon);
+      going = going && size > kEpsilon && size < kInfinity;
+    }
+    overwrite(sum, view(P, A.arena));
+    return decayed;
+  });
 }
 
-// Doubles A, G and H in place, and returns H's increment.
-Matrix double_once(const Matrix& A, const Matrix& G, const Matrix& H, Mask going, bool pivot) {
-  const Matrix identity = identity_like(A), inverse = solve(identity + G * H, identity, pivot);
-  const Matrix ahead = inverse * A, step = symmetric(A.t() * H * ahead);
-  assign(going, G, G + symmetric(A * (inverse * G) * A.t()));
-  assign(going, A, A * ahead);
-  assign(going, H, H + step);
-  return step;
+constexpr Real kDecayed = 1e-9;
+
+// Turns `solution` from H into the X of X = A'X(I + GX)^-1 A + H, and says whether A has decayed.
+// With a `base` it pivots, and goes on until base + X stops moving. Without, it goes on until A has.
+Mask double_riccati(const Matrix& loop, const Matrix& reach, const Matrix& solution, const Matrix* base, Mask going) {
+  Arena* arena = loop.arena;
+  Scope outer(arena);
+  return in_quickest_form(loop.rows, [&](auto form) {
+    auto A = form(loop), G = form(reach), H = form(solution);
+    const auto identity = diagonal_like(A, 1);
+    Mask decayed = magnitude(A) <= kDecayed;
+    if (!base) going = magnitude(A) > kDecayed;
+    for (int count = 0; count < (base ? kMostDoublings + 4 : 20) && any(going); count++) {
+      Scope scope(arena);
+      const auto sum = identity + G * H, back = A.t();
+      const auto inverse = base ? form(solve(view(sum, arena), view(identity, arena), true)) : inverse_of_definite(sum);
+      const auto ahead = inverse * A, step = symmetric(back * H * ahead);
+      const auto further = A * ahead;
+      add_where(going, H, step);
+      Number moved = {};
+      for (int i = 0; base && i < H.rows; i++)
+        moved += ::absolute(step(i, i)) / (::absolute((*base)(i, i)) + kTiny + ::absolute(H(i, i)));
+      const Number size = magnitude(further);
+      decayed = decayed || (going && size <= kDecayed);
+      going = going && (base ? moved > kEpsilon : size > kDecayed);
+      if (any(going)) add_where(going, G, symmetric(A * (inverse * G) * back)), overwrite(A, further);
+    }
+    overwrite(solution, view(H, arena));
+    return decayed;
+  });
 }
 
 struct Solution {
@@ -56,20 +81,14 @@ struct Solution {
 };
 
 Solution quick_riccati(const Matrix& A, const Matrix& B, const Matrix& Q, const Matrix& R) {
-  constexpr Real kDecayed = 1e-9, kResidual = 1e-11;
-  const Matrix power = copy(A), G = B * solve(R, B.t(), false), P = copy(Q);
-  Mask going = magnitude(power) > kDecayed;
-  for (int count = 0; count < 20 && any(going); count++) {
-    Scope scope(A.arena);
-    double_once(power, G, P, going, false);
-    going = magnitude(power) > kDecayed;
-  }
+  constexpr Real kResidual = 1e-11;
+  const Matrix P = copy(Q);
+  const Mask decayed = double_riccati(A, B * solve(R, B.t(), false), P, nullptr, everywhere());
   const Matrix BP = B.t() * P, K = solve(R + BP * B, BP * A, false) * splat(-1);
   const Matrix residual = A.t() * (P * A + BP.t() * K) + Q - P;
   const Matrix scale =
       tabulate(A.arena, 1, A.rows, [&](int, int i) { return 1 / root(::absolute(P(i, i)) + Real(1e-290)); });
-  const Mask sound =
-      magnitude(power) <= kDecayed && magnitude(scaled(scale, residual, scale)) <= kResidual * A.rows * A.rows;
+  const Mask sound = decayed && magnitude(scaled(scale, residual, scale)) <= kResidual * A.rows * A.rows;
   return {nan_unless(sound, P), nan_unless(sound, K), Number{}};
 }
 
@@ -166,19 +185,6 @@ Trial attempt(const Problem& p, const Matrix& P) {
           magnitude(residual) / (magnitude(P) + magnitude(p.Q) + kTiny / kEpsilon)};
 }
 
-// Turns the trial's residual into the correction of P.
-void correct(const Trial& trial, const Matrix& P, Mask going) {
-  const Matrix& H = trial.residual;
-  for (int count = 0; count < kMostDoublings + 4 && any(going); count++) {
-    Scope scope(P.arena);
-    const Matrix step = double_once(trial.loop, trial.reach, H, going, true);
-    Number moved = {};
-    for (int i = 0; i < P.rows; i++)
-      moved += ::absolute(step(i, i)) / (::absolute(P(i, i)) + kTiny + ::absolute(H(i, i)));
-    going = going && moved > kEpsilon;
-  }
-}
-
 Solution verified_riccati(const Problem& given) {
   constexpr int kPasses = 12;
   const auto& [A, B, Q, R, S] = given;
@@ -204,7 +210,8 @@ Solution verified_riccati(const Problem& given) {
     const Mask restart = !shifted && (!usable || (!fresh && !stable));
     const Mask hopeless = shifted && (!usable || (!fresh && !stable && accurate));
     going = going && !(stable && accurate && settled) && !hopeless && splat(pass) < Real(kPasses);
-    correct(trial, P, going && !restart);
+    double_riccati(trial.loop, trial.reach, trial.residual, &P,
+                   going && !restart);  // the residual becomes the correction
     assign(going, P, P + trial.residual);
     assign(going && restart, P, identity_like(P));
     last = fresh ? splat(kInfinity) : trial.error;

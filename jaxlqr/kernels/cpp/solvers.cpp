@@ -1,40 +1,10 @@
 // The kernels of linalg/. Each solves one problem in each lane.
-#include "call.h"
 #include "riccati.h"
+#include "tile.h"
 
 namespace {
 
 constexpr int kMostStates = 4096;
-
-// The problems that are in the lanes. Lanes beyond the last problem repeat it.
-struct Tile {
-  const Call& call;
-  Arena* arena;
-  int64_t first;
-
-  OUT_OF_LINE Matrix read(int index, char rows, char cols) const {
-    const Matrix out = Matrix::blank(arena, call.size(rows), call.size(cols));
-    for (int l = 0; l < kLanes; l++) {
-      const Real* from = call.in[index].of<Real>(min(first + l, call.runs - 1));
-      for (int i = 0; i < out.rows; i++)
-        for (int j = 0; j < out.cols; j++) lane(out.data[i * out.down + j], l) = *from++;
-    }
-    return out;
-  }
-
-  OUT_OF_LINE void write(int index, const Matrix& a) const {
-    for (int l = 0; l < kLanes && first + l < call.runs; l++) {
-      Real* to = call.out[index].of<Real>(first + l);
-      for (int i = 0; i < a.rows; i++)
-        for (int j = 0; j < a.cols; j++) *to++ = lane(a(i, j), l);
-    }
-  }
-
-  template <class T>
-  void write(int index, Number value) const {
-    for (int l = 0; l < kLanes && first + l < call.runs; l++) *call.out[index].of<T>(first + l) = lane(value, l);
-  }
-};
 
 int side(const Call& call) { return max(call.size('n'), call.size('m')); }
 
@@ -49,9 +19,9 @@ double work(const Call& call) {
 template <void (*solver)(const Tile&), int kMatrices>
 bool each_tile(Call& call) {
   Arena arena(kMatrices * Matrix::bytes(side(call), side(call)));
-  for (int64_t first; !arena.failed && (first = call.claim(kLanes)) < call.runs;) {
+  for (Tile tile = {call, &arena}; !arena.failed && tile.fill();) {
     Scope scope(&arena);
-    solver({call, &arena, first});
+    solver(tile);
   }
   return !arena.failed;
 }
@@ -81,7 +51,8 @@ void lyapunov_quickly(const Tile& tile) {
 
 void inverse(const Tile& tile) {
   const Matrix a = tile.read(0, 'n', 'n');
-  tile.write(0, solve(a, identity_like(a), tile.call.settings[0]));
+  if (tile.call.settings[0]) return tile.write(0, solve(a, identity_like(a), true));
+  in_quickest_form(a.rows, [&](auto form) { tile.write(0, view(inverse_of_definite(form(a)), tile.arena)); });
 }
 
 // Elimination turns the matrix into the transposed factor, and the identity into the factor's inverse.
@@ -126,6 +97,6 @@ HANDLER(riccati, "rnn rnm rnn rmm rnm", "rnn rmn i", 0, work<100>, each_tile<ric
 HANDLER(quick_riccati, "rnn rnm rnn rmm", "rnn rmn", 0, work<60>, each_tile<riccati_quickly, 40>)
 HANDLER(lyapunov, "rnn rnn", "rnn i", 0, work<30>, each_tile<lyapunov, 16>)
 HANDLER(quick_lyapunov, "rnn rnn", "rnn", 0, work<25>, each_tile<lyapunov_quickly, 10>)
-HANDLER(inverse, "rnn", "rnn", 1, work<2>, each_tile<inverse, 5>)
+HANDLER(inverse, "rnn", "rnn", 1, work<2>, each_tile<inverse, 6>)
 HANDLER(cholesky, "rnn", "rnn rnn", 0, work<2>, each_tile<cholesky, 6>)
 HANDLER(largest_eigenvalue, "rnn", "r", 0, work<10>, each_tile<largest_eigenvalue, 6>)

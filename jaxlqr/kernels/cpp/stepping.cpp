@@ -1,275 +1,299 @@
-// The kernels of stepping.py and noise.py.
-#include "call.h"
-#include "matrix.h"
+// The kernels of stepping.py, every_step.py and noise.py in core/.
 #include "noise.h"
+#include "tile.h"
 
 namespace {
 
 typedef float Draws __attribute__((vector_size(4 * kReals)));  // as many as a Vector has Reals
-typedef double Totals __attribute__((vector_size(8 * kReals)));
 
 enum StepInput { kA, kB, kNoiseFactor, kGain, kDeviation, kBound, kKey, kRecorded, kRecordedFrom, kTime, kX, kStop };
+enum RegretInput { kSince = kStop + 1, kRealised, kDenoised, kOfSteps, kCostToGo };
 enum StepOutput { kTimeOut, kXOut, kVV, kWV };
 enum StepSetting { kKind, kBlock };
 constexpr int kMostVectors = 8;  // of the next state that are summed at once
 
-// Steps a run in each lane, a block of steps at a time. When a run is done, the next takes its lane.
+// Steps the runs of a tile, a block of steps at a time.
 //
 // Each step has a row [w g x]: its process noise, its exploration noise, and its state. So the next state is the row
 // times one matrix, and the sums are one product of the rows with themselves.
 class Stepper {
  public:
-  Stepper(Call& call, Arena* arena, int block, const uint32_t* tags)
-      : call_(call),
-        dx_(call.size('x')),
-        du_(call.size('u')),
+  Stepper(const Tile& tile, int block, const uint32_t* tags)
+      : tile_(tile),
+        dx_(tile.call.size('x')),
+        du_(tile.call.size('u')),
         dz_(dx_ + du_),
         block_(block),
         groups_(ceil_div(ceil_div(dx_, kEntries), kMostVectors)),
         group_vectors_(ceil_div(ceil_div(dx_, kEntries), groups_)),
-        exploring_(arena, block / 2 + 1, dz_, tags, Kind(call.settings[kKind])),
-        quiet_(arena, block / 2 + 1, dx_, tags, Kind(call.settings[kKind])) {
+        exploring_(tile.arena, block / 2 + 1, dz_, tags, Kind(tile.call.settings[kKind])),
+        quiet_(tile.arena, block / 2 + 1, dx_, tags, Kind(tile.call.settings[kKind])) {
     const int padded = groups_ * group_vectors_ * kEntries, lead = -dz_ & (kEntries - 1);  // so that x is aligned
-    rows_ = zeros(arena, block + 1, lead + dz_ + padded + kEntries).part(0, lead, block + 1, dz_ + dx_);
-    transition_ = zeros(arena, dz_ + dx_, padded);
-    diagonal_ = zeros(arena, 1, padded);
-    sums_ = zeros(arena, dx_ + dz_, dz_);
-    totals_ = arena->take<double>(sums_.rows * sums_.down * kLanes);
-    __builtin_memset(totals_, 0, sums_.rows * sums_.down * kLanes * sizeof(double));
+    rows_ = zeros(block + 2, lead + dz_ + padded + kEntries * WIDE).part(0, lead, block + 1, dz_ + dx_);
+    transition_ = zeros(dz_ + dx_, padded), diagonal_ = zeros(1, padded);
+    input_ = zeros(dx_, du_), policy_ = zeros(du_, dz_), sums_ = zeros(dx_ + dz_, dz_);
+    totals_ = tile.arena->take<double>(sums_.rows * sums_.down * kLanes);
   }
 
   static size_t bytes(int dx, int du, int block) {
     const int dz = dx + du, padded = dx + dx / kMostVectors + (kMostVectors + 1) * kEntries;
-    return 2 * Noise::bytes(block / 2 + 1, dz) + Matrix::bytes(block + 1, dz + padded + 2 * kEntries) +
-           Matrix::bytes(dz + dx + 1, padded) + 3 * Matrix::bytes(dx + dz, dz);
+    return 2 * Noise::bytes(block / 2 + 1, dz) + Matrix::bytes(block + 2, dz + padded + 2 * kEntries) +
+           Matrix::bytes(dz + dx + 1, padded) + 6 * Matrix::bytes(dx + dz, dz) + 2 * Matrix::bytes(block + 2, dz);
   }
 
   void run() {
-    while (const int steps = fill_lanes()) {
-      call_.size('t') ? read_recorded_noise(steps) : draw_noise(steps);
-      static constexpr decltype(&Stepper::recur<1>) kRecursions[kMostVectors] = {
-          &Stepper::recur<1>, &Stepper::recur<2>, &Stepper::recur<3>, &Stepper::recur<4>,
-          &Stepper::recur<5>, &Stepper::recur<6>, &Stepper::recur<7>, &Stepper::recur<8>};
-      (this->*kRecursions[group_vectors_ - 1])(steps);
-      cut_short(steps);
-      add_to_sums(steps);
+    begin();
+    for (bool first = true; const int steps = next_block(); first = false) {
+      cut_short(steps, take(steps));
+      add_to_sums(steps, first);
       for (int i = 0; i < dx_; i++) rows_(0, dz_ + i) = rows_(steps, dz_ + i);
-      for (int l = 0; l < kLanes; l++)
-        if (lanes_[l].busy && lanes_[l].time == lanes_[l].stop) finish(l);
+    }
+    finish();
+  }
+
+  // One block, with the regrets after each of its steps in place of the sums.
+  void look_ahead() {
+    Scope scope(tile_.arena);
+    begin();
+    const int steps = next_block(), dx = dx_, du = du_, dz = dz_;
+    take(steps);
+    const Matrix v = rows_.part(0, dx, steps, dz), x = rows_.part(0, dz, steps + 1, dx);
+    const Matrix form = Matrix::blank(tile_.arena, dz, dz), weighted = Matrix::blank(tile_.arena, steps + 1, dz);
+    const Matrix gained = Matrix::blank(tile_.arena, steps, 2), of_steps = Matrix::blank(tile_.arena, 1, 2);
+    tile_.read<double>(kOfSteps, of_steps);
+    for (int k = 0; k < 2; k++) {
+      const Matrix given = sums_.part(0, 0, dz, dz);
+      tile_.read<double>(kRealised + k, given);
+      for (int i = 0; i < dz; i++)  // from [x g] to [g x]
+        for (int j = 0; j < dz; j++) form(i, j) = given(i < du ? dx + i : i - du, j < du ? dx + j : j - du);
+      multiply(weighted, v, form);
+      Number total = {};
+      for (int t = 0; t < steps; t++) {
+        Number own = of_steps(0, k);
+        for (int i = 0; i < dz; i++) own += weighted(t, i) * v(t, i);
+        gained(t, k) = total += own;
+      }
+    }
+    tile_.read<double>(kCostToGo, form.part(0, 0, dx, dx));
+    multiply(weighted, x, form.part(0, 0, dx, dx));
+    for (int t = 0; t < steps; t++)
+      for (int i = 0; i < dx; i++) gained(t, 1) -= (weighted(t + 1, i) - weighted(0, i)) * (x(t + 1, i) + x(0, i));
+
+    for (int l = 0; l < kLanes; l++) {
+      double* out = tile_.call.out[0].of<double>(tile_.runs[l]);
+      const uint64_t skipped = time_[l] - *given<uint64_t>(kSince, l), room = tile_.call.size('s');
+      for (uint64_t t = 0, own = min<int64_t>(steps, stop_[l] - time_[l]); t < own && skipped + t < room; t++)
+        for (int k = 0; k < 2; k++) out[2 * (skipped + t) + k] = lane(gained(t, k), l);
     }
   }
 
  private:
-  struct Lane {
-    int64_t run, time, stop;
-    bool busy, explores, dense, bounded;  // dense: its noise factor is not diagonal
-  };
-
-  static Matrix zeros(Arena* arena, int rows, int cols) {
-    Matrix made = Matrix::blank(arena, rows, cols);
+  Matrix zeros(int rows, int cols) const {
+    const Matrix made = Matrix::blank(tile_.arena, rows, cols);
     __builtin_memset(made.data, 0, Matrix::bytes(rows, cols));
     return made;
   }
 
-  // Returns the length of the next block; 0 once all runs are done.
-  int fill_lanes() {
-    int64_t longest = 0;
-    explores_ = dense_ = bounded_ = false;
-    for (int l = 0; l < kLanes; l++) {
-      while (!lanes_[l].busy && !exhausted_) {
-        const int64_t run = call_.claim(1);
-        exhausted_ = run >= call_.runs;
-        if (!exhausted_) begin(l, run);
+  template <class T>
+  const T* given(int input, int l) const {
+    return tile_.call.in[input].of<T>(tile_.runs[l]);
+  }
+
+  // The transition is [noise_factor, B deviation, A + B gain], transposed.
+  OUT_OF_LINE void begin() {
+    const int dx = dx_, du = du_, dz = dz_;
+    const Matrix transition = transition_, B = input_, policy = policy_;
+    tile_.read<double>(kNoiseFactor, transition.part(0, 0, dx, dx).t());
+    tile_.read<double>(kA, transition.part(dz, 0, dx, dx).t());
+    tile_.read<double>(kB, B);
+    tile_.read<double>(kDeviation, policy.part(0, 0, du, du));
+    tile_.read<double>(kGain, policy.part(0, du, du, dx));
+    if (WIDE) __builtin_memset(&rows_(0, dz), 0, transition.cols * sizeof(Number));  // NaN may be left in the padding
+    tile_.read<double>(kX, rows_.part(0, dz, 1, dx));
+
+    Mask dense = {}, explores = {};
+    for (int i = 0; i < dx; i++) {
+      for (int j = 0; j < dz; j++) {
+        Number sum = j < du ? Number{} : transition(dx + j, i);
+        for (int k = 0; k < du; k++) sum += B(i, k) * policy(k, j);
+        transition(dx + j, i) = sum;
       }
-      const Lane& own = lanes_[l];
-      if (!own.busy) continue;
-      longest = max(longest, own.stop - own.time);
-      explores_ |= own.explores, dense_ |= own.dense, bounded_ |= own.bounded;
+      for (int j = 0; j < i; j++) dense = dense || transition(i, j) != 0 || transition(j, i) != 0;
+      diagonal_(0, i) = transition(i, i);
     }
+    for (int i = 0; i < du; i++)
+      for (int j = 0; j < du; j++) explores = explores || policy(i, j) != 0;
+    dense_ = any(dense), explores_ = explores;
+    const Number bound = from_lanes([&](int l) { return *given<double>(kBound, l); });
+    limit_ = bound * bound, bounded_ = !(bound < 0);
+    for (int l = 0; l < kLanes; l++) time_[l] = *given<int64_t>(kTime, l), stop_[l] = *given<int64_t>(kStop, l);
+  }
+
+  // Fills in the rows of the next steps, and says whether all their states are inside the bound.
+  Mask take(int steps) {
+    static constexpr decltype(&Stepper::recur<1>) kRecursions[kMostVectors] = {
+        &Stepper::recur<1>, &Stepper::recur<2>, &Stepper::recur<3>, &Stepper::recur<4>,
+        &Stepper::recur<5>, &Stepper::recur<6>, &Stepper::recur<7>, &Stepper::recur<8>};
+    tile_.call.size('t') ? read_recorded_noise(steps) : draw_noise(steps);
+    if (any(!explores_))
+      for (int i = dx_; i < dz_; i++)
+        for (int t = 0; t < steps; t++) rows_(t, i) = explores_ ? rows_(t, i) : Number{};
+    return (this->*kRecursions[group_vectors_ - 1])(steps);
+  }
+
+  int next_block() const {
+    int64_t longest = 0;
+    for (int l = 0; l < kLanes; l++) longest = max(longest, stop_[l] - time_[l]);
     return min<int64_t>(longest, block_);
   }
 
-  void begin(int l, int64_t run) {
-    const auto given = [&](StepInput input) { return call_.in[input].of<const double>(run); };
-    const double *A = given(kA), *B = given(kB), *factor = given(kNoiseFactor), *K = given(kGain);
-    const double *deviation = given(kDeviation), *x = given(kX), bound = *given(kBound);
-    Lane own = {run,       *call_.in[kTime].of<int64_t>(run), *call_.in[kStop].of<int64_t>(run), true, false, false,
-                bound >= 0};
-    if (own.time < 0 || own.stop <= own.time) {
-      *call_.out[kTimeOut].of<int64_t>(run) = own.time;
-      __builtin_memmove(call_.out[kXOut].of<double>(run), x, dx_ * sizeof(double));
-      __builtin_memset(call_.out[kVV].of<double>(run), 0, dz_ * dz_ * sizeof(double));
-      __builtin_memset(call_.out[kWV].of<double>(run), 0, dx_ * dz_ * sizeof(double));
-      return;
-    }
-    const int dx = dx_, du = du_, dz = dz_;
-    const Matrix transition = transition_;
-    for (int i = 0; i < dx; i++) {
-      for (int j = 0; j < dx; j++) {
-        double closed = A[i * dx + j];
-        for (int k = 0; k < du; k++) closed += B[i * du + k] * K[k * dx + j];
-        lane(transition(dz + j, i), l) = closed;
-        lane(transition(j, i), l) = factor[i * dx + j];
-        own.dense |= i != j && factor[i * dx + j] != 0;
-      }
-      for (int j = 0; j < du; j++) {
-        double push = 0;
-        for (int k = 0; k < du; k++) push += B[i * du + k] * deviation[k * du + j];
-        lane(transition(dx + j, i), l) = push;
-      }
-      lane(diagonal_(0, i), l) = factor[i * dx + i];
-      lane(rows_(0, dz + i), l) = x[i];
-    }
-    if (WIDE)  // an earlier run may have left NaN in the padding
-      for (int i = dx; i < transition.cols; i++) rows_(0, dz + i) = Number{};
-    for (int i = 0; i < du * du; i++) own.explores |= deviation[i] != 0;
-    lane(limit_, l) = Real(bound) * Real(bound);
-    lanes_[l] = own;
-  }
-
-  void finish(int l) {
-    const int64_t run = lanes_[l].run;
+  void finish() const {
     const int dx = dx_, du = du_, dz = dz_;
     const ptrdiff_t down = sums_.down;
-    const auto total = [&, totals = totals_ + l](int i, int j) -> double& { return totals[(i * down + j) * kLanes]; };
-    const auto place = [&](int j) { return j < du ? dx + j : j - du; };  // from [g x] to [x g]
-    double *x = call_.out[kXOut].of<double>(run), *vv = call_.out[kVV].of<double>(run);
-    double* wv = call_.out[kWV].of<double>(run);
-    const bool moved = lanes_[l].time > *call_.in[kTime].of<int64_t>(run);
-    for (int i = 0; i < dx; i++) x[i] = moved ? lane(rows_(0, dz + i), l) : call_.in[kX].of<double>(run)[i];
-    for (int j = 0; j < dz; j++) {
-      for (int i = 0; i < dx; i++) wv[i * dz + place(j)] = total(i, j);
-      for (int i = j; i < dz; i++) vv[place(i) * dz + place(j)] = vv[place(j) * dz + place(i)] = total(dx + i, j);
+    const auto total = [&, totals = totals_](int i, int j) { return totals + (i * down + j) * kLanes; };
+    const auto place = [&](int j) { return j < dx ? du + j : j - dx; };  // from [x g] to [g x]
+    tile_.write<double>(kWV, dx, dz, [&](int i, int j) { return total(i, place(j)); });
+    tile_.write<double>(kVV, dz, dz,
+                        [&](int i, int j) { return total(dx + max(place(i), place(j)), min(place(i), place(j))); });
+    tile_.write<double>(kXOut, rows_.part(0, dz, 1, dx));
+    for (int l = 0; l < kLanes; l++) {
+      *tile_.call.out[kTimeOut].of<int64_t>(tile_.runs[l]) = time_[l];
+      if (!kIsDouble && time_[l] == *given<int64_t>(kTime, l))  // a state that has not moved is not rounded
+        __builtin_memcpy(tile_.call.out[kXOut].of<double>(tile_.runs[l]), given<double>(kX, l), dx * sizeof(double));
     }
-    *call_.out[kTimeOut].of<int64_t>(run) = lanes_[l].time;
-    lanes_[l].busy = false;
   }
 
   // The generator gives the steps in pairs, so a run that stands at an odd time skips the first.
   void draw_noise(int steps) {
-    Streams streams = {};
-    Number is_odd = {}, explores = {};
-    for (int l = 0; l < kLanes; l++) {
-      if (!lanes_[l].busy) continue;
-      streams.set(l, call_.in[kKey].of<uint32_t>(lanes_[l].run), lanes_[l].time >> 1);
-      lane(is_odd, l) = lanes_[l].time & 1, lane(explores, l) = lanes_[l].explores;
-    }
-    const Noise& noise = explores_ ? exploring_ : quiet_;
-    const bool some_odd = any(is_odd > 0);
+    const Streams streams =
+        Streams::of([&](int l) { return given<uint32_t>(kKey, l); }, [&](int l) { return time_[l] >> 1; });
+    const Mask is_odd = from_lanes([&](int l) { return int(time_[l] & 1); }) > 0;
+    const Noise& noise = any(explores_) ? exploring_ : quiet_;
+    const bool some_odd = any(is_odd);
     noise.draw(streams, (steps + some_odd + 1) / 2);
 
-    const auto step = [&](int t) { return noise.at(t & 1 ? noise.odd : noise.even, t / 2); };
     const auto widen = [](const float* from) { return __builtin_convertvector(load<Draws>(from), Vector); };
-    const int dx = dx_, dz = dz_, vectors = ceil_div(noise.coordinates, kEntries);
-    const Matrix rows = rows_;
-    const Vector first_state = load<Vector>(&rows(0, dz));  // a row's last Vector of noise may run over it
-    for (int t = 0; t < steps; t++) {
-      Number* row = &rows(t, 0);
-      const float *now = step(t), *next = step(t + some_odd);
-      if (some_odd)
-        for (int i = 0; i < vectors; i++)
-          store(row + i * kEntries, is_odd > 0 ? widen(next + i * kReals) : widen(now + i * kReals));
-      else
-        for (int i = 0; i < vectors; i++) store(row + i * kEntries, widen(now + i * kReals));
+    const ptrdiff_t down = rows_.down, next = noise.coordinates * kLanes;
+    const Vector first_state = load<Vector>(&rows_(0, dz_));  // a row's last Vector of noise may run over it
+    for (int i = 0; i < noise.coordinates; i += kEntries) {
+      const float *even = noise.at(noise.even, 0) + i * kLanes, *odd = noise.at(noise.odd, 0) + i * kLanes;
+      Number *row = &rows_(0, i), *const end = row + steps * down;
+      for (; row < end && !some_odd; row += 2 * down, even += next, odd += next)
+        store(row, widen(even)), store(row + down, widen(odd));
+      for (; row < end; row += 2 * down, even += next, odd += next)
+        store(row, is_odd ? widen(odd) : widen(even)), store(row + down, is_odd ? widen(even + next) : widen(odd));
     }
-    store(&rows(0, dz), first_state);
-    if (any(explores == 0))
-      for (int i = dx; i < dz; i++)
-        for (int t = 0; t < steps; t++) rows(t, i) = explores > 0 ? rows(t, i) : Number{};
+    store(&rows_(0, dz_), first_state);
   }
 
   void read_recorded_noise(int steps) {
     for (int l = 0; l < kLanes; l++) {
-      const Lane& own = lanes_[l];
-      if (!own.busy) continue;
-      const double* recorded = call_.in[kRecorded].of<double>(own.run);
-      const uint64_t first = own.time - *call_.in[kRecordedFrom].of<uint64_t>(own.run);
-      for (int t = 0; t < steps; t++) {
-        const double* row = recorded + min<uint64_t>(first + t, call_.size('t') - 1) * dz_;
-        for (int i = 0; i < dz_; i++) lane(rows_(t, i), l) = i < dx_ || own.explores ? row[i] : 0;
-      }
+      const uint64_t first = time_[l] - *given<uint64_t>(kRecordedFrom, l), last = tile_.call.size('t') - 1;
+      for (int t = 0; t < steps; t++)
+        for (int i = 0; i < dz_; i++)
+          lane(rows_(t, i), l) = given<double>(kRecorded, l)[min(first + t, last) * dz_ + i];
     }
   }
 
-  // The states after the first, in groups of kVectors.
-  template <int kVectors>
-  void recur(int steps) {
-    const Matrix rows = rows_, transition = transition_;
-    const int dz = dz_, width = groups_ * kVectors * kEntries, first = dense_ ? 0 : explores_ ? dx_ : dz;
-    const bool dense = dense_;
-    for (int t = 0; t < steps; t++) {
-      Number* row = rows.data + t * rows.down;
-      for (int i = 0; i < width; i += kVectors * kEntries) {
-        Vector next[kVectors] = {};
-        if (!dense)
-#pragma GCC unroll 8
-          for (int v = 0; v < kVectors; v++)
-            next[v] = load<Vector>(row + i + v * kEntries) * load<Vector>(diagonal_.data + i + v * kEntries);
-        const Number* weights = transition.data + first * transition.down + i;
-        for (int k = first; k < transition.rows; k++, weights += transition.down)
-#pragma GCC unroll 8
-          for (int v = 0; v < kVectors; v++) next[v] += row[k] * load<Vector>(weights + v * kEntries);
-#pragma GCC unroll 8
-        for (int v = 0; v < kVectors; v++) store(row + rows.down + dz + i + v * kEntries, next[v]);
-      }
-    }
+  // From the squares of a state's entries. Written so that NaN is not.
+  Mask is_inside(Vector squares) const {
+    Number size = load<Number>(&squares);
+    for (int i = 1; i < kEntries; i++) size += load<Number>(reinterpret_cast<Number*>(&squares) + i);
+    return size < limit_;
   }
 
-  // Written so that NaN is outside.
-  Mask is_outside(int t) const {
-    const Number* x = &rows_(t, dz_);
+  Mask is_inside(int t) const {
     Vector squares = {};
-    for (int i = 0; i < dx_; i += kEntries) squares += load<Vector>(x + i) * load<Vector>(x + i);
-    Number size = {};
-    for (int i = 0; i < kEntries; i++) size += load<Number>(reinterpret_cast<Number*>(&squares) + i);
-    return !(size < limit_);
+    for (int i = 0; i < dx_; i += kEntries)
+      squares += load<Vector>(&rows_(t, dz_ + i)) * load<Vector>(&rows_(t, dz_ + i));
+    return is_inside(squares);
   }
+
+#define EACH(index) _Pragma("GCC unroll 8") for (int index = 0; index < kVectors; index++)
+
+  // Fills in the states after the first, in groups of kVectors. Says whether all were inside the bound.
+  template <int kVectors>
+  Mask recur(int steps) {
+    const ptrdiff_t down = rows_.down, width = transition_.down;
+    const int dz = dz_, first = dense_ ? 0 : any(explores_) ? dx_ : dz;
+    const Number *const diagonal = dense_ ? nullptr : diagonal_.data, *const transition = transition_.data;
+    Number *row = rows_.data, *const end = row + steps * down;
+    Mask inside = is_inside(0);
+    const auto drive = [&](Vector* next, int i, int last) __attribute__((always_inline)) {
+      EACH(v)
+      next[v] = diagonal ? load<Vector>(row + i + v * kEntries) * load<Vector>(diagonal + i + v * kEntries) : Vector{};
+      const Number* weights = transition + first * width + i;
+      for (int k = first; k < last; k++, weights += width)
+        EACH(v) next[v] += row[k] * load<Vector>(weights + v * kEntries);
+    };
+    if (!WIDE && kVectors <= 6 && groups_ == 1) {  // the state stays in registers
+      Vector x[kVectors], next[kVectors];
+      const Number* const loop = transition + dz * width;
+      EACH(v) x[v] = load<Vector>(row + dz + v);
+      for (; row < end; row += down) {
+        Vector squares = {};
+        drive(next, 0, dz);
+        EACH(k) EACH(v) next[v] += x[k] * load<Vector>(loop + k * kVectors + v);
+        EACH(v) store(row + down + dz + v, x[v] = next[v]), squares += x[v] * x[v];
+        inside = inside && is_inside(squares);
+      }
+    }
+    for (; row < end; row += down) {
+      Vector next[kVectors], squares = {};
+      for (int i = 0; i < width; i += kVectors * kEntries) {
+        drive(next, i, transition_.rows);
+        EACH(v) store(row + down + dz + i + v * kEntries, next[v]), squares += next[v] * next[v];
+      }
+      inside = inside && is_inside(squares);
+    }
+    return inside;
+  }
+
+#undef EACH
 
   // A run that reaches its stop or its bound within the block keeps the state it has there, and sums no further.
-  void cut_short(int steps) {
-    Mask outside = {};
-    if (bounded_)
-      for (int t = 0; t < steps; t++) outside = outside || is_outside(t);
+  void cut_short(int steps, Mask inside) {
+    const Number wanted = from_lanes([&](int l) { return int(min<int64_t>(steps, stop_[l] - time_[l])); });
+    Number taken = wanted;
+    if (any(bounded_ && !inside && wanted > 0))
+      for (int t = steps - 1; t >= 0; t--) taken = bounded_ && !is_inside(t) && Real(t) < wanted ? splat(t) : taken;
     for (int l = 0; l < kLanes; l++) {
-      Lane& own = lanes_[l];
-      if (!own.busy) continue;
-      int taken = min<int64_t>(steps, own.stop - own.time);
-      if (own.bounded && is_set(outside, l))
-        for (int t = 0; t < taken; t++)
-          if (is_set(is_outside(t), l)) taken = t, own.stop = own.time + t;
-      own.time += taken;
-      if (taken == steps) continue;
-      for (int i = 0; i < dx_; i++) lane(rows_(steps, dz_ + i), l) = lane(rows_(taken, dz_ + i), l);
-      for (int t = taken; t < steps; t++)
-        for (int i = 0; i < rows_.cols; i++) lane(rows_(t, i), l) = 0;
+      time_[l] += int(lane(taken, l));
+      if (is_set(taken < wanted, l)) stop_[l] = time_[l];
+    }
+    if (!any(taken < Real(steps))) return;
+    const Matrix rows = rows_;
+    for (int t = 0; t < steps; t++) {
+      if (any(taken == Real(t)))
+        for (int i = dz_; i < rows.cols; i++) rows(steps, i) = taken == Real(t) ? rows(t, i) : rows(steps, i);
+      if (any(taken <= Real(t)))
+        for (int i = 0; i < rows.cols; i++) rows(t, i) = taken <= Real(t) ? Number{} : rows(t, i);
     }
   }
 
   // A block is summed in the working precision, and the blocks in float64.
-  void add_to_sums(int steps) {
+  void add_to_sums(int steps, bool first) {
+    typedef double Totals __attribute__((vector_size(8 * kReals)));
     const Matrix w = rows_.part(0, 0, steps, dx_), v = rows_.part(0, dx_, steps, dz_);
     multiply(sums_.part(0, 0, dx_, dz_), w.t(), v);
     multiply(sums_.part(dx_, 0, dz_, dz_), v.t(), v, true);
-    Totals goes_on;
-    for (int i = 0; i < kReals; i++) goes_on[i] = summing_[i % kLanes] == lanes_[i % kLanes].run + 1;
-    for (int l = 0; l < kLanes; l++) summing_[l] = lanes_[l].run + 1;
     const Number* sums = sums_.data;
     double* totals = totals_;
     for (int64_t i = 0, count = sums_.rows * sums_.down; i < count; i += kEntries) {
-      const Totals before = goes_on > 0 ? load<Totals>(totals + i * kLanes) : Totals{};
-      store(totals + i * kLanes, before + __builtin_convertvector(load<Vector>(sums + i), Totals));
+      const Totals block = __builtin_convertvector(load<Vector>(sums + i), Totals);
+      store(totals + i * kLanes, first ? block : load<Totals>(totals + i * kLanes) + block);
     }
   }
 
-  Call& call_;
+  const Tile& tile_;
   const int dx_, du_, dz_, block_, groups_, group_vectors_;
   const Noise exploring_, quiet_;
-  Matrix rows_, transition_, diagonal_, sums_;
+  Matrix rows_, transition_, diagonal_, input_, policy_, sums_;
   double* totals_;
-  Number limit_ = {};  // the bound, squared
-  Lane lanes_[kLanes] = {};
-  int64_t summing_[kLanes] = {};                         // one more than the run whose totals a lane holds
-  bool exhausted_ = false, explores_, dense_, bounded_;  // the last three of any lane
+  int64_t time_[kLanes], stop_[kLanes];
+  Number limit_;  // the bound, squared
+  Mask bounded_, explores_;
+  bool dense_;  // some lane's noise factor is not diagonal
 };
 
 uint64_t steps_of(const Call& call, int64_t run) {
@@ -287,39 +311,66 @@ double step_work(const Call& call) {
   return steps * dz * (3 * dz + 30);
 }
 
-bool step(Call& call) {
+// Has a Stepper do `work` for each tile of the runs that `moves` lets through.
+template <class Moves>
+bool each_tile(Call& call, int64_t most_steps, Moves moves, void (Stepper::*work)()) {
   const int dx = call.size('x'), dz = call.size('z');
   uint64_t longest = 1;
   for (int64_t run = 0; run < call.runs; run++) longest = max(longest, steps_of(call, run));
-  const int block = min<uint64_t>(longest, call.settings[kBlock]);
+  const int block = min<uint64_t>(longest, most_steps);
   Arena arena(Stepper::bytes(dx, dz - dx, block) + 4 * dz + kVectorBytes);
   if (arena.failed) return false;
   uint32_t* tags = arena.take<uint32_t>(dz);
   for (int i = 0; i < dz; i++) tags[i] = i < dx ? i : kExplorationStream | (i - dx);
-  Stepper(call, &arena, block, tags).run();
+  Tile tile = {call, &arena};
+  for (Stepper stepper(tile, block, tags); !arena.failed && tile.fill([&](int64_t run) { return moves(call, run); });)
+    (stepper.*work)();
   return !arena.failed;
 }
 
+bool moves_or_stays(const Call& call, int64_t run) {
+  if (steps_of(call, run)) return true;
+  const int dx = call.size('x'), dz = call.size('z');
+  *call.out[kTimeOut].of<int64_t>(run) = *call.in[kTime].of<int64_t>(run);
+  __builtin_memcpy(call.out[kXOut].of<double>(run), call.in[kX].of<double>(run), dx * sizeof(double));
+  __builtin_memset(call.out[kVV].of<double>(run), 0, dz * dz * sizeof(double));
+  __builtin_memset(call.out[kWV].of<double>(run), 0, dx * dz * sizeof(double));
+  return false;
+}
+
+bool step(Call& call) { return each_tile(call, call.settings[kBlock], moves_or_stays, &Stepper::run); }
+
+double regrets_work(const Call& call) {
+  if (call.size('h') != 2 || call.size('s') < 1 || call.size('s') > 1024 || step_work(call) < 0) return -1;
+  return 1.0 * call.runs * call.size('s') * call.size('z') * (5 * call.size('z') + 30);
+}
+
+bool moves_from_zeros(const Call& call, int64_t run) {
+  __builtin_memset(call.out[0].of<double>(run), 0, 2 * call.size('s') * sizeof(double));
+  return steps_of(call, run);
+}
+
+bool regrets_ahead(Call& call) { return each_tile(call, call.size('s'), moves_from_zeros, &Stepper::look_ahead); }
+
 double draw_work(const Call& call) {
-  const bool sensible = call.size('k') == 2 && call.size('h') == 2 && call.size('c') > 0 && !call.in[2].bytes_per_run;
-  if (!sensible || call.settings[kKind] < kGaussian || call.settings[kKind] > kRademacher) return -1;
-  return 60.0 * call.runs * call.size('p') * call.size('c');
+  const int64_t numbers = int64_t(call.size('s')) * call.size('c'), kind = call.settings[kKind];
+  const bool sensible = call.size('k') == 2 && numbers > 0 && numbers <= kLongestAxis && !call.in[2].bytes_per_run;
+  return sensible && kind >= kGaussian && kind <= kRademacher ? 30.0 * call.runs * numbers : -1;
 }
 
 bool draw(Call& call) {
-  const int positions = call.size('p'), coordinates = call.size('c');
-  Arena arena(Noise::bytes(positions, coordinates));
+  const int steps = call.size('s'), coordinates = call.size('c');
+  Arena arena(Noise::bytes(steps / 2 + 1, coordinates));
   if (arena.failed) return false;
-  const Noise noise(&arena, positions, coordinates, call.in[2].of<uint32_t>(0), Kind(call.settings[kKind]));
-  for (int64_t first; (first = call.claim(kLanes)) < call.runs;) {
-    const int lanes = min<int64_t>(kLanes, call.runs - first);
-    Streams streams = {};
-    for (int l = 0; l < lanes; l++)
-      streams.set(l, call.in[0].of<uint32_t>(first + l), *call.in[1].of<int64_t>(first + l));
-    noise.draw(streams, positions);
-    for (int l = 0; l < lanes; l++) {
-      float* out = call.out[0].of<float>(first + l);
-      for (int t = 0; t < 2 * positions; t++)
+  const Noise noise(&arena, steps / 2 + 1, coordinates, call.in[2].of<uint32_t>(0), Kind(call.settings[kKind]));
+  for (Tile tile = {call, &arena}; tile.fill();) {
+    const auto key = [&](int l) { return call.in[0].of<uint32_t>(tile.runs[l]); };
+    const auto time = [&](int l) { return *call.in[1].of<int64_t>(tile.runs[l]); };
+    const bool some_odd = any(from_lanes([&](int l) { return int(time(l) & 1); }) > 0);
+    noise.draw(Streams::of(key, [&](int l) { return time(l) >> 1; }), (steps + some_odd + 1) / 2);
+    for (int l = 0; l < kLanes; l++) {
+      float* out = call.out[0].of<float>(tile.runs[l]);
+      for (int t = time(l) & 1, end = t + steps; t < end; t++)
         for (int i = 0; i < coordinates; i++) *out++ = noise.at(t & 1 ? noise.odd : noise.even, t / 2)[i * kLanes + l];
     }
   }
@@ -328,5 +379,7 @@ bool draw(Call& call) {
 
 }  // namespace
 
-HANDLER(step, "dxx dxu dxx dux duu d uk dtz l l dx l", "l dx dzz dxz", 2, step_work, step)
-HANDLER(draw, "uk l uc", "fphc", 1, draw_work, draw)
+#define LOOP_AND_START "dxx dxu dxx dux duu d uk dtz l l dx l"
+HANDLER(step, LOOP_AND_START, "l dx dzz dxz", 2, step_work, step)
+HANDLER(regrets_ahead, LOOP_AND_START " l dzz dzz dh dxx", "dsh", 2, regrets_work, regrets_ahead)
+HANDLER(draw, "uk l uc", "fsc", 1, draw_work, draw)

@@ -1,0 +1,81 @@
+"""What the benchmark runs outside its own process: fresh interpreters, an earlier release, and the C++ yardsticks."""
+
+import functools
+import io
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self
+
+from jaxlqr.kernels import compiler
+
+SCRIPTS = Path(__file__).resolve().parent
+YARDSTICKS = SCRIPTS.parent.parent / "shared" / "yardsticks"
+RELEASE = "7371cf9"
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory()
+
+
+@functools.cache
+def _released_code() -> str | None:
+    try:
+        command = ["git", "archive", RELEASE, "jaxlqr"]
+        archive = subprocess.check_output(command, cwd=SCRIPTS.parent, stderr=subprocess.DEVNULL)
+    except (OSError, subprocess.CalledProcessError):
+        print(f"Git has no commit {RELEASE} here, so the rows beside it are left out.")
+        return None
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(_scratch().name, filter="data")
+    return _scratch().name
+
+
+class Process:
+    """A fresh interpreter, started at its first job. It does those of jobs.py, or those of the benchmark itself."""
+
+    def __init__(self, release: bool = False, **environment: str) -> None:
+        self._environment, self._child = os.environ | environment, None
+        self._environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        self.exists = not release or _released_code() is not None
+        if release and self.exists:
+            self._environment["PYTHONPATH"] = _released_code()
+
+    def __call__(self, job: Callable[..., Any], *arguments: Any) -> Any:
+        if self._child is None:
+            script = [SCRIPTS / "jobs.py"] if job.__module__ == "jobs" else [SCRIPTS / "benchmark.py", "--child"]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            self._child = subprocess.Popen([sys.executable, *script], text=True, env=self._environment, **pipes)
+        print(json.dumps([job.__name__, *arguments]), file=self._child.stdin, flush=True)
+        return json.loads(self._child.stdout.readline())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._child is not None:
+            self._child.communicate()
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
+    """For what one process cannot measure twice, such as a first call or peak memory."""
+    with Process() as process:
+        return process(job, *arguments)
+
+
+def yardstick(name: str) -> Callable[..., float] | None:
+    """From its arguments to its seconds for a step; None if it is missing, or cannot be built here."""
+    source, program = YARDSTICKS / f"{name}.cpp", Path(_scratch().name, name)
+    try:
+        command = ["g++", "-O3", *compiler.NATIVE, "-pthread", source, "-o", program]
+        subprocess.run(command, check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        print(f"{source.name} is missing or does not build here, so the rows beside it are left out.")
+        return None
+    return lambda *arguments: 1e-9 * float(subprocess.check_output([program, *map(str, arguments)]).split()[0])
