@@ -6,7 +6,7 @@ strict       the format, and every variant compiled with warnings as errors; `de
 sanitizers   the kernels' tests under GCC's address and undefined-behaviour sanitizers
 clang, zig   those tests with the kernels built by clang++, or by the ziglang package
 widths       those tests with vectors of 16 and of 64 bytes, which any x86 processor can imitate
-cross        every variant compiled by ziglang for ARM on Linux and macOS, for Windows, and for AVX-512
+cross        every variant compiled by ziglang for ARM on Linux and macOS and for Windows, and by g++ for AVX-512
 """
 
 import itertools
@@ -64,7 +64,7 @@ def widths() -> None:
 def cross() -> None:
     for target in ("aarch64-linux-gnu", "aarch64-macos", "x86_64-windows-gnu"):
         compile_all([*ZIG, "-target", target])
-    compile_all([*ZIG, "-target", "x86_64-linux-gnu", "-march=x86_64_v4", "-mprefer-vector-width=512"])
+    compile_all(["g++", "-march=x86-64-v4", "-mprefer-vector-width=512"])
 
 
 _RUNTIMES = ("libasan.so", "libstdc++.so")  # the first must find the second's exceptions when it starts

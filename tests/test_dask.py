@@ -109,6 +109,6 @@ def test_a_task_that_kills_its_workers_leaves_the_others(tmp_path, monkeypatch):
     ):
         submit = client.submit
         patch.setattr(client, "submit", lambda _, *given, **options: submit(deadly, *given, **options))
-        with pytest.raises(ChildProcessError, match="256 runs kept killing their workers"):
-            sweep(client, out=tmp_path, task_size=256)
-    assert jl.load(tmp_path)["done"].sum() == 2 * MANY - 256
+        with pytest.raises(ChildProcessError, match="512 runs kept killing their workers"):
+            sweep(client, out=tmp_path, task_size=512)
+    assert jl.load(tmp_path)["done"].sum() == 2 * MANY - 512

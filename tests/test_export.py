@@ -66,7 +66,7 @@ def test_solvers_and_their_gradients_lower_for_cuda(size):
 
 def test_a_gpu_gets_more_work_for_each_launch():
     assert widest("gpu", 4, 1) >= 100 * widest("cpu", 4, 1)
-    assert allowance_for("gpu", 5, 32768, False) > allowance_for("cpu", 5, 32768, False)
+    assert allowance_for("gpu", 5, 32768) > allowance_for("cpu", 5, 32768)
 
 
 def test_an_exported_program_needs_no_cpp():

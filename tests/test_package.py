@@ -92,6 +92,7 @@ def test_the_wheel_runs_away_from_the_checkout(tmp_path, python):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert "jaxlqr/py.typed" in wheel.namelist()
+        assert wheel.filename.endswith("-py3-none-any.whl")
         wheel.extractall(tmp_path)
     code = """
 import sys, jaxlqr as jl
@@ -99,6 +100,8 @@ assert "jax" not in sys.modules
 plant = jl.plants.cartpole()
 result = jl.simulate(plant, jl.FixedGain(plant.K), 512, epochs=1)
 assert not {"pandas", "xarray", "matplotlib", "optax"} & set(sys.modules)
+from jaxlqr.kernels.libraries import bodies_in_use
+assert bodies_in_use() == "C++"
 print(jl.__file__)
 """
-    assert Path(python(code, cwd=tmp_path).strip()).is_relative_to(tmp_path)
+    assert Path(python(code, cwd=tmp_path, JAXLQR_KERNELS="").strip()).is_relative_to(tmp_path)

@@ -1,5 +1,8 @@
-"""Every learner gives the numbers that release 0.1.0 gave, stepped and leapt, with aborts."""
+"""Every learner gives the numbers that the releases gave, stepped and leapt, with aborts."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -46,3 +49,21 @@ def test_triggers_fleets_and_gradients_keep_the_numbers_of_7371cf9(name):
             )
         else:
             np.testing.assert_array_equal(found[field], released, err_msg=field)
+
+
+def test_the_jax_bodies_give_the_released_numbers_too():
+    """End to end, with aborts: stepped, leapt, and with a trigger."""
+    chosen = ["[near the bound, stepped]", "[near the bound, leapt]"]
+    names = [f"test_a_released_seed_keeps_its_numbers{case}" for case in chosen]
+    names.append("test_triggers_fleets_and_gradients_keep_the_numbers_of_7371cf9[own trigger]")
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        *(f"{__file__}::{name}" for name in names),
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"JAXLQR_KERNELS": "jax"})
+    assert done.returncode == 0 and "3 passed" in done.stdout, done.stdout

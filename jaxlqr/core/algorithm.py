@@ -94,13 +94,10 @@ def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tup
     It takes a round for each policy on the way. The runs of a batch go through the rounds together.
     """
 
-    def one_round(run: Run) -> Run:
-        run, due = play(case, run, checkpoint, method)
-        return lax.cond(any_run(due), lambda: learn(case, run, due, checkpoint, method), lambda: run)
-
     def again(carry: tuple[Run, Flag]) -> tuple[Run, Flag]:
-        run = one_round(carry[0])
-        return run, any_run(is_behind(run, checkpoint) & (run.allowance > 0))
+        run, due = play(case, carry[0], checkpoint, method)
+        run = lax.cond(any_run(due), lambda: learn(case, run, due, checkpoint, method), lambda: run)
+        return run, any_run(is_behind(run, checkpoint) & (steps_allowed(run) > 0))
 
     start = run, jnp.array(True)
     if method.differentiable:  # JAX cannot reverse a while loop. Two rounds do: the epoch's policy, and then K0
@@ -124,46 +121,51 @@ def is_behind(run: Run, checkpoint: Checkpoint) -> Flag:
     return (run.time < checkpoint.time) & ~run.ended
 
 
+def steps_allowed(run: Run) -> Count:
+    """Before it pauses for the host."""
+    return run.allowance if run.trajectory is None else jnp.minimum(run.allowance, run.trajectory.end - run.time)
+
+
 def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[Run, Flag]:
     """Play one policy until the checkpoint, the trigger, the state bound or a pause. Say if an update is due."""
-    learner, control, time = case.learner, run.control, run.time
+    learner, control, time, x = case.learner, run.control, run.time, run.x
     trigger, live = trigger_of(learner), is_live(control)
     prepare = any_run(run.policy_changed)
     motion = lax.cond(prepare, lambda: run.motion.prepared(case, control, run.epochs_gain, method), lambda: run.motion)
 
-    warmed_up = live & (control.updates == 0) if start_of(learner).steps else False  # then it updates first
-    halted = ~live if case.cold else False
-    stop = jnp.where(is_behind(run, checkpoint) & ~jnp.asarray(warmed_up | halted), checkpoint.time, time)
+    # How far? Not at all if it must first learn from its warm-up, or has aborted after a cold start.
+    warmed_up = live & (control.updates == 0) & (start_of(learner).steps > 0)
+    stop = jnp.where(is_behind(run, checkpoint) & ~warmed_up & (live | (not case.cold)), checkpoint.time, time)
     work = _WATCHED_WORK if trigger else 1
-    pause = jnp.minimum(stop, time + (jnp.maximum(run.allowance, 0) + work - 1) // work)
+    pause = jnp.clip(time + (steps_allowed(run) + work - 1) // work, time, stop)
     if trigger:
-        control, pause, fired = watching.look_ahead(case, motion, control, time, run.x, pause, method)
+        control, pause, fired = watching.look_ahead(case, motion, control, time, x, pause, method)
     passed, lost_at = run.passed, checkpoint.time + 1
     if passed is not None:
-        ahead = run.regrets[None] + motion.regrets_ahead(case, control, time, run.x, pause, checkpoint.since, method)
+        ahead = run.regrets[None] + motion.regrets_ahead(case, control, time, x, pause, checkpoint.since, method)
         passed, lost_at = passed.with_steps(ahead, time, checkpoint, control.status == Status.OVERFLOW.value)
         pause = jnp.minimum(pause, lost_at)
 
-    motion, stretch = motion.play(case, control, time, run.x, stop, pause, method)
-    after = run._replace(
+    # Take those steps, and abort if the state reaches its bound.
+    motion, stretch = motion.play(case, control, time, x, stop, pause, method)
+    opens_epoch = time <= run.epoch_start
+    run = run._replace(
         time=stretch.time,
         x=stretch.x,
         control=rules.abort_at_bound(learner, control, stretch.breached, stretch.time, method.stepping.dtype),
         motion=motion,
         regrets=run.regrets + jnp.where(run.ended, 0, stretch.regrets),
-        report=run.report.with_stretch(
-            time <= run.epoch_start, run.epochs_gain, motion.excess_cost, live, time, stretch
-        ),
+        report=run.report.with_stretch(opens_epoch, run.epochs_gain, motion.excess_cost, live, time, stretch),
         policy_changed=stretch.breached,
         allowance=run.allowance - work * (stretch.stepped_until - time) - _ROUND_WORK,
-        trajectory=run.trajectory and run.trajectory.with_stretch(case, motion, control, time, run.x, stretch, method),
+        trajectory=run.trajectory and run.trajectory.with_stretch(case, motion, control, time, x, stretch, method),
         passed=passed,
     )
-    after = end_if_lost(case, after, checkpoint, stretch.spent, lost_at)
+    run = end_if_lost(case, run, checkpoint, stretch.spent, lost_at)
 
-    if trigger:
-        return after, (fired & is_live(after.control)) | warmed_up
-    return after, (checkpoint.updates & ~any_run(is_behind(after, checkpoint))) | warmed_up
+    # On the schedule, an update waits for the whole batch: a fleet needs that, and the others then update together.
+    due = fired & is_live(run.control) if trigger else checkpoint.updates & ~any_run(is_behind(run, checkpoint))
+    return run, due | warmed_up if start_of(learner).steps else due
 
 
 def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, spent: Flag, lost_at: Time) -> Run:

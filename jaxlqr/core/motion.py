@@ -4,7 +4,7 @@ The rules never look at A or B. They ask a motion for one step, or to play a pol
 the learner's statistics. Another kind of plant needs only a class with the methods of `LinearMotion`.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -83,18 +83,13 @@ class LinearMotion(NamedTuple):
     ) -> tuple[Self, Stretch]:
         """From x at this time toward `stop`. It takes no step past `pause`, and a live run halts at its bound."""
 
-        def move(
-            loop: Loop, source: Source, weights: Weights, start: Path, *rest: Time
-        ) -> tuple[Stretch, Sums, Attempts]:
-            path, ending, attempts = _move(loop, source, start, *rest, method=method)
-            return (
-                Stretch(path.time, path.x, weights.regrets_along(path, start.time, start.x), *ending),
-                path.sums,
-                attempts,
-            )
+        def move(weights: Weights, start: Path, *rest: Any) -> tuple[Stretch, Sums, Attempts | None]:
+            path, ending, attempts = _move(method, start, *rest)
+            regrets = weights.regrets_along(path, start.time, start.x)
+            return Stretch(path.time, path.x, regrets, *ending), path.sums, attempts
 
         loop = _closed_by(case, control)
-        given = (loop, case.source, self.weights, Path(time, x, Sums.zeros(*loop.B.shape)), stop, pause, self.attempts)
+        given = self.weights, Path(time, x, Sums.zeros(*loop.B.shape)), loop, case.source, stop, pause, self.attempts
         stretch, sums, attempts = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)(
             *given
         )
@@ -130,7 +125,7 @@ def _closed_by(case: Case, control: Control) -> Loop:
 
 
 def _move(
-    loop: Loop, source: Source, start: Path, stop: Time, pause: Time, attempts: Attempts | None, method: Method
+    method: Method, start: Path, loop: Loop, source: Source, stop: Time, pause: Time, attempts: Attempts | None
 ) -> tuple[Path, tuple[Time, Flag, Flag], Attempts | None]:
     """The path, the last three fields of a Stretch, and the attempts. A run that has those leaps where it can."""
     how, (fixed_loop, fixed_start) = method.stepping, lax.stop_gradient((loop, start))

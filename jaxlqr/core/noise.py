@@ -7,7 +7,7 @@ counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate. kernel
 
 import enum
 import math
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxlqr.kernels.compiler import Variant
 from jaxlqr.kernels.primitive import Cpp, Kernel
 from jaxlqr.model.plant import NOISE_KINDS
 
-Words = TypeVar("Words", bound=Array | np.ndarray | np.generic)
+Words = Any  # arrays of whole numbers, NumPy's or JAX's
 
 NOISE_VERSION = 1  # raise it whenever a seed's draws change: stores made before can then not be extended
 _ROUNDS = 13
@@ -51,8 +51,8 @@ class Stream(enum.IntEnum):
     LEARNER = 3
 
 
-def keys(seeds: Array | np.ndarray | np.integer) -> UInt32[np.ndarray | Array, "*runs 2"]:
-    """From seeds of type int64."""
+def keys(seeds: Array | np.ndarray | np.integer) -> Words:
+    """The two halves of each int64 seed, along a last axis."""
     return namespace(seeds).stack([seeds & 0xFFFFFFFF, seeds >> 32], axis=-1).astype(np.uint32)
 
 
@@ -125,13 +125,17 @@ def _bounded(kind: str, word: Array) -> Array:
     return jnp.sign(centred) if kind == "rademacher" else centred * (math.sqrt(3) * 2.0**-31)
 
 
-def rows_of(key: Array, time: Array, tag: Array, steps: int, kind: str, on_cpu: bool = False) -> Array:
+def counter_at(time: Array) -> Array:
+    """The time's parity, and the two halves of its position. Arithmetic in 64 bits would take twice as long."""
+    return jnp.stack([time & 1, time >> 1, time >> 33]).astype(np.uint32)
+
+
+def rows_of(key: Array, counter: Array, tag: Array, steps: int, kind: str) -> Array:
     """(steps, tags, runs), from arrays with the runs last. Steps 2 p and 2 p + 1 share the words of position p."""
-    # In 32 bits, since 64 would halve the numbers in a vector.
-    first, offset = (time >> 1).astype(np.uint32)[None, None], (time & 1).astype(np.uint32)[None, None]
-    offset = offset + np.arange(steps, dtype=np.uint32)[:, None, None]
+    parity, first, high = (a[None, None] for a in counter)
+    offset = parity + np.arange(steps, dtype=np.uint32)[:, None, None]
     low = first + (offset >> 1)
-    high = (time >> 33).astype(np.uint32)[None, None] + (low < first).astype(np.uint32)
+    high = high + (low < first).astype(np.uint32)
     a, b = threefry(key[:1, None], key[1:, None], low, high << 20 | tag[None])
     even, odd = normals(a, b)
     if kind != "gaussian":
@@ -143,7 +147,7 @@ def rows_of(key: Array, time: Array, tag: Array, steps: int, kind: str, on_cpu: 
 # A number of unit variance for each of the next steps and each tag. Those of the process are of this kind.
 rows = Kernel(
     "noise",
-    rows_of,
+    lambda key, time, tag, steps, kind, on_cpu: rows_of(key, counter_at(time), tag, steps, kind),
     lambda key, time, tag, steps, kind: jax.ShapeDtypeStruct((steps, *tag.shape), np.float32),
     lambda *_, steps, kind: Cpp(Variant("stepping", "float64", wide=False), "draw", (NOISE_KINDS.index(kind),)),
     mapping="runs last",
@@ -167,6 +171,6 @@ class Source(NamedTuple):
 
     def draw(self, time: Time, steps: int, dx: int, du: int, kind: str) -> Array:
         """A row [w; g] for each of the next steps: dx numbers of process noise, and du of exploration."""
-        if self.recorded is not None and len(self.recorded):
+        if self.recorded is not None and self.recorded_from is not None and len(self.recorded):
             return self.recorded.at[time - self.recorded_from + np.arange(steps)].get(mode="clip")
         return rows(self.key, time, step_tags(dx, du), steps=steps, kind=kind).astype(float)

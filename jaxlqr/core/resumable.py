@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import fleet
-from jaxlqr.core.algorithm import Run, advance, begin, is_behind
+from jaxlqr.core.algorithm import Run, advance, begin, is_behind, steps_allowed
 from jaxlqr.core.control import Control
 from jaxlqr.core.every_step import Passed
 from jaxlqr.core.report import EpochReport
@@ -40,7 +40,7 @@ class Program:
     checkpoints: int  # the most in one window
     epochs: int
     allowance: int  # each run's work in one call, in steps
-    trajectory: bool  # whether a call keeps its steps
+    trajectory: int  # the steps that a call can keep; 0 if it keeps none
     passing: bool  # whether some checkpoints are recorded in passing, and so have no row in the window
 
     def over_runs(
@@ -97,7 +97,6 @@ def resume(
     `progress` starts with the fields of a `Place`. It comes back followed by whether some learner found no policy,
     and by each run's time, so that the host needs to fetch only one array after each call.
     """
-    first = run.time
 
     def checkpoint_at(place: Place) -> Checkpoint:
         return Checkpoint.of(lax.dynamic_index_in_dim(window, place.checkpoint, keepdims=False))
@@ -105,8 +104,6 @@ def resume(
     def go_on(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
         (run, log, place), checkpoint = carry, checkpoint_at(carry[2])
         run, report = program.over_runs(lambda case, run: advance(case, run, checkpoint, program.method), case, run)
-        if program.trajectory:  # a leap takes no work, but it must not let later steps pass the trajectory's end
-            run = run._replace(allowance=jnp.minimum(run.allowance, first + program.allowance - run.time))
         passed = run.passed and jax.vmap(Passed.after_end, (0, 0, 0, 0, None))(
             run.passed, run.ended, run.time, run.regrets, checkpoint
         )
@@ -121,10 +118,10 @@ def resume(
 
     run = run._replace(allowance=jnp.full_like(run.allowance, program.allowance))
     if program.trajectory:
-        blank = jax.vmap(lambda time: Trajectory.blank(time, program.allowance, sum(run.control.gain.shape[1:])))
-        run = run._replace(trajectory=blank(first))
+        blank = jax.vmap(lambda time: Trajectory.blank(time, program.trajectory, sum(run.control.gain.shape[1:])))
+        run = run._replace(trajectory=blank(run.time))
     run, log, place = lax.while_loop(
-        lambda now: (checkpoint_at(now[2]).time > 0) & (now[0].allowance > 0).all(),
+        lambda now: (checkpoint_at(now[2]).time > 0) & (steps_allowed(now[0]) > 0).all(),
         go_on,
         (run, log, Place(progress[0], progress[1])),
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -138,8 +139,11 @@ def _scan(
     run = begin(case, first_epoch, step_budget, valid, method)
     if kept:
         run = run._replace(trajectory=Trajectory.blank(run.time, kept, sum(case.plant.B.shape)))
-    body = jax.checkpoint(to_checkpoint, prevent_cse=False) if len(checkpoints) > _MANY_CHECKPOINTS else to_checkpoint
-    run, (regrets, reports) = lax.scan(body, run, checkpoints)
+    body: Any = to_checkpoint
+    if len(checkpoints) > _MANY_CHECKPOINTS:
+        body = jax.checkpoint(body, prevent_cse=False)
+    run, log = lax.scan(body, run, checkpoints)
+    regrets, reports = log
     found = {"regret": regrets[:, 0], "denoised_regret": regrets[:, 1]}
     found |= {"status": run.control.status, "abort_time": run.control.abort_time}
     return found, jax.tree.map(lambda a: a[ends], reports), run.trajectory

@@ -104,12 +104,13 @@ def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array, on_cpu: bool) 
     """A step for each row of e. It gives the last x, if all before were inside, and the sums of xx', ex', eg'."""
     dx, (_, dz, runs) = len(x), e.shape
     if not (on_cpu and dz <= _SPELLED_OUT):  # one small kernel for each step, and a few large products
+        e = e.astype(x.dtype)
         last, states = lax.scan(lambda x, push: (_apply(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
         sums = [jnp.einsum("tir,tjr->ijr", a, b) for a, b in ((states, states), (e, states), (e, e[:, dx:]))]
         return last, (jnp.sum(states * states, axis=1) < (bound * bound)[None]).all(0), sums
 
     def one(carry: tuple[Array, Array, list[Array]], e: Array) -> tuple[tuple[Array, Array, list[Array]], None]:
-        x, inside, sums = carry
+        (x, inside, sums), e = carry, e.astype(carry[0].dtype)  # here, since drawing in float32 is twice as fast
         sums = [total + a[:, None] * b[None] for total, (a, b) in zip(sums, ((x, x), (e, x), (e, e[dx:])), strict=True)]
         return (_apply(Ak, x) + _apply(L, e), inside & is_inside(x, bound), sums), None
 
@@ -125,26 +126,25 @@ def _in_jax(loop: Loop, source: Source, time: Array, x: Array, stop: Array, how:
     Ak, L = (a.astype(how.dtype) for a in jax.vmap(Loop.closed, -1, -1)(loop))
     used = (np.arange(dx + du) < dx)[:, None] | (loop.deviation != 0).any((0, 1))[None]
 
-    def draw(time: Array, steps: int) -> Array:
-        if source.recorded is None or not len(source.recorded):
-            return noise.rows_of(source.key, time, jnp.asarray(noise.step_tags(dx, du))[:, None], steps, how.noise)
+    def draw(time: Array, counter: Array, steps: int) -> Array:
+        if source.recorded is None or source.recorded_from is None or not len(source.recorded):
+            return noise.rows_of(source.key, counter, jnp.asarray(noise.step_tags(dx, du))[:, None], steps, how.noise)
         ahead = (time - source.recorded_from)[None, None] + np.arange(steps)[:, None, None]
         return jnp.take_along_axis(source.recorded, ahead, axis=0, mode="clip")
 
-    def blocks(length: int, carry: tuple[Array, Array, list[Array], Array]) -> tuple[Array, Array, list[Array], Array]:
-        time, x, totals, going = carry
-        e = jnp.where(used[None], draw(time, length), 0).astype(how.dtype)
-        last, inside, sums = _block(Ak, L, x.astype(how.dtype), e, bound, on_cpu)
+    def blocks(length: int, carry: tuple) -> tuple:
+        time, counter, x, totals, going = carry
+        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), bound, on_cpu)
         counts = going & (inside | (bound < 0))
         time, x = jnp.where(counts, time + length, time), jnp.where(counts[None], last.astype(float), x)
         totals = [a + jnp.where(counts[None, None], b.astype(float), 0) for a, b in zip(totals, sums, strict=True)]
-        return time, x, totals, counts & (time + length <= stop)
+        return time, noise.counter_at(time), x, totals, counts & (time + length <= stop)
 
     totals = [jnp.zeros((*shape, runs)) for shape in ((dx, dx), (dx + du, dx), (dx + du, du))]
     for length in (how.block_size or _BLOCK, 1) if on_cpu else (how.block_size or _LONG_BLOCK, 16, 1):
-        start = time, x, totals, time + length <= stop
-        time, x, totals, _ = lax.while_loop(lambda carry: carry[3].any(), functools.partial(blocks, length), start)
-    xx, ex, eg = totals
+        start = time, noise.counter_at(time), x, totals, time + length <= stop
+        time, _, x, totals, _ = lax.while_loop(lambda carry: carry[-1].any(), functools.partial(blocks, length), start)
+    xx, ex, eg = totals[0], jnp.where(used[:, None], totals[1], 0), jnp.where(used[None, -1:], totals[2], 0)
     ev = jnp.concatenate([ex, eg], axis=1)
     return Path(
         time, x, Sums(jnp.concatenate([jnp.concatenate([xx, ex[dx:].swapaxes(0, 1)], axis=1), ev[dx:]]), ev[:dx])

@@ -89,7 +89,7 @@ class _Spans:
 def _forward(system: _System, source: Source, start: Time, end: Time, change: _System, how: Stepping) -> _Outcome:
     spans, (dx, dz) = _Spans(system, source, start, end, how), system.L.shape
 
-    def span(index: Count, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def span(index: Count, carry: tuple) -> tuple:
         x, states, e, wanted = spans.step(index, carry[0])
         last, moved = _filter(system.M, carry[1], states @ change.M.T + e @ change.L.T, wanted)
         return x, last, carry[2] + jnp.hstack([e[:, :dx], states, e[:, dx:]]).T @ moved

@@ -117,7 +117,7 @@ class Timeline:
     def is_dense(self) -> bool:
         """Whether most checkpoints can be recorded in passing, and there are enough for that to pay."""
         close = np.count_nonzero(np.diff(self.times) <= PASSED_WITHIN // 4) - self.epochs
-        return close > max(PASSED_WITHIN, 0.75 * len(self.times))
+        return bool(close > max(PASSED_WITHIN, 0.75 * len(self.times)))
 
     @functools.cached_property
     def stops(self) -> np.ndarray:

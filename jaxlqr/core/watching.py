@@ -99,6 +99,10 @@ class Trajectory(NamedTuple):
     def blank(cls, first: Time, steps: int, dz: int) -> Self:
         return cls(first, jnp.zeros((steps + 1, dz)), jnp.zeros(steps + 1, np.int8))
 
+    @property
+    def end(self) -> Time:
+        return self.first + self.known.shape[-1] - 1
+
     def with_stretch(
         self, case: Case, motion: LinearMotion, control: Control, time: Time, x: State, played: Stretch, method: Method
     ) -> "Trajectory":

@@ -84,7 +84,7 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
     with enable_x64(), np.errstate(invalid="ignore", over="ignore"):
         learners = Consultation([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
-            _, gain, deviation, verdict, *_ = learners.decision
+            gain, deviation, verdict = map(np.asarray, learners.decision[1:4])
             arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, plants.K)
             gain, verdict = np.where(arrived[:, None, None], plants.K, gain), np.where(arrived, Status.OK, verdict)
             gains.append(np.where(outcome[:, None, None] == "", gain, gains[-1]) if gains else gain)

@@ -21,11 +21,11 @@ def is_stable(A: Square, wanted: Flag) -> Flag:
     Poles closer to the unit circle than about 1e-12 (1e-5 in float32) count as unstable.
     """
 
-    def square(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def square(carry: tuple) -> tuple:
         power = times(carry[1], carry[1])
         return carry[0] + 1, power, magnitude(power)
 
-    def undecided(carry: tuple[Array, ...]) -> Array:
+    def undecided(carry: tuple) -> Array:
         return wanted & (carry[0] < _most_rounds(A) - 4) & (carry[2] >= 0.5) & (carry[2] < jnp.inf)
 
     return lax.while_loop(undecided, square, (jnp.int32(0), A, jnp.ones((), A.dtype)))[2] < 0.5
@@ -35,12 +35,12 @@ def sum_powers(A: Square, Q: Square) -> tuple[Square, Flag]:
     """Smith's iteration for Q + A'QA + A'A'QAA + ..., and whether the powers of A died out."""
     eps = jnp.finfo(A.dtype).eps
 
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(carry: tuple) -> tuple:
         count, power, P, _ = carry
         squared = times(power, power)
         return count + 1, squared, P + times(power.T, times(P, power)), magnitude(squared)
 
-    def undecided(carry: tuple[Array, ...]) -> Array:
+    def undecided(carry: tuple) -> Array:
         return (carry[0] < _most_rounds(A)) & (carry[3] > eps) & (carry[3] < jnp.inf)
 
     _, _, P, size = lax.while_loop(undecided, double, (jnp.int32(0), A, Q, jnp.ones((), A.dtype)))
@@ -58,7 +58,7 @@ def riccati_limit(A: Square, G: Square, H: Square, base: Square, wanted: Flag) -
     """That X by structure-preserving doubling, until base + X stops moving."""
     info = jnp.finfo(A.dtype)
 
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(carry: tuple) -> tuple:
         count, A, G, H, _ = carry
         A, G, step = double_once(A, G, H, pivot=True)
         # Each state against its own scale, so that the small ones converge too.

@@ -50,7 +50,7 @@ def lyapunov_kernel(A: Array, Q: Array) -> tuple[Array, Array]:
     """Smith's iteration, repeated on its own residual while that falls."""
     eps, valid = jnp.finfo(A.dtype).eps, magnitude(A) + magnitude(Q) < jnp.inf
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(carry: tuple) -> tuple:
         count, P, residual, last, _, _ = carry
         correction, stable = sum_powers(A, residual)
         P = P + correction

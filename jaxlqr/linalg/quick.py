@@ -23,12 +23,12 @@ _CONDITION = 1e11
 
 @solver("quick_riccati", lambda A, B, Q, R: (A, like(A, B.shape[::-1])))
 def riccati_kernel(A: Array, B: Array, Q: Array, R: Array) -> _Pair:
-    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(carry: tuple) -> tuple:
         count, power, G, H = carry
         power, G, step = double_once(power, G, H, pivot=False)
         return count + 1, power, G, H + step
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: tuple) -> Array:
         return (carry[0] < _DOUBLINGS) & (magnitude(carry[1]) > _DECAYED)
 
     _, power, _, P = lax.while_loop(unfinished, double, (jnp.int32(0), A, times(B, solve(R, B.T, pivot=False)), Q))

@@ -8,7 +8,7 @@ import jax
 from jaxlqr.kernels.compiler import Variant
 from jaxlqr.kernels.primitive import Cpp, Kernel
 
-_IN_LANES = 12  # states up to which a problem in each lane beats a row across the lanes
+_IN_LANES = 24  # states up to which a problem in each lane beats a row across the lanes
 _IN_CPP = 256  # states beyond which LAPACK and BLAS, which block for the cache, are as fast
 
 

@@ -78,7 +78,7 @@ class Result(Described):
     @property
     def unstable(self) -> np.ndarray:
         """(seeds,) whether the run played a gain that does not stabilise the plant. Its status may still be OK."""
-        return played_unstable(self.excess_cost, self.records).any(-1)
+        return np.asarray(played_unstable(self.excess_cost, self.records).any(-1))
 
     def summary(
         self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
@@ -117,7 +117,8 @@ class Result(Described):
 
         denoised = options.pop("denoised", False)
         columns = summary_columns(runs_of(self, denoised), self.times, design_of(self))
-        return draw_curve(ax, self.times, columns, **options | {"ylabel": regret_name(denoised).replace("_", " ")})
+        options["ylabel"] = regret_name(denoised).replace("_", " ")
+        return draw_curve(ax, self.times, columns, **options)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         """The fields that it has, and its records under the names that a sweep gives them."""

@@ -27,51 +27,42 @@ from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 
 FEW_CHECKPOINTS = 64  # more than doubling epochs can make
-_MOST_CHECKPOINTS = 512  # in one window
+_MOST_CHECKPOINTS = 4096  # in one window
+_MOST_PASSING = 8  # likewise, if each has the regrets of many steps
 _LOG_BYTES = 2**25
 _TRAJECTORY_BYTES = 2**22  # in one call
-_GROUP = 32  # runs
 _HEADER = 3  # numbers before the runs' times in what `resume` says of its progress
 
 _warm: set[Hashable] = set()
 _warming = threading.Lock()
 
 
-def allowance_for(platform: str, size: int, runs: int, trajectory: bool) -> int:
+def allowance_for(platform: str, size: int, runs: int) -> int:
     """Each run's steps in one call: about a tenth of a second's work, for a plant whose dx + du is this size."""
-    if trajectory:
-        return int(np.clip(_TRAJECTORY_BYTES // (8 * runs * size), 512, 8192))
-    return 2**15 if platform != "cpu" else 1024 * max(1, 2**18 // (max(runs, 16) * size * max(size, 8)))
+    return 2**15 if platform != "cpu" else 256 * max(1, 2**20 // (max(runs, 16) * size * max(size, 8)))
 
 
 def program_for(batch: Batch, options: Options, width: int, platform: str) -> Program:
     (dx, du), timeline, runs = batch.sizes, batch.timeline, width * (batch.outline.plants or 1)
+    own_pace, few = has_own_pace(batch.learners), len(timeline.times) <= FEW_CHECKPOINTS
     # Few runs are due at once with a trigger, and with few checkpoints a chunk may be mostly filler.
-    own_pace = has_own_pace(batch.learners)
-    group = (
-        _GROUP if platform == "cpu" and width > _GROUP and (own_pace or len(timeline.times) <= FEW_CHECKPOINTS) else 0
-    )
+    group = 32 if own_pace else 64 if few else width
     method = Method(
         Stepping(batch.noise, options.dtype, options.block_size),
         batch.outline,
         leap=options.method == "leap",
         thorough=False,
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
-        group=group,
-    )
-    row = 8 * (runs * (7 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
-    many = int(np.clip(_LOG_BYTES // row, 1, _MOST_CHECKPOINTS))
-    checkpoints, epochs = (
-        min(many, FEW_CHECKPOINTS) if count <= FEW_CHECKPOINTS else many
-        for count in (len(timeline.times), timeline.epochs)
+        group=group if platform == "cpu" and group < width else 0,
     )
     passing = timeline.is_dense and not (method.leap or batch.outline.plants or own_pace)
-    if passing:
-        checkpoints = epochs = min(epochs, 8)  # each has the regrets of many steps
-    allowance = allowance_for(platform, dx + du, runs, options.trajectory)
-    return Program(
-        method, batch.own_plants, batch.own_learners, checkpoints, epochs, allowance, options.trajectory, passing
-    )
+    row = 8 * (runs * (7 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
+    most = int(np.clip(_LOG_BYTES // row, 1, _MOST_PASSING if passing else _MOST_CHECKPOINTS))
+    checkpoints = min(most, FEW_CHECKPOINTS) if few else most
+    epochs = min(most, FEW_CHECKPOINTS) if timeline.epochs <= FEW_CHECKPOINTS else most
+    kept = int(np.clip(_TRAJECTORY_BYTES // (8 * runs * (dx + du)), 256, 8192)) * options.trajectory
+    allowance = allowance_for(platform, dx + du, runs)
+    return Program(method, batch.own_plants, batch.own_learners, checkpoints, epochs, allowance, kept, passing)
 
 
 class Chunk:
@@ -125,7 +116,7 @@ class Chunk:
         self, case: Case, run: Run, log: Log, window: np.ndarray, progress: Array | np.ndarray
     ) -> tuple[Run, Log, Array, Trajectory | None]:
         if self._recorded is not None:
-            steps = np.minimum(self._times[:, None] + np.arange(self._program.allowance), self._recorded.shape[1] - 1)
+            steps = np.minimum(self._times[:, None] + np.arange(self._program.trajectory), self._recorded.shape[1] - 1)
             ahead: dict = {"recorded": self._recorded[self._padded[:, None], steps], "recorded_from": self._times}
             case = case._replace(source=case.source._replace(**ahead))
         resume = compiled(resumable.resume, self._device.platform, "program", donate="log")
@@ -140,13 +131,8 @@ class Chunk:
     def _warm_up(self) -> None:
         """The first thread to need a program compiles it, by running it on an empty window. The others wait."""
         leaves, structure = jax.tree.flatten(self._case)
-        signature = (
-            self._program,
-            self._device,
-            self._recorded is None,
-            structure,
-            *((a.shape, a.dtype) for a in leaves),
-        )
+        shapes = tuple((a.shape, a.dtype) for a in leaves)
+        signature = self._program, self._device, self._recorded is None, structure, shapes
         if signature in _warm or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return
         with _warming, ThreadPoolExecutor(1) as pool:
@@ -164,9 +150,7 @@ class Chunk:
         while True:
             after, log, reached, trajectory = self._resume(self._case, run, log, window, progress)
             (passed, _, unsolved), times = np.split(jax.device_get(reached), [_HEADER])
-            if (
-                unsolved and not self._program.method.thorough
-            ):  # few jobs need these solvers, so only those compile them
+            if unsolved and not self._program.method.thorough:  # so only the few jobs that need those compile them
                 method = dataclasses.replace(self._program.method, thorough=True)
                 self._program = dataclasses.replace(self._program, method=method)
                 self._warm_up()

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
@@ -25,11 +26,11 @@ def _each(function: Callable[..., Decision], *stacks: Any) -> Decision:
     return jax.lax.map(lambda given: function(*given), stacks)
 
 
-def _first(span: Any, learners: Learner, Q: Any, R: Any) -> Decision:
+def _first(span: Array, learners: Learner, Q: Array, R: Array) -> Decision:
     return _each(functools.partial(first_decision, span=span), learners, Q, R)
 
 
-def _next(span: Any, learners: Learner, Q: Any, R: Any, *rest: Any, thorough: bool) -> Decision:
+def _next(span: Array, learners: Learner, Q: Array, R: Array, *rest: Any, thorough: bool) -> Decision:
     return _each(
         lambda learner, Q, R, *rest: next_decision(learner, Q, R, span, *rest, thorough), learners, Q, R, *rest
     )
@@ -53,7 +54,7 @@ class Consultation:
                 ask(np.array(span), *self._given, self._keys, self.decision.state, statistics, thorough=thorough)
             )
 
-    def update(self, statistics: Statistics, span: Span, live: Any = True) -> None:
+    def update(self, statistics: Statistics, span: Span, live: np.ndarray) -> None:
         """Learn from an epoch. Only `live` learners are worth the thorough solvers."""
         decision = self._propose(statistics, span)
         if (retry := live & (decision.verdict == Status.NO_SOLUTION)).any():

@@ -84,6 +84,7 @@ class Controller:
     model: np.ndarray
     status: Status
     abort_time: int
+    _control: Control
 
     def __init__(
         self,

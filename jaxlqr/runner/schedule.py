@@ -43,12 +43,13 @@ def chunk_width(
     if platform == "cpu" and small and len(timeline.times) <= FEW_CHECKPOINTS and not options.trajectory:
         return most  # the filler costs little
     # A large plant's runs are costly enough to share between threads even when they are few.
-    return max(_NARROW if small else _NARROW // 2, min(most, 1 << (share - 1).bit_length()))
+    width = 1 << (share - 1).bit_length()
+    return max(_NARROW if small else _NARROW // 2, min(most, width * 3 // 4 if share <= width * 3 // 4 else width))
 
 
 def even_size(runs: int, width: int, most: int, threads: int) -> int:
     """Up to `most` runs, in pieces that are as even as can be among the threads, and that waste no step."""
-    rounds, unit = -(-runs // (most * threads)), min(width, _NARROW)
+    rounds, unit = -(-runs // (most * threads)), min(width, _NARROW // 2)
     return min(most, unit * -(-runs // (unit * rounds * threads)))
 
 

@@ -35,7 +35,7 @@ void multiply_tile(const Matrix& out, const Matrix& a, const Matrix& b, int i, i
   for (int k = a.cols; k > 0; k--, left += a.across, right += b.down) {
     Vector row[kCols];
 #pragma GCC unroll 4
-    for (int c = 0; c < kCols; c++) row[c] = load<Vector>(right + c * next_vector);
+    for (int c = 0; c < kCols; c++) row[c] = in_register(load<Vector>(right + c * next_vector));
 #pragma GCC unroll 4
     for (int r = 0; r < kRows; r++)
 #pragma GCC unroll 4

@@ -62,6 +62,14 @@ inline T max(T a, T b) {
 
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
+// For a value that is used several times. GCC would load it anew for each, and the loads then limit the speed.
+inline Vector in_register(Vector value) {
+#if defined(__AVX2__) && !defined(__clang__) && __BIGGEST_ALIGNMENT__ >= 32
+  if constexpr (kVectorBytes <= __BIGGEST_ALIGNMENT__) asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 inline Number splat(Real value) { return value - Number{}; }
 inline Real& lane(Number& number, int index) { return reinterpret_cast<Real*>(&number)[index]; }
 
