@@ -100,18 +100,20 @@ class Watch:
         stakes, timeline = _stakes(plant, (plant.K if cold else K0).tobytes()), self._timeline
         ends = timeline.times[timeline.epoch_positions]
         with np.errstate(all="ignore"):
-            cost = np.diff(runs["regret"][:, timeline.epoch_positions], prepend=0) / np.diff(ends, prepend=0)
+            regret = runs["regret"].take(timeline.epoch_positions, axis=1)
+            cost = np.fmax.reduce(np.diff(regret, prepend=0), initial=-np.inf) / np.diff(ends, prepend=0)
             reach = _DEVIATIONS * np.sqrt(stakes.state_per_cost * (cost + stakes.optimal_cost))
-            loss = np.nan_to_num(np.sqrt(1 / (1 + stakes.optimal_cost / runs["excess_cost"])))
-            size = np.nan_to_num(_size(runs["gains"] / gain_bound), posinf=1) if gain_bound < np.inf else 0 * loss
-        aborted = (runs["abort_time"][:, None] > 0) & (runs["abort_time"][:, None] <= ends)
-        self._alarm[point] |= (aborted | (reach > state_bound)).any(0)
+            measures = [np.fmax(np.sqrt(1 / (1 + stakes.optimal_cost / runs["excess_cost"])), 0)]
+            if gain_bound < np.inf:
+                measures.append(np.nan_to_num(_size(runs["gains"] / gain_bound), posinf=1))
+        first_abort = runs["abort_time"].min(initial=ends[-1] + 1, where=runs["abort_time"] > 0)
+        self._alarm[point] |= (first_abort <= ends) | (reach > state_bound)
 
-        learnt = (runs["gains"] != K0).any((2, 3))[..., None]
-        measures = np.stack([loss, size], axis=-1) * learnt
-        self._count[point] += learnt.sum(0)
-        self._total[point] += measures.sum(0)
-        self._peak[point] = np.maximum(self._peak[point], measures.max(0, initial=0))
+        learnt = np.einsum("reij->re", runs["gains"] != K0)  # `any`, which over such short axes is slower
+        self._count[point, :, 0] += learnt.sum(0)
+        for i, measure in enumerate(each * learnt for each in measures):
+            self._total[point, :, i] += measure.sum(0)
+            self._peak[point, :, i] = np.maximum(self._peak[point, :, i], measure.max(0, initial=0))
         self._at_optimum[point] = 0, stakes.optimal_size / gain_bound
         self._slope[point] = np.inf if cold else stakes.slope
         self._recovery[point] = _EXCURSION * stakes.cost_per_state * state_bound**2 if state_bound < 1e100 else 0

@@ -128,7 +128,9 @@ class Batch:
         own_learners = len(points) > 1 or sum(a.size for a in jax.tree.leaves(learners)) <= _SMALL_LEARNER
         own_plants = any((a != a[:1]).any() for a in plants)
         plants, learners = plants if own_plants else take(plants, 0), learners if own_learners else take(learners, 0)
-        learners, shapes = stamped(learners), outline_of(points[0][1], timeline.epochs)
+        learners = stamped(learners)
+        with enable_x64():
+            shapes = outline(take(learners, 0) if own_learners else learners, timeline.epochs)
         return cls(plants, learners, own_plants, own_learners, points[0][0].noise, shapes, timeline, point, seeds)
 
     def with_runs(self, point: np.ndarray, seeds: np.ndarray) -> "Batch":
