@@ -59,7 +59,10 @@ class _Cluster:
         self._client, self._options, self._remedy = client, options, remedy
         self._known: dict[str, tuple[str, int, str]] = {}
         self._alone_since: float | None = time.monotonic()  # None once that has been said
-        self.out: dict[Any, list[Chunk]] = {}
+        self.out: dict[Any, list[Work]] = {}
+        # Dask blames every task that a dying worker held. So each that it gives up on is tried once more, alone.
+        self._suspects: list[list[Work]] = []
+        self._retrying = False
 
     def _slots(self) -> dict[str, int]:
         slots = self._client.nthreads()
@@ -81,9 +84,14 @@ class _Cluster:
         (threads, platform), count = max(sizes, default=(1, "cpu")), max(sum(slots.values()), 1)
         while len(self.out) < 2 * max(count, 4):
             if not (taken := bundle(work, self._options, threads, platform, -(-chunks // count))):
-                return
-            future = self._client.submit(run_task, taken, self._options, versions(), self._remedy, pure=False)
-            self.out[future] = [chunk for chunk, _, _ in taken]
+                break
+            self._submit(taken)
+        if self._suspects and not self.out:
+            self._retrying = True
+            self._submit(self._suspects.pop())
+
+    def _submit(self, taken: list[Work]) -> None:
+        self.out[self._client.submit(run_task, taken, self._options, versions(), self._remedy, pure=False)] = taken
 
     def finished(self) -> Iterator[tuple[list[Chunk], list[Outcome] | None]]:
         """Within a second. The outcomes are None if the task kept killing its worker."""
@@ -97,7 +105,11 @@ class _Cluster:
                 outcomes = future.result()
             except KilledWorker:
                 outcomes = None
-            yield self.out.pop(future), outcomes
+            taken = self.out.pop(future)
+            if outcomes is None and not self._retrying:
+                self._suspects.append(taken)
+                taken = []
+            yield [chunk for chunk, _, _ in taken], outcomes
             future.release()
 
 
