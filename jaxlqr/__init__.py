@@ -139,6 +139,8 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
 
     def __getattr__(name: str) -> Any:
+        if name in _MODULES or name in _HOMES:  # on a new machine, the C++ builds while JAX loads
+            importlib.import_module("jaxlqr.kernels.libraries").prepare_usual()
         if name in _MODULES:
             return importlib.import_module(f"jaxlqr.{name}")
         if name in _HOMES:

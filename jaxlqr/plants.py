@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace

@@ -23,7 +23,7 @@ TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 EXTRAS = {"figure": "", "benchmark": "[benchmark]"}
 EXTRAS |= dict.fromkeys(("test", "kernels", "notebooks", "oldest", "newest"), "[test]")
 # In the files' own order, the longest do not come last and leave a worker idle.
-QUICK_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "-m", "not slow", "--durations", "8")
+ALL_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "--durations", "8")
 
 
 def run(tool: str, *arguments: str) -> None:
@@ -82,14 +82,14 @@ def main(job: str = "", *arguments: str) -> None:
     elif job == "notebooks":
         run("python", "scripts/run_notebooks.py", *arguments)
     elif arguments or job != "test":
-        run("pytest", *arguments or QUICK_TESTS)
+        run("pytest", *arguments or ALL_TESTS)
     else:
         run("ruff", "check", ".")
         run("ruff", "format", "--check", ".")
         run("lint-imports")
         run("python", "scripts/check_kernels.py", "strict")
         with subprocess.Popen([TOOLS / "mypy"], cwd=ROOT, stdout=subprocess.PIPE, text=True) as mypy:
-            run("pytest", *QUICK_TESTS)
+            run("pytest", *ALL_TESTS)
             print(mypy.communicate()[0], end="")
         sys.exit(mypy.returncode)
 

@@ -17,6 +17,7 @@ from PIL import Image
 
 FOLDER = Path(__file__).resolve().parent.parent / "notebooks"
 PATH = re.compile(r"(?<![\w/<.])(?:/(?:home|Users|root|tmp|var|work|opt|usr)/|[A-Z]:\\\\)")
+WAITS = re.compile(r"(jaxlqr is (compiling|building).*\n)+")  # which depend on the machine and its cache
 
 
 def execute(notebook: nbformat.NotebookNode, folder: str) -> None:
@@ -25,6 +26,8 @@ def execute(notebook: nbformat.NotebookNode, folder: str) -> None:
     )
     client.widget_registry = {}  # its stand-in for an Output widget can stall; plots then go to the cell
     client.execute(cwd=folder)
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        cell.outputs = [out for out in cell.outputs if not WAITS.fullmatch(out.get("text", ""))]
 
 
 def smaller(png: str) -> str:

@@ -28,6 +28,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="jaxlqr-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ.pop("JAXLQR_CACHE", None)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -67,7 +68,7 @@ def compilations():
     return watch
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def python():
     """Run code in a fresh interpreter, and return what it prints."""
 

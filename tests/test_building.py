@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from jaxlqr import _cache
 from jaxlqr.kernels import compiler, libraries
 from jaxlqr.kernels.compiler import Variant
 
@@ -19,7 +20,7 @@ with warnings.catch_warnings(record=True) as said:
     warnings.simplefilter("always")
     solve = jax.jit(lambda a: jl.dlyap(a, 3).P + jl.dare(4 * a, 1, 0, 1).P)
     assert abs(solve(0.5).item() - 7) < 1e-5
-print("C++" if "jaxlqr_solvers" in solve.lower(0.5).as_text() else "JAX", *(each.message for each in said), sep="\\n")
+print("C++" if "jaxlqr_verified" in solve.lower(0.5).as_text() else "JAX", *(each.message for each in said), sep="\\n")
 """
 ANOTHER_LIBRARY = SOLVE.replace("    solve =", "    jl.dlyap(jax.numpy.eye(20) / 2, 1)\n    solve =")
 
@@ -38,11 +39,11 @@ def cache(built, tmp_path, monkeypatch):
     monkeypatch.setenv("CXX", shlex.join([sys.executable, "-c", script, str(built), str(tmp_path / "calls")]))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("HOME", str(tmp_path))
-    return libraries._folder()
+    return _cache.folder("kernels")
 
 
 def builds_so_far_after_loading(tmp_path):
-    assert libraries._library.__wrapped__(VARIANT).jaxlqr_riccati
+    assert libraries._library(VARIANT).jaxlqr_inverse
     return len((tmp_path / "calls").read_text())
 
 
@@ -53,15 +54,15 @@ def test_many_processes_may_start_at_once_and_later_ones_need_no_compiler(python
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(lambda _: solve(), range(3))) == ["C++\n"] * 3
     assert all(path.suffix == ".so" for path in tmp_path.glob("**/kernels/*") if path.is_file())
-    built = {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/kernels/*.so")}
+    built = {path: path.stat().st_ino for path in tmp_path.glob("**/kernels/verified*.so")}
     assert solve(PATH="") == "C++\n"
-    assert built and built == {path: path.stat().st_mtime_ns for path in tmp_path.glob("**/kernels/*.so")}
+    assert built and built == {path: path.stat().st_ino for path in tmp_path.glob("**/kernels/verified*.so")}
 
 
 @pytest.mark.parametrize("damage", [lambda whole: b"", lambda whole: whole[:4000], lambda whole: whole[::-1]])
 def test_a_damaged_entry_is_built_again_and_never_loaded(cache, damage, built, tmp_path):
     whole = built.read_bytes()
-    entry = cache / f"{libraries._stem(VARIANT)}-{libraries._digest(whole)}.so"
+    entry = cache / f"{libraries._stem(VARIANT)}-{_cache.digest(whole)}.so"
     entry.write_bytes(damage(whole))
     assert [builds_so_far_after_loading(tmp_path) for _ in range(2)] == [1, 1]
     assert entry.read_bytes() == whole and list(cache.iterdir()) == [entry]
@@ -85,10 +86,10 @@ def test_a_read_only_cache_is_read_and_else_bypassed(cache, tmp_path, monkeypatc
         raise PermissionError
 
     with monkeypatch.context() as patch:
-        patch.setattr(libraries, "write_atomically", refuse)
+        patch.setattr(_cache, "write_atomically", refuse)
         assert builds_so_far_after_loading(tmp_path) == 1 and not list(cache.iterdir())
     assert builds_so_far_after_loading(tmp_path) == 2
-    monkeypatch.setattr(libraries, "write_atomically", refuse)
+    monkeypatch.setattr(_cache, "write_atomically", refuse)
     assert builds_so_far_after_loading(tmp_path) == 2
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(tmp_path / "calls"))  # a file, so no folder can be made

@@ -33,9 +33,7 @@ def test_examples_are_valid(example, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(
-    "example", [pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem != "directions")) for p in EXAMPLES]
-)
+@pytest.mark.parametrize("example", [pytest.param(p, id=p.stem) for p in EXAMPLES])
 def test_examples_run(example, tmp_path, capsys):
     seeds = {"directions": "8", "misspecified": "64", "fleet": "8"}.get(
         example.stem, "256"
@@ -44,7 +42,7 @@ def test_examples_run(example, tmp_path, capsys):
         text = re.sub(r"plant = \[.*", 'plant = ["cartpole"]', example.read_text())
         (example := tmp_path / "learners.toml").write_text(text)
     assert main(["run", str(example), "--out", str(tmp_path), "--seeds", seeds]) == 0
-    assert capsys.readouterr().err == ""  # no progress bar into a pipe
+    assert re.sub(r"jaxlqr is (compiling|building).*\n", "", capsys.readouterr().err) == ""  # no bar into a pipe
     data, table = jl.load(tmp_path), rows(tmp_path / "summary.csv")
     pooled = data["noise_seed"].dims if "noise_seed" in data else ("seed",)
     pooled += ("plant",) * ("in_fleet" in data.coords)
@@ -144,14 +142,13 @@ def test_compilations_are_kept_in_the_users_cache_folder(python, tmp_path):
 import os
 del os.environ["JAX_COMPILATION_CACHE_DIR"]
 from jaxlqr.cli import main
-main(["run", "nothing.toml"])
+main(["pretrain", "nothing.csv", "--dim", "1", "--out", "nothing.npz"])
 import jax
 print(jax.config.jax_compilation_cache_dir)
 """
     assert Path(python(code, HOME=str(tmp_path), XDG_CACHE_HOME=str(tmp_path)).strip()).is_relative_to(tmp_path)
 
 
-@pytest.mark.slow
 def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxlqr.paper.tilted_bases.DIRECTIONS", 8)
     monkeypatch.setattr("jaxlqr.paper.learned_basis.DRAWS", 3)

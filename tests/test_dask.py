@@ -78,7 +78,6 @@ def test_a_worker_with_another_jax(client, monkeypatch, tmp_path):
         remote.run_task([], None, "JAX 0.4.1", "")
 
 
-@pytest.mark.slow
 def test_a_dead_scheduler(cluster, client, monkeypatch, tmp_path):
     write = jl.sweeps.store.Store.write
 
@@ -93,7 +92,6 @@ def test_a_dead_scheduler(cluster, client, monkeypatch, tmp_path):
     assert 0 < jl.load(tmp_path)["done"].sum() < 2 * MANY
 
 
-@pytest.mark.slow
 def test_a_task_that_kills_its_workers_leaves_the_others(tmp_path, monkeypatch):
     run_task = remote.run_task
 

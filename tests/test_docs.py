@@ -55,10 +55,7 @@ assert gap.mean() > 4 * gap.std() / np.sqrt(len(gap))
 
 @pytest.mark.parametrize(
     "path",
-    [
-        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * ("own_system" not in path.stem))
-        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-    ],
+    [pytest.param(path, id=path.stem) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))],
 )
 def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

@@ -12,9 +12,9 @@ import jaxlqr as jl
 from jaxlqr.core import resumable
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunk import allowance_for, program_for
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.schedule import widest
+from jaxlqr.runner.tuning import allowance_for, program_for
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -26,7 +26,7 @@ def lower(function, *arguments):
         return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
     text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
-    for word in ("lapack", "callback", "xla_cpu", "jaxlqr_stepping", "jaxlqr_solvers"):
+    for word in ("lapack", "callback", "xla_cpu", "jaxlqr_stepping", "jaxlqr_solvers", "jaxlqr_verified"):
         assert word not in text
     return text
 
@@ -41,14 +41,12 @@ def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
     program = dataclasses.replace(program, method=dataclasses.replace(program.method, thorough=width == 4))
 
     def whole(case, window):
-        return resumable.resume(
-            *resumable.start(case, np.array([0, 0, 1]), 100, seeds >= 0, program), window, 0 * seeds, program
-        )
+        started = resumable.start(case, None, np.array([0, 0, 1]), 100, seeds >= 0, program)
+        return resumable.resume(*started, None, window, 0 * seeds, program)
 
     assert "while" in lower(whole, batch.case(seeds), timeline.checkpoints)
 
 
-@pytest.mark.slow
 def test_rollout_and_its_gradient_lower_for_cuda(cartpole):
     def loss(learner):
         return jax.vmap(lambda seed: jl.rollout(cartpole, learner, seed, method="leap").regret)(np.arange(1000)).sum()
@@ -71,5 +69,5 @@ def test_a_gpu_gets_more_work_for_each_launch():
 
 def test_an_exported_program_needs_no_cpp():
     exported = jax.export.export(jax.jit(lambda a: jl.dare(a, 1, 0, 1).P), platforms=["cpu"])(2.0)
-    assert "jaxlqr_solvers" not in exported.mlir_module()
+    assert "jaxlqr_verified" not in exported.mlir_module()
     assert exported.call(2.0).item() == pytest.approx(3)

@@ -110,7 +110,6 @@ def test_fleets_of_two_sizes_in_a_store(pooled, tmp_path):
     plt.close("all")
 
 
-@pytest.mark.slow
 def test_learners_alone_give_what_simulate_gives():
     learners = [jl.CertaintyEquivalent(jl.Basis.full(1, 1), K0, 0.3, 6.0, data="all") for K0 in K0S]
     fleet = jl.simulate_fleet(PLANTS, jl.Alone(learners), 8, 256, 8, "leap")
@@ -184,7 +183,6 @@ grid.dim = [1]
 """
 
 
-@pytest.mark.slow
 def test_an_experiment_file(tmp_path, capsys):
     (path := tmp_path / "fleet.toml").write_text(EXPERIMENT)
     assert main(["run", str(path), "--out", str(tmp_path / "store")]) == 0

@@ -100,10 +100,10 @@ def check(build, leap, numbers, bound):
 @pytest.mark.parametrize(
     ("build", "leap", "bound", "fates"),
     [
-        pytest.param(certainty_equivalent, False, 9e3, "OK STATE_BOUND", marks=pytest.mark.slow),
-        pytest.param(certainty_equivalent, True, np.inf, "OK OVERFLOW", marks=pytest.mark.slow),
-        pytest.param(cautious, True, np.inf, "OK", marks=pytest.mark.slow),
-        pytest.param(cautious, True, 1e4, "STATE_BOUND STEP_BUDGET", marks=pytest.mark.slow),
+        (certainty_equivalent, False, 9e3, "OK STATE_BOUND"),
+        (certainty_equivalent, True, np.inf, "OK OVERFLOW"),
+        (cautious, True, np.inf, "OK"),
+        (cautious, True, 1e4, "STATE_BOUND STEP_BUDGET"),
         (fixed, False, 7e3, "OK STATE_BOUND"),
     ],
 )
@@ -113,7 +113,6 @@ def test_gradients_match_finite_differences_whatever_becomes_of_some_runs(build,
     assert result.leapt[:, -1].any() == leap
 
 
-@pytest.mark.slow
 def test_a_learner_that_gives_nan_keeps_a_finite_gradient_in_both_modes():
     """A negative estimate makes its square root NaN, and that run aborts. There are enough epochs to checkpoint."""
 

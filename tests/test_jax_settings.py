@@ -12,7 +12,6 @@ import jaxlqr as jl
 PLANT = jl.Plant(1.1, 1)
 
 
-@pytest.mark.slow
 def test_without_jit_a_learner_sees_plain_numbers(x64):
     seen = []
 
@@ -32,7 +31,6 @@ def test_without_jit_a_learner_sees_plain_numbers(x64):
         assert_close(jl.simulate(PLANT, learner, 1, epoch_ends=[6, 13]).regret, expected.regret)
 
 
-@pytest.mark.slow
 def test_debug_nans_passes_healthy_runs(x64):
     with jax.debug_nans(True):
         result = jl.simulate(PLANT, jl.FixedGain(-0.6), 1, epoch_ends=[9, 2000], method="leap", trajectory=True)
@@ -56,7 +54,6 @@ def test_x64_may_be_entered_inside_jit():
     assert [a.item() for a in quick_jit(wide)(0.5)] == pytest.approx([4 / 3, 3, 5 / 3], rel=1e-14)
 
 
-@pytest.mark.slow
 def test_no_setting_of_the_generator_changes_a_learners_draws():
     plant, learner, options = cases()["thompson, stepped"]
     expected = jl.simulate(plant, learner, SEEDS, **options)

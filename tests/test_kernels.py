@@ -15,13 +15,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import noise_of
 
-from jaxlqr.core import noise
+from jaxlqr.core import noise, regret
 from jaxlqr.core.every_step import regrets_ahead
 from jaxlqr.core.regret import Weights
-from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, step
+from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, Sums, step
 from jaxlqr.kernels import libraries
 from jaxlqr.kernels.compiler import Variant
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
+from jaxlqr.model.plant import SolvedPlant
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -49,7 +50,7 @@ def both_bodies(kernel, axes=0, **keywords):
     return call
 
 
-KINDS = ("stepping", "solvers")
+KINDS = ("stepping", "solvers", "verified")
 
 
 def assert_same(ours, theirs, tolerance):
@@ -233,6 +234,23 @@ def test_the_small_solves(n, _, runs, dtype, seed):
     for factor, matrix in zip(ours[0], definite, strict=True):
         if matrix[-1, -1] > 0:
             assert_same([factor[None]], [scipy.linalg.cholesky(matrix, lower=True)[None]], tolerance)
+
+
+@pytest.mark.parametrize(("dx", "du", "runs"), [(1, 1, 1), (4, 2, 19), (2, 5, 6), (9, 3, 5), (26, 3, 3)])
+@few
+@given(seed=SEEDS)
+def test_the_accounts(dx, du, runs, seed):
+    """Some gains are unstable, so that the fallback denoises regret, and some hold NaN."""
+    rng = np.random.default_rng(seed)
+    A, B, factor, gain, deviation, _ = loops(rng, runs, dx, du)
+    Q, R, P, extra, vv = (a @ a.mT for a in (rng.normal(size=(runs, n, n)) for n in (dx, du, dx, dx, dx + du)))
+    optimal, K0, K = 0.01 * rng.normal(size=(3, runs, du, dx)) / du
+    first, last = rng.normal(size=(2, runs, dx))
+    plant = SolvedPlant(A, B, Q, R, factor @ factor.mT, factor, first, P, optimal, rng.random(runs))
+    K *= rng.choice([1, 1, 1e6, np.nan], (runs, 1, 1))
+    policy, sums = (plant, gain, deviation), Sums(vv, rng.normal(size=(runs, dx, dx + du)))
+    assert_same(*both_bodies(regret.weigh.fun)(*policy, K, regret.Reference(K0, extra)), 1e-11)
+    assert_same(*both_bodies(regret.statistics_of_sums.fun)(*policy, sums, first, last), 1e-12)
 
 
 @pytest.mark.parametrize(

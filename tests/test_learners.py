@@ -8,11 +8,10 @@ import pytest
 from reference import K0, MANY, assert_close, fit, noise_for, paper_learner
 
 import jaxlqr as jl
-from jaxlqr.core import resumable
 from jaxlqr.learners import posterior, value_of_data
 from jaxlqr.linalg import lapack
 from jaxlqr.model.statistics import statistics_of
-from jaxlqr.runner.chunk import Chunk
+from jaxlqr.runner import compiling
 
 LUMPED = jl.plants.cartpole_basis()
 MAKERS = {
@@ -32,7 +31,7 @@ def drive(controller, plant, w, g):
     return np.array(inputs)
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "self-tuning")) for n in MAKERS])
+@pytest.mark.parametrize("name", MAKERS)
 def test_conformance(cartpole, compilations, name):
     """Every learner works the same in simulate, leaping, sweep, replay and Controller."""
 
@@ -62,7 +61,7 @@ def test_conformance(cartpole, compilations, name):
         assert (controller.status, controller.abort_time) == (replayed.status[run], replayed.abort_time[run])
 
 
-@pytest.mark.parametrize("kind", ["Hedged", pytest.param("SelfTuning", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["Hedged", "SelfTuning"])
 def test_at_most_twice_the_better_rival(kind):
     for distance, _, rival, ours, aborts in hedged_table.rows("cartpole", 300, directions=1, kind=kind):
         assert (ours <= 2 * rival).all(), distance
@@ -110,7 +109,8 @@ def test_thompson_draws_from_the_posterior(cartpole, x64):
     assert abs(np.cov(white.T) - np.eye(5)).max() < 4 * np.sqrt(2 / draws + 2 / 20000)
 
 
-def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch):
+@pytest.mark.parametrize("updates", [2, 70], ids=["apart", "in the loop"])
+def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch, updates):
     """Batched calls can hang XLA's thread pool, whether they are ours or a user's learner's."""
 
     class Eigenvalues(jl.FixedGain):
@@ -118,13 +118,14 @@ def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch):
             theirs = jax.lax.cond(statistics.steps > 0, jnp.linalg.eigvalsh, jnp.diag, statistics.G)
             return None, jl.Policy(self.K0, theirs[0] + lapack.eigh(statistics.G)[0][0])
 
-    def lowered(self, *arguments):
-        raise InterruptedError(jax.jit(resumable.resume, static_argnums=5).lower(*arguments, self._program).as_text())
+    def lowered(jitted, inputs, static, *_):
+        text = jitted.lower(*inputs, **static).as_text()
+        calls.extend(line for line in text.splitlines() if "lapack" in line)
+        return make(jitted, inputs, static, *_)
 
-    monkeypatch.setattr(Chunk, "_resume", lowered)
-    with pytest.raises(InterruptedError) as caught:
-        jl.simulate(cartpole, Eigenvalues(K0), 64, chunk_size=64)
-    calls = [line for line in str(caught.value).splitlines() if "lapack" in line]
+    calls, make = [], compiling._make
+    monkeypatch.setattr(compiling, "_make", lowered)
+    jl.simulate(cartpole, Eigenvalues(K0), 64, epoch_ends=range(1, updates + 1), chunk_size=64)
     assert len(calls) >= 2
     assert not any("64x5x5" in line for line in calls)
 

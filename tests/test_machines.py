@@ -115,9 +115,26 @@ def test_a_device_that_is_slightly_wrong_is_noticed(cartpole):
     assert np.isnan(disagreement(dataclasses.replace(result, status=result.status + 1), result))
 
 
-@pytest.mark.slow
 def test_the_benchmark_command_checks_a_second_device(python):
     code = "from jaxlqr.cli import main; assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 0"
     output = python(code, JAX_NUM_CPU_DEVICES="2", JAXLQR_KERNELS="")
     assert output.count("agrees with the CPU") == 2 and "plain JAX" in output and "Kernels: C++" in output
     assert "Kernels: plain JAX" in python(code, JAXLQR_KERNELS="jax")
+
+
+def test_a_blas_that_loads_during_a_job_is_held_to_one_thread_too(python):
+    code = """
+import jax, threadpoolctl
+from jaxlqr.runner.devices import spread
+def threads():
+    print(*{each["num_threads"] for each in threadpoolctl.threadpool_info()})
+def task(_, tick):
+    import scipy.linalg
+    tick(0)
+    threads()
+spread([task], jax.devices()[:1], lambda _: None)
+threads()
+"""
+    two = {"OPENBLAS_NUM_THREADS": "2"}
+    before = python("import threadpoolctl, numpy; print(threadpoolctl.threadpool_info()[0]['num_threads'])", **two)
+    assert python(code, **two) == "1\n" + before

@@ -102,7 +102,6 @@ def finish(experiment, finished, tmp_path, capsys):
     return finish
 
 
-@pytest.mark.slow
 def test_kill_in_mid_run(start, finish, tmp_path):
     process = start()
     wait_for_chunks(tmp_path, 2, lambda: process.poll() is None)
@@ -163,7 +162,6 @@ def test_two_writers_at_once(start, finish, flags):
     finish(0)
 
 
-@pytest.mark.slow
 def test_death_of_a_dask_worker(start, finish, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -12,7 +12,6 @@ from jaxlqr.cli import main
 
 RIG, UAV = jl.Plant(**rig_numbers()), jl.field.protocol(1)
 RIG_GAIN, SCALAR = RIG.replace(R=100 * RIG.R).K, jl.Plant(1.2, 1.0)
-slow = pytest.mark.slow
 
 
 def loop(plant, learner, w, g, is_due, variance=0.0):
@@ -66,7 +65,6 @@ def test_the_determinant_rule(dwell, most, bound):
     assert result.aborted.any() == np.isfinite(bound)
 
 
-@slow
 def test_a_smaller_basis_in_bad_units_and_a_live_controller():
     basis = jl.Basis.known_A(RIG.A, 2)
     learner = jl.RidgeLearner(basis, RIG_GAIN, ridge=1e-4, prior=RIG.model, trigger=jl.triggers.determinant(1.5))
@@ -91,7 +89,7 @@ class WhenFar(jl.triggers.Trigger):
 @pytest.mark.parametrize(
     ("trigger", "is_due"),
     [
-        pytest.param(WhenFar(), lambda growth, since, x: x @ x > 2, id="own", marks=slow),
+        pytest.param(WhenFar(), lambda growth, since, x: x @ x > 2, id="own"),
         pytest.param(jl.triggers.periodic(7), lambda growth, since, x: since == 7, id="periodic"),
         pytest.param(jl.triggers.every_step(), lambda *_: True, id="every step"),
     ],
@@ -106,7 +104,6 @@ def test_other_triggers(trigger, is_due):
         x = 1.2 * x + u + shock
 
 
-@slow
 def test_a_trigger_at_the_epochs_ends_changes_nothing_in_simulate_or_rollout(x64):
     def learner(**trigger):
         return jl.CertaintyEquivalent(jl.Basis.full(1, 1), -0.7, jl.exploration.geometric(), 4.5, **trigger)
@@ -204,7 +201,6 @@ def test_experiment_files_name_each_learner(kind, tmp_path):
     assert main(["run", str(path), "--dry-run"]) == 0
 
 
-@slow
 def test_an_experiment_file_stores_what_simulate_gives(tmp_path):
     (path := tmp_path / "field.toml").write_text(EXPERIMENT.replace("KIND", "ofulq"))
     for seeds in ("4", "8"):

@@ -92,7 +92,6 @@ def test_weighted_least_squares_against_the_kronecker_form(seed, kind):
         assert_close(jl.least_squares(basis.weighted(root.T @ root), x, u), exact)
 
 
-@pytest.mark.slow
 def test_weighting_lowers_the_predicted_constant_to_that_of_the_posterior(cartpole):
     plant = cartpole.replace(noise_cov=np.diag([1e-4, 1e-2, 1e-2, 1e-4]))
     basis = jl.Basis.known_up_to_scale(plant.A, plant.B)  # each weight shows in states of unlike noise
@@ -118,7 +117,6 @@ def test_weights_are_saved_and_survive_a_tilt(tmp_path):
         np.testing.assert_array_equal(jl.load_basis(tmp_path / "basis").weighting, basis.weighting)
 
 
-@pytest.mark.slow
 def test_self_tuning_does_the_same_in_any_units(cartpole):
     tilted = LUMPED.perturb(0.05, keep=1)
     own = jl.SelfTuning(jl.Basis.from_matrices(tilted.matrices * ENTRIES), OWN_K0)

@@ -21,13 +21,14 @@ from jaxlqr.core import control as rules
 from jaxlqr.core import learning, watching
 from jaxlqr.core.control import Control, is_live
 from jaxlqr.core.every_step import Passed
+from jaxlqr.core.learning import Question, Update
 from jaxlqr.core.motion import LinearMotion
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.timeline import Checkpoint
-from jaxlqr.core.types import Count, Flag, Gain, Span, State, Time
+from jaxlqr.core.types import Count, Flag, Gain, State, Time
 from jaxlqr.core.watching import Trajectory
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.base import trigger_of
@@ -55,17 +56,18 @@ class Run(NamedTuple):
 
     allowance: Count  # the work that it may do before it pauses
     unsolved: Flag  # the learner has found no policy
+    waiting: Flag | None  # an update is due, and it has paused so that the host can `ask` the learner
     trajectory: Trajectory | None
     passed: Passed | None  # if it records some checkpoints in passing
 
 
-def begin(case: Case, first_epoch: Span, step_budget: Count, valid: Flag, method: Method) -> Run:
-    """A run at its first state. It has ended already if the case is not valid."""
+def begin(case: Case, control: Control, step_budget: Count, valid: Flag, method: Method) -> Run:
+    """A run at its first state, with `learning.first_control`. It has ended already if the case is not valid."""
     plant, learner = case.plant, case.learner
     motion, stabilised = LinearMotion.start(case, step_budget, method)
     valid = valid & (stabilised | case.cold) & jnp.isfinite(plant.optimal_cost) & jnp.isfinite(plant.x0).all()
-    first = learning.first_policy(case, rules.first_epoch(learner, first_epoch), method)
-    control, data = rules.begin(learner, first, code(~valid, Status.INVALID_INPUT)), None
+    control = control._replace(status=jnp.where(valid, control.status, Status.OK.value))  # so that this reason counts
+    control, data = rules.abort(learner, control, code(~valid, Status.INVALID_INPUT), jnp.ones((), int)), None
     if start_of(learner).steps:
         control, data = watching.warm_up(case, motion, control, method)
     run = Run(
@@ -82,24 +84,31 @@ def begin(case: Case, first_epoch: Span, step_budget: Count, valid: Flag, method
         warm_up_data=data,
         allowance=jnp.array(UNLIMITED),
         unsolved=jnp.array(False),
+        waiting=None,
         trajectory=None,
         passed=None,
     )
     return strongly_typed(run)
 
 
-def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[Run, EpochReport]:
+def advance(
+    case: Case, run: Run, checkpoint: Checkpoint, method: Method, answered: Flag | None = None
+) -> tuple[Run, EpochReport]:
     """Go on to the checkpoint, or until the allowance is used up. The report is whole if an epoch ends there.
 
     It takes a round for each policy on the way. The runs of a batch go through the rounds together.
+    `answered` says that the batch has been waiting on its way to this checkpoint, and has just had its update.
     """
 
     def again(carry: tuple[Run, Flag]) -> tuple[Run, Flag]:
         run, due = play(case, carry[0], checkpoint, method)
-        run = lax.cond(any_run(due), lambda: learn(case, run, due, checkpoint, method), lambda: run)
+        if run.waiting is None:
+            run = lax.cond(any_run(due), lambda: learn(case, run, due, checkpoint, method), lambda: run)
+        else:
+            run = run._replace(waiting=due, allowance=jnp.where(any_run(due), 0, run.allowance))
         return run, any_run(is_behind(run, checkpoint) & (steps_allowed(run) > 0))
 
-    start = run, jnp.array(True)
+    start = run, jnp.array(True) if answered is None else ~answered | any_run(is_behind(run, checkpoint))
     if method.differentiable:  # JAX cannot reverse a while loop. Two rounds do: the epoch's policy, and then K0
         run = lax.scan(lambda now, _: (lax.cond(now[1], again, lambda same: same, now), None), start, length=2)[0][0]
     else:
@@ -118,7 +127,8 @@ def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tup
 
 
 def is_behind(run: Run, checkpoint: Checkpoint) -> Flag:
-    return (run.time < checkpoint.time) & ~run.ended
+    behind = (run.time < checkpoint.time) & ~run.ended
+    return behind if run.waiting is None else behind | run.waiting
 
 
 def steps_allowed(run: Run) -> Count:
@@ -187,13 +197,20 @@ def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, spent: Flag, lost_
 
 def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> Run:
     """Give the learner the statistics since its last update, and go on with its policy."""
-    learner, control, wanted = case.learner, run.control, due & is_live(run.control)
-    statistics = run.motion.statistics(case, control, run.time, run.x, method)
+    update = learning.next_policy(case, run.control.learner_state, ask(case, run, due, checkpoint, method), method)
+    return follow(case, run, due, update, checkpoint)
+
+
+def ask(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> Question:
+    statistics = run.motion.statistics(case, run.control, run.time, run.x, method)
     if run.warm_up_data is not None:
         statistics = select(run.time == 0, run.warm_up_data, statistics)
-    epoch = rules.next_epoch(learner, control, run.time, checkpoint.next_epoch)
-    update = learning.next_policy(case, control, statistics, epoch, wanted, method)
+    epoch = rules.next_epoch(case.learner, run.control, run.time, checkpoint.next_epoch)
+    return Question(statistics, epoch, due & is_live(run.control), run.control.gain)
 
+
+def follow(case: Case, run: Run, due: Flag, update: Update, checkpoint: Checkpoint) -> Run:
+    learner, control, wanted = case.learner, run.control, due & is_live(run.control)
     is_last = checkpoint.is_last & (run.time == checkpoint.time)
     control = rules.adopt(learner, control, update.decision, run.time, is_last)
     learnt = run._replace(
@@ -205,7 +222,7 @@ def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Metho
         unsolved=run.unsolved | update.failed,
     )
     motion = run.motion.without_data(run.x)
-    if has_own_pace(learner):  # or else every run is due
+    if has_own_pace(learner) or run.waiting is not None:  # or else every run is due
         motion = select(due, motion, run.motion)
     run = select(wanted, learnt, run)._replace(motion=motion)
     if case.fleet is None:

@@ -49,12 +49,12 @@ def next_epoch(learner: Learner, control: Control, time: Time, scheduled: Span) 
     return jnp.where(time == 0, jnp.stack([time, time, scheduled[1]]), scheduled) if warm else scheduled
 
 
-def begin(learner: Learner, first: Decision, refusal: Code) -> Control:
-    """With the learner's first policy, unless there is a reason to refuse the run or that policy."""
+def begin(learner: Learner, first: Decision) -> Control:
+    """With the learner's first policy, unless there is a reason to refuse that."""
     trigger, zero = trigger_of(learner), jnp.zeros((), int)
     ok, watching = jnp.int8(Status.OK), trigger.init(learner) if trigger else None
     control = strongly_typed(Control(first.gain, first.deviation, ok, zero - 1, zero, zero, first.state, watching))
-    return abort(learner, control, jnp.where(refusal != ok, refusal, first.verdict), zero + 1)
+    return abort(learner, control, first.verdict, zero + 1)
 
 
 def adopt(learner: Learner, control: Control, decision: Decision, time: Time, is_last: Flag) -> Control:

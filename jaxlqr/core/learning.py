@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr.core import control as rules
 from jaxlqr.core import fleet
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number
@@ -20,7 +21,7 @@ from jaxlqr.core.outline import same_shapes, trace_updates
 from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.types import Flag, Scalar, Span, Tree
+from jaxlqr.core.types import Flag, Gain, Scalar, Span, Tree
 from jaxlqr.kernels.groups import where_wanted
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.fleet import FleetLearner
@@ -29,6 +30,15 @@ from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics
 
 T = TypeVar("T")
+
+
+class Question(NamedTuple):
+    """What a learner is told at an update."""
+
+    data: Statistics
+    epoch: Span
+    wanted: Flag  # whether this run is due, and live
+    gain: Gain  # that it has played
 
 
 class Update(NamedTuple):
@@ -43,7 +53,11 @@ class Update(NamedTuple):
         return self.decision.verdict == Status.NO_SOLUTION.value
 
 
-def first_policy(case: Case, epoch: Span, method: Method) -> Decision:
+def first_control(case: Case, scheduled: Span, method: Method) -> Control:
+    return rules.begin(case.learner, _first_policy(case, rules.first_epoch(case.learner, scheduled), method))
+
+
+def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
     plant, learner = case.plant, case.learner
     if case.fleet is not None:
         state, policies = fleet.first_policies(case.fleet, *fleet.gathered((plant.Q, plant.R)), epoch)
@@ -55,14 +69,15 @@ def first_policy(case: Case, epoch: Span, method: Method) -> Decision:
     return first._replace(state=(first.state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later[1:])))
 
 
-def next_policy(case: Case, control: Control, data: Statistics, epoch: Span, wanted: Flag, method: Method) -> Update:
+def next_policy(case: Case, state: Tree, question: Question, method: Method) -> Update:
     """With the quick solvers; and again with the thorough ones, if the method has them and a run needs them."""
+    data, epoch, wanted, _ = question
 
     def attempt(thorough: bool, needed: Flag) -> Update:
         if case.fleet is not None:
-            return _in_fleet(case, control, data, epoch, wanted, thorough, method)
+            return _in_fleet(case, state, question, thorough, method)
         update = _safely(functools.partial(_alone, thorough), method)
-        given = case._replace(source=Source(case.source.key)), control.learner_state, data, epoch
+        given = case._replace(source=Source(case.source.key)), state, data, epoch
         if method.group:
             return where_wanted(update, method.group, needed, *given)
         used = guarded(
@@ -96,18 +111,17 @@ def _alone(thorough: bool, case: Case, states: tuple[Tree, ...], data: Statistic
     return lax.switch(update_number(learner, epoch) - 1, branches)
 
 
-def _in_fleet(
-    case: Case, control: Control, data: Statistics, epoch: Span, live: Flag, thorough: bool, method: Method
-) -> Update:
+def _in_fleet(case: Case, state: Tree, question: Question, thorough: bool, method: Method) -> Update:
     def update(learner: FleetLearner, *given: Tree) -> tuple[Tree, Tree, dict[str, Array]]:
         state, policies = fleet.next_policies(learner, *given, thorough=thorough)
         return state, policies, records_of(learner, state)
 
+    data, epoch, live, gain = question
     data = select(live & all_finite(data), data, jax.tree.map(jnp.zeros_like, data))
     Q, R, keys, data = fleet.gathered((case.plant.Q, case.plant.R, case.source.key, data))
-    state, policies, records = _safely(update, method)(case.fleet, Q, R, epoch, keys[0], control.learner_state, data)
+    state, policies, records = _safely(update, method)(case.fleet, Q, R, epoch, keys[0], state, data)
     policy = fleet.own_part(policies)
-    policy = policy._replace(gain=jnp.where(epoch[0] == 0, control.gain, policy.gain))  # a first look leaves the gain
+    policy = policy._replace(gain=jnp.where(epoch[0] == 0, gain, policy.gain))  # a first look leaves the gain
     return _result(case.plant, judge(case.learner, (state, policy)), records)
 
 

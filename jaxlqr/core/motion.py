@@ -15,11 +15,11 @@ from jaxlqr.core.control import Control, is_live
 from jaxlqr.core.every_step import ByStep, regrets_ahead
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
 from jaxlqr.core.noise import Source
-from jaxlqr.core.regret import Reference, Regrets, Weights, statistics_along
+from jaxlqr.core.regret import Reference, Regrets, Weights, statistics_of_sums, weigh
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.stepping import NO_BOUND, Loop, Path, Sums, step
 from jaxlqr.core.stepping_derivative import differentiable
-from jaxlqr.core.types import Count, Deviation, Flag, Gain, Input, Scalar, State, Time
+from jaxlqr.core.types import Count, Flag, Gain, Input, Scalar, State, Time
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics
@@ -43,7 +43,7 @@ class LinearMotion(NamedTuple):
     sums: Sums  # since then
     weights: Weights
     excess_cost: Scalar  # of the epoch's gain; infinite if that is unstable
-    fallback: Reference  # K0
+    fallback: Reference  # K0, or K* if a cold start's K0 is unstable
     attempts: Attempts | None  # if it may leap
 
     @classmethod
@@ -51,11 +51,10 @@ class LinearMotion(NamedTuple):
         """Also say whether K0 stabilises the plant."""
         plant, K0 = case.plant, jnp.asarray(case.learner.K0, float)
         du, dx = K0.shape
-        fallback = guarded(Reference.of, all_finite, method.differentiable)(plant, K0)
+        safe = guarded(Reference.of, all_finite, method.differentiable)(plant, K0)
+        fallback = select(safe.stable, safe, Reference(plant.K, jnp.zeros_like(plant.P))) if case.cold else safe
         attempts = Attempts.first(step_budget) if method.leap else None
-        return cls(
-            plant.x0, Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros(()), fallback, attempts
-        ), fallback.stable
+        return cls(plant.x0, Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros(()), fallback, attempts), safe.stable
 
     @staticmethod
     def step(plant: SolvedPlant, x: State, u: Input, w: Float[Array, " dx"]) -> State:
@@ -67,16 +66,9 @@ class LinearMotion(NamedTuple):
 
         Regret is denoised with a stable gain: the epoch's, or else K0, or else K*.
         """
-
-        def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, K0: Reference) -> tuple[Weights, Flag]:
-            own = Reference.of(plant, K)
-            if case.cold:
-                K0 = select(K0.stable, K0, Reference(plant.K, jnp.zeros_like(plant.P)))
-            return Weights.of(plant, gain, deviation, select(own.stable, own, K0)), own.stable
-
         given = (case.plant, control.gain, control.deviation, epochs_gain, self.fallback)
-        weights, stable = guarded(weigh, lambda found: all_finite(found[0]), method.differentiable)(*given)
-        return self._replace(weights=weights, excess_cost=jnp.where(stable, weights.excess_cost, jnp.inf))
+        weights, excess_cost = guarded(weigh, lambda found: all_finite(found[0]), method.differentiable)(*given)
+        return self._replace(weights=weights, excess_cost=excess_cost)
 
     def play(
         self, case: Case, control: Control, time: Time, x: State, stop: Time, pause: Time, method: Method
@@ -104,15 +96,9 @@ class LinearMotion(NamedTuple):
 
     def statistics(self, case: Case, control: Control, time: Time, x: State, method: Method) -> Statistics:
         """Since the last update. They mean nothing if the run has aborted."""
-        given = (
-            case.plant,
-            control.gain,
-            control.deviation,
-            Path(time, x, self.sums),
-            control.updated_at,
-            self.first_x,
-        )
-        return guarded(statistics_along, all_finite, method.differentiable)(*given)
+        given = case.plant, control.gain, control.deviation, self.sums, self.first_x, x
+        G, Y, V = guarded(statistics_of_sums, all_finite, method.differentiable)(*given)
+        return Statistics(G, Y, V, (time - control.updated_at).astype(float))
 
     def without_data(self, x: State) -> Self:
         """After an update."""

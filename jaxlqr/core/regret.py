@@ -1,4 +1,7 @@
-"""Turns the sums over a linear plant's steps into regret, denoised regret and the learner's statistics."""
+"""Turns the sums over a linear plant's steps into regret, denoised regret and the learner's statistics.
+
+The C++ bodies of the two kernels are in kernels/cpp/accounts.h.
+"""
 
 from typing import NamedTuple, Self
 
@@ -6,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxlqr.core.stepping import Path
+from jaxlqr._tracing import select
+from jaxlqr.core.stepping import Path, Sums
 from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import symmetric, times
+from jaxlqr.linalg.solver import like, solver, with_derivative
 from jaxlqr.model.plant import SolvedPlant, curvature
-from jaxlqr.model.statistics import Statistics
 
 Regrets = Float[Array, "2"]  # realised, and denoised
 
@@ -63,11 +67,6 @@ class Weights(NamedTuple):
         of_steps = jnp.stack([-plant.optimal_cost, jnp.sum(extra * plant.noise_cov)])
         return cls(cost, denoised, of_steps, plant.P + extra)
 
-    @property
-    def excess_cost(self) -> Scalar:
-        """J(K) - J* of the reference."""
-        return self.of_steps[1]
-
     def regrets_along(self, path: Path, time: Time, x: State) -> Regrets:
         """Of a path that began with x at this time."""
         telescoped = jnp.sum(self.cost_to_go * jnp.outer(path.x - x, path.x + x))
@@ -75,14 +74,32 @@ class Weights(NamedTuple):
         return of_sums + self.of_steps * (path.time - time).astype(float)
 
 
-def statistics_along(
-    plant: SolvedPlant, gain: Gain, deviation: Deviation, path: Path, time: Time, x: State
-) -> Statistics:
-    """What the learner sees of a path that began with x at this time, under one policy."""
-    dx, (vv, wv), to_input = len(x), path.sums, jnp.hstack([gain, deviation])
-    uv = times(to_input, vv)
-    by_v = jnp.vstack([vv[:dx], uv, wv])  # the sum of [x; u; w] v'
+def _shapes_of_weights(plant: SolvedPlant, *_: object) -> tuple[Weights, Scalar]:
+    form = like(plant.A, (sum(plant.B.shape),) * 2)
+    return Weights(form, form, like(plant.A, (2,)), plant.A), plant.optimal_cost
+
+
+@with_derivative
+@solver("weigh", _shapes_of_weights)
+def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference) -> tuple[Weights, Scalar]:
+    """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
+    own = Reference.of(plant, K)
+    weights = Weights.of(plant, gain, deviation, select(own.stable, own, fallback))
+    return weights, jnp.where(own.stable, weights.of_steps[1], jnp.inf)
+
+
+def _shapes_of_statistics(plant: SolvedPlant, gain: Gain, deviation: Deviation, sums: Sums, *_: State) -> tuple:
+    return sums.vv, sums.wv, plant.A
+
+
+@with_derivative
+@solver("statistics", _shapes_of_statistics)
+def statistics_of_sums(
+    plant: SolvedPlant, gain: Gain, deviation: Deviation, sums: Sums, first: State, last: State
+) -> tuple[Array, Array, Array]:
+    """G, Y and V of the steps from the first state to the last, under one policy."""
+    dx, (vv, wv), to_input = len(first), sums, jnp.hstack([gain, deviation])
+    by_v = jnp.vstack([vv[:dx], times(to_input, vv), wv])  # the sum of [x; u; w] v'
     by_z = jnp.hstack([by_v[:, :dx], times(by_v, to_input.T)])  # and of [x; u; w] z'
     G, Y = symmetric(by_z[: len(vv)]), times(jnp.hstack([plant.A, plant.B, plant.noise_factor]), by_z)
-    V = vv[:dx, :dx] + jnp.outer(path.x, path.x) - jnp.outer(x, x)
-    return Statistics(G, Y, V, (path.time - time).astype(float))
+    return G, Y, vv[:dx, :dx] + jnp.outer(last, last) - jnp.outer(first, first)

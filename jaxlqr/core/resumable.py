@@ -5,23 +5,26 @@ of fixed size, other epochs need no other program. The first axis runs over the 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import fleet
-from jaxlqr.core.algorithm import Run, advance, begin, is_behind, steps_allowed
+from jaxlqr.core.algorithm import Run, advance, ask, begin, follow, is_behind, steps_allowed
 from jaxlqr.core.control import Control
 from jaxlqr.core.every_step import Passed
+from jaxlqr.core.learning import Question, Update, first_control
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.timeline import PASSED_WITHIN, Checkpoint
-from jaxlqr.core.types import Count, Span, Tree
+from jaxlqr.core.timeline import PASSED_WITHIN, ROW, Checkpoint
+from jaxlqr.core.types import Count, Flag, Span, Tree
 from jaxlqr.core.watching import Trajectory
 
 
@@ -43,6 +46,17 @@ class Program:
     trajectory: int  # the steps that a call can keep; 0 if it keeps none
     passing: bool  # whether some checkpoints are recorded in passing, and so have no row in the window
 
+    def window(self, checkpoints: np.ndarray) -> np.ndarray:
+        """These rows, and a time of 0 after the last."""
+        window = np.zeros((self.checkpoints + 1, ROW + PASSED_WITHIN * self.passing), np.int64)
+        window[: len(checkpoints), : checkpoints.shape[1]] = checkpoints
+        return window
+
+    @property
+    def axes(self) -> Case:
+        """Of a case, for `vmap`."""
+        return Case(*(0 if own else None for own in (self.own_plants, self.own_learners, True, True)))  # type: ignore[arg-type]
+
     def over_runs(
         self, function: Callable[..., tuple[Run, EpochReport]], case: Case, *run: Run
     ) -> tuple[Run, EpochReport]:
@@ -51,8 +65,7 @@ class Program:
             report = _axes(EpochReport, records=None)
             state = _axes(Run, control=_axes(Control, learner_state=None), report=report)
             function = jax.vmap(function, (_axes(Case, fleet=None), *[state] * len(run)), (state, report), fleet.AXIS)
-        shared = {name: None for name, own in (("plant", self.own_plants), ("learner", self.own_learners)) if not own}
-        return jax.vmap(function, (_axes(Case, **shared), *[0] * len(run)))(case, *run)
+        return jax.vmap(function, (self.axes, *[0] * len(run)))(case, *run)
 
 
 class Log(NamedTuple):
@@ -70,17 +83,35 @@ class Place(NamedTuple):
     epoch: Count
 
 
-def start(case: Case, first_epoch: Span, step_budget: Count, real: Array, program: Program) -> tuple[Case, Run, Log]:
-    """The runs that are not `real` fill up the compiled shape, and never move.
+class Progress(NamedTuple):
+    """What the host learns of a call."""
+
+    place: np.ndarray  # the fields of a `Place`
+    unsolved: bool  # some learner found no policy
+    waiting: bool  # some run waits for the learner that is apart
+    times: np.ndarray
+
+    @classmethod
+    def of(cls, packed: Array) -> Self:
+        numbers = np.asarray(packed)
+        return cls(numbers[:2], bool(numbers[2]), bool(numbers[3]), numbers[4:])
+
+
+def start(
+    case: Case, control: Control | None, first_epoch: Span, step_budget: Count, real: Array, program: Program
+) -> tuple[Case, Run, Log]:
+    """`control` is given if the learner is apart. Runs that are not `real` fill up the compiled shape, and never move.
 
     The case comes back too, which is the quickest way to put its many small arrays on the device.
     """
 
-    def one(case: Case) -> tuple[Run, EpochReport]:
-        return (run := begin(case, first_epoch, step_budget, jnp.array(True), program.method)), run.report
+    def one(case: Case, given: Control | None = None) -> tuple[Run, EpochReport]:
+        control = given or first_control(case, first_epoch, program.method)
+        run = begin(case, control, step_budget, jnp.array(True), program.method)
+        return run._replace(waiting=given and jnp.array(False)), run.report
 
     case = strongly_typed(case)
-    run, report = program.over_runs(one, case)
+    run, report = jax.vmap(one, (program.axes, 0))(case, control) if control else program.over_runs(one, case)
     status = jnp.where(real, run.control.status, Status.STEP_BUDGET.value)
     run = run._replace(ended=run.ended | ~real, control=run.control._replace(status=status))
     if program.passing:
@@ -90,43 +121,51 @@ def start(case: Case, first_epoch: Span, step_budget: Count, real: Array, progra
 
 
 def resume(
-    case: Case, run: Run, log: Log, window: Array, progress: Array, program: Program
-) -> tuple[Run, Log, Array, Trajectory | None]:
-    """Go on through the window, until a checkpoint has the time 0 or a run's allowance is used up.
+    case: Case, run: Run, log: Log, update: Update | None, window: Array, begun: Array, program: Program
+) -> tuple[Run, Log, Question | None, Array, Trajectory | None]:
+    """Go on through the window from the place `begun`, until a checkpoint has the time 0 or the runs pause.
 
-    `progress` starts with the fields of a `Place`. It comes back followed by whether some learner found no policy,
-    and by each run's time, so that the host needs to fetch only one array after each call.
+    If the learner is apart, the runs that were waiting follow its `update`, and it is asked the next question.
+    The array has the fields of a `Progress`, so that the host needs to fetch only one after each call.
     """
 
     def checkpoint_at(place: Place) -> Checkpoint:
         return Checkpoint.of(lax.dynamic_index_in_dim(window, place.checkpoint, keepdims=False))
 
-    def go_on(carry: tuple[Run, Log, Place]) -> tuple[Run, Log, Place]:
-        (run, log, place), checkpoint = carry, checkpoint_at(carry[2])
-        run, report = program.over_runs(lambda case, run: advance(case, run, checkpoint, program.method), case, run)
+    def go_on(carry: tuple[Run, Log, Place, Flag | None]) -> tuple[Run, Log, Place, Flag | None]:
+        (run, log, place, answered), checkpoint = carry, checkpoint_at(carry[2])
+        step = functools.partial(advance, checkpoint=checkpoint, method=program.method, answered=answered)
+        run, report = program.over_runs(step, case, run)
         passed = run.passed and jax.vmap(Passed.after_end, (0, 0, 0, 0, None))(
             run.passed, run.ended, run.time, run.regrets, checkpoint
         )
         regrets, passed = _write((log.regrets, log.passed), place.checkpoint, (run.regrets, passed))
         log = Log(regrets, _write(log.reports, place.epoch, report), passed)
         arrived = ~is_behind(run, checkpoint).any()
-        return (
-            run,
-            log,
-            Place(place.checkpoint + arrived.astype(int), place.epoch + (arrived & checkpoint.ends_epoch).astype(int)),
+        place = Place(
+            place.checkpoint + arrived.astype(int), place.epoch + (arrived & checkpoint.ends_epoch).astype(int)
         )
+        return run, log, place, None if answered is None else jnp.array(False)
 
+    place, answered, question, waiting = Place(begun[0], begun[1]), None, None, jnp.array(False)
+    if run.waiting is not None and update is not None:
+        answered = run.waiting.any()
+        run = jax.vmap(follow, (program.axes, 0, 0, 0, None))(case, run, run.waiting, update, checkpoint_at(place))
+        run = run._replace(waiting=jnp.zeros_like(run.ended))
     run = run._replace(allowance=jnp.full_like(run.allowance, program.allowance))
     if program.trajectory:
         blank = jax.vmap(lambda time: Trajectory.blank(time, program.trajectory, sum(run.control.gain.shape[1:])))
         run = run._replace(trajectory=blank(run.time))
-    run, log, place = lax.while_loop(
+    run, log, place, _ = lax.while_loop(
         lambda now: (checkpoint_at(now[2]).time > 0) & (steps_allowed(now[0]) > 0).all(),
         go_on,
-        (run, log, Place(progress[0], progress[1])),
+        (run, log, place, answered),
     )
-    progress = jnp.concatenate([jnp.stack([*place, run.unsolved.any().astype(int)]), run.time.ravel()])
-    return run._replace(trajectory=None), log, progress, run.trajectory
+    if run.waiting is not None:
+        asked = functools.partial(ask, checkpoint=checkpoint_at(place), method=program.method)
+        question, waiting = jax.vmap(asked, (program.axes, 0, 0))(case, run, run.waiting), run.waiting.any()
+    progress = jnp.stack([*place, run.unsolved.any().astype(int), waiting.astype(int)])
+    return run._replace(trajectory=None), log, question, jnp.concatenate([progress, run.time.ravel()]), run.trajectory
 
 
 def _blank(rows: int, row: Tree) -> Tree:

@@ -16,6 +16,7 @@ from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.algorithm import Run, advance, begin
 from jaxlqr.core.checks import check_method, check_point, check_seed
+from jaxlqr.core.learning import first_control
 from jaxlqr.core.outline import outline
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
@@ -136,7 +137,7 @@ def _scan(
         run, report = advance(case, run, Checkpoint.of(row), method)
         return run, (run.regrets, report)
 
-    run = begin(case, first_epoch, step_budget, valid, method)
+    run = begin(case, first_control(case, first_epoch, method), step_budget, valid, method)
     if kept:
         run = run._replace(trajectory=Trajectory.blank(run.time, kept, sum(case.plant.B.shape)))
     body: Any = to_checkpoint

@@ -13,6 +13,7 @@ from jaxlqr.core.types import Flag, Span, Time
 
 MAX_HORIZON = 2**42  # the noise counter has 44 bits
 PASSED_WITHIN = 64  # steps after a checkpoint, within which others can be recorded in passing
+ROW = 8  # numbers that describe a checkpoint, besides those that it passes
 _BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
 
 
@@ -41,7 +42,7 @@ class Checkpoint(NamedTuple):
     @classmethod
     def of(cls, row: Array) -> Self:
         """From a row of `Timeline.checkpoints`."""
-        return cls(row[0], row[1] > 0, row[2] > 0, row[3] > 0, row[4:7], row[7], row[8:] > 0)
+        return cls(row[0], row[1] > 0, row[2] > 0, row[3] > 0, row[4:7], row[7], row[ROW:] > 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import fingerprint
@@ -22,7 +22,7 @@ from jaxlqr.model.basis import misfit
 from jaxlqr.model.plant import Plant, SolvedPlant, cost_to_go, excess_cost, solved
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import Point, stack
-from jaxlqr.runner.compiling import compiled
+from jaxlqr.runner.compiling import call
 from jaxlqr.runner.consulting import Consultation
 
 BAYESIAN = (Hedged, SelfTuning)  # they weight by the noise, outgrow a wrong basis, and explore as much as pays
@@ -77,7 +77,7 @@ def _never_forgets(plant: Plant, learner: Any) -> bool:
 def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
     """For points of one shape. Reaching state_bound counts if it is expected within `horizon` steps."""
     plants = stack([solved(plant) for plant, _ in points])
-    outcome, expected = np.full(len(points), "", object), compiled(_expected, jax.default_backend())
+    outcome = np.full(len(points), "", object)
     gains: list[np.ndarray] = []
     explorations, arrived = [], np.zeros(len(points), bool)
     remembers = np.array([_never_forgets(*point) for point in points])
@@ -89,7 +89,7 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
             gain, verdict = np.where(arrived[:, None, None], plants.K, gain), np.where(arrived, Status.OK, verdict)
             gains.append(np.where(outcome[:, None, None] == "", gain, gains[-1]) if gains else gain)
             explorations.append(np.nan_to_num(deviation @ deviation.mT))
-            data = jax.device_get(expected(plants, gain, explorations[-1]))
+            data = jax.device_get(call(_expected, plants, gain, explorations[-1]))
             settled = k > _LAST_EPOCH + 1 and _are_close(gain, gains[-2])
             for name, happened in (
                 ("no_solution", verdict == Status.NO_SOLUTION),

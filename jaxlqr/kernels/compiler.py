@@ -1,16 +1,18 @@
 """Finds a C++ compiler, and compiles one of the sources in cpp/ for this processor."""
 
+import atexit
+import contextlib
 import importlib.util
 import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from typing import NamedTuple
-
-import jax
 
 SOURCES = Path(__file__).with_name("cpp")
 FLAGS = (
@@ -20,6 +22,8 @@ FLAGS = (
 # Every ARM processor has NEON, so only x86 needs to be asked what it has.
 NATIVE = ("-march=native", "-mprefer-vector-width=512") if platform.machine().lower() in ("x86_64", "amd64") else ()
 _PATIENCE = 600  # seconds
+
+_running: set[subprocess.Popen[bytes]] = set()
 
 
 class BuildError(Exception):
@@ -39,7 +43,13 @@ class Variant(NamedTuple):
 
     def arguments(self) -> list[str]:
         macros = f"-DREAL={'double' if self.dtype == 'float64' else 'float'}", f"-DWIDE={int(self.wide)}"
-        return [*FLAGS, *macros, "-isystem", jax.ffi.include_dir(), str(SOURCES / f"{self.source}.cpp")]
+        return [*FLAGS, *macros, "-isystem", str(xla_headers()), str(SOURCES / f"{self.source}.cpp")]
+
+
+def xla_headers() -> Path:
+    """What `jax.ffi.include_dir` gives, without the wait for JAX to load."""
+    jaxlib = importlib.util.find_spec("jaxlib")
+    return Path(jaxlib.origin if jaxlib and jaxlib.origin else "").with_name("include")
 
 
 def compilers() -> list[list[str]]:
@@ -51,24 +61,48 @@ def compilers() -> list[list[str]]:
 
 
 def build(variant: Variant, output: Path, zig_cache: Path) -> None:
-    complaints = []
+    complaints: list[str] = []
     environment = dict.fromkeys(("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"), str(zig_cache)) | dict(os.environ)
     for compiler in compilers():
+        if not threading.main_thread().is_alive() and complaints:  # the last was ended, as the process is ending
+            break
         try:
-            done = subprocess.run(
-                [*compiler, *NATIVE, *variant.arguments(), "-o", str(output)],
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                env=environment,
-                timeout=_PATIENCE,
-                start_new_session=True,  # or Ctrl-C would end the compiler, which would pass for its failure
-            )
+            code, said = _run([*compiler, *NATIVE, *variant.arguments(), "-o", str(output)], environment)
         except (OSError, subprocess.TimeoutExpired) as error:
             complaints.append(f"{shlex.join(compiler)} did not run ({error})")
             continue
-        if done.returncode == 0 and output.is_file():
+        if code == 0 and output.is_file():
             return
-        lines = done.stderr.decode(errors="replace").splitlines()
+        lines = said.decode(errors="replace").splitlines()
         first = next((line for line in lines if "error" in line), lines[0] if lines else "no message")
         complaints.append(f"{shlex.join(compiler)} failed ({first.strip()[:200]})")
     raise BuildError(complaints[0] if complaints else "no C++ compiler was found")
+
+
+def _run(command: list[str], environment: dict[str, str]) -> tuple[int, bytes]:
+    """In a session of its own, or Ctrl-C would end the compiler, which would pass for its failure."""
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(
+        command, stdin=quiet, stdout=quiet, stderr=subprocess.PIPE, env=environment, start_new_session=True
+    ) as process:
+        _running.add(process)
+        try:
+            said = process.communicate(timeout=_PATIENCE)[1]
+        finally:
+            _running.discard(process)
+            _end(process)
+    return process.returncode, said
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    """And the programs that it started."""
+    if process.poll() is None:
+        with contextlib.suppress(OSError):
+            process.kill() if os.name == "nt" else os.killpg(process.pid, signal.SIGTERM)
+
+
+@atexit.register
+def _end_all() -> None:
+    """A build that was started ahead of need may still be running."""
+    for process in list(_running):
+        _end(process)

@@ -1,25 +1,21 @@
 """Loads the C++ kernels from the user's cache, and builds them into it at first use.
 
-A file's name holds a hash of all that went into it, and a hash of its content. So unlike machines can share the
-folder, a damaged file is never loaded, and processes that build at once need no lock.
+A build can be started ahead of need, and then runs beside Python. So this module loads without JAX.
 """
 
 import contextlib
 import ctypes
 import functools
-import hashlib
 import os
 import platform
 import tempfile
 import threading
 import warnings
+from concurrent.futures import Future
 from pathlib import Path
 
-import jax
-import platformdirs
-
-from jaxlqr import _machine
-from jaxlqr._files import write_atomically
+from jaxlqr import _cache, _machine
+from jaxlqr._waiting import waiting
 from jaxlqr.kernels import compiler
 from jaxlqr.kernels.compiler import BuildError, Variant
 
@@ -27,12 +23,13 @@ _SUFFIX = ".dll" if os.name == "nt" else ".so"
 _REMEDY = 'Install g++ or clang++, or run `pip install ziglang`. To choose the JAX ones, set JAXLQR_KERNELS="jax".'
 
 free_cores = ctypes.c_int(_machine.cores())  # that one call may use. The C++ reads this at each call
-_loading = threading.Lock()
-_loaded: list[Variant] = []
+_lock = threading.Lock()
+_builds: dict[Variant, Future[ctypes.CDLL]] = {}
+_targets: dict[tuple[Variant, str], str | None] = {}
 _failures: list[str] = []
 
 
-def _jax_is_chosen() -> bool:
+def jax_is_chosen() -> bool:
     choice = os.environ.get("JAXLQR_KERNELS", "").strip().lower()
     if choice not in ("", "jax"):
         raise ValueError(f'JAXLQR_KERNELS is {choice!r}. Set it to "jax" to use no C++, or leave it unset.')
@@ -41,37 +38,60 @@ def _jax_is_chosen() -> bool:
 
 def expects_cpp() -> bool:
     """A guess that builds nothing."""
-    return not (_jax_is_chosen() or _failures) and bool(compiler.compilers())
+    return not (jax_is_chosen() or _failures) and bool(compiler.compilers())
 
 
 def bodies_in_use() -> str:
     """Of the kernels that this process has compiled for a CPU so far."""
-    if _jax_is_chosen():
+    loaded = any(targets().values())
+    if jax_is_chosen():
         return "plain JAX, as JAXLQR_KERNELS asks"
     if _failures:
-        return f"{'partly ' * bool(_loaded)}plain JAX, since {_failures[0]}"
-    return "C++" if _loaded else "plain JAX"
+        return f"{'partly ' * loaded}plain JAX, since {_failures[0]}"
+    return "C++" if loaded else "plain JAX"
+
+
+def targets() -> dict[tuple[Variant, str], str | None]:
+    """What `target` has answered so far."""
+    with _lock:
+        return dict(_targets)
+
+
+def prepare(*variants: Variant) -> None:
+    """Start to load or build them, and do not wait. A failure shows only once a kernel is needed."""
+    with _lock:
+        for variant in () if jax_is_chosen() else variants:
+            if variant not in _builds:
+                _builds[variant] = Future()
+                threading.Thread(target=_deliver, args=(variant, _builds[variant]), daemon=True).start()
+
+
+@functools.cache
+def prepare_usual() -> None:
+    """Those that a small plant needs, if they can be kept."""
+    if not os.environ.get("JAXLQR_KERNELS") and (folder := _cache.folder("kernels")) and os.access(folder, os.W_OK):
+        prepare(Variant("solvers", "float64", False), Variant("stepping", "float64", False))
 
 
 def target(variant: Variant, handler: str) -> str | None:
     """The name under which XLA knows this C++ function; None if the JAX body must run."""
-    with _loading:
-        return None if _jax_is_chosen() else _registered(variant, handler)
-
-
-@functools.cache
-def _registered(variant: Variant, handler: str) -> str | None:
-    if (library := _library(variant)) is None:
+    if jax_is_chosen():
         return None
-    name = f"jaxlqr_{variant.name}_{handler}"
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[f"jaxlqr_{handler}"]), platform="cpu")
-    return name
+    prepare(variant)
+    if not (build := _builds[variant]).done():
+        with waiting("building its C++ kernels for this processor"):
+            build.exception()
+    with _lock:
+        if (variant, handler) not in _targets:
+            _targets[variant, handler] = _register(build, f"jaxlqr_{variant.name}_{handler}", f"jaxlqr_{handler}")
+        return _targets[variant, handler]
 
 
-@functools.cache
-def _library(variant: Variant) -> ctypes.CDLL | None:
+def _register(build: Future[ctypes.CDLL], name: str, symbol: str) -> str | None:
+    import jax
+
     try:
-        library = _from_cache(variant) or _built(variant)
+        library = build.result()
     except (BuildError, OSError) as error:
         _failures.append(str(error))
         if len(_failures) == 1:
@@ -79,48 +99,42 @@ def _library(variant: Variant) -> ctypes.CDLL | None:
             warnings.warn(f"{message} {_REMEDY}", stacklevel=1)
         return None
     library.jaxlqr_watch_free_cores(ctypes.byref(free_cores))
-    _loaded.append(variant)
-    return library
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[symbol]), platform="cpu")
+    return name
 
 
-def _folder() -> Path | None:
-    """None if it cannot be made, or if someone else could put code into it."""
+def _deliver(variant: Variant, build: Future[ctypes.CDLL]) -> None:
     try:
-        folder = platformdirs.user_cache_path("jaxlqr") / "kernels"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-    except (OSError, RuntimeError):  # the latter if the user has no home
-        return None
-    return folder if os.name == "nt" or (found.st_uid in (0, os.getuid()) and not found.st_mode & 0o022) else None
+        build.set_result(_library(variant))
+    except BaseException as error:
+        build.set_exception(error)
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:24]
+def _library(variant: Variant) -> ctypes.CDLL:
+    """If the cache cannot take a new one, that serves this process alone."""
+    if library := _from_cache(stem := _stem(variant)):
+        return library
+    with tempfile.TemporaryDirectory(prefix="jaxlqr-", ignore_cleanup_errors=True) as scratch:
+        folder, output = _cache.folder("kernels"), Path(scratch, variant.name + _SUFFIX)
+        compiler.build(variant, output, (folder if folder and os.access(folder, os.W_OK) else output.parent) / "zig")
+        if stem == _stem(variant):  # or else a source was edited meanwhile
+            _cache.keep("kernels", stem, _SUFFIX, output.read_bytes())
+        return _from_cache(stem) or ctypes.CDLL(str(output))
+
+
+@functools.cache
+def _system() -> tuple[object, ...]:
+    return platform.system(), platform.libc_ver()
 
 
 def _stem(variant: Variant) -> str:
-    sources = [*sorted(compiler.SOURCES.iterdir()), Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")]
-    system = platform.system(), platform.libc_ver(), _machine.processor()
-    recipe = repr((system, os.environ.get("CXX"), compiler.FLAGS, compiler.NATIVE)).encode()
-    return f"{variant.name}-{_digest(recipe + b''.join(path.read_bytes() for path in sources if path.is_file()))}"
+    sources = [*sorted(compiler.SOURCES.iterdir()), compiler.xla_headers() / "xla" / "ffi" / "api" / "c_api.h"]
+    recipe = repr((_system(), _machine.processor(), os.environ.get("CXX"), compiler.FLAGS, compiler.NATIVE)).encode()
+    return f"{variant.name}-{_cache.digest(recipe + b''.join(p.read_bytes() for p in sources if p.is_file()))}"
 
 
-def _from_cache(variant: Variant) -> ctypes.CDLL | None:
-    folder, stem = _folder(), _stem(variant)
-    for path in sorted(folder.glob(f"{stem}-*{_SUFFIX}")) if folder else ():
+def _from_cache(stem: str) -> ctypes.CDLL | None:
+    for path, _ in _cache.entries("kernels", stem, _SUFFIX):
         with contextlib.suppress(OSError):
-            if path.stem == f"{stem}-{_digest(path.read_bytes())}":
-                return ctypes.CDLL(str(path))
+            return ctypes.CDLL(str(path))
     return None
-
-
-def _built(variant: Variant) -> ctypes.CDLL:
-    """If the cache cannot take it, it serves this process alone."""
-    with tempfile.TemporaryDirectory(prefix="jaxlqr-", ignore_cleanup_errors=True) as scratch:
-        folder, output = _folder(), Path(scratch, variant.name + _SUFFIX)
-        compiler.build(variant, output, (folder if folder and os.access(folder, os.W_OK) else output.parent) / "zig")
-        if folder:
-            with contextlib.suppress(OSError):
-                content = output.read_bytes()
-                write_atomically(folder / f"{_stem(variant)}-{_digest(content)}{_SUFFIX}", content)
-        return _from_cache(variant) or ctypes.CDLL(str(output))

@@ -79,7 +79,7 @@ class Kernel:
         cpp: Callable[..., Cpp | None] | None = None,
         mapping: Literal["vmap", "in turn", "runs last"] = "vmap",
     ) -> None:
-        self._body, self._outputs, self._cpp, self._mapping = body, outputs, cpp, mapping
+        self.body, self._outputs, self._cpp, self._mapping = body, outputs, cpp, mapping
         self._primitive = primitive = _primitive(name, self._add_axis)
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
@@ -179,13 +179,13 @@ class Kernel:
     def _map_body(self, flat: list[Array], runs: int, call: _Call, on_cpu: bool) -> list[Array]:
         def one(own: dict[int, Array]) -> list[Array]:
             leaves = [own[i] if i in own else a[0] for i, a in enumerate(flat)]
-            return jax.tree.leaves(self._body(*call.structure.unflatten(leaves), **dict(call.keywords)))
+            return jax.tree.leaves(self.body(*call.structure.unflatten(leaves), **dict(call.keywords)))
 
         own = {i: a for i, a in enumerate(flat) if len(a) != 1}
         with jax.default_matmul_precision("highest"):
             if self._mapping == "runs last":
                 trees = call.structure.unflatten([jnp.moveaxis(a, 0, -1) for a in flat])
-                results = jax.tree.leaves(self._body(*trees, on_cpu=on_cpu, **dict(call.keywords)))
+                results = jax.tree.leaves(self.body(*trees, on_cpu=on_cpu, **dict(call.keywords)))
                 return [jnp.moveaxis(a, -1, 0) for a in results]
             if runs == 1:
                 return one({})

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 _EPS = np.finfo(float).eps
 _MARGIN = 1e-12  # poles closer than this to the unit circle count as on it
+_EVEN = 1000  # a problem whose sizes differ by less needs no balancing, and so no wait for SciPy to load
 _DOUBLINGS = 50
 _NEWTON_STEPS = 60
 _RESIDUAL = 256 * _EPS  # for each state, against the terms that cancel in it
@@ -67,13 +68,15 @@ def _units(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[
     costs = abs(Q) + np.diag(np.where(free, 1 / np.diag(reach), 0))
     pattern = np.nan_to_num(np.block([[abs(A), reach], [costs, abs(A).T]]))
     np.fill_diagonal(pattern, 0)  # LAPACK would count it, and stop early
-    scale = scipy.linalg.lapack.dgebal(pattern, scale=1)[3]
+    driven, drives = pattern.sum(1), pattern.sum(0)
+    is_even = (np.maximum(driven, drives) <= _EVEN * np.minimum(driven, drives)).all() and pattern.max() <= _EVEN
+    scale = np.ones(2 * n) if is_even else scipy.linalg.lapack.dgebal(pattern, scale=1)[3]
     return 2 ** np.round(np.log2(scale[:n] / scale[n:]) / 2), 2 ** np.round(np.log2(e))
 
 
 def _first_gains(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> Iterator[np.ndarray]:
     """Gains that may stabilise. Unit costs serve where R is singular, or Q misses an unstable mode."""
-    for solve in (_doubling, scipy.linalg.solve_discrete_are):
+    for solve in (_doubling, lambda *problem: scipy.linalg.solve_discrete_are(*problem)):
         for states, inputs in ((Q, R), (Q + np.eye(len(Q)), R + np.eye(len(R)))):
             with contextlib.suppress(np.linalg.LinAlgError, ValueError):
                 yield _gain(A, B, inputs, solve(A, B, states, inputs))

@@ -45,7 +45,7 @@ def _batched(A: Array, Q: Array) -> LyapunovSolution:
     return LyapunovSolution(P, status == SolverStatus.OK.value, status)
 
 
-@solver("lyapunov", lambda A, Q: (A, STATUS))
+@solver("lyapunov", lambda A, Q: (A, STATUS), source="verified")
 def lyapunov_kernel(A: Array, Q: Array) -> tuple[Array, Array]:
     """Smith's iteration, repeated on its own residual while that falls."""
     eps, valid = jnp.finfo(A.dtype).eps, magnitude(A) + magnitude(Q) < jnp.inf

@@ -108,7 +108,7 @@ class _Search(NamedTuple):
     going: Array
 
 
-@solver("riccati", lambda A, B, Q, R, S: (A, like(A, B.shape[::-1]), STATUS))
+@solver("riccati", lambda A, B, Q, R, S: (A, like(A, B.shape[::-1]), STATUS), source="verified")
 def riccati_kernel(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
     eps, valid = jnp.finfo(A.dtype).eps, jnp.isfinite(sum(map(magnitude, (A, B, Q, R, S))))
     d, e = scales(A, B, Q, R)

@@ -1,5 +1,6 @@
-"""Makes a kernel of a solver that has a twin in kernels/cpp/solvers.cpp."""
+"""Makes a kernel of a solver that has a twin in kernels/cpp/."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,16 +13,30 @@ _IN_LANES = 24  # states up to which a problem in each lane beats a row across t
 _IN_CPP = 256  # states beyond which LAPACK and BLAS, which block for the cache, are as fast
 
 
-def solver(handler: str, outputs: Callable[..., Any]) -> Callable[[Callable[..., Any]], Kernel]:
+def solver(
+    handler: str, outputs: Callable[..., Any], source: str = "solvers"
+) -> Callable[[Callable[..., Any]], Kernel]:
     """The decorated function is the JAX body. Its keywords are the handler's settings."""
 
-    def cpp(*matrices: jax.ShapeDtypeStruct, **settings: int) -> Cpp | None:
-        size = max(n for a in matrices for n in a.shape)
-        variant = Variant("solvers", matrices[0].dtype.name, wide=size > _IN_LANES)
-        alike = len({a.dtype for a in matrices}) == 1 and all(a.size for a in matrices)
+    def cpp(*trees: Any, **settings: int) -> Cpp | None:
+        arrays = jax.tree.leaves(trees)
+        size = max(n for a in arrays for n in a.shape)
+        alike = len({a.dtype for a in arrays}) == 1 and all(a.size for a in arrays)
+        variant = library_for(size, arrays[0].dtype.name, source)
         return Cpp(variant, handler, tuple(settings.values())) if alike and size <= _IN_CPP else None
 
     return lambda body: Kernel(handler, body, outputs, cpp)
+
+
+def library_for(size: int, dtype: str = "float64", source: str = "solvers") -> Variant:
+    return Variant(source, dtype, wide=size > _IN_LANES)
+
+
+def with_derivative(kernel: Kernel) -> Callable[..., Any]:
+    """For a kernel whose JAX body can be differentiated as it stands."""
+    function = jax.custom_jvp(functools.partial(kernel))
+    function.defjvp(lambda primals, tangents: jax.jvp(kernel.body, primals, tangents))
+    return function
 
 
 def like(a: Any, shape: tuple[int, ...]) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Self
 
 import numpy as np
-import scipy.special
+import scipy
 
 
 def mean_of(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:

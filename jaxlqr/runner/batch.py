@@ -8,23 +8,21 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced
 from jaxlqr.core import noise
+from jaxlqr.core.apart import StandIn
 from jaxlqr.core.checks import check_fleet, check_method, check_point
-from jaxlqr.core.decisions import has_records
 from jaxlqr.core.noise import Source
-from jaxlqr.core.outline import outline
 from jaxlqr.core.setting import Case, Outline
 from jaxlqr.core.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.fleet import FleetLearner, Member
-from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.learners.fleet import Member
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.results.fields import Fields, fields_of
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.outlines import outline_of
 
 Point = tuple[Any, Any]  # a Plant and a Learner, or a Fleet and a FleetLearner
 _SMALL_LEARNER = 1024  # numbers
@@ -93,14 +91,18 @@ def take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda a: a[rows], tree)
 
 
-def outline_of(learner: Learner | FleetLearner, epochs: int) -> Outline:
-    with enable_x64():
-        return outline(stamped(jax.tree.map(np.asarray, learner)), epochs)
+def _stacked(learners: Sequence[Any]) -> tuple[Any, bool]:
+    """And whether they have an axis over the points.
+
+    A small learner has one even if it is alone, so that `simulate` shares a sweep's program.
+    """
+    stacked = stack(learners)
+    own = len(learners) > 1 or sum(a.size for a in jax.tree.leaves(stacked)) <= _SMALL_LEARNER
+    return stamped(stacked if own else take(stacked, 0)), own
 
 
-def record_shapes(learner: Any, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
-    """Only a learner that has records is traced for this."""
-    return outline_of(learner, epochs).records if has_records(learner) or has_own_pace(learner) else ()
+def _rows(stacked: tuple[Any, bool], rows: np.ndarray) -> tuple[Any, bool]:
+    return (take(stacked[0], rows), True) if stacked[1] else stacked
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,28 +118,34 @@ class Batch:
     timeline: Timeline
     point: np.ndarray  # of each run
     seeds: np.ndarray  # of each run
+    total: int  # runs of the whole job that use the same programs
+    _stand_ins: tuple[StandIn, bool] | None  # and whether they are each point's own; None for fleets
 
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
+        runs = points[0][0].noise, outline_of(points[0][1], timeline.epochs), timeline, point, seeds, len(seeds)
         if plants_in(points[0]):
             plants, learners = stack([(stack([solved(each) for each in plant]), learner) for plant, learner in points])
-            shapes = outline_of(points[0][1], timeline.epochs)
-            return cls(plants, stamped(learners), True, True, points[0][0].noise, shapes, timeline, point, seeds)
-        plants, learners = stack([(solved(plant), learner) for plant, learner in points])
-        # A small learner is copied for each run even if it is the only one: `simulate` then shares a sweep's program.
-        own_learners = len(points) > 1 or sum(a.size for a in jax.tree.leaves(learners)) <= _SMALL_LEARNER
+            return cls(plants, stamped(learners), True, True, *runs, None)
+        plants = stack([solved(plant) for plant, _ in points])
         own_plants = any((a != a[:1]).any() for a in plants)
-        plants, learners = plants if own_plants else take(plants, 0), learners if own_learners else take(learners, 0)
-        learners = stamped(learners)
-        with enable_x64():
-            shapes = outline(take(learners, 0) if own_learners else learners, timeline.epochs)
-        return cls(plants, learners, own_plants, own_learners, points[0][0].noise, shapes, timeline, point, seeds)
+        learners, own_learners = _stacked([learner for _, learner in points])
+        stand_ins = _stacked([StandIn(learner) for _, learner in points])
+        return cls(plants if own_plants else take(plants, 0), learners, own_plants, own_learners, *runs, stand_ins)
 
-    def with_runs(self, point: np.ndarray, seeds: np.ndarray) -> "Batch":
+    def with_runs(self, point: np.ndarray, seeds: np.ndarray, total: int) -> "Batch":
         """Other runs, and only the points that they need."""
         needed, index = np.unique(point, return_inverse=True)
         plants, learners = self._of_points(needed)
-        return dataclasses.replace(self, plants=plants, learners=learners, point=index, seeds=seeds)
+        stand_ins = self._stand_ins and _rows(self._stand_ins, needed)
+        return dataclasses.replace(
+            self, plants=plants, learners=learners, point=index, seeds=seeds, total=total, _stand_ins=stand_ins
+        )
+
+    def stand_ins(self, runs: np.ndarray) -> tuple[Learner, bool]:
+        """Of these runs' learners, and whether they have an axis for the runs."""
+        assert self._stand_ins is not None
+        return _rows(self._stand_ins, self.point[runs])
 
     def case(self, runs: np.ndarray) -> Case:
         """Of these runs. What they all share has no axis for them. A fleet has a further one, over its plants."""

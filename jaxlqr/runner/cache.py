@@ -8,9 +8,9 @@ import zlib
 from pathlib import Path
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxlqr import _cache
 from jaxlqr._files import user_path
 
 _LEAST_TIME = "jax_persistent_cache_min_compile_time_secs"
@@ -31,13 +31,9 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | N
     if folder is None and (own := settings["jax_compilation_cache_dir"]) is not None:
         _remove_damaged(Path(own), "jit_resume-", "jit_start-")
         return Path(own) if own else None
-    path = platformdirs.user_cache_path("jaxlqr") / "jax" if folder is None else user_path(folder)
-    try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        if folder is None:  # a read-only home, as on some clusters, costs only compile time
-            return None
-        raise
+    if (path := _cache.folder("jax") if folder is None else user_path(folder)) is None:
+        return None
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
     jax.config.update("jax_compilation_cache_dir", str(path))
     if _LEAST_TIME.upper() not in os.environ and settings[_LEAST_TIME] == 1:  # JAX's default
         jax.config.update(_LEAST_TIME, 0.1)

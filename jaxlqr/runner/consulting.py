@@ -16,7 +16,7 @@ from jaxlqr.core.status import Status
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
-from jaxlqr.runner.compiling import compiled
+from jaxlqr.runner.compiling import call
 
 Span = tuple[int, int, int]  # an epoch's index, start and end
 
@@ -43,15 +43,14 @@ class Consultation:
         self._given = (stamped(stack(learners)), Q, R)
         self._keys = noise.keys(np.full(len(learners), seed, np.int64))
         with enable_x64():
-            self.decision: Decision = jax.device_get(
-                compiled(_first, jax.default_backend())(np.array(first), *self._given)
-            )
+            self.decision: Decision = jax.device_get(call(_first, np.array(first), *self._given))
 
     def _propose(self, statistics: Statistics, span: Span, thorough: bool = False) -> Decision:
-        ask = compiled(_next, jax.default_backend(), "thorough")
         with enable_x64():
             return jax.device_get(
-                ask(np.array(span), *self._given, self._keys, self.decision.state, statistics, thorough=thorough)
+                call(
+                    _next, np.array(span), *self._given, self._keys, self.decision.state, statistics, thorough=thorough
+                )
             )
 
     def update(self, statistics: Statistics, span: Span, live: np.ndarray) -> None:

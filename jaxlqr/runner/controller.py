@@ -1,9 +1,8 @@
 """A learner in charge of the user's own plant, one step at a time, by the rules of core/control.py."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +18,7 @@ from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
 from jaxlqr.core.outline import check_trigger
-from jaxlqr.core.status import Status, code
+from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
@@ -27,7 +26,7 @@ from jaxlqr.learners.base import Learner, trigger_of
 from jaxlqr.learners.protocols import refuse_warm_up
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.batch import refuse_traced
-from jaxlqr.runner.compiling import compiled
+from jaxlqr.runner.compiling import Compiled, call, compiled
 
 T = TypeVar("T")
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
@@ -35,7 +34,7 @@ _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
 
 def _begin(learner: Learner, Q: Array, R: Array, scheduled: Span) -> tuple[Control, Decision]:
     decision = first_decision(learner, Q, R, rules.first_epoch(learner, scheduled))
-    return rules.begin(learner, decision, code(False, Status.OK)), decision
+    return rules.begin(learner, decision), decision
 
 
 def _learn(
@@ -85,6 +84,7 @@ class Controller:
     status: Status
     abort_time: int
     _control: Control
+    _observe: Compiled | None = None
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class Controller:
         # So that no step waits for the compiler:
         self._update(thorough=False), self._at_bound(), self._exploration()
         if trigger:
-            self._call(_observe, self._control, np.int64(1), self._rows[0], self._x0)
+            self._observed(self._rows[0], self._x0)
 
     def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
         """The input for state x. `g` replaces this step's standard normal exploration draw."""
@@ -149,22 +149,33 @@ class Controller:
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"
 
-    def _call(self, rule: Callable[..., T], *arguments: object, **static: object) -> T:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_observe": None}
+
+    def _call(self, rule: Callable[..., T], *arguments: object, **static: Any) -> T:
         with enable_x64():
-            return compiled(rule, jax.default_backend(), *static)(self._numbers, *arguments, **static)
+            return call(rule, self._numbers, *arguments, **static)
+
+    def _observed(self, z: np.ndarray, following: np.ndarray) -> tuple[Control, Flag]:
+        """The program is held, since looking for it takes longer than a step."""
+        control, time = self._control._replace(learner_state=None), np.int64(self.time)
+        with enable_x64():
+            self._observe = self._observe or compiled(_observe, self._numbers, control, time, z, following)
+            control, due = self._observe(self._numbers, control, time, z, following)
+        return control._replace(learner_state=self._control.learner_state), due
 
     def _exploration(self) -> np.ndarray:
         start = self.time - self.time % _BLOCK
         if start != self._draws_from:
             with enable_x64():
-                draws = compiled(_draw, jax.default_backend(), "du")(self._key, np.int64(start), du=self._du)
+                draws = call(_draw, self._key, np.int64(start), du=self._du)
             self._draws, self._draws_from = np.asarray(draws), start
         return self._draws[self.time - start]
 
     def _is_due(self, x: np.ndarray) -> bool:
         if not (self.time and trigger_of(self._learner)):
             return self.time == self._epoch[2]
-        self._control, due = self._call(_observe, self._control, np.int64(self.time), self._rows[self._filled - 1], x)
+        self._control, due = self._observed(self._rows[self._filled - 1], x)
         return bool(due)
 
     def _sum_rows(self) -> None:

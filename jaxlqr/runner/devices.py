@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
@@ -32,6 +33,11 @@ def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
+@functools.cache
+def _libraries(with_scipys: bool) -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
 class _SharedCores:
     """While chunks are under way, holds BLAS to one thread, and the C++ kernels to the cores that are left.
 
@@ -41,18 +47,21 @@ class _SharedCores:
     def __init__(self) -> None:
         self._lock, self._threads = threading.Lock(), 0
         self._limits = contextlib.ExitStack()
+        self._held: threadpoolctl.ThreadpoolController | None = None
 
-    @functools.cached_property
-    def _libraries(self) -> threadpoolctl.ThreadpoolController:
-        return threadpoolctl.ThreadpoolController()
+    def hold_blas(self) -> None:
+        """SciPy's is loaded only once a program needs it, so this is called again as the work goes on."""
+        with self._lock:
+            if self._held is not (found := _libraries("scipy.linalg.cython_lapack" in sys.modules)):
+                self._held = found
+                self._limits.enter_context(found.limit(limits=1, user_api="blas"))
 
     def _add(self, threads: int) -> None:
         with self._lock:
-            if not self._threads:
-                self._limits.enter_context(self._libraries.limit(limits=1, user_api="blas"))
             self._threads += threads
             free_cores.value = max(1, _machine.cores() // max(self._threads, 1))
             if not self._threads:
+                self._held = None
                 self._limits.close()
 
     @contextlib.contextmanager
@@ -60,6 +69,7 @@ class _SharedCores:
         """For one thread's work."""
         self._add(1)
         try:
+            self.hold_blas()
             yield
         finally:
             self._add(-1)
@@ -84,6 +94,7 @@ def spread(tasks: Iterable[Task], threads: Sequence[jax.Device], report: Tick) -
         def tick(worth: float) -> None:
             if stop.is_set():
                 raise CancelledError
+            _on_one_core.hold_blas()
             done[thread] += worth
             if alone:
                 show()

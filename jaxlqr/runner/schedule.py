@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunk import FEW_CHECKPOINTS, Chunk
+from jaxlqr.runner.chunk import Chunk
 from jaxlqr.runner.devices import Task, Tick, spread, workers
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.tuning import FEW_CHECKPOINTS
 
 _NARROW = 16  # runs that fill the widest vectors
 _SMALL_PLANT = 16  # dx + du
@@ -88,6 +90,14 @@ def run_batches(
     outcomes = [plan(*given) for given in batches]
     spread(tasks, threads[: len(tasks)], report)
     return outcomes
+
+
+def prepare(batch: Batch, options: Options, share: int) -> None:
+    """Trace what `run_here` will need, and leave XLA to compile it."""
+    device = workers(options.devices)[0]
+    width = chunk_width(batch.sizes, batch.timeline, options, share, device.platform, batch.outline.plants)
+    with enable_x64():
+        Chunk(batch, options, range(1), width, None, device)
 
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:

@@ -17,8 +17,9 @@ from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
 from jaxlqr.results.risk import Setting, Watch
 from jaxlqr.runner.advice import warn_of_costly_exploration
-from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, record_shapes, refuse_traced
+from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import run_batches
 

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -14,11 +14,12 @@ from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.risk import Setting
 from jaxlqr.runner.advice import warn_of_costly_exploration
-from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, plants_in, record_shapes
+from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.schedule import check_chunks_fit, chunk_width, even_size, run_here
+from jaxlqr.runner.schedule import check_chunks_fit, chunk_width, even_size, prepare, run_here
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.code import check_code
 from jaxlqr.sweeps.corrections import check_corrections
@@ -139,17 +140,17 @@ class Job:
         none = np.zeros(0, int)
         batches = [Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups]
 
-        def work(skip: Tick) -> Iterator[tuple[Chunk, Batch, int]]:
+        def work(skip: Tick, chunks: Iterable[Chunk] = chunks) -> Iterator[tuple[Chunk, Batch, int]]:
             for chunk in chunks:
                 if done_elsewhere(chunk):
                     skip(chunk.stop - chunk.start)
                     continue
                 # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
                 lot = plan.lots[chunk.lot]
-                share = min(lot.chunk_runs[chunk.group], lot.size * len(plan.groups[chunk.group].points))
+                share = min(lot.chunk_runs[chunk.group], total := lot.size * len(plan.groups[chunk.group].points))
                 member, seeds = plan.runs(chunk)
                 seeds = plan.noise_seeds(plan.groups[chunk.group].points[member], seeds)
-                yield chunk, batches[chunk.group].with_runs(member, seeds), share
+                yield chunk, batches[chunk.group].with_runs(member, seeds, total), share
 
         def task(chunk: Chunk, batch: Batch, share: int, device: jax.Device, tick: Tick) -> None:
             keep(chunk, run_here(batch, self.options, share, device, tick))
@@ -160,6 +161,8 @@ class Job:
 
         with progress_bar(sum(chunk.stop - chunk.start for chunk in chunks), progress) as bar:
             if client is None:
+                for _, batch, share in work(lambda _: None, {each.group: each for each in chunks}.values()):
+                    prepare(batch, self.options, share)  # so that the groups compile side by side
                 tasks = (functools.partial(task, *given) for given in work(bar.update))
                 spread(tasks, workers(self.options.devices), bar.update)
             else:

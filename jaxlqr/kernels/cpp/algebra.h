@@ -93,7 +93,7 @@ OUT_OF_LINE M symmetric(const M& given) {
   return like(a, [&](int i, int j) { return (a(i, j) + a(j, i)) / 2; });
 }
 
-OUT_OF_LINE Matrix absolute(const Matrix& a) {
+[[maybe_unused]] OUT_OF_LINE Matrix absolute(const Matrix& a) {
   return like(a, [a](int i, int j) { return ::absolute(a(i, j)); });
 }
 

@@ -29,7 +29,7 @@ struct Kernel {
 };
 
 struct Call {
-  Array in[20], out[4];
+  Array in[20], out[5];
   int64_t runs, settings[4];
   int sizes[26];
 

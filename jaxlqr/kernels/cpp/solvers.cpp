@@ -1,46 +1,12 @@
-// The kernels of linalg/. Each solves one problem in each lane.
-#include "riccati.h"
-#include "tile.h"
+// The kernels that nearly every run needs: the quick solvers of linalg/, and those of core/regret.py.
+#include "accounts.h"
 
 namespace {
-
-constexpr int kMostStates = 4096;
-
-int side(const Call& call) { return max(call.size('n'), call.size('m')); }
-
-// kProducts is about how many matrix products a problem takes.
-template <int kProducts>
-double work(const Call& call) {
-  if (call.size('n') < 1 || call.size('m') == 0 || side(call) > kMostStates) return -1;
-  return 1.0 * kProducts * call.runs * (side(call) * side(call) * (side(call) + 10.0) + 20);
-}
-
-// kMatrices is the most that a problem holds at once.
-template <void (*solver)(const Tile&), int kMatrices>
-bool each_tile(Call& call) {
-  Arena arena(kMatrices * Matrix::bytes(side(call), side(call)));
-  for (Tile tile = {call, &arena}; !arena.failed && tile.fill();) {
-    Scope scope(&arena);
-    solver(tile);
-  }
-  return !arena.failed;
-}
-
-void riccati(const Tile& tile) {
-  const Solution found = verified_riccati({tile.read(0, 'n', 'n'), tile.read(1, 'n', 'm'), tile.read(2, 'n', 'n'),
-                                           tile.read(3, 'm', 'm'), tile.read(4, 'n', 'm')});
-  tile.write(0, found.P), tile.write(1, found.K), tile.write<int32_t>(2, found.status);
-}
 
 void riccati_quickly(const Tile& tile) {
   const Solution found =
       quick_riccati(tile.read(0, 'n', 'n'), tile.read(1, 'n', 'm'), tile.read(2, 'n', 'n'), tile.read(3, 'm', 'm'));
   tile.write(0, found.P), tile.write(1, found.K);
-}
-
-void lyapunov(const Tile& tile) {
-  const Solution found = verified_lyapunov(tile.read(0, 'n', 'n'), tile.read(1, 'n', 'n'));
-  tile.write(0, found.P), tile.write<int32_t>(1, found.status);
 }
 
 void lyapunov_quickly(const Tile& tile) {
@@ -93,10 +59,12 @@ void largest_eigenvalue(const Tile& tile) {
 
 }  // namespace
 
-HANDLER(riccati, "rnn rnm rnn rmm rnm", "rnn rmn i", 0, work<100>, each_tile<riccati, 96>)
 HANDLER(quick_riccati, "rnn rnm rnn rmm", "rnn rmn", 0, work<60>, each_tile<riccati_quickly, 40>)
-HANDLER(lyapunov, "rnn rnn", "rnn i", 0, work<30>, each_tile<lyapunov, 16>)
 HANDLER(quick_lyapunov, "rnn rnn", "rnn", 0, work<25>, each_tile<lyapunov_quickly, 10>)
 HANDLER(inverse, "rnn", "rnn", 1, work<2>, each_tile<inverse, 6>)
 HANDLER(cholesky, "rnn", "rnn rnn", 0, work<2>, each_tile<cholesky, 6>)
 HANDLER(largest_eigenvalue, "rnn", "r", 0, work<10>, each_tile<largest_eigenvalue, 6>)
+
+#define PLANT_AND_POLICY "rnn rnm rnn rmm rnn rnn rn rnn rmn r rmn rmm"
+HANDLER(weigh, PLANT_AND_POLICY " rmn rmn rnn", "rzz rzz rh rnn r", 0, work<30>, each_tile<weigh, 64>)
+HANDLER(statistics, PLANT_AND_POLICY " rzz rnz rn rn", "rzz rnz rnn", 0, work<4>, each_tile<statistics, 24>)

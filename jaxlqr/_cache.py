@@ -1,0 +1,92 @@
+"""The user's cache of native code: the C++ kernels, and XLA's finished programs.
+
+An entry's name holds a hash of all that went into it, and a hash of its content. So unlike machines can share the
+folder, a damaged file is never loaded, and processes that write at once need no lock.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import platformdirs
+
+from jaxlqr._files import user_path, write_atomically
+
+LIMIT = 500_000_000  # bytes. Beyond it, the entries that were used longest ago are removed
+KINDS = ("kernels", "programs")
+_ENTRY = re.compile(r"\w+-[0-9a-f]{24}-[0-9a-f]{24}\.(so|dll|program|outline)")
+_UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.part")  # as `write_atomically` leaves it when it is killed
+_DAY = 86_400  # seconds
+
+
+def root() -> Path | None:
+    """The folder that JAXLQR_CACHE names, or else one in the user's cache. None if it is "off"."""
+    chosen = os.environ.get("JAXLQR_CACHE", "").strip()
+    if chosen.lower() in ("off", "0", "false", "no", "none"):
+        return None
+    try:
+        return user_path(chosen).absolute() if chosen else platformdirs.user_cache_path("jaxlqr")
+    except RuntimeError:  # the user has no home
+        return None
+
+
+def folder(kind: str) -> Path | None:
+    """None if the cache is off, if it cannot be made, or if someone else could put code into it."""
+    if (above := root()) is None:
+        return None
+    try:
+        (path := above / kind).mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = path.stat()
+    except OSError:
+        return None
+    return path if _is_ours(found) and (os.name == "nt" or not found.st_mode & 0o022) else None
+
+
+def _is_ours(found: os.stat_result) -> bool:
+    return os.name == "nt" or found.st_uid in (0, os.getuid())
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:24]
+
+
+def entries(kind: str, stem: str, suffix: str) -> Iterator[tuple[Path, bytes]]:
+    """Those of this stem that are whole, and their contents. They count as used."""
+    for path in sorted(home.glob(f"{stem}-*{suffix}")) if (home := folder(kind)) else ():
+        try:
+            with path.open("rb") as file:
+                content = file.read() if _is_ours(os.fstat(file.fileno())) else b""
+        except OSError:
+            continue
+        if path.stem == f"{stem}-{digest(content)}":
+            with contextlib.suppress(OSError):
+                os.utime(path)
+            yield path, content
+
+
+def keep(kind: str, stem: str, suffix: str, content: bytes) -> None:
+    """If it can. A cache that is full or read-only costs only time."""
+    if (home := folder(kind)) and len(content) <= LIMIT:
+        with contextlib.suppress(OSError):
+            write_atomically(home / f"{stem}-{digest(content)}{suffix}", content)
+        _trim()
+
+
+def _trim() -> None:
+    """It touches only files that are named as ours are."""
+    found = []
+    for path in (path for home in filter(None, map(folder, KINDS)) for path in home.glob("*")):
+        with contextlib.suppress(OSError):
+            if _ENTRY.fullmatch(path.name):
+                found.append(((stat := path.lstat()).st_mtime_ns, stat.st_size, path))
+            elif _UNFINISHED.fullmatch(path.name) and path.lstat().st_mtime < time.time() - _DAY:
+                path.unlink()
+    total = 0
+    for _, size, path in sorted(found, reverse=True):
+        if (total := total + size) > LIMIT:
+            with contextlib.suppress(OSError):
+                path.unlink()

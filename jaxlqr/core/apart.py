@@ -1,0 +1,63 @@
+"""A learner as a program of its own, which the host calls whenever the runs wait for an update.
+
+The loop then holds only a stand-in, so it is compiled once for all learners. The first axis runs over the runs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr._tracing import select, strongly_typed
+from jaxlqr.core import learning
+from jaxlqr.core.control import Control
+from jaxlqr.core.decisions import Decision
+from jaxlqr.core.learning import Question, Update
+from jaxlqr.core.report import EpochReport
+from jaxlqr.core.setting import Case, Method, Outline
+from jaxlqr.core.types import Span, Tree
+from jaxlqr.learners.base import Learner, trigger_of
+from jaxlqr.learners.protocols import has_own_pace, start_of
+
+NO_OUTLINE = Outline(state_shapes=0, records=(), calls_lapack=False)  # a stand-in's
+
+
+class StandIn(Learner):
+    """All that the rules need of a learner between its updates."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.K0, self.state_bound = np.asarray(learner.K0, float), float(learner.state_bound)
+        vars(self).update(trigger=trigger_of(learner), protocol_start=start_of(learner))
+
+
+class Memory(NamedTuple):
+    """What the loop would carry for the learner."""
+
+    state: Tree
+    records: dict[str, Array]
+
+
+def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case, Memory, Control, Update]:
+    """The case comes back on the device. The update means nothing, but has the shapes of those from `answer`."""
+
+    def one(case: Case) -> tuple[Memory, Control, Update]:
+        control = learning.first_control(case, scheduled, method)
+        records = EpochReport.blank(control.gain, method.learner, has_own_pace(case.learner)).records
+        blank = Update(Decision(None, control.gain, control.deviation, control.status, None, None), jnp.zeros(()), {})
+        return Memory(control.learner_state, records), control._replace(learner_state=None), blank
+
+    case = strongly_typed(case)
+    return case, *jax.vmap(one, (axes,))(case)
+
+
+def answer(case: Case, memory: Memory, question: Question, method: Method, axes: Case) -> tuple[Memory, Update]:
+    def one(case: Case, memory: Memory, question: Question) -> tuple[Memory, Update]:
+        decision, error, records = learning.next_policy(case, memory.state, question, method)
+        kept = select(question.wanted, Memory(decision.state, records), memory)
+        return kept, Update(decision._replace(state=None), error, {})
+
+    own_pace = has_own_pace(case.learner)  # or else all runs are in one epoch
+    question = question if own_pace else question._replace(epoch=question.epoch[0])
+    return jax.vmap(one, (axes, 0, Question._make((0, 0 if own_pace else None, 0, 0))))(case, memory, question)

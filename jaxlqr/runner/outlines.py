@@ -1,0 +1,46 @@
+"""A learner's outline, from the user's cache if the learner is jaxlqr's own. That spares tracing it."""
+
+import functools
+import json
+
+import jax
+import numpy as np
+
+from jaxlqr import _cache, _own_code
+from jaxlqr._compat import enable_x64
+from jaxlqr._fingerprint import stamped
+from jaxlqr.core.decisions import has_records
+from jaxlqr.core.outline import outline
+from jaxlqr.core.setting import Outline
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.runner import compiling, executables
+
+_SUFFIX = ".outline"
+
+
+def outline_of(learner: Learner | FleetLearner, epochs: int) -> Outline:
+    leaves, structure = jax.tree.flatten(stamped(learner))
+    return _outline(structure, tuple((a.shape, a.dtype) for a in map(np.asarray, leaves)), epochs)
+
+
+def record_shapes(learner: Learner | FleetLearner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """Only a learner that has records is traced for this."""
+    has_some = has_records(learner) or (isinstance(learner, Learner) and has_own_pace(learner))
+    return outline_of(learner, epochs).records if has_some else ()
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[tuple, np.dtype], ...], epochs: int) -> Outline:
+    with enable_x64():
+        name = _own_code.name_of(structure, shapes, epochs)
+        stem = name and executables.stem_for("outline", name, compiling.default_device(), {})
+        for _, content in _cache.entries("programs", stem, _SUFFIX) if stem else ():
+            kept = Outline(*json.loads(content))
+            return kept._replace(records=tuple((record, tuple(shape)) for record, shape in kept.records))
+        with compiling.says_why():
+            found = outline(structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes]), epochs)
+    if stem:
+        _cache.keep("programs", stem, _SUFFIX, json.dumps(found).encode())
+    return found

@@ -1,0 +1,121 @@
+"""The programs that take a chunk through its run: with the learner inside the loop, or apart from it.
+
+Making either kind traces what is new, and leaves XLA at work. Their methods wait for that.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlqr.core import apart, resumable
+from jaxlqr.core.algorithm import Run
+from jaxlqr.core.learning import Question, Update
+from jaxlqr.core.noise import Source
+from jaxlqr.core.resumable import Log, Program, Progress
+from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.types import Tree
+from jaxlqr.core.watching import Trajectory
+from jaxlqr.learners.base import Learner
+from jaxlqr.runner.compiling import compiled
+
+BEGINNING = np.zeros(2, np.int64)  # the place at which a window starts
+First = tuple[np.ndarray, np.int64, np.ndarray]  # the first epoch, the step budget, and which runs are real
+
+
+class State(NamedTuple):
+    run: Run
+    memory: apart.Memory | None = None
+    question: Question | None = None  # that the runs wait on
+
+
+class Together:
+    """One loop holds all the rules and the learner. It is the quickest to run, and each learner compiles it anew."""
+
+    def __init__(self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool) -> None:
+        self.case, self.program, self._first = case, program, first
+        self._compiled = functools.partial(compiled, device=device, tuned=tuned)
+        self._make()
+
+    def _make(self, control: Tree = None, update: Tree = None) -> None:
+        window = self.program.window(np.zeros((0, 0)))
+        self._start = self._compiled(resumable.start, self.case, control, *self._first, program=self.program)
+        given = *self._start.outputs, update, window, BEGINNING
+        self._resume = self._compiled(resumable.resume, *given, donate="log", program=self.program)
+
+    def start(self) -> tuple[State, Log]:
+        self.case, run, log = self._start(self.case, None, *self._first)
+        return State(run), log
+
+    def resume(
+        self, state: State, log: Log, window: np.ndarray, place: np.ndarray
+    ) -> tuple[State, Log, Progress, Trajectory | None]:
+        run, log, _, progress, trajectory = self._resume(self.case, state.run, log, None, window, place)
+        return State(run), log, Progress.of(progress), trajectory
+
+    def add_thorough_solvers(self) -> bool:
+        """False if they are there already. Only the few jobs that need them should wait for them to compile."""
+        if self.program.method.thorough:
+            return False
+        self.program = dataclasses.replace(self.program, method=dataclasses.replace(self.program.method, thorough=True))
+        self._make()
+        return True
+
+    def fetch(self, log: Log) -> Log:
+        return jax.device_get(log)
+
+
+class Apart(Together):
+    """The loop returns to the host for each update. So all learners share it, and each compiles only itself."""
+
+    def __init__(
+        self, case: Case, first: First, program: Program, device: jax.Device, stand_ins: tuple[Learner, bool]
+    ) -> None:
+        """`stand_ins` are those of the runs, and whether each run has its own."""
+        self._own, self._axes = case._replace(source=Source(case.source.key)), program.axes
+        self._method = dataclasses.replace(program.method, stepping=Stepping(), leap=False)
+        self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window
+        method = Method(program.method.stepping, apart.NO_OUTLINE, program.method.leap)
+        program = dataclasses.replace(program, method=method, own_learners=stand_ins[1])
+        super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned=False)
+
+    def _make(self, control: Tree = None, update: Tree = None) -> None:
+        method = dataclasses.replace(self._method, thorough=False)
+        self._begin = self._compiled(apart.first, self._own, self._first[0], method=method, axes=self._axes)
+        own, memory, control, update = self._begin.outputs
+        super()._make(control, update)
+        given = own, memory, self._resume.outputs[2]
+        self._answer = self._compiled(apart.answer, *given, method=self._method, axes=self._axes)
+
+    def start(self) -> tuple[State, Log]:
+        self._own, memory, control, self._no_update = self._begin(self._own, self._first[0])
+        self.case, run, log = self._start(self.case, control, *self._first)
+        return State(run, memory), log
+
+    def resume(
+        self, state: State, log: Log, window: np.ndarray, place: np.ndarray
+    ) -> tuple[State, Log, Progress, Trajectory | None]:
+        memory, update = self._answered(state)
+        run, log, question, packed, trajectory = self._resume(self.case, state.run, log, update, window, place)
+        progress = Progress.of(packed)
+        self._records |= dict.fromkeys(range(place[1], progress.place[1]), memory.records)
+        return State(run, memory, question if progress.waiting else None), log, progress, trajectory
+
+    def _answered(self, state: State) -> tuple[apart.Memory, Update]:
+        assert state.memory is not None
+        return self._answer(self._own, *state[1:]) if state.question else (state.memory, self._no_update)
+
+    def add_thorough_solvers(self) -> bool:
+        if self._method.thorough:
+            return False
+        self._method = dataclasses.replace(self._method, thorough=True)
+        self._make()
+        return True
+
+    def fetch(self, log: Log) -> Log:
+        log, rows, self._records = jax.device_get(log), [self._records[i] for i in sorted(self._records)], {}
+        records = jax.tree.map(lambda *each: np.stack(each), *rows) if rows else {}
+        return log._replace(reports=log.reports._replace(records=records))
