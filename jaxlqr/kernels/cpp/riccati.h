@@ -65,7 +65,7 @@ struct Solution {
   Number status;
 };
 
-Solution quick_riccati(const Matrix& A, const Matrix& B, const Matrix& Q, const Matrix& R) {
+inline Solution quick_riccati(const Matrix& A, const Matrix& B, const Matrix& Q, const Matrix& R) {
   constexpr Real kResidual = 1e-11;
   const Matrix P = copy(Q);
   const Mask decayed = double_riccati(A, B * solve(R, B.t(), false), P, nullptr, everywhere());
