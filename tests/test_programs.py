@@ -9,7 +9,7 @@ import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.tuning import is_brief
+from jaxlqr.runner.tuning import Effort, effort_for
 
 UNITS = np.array([1e-4, 1e3])
 SCALED = jl.Plant(
@@ -45,7 +45,7 @@ def eager(**options):
 def test_apart_and_together_agree(plant, learner, options, fates, monkeypatch):
     results = []
     for brief in (True, False):
-        monkeypatch.setattr("jaxlqr.runner.chunk.is_brief", lambda *_, brief=brief: brief)
+        monkeypatch.setattr("jaxlqr.runner.chunk.effort_for", lambda *_, brief=brief: Effort(brief, not brief))
         results.append(jl.simulate(plant, learner, 200, **{"epoch_ends": [4, 8, 16, 32, 50]} | options))
     apart, together = results
     assert {jl.Status[name] for name in fates.split()} <= set(together.status)
@@ -74,7 +74,7 @@ def test_apart_and_together_agree(plant, learner, options, fates, monkeypatch):
 )
 def test_a_loop_is_tuned_only_for_much_work_between_the_kernels(cartpole, seeds, timeline, options, brief):
     batch = Batch.of([(cartpole, paper_learner())], timeline, np.zeros(seeds, int), np.arange(seeds))
-    assert is_brief(batch, Options(**options), 256) == brief
+    assert effort_for(batch, Options(**options), 256) == Effort(apart=brief, tuned=not brief)
 
 
 def test_a_new_learner_compiles_only_itself(cartpole, compilations):

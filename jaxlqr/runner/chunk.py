@@ -17,7 +17,7 @@ from jaxlqr.runner.compiling import is_debugging
 from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.programs import BEGINNING, Apart, State, Together
-from jaxlqr.runner.tuning import is_brief, program_for
+from jaxlqr.runner.tuning import effort_for, program_for
 
 
 class Chunk:
@@ -47,9 +47,11 @@ class Chunk:
             case = self._with_noise_ahead(case._replace(plant=case.plant._replace(noise_factor=identity)))
         real = (np.arange(width) < len(rows)).reshape(width, *[1] * bool(self._plants))
         given = case, (np.array(batch.timeline.span(0)), np.int64(options.step_budget), real), self._program, device
-        brief = is_brief(batch, options, width)
-        apart = brief and not self._plants and not is_debugging()  # a healthy learner may answer NaN at first
-        self._programs = Apart(*given, batch.stand_ins(self._padded)) if apart else Together(*given, tuned=not brief)
+        apart, tuned = effort_for(batch, options, width)
+        if apart and not is_debugging():  # which would take a quick solver's NaN for a fault
+            self._programs: Together = Apart(*given, tuned, batch.stand_ins(self._padded))
+        else:
+            self._programs = Together(*given, tuned)
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""

@@ -72,7 +72,13 @@ class Apart(Together):
     """The loop returns to the host for each update. So all learners share it, and each compiles only itself."""
 
     def __init__(
-        self, case: Case, first: First, program: Program, device: jax.Device, stand_ins: tuple[Learner, bool]
+        self,
+        case: Case,
+        first: First,
+        program: Program,
+        device: jax.Device,
+        tuned: bool,
+        stand_ins: tuple[Learner, bool],
     ) -> None:
         """`stand_ins` are those of the runs, and whether each run has its own."""
         self._own, self._axes = case._replace(source=Source(case.source.key)), program.axes
@@ -80,11 +86,13 @@ class Apart(Together):
         self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window
         method = Method(program.method.stepping, apart.NO_OUTLINE, program.method.leap)
         program = dataclasses.replace(program, method=method, own_learners=stand_ins[1])
-        super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned=False)
+        super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned)
 
     def _make(self, control: Tree = None, update: Tree = None) -> None:
         method = dataclasses.replace(self._method, thorough=False)
-        self._begin = self._compiled(apart.first, self._own, self._first[0], method=method, axes=self._axes)
+        self._begin = self._compiled(
+            apart.first, self._own, self._first[0], tuned=False, method=method, axes=self._axes
+        )
         own, memory, control, update = self._begin.outputs
         super()._make(control, update)
         given = own, memory, self._resume.outputs[2]

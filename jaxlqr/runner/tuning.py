@@ -1,6 +1,7 @@
 """Chooses what to compile for a job. The choice follows from the job alone, so its bits never depend on a cache."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _MOST_PASSING = 8  # likewise, if each has the regrets of many steps
 _LOG_BYTES = 2**25
 _TRAJECTORY_BYTES = 2**22  # in one call
 _BRIEF_WORK = 2**14  # updates of a small plant's runs. Untuned, each takes from 3 to 150 microseconds more
-_BRIEF_CALLS = 1024  # from the host, of half a millisecond each
+_FEW_CALLS = 1024  # from the host, of half a millisecond each
 
 
 def allowance_for(platform: str, size: int, runs: int) -> int:
@@ -48,15 +49,21 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     return Program(method, batch.own_plants, batch.own_learners, checkpoints, epochs, allowance, kept, passing)
 
 
-def is_brief(batch: Batch, options: Options, width: int) -> bool:
-    """Whether the work between the kernels is too little to repay compiling one tuned loop for this learner.
+class Effort(NamedTuple):
+    """How much compiling a job repays."""
 
-    The number of steps hardly matters, since the kernels take them.
-    """
-    timeline, own_pace = batch.timeline, has_own_pace(batch.learners)
-    if len(timeline.times) > FEW_CHECKPOINTS:
-        return False
+    apart: bool  # the host calls the learner, so that all learners share one loop
+    tuned: bool  # XLA optimises the work between the kernels
+
+
+def effort_for(batch: Batch, options: Options, width: int) -> Effort:
+    """The number of steps hardly matters, since the kernels take them."""
+    timeline, own_pace, leap = batch.timeline, has_own_pace(batch.learners), options.method == "leap"
     stops = timeline.horizon if own_pace else len(timeline.times)  # at the most
-    work = stops * max(1, sum(batch.sizes) / 5) * (3 if options.method == "leap" else 1)
-    work += options.trajectory * min(timeline.horizon, options.step_budget if options.method == "leap" else np.inf) / 16
-    return batch.total * work <= _BRIEF_WORK and math.ceil(batch.total / width) * stops <= _BRIEF_CALLS
+    few_calls = len(timeline.times) <= FEW_CHECKPOINTS and math.ceil(batch.total / width) * stops <= _FEW_CALLS
+    work = stops * max(1, sum(batch.sizes) / 5) * (3 if leap else 1)
+    if options.trajectory:
+        work += min(timeline.horizon, options.step_budget if leap else math.inf) / 16
+    brief = few_calls and batch.total * work <= _BRIEF_WORK
+    # A trigger's loop is costly to compile, and it seldom stops at every step.
+    return Effort(apart=(brief or (few_calls and own_pace)) and not batch.outline.plants, tuned=not brief)
