@@ -38,6 +38,7 @@ def psd_pinv(matrix: Float[Array, "k k"], scale: Float[Array, " k"]) -> Float[Ar
 def _tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     inverse, change = psd_pinv(*primals), tangents[0]
     null = jnp.eye(len(inverse), dtype=inverse.dtype) - inverse @ primals[0]
+    null = jnp.where(jnp.trace(null) < 0.5, 0, null)  # at full rank it is round-off, which the next line would magnify
     turn = inverse @ inverse @ change @ null
     return inverse, turn + turn.T - inverse @ change @ inverse
 
