@@ -55,8 +55,9 @@ def digest(content: bytes) -> str:
 
 
 def entries(kind: str, stem: str, suffix: str) -> Iterator[tuple[Path, bytes]]:
-    """Those of this stem that are whole, and their contents. They count as used."""
-    for path in sorted(home.glob(f"{stem}-*{suffix}")) if (home := folder(kind)) else ():
+    """Those of this stem that are whole, and their contents, the latest first. They count as used."""
+    found = home.glob(f"{stem}-*{suffix}") if (home := folder(kind)) else ()
+    for path in sorted(found, key=_last_used, reverse=True):
         try:
             with path.open("rb") as file:
                 content = file.read() if _is_ours(os.fstat(file.fileno())) else b""
@@ -66,6 +67,13 @@ def entries(kind: str, stem: str, suffix: str) -> Iterator[tuple[Path, bytes]]:
             with contextlib.suppress(OSError):
                 os.utime(path)
             yield path, content
+
+
+def _last_used(path: Path) -> int:
+    try:
+        return path.lstat().st_mtime_ns
+    except OSError:  # another process has removed it
+        return 0
 
 
 def keep(kind: str, stem: str, suffix: str, content: bytes) -> None:

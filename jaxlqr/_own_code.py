@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib
+import operator
 import os
 import pkgutil
 import sys
@@ -26,7 +27,7 @@ _LIBRARIES = ("<", *(sysconfig.get_path(name) + os.sep for name in ("stdlib", "p
 _PLAIN = (type(None), bool, int, float, str, bytes, np.dtype, np.generic, type(...))
 _CONTAINERS = (tuple, list, dict, type(None))
 
-_first_seen: dict[str, str | None] = {}
+_first_seen: dict[str, tuple[str | None, list[object]]] = {}
 
 
 class _Foreign(Exception):
@@ -94,14 +95,30 @@ def _unchanged(module: str) -> str | None:
 
     It is None for good once that has changed, since JAX may still hold a trace of the earlier code.
     """
-    try:
-        parts = repr(list(_members(sys.modules[module], module)))
-        now: str | None = hashlib.sha256(parts.encode()).hexdigest()
-    except _Foreign:
-        now = None
-    if _first_seen.setdefault(module, now) != now:
-        _first_seen[module] = None
-    return _first_seen[module]
+    held = _held(sys.modules[module], module)
+    if module not in _first_seen:
+        try:
+            parts = repr(list(_members(sys.modules[module], module)))
+            _first_seen[module] = hashlib.sha256(parts.encode()).hexdigest(), held
+        except _Foreign:
+            _first_seen[module] = None, held
+    digest, then = _first_seen[module]
+    if len(held) != len(then) or not all(map(operator.is_, held, then)):
+        digest, _ = _first_seen[module] = None, held
+    return digest
+
+
+def _held(owner: object, module: str) -> list[object]:
+    """The very objects that `_members` describes."""
+    found = []
+    for name, value in list(vars(owner).items()):
+        if isinstance(value, type) and value.__module__ == module and value is not owner:
+            found += [value, *_held(value, module)]
+        elif isinstance(value, types.FunctionType):
+            found += [value, value.__code__, value.__defaults__]
+        elif not (name.startswith("__") or isinstance(value, types.ModuleType)):
+            found.append(value)
+    return found
 
 
 def _members(owner: object, module: str) -> Iterator[object]:

@@ -13,7 +13,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
-_PACKED_SIZE = 64  # entries
 
 
 def is_traced(*trees: Any) -> bool:
@@ -78,7 +77,7 @@ def guarded(function: Callable[..., T], sound: Callable[[T], Array], needed: boo
 
         result, linear = jax.linearize(of_moving, {i: leaves[i] for i in moving})
         gate = functools.partial(_zero_unless, ok := sound(result))
-        return per_run(result, ok), jax.tree.map(gate, _packed(linear, jax.tree.map(gate, moving)))
+        return per_run(result, ok), jax.tree.map(gate, linear(jax.tree.map(gate, moving)))
 
     wrapped = jax.custom_jvp(lambda *arguments: per_run(result := function(*arguments), sound(result)))
     wrapped.defjvp(rule, symbolic_zeros=True)
@@ -87,30 +86,3 @@ def guarded(function: Callable[..., T], sound: Callable[[T], Array], needed: boo
 
 def _zero_unless(condition: Array, tangent: Any) -> Any:
     return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(condition, tangent, 0)
-
-
-def _packed(linear: Any, tangents: Any) -> Any:
-    """`linear(tangents)`, with the small arrays that it remembers kept as one of each type.
-
-    A scan stores and fetches each such array with kernels of its own, which would be a third of all that compiles.
-    """
-    kept, structure = jax.tree.flatten(linear)
-    groups: dict[Any, list[int]] = {}
-    for i, a in enumerate(kept):
-        if isinstance(a, jax.core.Tracer) and a.size <= _PACKED_SIZE and a.dtype in (np.float64, np.int64, np.bool_):
-            groups.setdefault(a.dtype, []).append(i)
-    shapes = jax.eval_shape(linear, tangents)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)  # so that the packs are remembered, and not their parts
-    def apply(packs: list[Array], tangents: Any) -> list[Array]:
-        unpacked = list(kept)
-        for pack, members in zip(packs, groups.values(), strict=True):
-            for i, end in zip(members, np.cumsum([kept[i].size for i in members]), strict=True):
-                unpacked[i] = pack[end - kept[i].size : end].reshape(kept[i].shape)
-        changes = jax.tree.leaves(jax.tree.unflatten(structure, unpacked)(tangents))
-        return [a for a in changes if a.dtype != jax.dtypes.float0]
-
-    changes = iter(
-        apply([jnp.concatenate([kept[i].ravel() for i in members]) for members in groups.values()], tangents)
-    )
-    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype) if a.dtype == jax.dtypes.float0 else next(changes), shapes)

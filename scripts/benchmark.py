@@ -11,6 +11,7 @@ import argparse
 import functools
 import os
 import platform
+import shutil
 import tempfile
 import time
 from collections.abc import Callable
@@ -26,7 +27,6 @@ from jobs import (
     CARTPOLE,
     K0,
     UPDATING,
-    first_call,
     keep_to_one_core,
     memory_beyond_result,
     paper_learner,
@@ -37,7 +37,7 @@ from jobs import (
     timed,
     updating,
 )
-from rivals import RELEASE, Process, in_fresh_process, yardstick
+from rivals import RELEASE, SCRIPTS, YARDSTICKS, Process, in_fresh_process, sitting, yardstick
 
 import jaxlqr as jl
 from jaxlqr.cli.benchmark import plain_jax, race, seconds
@@ -146,7 +146,7 @@ def memory() -> None:
         "64 trajectories of 131,072 steps": (64, {"trajectory": True}),
     }
     for name, job in jobs.items():
-        with Process() as now, Process(release=True) as release:
+        with Process(JAXLQR_CACHE="off") as now, Process(release=True) as release:
             ours = now(memory_beyond_result, *job)
             ratio = ours / release(memory_beyond_result, *job) if release.exists else np.nan
         report(name, ratio, f"{RELEASE}'s memory", f"{ours:.2f} GB")
@@ -176,17 +176,31 @@ def engine() -> None:
 
 
 @section
+def waiting() -> None:
+    """Whole fresh processes, imports included: with every cache empty, with the C++ built, and for a second time."""
+    notebook, others = YARDSTICKS / "notebook.py", ("sizes", "own_learner", "intrinsic_reward", "gradient", "field")
+    commands = {notebook.name: [notebook]} if notebook.exists() else {}
+    for name, command in (commands | {name: [SCRIPTS / "sittings.py", name] for name in others}).items():
+        then, *now = np.median([sittings(command) for _ in range(1 if name == "field" else 3)], axis=0)
+        for state, ours in zip(("cold", "with the C++ built", "a second time"), now, strict=True):
+            report(f"{name}, {state}", ours / then, f"{RELEASE}'s cold time", f"{ours:.1f} s against {then:.1f} s")
+
+
+def sittings(command: list[object]) -> list[float]:
+    with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
+        times = [sitting(command, theirs, release=True), sitting(command, ours)]
+        shutil.rmtree(Path(ours, "programs"), ignore_errors=True)
+        return [*times, sitting(command, ours), sitting(command, ours)]
+
+
+@section
 def cores() -> None:
-    """Fresh processes: a first result with the C++ to build and with it built, and one core against all."""
-    with tempfile.TemporaryDirectory() as empty:
-        for name in ("with the C++ to build", "with the C++ built"):
-            with Process(XDG_CACHE_HOME=empty) as process:
-                compiling, whole = process(first_call)
-            print(f"{name}: first call {compiling:.1f} s, runs in {whole:.2f} s", flush=True)
+    """The main job on one core against all, in fresh processes."""
     if hasattr(os, "sched_setaffinity"):
-        with Process() as process:
-            process(keep_to_one_core)
-            print(f"one core takes {process(first_call)[1] / whole:.2f} x as long")
+        with Process() as one, Process() as every:
+            one(keep_to_one_core)
+            alone, together = take_turns(*(functools.partial(each, timed, "simulate") for each in (one, every)))
+        print(f"one core takes {alone / together:.2f} x as long")
 
 
 @section
@@ -386,6 +400,8 @@ def main() -> None:
         return serve(globals())
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")
+    cache = tempfile.TemporaryDirectory()  # so that a first call is a first call
+    os.environ["JAXLQR_CACHE"] = cache.name
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores, {jax.devices()}")
     for name in arguments.sections or SECTIONS:
         print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)

@@ -12,7 +12,6 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxlqr as jl
@@ -50,13 +49,6 @@ def in_turn(*jobs: Callable[[], object]) -> list[float]:
     """The seconds that each takes."""
     clock = [time.perf_counter(), *((job(), time.perf_counter())[1] for job in jobs)]
     return np.diff(clock).tolist()
-
-
-def first_call() -> tuple[float, float]:
-    """The time to a first result, and then that of the main job."""
-    jax.devices()
-    first, *whole = in_turn(lambda: simulate(epochs=1), simulate, simulate)
-    return first, min(whole)
 
 
 def timed(name: str, *arguments: Any) -> float:

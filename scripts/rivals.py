@@ -69,6 +69,18 @@ def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
         return process(job, *arguments)
 
 
+def sitting(command: list[object], cache: str, release: bool = False) -> float:
+    """The seconds that a script prints last, in a fresh process with this cache folder and no other setting."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA"))}
+    environment |= {"XDG_CACHE_HOME": cache, "JAXLQR_CACHE": cache, "MPLBACKEND": "Agg"}
+    if release:
+        if (code := _released_code()) is None:
+            return float("nan")
+        environment["PYTHONPATH"] = code
+    done = subprocess.run([sys.executable, *command], env=environment, capture_output=True, text=True, check=True)
+    return float(done.stdout.split()[-1])
+
+
 def yardstick(name: str) -> Callable[..., float] | None:
     """From its arguments to its seconds for a step; None if it is missing, or cannot be built here."""
     source, program = YARDSTICKS / f"{name}.cpp", Path(_scratch().name, name)

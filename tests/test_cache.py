@@ -165,7 +165,7 @@ def test_beyond_its_limit_the_least_used_go_and_no_file_of_the_users(tmp_path, m
 
 def test_the_key_covers_the_versions_the_processor_and_the_flags(monkeypatch):
     def stem(program="text", **options):
-        return executables.stem_for("resume", program, jax.devices()[0], options)
+        return executables.Place("resume", jax.devices()[0], options).stem(program)
 
     stems = [stem(), stem("other"), stem(xla_backend_optimization_level=0)]
     for target in ("jax.__version__", "jaxlib.__version__", "numpy.__version__", "sys.version"):

@@ -9,6 +9,7 @@ import pytest
 from reference import K0, paper_learner, rig_numbers
 
 import jaxlqr as jl
+from jaxlqr.linalg.pinv import psd_pinv
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEEDS = np.arange(24)
@@ -138,7 +139,7 @@ def test_where_there_is_no_derivative_an_error_says_so(cartpole):
         return jl.rollout(cartpole, learner, 0, 16, 2, **options).regret[-1]
 
     with pytest.raises(NotImplementedError, match="Hedged has no derivative"):
-        jax.make_jaxpr(jax.grad(lambda v: regret(jl.Hedged(jl.Basis.full(4, 1), K0, first_variance=v))))(1.0)
+        jax.jit(jax.grad(lambda v: regret(jl.Hedged(jl.Basis.full(4, 1), K0, first_variance=v)))).lower(1.0)
     with pytest.raises(NotImplementedError, match="trajectory=False"):
         jax.make_jaxpr(jax.grad(lambda s: regret(jl.FixedGain(s * K0), trajectory=True)))(1.0)
     with pytest.raises(NotImplementedError, match="first derivatives only"):
@@ -146,3 +147,30 @@ def test_where_there_is_no_derivative_an_error_says_so(cartpole):
     with pytest.raises(ValueError, match="exploration of 0"):
         jax.grad(lambda v: regret(paper_learner(exploration=v)))(0.0)
     assert np.isnan(jax.jit(jax.grad(lambda v: paper_learner(exploration=v).exploration.table[0]))(0.0))
+
+
+def test_the_derivative_of_an_inverse_is_accurate_in_badly_scaled_units():
+    rng, units = np.random.default_rng(0), np.array([1e-6, 1e-2, 1e2, 1e6])
+    root = units[:, None] * rng.normal(size=(4, 8))
+    matrix = root @ root.T
+    # Scaling a matrix by s divides its inverse by s.
+    inverse, change = jax.jvp(lambda s: psd_pinv(s * matrix, jnp.diag(matrix)), (1.0,), (1.0,))
+    np.testing.assert_allclose(change, -inverse, rtol=1e-10)
+
+
+def test_a_traced_number_that_is_no_attribute_is_refused_a_derivative_and_not_given_zero():
+    def regret(gain, pace):
+        class Shrinking(jl.Learner):
+            def init(self, epoch):
+                return None, jl.Policy(self.K0, 0.0)
+
+            def update(self, state, statistics, epoch, key):
+                return state, jl.Policy(pace * self.K0, 0.0)
+
+        return jl.rollout(jl.Plant(0.5, 1, noise_cov=0, x0=1), Shrinking(gain), 0, 1, 2).regret[-1]
+
+    # x = 1 and then 0.1, with u = -0.4 and then -0.02.
+    assert jax.jit(regret)(-0.4, 0.5) == pytest.approx(1 + 0.4**2 + 0.1**2 + 0.02**2)
+    for derivative in (jax.grad(regret, 1), jax.jit(jax.grad(regret)), jax.grad(jax.jit(regret), 1)):
+        with pytest.raises(NotImplementedError, match="attribute of the learner"):
+            derivative(-0.4, 0.5)

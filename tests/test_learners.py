@@ -11,7 +11,6 @@ import jaxlqr as jl
 from jaxlqr.learners import posterior, value_of_data
 from jaxlqr.linalg import lapack
 from jaxlqr.model.statistics import statistics_of
-from jaxlqr.runner import compiling
 
 LUMPED = jl.plants.cartpole_basis()
 MAKERS = {
@@ -118,13 +117,13 @@ def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch, updates):
             theirs = jax.lax.cond(statistics.steps > 0, jnp.linalg.eigvalsh, jnp.diag, statistics.G)
             return None, jl.Policy(self.K0, theirs[0] + lapack.eigh(statistics.G)[0][0])
 
-    def lowered(jitted, inputs, static, *_):
-        text = jitted.lower(*inputs, **static).as_text()
-        calls.extend(line for line in text.splitlines() if "lapack" in line)
-        return make(jitted, inputs, static, *_)
+    def lower(traced, **how):
+        lowered = plain(traced, **how)
+        calls.extend(line for line in lowered.as_text().splitlines() if "lapack" in line)
+        return lowered
 
-    calls, make = [], compiling._make
-    monkeypatch.setattr(compiling, "_make", lowered)
+    calls, plain = [], jax.stages.Traced.lower
+    monkeypatch.setattr(jax.stages.Traced, "lower", lower)
     jl.simulate(cartpole, Eigenvalues(K0), 64, epoch_ends=range(1, updates + 1), chunk_size=64)
     assert len(calls) >= 2
     assert not any("64x5x5" in line for line in calls)

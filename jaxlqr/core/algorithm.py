@@ -11,6 +11,8 @@ To abort is to play u = K0 x for ever, or after a cold start to stop. With a tri
 so, and the scheduled epochs only say when results are recorded.
 """
 
+import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,6 +33,7 @@ from jaxlqr.core.timeline import Checkpoint
 from jaxlqr.core.types import Count, Flag, Gain, State, Time
 from jaxlqr.core.watching import Trajectory
 from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.recomputing import recomputing
 from jaxlqr.learners.base import trigger_of
 from jaxlqr.learners.protocols import has_own_pace, start_of
 from jaxlqr.model.statistics import Statistics
@@ -108,11 +111,11 @@ def advance(
             run = run._replace(waiting=due, allowance=jnp.where(any_run(due), 0, run.allowance))
         return run, any_run(is_behind(run, checkpoint) & (steps_allowed(run) > 0))
 
-    start = run, jnp.array(True) if answered is None else ~answered | any_run(is_behind(run, checkpoint))
-    if method.differentiable:  # JAX cannot reverse a while loop. Two rounds do: the epoch's policy, and then K0
-        run = lax.scan(lambda now, _: (lax.cond(now[1], again, lambda same: same, now), None), start, length=2)[0][0]
+    if method.differentiable:
+        run = _two_rounds(case, run, checkpoint, method)
     else:
-        run = lax.while_loop(lambda now: now[1], again, start)[0]
+        going = jnp.array(True) if answered is None else ~answered | any_run(is_behind(run, checkpoint))
+        run = lax.while_loop(lambda now: now[1], again, (run, going))[0]
 
     # A policy that is refused at an epoch's end aborts the run from the next step on, which is not this epoch's.
     lived = is_live(run.control) | (run.control.abort_time > checkpoint.time)
@@ -124,6 +127,25 @@ def advance(
         policy_changed=jnp.array(True),
     )
     return select(checkpoint.ends_epoch & ~any_run(is_behind(run, checkpoint)), next_epoch, run), report
+
+
+def _two_rounds(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run:
+    """JAX cannot reverse a while loop. Without a trigger two rounds do: the epoch's policy, and then K0."""
+
+    def playing(method: Method, now: tuple[Run, Flag], checkpoint: Checkpoint, case: Case) -> tuple[Run, Flag]:
+        return play(case, now[0], checkpoint, method)
+
+    def updating(method: Method, run: Run, given: tuple[Flag, Checkpoint], case: Case) -> Run:
+        return learn(case, run, *given, method)
+
+    def again(run: Run, is_first: Flag) -> tuple[Run, None]:
+        run, due = plays((run, jnp.array(False)), checkpoint, case, is_first | is_behind(run, checkpoint))
+        return learns(run, (due, checkpoint), case, due), None
+
+    plain = dataclasses.replace(method, differentiable=False)
+    plays = recomputing(partial(playing, plain), partial(playing, method))
+    learns = recomputing(partial(updating, plain), partial(updating, method))
+    return lax.scan(again, run, jnp.array([True, False]))[0]
 
 
 def is_behind(run: Run, checkpoint: Checkpoint) -> Flag:
@@ -140,8 +162,10 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[
     """Play one policy until the checkpoint, the trigger, the state bound or a pause. Say if an update is due."""
     learner, control, time, x = case.learner, run.control, run.time, run.x
     trigger, live = trigger_of(learner), is_live(control)
-    prepare = any_run(run.policy_changed)
-    motion = lax.cond(prepare, lambda: run.motion.prepared(case, control, run.epochs_gain, method), lambda: run.motion)
+    prepared = partial(run.motion.prepared, case, control, run.epochs_gain, method)
+    motion = (
+        prepared() if method.differentiable else lax.cond(any_run(run.policy_changed), prepared, lambda: run.motion)
+    )
 
     # How far? Not at all if it must first learn from its warm-up, or has aborted after a cold start.
     warmed_up = live & (control.updates == 0) & (start_of(learner).steps > 0)

@@ -85,6 +85,8 @@ def next_policy(case: Case, state: Tree, question: Question, method: Method) -> 
         )
         return used(wanted, *given)[1]
 
+    if method.differentiable:  # where both find a policy it is the same, so one derivative serves
+        return attempt(True, wanted)
     quick = attempt(False, wanted)
     if not method.thorough:
         return quick

@@ -26,12 +26,19 @@ from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.types import Count, Flag, Span
 from jaxlqr.core.watching import Trajectory
+from jaxlqr.kernels import libraries
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.linalg.solver import library_for
 from jaxlqr.model.plant import Plant, solved
 
 _MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
 _NO_DERIVATIVE = "A run with a trigger or a warm-up has no derivative. Compare its settings with jaxlqr.sweep."
+_NO_DERIVATIVE_OF_STATES = "States and inputs have no derivative. Differentiate a rollout with trajectory=False."
+_NO_DERIVATIVE_OF_CAPTURED = (
+    "The learner's code uses a traced number from outside, which a derivative cannot follow. "
+    "Make that number an attribute of the learner."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -103,6 +110,7 @@ def rollout(
     seed, kept = check_seed(seed), timeline.horizon * _checks.flag("trajectory", trajectory)
     _checks.fits_in_memory("The trajectory", 8 * kept * (plant.dx + plant.du), "Use fewer epochs.")
 
+    libraries.prepare(library_for(plant.dx, source="verified"))  # it builds while JAX traces
     longest = int(np.diff(timeline.times, prepend=0).max())
     leap, own_pace = method == "leap", has_own_pace(learner)
     stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
@@ -110,9 +118,13 @@ def rollout(
     learner = stamped(strongly_typed(learner))
     case = Case(strongly_typed(solved(plant)), learner, noise.Source(jnp.asarray(noise.keys(seed))))
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
-    how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not own_pace)
+    case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
+    how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))
     given = np.array(timeline.span(0)), timeline.checkpoints, timeline.epoch_positions, step_budget
-    found, reports, steps = _scan(case, *given, valid, how, kept)
+    scan = functools.partial(_scan, method=how, kept=kept)
+    if is_traced(captured := jax.make_jaxpr(scan)(case, *given, valid).consts):
+        case, _ = no_derivative((case, captured), _NO_DERIVATIVE_OF_CAPTURED)
+    found, reports, steps = scan(case, *given, valid)
     with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
         fields, records = as_fields(reports)
         states, inputs = steps.states_and_inputs(plant.dx) if steps else (None, None)

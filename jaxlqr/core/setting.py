@@ -41,7 +41,7 @@ class Method:
     stepping: Stepping
     learner: Outline
     leap: bool = False
-    differentiable: bool = False
+    differentiable: bool = False  # whether JAX must be able to differentiate the rules as they are traced
     thorough: bool = True  # whether the thorough solvers stand behind the quick ones
     one_by_one: bool = False  # whether the learners of a batch update in turn
     group: int = 0  # if not 0, the runs that are due are gathered, and update so many at a time

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxlqr._tracing import no_derivative, select
+from jaxlqr._tracing import select
 from jaxlqr.core import noise
 from jaxlqr.core.control import Control, input_for, is_live, observe
 from jaxlqr.core.decisions import deviation_of
@@ -26,7 +26,6 @@ from jaxlqr.model.statistics import Statistics, no_data
 
 _LOOK_AHEAD = 4  # steps whose noise is drawn together. Updates may be only a few steps apart
 _KEPT_TOGETHER = 32
-_NO_DERIVATIVE = "States and inputs have no derivative. Differentiate a rollout with trajectory=False."
 
 
 def _noise(case: Case, time: Time, steps: int, method: Method) -> Float[Array, "steps dz"]:
@@ -107,10 +106,6 @@ class Trajectory(NamedTuple):
         self, case: Case, motion: LinearMotion, control: Control, time: Time, x: State, played: Stretch, method: Method
     ) -> "Trajectory":
         """With a stretch that began with x at this time."""
-        plant, gain, deviation, x, last = no_derivative(
-            (case.plant, control.gain, control.deviation, x, played.x), _NO_DERIVATIVE
-        )
-        case, control = case._replace(plant=plant), control._replace(gain=gain, deviation=deviation)
 
         def step(x: State, e: Array) -> tuple[State, Array]:
             u, following = _step(case, motion, control, x, e)
@@ -125,7 +120,7 @@ class Trajectory(NamedTuple):
 
         kept = lax.while_loop(lambda carry: any_run(carry[0] < played.stepped_until), block, (time, x, self))[2]
         place = jnp.minimum(played.time - self.first, len(self.rows))
-        return kept._with(place, jnp.pad(last, (0, len(gain))), 1)
+        return kept._with(place, jnp.pad(played.x, (0, len(control.gain))), 1)
 
     def _with(self, places: Array, rows: Array, known: int) -> "Trajectory":
         return Trajectory(

@@ -80,12 +80,14 @@ def build(variant: Variant, output: Path, zig_cache: Path) -> None:
 
 
 def _run(command: list[str], environment: dict[str, str]) -> tuple[int, bytes]:
-    """In a session of its own, or Ctrl-C would end the compiler, which would pass for its failure."""
+    """In a group of its own, or Ctrl-C would end the compiler, which would pass for its failure."""
     quiet = subprocess.DEVNULL
     with subprocess.Popen(
-        command, stdin=quiet, stdout=quiet, stderr=subprocess.PIPE, env=environment, start_new_session=True
+        command, stdin=quiet, stdout=quiet, stderr=subprocess.PIPE, env=environment, process_group=0
     ) as process:
         _running.add(process)
+        with contextlib.suppress(OSError, AttributeError):  # Python goes first, since it has more left to do
+            os.setpriority(os.PRIO_PGRP, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + 5)
         try:
             said = process.communicate(timeout=_PATIENCE)[1]
         finally:

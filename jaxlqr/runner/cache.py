@@ -1,4 +1,4 @@
-"""Keeps compiled programs on disk, for later processes."""
+"""Turns on JAX's own cache of compiled programs, at the user's request."""
 
 import contextlib
 import importlib
@@ -19,10 +19,12 @@ _ENTRY = re.compile(r"jit_.*-[0-9a-f]{64}-cache")
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep what is compiled from now on, so that a later process need not compile it again. Returns the folder.
+    """Turn on JAX's own cache, so that a later process need not compile again. Returns the folder.
 
-    That is `folder`, or the one that JAX's settings name, or else your user's cache folder. Your other settings of
-    JAX's cache stay as they are. It returns None if they turn the cache off, or if that last folder is read-only.
+    It serves `pretrain`, and your own `jit`s of `rollout`. The programs of `simulate` and `sweep` are kept anyway.
+
+    The folder is `folder`, or the one that JAX's settings name, or else one in jaxlqr's cache. Your other settings
+    of JAX's cache stay as they are. It returns None if they turn it off, or if that last folder cannot be used.
     Whoever can write to the folder can run code as you.
     """
     settings = jax.config.values

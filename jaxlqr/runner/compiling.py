@@ -4,6 +4,7 @@ XLA's options are accepted only on the outermost `jit`, so `rollout` goes withou
 """
 
 import contextlib
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -24,34 +25,28 @@ _tracing = threading.RLock()  # so that the first thread to need a program makes
 
 
 class Compiled:
-    """A function for arguments of certain shapes. XLA may still be at work on it, and then a call waits."""
+    """A function for arguments of certain shapes. It is finished in the background, and until then a call waits."""
 
-    def __init__(self, outputs: Tree, program: Callable[..., Any] | None = None) -> None:
+    def __init__(self, outputs: Tree, finish: Callable[[], Callable[..., Any]]) -> None:
         self.outputs = outputs  # their shapes
-        self._program, self._lock = program, threading.Lock()
-        self._compile: Callable[[], Callable[..., Any]] | None = None
+        self._finish: Callable[[], Callable[..., Any]] | None = finish
+        self._lock = threading.Lock()
+        threading.Thread(target=self._in_background, name="jaxlqr-compiling", daemon=False).start()
 
     def __call__(self, *arguments: Tree) -> Any:
-        if (program := self._program) is None:
-            with says_why():
-                program = self._finished()
-        return program(*arguments)
-
-    def begin(self, compile_it: Callable[[], Callable[..., Any]]) -> None:
-        self._compile = compile_it
-        threading.Thread(target=self._in_background, name="jaxlqr-compiling", daemon=False).start()
+        if self._finish:
+            self._wait()
+        return self._program(*arguments)
 
     def _in_background(self) -> None:
         with _cores, contextlib.suppress(Exception):  # a call tries again, and raises it
             if threading.main_thread().is_alive():  # or else the process is ending
-                self._finished()
+                self._wait()
 
-    def _finished(self) -> Callable[..., Any]:
+    def _wait(self) -> None:
         with self._lock:
-            if self._program is None:
-                assert self._compile is not None
-                self._program, self._compile = self._compile(), None
-            return self._program
+            if self._finish:
+                self._program, self._finish = self._finish(), None
 
 
 _made: dict[Hashable, Compiled] = {}
@@ -77,17 +72,8 @@ def compiled(
         if key not in _made:
             if len(_made) >= _MOST_PROGRAMS:
                 del _made[next(iter(_made))]
-            options = _options(device.platform, tuned)
-            name = _own_code.name_of(recipe)
-            jitted = jax.jit(
-                function,
-                static_argnames=tuple(static),
-                donate_argnames=donate,
-                keep_unused=not name,  # or the traced program would not say which arguments it takes
-                compiler_options=options,
-            )
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-            _made[key] = _make(jitted, inputs, static, device, options, name)
+            _made[key] = _Maker(function, inputs, static, donate, device, tuned, _own_code.name_of(recipe)).begin()
         return _made[key]
 
 
@@ -110,34 +96,59 @@ def default_device() -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def _make(
-    jitted: Any, inputs: Tree, static: dict[str, Any], device: jax.Device, options: dict[str, Any], name: str | None
-) -> Compiled:
-    """A program that has a `name` is all jaxlqr's own. Any other is known by what tracing gives."""
-    settings = jax.config.values
-    if is_debugging():
-        program = functools.partial(jitted.__wrapped__ if settings["jax_disable_jit"] else jitted, **static)
-        with jax.disable_jit(False):
-            return Compiled(jitted.eval_shape(*inputs, **static), program)
+@dataclasses.dataclass(eq=False)
+class _Maker:
+    function: Callable[..., Any]
+    inputs: Tree
+    static: dict[str, Any]
+    donate: str | None
+    device: jax.Device
+    tuned: bool
+    name: str | None  # if the program is all jaxlqr's own. Any other is known by what tracing gives
 
-    stem = name and executables.stem_for(jitted.__name__, name, device, options)
-    found = executables.load(stem, inputs, None, device) if stem else None
-    if not found:
+    def begin(self) -> Compiled:
+        settings = jax.config.values
+        if is_debugging():
+            program = functools.partial(self.function if settings["jax_disable_jit"] else self._jitted, **self.static)
+            with jax.disable_jit(False):
+                return Compiled(self._jitted.eval_shape(*self.inputs, **self.static), lambda: program)
+        place = executables.Place(self.function.__name__, self.device, _options(self.device.platform, self.tuned))
+        kept = place.find(self.name) if self.name else None
+        outputs = kept.outputs if kept else jax.tree.map(_shape_of, self._traced.out_info)
+        return Compiled(outputs, functools.partial(self._finish, place, kept, outputs, settings["jax_enable_x64"]))
+
+    def _finish(
+        self, place: executables.Place, kept: executables.Kept | None, outputs: Tree, x64: bool
+    ) -> Callable[..., Any]:
+        with _compat.enable_x64(x64), jax.default_device(self.device):
+            if kept and (program := kept.load(self.inputs, outputs, self.device)):
+                return program
+            with says_why():
+                lowered, name = self._traced.lower(), self.name
+                if not name and "callback" not in (text := lowered.as_text()):  # that lives in this process alone
+                    kept = place.find(name := text)
+                    if kept and (program := kept.load(self.inputs, outputs, self.device)):
+                        return program
+                return place.compile_and_keep(name, lowered, outputs if self.name else None)
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        return jax.jit(
+            self.function,
+            static_argnames=tuple(self.static),
+            donate_argnames=self.donate,
+            keep_unused=not self.name,  # or the traced program would not say which arguments it takes
+            compiler_options=_compat.known_options(_options(self.device.platform, self.tuned), self.device.platform),
+        )
+
+    @functools.cached_property
+    def _traced(self) -> jax.stages.Traced:
         with says_why():
-            lowered = jitted.lower(*inputs, **static)
-        outputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), lowered.out_info)
-        if not name and "callback" not in (text := lowered.as_text()):  # one into Python lives in this process alone
-            stem = executables.stem_for(jitted.__name__, text, device, options)
-            found = executables.load(stem, inputs, outputs, device)
-    if found:
-        return Compiled(found[1], found[0])
+            return self._jitted.trace(*self.inputs, **self.static)
 
-    def compile_it() -> jax.stages.Compiled:
-        with _compat.enable_x64(settings["jax_enable_x64"]):
-            return executables.compile_and_keep(stem, lowered, outputs if name else None)
 
-    (pending := Compiled(outputs)).begin(compile_it)
-    return pending
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
 def _options(platform: str, tuned: bool) -> dict[str, Any]:
@@ -150,4 +161,4 @@ def _options(platform: str, tuned: bool) -> dict[str, Any]:
         options |= {"xla_backend_optimization_level": int(tuned), "xla_llvm_disable_expensive_passes": not tuned}
         if _compat.HAS_OLD_EMITTERS:
             options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
-    return _compat.known_options(options, platform)
+    return options

@@ -1,5 +1,6 @@
 """Keeps XLA's finished programs in the user's cache, under a key that covers all that went into them."""
 
+import contextlib
 import functools
 import os
 import pickle
@@ -26,61 +27,67 @@ _SETTINGS = sorted(name for name in jax.config.values if not any(word in name fo
 _thread = threading.local()
 
 
-class _Entry(NamedTuple):
-    program: bytes
-    outputs: Tree  # their shapes; None if the reader has traced the program, and so knows them
-    targets: dict[tuple[Variant, str], str | None]  # the C++ that it calls, and that which could not be built
-
-
 def jax_settings() -> str:
     values = jax.config.values
     return repr([values[name] for name in _SETTINGS])
 
 
-def stem_for(name: str, program: str, device: jax.Device, options: dict[str, Any]) -> str:
-    """`program` must say all that is traced."""
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
-    machine = _machine.processor(), _machine.cores(), device.platform, device.device_kind, device.id
-    flags = os.environ.get("XLA_FLAGS"), options, _SETTINGS, jax_settings(), libraries.jax_is_chosen()
-    return f"{name.strip('_')}-{_cache.digest(repr((program, versions, machine, flags)).encode())}"
+class Kept(NamedTuple):
+    program: bytes
+    outputs: Tree  # their shapes; None if the reader has traced the program, and so knows them
+    targets: dict[tuple[Variant, str], str | None]  # the C++ that it calls, and that which could not be built
 
-
-def load(stem: str, inputs: Tree, outputs: Tree, device: jax.Device) -> tuple[Callable[..., Any], Tree] | None:
-    """The program and the shapes of its outputs, which may be given as None.
-
-    JAX stores a program as a pickle. Only a file that this user wrote, and that is whole, gets here.
-    """
-    for _, content in _cache.entries("programs", stem, _SUFFIX):
+    def load(self, inputs: Tree, outputs: Tree, device: jax.Device) -> Callable[..., Any] | None:
+        """None if it must be compiled again."""
+        libraries.prepare(*(variant for variant, _ in self.targets))
+        if any(libraries.target(*kernel) != name for kernel, name in self.targets.items()):
+            return None
+        if b"lapack_" in self.program:
+            _load_lapack()
+        trees = jax.tree.structure((inputs, {})), jax.tree.structure(outputs)
         try:
-            entry: _Entry = pickle.loads(content)
-            libraries.prepare(*(variant for variant, _ in entry.targets))
-            if b"lapack_" in entry.program:
-                _load_lapack()
-            if all(libraries.target(*kernel) == name for kernel, name in entry.targets.items()):
-                shapes = entry.outputs if outputs is None else outputs
-                trees = jax.tree.structure((inputs, {})), jax.tree.structure(shapes)
-                return serialize_executable.deserialize_and_load(entry.program, *trees, device.client, [device]), shapes
-        except Warning:  # one that the user has made an error
-            raise
-        except Exception:  # whatever XLA refuses is compiled again
-            continue
-    return None
+            return serialize_executable.deserialize_and_load(self.program, *trees, device.client, [device])
+        except Exception:  # whatever XLA refuses
+            return None
+
+
+class Place:
+    """Where one function's programs are kept, under this thread's present settings."""
+
+    def __init__(self, title: str, device: jax.Device, options: dict[str, Any]) -> None:
+        versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
+        machine = _machine.processor(), _machine.cores(), device.platform, device.device_kind, device.id
+        flags = os.environ.get("XLA_FLAGS"), options, _SETTINGS, jax_settings(), libraries.jax_is_chosen()
+        self._title, self._setting = title.strip("_"), repr((versions, machine, flags))
+
+    def stem(self, name: str) -> str:
+        """The name must say all that is traced."""
+        return f"{self._title}-{_cache.digest((self._setting + name).encode())}"
+
+    def find(self, name: str) -> Kept | None:
+        """JAX stores a program as a pickle. Only a file that this user wrote, and that is whole, is read."""
+        for _, content in _cache.entries("programs", self.stem(name), _SUFFIX):
+            with contextlib.suppress(Exception):
+                return pickle.loads(content)
+        return None
+
+    def compile_and_keep(self, name: str | None, lowered: jax.stages.Lowered, outputs: Tree) -> jax.stages.Compiled:
+        """A program that comes from JAX's own cache is not kept, since XLA would write it without its machine code."""
+        _listen()
+        _thread.from_jaxs_cache = False
+        program = lowered.compile()
+        if name and not _thread.from_jaxs_cache:
+            with contextlib.suppress(Exception):  # JAX cannot store every program
+                content = serialize_executable.serialize(program)[0]
+                used = {each: to for each, to in libraries.targets().items() if not to or to.encode() in content}
+                _cache.keep("programs", self.stem(name), _SUFFIX, pickle.dumps(Kept(content, outputs, used)))
+        return program
 
 
 @functools.cache
 def _load_lapack() -> None:
     """JAX does so only when it lowers a call. A stored program would call a null pointer."""
     jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
-
-
-def compile_and_keep(stem: str | None, lowered: jax.stages.Lowered, outputs: Tree) -> jax.stages.Compiled:
-    """A program that comes from JAX's own cache is not kept, since XLA would write it without its machine code."""
-    _listen()
-    _thread.from_jaxs_cache = False
-    program = lowered.compile()
-    if stem and not _thread.from_jaxs_cache:
-        _keep(stem, program, outputs)
-    return program
 
 
 @functools.cache
@@ -90,13 +97,3 @@ def _listen() -> None:
             _thread.from_jaxs_cache = True
 
     jax.monitoring.register_event_listener(note)
-
-
-def _keep(stem: str, program: jax.stages.Compiled, outputs: Tree) -> None:
-    try:
-        content = serialize_executable.serialize(program)[0]
-        used = {kernel: name for kernel, name in libraries.targets().items() if not name or name.encode() in content}
-        entry = pickle.dumps(_Entry(content, outputs, used))
-    except Exception:  # JAX cannot store every program
-        return
-    _cache.keep("programs", stem, _SUFFIX, entry)

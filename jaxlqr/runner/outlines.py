@@ -35,7 +35,7 @@ def record_shapes(learner: Learner | FleetLearner, epochs: int) -> tuple[tuple[s
 def _outline(structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[tuple, np.dtype], ...], epochs: int) -> Outline:
     with enable_x64():
         name = _own_code.name_of(structure, shapes, epochs)
-        stem = name and executables.stem_for("outline", name, compiling.default_device(), {})
+        stem = name and executables.Place("outline", compiling.default_device(), {}).stem(name)
         for _, content in _cache.entries("programs", stem, _SUFFIX) if stem else ():
             kept = Outline(*json.loads(content))
             return kept._replace(records=tuple((record, tuple(shape)) for record, shape in kept.records))
