@@ -34,8 +34,10 @@ struct Tile {
     const Matrix a = into;
     const Stored* from[kLanes];
     for (int l = 0; l < kLanes; l++) from[l] = call.in[index].of<Stored>(runs[l]);
+    const bool shared = from[0] == from[kLanes - 1];  // the runs are in order
     for (int i = 0, at = 0; i < a.rows; i++)
-      for (int j = 0; j < a.cols; j++, at++) a(i, j) = from_lanes([&](int l) { return Real(from[l][at]); });
+      for (int j = 0; j < a.cols; j++, at++)
+        a(i, j) = shared ? splat(from[0][at]) : from_lanes([&](int l) { return Real(from[l][at]); });
   }
 
   template <class Stored = Real>
