@@ -10,7 +10,7 @@ from reference import MANY, paper_learner
 
 import jaxlqr as jl
 from jaxlqr import _compat, _machine
-from jaxlqr.cli.benchmark import disagreement
+from jaxlqr.cli.benchmark import differences
 
 GB = 10**9
 
@@ -110,16 +110,31 @@ def test_a_device_that_is_slightly_wrong_is_noticed(cartpole):
     result = jl.simulate(cartpole, paper_learner(), MANY, epochs=2)
     gains = result.gains.copy()
     gains[7] *= 1.001
-    assert disagreement(result, result) == 0
-    assert disagreement(dataclasses.replace(result, gains=gains), result) == pytest.approx(1e-3)
-    assert np.isnan(disagreement(dataclasses.replace(result, status=result.status + 1), result))
+    gains[8] = np.nan
+    assert not differences(result, result).any()
+    assert differences(dataclasses.replace(result, gains=gains), result)[6:9] == pytest.approx([0, 1e-3, np.inf])
+    assert np.isinf(differences(dataclasses.replace(result, status=result.status + 1), result)).all()
 
 
 def test_the_benchmark_command_checks_a_second_device(python):
     code = "from jaxlqr.cli import main; assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 0"
     output = python(code, JAX_NUM_CPU_DEVICES="2", JAXLQR_KERNELS="")
-    assert output.count("agrees with the CPU") == 2 and "plain JAX" in output and "Kernels: C++" in output
-    assert "Kernels: plain JAX" in python(code, JAXLQR_KERNELS="jax")
+    assert output.count("agrees with the CPU") == 6 and "plain JAX" in output and "Kernels: C++" in output
+
+
+def test_the_benchmark_command_says_when_a_device_is_wrong(python):
+    code = """
+import dataclasses
+from jaxlqr.cli import benchmark, main
+jobs, run = benchmark._jobs, benchmark.Job.run
+def spoilt(job, seeds, dtype, devices=None):
+    result = run(job, seeds, dtype, devices)
+    return dataclasses.replace(result, gains=result.gains * (1 + 5e-4 * devices[0].id)) if devices else result
+benchmark._jobs, benchmark.Job.run = lambda epochs: jobs(epochs)[:1], spoilt
+assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 1
+"""
+    output = python(code, JAX_NUM_CPU_DEVICES="2", JAXLQR_KERNELS="jax")
+    assert "| 256 | DIFFERS" in output and "| 0 | agrees" in output and "Kernels: plain JAX" in output
 
 
 def test_a_blas_that_loads_during_a_job_is_held_to_one_thread_too(python):

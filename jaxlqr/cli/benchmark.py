@@ -1,9 +1,15 @@
 """jaxlqr benchmark"""
 
 import argparse
+import functools
+import itertools
+import math
+import os
+import platform
 import statistics
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +19,26 @@ from jaxlqr import exploration, plants
 from jaxlqr._compat import enable_x64
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
+from jaxlqr.field.protocols import protocol
 from jaxlqr.kernels.libraries import bodies_in_use
+from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.result import Result
+from jaxlqr.runner.memory import memory_of
 from jaxlqr.runner.simulate import simulate
 
-_TOLERANCE = 1e-4  # another processor may round the noise otherwise in float32's last digit
+_TOLERANCES = {"float64": 1e-4, "float32": 1e-3}  # another processor may round the noise otherwise in its last digit
 _CHECKED = 256  # seeds
+_UNLUCKY = 2  # of them, in which that may tip a trigger, a bound or a leap
+_SETTINGS = (
+    "JAXLQR_KERNELS",
+    "XLA_FLAGS",
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+    "CUDA_VISIBLE_DEVICES",
+)
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -66,41 +84,108 @@ def plain_jax(plant: Plant, K: np.ndarray, record: bool = False) -> Callable[[in
     return over_seeds(one)
 
 
-def disagreement(found: Result, expected: Result) -> float:
-    """The largest difference in any run's regrets and gains, as a share of that run's largest; or NaN."""
+def differences(found: Result, expected: Result) -> np.ndarray:
+    """Each run's largest in its regrets and gains, as a share of their largest; infinite if its status differs."""
     shares = []
     for name in ("regret", "denoised_regret", "gains"):
         a, b = (getattr(result, name).reshape(len(result.seeds), -1) for result in (found, expected))
-        shares.append(abs(a - b).max(1) / abs(b).max(1))
-    return float(np.max(shares)) if (found.status == expected.status).all() else np.nan
+        with np.errstate(invalid="ignore"):
+            gap = np.where((a == b) | (np.isnan(a) & np.isnan(b)), 0, abs(a - b))
+            shares.append(gap.max(1) / np.where(np.isfinite(b), abs(b), 0).max(1, initial=1e-300))
+    return np.where(
+        found.status == expected.status, np.nan_to_num(np.max(shares, axis=0), nan=np.inf, posinf=np.inf), np.inf
+    )
+
+
+class Job(NamedTuple):
+    name: str
+    plant: Plant
+    learner: Learner
+    horizon: int
+    method: str = "step"
+
+    def run(self, seeds: int, dtype: str, devices: list[jax.Device] | None = None) -> Result:
+        given = self.plant, self.learner, seeds, min(1024, self.horizon)
+        return simulate(*given, method=self.method, horizon=self.horizon, dtype=dtype, devices=devices, progress=False)
+
+
+def _jobs(epochs: int) -> list[Job]:
+    cartpole, K0, uav = plants.cartpole(), plants.initial_gain("cartpole"), protocol(1)
+    learner = CertaintyEquivalent(plants.cartpole_basis("full"), K0, exploration.geometric(), 50, 15)
+    return [
+        Job("stepping", cartpole, learner, 512 << epochs),
+        Job("leaping", cartpole, learner, 2**30, "leap"),
+        Job("triggered", uav.plant, uav.learners["IR-LQR"], uav.horizon),
+    ]
+
+
+def _row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def _heading(*titles: str) -> None:
+    print()
+    _row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def _describe(devices: list[jax.Device]) -> None:
+    first, memory = devices[0], memory_of(devices[0])
+    print(f"- jaxlqr {__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
+    print(f"- {platform.system()} on {platform.machine()}, {cores()} cores")
+    print(f"- {len(devices)} x {first.device_kind}, {' '.join(first.client.platform_version.split())}")
+    if memory < math.inf:
+        print(f"- JAX may use {memory / 1e9:.1f} GB of each")
+    for name in sorted(set(_SETTINGS) & set(os.environ)):
+        print(f"- {name}={os.environ[name]}")
+
+
+def _time(jobs: list[Job], seeds: int) -> None:
+    _heading(f"{seeds:,} seeds", "dtype", "T", "seconds", "ns a step", "first call, more seconds")
+
+    def show(name: str, dtype: str, horizon: int, run: Callable[[], object]) -> None:
+        cold, (warm,) = seconds(run), race(run)
+        _row(
+            name,
+            dtype,
+            f"{horizon:,}",
+            f"{warm:.3g}",
+            f"{warm / seeds / horizon * 1e9:.3g}",
+            f"{max(cold - warm, 0):.1f}",
+        )
+
+    for job, dtype in itertools.product(jobs, _TOLERANCES):
+        show(job.name, dtype, job.horizon, functools.partial(job.run, seeds, dtype))
+    # Each step of plain JAX costs the same, so it gets few of them.
+    steps, plain = min(jobs[0].horizon // 16, 2048), plain_jax(jobs[0].plant, jobs[0].learner.K0)
+    show("stepping in plain JAX", "float64", steps, functools.partial(plain, seeds, steps))
+
+
+def _check(jobs: list[Job], cpu: jax.Device, others: list[jax.Device]) -> set[str]:
+    """The devices that do not agree with the CPU."""
+    _heading("device", f"{_CHECKED} seeds", "dtype", "median difference", "runs that differ", "verdict")
+    wrong = set()
+    for job, (dtype, tolerance) in itertools.product(jobs, _TOLERANCES.items()):
+        job = job._replace(horizon=min(job.horizon, 2**15 if job.method == "step" else 2**20))
+        expected = job.run(_CHECKED, dtype, [cpu])
+        for device in others:
+            gaps = differences(job.run(_CHECKED, dtype, [device]), expected)
+            if (count := np.count_nonzero(gaps > tolerance)) > _UNLUCKY:
+                wrong.add(str(device))
+            verdict = "DIFFERS from the CPU" if count > _UNLUCKY else "agrees with the CPU"
+            _row(device, job.name, dtype, f"{np.median(gaps):.1e}", count, verdict)
+    return wrong
 
 
 def main(arguments: argparse.Namespace) -> None:
-    plant, K0, devices = plants.cartpole(), plants.initial_gain("cartpole"), jax.local_devices()
-    learner = CertaintyEquivalent(plants.cartpole_basis("full"), K0, exploration.geometric(), 50, 15)
-    seeds = arguments.seeds or (1024 if devices[0].platform == "cpu" else 32768 * len(devices))
-    steps, plain = 512 << arguments.epochs, plain_jax(plant, K0)
-    print(f"jaxlqr {__version__}, JAX {jax.__version__}, {cores()} cores, {len(devices)} x {devices[0].device_kind}")
-    print(f"Cart-pole, full basis, {seeds:,} seeds, T = {steps:,}", flush=True)
-
-    # Each step of plain JAX costs the same, so it gets a sixteenth of them.
-    jobs: dict[str, Callable[[], object]] = {
-        "simulate": lambda: simulate(plant, learner, seeds, 1024, arguments.epochs, progress=False),
-        "in float32": lambda: simulate(plant, learner, seeds, 1024, arguments.epochs, dtype="float32", progress=False),
-        "plain JAX": lambda: plain(seeds, steps // 16),
-    }
-    first, times = [seconds(job) for job in jobs.values()], race(*jobs.values())
-    print(f"Kernels: {bodies_in_use() if devices[0].platform == 'cpu' else 'plain JAX'}")
-    for name, cold, warm, share in zip(jobs, first, times, (1, 1, 16), strict=True):
-        cost, ratio = warm * share / seeds / steps * 1e9, warm * share / times[0]
-        print(f"{name:11}{cost:8.3g} ns a step {ratio:7.2f} x simulate's time, first call {cold - warm:+.1f} s")
-
-    cpu = jax.local_devices(backend="cpu")[0]
-    if not (others := [device for device in devices if device != cpu]):
-        return print("JAX sees no device but the CPU, so there is none to check. For a GPU, install the cuda extra.")
-    for method in ("step", "leap"):
-        expected, *found = (simulate(plant, learner, _CHECKED, 1024, 6, method, devices=[d]) for d in (cpu, *others))
-        for device, result in zip(others, found, strict=True):
-            if not (gap := disagreement(result, expected)) <= _TOLERANCE:
-                raise ValueError(f"{device} differs from the CPU by {gap:.1e}, by {method}. Do not trust its results.")
-            print(f"{device} agrees with the CPU to {gap:.1e}, by {method}.")
+    """It prints Markdown, for a bug report."""
+    devices, cpu, jobs = jax.local_devices(), jax.local_devices(backend="cpu")[0], _jobs(arguments.epochs)
+    _describe(devices)
+    _time(jobs, arguments.seeds or (1024 if devices[0].platform == "cpu" else 32768 * len(devices)))
+    others = [device for device in devices if device != cpu]
+    wrong = _check(jobs, cpu, others) if others else set()
+    print(f"\nKernels: {bodies_in_use() if devices[0].platform == 'cpu' else 'plain JAX'}")
+    if not others:
+        print("JAX sees no device but the CPU, so there is none to check. For a GPU, install the cuda extra.")
+    if wrong:
+        raise ValueError(f"Do not trust results from {', '.join(sorted(wrong))}. Please report the tables above.")

@@ -147,7 +147,7 @@ def rows_of(key: Array, counter: Array, tag: Array, steps: int, kind: str) -> Ar
 # A number of unit variance for each of the next steps and each tag. Those of the process are of this kind.
 rows = Kernel(
     "noise",
-    lambda key, time, tag, steps, kind, on_cpu: rows_of(key, counter_at(time), tag, steps, kind),
+    lambda key, time, tag, steps, kind: rows_of(key, counter_at(time), tag, steps, kind),
     lambda key, time, tag, steps, kind: jax.ShapeDtypeStruct((steps, *tag.shape), np.float32),
     lambda *_, steps, kind: Cpp(Variant("stepping", "float64", wide=False), "draw", (NOISE_KINDS.index(kind),)),
     mapping="runs last",

@@ -27,6 +27,8 @@ from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.types import Count, Flag, Span
 from jaxlqr.core.watching import Trajectory
 from jaxlqr.kernels import libraries
+from jaxlqr.kernels.sharding import is_on_a_mesh
+from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import has_own_pace
 from jaxlqr.linalg.solver import library_for
@@ -114,14 +116,15 @@ def rollout(
     longest = int(np.diff(timeline.times, prepend=0).max())
     leap, own_pace = method == "leap", has_own_pace(learner)
     stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
-    valid = jnp.array([seed >= 0, *(~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))]).all()
+    sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
+    valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     learner = stamped(strongly_typed(learner))
     case = Case(strongly_typed(solved(plant)), learner, noise.Source(jnp.asarray(noise.keys(seed))))
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))
     given = np.array(timeline.span(0)), timeline.checkpoints, timeline.epoch_positions, step_budget
-    scan = functools.partial(_scan, method=how, kept=kept)
+    scan = functools.partial(_scan_on_mesh if is_on_a_mesh(case) else _scan, method=how, kept=kept)
     if is_traced(captured := jax.make_jaxpr(scan)(case, *given, valid).consts):
         case, _ = no_derivative((case, captured), _NO_DERIVATIVE_OF_CAPTURED)
     found, reports, steps = scan(case, *given, valid)
@@ -130,6 +133,11 @@ def rollout(
         states, inputs = steps.states_and_inputs(plant.dx) if steps else (None, None)
     known = jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.recorded_ends})
     return Rollout(**known, **found, **fields, records=records, states=states, inputs=inputs)
+
+
+@functools.partial(jax.jit, static_argnames=("method", "kept"))
+def _scan_on_mesh(*given: Any, method: Method, kept: int) -> Any:
+    return on_each_device(functools.partial(_scan, method=method, kept=kept), *given)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "kept"))

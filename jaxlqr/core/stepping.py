@@ -1,13 +1,14 @@
 """The kernel that steps a linear system under a fixed policy. It knows nothing of epochs, learners or regret.
 
-The JAX body is here. The C++ body is in kernels/cpp/stepping.cpp, and the derivative in stepping_derivative.py.
+The JAX body is here, in a form for CPUs and one for GPUs. The C++ body is in kernels/cpp/stepping.cpp, and the
+derivative in stepping_derivative.py.
 """
 
 import dataclasses
 import functools
 import operator
 from collections.abc import Iterable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +18,21 @@ from jaxtyping import Float
 
 from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
-from jaxlqr.core.types import Deviation, Gain, Scalar, State, Time
+from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.kernels.compiler import Variant
-from jaxlqr.kernels.primitive import Cpp, Kernel
-from jaxlqr.linalg.products import times
+from jaxlqr.kernels.loops import on_cpu
+from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
+from jaxlqr.linalg import recurrence
+from jaxlqr.linalg.products import applied, times
 from jaxlqr.linalg.solver import like
 from jaxlqr.model.plant import NOISE_KINDS
 
 NO_BOUND = -1.0
 _IN_LANES = 24  # dx + du up to which a run in each lane beats a state across the lanes
 _BLOCK = 64
-_LONG_BLOCK = 512  # for a GPU, where the host waits for each block
+_BETWEEN_WAITS = 2048  # steps on a GPU
+_SHORT_BLOCK, _FEW_STEPS = 32, 256  # a GPU takes so few steps one by one, in such blocks
+_BLOCK_NUMBERS = 2**27  # the most in the noise of a GPU's block, for all its runs
 _SPELLED_OUT = 12  # dx + du up to which that beats matrix products
 
 
@@ -78,10 +83,10 @@ class Path(NamedTuple):
     sums: Sums
 
 
-def step(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping, in_jax: bool = False) -> Path:
+def step(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Path:
     """From x at this time. The run has halted at its bound if the path ends before `stop`."""
     source, how = source.for_kernel(sum(loop.B.shape)), dataclasses.replace(how, longest=0)
-    return _kernel(loop, source, time, x, stop, how=how, in_jax=in_jax)
+    return _kernel(loop, source, time, x, stop, how=how, **body)
 
 
 def is_inside(x: Iterable, bound: Array | float) -> Array:
@@ -100,10 +105,10 @@ def _apply(matrix: Array, v: Array) -> Array:
     return _add(matrix[:, j] * v[j : j + 1] for j in range(len(v)))
 
 
-def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array, on_cpu: bool) -> tuple[Array, Array, list[Array]]:
+def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array) -> tuple[Array, Array, list[Array]]:
     """A step for each row of e. It gives the last x, if all before were inside, and the sums of xx', ex', eg'."""
     dx, (_, dz, runs) = len(x), e.shape
-    if not (on_cpu and dz <= _SPELLED_OUT):  # one small kernel for each step, and a few large products
+    if dz > _SPELLED_OUT:
         e = e.astype(x.dtype)
         last, states = lax.scan(lambda x, push: (_apply(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
         sums = [jnp.einsum("tir,tjr->ijr", a, b) for a, b in ((states, states), (e, states), (e, e[:, dx:]))]
@@ -118,9 +123,17 @@ def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array, on_cpu: bool) 
     return lax.scan(one, (x, jnp.ones(runs, bool), zeros), e)[0]
 
 
-def _in_jax(loop: Loop, source: Source, time: Array, x: Array, stop: Array, how: Stepping, on_cpu: bool) -> Path:
-    """With the runs last. A block counts only if it ends by the stop and stays inside; shorter ones do the rest."""
-    runs = max(a.shape[-1] for a in jax.tree.leaves((loop, source, time, x, stop)))
+def _in_jax(*given: Any, how: Stepping) -> Path:
+    """With the runs last."""
+    runs = max(a.shape[-1] for a in jax.tree.leaves(given))
+    if on_cpu():
+        return _on_cpu(runs, how, *given)
+    given = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), given)
+    return jax.vmap(functools.partial(_on_gpu, runs, how), -1, -1)(*given)
+
+
+def _on_cpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Array, x: Array, stop: Array) -> Path:
+    """With the runs last. A block counts only if it ends by the stop and stays inside; single steps do the rest."""
     loop, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (loop, time, x, stop))
     (dx, du, _), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in jax.vmap(Loop.closed, -1, -1)(loop))
@@ -134,14 +147,14 @@ def _in_jax(loop: Loop, source: Source, time: Array, x: Array, stop: Array, how:
 
     def blocks(length: int, carry: tuple) -> tuple:
         time, counter, x, totals, going = carry
-        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), bound, on_cpu)
+        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), bound)
         counts = going & (inside | (bound < 0))
         time, x = jnp.where(counts, time + length, time), jnp.where(counts[None], last.astype(float), x)
         totals = [a + jnp.where(counts[None, None], b.astype(float), 0) for a, b in zip(totals, sums, strict=True)]
         return time, noise.counter_at(time), x, totals, counts & (time + length <= stop)
 
     totals = [jnp.zeros((*shape, runs)) for shape in ((dx, dx), (dx + du, dx), (dx + du, du))]
-    for length in (how.block_size or _BLOCK, 1) if on_cpu else (how.block_size or _LONG_BLOCK, 16, 1):
+    for length in (how.block_size or _BLOCK, 1):
         start = time, noise.counter_at(time), x, totals, time + length <= stop
         time, _, x, totals, _ = lax.while_loop(lambda carry: carry[-1].any(), functools.partial(blocks, length), start)
     xx, ex, eg = totals[0], jnp.where(used[:, None], totals[1], 0), jnp.where(used[None, -1:], totals[2], 0)
@@ -149,6 +162,54 @@ def _in_jax(loop: Loop, source: Source, time: Array, x: Array, stop: Array, how:
     return Path(
         time, x, Sums(jnp.concatenate([jnp.concatenate([xx, ex[dx:].swapaxes(0, 1)], axis=1), ev[dx:]]), ev[:dx])
     )
+
+
+def gpu_block(runs: int, dz: int) -> int:
+    """The steps whose noise and states a GPU holds at once."""
+    return int(np.clip(2 ** ((_BLOCK_NUMBERS // (runs * dz) or 1).bit_length() - 1), 2 * _SHORT_BLOCK, _BETWEEN_WAITS))
+
+
+def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x: State, stop: Time) -> Path:
+    """For one run. It finds all the states of a block, and counts those before the stop and the bound."""
+    (dx, du), bound = loop.B.shape, loop.bound.astype(how.dtype)
+    Ak, L = (a.astype(how.dtype) for a in loop.closed())
+    used = (np.arange(dx + du) < dx) | (loop.deviation != 0).any()
+
+    def block(steps: int, carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
+        (time, x, sums), going = carry
+        e = jnp.where(used[:, None], source.draw(time, steps, dx, du, how.noise).T.astype(how.dtype), 0)
+        given = Ak, x.astype(how.dtype), applied(L, e)
+        after, trusted = (
+            recurrence.by_powers(*given) if steps > _SHORT_BLOCK else (recurrence.one_by_one(*given), steps)
+        )
+        before, index = jnp.hstack([given[1][:, None], after[:, :-1]]), jnp.arange(steps)
+        outside = jnp.where(is_inside(before, bound) | (bound < 0), steps, index).min()
+        allowed = jnp.where(going, jnp.minimum(stop - time, trusted), 0)
+        taken = jnp.minimum(outside, allowed)
+        table = jnp.where(index[None] < taken, jnp.vstack([e[:dx], before, e[dx:]]), 0)  # [w; v]
+        products = _products(table, table[dx:]).astype(float)
+        x = jnp.where(taken > 0, after[:, taken - 1].astype(float), x)
+        path = Path(time + taken, x, sums.plus(Sums(products[dx:], products[:dx])))
+        return path, going & (taken == allowed) & (path.time < stop)
+
+    def blocks(steps: int, together: int, beyond: int, carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
+        """While some run has more than `beyond` steps to go."""
+        with jax.named_scope(f"{steps * together} steps"):
+            return lax.while_loop(
+                lambda now: any_run(now[1] & (stop - now[0].time > beyond)),
+                lambda now: lax.fori_loop(0, together, lambda _, now: block(steps, now), now),
+                carry,
+            )
+
+    long = how.block_size or gpu_block(runs, dx + du)
+    carry = Path(time, x, Sums.zeros(dx, du)), time < stop
+    carry = blocks(long, 1 if how.block_size else _BETWEEN_WAITS // long, _FEW_STEPS, carry)
+    return blocks(_SHORT_BLOCK, 1, 0, carry)[0]
+
+
+def _products(a: Array, b: Array) -> Array:
+    """a b', for a few long rows."""
+    return a @ b.T if len(b) > _SPELLED_OUT else jnp.sum(a[:, None] * b[None], axis=2)
 
 
 def in_cpp(loop: Loop, *_: object, how: Stepping) -> Cpp:

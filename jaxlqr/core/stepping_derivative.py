@@ -22,10 +22,13 @@ from jax import Array, lax
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Loop, Path, Stepping, Sums
 from jaxlqr.core.types import Count, State, Time
+from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.solver import like
 
 T = TypeVar("T")
+_SPAN_ON_GPU = 1024  # steps. The host waits a few times for each span
 _Outcome = tuple[State, Sums]  # the last state, and the sums
 
 
@@ -58,8 +61,17 @@ def _filter(matrix: Array, x: State, drive: Array, wanted: Array, reverse: bool 
     def step(x: State, given: tuple[Array, Array]) -> tuple[State, State]:
         return jnp.where(given[1], (matrix * x[None]).sum(1) + given[0], x), x
 
-    last, states = lax.scan(step, x, (drive, wanted), reverse=reverse)
-    return last, jnp.where(wanted, states, 0)
+    if on_cpu():
+        last, states = lax.scan(step, x, (drive, wanted), reverse=reverse)
+        return last, jnp.where(wanted, states, 0)
+
+    count, index = wanted.sum(), jnp.arange(len(drive))
+    order = jnp.where(wanted[:, 0], count - 1 - index, index) if reverse else index  # the wanted steps come first
+    push = jnp.where(wanted, drive[order], 0).T
+    after, trusted = recurrence.by_powers(matrix, x, push)
+    after = lax.cond(any_run(trusted < count), lambda: recurrence.one_by_one(matrix, x, push), lambda: after)
+    states = jnp.vstack([x[None], after.T])
+    return states[count], jnp.where(wanted, states[order], 0)
 
 
 class _Spans:
@@ -67,16 +79,17 @@ class _Spans:
 
     def __init__(self, system: _System, source: Source, start: Time, end: Time, how: Stepping) -> None:
         self._system, self._source, self._start, self._end, self._kind = system, source, start, end, how.noise
-        self.length = max(min(how.longest + 1, 32), math.isqrt(how.longest) // 8)
+        self.length = max(min(how.longest + 1, 32 if on_cpu() else _SPAN_ON_GPU), math.isqrt(how.longest) // 8)
         self.most = how.longest // self.length + 1
 
     def repeat(self, function: Callable[[Count, T], T], carry: T) -> tuple[Count, T]:
         """For as many spans as the longest run of the batch has. Their number comes back too."""
-        return lax.while_loop(
-            lambda now: any_run(self._start + now[0] * self.length < self._end),
-            lambda now: (now[0] + 1, function(*now)),
-            (jnp.array(0, int), carry),
-        )
+        with jax.named_scope(f"{self.length} differentiated steps"):
+            return lax.while_loop(
+                lambda now: any_run(self._start + now[0] * self.length < self._end),
+                lambda now: (now[0] + 1, function(*now)),
+                (jnp.array(0, int), carry),
+            )
 
     def step(self, index: Count, x: State) -> tuple[State, Array, Array, Array]:
         """The state after this span; and at each of its steps the state, the noise, and whether the step is taken."""

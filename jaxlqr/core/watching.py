@@ -5,6 +5,7 @@ The motion takes the same steps on the same noise for regret and the statistics,
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,6 +19,7 @@ from jaxlqr.core.motion import LinearMotion, Stretch
 from jaxlqr.core.report import nan_unless
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.types import Flag, Input, State, Time
+from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.base import trigger_of
 from jaxlqr.learners.protocols import start_of
@@ -25,6 +27,7 @@ from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.statistics import Statistics, no_data
 
 _LOOK_AHEAD = 4  # steps whose noise is drawn together. Updates may be only a few steps apart
+_LOOK_AHEAD_ON_GPU = 32  # where the host waits each time, and of thousands of runs some always have far to go
 _KEPT_TOGETHER = 32
 
 
@@ -58,11 +61,13 @@ def look_ahead(
             going(carry), (time + 1, following, *observe(trigger, control, time + 1, x, u, following)), carry
         ), None
 
-    reached, _, control, fired = lax.while_loop(
-        lambda carry: any_run(going(carry)),
-        lambda carry: lax.scan(step, carry, _noise(case, carry[0], _LOOK_AHEAD, method))[0],
-        (time, x, control, jnp.array(False)),
-    )
+    steps = _LOOK_AHEAD if on_cpu() else _LOOK_AHEAD_ON_GPU
+    with jax.named_scope(f"{steps} watched steps"):
+        reached, _, control, fired = lax.while_loop(
+            lambda carry: any_run(going(carry)),
+            lambda carry: lax.scan(step, carry, _noise(case, carry[0], steps, method))[0],
+            (time, x, control, jnp.array(False)),
+        )
     return control, jnp.where(watched, reached, limit), fired
 
 

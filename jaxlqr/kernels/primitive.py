@@ -16,9 +16,10 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxlqr._compat import enable_x64
-from jaxlqr.kernels import libraries
+from jaxlqr._compat import enable_x64, wants_devices
+from jaxlqr.kernels import libraries, sharding
 from jaxlqr.kernels.compiler import Variant
+from jaxlqr.kernels.loops import on_cpu, tracing_for
 
 
 def _primitive(name: str, batch_rule: Callable[..., Any]) -> Primitive:
@@ -59,6 +60,7 @@ class _Call(NamedTuple):
     structure: Any  # of its arguments
     keywords: tuple[tuple[str, Any], ...]
     in_jax: bool
+    as_on_gpu: bool
 
 
 class Kernel:
@@ -68,7 +70,7 @@ class Kernel:
     gives something shaped like the result. `cpp` names the C++ body, or gives None if there is none for such shapes.
 
     `mapping` says how the body meets a batch. It is "vmap"; or "in turn", which on a CPU takes one run at a time; or
-    "runs last", for a body that takes the keyword `on_cpu` and arrays with a last axis over the runs, or of length 1.
+    "runs last", for a body that takes arrays with a last axis over the runs, or of length 1. A body may ask `on_cpu`.
     """
 
     def __init__(
@@ -84,18 +86,19 @@ class Kernel:
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
         primitive.def_impl(self._evaluate)
+        wants_devices(primitive)
         ad.primitive_jvps[primitive] = self._refuse
         mlir.register_lowering(primitive, functools.partial(self._lower, False))
         mlir.register_lowering(primitive, functools.partial(self._lower, True), platform="cpu")
         self._compiled = jax.jit(primitive.bind, static_argnames=("axes", "call"))
         # Under `jit`, other programs with the same shapes need not trace the body again.
-        self._traced = jax.jit(self._run, static_argnames=("axes", "call", "on_cpu"))
+        self._traced = jax.jit(self._run, static_argnames=("axes", "call", "for_cpu"))
 
-    def __call__(self, *trees: Any, in_jax: bool = False, **keywords: object) -> Any:
-        """`in_jax` asks for the JAX body wherever it runs."""
+    def __call__(self, *trees: Any, in_jax: bool = False, as_on_gpu: bool = False, **keywords: object) -> Any:
+        """`in_jax` asks for the JAX body wherever it runs, and `as_on_gpu` for the form that it has there."""
         leaves, structure = jax.tree.flatten(trees)
-        call = _Call(structure, tuple(keywords.items()), in_jax)
-        results = self._primitive.bind(*map(jnp.asarray, leaves), axes=0, call=call)
+        call = _Call(structure, tuple(keywords.items()), in_jax, as_on_gpu)
+        results = self._primitive.bind(*sharding.varying_alike(list(map(jnp.asarray, leaves))), axes=0, call=call)
         return jax.tree.unflatten(jax.tree.structure(self._outputs(*trees, **keywords)), results)
 
     def has_transpose(self, transposed: "Kernel") -> None:
@@ -141,23 +144,27 @@ class Kernel:
         shapes = [jax.ShapeDtypeStruct(a.shape[axes:], a.dtype) for a in leaves]
         return function(*call.structure.unflatten(shapes), **dict(call.keywords))
 
-    def _shapes(self, *leaves: Array, axes: int, call: _Call) -> list[jax.core.ShapedArray]:
-        batch = np.broadcast_shapes(*(a.shape[:axes] for a in leaves))
+    def _shapes(self, *leaves: Any, axes: int, call: _Call) -> list[jax.core.ShapedArray]:
         single = jax.tree.leaves(self._for_one_run(self._outputs, leaves, axes, call))
-        return [jax.core.ShapedArray(batch + a.shape, a.dtype) for a in single]
+        return sharding.result_types(leaves, axes, single)
 
-    def _lower(self, on_cpu: bool, context: Any, *operands: object, axes: int, call: _Call) -> Any:
+    def _lower(self, for_cpu: bool, context: Any, *operands: object, axes: int, call: _Call) -> Any:
         if context.module_context.lowering_parameters.for_export:  # another process may not have the C++
             call = call._replace(in_jax=True)
         # Lowering comes after tracing, and so after the end of an enable_x64 block inside a jitted function.
         types = [jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in context.avals_in)]
-        with enable_x64(any(dtype.itemsize == 8 for dtype in types)):
-            return mlir.lower_fun(functools.partial(self._traced, axes=axes, call=call, on_cpu=on_cpu))(
-                context, *operands
-            )
+        x64 = any(dtype.itemsize == 8 for dtype in types)
 
-    def _run(self, *leaves: Array, axes: int, call: _Call, on_cpu: bool) -> list[Array]:
-        shapes = self._shapes(*leaves, axes=axes, call=call)
+        def run(*leaves: Array) -> list[Array]:
+            with enable_x64(x64), sharding.without_mesh():
+                return self._traced(*leaves, axes=axes, call=call, for_cpu=for_cpu and not call.as_on_gpu)
+
+        with enable_x64(x64), sharding.without_mesh():
+            plain = context.replace(avals_in=[jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in])
+            return mlir.lower_fun(sharding.partitioned(run, axes, context))(plain, *operands)
+
+    def _run(self, *leaves: Array, axes: int, call: _Call, for_cpu: bool) -> list[Array]:
+        shapes = self._shapes(*(jax.core.ShapedArray(a.shape, a.dtype) for a in leaves), axes=axes, call=call)
         batch = shapes[0].shape[:axes]
         runs = math.prod(batch)
 
@@ -167,16 +174,17 @@ class Kernel:
             return jnp.broadcast_to(a, batch + a.shape[axes:]).reshape(runs, *a.shape[axes:])
 
         flat = list(map(with_one_axis, leaves))
-        cpp = self._for_one_run(self._cpp, leaves, axes, call) if self._cpp and on_cpu and not call.in_jax else None
+        cpp = self._for_one_run(self._cpp, leaves, axes, call) if self._cpp and for_cpu and not call.in_jax else None
         if cpp and (target := libraries.target(cpp.variant, cpp.handler)):
             settings = {"settings": np.array(cpp.settings, np.int64)} if cpp.settings else {}
             wanted = [jax.ShapeDtypeStruct((runs, *a.shape[axes:]), a.dtype) for a in shapes]
             results = jax.ffi.ffi_call(target, wanted)(*flat, **settings)
         else:
-            results = self._map_body(flat, runs, call, on_cpu)
+            with tracing_for(cpu=for_cpu):
+                results = self._map_body(flat, runs, call)
         return [a.reshape(wanted.shape) for a, wanted in zip(results, shapes, strict=True)]
 
-    def _map_body(self, flat: list[Array], runs: int, call: _Call, on_cpu: bool) -> list[Array]:
+    def _map_body(self, flat: list[Array], runs: int, call: _Call) -> list[Array]:
         def one(own: dict[int, Array]) -> list[Array]:
             leaves = [own[i] if i in own else a[0] for i, a in enumerate(flat)]
             return jax.tree.leaves(self.body(*call.structure.unflatten(leaves), **dict(call.keywords)))
@@ -185,8 +193,8 @@ class Kernel:
         with jax.default_matmul_precision("highest"):
             if self._mapping == "runs last":
                 trees = call.structure.unflatten([jnp.moveaxis(a, 0, -1) for a in flat])
-                results = jax.tree.leaves(self.body(*trees, on_cpu=on_cpu, **dict(call.keywords)))
+                results = jax.tree.leaves(self.body(*trees, **dict(call.keywords)))
                 return [jnp.moveaxis(a, -1, 0) for a in results]
             if runs == 1:
                 return one({})
-            return lax.map(one, own) if self._mapping == "in turn" and on_cpu else jax.vmap(one)(own)
+            return lax.map(one, own) if self._mapping == "in turn" and on_cpu() else jax.vmap(one)(own)

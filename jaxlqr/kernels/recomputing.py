@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxlqr.kernels.primitive import Kernel, any_run
 
 T = TypeVar("T")
-_Numbered = dict[int, Any]  # some leaves of a pytree, by their positions
+Numbered = dict[int, Any]  # some leaves of a pytree, by their positions
 
 
 def recomputing(function: Callable[..., T], twin: Callable[..., T]) -> Callable[..., T]:
@@ -33,32 +33,37 @@ def recomputing(function: Callable[..., T], twin: Callable[..., T]) -> Callable[
     def primal(state: T, varying: Any, fixed: Any, needed: Array) -> T:
         found = lax.cond(any_run(needed), lambda: function(state, varying, fixed), lambda: state)
         leaves, structure = jax.tree.flatten(found)
-        batched = _for_each_run(_real(leaves), jax.tree.leaves((state, varying, fixed)))
-        return jax.tree.unflatten(structure, _with(leaves, batched))
+        batched = _for_each_run(real_among(leaves), jax.tree.leaves((state, varying, fixed)))
+        return jax.tree.unflatten(structure, replaced(leaves, batched))
 
     def rule(arguments: tuple, tangents: tuple) -> tuple[T, T]:
         state, varying, fixed, needed = arguments
         if not traced:
             traced.append(jax.make_jaxpr(twin)(state, varying, fixed))
-        ordered = enumerate(jax.tree.leaves(tangents[:3]))
-        changes = {i: t for i, t in ordered if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
+        changes = changes_among(tangents[:3])
         packed = _Packed.of([*jax.tree.leaves((state, varying)), needed])
         recipe = _Recipe(traced[0], tuple(changes))
         found = _tangent(traced[0].consts, jax.tree.leaves(fixed), packed, changes, recipe=recipe)
         leaves, structure = jax.tree.flatten(result := wrapped(*arguments))
         zeros = [np.zeros(np.shape(a), jax.dtypes.float0) for a in leaves]
-        return result, jax.tree.unflatten(structure, _with(zeros, found))
+        return result, jax.tree.unflatten(structure, replaced(zeros, found))
 
     wrapped = jax.custom_jvp(primal)
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _real(leaves: list) -> _Numbered:
+def real_among(leaves: list) -> Numbered:
     return {i: a for i, a in enumerate(leaves) if jax.dtypes.issubdtype(a.dtype, jnp.inexact)}
 
 
-def _with(leaves: list, some: _Numbered) -> list:
+def changes_among(tangents: Any) -> Numbered:
+    """Those that are not known to be zero."""
+    ordered = enumerate(jax.tree.leaves(tangents))
+    return {i: t for i, t in ordered if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
+
+
+def replaced(leaves: list, some: Numbered) -> list:
     return [some.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
@@ -72,7 +77,7 @@ class _Packed(NamedTuple):
     """A list of arrays, joined into one of floats and one of integers where they can be."""
 
     packs: dict[str, Array]
-    others: _Numbered
+    others: Numbered
 
     @classmethod
     def of(cls, leaves: list) -> Self:
@@ -99,33 +104,37 @@ class _Recipe:
     twin: ClosedJaxpr
     changing: tuple[int, ...]  # which of its arguments' leaves
 
-    def restored(self, constants: list, fixed: list, packed: _Packed) -> tuple[Array, Callable, _Numbered]:
+    def restored(self, constants: list, fixed: list, packed: _Packed) -> tuple[Array, Callable, Numbered]:
         """Whether it was needed, the twin's real results as a function of the arguments that change, and those."""
         shapes = self.twin.in_avals[: len(self.twin.in_avals) - len(fixed)]
         *leaves, needed = packed.leaves([*shapes, jax.ShapeDtypeStruct((), bool)])
         twin, leaves = jaxpr_as_fun(ClosedJaxpr(self.twin.jaxpr, constants)), leaves + fixed
-        return any_run(needed), lambda some: _real(twin(*_with(leaves, some))), {i: leaves[i] for i in self.changing}
+        return (
+            any_run(needed),
+            lambda some: real_among(twin(*replaced(leaves, some))),
+            {i: leaves[i] for i in self.changing},
+        )
 
-    def of_results(self) -> _Numbered:
-        return _real(self.twin.out_avals)
+    def of_results(self) -> Numbered:
+        return real_among(self.twin.out_avals)
 
-    def of_changes(self) -> _Numbered:
+    def of_changes(self) -> Numbered:
         return {i: self.twin.in_avals[i] for i in self.changing}
 
 
-def _forward(constants: list, fixed: list, packed: _Packed, changes: _Numbered, recipe: _Recipe) -> _Numbered:
+def _forward(constants: list, fixed: list, packed: _Packed, changes: Numbered, recipe: _Recipe) -> Numbered:
     needed, function, values = recipe.restored(constants, fixed, packed)
     passed_on = functools.partial(_passed_on, changes, recipe.of_results())
     return lax.cond(needed, lambda: jax.jvp(function, (values,), (changes,))[1], passed_on)
 
 
-def _backward(constants: list, fixed: list, packed: _Packed, weights: _Numbered, recipe: _Recipe) -> _Numbered:
+def _backward(constants: list, fixed: list, packed: _Packed, weights: Numbered, recipe: _Recipe) -> Numbered:
     needed, function, values = recipe.restored(constants, fixed, packed)
     passed_on = functools.partial(_passed_on, weights, recipe.of_changes())
     return lax.cond(needed, lambda: jax.vjp(function, values)[1](weights)[0], passed_on)
 
 
-def _passed_on(given: _Numbered, shapes: _Numbered) -> _Numbered:
+def _passed_on(given: Numbered, shapes: Numbered) -> Numbered:
     """The state's leaves have the same positions among the arguments and the results."""
     return {i: given[i] if i in given else jnp.zeros(a.shape, a.dtype) for i, a in shapes.items()}
 

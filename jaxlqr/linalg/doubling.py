@@ -1,9 +1,10 @@
 """The doubling iterations, in which round k covers 2^k steps of time. One that is not `wanted` makes no round."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool
 
+from jaxlqr.kernels.loops import iterate
 from jaxlqr.linalg.elimination import Square, identity_like, solve
 from jaxlqr.linalg.products import magnitude, symmetric, times
 
@@ -28,7 +29,7 @@ def is_stable(A: Square, wanted: Flag) -> Flag:
     def undecided(carry: tuple) -> Array:
         return wanted & (carry[0] < _most_rounds(A) - 4) & (carry[2] >= 0.5) & (carry[2] < jnp.inf)
 
-    return lax.while_loop(undecided, square, (jnp.int32(0), A, jnp.ones((), A.dtype)))[2] < 0.5
+    return iterate(undecided, square, (jnp.int32(0), A, jnp.ones((), A.dtype)))[2] < 0.5
 
 
 def sum_powers(A: Square, Q: Square) -> tuple[Square, Flag]:
@@ -43,7 +44,7 @@ def sum_powers(A: Square, Q: Square) -> tuple[Square, Flag]:
     def undecided(carry: tuple) -> Array:
         return (carry[0] < _most_rounds(A)) & (carry[3] > eps) & (carry[3] < jnp.inf)
 
-    _, _, P, size = lax.while_loop(undecided, double, (jnp.int32(0), A, Q, jnp.ones((), A.dtype)))
+    _, _, P, size = iterate(undecided, double, (jnp.int32(0), A, Q, jnp.ones((), A.dtype)))
     return P, size <= eps
 
 
@@ -65,4 +66,4 @@ def riccati_limit(A: Square, G: Square, H: Square, base: Square, wanted: Flag) -
         moved = jnp.sum(abs(jnp.diag(step)) / (abs(jnp.diag(base)) + info.tiny + abs(jnp.diag(H + step))))
         return count + 1, A, G, H + step, moved > info.eps
 
-    return lax.while_loop(lambda c: (c[0] < _most_rounds(A) + 4) & c[4], double, (jnp.int32(0), A, G, H, wanted))[3]
+    return iterate(lambda c: (c[0] < _most_rounds(A) + 4) & c[4], double, (jnp.int32(0), A, G, H, wanted))[3]

@@ -3,6 +3,10 @@
 jaxlib's batched LAPACK calls hand their work to XLA's thread pool and wait for it. Once every thread
 of the pool is waiting in such a call, as when each core runs a chunk, the process hangs for good. A
 call on a single matrix does not use the pool, so on a CPU these loop over the batch.
+
+On a GPU, jaxlib has one call for a whole batch of LU, Cholesky or R factors, of triangular solves, and of small
+symmetric eigenproblems. For larger ones and for the Q of QR it calls cuSOLVER for each matrix, so `rotations` stands
+in.
 """
 
 import functools
@@ -14,8 +18,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Kernel
+from jaxlqr.linalg import rotations
 
+BATCHED_EIGH = 32  # rows
 _LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"
 
 
@@ -45,12 +52,19 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
 
 
 @_one_by_one
+def with_rows(root: Array, rows: Array) -> tuple[Array, Array]:
+    """From V^-1 = root root', such a root for V + rows' rows, and how much log det V grows. QR squares nothing."""
+    upper = jnp.linalg.qr(jnp.vstack([rows @ root, jnp.eye(len(root), dtype=root.dtype)]), mode="r")
+    return jax.lax.linalg.triangular_solve(upper, root), 2 * jnp.log(abs(jnp.diag(upper))).sum()
+
+
+@_one_by_one
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = jnp.linalg.eigh(matrix) if on_cpu() or len(matrix) <= BATCHED_EIGH else rotations.eigh(matrix)
     return values, vectors
 
 
 @_one_by_one
 def complete(columns: Array) -> Array:
     """An orthogonal matrix whose leading columns span these, in order."""
-    return jnp.linalg.qr(columns, mode="complete")[0]
+    return jnp.linalg.qr(columns, mode="complete")[0] if on_cpu() else rotations.complete(columns)

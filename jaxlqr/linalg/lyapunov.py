@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
@@ -80,4 +81,4 @@ def _differentiable(A: Array, Q: Array) -> tuple[Array, Array]:
 def _tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
     solution, status = _differentiable(*primals)
     dP = lyapunov_tangent(solve_lyapunov, status == SolverStatus.OK.value, primals[0], solution, *tangents)
-    return (solution, status), (dP, jnp.zeros((), jax.dtypes.float0))
+    return (solution, status), (dP, zero_from_primal(status))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxlqr.kernels.sharding import is_on_a_mesh, varying_alike
+
 Numbers = ArrayLike | Array | int | float  # spelled out for the checks at run time
 
 
@@ -57,6 +59,10 @@ def over_leading_axes(function: Callable[..., Any], *matrices: Array) -> Any:
         batch = jnp.broadcast_shapes(*(a.shape[:-2] for a in matrices))
     except ValueError:
         raise ValueError(f"The batch axes do not broadcast: {[a.shape for a in matrices]}.") from None
+    if is_on_a_mesh(matrices):  # `vmap` wants all to be sharded alike
+        padded = [jnp.array(a, ndmin=len(batch) + 2) for a in matrices]
+        everywhere = jnp.ones_like(sum(a.sum((-2, -1), keepdims=True) for a in padded), bool)
+        matrices = tuple(varying_alike([jnp.where(everywhere, a, 0) for a in padded]))
     for _ in batch:
         function = jax.vmap(function)
     return function(*(jnp.broadcast_to(a, batch + a.shape[-2:]) for a in matrices))

@@ -1,6 +1,7 @@
 """Products and sizes of matrices, for code that is written for one run and mapped over many."""
 
 import functools
+import operator
 
 from jax import Array
 from jaxtyping import Float
@@ -16,6 +17,13 @@ def times(*matrices: Array | ndarray) -> Array:
 
 def _times(a: Float[Array | ndarray, "n k"], b: Float[Array | ndarray, "k m"]) -> Float[Array | ndarray, "n m"]:
     return (a[:, :, None] * b[None]).sum(1) if max(*a.shape, *b.shape) <= _SMALL else a @ b
+
+
+def applied(matrix: Float[Array, "m n"], columns: Float[Array, "n k"]) -> Float[Array, "m k"]:
+    """matrix @ columns, for a GPU. A small sum is spelled out, since only then does it join its neighbours' kernel."""
+    if max(matrix.shape) > _SMALL:
+        return matrix @ columns
+    return functools.reduce(operator.add, (matrix[:, j, None] * columns[None, j] for j in range(len(columns))))
 
 
 def symmetric(a: Float[Array, "n n"]) -> Float[Array, "n n"]:

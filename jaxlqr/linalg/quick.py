@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr.kernels.loops import iterate
 from jaxlqr.linalg.doubling import double_once, sum_powers
 from jaxlqr.linalg.elimination import inverse_kernel, solve
 from jaxlqr.linalg.products import magnitude, times
@@ -31,7 +32,7 @@ def riccati_kernel(A: Array, B: Array, Q: Array, R: Array) -> _Pair:
     def unfinished(carry: tuple) -> Array:
         return (carry[0] < _DOUBLINGS) & (magnitude(carry[1]) > _DECAYED)
 
-    _, power, _, P = lax.while_loop(unfinished, double, (jnp.int32(0), A, times(B, solve(R, B.T, pivot=False)), Q))
+    _, power, _, P = iterate(unfinished, double, (jnp.int32(0), A, times(B, solve(R, B.T, pivot=False)), Q))
     BP = times(B.T, P)
     K = -solve(R + times(BP, B), times(BP, A), pivot=False)
     residual = times(A.T, times(P, A) + times(BP.T, K)) + Q - P

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Bool, Float, Int
 
 from jaxlqr.linalg import operands
@@ -162,4 +163,4 @@ def _tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[A
     P, K, status = solution = _differentiable(*primals)
     A, B, _, R, _ = primals
     dP, dK = riccati_tangent(solve_lyapunov, status == SolverStatus.OK.value, (A, B, R, P, K), tangents)
-    return solution, (dP, dK, jnp.zeros((), jax.dtypes.float0))
+    return solution, (dP, dK, zero_from_primal(status))

@@ -1,9 +1,10 @@
 """The extreme eigenvalues of small semidefinite matrices, by repeated squaring."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
+from jaxlqr.kernels.loops import iterate
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import Square
 from jaxlqr.linalg.products import magnitude, times
@@ -23,7 +24,7 @@ def largest_eigenvalue(matrix: Square) -> Float[Array, ""]:
         return count + 1, following, magnitude(following - power) > 1e-12
 
     start = (jnp.int32(0), normalised(matrix), jnp.array(True))
-    projector = lax.while_loop(lambda carry: carry[2] & (carry[0] < _SQUARINGS), square, start)[1]
+    projector = iterate(lambda carry: carry[2] & (carry[0] < _SQUARINGS), square, start)[1]
     return jnp.sum(projector * matrix)
 
 

@@ -16,6 +16,7 @@ from jaxlqr import _compat, _machine, _own_code
 from jaxlqr._waiting import waiting
 from jaxlqr.core.types import Tree
 from jaxlqr.kernels.libraries import expects_cpp
+from jaxlqr.kernels.loops import default_device
 from jaxlqr.runner import executables
 
 _MOST_PROGRAMS = 512  # in memory
@@ -89,11 +90,6 @@ def says_why() -> contextlib.AbstractContextManager[None]:
 def is_debugging() -> bool:
     """Whether one of those of JAX's settings is on that only `jit` itself obeys."""
     return any(getattr(jax.config, name) for name in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
-
-
-def default_device() -> jax.Device:
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 @dataclasses.dataclass(eq=False)

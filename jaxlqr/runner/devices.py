@@ -18,6 +18,7 @@ from jaxlqr.kernels.libraries import free_cores
 # Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
 Tick = Callable[[float], None]
 Task = Callable[[jax.Device, Tick], None]
+CHUNKS_ON_A_GPU = 2  # at once
 # A `with` block sets these for its own thread only, so they are passed on to ours.
 _SETTINGS = ("disable_jit", "debug_nans", "numpy_dtype_promotion", "numpy_rank_promotion")
 
@@ -29,7 +30,7 @@ def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     that it is busy while the host fetches the other chunk's results.
     """
     devices = devices or jax.local_devices()
-    count = max(_machine.cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = max(_machine.cores(), len(devices)) if devices[0].platform == "cpu" else CHUNKS_ON_A_GPU * len(devices)
     return list(itertools.islice(itertools.cycle(devices), count))
 
 

@@ -42,7 +42,8 @@ class Together:
 
     def _make(self, control: Tree = None, update: Tree = None) -> None:
         window = self.program.window(np.zeros((0, 0)))
-        self._start = self._compiled(resumable.start, self.case, control, *self._first, program=self.program)
+        if not hasattr(self, "_start"):  # the thorough solvers make no difference to it
+            self._start = self._compiled(resumable.start, self.case, control, *self._first, program=self.program)
         given = *self._start.outputs, update, window, BEGINNING
         self._resume = self._compiled(resumable.resume, *given, donate="log", program=self.program)
 

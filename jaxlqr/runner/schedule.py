@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunk import Chunk
 from jaxlqr.runner.devices import Task, Tick, spread, workers
+from jaxlqr.runner.memory import check_chunks_fit, fitting_width, run_in_chunks
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.tuning import FEW_CHECKPOINTS
 
@@ -55,16 +55,20 @@ def even_size(runs: int, width: int, most: int, threads: int) -> int:
     return min(most, unit * -(-runs // (unit * rounds * threads)))
 
 
-def check_chunks_fit(sizes: tuple[int, int], runs: int, threads: Sequence[jax.Device]) -> None:
-    """For so many runs in each thread's call. An accelerator's memory is its own matter."""
-    if threads[0].platform == "cpu":
-        what = f"Working on {runs:,} runs of {sizes[0]} states at once"
-        _checks.fits_in_memory(what, len(threads) * working_bytes(sizes, runs), "Lower chunk_size.")
+def _run_rows(
+    batch: Batch,
+    options: Options,
+    rows: range,
+    width: int,
+    noise: np.ndarray | None,
+    outcome: Outcome,
+    device: jax.Device,
+    tick: Tick,
+) -> None:
+    def run(rows: range, width: int, tick: Tick) -> None:
+        Chunk(batch, options, rows, width, noise, device).run(outcome, tick)
 
-
-def working_bytes(sizes: tuple[int, int], runs: int) -> int:
-    """Some dozens of square matrices for each run."""
-    return runs * 400 * sum(sizes) ** 2
+    run_in_chunks(run, batch, options, rows, width, device, tick)
 
 
 def run_batches(
@@ -74,9 +78,6 @@ def run_batches(
     threads = workers(options.devices)
     tasks: list[Task] = []
 
-    def task(batch: Batch, rows: range, width: int, outcome: Outcome, device: jax.Device, tick: Tick) -> None:
-        Chunk(batch, options, rows, width, noise, device).run(outcome, tick)
-
     def plan(batch: Batch, share: int | None) -> Outcome:
         runs, own_threads, plants = len(batch.seeds), -(-len(threads) // len(batches)), batch.outline.plants
         share = share or -(-runs // own_threads)
@@ -84,7 +85,8 @@ def run_batches(
         starts = range(0, runs, size := even_size(runs, width, width, own_threads))
         check_chunks_fit(batch.sizes, width * (plants or 1), threads[: len(starts)])
         outcome = blank_outcome(runs, batch.fields(options.trajectory))
-        tasks.extend(functools.partial(task, batch, range(runs)[i : i + size], width, outcome) for i in starts)
+        for rows in (range(runs)[i : i + size] for i in starts):
+            tasks.append(functools.partial(_run_rows, batch, options, rows, width, noise, outcome))
         return outcome
 
     outcomes = [plan(*given) for given in batches]
@@ -97,7 +99,7 @@ def prepare(batch: Batch, options: Options, share: int) -> None:
     device = workers(options.devices)[0]
     width = chunk_width(batch.sizes, batch.timeline, options, share, device.platform, batch.outline.plants)
     with enable_x64():
-        Chunk(batch, options, range(1), width, None, device)
+        Chunk(batch, options, range(1), fitting_width(batch, options, width, device), None, device)
 
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:
@@ -107,6 +109,5 @@ def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tic
         chunk_width(batch.sizes, batch.timeline, options, share, device.platform, batch.outline.plants),
     )
     outcome = blank_outcome(runs, batch.fields(options.trajectory))
-    for start in range(0, runs, width):
-        Chunk(batch, options, range(runs)[start : start + width], width, None, device).run(outcome, tick)
+    _run_rows(batch, options, range(runs), width, None, outcome, device, tick)
     return outcome

@@ -16,10 +16,11 @@ from jaxlqr.results.risk import Setting
 from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.devices import Tick, spread, workers
+from jaxlqr.runner.memory import check_chunks_fit
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.schedule import check_chunks_fit, chunk_width, even_size, prepare, run_here
+from jaxlqr.runner.schedule import chunk_width, even_size, prepare, run_here
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.code import check_code
 from jaxlqr.sweeps.corrections import check_corrections

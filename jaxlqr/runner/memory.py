@@ -1,0 +1,87 @@
+"""Keeps chunks within a device's memory: by an estimate beforehand, and by narrowing them if that was too low."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import jax
+
+from jaxlqr import _checks
+from jaxlqr.core.stepping import gpu_block
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.devices import CHUNKS_ON_A_GPU, Tick
+from jaxlqr.runner.options import Options
+
+_SHARE = 0.8  # of a GPU's memory that chunks may take
+_LOG_BYTES = 2**27  # a window of results, and its copies
+
+_too_wide: dict[tuple[jax.Device, tuple[int, int], int], int] = {}  # the least width that has run out of memory
+
+
+def working_bytes(sizes: tuple[int, int], runs: int) -> int:
+    """Some dozens of square matrices for each run."""
+    return runs * 400 * sum(sizes) ** 2
+
+
+def gpu_bytes(sizes: tuple[int, int], runs: int) -> int:
+    """A GPU also holds a few copies of the noise and the states of a block of steps."""
+    return working_bytes(sizes, runs) + 48 * runs * sum(sizes) * gpu_block(runs, sum(sizes)) + _LOG_BYTES
+
+
+def check_chunks_fit(sizes: tuple[int, int], runs: int, threads: Sequence[jax.Device]) -> None:
+    """For so many runs in each thread's call. A GPU's chunks are made to fit instead."""
+    if threads[0].platform == "cpu":
+        what = f"Working on {runs:,} runs of {sizes[0]} states at once"
+        _checks.fits_in_memory(what, len(threads) * working_bytes(sizes, runs), "Lower chunk_size.")
+
+
+def memory_of(device: jax.Device) -> float:
+    """What JAX may use of an accelerator's, which is what it has preallocated. Infinite if unknown, as for a CPU."""
+    return (device.memory_stats() or {}).get("bytes_limit") or math.inf
+
+
+def fitting_width(batch: Batch, options: Options, width: int, device: jax.Device) -> int:
+    """This width, halved until it fits. The estimate does not overrule a user's `chunk_size`."""
+    plants, limit = batch.outline.plants or 1, math.inf if options.chunk_size else memory_of(device)
+    failed = _too_wide.get((device, batch.sizes, plants), math.inf)
+    while width > 1 and (width >= failed or CHUNKS_ON_A_GPU * gpu_bytes(batch.sizes, width * plants) > _SHARE * limit):
+        width //= 2
+    return width
+
+
+def run_in_chunks(
+    run: Callable[[range, int, Tick], None],
+    batch: Batch,
+    options: Options,
+    rows: range,
+    width: int,
+    device: jax.Device,
+    tick: Tick,
+) -> None:
+    """Call run(some rows, width, tick) until all are done. A chunk that runs out of memory is redone in halves."""
+    done = 0.0
+
+    def counted(worth: float) -> None:
+        nonlocal done
+        done += worth
+        tick(worth)
+
+    while rows:
+        width, done = fitting_width(batch, options, width, device), 0
+        try:
+            run(rows[:width], width, counted)
+        except (RuntimeError, ValueError) as error:  # JAX raises either
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            _note_failure(batch, width, device, error)
+            tick(-done)
+        else:
+            rows = rows[width:]
+
+
+def _note_failure(batch: Batch, width: int, device: jax.Device, error: Exception) -> None:
+    if width == 1:
+        raise MemoryError(f"{device} has too little free memory for one run. Is another process using it?") from error
+    warnings.warn(f"{device} ran out of memory for {width:,} runs at once, so it now takes half as many.", stacklevel=1)
+    kind = device, batch.sizes, batch.outline.plants or 1
+    _too_wide[kind] = min(width, _too_wide.get(kind, width))
