@@ -82,7 +82,8 @@ def test_estimate_without_a_stabilising_solution_aborts(cartpole):
     unreachable = np.hstack([2 * np.eye(4), np.zeros((4, 1))])
     learner = jl.CertaintyEquivalent(jl.Basis.from_mask([[0, 0, 0, 0, 1]] * 4, unreachable), K0, 0.0)
     w, g = noise_for(cartpole, RUNS, 40)
-    result = jl.replay(cartpole, learner, 0 * w, g, first_epoch=20)  # no data, so the fit is the offset
+    with pytest.warns(UserWarning, match="covariance is 0"):
+        result = jl.replay(cartpole, learner, 0 * w, g, first_epoch=20)  # no data, so the fit is the offset
     assert (result.status == jl.Status.NO_SOLUTION).all()
     assert (result.abort_time == 21).all()
 

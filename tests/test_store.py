@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -157,7 +158,7 @@ os.replace = then_fill
 def test_two_writers_at_once(start, finish, flags):
     for process in [start(*each) for each in flags]:
         output, error = process.communicate()
-        assert (process.returncode, error) == (0, "")
+        assert (process.returncode, re.sub(r"jaxlqr is (compiling|building).*\n", "", error)) == (0, "")
         assert not flags[0] or output.startswith("2,048 runs")
     finish(0)
 

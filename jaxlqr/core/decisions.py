@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import noise
+from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
 from jaxlqr.kernels.primitive import any_run
@@ -34,7 +35,8 @@ class Decision(NamedTuple):
 
 @jax.jit
 def first_decision(learner: Learner, Q: Array, R: Array, span: Span) -> Decision:
-    return judge(learner, learner.init(Epoch(span[0], span[1], span[2], Q, R)))
+    epoch = Epoch(span[0], span[1], span[2], Q, R)
+    return judge(learner, naming_sizes(learner, lambda own: own.init(epoch)))
 
 
 @functools.partial(jax.jit, static_argnames="thorough")
@@ -43,9 +45,8 @@ def next_decision(
 ) -> Decision:
     """Unless `thorough`, the verdict NO_SOLUTION may only mean that the quick solvers were not enough."""
     with as_learner_key(key, update_number(learner, span)) as own_key:
-        return judge(
-            learner, learner.update(state, statistics, Epoch(span[0], span[1], span[2], Q, R, thorough), own_key)
-        )
+        epoch = Epoch(span[0], span[1], span[2], Q, R, thorough)
+        return judge(learner, naming_sizes(learner, lambda own: own.update(state, statistics, epoch, own_key)))
 
 
 def update_number(learner: Learner, span: Span) -> Count:
@@ -130,7 +131,7 @@ def has_records(learner: Node) -> bool:
 
 def records_of(learner: Node, state: Tree) -> dict[str, Array]:
     """As floats, so that NaN can stand for them after an abort."""
-    found = learner.record(state) if has_records(learner) else {}  # type: ignore[attr-defined]
+    found = naming_sizes(learner, lambda own: own.record(state)) if has_records(learner) else {}  # type: ignore[attr-defined]
     name = type(learner).__name__
     if not isinstance(found, Mapping):
         warnings.warn(f"{name}.record does not return a dict, so nothing is recorded.", stacklevel=2)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.core.decisions import as_learner_key, checked
+from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.types import Key, Span, Tree
 from jaxlqr.learners.base import Epoch, Policy
 from jaxlqr.learners.fleet import FleetLearner
@@ -32,7 +33,8 @@ def _epoch(Q: Array, R: Array, span: Span, thorough: bool = True) -> Epoch:
 
 @jax.jit
 def first_policies(learner: FleetLearner, Q: Array, R: Array, span: Span) -> tuple[Tree, Policy]:
-    return checked(type(learner).__name__, learner.init(_epoch(Q, R, span)), learner.K0s.shape)
+    returned = naming_sizes(learner, lambda own: own.init(_epoch(Q, R, span)))
+    return checked(type(learner).__name__, returned, learner.K0s.shape)
 
 
 @functools.partial(jax.jit, static_argnames="thorough")
@@ -40,5 +42,5 @@ def next_policies(
     learner: FleetLearner, Q: Array, R: Array, span: Span, key: Key, state: Tree, data: Statistics, thorough: bool
 ) -> tuple[Tree, Policy]:
     with as_learner_key(key, span[0]) as own_key:
-        returned = learner.update(state, data, _epoch(Q, R, span, thorough), own_key)
+        returned = naming_sizes(learner, lambda own: own.update(state, data, _epoch(Q, R, span, thorough), own_key))
     return checked(type(learner).__name__, returned, learner.K0s.shape)

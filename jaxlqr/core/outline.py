@@ -10,6 +10,7 @@ from jaxlqr.core import fleet
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
 from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES
 from jaxlqr.core.setting import Outline
+from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner, Trigger, trigger_of
 from jaxlqr.learners.fleet import FleetLearner
@@ -80,7 +81,10 @@ def check_trigger(trigger: Trigger, learner: Learner) -> None:
         later = trigger.observe(first, jnp.zeros(dx), jnp.zeros(du), jnp.zeros(dx))
         return strongly_typed((first, later, trigger.reset(later), trigger.is_due(later, time, time)))
 
-    *found, due = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", jax.eval_shape(states, trigger, learner))
+    shapes = jax.eval_shape(
+        lambda trigger, learner: naming_sizes(trigger, lambda own: states(own, learner)), trigger, learner
+    )
+    *found, due = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", shapes)
     if any(other != found[0] for other in found):
         raise ValueError(f"{name}'s init, observe and reset must give states of the same shapes, but give {found}.")
     if due != "bool()":

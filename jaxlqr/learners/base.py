@@ -104,7 +104,10 @@ class Trigger(Node):
     """Subclass this, and write `is_due` as a pure JAX function of one run; and the others if it keeps a state.
 
     After each step `observe` sees it, and `is_due` is asked. If so, the learner updates and `reset` is called.
+    As in a learner, name in `static` the attributes that set a shape.
     """
+
+    static: ClassVar[tuple[str, ...]] = ()
 
     def init(self, learner: "Learner") -> Any:
         """The trigger's state: any pytree of arrays that keeps its shapes."""
@@ -123,6 +126,9 @@ class Trigger(Node):
     def expected_end(self, time: Array) -> Array:
         """The `epoch.end` that a learner is told when it updates at this time."""
         return jnp.maximum(2 * time, 1)
+
+    def _static(self) -> tuple[str, ...]:
+        return self.static
 
     def __repr__(self) -> str:
         return type(self).__name__

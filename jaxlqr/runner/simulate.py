@@ -1,5 +1,6 @@
 """`simulate` and `replay`: one plant and one learner, over many seeds."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
 from jaxlqr.results.risk import Setting, Watch
+from jaxlqr.runner import whiteness
 from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.options import Options
@@ -95,6 +97,9 @@ def replay(
     `w` (runs, T, dx) is added to the state as it is. `g` (runs, T, du) is scaled by the exploration's
     deviation. Epochs double until T, which cuts the last one short. `seeds` drive only a learner's own
     random choices. Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`.
+
+    Denoising holds only for white noise of that covariance and a mean of 0. If `w` is clearly other, a warning says
+    how, and `denoised_regret` is the realised regret.
     """
     refuse_traced(w, g, seeds)
     _checks.instance("plant", plant, Plant)
@@ -114,7 +119,15 @@ def replay(
     noise = np.concatenate([w, g], axis=2)
     del w, g
     numbers = list_seeds(len(noise) if seeds is None else seeds)
-    return Result(**run_point((plant, learner), numbers, timeline, options, progress, noise))
+    found = run_point((plant, learner), numbers, timeline, options, progress, noise)
+    if fault := whiteness.fault_of(noise[..., : plant.dx], plant.noise_cov, found["states"], found["inputs"]):
+        warnings.warn(
+            f"w is not the noise that the plant describes: {fault}. So denoised_regret is just the realised regret, "
+            "which is still measured against plant.optimal_cost.",
+            stacklevel=2,
+        )
+        found["denoised_regret"] = found["regret"].copy()
+    return Result(**found)
 
 
 def run_point(

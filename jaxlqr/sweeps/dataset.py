@@ -39,7 +39,12 @@ class Table:
         self._order, self._point_order = np.argsort(seeds), np.argsort(self.points)
         self._fields = plan.widest | {"unstable_time": plan.widest["abort_time"]}
         wanted = {"status", *(self._fields if variables is None else variables)}
-        if wanted & {"abort_time", "unstable", "abort_regret"}:  # all that a summary needs beside the regret
+        if wanted & {
+            "abort_time",
+            "unstable",
+            "unstable_time",
+            "abort_regret",
+        }:  # all that a summary needs beside the regret
             wanted |= {"abort_time", "unstable_time"}
         layout = {}
         for name, (shape, dims, dtype, none) in self._fields.items():

@@ -21,7 +21,7 @@ from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import chunk_width, even_size, prepare, run_here
-from jaxlqr.sweeps import manifest
+from jaxlqr.sweeps import manifest, spot_check
 from jaxlqr.sweeps.code import check_code
 from jaxlqr.sweeps.corrections import check_corrections
 from jaxlqr.sweeps.dataset import Table
@@ -119,10 +119,17 @@ class Job:
         store = Store.create(folder, self.experiment, source)
         check_corrections(store, self.grid)
         check_code(store, self.grid)
+        self._redo_some(store)
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)
         self._run(store.plan, missing, store.write, store.holds, client, progress, _RESUME)
         return store, sum(chunk.stop - chunk.start for chunk in missing)
+
+    def _redo_some(self, store: Store) -> None:
+        redone: dict[Chunk, Outcome] = {}
+        if stored := spot_check.samples(store):
+            self._run(store.plan, list(stored), redone.__setitem__, lambda _: False, None, False, _RESUME)
+            spot_check.compare(store, stored, redone)
 
     def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:
         return [chunk for chunk in store.plan.chunks(self.seeds, shard) if store.read(chunk) is None]

@@ -7,6 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from jaxlqr import _checks
+
+_LAST = 2**63 - 1  # seed
+
 
 def ranges_of(numbers: np.ndarray) -> np.ndarray:
     """A row [first, count] for each stretch of consecutive numbers."""
@@ -25,6 +29,23 @@ class Lot:
     @classmethod
     def of(cls, seeds: np.ndarray, chunk_runs: list[int]) -> Self:
         return cls(ranges_of(seeds), chunk_runs, len(seeds))
+
+    @classmethod
+    def checked(cls, ranges: list[list[int]], chunk_runs: list[int], groups: int) -> Self:
+        """From a file's numbers."""
+        if not ranges or len(chunk_runs) != groups:
+            raise ValueError(f"it must have a range of seeds, and chunk_runs for each of {groups} groups")
+        rows = [
+            (
+                _checks.integer("A range's first seed", first, 0, _LAST),
+                _checks.integer("Its count", count, 1, _LAST - first + 1),
+            )
+            for first, count in ranges
+        ]
+        size = _checks.integer("The number of seeds", sum(count for _, count in rows), 1, _LAST)
+        return cls(
+            np.array(rows, np.int64), [_checks.integer("chunk_runs", runs, 1, _LAST) for runs in chunk_runs], size
+        )
 
     @functools.cached_property
     def _starts(self) -> np.ndarray:

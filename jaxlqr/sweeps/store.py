@@ -10,12 +10,13 @@ import json
 import os
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxlqr import _checks
 from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import is_there, user_path, write_atomically
 from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES, nan_unless
@@ -28,6 +29,15 @@ from jaxlqr.sweeps.plan import Chunk
 _OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
 
 
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise ValueError(f"{path} is damaged: {cause}.") from None
+
+
 class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         """Open an existing store."""
@@ -36,19 +46,18 @@ class Store:
         if not is_there(path):
             hint = " For a saved Result, use jaxlqr.load_result." * self.folder.is_file()
             raise ValueError(f"{self.folder} is not a jaxlqr store: it has no manifest.json.{hint}")
-        try:
+        with _reading(path):
             self.manifest = json.loads(path.read_bytes())
             kind, version = self.manifest["format"], self.manifest["version"]
-            if kind == manifest.FORMAT and version in range(1, manifest.VERSION + 1):
-                self.id, self.version = self.manifest["id"], version  # a store keeps the version that it began with
-                self.experiment = manifest.migrated(self.manifest["experiment"], version)
-                self._read_lots()
-                return
-        except (ValueError, LookupError, TypeError) as error:
-            raise ValueError(f"The manifest or a file of seeds in {self.folder} is damaged: {error!r}.") from None
-        raise ValueError(
-            f"{path} is format {version} of {kind!r}; this jaxlqr reads up to {manifest.VERSION}. Upgrade it."
-        )
+        if kind != manifest.FORMAT or version not in range(1, manifest.VERSION + 1):
+            raise ValueError(
+                f"{path} is format {version} of {kind!r}; this jaxlqr reads up to {manifest.VERSION}. Upgrade it."
+            )
+        with _reading(path):
+            self.id, self.version = self.manifest["id"], version  # a store keeps the version that it began with
+            self.experiment = manifest.migrated(self.manifest["experiment"], version)
+            self.plan = manifest.plan_of(self.experiment, [])
+        self._read_lots()
 
     @classmethod
     def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
@@ -79,13 +88,15 @@ class Store:
     def _read_lots(self) -> None:
         lots: list[Lot] = []
         while is_there(path := self._lot_path(len(lots))):
-            content = json.loads(path.read_bytes())
-            ranges = np.array(content["ranges"], np.int64).reshape(len(content["ranges"]), 2)
-            kept = int(ranges[:, 1].sum())
+            with _reading(path):
+                content = json.loads(path.read_bytes())
+                lot = Lot.checked(content["ranges"], content["chunk_runs"], len(self.plan.groups))
             if is_there(path := self._lot_path(len(lots), ".kept")):
-                kept = min(kept, json.loads(path.read_bytes())["kept"])
-            lots.append(Lot(ranges, content["chunk_runs"], kept))
-        self.plan = manifest.plan_of(self.experiment, lots)
+                with _reading(path):
+                    kept = _checks.integer("kept", json.loads(path.read_bytes())["kept"], 0)
+                lot = dataclasses.replace(lot, kept=min(lot.kept, kept))
+            lots.append(lot)
+        self.plan = dataclasses.replace(self.plan, lots=lots)
 
     def add_seeds(self, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
         while (new := absent(seeds, self.plan.lots)).size:
@@ -93,13 +104,22 @@ class Store:
             write_once(self._lot_path(len(self.plan.lots)), content | {"libraries": manifest.libraries()})
             self._read_lots()
 
-    def started(self) -> list[Lot]:
-        """Each lot, kept only up to the last seed that some chunk's file holds."""
-        lots, reached = self.plan.lots, [0] * len(self.plan.lots)
+    def stored_chunks(self) -> list[Chunk]:
+        """Those that have a file, whole or not."""
+        found = []
         for path in (self.folder / "chunks").glob("*.npz"):
             with contextlib.suppress(ValueError, IndexError):  # it is not one of ours
                 lot, group, start = map(int, path.stem.split("-"))
-                reached[lot] = max(reached[lot], start % lots[lot].size + lots[lot].chunk_runs[group])
+                runs = self.plan.lots[lot].size * len(self.plan.groups[group].points)
+                if start < runs:
+                    found.append(Chunk(lot, group, start, min(start + self.plan.lots[lot].chunk_runs[group], runs)))
+        return sorted(found)
+
+    def started(self) -> list[Lot]:
+        """Each lot, kept only up to the last seed that some chunk's file holds."""
+        lots, reached = self.plan.lots, [0] * len(self.plan.lots)
+        for lot, group, start, _ in self.stored_chunks():
+            reached[lot] = max(reached[lot], start % lots[lot].size + lots[lot].chunk_runs[group])
         return [dataclasses.replace(lot, kept=min(lot.kept, end)) for lot, end in zip(lots, reached, strict=True)]
 
     def trim(self) -> int:
