@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import matplotlib
@@ -117,3 +118,49 @@ def test_no_winner_within_the_noise():
         "no crossing: a stays lower": [2],
         "no crossing, and too close to call": [1],
     }
+
+
+def of_kind(ax, gid):
+    return [line for line in ax.lines if line.get_gid() == gid]
+
+
+def test_excess_cost_is_drawn_as_steps_and_a_band_with_no_end_is_not_shaded():
+    result = result_of(np.ones((10, 3)), np.full(10, -1))
+    excess = np.arange(1.0, 11)[:, None] * np.array([[4, 2, 1]])
+    excess[7:, 1] = np.inf
+    ax = jl.plotting.excess_cost(dataclasses.replace(result, excess_cost=excess), label="mine")
+    (line,), (mark,) = of_kind(ax, "regret"), of_kind(ax, "open")
+    assert line.get_drawstyle() == "steps-post"
+    assert line.get_xydata().tolist() == [[1, 22], [11, 11], [21, 5.5], [41, 5.5]]
+    assert mark.get_xydata()[0] == pytest.approx([11, 5.6])
+    shaded = [(path.vertices[:, 0].min(), path.vertices[:, 0].max()) for path in ax.collections[0].get_paths()]
+    assert shaded == [(1, 11), (21, 41)] and ax.get_ylim()[1] < 50
+    assert "aborted" not in drawn_text(ax)
+
+
+def test_a_mean_far_outside_its_band_gets_the_median():
+    regret = np.arange(1.0, 21)[:, None] * np.ones((1, 3))
+    assert not of_kind(result_of(regret, np.full(20, -1)).plot(), "median")
+    assert of_kind(jl.plotting.regret(result_of(regret, np.full(20, -1)), median=True), "median")
+    regret[-1, 1:] = 1e30
+    ax = result_of(regret, np.full(20, -1)).plot()
+    assert of_kind(ax, "median")[0].get_ydata().tolist() == [10.5] * 3
+    assert "median" in drawn_text(ax) and ax.get_ylim()[1] < 100
+
+
+def test_crossings_of_many_learners_on_an_axis_that_suits_the_values():
+    gains = {"a": -0.3, "b": -0.5, "c": -0.7}
+
+    def build(learner, start):
+        return jl.Plant(0.9, 1, x0=start), jl.FixedGain(learner)
+
+    data = jl.sweep(build, {"learner": gains, "start": [0, 1, 10, 20, 30, 100]}, 8, 8, 6)
+    text = drawn_text(jl.plotting.crossing(data.sel(start=10), "learner"))
+    assert all(pair in text for pair in ("1. a and b", "2. a and c", "3. b and c"))
+    text = drawn_text(jl.plotting.crossing(data, "learner", "c", along="start"))
+    assert "c crosses a" in text and "c crosses b" in text and "a crosses b" not in text
+    for starts, scale in (([10, 20, 30], "linear"), ([1, 10, 100], "log"), ([0, 1, 10, 100], "symlog")):
+        ax = jl.plotting.crossing(data.sel(start=starts), "learner", "a", ["b"], along="start")
+        assert ax.get_xscale() == scale
+    with pytest.raises(ValueError, match="two labels"):
+        jl.plotting.crossing(data.sel(learner=["a"], start=0), "learner")

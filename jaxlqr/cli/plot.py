@@ -63,18 +63,19 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
         save(figure, folder / "plots" / name, MAKER)
 
     by = next((axis for axis in varied if summary.sizes[axis] <= _MOST_CURVES), None)
-    facets("regret", [by] if by else [], lambda part, ax: plotting.curves(part, by, ax, statistic=statistic))
+    facets(
+        "regret", [by] if by else [], lambda part, ax: plotting.curves(part, by, ax, statistic=statistic, median=True)
+    )
     if len(varied) > 1:
         x, y = varied[-1], varied[-2]
         norm = colour_scale(summary, statistic)
         facets("heatmap", [x, y], lambda part, ax: plotting.heatmap(part, x, y, ax, statistic=statistic, norm=norm))
     if "learner" in varied:
-        first, second = summary["learner"].values.tolist()[:2]
         along = next((axis for axis in varied if axis != "learner"), None)
         facets(
             "crossing",
             ["learner", *filter(None, [along])],
-            lambda part, ax: plotting.crossing(part, "learner", first, second, ax, along=along, statistic=statistic),
+            lambda part, ax: plotting.crossing(part, "learner", ax=ax, along=along, statistic=statistic),
         )
     print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
 

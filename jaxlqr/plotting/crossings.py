@@ -1,5 +1,7 @@
 """Where two of a sweep's curves cross, with the uncertainty of that."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,15 @@ from jaxlqr.results.drawing.style import COLOURS, axes_or_new, entry, legend, li
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import Source, crossing_time
 
+_ALL_PAIRS = 4  # labels
+_WIDE = 30  # the ratio of values from which an axis may be logarithmic
+
 
 def crossing(
     data: Source,
     axis: str,
-    first: Label,
-    second: Label,
+    first: Label | None = None,
+    second: Label | Sequence[Label] | None = None,
     ax: Axes | None = None,
     *,
     along: str | None = None,
@@ -25,54 +30,103 @@ def crossing(
     statistic: str = "mean",
     pool: Names | None = None,
 ) -> Axes:
-    """Where the curves at two labels of `axis` cross: on the curves, or as a function of the axis `along`.
+    """Where the curves at the labels of `axis` cross: on the curves, or as a function of the axis `along`.
+
+    It sets `first` against `second`, which may be a list, and is by default all other labels. With neither, it takes
+    every pair of up to four labels, or else the first against each.
 
     A crossing comes with its 95% interval, and a curve is said to be lower only if that of the difference excludes 0.
     """
     summary = reduced(data, denoised, pool, axis, *([] if along is None else [along]))
     runs_at_hand = isinstance(data, xr.Dataset) and "seed" in data.dims
     source, pool = (data, pool) if runs_at_hand else (summary, None)
-    when = crossing_time(source, axis, first, second, denoised=denoised, statistic=statistic, pool=pool)
-    when = when.squeeze([dim for dim in when.dims if dim != along])
-    pair, ax = summary.isel({axis: [position(summary, axis, label) for label in (first, second)]}), axes_or_new(ax)
-    names, times = (label_text(first), label_text(second)), summary["time"].values
+    pairs, crossings = _pairs(summary, axis, first, second), []
+    for pair in pairs:
+        when = crossing_time(source, axis, *pair, denoised=denoised, statistic=statistic, pool=pool)
+        crossings.append((when.squeeze([dim for dim in when.dims if dim != along]), tuple(map(label_text, pair))))
+    shown = summary.isel({axis: list(dict.fromkeys(position(summary, axis, each) for pair in pairs for each in pair))})
+    ax, times = axes_or_new(ax), summary["time"].values
     if along is None:
-        _mark(curves(pair, axis, ax, statistic=statistic), when, names, times)
+        curves(shown, axis, ax, statistic=statistic)
+        for index, (when, names) in enumerate(crossings):
+            _mark(ax, when, names, times, index if len(pairs) > 1 else None)
         legend(ax)
         return ax
-    _along(ax, when, summary[along].values, names, times)
+    for index, (when, names) in enumerate(crossings):
+        _along(ax, when, summary[along].values, names, times, index, len(pairs))
+    _scale_for(ax, summary[along].values)
     tidy(ax, along, f"time step at which the {statistic} curves cross")
-    aborted = percent(pair["abort_rate"].max().item())
-    legend(ax, f"{quantity(summary)}; bars: 95% intervals; at most {aborted} aborted")
+    aborted = shown["abort_rate"].max().item()
+    legend(ax, f"{quantity(summary)}; bars: 95% intervals" + f"; at most {percent(aborted)} aborted" * (aborted > 0))
     return ax
 
 
-def _mark(ax: Axes, when: xr.DataArray, names: tuple[str, str], times: np.ndarray) -> None:
+def _pairs(summary: xr.Dataset, axis: str, first: Any, second: Any) -> list[tuple[Label, Label]]:
+    labels = summary[axis].values.tolist()
+    if first is None and second is None and len(labels) <= _ALL_PAIRS:
+        pairs = list(itertools.combinations(labels, 2))
+    else:
+        first = labels[0] if first is None else first
+        others = [each for i, each in enumerate(labels) if i != position(summary, axis, first)]
+        pairs = [(first, each) for each in (others if second is None else second if np.ndim(second) else [second])]
+    if not pairs:
+        raise ValueError(f"A crossing needs two labels of {axis!r}.")
+    return pairs
+
+
+def _mark(ax: Axes, when: xr.DataArray, names: tuple[str, ...], times: np.ndarray, index: int | None) -> None:
+    """`index` numbers the pair, if there are several."""
     time, earliest, latest, ahead = (a.item() for a in (when, when["earliest"], when["latest"], when["ahead"]))
     verdict = f"{names[ahead - 1]} ends lower" if ahead else "too close to call at the end"
+    which = "" if index is None else f"{index + 1}. {' and '.join(names)}: "
     if np.isnan(time):
-        ax.plot([], [], " ", label=entry(f"no crossing; {verdict}"))
+        ax.plot([], [], " ", label=entry(f"{which}no crossing; {verdict}"))
         return
     ax.axvspan(max(earliest, times[0]), min(latest, times[-1]), color="0.3", alpha=0.1, linewidth=0)
     sure = earliest > 0 and latest < np.inf
     span = f"95%: {earliest:.3g} to {latest:.3g}" if sure else "which may be chance"
-    ax.axvline(time, color="0.3", linestyle=":", label=entry(f"crossing at T = {time:.3g} ({span}); {verdict}"))
+    ax.axvline(time, color="0.3", linestyle=":", label=entry(f"{which}crossing at T = {time:.3g} ({span}); {verdict}"))
+    if index is not None:
+        ax.text(time, 0.98 - 0.04 * index, f" {index + 1}", transform=ax.get_xaxis_transform(), va="top", fontsize=8)
 
 
-def _along(ax: Axes, when: xr.DataArray, labels: np.ndarray, names: tuple[str, str], times: np.ndarray) -> None:
+def _along(
+    ax: Axes, when: xr.DataArray, labels: np.ndarray, names: tuple[str, ...], times: np.ndarray, index: int, pairs: int
+) -> None:
     places = np.array([literal(label) for label in labels]) if labels.dtype.kind not in "iuf" else labels
     time, earliest, latest, ahead = (a.values for a in (when, when["earliest"], when["latest"], when["ahead"]))
-    sure, never = (earliest > 0) & (latest < np.inf), np.isnan(time)
-    ax.plot(places, np.where(sure, time, np.nan), "o-", color=COLOURS[0], label=entry(" crosses ".join(names)))
-    ax.vlines(places, np.maximum(earliest, times[0]), np.minimum(latest, times[-1]), color=COLOURS[0], linewidth=1)
+    sure, never, colour = (earliest > 0) & (latest < np.inf), np.isnan(time), COLOURS[index % len(COLOURS)]
+    ax.set_yscale("log", base=2)
+    ax.plot(places, np.where(sure, time, np.nan), "o-", color=colour, label=entry(" crosses ".join(names)))
+    bars = places, np.maximum(earliest, times[0]), np.minimum(latest, times[-1])
+    ax.vlines(*bars, color=colour, linewidth=1 + 4 * (pairs - 1 - index) / pairs)  # so that a later one hides none
+    # Several pairs share the legend's entries for these marks, which are moved apart so that none hides another.
+    one, other = names if pairs == 1 else ("the first of the pair", "the second")
+    apart = (times[-1] / times[0]) ** (0.035 * index)
     marks = (
         (~sure & ~never, time, "o", "a crossing that may be chance"),
-        (never & (ahead == 1), times[-1], "^", f"no crossing: {names[0]} stays lower"),
-        (never & (ahead == 2), times[0], "v", f"no crossing: {names[1]} stays lower"),
-        (never & (ahead == 0), times[-1], "s", "no crossing, and too close to call"),
+        (never & (ahead == 1), times[-1] * apart, "^", f"no crossing: {one} stays lower"),
+        (never & (ahead == 2), times[0] / apart, "v", f"no crossing: {other} stays lower"),
+        (never & (ahead == 0), times[-1] * apart, "s", "no crossing, and too close to call"),
     )
     for chosen, height, marker, label in marks:
         if chosen.any():
-            look: dict[str, Any] = {"color": COLOURS[1]} if marker in "^v" else {"color": "0.3", "fillstyle": "none"}
-            ax.plot(places[chosen], np.broadcast_to(height, time.shape)[chosen], marker, label=entry(label), **look)
-    ax.set_yscale("log", base=2)
+            look: dict[str, Any] = {
+                "marker": marker,
+                "linestyle": "",
+                "fillstyle": "full" if marker in "^v" else "none",
+            }
+            is_new = entry(label) not in ax.get_legend_handles_labels()[1]
+            own_label = entry(label) if pairs == 1 else None
+            ax.plot(places[chosen], np.broadcast_to(height, time.shape)[chosen], color=colour, label=own_label, **look)
+            if pairs > 1 and is_new:
+                ax.plot([], [], color="0.3", label=entry(label), **look)
+
+
+def _scale_for(ax: Axes, values: np.ndarray) -> None:
+    """Logarithmic if that spaces these values more evenly, with a linear part if 0 is among them."""
+    if values.dtype.kind not in "iuf" or (values < 0).any() or len(positive := np.unique(values[values > 0])) < 2:
+        return
+    linear, logarithmic = (np.diff(a).max() / np.ptp(a) for a in (positive, np.log(positive)))
+    if positive[-1] >= _WIDE * positive[0] and logarithmic <= linear:
+        ax.set_xscale("log") if (values > 0).all() else ax.set_xscale("symlog", linthresh=positive[0], linscale=0.5)

@@ -27,17 +27,21 @@ def regret(
     statistic: str = "mean",
     band: str | None = "quantiles",
     log: bool = True,
+    median: bool | None = None,
     **style: Any,
 ) -> Axes:
-    """Add a result's curve, with its shares of aborted and unstable runs in the legend.
+    """Add a result's curve, with any shares of aborted and unstable runs in the legend.
 
     `statistic` is "mean", "median" or "kept_mean", of the runs that did not abort. `band` is "quantiles" (20% to
     80% of runs), "ci" (the statistic's 95% interval) or None. `log` makes both axes logarithmic, the regret's with
     a linear part around zero if a curve or band reaches it. Other keywords, such as `color`, go to Matplotlib's
     line. A mean that is a million times the median, or 30 times on a linear axis, runs off the top.
+
+    `median` adds the median beside a mean. By default it is added if the mean strays far outside the quantile band.
     """
     _checks.instance("result", result, Result)
-    return result.plot(ax, label=label, denoised=denoised, statistic=statistic, band=band, log=log, **style)
+    style |= {"statistic": statistic, "band": band, "log": log, "median": median}
+    return result.plot(ax, label=label, denoised=denoised, **style)
 
 
 def excess_cost(
@@ -50,9 +54,10 @@ def excess_cost(
     log: bool = True,
     **style: Any,
 ) -> Axes:
-    """Add J(K) - J* of each epoch's gain, at the epoch's first step. The options are those of `regret`.
+    """Add J(K) - J* of each epoch's gain, as a step through that epoch. The options are those of `regret`.
 
     `result` is a `Result` or one point of a sweep. An unstable gain's cost is infinite, and a mean leaves it out.
+    With a trigger, a step shows the gain that its epoch began with.
     """
     if isinstance(result, xr.Dataset):
         point = one_point(result)
@@ -70,7 +75,7 @@ def excess_cost(
     starts = np.append(0, ends[:-1]) + 1
     columns = summary_columns(runs._replace(abort_regret=np.full(len(ends), np.nan)), starts, design)
     style |= {"ylabel": "excess cost J(K) - J*", "statistic": statistic, "band": band, "log": log}
-    return draw_curve(ax, starts, columns, label, **style)
+    return draw_curve(ax, starts, columns, label, until=ends[-1] + 1, **style)
 
 
 def prediction(diagnosis: Diagnosis, ax: Axes, **style: Any) -> Axes:

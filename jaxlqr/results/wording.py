@@ -37,7 +37,7 @@ def caveats(row: Mapping[str, Any], statistic: str) -> str:
     if not row["runs"]:
         return "not run"
     notes = [
-        f"{percent(row['abort_rate'])} aborted",
+        f"{percent(row['abort_rate'])} aborted" if row["abort_rate"] else "",
         f"{percent(row['unstable_rate'])} unstable" if row.get("unstable_rate", 0) > 0 else "",
         f"{row['not_finite']} not finite" if row["not_finite"] else "",
         carriers(row) if statistic == "mean" else "",

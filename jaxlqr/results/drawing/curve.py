@@ -25,44 +25,85 @@ def draw_curve(
     statistic: str = "mean",
     band: str | None = "quantiles",
     log: bool = True,
+    median: bool | None = None,
     pooled: str = "",
+    until: int | None = None,
     **style: Any,
 ) -> Axes:
+    """With `until`, each value holds from its time to the next, and the last until then."""
     key, *interval = columns_of(statistic)
     bands = {"quantiles": (("q20", "q80"), "20% to 80% of runs"), "ci": (interval, "its 95% interval")}
     ends, meaning = ((), "") if band is None else bands[_checks.choice("band", band, bands)]
-    centre, edges, ax = columns[key], [columns[end] for end in ends], axes_or_new(ax)
-    notes = wording.caveats(wording.at_end(columns), statistic)
-    count = sum(line.get_gid() == "regret" for line in ax.lines)
+    notes, ax = wording.caveats(wording.at_end(columns), statistic), axes_or_new(ax)
+    if until is not None:
+        times, columns = np.append(times, until), {name: np.append(a, a[-1]) for name, a in columns.items()}
+    centre, count = columns[key], sum(line.get_gid() == "regret" for line in ax.lines)
     look: dict[str, Any] = {
         "color": COLOURS[count % len(COLOURS)],
         "linestyle": DASHES[count % len(DASHES)],
         "marker": "o" if len(times) == 1 else None,
+        "drawstyle": "default" if until is None else "steps-post",
     }
+    look |= normalize_kwargs(style, Line2D)
+    with_median = key != "q50" and "q50" in columns and (_strays(centre, columns) if median is None else median)
     # Where aborts move the mean or widen its interval, the other runs' mean is shown beside it.
     apart = band == "ci" and key == "mean" and "kept_high" in columns
     apart = apart and not np.allclose(columns["kept_high"], columns["ci_high"], rtol=1e-9, atol=0, equal_nan=True)
-    kept = [columns["kept_low"], columns["kept_high"]] if apart else []
 
     typical = np.concatenate([columns.get(name, centre) for name in ("q20", "q50", "q80")[: 3 - log]])
-    with scales.making_room_for(ax, times, [centre, *edges, *kept], scales.ceiling(typical, log)):
-        name = entry(notes if label is None else f"{label} ({notes})")
-        look |= normalize_kwargs(style, Line2D)
-        (line,) = ax.plot(
-            times, np.where(np.isinf(centre), np.nan, scales.drawable(centre)), label=name, gid="regret", **look
-        )
-        for limits, shade in ((edges, {"alpha": 0.16, "linewidth": 0}), (kept, {"alpha": 0.45, "gid": "kept"})):
-            if limits:
-                low, high = map(scales.drawable, limits)
-                ax.fill_between(times, low, high, color=line.get_color()).set(**shade)
+    most, shaded = scales.ceiling(typical, log), [*ends, *(["kept_low", "kept_high"] * apart)]
+    edges = [np.where(abs(columns[end]) > most, np.copysign(np.inf, columns[end]), columns[end]) for end in shaded]
+    # A mean that runs off the top anyway leaves the room to the median.
+    lines = [np.where(abs(centre) > most, np.nan, centre), columns["q50"]] if with_median else [centre]
+    with scales.making_room_for(ax, times, [*lines, *edges], most):
+        name = notes if label is None else f"{label} ({notes})" if notes else label
+        (line,) = ax.plot(times, _drawn(centre), label=entry(name), gid="regret", **look)
+        thin: dict[str, Any] = {"color": line.get_color(), "drawstyle": line.get_drawstyle(), "linewidth": 0.7}
+        if with_median:
+            ax.plot(times, _drawn(columns["q50"]), gid="median", marker=".", markersize=4, **thin)
+        shades: list[dict[str, Any]] = [{"alpha": 0.16, "linewidth": 0}, {"alpha": 0.45, "gid": "kept"}]
+        for low, high, shade in zip(edges[::2], edges[1::2], shades, strict=False):
+            _band(ax, times, low, high, thin, shade)
     if log:
         scales.logarithmic(ax)
     ax.autoscale_view()
     tidy(ax, "time step T", ylabel)
+    drawn = {each.get_gid() for each in (*ax.lines, *ax.collections)}
     parts = [
         f"line: {statistic.replace('kept_mean', 'mean of the runs that did not abort')}{pooled and ' over ' + pooled}",
+        "thin, with dots: median" * ("median" in drawn),
         meaning and f"band: {meaning}",
-        "darker: that of the runs that did not abort" if any(c.get_gid() == "kept" for c in ax.collections) else "",
+        "darker: that of the runs that did not abort" * ("kept" in drawn),
+        "arrowheads: the band goes on from there, off the scale" * ("open" in drawn),
     ]
     legend(ax, "; ".join(filter(None, parts)))
     return ax
+
+
+def _drawn(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(values), np.nan, scales.drawable(values))
+
+
+def _strays(mean: np.ndarray, columns: Mapping[str, Any]) -> bool:
+    """Whether the mean is ever outside the 20% to 80% band by more than that is wide."""
+    low, high = (np.clip(columns.get(name, mean), -scales.LARGEST, scales.LARGEST) for name in ("q20", "q80"))
+    slack = high - low + 1e-6 * abs(high)
+    return bool(((mean > high + slack) | (mean < low - slack)).any())
+
+
+def _band(ax: Axes, times: np.ndarray, low: np.ndarray, high: np.ndarray, thin: dict, shade: dict) -> None:
+    """Where it has only one end, that is marked instead, or it would flood the axes."""
+    closed, in_steps = np.isfinite(low) & np.isfinite(high), thin["drawstyle"] == "steps-post"
+    for end, other, marker in ((low, high, "^"), (high, low, "v")):
+        if (alone := np.isfinite(end) & np.isinf(other)).any():
+            look: dict[str, Any] = thin | {
+                "linestyle": "",
+                "markersize": 4,
+                "fillstyle": "none",
+                "markevery": max(1, alone.sum() // 30),
+            }
+            ax.plot(times[alone], end[alone], marker=marker, gid="open", **look)
+    if in_steps:  # each value gets both ends of its step, so that a neighbour with no band takes none of it away
+        times, low, high, closed = np.repeat(times, 2)[1:-1], *(np.repeat(a[:-1], 2) for a in (low, high, closed))
+    low, high = (np.where(closed, end, np.nan) for end in (low, high))
+    ax.fill_between(times, low, high, color=thin["color"]).set(**shade)

@@ -63,6 +63,8 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
 def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
     """Below the axes or beside them, where it covers no curve."""
     handles, labels = ax.get_legend_handles_labels()
+    if not handles:  # Matplotlib would leave out the title too
+        handles, labels = [Line2D([], [], linestyle="")], [""]
     labels = [label.removeprefix("\u200b") for label in labels]
     if len(handles) > _MOST_ENTRIES:
         shown = _MOST_ENTRIES - 1
