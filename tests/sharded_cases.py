@@ -30,7 +30,9 @@ def sharded(way, function, batch, *shared):
     compiled = jax.jit(function(mesh if way == "shard_map" else None), **options).lower(batch, *shared).compile()
     text = compiled.as_text()
     assert not re.search("all-gather|all-to-all|collective-permute", text)
-    assert not re.search(rf"\[(\d+,)*{RUNS}[,\]]", text.split("\n", 1)[1]), "a device holds the whole batch"
+    work = "".join(re.findall(r".* (?:while|custom-call)\(", text))
+    assert re.search(rf"\[(\d+,)*{RUNS // 4}[,\]]", work), "no loop or kernel has a device's share"
+    assert not re.search(rf"\[(\d+,)*{RUNS}[,\]]", work), "a loop or a kernel has the whole batch"
     assert ("jaxlqr_solvers" in text or "jaxlqr_verified" in text) == (os.environ.get("JAXLQR_KERNELS") != "jax")
     found = compiled(batch, *shared)
     assert len(jax.tree.leaves(found)[0].addressable_shards[0].data) == RUNS // 4

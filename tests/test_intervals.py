@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from reference import MANY, cost_to_go, paper_learner, result_of
 
 import jaxlqr as jl
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.results.risk import Setting, Watch
 from jaxlqr.results.summary import summary_columns
 
 TRIALS = 400
@@ -73,7 +75,34 @@ def test_a_bound_that_is_near_widens_the_interval_before_any_run_aborts(cartpole
     assert not result.aborted.any()
     assert row["ci_high"] - row["mean"] > 0.036 * (price - row["mean"])
     assert (row["kept_high"] - row["mean"]) / (row["ci_high"] - row["mean"]) == pytest.approx(0.3, abs=0.01)
-    assert "Some came near" in repr(result)
+    assert next(iter(bounds)) in result.warning_sign and result.warning_sign in repr(result)
+    assert f"({row['plain_low']:.6g} to {row['plain_high']:.6g}) with no allowance" in repr(result)
+    student = scipy.stats.t.ppf(0.975, 99) * scipy.stats.sem(result.denoised_regret[:, -1])
+    assert min(abs(row[["plain_low", "plain_high"]] - row["mean"])) == pytest.approx(
+        student
+    )  # on the short tail's side
+
+
+@pytest.mark.parametrize(
+    ("stray", "state_bound", "sign"),
+    [
+        (-0.3, 1e6, "would have been unstable"),
+        (-0.3, np.inf, ""),
+        (-0.87, 1e6, ""),
+        (0.0, np.inf, "played an unstable"),
+    ],
+)
+def test_a_costly_gain_is_a_sign_only_if_it_points_toward_an_abort(stray, state_bound, sign):
+    """Gains of -0.1 to -2.1 are stable. The usual one is -1.05, and five times as far as -0.87 is still stable."""
+    plant, gains = jl.Plant(1.1, 1, R=1e-3), np.full((40, 1, 1, 1), -1.05)
+    gains[0] = stray
+    excess = plant.cost(gains) - plant.optimal_cost
+    watch = Watch(lambda *_: Setting(plant, np.array([[-1.0]]), state_bound, np.inf), 1, Timeline.of(10, 1))
+    for part in (slice(0, 7), slice(7, 40)):
+        runs = {"gains": gains, "excess_cost": excess, "regret": np.zeros((40, 1)), "abort_time": np.full(40, -1)}
+        watch.see(0, {name: values[part] for name, values in runs.items()})
+    assert sign in watch.warning_sign() and bool(sign) == bool(watch.warning_sign())
+    assert np.isfinite(watch.abort_regret()).all() == bool(sign)
 
 
 def test_unstable_gains_are_recorded_and_reported(cartpole):

@@ -49,10 +49,11 @@ def test_tidy_tables(results):
     assert {"status", "aborted", "epoch_end"} <= set(by_epoch) and "gains" not in by_epoch
 
 
-@pytest.mark.parametrize("name", ["result-format-1.npz", "result-format-1-fleet.npz"])
-def test_format_1_opens_whole_and_saves_again(name, tmp_path):
+@pytest.mark.parametrize("name", ["result-format-1.npz", "result-format-1-fleet.npz", "result-format-2.npz"])
+def test_each_format_opens_whole_and_saves_again(name, tmp_path):
     stored, result = np.load(DATA / name), jl.load_result(DATA / name)
     assert isinstance(result, jl.FleetResult) == ("fleet" in name) and result.records
+    assert bool(result.warning_sign) == ("format-2" in name)
     result.save(tmp_path / "again")
     again = np.load(tmp_path / "again")
     assert set(again) == set(stored)
@@ -65,7 +66,7 @@ def test_format_1_opens_whole_and_saves_again(name, tmp_path):
 def test_other_files_are_refused(tmp_path):
     stored, path = dict(np.load(DATA / "result-format-1.npz")), tmp_path / "changed.npz"
     for change, message in (
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"regret": np.zeros(3)}, "damaged"),
         ({"seeds": None}, "damaged"),
     ):

@@ -32,7 +32,7 @@ def test_vmap_of_rollout_is_simulate(way):
 
     jit = default_jit if way == "stepped" else jax.jit
     runs = jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(learners, np.array(SEEDS))
-    of_one_run = {field.name for field in dataclasses.fields(jl.Result)} - {"abort_regret"}
+    of_one_run = {field.name for field in dataclasses.fields(jl.Result)} - {"abort_regret", "warning_sign"}
     assert {field.name for field in dataclasses.fields(runs)} == of_one_run
     assert runs.aborted.any()
     for i, (_, learner, _) in enumerate(chosen):

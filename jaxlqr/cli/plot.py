@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
@@ -82,12 +83,16 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
 
 def _print(last: pd.DataFrame, axes: list[str], pool: list[str]) -> None:
     names = {"mean": "mean", "ci_low": "95% from", "ci_high": "to", "kept_mean": "if not aborted", "q50": "median"}
+    if not np.allclose(last["denoised_plain_high"], last["denoised_ci_high"], rtol=1e-6, atol=0, equal_nan=True):
+        names |= {"plain_low": "plain 95% from", "plain_high": "up to"}
     counts = last.filter(dict.fromkeys([*axes, "runs", "abort_rate", "unstable_rate", "not_finite"]))
     shown = counts.assign(**{name: last[f"denoised_{key}"] for key, name in names.items()})
     if (few := few_carry(last["denoised_carried_by"], last["runs"])).any():
         shown[""] = few.map({True: "*", False: ""})
     print(f"Denoised regret at T = {last['time'].max()}{''.join(f', pooled over {axis}' for axis in pool)}:")
     print(shown.to_string(index=False, max_rows=_MOST_ROWS, float_format="{:.6g}".format))
+    if "plain_low" in names:
+        print("The first interval allows for aborts that these seeds may have missed, and the plain one does not.")
     if few.any():
         print("* A few runs make most of this mean.")
     if "unstable_rate" not in axes and (last["unstable_rate"] > 0).any():

@@ -42,6 +42,7 @@ class FleetResult(Result):
         """The runs of one plant."""
         index = _checks.integer("index", index, 0, self.status.shape[1] - 1)
         own = {name: getattr(self, name)[:, index] for name in _OF_A_PLANT}
+        own["warning_sign"] = self.warning_sign
         return Result(
             seeds=self.seeds, times=self.times, epoch_ends=self.epoch_ends, abort_regret=self.abort_regret, **own
         )

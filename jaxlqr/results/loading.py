@@ -11,4 +11,5 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     """What `Result.save` wrote: a `Result`, or a `FleetResult`."""
     found, records = read_result(path)
     kind = FleetResult if found["status"].ndim == 2 else Result
-    return kind(records=records, **{name: found[name] for name in ARRAYS if name in found})
+    sign = str(found.get("warning_sign", ""))
+    return kind(records=records, warning_sign=sign, **{name: found[name] for name in ARRAYS if name in found})

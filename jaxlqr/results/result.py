@@ -39,7 +39,8 @@ class Result(Described):
             NaN once a run has aborted, and for a learner without a model.
         status: (seeds,) `Status` codes.
         abort_time: (seeds,) the first step, counted from 1, that the learner did not control; or -1.
-        abort_regret: (times,) what intervals take an abort to cost; NaN until some run has come near one.
+        abort_regret: (times,) what intervals take an abort to cost; NaN until an abort is plausible.
+        warning_sign: the first sign that it is, in words; empty if there was none.
         leapt: (seeds, epochs) whether any part of the epoch was leapt.
         records: for each name, (seeds, epochs, ...): what the learner's `record` gave after each epoch's update.
             NaN once a run has aborted.
@@ -62,9 +63,10 @@ class Result(Described):
     inputs: np.ndarray | None = None
     excess_cost: np.ndarray = None  # type: ignore[assignment]
     abort_regret: np.ndarray = None  # type: ignore[assignment]
+    warning_sign: str = ""
 
     def __post_init__(self) -> None:
-        """A Result that is built by hand may leave out the last two, which are then unknown."""
+        """A Result that is built by hand may leave out `excess_cost` and `abort_regret`, which are then unknown."""
         shapes = {"excess_cost": (*np.shape(self.status), len(self.epoch_ends)), "abort_regret": (len(self.times),)}
         for name, shape in shapes.items():
             if np.shape(getattr(self, name)) != shape:
@@ -95,7 +97,7 @@ class Result(Described):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it whole to one NPZ file, which `jaxlqr.load_result` opens. It replaces only a saved Result."""
-        write_result(self._arrays(), path)
+        write_result(self._arrays(), self.warning_sign, path)
 
     def to_xarray(self) -> "xr.Dataset":
         """With the variables that one point of a sweep has."""
@@ -132,6 +134,8 @@ class Result(Described):
                 summary_columns(runs_of(self, denoised, slice(-1, None)), self.times[-1:], design_of(self))
             )
             lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
+            if (plain := wording.interval(last["plain_low"], last["plain_high"])) not in lines[0]:
+                lines[0] += f", or{plain} with no allowance for aborts"
             if last["abort_rate"] < 1 and (last["abort_rate"] or np.isfinite(self.abort_regret[-1])):
                 lines.append(f"mean of the runs that did not abort {wording.estimate(last, 'kept_mean')}")
             spread = f"20% to 80% of runs: {last['q20']:.6g} to {last['q80']:.6g}"
@@ -143,7 +147,8 @@ class Result(Described):
         causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
         rate = f"; the true rate may be {wording.percent(last['abort_low'])} to {wording.percent(last['abort_high'])}"
         if not self.aborted.any() and np.isfinite(self.abort_regret[-1]):
-            rate += "\nSome came near, so the mean's interval allows for aborts that these seeds missed."
+            sign = self.warning_sign or "An abort seemed plausible."
+            rate += f"\n{sign} So the mean's interval allows for aborts that these seeds missed."
         rows.append(("aborted", f"{self._count(self.aborted)}{causes}{rate}"))
         if self.unstable.any():
             rows.append(
@@ -161,7 +166,7 @@ class Result(Described):
         return f"{runs.sum()} of {runs.size} ({runs.mean():.2%})"
 
 
-ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name != "records"]
+ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name not in ("records", "warning_sign")]
 
 
 def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:

@@ -22,6 +22,13 @@ _STRETCH = 5  # a gain is near if one that strayed this many times as far from t
 _EXCURSION = 4  # a slow way out to state_bound and back costs about this many times the way back
 _ENOUGH = 30  # runs; with fewer, the straying is measured from K*
 _DEVIATIONS = 10  # a state is near if this many times its root mean square reaches the bound
+_SIGNS = (
+    "a run aborted",
+    "a run played an unstable gain",
+    f"state_bound was under {_DEVIATIONS} times a run's root mean square state",
+    f"a gain would have reached gain_bound, had it strayed {_STRETCH} times as far from the others",
+    f"a gain would have been unstable, had it strayed {_STRETCH} times as far from the others",
+)
 
 
 class Setting(NamedTuple):
@@ -82,7 +89,8 @@ class Watch:
         """`setting_of` takes a point and, for fleets of up to so many `plants`, a plant."""
         self._setting_of, self._timeline, self._plants = setting_of, timeline, plants
         points *= plants or 1
-        self._alarm = np.zeros((points, timeline.epochs), bool)
+        self._aborted, self._state_near = np.zeros((2, points, timeline.epochs), bool)
+        self._gains: dict[int, np.ndarray] = {}  # for each epoch, the sum of the learnt ones, and the most costly
         self._count = np.zeros((points, timeline.epochs, 1))
         # Two measures of a gain, each 1 where it fails: its loss, and its size against gain_bound.
         self._total, self._peak = np.zeros((2, points, timeline.epochs, 2))
@@ -107,10 +115,12 @@ class Watch:
             if gain_bound < np.inf:
                 measures.append(np.nan_to_num(_size(runs["gains"] / gain_bound), posinf=1))
         first_abort = runs["abort_time"].min(initial=ends[-1] + 1, where=runs["abort_time"] > 0)
-        self._alarm[point] |= (first_abort <= ends) | (reach > state_bound)
+        self._aborted[point] |= first_abort <= ends
+        self._state_near[point] |= reach > state_bound
 
         learnt = np.einsum("reij->re", runs["gains"] != K0)  # `any`, which over such short axes is slower
         self._count[point, :, 0] += learnt.sum(0)
+        self._see_gains(point, runs["gains"], learnt, measures[0] * learnt)
         for i, measure in enumerate(each * learnt for each in measures):
             self._total[point, :, i] += measure.sum(0)
             self._peak[point, :, i] = np.maximum(self._peak[point, :, i], measure.max(0, initial=0))
@@ -118,11 +128,38 @@ class Watch:
         self._slope[point] = np.inf if cold else stakes.slope
         self._recovery[point] = _EXCURSION * stakes.cost_per_state * state_bound**2 if state_bound < 1e100 else 0
 
-    def abort_regret(self) -> np.ndarray:
-        """(points, times): the regret of a run that reaches state_bound and then plays K0; NaN until one is near."""
+    def _see_gains(self, point: int, gains: np.ndarray, learnt: np.ndarray, loss: np.ndarray) -> None:
+        total, worst = self._gains.setdefault(point, np.zeros((2, *gains.shape[1:])))
+        if len(gains):
+            total += np.einsum("re,reij->eij", learnt.astype(float), np.nan_to_num(gains))
+            worse = np.flatnonzero(loss.max(0) > self._peak[point, :, 0])
+            worst[worse] = gains[loss.argmax(0)[worse], worse]
+
+    def _signs(self) -> np.ndarray:
+        """(points, epochs, signs): which of `_SIGNS` show."""
         centre = np.where(self._count >= _ENOUGH, self._total / np.maximum(self._count, 1), self._at_optimum)
         strays = (self._count > 0) & (np.maximum(centre + _STRETCH * (self._peak - centre), self._peak) >= 1)
-        near, times = np.logical_or.accumulate(self._alarm | strays.any(-1), axis=1), self._timeline.times
+        unstable = self._peak[..., 0] >= 1
+        # An unstable gain leads to an abort by way of state_bound. And a costly gain may be merely a cautious one.
+        for point in np.flatnonzero((doubtful := strays[..., 0] & ~unstable).any(1)).tolist():
+            (plant, _, state_bound, *_), epochs = self._setting_of(*divmod(point, self._plants or 1)), doubtful[point]
+            (total, worst), count = self._gains[point][:, epochs], self._count[point, epochs, None]
+            usual = np.where(count >= _ENOUGH, total / count, plant.K)
+            stable = host.is_stable(plant.A + plant.B @ (usual + _STRETCH * (worst - usual)))
+            strays[point, epochs, 0] = ~stable & (state_bound < np.inf)
+        return np.stack([self._aborted, unstable, self._state_near, strays[..., 1], strays[..., 0]], axis=-1)
+
+    def warning_sign(self) -> str:
+        """The first that any run showed, in words; empty if none did."""
+        signs = self._signs().max(0)
+        if not signs.any():
+            return ""
+        epoch = signs.max(1).argmax()
+        return f"In epoch {epoch + 1}, {_SIGNS[signs[epoch].argmax()]}."
+
+    def abort_regret(self) -> np.ndarray:
+        """(points, times): the regret of a run that reaches state_bound and then plays K0; NaN until one is near."""
+        near, times = np.logical_or.accumulate(self._signs().any(-1), axis=1), self._timeline.times
         by_plant = (-1, self._plants or 1, len(times))
         prices, feared = self._slope * times + self._recovery, near[:, np.searchsorted(self._timeline.ends, times)]
         return mean_of(*(a.reshape(by_plant).swapaxes(0, 1) for a in (prices, feared)))

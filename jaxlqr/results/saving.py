@@ -12,12 +12,14 @@ from jaxlqr._files import check_replaceable, user_path, write_atomically
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import RECORD, fields_of
 
-FORMAT, VERSION = "jaxlqr result", 1
+FORMAT, VERSION = "jaxlqr result", 2
 
 
-def write_result(arrays: Mapping[str, np.ndarray], path: str | os.PathLike[str]) -> None:
+def write_result(arrays: Mapping[str, np.ndarray], warning_sign: str, path: str | os.PathLike[str]) -> None:
+    """Without a sign it is version 1, which earlier releases read too."""
+    later = {"version": np.array(VERSION), "warning_sign": np.array(warning_sign)} if warning_sign else {}
     check_replaceable(path := user_path(path), "a saved Result", lambda there: has_format(there, FORMAT))
-    write_atomically(path, pack_arrays({"format": np.array(FORMAT), "version": np.array(VERSION), **arrays}))
+    write_atomically(path, pack_arrays({"format": np.array(FORMAT), "version": np.array(1), **later, **arrays}))
 
 
 def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
@@ -27,7 +29,7 @@ def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], di
     found: dict[str, Any] = read_arrays(path, _machine.memory() / 2)
     if str(found.get("format")) != FORMAT:
         raise ValueError(f"{path} is not a saved jaxlqr Result.")
-    if str(version := found.get("version")) != str(VERSION):
+    if str(version := found.get("version")) not in ("1", str(VERSION)):
         raise ValueError(f"{path} is format {version}; this jaxlqr reads up to {VERSION}. Upgrade it.")
     records = {name.removeprefix(RECORD): values for name, values in found.items() if name.startswith(RECORD)}
     try:

@@ -69,6 +69,7 @@ def summary_columns(
         **dict(zip(STATISTICS["kept_mean"], mean_interval(values, ~aborted, design, near_misses), strict=True)),
         "unstable_rate": np.full(len(times), np.nan) if unknown else unstable.mean(0),
         "carried_by": _carried_by(values),
+        **dict(zip(("plain_low", "plain_high"), mean_interval(values, everyone, design)[1:], strict=True)),
     }
 
 
@@ -126,6 +127,6 @@ def few_carry(carried_by: Any, runs: Any) -> Any:
 
 
 def in_released_order(columns: list[str]) -> list[str]:
-    """The columns of release 0.1.0's tables first, since programs may read a CSV file by position."""
+    """The columns of earlier releases' tables first, since programs may read a CSV file by position."""
     later = ("median_", "abort_low", "abort_high", "kept_", "unstable_rate", "carried_by")
-    return sorted(columns, key=lambda name: name.removeprefix("denoised_").startswith(later))
+    return sorted(columns, key=lambda name: ("plain_" in name, name.removeprefix("denoised_").startswith(later)))

@@ -22,7 +22,11 @@ def percent(share: float) -> str:
 
 def estimate(row: Mapping[str, Any], statistic: str) -> str:
     value, low, high = (row[key] for key in columns_of(statistic))
-    return f"{value:.6g}" + (f" ({low:.6g} to {high:.6g})" if np.isfinite([low, high]).any() else "")
+    return f"{value:.6g}{interval(low, high)}"
+
+
+def interval(low: float, high: float) -> str:
+    return f" ({low:.6g} to {high:.6g})" if np.isfinite([low, high]).any() else ""
 
 
 def carriers(row: Mapping[str, Any]) -> str:

@@ -152,5 +152,6 @@ def run_point(
         "times": timeline.times,
         "epoch_ends": timeline.recorded_ends,
         "records": records,
+        "warning_sign": watch.warning_sign(),
         **outcome,
     }
