@@ -91,9 +91,15 @@ def _fields(result):
     return found | {f"record {name}": values for name, values in result.records.items()}
 
 
+def _with_normal_draws(protocol):
+    """Protocol 2's Thompson as release 7371cf9 entered it."""
+    trigger = jl.triggers.determinant(dwell=10)
+    return jl.ThompsonSampling(protocol.basis, protocol.K0, 0.0, radius=1.0, ridge=protocol.ridge, trigger=trigger)
+
+
 def _on_protocol(number, name):
     protocol = jl.field.protocol(number)
-    learner = protocol.entered(protocol.learners[name])
+    learner = protocol.entered(name(protocol) if callable(name) else protocol.learners[name])
     return _fields(jl.simulate(protocol.plant, learner, SEEDS, 25, horizon=200, checkpoints=[7, 60]))
 
 
@@ -134,7 +140,7 @@ LATER = {
     "IR-LQR": lambda: _on_protocol(1, "IR-LQR"),
     "listed times": lambda: _on_protocol(1, "CE with noise"),
     "warm-up, nominal": lambda: _on_protocol(2, "nominal"),
-    "warm-up, Thompson": lambda: _on_protocol(2, "Thompson"),
+    "warm-up, Thompson": lambda: _on_protocol(2, _with_normal_draws),
     "warm-up, SelfTuning": lambda: _on_protocol(2, "SelfTuning"),
     "cold start, TSAC": lambda: _on_protocol(3, "TSAC"),
     "own trigger": _own_trigger,

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import scipy.stats
 from reference import assert_close, fit, lqr, lyapunov, rig_numbers
 
 import jaxlqr as jl
@@ -80,7 +81,7 @@ def test_intrinsic_reward(basis):
     assert (gain(jl.IntrinsicReward(basis, K0, ridge=RIDGE, bonus=(0.999 * edge, 0))) != K0).all()
 
 
-def best_gain(basis, misfit, bias, radius):
+def best_gain(basis, misfit, bias, radius, W=PLANT.Q):
     """By SLSQP over the weights, with numerical gradients."""
     model, information, _ = estimate(basis)
 
@@ -88,7 +89,7 @@ def best_gain(basis, misfit, bias, radius):
         return model + np.tensordot(e, basis.matrices, 1)
 
     found = scipy.optimize.minimize(
-        lambda e: misfit * e @ information @ e + bias * np.trace(solve(moved(e))[0]),
+        lambda e: misfit * e @ information @ e + bias * np.trace(solve(moved(e))[0] @ W),
         np.zeros(basis.dim),
         constraints={"type": "ineq", "fun": lambda e: radius**2 - e @ information @ e},
         method="SLSQP",
@@ -108,6 +109,47 @@ def test_ofulq_takes_the_cheapest_model_in_the_ellipsoid(basis):
 def test_rbmle_minimises_the_biased_error(radius):
     learner = jl.RBMLE(FULL, K0, ridge=RIDGE, bias=0.1, horizon=400, radius=radius)
     assert_close(gain(learner), best_gain(FULL, 1, 2, radius or 100), 1e-4)
+
+
+def test_rbmle_weighs_the_cost_by_a_stated_noise():
+    W = np.array([[0.2, -0.3], [-0.3, 2]])
+    learner = jl.RBMLE(FULL, K0, ridge=RIDGE, bias=0.1, horizon=400, noise_cov=W)
+    assert_close(gain(learner), best_gain(FULL, 1, 2, 100, W), 1e-4)
+
+
+OF_SCALE = {
+    "LagLQ": lambda s: jl.LagLQ(FULL, K0, ridge=RIDGE, radius=1, kappa=3),
+    "OFULQ": lambda s: jl.OFULQ(FULL, K0, ridge=RIDGE, radius=1.5),
+    "OSLO": lambda s: jl.OSLO(FULL, K0, ridge=RIDGE, mu=1.5),
+    "RBMLE": lambda s: jl.RBMLE(FULL, K0, ridge=RIDGE, bias=0.1 / s, horizon=400),
+    "IR-LQR": lambda s: jl.IntrinsicReward(FULL, K0, ridge=RIDGE, bonus=(s, 0.5 * s)),
+    "policy gradient": lambda s: jl.PolicyGradient(FULL, K0, ridge=RIDGE),
+    "TSAC": lambda s: jl.ThompsonSampling(FULL, K0, ridge=RIDGE, radius=1.0, cost_bound=6 * s),
+}
+
+
+@pytest.mark.parametrize("name", OF_SCALE)
+def test_no_gain_depends_on_the_unit_of_cost(name):
+    @jax.jit
+    def found(learner, scale):
+        epoch = jl.Epoch(EPOCH.index, EPOCH.start, EPOCH.end, scale * PLANT.Q, scale * PLANT.R)
+        return learner.update(learner.init(epoch)[0], DATA, epoch, jax.random.key(0))[1].gain
+
+    small, usual, large = (np.asarray(found(OF_SCALE[name](scale), scale)) for scale in (2.0**-30, 1.0, 2.0**30))
+    assert abs(usual - K0).max() > 0.01
+    assert_close(np.stack([small, large]), np.stack([usual, usual]))
+
+
+def test_thompson_can_draw_uniformly_in_the_ellipsoid():
+    """Then the share of the ellipsoid's volume that lies nearer to the fit than a draw is uniform on (0, 1)."""
+    learner = jl.ThompsonSampling(FULL, K0, ridge=RIDGE, radius=0.7, draw="ellipsoid")
+    model, keys = estimate(FULL)[0], jax.random.split(jax.random.key(0), 4000)
+    changes = np.asarray(jax.jit(jax.vmap(lambda key: learner._draw(model, DATA, EPOCH, key)))(keys)) - model
+    white = (changes @ np.linalg.cholesky(V)).reshape(-1, 6) / 0.7
+    assert scipy.stats.kstest(np.linalg.norm(white, axis=1) ** 6, "uniform").pvalue > 1e-3
+    assert abs(white.mean(0)).max() < 4 * white.std() / len(white) ** 0.5
+    with pytest.raises(ValueError, match="radius"):
+        jl.ThompsonSampling(FULL, K0, draw="ellipsoid")
 
 
 def test_ofulq_leaves_a_gain_of_zero_that_told_it_nothing_of_b():

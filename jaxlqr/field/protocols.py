@@ -71,9 +71,9 @@ def _prior_model() -> Protocol:
         "Thompson": ThompsonSampling(full, K0, 0.0, radius=0.001, **fit),
         "CE with noise": RidgeLearner(full, K0, 0.01 / np.append(1, times), **noisy),
         "LagLQ": LagLQ(full, K0, radius=0.001, kappa=1e4, **fit),
-        "OSLO": OSLO(full, K0, mu=0.001, **fit),
+        "OSLO": OSLO(full, K0, mu=0.001, **fit | {"trigger": triggers.determinant(also_at=1)}),
         "plain CE": RidgeLearner(full, K0, **fit),
-        "RBMLE": RBMLE(full, K0, horizon=HORIZON, **fit),
+        "RBMLE": RBMLE(full, K0, horizon=HORIZON, noise_cov=plant.noise_cov, **fit),
         "SelfTuning": SelfTuning(full, K0, trigger=triggers.at(_DOUBLINGS)),
     }
     published = {"IR-LQR": 14.21, "Thompson": 14.31, "CE with noise": 17.43, "LagLQ": 14.21, "OSLO": 13.85}
@@ -89,7 +89,7 @@ def _warm_up() -> Protocol:
     learners: dict[str, Learner] = {
         "nominal": RidgeLearner(full, K0, variances, ridge=ridge, trigger=triggers.at(10 * epochs.cumsum())),
         "OFULQ": OFULQ(full, K0, radius=18**0.5, **fit),
-        "Thompson": ThompsonSampling(full, K0, 0.0, radius=1.0, **fit),
+        "Thompson": ThompsonSampling(full, K0, 0.0, radius=18**0.5, draw="ellipsoid", **fit),
         "policy gradient": PolicyGradient(full, K0, 0.01, ridge=ridge),
         "SelfTuning": SelfTuning(full, K0, trigger=triggers.at(_DOUBLINGS)),
     }
@@ -106,7 +106,8 @@ def _cold_start() -> Protocol:
     learners: dict[str, Learner] = {
         "StabL": OFULQ.stabl(full, K0, radius=radius, ridge=ridge),
         "TSAC": ThompsonSampling(full, K0, exploration.burst(4.0, 35), radius=radius, cost_bound=1000, **early),
-        "OFULQ": OFULQ(full, K0, radius=radius, **fit),
+        "OFULQ": OFULQ(full, K0, radius=radius, **fit | {"trigger": triggers.determinant(dwell=10)}),
+        "OFULQ, no dwell": OFULQ(full, K0, radius=radius, **fit),
         "Thompson": ThompsonSampling(full, K0, 0.0, radius=radius, **fit),
         "ARBMLE": RBMLE(full, K0, horizon=HORIZON, radius=radius, **fit),
     }

@@ -94,10 +94,11 @@ class Epoch:
         dx = len(model)
         return quick.lyapunov(model[:, :dx] + model[:, dx:] @ gain, self.Q + gain.T @ self.R @ gain)
 
-    def covariance(self, model: Array, gain: Array) -> Float[Array, "dz dz"]:
-        """The stationary covariance of z = [x; u] under this gain and unit noise; NaN if the loop is unstable."""
+    def covariance(self, model: Array, gain: Array, noise_cov: Array | None = None) -> Float[Array, "dz dz"]:
+        """The stationary covariance of z = [x; u] under this gain, by default for unit noise; NaN if it is unstable."""
+        noise_cov = jnp.eye(len(model)) if noise_cov is None else noise_cov
         lift = jnp.vstack([jnp.eye(len(model)), gain])
-        return lift @ quick.lyapunov((model @ lift).T, jnp.eye(len(model))) @ lift.T
+        return lift @ quick.lyapunov((model @ lift).T, noise_cov) @ lift.T
 
 
 class Trigger(Node):

@@ -13,7 +13,7 @@ from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_fo
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis
 
-_HIGHEST = 1e6  # multiplier
+_HIGHEST = 1e6  # multiplier, in units of the median weight in Q and R
 _HALVINGS = 27  # to 0.01
 
 
@@ -47,4 +47,5 @@ class LagLQ(RidgeLearner):
                 jnp.where(mean <= 0, K[:du], gain),
             )
 
-        return lax.fori_loop(0, _HALVINGS, halve, (0.0, _HIGHEST, last))[2]
+        unit = jnp.nanmedian(jnp.where(jnp.diag(epoch.cost) > 0, jnp.diag(epoch.cost), jnp.nan))
+        return lax.fori_loop(0, _HALVINGS, halve, (0 * unit, _HIGHEST * unit, last))[2]

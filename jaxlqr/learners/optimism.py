@@ -20,19 +20,20 @@ _SETTLED = 1e-6  # a move, as a share of the distance from the fit
 
 
 def optimistic(
-    estimate: Estimate, epoch: Epoch, key: Array, misfit: Any, bias: Any, radius: Any, iterations: int
+    estimate: Estimate, epoch: Epoch, key: Array, misfit: Any, bias: Any, radius: Any, iterations: int, W: Any = None
 ) -> Array:
-    """The whitened e, with |e| <= radius, at which projected descent on misfit |e|^2 + bias tr P ends, from the fit.
+    """The whitened e, with |e| <= radius, at which projected descent on misfit |e|^2 + bias tr(P W) ends.
 
-    That is a local minimum. A step that does not lower the objective is shortened, and not taken. A fit with B = 0,
-    as after a start with no input, is a saddle or has no gain, so descent then starts at a random point near it.
+    That is a local minimum, found from the fit. W is I by default. A step that does not lower the objective is
+    shortened, and not taken. A fit with B = 0, as after a start with no input, is a saddle or has no gain, so descent
+    then starts at a random point near it.
     """
 
     def at(e: Array) -> tuple[Array, Array, Array]:
         model = estimate.moved(e)
         P, K = epoch.try_lqr(model)
-        of_cost = 2 * P @ model @ epoch.covariance(model, K)
-        return e, misfit * jnp.sum(e * e) + bias * jnp.trace(P), 2 * misfit * e + bias * estimate.pulled(of_cost)
+        cost, of_cost = jnp.trace(P) if W is None else jnp.sum(P * W), 2 * P @ model @ epoch.covariance(model, K, W)
+        return e, misfit * jnp.sum(e * e) + bias * cost, 2 * misfit * e + bias * estimate.pulled(of_cost)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, (e, value, gradient), rate, _ = carry
@@ -84,8 +85,9 @@ class OFULQ(RidgeLearner):
 class RBMLE(RidgeLearner):
     """The reward-biased estimate (Mete, Singh and Kumar 2022); with a `radius`, ARBMLE, within OFULQ's ellipsoid.
 
-    It plays the LQR gain of the model that minimises the squared error plus bias sqrt(horizon) tr P. Without a
-    `horizon`, the steps so far stand in for it. The other arguments are those of `OFULQ`.
+    It plays the LQR gain of the model that minimises the squared error plus bias sqrt(horizon) tr(P W). W is
+    `noise_cov`, which is I unless you state it. Without a `horizon`, the steps so far stand in for that. The other
+    arguments are those of `OFULQ`.
     """
 
     def __init__(
@@ -97,14 +99,18 @@ class RBMLE(RidgeLearner):
         horizon: int | None = None,
         radius: Radius | float | None = None,
         iterations: int = 50,
+        noise_cov: ArrayLike | None = None,
         **options: Any,
     ) -> None:
         super().__init__(basis, K0, *others, **options)
         self.bias, self.iterations = _checks.number("bias", bias), _checks.integer("iterations", iterations, 0)
         self.horizon = 0 if horizon is None else _checks.integer("horizon", horizon)
         self.radius = jnp.inf if radius is None else checked_radius(radius)
+        if noise_cov is not None:  # it becomes an attribute only if it is given, as stores expect
+            self.bias_noise_cov = _checks.semidefinite("noise_cov", noise_cov, basis.dx)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         bias = self.bias * jnp.sqrt(jnp.where(self.horizon > 0, self.horizon, epoch.start).astype(float))
-        e = optimistic(estimate, epoch, key, 1.0, bias, radius_for(self.radius, estimate), self.iterations)
+        radius, W = radius_for(self.radius, estimate), getattr(self, "bias_noise_cov", None)
+        e = optimistic(estimate, epoch, key, 1.0, bias, radius, self.iterations, W)
         return epoch.try_lqr(estimate.moved(e))[1]

@@ -1,4 +1,4 @@
-"""A policy-gradient learner: the indirect form of DeePO, of Zhao, Dorfler, Chiuso and You (2025)."""
+"""A policy-gradient learner: PGAC, of Zhao, Chiuso and Dorfler (2025, arXiv 2505.03706)."""
 
 from typing import Any
 

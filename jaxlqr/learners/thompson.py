@@ -26,7 +26,7 @@ class ThompsonSampling(CertaintyEquivalent):
     For noise of covariance v I, with v taken from the residuals, the draw is normal around the fit, with
     covariance scale^2 v (Phi' (G kron I) Phi + ridge I)^-1. For other noise it has the fit's own sampling
     covariance. With a `radius`, a number or a `Radius`, it is the fit plus radius E V^-1/2 instead, for a
-    standard normal E and V = ridge I + G.
+    standard normal E and V = ridge I + G. With `draw="ellipsoid"` it is then uniform in OFULQ's ellipsoid.
 
     Draws are not screened, so a bad one meets the abort rule; unless a `cost_bound` is given. It then draws again
     until tr P is under that, as TSAC does, and after 100 tries takes the fit itself.
@@ -50,6 +50,7 @@ class ThompsonSampling(CertaintyEquivalent):
         trigger: Trigger | None = None,
         radius: Radius | float | None = None,
         cost_bound: float | None = None,
+        draw: str = "normal",
     ) -> None:
         if exploration is None:
             exploration = Schedule(warm_up(basis, gain_for(basis, K0)), ratio=0.0)
@@ -61,6 +62,10 @@ class ThompsonSampling(CertaintyEquivalent):
         if radius is not None:
             _checks.number("With a radius, ridge", ridge, positive=True)
             self.draw_radius = checked_radius(radius)
+        if _checks.choice("draw", draw, ("normal", "ellipsoid")) == "ellipsoid":
+            if radius is None:
+                raise ValueError('draw="ellipsoid" needs a radius.')
+            self.draw_uniformly = True
         if cost_bound is not None:
             self.draw_cost_bound = _checks.number("cost_bound", cost_bound, positive=True, high=math.inf)
 
@@ -79,7 +84,11 @@ class ThompsonSampling(CertaintyEquivalent):
         if hasattr(self, "draw_radius"):
             estimate = Estimate.of(self.basis, statistics, self.prior, self.ridge)
             size = self.scale * radius_for(self.draw_radius, estimate)
-            return estimate.moved(size * jax.random.normal(key, estimate.shape))
+            if not hasattr(self, "draw_uniformly"):
+                return estimate.moved(size * jax.random.normal(key, estimate.shape))
+            # Without its last two coordinates, a point that is uniform on a sphere is uniform in the ball.
+            point = jax.random.normal(key, (math.prod(estimate.shape) + 2,))
+            return estimate.moved(size * point[:-2].reshape(estimate.shape) / jnp.linalg.norm(point))
         # Refitting with noise added to Y is such a draw, and needs no dim-by-dim matrix for a full basis.
         data = with_prior(statistics, self.prior, self.ridge)
         noise = psd_root(statistics.residual(model) / statistics.steps) @ jax.random.normal(key, model.shape)
