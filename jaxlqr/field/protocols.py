@@ -106,7 +106,7 @@ def _cold_start() -> Protocol:
     learners: dict[str, Learner] = {
         "StabL": OFULQ.stabl(full, K0, radius=radius, ridge=ridge),
         "TSAC": ThompsonSampling(full, K0, exploration.burst(4.0, 35), radius=radius, cost_bound=1000, **early),
-        "OFULQ": OFULQ(full, K0, radius=radius, **fit | {"trigger": triggers.determinant(dwell=10)}),
+        "OFULQ": OFULQ(full, K0, radius=radius, ridge=ridge, trigger=triggers.determinant(dwell=10)),
         "OFULQ, no dwell": OFULQ(full, K0, radius=radius, **fit),
         "Thompson": ThompsonSampling(full, K0, 0.0, radius=radius, **fit),
         "ARBMLE": RBMLE(full, K0, horizon=HORIZON, radius=radius, **fit),
