@@ -32,6 +32,7 @@ from jaxlqr.pretraining import descent
 from jaxlqr.runner import chunk, compiling, executables, memory
 
 MOST_FOR_A_STEP, MOST_FOR_A_WATCHED_STEP = Count(kernels=0.5, waits=1 / 1024), 20
+NO_GRADIENT = jl.Hedged, jl.SelfTuning, jl.IntrinsicReward, jl.OFULQ, jl.RBMLE, jl.OSLO
 MEMORY = 40 * 2**30
 A100 = {
     "threads_per_warp": 32,
@@ -178,9 +179,9 @@ def traced_jobs() -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     def with_gradient(plant: jl.Plant, learner: jl.Learner, horizon: int, method: str = "step") -> list[Made]:
         value = functools.partial(regret, plant, horizon, method)
         made = of_function(value, learner, seeds := np.arange(4096))
-        if type(learner) not in (jl.Hedged, jl.SelfTuning):  # which have no derivative
+        if type(learner) not in NO_GRADIENT:
             learner = copy.copy(learner)
-            for name in ("trigger", "protocol_start"):  # nor has a run with these
+            for name in ("trigger", "protocol_start"):  # a run with these has none either
                 vars(learner).pop(name, None)
             made.append(of_function(jax.grad(value, allow_int=True), learner, seeds)[0]._replace(name="gradient"))
         return made

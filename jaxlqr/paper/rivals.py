@@ -65,4 +65,4 @@ def _differences(ax: Axes, rows: pd.DataFrame) -> None:
     ax.set_xticks([tick for tick in ax.get_xticks() if tick == 0 or abs(tick) >= linear / 2])
     ax.set_xlim(min(2 * ends.min(initial=0), -linear / 5), 2 * largest)
     ax.invert_yaxis()
-    tidy(ax, f"regret less that of {first}, seed by seed: the median and its interval", "")
+    tidy(ax, f"regret less that of {first}, seed by seed:\nthe median and its interval", "")
