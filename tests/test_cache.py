@@ -101,7 +101,8 @@ def test_a_users_learner_is_known_by_what_it_traces_to(process, tmp_path):
     (tmp_path / "constants.py").write_text("SHARES = [i / 1554 for i in range(5000)]")
     first, again = process(MINE), process(MINE)
     assert first["costs"] == again["costs"] == two_steps(-0.5, -0.25)
-    assert (first["compiled"], again["compiled"]) == (2, 0) and again["traced"]  # the loop is the one that was kept
+    assert first["compiled"] == 2 and again["traced"]  # the loop is the one that was kept
+    assert again["compiled"] == int(jax.config.values.get("jax_use_simplified_jaxpr_constants", False))
     assert process(MINE.replace("self.K0 *", "0.125 + self.K0 *"))["costs"] == two_steps(-0.5, -0.125)
     assert process(MINE, HIDDEN="3")["costs"] == two_steps(-0.5, -0.75)  # which no reading of the code would show
     (tmp_path / "constants.py").write_text("SHARES = [0.2 if i == 777 else i / 1554 for i in range(5000)]")

@@ -153,7 +153,7 @@ def test_shared_basis_learns_beside_strangers_and_aborts_in_bad_units():
     units = abs(true.matrices).max(0)
     first, last, true = (jl.Basis.from_matrices(b.matrices / units) for b in (fleet.basis(0, 0), fleet.basis(), true))
     assert jl.subspace_distance(last, true) < jl.subspace_distance(first, true)
-    assert len(jl.plotting.basis_distance(fleet, true, fleet.plot()).lines) == 2
+    assert [line.get_gid() for line in jl.plotting.basis_distance(fleet, true, fleet.plot()).lines].count("regret") == 2
     plt.close("all")
 
 

@@ -61,8 +61,9 @@ def over_leading_axes(function: Callable[..., Any], *matrices: Array) -> Any:
         raise ValueError(f"The batch axes do not broadcast: {[a.shape for a in matrices]}.") from None
     if is_on_a_mesh(matrices):  # `vmap` wants all to be sharded alike
         padded = [jnp.array(a, ndmin=len(batch) + 2) for a in matrices]
-        everywhere = jnp.ones_like(sum(a.sum((-2, -1), keepdims=True) for a in padded), bool)
-        matrices = tuple(varying_alike([jnp.where(everywhere, a, 0) for a in padded]))
+        total = sum(a.sum((-2, -1), keepdims=True) for a in padded)
+        zero = jnp.where((total > 0) & False, total, 0)  # a new array would not be sharded as they are
+        matrices = tuple(varying_alike([a + zero for a in padded]))
     for _ in batch:
         function = jax.vmap(function)
     return function(*(jnp.broadcast_to(a, batch + a.shape[-2:]) for a in matrices))

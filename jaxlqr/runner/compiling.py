@@ -121,7 +121,7 @@ class _Maker:
                 return program
             with says_why():
                 lowered, name = self._traced.lower(), self.name
-                if not name and "callback" not in (text := lowered.as_text()):  # that lives in this process alone
+                if not name and _says_all(text := lowered.as_text(), self.inputs):
                     kept = place.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):
                         return program
@@ -141,6 +141,16 @@ class _Maker:
     def _traced(self) -> jax.stages.Traced:
         with says_why():
             return self._jitted.trace(*self.inputs, **self.static)
+
+
+def _says_all(text: str, inputs: Tree) -> bool:
+    """Whether a lowered program's text is the whole of it.
+
+    A callback lives in this process alone. And JAX may pass a large constant as a further argument, whose value it
+    keeps with the executable.
+    """
+    main = next(line for line in text.splitlines() if "@main(" in line)
+    return "callback" not in text and main.count("%arg") == len(jax.tree.leaves(inputs))
 
 
 def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
