@@ -40,12 +40,15 @@ def tracing_for(cpu: bool) -> Iterator[None]:
         _for_cpu.reset(token)
 
 
-def iterate(unfinished: Callable[[T], Array], improve: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`. A GPU does several rounds for each wait, and discards those that were not needed."""
+def iterate(unfinished: Callable[[T], Array], improve: Callable[[T], T], start: T, at_once: bool = False) -> T:
+    """`lax.while_loop`. A GPU does several rounds for each wait, and discards those that were not needed.
+
+    It begins `at_once` without asking, which saves a wait and compiles the rounds twice.
+    """
     if on_cpu():
         return lax.while_loop(unfinished, improve, start)
 
-    def if_unfinished(_: Array, now: T) -> T:
-        return select(unfinished(now), improve(now), now)
+    def rounds(start: T) -> T:
+        return lax.fori_loop(0, _ROUNDS_TOGETHER, lambda _, now: select(unfinished(now), improve(now), now), start)
 
-    return lax.while_loop(unfinished, lambda now: lax.fori_loop(0, _ROUNDS_TOGETHER, if_unfinished, now), start)
+    return lax.while_loop(unfinished, rounds, rounds(start) if at_once else start)

@@ -26,7 +26,7 @@ def scales(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, " n"], 
         return count + 1, jnp.where(uneven, d * factor, d), uneven
 
     start = (jnp.int32(0), jnp.ones_like(cost), jnp.array(True))
-    d = iterate(lambda carry: (carry[0] < _SWEEPS) & carry[2], sweep, start)[1]
+    d = iterate(lambda carry: (carry[0] < _SWEEPS) & carry[2], sweep, start, at_once=True)[1]
     return _power_of_two(d), _power_of_two(lax.rsqrt(effort))
 
 

@@ -29,7 +29,7 @@ def is_stable(A: Square, wanted: Flag) -> Flag:
     def undecided(carry: tuple) -> Array:
         return wanted & (carry[0] < _most_rounds(A) - 4) & (carry[2] >= 0.5) & (carry[2] < jnp.inf)
 
-    return iterate(undecided, square, (jnp.int32(0), A, jnp.ones((), A.dtype)))[2] < 0.5
+    return iterate(undecided, square, (jnp.int32(0), A, jnp.ones((), A.dtype)), at_once=True)[2] < 0.5
 
 
 def sum_powers(A: Square, Q: Square) -> tuple[Square, Flag]:
@@ -66,4 +66,5 @@ def riccati_limit(A: Square, G: Square, H: Square, base: Square, wanted: Flag) -
         moved = jnp.sum(abs(jnp.diag(step)) / (abs(jnp.diag(base)) + info.tiny + abs(jnp.diag(H + step))))
         return count + 1, A, G, H + step, moved > info.eps
 
-    return iterate(lambda c: (c[0] < _most_rounds(A) + 4) & c[4], double, (jnp.int32(0), A, G, H, wanted))[3]
+    start = jnp.int32(0), A, G, H, wanted
+    return iterate(lambda c: (c[0] < _most_rounds(A) + 4) & c[4], double, start, at_once=True)[3]

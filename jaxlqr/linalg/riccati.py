@@ -101,11 +101,11 @@ def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
 class _Search(NamedTuple):
     passes: Array
     P: Array
-    K: Array
-    error: Array
+    trial: _Trial  # of that P
     status: Array
-    fresh: Array  # P is a starting point, not yet a candidate
-    shifted: Array
+    last_error: Array  # infinite for a starting point
+    restart: Array  # from P = I
+    shifted: Array  # it has restarted, or is about to
     going: Array
 
 
@@ -117,36 +117,28 @@ def riccati_kernel(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Ar
     Q, R, S = Q * d[None] * d[:, None], R * e[None] * e[:, None], S * e[None] * d[:, None]
 
     def improve(s: _Search) -> _Search:
-        trial = _try(A, B, Q, R, S, s.P)
+        step = riccati_limit(s.trial.loop, s.trial.reach, s.trial.residual, s.P, s.going & ~s.restart)
+        P, fresh = jnp.where(s.restart, identity_like(A), s.P + step), s.restart
+        trial = _try(A, B, Q, R, S, P)
         usable = trial.error < jnp.inf
-        stable = is_stable(trial.loop, s.going & ~s.fresh & usable)
+        stable = is_stable(trial.loop, s.going & ~fresh & usable)
         accurate = (trial.error <= 256 * eps) & (trial.relative <= eps**0.5)
         status = jnp.where(accurate, SolverStatus.OK.value, SolverStatus.INACCURATE.value)
         status = jnp.where(stable, status, SolverStatus.UNSTABLE.value)
-        status = jnp.where(s.fresh & ~usable, SolverStatus.SINGULAR.value, status).astype(jnp.int32)
+        status = jnp.where(fresh & ~usable, SolverStatus.SINGULAR.value, status).astype(jnp.int32)
 
-        settled = (trial.error <= 16 * eps) | (trial.error > s.error / 2) | (s.passes >= _PASSES - 2)
-        restart = ~s.shifted & (~usable | (~s.fresh & ~stable))
-        hopeless = s.shifted & (~usable | (~s.fresh & ~stable & accurate))
-        going = s.going & ~(stable & accurate & settled) & ~hopeless & (s.passes < _PASSES)
-        correct = going & ~restart
-        P = s.P + riccati_limit(trial.loop, trial.reach, trial.residual, s.P, correct)
-        P = jnp.where(correct, P, jnp.where(going, identity_like(A), s.P))
-        error = jnp.where(s.fresh, jnp.inf, trial.error)
-        return _Search(s.passes + 1, P, trial.K, error, status, restart, s.shifted | restart, going)
+        settled = (trial.error <= 16 * eps) | (trial.error > s.last_error / 2) | (s.passes >= _PASSES - 2)
+        restart = ~s.shifted & (~usable | ~stable)
+        hopeless = s.shifted & (~usable | (~fresh & ~stable & accurate))
+        going = ~(stable & accurate & settled) & ~hopeless & (s.passes < _PASSES)
+        error = jnp.where(fresh, jnp.inf, trial.error)
+        return _Search(s.passes + 1, P, trial, status, error, restart, s.shifted | restart, going)
 
-    start = _Search(
-        passes=jnp.int32(0),
-        P=jnp.zeros_like(A),
-        K=jnp.zeros_like(B.T),
-        error=jnp.array(jnp.inf, A.dtype),
-        status=jnp.array(SolverStatus.NOT_FINITE.value, jnp.int32),
-        fresh=valid,
-        shifted=~valid,
-        going=valid,
-    )
+    first = _try(A, B, Q, R, S, zero := jnp.zeros_like(A))
+    unusable, unknown = ~(first.error < jnp.inf), jnp.array(jnp.inf, A.dtype)
+    start = _Search(jnp.int32(1), zero, first, jnp.int32(SolverStatus.NOT_FINITE), unknown, unusable, unusable, valid)
     end = lax.while_loop(lambda s: s.going, improve, start)
-    P, K = end.P / d[None] / d[:, None], end.K * e[:, None] / d[None]
+    P, K = end.P / d[None] / d[:, None], end.trial.K * e[:, None] / d[None]
     overflowed = (end.status == SolverStatus.OK.value) & ~jnp.isfinite(magnitude(P) + magnitude(K))
     return P, K, jnp.where(overflowed, SolverStatus.INACCURATE.value, end.status)
 
