@@ -80,3 +80,11 @@ def test_singular_noise_few_steps_and_a_long_run():
     assert fault(w, line.T @ line) is None and fault(0 * w, np.zeros((2, 2))) is None
     assert "direction" in fault(w * np.array([1, -1]), line.T @ line)
     assert "covariance" in fault(10 * w[:, :10], line.T @ line)
+
+
+def test_runs_of_random_signs_each_count_but_their_mirror_images_do_not():
+    w = np.where(np.random.default_rng(0).random((64, 64, 1)) < 0.6, 1.0, -1.0)  # no one run shows its mean of 0.2
+    assert all(fault_of(run[None], np.eye(1), 0 * run[None], 0 * run[None]) is None for run in w)
+    assert "mean" in fault_of(w, np.eye(1), 0 * w, 0 * w)
+    copies = np.concatenate([w[:1], -w[:1]] * 500)
+    assert fault_of(copies, np.eye(1), 0 * copies, 0 * copies) is None

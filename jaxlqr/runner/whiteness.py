@@ -42,10 +42,14 @@ def fault_of(w: np.ndarray, noise_cov: np.ndarray, states: np.ndarray, inputs: n
 
 def _pieces(w: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Some runs, and a first step. Runs that repeat another's noise, or mirror it, are no new evidence."""
-    distinct = np.array(list({hash(abs(run).tobytes()): i for i, run in enumerate(w)}.values()))
+    distinct = np.array(list({hash(_unmirrored(run).tobytes()): i for i, run in enumerate(w)}.values()))
     for first in range(0, w.shape[1], _AT_ONCE):
         for i in range(0, len(distinct), together := max(1, _AT_ONCE // w.shape[1])):
             yield distinct[i : i + together], first
+
+
+def _unmirrored(run: np.ndarray) -> np.ndarray:
+    return run * np.sign(run.flat[np.argmax(run != 0)]) + 0.0  # which makes -0 the same as 0
 
 
 def _judge(sums: np.ndarray, squares: np.ndarray, count: int) -> str | None:
