@@ -38,7 +38,11 @@ def fingerprint(node: Node) -> str | None:
 
 def stamped(node: Any) -> Any:
     """A copy whose structure changes with its code, so that JAX's caches do not answer with an old program."""
-    if (digest := fingerprint(node)) is None:
+    return with_stamp(node, fingerprint(node))
+
+
+def with_stamp(node: Any, digest: str | None) -> Any:
+    if digest is None:
         return node
     copy = object.__new__(type(node))
     vars(copy).update(vars(node), _fingerprint=digest)

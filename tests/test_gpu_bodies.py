@@ -196,6 +196,7 @@ def widths(monkeypatch):
     def limited(self, outcome, tick):
         seen["tried"].append(len(self._padded))
         if len(self._padded) > seen["most"]:
+            self.done = 1
             tick(1)
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 GiB.")
         run(self, outcome, tick)

@@ -24,11 +24,11 @@ from jaxlqr.kernels.libraries import bodies_in_use
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.plant import Plant
+from jaxlqr.results.fields import ROUND_OFF
 from jaxlqr.results.result import Result
 from jaxlqr.runner.memory import memory_of
 from jaxlqr.runner.simulate import simulate
 
-_TOLERANCES = {"float64": 1e-4, "float32": 1e-3}  # another processor may round the noise otherwise in its last digit
 _CHECKED = 256  # seeds
 _UNLUCKY = 2  # of them, in which that may tip a trigger, a bound or a leap
 _SETTINGS = (
@@ -154,7 +154,7 @@ def _time(jobs: list[Job], seeds: int) -> None:
             f"{max(cold - warm, 0):.1f}",
         )
 
-    for job, dtype in itertools.product(jobs, _TOLERANCES):
+    for job, dtype in itertools.product(jobs, ROUND_OFF):
         show(job.name, dtype, job.horizon, functools.partial(job.run, seeds, dtype))
     # Each step of plain JAX costs the same, so it gets few of them.
     steps, plain = min(jobs[0].horizon // 16, 2048), plain_jax(jobs[0].plant, jobs[0].learner.K0)
@@ -165,7 +165,7 @@ def _check(jobs: list[Job], cpu: jax.Device, others: list[jax.Device]) -> set[st
     """The devices that do not agree with the CPU."""
     _heading("device", f"{_CHECKED} seeds", "dtype", "median difference", "runs that differ", "verdict")
     wrong = set()
-    for job, (dtype, tolerance) in itertools.product(jobs, _TOLERANCES.items()):
+    for job, (dtype, tolerance) in itertools.product(jobs, ROUND_OFF.items()):
         job = job._replace(horizon=min(job.horizon, 2**15 if job.method == "step" else 2**20))
         expected = job.run(_CHECKED, dtype, [cpu])
         for device in others:

@@ -27,8 +27,7 @@ def _regrets_ahead(
 ) -> ByStep:
     """What the regrets gain from x at this time on, whatever the bound; zero before then, and after `stop`."""
     (dx, du), (Ak, L) = loop.B.shape, loop.closed()
-    used = (np.arange(dx + du) < dx) | (loop.deviation != 0).any()
-    e = jnp.where(used[None], source.draw(time, PASSED_WITHIN, dx, du, how.noise), 0)
+    e = jnp.where(loop.used_noise()[None], source.draw(time, PASSED_WITHIN, dx, du, how.noise), 0)
     _, following = lax.scan(lambda x, push: 2 * ((Ak * x[None]).sum(1) + push,), x, e @ L.T)
     v = jnp.hstack([jnp.vstack([x[None], following[:-1]]), e[:, dx:]])
     each = jnp.stack([jnp.sum(v @ form * v, axis=1) for form in (weights.realised, weights.denoised)], axis=1)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
@@ -60,9 +60,13 @@ class Loop(NamedTuple):
         """Ak and L of x' = Ak x + L [w; g]."""
         return self.A + times(self.B, self.gain), jnp.hstack([self.noise_factor, times(self.B, self.deviation)])
 
+    def used_noise(self) -> Bool[Array, " dz"]:
+        """Which entries of [w; g] count. A loop that does not explore counts g as zero."""
+        return (self.deviation != 0).any() | (np.arange(sum(self.B.shape)) < len(self.A))
+
 
 class Sums(NamedTuple):
-    """Sums over steps of outer products, with v = [x; g]. A loop that does not explore counts g as zero."""
+    """Sums over steps of outer products, with v = [x; g]."""
 
     vv: Float[Array, "dz dz"]
     wv: Float[Array, "dx dz"]
@@ -137,7 +141,7 @@ def _on_cpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Array, x
     loop, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (loop, time, x, stop))
     (dx, du, _), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in jax.vmap(Loop.closed, -1, -1)(loop))
-    used = (np.arange(dx + du) < dx)[:, None] | (loop.deviation != 0).any((0, 1))[None]
+    used = jax.vmap(Loop.used_noise, -1, -1)(loop)
 
     def draw(time: Array, counter: Array, steps: int) -> Array:
         if source.recorded is None or source.recorded_from is None or not len(source.recorded):
@@ -173,7 +177,7 @@ def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x:
     """For one run. It finds all the states of a block, and counts those before the stop and the bound."""
     (dx, du), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in loop.closed())
-    used = (np.arange(dx + du) < dx) | (loop.deviation != 0).any()
+    used = loop.used_noise()
 
     def block(steps: int, carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
         (time, x, sums), going = carry

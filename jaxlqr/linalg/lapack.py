@@ -22,7 +22,7 @@ from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Kernel
 from jaxlqr.linalg import rotations
 
-BATCHED_EIGH = 32  # rows
+_BATCHED_EIGH = 32  # rows
 _LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"
 
 
@@ -60,7 +60,7 @@ def with_rows(root: Array, rows: Array) -> tuple[Array, Array]:
 
 @_one_by_one
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix) if on_cpu() or len(matrix) <= BATCHED_EIGH else rotations.eigh(matrix)
+    values, vectors = jnp.linalg.eigh(matrix) if on_cpu() or len(matrix) <= _BATCHED_EIGH else rotations.eigh(matrix)
     return values, vectors
 
 

@@ -11,6 +11,7 @@ from jaxlqr.core.timeline import Timeline
 
 Outcome = dict[str, np.ndarray]  # an array for each field, with the runs first
 RECORD = "record_"  # comes before the name of each of a learner's records
+ROUND_OFF = {"float64": 1e-4, "float32": 1e-3}  # another processor may round the noise otherwise in its last digit
 
 
 class Field(NamedTuple):
@@ -51,6 +52,10 @@ def fields_of(
     if trajectory:
         fields |= {"states": Field((steps + 1, dx), ("step", "state")), "inputs": Field((steps, du), ("step", "input"))}
     return fields
+
+
+def records_in(outcome: Outcome) -> dict[str, np.ndarray]:
+    return {name.removeprefix(RECORD): a for name, a in outcome.items() if name.startswith(RECORD)}
 
 
 def blank_outcome(runs: int, fields: Fields) -> Outcome:

@@ -97,6 +97,7 @@ class Watch:
         self._at_optimum, self._slope, self._recovery = np.zeros((points, 1, 2)), *np.zeros((2, points, 1))
 
     def see(self, point: int, runs: Outcome) -> None:
+        vars(self).pop("_signs", None)
         if not self._plants:
             return self._see(point, self._setting_of(point, 0), runs)
         for i in range(runs["abort_time"].shape[1]):
@@ -131,10 +132,12 @@ class Watch:
     def _see_gains(self, point: int, gains: np.ndarray, learnt: np.ndarray, loss: np.ndarray) -> None:
         total, worst = self._gains.setdefault(point, np.zeros((2, *gains.shape[1:])))
         if len(gains):
-            total += np.einsum("re,reij->eij", learnt.astype(float), np.nan_to_num(gains))
+            weighted_sum = functools.partial(np.einsum, "re,reij->eij", learnt.astype(float))
+            total += found if np.isfinite(found := weighted_sum(gains)).all() else weighted_sum(np.nan_to_num(gains))
             worse = np.flatnonzero(loss.max(0) > self._peak[point, :, 0])
             worst[worse] = gains[loss.argmax(0)[worse], worse]
 
+    @functools.cached_property
     def _signs(self) -> np.ndarray:
         """(points, epochs, signs): which of `_SIGNS` show."""
         centre = np.where(self._count >= _ENOUGH, self._total / np.maximum(self._count, 1), self._at_optimum)
@@ -151,7 +154,7 @@ class Watch:
 
     def warning_sign(self) -> str:
         """The first that any run showed, in words; empty if none did."""
-        signs = self._signs().max(0)
+        signs = self._signs.max(0)
         if not signs.any():
             return ""
         epoch = signs.max(1).argmax()
@@ -159,7 +162,7 @@ class Watch:
 
     def abort_regret(self) -> np.ndarray:
         """(points, times): the regret of a run that reaches state_bound and then plays K0; NaN until one is near."""
-        near, times = np.logical_or.accumulate(self._signs().any(-1), axis=1), self._timeline.times
+        near, times = np.logical_or.accumulate(self._signs.any(-1), axis=1), self._timeline.times
         by_plant = (-1, self._plants or 1, len(times))
         prices, feared = self._slope * times + self._recovery, near[:, np.searchsorted(self._timeline.ends, times)]
         return mean_of(*(a.reshape(by_plant).swapaxes(0, 1) for a in (prices, feared)))

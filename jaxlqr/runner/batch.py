@@ -1,6 +1,7 @@
 """Points (a plant and a learner) of one shape, stacked so that their runs can share chunks."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr._fingerprint import stamped
+from jaxlqr._fingerprint import fingerprint, stamped, with_stamp
 from jaxlqr._tracing import is_traced
 from jaxlqr.core import noise
 from jaxlqr.core.apart import StandIn
@@ -98,7 +99,7 @@ def _stacked(learners: Sequence[Any]) -> tuple[Any, bool]:
     """
     stacked = stack(learners)
     own = len(learners) > 1 or sum(a.size for a in jax.tree.leaves(stacked)) <= _SMALL_LEARNER
-    return stamped(stacked if own else take(stacked, 0)), own
+    return stacked if own else take(stacked, 0), own
 
 
 def _rows(stacked: tuple[Any, bool], rows: np.ndarray) -> tuple[Any, bool]:
@@ -123,15 +124,16 @@ class Batch:
 
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
-        runs = points[0][0].noise, outline_of(points[0][1], timeline.epochs), timeline, point, seeds, len(seeds)
+        stamp = functools.partial(with_stamp, digest=fingerprint(first := points[0][1]))
+        runs = points[0][0].noise, outline_of(stamp(first), timeline.epochs), timeline, point, seeds, len(seeds)
         if plants_in(points[0]):
             plants, learners = stack([(stack([solved(each) for each in plant]), learner) for plant, learner in points])
-            return cls(plants, stamped(learners), True, True, *runs, None)
+            return cls(plants, stamp(learners), True, True, *runs, None)
         plants = stack([solved(plant) for plant, _ in points])
         own_plants = any((a != a[:1]).any() for a in plants)
-        learners, own_learners = _stacked([learner for _, learner in points])
+        learners, own = _stacked([learner for _, learner in points])
         stand_ins = _stacked([StandIn(learner) for _, learner in points])
-        return cls(plants if own_plants else take(plants, 0), learners, own_plants, own_learners, *runs, stand_ins)
+        return cls(plants if own_plants else take(plants, 0), stamp(learners), own_plants, own, *runs, stand_ins)
 
     def with_runs(self, point: np.ndarray, seeds: np.ndarray, total: int) -> "Batch":
         """Other runs, and only the points that they need."""
@@ -145,7 +147,8 @@ class Batch:
     def stand_ins(self, runs: np.ndarray) -> tuple[Learner, bool]:
         """Of these runs' learners, and whether they have an axis for the runs."""
         assert self._stand_ins is not None
-        return _rows(self._stand_ins, self.point[runs])
+        stand_ins, own = _rows(self._stand_ins, self.point[runs])
+        return stamped(stand_ins), own  # a trigger may be the user's
 
     def case(self, runs: np.ndarray) -> Case:
         """Of these runs. What they all share has no axis for them. A fleet has a further one, over its plants."""

@@ -40,7 +40,7 @@ class Chunk:
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.outline.plants, recorded
         self._look = batch.timeline.first_look(batch.learners.first_look if self._plants else 0)
         self._times = np.zeros(width * (self._plants or 1), np.int64)
-        self._done = 0.0  # runs' worth of work
+        self.done = 0.0  # runs' worth of work
         case = batch.case(self._padded)
         if recorded is not None:  # it is added to the state as it is
             identity = np.broadcast_to(np.eye(batch.sizes[0]), case.plant.noise_factor.shape)
@@ -68,7 +68,7 @@ class Chunk:
             self._keep_log(own, self._programs.fetch(log), window, stops[first:last])
         for name in ("status", "abort_time"):
             own[name][:] = np.asarray(getattr(state.run.control, name))[: self._runs]
-        tick(self._runs - self._done)
+        tick(self._runs - self.done)
 
     def _with_noise_ahead(self, case: Case) -> Case:
         """The recorded noise that the next call may need."""
@@ -95,8 +95,8 @@ class Chunk:
         clock = np.log1p if self._program.method.leap else np.asarray  # a leap's work does not grow with its length
         plants = self._plants or 1
         done = float(clock(self._times[: self._runs * plants]).sum() / clock(self._timeline.horizon)) / plants
-        tick(done - self._done)
-        self._done = done
+        tick(done - self.done)
+        self.done = done
 
     def _keep_steps(self, own: Outcome, trajectory: Trajectory, x: np.ndarray) -> None:
         states, inputs = trajectory.states_and_inputs(x.shape[1])

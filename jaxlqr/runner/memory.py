@@ -2,14 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 
 from jaxlqr import _checks
 from jaxlqr.core.stepping import gpu_block
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.devices import CHUNKS_ON_A_GPU, Tick
+from jaxlqr.runner.devices import CHUNKS_ON_A_GPU
 from jaxlqr.runner.options import Options
 
 _SHARE = 0.8  # of a GPU's memory that chunks may take
@@ -49,37 +49,8 @@ def fitting_width(batch: Batch, options: Options, width: int, device: jax.Device
     return width
 
 
-def run_in_chunks(
-    run: Callable[[range, int, Tick], None],
-    batch: Batch,
-    options: Options,
-    rows: range,
-    width: int,
-    device: jax.Device,
-    tick: Tick,
-) -> None:
-    """Call run(some rows, width, tick) until all are done. A chunk that runs out of memory is redone in halves."""
-    done = 0.0
-
-    def counted(worth: float) -> None:
-        nonlocal done
-        done += worth
-        tick(worth)
-
-    while rows:
-        width, done = fitting_width(batch, options, width, device), 0
-        try:
-            run(rows[:width], width, counted)
-        except (RuntimeError, ValueError) as error:  # JAX raises either
-            if "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            _note_failure(batch, width, device, error)
-            tick(-done)
-        else:
-            rows = rows[width:]
-
-
-def _note_failure(batch: Batch, width: int, device: jax.Device, error: Exception) -> None:
+def note_exhaustion(batch: Batch, width: int, device: jax.Device, error: Exception) -> None:
+    """After this, `fitting_width` gives less."""
     if width == 1:
         raise MemoryError(f"{device} has too little free memory for one run. Is another process using it?") from error
     warnings.warn(f"{device} ran out of memory for {width:,} runs at once, so it now takes half as many.", stacklevel=1)

@@ -20,15 +20,15 @@ from jaxlqr.runner import compiling, executables
 _SUFFIX = ".outline"
 
 
-def outline_of(learner: Learner | FleetLearner, epochs: int) -> Outline:
-    leaves, structure = jax.tree.flatten(stamped(learner))
+def outline_of(stamped_learner: Learner | FleetLearner, epochs: int) -> Outline:
+    leaves, structure = jax.tree.flatten(stamped_learner)
     return _outline(structure, tuple((a.shape, a.dtype) for a in map(np.asarray, leaves)), epochs)
 
 
 def record_shapes(learner: Learner | FleetLearner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """Only a learner that has records is traced for this."""
     has_some = has_records(learner) or (isinstance(learner, Learner) and has_own_pace(learner))
-    return outline_of(learner, epochs).records if has_some else ()
+    return outline_of(stamped(learner), epochs).records if has_some else ()
 
 
 @functools.lru_cache(maxsize=256)

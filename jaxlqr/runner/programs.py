@@ -38,13 +38,17 @@ class Together:
     def __init__(self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool) -> None:
         self.case, self.program, self._first = case, program, first
         self._compiled = functools.partial(compiled, device=device, tuned=tuned)
+        control, self._no_update = self._from_learner()
+        self._start = self._compiled(resumable.start, case, control, *first, program=program)
         self._make()
 
-    def _make(self, control: Tree = None, update: Tree = None) -> None:
-        window = self.program.window(np.zeros((0, 0)))
-        if not hasattr(self, "_start"):  # the thorough solvers make no difference to it
-            self._start = self._compiled(resumable.start, self.case, control, *self._first, program=self.program)
-        given = *self._start.outputs, update, window, BEGINNING
+    def _from_learner(self) -> tuple[Tree, Tree]:
+        """The shapes of the control and the update that the host hands to the loop, if it does."""
+        return None, None
+
+    def _make(self) -> None:
+        """The programs that may hold the thorough solvers."""
+        given = *self._start.outputs, self._no_update, self.program.window(np.zeros((0, 0))), BEGINNING
         self._resume = self._compiled(resumable.resume, *given, donate="log", program=self.program)
 
     def start(self) -> tuple[State, Log]:
@@ -89,14 +93,14 @@ class Apart(Together):
         program = dataclasses.replace(program, method=method, own_learners=stand_ins[1])
         super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned)
 
-    def _make(self, control: Tree = None, update: Tree = None) -> None:
-        method = dataclasses.replace(self._method, thorough=False)
-        self._begin = self._compiled(
-            apart.first, self._own, self._first[0], tuned=False, method=method, axes=self._axes
-        )
-        own, memory, control, update = self._begin.outputs
-        super()._make(control, update)
-        given = own, memory, self._resume.outputs[2]
+    def _from_learner(self) -> tuple[Tree, Tree]:
+        given = self._own, self._first[0]
+        self._begin = self._compiled(apart.first, *given, tuned=False, method=self._method, axes=self._axes)
+        return self._begin.outputs[2:]
+
+    def _make(self) -> None:
+        super()._make()
+        given = *self._begin.outputs[:2], self._resume.outputs[2]
         self._answer = self._compiled(apart.answer, *given, method=self._method, axes=self._axes)
 
     def start(self) -> tuple[State, Log]:

@@ -12,7 +12,7 @@ from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunk import Chunk
 from jaxlqr.runner.devices import Task, Tick, spread, workers
-from jaxlqr.runner.memory import check_chunks_fit, fitting_width, run_in_chunks
+from jaxlqr.runner.memory import check_chunks_fit, fitting_width, note_exhaustion
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.tuning import FEW_CHECKPOINTS
 
@@ -65,10 +65,18 @@ def _run_rows(
     device: jax.Device,
     tick: Tick,
 ) -> None:
-    def run(rows: range, width: int, tick: Tick) -> None:
-        Chunk(batch, options, rows, width, noise, device).run(outcome, tick)
-
-    run_in_chunks(run, batch, options, rows, width, device, tick)
+    """A chunk that runs out of memory is redone in halves."""
+    while rows:
+        width = fitting_width(batch, options, width, device)
+        chunk = Chunk(batch, options, rows[:width], width, noise, device)
+        try:
+            chunk.run(outcome, tick)
+            rows = rows[width:]
+        except (RuntimeError, ValueError) as error:  # JAX raises either
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            note_exhaustion(batch, width, device, error)
+            tick(-chunk.done)
 
 
 def run_batches(

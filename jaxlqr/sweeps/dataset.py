@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.core.report import played_unstable
-from jaxlqr.results.fields import RECORD, Outcome
+from jaxlqr.results.fields import Outcome, records_in
 from jaxlqr.results.labelled import fleet_coords
 from jaxlqr.results.risk import Watch, first_step
 from jaxlqr.runner.batch import count_seeds, list_seeds
@@ -39,12 +39,7 @@ class Table:
         self._order, self._point_order = np.argsort(seeds), np.argsort(self.points)
         self._fields = plan.widest | {"unstable_time": plan.widest["abort_time"]}
         wanted = {"status", *(self._fields if variables is None else variables)}
-        if wanted & {
-            "abort_time",
-            "unstable",
-            "unstable_time",
-            "abort_regret",
-        }:  # all that a summary needs beside the regret
+        if wanted & {"abort_time", "unstable", "unstable_time", "abort_regret"}:
             wanted |= {"abort_time", "unstable_time"}
         layout = {}
         for name, (shape, dims, dtype, none) in self._fields.items():
@@ -67,10 +62,8 @@ class Table:
         wanted = (self.points[row] == points) & (self.seeds[column] == seeds)
         row, column, outcome = row[wanted], column[wanted], {name: a[wanted] for name, a in outcome.items()}
         if "abort_time" in self.arrays:
-            records = {name.removeprefix(RECORD): a for name, a in outcome.items() if name.startswith(RECORD)}
-            outcome["unstable_time"] = first_step(
-                played_unstable(outcome["excess_cost"], records), self.plan.timeline.ends
-            )
+            unstable = played_unstable(outcome["excess_cost"], records_in(outcome))
+            outcome["unstable_time"] = first_step(unstable, self.plan.timeline.ends)
             starts = np.flatnonzero(np.diff(row, prepend=-1))
             with self._watching:
                 for start, stop in itertools.pairwise([*starts, len(row)]):

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxlqr.core.report import played_unstable
-from jaxlqr.results.fields import RECORD, Outcome
+from jaxlqr.results.fields import RECORD, ROUND_OFF, Outcome, records_in
 from jaxlqr.sweeps.plan import Chunk
 from jaxlqr.sweeps.store import Store
 
 _RUNS = 8  # of each group; or one fleet
-_TOLERANCES = {"float64": 1e-4, "float32": 1e-3}  # another processor may round the noise otherwise in its last digit
 
 
 def samples(store: Store) -> dict[Chunk, Outcome]:
@@ -58,9 +57,8 @@ def _own(outcome: Outcome, run: tuple[int, ...]) -> Outcome:
 
 def _differences(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
     """Of one run, in words. An unstable loop magnifies round-off without limit, so nothing after one counts."""
-    timeline, tolerance = store.plan.timeline, _TOLERANCES[store.experiment["dtype"]]
-    records = {name.removeprefix(RECORD): a for name, a in then.items() if name.startswith(RECORD)}
-    unstable = played_unstable(then["excess_cost"], records)
+    timeline, tolerance = store.plan.timeline, ROUND_OFF[store.experiment["dtype"]]
+    unstable = played_unstable(then["excess_cost"], records_in(then))
     sound = int(unstable.argmax()) if unstable.any() else len(unstable)  # epochs
     with np.errstate(invalid="ignore"):
         for epoch, (a, b) in enumerate(zip(then["gains"][: sound + 1], now["gains"], strict=False)):
