@@ -1,48 +1,62 @@
-"""SelfTuning with a full basis and no bounds: how safe it is, what it costs, and whether units matter.
+"""SelfTuning with a full basis and no bounds: how safe it is, and what it costs.
 
-python scripts/self_tuning.py [SEEDS] [PLANT ...]
+python scripts/self_tuning.py physical [SEEDS] [WORD ...]    the plants of physical_plants.py whose names have a word
+python scripts/self_tuning.py redrawn [SEEDS] [WORD ...]     the same machines, with other constants, noise and K0
+python scripts/self_tuning.py benchmarks [SEEDS]
 """
 
+import functools
 import sys
 
 import numpy as np
-import rigs
+import physical_plants
 
 import jaxlqr as jl
 
-EPOCHS, EARLY = 21, 4  # to T = 2^30; the index of T = 2^14
-PLANTS = {name: (make(), jl.plants.initial_gain(name)) for name, make in jl.plants.BENCHMARKS.items()}
-PLANTS |= {make.__name__: make() for make in (rigs.slow_integrator, rigs.heated_rooms, rigs.mass_chain, rigs.quadrotor)}
-PLANTS |= {make.__name__: make() for make in (rigs.flexible_drive, rigs.ship)}  # not used in its design
+FIRST_EPOCHS, HORIZON = (256, 1024), 2**15
+LONG_RUNS, LONG_TIMES = 16, (2**16, 2**20, 2**24)
 
 
-def run(plant: jl.Plant, K0: np.ndarray, seeds: range) -> jl.Result:
-    learner = jl.SelfTuning(jl.Basis.full(plant.dx, plant.du), K0)
-    return jl.simulate(plant, learner, seeds, epochs=EPOCHS, method="leap", step_budget=2**22)
+def from_scratch(plant: jl.Plant, K0: np.ndarray) -> jl.SelfTuning:
+    return jl.SelfTuning(jl.Basis.full(plant.dx, plant.du), K0)
 
 
-def row(name: str, seeds: int) -> str:
-    plant, K0 = PLANTS[name]
-    result, keeping = run(plant, K0, range(seeds)), plant.cost(K0) - plant.optimal_cost
-    regret, (early, late) = result.denoised_regret, result.times[[EARLY, -1]]
-    yardstick = jl.diagnose(plant, jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), K0)).yardstick
-
-    rng = np.random.default_rng(0)
-    factors = 10 ** rng.permutation(np.linspace(-3, 3, plant.dx + plant.du))
-    states, inputs = np.split(factors, [plant.dx])
-    other = run(rigs.rescaled(plant, states, inputs), inputs[:, None] * K0 / states, range(seeds // 4))
-    change = other.denoised_regret[:, -1] - regret[: seeds // 4, -1]
-    cells = (
-        f"{result.unstable.sum()} and {result.aborted.sum()}",
-        f"{(regret[:, EARLY].mean() / early - keeping) / plant.optimal_cost:+.3f}",
-        f"{regret[:, -1].mean() / (late * keeping):.2g}",
-        f"{regret[:, -1].mean() / (yardstick * late**0.5):.2f}",
-        f"{change.mean() / regret[:, -1].mean():+.2%} ± {change.std() / len(change) ** 0.5 / regret[:, -1].mean():.2%}",
+def against_keeping(plant: jl.Plant, K0: np.ndarray, seeds: int, first_epoch: int, horizon: int) -> tuple[int, float]:
+    """The unstable or aborted runs; and from the third epoch on, the most median regret beyond K0's, over T J*."""
+    tuned, kept = (
+        jl.simulate(plant, learner, seeds, first_epoch, horizon=horizon, progress=False)
+        for learner in (from_scratch(plant, K0), jl.FixedGain(K0))
     )
-    return f"| {name} | {' | '.join(cells)} |"
+    beyond = np.median(tuned.denoised_regret - kept.denoised_regret, 0) / tuned.times / plant.optimal_cost
+    return int((tuned.unstable | tuned.aborted).sum()), beyond[2:].max()
+
+
+def physical(seeds: int, words: list[str], draw: int = 0) -> None:
+    print("| plant | | J(K0) / J* | unstable | beyond K0 | mean excess cost over J*, at 2^16, 2^20 and 2^24 |")
+    for name in (name for name in physical_plants.names() if any(word in name for word in words or [""])):
+        plant, K0, about = physical_plants.case(name, draw)
+        unstable, beyond = zip(
+            *(against_keeping(plant, K0, seeds, first, HORIZON) for first in FIRST_EPOCHS), strict=True
+        )
+        long = jl.simulate(plant, from_scratch(plant, K0), LONG_RUNS, 256, horizon=LONG_TIMES[-1], progress=False)
+        excess = long.excess_cost.mean(0)[np.isin(long.times, LONG_TIMES)] / plant.optimal_cost
+        cells = f"{plant.cost(K0) / plant.optimal_cost:.3g}", sum(unstable), f"{max(beyond):+.3f}"
+        print("", name, about, *cells, " ".join(f"{each:.1e}" for each in excess), "", sep=" | ", flush=True)
+
+
+def benchmarks(seeds: int, _: list[str]) -> None:
+    print("| plant | unstable | mean regret at 2^14 | at 2^20 | at 2^30 | that, over the yardstick |")
+    for name, make in jl.plants.BENCHMARKS.items():
+        plant, K0 = make(), jl.plants.initial_gain(name)
+        result = jl.simulate(plant, from_scratch(plant, K0), seeds, epochs=21, method="leap", progress=False)
+        regrets = result.denoised_regret.mean(0)[[4, 10, 20]]
+        yardstick = jl.diagnose(plant, jl.CertaintyEquivalent(jl.Basis.full(plant.dx, plant.du), K0)).yardstick
+        cells = (result.unstable | result.aborted).sum(), *(f"{each:.3g}" for each in regrets)
+        print("", name, *cells, f"{regrets[-1] / yardstick / 2**15:.2f}", "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":
-    print("| plant | unstable and aborted | 2^14: less K0's, over T J* | 2^30: over K0's | the yardstick | rescaled |")
-    for name in sys.argv[2:] or PLANTS:
-        print(row(name, int(sys.argv[1]) if len(sys.argv) > 1 else 4000), flush=True)
+    study, seeds = (*sys.argv[1:2], "physical")[0], int((*sys.argv[2:3], 2000)[0])
+    {"physical": physical, "redrawn": functools.partial(physical, draw=1), "benchmarks": benchmarks}[study](
+        seeds, sys.argv[3:]
+    )

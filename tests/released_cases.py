@@ -141,7 +141,6 @@ LATER = {
     "listed times": lambda: _on_protocol(1, "CE with noise"),
     "warm-up, nominal": lambda: _on_protocol(2, "nominal"),
     "warm-up, Thompson": lambda: _on_protocol(2, _with_normal_draws),
-    "warm-up, SelfTuning": lambda: _on_protocol(2, "SelfTuning"),
     "cold start, TSAC": lambda: _on_protocol(3, "TSAC"),
     "own trigger": _own_trigger,
     "own fleet": _own_fleet,

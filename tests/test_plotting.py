@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from reference import TIMES, result_of
 
 import jaxlqr as jl
+from jaxlqr.cli import plot
 
 LABELS = ["_first", "$5 <b> & $x_$"]
 
@@ -164,3 +165,19 @@ def test_crossings_of_many_learners_on_an_axis_that_suits_the_values():
         assert ax.get_xscale() == scale
     with pytest.raises(ValueError, match="two labels"):
         jl.plotting.crossing(data.sel(learner=["a"], start=0), "learner")
+
+
+def test_a_learner_that_mostly_overflows_flattens_no_other_and_the_warning_sign_is_named(tmp_path, capsys, monkeypatch):
+    def build(learner, noise):
+        bounded = jl.FixedGain(-0.7, state_bound=6.5)
+        return jl.Plant(1.2, 1.0, noise_cov=noise), jl.protocols.cold_start(
+            jl.FixedGain(0.0)
+        ) if learner == "idle" else bounded
+
+    jl.sweep(build, {"learner": ["steady", "idle"], "noise": [0.01, 1.0]}, 32, 16, 6, out=tmp_path)
+    figures = []
+    monkeypatch.setattr(plot, "save", lambda figure, *_: figures.append(figure))
+    plot.report(tmp_path)
+    assert jl.load(tmp_path)["regret"].sel(learner="idle").median() > 1e12
+    assert all(1e3 < ax.get_ylim()[1] < 1e10 for ax in figures[0].axes)
+    assert "At learner = 'steady', noise = 1.0: In epoch 1, state_bound was under" in capsys.readouterr().out

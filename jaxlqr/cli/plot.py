@@ -14,11 +14,11 @@ from matplotlib.axes import Axes
 from jaxlqr import plotting
 from jaxlqr.io.reports import MAKER, check_report
 from jaxlqr.io.tables import write_csv
-from jaxlqr.plotting.grids import colour_scale, label_text
+from jaxlqr.plotting.grids import colour_scale, label_text, room_for
 from jaxlqr.results.drawing.style import literal, panels, save
 from jaxlqr.results.summary import few_carry, in_released_order
 from jaxlqr.results.wording import UNSTABLE_REMEDY
-from jaxlqr.sweeps.analysis import summarise
+from jaxlqr.sweeps.analysis import summarise, warning_sign
 from jaxlqr.sweeps.store import Store
 
 _MOST_PANELS = 12
@@ -43,7 +43,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
     table = both.to_dataframe([*axes, "time"]).reset_index()
     table = table[[*axes, "time", *in_released_order(list(map(str, both)))]]
     write_csv(folder / "summary.csv", table)
-    _print(table[table["time"] == table["time"].max()], axes, pool)
+    _print(table[table["time"] == table["time"].max()], axes, pool, folder)
 
     summary = smooth if denoised else realised
     varied = [axis for axis in axes if summary.sizes[axis] > 1]
@@ -63,9 +63,12 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
             figure.suptitle(f"The first {_MOST_PANELS} panels; summary.csv has every point")
         save(figure, folder / "plots" / name, MAKER)
 
+    room = room_for(summary, log=True)
     by = next((axis for axis in varied if summary.sizes[axis] <= _MOST_CURVES), None)
     facets(
-        "regret", [by] if by else [], lambda part, ax: plotting.curves(part, by, ax, statistic=statistic, median=True)
+        "regret",
+        [by] if by else [],
+        lambda part, ax: plotting.curves(part, by, ax, statistic=statistic, median=True, room=room),
     )
     if len(varied) > 1:
         x, y = varied[-1], varied[-2]
@@ -81,7 +84,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
     print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
 
 
-def _print(last: pd.DataFrame, axes: list[str], pool: list[str]) -> None:
+def _print(last: pd.DataFrame, axes: list[str], pool: list[str], folder: Path) -> None:
     names = {"mean": "mean", "ci_low": "95% from", "ci_high": "to", "kept_mean": "if not aborted", "q50": "median"}
     if not np.allclose(last["denoised_plain_high"], last["denoised_ci_high"], rtol=1e-6, atol=0, equal_nan=True):
         names |= {"plain_low": "plain 95% from", "plain_high": "up to"}
@@ -93,6 +96,7 @@ def _print(last: pd.DataFrame, axes: list[str], pool: list[str]) -> None:
     print(shown.to_string(index=False, max_rows=_MOST_ROWS, float_format="{:.6g}".format))
     if "plain_low" in names:
         print("The first interval allows for aborts that these seeds may have missed, and the plain one does not.")
+        print(warning_sign(Store(folder)))
     if few.any():
         print("* A few runs make most of this mean.")
     if "unstable_rate" not in axes and (last["unstable_rate"] > 0).any():

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import fleet
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
-from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES
+from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
 from jaxlqr.core.setting import Outline
 from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner, Trigger, trigger_of
 from jaxlqr.learners.fleet import FleetLearner
-from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.learners.protocols import has_own_pace, records_last_cost
 from jaxlqr.linalg.lapack import calls_lapack
 from jaxlqr.model.statistics import no_data
 
@@ -70,7 +70,9 @@ def _outline(structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStr
         if taken := {UPDATES, UNSTABLE_STEPS} & set(first):
             raise ValueError(f"With a trigger or a warm-up, {taken.pop()!r} is recorded already. Choose another name.")
         records += ((UPDATES, ()), (UNSTABLE_STEPS, ()))
-    return Outline(len(states), records, any(calls_lapack(each.jaxpr) for each in (*updates, *recordings)), plants)
+    last_cost = own_pace and records_last_cost(learner) and LAST_COST not in first
+    lapack = any(calls_lapack(each.jaxpr) for each in (*updates, *recordings))
+    return Outline(len(states), records + ((LAST_COST, ()),) * last_cost, lapack, plants, last_cost)
 
 
 def check_trigger(trigger: Trigger, learner: Learner) -> None:

@@ -13,6 +13,7 @@ from jaxlqr.core.types import Count, Flag, Gain, Scalar, Time
 
 A = TypeVar("A", Array, np.ndarray)
 UPDATES, UNSTABLE_STEPS = "updates", "unstable_steps"  # recorded of a learner with a trigger or a warm-up
+LAST_COST = "last_excess_cost"  # likewise, but only for the field's benchmark
 NO_MODEL = -1.0  # in place of an estimation error
 
 
@@ -24,35 +25,46 @@ class EpochReport(NamedTuple):
     records: dict[str, Array]
     updates: Count  # since the run began
     unstable_steps: Count | None  # likewise; counted only with a trigger or a warm-up
+    last_cost: Scalar | None  # the excess cost of the gain that was played last; likewise
     lived: Flag  # the learner was in control to the epoch's end
 
     @classmethod
     def blank(cls, gain: Gain, outline: Outline, own_pace: bool) -> Self:
         zero, no = jnp.zeros((), int), jnp.array(False)
-        own = (each for each in outline.records if not (own_pace and each[0] in (UPDATES, UNSTABLE_STEPS)))
+        added = UPDATES, UNSTABLE_STEPS, *[LAST_COST] * outline.last_cost
+        own = (each for each in outline.records if not (own_pace and each[0] in added))
         records = {name: jnp.zeros(shape) for name, shape in own}
-        return cls(gain, jnp.zeros(()), no, jnp.array(NO_MODEL), records, zero, zero if own_pace else None, no)
+        unstable_steps, last_cost = (zero, jnp.zeros(())) if own_pace else (None, None)
+        return cls(gain, jnp.zeros(()), no, jnp.array(NO_MODEL), records, zero, unstable_steps, last_cost, no)
 
     def with_stretch(
         self, opens: Flag, gain: Gain, excess_cost: Scalar, live: Flag, time: Time, played: Stretch
     ) -> Self:
         """After a stretch from this time on, which `opens` the epoch or not."""
-        unstable = jnp.where(live & jnp.isinf(excess_cost), played.time - time, 0)
-        return self._replace(
+        report = self._replace(
             gain=jnp.where(opens, gain, self.gain),
             excess_cost=jnp.where(opens, excess_cost, self.excess_cost),
             leapt=self.leapt | (played.time > played.stepped_until),
-            unstable_steps=None if self.unstable_steps is None else self.unstable_steps + unstable,
+        )
+        if self.unstable_steps is None or self.last_cost is None:
+            return report
+        return report._replace(
+            unstable_steps=self.unstable_steps + jnp.where(live & jnp.isinf(excess_cost), played.time - time, 0),
+            last_cost=jnp.where(opens | (played.time > time), excess_cost, self.last_cost),
         )
 
 
-def as_fields(reports: EpochReport, fleet: bool = False) -> tuple[dict[str, Array], dict[str, Array]]:
+def as_fields(reports: EpochReport, outline: Outline) -> tuple[dict[str, Array], dict[str, Array]]:
     """A Result's fields and its records, with NaN for what is unknown. It takes any leading axes, in JAX or NumPy."""
     known = reports.lived & (reports.updates > 0)
     error = nan_unless(known & (reports.estimation_error != NO_MODEL), reports.estimation_error)
-    records = {name: values if fleet else nan_unless(known, values) for name, values in reports.records.items()}
+    records = {
+        name: values if outline.plants else nan_unless(known, values) for name, values in reports.records.items()
+    }
     if reports.unstable_steps is not None:
         records |= {UPDATES: reports.updates.astype(float), UNSTABLE_STEPS: reports.unstable_steps.astype(float)}
+    if outline.last_cost and reports.last_cost is not None:
+        records[LAST_COST] = reports.last_cost
     fields = {"gains": reports.gain, "excess_cost": reports.excess_cost, "leapt": reports.leapt}
     return fields | {"estimation_error": error}, records
 

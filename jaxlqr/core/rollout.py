@@ -30,7 +30,7 @@ from jaxlqr.kernels import libraries
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.learners.protocols import has_own_pace, looks_of
 from jaxlqr.linalg.solver import library_for
 from jaxlqr.model.plant import Plant, solved
 
@@ -123,13 +123,15 @@ def rollout(
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))
-    given = np.array(timeline.span(0)), timeline.checkpoints, timeline.epoch_positions, step_budget
+    stops = timeline.with_looks(looks_of(learner))
+    kept_rows = np.searchsorted(stops.times, timeline.times), stops.epoch_positions
+    given = np.array(timeline.span(0)), stops.checkpoints, kept_rows, step_budget
     scan = functools.partial(_scan_on_mesh if is_on_a_mesh(case) else _scan, method=how, kept=kept)
     if is_traced(captured := jax.make_jaxpr(scan)(case, *given, valid).consts):
         case, _ = no_derivative((case, captured), _NO_DERIVATIVE_OF_CAPTURED)
     found, reports, steps = scan(case, *given, valid)
     with jax.debug_nans(False):  # a healthy run may have no model, and has no states where it leaps
-        fields, records = as_fields(reports)
+        fields, records = as_fields(reports, how.learner)
         states, inputs = steps.states_and_inputs(plant.dx) if steps else (None, None)
     known = jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.recorded_ends})
     return Rollout(**known, **found, **fields, records=records, states=states, inputs=inputs)
@@ -145,13 +147,13 @@ def _scan(
     case: Case,
     first_epoch: Span,
     checkpoints: Array,
-    ends: Array,
+    kept_rows: tuple[Array, Array],
     step_budget: Count,
     valid: Flag,
     method: Method,
     kept: int,
 ) -> tuple[dict[str, Array], EpochReport, Trajectory | None]:
-    """`ends` are the positions of the checkpoints that end an epoch, and `kept` is the trajectory's length."""
+    """`kept_rows` are those that record regret and those that end an epoch. `kept` is the trajectory's length."""
 
     def to_checkpoint(run: Run, row: Array) -> tuple[Run, tuple[Regrets, EpochReport]]:
         run, report = advance(case, run, Checkpoint.of(row), method)
@@ -164,7 +166,7 @@ def _scan(
     if len(checkpoints) > _MANY_CHECKPOINTS:
         body = jax.checkpoint(body, prevent_cse=False)
     run, log = lax.scan(body, run, checkpoints)
-    regrets, reports = log
+    (regrets, reports), ends = (log[0][kept_rows[0]], log[1]), kept_rows[1]
     found = {"regret": regrets[:, 0], "denoised_regret": regrets[:, 1]}
     found |= {"status": run.control.status, "abort_time": run.control.abort_time}
     return found, jax.tree.map(lambda a: a[ends], reports), run.trajectory

@@ -32,6 +32,7 @@ class Outline(NamedTuple):
     records: tuple[tuple[str, tuple[int, ...]], ...]  # the name and the shape of each
     calls_lapack: bool
     plants: int = 0  # of a fleet, whose records these are; 0 for a single plant
+    last_cost: bool = False  # whether the excess cost of each epoch's last gain is among the records
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -49,6 +50,7 @@ class Checkpoint(NamedTuple):
 class Timeline:
     ends: np.ndarray  # of the epochs, as the learner is told them; the horizon may cut the last short
     times: np.ndarray
+    looks: tuple[int, ...] = ()  # times within the first epoch at which the learner updates too
 
     @classmethod
     def of(
@@ -100,10 +102,11 @@ class Timeline:
         """The positions in `times` at which epochs end."""
         return np.searchsorted(self.times, self.recorded_ends)
 
-    def first_look(self, share: float) -> np.ndarray:
-        """A checkpoint after this share of the first epoch, if any. It updates the learner, and records nothing."""
-        time = int(share * self.ends[0])
-        return np.array([[time, False, True, False, 0, time, self.ends[0], 0]])[: int(0 < time < self.recorded_ends[0])]
+    def with_looks(self, shares: Iterable[float]) -> "Timeline":
+        """With a look, and so a checkpoint, after each of these shares of the first epoch."""
+        times = sorted({int(share * self.ends[0]) for share in shares})
+        looks = tuple(time for time in times if 0 < time < self.recorded_ends[0])
+        return Timeline(self.ends, np.union1d(self.times, looks), looks) if looks else self
 
     @functools.cached_property
     def checkpoints(self) -> np.ndarray:
@@ -112,7 +115,10 @@ class Timeline:
         is_last = self.times == self.horizon
         ends_epoch = (self.times == ends[epoch]) | is_last
         following, since = (epoch + 1, ends[epoch], ends[epoch + 1]), np.append(0, self.times[:-1])
-        return np.stack([self.times, ends_epoch, ends_epoch, is_last, *following, since], axis=1)
+        rows = np.stack([self.times, ends_epoch, ends_epoch, is_last, *following, since], axis=1)
+        for time in self.looks:
+            rows[np.searchsorted(self.times, time), 2:7] = True, False, 0, time, self.ends[0]
+        return rows
 
     @functools.cached_property
     def is_dense(self) -> bool:
@@ -122,8 +128,8 @@ class Timeline:
 
     @functools.cached_property
     def stops(self) -> np.ndarray:
-        """The positions of the fewest checkpoints that leave all others to be passed. Each epoch's end is one."""
-        found, ends = [-1], self.epoch_positions
+        """The positions of the fewest checkpoints that leave all others to be passed. Each update is at one."""
+        found, ends = [-1], np.flatnonzero(self.checkpoints[:, 2])
         while found[-1] < len(self.times) - 1:
             beyond = np.searchsorted(
                 self.times, (self.times[found[-1]] if found[-1] >= 0 else 0) + PASSED_WITHIN, "right"
@@ -134,7 +140,7 @@ class Timeline:
     def passing(self, stops: slice) -> np.ndarray:
         """The rows of some of the `stops`, with the checkpoints that each passes."""
         rows = self.checkpoints[self.stops[stops]]
-        rows[:, -1] = np.append(0, self.times[self.stops])[stops]
+        rows[:, -1] = np.append(0, self.times[self.stops[:-1]])[stops]
         steps = rows[:, -1:] + 1 + np.arange(PASSED_WITHIN)
         known = self.times[np.searchsorted(self.times, steps).clip(max=len(self.times) - 1)] == steps
         return np.hstack([rows, known & (steps < rows[:, :1])])

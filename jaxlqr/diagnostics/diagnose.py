@@ -3,6 +3,7 @@
 import dataclasses
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,16 @@ from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner, trigger_of
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.model.basis import Basis
-from jaxlqr.model.plant import Plant, cost_to_go, curvature
+from jaxlqr.model.plant import Plant, cost_to_go, curvature, excess_cost
 from jaxlqr.runner.batch import Point, check_on_host
 
 _NEGLIGIBLE = 1e-10  # of J*
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
 _OTHER_RULES = "Only doubling epochs from a stabilising gain are predicted, and no trigger or cold start. Simulate it."
+_HIDDEN = (
+    "The closed loop hardly shows the basis's error. From about T = 2^{} to 2^{}, that adds more regret than learning "
+    "from scratch does. SelfTuning(..., check_basis=True) explores to find it."
+)
 _LASTING_LOSSES = {
     "settles": "It settles on a policy that costs more than K*.",
     "cycles": "Its gain never settles. The excess cost is a mean over its last values.",
@@ -53,6 +58,8 @@ class Diagnosis(Described):
         yardstick: if the basis needs exploration, the best with doubling epochs gives about yardstick * sqrt(T).
             It is no bound: changes of gain teach something too.
         best_exploration: the covariance of the exploration that is then best for a run of `horizon` steps.
+        hidden_error: for `SelfTuning` and `Hedged`, the first and the last T between which an error of the basis that
+            the closed loop hardly shows adds regret faster than learning from scratch does; None if it never does.
         assumptions: those quantities of the paper's assumptions that hold no unknown constant. They take unit
             noise, R = I and Q >= I. "Psi_B" is max(1, |B|), and "epsilon" the error in [A B] below which its gain
             is sure to be near K*. "least x_b / sigma" and "least gain_bound" are the bounds that the proofs need.
@@ -74,6 +81,7 @@ class Diagnosis(Described):
     yardstick: float | None = None
     best_exploration: np.ndarray | None = None
     horizon: int = 2**17
+    hidden_error: tuple[int, int] | None = None
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [("why", textwrap.fill(self.reason, 96))]
@@ -93,6 +101,10 @@ class Diagnosis(Described):
             verdict = "needed" if self.needs_exploration else "not needed"
             asked = f"it asks for an excitation of {self.excitation_required:.3g}"
             rows.append(("exploration", f"{verdict} by the paper's theory: {asked},\nand there is {levels}"))
+        if self.hidden_error:
+            rows.append(
+                ("hidden error", textwrap.fill(_HIDDEN.format(*(T.bit_length() - 1 for T in self.hidden_error)), 96))
+            )
         if not np.isnan(self.excess_cost):
             rows.append(("last gain" if self.excess_cost == np.inf else "long-run gain", show_matrix(self.gain)))
         expected = "the growth of regret is unknown" if self.regime == UNKNOWN else f"expect {self.regime} regret"
@@ -110,6 +122,15 @@ def _why_linear(plant: Plant, run: LongRun) -> str:
         if 10 < (until := np.log2(LAST_LENGTH) + np.log2(ratio) / run.decay) < 100:
             return f"{reason} Until about T = 2^{until:.0f} its fading exploration costs more, and hides that."
     return reason
+
+
+def _hidden_error(plant: Plant, gains: np.ndarray, yardstick: float) -> tuple[int, int] | None:
+    """The gains are those of expected statistics. So one that stays short of K* does so for the basis's error alone."""
+    ends, excess = 1024 << np.arange(len(gains)), excess_cost(plant, gains)
+    from_scratch = yardstick * (np.sqrt(ends) - np.sqrt(ends / 2)) / (ends / 2)
+    stays = (excess > 0.8 * np.append(np.inf, excess[:-1])) & (gains != gains[0]).any((1, 2))
+    misled = ends[stays & (excess > from_scratch)]
+    return (int(misled[0]) // 2, int(misled[-1])) if misled.size else None
 
 
 def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
@@ -149,23 +170,25 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
     if about and exact is None and isinstance(learner, BAYESIAN):
         exact = Basis.full(plant.dx, plant.du)
     limits = exact and Limits.of(plant, exact)
-    best = {}
+    best: dict[str, Any] = {}
     if limits and not limits.identified:
         energy = limits.exploration()
         yardstick = DOUBLING_FACTOR * 2 * float(np.sum(energy * curvature(plant)))
         best = {"yardstick": yardstick, "best_exploration": energy / np.sqrt(horizon)}
+        if about["misfit"] and not (getattr(learner, "check_basis", False) or trigger_of(learner)):
+            best["hidden_error"] = _hidden_error(plant, run.gains, yardstick)
 
     negligible = run.excess_cost <= (_FADING if isinstance(learner, BAYESIAN) else _NEGLIGIBLE) * plant.optimal_cost
     expected = growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _why_linear(plant, run))
-    excess_cost = 0.0 if negligible else run.excess_cost
+    lasting = 0.0 if negligible else run.excess_cost
     if trigger_of(learner) or start_of(learner).cold:
-        expected, excess_cost = Growth(UNKNOWN, _OTHER_RULES), np.nan
+        expected, lasting = Growth(UNKNOWN, _OTHER_RULES), np.nan
     about.setdefault("excitation_required", required_excitation(plant.P))
     return Diagnosis(
         **about | best | expected._asdict(),
         outcome=run.outcome,
         gain=run.gain,
-        excess_cost=excess_cost,
+        excess_cost=lasting,
         assumptions=assumptions,
         horizon=horizon,
     )

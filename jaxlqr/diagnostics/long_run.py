@@ -42,6 +42,7 @@ class LongRun(NamedTuple):
     excess_cost: float
     decay: float | None  # exploration falls like T^-decay; None if there is none
     last_exploration: Any = 0.0  # summed over the last epoch
+    gains: Any = None  # of each epoch, from one of 1024 steps, until the learner's clock stops
 
 
 @jax.vmap
@@ -104,7 +105,8 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
             data = Statistics(*(a * 256.0 * 2.0 ** max(k, 2) for a in data))
             learners.update(data, (index, 512 << index, 1024 << index), live=(outcome == "") & ~arrived)
     tail, late = np.stack(gains[-_TAIL:], axis=1), np.stack(explorations[: _LAST_EPOCH + 1][-2:], axis=1)
-    return [_conclude(*given, horizon) for given in zip(points, outcome, tail, late, strict=True)]
+    runs = (_conclude(*given, horizon) for given in zip(points, outcome, tail, late, strict=True))
+    return [run._replace(gains=own) for run, own in zip(runs, np.stack(gains[:_LAST_EPOCH], axis=1), strict=True)]
 
 
 def _are_close(gains: np.ndarray, others: np.ndarray) -> np.ndarray:

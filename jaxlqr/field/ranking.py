@@ -10,10 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
+from jaxlqr._files import user_path
+from jaxlqr.core.report import LAST_COST
 from jaxlqr.field.protocols import Protocol
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.protocols import recording_last_cost
+from jaxlqr.results.fields import RECORD
 from jaxlqr.results.summary import STATISTICS, few_carry, quantiles_of, regret_name
 from jaxlqr.sweeps.analysis import paired_difference, summarise
+from jaxlqr.sweeps.store import Store
 from jaxlqr.sweeps.sweep import sweep
 
 _EPOCH = 10  # steps between two records, and between the updates of a learner that has no trigger
@@ -40,9 +45,18 @@ def run(
     if taken := set(protocol.learners) & set(learners or {}):
         raise ValueError(f"The protocol has a learner called {taken.pop()!r}. Give yours another name.")
     entered = {name: protocol.entered(each) for name, each in {**usual, **(learners or {})}.items()}
+    if not _lacks_last_cost(options.get("out")):
+        entered = {name: recording_last_cost(each) for name, each in entered.items()}
     options.setdefault("epoch_ends", np.arange(_EPOCH, protocol.horizon + _EPOCH, _EPOCH))
     options.setdefault("horizon", protocol.horizon)
     return sweep(lambda learner: (protocol.plant, learner), {"learner": entered}, seeds, **options)
+
+
+def _lacks_last_cost(out: Any) -> bool:
+    """Whether this is a store that was begun without that record, and so must go on without."""
+    if out is None or not (user_path(out) / "manifest.json").exists():
+        return False
+    return "protocol_last_cost" not in Store(out).experiment["points"][0]["learner"]
 
 
 def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd.DataFrame:
@@ -71,7 +85,9 @@ def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd
 
     rows[["unstable_rate", "abort_rate", "not_finite"]] = summary[["unstable_rate", "abort_rate", "not_finite"]]
     rows["few_carry_mean"] = few_carry(summary["carried_by"], summary["runs"])
-    excess = data["excess_cost"].sel(learner=names).isel(epoch=-1).transpose("seed", "learner").values
+    # A learner without a trigger has no such record, and ends an epoch with the gain that it began with.
+    latest = data.get(RECORD + LAST_COST, data["excess_cost"]).fillna(data["excess_cost"])
+    excess = latest.sel(learner=names).isel(epoch=-1).transpose("seed", "learner").values
     rows["last_excess_cost"] = quantiles_of(excess, [0.5])[0] / protocol.plant.optimal_cost
     rows["published"] = [protocol.published.get(name, np.nan) for name in names]
     return rows

@@ -1,4 +1,4 @@
-"""How `SelfTuning` and `SharedBasis` act on a belief: move only to a gain that is sure, and explore as far as pays."""
+"""How each plant of `SharedBasis` acts on its belief: move only to a gain that is sure, and explore as far as pays."""
 
 import functools
 from collections.abc import Callable
@@ -30,11 +30,10 @@ class Memory(NamedTuple):
     data: Statistics
     gain: Array
     first_cost: Array  # per step, as measured under K0
-    warmed_up: Array  # its first data were a warm-up's
 
     @classmethod
     def of(cls, K0: Any) -> Self:
-        return cls(no_data(*K0.shape[::-1]), jnp.asarray(K0), jnp.array(jnp.inf), jnp.array(False))
+        return cls(no_data(*K0.shape[::-1]), jnp.asarray(K0), jnp.array(jnp.inf))
 
 
 class Seen(NamedTuple):
@@ -55,37 +54,26 @@ def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> Se
     dx = len(epoch.Q)
     states = statistics.G[:dx, :dx] / statistics.steps
     paid = jnp.sum(epoch.Q * states) + jnp.sum(epoch.R * statistics.G[dx:, dx:]) / statistics.steps
-    is_first = (epoch.index <= 1) & ~memory.warmed_up & (statistics.steps > 0)
+    is_first = (epoch.index <= 1) & (statistics.steps > 0)
     first_cost = jnp.where(is_first, paid, memory.first_cost)
     # The sums of an epoch that blew up would drown all other data in round-off.
     sound = paid <= _BLOW_UP * first_cost
     data, gain = select(sound, (memory.data.merge(statistics), memory.gain), (memory.data, K0))
-    memory = Memory(data, gain, first_cost, memory.warmed_up | (epoch.start == 0))
+    memory = Memory(data, gain, first_cost)
     return Seen(memory, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
 
 
 def act(
-    seen: Seen,
-    belief: Posterior,
-    root: Array,
-    errors: Array,
-    epoch: Epoch,
-    key: Array,
-    K0: Any,
-    gain_bound: Any,
-    company: Any = 1.0,
-    search: bool = False,
+    seen: Seen, belief: Posterior, epoch: Epoch, key: Array, K0: Any, gain_bound: Any, company: Any
 ) -> tuple[Memory, Policy]:
-    """`root` is the belief's, and `errors` that of a more wary one. `company` is as in `best_share`.
-
-    A `search` asks for no thorough solver.
-    """
+    """For a belief whose axes are a root of its covariance. `company` is as in `best_share`."""
+    errors = belief.axes
     (du, dx), (memory, sound, paid, states, inputs) = K0.shape, seen
-    P, K = (epoch.try_lqr if search else epoch.lqr)(belief.model)
+    P, K = epoch.try_lqr(belief.model)
     B = belief.model[:, dx:]
     curvature = epoch.R + B.T @ P @ B
     sensitivity = sensitivity_of(belief, P, K, curvature)
-    loss = jnp.sum((sensitivity @ root) ** 2)
+    loss = jnp.sum((sensitivity @ errors) ** 2)
 
     # K differs from K0 partly by its own error, and James and Stein's factor takes that part out.
     gap = jnp.sum(curvature @ (K - K0) @ states * (K - K0))
@@ -94,7 +82,7 @@ def act(
     draws = _WIDENING * unvec(jax.random.normal(key, (_DRAWS, len(errors))) @ errors.T, dx)
     step = jnp.where(known, target - memory.gain, 0)
     doubts = functools.partial(_doubts, belief, errors, jnp.concatenate([draws, -draws]), epoch)
-    fraction = jnp.where(_inputs_show(B, root), _safe_fraction(doubts, memory.gain, step, gain_bound), 0)
+    fraction = jnp.where(_inputs_show(B, errors), _safe_fraction(doubts, memory.gain, step, gain_bound), 0)
     gain = memory.gain + fraction * step
 
     paying = jnp.fmin(paid, memory.first_cost)
@@ -103,13 +91,7 @@ def act(
     probe = jnp.sqrt(cost / du) * whitener(curvature + unknown).T
     share = best_share(belief, sensitivity, gain, states, (epoch.end - epoch.start).astype(float), cost, probe, company)
     variance = jnp.where(fraction == 1, jnp.minimum(share, _MOST), _MOST * paying / cost) * probe @ probe.T
-
-    if search or epoch.thorough:  # the estimate really has no gain
-        variance = jnp.where(
-            known & jnp.isfinite(variance).all(), variance, blind_variance(inputs, epoch.R, cost, _MOST)
-        )
-    else:
-        gain = jnp.where(known, gain, jnp.nan)
+    variance = jnp.where(known & jnp.isfinite(variance).all(), variance, blind_variance(inputs, epoch.R, cost, _MOST))
     return memory._replace(gain=gain), Policy(gain, variance, belief.model)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Epoch, Learner, Policy
-from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.learners.protocols import has_own_pace, looks_of, start_of
 from jaxlqr.model.statistics import Statistics
 
 
@@ -64,6 +64,10 @@ class FleetLearner(Node):
     def check(self, epochs: int) -> None:
         """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
 
+    @property
+    def _look_shares(self) -> tuple[float, ...]:
+        return (self.first_look,)
+
     def _static(self) -> tuple[str, ...]:
         return self.static
 
@@ -92,6 +96,10 @@ class Alone(FleetLearner):
             raise ValueError("learners must be of one kind and shape, and differ only in their numbers.")
         self.learners = jax.tree.map(lambda *leaves: np.stack(leaves), *learners)
         super().__init__(self.learners.K0, self.learners.state_bound, self.learners.gain_bound)
+
+    @property
+    def _look_shares(self) -> tuple[float, ...]:
+        return (self.first_look, *looks_of(self.learners))
 
     def check(self, epochs: int) -> None:
         jax.tree.map(lambda a: a[0], self.learners).check(epochs)

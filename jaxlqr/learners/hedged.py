@@ -61,7 +61,7 @@ class Hedged(Learner):
     ) -> tuple[tuple[Statistics, Array], Policy]:
         data, last_gain, basis = no_derivative((state[0].merge(statistics), state[1], self.basis), _NO_DERIVATIVE)
         epoch = no_derivative(epoch, _NO_DERIVATIVE)
-        belief = posterior(data, basis, unit_free=basis.weighting is not None)[0]
+        belief = posterior(data, basis, unit_free=basis.weighting is not None)
         P, K = epoch.lqr(belief.model)
         dx, length = len(P), (epoch.end - epoch.start).astype(float)
         B = belief.model[:, dx:]

@@ -5,7 +5,7 @@ its complement. The prior on c is flat within the basis, and N(0, s^2) outside i
 one that makes the data most likely, or 0 while the evidence against the basis is weak.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,50 +56,54 @@ def check_size(learner: str, basis: Basis) -> None:
         raise ValueError(f"{learner} takes models [A B] of up to {_LARGEST} entries, and this has {basis.offset.size}.")
 
 
-def posterior(data: Statistics, basis: Basis, unit_free: bool) -> tuple[Posterior, Posterior]:
-    """For the likeliest spread, and for the widest that is plausible.
+def units_of(data: Statistics, noise_cov: Array, basis: Basis) -> Array:
+    """Each row of [A B] by its state's noise or the basis's weighting, and each column by its signal's size."""
+    rows = jnp.diag(noise_cov) if basis.weighting is None else 1 / jnp.diag(weight_matrix(basis))
+    squares = jnp.diag(data.G) / data.steps
+    return jnp.sqrt(jnp.outer(jnp.where(rows > 0, rows, 1), 1 / jnp.where(squares > 0, squares, 1)))
 
-    If `unit_free`, the prior measures each row of [A B] by its state's noise, or by the basis's weighting, and
-    each column by the size of its state or input. Otherwise it takes all entries as they are.
+
+def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
+    """For the likeliest spread.
+
+    If `unit_free`, the prior measures [A B] in `units_of` the data. Otherwise it takes all entries as they are.
     """
     (dx, dz), offset = basis.offset.shape, jnp.asarray(basis.offset)
     noise_cov = noise_of(data)
     noise_whitener = whitener(noise_cov)
     weight = noise_whitener.T @ noise_whitener
 
-    units = jnp.ones((dx, dz))
-    if unit_free:
-        rows = jnp.diag(noise_cov) if basis.weighting is None else 1 / jnp.diag(weight_matrix(basis))
-        squares = jnp.diag(data.G) / data.steps
-        units = jnp.sqrt(jnp.outer(jnp.where(rows > 0, rows, 1), 1 / jnp.where(squares > 0, squares, 1)))
+    units = units_of(data, noise_cov, basis) if unit_free else jnp.ones((dx, dz))
     axes = vec(units)[:, None] * frame(basis, units)
     information = axes.T @ jnp.kron(data.G, weight) @ axes
     score = axes.T @ vec(weight @ (data.Y - offset @ data.G))
     outside = np.arange(dx * dz) >= basis.dim
-
-    def given(spread: Any) -> Posterior:
-        scale = jnp.where(outside, jnp.sqrt(spread), 1)
-        precision = scale[:, None] * information * scale[None] + np.diag(1.0 * outside)
-        root, scaled = whitener(precision), axes * scale[None]
-        weights = root.T @ (root @ (scale * score))
-        weights += root.T @ (root @ (scale * score - precision @ weights))  # takes out the floor's bias
-        return Posterior(offset + unvec(scaled @ weights, dx), noise_cov, noise_whitener, scaled, precision)
-
-    if not outside.any():
-        return (only := given(0.0)), only
-    likeliest, widest = _spreads(information, score, offset / units, basis.dim)
-    return given(likeliest), given(widest)
+    spread = _likeliest_spread(information, score, offset / units, basis.dim) if outside.any() else 0.0
+    scale = jnp.where(outside, jnp.sqrt(spread), 1)
+    precision = scale[:, None] * information * scale[None] + np.diag(1.0 * outside)
+    root, scaled = whitener(precision), axes * scale[None]
+    weights = root.T @ (root @ (scale * score))
+    weights += root.T @ (root @ (scale * score - precision @ weights))  # takes out the floor's bias
+    return Posterior(offset + unvec(scaled @ weights, dx), noise_cov, noise_whitener, scaled, precision)
 
 
-def _spreads(information: Array, score: Array, offset: Array, dim: int) -> tuple[Array, Array]:
-    """s^2 by its marginal likelihood, from what the data say once the basis has explained its part."""
+def _likeliest_spread(information: Array, score: Array, offset: Array, dim: int) -> Array:
+    """From what the data say once the basis has explained its part."""
     root = whitener(information[:dim, :dim])
     coupling, inside = root @ information[:dim, dim:], root @ score[:dim]
     values, vectors = eigh(information[dim:, dim:] - coupling.T @ coupling)
     seen = values > 100 * _FLOOR * jnp.diag(information).max()
     misfit, values = (jnp.where(seen, vectors.T @ (score[dim:] - coupling.T @ inside), 0), jnp.where(seen, values, 0))
-    spreads = _SPREADS * (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size
-    signal = spreads[:, None] * values[None]
-    evidence = jnp.sum(spreads[:, None] * misfit[None] ** 2 / (1 + signal) - jnp.log1p(signal), axis=1) / 2
+    return spreads_of(misfit, values, (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size)[0]
+
+
+def spreads_of(scores: Array, information: Array, mean_square: Array) -> tuple[Array, Array]:
+    """The s^2 of the greatest marginal likelihood, and the widest that is plausible.
+
+    Each independent direction outside the basis has its `information`, and that times its estimate is its score.
+    """
+    spreads = _SPREADS * mean_square
+    signal = spreads[:, None] * information[None]
+    evidence = jnp.sum(spreads[:, None] * scores[None] ** 2 / (1 + signal) - jnp.log1p(signal), axis=1) / 2
     widest = jnp.where(evidence >= evidence.max() - _PLAUSIBLE, spreads, 0).max()
     return jnp.where(evidence.max() > _EVIDENCE, spreads[evidence.argmax()], 0), widest

@@ -36,6 +36,22 @@ def has_own_pace(learner: Learner) -> bool:
     return trigger_of(learner) is not None or start_of(learner).steps > 0
 
 
+def looks_of(learner: Any) -> tuple[float, ...]:
+    """The shares of the first epoch after which a learner, or a fleet's, updates too. It then keeps its gain."""
+    return () if has_own_pace(learner) else getattr(learner, "_look_shares", ())
+
+
+def recording_last_cost(learner: L) -> L:
+    """If it has its own pace, its records gain the excess cost of the gain that each epoch ends with."""
+    changed = copy.copy(learner)
+    vars(changed)["protocol_last_cost"] = True
+    return changed
+
+
+def records_last_cost(learner: Learner) -> bool:
+    return getattr(learner, "protocol_last_cost", False)
+
+
 def refuse_warm_up(learner: Learner, where: str) -> None:
     if start_of(learner).steps:
         raise ValueError(

@@ -1,32 +1,59 @@
 """A learner with no number to set, which does the same in any units."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxlqr._tracing import no_derivative
+from jaxlqr import _checks
+from jaxlqr._tracing import all_finite, no_derivative, select
+from jaxlqr.kernels.primitive import any_run
+from jaxlqr.learners import probing
 from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for
-from jaxlqr.learners.caution import Memory, act, take_in
-from jaxlqr.learners.posterior import check_size, posterior
-from jaxlqr.model.basis import Basis
-from jaxlqr.model.statistics import Statistics
+from jaxlqr.learners.belief import Belief
+from jaxlqr.learners.budget import Budget, length_of, would_be_sure
+from jaxlqr.learners.posterior import check_size
+from jaxlqr.learners.probing import Inputs, Loop, lifted
+from jaxlqr.learners.protocols import looks_of
+from jaxlqr.learners.safe_step import safe_fraction
+from jaxlqr.learners.value_of_data import sensitivity_of
+from jaxlqr.model.basis import Basis, unvec
+from jaxlqr.model.statistics import Statistics, no_data
 
 _NO_DERIVATIVE = (
     "SelfTuning has no derivative, since it picks its prior, its step and its exploration from lists. It has "
     "nothing to tune either. Differentiate CertaintyEquivalent."
 )
+_MOST = 0.1  # of the cost, that exploring may add, but for an investment
+_SETBACK, _BLOW_UP = 3, 1e6  # times the cost of a step so far
+_FAINT = 1e-6  # steps' worth of a prior
+_MOST_SLOPES = 48  # entries of a gain, beyond which its loss is estimated from so many random sums of them
+
+
+class Memory(NamedTuple):
+    data: Statistics
+    gain: Array
+    variance: Array
+    explored: Array  # each input's variance, summed over the steps
+    departures: Array  # the sum of z z' that was to be expected, less that of K0's inputs in the same states
 
 
 class SelfTuning(Learner):
     """Learns with nothing to tune: it measures before it explores, and plays only gains that it is sure of.
 
-    The first epoch plays K0 alone, and measures the noise and the cost. After each epoch it fits all data as
-    `Hedged` does, so it outgrows a wrong basis. It moves toward the fit's gain as far as the posterior says is
-    stable. It explores for the share of the cost that pays, at most a tenth, with a covariance shaped like
-    (R + B'PB)^-1. This is a heuristic, with no regret guarantee.
+    The first epoch plays K0, and feels for the size of each input with short probes that grow. After each epoch it
+    fits all data, and trusts the basis as far as they allow. It moves toward the fit's gain as far as is stable for
+    the models that they leave possible. It explores as far as pays, and as keeps its regret near that of keeping K0.
+    This is a heuristic, with no regret guarantee.
+
+    A basis may be wrong in a way that the closed loop hardly shows. With `check_basis` it finds that out, by
+    exploring as if it had no basis. `diagnose` says when that pays.
     """
+
+    check_basis = False
+    _look_shares = probing.PROBE_STARTS
 
     def __init__(
         self,
@@ -36,18 +63,96 @@ class SelfTuning(Learner):
         gain_bound: float = math.inf,
         *,
         trigger: Trigger | None = None,
+        check_basis: bool = False,
     ) -> None:
         self.basis = basis
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
-        check_size("SelfTuning", basis)
+        if _checks.flag("check_basis", check_basis):  # it becomes an attribute only then, as stores expect
+            self.check_basis = True
+        if basis.dim < basis.offset.size:
+            check_size("With any basis but the full one, SelfTuning", basis)
 
     def init(self, epoch: Epoch) -> tuple[Memory, Policy]:
-        return Memory.of(self.K0), Policy(self.K0, jnp.zeros_like(epoch.R))
+        none, data = jnp.zeros_like(epoch.R), no_data(self.basis.dx, self.basis.du)
+        return Memory(data, jnp.asarray(self.K0), none, none[0], data.G), Policy(self.K0, none)
 
     def update(self, state: Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Memory, Policy]:
-        given = no_derivative((state, statistics, epoch, self.basis, self.K0), _NO_DERIVATIVE)
-        state, statistics, epoch, basis, K0 = given
-        seen = take_in(state, statistics, epoch, K0)
-        belief, wary = posterior(seen.with_faint_prior(), basis, unit_free=True)
-        root = belief.root()
-        return act(seen, belief, root, root if wary is belief else wary.root(), epoch, key, K0, self.gain_bound)
+        state, statistics, epoch, _ = no_derivative((state, statistics, epoch, self), _NO_DERIVATIVE)
+        memory = _take_in(state, statistics, epoch, K0 := jnp.asarray(self.K0))
+        data = _with_faint_prior(memory, epoch)
+        unaided = Belief.of(data)
+        under_K0 = Loop.of(unaided, K0, epoch, data.steps)
+        inputs = Inputs.of(data, memory.explored, K0, under_K0, epoch.R)
+
+        def probe() -> Policy:
+            return Policy(K0, jnp.diag(probing.next_probe(unaided, under_K0, K0, inputs, epoch)), unaided.model)
+
+        def learn() -> Policy:
+            return self._learn(memory._replace(data=data), unaided, under_K0, inputs, epoch)
+
+        policy = lax.cond(any_run(epoch.index == 0), probe, learn) if looks_of(self) else learn()
+        return memory._replace(gain=policy.gain, variance=policy.variance), policy
+
+    def _learn(self, memory: Memory, unaided: Belief, under_K0: Loop, inputs: Inputs, epoch: Epoch) -> Policy:
+        data, last = memory.data, memory.gain
+        belief, wary = unaided.within(self.basis, data, self.check_basis)
+        aim, wary = _Aim.of(belief, jnp.asarray(self.K0), under_K0, epoch), wary._replace(model=belief.model)
+        step = jnp.where(all_finite(aim.target), aim.target - last, 0)
+        fraction = safe_fraction(wary, data.steps, last, step, self.gain_bound)
+        gain, arrived = last + fraction * step, all_finite(aim.target) & (fraction == 1)
+
+        loop = Loop.of(belief, gain, epoch, data.steps)
+        root = probing.full_probe(unaided._replace(model=belief.model), loop, epoch.R, inputs)
+        learning = unaided if self.check_basis else belief
+        pays = probing.paying_share(learning, aim.slopes, gain, loop, root, length_of(epoch))
+        advantage = epoch.cost + belief.model.T @ under_K0.cost_to_go @ belief.model
+        budget = Budget(jnp.sum(advantage * memory.departures), under_K0.cost, loop.cost, aim.cost, aim.loss)
+        share = jnp.minimum(jnp.where(arrived, jnp.minimum(pays, _MOST), _MOST), budget.affordable(epoch))
+        if looks_of(self):  # or else it knows nothing of B when the second epoch begins
+            more = budget.investment(epoch)
+            helps = would_be_sure(wary, data, loop, gain, more * root @ root.T, last, step, epoch)
+            share = jnp.maximum(share, jnp.where(helps & ~arrived, more, 0))
+
+        # Only with the thorough solvers does NaN mean that the model has no gain.
+        gain = gain if epoch.thorough else jnp.where(jnp.isfinite(aim.cost), gain, jnp.nan)
+        return Policy(gain, jnp.nan_to_num(share * root @ root.T, posinf=0, neginf=0), belief.model)
+
+
+def _take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) -> Memory:
+    """It goes back to K0 from a gain that did badly. The sums of one that blew up would drown all other data."""
+    dx, variance = len(epoch.Q), statistics.steps * memory.variance
+    played, kept = (lifted(gain) @ statistics.G[:dx, :dx] @ lifted(gain).T for gain in (memory.gain, K0))
+    taken = memory._replace(
+        data=memory.data.merge(statistics),
+        explored=memory.explored + jnp.diag(variance),
+        departures=memory.departures + (played - kept) + jnp.pad(variance, (dx, 0)),
+    )
+    now, before = (jnp.sum(epoch.cost * data.G) / data.steps for data in (statistics, memory.data))
+    rise = jnp.where((memory.gain == K0).all(), 0, now / before)
+    return select(rise <= _BLOW_UP, taken, memory)._replace(gain=jnp.where(rise <= _SETBACK, memory.gain, K0))
+
+
+def _with_faint_prior(memory: Memory, epoch: Epoch) -> Statistics:
+    """That B is 0, for the inputs that have not been explored. The data may say nothing of them."""
+    data, dx = memory.data, len(epoch.Q)
+    sums = jnp.diag(data.G)[dx:]
+    sizes = jnp.where(sums > 0, sums, probing.tiny_inputs(jnp.sum(epoch.cost * data.G), epoch.R)) / data.steps
+    return data._replace(G=data.G + jnp.diag(jnp.pad(jnp.where(memory.explored > 0, 0, _FAINT * sizes), (dx, 0))))
+
+
+class _Aim(NamedTuple):
+    target: Array  # the gain to move toward
+    cost: Array  # the least that the model allows, for a step
+    loss: Array  # what the model's own gain is expected to lose, for a step
+    slopes: Array  # of that gain, whitened, with respect to the model
+
+    @classmethod
+    def of(cls, belief: Belief, K0: Array, under_K0: Loop, epoch: Epoch) -> "_Aim":
+        P, K = epoch.lqr(belief.model)
+        B = belief.model[:, len(P) :]
+        curvature = epoch.R + B.T @ P @ B
+        slopes = unvec(sensitivity_of(belief, P, K, curvature, _MOST_SLOPES), len(P))
+        loss = jnp.sum(belief.stakes(slopes) ** 2)
+        # K differs from K0 partly by its own error, and James and Stein's factor takes that part out.
+        gap = jnp.sum(curvature @ (K - K0) @ under_K0.states * (K - K0))
+        return cls(K0 + jnp.clip(1 - loss / gap, 0, 1) * (K - K0), jnp.sum(P * belief.noise_cov), loss, slopes)

@@ -1,6 +1,5 @@
 """A fleet's learner that learns the basis while it controls."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -37,7 +36,7 @@ class SharedBasis(FleetLearner):
     """After each epoch, refits a basis of dimension `dim` and every plant's weights to all of the fleet's data.
 
     Each plant's errors are weighted by its own noise, so units do not matter. Each plant then moves its gain and
-    explores as `SelfTuning` does. One that does not fit the family counts for little, and learns from its own data.
+    explores as far as pays. One that does not fit the family counts for little, and learns from its own data.
     The first epoch plays K0: alone for an eighth, to measure the cost, and then with a little exploration.
     This is a heuristic, with no regret guarantee.
 
@@ -112,9 +111,8 @@ class SharedBasis(FleetLearner):
 
         counts = pooling.trust(weights, evidence)
         company = jnp.where(fitted & ~strangers, jnp.maximum(counts.sum() / self.dim, 1), 1)
-        act = jax.vmap(functools.partial(caution.act, search=True))
         keys = jax.random.split(key, len(self.K0s))
-        memory, policy = act(seen, beliefs, beliefs.axes, beliefs.axes, epoch, keys, self.K0s, self.gain_bound, company)
+        memory, policy = jax.vmap(caution.act)(seen, beliefs, epoch, keys, self.K0s, self.gain_bound, company)
         pooled = whitener(jnp.tensordot(counts / counts.sum(), jnp.where(counts[:, None, None] > 0, noise, 0), 1))
         return Shared(memory, Phi, used, pooled.T @ pooled, strangers), policy
 

@@ -1,5 +1,6 @@
 """What a gain loses to the uncertainty of its model, and how much exploration it pays to reduce that."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr.learners.belief import Belief
 from jaxlqr.learners.posterior import Posterior
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
@@ -18,11 +20,12 @@ SHARES = np.concatenate([[0], np.logspace(-9, 0, 73)])  # exploration's cost to 
 _PAYBACK = 4.0  # what is learnt in an epoch is valued over this many times its length
 
 
-def sensitivity_of(belief: Posterior, P: Array, K: Array, curvature: Array) -> Array:
+def sensitivity_of(belief: Posterior | Belief, P: Array, K: Array, curvature: Array, most: float = math.inf) -> Array:
     """J such that a model error e makes the gain lose |J vec(e)|^2 per step, to leading order.
 
     That loss is tr(dK' (R + B'PB) dK S) for the stationary covariance S. Each row is the gradient of one
-    whitened entry of K, by the adjoint of the Riccati equation's derivative.
+    whitened entry of K, by the adjoint of the Riccati equation's derivative. If there would be over `most` rows,
+    it has that many sums of them with random signs, which give about the same loss.
     """
     du, dx = K.shape
     B = belief.model[:, dx:]
@@ -36,7 +39,10 @@ def sensitivity_of(belief: Posterior, P: Array, K: Array, curvature: Array) -> A
         by_loop = P @ (B @ F + loop @ quick.lyapunov(loop.T, half + half.T))
         return vec(jnp.hstack([by_loop, by_loop @ K.T + P @ loop @ F.T]))
 
-    return jax.vmap(row)(jnp.eye(du * dx).reshape(-1, du, dx))
+    entries = np.eye(K.size)
+    if K.size > most:
+        entries = np.sign(np.random.RandomState(0).normal(size=(int(most), K.size))) / most**0.5
+    return jax.vmap(row)(jnp.asarray(entries).reshape(-1, du, dx))
 
 
 def best_share(
@@ -60,7 +66,15 @@ def best_share(
     root = belief.root(length * lift @ states @ lift.T)
     of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, len(root))
     measured = (belief.noise_whitener[None] @ of_B).reshape(-1, len(root))
-    losses = _losses_after(sensitivity @ root, measured, company * length * SHARES)
+    return share_that_pays(sensitivity @ root, measured, company * length, cost)
+
+
+def share_that_pays(stakes: Array, measured: Array, steps: Array, cost: Array) -> Array:
+    """For a standard normal error e that loses |stakes e|^2 in each step.
+
+    A step that explores for the whole `cost` sees `measured` e, through noise of unit variance.
+    """
+    losses = _losses_after(stakes, measured, steps * SHARES)
     # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
     totals = SHARES * cost + _PAYBACK * losses + jnp.where(losses > DOUBT * cost / 2, cost, 0)
     return jnp.asarray(SHARES)[jnp.argmin(totals)]

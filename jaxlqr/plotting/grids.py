@@ -42,6 +42,13 @@ def quantity(summary: "xr.Dataset") -> str:
     return summary.attrs.get("of", "regret").replace("denoised_regret", "denoised regret")
 
 
+def room_for(summary: "xr.Dataset", log: bool) -> float:
+    """How high an axis should reach. A point whose runs are mostly unstable must not flatten all others."""
+    if not {"q50", "unstable_rate"} <= set(summary):
+        return np.inf
+    return ceiling(summary["q50"].where(summary["unstable_rate"] < 0.5).values.ravel(), log)
+
+
 def curves(
     data: Source,
     by: str | None = None,
@@ -56,7 +63,10 @@ def curves(
 ) -> Axes:
     """One regret curve for each value of the axis `by`. `pool` is as in `summarise`, and the rest as in `regret`."""
     summary = reduced(data, denoised, pool, *([] if by is None else [by]))
-    ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
+    ax, options = (
+        axes_or_new(ax),
+        {"statistic": statistic, "band": band, "log": log, "room": room_for(summary, log), **style},
+    )
     options["pooled"] = f"seeds and {summary.attrs['pooled']}" if "pooled" in summary.attrs else ""
     for label in [None] if by is None else summary[by].values.tolist():
         one = summary if by is None else select(summary, by, label)

@@ -152,9 +152,10 @@ class Watch:
             strays[point, epochs, 0] = ~stable & (state_bound < np.inf)
         return np.stack([self._aborted, unstable, self._state_near, strays[..., 1], strays[..., 0]], axis=-1)
 
-    def warning_sign(self) -> str:
-        """The first that any run showed, in words; empty if none did."""
-        signs = self._signs.max(0)
+    def warning_sign(self, point: int = 0) -> str:
+        """The first that any of its runs showed, in words; empty if none did."""
+        plants = self._plants or 1
+        signs = self._signs[point * plants : (point + 1) * plants].max(0)
         if not signs.any():
             return ""
         epoch = signs.max(1).argmax()

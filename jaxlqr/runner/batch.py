@@ -19,6 +19,7 @@ from jaxlqr.core.setting import Case, Outline
 from jaxlqr.core.timeline import Timeline, whole_numbers
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import Member
+from jaxlqr.learners.protocols import looks_of
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.results.fields import Fields, fields_of
@@ -161,6 +162,10 @@ class Batch:
     def _of_points(self, points: np.ndarray) -> tuple[SolvedPlant, Any]:
         plants = take(self.plants, points) if self.own_plants else self.plants
         return plants, take(self.learners, points) if self.own_learners else self.learners
+
+    @functools.cached_property
+    def with_looks(self) -> Timeline:
+        return self.timeline.with_looks(looks_of(self.learners))
 
     @property
     def sizes(self) -> tuple[int, int]:

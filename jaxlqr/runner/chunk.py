@@ -1,6 +1,5 @@
 """Runs one chunk of runs to the end, in calls that are short enough for progress and Ctrl-C."""
 
-import itertools
 from collections.abc import Sequence
 
 import jax
@@ -35,10 +34,9 @@ class Chunk:
         recorded: np.ndarray | None,
         device: jax.Device,
     ) -> None:
-        self._rows, self._timeline = slice(rows[0], rows[-1] + 1), batch.timeline
+        self._rows, self._timeline, self._with_looks = slice(rows[0], rows[-1] + 1), batch.timeline, batch.with_looks
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.outline.plants, recorded
-        self._look = batch.timeline.first_look(batch.learners.first_look if self._plants else 0)
         self._times = np.zeros(width * (self._plants or 1), np.int64)
         self.done = 0.0  # runs' worth of work
         case = batch.case(self._padded)
@@ -55,17 +53,14 @@ class Chunk:
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
-        timeline, size, passing = self._timeline, self._program.checkpoints, self._program.passing
-        stops = timeline.stops if passing else np.arange(len(timeline.times))
+        timeline, size, passing = self._with_looks, self._program.checkpoints, self._program.passing
         own = {name: values[self._rows] for name, values in outcome.items()}
         state, log = self._programs.start()
-        looks = np.searchsorted(timeline.times, self._look[:, 0], "right").tolist()
-        for first, last in itertools.pairwise(sorted({*range(0, len(stops), size), *looks, len(stops)})):
-            if first in looks:
-                state, log = self._through(self._look, state, log, own, tick)
-            window = timeline.passing(slice(first, last)) if passing else timeline.checkpoints[first:last]
+        for first in range(0, len(timeline.stops if passing else timeline.times), size):
+            rows = slice(first, first + size)
+            window = timeline.passing(rows) if passing else timeline.checkpoints[rows]
             state, log = self._through(window, state, log, own, tick)
-            self._keep_log(own, self._programs.fetch(log), window, stops[first:last])
+            self._keep_log(own, self._programs.fetch(log), window)
         for name in ("status", "abort_time"):
             own[name][:] = np.asarray(getattr(state.run.control, name))[: self._runs]
         tick(self._runs - self.done)
@@ -106,14 +101,15 @@ class Chunk:
             own["inputs"][row, first : first + steps] = inputs[row, :steps]
             own["states"][row, last] = x[row]  # a leap may have ended beyond the window
 
-    def _keep_log(self, own: Outcome, log: Log, window: np.ndarray, stops: np.ndarray) -> None:
-        """`stops` are the positions of the window's checkpoints among all times."""
-        regrets, reports, passed = log
-        first, last = np.searchsorted(self._timeline.epoch_positions, [stops[0], stops[-1] + 1])
-        fields, records = as_fields(jax.tree.map(lambda a: a[: last - first], reports), fleet=self._plants > 0)
+    def _keep_log(self, own: Outcome, log: Log, window: np.ndarray) -> None:
+        (regrets, reports, passed), times = log, window[:, 0]
+        stops = np.searchsorted(self._timeline.times, times)
+        kept = np.flatnonzero(self._timeline.times[stops] == times)  # a look's regret was not asked for
+        first, last = np.searchsorted(self._timeline.recorded_ends, [times[0], times[-1] + 1])
+        fields, records = as_fields(jax.tree.map(lambda a: a[: last - first], reports), self._program.method.learner)
         axis = 2 if self._plants else 1  # of time in the result; a fleet's records have no axis over its plants
         for i, name in enumerate(("regret", "denoised_regret")):
-            np.moveaxis(own[name], axis, 0)[stops] = regrets[: len(stops), : self._runs, ..., i]
+            np.moveaxis(own[name], axis, 0)[stops[kept]] = regrets[..., i][kept, : self._runs]
             if passed is None:
                 continue
             for row, stop in enumerate(stops):

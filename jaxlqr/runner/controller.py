@@ -23,7 +23,7 @@ from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
 from jaxlqr.learners.base import Learner, trigger_of
-from jaxlqr.learners.protocols import refuse_warm_up
+from jaxlqr.learners.protocols import looks_of, refuse_warm_up
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.batch import refuse_traced
 from jaxlqr.runner.compiling import Compiled, call, compiled
@@ -101,6 +101,7 @@ class Controller:
         self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
         check_learner(learner, self._timeline.epochs)
         refuse_warm_up(learner, "Controller")
+        self._timeline = self._timeline.with_looks(looks_of(learner))
         self._du, self._dx = du, dx = learner.K0.shape
         self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
         if operating_point is not None and not (
@@ -174,7 +175,7 @@ class Controller:
 
     def _is_due(self, x: np.ndarray) -> bool:
         if not (self.time and trigger_of(self._learner)):
-            return self.time == self._epoch[2]
+            return self.time == self._epoch[2] or self.time in self._timeline.looks
         self._control, due = self._observed(self._rows[self._filled - 1], x)
         return bool(due)
 
@@ -189,7 +190,9 @@ class Controller:
         return self._call(_learn, *self._costs, *given, thorough=thorough)
 
     def _learn(self) -> None:
-        if not trigger_of(self._learner):
+        if self.time in self._timeline.looks:
+            self._epoch = 0, self.time, self._epoch[2]
+        elif not trigger_of(self._learner):
             self._epoch = self._timeline.span(self._epoch[0] + 1)
         found = self._update(thorough=False)
         self._follow(*(self._update(thorough=True) if int(found[1].verdict) == Status.NO_SOLUTION else found))

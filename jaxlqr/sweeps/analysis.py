@@ -88,6 +88,18 @@ def _summarise_store(
     return xr.Dataset(variables, kept | {"time": times}, pooled_note(pooled) | {"of": name})
 
 
+def warning_sign(store: Store) -> str:
+    """That of the first point which has one, as in a `Result`, after that point's labels."""
+    plan, seeds = store.plan, _started_seeds(store)
+    together = max(1, _AT_ONCE // (len(seeds) * (plan.plants or 1)))
+    for points in np.split(np.arange(plan.points), range(together, plan.points, together)):
+        watch = Table(plan, seeds, ["abort_time"], points).fill(store).watch
+        for row, point in enumerate(points):
+            if sign := watch.warning_sign(row):
+                return f"At {plan.labels_of(point)}: {sign}" if plan.axes else sign
+    return ""
+
+
 def paired_difference(
     data: Source,
     axis: str | Result,

@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxlqr._fingerprint import fingerprint
 from jaxlqr.core.status import Status
-from jaxlqr.learners.protocols import start_of
+from jaxlqr.learners.fleet import Alone
+from jaxlqr.learners.protocols import looks_of, start_of
 from jaxlqr.learners.schedules import Schedule
+from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.store import Store
 
@@ -18,6 +20,8 @@ def check_corrections(store: Store, grid: Grid) -> None:
         return
     if any(start_of(learner).steps and _may_count_epochs(learner) for _, learner in grid.points):
         reason = "counted a warm-up as an epoch, so that each later epoch got the next one's index and exploration"
+    elif any(_is_self_tuning(learner) for _, learner in grid.points):
+        reason = "let SelfTuning explore far too much on some plants, and leave a good gain on too little evidence"
     elif _aborted_at_first_look(store, grid):
         reason = "aborted runs for the gain of a fleet's first look, which is never played"
     else:
@@ -26,6 +30,10 @@ def check_corrections(store: Store, grid: Grid) -> None:
         f"{store.folder} was begun by an earlier jaxlqr, which {reason}. Its runs cannot be mixed with today's. "
         "Nothing was changed, and jaxlqr.load still opens it; choose another folder."
     )
+
+
+def _is_self_tuning(learner: Any) -> bool:
+    return isinstance(learner.learners if isinstance(learner, Alone) else learner, SelfTuning)
 
 
 def _may_count_epochs(learner: Any) -> bool:
@@ -37,9 +45,9 @@ def _may_count_epochs(learner: Any) -> bool:
 def _aborted_at_first_look(store: Store, grid: Grid) -> bool:
     for chunk in store.plan.chunks():
         group = store.plan.groups[chunk.group]
-        looks = store.plan.timeline.first_look(grid.points[group.points[0]][1].first_look if group.plants else 0)
-        if len(looks) and (runs := store.read(chunk, warn=False)):
+        looks = store.plan.timeline.with_looks(looks_of(grid.points[group.points[0]][1])).looks
+        if looks and (runs := store.read(chunk, warn=False)):
             refused = np.isin(runs["status"], [Status.GAIN_BOUND, Status.NO_SOLUTION])
-            if (refused & (runs["abort_time"] == looks[0, 0] + 1)).any():
+            if (refused & (runs["abort_time"] == looks[0] + 1)).any():
                 return True
     return False

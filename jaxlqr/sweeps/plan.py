@@ -63,6 +63,10 @@ class Plan:
         """Of the largest fleet; 0 if the points are single plants."""
         return max(group.plants for group in self.groups)
 
+    def labels_of(self, point: int) -> str:
+        place = zip(self.axes.items(), np.unravel_index(point, self.shape) if self.axes else (), strict=True)
+        return ", ".join(f"{axis} = {labels[i]!r}" for (axis, labels), i in place)
+
     def fields(self, group: Group) -> Fields:
         return fields_of(self.timeline, group.dx, group.du, group.records, self.trajectory, group.plants)
 

@@ -45,9 +45,8 @@ def _verdicts(store: Store, chunk: Chunk, then: Outcome, now: Outcome) -> Iterat
         point = plan.groups[chunk.group].points[members[run[0]]]
         optimal_cost = plan.setting_of(point, sum(run[1:])).plant.optimal_cost
         difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
-        place = zip(plan.axes.items(), np.unravel_index(point, plan.shape) if plan.axes else (), strict=True)
-        where = "".join(f"{axis} = {labels[i]!r}, " for (axis, labels), i in place)
-        yield difference and f"At {where}seed {seeds[run[0]]}, {difference}"
+        where = ", ".join(filter(None, (plan.labels_of(point), f"seed {seeds[run[0]]}")))
+        yield difference and f"At {where}, {difference}"
 
 
 def _own(outcome: Outcome, run: tuple[int, ...]) -> Outcome:

@@ -28,9 +28,10 @@ def draw_curve(
     median: bool | None = None,
     pooled: str = "",
     until: int | None = None,
+    room: float = np.inf,
     **style: Any,
 ) -> Axes:
-    """With `until`, each value holds from its time to the next, and the last until then."""
+    """With `until`, each value holds from its time to the next, and the last until then. `room` caps the axis."""
     key, *interval = columns_of(statistic)
     bands = {"quantiles": (("q20", "q80"), "20% to 80% of runs"), "ci": (interval, "its 95% interval")}
     ends, meaning = ((), "") if band is None else bands[_checks.choice("band", band, bands)]
@@ -55,7 +56,7 @@ def draw_curve(
     edges = [np.where(abs(columns[end]) > most, np.copysign(np.inf, columns[end]), columns[end]) for end in shaded]
     # A mean that runs off the top anyway leaves the room to the median.
     lines = [np.where(abs(centre) > most, np.nan, centre), columns["q50"]] if with_median else [centre]
-    with scales.making_room_for(ax, times, [*lines, *edges], most):
+    with scales.making_room_for(ax, times, [*lines, *edges], min(most, room)):
         name = notes if label is None else f"{label} ({notes})" if notes else label
         (line,) = ax.plot(times, _drawn(centre), label=entry(name), gid="regret", **look)
         thin: dict[str, Any] = {"color": line.get_color(), "drawstyle": line.get_drawstyle(), "linewidth": 0.7}

@@ -1,0 +1,60 @@
+"""What `SelfTuning` may spend on exploring, so that its regret stays near that of keeping K0."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.belief import Belief
+from jaxlqr.learners.probing import Loop, lifted
+from jaxlqr.learners.safe_step import deviations_for, is_sure
+from jaxlqr.linalg import quick
+from jaxlqr.model.statistics import Statistics
+
+_CREDIT = 0.06  # of T J*: how far its regret may run ahead of that of keeping K0
+_LEAST = 0.01  # of J*, that exploring may always add
+_AMPLE = 2.7  # times the deviations that make a gain sure, to which an investment measures B
+_REPAID = (
+    1.3  # the most that it may cost, over what the gain would save in as many steps. The next epoch has twice those
+)
+
+
+class Budget(NamedTuple):
+    behind: Array  # the regret so far, less that of keeping K0
+    # These are for a step:
+    of_K0: Array
+    of_gain: Array  # that the coming epoch plays
+    least: Array  # that the model allows
+    loss: Array  # what the model's own gain is expected to lose. The model promises too much by about as much
+
+    def affordable(self, epoch: Epoch) -> Array:
+        """As a share of the cost. Savings are guesses, and count by half. Epoch 2 may use epoch 3's credit."""
+        best = jnp.fmin(self.least + jnp.minimum(self.loss, self.least / 2), self.of_K0)
+        horizon = jnp.where(epoch.index == 1, 2 * epoch.end, epoch.end).astype(float)
+        credit = _CREDIT * best * horizon - jnp.maximum(self.behind, self.behind / 2)
+        saving = jnp.maximum(self.of_K0 - self.of_gain, 0)
+        return jnp.fmax(credit / length_of(epoch) + saving / 2, _LEAST * best) / self.of_gain
+
+    def investment(self, epoch: Epoch) -> Array:
+        """The share at which the second epoch would measure B well; 0 if the third could not repay it."""
+        energy = len(epoch.R) * (_AMPLE * deviations_for(len(epoch.Q))) ** 2 * self.of_K0
+        needed, promised = (energy - self.behind) / length_of(epoch), self.of_gain - self.least - self.loss
+        return jnp.where((epoch.index == 1) & (needed <= _REPAID * promised), needed / self.of_gain, 0)
+
+
+def length_of(epoch: Epoch) -> Array:
+    return (epoch.end - epoch.start).astype(float)
+
+
+def would_be_sure(
+    belief: Belief, data: Statistics, loop: Loop, gain: Array, variance: Array, start: Array, step: Array, epoch: Epoch
+) -> Array:
+    """Of a good part of the step from the gain `start`, after an epoch of this gain and this exploration."""
+    explored = jnp.pad(variance, (len(epoch.Q), 0))
+    states = loop.states + quick.lyapunov(loop.matrix.T, belief.model @ explored @ belief.model.T)
+    later = belief.after(data.G + length_of(epoch) * (lifted(gain) @ states @ lifted(gain).T + explored))
+    tries = start[None] + np.array([1 / 2, 1 / 4, 1 / 8])[:, None, None] * step[None]
+    return jax.vmap(lambda K: is_sure(later, data.steps + length_of(epoch), K))(tries).any()
