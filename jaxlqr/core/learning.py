@@ -62,11 +62,9 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
     if case.fleet is not None:
         state, policies = fleet.first_policies(case.fleet, *fleet.gathered((plant.Q, plant.R)), epoch)
         return judge(learner, (state, fleet.own_part(policies)))
-    first, later = (
-        first_decision(learner, plant.Q, plant.R, epoch),
-        trace_updates(learner, method.learner.state_shapes)[0],
-    )
-    return first._replace(state=(first.state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later[1:])))
+    first, shapes = first_decision(learner, plant.Q, plant.R, epoch), method.learner.state_shapes
+    later = trace_updates(learner, shapes)[0][1:] if shapes > 1 else []
+    return first._replace(state=(first.state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later)))
 
 
 def next_policy(case: Case, state: Tree, question: Question, method: Method) -> Update:

@@ -18,6 +18,7 @@ def where_wanted(function: Callable[..., T], size: int, wanted: Array, *argument
         return function(*jax.tree.unflatten(structure, leaves))
 
     def many(runs: int, batched: list[bool], wanted: Array, *leaves: Array) -> tuple[T, Any]:
+        @jax.jit  # so that it is traced once
         def for_rows(rows: Array) -> T:
             own = (a[rows] if mapped else a for a, mapped in zip(leaves, batched[1:], strict=True))
             return jax.vmap(one, [0 if mapped else None for mapped in batched[1:]], axis_size=size)(*own)

@@ -23,6 +23,7 @@ _FLOORS = np.array([1e-12, 1e-9, 1e-6, 1e-3])
 _RESOLVED = 1e-13  # the least eigenvalue that counts, over the largest
 
 
+@jax.jit
 def roots(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
     """Cholesky's factor of a semidefinite matrix and its inverse, with a floor that is relative to this diagonal."""
     floor = jnp.diag(jnp.where(diagonal > 0, diagonal, 1e-100))

@@ -6,6 +6,7 @@ equation. It counts complex errors too, so a large norm would be timid. Beyond i
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,6 +31,7 @@ def _widened(deviations: float, belief: Belief, steps: Array) -> Array:
     return jnp.where(freedom > 0, jnp.sqrt(freedom * jnp.expm1(deviations**2 / freedom)), jnp.inf)
 
 
+@jax.jit
 def is_sure(belief: Belief, steps: Array, gain: Array) -> Array:
     (dx, dz), noise_root, identity = belief.model.shape, belief.noise_root, jnp.eye(len(belief.model))
     lift = jnp.vstack([identity, gain])
