@@ -115,6 +115,15 @@ def test_probes_are_the_same_wherever_a_learner_runs(cartpole, x64):
     assert_close(one.gains, plain.gains[3], 1e-4)
 
 
+def test_a_subclass_is_still_updated_once_in_each_epoch():
+    class Halving(jl.SelfTuning):
+        def update(self, state, statistics, epoch, key):
+            return state._replace(gain=state.gain / 2), jl.Policy(state.gain / 2)
+
+    result = jl.simulate(jl.Plant(0.5, 1.0), Halving(jl.Basis.full(1, 1), -0.4), 1, 256, 3)
+    assert_close(result.gains.ravel(), [-0.4, -0.2, -0.1])
+
+
 def hiding_basis(plant):
     """Its one model has the plant's closed loop under its own optimal gain, but a B that is a fifth too small."""
     model = plant.model

@@ -53,7 +53,6 @@ class SelfTuning(Learner):
     """
 
     check_basis = False
-    _look_shares = probing.PROBE_STARTS
 
     def __init__(
         self,
@@ -71,6 +70,11 @@ class SelfTuning(Learner):
             self.check_basis = True
         if basis.dim < basis.offset.size:
             check_size("With any basis but the full one, SelfTuning", basis)
+
+    @property
+    def _look_shares(self) -> tuple[float, ...]:
+        """A subclass's own `update` expects one call for each epoch."""
+        return probing.PROBE_STARTS if type(self).update is SelfTuning.update else ()
 
     def init(self, epoch: Epoch) -> tuple[Memory, Policy]:
         none, data = jnp.zeros_like(epoch.R), no_data(self.basis.dx, self.basis.du)
