@@ -52,9 +52,11 @@ if TYPE_CHECKING:
     from jaxlqr.model.least_squares import least_squares as least_squares
     from jaxlqr.model.plant import Plant as Plant
     from jaxlqr.model.statistics import Statistics as Statistics
+    from jaxlqr.pretraining.fit import Fit as Fit
     from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
-    from jaxlqr.pretraining.pretrain import Fit as Fit
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.pretraining.validation import FitWarning as FitWarning
+    from jaxlqr.pretraining.validation import Validation as Validation
     from jaxlqr.results.combining import combine as combine
     from jaxlqr.results.fleet import FleetResult as FleetResult
     from jaxlqr.results.loading import load_result as load_result
@@ -79,7 +81,8 @@ _HOMES = {
     "Diagnosis": "diagnostics.diagnose",
     "Epoch": "learners.base",
     "Estimate": "learners.estimate",
-    "Fit": "pretraining.pretrain",
+    "Fit": "pretraining.fit",
+    "FitWarning": "pretraining.validation",
     "FixedGain": "learners.fixed_gain",
     "FleetLearner": "learners.fleet",
     "FleetResult": "results.fleet",
@@ -103,6 +106,7 @@ _HOMES = {
     "Statistics": "model.statistics",
     "Status": "core.status",
     "ThompsonSampling": "learners.thompson",
+    "Validation": "pretraining.validation",
     "cache_compilations": "runner.cache",
     "combine": "results.combining",
     "crossing_time": "sweeps.analysis",

@@ -4,7 +4,7 @@ import io
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO
@@ -33,8 +33,13 @@ def _read_array(file: IO[bytes], limit: float) -> np.ndarray | None:
     return array
 
 
-def read_arrays(path: Path, limit: float = ARRAY_LIMIT) -> dict[str, np.ndarray | None]:
-    """The arrays of an NPZ file by name, or that of an NPY file under its stem."""
+def read_arrays(
+    path: Path, limit: float = ARRAY_LIMIT, choose: Callable[[dict[str, int]], Collection[str]] | None = None
+) -> dict[str, np.ndarray | None]:
+    """The arrays of an NPZ file by name, or that of an NPY file under its stem.
+
+    `choose` is given each array's size in bytes, and names those to read.
+    """
     with open(path, "rb") as file:
         try:
             if file.read(6) == b"\x93NUMPY":
@@ -43,11 +48,14 @@ def read_arrays(path: Path, limit: float = ARRAY_LIMIT) -> dict[str, np.ndarray 
                 file.seek(0)
                 return {path.stem: _read_array(file, size)}
             with zipfile.ZipFile(file) as archive:
-                check_size(sum(member.file_size for member in archive.infolist()), limit)
-                arrays = {}
-                for member in archive.infolist():
-                    with archive.open(member) as stream:
-                        arrays[member.filename.removesuffix(".npy")] = _read_array(stream, member.file_size)
+                members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+                sizes = {name: member.file_size for name, member in members.items()}
+                if choose is None:
+                    check_size(sum(sizes.values()), limit)
+                chosen, arrays = set(sizes if choose is None else choose(sizes)), {}
+                for name in (name for name in members if name in chosen):
+                    with archive.open(members[name]) as stream:
+                        arrays[name] = _read_array(stream, sizes[name])
                 return arrays
         except (*_DAMAGE, OSError) as error:
             raise ValueError(f"{path} cannot be read as a NumPy file: {error}.") from None

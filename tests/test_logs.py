@@ -157,8 +157,8 @@ def test_pickles_and_oversized_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="Pickled"):
         jl.read_log(tmp_path / "a.npz")
     with open(tmp_path / "big.csv", "wb") as file:
-        file.truncate(2**28 + 1)
-    with pytest.raises(ValueError, match="256 MiB"):
+        file.truncate(2**30 + 1)
+    with pytest.raises(ValueError, match="1,024 MiB"):
         jl.read_log(tmp_path / "big.csv")
     with open(tmp_path / "liar.npy", "wb") as file:
         np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})

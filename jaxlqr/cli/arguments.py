@@ -27,6 +27,19 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in re.split(r",(?![^(\[]*[)\]])(?![^()]*\))", text)]
 
 
+def _setting(text: str) -> tuple[str, str]:
+    column, _, value = text.rpartition("=")
+    if not column:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a column and a value, as in unit=2")
+    return column, value
+
+
+def _rows(text: str) -> list[int]:
+    if not re.fullmatch(r"-?\d+(, ?-?\d+)*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of rows, or one for each input")
+    return [int(rows) for rows in text.split(",")]
+
+
 def _shard(text: str) -> tuple[int, int]:
     index, _, count = text.partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
@@ -62,7 +75,7 @@ def parser() -> argparse.ArgumentParser:
         nargs="*",
         type=user_path,
         metavar="LOG",
-        help="a CSV, TSV, Excel, Parquet, NPZ or MAT file for each system",
+        help="a CSV, TSV, Excel, Parquet, Feather, NPZ or MAT file for each system",
     )
     add("--dim", type=_count, required=True, metavar="K", help="the dimension of the basis")
     add("--out", type=user_path, required=True, metavar="FILE", help="where to save the basis")
@@ -97,6 +110,24 @@ def parser() -> argparse.ArgumentParser:
         help="noise: the same fit in any units (default: none)",
     )
     add("--sheet", metavar="NAME", help="of a workbook, if several have the columns")
+    add("--select", type=_setting, action="append", metavar="COLUMN=VALUE", help="keep only these rows")
+    add(
+        "--unwrap",
+        type=_setting,
+        action="append",
+        metavar="COLUMN=TURN",
+        help="an angle that wraps: rad, deg or counts",
+    )
+    add("--delay", type=_rows, default=0, metavar="N,...", help="the rows by which the inputs act late (default: 0)")
+    add("--align", action=argparse.BooleanOptionalAction, help="put inputs on the states' clock (default: if needed)")
+    add("--period", type=float, metavar="T", help="keep only the steps of this sample period")
+    add(
+        "--method",
+        choices=["least-squares", "instruments"],
+        default="least-squares",
+        help="instruments: for noisy sensors (default: least-squares)",
+    )
+    add("--plot", type=user_path, metavar="FILE", help="a PNG of the evidence on the fit (default: beside --out)")
 
     add = command("run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results")
     add("experiment", type=user_path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")

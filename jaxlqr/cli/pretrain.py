@@ -1,12 +1,42 @@
 """jaxlqr pretrain"""
 
 import argparse
+import warnings
+from pathlib import Path
+
+from matplotlib.figure import Figure
 
 from jaxlqr.io.basis_file import check_destination, save_basis
 from jaxlqr.io.logs.read import read_log
 from jaxlqr.io.matrices import read_matrix
+from jaxlqr.io.reports import MAKER, check_picture
+from jaxlqr.pretraining.drawing import SIZE
 from jaxlqr.pretraining.logs import Log
 from jaxlqr.pretraining.pretrain import pretrain
+
+_AS_GIVEN = ("states", "inputs", "time", "encoding", "decimal", "sheet", "delay", "align", "period")
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _picture(arguments: argparse.Namespace) -> Path | None:
+    """Where the evidence is saved. A file in the way of the usual name must not stop the fit."""
+    path = arguments.plot or arguments.out.with_name(f"{arguments.out.stem}-validation.png")
+    if path.resolve() == arguments.out.resolve():
+        raise ValueError("--plot and --out name the same file.")
+    try:
+        check_picture(path)
+    except ValueError as error:
+        if arguments.plot:
+            raise
+        warnings.warn(f"{error} --plot names the picture.", stacklevel=2)
+        return None
+    return path
 
 
 def _timing(log: Log) -> str:
@@ -20,8 +50,11 @@ def main(arguments: argparse.Namespace) -> None:
     if not systems:
         raise ValueError("Name at least one log.")
     check_destination(arguments.out)
+    picture = _picture(arguments)
 
-    options = {name: getattr(arguments, name) for name in ("states", "inputs", "time", "encoding", "decimal", "sheet")}
+    options = {name: getattr(arguments, name) for name in _AS_GIVEN}
+    options["select"] = dict(arguments.select or ())
+    options["unwrap"] = {column: _number_or_word(turn) for column, turn in arguments.unwrap or ()}
     read = {path: read_log(path, **options) for paths in systems for path in paths}
     sizes = {path: (logs[0][0].shape[1], logs[0][1].shape[1]) for path, logs in read.items()}
     for path, logs in read.items():
@@ -40,6 +73,12 @@ def main(arguments: argparse.Namespace) -> None:
         max_iterations=arguments.max_iterations,
         centre=arguments.centre,
         weighting=arguments.weighting,
+        method=arguments.method,
     )
     save_basis(fit.basis, arguments.out)
     print(f"{fit}\nWrote {arguments.out}")
+    if picture:
+        picture.parent.mkdir(parents=True, exist_ok=True)
+        figure = fit.plot(figure=Figure(figsize=SIZE, layout="constrained"))
+        figure.savefig(picture, format="png", dpi=120, metadata={"Software": MAKER})
+        print(f"Wrote {picture}")

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr._archives import read_arrays
+from jaxlqr._archives import check_size, read_arrays
+from jaxlqr.io.allowance import Allowance, Stored
 from jaxlqr.io.mat import read_mat
 
 
@@ -22,13 +23,21 @@ def holds_arrays(path: Path) -> bool:
     return path.suffix.lower() in (".npy", ".npz", ".mat")
 
 
-def read_variables(path: Path) -> list[Variable]:
+def read_variables(path: Path, allowance: Allowance) -> list[Variable]:
     """Every array of numbers or dates, however deep in structs, cells or a record array."""
-    found = read_mat(path) if path.suffix.lower() == ".mat" else read_arrays(path)
+
+    def choose(sizes: dict[str, int]) -> list[str]:
+        """A lone array is wanted by any name, since its fields may have the right ones."""
+        if len(sizes) == 1:
+            check_size(*sizes.values())
+            return list(sizes)
+        return allowance.choose(Stored(*member) for member in sizes.items())
+
+    found = read_mat(path, allowance) if path.suffix.lower() == ".mat" else read_arrays(path, choose=choose)
     if not (variables := [variable for name, value in found.items() for variable in _within(name, value)]):
         raise ValueError(
             f"{path} holds no arrays of numbers. Pickled objects are not read, nor are MATLAB's objects, such as a "
-            "table or a timeseries: save their numbers as arrays or structs."
+            f"table or a timeseries: save their numbers as arrays or structs.{allowance.remark()}"
         )
     return variables
 

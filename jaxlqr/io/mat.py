@@ -4,51 +4,35 @@ Objects, such as tables and strings, are left out.
 """
 
 import math
-import struct
-import warnings
-import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from jaxlqr._archives import check_size
+from jaxlqr.io.allowance import ARRAY_OVERHEAD, Allowance, Stored
 from jaxlqr.io.extras import library, reading
+from jaxlqr.io.mat_sizes import stored_variables
 
-_COMPRESSED = 15  # the type of a data element
 _KIND = "a MAT file"
 
 
-def read_mat(path: Path) -> dict[str, Any]:
+def read_mat(path: Path, allowance: Allowance) -> dict[str, Any]:
     with open(path, "rb") as file:
         with reading(path, _KIND):
             version = scipy.io.matlab.matfile_version(file)[0]
+            if version == 0:  # MATLAB 4, which does not compress
+                check_size(path.stat().st_size)
             if version < 2:
-                check_size(max(path.stat().st_size, _unpacked_size(file) if version else 0))
+                names = allowance.choose(stored_variables(file)) if version else None
                 file.seek(0)
-                with warnings.catch_warnings():  # SciPy calls every object "None", and warns of the duplicates
-                    warnings.filterwarnings("ignore", 'Duplicate variable name "None"')
-                    found = scipy.io.loadmat(file)
+                found = scipy.io.loadmat(file, variable_names=names)
                 return {name: _plain(value) for name, value in found.items() if not name.startswith("__")}
         h5py = library("h5py", path, f"{_KIND} of version 7.3")
         with reading(path, _KIND), h5py.File(file) as root:
-            return _Hdf5(h5py, root).read(root)
-
-
-def _unpacked_size(file: IO[bytes]) -> int:
-    """From the tag of each variable. SciPy's `whosmat` fails at an object, and does not look into structs."""
-    file.seek(126)
-    tag, total = struct.Struct("<II" if file.read(2) == b"IM" else ">II"), 0
-    while len(head := file.read(tag.size)) == tag.size:
-        kind, size = tag.unpack(head)
-        end = file.tell() + size
-        if kind == _COMPRESSED:
-            size = tag.unpack(zlib.decompressobj().decompress(file.read(min(size, 4096)), tag.size))[1]
-        total += size
-        file.seek(end)
-    return total
+            return _Hdf5(h5py, root, allowance).read(root, "")
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -72,31 +56,40 @@ def _plain(value: Any) -> Any:
 class _Hdf5:
     """Version 7.3, in which every array is transposed and a cell holds references."""
 
-    def __init__(self, h5py: Any, root: Any) -> None:
-        self._h5py, self._root, self._size = h5py, root, 0
+    def __init__(self, h5py: Any, root: Any, allowance: Allowance) -> None:
+        self._h5py, self._root, self._allowance, self._nodes = h5py, root, allowance, 0
 
-    def read(self, node: Any) -> Any:
-        self._spend(1024)  # so that references in a circle come to an end
+    def read(self, node: Any, name: str) -> Any:
+        """`name` is that of the variable or the field which holds this node."""
+        self._nodes += 1
+        check_size(self._nodes * ARRAY_OVERHEAD)  # so that links in a circle come to an end
         kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
         if "MATLAB_object_decode" in node.attrs or node.attrs.get("MATLAB_empty"):
             return None
+        if isinstance(node, self._h5py.Group) and "MATLAB_sparse" not in node.attrs:
+            return self._struct(node, name)
+        # The fields of the structs in a cell are not known until it is read, so a small one is always opened.
+        if not self._allowance.admits(Stored(name, self._size(node))):
+            return None
         if isinstance(node, self._h5py.Group):
-            return self._sparse(node) if "MATLAB_sparse" in node.attrs else self._struct(node)
+            return self._sparse(node)
         if self._h5py.check_ref_dtype(node.dtype):
-            return [self.read(self._root[reference]) for reference in self._array(node).ravel()]
+            return [self.read(self._root[reference], name) for reference in self._array(node).ravel()]
         array = self._array(node).T
         if array.dtype.names:
             return array["real"] + 1j * array["imag"]
         return "".join(map(chr, array.ravel())) if kind == "char" else array
 
-    def _spend(self, size: int) -> None:
-        self._size += size
-        check_size(self._size)
+    def _size(self, node: Any) -> int:
+        if isinstance(node, self._h5py.Group):
+            dense = 8 * int(node.attrs["MATLAB_sparse"]) * node["jc"].size
+            return dense + sum(map(self._size, self._members(node).values()))
+        each = ARRAY_OVERHEAD if self._h5py.check_ref_dtype(node.dtype) else node.dtype.itemsize
+        return max(node.size, math.prod(node.chunks or ())) * each
 
     def _array(self, node: Any) -> np.ndarray:
         if node.external or node.is_virtual:
             raise ValueError(f"{node.name} is kept in another file")
-        self._spend(node.size * node.dtype.itemsize)
         return np.asarray(node[()])
 
     def _members(self, group: Any) -> dict[str, Any]:
@@ -104,9 +97,11 @@ class _Hdf5:
         own = (name for name in group if isinstance(group.get(name, getlink=True), self._h5py.HardLink))
         return {name: group[name] for name in own if not name.startswith("#")}
 
-    def _struct(self, group: Any) -> Any:
+    def _struct(self, group: Any, name: str) -> Any:
         members = self._members(group)
-        fields = {name: self.read(member) for name, member in members.items()}
+        fields = dict.fromkeys(members)
+        for field in sorted(members, key=lambda field: not self._allowance.is_wanted(field)):
+            fields[field] = self.read(members[field], name if name == "signals" else field)
         # Each field of a struct array is a list of references that has no class.
         if fields and all(isinstance(fields[n], list) and "MATLAB_class" not in m.attrs for n, m in members.items()):
             return tuple(dict(zip(fields, values, strict=True)) for values in zip(*fields.values(), strict=True))

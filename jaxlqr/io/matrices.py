@@ -1,12 +1,14 @@
 """One matrix from a CSV, NPY, NPZ or MAT file."""
 
 import itertools
+import re
 from pathlib import Path
 
 import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.io import text
+from jaxlqr.io.allowance import Allowance
 from jaxlqr.io.arrays import by_name, holds_arrays, read_variables
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
@@ -16,14 +18,15 @@ def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarra
     """From a file of several arrays, `variable` is taken, or else the one called `name`."""
     if not holds_arrays(path):
         return _read_grid(path)
-    variables = by_name(read_variables(path))
-    if variable is None and len(variables) == 1:
+    allowance = Allowance(lambda stored: stored in re.split(r"[.{(]", variable or name))
+    variables = by_name(read_variables(path, allowance))
+    if variable is None and len(variables) == 1 and not allowance.skipped:
         (variable,) = variables
     variable, variables = variable or name, variables | {each.path: each for each in variables.values()}
     if variable not in variables:
         if len(hits := {each.path for each in variables.values() if f".{each.path}".endswith(f".{variable}")}) != 1:
             hint = f"Say which of {', '.join(sorted(hits))}." if hits else _checks.suggestion(variable, variables)
-            raise ValueError(f"{path} has no variable {variable!r}. {hint}")
+            raise ValueError(f"{path} has no variable {variable!r}. {hint}{allowance.remark()}")
         (variable,) = hits
     return _checks.array(f"{variable} in {path}", variables[variable].values)
 

@@ -33,6 +33,10 @@ def check_report(table: Path, stems: Iterable[Path]) -> None:
             check_replaceable(stem.with_name(stem.name + suffix), "a picture that jaxlqr drew", is_our_picture)
 
 
+def check_picture(path: Path) -> None:
+    check_replaceable(path, "a picture that jaxlqr drew", lambda path: MAKER.encode() in path.read_bytes())
+
+
 def _is_our_table(path: Path) -> bool:
     with path.open("rb") as file:
         columns = set(file.readline(2**16).removeprefix(b"\xef\xbb\xbf").strip().split(b","))

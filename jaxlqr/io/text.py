@@ -1,6 +1,7 @@
 """Text files as spreadsheets and instruments save them: encodings, delimiters and numbers."""
 
 import codecs
+import contextlib
 import csv
 import re
 import warnings
@@ -20,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "inf", "-inf", "+inf"}
+_TRUTHS = dict.fromkeys(("true", "on", "yes", "wahr", "vrai"), 1.0)
+_TRUTHS |= dict.fromkeys(("false", "off", "no", "falsch", "faux"), 0.0)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark} '\u2019]\d{{3}})+([^\d{mark}].*)?") for mark in ".,"}
 _FULL_WIDTH = {chr(0xFEE0 + ord(plain)): plain for plain in "+-.0123456789"}
@@ -34,7 +37,7 @@ def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, 
     with open(path, "rb") as file:
         raw = b"" if path.stat().st_size > limit else file.read(limit + 1)
     if max(len(raw), path.stat().st_size) > limit:
-        raise ValueError(f"{path} is larger than the limit for such a file, {limit >> 20} MiB.")
+        raise ValueError(f"{path} is larger than the limit for such a file, {limit >> 20:,} MiB.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
@@ -54,7 +57,8 @@ def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, 
             warnings.warn(f"{path} is read as Windows-1252. If names look garbled, save it as UTF-8.", stacklevel=2)
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise ValueError(f"{path} is not a text file.")
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", ""))
+    text = text.replace("\ufeff", "")
+    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -109,7 +113,7 @@ def _is_open(line: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    return looks_numeric(cell) or is_missing(cell)
+    return looks_numeric(cell) or is_missing(cell) or cell.lower() in _TRUTHS
 
 
 def is_missing(cell: str) -> bool:
@@ -142,9 +146,11 @@ def decimal_mark(cells: Iterable[str], delimiter: str, where: str) -> str:
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing value, and None for what is no number."""
+    """NaN for a missing value, 1 and 0 for true and false, and None for what is no number."""
     if is_missing(cell):
         return np.nan
+    if cell.lower() in _TRUTHS:
+        return _TRUTHS[cell.lower()]
     thousands = "," if decimal == "." else "."
     if _GROUPED[thousands].fullmatch(cell):
         cell = re.sub(f"[{thousands} '\u2019]", "", cell)
@@ -152,3 +158,15 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
     cell = cell.lower().replace(decimal, ".")
     return float(cell.replace("d", "e")) if _NUMBER.fullmatch(cell) else None
+
+
+def parse_numbers(cells: list[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """As `parse_number`, but quick for a long column. The values, and which cells are no number; those are NaN too."""
+    joined = "\n".join(cells)
+    if joined.isascii() and "_" not in joined and ("," if decimal == "." else ".") not in joined:
+        with contextlib.suppress(ValueError):
+            plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
+            values = np.array([float(cell or "nan") for cell in plain])
+            return np.where(np.isfinite(values), values, np.nan), np.zeros(len(cells), bool)
+    parsed = {cell: parse_number(cell, decimal) for cell in set(cells)}
+    return np.array([parsed[cell] for cell in cells], float), np.array([parsed[cell] is None for cell in cells], bool)

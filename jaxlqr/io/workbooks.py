@@ -15,6 +15,9 @@ from jaxlqr.io.text import TEXT_LIMIT
 
 _KIND = "an Excel workbook"
 _OLD = b"\xd0\xcf\x11\xe0"
+_LAST_ROW = 2**20
+_BLANK_CELLS = 2**21  # beyond one for each byte of the file
+_LONGEST_CELL = 500  # letters that are kept
 Sheets = dict[str, list[str]]
 
 
@@ -23,19 +26,24 @@ def is_workbook(path: Path) -> bool:
     return path.suffix.lower() in (".xlsx", ".xlsm", ".xls") and opening(path, 4) in (b"PK\x03\x04", _OLD)
 
 
-def read_sheets(path: Path) -> Sheets:
-    """A formula gives the value that was saved with it."""
+def read_sheets(path: Path, only: str | None = None) -> Sheets:
+    """A formula gives the value that was saved with it. Given `only` one sheet's name, the others are left empty."""
     old = opening(path, 4) == _OLD
     reader = library("xlrd" if old else "openpyxl", path, _KIND)
     with reading(path, _KIND), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and charts
-        check_size(path.stat().st_size, TEXT_LIMIT)
-        return {name: _lines(rows) for name, rows in (_old_sheets if old else _sheets)(reader, path)}
+        check_size(size := path.stat().st_size if old else _unpacked_size(path), TEXT_LIMIT)
+        writer, sheets = _Writer(size), (_old_sheets if old else _sheets)(reader, path)
+        return {name: writer.lines(rows if only in (None, name) else ()) for name, rows in sheets}
+
+
+def _unpacked_size(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
 
 
 def _sheets(openpyxl: Any, path: Path) -> Iterator[tuple[str, Iterable[Any]]]:
     with open(path, "rb") as file:
-        check_size(sum(member.file_size for member in zipfile.ZipFile(file).infolist()), TEXT_LIMIT)
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets:
             sheet.reset_dimensions()  # some programs write a wrong size, which would cut the sheet short
             yield sheet.title, sheet.iter_rows(values_only=True)
@@ -50,21 +58,34 @@ def _old_sheets(xlrd: Any, path: Path) -> Iterator[tuple[str, Iterable[Any]]]:
         return "#N/A" if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
 
     for sheet in book.sheets():
-        yield sheet.name, (map(value, row) for row in sheet.get_rows())
+        yield sheet.name, ([value(cell) for cell in row] for row in sheet.get_rows())
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        value = value.total_seconds()
     if value is None or isinstance(value, bool):
         return "" if value is None else str(int(value))
-    return " ".join(str(value).split())
+    if isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    return " ".join(str(value)[:_LONGEST_CELL].split())
 
 
-def _lines(rows: Iterable[Any]) -> list[str]:
-    buffer = io.StringIO()
-    writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
-    for row in rows:
-        writer.writerow(map(_text, row))
-        check_size(buffer.tell(), TEXT_LIMIT)
-    return buffer.getvalue().split("\n")
+class _Writer:
+    """Turns a workbook's sheets into text. A cell far from the others costs the file nothing, but would cost us."""
+
+    def __init__(self, file_size: int) -> None:
+        self._most_cells, self._cells, self._letters = _BLANK_CELLS + file_size, 0, 0
+
+    def lines(self, rows: Iterable[Any]) -> list[str]:
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
+        for number, row in enumerate(rows, 1):
+            if number > _LAST_ROW:
+                raise ValueError(f"it has a row beyond the limit of a sheet, {_LAST_ROW:,} rows")
+            cells = list(map(_text, row)) if row else None
+            self._cells += len(cells) if cells else 1
+            if self._cells > self._most_cells:
+                raise ValueError(f"its cells lie so far apart that the blank ones pass the limit, {_BLANK_CELLS:,}")
+            self._letters += writer.writerow(cells) if cells else buffer.write("\n")
+            if self._letters > TEXT_LIMIT:
+                check_size(self._letters, TEXT_LIMIT)
+        return buffer.getvalue().split("\n")

@@ -1,15 +1,15 @@
 """Reduces logs to each system's sufficient statistics, and checks that they can identify a basis."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlqr import _checks
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.pretraining.logs import Log, check_periods
+from jaxlqr.pretraining.steps import Steps
 
 _UNEXCITED = 1e-8  # an eigenvalue of the regressors' correlation matrix that rounding a log could explain
 
@@ -24,7 +24,7 @@ class Systems(NamedTuple):
     @classmethod
     def of(cls, data: Statistics, offset: np.ndarray) -> "Systems":
         G, Y, V, _ = (np.asarray(a) for a in data)
-        inverse = _inverse(G)
+        inverse = inverse_of(G)
         floor = np.trace(V, axis1=1, axis2=2).sum() - np.sum(Y @ inverse * Y)
         return cls(G, (Y - offset @ G) @ inverse, max(float(floor), 0.0))
 
@@ -38,7 +38,8 @@ def _roots(G: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
 
-def _inverse(G: np.ndarray) -> np.ndarray:
+def inverse_of(G: np.ndarray) -> np.ndarray:
+    """The pseudo-inverse, in units in which the diagonal is 1."""
     root = _roots(G)
     return np.linalg.pinv(G / root / root.mT, 1e-13, hermitian=True) / root / root.mT
 
@@ -46,33 +47,8 @@ def _inverse(G: np.ndarray) -> np.ndarray:
 def residuals_of(data: Statistics) -> np.ndarray:
     """Each system's sum of e e' over the errors of its own, unconstrained fit."""
     G, Y, V, _ = (np.asarray(a) for a in data)
-    model = Y @ _inverse(G)
+    model = Y @ inverse_of(G)
     return V - model @ Y.mT - Y @ model.mT + model @ G @ model.mT  # to second order in the model's round-off
-
-
-def _depth(value: Any) -> int:
-    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
-
-
-def _transitions(name: str, log: Any) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(log, "columns"):
-        raise ValueError(f"{name} is a table. Pass jaxlqr.read_log(table), which finds its states, inputs and gaps.")
-    if not isinstance(log, list | tuple) or len(log) != 2:
-        raise ValueError(f"{name} must be a pair (states, inputs), or a list of such pairs for one system.")
-    states, inputs = _checks.array(f"{name}'s states", log[0]), _checks.array(f"{name}'s inputs", log[1])
-    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    if (
-        states.ndim != 2
-        or inputs.ndim != 2
-        or not inputs.size
-        or len(states) < 2
-        or len(states) - len(inputs) not in (0, 1)
-    ):
-        raise ValueError(
-            f"{name} needs states of shape (T + 1, dx) and inputs of shape (T, du) or (T + 1, du), but has "
-            f"{states.shape} and {inputs.shape}."
-        )
-    return np.hstack([states[:-1], inputs[: len(states) - 1]]), states[1:]
 
 
 class Parts(NamedTuple):
@@ -85,55 +61,47 @@ class Parts(NamedTuple):
         return self.early.merge(self.late)
 
 
-class Reduced(NamedTuple):
-    raw: Parts
-    centred: Parts  # with each log's own means taken out
-    means: list[np.ndarray]  # for each system, a row of the means of z and of the next state for each log
+def reduced(systems: Iterable[Steps], held_out: float) -> Parts:
+    def parts(steps: Steps) -> Parts:
+        cut = steps.first_held_out(held_out)
+        return Parts(*(statistics_of(steps.z[part], steps.following[part]) for part in (np.s_[:cut], np.s_[cut:])))
+
+    return jax.tree.map(lambda *leaves: np.array(leaves), *map(parts, systems))
 
 
-def _parts(rows: np.ndarray, dz: int, held_out: float) -> Parts:
-    cut = len(rows) - int(held_out * len(rows))
-    return Parts(*(statistics_of(part[:, :dz], part[:, dz:]) for part in (rows[:cut], rows[cut:])))
-
-
-def _means(logs: list[Any], rows: list[np.ndarray]) -> np.ndarray:
-    """Stretches that only a gap divides share theirs: a short one's own mean would bias the fit."""
-    keys = [log.experiment if isinstance(log, Log) else i for i, log in enumerate(logs)]
-    groups: dict[Any, list[np.ndarray]] = {}
-    for key, part in zip(keys, rows, strict=True):
-        groups.setdefault(key, []).append(part)
-    means = {key: np.concatenate(parts).mean(0) for key, parts in groups.items()}
-    return np.array([means[key] for key in keys])
-
-
-def reduce_logs(logs: Iterable[Any], held_out: float) -> Reduced:
+def read_systems(logs: Iterable[Any]) -> list[Steps]:
     if hasattr(logs, "columns"):
         raise ValueError("logs is one table. Pass a list with jaxlqr.read_log(table) for each system.")
-    parts, means, from_files, sizes = [], [], [], None
-    for i, entry in enumerate(logs):
-        several = _depth(entry) > 3
-        pairs = list(entry) if several else [entry]
-        steps = [_transitions(f"logs[{i}]" + several * f"[{j}]", log) for j, log in enumerate(pairs)]
-        for z, following in steps:
-            found = (following.shape[1], z.shape[1] - following.shape[1])
-            if (sizes := sizes or found) != found:
-                raise ValueError(f"logs[{i}] has (dx, du) = {found}, but logs[0] has {sizes}.")
-        rows = [np.hstack(step) for step in steps]
-        if abs(raw := np.concatenate(rows)).max() > 1e100:
-            raise ValueError(f"logs[{i}] holds values beyond 1e100. Was that system unstable while it was logged?")
-        means.append(_means(pairs, rows))
-        centred = raw - np.repeat(means[-1], [len(part) for part in rows], axis=0)
-        centred[:, abs(centred).max(0) <= 1e-12 * abs(means[-1]).max(0)] = 0  # a constant, but for round-off
-        parts.append([_parts(each, sum(found), held_out) for each in (raw, centred)])
-        from_files.append([log for log in pairs if isinstance(log, Log)])
-    if not parts:
+    if not (systems := [Steps.of(entry, f"logs[{i}]") for i, entry in enumerate(logs)]):
         raise ValueError("logs is empty.")
-    check_periods(from_files)
-    raw_parts, centred_parts = jax.tree.map(lambda *leaves: np.array(leaves), *parts)
-    return Reduced(raw_parts, centred_parts, means)
+    for steps in systems:
+        if (found := (steps.dx, steps.du)) != (sizes := (systems[0].dx, systems[0].du)):
+            raise ValueError(f"{steps.entry} has (dx, du) = {found}, but logs[0] has {sizes}.")
+    check_periods([[log for log in steps.pairs if isinstance(log, Log)] for steps in systems])
+    return systems
 
 
-def check_identifiable(systems: Systems, dim: int) -> None:
+def idle_columns(logs: Sequence[Steps]) -> str:
+    """A sentence on a column that never moves in these logs, or only with another; or nothing."""
+    names, dx = logs[0].names, logs[0].dx
+    z = np.vstack([steps.thinned().z - steps.z[0] for steps in logs])
+    still = np.all([np.ptp(steps.z, axis=0) == 0 for steps in logs], axis=0)
+    unit = z / np.where(still, 1, np.linalg.norm(z, axis=0) + 1e-300)
+    copies = [(i, j) for i, j in np.argwhere(np.triu(abs(unit.T @ unit), 1) > 1 - _UNEXCITED) if (i < dx) == (j < dx)]
+    if still.any():
+        idle, fault = int(still.argmax()), "never moves"
+    elif copies and len(z) > 2 * len(names):
+        idle, fault = copies[0][1], f"moves only with {names[copies[0][0]]!r}"
+    else:
+        return ""
+    kind, group = ("state", range(dx)) if idle < dx else ("input", range(dx, len(names)))
+    if not (rest := [names[i] for i in group if i != idle and not still[i]]):
+        return f"the {kind} {names[idle]!r} {fault}. Log again with noise added to the input."
+    how = f": pass {kind}s={rest} to read_log, or --{kind}s {','.join(rest)!r}" if logs[0].log else ""
+    return f"the {kind} {names[idle]!r} {fault}. Leave it out{how}."
+
+
+def check_identifiable(systems: Systems, dim: int, logs: Sequence[Steps]) -> None:
     count, dx, dz = systems.estimate.shape
     if dim > dx * dz:
         raise ValueError(f"dim is {dim}, but a model [A B] has only {dx * dz} entries.")
@@ -147,14 +115,17 @@ def check_identifiable(systems: Systems, dim: int) -> None:
         return np.linalg.eigvalsh(G / _roots(G) / _roots(G).mT)[..., 0] < _UNEXCITED
 
     if (weak := np.flatnonzero(unexcited(systems.G))).size == count and unexcited(systems.G.sum(0)):
+        cause = idle_columns(logs) or "that happens when the input is a fixed feedback of the state. Add noise to it."
         raise ValueError(
-            "The logs cannot identify the basis: they have no excitation in some direction, as when the input "
-            "is zero or a fixed feedback of the state. Log again with noise added to the input."
+            f"The logs cannot identify the basis, since they have no excitation in some direction: {cause}"
         )
     if weak.size:
+        first = logs[weak[0]]
+        idle = idle_columns([first]).partition(". ")[0]
         warnings.warn(
             f"{weak.size} of the {count} systems (the first is number {weak[0] + 1}) have too few steps or no "
-            "excitation in some direction, so their logs may not identify the basis. Add noise to the input.",
+            "excitation in some direction, so their logs may not identify the basis. "
+            f"{f'In {first.source}, {idle}. ' * bool(idle)}Add noise to the input.",
             stacklevel=3,
         )
     elif (rank := np.linalg.matrix_rank(systems.estimate.reshape(count, -1), rtol=1e-10)) < dim:

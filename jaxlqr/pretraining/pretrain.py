@@ -1,6 +1,5 @@
-"""`pretrain` and what it returns."""
+"""`pretrain`: fits a basis to the logs of related systems."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -11,65 +10,16 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
-from jaxlqr._display import Described, Rows
 from jaxlqr.model.basis import Basis, unvec, vec
-from jaxlqr.pretraining.data import Systems, check_identifiable, reduce_logs
+from jaxlqr.pretraining import validation
+from jaxlqr.pretraining.data import Systems, check_identifiable, read_systems, reduced
 from jaxlqr.pretraining.descent import descend, starting_point
-from jaxlqr.pretraining.units import Units, warn_if_off_centre, warn_if_uneven
+from jaxlqr.pretraining.fit import FURTHER, Fit
+from jaxlqr.pretraining.instruments import Instrumented, projected
+from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.units import Units, is_off_centre, warn_if_uneven
 
-_FURTHER = 3  # dimensions beyond `dim` whose held-out error is reported
 _LARGEST = 4000  # dim * (dx + du): the side of the matrix that is decomposed in each round
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Described):
-    """A pre-trained basis.
-
-    Attributes:
-        basis: orthonormal, with the most important column first.
-        weights: (systems, dim); `basis.model(weights[i])` is system i's [A B].
-        loss: the summed squared prediction error, at the start and after each iteration.
-        converged: whether the tolerance was met.
-        spectrum: the singular values of the systems' separate estimates. A drop suggests `dim`.
-        held_out_error: entry d - 1 is the squared error per step, on the last steps of each system's
-            logs, of a basis of dimension d fitted to the earlier steps. Choose where it stops falling.
-        intercepts: with `centre`, for each system a row for each of its logs: the c of x[t+1] = A x + B u + c.
-        operating_points: with `centre`, likewise: the mean of [x u].
-
-    With weighting="noise" the loss, the spectrum and the held-out error are in units of the noise, in which a
-    perfect model's error is dx.
-    """
-
-    basis: Basis
-    weights: np.ndarray
-    loss: np.ndarray
-    converged: bool
-    spectrum: np.ndarray
-    held_out_error: np.ndarray
-    intercepts: list[np.ndarray] | None = None
-    operating_points: list[np.ndarray] | None = None
-
-    def _describe(self) -> tuple[str, Rows]:
-        outcome = "converged" if self.converged else "NOT converged"
-        table = [f"{'dim':>3}  {'spectrum':>10}  {'held-out error':>14}"]
-        for d, value in enumerate(self.spectrum[: self.basis.dim + _FURTHER]):
-            error = f"{self.held_out_error[d]:.6g}" if d < len(self.held_out_error) else ""
-            table.append(f"{d + 1:3}  {value:10.4g}  {error:>14}{'  <- fitted' * (d + 1 == self.basis.dim)}")
-        rows = [("loss", f"{self.loss[-1]:.10g}, {outcome} after {len(self.loss) - 1} iterations")]
-        rows.append(("by dimension", "\n".join(table)))
-        if self.basis.weighting is not None:
-            rows.append(
-                ("weighted by", f"noise of deviations {_row(np.diag(np.linalg.inv(self.basis.weighting)) ** 0.5)}")
-            )
-        if self.intercepts and self.operating_points:
-            more = f", and {count - 1} more" if (count := sum(map(len, self.intercepts))) > 1 else ""
-            rows.append(("first log's mean [x u]", _row(self.operating_points[0][0])))
-            rows.append(("its intercept", _row(self.intercepts[0][0]) + more))
-        return f"Fit: dimension {self.basis.dim}, from {len(self.weights)} systems", rows
-
-
-def _row(values: np.ndarray) -> str:
-    return np.array2string(values, formatter={"float_kind": "{:.3g}".format}, threshold=20)
 
 
 def pretrain(
@@ -85,6 +35,8 @@ def pretrain(
     held_out: float = 0.2,
     centre: bool = False,
     weighting: str | None = None,
+    method: str = "least-squares",
+    validate: bool = True,
 ) -> Fit:
     """Minimise sum_i sum_t |x[t+1] - (offset + unvec(Phi theta_i)) z[t]|^2 over Phi and all theta_i.
 
@@ -99,6 +51,9 @@ def pretrain(
         centre: give each log an intercept, for logs that were taken around an operating point.
         weighting: "noise" weights the errors by the inverse of the noise's covariance, which makes the fit the
             same in any units. The basis carries that weighting into every later fit.
+        method: "instruments" fits by instrumental variables, which noise on the measured states does not bias.
+        validate: check each system's model on its held-out steps, and warn with a `FitWarning` if it should not be
+            believed.
     """
     dim, seed = _checks.integer("dim", dim), _checks.integer("seed", seed, 0)
     random = _checks.choice("init", init, ("svd", "random")) == "random"
@@ -107,30 +62,47 @@ def pretrain(
         raise ValueError("optimizer must be an Optax optimiser, such as optax.adam(0.01).")
     centre = _checks.flag("centre", centre)
     weighted = weighting is not None and _checks.choice("weighting", weighting, ("noise", "none")) == "noise"
-    reduced = reduce_logs(logs, _checks.number("held_out", held_out, high=0.5))
-    parts = reduced.centred if centre else reduced.raw
+    by_instruments = _checks.choice("method", method, ("least-squares", "instruments")) == "instruments"
+    validate, held_out = _checks.flag("validate", validate), _checks.number("held_out", held_out, high=0.5)
+    given = read_systems(logs)
+    means = [steps.means() for steps in given]
+    raw, centred = reduced(given, held_out), reduced(map(Steps.less, given, means), held_out)
+    parts = centred if centre else raw
+    instrumented: list[Instrumented | None] = [None] * len(given)
+    if by_instruments:
+        check_identifiable(Systems.of(parts.whole(), np.zeros(raw.early.Y.shape[1:])), 1, given)
+        measured = list(map(Steps.less, given, means)) if centre else given
+        instrumented = [_instrumented(steps, len(given)) for steps in measured]
+        parts = reduced((projected(a, b.gap) for a, b in zip(measured, instrumented, strict=True) if b), held_out)
     count, dx, dz = parts.early.Y.shape
     offset = _checks.matrix("offset", np.zeros((dx, dz)) if offset is None else offset, dx, dz)
-    if not centre:
-        warn_if_off_centre(reduced.raw.whole(), reduced.centred.whole(), sum(map(len, reduced.means)))
+    if off_centre := not centre and is_off_centre(raw.whole(), centred.whole(), sum(map(len, means))):
+        warnings.warn(
+            "The logs seem to be taken around an operating point other than 0, which the fit would take for dynamics. "
+            "Pass centre=True, or --centre.",
+            validation.FitWarning,
+            stacklevel=2,
+        )
     if not weighted:
-        warn_if_uneven(reduced.centred.whole())
+        warn_if_uneven(centred.whole())
     units = Units.of_noise(parts.whole()) if weighted else Units.as_given(dx, dz)
     (early, late), known = map(units.statistics, parts), units.model(offset)
     systems = Systems.of(early.merge(late), known)
-    check_identifiable(systems, dim)
+    check_identifiable(systems, dim, given)
     if dim * dz > _LARGEST:
         raise ValueError(f"dim * (dx + du) is {dim * dz}, and the limit is {_LARGEST}. Lower dim.")
 
-    width, errors = min(dim + _FURTHER, count, dx * dz), []
+    width, errors = min(dim + FURTHER, count, dx * dz), []
     with enable_x64():
         start = starting_point(systems, dim, width, np.random.default_rng(seed) if random else None)
         point, loss, converged = descend(systems, start, optimizer, *limits)
+        early_point = point
         if late.steps.sum():
             training, testing = Systems.of(early, known), Systems.of(late, known)
             for d in range(1, width + 1):
                 trial = descend(training, starting_point(training, d, width, None), None, 200, 1e-7)[0]
                 errors.append((testing.floor + testing.excess(trial.models())) / late.steps.sum())
+                early_point = trial if d == dim else early_point
     if not converged:
         warnings.warn(
             f"Pre-training did not converge in {len(loss) - 1} iterations. Raise max_iterations, or lower dim"
@@ -142,7 +114,12 @@ def pretrain(
     directions *= np.sign(np.take_along_axis(directions, abs(directions).argmax(1)[:, None], 1))
     basis = Basis.from_matrices(units.given_model(unvec(directions, dx)), offset)
     changes = units.given_model(point.models())
-    intercepts = [m[:, dz:] - m[:, :dz] @ (offset + change).T for m, change in zip(reduced.means, changes, strict=True)]
+    intercepts = [m[:, dz:] - m[:, :dz] @ (offset + change).T for m, change in zip(means, changes, strict=True)]
+    validations: tuple[validation.Validation, ...] = ()
+    if validate:
+        models, early_models = offset + changes, offset + units.given_model(early_point.models())
+        fitted = map(validation.Fitted, given, means if centre else [None] * count, models, early_models, instrumented)
+        validation.warn_of(validations := validation.validate(list(fitted), held_out, off_centre))
     return Fit(
         basis=basis.weighted(units.rows.T @ units.rows if weighted else None),
         weights=vec(changes) @ basis.matrix,
@@ -151,5 +128,12 @@ def pretrain(
         spectrum=np.linalg.svd(vec(systems.estimate), compute_uv=False),
         held_out_error=np.array(errors),
         intercepts=intercepts if centre else None,
-        operating_points=[m[:, :dz] for m in reduced.means] if centre else None,
+        operating_points=[m[:, :dz] for m in means] if centre else None,
+        validation=validations,
     )
+
+
+def _instrumented(steps: Steps, systems: int) -> Instrumented:
+    if (found := Instrumented.of(steps.thinned(), validation.doubting_for(systems))) is None:
+        raise ValueError(f"{steps.source} has too few consecutive steps for a fit by instruments.")
+    return found

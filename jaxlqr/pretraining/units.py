@@ -1,4 +1,4 @@
-"""The logs' noise, the units in which it is the identity, and warnings for logs that the paper's loss does not suit."""
+"""The logs' noise, the units in which it is the identity, and checks for logs that the paper's loss does not suit."""
 
 import warnings
 from typing import NamedTuple
@@ -57,16 +57,11 @@ def noise_of(data: Statistics) -> np.ndarray:
     return (vectors * np.maximum(values, 1e-10)) @ vectors.T * np.outer(scale, scale) + np.diag(floor**2)
 
 
-def warn_if_off_centre(raw: Statistics, centred: Statistics, logs: int) -> None:
+def is_off_centre(raw: Statistics, centred: Statistics, logs: int) -> bool:
     """By the likelihood ratio, with a wide margin, since a slow system's mean wanders."""
     floor = np.diag(100 * _floor(raw))
     without, within = (np.linalg.slogdet(noise_of(data) + floor)[1] for data in (raw, centred))
-    if np.sum(raw.steps) * (without - within) > 50 + 5 * logs * raw.V.shape[-1]:
-        warnings.warn(
-            "The logs seem to be taken around an operating point other than 0, which the fit would take for dynamics. "
-            "Pass centre=True, or --centre.",
-            stacklevel=3,
-        )
+    return bool(np.sum(raw.steps) * (without - within) > 50 + 5 * logs * raw.V.shape[-1])
 
 
 def warn_if_uneven(data: Statistics) -> None:

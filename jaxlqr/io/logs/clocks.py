@@ -1,5 +1,6 @@
 """A log's time column, which may hold numbers, clock times or dates, and may go by any name."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Iterable
@@ -8,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.columns import bare, counts_rows
+from jaxlqr.io.logs.columns import bare, counts_rows, speaks_of_time
+from jaxlqr.io.logs.periods import STEADY, are_regular
 
-_STEADY = 0.75  # the share of a clock's ticks that last about one period
+ROS_TIME = "%time"  # in nanoseconds
 _UNITS = {"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "msec": 1e-3, "millis": 1e-3, "micros": 1e-6}
+_UNITS |= {"usec": 1e-6, "nsec": 1e-9}
 _UNITS |= {"milliseconds": 1e-3, "microseconds": 1e-6, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 
 
@@ -22,10 +25,7 @@ class Clock(NamedTuple):
     guessed: bool = False  # from its behaviour
 
     def regular(self) -> np.ndarray:
-        """Whether each tick lasts about one period."""
-        ticks = np.diff(self.times)
-        period = np.quantile(ticks[ticks > 0], 0.25) if (ticks > 0).any() else np.nan
-        return (ticks > 0.4 * period) & (ticks < 1.6 * period)
+        return are_regular(np.diff(self.times))
 
     def period(self) -> float | None:
         ticks = np.diff(self.times)[self.regular()]
@@ -33,27 +33,42 @@ class Clock(NamedTuple):
             return None
         if self.dated:
             return float(ticks.mean())
+        if self.name == ROS_TIME:
+            return float(ticks.mean()) * _UNITS["ns"]
         words = re.findall(r"[^\W\d_]+", self.name.casefold()) or [""]
         return float(ticks.mean()) * _UNITS.get(words[-1], _UNITS.get(bare(self.name).removeprefix("time"), 1))
 
+    def is_doubtful(self) -> bool:
+        """A signal that only rises may look like a clock with many lost rows."""
+        return self.guessed and not speaks_of_time(self.name) and self.regular().mean() < STEADY
 
-def behaves_as_clock(times: np.ndarray) -> bool:
-    """It rises steadily, but for lost rows and a few restarts."""
-    ticks = np.diff(times)
-    if len(ticks) < 4 or np.mean(ticks <= 0) > 0.05:
+
+def behaves_as_clock(clock: Clock) -> bool:
+    """It rises by one period at a time, or by several where rows are lost, but for a few restarts."""
+    ticks = np.diff(clock.times)
+    if len(ticks) < 4 or np.mean(ticks > 0) < 0.25 or np.mean(ticks <= 0) > 0.05:
         return False
-    return bool(Clock("", times).regular().mean() >= _STEADY)
+    if (regular := clock.regular()).mean() >= STEADY:
+        return True
+    if speaks_of_time(clock.name):
+        return any(are_regular(part).mean() >= STEADY for part in np.array_split(ticks, 4)) or _in_steps(ticks, regular)
+    return _in_steps(ticks, regular)
+
+
+def _in_steps(ticks: np.ndarray, regular: np.ndarray) -> bool:
+    periods = ticks / np.median(ticks[regular])
+    return bool(np.mean((abs(periods - periods.round()) < 0.25) & (periods > 0.5)) >= 0.9)
 
 
 def choose_clock(named: Clock | None, others: Iterable[Clock]) -> Clock | None:
     """A count of rows may have been added after some were lost, so a true clock goes before one that shows no gap."""
     if named and (named.period() or not named.regular().all()):
         return named
-    found = [clock._replace(guessed=True) for clock in others if behaves_as_clock(clock.times)]
+    found = [clock._replace(guessed=True) for clock in others if behaves_as_clock(clock)]
 
-    def doubt(clock: Clock) -> tuple[bool, float]:
+    def doubt(clock: Clock) -> tuple[bool, bool, float]:
         ticks = np.diff(clock.times)[regular := clock.regular()]
-        return not clock.period() and bool(regular.all()), float(ticks.std() / ticks.mean())
+        return not clock.period() and bool(regular.all()), clock.is_doubtful(), float(ticks.std() / ticks.mean())
 
     best = min(found, key=doubt, default=None)
     return best if best and not (named and doubt(best)[0]) else named
@@ -71,6 +86,10 @@ def _seconds(cells: list[str]) -> np.ndarray:
     """Of durations or dates, from any origin; NaN for a cell that is neither."""
     import pandas as pd
 
+    with contextlib.suppress(ValueError):  # the usual form, which is read far more quickly
+        if re.match(r"\d{4}-\d\d-\d\d", cells[0]):
+            dates = pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True)
+            return (dates - dates.min()).dt.total_seconds().to_numpy()
     stamps = pd.Series([re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) for cell in cells])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -87,6 +106,8 @@ def _seconds(cells: list[str]) -> np.ndarray:
 
 def read_clock(name: str, cells: list[str], decimal: str) -> Clock:
     """NaN where a cell holds no time."""
-    numbers = [text.parse_number(cell, decimal) for cell in cells]
-    stamps = sum(n is None and bool(re.search(r"\d[-:/.]\d", cell)) for n, cell in zip(numbers, cells, strict=True))
-    return Clock(name, _seconds(cells), True) if stamps > len(cells) / 2 else Clock(name, np.array(numbers, float))
+    some = cells[:: max(len(cells) // 1000, 1)]
+    stamps = sum(text.parse_number(cell, decimal) is None and bool(re.search(r"\d[-:/.]\d", cell)) for cell in some)
+    if stamps > len(some) / 2:
+        return Clock(name, _seconds(cells), True)
+    return Clock(name, text.parse_numbers(cells, decimal)[0])

@@ -1,16 +1,18 @@
 """Finds a log's states, inputs and time among its column or variable names."""
 
 import re
+import types
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxlqr import _checks
 
 _WHOLE = {"x": ("x", "state", "states"), "u": ("u", "input", "inputs")}
 _TIMES = ("t", "time", "times", "timestamp", "datetime", "timesec", "timems", "seconds", "elapsed", "elapsedtime")
+_TIMES_WITH_UNITS = ("timeus", "timeusec", "timens", "timebootms")  # as flight controllers call them
 _COUNTS = ("step", "steps", "timestep", "sample", "k", "index")
-_CLOCKS = (*_TIMES, "zeit", "temps", "tiempo", *_COUNTS, "date")
+_CLOCKS = (*_TIMES, *_TIMES_WITH_UNITS, "zeit", "temps", "tiempo", *_COUNTS, "date")
 Pick = str | int  # a name, or a place counted from 1
 
 
@@ -24,9 +26,10 @@ class Wanted(NamedTuple):
     states: Sequence[Pick] | None = None
     inputs: Sequence[Pick] | None = None
     time: Pick | None = None
+    select: Mapping[Pick, Any] = types.MappingProxyType({})  # the value that a column has in the rows to keep
 
     @classmethod
-    def of(cls, states: Any, inputs: Any, time: Any) -> "Wanted":
+    def of(cls, states: Any, inputs: Any, time: Any, select: Any) -> "Wanted":
         def one(name: str, pick: Any) -> Pick:
             return pick if isinstance(pick, str) else _checks.integer(f"A column of {name}, if not a name,", pick)
 
@@ -34,7 +37,11 @@ class Wanted(NamedTuple):
             listed = [picks] if isinstance(picks, str) or not isinstance(picks, Iterable) else picks
             return None if picks is None else [one(name, pick) for pick in listed]
 
-        return cls(several("states", states), several("inputs", inputs), None if time is None else one("time", time))
+        if select is not None and not isinstance(select, Mapping):
+            raise ValueError(f"select must give a value for each column, as in {{'unit': 0}}, but is {select!r}.")
+        values = {one("select", pick): value for pick, value in (select or {}).items()}
+        clock = None if time is None else one("time", time)
+        return cls(several("states", states), several("inputs", inputs), clock, values)
 
     @property
     def no_time(self) -> bool:
@@ -52,6 +59,18 @@ class Wanted(NamedTuple):
     def is_among(self, names: Sequence[str]) -> bool:
         return all(pick in names for pick in self._signals())
 
+    def may_mean(self, name: str) -> bool:
+        """Whether the variable or field of this name might be needed."""
+        picks = [*self._signals(), *self.select, *([] if self.time is None else [self.time])]
+        if any(position(pick) is not None for pick in picks):
+            return True
+        last_names = (re.sub(r"\(.*?\)|\{.*?\}", "", str(pick)).rpartition(".")[2] for pick in picks)
+        if {bare(name), _squeezed(name)} & {_squeezed(str(each)) for each in (*picks, *last_names)}:
+            return True
+        defaults = [letter for letter, given in (("x", self.states), ("u", self.inputs)) if not given]
+        is_default = any(bare(name) in _WHOLE[letter] or re.match(rf"{letter}\d", bare(name)) for letter in defaults)
+        return is_default or (self.time is None and (is_clock_name(name) or speaks_of_time(name)))
+
     def _signals(self) -> list[Pick]:
         return [*(self.states or ()), *(self.inputs or ())]
 
@@ -61,18 +80,29 @@ class Columns(NamedTuple):
     inputs: list[int]
     time: int | None
 
+    def others(self, count: int) -> list[int]:
+        return sorted(set(range(count)) - {*self.states, *self.inputs, self.time})
+
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _squeezed(name: str) -> str:
-    return re.sub(r"[\s_.\-\[\](){}]", "", _folded(name))
+    return re.sub(r"[\s_.\-\[\](){}]", "", _folded(name).lstrip("%"))
 
 
 def bare(name: str) -> str:
     """Without case, separators or a unit: "X_1 [m/s]" is "x1"."""
     return _squeezed(re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", _folded(name)))
+
+
+def is_clock_name(name: str) -> bool:
+    return bare(name) in _CLOCKS
+
+
+def speaks_of_time(name: str) -> bool:
+    return bool(re.search("time|stamp|clock|^tout$", _folded(name)))
 
 
 def counts_rows(name: str) -> bool:
@@ -98,6 +128,13 @@ def _picked(pick: Pick, names: Sequence[str], noun: str, by_name: bool) -> int:
     if not 1 <= place <= len(names):
         raise LookupError(f"it has no {noun} {place}: they are counted from 1 to {len(names)}.")
     return place - 1
+
+
+def find_column(pick: Pick, names: Sequence[str], noun: str = "column") -> int:
+    try:
+        return _picked(pick, names, noun, by_name=True)
+    except LookupError as error:
+        raise ValueError(str(error)) from None
 
 
 def _numbered(letter: str, names: Sequence[str], noun: str) -> list[int]:

@@ -1,41 +1,33 @@
 """Cuts a log's rows into stretches of consecutive steps."""
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from jaxlqr.io.logs.clocks import Clock
-from jaxlqr.pretraining.logs import Log
+from jaxlqr.io.logs.periods import changes_of_period
+from jaxlqr.io.logs.repairs import source_rows
+from jaxlqr.io.logs.samples import GLANCE, Samples
+from jaxlqr.io.logs.selection import are_consecutive
+from jaxlqr.pretraining.logs import SAME_PERIOD, Log
+
+_JUMP, _CHANGE = "a jump in time", "a change of period"
 
 
-class Samples(NamedTuple):
-    """One row for each sample, with NaN where a value is missing."""
-
-    states: np.ndarray
-    inputs: np.ndarray
-    clock: Clock | None
-    place: np.ndarray  # the line or row, for messages
-    interrupted: np.ndarray  # a blank or comment row comes before this one
-    restarted: np.ndarray  # the header comes again before this one
-    unit: str = "line"
-
-    @classmethod
-    def unbroken(cls, states: np.ndarray, inputs: np.ndarray, clock: Clock | None) -> "Samples":
-        never = np.zeros(len(states), bool)
-        return cls(states, inputs, clock, np.arange(1, len(states) + 1), never, never, "row")
-
-
-def _clock_jumps(clock: Clock, where: str) -> np.ndarray:
+def _check_rises(samples: Samples, clock: Clock, where: str) -> None:
     ticks = np.diff(clock.times)
     known = ticks[np.isfinite(ticks)]
-    if not known.size or np.median(known) <= 0:
-        raise ValueError(
-            f"{where}: the time column {clock.name!r} does not increase from row to row. Sort the rows oldest first; "
-            "or, if the clock is merely too coarse and no row is missing, pass --time none."
-        )
-    return ~clock.regular()
+    if known.size and np.median(known) > 0 and np.mean(known == 0) < 0.45:
+        return
+    rows = np.flatnonzero(np.isfinite(samples.states[:GLANCE]).all(1))
+    if not known.size or np.mean(known < 0) > 0.25:
+        remedy = "Sort the rows oldest first."
+    elif are_consecutive(samples.states[rows], clock.times[rows]):
+        remedy = "The states go on moving, so it seems too coarse. If no row is missing, pass --time none."
+    else:
+        remedy = "Rows that share a time seem to be copies, or of several units. Keep one row for each time."
+    raise ValueError(f"{where}: the time column {clock.name!r} does not increase from row to row. {remedy}")
 
 
 def _which(clock: Clock) -> str:
@@ -54,12 +46,36 @@ def _state_jumps(z: np.ndarray, following: np.ndarray, trusted: np.ndarray) -> n
     return np.sum(miss @ np.linalg.inv(spread) * miss, axis=1) > scipy.special.chdtri(len(spread), 1e-4)
 
 
-def stretches(samples: Samples, where: str) -> list[Log]:
+def _states_agree(regular: np.ndarray, z: np.ndarray, following: np.ndarray) -> bool:
+    """Whether the steps that a clock calls long are harder to predict, as they are if rows were lost."""
+    if min(regular.sum(), (~regular).sum()) < 4 * z.shape[1]:
+        return False
+    miss = (following - z @ np.linalg.lstsq(z[regular], following[regular])[0]) ** 2
+    margin = 1.2 + 4 * np.sqrt(2 / regular.sum() + 2 / (~regular).sum())
+    return bool((miss[~regular].mean(0) > margin * miss[regular].mean(0)).any())
+
+
+def _timing(clock: Clock) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The steps that the clock rules out, by cause; and the period at each step, or NaN."""
+    steps = len(clock.times) - 1
+    cuts = changes_of_period(np.diff(clock.times))
+    jumps, changes, periods = np.zeros(steps, bool), np.zeros(steps, bool), np.zeros(steps)
+    for start, end in zip([0, *cuts], [*cuts, steps], strict=True):
+        part = clock._replace(times=clock.times[start : end + 1])
+        jumps[start:end], periods[start:end] = ~part.regular(), part.period() or np.nan
+    changes[cuts] = True
+    return {_JUMP: jumps & ~changes, _CHANGE: changes}, periods
+
+
+def stretches(samples: Samples, where: str, delays: list[int], period: float | None) -> list[Log]:
     """A step counts only if nothing is missing from it. Every cut is reported in a warning."""
-    states, inputs, clock = samples.states, samples.inputs, samples.clock
+    states, inputs, clock, acting = samples.states, samples.inputs, samples.clock, None
+    if any(delays) or len(delays) > 1:
+        acting = source_rows(samples, delays, where)
+        inputs = np.take_along_axis(inputs, acting.clip(0, len(inputs) - 1), axis=0)
     z, following = np.hstack([states, inputs])[:-1], states[1:]
     whole = np.isfinite(z).all(1) & np.isfinite(following).all(1)
-    causes = {"a missing value": ~whole, "a repeated header": samples.restarted[1:]}
+    breaks, periods = {"a repeated header": samples.restarted[1:]}, np.full(len(z), np.nan)
     doubtful = samples.interrupted[1:] & whole & ~samples.restarted[1:]
 
     def places(steps: np.ndarray) -> str:
@@ -67,35 +83,60 @@ def stretches(samples: Samples, where: str) -> list[Log]:
         rows = np.unique(samples.place[rows + np.isfinite(z[rows]).all(1)])
         return f"{samples.unit} {', '.join(map(str, rows[:5]))}" + f" and {len(rows) - 5} more" * (len(rows) > 5)
 
+    if clock and clock.is_doubtful() and not _states_agree(clock.regular()[whole], z[whole], following[whole]):
+        clock = None
     if clock and len(z):
-        causes["a jump in time"] = _clock_jumps(clock, where) & whole
+        _check_rises(samples, clock, where)
+        by_clock, periods = _timing(clock)
+        breaks |= by_clock
     elif doubtful.any():
         jumps = doubtful.copy()
         jumps[whole] &= _state_jumps(z[whole], following[whole], (~doubtful & ~samples.restarted[1:])[whole])
-        causes["a blank or comment row across which the state jumps"] = jumps
+        breaks["a blank or comment row across which the state jumps"] = jumps
         if (doubtful & ~jumps).any():
             warnings.warn(
                 f"{where}: a blank or comment row comes before {places(doubtful & ~jumps)}. The state shows no jump "
                 "there, so it is not taken for a lost sample. A time column would make that certain.",
                 stacklevel=3,
             )
-    for cause, steps in causes.items():
-        if steps.any():
-            which = _which(clock) if clock and cause == "a jump in time" else ""
+
+    broken = np.any(list(breaks.values()), axis=0)
+    meant = _at_period(periods, period, where)
+    if acting is not None:  # an input acts only within its own stretch
+        stretch = np.append(0, np.cumsum(broken))
+        same = (acting >= 0) & (acting < len(states)) & (stretch[acting.clip(0, len(z))] == stretch[:, None])
+        meant &= same[:-1].all(1) | broken
+    for cause, steps in {"a missing value": ~whole, **breaks}.items():
+        if (steps := steps & meant & (whole if cause == _JUMP else True)).any() and not (cause == _CHANGE and period):
+            which = _which(clock) if clock and cause in (_JUMP, _CHANGE) else ""
             warnings.warn(f"{where}: split at a gap, {cause}, at {places(steps)}.{which}", stacklevel=3)
-    if len(z) and np.isnan(inputs[0]).all() and np.isfinite(states[0]).all() and np.isfinite(inputs[-1]).all():
+    if len(z) and not any(delays) and np.isnan(inputs[0]).all() and np.isfinite([*states[0], *inputs[-1]]).all():
         warnings.warn(
             f"{where}: the first row has no input. A row's input is taken to act on the next row's state; if it "
-            "led to its own row's, move the inputs up by one row.",
+            "led to its own row's, pass delay=-1, or --delay=-1.",
             stacklevel=3,
         )
 
-    usable = ~np.any(list(causes.values()), axis=0)
+    usable = whole & meant & ~broken
     edges = np.flatnonzero(np.diff(np.concatenate([[0], usable, [0]]))).reshape(-1, 2)
     if not len(edges):
-        raise ValueError(f"{where} holds no two consecutive, complete rows.")
-    logs = [Log((states[start : end + 1], inputs[start:end])) for start, end in edges]
-    period = clock.period() if clock else None
-    for log, headers in zip(logs, np.cumsum(samples.restarted)[edges[:, 0]], strict=True):
-        log.source, log.experiment, log.clock, log.period = where, f"{where} {headers}", clock and clock.name, period
+        raise ValueError(f"{where} holds no two consecutive, complete rows{' after that delay' * any(delays)}.")
+    experiments = np.cumsum(samples.restarted)
+    shared = {"source": where, "clock": clock and clock.name, "names": tuple(samples.names), "unit": samples.unit}
+    shared["delays"] = tuple(np.broadcast_to(delays, inputs.shape[1]).tolist())
+    logs = [Log((states[start : end + 1], inputs[start:end])) for start, end in edges.tolist()]
+    for log, start in zip(logs, edges[:, 0].tolist(), strict=True):
+        vars(log).update(
+            shared, experiment=f"{where} {experiments[start]}", places=samples.place[start:][: len(log[0])]
+        )
+        log.period = None if np.isnan(periods[start]) else float(periods[start])
     return logs
+
+
+def _at_period(periods: np.ndarray, period: float | None, where: str) -> np.ndarray:
+    if period is None:
+        return np.ones(len(periods), bool)
+    if not (kept := abs(periods / period - 1) < SAME_PERIOD).any():
+        found = " and ".join(f"{each:.4g}" for each in np.unique(periods[np.isfinite(periods)]))
+        raise ValueError(f"{where} has no steps of period {period:g}. It has {found or 'no clock that shows one'}.")
+    return kept

@@ -2,9 +2,11 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxlqr.io import text
+from jaxlqr.io.logs.clocks import ROS_TIME
 from jaxlqr.io.logs.columns import Columns, Wanted, find_columns
 
 _PREAMBLE = 500  # lines in which the header is looked for
@@ -19,6 +21,8 @@ class Header(NamedTuple):
 
 
 def uncommented(line: str, delimiter: str) -> list[str]:
+    if line.startswith(f"{ROS_TIME},"):
+        return text.split(line, delimiter)
     return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
 
 
@@ -94,5 +98,5 @@ def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
         raise ValueError(f"{where}: {error}") from None
 
 
-def find_header(lines: list[str], wanted: Wanted, where: str) -> Header:
-    return (_by_places if wanted.only_places else _by_names)(lines[:_PREAMBLE], wanted, where)
+def find_header(lines: Sequence[str | None], wanted: Wanted, where: str) -> Header:
+    return (_by_places if wanted.only_places else _by_names)([line or "" for line in lines[:_PREAMBLE]], wanted, where)

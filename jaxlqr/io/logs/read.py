@@ -1,19 +1,26 @@
 """`read_log`: one system's log from a file or a DataFrame."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxlqr import _checks
+from jaxlqr._archives import ARRAY_LIMIT
 from jaxlqr._files import user_path
 from jaxlqr.io import text
 from jaxlqr.io.arrays import holds_arrays
+from jaxlqr.io.logs.aligning import aligned
+from jaxlqr.io.logs.arrow import is_feather, is_parquet, open_frame
 from jaxlqr.io.logs.columns import Pick, Wanted
-from jaxlqr.io.logs.frames import is_parquet, read_frame, read_parquet
-from jaxlqr.io.logs.gaps import Samples, stretches
+from jaxlqr.io.logs.frames import Frame, read_frame
+from jaxlqr.io.logs.gaps import stretches
 from jaxlqr.io.logs.header import find_header
+from jaxlqr.io.logs.repairs import checked_delays, checked_turns, unwrapped
+from jaxlqr.io.logs.samples import Samples, check_rows
+from jaxlqr.io.logs.selection import check_one_unit
 from jaxlqr.io.logs.table import read_table
 from jaxlqr.io.logs.variables import read_experiments
 from jaxlqr.io.workbooks import is_workbook, read_sheets
@@ -32,44 +39,82 @@ def read_log(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    select: Mapping[Pick, Any] | None = None,
+    unwrap: Mapping[Pick, float | str] | None = None,
+    delay: Sequence[int] | int = 0,
+    align: bool | None = None,
+    period: float | None = None,
 ) -> list[Log]:
-    """Read delimited text, Excel, Parquet, NPZ, MAT or a DataFrame into (states, inputs) pairs: one entry of
-    `pretrain`'s logs.
-
-    There is one pair for each stretch without a gap, and a warning says where the log was split. A pair's
-    `clock` is the column that was taken for the time, and its `period` the time between samples.
+    """Read one system's log from delimited text, Excel, Parquet, Feather, NPZ, MAT or a DataFrame.
 
     Args:
+        path: the file, or a pandas DataFrame.
         states, inputs: the columns or variables; by default x1, x2, ... and u1, u2, ..., or x and u. Each is a
             name, a number counted from 1, or part of a matrix such as "y(:,1:2)".
         time: the column that reveals lost rows; by default one that is called, or behaves, like a clock.
             "none" ignores it.
         encoding, decimal: the code page, and "." or ",", where the file leaves them ambiguous.
         sheet: of a workbook, if several have these columns.
+        select: keep only the rows with these values, as in {"unit": 2}.
+        unwrap: the angles that wrap, each with its full turn: "rad", "deg" or a number, as in {"encoder": 4096}.
+        delay: by how many rows the inputs act late; one number, or one for each input. With -1, a row holds the input
+            that led to its own state.
+        align: whether to put the inputs on the states' clock. By default that is done, with a warning, where they are
+            on rows of their own or were filled forward.
+        period: keep only the steps of this sample period, in a log whose period changes.
+
+    Returns:
+        One entry of `pretrain`'s logs: a pair (states, inputs) for each stretch without a gap. A warning says where
+        the log was split. A pair's `clock` is the column that was taken for the time, and its `period` the time
+        between samples.
+
+    Example:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"angle": [350, 358, 6, 14], "volts": [1, 2, 3, 4]})
+        >>> [(x, u)] = read_log(table, states="angle", inputs="volts", unwrap={"angle": "deg"}, delay=1)
+        >>> x.ravel().tolist(), u.ravel().tolist()
+        ([358.0, 366.0, 374.0], [1.0, 2.0])
     """
-    wanted = Wanted.of(states, inputs, time)
+    wanted, turns, delays = Wanted.of(states, inputs, time, select), checked_turns(unwrap), checked_delays(delay)
     if decimal is not None:
         _checks.choice("decimal", decimal, (".", ","))
-    if "pandas" in sys.modules and isinstance(path, sys.modules["pandas"].DataFrame):
-        where = f"DataFrame {id(path):#x}"
-        return stretches(read_frame(path, wanted, decimal, where), where)
-    path = user_path(path)
-    if holds_arrays(path):
-        experiments = read_experiments(path, wanted)
-    elif is_parquet(path):
-        experiments = {str(path): read_frame(read_parquet(path), wanted, decimal, str(path))}
-    elif is_workbook(path):
-        experiments = _read_workbook(path, wanted, decimal, sheet)
-    else:
-        experiments = {str(path): read_table(text.read_text(path, encoding).split("\n"), wanted, decimal, str(path))}
+    align = None if align is None else _checks.flag("align", align)
+    period = None if period is None else _checks.number("period", period, positive=True)
     logs: list[Log] = []
-    for where, samples in experiments.items():
-        logs += stretches(samples, where)
+    with _opened(path, wanted, encoding, decimal, sheet) as experiments:
+        for where, samples in experiments.items():
+            check_one_unit(samples, where)
+            logs += stretches(aligned(unwrapped(samples, turns, wanted, where), align, where), where, delays, period)
     return logs
 
 
+@contextlib.contextmanager
+def _opened(
+    source: Any, wanted: Wanted, encoding: str | None, decimal: str | None, sheet: str | None
+) -> Iterator[dict[str, Samples]]:
+    """Each experiment in it, by the words that name it in a message."""
+    if "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame):
+        where = f"DataFrame {id(source):#x}"
+        yield {where: read_frame(Frame.of_pandas(source, where), wanted, decimal, where)}
+    elif holds_arrays(path := user_path(source)):
+        yield read_experiments(path, wanted)
+    elif is_parquet(path) or is_feather(path):
+        with open_frame(path) as frame:
+            yield {str(path): read_frame(frame, wanted, decimal, str(path))}
+    elif is_workbook(path):
+        yield _read_workbook(path, wanted, decimal, sheet)
+    else:
+        yield {str(path): read_table(_lines(path, encoding), wanted, decimal, str(path))}
+
+
+def _lines(path: Path, encoding: str | None) -> list[str]:
+    content = text.read_text(path, encoding, ARRAY_LIMIT)
+    check_rows(content.count("\n"), str(path))
+    return content.split("\n")
+
+
 def _read_workbook(path: Path, wanted: Wanted, decimal: str | None, sheet: str | None) -> dict[str, Samples]:
-    sheets = read_sheets(path)
+    sheets = read_sheets(path, sheet)
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"{path} has no sheet {sheet!r}. {_checks.suggestion(sheet, sheets)}")
 

@@ -1,109 +1,88 @@
 """A log's samples from the lines of a delimited table."""
 
+import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
+from jaxlqr.io.logs.cells import Block, Splitter
 from jaxlqr.io.logs.clocks import Clock, behaves_as_clock, choose_clock, read_clock
 from jaxlqr.io.logs.columns import Wanted
-from jaxlqr.io.logs.gaps import Samples
-from jaxlqr.io.logs.header import Header, find_header, uncommented
-
-_GLANCE = 1000  # rows that show whether a column may be a clock
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]  # at least one for each name; all empty for a lost sample
-    interrupted: bool
-    restarted: bool
+from jaxlqr.io.logs.header import Header, find_header
+from jaxlqr.io.logs.samples import GLANCE, Samples
+from jaxlqr.io.logs.selection import selected_rows
 
 
-def _aligned(cells: list[str], header: Header) -> bool:
-    """In a short row the cells may have slipped, unless all that is absent is the closing inputs."""
-    states, inputs, time = header.columns
-    absent = set(range(len(cells), len(header.names))) & {*states, *inputs, time}
-    return not absent or absent == set(inputs)
+def _cells(blocks: list[Block], column: int, count: int | None = None) -> list[str]:
+    return list(itertools.islice(itertools.chain.from_iterable(block.cells(column) for block in blocks), count))
 
 
-def _rows(lines: list[str | None], header: Header, where: str) -> Iterator[_Row]:
-    blank = [""] * len(header.names)
-    begun = interrupted = restarted = False
-    words = None  # the first line of words since the last row; harmless as units or a footer
-    for number, line in enumerate(lines[header.line :], header.line + 1):
-        if line is None:
-            continue
-        cells, comment = text.split(line, header.delimiter), text.is_comment(line)
-        commented_row = comment and all(map(text.looks_numeric, uncommented(line, header.delimiter) or [""]))
-        if line.strip() == header.text:
-            restarted = begun
-        elif not any(cells) or (comment and not commented_row):
-            interrupted = True
-        elif not any(map(text.looks_numeric, cells)) and not all(map(text.is_missing, cells)):
-            words = words or (f"line {number}: {line[:60]!r}" if begun else None)
-        elif words and not restarted:
-            raise ValueError(f"{where}, {words} is not a row of numbers. Remove it.")
-        elif any(cells[len(blank) :]):
-            raise ValueError(
-                f"{where}, line {number}: {len(cells)} cells under {len(blank)} names. Are commas both the "
-                "delimiter and the decimal mark?"
-            )
-        else:
-            lost = commented_row or not _aligned(cells, header)
-            yield _Row(number, blank if lost else cells + blank, interrupted, restarted)
-            begun, interrupted, restarted, words = True, False, False, None
+def _selected(blocks: list[Block], header: Header, wanted: Wanted, where: str) -> list[Block]:
+    kept = selected_rows(wanted.select, header.names, lambda column: _cells(blocks, column), where)
+    parts = np.split(kept, np.cumsum([len(block.lines) for block in blocks])[:-1])
+    return [block.only(part) for block, part in zip(blocks, parts, strict=True) if part.any()]
 
 
-def _values(rows: list[_Row], header: Header, picked: list[int], decimal: str, where: str) -> np.ndarray:
-    values = np.empty((len(rows), len(picked)))
-    for r, row in enumerate(rows):
-        numbers = [text.parse_number(row.cells[i], decimal) for i in picked]
-        if None in numbers:
-            i = picked[numbers.index(None)]
-            raise ValueError(
-                f"{where}, line {row.line}: {row.cells[i][:40]!r} under {header.names[i]!r} is not a number "
-                f"with the decimal mark {decimal!r}."
-            )
-        values[r] = numbers
-    if (empty := np.isnan(values).all(0)).any():
-        raise ValueError(f"{where}: the column {header.names[picked[empty.argmax()]]!r} has no values.")
-    return values
+def _with_marks(blocks: list[Block], picked: list[int]) -> Iterator[str]:
+    """The cells, row by row, of the columns that might show the decimal mark."""
+    for block in blocks:
+        columns = [block.cells(i) for i in picked if "." in block.columns[i] or "," in block.columns[i]]
+        yield from itertools.chain.from_iterable(zip(*columns, strict=True))
 
 
-def _clock(rows: list[_Row], header: Header, wanted: Wanted, decimal: str, where: str) -> Clock | None:
-    def column(index: int, count: int | None = None) -> Clock:
-        cells = [row.cells[index] for row in rows[:count]]
-        # States and inputs that are whole numbers do not show the decimal mark.
-        readings = (
-            read_clock(header.names[index], cells, mark)
-            for mark in (decimal, ",")[: 1 + any("," in cell for cell in cells)]
+def _values(block: Block, header: Header, picked: list[int], decimal: str, where: str) -> np.ndarray:
+    values, wrong = zip(*(text.parse_numbers(block.cells(i), decimal) for i in picked), strict=True)
+    if np.any(wrong):
+        row, which = np.argwhere(np.transpose(wrong))[0]
+        raise ValueError(
+            f"{where}, line {block.lines[row]}: {block.cells(picked[which])[row][:40]!r} under "
+            f"{header.names[picked[which]]!r} is not a number with the decimal mark {decimal!r}."
         )
+    return np.column_stack(values)
+
+
+def _clock(blocks: list[Block], header: Header, wanted: Wanted, decimal: str, where: str) -> Clock | None:
+    def column(index: int, count: int | None = None) -> Clock:
+        cells = _cells(blocks, index, count)
+        # States and inputs that are whole numbers do not show the decimal mark.
+        marks = (decimal, ",")[: 1 + (decimal != "," and any("," in cell for cell in cells))]
+        readings = (read_clock(header.names[index], cells, mark) for mark in marks)
         return min(readings, key=lambda clock: np.isnan(clock.times).sum())
 
-    (states, inputs, index), named = header.columns, None
+    index, named = header.columns.time, None
     if index is not None:
         named = column(index)
-        for row in (rows[i] for i in np.flatnonzero(np.isnan(named.times))):
-            if not text.is_missing(cell := row.cells[index]):
-                raise ValueError(f"{where}, line {row.line}: {cell!r} is not a time. Correct it, or pass --time none.")
+        if (unknown := np.flatnonzero(np.isnan(named.times))).size:
+            cells, lines = _cells(blocks, index), np.concatenate([block.lines for block in blocks])
+            for row in (row for row in unknown if not text.is_missing(cells[row])):
+                raise ValueError(f"{where}, line {lines[row]}: {cells[row]!r} is not a time. Correct it, or empty it.")
     if wanted.time is not None:
         return named
-    spare = [i for i in range(len(header.names)) if i not in (*states, *inputs, index)]
-    if not named and 0 in spare and not header.names[0] and all(row.cells[0].isdecimal() for row in rows):
+    spare = header.columns.others(len(header.names))
+    if not named and 0 in spare and not header.names[0] and all(map(str.isdecimal, _cells(blocks, 0))):
         named = column(0)  # the unnamed row numbers of pandas and R
-    return choose_clock(named, (column(i) for i in spare if behaves_as_clock(column(i, _GLANCE).times)))
+    return choose_clock(named, (column(i) for i in spare if behaves_as_clock(column(i, GLANCE))))
 
 
 def read_table(lines: list[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
     joined = text.join_quoted(lines)
-    header = find_header([line or "" for line in joined], wanted, where)
-    if not (rows := list(_rows(joined, header, where))):
+    header = find_header(joined, wanted, where)
+    if not (blocks := list(Splitter(header, where).blocks(joined))):
         raise ValueError(f"{where} has no rows of numbers under its header on line {header.line}.")
-    places, cells, interrupted, restarted = map(list, zip(*rows, strict=True))
-    columns, picked = header.columns, header.columns.states + header.columns.inputs
-    decimal = decimal or text.decimal_mark((row[i] for row in cells for i in picked), header.delimiter, where)
-    states, inputs = np.split(_values(rows, header, picked, decimal, where), [len(columns.states)], axis=1)
-    clock = _clock(rows, header, wanted, decimal, where)
-    return Samples(states, inputs, clock, np.array(places), np.array(interrupted), np.array(restarted))
+    if wanted.select:
+        blocks = _selected(blocks, header, wanted, where)
+    picked = header.columns.states + header.columns.inputs
+    decimal = decimal or text.decimal_mark(_with_marks(blocks, picked), header.delimiter, where)
+    values = np.vstack([_values(block, header, picked, decimal, where) for block in blocks])
+    if (empty := np.isnan(values).all(0)).any():
+        raise ValueError(f"{where}: the column {header.names[picked[empty.argmax()]]!r} has no values.")
+
+    def others() -> Iterator[tuple[str, list[str]]]:
+        return ((header.names[i], _cells(blocks, i, GLANCE)) for i in header.columns.others(len(header.names)))
+
+    states, inputs = np.split(values, [len(header.columns.states)], axis=1)
+    _, *parts = zip(*blocks, strict=True)
+    clock = _clock(blocks, header, wanted, decimal, where)
+    place, interrupted, restarted = map(np.concatenate, parts)
+    return Samples(states, inputs, [header.names[i] for i in picked], clock, others, place, interrupted, restarted)

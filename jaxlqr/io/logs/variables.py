@@ -1,15 +1,19 @@
 """A log's samples from the variables of an NPY, NPZ or MAT file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxlqr._archives import check_size
+from jaxlqr.io.allowance import Allowance
 from jaxlqr.io.arrays import Variable, by_name, read_variables
 from jaxlqr.io.logs.clocks import Clock, as_seconds, choose_clock
-from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, position
-from jaxlqr.io.logs.gaps import Samples
+from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, is_clock_name, position
+from jaxlqr.io.logs.samples import GLANCE, Samples
+from jaxlqr.io.logs.selection import selected_rows
 
 _ELEMENT = re.compile(r"\{(\d+)\}|\((\d+)\)")  # of a cell array or a struct array
 _PART = re.compile(r"(.+)\(([^(),]+),([^()]+)\)")  # such as y(:, 1:2)
@@ -17,19 +21,20 @@ _PART = re.compile(r"(.+)\(([^(),]+),([^()]+)\)")  # such as y(:, 1:2)
 
 def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
     """The file as one experiment; or, if that lacks the names, each element of its cell and struct arrays."""
-    variables = read_variables(path)
+    variables = read_variables(path, allowance := Allowance(wanted.may_mean))
     elements: dict[int, list[Variable]] = {}
     for variable in variables:
-        match = _ELEMENT.search(variable.path)
-        number, short = int(match[1] or match[2]) if match else 0, _ELEMENT.sub("", variable.path, 1)
-        elements.setdefault(number, []).append(variable._replace(path=short))
+        short = _ELEMENT.sub("", variable.path, 1)
+        elements.setdefault(_element_of(variable.path), []).append(variable._replace(path=short))
     shared, where = elements.pop(0, []), str(path)
-    one_element = any(_ELEMENT.search(str(pick)) for pick in (*(wanted.states or ()), *(wanted.inputs or ())))
+    picked = {_element_of(str(pick)) for pick in (*(wanted.states or ()), *(wanted.inputs or ()))} - {0}
     try:
+        if picked:
+            return {where: _samples(_beside(picked, variables, wanted), wanted)}
         try:
-            return {where: _samples(variables if one_element else shared, wanted)}
+            return {where: _samples(shared, wanted)}
         except (LookupError, ValueError):
-            if one_element or not elements:
+            if not elements:
                 raise
         experiments = {}
         for number, own in sorted(elements.items()):
@@ -37,7 +42,26 @@ def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
             experiments[where] = _samples(shared + own, wanted)
         return experiments
     except (LookupError, ValueError) as error:
-        raise ValueError(f"{where}: {error}") from None
+        raise ValueError(f"{where}: {error}{allowance.remark() * isinstance(error, LookupError)}") from None
+
+
+def _beside(picked: set[int], variables: list[Variable], wanted: Wanted) -> list[Variable]:
+    """Without the other elements, whose clocks are not this one's.
+
+    Where several elements of one array are picked, they hold signals and not experiments, so one may be the clock.
+    """
+    numbers = {0, *picked, *(_element_of(str(pick)) for pick in (wanted.time, *wanted.select))}
+    own = [variable for variable in variables if _element_of(variable.path) in numbers]
+    return own if len(picked) == 1 and any(_element_of(variable.path) for variable in own) else variables
+
+
+def _element_of(path: str) -> int:
+    """Its number in the first cell or struct array of this path; 0 if there is none."""
+    return int(match[1] or match[2]) if (match := _ELEMENT.search(path)) else 0
+
+
+def _array_of(path: str) -> str:
+    return _ELEMENT.split(path)[0].rpartition(".")[2]
 
 
 def _series(variable: Variable) -> np.ndarray:
@@ -45,7 +69,8 @@ def _series(variable: Variable) -> np.ndarray:
     a = variable.values
     if a.ndim not in (1, 2) or a.dtype.kind == "c" or not a.size:
         raise ValueError(f"{variable.path!r} must be a real vector or matrix; it is {a.dtype} of shape {a.shape}.")
-    a = (as_seconds(a) if a.dtype.kind in "Mm" else a).astype(float).reshape(len(a), -1)
+    check_size(8 * a.size)
+    a = (as_seconds(a) if a.dtype.kind in "Mm" else a).astype(float, copy=False).reshape(len(a), -1)
     return a.T if a.shape[1] > len(a) and variable.time is None else a
 
 
@@ -61,11 +86,16 @@ def _indices(text: str, size: int, whole: str) -> np.ndarray:
     return np.array(chosen, int)
 
 
+def _signal(matrix: str, index: int, down: bool) -> str:
+    return f"{matrix}(:,{index + 1})" if down else f"{matrix}({index + 1},:)"
+
+
 class _Names:
     """The variables that can be picked. A part of a matrix becomes one when it is asked for."""
 
     def __init__(self, variables: list[Variable]) -> None:
         self.known = by_name(variables)
+        self.labels: dict[str, list[str]] = {}  # of the signals in each part
         self.cut: dict[str, Variable] = {}  # the matrices of which parts were taken
 
     def resolve(self, pick: Pick) -> str:
@@ -99,19 +129,27 @@ class _Names:
         a = whole.values.reshape(-1, 1) if whole.values.ndim < 2 else whole.values
         if a.ndim > 2 or (rows.strip() == ":") == (columns.strip() == ":"):
             raise ValueError(f"{text!r} must be whole columns of a matrix, as in y(:,1:2), or whole rows.")
-        part = a[np.ix_(_indices(rows, len(a), text), _indices(columns, a.shape[1], text))]
-        self.known[text] = Variable(text, part, whole.time)
+        down = rows.strip() == ":"
+        chosen = _indices(columns, a.shape[1], text) if down else _indices(rows, len(a), text)
+        self.known[text] = Variable(text, a.take(chosen, axis=int(down)), whole.time)
+        self.labels[text] = [_signal(name, i, down) for i in chosen]
         return text
 
-    def spare(self, taken: Sequence[Variable], rows: int) -> list[Clock]:
-        """What could be a clock: the vectors that were not picked, and the rest of a matrix that was cut."""
+    def signals_of(self, name: str) -> list[str]:
+        """A name for each signal in this variable, by which that one could be picked."""
+        rows, width = _series(variable := self.known[name]).shape
+        each = [_signal(name, i, len(variable.values) == rows) for i in range(width)]
+        return self.labels.get(name) or (each if width > 1 else [name])
+
+    def spare(self, taken: Sequence[Variable], rows: int) -> list[tuple[str, np.ndarray]]:
+        """What could be a clock or a label: the vectors that were not picked, and the rest of a matrix that was cut."""
         vectors = {n: v.values.ravel() for n, v in self.known.items() if v.values.size in (rows, rows - 1)}
         for name, whole in self.cut.items():
-            for i, column in enumerate(_series(whole).T, 1):
-                vectors[f"{name}(:,{i})" if len(whole.values) == len(column) else f"{name}({i},:)"] = column
+            for i, column in enumerate(_series(whole).T):
+                vectors[_signal(name, i, len(whole.values) == len(column))] = column
         signals = [column for variable in taken for column in _series(variable).T]
         return [
-            _clock(name, values, rows)
+            (name, values)
             for name, values in vectors.items()
             if values.size > 1 and values.dtype.kind != "c" and not any(np.array_equal(values, s) for s in signals)
         ]
@@ -139,6 +177,7 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
     names = _Names(variables)
     states, inputs = ([names.resolve(pick) for pick in picks or ()] for picks in (wanted.states, wanted.inputs))
     time = wanted.time if wanted.time is None or wanted.no_time else names.resolve(wanted.time)
+    select: dict[Pick, Any] = {names.resolve(pick): value for pick, value in wanted.select.items()}
     columns = find_columns(list(names.known), Wanted(states, inputs, time), "variable")
     listed = list(names.known.values())
     taken = [listed[i] for i in columns.states + columns.inputs]
@@ -151,9 +190,29 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
                 raise ValueError(f"{listed[index].path!r} has {len(part)} samples, but {taken[0].path!r} has {rows}.")
         return np.hstack([np.pad(part, ((0, rows - len(part)), (0, 0)), constant_values=np.nan) for part in parts])
 
-    signals, clock = (gather(columns.states, False), gather(columns.inputs, True)), None
-    if columns.time is not None and (time or np.squeeze(listed[columns.time].values).shape in ((rows,), (rows - 1,))):
-        clock = _clock(listed[columns.time].path, listed[columns.time].values, rows)
+    def column(index: int) -> np.ndarray:
+        if (values := listed[index].values.ravel()).size != rows:
+            raise ValueError(f"{listed[index].path!r} must have one value for each of the {rows} samples.")
+        return values
+
+    kept = selected_rows(select, list(names.known), column, "in select") if select else None
+    chosen = slice(None) if kept is None else kept
+
+    def narrowed(clock: Clock | None) -> Any:
+        return clock and clock._replace(times=clock.times[chosen])
+
+    def others() -> Iterator[tuple[str, np.ndarray]]:
+        spare = names.spare(taken, rows)
+        return ((name, values[chosen][:GLANCE]) for name, values in spare if len(values) == rows)
+
+    x, u, clock = gather(columns.states, False)[chosen], gather(columns.inputs, True)[chosen], None
+    index = columns.time
+    if index is None and time is None:  # such as t{2}
+        index = next((i for i in columns.others(len(listed)) if is_clock_name(_array_of(listed[i].path))), None)
+    if index is not None and (time or np.squeeze(listed[index].values).shape in ((rows,), (rows - 1,))):
+        clock = narrowed(_clock(listed[index].path, listed[index].values, rows))
     if time is None and rows > 1:
-        clock = _own_clock(taken, rows) or choose_clock(clock, names.spare(taken, rows))
-    return Samples.unbroken(*signals, clock)
+        candidates = (narrowed(_clock(name, values, rows)) for name, values in names.spare(taken, rows))
+        clock = narrowed(_own_clock(taken, rows)) or choose_clock(clock, candidates)
+    labels = [label for i in columns.states + columns.inputs for label in names.signals_of(list(names.known)[i])]
+    return Samples.unbroken(x, u, labels, clock, others, kept)

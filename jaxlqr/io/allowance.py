@@ -1,0 +1,60 @@
+"""Decides which of a file's variables are unpacked, from their names and sizes alone."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from jaxlqr._archives import ARRAY_LIMIT, check_size
+
+ARRAY_OVERHEAD = 1024  # bytes that each array counts for beyond its numbers, so that empty ones count too
+_SPARE = 2**26  # bytes
+
+
+class Stored(NamedTuple):
+    """A variable that is still in its file."""
+
+    name: str
+    size: int  # in bytes, once unpacked
+    fields: frozenset[str] = frozenset()  # of the structs in it, however deep
+
+
+class Allowance:
+    """Variables with a wanted name may fill the limit.
+
+    Others are read while they take little room beside those, since one may be a clock, or a name to suggest.
+    """
+
+    def __init__(self, is_wanted: Callable[[str], bool]) -> None:
+        self.is_wanted = is_wanted
+        self.wanted = self.spare = 0
+        self.skipped: list[Stored] = []
+
+    def wants(self, variable: Stored) -> bool:
+        """Simulink keeps the names of its signals as data, so any of those may be wanted."""
+        return any(name == "signals" or self.is_wanted(name) for name in (variable.name, *variable.fields))
+
+    def admits(self, variable: Stored) -> bool:
+        if self.wants(variable):
+            self.wanted += variable.size
+            check_size(self.wanted)
+        elif self.spare + variable.size <= min(_SPARE + 2 * self.wanted, ARRAY_LIMIT):
+            self.spare += variable.size
+        else:
+            self.skipped.append(variable)
+            return False
+        return True
+
+    def choose(self, variables: Iterable[Stored]) -> list[str]:
+        """The names of those to read."""
+        ordered = sorted(variables, key=lambda variable: (not self.wants(variable), variable.size))
+        return [variable.name for variable in ordered if self.admits(variable)]
+
+    def remark(self) -> str:
+        """For a message that says what the file lacks."""
+        if not self.skipped:
+            return ""
+        largest = max(self.skipped, key=lambda variable: variable.size)
+        names = ", ".join(repr(variable.name) for variable in self.skipped[:8])
+        return (
+            f" Large variables that were not asked for were not read: {names}. Of those, {largest.name!r} holds "
+            f"{largest.size / 2**20:,.0f} MiB, and the limit is {ARRAY_LIMIT >> 20:,} MiB."
+        )

@@ -1,0 +1,179 @@
+"""Parquet and Feather files. Each column is read only when it is needed, and its size is judged first."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxlqr._archives import ARRAY_LIMIT, check_size
+from jaxlqr.io.extras import library, opening, reading
+from jaxlqr.io.logs.frames import Frame
+from jaxlqr.io.logs.samples import GLANCE, check_rows
+
+_SPARE = 2**26  # bytes that are unpacked to glance at a column of text
+_LONGEST_CELL = 200  # letters in a number, a time or a label
+_PACKED = (0x184D2204, 0xFD2FB528)  # the first four bytes of what LZ4 and Zstandard write
+
+
+def is_parquet(path: Path) -> bool:
+    return path.suffix.lower() in (".parquet", ".pq") or opening(path, 5) == b"PAR1\x15"
+
+
+def is_feather(path: Path) -> bool:
+    return path.suffix.lower() in (".feather", ".arrow") or opening(path, 8) == b"ARROW1\0\0"
+
+
+@contextlib.contextmanager
+def open_frame(path: Path) -> Iterator[Frame]:
+    with open(path, "rb") as file:
+        table = (_Parquet if is_parquet(path) else _Feather)(path, file)
+        check_rows(table.rows, str(path))
+        if not table.rows:
+            raise ValueError(f"{path} is empty.")
+        yield table.frame()
+
+
+class _Table:
+    kind: str
+    schema: Any
+    rows: int
+
+    def __init__(self, path: Path, module: str) -> None:
+        self.reader, self.arrow = (library(name, path, self.kind) for name in (module, "pyarrow"))
+        self.path, self._spent = path, 0
+
+    def pieces(self, index: int, size: int) -> Iterator[Any]:
+        """A column as Arrow arrays, of about `size` rows if the format allows."""
+        raise NotImplementedError
+
+    def stored_size(self, index: int) -> int:
+        """At least the bytes that are unpacked to read a column of text."""
+        raise NotImplementedError
+
+    def is_text(self, index: int) -> bool:
+        return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")
+
+    def frame(self) -> Frame:
+        """With the index that pandas stored as columns, or noted as a range."""
+        import pandas as pd
+
+        with reading(self.path, self.kind):
+            about = self.schema.pandas_metadata or {}
+        names, levels = list(self.schema.names), about.get("index_columns", [])
+        unnamed = levels == ["__index_level_0__"] and names[-1] == levels[0]
+        span = next((level for level in levels if isinstance(level, dict) and level["name"] is not None), None)
+
+        def read(index: int, glance: bool) -> Any:
+            if span and index == len(self.schema):
+                return pd.Series(span["start"] + span["step"] * np.arange(self.rows))
+            with reading(self.path, self.kind):
+                return self._glance(index) if glance else self._column(index)
+
+        names = [*names[: len(names) - unnamed], *([str(span["name"])] if span else [])]
+        numbered = any(level["pandas_type"].startswith("int") for level in about.get("column_indexes", []))
+        return Frame(names, lambda index: read(index, False), lambda index: read(index, True), unnamed, numbered)
+
+    def _column(self, index: int) -> Any:
+        field = self.schema[index]
+        if field.type.num_fields:
+            raise ValueError(f"its column {field.name!r} holds lists or records, not numbers")
+        self._spend(8 * self.rows + (self.stored_size(index) if self.is_text(index) else 0))
+        pieces = []
+        for piece in self.pieces(index, 2**16):
+            if self._longest(index, piece) > _LONGEST_CELL:
+                raise ValueError(f"its column {field.name!r} has a cell beyond the limit, {_LONGEST_CELL} letters")
+            self._spend(piece.nbytes if self.is_text(index) and not hasattr(piece, "dictionary") else 0)
+            pieces.append(piece)
+        return self.arrow.chunked_array(pieces).to_pandas()
+
+    def _glance(self, index: int) -> Any:
+        if self.schema[index].type.num_fields or (self.is_text(index) and self.stored_size(index) > ARRAY_LIMIT / 4):
+            return None
+        pieces: list[Any] = []
+        for piece in self.pieces(index, GLANCE):
+            if self._longest(index, piece) > _LONGEST_CELL:
+                return None
+            pieces.append(piece[: 16 * GLANCE])
+            if sum(map(len, pieces)) >= GLANCE:
+                break
+        return self.arrow.chunked_array(pieces).to_pandas()
+
+    def _longest(self, index: int, piece: Any) -> int:
+        values = getattr(piece, "dictionary", piece)
+        if not self.is_text(index) or not any(word in str(values.type) for word in ("string", "binary")):
+            return 0
+        compute = library("pyarrow.compute", self.path, self.kind)
+        return compute.max(compute.binary_length(values.cast(self.arrow.large_binary()))).as_py() or 0
+
+    def _spend(self, size: int) -> None:
+        self._spent += size
+        check_size(self._spent)
+
+
+class _Parquet(_Table):
+    kind = "a Parquet file"
+
+    def __init__(self, path: Path, file: Any) -> None:
+        super().__init__(path, "pyarrow.parquet")
+        with reading(path, self.kind):
+            self._file, self._table = file, self.reader.ParquetFile(file)
+            self.schema, about = self._table.schema_arrow, self._table.metadata
+            self._groups = [about.row_group(i) for i in range(about.num_row_groups)]
+            self.rows = sum(group.num_rows for group in self._groups)
+            self._leaves = {about.schema.column(i).path: i for i in range(about.num_columns)}
+
+    def _chunks(self, index: int) -> list[Any]:
+        return [group.column(self._leaves[self.schema[index].name]) for group in self._groups]
+
+    def stored_size(self, index: int) -> int:
+        return sum(chunk.total_uncompressed_size for chunk in self._chunks(index))
+
+    def pieces(self, index: int, size: int) -> Iterator[Any]:
+        """Text that is stored once for many rows must not be written out for each before its length is known."""
+        name, table, chunks = self.schema[index].name, self._table, self._chunks(index)
+        check_size(largest := max(chunk.total_uncompressed_size for chunk in chunks))
+        if self.is_text(index):
+            if chunks[0].physical_type != "BYTE_ARRAY" or any("DELTA" in str(chunk.encodings) for chunk in chunks):
+                size = min(size, 1 + _SPARE // (1 + largest))
+            else:
+                table = self.reader.ParquetFile(self._file, metadata=table.metadata, read_dictionary=[name])
+        return (batch.column(0) for batch in table.iter_batches(size, columns=[name], use_threads=False))
+
+
+class _Feather(_Table):
+    kind = "a Feather file"
+
+    def __init__(self, path: Path, file: Any) -> None:
+        super().__init__(path, "pyarrow.ipc")
+        datasets, self._file = library("pyarrow.dataset", path, self.kind), file
+        with reading(path, self.kind):
+            if opening(path, 4) == b"FEA1":
+                raise ValueError("it has the format of before 2020. Load it and save it again")
+            fragment = datasets.IpcFileFormat().make_fragment(file)
+            self.schema, unpacked = fragment.physical_schema, _unpacked_size(path)
+            if any(hasattr(field.type, "index_type") for field in self.schema):  # these are read with any column
+                check_size(unpacked, 4 * ARRAY_LIMIT)
+            self.rows = fragment.count_rows()
+            numbers = sum(field.type.bit_width for i, field in enumerate(self.schema) if not self.is_text(i))
+            self._text = max(unpacked - self.rows * numbers // 8, 0)
+            check_size(self._text)
+
+    def stored_size(self, index: int) -> int:
+        return self._text // sum(map(self.is_text, range(len(self.schema))))
+
+    def pieces(self, index: int, size: int) -> Iterator[Any]:
+        options = self.reader.IpcReadOptions(included_fields=[index], use_threads=False)
+        batches = self.reader.open_file(self._file, options=options)
+        return (batches.get_batch(i).column(0) for i in range(batches.num_record_batches))
+
+
+def _unpacked_size(path: Path) -> int:
+    """Arrow tells it only by unpacking. But each packed buffer begins with its size, at a multiple of 8 bytes."""
+    total, words = 0, np.memmap(path, "<u8", "r", shape=path.stat().st_size // 8)
+    for start in range(0, len(words), 2**20):
+        part = words[start : start + 2**20 + 1]
+        sizes = part[:-1][np.isin(part[1:] & 0xFFFFFFFF, _PACKED)]
+        total += int(sizes[sizes < 2**44].sum())  # any other is a number that happens to stand before those bytes
+    return max(total, path.stat().st_size)

@@ -1,0 +1,142 @@
+"""Looks in one system's logs for the everyday reasons why a fit is wrong, and words the remedy for each.
+
+A fault counts only if it is beyond chance, and if mending it changes the model by a share that matters.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlqr.pretraining.delays import find_delays, with_delays
+from jaxlqr.pretraining.filled import is_filled
+from jaxlqr.pretraining.instruments import Instrumented
+from jaxlqr.pretraining.regression import MATTERS, Doubting, change, improvement, least_squares, resolution
+from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.wraps import find_turns
+
+_WILD = 15  # deviations of the other errors
+_FEW = 0.02  # the share of steps that may be wild
+
+
+class Doubt(NamedTuple):
+    """A reason not to believe a fit."""
+
+    kind: str  # one word, for programs
+    cause: str
+    remedy: str
+
+
+def own_model(steps: Steps) -> np.ndarray:
+    return least_squares(steps.z, steps.following)[0]
+
+
+def _option(steps: Steps, keyword: str, flag: str, for_arrays: str) -> str:
+    return f"Pass {keyword} to read_log, or {flag}." if steps.log else for_arrays
+
+
+def repeated_rows(steps: Steps) -> Doubt | None:
+    if not is_filled(steps.z[:, : steps.dx], np.arange(len(steps.z))):
+        return None
+    cause = "the states repeat from row to row, as if filled forward or logged for several units"
+    remedy = "Let read_log see the clock, with time= or --time. It then aligns the rows, or names the units."
+    return Doubt("repeats", cause, remedy if steps.log and not steps.log.clock else "Keep one row for each sample.")
+
+
+def wrapped_angles(raw: Steps) -> Doubt | None:
+    if not (found := find_turns(raw)):
+        return None
+    units = {2 * math.pi: "rad", 360.0: "deg"}
+    turns = {raw.names[i]: units.get(turn) or float(f"{turn:.10g}") for i, (turn, _) in found.items()}
+    turns = {name: int(turn) if isinstance(turn, float) and turn.is_integer() else turn for name, turn in turns.items()}
+    index, (turn, step) = next(iter(found.items()))
+    cause = f"{raw.names[index]!r} wraps around, by {turn:.6g} at {raw.place(step)}"
+    cause += f", and so does {' and '.join(map(repr, list(turns)[1:]))}" * (len(turns) > 1)
+    flags = " ".join(f"--unwrap {f'{name}={turn}'!r}" for name, turn in turns.items())
+    for_arrays = " ".join(f"Use np.unwrap(states[:, {i}], period={turn:.10g})." for i, (turn, _) in found.items())
+    remedy = _option(raw, f"unwrap={turns}", flags, for_arrays)
+    unusual = any(turn not in units for turn, _ in found.values())
+    return Doubt("wrap", cause, remedy + " Check that turn against the sensor's." * unusual)
+
+
+def wild_steps(steps: Steps) -> Doubt | None:
+    model, misses = least_squares(steps.z, steps.following)
+    for _ in range(2):  # the first fit is drawn toward them
+        usual = np.quantile(abs(misses), 1 - _FEW, axis=0, method="lower") / 2 + np.sqrt(resolution(steps))
+        wild = (abs(misses) > _WILD * usual).any(1)
+        tame = ~wild & ~(np.roll(wild, 1) & (steps.age > 0))  # a wrong state begins the next step too
+        if not wild.any() or tame.sum() < 10 * steps.z.shape[1]:
+            return None
+        z, following = (a[tame] - a[tame].mean(0) for a in (steps.z, steps.following))
+        better = least_squares(z, following)[0]
+        misses = steps.following - steps.z @ better.T
+        misses -= misses[tame].mean(0)
+    if change(model, better, steps.z[tame]) < MATTERS:
+        return None
+    first = int(wild.argmax())
+    name = steps.names[np.argmax(abs(misses[first]) / usual)]
+    cause = f"{wild.sum()} steps are far from all others and decide the fit, first {name!r} at {steps.place(first)}"
+    return Doubt("glitch", cause, "If those are glitches or resets, empty the cells or split the log there.")
+
+
+def late_inputs(steps: Steps, doubting: Doubting) -> Doubt | None:
+    if not any(delays := find_delays(steps, doubting)):
+        return None
+    if (size := change(own_model(steps), own_model(with_delays(steps, delays)), steps.z)) < MATTERS:
+        return None
+    inputs = zip(steps.names[steps.dx :], delays, strict=True)
+    late = [f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay]
+    total = [int(each) for each in np.add(delays, steps.log.delays if steps.log else 0)]
+    value = total[0] if len(set(total)) == 1 else total
+    for_arrays = f"Use states[{value}:] and inputs[:-{value}]." if value == total[0] else "Move each input down so far."
+    remedy = _option(steps, f"delay={value}", f"--delay={','.join(map(str, np.ravel(value)))}", for_arrays)
+    return Doubt("delay", f"{' and '.join(late)}, which changes the model's response by {size:.0%}", remedy)
+
+
+_EXCITE = "Log for longer, or with more noise added to the input."
+
+
+def noisy_sensors(steps: Steps, found: Instrumented | None) -> Doubt | None:
+    """For a fit by least squares."""
+    if (
+        not (found and found.needed and found.valid)
+        or (size := change(own_model(steps), found.model, steps.z)) < MATTERS
+    ):
+        return None
+    if not found.strong:
+        cause = (
+            "noise on the measured states seems to bias least squares, and the instruments are too weak to mend that"
+        )
+        return Doubt("weak", cause, _EXCITE)
+    cause = f"noise on the measured states biases least squares, by {size:.0%} of the model's response"
+    return Doubt("sensor", cause, 'Pass method="instruments", or --method instruments.')
+
+
+def weak_instruments(found: Instrumented) -> Doubt | None:
+    if found.strong:
+        return None
+    return Doubt("weak", "the instruments are too weak, since the log's past says too little of its present", _EXCITE)
+
+
+def changing_system(steps: Steps, doubting: Doubting) -> Doubt | None:
+    """By Chow's test, on the log's halves."""
+    count, dz = steps.z.shape
+    if count < 20 * dz:
+        return None
+    halves = [steps.take(part) for part in (np.s_[: count // 2], np.s_[count // 2 :])]
+    models, misses = zip(*(least_squares(half.z, half.following) for half in halves), strict=True)
+    gained = improvement(least_squares(steps.z, steps.following)[1], np.vstack(misses), resolution(steps))
+    if gained < 0.1 or not doubting.exceeds_chance((count - 2 * dz - steps.dx) * gained / 2, steps.dx * dz):
+        return None
+    if (size := change(models[0], models[1], steps.z)) < 2 * MATTERS:
+        return None
+    cause = f"the two halves of the log give models whose responses differ by {size:.0%}"
+    return Doubt("change", cause, "If the system changed or is nonlinear, fit each part of the log as a system.")
+
+
+def effect_of_inputs(steps: Steps) -> np.ndarray:
+    """For each input, a statistic that is chi-squared with dx degrees of freedom if the input does nothing."""
+    (count, dz), floor = steps.z.shape, resolution(steps)
+    misses = least_squares(steps.z, steps.following)[1]
+    without = (least_squares(np.delete(steps.z, i, axis=1), steps.following)[1] for i in range(steps.dx, dz))
+    return max(count - dz, 0) * np.array([improvement(each, misses, floor) for each in without])

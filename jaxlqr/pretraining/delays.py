@@ -1,0 +1,73 @@
+"""Finds by how many rows each input of a log acts late."""
+
+import numpy as np
+
+from jaxlqr.pretraining.regression import Doubting, covariance, improvement, least_squares, resolution, whitener
+from jaxlqr.pretraining.steps import Steps
+
+_LONGEST = 50  # rows
+_PAST = 3  # steps of earlier states that are regressors too, so that sensor noise is not taken for a delay
+_NEEDED = 0.25  # a row nearer the present counts as acting if it explains this share of what the best one does
+
+
+class _Search:
+    def __init__(self, steps: Steps, doubting: Doubting) -> None:
+        (count, dz), self.steps, self.doubting = steps.z.shape, steps, doubting
+        with_past = np.cumsum(np.bincount(steps.age.clip(0, _LONGEST), minlength=_LONGEST + 1)[::-1])[::-1]
+        self.longest = int(np.sum(with_past[1:] >= max(min(0.7 * count, 300), 4 * dz + 8)))
+        if not self.longest and with_past[1] >= 4 * dz + 8:
+            self.longest = 1
+        self.rows = np.flatnonzero(steps.age >= self.longest)
+        self.past = min(_PAST, self.longest, max(len(self.rows) // (4 * dz) - 1, 0))
+        self.following, self.floor = steps.following[self.rows], resolution(steps)
+
+    def earlier(self, lags: list[int], columns: slice) -> np.ndarray:
+        return np.hstack([self.steps.z[self.rows - lag, columns] for lag in lags if lag <= self.longest])
+
+    def delay_of(self, index: int, delays: list[int]) -> int:
+        """Of one input, given those of the others."""
+        dx, lags = self.steps.dx, list(range(self.past + 1))
+        known = [self.earlier(lags, np.s_[:dx])]
+        for other, delay in enumerate(delays):
+            if other != index:
+                known.append(self.earlier([delay + lag for lag in lags], np.s_[dx + other : dx + other + 1]))
+        inputs = self.earlier(list(range(self.longest + 1)), np.s_[dx + index : dx + index + 1])
+        misses, parts = np.split(least_squares(np.hstack(known), np.hstack([self.following, inputs]))[1], [dx], axis=1)
+        parts *= np.sum(parts**2, axis=0) > 1e-10 * np.sum(inputs**2, axis=0)
+        misses = misses @ whitener(covariance(misses, self.floor))
+
+        def explained(lags: list[int]) -> float:
+            return float(np.sum(misses**2) - np.sum(least_squares(parts[:, lags], misses)[1] ** 2))
+
+        alone = np.sum((parts.T @ misses) ** 2, axis=1) / (np.sum(parts**2, axis=0) + 1e-300)
+        delay = best = int(alone.argmax())
+        while (
+            delay
+            and explained([*range(delay - 1, best + 1)]) - explained([*range(delay, best + 1)]) > _NEEDED * alone[best]
+        ):
+            delay -= 1
+        if not delay:
+            return 0
+
+        # Under feedback an earlier input tells of an earlier state, so that state must not explain as much.
+        known.append(self.earlier([delay], np.s_[:dx]))
+        now, late = (least_squares(np.hstack([*known, inputs[:, [lag]]]), self.following)[1] for lag in (0, delay))
+        freedom = len(self.rows) - sum(part.shape[1] for part in known) - dx
+        return delay * self.doubting.exceeds_chance(freedom * improvement(now, late, self.floor), dx, self.longest)
+
+
+def find_delays(steps: Steps, doubting: Doubting) -> list[int]:
+    """0 for an input that does not explain the states far better from an earlier row."""
+    search, delays = _Search(steps, doubting), [0] * steps.du
+    for _ in range(2 if search.longest else 0):
+        for index in range(steps.du):
+            delays[index] = search.delay_of(index, delays)
+        if not any(delays) or steps.du == 1:
+            break
+    return delays
+
+
+def with_delays(steps: Steps, delays: list[int]) -> Steps:
+    rows = np.flatnonzero(steps.age >= max(delays))
+    inputs = [steps.z[rows - delay, steps.dx + index] for index, delay in enumerate(delays)]
+    return steps.take(rows)._replace(z=np.column_stack([steps.z[rows, : steps.dx], *inputs]))

@@ -1,0 +1,82 @@
+"""How well a model does on steps that it was not fitted to, as MATLAB's `resid` and `compare` show it."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxlqr.pretraining.regression import Doubting, horizon_of, resolution
+from jaxlqr.pretraining.steps import Steps
+
+_LAGS = 20
+_SHOWN = 300  # steps that are kept for the plot
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Evidence:
+    """On one system's held-out steps. Lags count from 1, and an entry is NaN if too few steps lie so far apart.
+
+    Attributes:
+        steps: how many were used. A long log is thinned.
+        autocorrelation: (lags, dx), of each state's residual with its own earlier values.
+        input_correlation: (lags, dx, du), of each state's residual with each earlier input.
+        chance: (lags,), the size that neither correlation passes if the model is right.
+        prediction: (horizon, dx), the fit of predictions so many steps ahead from the recorded inputs. It is 1 if
+            they are exact, and 0 if no better than the last state or the mean.
+        measured, predicted: some states, and their predictions in runs as long as the horizon.
+    """
+
+    steps: int
+    autocorrelation: np.ndarray
+    input_correlation: np.ndarray
+    chance: np.ndarray
+    prediction: np.ndarray
+    measured: np.ndarray
+    predicted: np.ndarray
+
+    @classmethod
+    def of(cls, steps: Steps, model: np.ndarray, leverage: float, doubting: Doubting) -> "Evidence":
+        """`leverage` is the share by which the model's own error is expected to raise the residuals' variance."""
+        misses, inputs = steps.following - steps.z @ model.T, steps.z[:, steps.dx :] - steps.z[:, steps.dx :].mean(0)
+        scaled = misses / np.sqrt(np.mean(misses**2, axis=0) + resolution(steps))
+        inputs = inputs / (inputs.std(0) + 1e-300)
+        lags = range(1, max(min(_LAGS, len(misses) // 5), 1) + 1)
+        rows = [np.flatnonzero(steps.age >= lag) for lag in lags]
+        counts = np.array([len(each) if len(each) >= 5 else np.nan for each in rows])
+        own = np.array(
+            [np.sum(scaled[each] * scaled[each - lag], axis=0) for lag, each in zip(lags, rows, strict=True)]
+        )
+        cross = np.array([scaled[each].T @ inputs[each - lag] for lag, each in zip(lags, rows, strict=True)])
+        deviations = doubting.deviations(own.size + cross.size)
+        prediction, predicted = _predictions(steps, model)
+        return cls(
+            steps=len(misses),
+            autocorrelation=own / counts[:, None],
+            input_correlation=cross / counts[:, None, None],
+            chance=deviations * np.sqrt(1 / counts + leverage / steps.z.shape[1]),
+            prediction=prediction,
+            measured=steps.following[:_SHOWN].copy(),
+            predicted=predicted,
+        )
+
+    def largest(self, correlation: np.ndarray, first_lag: int = 1) -> tuple[float, tuple[int, ...]]:
+        """Of the correlations that are beyond chance, and its index; or 0."""
+        sizes = np.nan_to_num(abs(correlation))
+        sizes[: first_lag - 1] = 0
+        sizes *= (self.chance < sizes.T).T
+        return float(sizes.max()), tuple(map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
+
+
+def _predictions(steps: Steps, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    (A, B), dx = np.split(model, [steps.dx], axis=1), steps.dx
+    horizon = max(min(horizon_of(model), len(steps.z) // 3, int(np.quantile(steps.age, 0.8)) + 1), 1)
+    x, pushes, floor = steps.z[:, :dx], steps.z[:, dx:] @ B.T, resolution(steps)
+    ahead, fits, shown = x @ A.T + pushes, [], np.zeros((min(len(x), _SHOWN), dx))
+    for earlier in range(horizon):  # row t of `ahead` began at the state of step t - earlier
+        rows = np.flatnonzero(steps.age >= earlier)
+        y = steps.following[rows]
+        naive = np.minimum(np.mean((y - x[rows - earlier]) ** 2, axis=0), steps.following.var(0))
+        fits.append(1 - np.sqrt(np.mean((y - ahead[rows]) ** 2, axis=0) / (naive + floor)))
+        in_run = np.flatnonzero(steps.age[:_SHOWN] % horizon == earlier)
+        shown[in_run] = ahead[in_run]
+        ahead = np.roll(ahead, 1, axis=0) @ A.T + pushes
+    return np.array(fits), shown

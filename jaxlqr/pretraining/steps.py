@@ -1,0 +1,135 @@
+"""One system's logs as a single table of steps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.pretraining.logs import Log
+
+_WINDOWS, _WINDOW = 20, 1000  # the stretches, and their steps, that stand for a long log
+
+
+class Steps(NamedTuple):
+    z: np.ndarray  # [x u]
+    following: np.ndarray  # the next state
+    age: np.ndarray  # how many steps came before this one without a gap
+    pair: np.ndarray  # which of `pairs` it is from
+    pairs: list[Any]  # as the user gave them
+    entry: str  # such as logs[2]
+
+    @classmethod
+    def of(cls, given: Any, entry: str) -> "Steps":
+        several = _depth(given) > 3
+        pairs = list(given) if several else [given]
+        z, following = zip(*(_transitions(entry + several * f"[{j}]", log) for j, log in enumerate(pairs)), strict=True)
+        sizes = [(y.shape[1], x.shape[1] - y.shape[1]) for x, y in zip(z, following, strict=True)]
+        if odd := [size for size in sizes if size != sizes[0]]:
+            raise ValueError(f"{entry} has logs with (dx, du) = {sizes[0]} and {odd[0]}.")
+        lengths = np.array([len(part) for part in z])
+        pair = np.repeat(np.arange(len(pairs)), lengths)
+        age = np.arange(len(pair)) - (np.cumsum(lengths) - lengths)[pair]
+        steps = cls(np.concatenate(z), np.concatenate(following), age, pair, pairs, entry)
+        if max(abs(steps.z).max(), abs(steps.following).max()) > 1e100:
+            raise ValueError(f"{entry} holds values beyond 1e100. Was that system unstable while it was logged?")
+        return steps
+
+    @property
+    def dx(self) -> int:
+        return self.following.shape[1]
+
+    @property
+    def du(self) -> int:
+        return self.z.shape[1] - self.dx
+
+    @property
+    def log(self) -> Log | None:
+        """The first, if it came from `read_log`."""
+        return self.pairs[0] if isinstance(self.pairs[0], Log) else None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.log.names if self.log else (*_numbered("x", self.dx), *_numbered("u", self.du))
+
+    @property
+    def source(self) -> str:
+        """The words that name this system's logs in a message."""
+        sources = list(dict.fromkeys(log.source for log in self.pairs if isinstance(log, Log)))
+        if not sources or sources[0].startswith("DataFrame 0x"):
+            return self.entry
+        return ", ".join(sources[:2]) + f" and {len(sources) - 2} more" * (len(sources) > 2)
+
+    def place(self, step: int) -> str:
+        """Of the state that follows this step, which must not be thinned."""
+        log, row = self.pairs[self.pair[step]], self.age[step] + 1
+        if isinstance(log, Log):
+            return f"{log.unit} {log.places[row]}" + f" of {log.source}" * (log.source != self.pairs[0].source)
+        return f"row {row}" + f" of log {self.pair[step]}" * (len(self.pairs) > 1)
+
+    def means(self) -> np.ndarray:
+        """Of z and the next state, for each pair.
+
+        Stretches that only a gap divides share theirs: a short one's own mean would bias the fit.
+        """
+        keys = [log.experiment if isinstance(log, Log) else i for i, log in enumerate(self.pairs)]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        of_pair = np.array([numbers[key] for key in keys])
+        group, columns = of_pair[self.pair], [*self.z.T, *self.following.T]
+        counts = np.bincount(group)
+        means = np.column_stack([np.bincount(group, column) / counts for column in columns])
+        # A second pass takes out the round-off of the first, which a large operating point makes large.
+        left = (column - mean[group] for column, mean in zip(columns, means.T, strict=True))
+        return (means + np.column_stack([np.bincount(group, column) / counts for column in left]))[of_pair]
+
+    def less(self, means: np.ndarray) -> "Steps":
+        rows = np.hstack([self.z, self.following]) - means[self.pair]
+        rows[:, abs(rows).max(0) <= 1e-12 * abs(means).max(0)] = 0  # a constant, but for round-off
+        z, following = np.split(rows, [self.z.shape[1]], axis=1)
+        return self._replace(z=z, following=following)
+
+    def take(self, rows: Any) -> "Steps":
+        """These steps, in order. One that follows a step which is left out has no past."""
+        rows = np.arange(len(self.z))[rows]
+        begins = np.append(True, np.diff(rows) != 1)[: len(rows)]
+        since = np.arange(len(rows)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
+        age = np.minimum(self.age[rows], since)
+        return self._replace(z=self.z[rows], following=self.following[rows], age=age, pair=self.pair[rows])
+
+    def thinned(self) -> "Steps":
+        """Evenly spaced stretches of a long log, which show any fault that is large enough to matter."""
+        if len(self.z) <= _WINDOWS * _WINDOW:
+            return self
+        starts = np.linspace(0, len(self.z) - _WINDOW, _WINDOWS).astype(int)
+        return self.take((starts[:, None] + np.arange(_WINDOW)).ravel())
+
+    def first_held_out(self, share: float) -> int:
+        return len(self.z) - int(share * len(self.z))
+
+
+def _numbered(letter: str, count: int) -> list[str]:
+    return [f"{letter}{i + 1}" for i in range(count)]
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
+
+
+def _transitions(name: str, log: Any) -> tuple[np.ndarray, np.ndarray]:
+    if hasattr(log, "columns"):
+        raise ValueError(f"{name} is a table. Pass jaxlqr.read_log(table), which finds its states, inputs and gaps.")
+    if not isinstance(log, list | tuple) or len(log) != 2:
+        raise ValueError(f"{name} must be a pair (states, inputs), or a list of such pairs for one system.")
+    states, inputs = _checks.array(f"{name}'s states", log[0]), _checks.array(f"{name}'s inputs", log[1])
+    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+    if (
+        states.ndim != 2
+        or inputs.ndim != 2
+        or not inputs.size
+        or len(states) < 2
+        or len(states) - len(inputs) not in (0, 1)
+    ):
+        raise ValueError(
+            f"{name} needs states of shape (T + 1, dx) and inputs of shape (T, du) or (T + 1, du), but has "
+            f"{states.shape} and {inputs.shape}."
+        )
+    return np.hstack([states[:-1], inputs[: len(states) - 1]]), states[1:]
