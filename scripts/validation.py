@@ -12,7 +12,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import physical_plants
-import scipy.linalg
 import scipy.signal
 
 import jaxlqr as jl
@@ -30,7 +29,7 @@ def excitation(kind: str, steps: int, inputs: int, rng: np.random.Generator) -> 
 
 def record(plant: jl.Plant, K: np.ndarray, kind: str, steps: int, rng: np.random.Generator, sensor: float = 0) -> Pair:
     """The excitation costs about as much as the noise. A `sensor` errs by this share of each state's usual move."""
-    P = scipy.linalg.solve_discrete_lyapunov((plant.A + plant.B @ K).T, plant.Q + K.T @ plant.R @ K)
+    P = np.asarray(jl.dlyap(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K)[0])
     sizes = np.sqrt(np.sum(P * plant.noise_cov) / np.diag(plant.R + plant.B.T @ P @ plant.B))
     u, x = sizes * excitation(kind, steps, plant.du, rng), np.tile(plant.x0, (steps + 1, 1))
     w = rng.multivariate_normal(np.zeros(plant.dx), plant.noise_cov, steps, check_valid="ignore")
@@ -91,7 +90,8 @@ def faulty(draws: int) -> None:
             named = found == "delay" and f"states[{late}:]" in fit.validation[0].doubt.remedy
             counts["late input"]["another delay" if found == "delay" and not named else found] += 1
             wrapped = np.column_stack([(x[:, 0] + turn / 2) % turn, x[:, 1:]])
-            counts["wrapped state"][verdict([(wrapped, u)], True)[0]] += 1
+            if abs(np.diff(x[:, 0])).max() < turn / 3:  # or it could not be unwrapped
+                counts["wrapped state"][verdict([(wrapped, u)], True)[0]] += 1
 
             noisy = record(plant, K, kind, 3000, rng, sensor=0.7)
             counts["noisy sensors"][found := verdict([noisy], True)[0]] += 1

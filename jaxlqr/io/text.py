@@ -35,8 +35,8 @@ def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, 
     `warn` reports that guess, for a file whose words reach the results.
     """
     with open(path, "rb") as file:
-        raw = b"" if path.stat().st_size > limit else file.read(limit + 1)
-    if max(len(raw), path.stat().st_size) > limit:
+        raw = b"" if (size := path.stat().st_size) > limit else file.read((size or limit) + 1)  # a pipe has no size
+    if max(len(raw), size) > limit:
         raise ValueError(f"{path} is larger than the limit for such a file, {limit >> 20:,} MiB.")
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxlqr.pretraining.instruments import Projection
 from jaxlqr.pretraining.regression import Doubting, covariance, improvement, least_squares, resolution, whitener
 from jaxlqr.pretraining.steps import Steps
 
@@ -64,6 +65,33 @@ def find_delays(steps: Steps, doubting: Doubting) -> list[int]:
             delays[index] = search.delay_of(index, delays)
         if not any(delays) or steps.du == 1:
             break
+    return _refined(steps, delays, search.longest, doubting) if any(delays) else delays
+
+
+def _refined(steps: Steps, delays: list[int], longest: int, doubting: Doubting) -> list[int]:
+    """If it is the states that are logged late, feedback makes the inputs after the true one explain them too.
+
+    But only the true delay leaves errors that the past cannot predict.
+    """
+    longer = [[delay + more * (delay > 0) for delay in delays] for more in range(1, _PAST + 1)]
+    alike = [[max(delays) + more] * len(delays) for more in range(_PAST + 1)]
+    options = sorted({tuple(each) for each in (*alike, *longer) if max(each) < longest} - {tuple(delays)}, key=sum)
+    if not options or np.sum(steps.age > max(map(max, options))) < 12 * steps.z.shape[1]:
+        return delays
+    units = np.mean(least_squares(steps.z, steps.following)[1] ** 2, axis=0) + resolution(steps)
+
+    def predictable(delays: list[int]) -> tuple[float, bool]:
+        """The variance of that part, and whether it is beyond chance."""
+        projection = Projection.of(with_delays(steps, delays), 1)
+        (count, width), misses = projection.instruments.shape, projection.fit()[1]
+        whole, left = (np.mean(each**2, axis=0) for each in (misses, least_squares(projection.instruments, misses)[1]))
+        statistic = count * np.max((whole - left) / (whole + resolution(steps)))
+        return np.sum((whole - left) / units), doubting.exceeds_chance(statistic, width - steps.z.shape[1], steps.dx)
+
+    least, is_clear = predictable(delays)
+    for option in map(list, options):
+        if is_clear and (found := predictable(option))[0] < least / 2:
+            delays, (least, is_clear) = option, found
     return delays
 
 

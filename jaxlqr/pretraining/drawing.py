@@ -76,6 +76,7 @@ def _entries(ax: Axes, validation: Validation) -> None:
     ax.set_title("[A B] with standard errors\n(dark: not told from 0)", fontsize=10)
     if model.size > _MOST_NUMBERS:
         ax.set(xlabel="column, from 0", ylabel="row, from 0")
+        ax.locator_params(integer=True)
         return
     labels = [literal(_short(name, 16)) for name in names]
     ax.set_xticks(range(len(names)), labels, rotation=45, ha="right", fontsize=8)

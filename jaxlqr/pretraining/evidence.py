@@ -50,8 +50,8 @@ class Evidence:
         prediction, predicted = _predictions(steps, model)
         return cls(
             steps=len(misses),
-            autocorrelation=own / counts[:, None],
-            input_correlation=cross / counts[:, None, None],
+            autocorrelation=(own / counts[:, None]).clip(-1, 1),
+            input_correlation=(cross / counts[:, None, None]).clip(-1, 1),
             chance=deviations * np.sqrt(1 / counts + leverage / steps.z.shape[1]),
             prediction=prediction,
             measured=steps.following[:_SHOWN].copy(),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
 from jaxlqr.model.basis import Basis
-from jaxlqr.pretraining.validation import Validation, complaints, wrapped
+from jaxlqr.pretraining.validation import UNKNOWN, Validation, complaints, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,6 +74,9 @@ class Fit(Described):
             return [("verdict", "not validated")]
         worst, faults = self._worst(), complaints(self.validation)
         verdict = "\n".join(map(wrapped, ["DO NOT BELIEVE THIS FIT.", *faults])) if faults else "no fault found"
+        name, share = min((each.least_known_input() for each in self.validation), key=lambda known: known[1])
+        if not faults and share >= UNKNOWN:
+            verdict += f", but the logs say too little of what {name!r} does"
         steps = f"{worst.evidence.steps} {'held-out' if worst.held_out else 'fitted'} steps of {worst.source}"
         return [
             ("verdict", verdict),

@@ -29,6 +29,8 @@ from jaxlqr.pretraining.steps import Steps
 _FALSE_ALARMS = 1e-3  # for each test, over all systems together
 _CORRELATED = 0.3  # a correlation of residuals that matters
 _GOOD_FIT = 0.9  # of the predictions, at which residuals are too small to matter whatever they are like
+UNKNOWN = 1 / 3  # the relative standard error of an entry that is not told from 0
+_LONG = 2000  # steps, in which an input should show. With fewer, the verdict only says that it is not known
 _OFF_CENTRE = Doubt(
     "centre", "the operating point is not 0, and is taken for dynamics", "Pass centre=True, or --centre."
 )
@@ -60,6 +62,12 @@ class Validation(Described):
     held_out: bool
     doubt: Doubt | None
 
+    def least_known_input(self) -> tuple[str, float]:
+        """Its name, and the relative standard error of the entry of B that shows it best."""
+        dx = len(self.model)
+        shown = np.max(abs(self.model[:, dx:]) / np.maximum(self.standard_errors[:, dx:], 1e-200), axis=0)
+        return self.names[dx + shown.argmin()], 1 / max(float(shown.min()), 1e-200)
+
     def findings(self) -> Rows:
         evidence, dx = self.evidence, len(self.model)
         own, (lag, state) = evidence.largest(evidence.autocorrelation)
@@ -67,16 +75,14 @@ class Validation(Described):
         cross, (lag, state, by) = evidence.largest(evidence.input_correlation)
         related = f"{self.names[dx + by]!r} correlates by {cross:.2f} with the residuals of {self.names[state]!r}"
         untold = f"cannot be told from {evidence.steps} steps" * (not (evidence.chance < 1).any())
-        fits, B, errors = evidence.prediction[-1], self.model[:, dx:], self.standard_errors[:, dx:]
+        fits, (least_known, share) = evidence.prediction[-1], self.least_known_input()
         ahead = f"{len(evidence.prediction)} step{'s' * (len(evidence.prediction) > 1)} ahead"
-        # An input is known as well as the entry that shows it best.
-        shares = np.min((errors + 1e-300) / (abs(B) + 1e-300 + 1e-6 * errors.clip(0, 1e100)), axis=0)
-        known = f"known to {shares.max():.1%}" if shares.max() < 0.5 else "not known from this log"
+        known = f"known to {100 * share:.2g}%" if share < UNKNOWN else "not known from this log"
         return [
             ("residuals", white if own else untold or "white"),
             ("earlier inputs", f"{related} at lag {lag + 1}" if cross else untold or "unrelated to the residuals"),
             ("predictions", f"{ahead} they fit {fits.min():.0%} for {self.names[fits.argmin()]!r}, the least"),
-            ("uncertainty", f"the effect of {self.names[dx + shares.argmax()]!r} is {known}"),
+            ("uncertainty", f"the effect of {least_known!r} is {known}"),
         ]
 
     def _describe(self) -> tuple[str, Rows]:
@@ -131,6 +137,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, doubting: Doubting
         errors = standard_errors(steps.z, misses)
 
     evidence = Evidence.of(late, fitted.early_model, leverage, doubting)
+    sensors = found or Instrumented.of(thin, doubting)
     # Each of the earlier faults makes the later tests fail too.
     doubt = (
         (_OFF_CENTRE if off_centre else None)
@@ -138,11 +145,11 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, doubting: Doubting
         or causes.wrapped_angles(fitted.raw)
         or causes.wild_steps(steps)
         or causes.late_inputs(thin, doubting)
-        or (causes.weak_instruments(found) if found else causes.noisy_sensors(thin, Instrumented.of(thin, doubting)))
+        or (causes.weak_instruments(found) if found else causes.noisy_sensors(thin, sensors))
         or _narrow_basis(thin, fitted.model, own, doubting)
         or causes.changing_system(thin, doubting)
         # A pattern that the system's own model does not leave is due to the basis, and was too small to matter above.
-        or _unexplained(Evidence.of(late, own, 0, doubting), steps.names, found)
+        or _unexplained(Evidence.of(thin, own, 0, doubting), steps.names, sensors, by_instruments=bool(found))
     )
     validation = Validation(
         source=steps.source,
@@ -167,9 +174,13 @@ def _narrow_basis(steps: Steps, model: np.ndarray, own: np.ndarray, doubting: Do
     return Doubt("basis", cause, "Raise dim, or leave the log out if it is of another kind of system.")
 
 
-def _unexplained(evidence: Evidence, names: Sequence[str], found: Instrumented | None) -> Doubt | None:
-    """Residuals with a pattern, in a state that is predicted poorly. Instruments allow a sensor's noise to make one."""
-    dx, first_lag = evidence.prediction.shape[1], found.gap + 1 if found else 1
+def _unexplained(
+    evidence: Evidence, names: Sequence[str], sensors: Instrumented | None, by_instruments: bool
+) -> Doubt | None:
+    """Residuals with a pattern, where predictions are poor. A sensor's noise makes one too, which was judged before."""
+    dx, first_lag = evidence.prediction.shape[1], 1
+    if sensors and sensors.valid and (sensors.needed or by_instruments):
+        first_lag = sensors.gap + 1
     if evidence.prediction[-1].min() >= _GOOD_FIT:
         return None
     cross, (lag, state, by) = evidence.largest(evidence.input_correlation, first_lag)
@@ -179,7 +190,7 @@ def _unexplained(evidence: Evidence, names: Sequence[str], found: Instrumented |
         return Doubt("pattern", cause, "The input may act through a lag or a part of a row. Add that as a state.")
     if own > _CORRELATED:
         cause = f"the residuals of {names[own_state]!r} correlate by {own:.2f} with their own at lag {own_lag + 1}"
-    elif found and not found.valid:
+    elif by_instruments and sensors and not sensors.valid:
         cause = "the log's past predicts the residuals, so it is no valid instrument"
     else:
         return None
@@ -192,7 +203,8 @@ def _idle(systems: Sequence[Steps], effects: np.ndarray) -> Doubt | None:
     if idle := idle_columns(systems):
         cause, _, remedy = idle.partition(". ")
         return Doubt("idle", cause, remedy)
-    if effects.min() > scipy.special.chdtri(len(systems) * systems[0].dx, 0.05):
+    is_short = sum(len(steps.z) for steps in systems) < _LONG
+    if is_short or effects.min() > scipy.special.chdtri(len(systems) * systems[0].dx, 0.05):
         return None
     name = systems[0].names[systems[0].dx + effects.argmin()]
     remedy = "Log with larger inputs. If each row holds the input that led to its own state, read it with delay=-1."

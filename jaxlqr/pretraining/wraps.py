@@ -31,7 +31,7 @@ def _turn_of(steps: Steps, index: int, moves: np.ndarray, jumps: np.ndarray) -> 
     )
     turn, noise, low, high = float(np.median(sizes)), misses.std(), values.min(), values.max()
     noise += 1e-6 * turn
-    if turn < 10 * noise or turn < high - low - 4 * noise or np.mean(abs(sizes - turn) < 5 * noise) < 0.8:
+    if turn < 7 * noise or turn < high - low - 4 * noise or np.mean(abs(sizes - turn) < 5 * noise) < 0.8:
         return None
     # A state that a linear model explains, such as one that settles in a step, jumps by itself.
     unexplained = least_squares(np.column_stack([others, centred[:, index]]), moves[:, None])[1]

@@ -16,14 +16,17 @@ def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
     known, dx = np.isfinite(np.hstack([samples.states, samples.inputs])), samples.states.shape[1]
     whole = known[:-1].all(1) & known[1:, :dx].all(1)
     apart = known.sum(0).min() > 2 and whole.sum() < 0.05 * known[:, :dx].sum(0).min()
-    if align is False or (samples.clock is None and not (align or apart)):
+    clock = samples.clock
+    if clock and not align and not clock.period() and (np.diff(clock.times) > 0).all():
+        clock = None  # a count of rows does not say when a command came
+    if align is False or (clock is None and not (align or apart)):
         return samples
-    if samples.clock is None:
+    if clock is None:
         raise ValueError(
             f"{where}: the states and inputs are on rows of their own, and aligning them needs a clock. Name it with "
             "time=, or --time."
         )
-    times, complete = samples.clock.times, known[:, :dx].all(1)
+    times, complete = clock.times, known[:, :dx].all(1)
     known &= np.isfinite(times)[:, None]
     filled = not apart and complete.any() and (align or is_filled(samples.states[complete], times[complete]))
     if not apart and not filled:
@@ -47,7 +50,7 @@ def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
             stacklevel=3,
         )
     never = np.zeros(len(rows), bool)
-    clock = samples.clock._replace(times=times[rows])
+    clock = clock._replace(times=times[rows])
     return samples._replace(
         states=states[span],
         inputs=inputs[span],
