@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from jaxlqr.learners.optimism import RBMLE as RBMLE
     from jaxlqr.learners.oslo import OSLO as OSLO
     from jaxlqr.learners.policy_gradient import PolicyGradient as PolicyGradient
+    from jaxlqr.learners.restarting import Restarting as Restarting
     from jaxlqr.learners.ridge import RidgeLearner as RidgeLearner
     from jaxlqr.learners.self_tuning import SelfTuning as SelfTuning
     from jaxlqr.learners.shared_basis import SharedBasis as SharedBasis
@@ -49,7 +50,11 @@ if TYPE_CHECKING:
     from jaxlqr.linalg.status import SolverStatus as SolverStatus
     from jaxlqr.model.basis import Basis as Basis
     from jaxlqr.model.basis import subspace_distance as subspace_distance
+    from jaxlqr.model.changing import ChangingPlant as ChangingPlant
+    from jaxlqr.model.dynamics import around as around
+    from jaxlqr.model.dynamics import runge_kutta as runge_kutta
     from jaxlqr.model.least_squares import least_squares as least_squares
+    from jaxlqr.model.nonlinear import NonlinearPlant as NonlinearPlant
     from jaxlqr.model.plant import Plant as Plant
     from jaxlqr.model.statistics import Statistics as Statistics
     from jaxlqr.pretraining.fit import Fit as Fit
@@ -77,6 +82,7 @@ _HOMES = {
     "Alone": "learners.fleet",
     "Basis": "model.basis",
     "CertaintyEquivalent": "learners.certainty_equivalent",
+    "ChangingPlant": "model.changing",
     "Controller": "runner.controller",
     "Diagnosis": "diagnostics.diagnose",
     "Epoch": "learners.base",
@@ -90,6 +96,7 @@ _HOMES = {
     "IntrinsicReward": "learners.intrinsic_reward",
     "LagLQ": "learners.lagrangian",
     "Learner": "learners.base",
+    "NonlinearPlant": "model.nonlinear",
     "OFULQ": "learners.optimism",
     "OSLO": "learners.oslo",
     "Plant": "model.plant",
@@ -97,6 +104,7 @@ _HOMES = {
     "PolicyGradient": "learners.policy_gradient",
     "RBMLE": "learners.optimism",
     "Radius": "learners.estimate",
+    "Restarting": "learners.restarting",
     "Result": "results.result",
     "RidgeLearner": "learners.ridge",
     "Rollout": "core.rollout",
@@ -107,6 +115,7 @@ _HOMES = {
     "Status": "core.status",
     "ThompsonSampling": "learners.thompson",
     "Validation": "pretraining.validation",
+    "around": "model.dynamics",
     "cache_compilations": "runner.cache",
     "combine": "results.combining",
     "crossing_time": "sweeps.analysis",
@@ -123,6 +132,7 @@ _HOMES = {
     "read_log": "io.logs.read",
     "replay": "runner.simulate",
     "rollout": "core.rollout",
+    "runge_kutta": "model.dynamics",
     "save_basis": "io.basis_file",
     "simulate": "runner.simulate",
     "simulate_fleet": "runner.fleet",

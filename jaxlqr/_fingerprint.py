@@ -144,7 +144,11 @@ class _Reader:
         if "__wrapped__" in attributes or isinstance(thing, staticmethod | classmethod):
             return self.value(thing.__wrapped__)
         if isinstance(thing, Node | types.SimpleNamespace) or self._is_users(type(thing).__module__):
-            own = {name: part for name, part in attributes.items() if name not in ("_solved", "_fingerprint")}
+            own = {
+                name: part
+                for name, part in attributes.items()
+                if name not in ("_solved", "_linearised", "_fingerprint")
+            }
             return self.value(type(thing)), self.value(own)
         return getattr(thing, "__name__", type(thing).__name__)
 

@@ -1,8 +1,9 @@
 """What code needs in order to serve both plain numbers and those that JAX is tracing."""
 
+import contextlib
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, NoReturn, TypeVar
 
@@ -22,6 +23,24 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> ModuleType:
     """NumPy, which keeps float64 and compiles nothing, unless some number is traced."""
     return jnp if is_traced(*trees) else np
+
+
+@contextlib.contextmanager
+def explaining_tracers(name: str) -> Iterator[None]:
+    """For a user's function of this name, which JAX is about to trace."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise ValueError(
+            f"{name} uses a Python `if`, `while`, `min` or `max` on a number that JAX traces. Use jnp.where, "
+            "jnp.minimum or jnp.clip."
+        ) from error
+    except (jax.errors.JAXTypeError, ValueError) as error:
+        if not any(isinstance(each, jax.errors.JAXTypeError) for each in (error, error.__cause__, error.__context__)):
+            raise
+        raise ValueError(
+            f"{name} passes a number that JAX traces to NumPy, math or float. Use jax.numpy, as in jnp.sin."
+        ) from error
 
 
 def strongly_typed(tree: T) -> T:

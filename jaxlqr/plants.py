@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace
 from jaxlqr.model.basis import Basis
+from jaxlqr.model.dynamics import runge_kutta
+from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
 
 __all__ = [
@@ -18,6 +22,7 @@ __all__ = [
     "integrator_chain",
     "laplacian",
     "large_transient",
+    "true_cartpole",
     "uav",
     "uncontrollable",
     "wang_janson",
@@ -38,6 +43,31 @@ def cartpole(cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0
     xp = namespace(M, m, length)
     rates = xp.array([[0, 1, 0, 0], [0, 0, -m / M, 0], [0, 0, 0, 1], [0, 0, (M + m) / (M * length), 0]])
     return Plant(np.eye(4) + _STEP * rates, _STEP * xp.array([0, 1 / M, 0, -1 / (M * length)]), noise_cov=0.01)
+
+
+def true_cartpole(
+    cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0, substeps: int = 0
+) -> NonlinearPlant:
+    """The cart-pole with its sines and cosines: a point mass on a light pole, with the angle measured from upright.
+
+    With `substeps` 0 it takes one Euler step, so that its linearisation is `cartpole`. Otherwise it takes so many
+    Runge-Kutta steps in each period. The paper's noise topples it, so lower `noise_cov` with `replace`.
+    """
+    params = {
+        "cart_mass": _checks.number("cart_mass", cart_mass, positive=True),
+        "pole_mass": _checks.number("pole_mass", pole_mass),
+        "length": _checks.number("length", length, positive=True),
+    }
+    substeps = _checks.integer("substeps", substeps, 0)
+    dynamics = runge_kutta(_cartpole_rates, _STEP, max(substeps, 1), 4 if substeps else 1)
+    return NonlinearPlant(dynamics, 4, 1, noise_cov=0.01, params=params)
+
+
+def _cartpole_rates(x: Array, u: Array, params: dict[str, Array]) -> Array:
+    M, m, length = params["cart_mass"], params["pole_mass"], params["length"]
+    sin, cos = jnp.sin(x[2]), jnp.cos(x[2])
+    acceleration = (u[0] + m * sin * (length * x[3] ** 2 - cos)) / (M + m * sin**2)
+    return jnp.stack([x[1], acceleration, x[3], (sin - acceleration * cos) / length])
 
 
 def laplacian() -> Plant:

@@ -25,13 +25,14 @@ from jaxlqr.core.control import Control, is_live
 from jaxlqr.core.every_step import Passed
 from jaxlqr.core.learning import Question, Update
 from jaxlqr.core.motion import LinearMotion
+from jaxlqr.core.nonlinear_motion import NonlinearMotion
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.timeline import Checkpoint
-from jaxlqr.core.types import Count, Flag, Gain, State, Time
-from jaxlqr.core.watching import Trajectory
+from jaxlqr.core.types import Code, Count, Flag, Gain, State, Time
+from jaxlqr.core.watching import Motion, Trajectory
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.kernels.recomputing import recomputing
 from jaxlqr.learners.base import trigger_of
@@ -47,14 +48,14 @@ class Run(NamedTuple):
     time: Time
     x: State
     control: Control
-    motion: LinearMotion
+    motion: Motion
     regrets: Regrets
     ended: Flag  # its regret is not finite, and it moves no more
 
     epoch_start: Time  # of the scheduled epoch
     report: EpochReport  # of that epoch, so far
     epochs_gain: Gain  # the latest policy's. It outlasts an abort until the epoch ends, and denoises regret
-    policy_changed: Flag  # since the motion was prepared
+    policy_changed: Flag  # or the plant, since the motion was prepared
     warm_up_data: Statistics | None
 
     allowance: Count  # the work that it may do before it pauses
@@ -67,8 +68,10 @@ class Run(NamedTuple):
 def begin(case: Case, control: Control, step_budget: Count, valid: Flag, method: Method) -> Run:
     """A run at its first state, with `learning.first_control`. It has ended already if the case is not valid."""
     plant, learner = case.plant, case.learner
-    motion, stabilised = LinearMotion.start(case, step_budget, method)
-    valid = valid & (stabilised | case.cold) & jnp.isfinite(plant.optimal_cost) & jnp.isfinite(plant.x0).all()
+    kind = LinearMotion if case.nonlinearity is None else NonlinearMotion
+    motion, stabilised = kind.start(case, step_budget, method)
+    costs = plant.optimal_cost if case.changes is None else case.changes.plants.optimal_cost
+    valid = valid & (stabilised | case.cold) & jnp.isfinite(costs).all() & jnp.isfinite(plant.x0).all()
     control = control._replace(status=jnp.where(valid, control.status, Status.OK.value))  # so that this reason counts
     control, data = rules.abort(learner, control, code(~valid, Status.INVALID_INPUT), jnp.ones((), int)), None
     if start_of(learner).steps:
@@ -159,8 +162,9 @@ def steps_allowed(run: Run) -> Count:
 
 
 def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[Run, Flag]:
-    """Play one policy until the checkpoint, the trigger, the state bound or a pause. Say if an update is due."""
+    """Play one policy until the checkpoint, the trigger, a switch, the bound or a pause. Say if an update is due."""
     learner, control, time, x = case.learner, run.control, run.time, run.x
+    case, switch = case.at(time)
     trigger, live = trigger_of(learner), is_live(control)
     prepared = partial(run.motion.prepared, case, control, run.epochs_gain, method)
     motion = (
@@ -170,47 +174,51 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[
     # How far? Not at all if it must first learn from its warm-up, or has aborted after a cold start.
     warmed_up = live & (control.updates == 0) & (start_of(learner).steps > 0)
     stop = jnp.where(is_behind(run, checkpoint) & ~warmed_up & (live | (not case.cold)), checkpoint.time, time)
+    stop = stop if switch is None else jnp.minimum(stop, switch)
     work = _WATCHED_WORK if trigger else 1
     pause = jnp.clip(time + (steps_allowed(run) + work - 1) // work, time, stop)
     if trigger:
         control, pause, fired = watching.look_ahead(case, motion, control, time, x, pause, method)
     passed, lost_at = run.passed, checkpoint.time + 1
     if passed is not None:
+        assert isinstance(motion, LinearMotion)
         ahead = run.regrets[None] + motion.regrets_ahead(case, control, time, x, pause, checkpoint.since, method)
         passed, lost_at = passed.with_steps(ahead, time, checkpoint, control.status == Status.OVERFLOW.value)
         pause = jnp.minimum(pause, lost_at)
 
     # Take those steps, and abort if the state reaches its bound.
     motion, stretch = motion.play(case, control, time, x, stop, pause, method)
-    opens_epoch = time <= run.epoch_start
+    report = run.report.with_stretch(time <= run.epoch_start, run.epochs_gain, motion.excess_cost, live, time, stretch)
+    if switch is not None and not trigger:
+        report = report.averaged(motion.excess_cost, time - run.epoch_start, stretch.time - time)
     run = run._replace(
         time=stretch.time,
         x=stretch.x,
         control=rules.abort_at_bound(learner, control, stretch.breached, stretch.time, method.stepping.dtype),
         motion=motion,
         regrets=run.regrets + jnp.where(run.ended, 0, stretch.regrets),
-        report=run.report.with_stretch(opens_epoch, run.epochs_gain, motion.excess_cost, live, time, stretch),
-        policy_changed=stretch.breached,
+        report=report,
+        policy_changed=stretch.breached if switch is None else stretch.breached | (stretch.time == switch),
         allowance=run.allowance - work * (stretch.stepped_until - time) - _ROUND_WORK,
         trajectory=run.trajectory and run.trajectory.with_stretch(case, motion, control, time, x, stretch, method),
         passed=passed,
     )
-    run = end_if_lost(case, run, checkpoint, stretch.spent, lost_at)
+    run = end_if_lost(case, run, checkpoint, stretch.halted, lost_at)
 
     # On the schedule, an update waits for the whole batch: a fleet needs that, and the others then update together.
     due = fired & is_live(run.control) if trigger else checkpoint.updates & ~any_run(is_behind(run, checkpoint))
     return run, due | warmed_up if start_of(learner).steps else due
 
 
-def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, spent: Flag, lost_at: Time) -> Run:
-    """Regret is infinite after an overflow or a cold start's abort, and unknown once the step budget is spent."""
-    control = run.control
+def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, halted: Code, lost_at: Time) -> Run:
+    """Regret is infinite after an overflow or a cold start's abort, and unknown if the run has `halted`."""
+    control, spent = run.control, halted != Status.OK.value
     stopped = ~is_live(control) & (control.abort_time <= checkpoint.time) & case.cold
     overflowed = ~jnp.isfinite(run.regrets).all() | (control.status == Status.OVERFLOW.value)
     on_the_way = run.time == lost_at  # at a checkpoint that it was passing
     lost = ~run.ended & (stopped | on_the_way | (overflowed & (spent | (run.time >= checkpoint.time))))
     short = ~run.ended & spent & ~lost
-    reason = code(lost, Status.OVERFLOW) + code(short, Status.STEP_BUDGET)
+    reason = code(lost, Status.OVERFLOW) + jnp.where(short, halted, 0)
     step = jnp.where(on_the_way, run.time, jnp.where(lost, checkpoint.time, run.time + 1))
     return run._replace(
         regrets=jnp.where(lost, jnp.inf, jnp.where(short, jnp.nan, run.regrets)),
@@ -230,7 +238,11 @@ def ask(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method)
     if run.warm_up_data is not None:
         statistics = select(run.time == 0, run.warm_up_data, statistics)
     epoch = rules.next_epoch(case.learner, run.control, run.time, checkpoint.next_epoch)
-    return Question(statistics, epoch, due & is_live(run.control), run.control.gain)
+    truth = None
+    if case.changes is not None:
+        plant = case.at(run.time - 1)[0].plant
+        truth = jnp.hstack([plant.A, plant.B])
+    return Question(statistics, epoch, due & is_live(run.control), run.control.gain, truth)
 
 
 def follow(case: Case, run: Run, due: Flag, update: Update, checkpoint: Checkpoint) -> Run:

@@ -60,4 +60,4 @@ def answer(case: Case, memory: Memory, question: Question, method: Method, axes:
 
     own_pace = has_own_pace(case.learner)  # or else all runs are in one epoch
     question = question if own_pace else question._replace(epoch=question.epoch[0])
-    return jax.vmap(one, (axes, 0, Question._make((0, 0 if own_pace else None, 0, 0))))(case, memory, question)
+    return jax.vmap(one, (axes, 0, Question._make((0, 0 if own_pace else None, 0, 0, 0))))(case, memory, question)

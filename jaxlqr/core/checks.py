@@ -13,7 +13,8 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner, Member
 from jaxlqr.learners.protocols import has_own_pace, start_of
 from jaxlqr.model.fleet import Fleet
-from jaxlqr.model.plant import Plant, check_stabilises
+from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, is_nonlinear, parts_of
+from jaxlqr.model.plant import check_stabilises
 
 METHODS = ("step", "leap")
 
@@ -41,11 +42,11 @@ def _check_attributes(learner: Learner | FleetLearner, epochs: int) -> None:
     learner.check(epochs)
 
 
-def check_point(plant: Plant, learner: Learner, epochs: int) -> None:
-    _checks.instance("plant", plant, Plant)
+def check_point(plant: AnyPlant, learner: Learner, epochs: int) -> None:
+    check_plant(plant)
     check_learner(learner, epochs)
     if not start_of(learner).cold or learner.K0.shape != (plant.du, plant.dx):
-        check_stabilises(plant, learner.K0)
+        check_stabilises(first_linear(plant), learner.K0)
 
 
 def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) -> None:
@@ -65,19 +66,22 @@ def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) 
             raise ValueError(f"plants[{i}]: {error}") from None
 
 
-def check_method(plant: Plant, learner: Learner, method: str) -> None:
+def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
     if _checks.choice("method", method, METHODS) != "leap":
         return
+    if is_nonlinear(plant):
+        raise ValueError(
+            'method="leap" draws an epoch\'s sums at once, which only a linear plant allows. Use "step", or leap on '
+            "plant.linearised()."
+        )
     if has_own_pace(learner):
         raise ValueError('method="leap" cannot watch the steps for a trigger, or follow a warm-up. Use "step".')
     if plant.noise != "gaussian":
         raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
-    if is_traced(plant.noise_cov):
-        return
-    covariance = np.asarray(plant.noise_cov, float)
-    scale = np.sqrt(np.diag(covariance))
-    if not scale.all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-10:
-        raise ValueError('method="leap" needs a noise_cov that is not singular. Use "step".')
+    for covariance in (np.asarray(part.noise_cov, float) for part in parts_of(plant) if not is_traced(part.noise_cov)):
+        scale = np.sqrt(np.diag(covariance))
+        if not scale.all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-10:
+            raise ValueError('method="leap" needs a noise_cov that is not singular. Use "step".')
 
 
 def check_seed(seed: Any) -> Any:

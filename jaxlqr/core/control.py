@@ -45,7 +45,7 @@ def next_epoch(learner: Learner, control: Control, time: Time, scheduled: Span) 
     """The epoch that an update at this time is for. `scheduled` is the one after the epoch under way."""
     trigger, warm = trigger_of(learner), start_of(learner).steps > 0
     if trigger:  # the update on a warm-up's data is for epoch 0
-        return jnp.stack([control.updates + int(not warm), time, trigger.expected_end(time)])
+        return trigger._next_epoch(control.trigger_state, control.updates + int(not warm), time)
     return jnp.where(time == 0, jnp.stack([time, time, scheduled[1]]), scheduled) if warm else scheduled
 
 

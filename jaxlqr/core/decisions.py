@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.base import Epoch, Learner, Policy
-from jaxlqr.learners.protocols import start_of
+from jaxlqr.learners.protocols import has_records, start_of
 from jaxlqr.linalg.roots import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
 
@@ -118,15 +117,6 @@ def _norm_reaches_one(matrix: Array) -> Array:
         return lax.fori_loop(0, len(small), eliminate, (jnp.eye(len(small)) - small @ small.T, False))[1]
 
     return lax.cond(any_run(may), by_pivots, lambda: may)
-
-
-def has_records(learner: Node) -> bool:
-    """A learner that was written before there were records may use that name for something else."""
-    try:
-        inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
-    except (AttributeError, TypeError):
-        return False
-    return True
 
 
 def records_of(learner: Node, state: Tree) -> dict[str, Array]:

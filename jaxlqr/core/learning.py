@@ -39,6 +39,7 @@ class Question(NamedTuple):
     epoch: Span
     wanted: Flag  # whether this run is due, and live
     gain: Gain  # that it has played
+    truth: Array | None  # the [A B] that took the last step, if the plant changes. It only measures the learner's error
 
 
 class Update(NamedTuple):
@@ -69,7 +70,10 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
 
 def next_policy(case: Case, state: Tree, question: Question, method: Method) -> Update:
     """With the quick solvers; and again with the thorough ones, if the method has them and a run needs them."""
-    data, epoch, wanted, _ = question
+    data, epoch, wanted, _, truth = question
+    case = case._replace(nonlinearity=None, changes=None)
+    if truth is not None:
+        case = case._replace(plant=case.plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :]))
 
     def attempt(thorough: bool, needed: Flag) -> Update:
         if case.fleet is not None:
@@ -98,7 +102,7 @@ def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:
 
 
 def _alone(thorough: bool, case: Case, states: tuple[Tree, ...], data: Statistics, epoch: Span) -> Update:
-    plant, learner, source, _ = case
+    plant, learner, source, *_ = case
 
     def from_state(index: int) -> Update:
         found = next_decision(learner, plant.Q, plant.R, epoch, source.key, states[index], data, thorough=thorough)
@@ -116,7 +120,7 @@ def _in_fleet(case: Case, state: Tree, question: Question, thorough: bool, metho
         state, policies = fleet.next_policies(learner, *given, thorough=thorough)
         return state, policies, records_of(learner, state)
 
-    data, epoch, live, gain = question
+    data, epoch, live, gain, _ = question
     data = select(live & all_finite(data), data, jax.tree.map(jnp.zeros_like, data))
     Q, R, keys, data = fleet.gathered((case.plant.Q, case.plant.R, case.source.key, data))
     state, policies, records = _safely(update, method)(case.fleet, Q, R, epoch, keys[0], state, data)

@@ -1,28 +1,29 @@
 """The seam between the rules of a run and its plant.
 
 The rules never look at A or B. They ask a motion for one step, or to play a policy for a stretch of steps, and for
-the learner's statistics. Another kind of plant needs only a class with the methods of `LinearMotion`.
+the learner's statistics. This is a linear plant's, and nonlinear_motion.py has the other. A plant that changes needs
+none of its own, since a stretch ends at each switch, and the motion is handed the plant of the moment.
 """
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
 
 from jaxlqr._tracing import all_finite, guarded, select
-from jaxlqr.core.control import Control, is_live
+from jaxlqr.core.control import Control, input_for, is_live
 from jaxlqr.core.every_step import ByStep, regrets_ahead
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
 from jaxlqr.core.noise import Source
 from jaxlqr.core.regret import Reference, Regrets, Weights, statistics_of_sums, weigh
 from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.status import Status, code
 from jaxlqr.core.stepping import NO_BOUND, Loop, Path, Sums, step
 from jaxlqr.core.stepping_derivative import differentiable
-from jaxlqr.core.types import Count, Flag, Gain, Input, Scalar, State, Time
+from jaxlqr.core.types import Code, Count, Flag, Gain, Input, Scalar, State, Time
 from jaxlqr.kernels.primitive import any_run
-from jaxlqr.model.plant import SolvedPlant
-from jaxlqr.model.statistics import Statistics
+from jaxlqr.model.statistics import Statistics, no_data
 
 
 class Stretch(NamedTuple):
@@ -33,7 +34,29 @@ class Stretch(NamedTuple):
     regrets: Regrets  # of these steps alone
     stepped_until: Time  # the rest was leapt
     breached: Flag  # it halted at the state bound
-    spent: Flag  # it halted because it could not leap, and has no steps left
+    halted: Code  # OK, or why it cannot go on: it has no steps left and cannot leap, or its next state is NaN
+
+
+class Seen(NamedTuple):
+    """One step."""
+
+    u: Input
+    following: State
+    x_as_seen: State  # by the sensors
+    following_as_seen: State
+
+
+def fallback_of(case: Case, method: Method) -> tuple[Reference, Flag]:
+    """K0, or K* where K0 may be unstable and is; and whether K0 stabilises the plant."""
+    plant = case.plant
+    safe = guarded(Reference.of, all_finite, method.differentiable)(plant, jnp.asarray(case.learner.K0, float))
+    if case.cold or case.changes is not None:
+        return select(safe.stable, safe, Reference(plant.K, jnp.zeros_like(plant.P))), safe.stable
+    return safe, safe.stable
+
+
+def bound_of(case: Case, control: Control) -> Scalar:
+    return jnp.where(is_live(control), case.learner.state_bound, NO_BOUND)
 
 
 class LinearMotion(NamedTuple):
@@ -43,30 +66,40 @@ class LinearMotion(NamedTuple):
     sums: Sums  # since then
     weights: Weights
     excess_cost: Scalar  # of the epoch's gain; infinite if that is unstable
-    fallback: Reference  # K0, or K* if a cold start's K0 is unstable
+    fallback: Reference
     attempts: Attempts | None  # if it may leap
+    data: Statistics | None  # if the plant changes, each stretch's sums are turned into these while they still hold
 
     @classmethod
     def start(cls, case: Case, step_budget: Count, method: Method) -> tuple[Self, Flag]:
         """Also say whether K0 stabilises the plant."""
-        plant, K0 = case.plant, jnp.asarray(case.learner.K0, float)
-        du, dx = K0.shape
-        safe = guarded(Reference.of, all_finite, method.differentiable)(plant, K0)
-        fallback = select(safe.stable, safe, Reference(plant.K, jnp.zeros_like(plant.P))) if case.cold else safe
+        (dx, du), (fallback, stable) = case.plant.B.shape, fallback_of(case, method)
         attempts = Attempts.first(step_budget) if method.leap else None
-        return cls(plant.x0, Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros(()), fallback, attempts), safe.stable
+        data = None if case.changes is None else no_data(dx, du)
+        blank = Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros(())
+        return cls(case.plant.x0, *blank, fallback, attempts, data), stable
 
     @staticmethod
-    def step(plant: SolvedPlant, x: State, u: Input, w: Float[Array, " dx"]) -> State:
-        """The next state, for noise w of unit variance."""
-        return jnp.sum(jnp.hstack([plant.A, plant.B, plant.noise_factor]) * jnp.concatenate([x, u, w])[None], axis=1)
+    def draw(case: Case, time: Time, steps: int, method: Method) -> Array:
+        """A row of noise for each of the next steps."""
+        dx, du = case.plant.B.shape
+        return case.source.draw(time, steps, dx, du, method.stepping.noise)
+
+    @staticmethod
+    def step(case: Case, control: Control, x: State, e: Array) -> Seen:
+        """On a row of `draw`."""
+        plant, u = case.plant, input_for(control, x, e[len(x) :])
+        terms = jnp.hstack([plant.A, plant.B, plant.noise_factor]) * jnp.concatenate([x, u, e[: len(x)]])[None]
+        following = jnp.sum(terms, axis=1)
+        return Seen(u, following, x, following)
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         """Recompute the weights that turn sums into regret. Call it after the policy changes.
 
         Regret is denoised with a stable gain: the epoch's, or else K0, or else K*.
         """
-        given = (case.plant, control.gain, control.deviation, epochs_gain, self.fallback)
+        fallback = self.fallback if case.changes is None else fallback_of(case, method)[0]
+        given = (case.plant, control.gain, control.deviation, epochs_gain, fallback)
         weights, excess_cost = guarded(weigh, lambda found: all_finite(found[0]), method.differentiable)(*given)
         return self._replace(weights=weights, excess_cost=excess_cost)
 
@@ -85,7 +118,10 @@ class LinearMotion(NamedTuple):
         stretch, sums, attempts = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)(
             *given
         )
-        return self._replace(sums=self.sums.plus(sums), attempts=attempts), stretch
+        if self.data is None:
+            return self._replace(sums=self.sums.plus(sums), attempts=attempts), stretch
+        data = _statistics(case, control, sums, x, stretch.x, stretch.time - time, method)
+        return self._replace(data=self.data.merge(data), attempts=attempts), stretch
 
     def regrets_ahead(
         self, case: Case, control: Control, time: Time, x: State, stop: Time, since: Time, method: Method
@@ -96,23 +132,32 @@ class LinearMotion(NamedTuple):
 
     def statistics(self, case: Case, control: Control, time: Time, x: State, method: Method) -> Statistics:
         """Since the last update. They mean nothing if the run has aborted."""
-        given = case.plant, control.gain, control.deviation, self.sums, self.first_x, x
-        G, Y, V = guarded(statistics_of_sums, all_finite, method.differentiable)(*given)
-        return Statistics(G, Y, V, (time - control.updated_at).astype(float))
+        if self.data is not None:
+            return self.data
+        return _statistics(case, control, self.sums, self.first_x, x, time - control.updated_at, method)
 
     def without_data(self, x: State) -> Self:
         """After an update."""
-        return self._replace(first_x=x, sums=Sums(*map(jnp.zeros_like, self.sums)))
+        sums, data = jax.tree.map(jnp.zeros_like, (self.sums, self.data))
+        return self._replace(first_x=x, sums=sums, data=data)
+
+
+def _statistics(
+    case: Case, control: Control, sums: Sums, first: State, last: State, steps: Count, method: Method
+) -> Statistics:
+    given = case.plant, control.gain, control.deviation, sums, first, last
+    G, Y, V = guarded(statistics_of_sums, all_finite, method.differentiable)(*given)
+    return Statistics(G, Y, V, steps.astype(float))
 
 
 def _closed_by(case: Case, control: Control) -> Loop:
-    plant, bound = case.plant, jnp.where(is_live(control), case.learner.state_bound, NO_BOUND)
-    return Loop(plant.A, plant.B, plant.noise_factor, control.gain, control.deviation, bound)
+    plant = case.plant
+    return Loop(plant.A, plant.B, plant.noise_factor, control.gain, control.deviation, bound_of(case, control))
 
 
 def _move(
     method: Method, start: Path, loop: Loop, source: Source, stop: Time, pause: Time, attempts: Attempts | None
-) -> tuple[Path, tuple[Time, Flag, Flag], Attempts | None]:
+) -> tuple[Path, tuple[Time, Flag, Code], Attempts | None]:
     """The path, the last three fields of a Stretch, and the attempts. A run that has those leaps where it can."""
     how, (fixed_loop, fixed_start) = method.stepping, lax.stop_gradient((loop, start))
 
@@ -121,7 +166,7 @@ def _move(
 
     if attempts is None:
         path = with_derivative(step(fixed_loop, source, start.time, fixed_start.x, pause, how))
-        return path, (path.time, path.time < pause, jnp.array(False)), None
+        return path, (path.time, path.time < pause, jnp.int8(Status.OK)), None
 
     still = guarded(Stationary.of, all_finite, method.differentiable)(loop)
     before = approach(fixed_loop, lax.stop_gradient(still), source, fixed_start, stop, pause, attempts, how)
@@ -133,4 +178,4 @@ def _move(
         return select(before.ready, leap(given[0], source.key, given[1], stop), stepped)
 
     path = lax.cond(any_run(before.ready), leap_if_ready, lambda: stepped)
-    return path, (stepped.time, before.breached, before.spent), before.attempts
+    return path, (stepped.time, before.breached, code(before.spent, Status.STEP_BUDGET)), before.attempts

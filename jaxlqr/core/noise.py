@@ -158,6 +158,11 @@ def step_tags(dx: int, du: int) -> np.ndarray:
     return np.concatenate([tags(Stream.PROCESS, dx), tags(Stream.EXPLORATION, du)])
 
 
+def sensor_tags(dx: int) -> np.ndarray:
+    """They lie in the exploration's stream, beyond any input's, and so are Gaussian too."""
+    return tags(Stream.EXPLORATION, dx) | np.uint32(1 << 17)
+
+
 class Source(NamedTuple):
     """Where a run's noise comes from: the seed's own stream or, in a replay, a window of the user's."""
 

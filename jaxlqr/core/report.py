@@ -53,6 +53,13 @@ class EpochReport(NamedTuple):
             last_cost=jnp.where(opens | (played.time > time), excess_cost, self.last_cost),
         )
 
+    def averaged(self, excess_cost: Scalar, before: Count, steps: Count) -> Self:
+        """On a plant that changes, the gain's excess cost is its mean over the epoch's steps."""
+        finite = jnp.isfinite(self.excess_cost) & jnp.isfinite(excess_cost)
+        old, new = (jnp.where(finite, each, 0) for each in (self.excess_cost, excess_cost))
+        mean = old + (new - old) * steps.astype(float) / jnp.maximum(before + steps, 1).astype(float)
+        return self._replace(excess_cost=jnp.where(steps > 0, jnp.where(finite, mean, jnp.inf), self.excess_cost))
+
 
 def as_fields(reports: EpochReport, outline: Outline) -> tuple[dict[str, Array], dict[str, Array]]:
     """A Result's fields and its records, with NaN for what is unknown. It takes any leading axes, in JAX or NumPy."""

@@ -55,7 +55,8 @@ class Program:
     @property
     def axes(self) -> Case:
         """Of a case, for `vmap`."""
-        return Case(*(0 if own else None for own in (self.own_plants, self.own_learners, True, True)))  # type: ignore[arg-type]
+        plants, learners = (0 if own else None for own in (self.own_plants, self.own_learners))
+        return _axes(Case, plant=plants, learner=learners, nonlinearity=plants, changes=plants)
 
     def over_runs(
         self, function: Callable[..., tuple[Run, EpochReport]], case: Case, *run: Run

@@ -32,7 +32,7 @@ from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import has_own_pace, looks_of
 from jaxlqr.linalg.solver import library_for
-from jaxlqr.model.plant import Plant, solved
+from jaxlqr.model.kinds import AnyPlant, numbers_of, switches_of
 
 _MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
 _NO_DERIVATIVE = "A run with a trigger or a warm-up has no derivative. Compare its settings with jaxlqr.sweep."
@@ -73,7 +73,7 @@ class Rollout:
 
 
 def rollout(
-    plant: Plant,
+    plant: AnyPlant,
     learner: Learner,
     seed: int | Array,
     first_epoch: int = 1024,
@@ -94,7 +94,7 @@ def rollout(
     A derivative holds the noise fixed, and also whether and when the run aborts or leaps. So it does not
     see that a change would make more runs abort. Once regret is not finite, its derivative is zero.
 
-    >>> from jaxlqr import FixedGain, enable_x64
+    >>> from jaxlqr import FixedGain, Plant, enable_x64
     >>> with enable_x64():  # without noise, x = 1, 0.5, 0.25, ... costs 1.25 (1 + 0.25 + ...)
     ...     run = rollout(Plant(1, 1, noise_cov=0, x0=1), FixedGain(-0.5), 0, first_epoch=100, epochs=1)
     >>> round(run.regret.item(), 6)
@@ -119,11 +119,13 @@ def rollout(
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     learner = stamped(strongly_typed(learner))
-    case = Case(strongly_typed(solved(plant)), learner, noise.Source(jnp.asarray(noise.keys(seed))))
+    case = Case.of(strongly_typed(numbers_of(plant)), learner, noise.Source(jnp.asarray(noise.keys(seed))))
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))
-    stops = timeline.with_looks(looks_of(learner))
+    stops = timeline.with_looks(looks_of(learner)).with_times(
+        switches_of(plant)
+    )  # a derivative plays one plant to each
     kept_rows = np.searchsorted(stops.times, timeline.times), stops.epoch_positions
     given = np.array(timeline.span(0)), stops.checkpoints, kept_rows, step_budget
     scan = functools.partial(_scan_on_mesh if is_on_a_mesh(case) else _scan, method=how, kept=kept)

@@ -3,11 +3,18 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+from jax import lax
+
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.types import Time
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.protocols import start_of
+from jaxlqr.model.kinds import Changes, Numbers
+from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import SolvedPlant
 
 
@@ -18,6 +25,20 @@ class Case(NamedTuple):
     learner: Learner
     source: Source
     fleet: FleetLearner | None = None  # if the run shares this with others. Its own learner is then a `Member`
+    nonlinearity: Nonlinearity | None = None  # `plant` is then the linearisation
+    changes: Changes | None = None  # `plant` is then the first; see `at`
+
+    @classmethod
+    def of(cls, numbers: Numbers, learner: Learner, source: Source) -> "Case":
+        return cls(numbers.plant, learner, source, None, numbers.nonlinearity, numbers.changes)
+
+    def at(self, time: Time) -> tuple["Case", Time | None]:
+        """With the plant that takes the step from this time; and when that gives way, if the plant changes."""
+        if self.changes is None:
+            return self, None
+        index = jnp.sum(self.changes.ends <= time)
+        plant, nonlinearity, end = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), self.changes)
+        return self._replace(plant=plant, nonlinearity=nonlinearity), end
 
     @property
     def cold(self) -> bool:

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     OVERFLOW = 4
     STEP_BUDGET = 5
     INVALID_INPUT = 6
+    UNDEFINED = 7
 
     @property
     def message(self) -> str:
@@ -38,6 +39,10 @@ _MESSAGES = {
     Status.INVALID_INPUT: (
         "A traced argument of rollout was not valid, as when K0 does not stabilise the plant, so regret is NaN. "
         "Build the plant and the learner from plain numbers for a message that names the cause."
+    ),
+    Status.UNDEFINED: (
+        "The plant's function gave NaN, as for the root of a negative number, so regret is NaN from then on. "
+        "Simulate this seed with trajectory=True to see where."
     ),
 }
 

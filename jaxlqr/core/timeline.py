@@ -108,6 +108,11 @@ class Timeline:
         looks = tuple(time for time in times if 0 < time < self.recorded_ends[0])
         return Timeline(self.ends, np.union1d(self.times, looks), looks) if looks else self
 
+    def with_times(self, times: Iterable[int]) -> "Timeline":
+        """With a checkpoint at each of these that the run reaches."""
+        reached = np.array([time for time in times if time < self.horizon], np.int64)
+        return Timeline(self.ends, np.union1d(self.times, reached), self.looks)
+
     @functools.cached_property
     def checkpoints(self) -> np.ndarray:
         """A row for each time, with the fields of a `Checkpoint` that passes no other."""

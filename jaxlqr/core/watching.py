@@ -13,12 +13,13 @@ from jaxtyping import Float, Int
 
 from jaxlqr._tracing import select
 from jaxlqr.core import noise
-from jaxlqr.core.control import Control, input_for, is_live, observe
+from jaxlqr.core.control import Control, is_live, observe
 from jaxlqr.core.decisions import deviation_of
 from jaxlqr.core.motion import LinearMotion, Stretch
+from jaxlqr.core.nonlinear_motion import NonlinearMotion
 from jaxlqr.core.report import nan_unless
 from jaxlqr.core.setting import Case, Method
-from jaxlqr.core.types import Flag, Input, State, Time
+from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.base import trigger_of
@@ -26,23 +27,14 @@ from jaxlqr.learners.protocols import start_of
 from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.statistics import Statistics, no_data
 
+Motion = LinearMotion | NonlinearMotion
 _LOOK_AHEAD = 4  # steps whose noise is drawn together. Updates may be only a few steps apart
 _LOOK_AHEAD_ON_GPU = 32  # where the host waits each time, and of thousands of runs some always have far to go
 _KEPT_TOGETHER = 32
 
 
-def _noise(case: Case, time: Time, steps: int, method: Method) -> Float[Array, "steps dz"]:
-    du, dx = case.learner.K0.shape
-    return case.source.draw(time, steps, dx, du, method.stepping.noise)
-
-
-def _step(case: Case, motion: LinearMotion, control: Control, x: State, e: Array) -> tuple[Input, State]:
-    u = input_for(control, x, e[len(x) :])
-    return u, motion.step(case.plant, x, u, e[: len(x)])
-
-
 def look_ahead(
-    case: Case, motion: LinearMotion, control: Control, time: Time, x: State, limit: Time, method: Method
+    case: Case, motion: Motion, control: Control, time: Time, x: State, limit: Time, method: Method
 ) -> tuple[Control, Time, Flag]:
     """The control with the trigger's new state; when that fires, or `limit` if that comes first; and if it does."""
     trigger, watched = trigger_of(case.learner), is_live(control) & (time < limit)
@@ -56,36 +48,31 @@ def look_ahead(
 
     def step(carry: tuple[Time, State, Control, Flag], e: Array) -> tuple[tuple[Time, State, Control, Flag], None]:
         time, x, control, _ = carry
-        u, following = _step(case, motion, control, x, e)
-        return select(
-            going(carry), (time + 1, following, *observe(trigger, control, time + 1, x, u, following)), carry
-        ), None
+        u, following, seen, seen_next = motion.step(case, control, x, e)
+        after = time + 1, following, *observe(trigger, control, time + 1, seen, u, seen_next)
+        return select(going(carry), after, carry), None
 
     steps = _LOOK_AHEAD if on_cpu() else _LOOK_AHEAD_ON_GPU
     with jax.named_scope(f"{steps} watched steps"):
         reached, _, control, fired = lax.while_loop(
             lambda carry: any_run(going(carry)),
-            lambda carry: lax.scan(step, carry, _noise(case, carry[0], steps, method))[0],
+            lambda carry: lax.scan(step, carry, motion.draw(case, carry[0], steps, method))[0],
             (time, x, control, jnp.array(False)),
         )
     return control, jnp.where(watched, reached, limit), fired
 
 
-def warm_up(case: Case, motion: LinearMotion, control: Control, method: Method) -> tuple[Control, Statistics]:
+def warm_up(case: Case, motion: Motion, control: Control, method: Method) -> tuple[Control, Statistics]:
     """The control once its trigger has seen the warm-up, and the warm-up's data."""
     start, trigger, (du, dx) = start_of(case.learner), trigger_of(case.learner), case.learner.K0.shape
     case = case._replace(source=noise.Source(noise.warm_up_key(case.source.key)))
 
     def step(time: Time, carry: tuple[State, Statistics, Control]) -> tuple[State, Statistics, Control]:
         x, data, warming = carry
-        u, following = _step(case, motion, warming, x, _noise(case, time, 1, method)[0])
-        z = jnp.concatenate([x, u])
-        new = Statistics(jnp.outer(z, z), jnp.outer(following, z), jnp.outer(following, following), jnp.ones(()))
-        return (
-            following,
-            data.merge(new),
-            observe(trigger, warming, time + 1, x, u, following)[0] if trigger else warming,
-        )
+        u, following, seen, y = motion.step(case, warming, x, motion.draw(case, time, 1, method)[0])
+        z = jnp.concatenate([seen, u])
+        new = Statistics(jnp.outer(z, z), jnp.outer(y, z), jnp.outer(y, y), jnp.ones(()))
+        return following, data.merge(new), observe(trigger, warming, time + 1, seen, u, y)[0] if trigger else warming
 
     noisy = control._replace(gain=jnp.asarray(case.learner.K0), deviation=deviation_of(jnp.asarray(start.variance), du))
     _, data, seen = lax.fori_loop(jnp.array(0), start.steps, step, (case.plant.x0, no_data(dx, du), noisy))
@@ -108,17 +95,17 @@ class Trajectory(NamedTuple):
         return self.first + self.known.shape[-1] - 1
 
     def with_stretch(
-        self, case: Case, motion: LinearMotion, control: Control, time: Time, x: State, played: Stretch, method: Method
+        self, case: Case, motion: Motion, control: Control, time: Time, x: State, played: Stretch, method: Method
     ) -> "Trajectory":
         """With a stretch that began with x at this time."""
 
         def step(x: State, e: Array) -> tuple[State, Array]:
-            u, following = _step(case, motion, control, x, e)
+            u, following, *_ = motion.step(case, control, x, e)
             return following, jnp.concatenate([x, u])
 
         def block(carry: tuple[Time, State, Trajectory]) -> tuple[Time, State, Trajectory]:
             time, x, kept = carry
-            x, rows = lax.scan(step, x, _noise(case, time, _KEPT_TOGETHER, method))
+            x, rows = lax.scan(step, x, motion.draw(case, time, _KEPT_TOGETHER, method))
             times = time + np.arange(_KEPT_TOGETHER)
             places = jnp.where(times < played.stepped_until, times - self.first, len(self.rows))
             return time + _KEPT_TOGETHER, x, kept._with(places, rows, 2)

@@ -16,6 +16,7 @@ from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner, trigger_of
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.model.basis import Basis
+from jaxlqr.model.kinds import AnyPlant, first_linear, is_nonlinear, switches_of
 from jaxlqr.model.plant import Plant, cost_to_go, curvature, excess_cost
 from jaxlqr.runner.batch import Point, check_on_host
 
@@ -60,6 +61,7 @@ class Diagnosis(Described):
         best_exploration: the covariance of the exploration that is then best for a run of `horizon` steps.
         hidden_error: for `SelfTuning` and `Hedged`, the first and the last T between which an error of the basis that
             the closed loop hardly shows adds regret faster than learning from scratch does; None if it never does.
+        plant_used: what stood in for a plant that is not linear and fixed; otherwise empty.
         assumptions: those quantities of the paper's assumptions that hold no unknown constant. They take unit
             noise, R = I and Q >= I. "Psi_B" is max(1, |B|), and "epsilon" the error in [A B] below which its gain
             is sure to be near K*. "least x_b / sigma" and "least gain_bound" are the bounds that the proofs need.
@@ -82,9 +84,10 @@ class Diagnosis(Described):
     best_exploration: np.ndarray | None = None
     horizon: int = 2**17
     hidden_error: tuple[int, int] | None = None
+    plant_used: str = ""
 
     def _describe(self) -> tuple[str, Rows]:
-        rows = [("why", textwrap.fill(self.reason, 96))]
+        rows = [*[("this is for", self.plant_used)] * bool(self.plant_used), ("why", textwrap.fill(self.reason, 96))]
         if 0 < self.excess_cost < np.inf:
             rows.append(("regret", f"grows by {self.excess_cost:.4g} at each step"))
         if self.per_doubling is not None:
@@ -133,11 +136,12 @@ def _hidden_error(plant: Plant, gains: np.ndarray, yardstick: float) -> tuple[in
     return (int(misled[0]) // 2, int(misled[-1])) if misled.size else None
 
 
-def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
+def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
     """Predict how the learner fares on the plant, by running its epochs on expected statistics.
 
     This is the limit of long epochs: sampling error can still abort a run early on. Gaussian noise
     reaches any state_bound in the end, so that counts only if it is expected within `horizon` steps.
+    Of a nonlinear plant it takes the linearisation, and of one that changes the first; `plant_used` then says so.
     """
     check_on_host(plant, learner, 1)
     return diagnose_all([(plant, learner)], _checks.integer("horizon", horizon))[0]
@@ -145,7 +149,14 @@ def diagnose(plant: Plant, learner: Learner, *, horizon: int = 2**17) -> Diagnos
 
 def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
     """For checked points of one shape, at little more than the cost of one."""
-    return [_diagnosis(*point, run, horizon) for point, run in zip(points, long_runs(points, horizon), strict=True)]
+    linear = [(first_linear(plant), learner) for plant, learner in points]
+    found = (_diagnosis(*point, run, horizon) for point, run in zip(linear, long_runs(linear, horizon), strict=True))
+    return [dataclasses.replace(each, plant_used=_used(plant)) for each, (plant, _) in zip(found, points, strict=True)]
+
+
+def _used(plant: AnyPlant) -> str:
+    words = ["the first plant, as if it never changed"] * bool(switches_of(plant))
+    return "; ".join(words + ["the linearisation at 0, without input limits or sensor noise"] * is_nonlinear(plant))
 
 
 def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:

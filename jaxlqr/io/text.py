@@ -5,7 +5,7 @@ import contextlib
 import csv
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -88,7 +88,7 @@ def delimiter_of(lines: list[str], where: str) -> str:
     return ","
 
 
-def join_quoted(lines: list[str]) -> list[str | None]:
+def join_quoted(lines: Sequence[str]) -> list[str | None]:
     """A quoted cell that spans lines is moved to its first, and leaves None in place of the others.
 
     A stray quote must swallow no data, so no line that begins like a row of numbers is joined.

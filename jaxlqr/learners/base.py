@@ -128,6 +128,10 @@ class Trigger(Node):
         """The `epoch.end` that a learner is told when it updates at this time."""
         return jnp.maximum(2 * time, 1)
 
+    def _next_epoch(self, state: Any, index: Array, time: Array) -> Array:
+        """The index, start and end that a learner is told when it updates at this time."""
+        return jnp.stack([index, time, self.expected_end(time)])
+
     def _static(self) -> tuple[str, ...]:
         return self.static
 
@@ -195,13 +199,26 @@ class Learner(Node):
                 return str(value.round(4).tolist()) if value.size <= 12 else f"<shape {value.shape}>"
             return repr(value)
 
-        return f"{type(self).__name__}({', '.join(f'{k}={brief(v)}' for k, v in vars(self).items())})"
+        settings = (f"{name.lstrip('_')}={brief(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(settings)})"
 
 
 def trigger_of(learner: Learner) -> Trigger | None:
     """A learner that was written before there were triggers may use that name for something else."""
     trigger = getattr(learner, "trigger", None)
     return trigger if isinstance(trigger, Trigger) else None
+
+
+def remember_forgetting(learner: Learner, forgetting: Any) -> None:
+    """It becomes an attribute only if it is given, as stores expect."""
+    if forgetting is not None:
+        vars(learner)["_forgetting"] = _checks.number("forgetting", forgetting, positive=True, high=1)
+
+
+def with_past(learner: Learner, past: Statistics, latest: Statistics) -> Statistics:
+    """The earlier data fade by the learner's `forgetting` for each of the latest steps."""
+    forgetting = getattr(learner, "_forgetting", None)
+    return (past if forgetting is None else past.faded(forgetting**latest.steps)).merge(latest)
 
 
 def gain_for(basis: Basis, K0: Any) -> np.ndarray:

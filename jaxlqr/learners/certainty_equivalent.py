@@ -6,7 +6,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for, trigger_of
+from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for, remember_forgetting, trigger_of, with_past
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data, with_prior
@@ -18,6 +18,9 @@ class CertaintyEquivalent(Learner):
     `exploration` is one variance, one for each epoch, or a schedule from `jaxlqr.exploration`. The
     defaults are the paper's: the last epoch's data alone, and no ridge. `data="all"` fits all data so
     far, and `ridge` adds ridge * |[A B] - prior|^2 to the loss, where `prior` defaults to the offset.
+
+    With `forgetting`, such as 0.999, it fits all data too, but at each update the earlier ones are discounted by that
+    factor for each step since the last. On a plant that changes, give it a periodic trigger as well.
     """
 
     def __init__(
@@ -32,11 +35,14 @@ class CertaintyEquivalent(Learner):
         ridge: float = 0.0,
         prior: ArrayLike | None = None,
         trigger: Trigger | None = None,
+        forgetting: float | None = None,
     ) -> None:
         self.basis = basis
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         self.exploration = as_schedule(exploration, basis)
         self.data = _checks.choice("data", data, ("last", "all"))
+        self.data = self.data if forgetting is None else "all"
+        remember_forgetting(self, forgetting)
         self.ridge = _checks.number("ridge", ridge)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
 
@@ -51,7 +57,7 @@ class CertaintyEquivalent(Learner):
         self, state: Statistics | None, statistics: Statistics, epoch: Epoch, key: Array
     ) -> tuple[Statistics | None, Policy]:
         if state is not None:
-            state = statistics = state.merge(statistics)
+            state = statistics = with_past(self, state, statistics)
         model = epoch.fit(self.basis, with_prior(statistics, self.prior, self.ridge))
         believed = self._belief(model, statistics, epoch, key)
         return state, Policy(epoch.lqr(believed)[1], self.exploration(epoch), model)

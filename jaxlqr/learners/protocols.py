@@ -1,6 +1,7 @@
 """How a run begins. That is kept with the learner, so it goes wherever a learner can: into sweeps and stores."""
 
 import copy
+import inspect
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,6 +40,15 @@ def has_own_pace(learner: Learner) -> bool:
 def looks_of(learner: Any) -> tuple[float, ...]:
     """The shares of the first epoch after which a learner, or a fleet's, updates too. It then keeps its gain."""
     return () if has_own_pace(learner) else getattr(learner, "_look_shares", ())
+
+
+def has_records(learner: Node) -> bool:
+    """A learner that was written before there were records may use that name for something else."""
+    try:
+        inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
+    except (AttributeError, TypeError):
+        return False
+    return True
 
 
 def recording_last_cost(learner: L) -> L:

@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for, trigger_of
+from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for, remember_forgetting, trigger_of, with_past
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.model.basis import Basis
@@ -19,7 +19,7 @@ class RidgeLearner(Learner):
     """Subclass this, and write `gain`. If that is not finite, the learner keeps its last gain, and does not abort.
 
     The fit minimises the squared errors of all steps so far plus ridge * |[A B] - prior|^2, where `prior`
-    defaults to the basis's offset. `exploration` is as for `CertaintyEquivalent`.
+    defaults to the basis's offset. `exploration` and `forgetting` are as for `CertaintyEquivalent`.
     """
 
     def __init__(
@@ -33,11 +33,13 @@ class RidgeLearner(Learner):
         ridge: float = 1.0,
         prior: ArrayLike | None = None,
         trigger: Trigger | None = None,
+        forgetting: float | None = None,
     ) -> None:
         self.basis = basis
         super().__init__(gain_for(basis, K0), state_bound, gain_bound, trigger=trigger)
         self.exploration = as_schedule(exploration, basis)
         self.ridge = _checks.number("ridge", ridge, positive=True)
+        remember_forgetting(self, forgetting)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
@@ -53,7 +55,7 @@ class RidgeLearner(Learner):
     def update(
         self, state: tuple[Statistics, Array], statistics: Statistics, epoch: Epoch, key: Array
     ) -> tuple[tuple[Statistics, Array], Policy]:
-        data, last = state[0].merge(statistics), state[1]
+        data, last = with_past(self, state[0], statistics), state[1]
         estimate = Estimate.of(self.basis, data, self.prior, self.ridge)
         gain = self.gain(estimate, last, epoch, key)
         gain = jnp.where(jnp.isfinite(gain).all(), gain, last)

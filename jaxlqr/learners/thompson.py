@@ -51,11 +51,21 @@ class ThompsonSampling(CertaintyEquivalent):
         radius: Radius | float | None = None,
         cost_bound: float | None = None,
         draw: str = "normal",
+        forgetting: float | None = None,
     ) -> None:
         if exploration is None:
             exploration = Schedule(warm_up(basis, gain_for(basis, K0)), ratio=0.0)
         super().__init__(
-            basis, K0, exploration, state_bound, gain_bound, data=data, ridge=ridge, prior=prior, trigger=trigger
+            basis,
+            K0,
+            exploration,
+            state_bound,
+            gain_bound,
+            data=data,
+            ridge=ridge,
+            prior=prior,
+            trigger=trigger,
+            forgetting=forgetting,
         )
         self.scale = _checks.number("scale", scale)
         # These become attributes only if they are given, as stores expect.

@@ -1,7 +1,7 @@
 """What a learner is told about the dynamics: [A B] = offset + unvec(Phi theta)."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -14,7 +14,9 @@ from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.lapack import complete
+from jaxlqr.model import delay
 from jaxlqr.model.plant import Plant
+from jaxlqr.model.tangent import tangent_space
 
 _INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
 
@@ -149,6 +151,32 @@ class Basis(Node, Described):
         if dim > rank:
             raise ValueError(f"dim is {dim}, but these plants span only {rank} directions.")
         return cls._of(unvec(directions[:dim], models.shape[1]), offset)
+
+    @classmethod
+    def from_function(cls, model: Callable[[Any], Any], nominal: Any) -> Self:
+        """The models near `model(nominal)`, to first order in the parameters.
+
+        Args:
+            model: takes the parameters, and returns [A B], a pair (A, B) or a `Plant`. It must use `jax.numpy`.
+            nominal: the parameters at which it is differentiated: an array, a list or a dict of numbers.
+
+        Example:
+            >>> def pushed(mass):
+            ...     return jnp.array([[1, 0.1, 0], [0, 1, 0.1 / mass]])
+            >>> abs(Basis.from_function(pushed, 2.0).matrices).tolist()
+            [[[0.0, 0.0, 0.0], [0.0, 0.0, 1.0]]]
+        """
+        return cls.from_matrices(*tangent_space(model, nominal))
+
+    def delayed(self, steps: int) -> Self:
+        """The same unknowns, for `plant.delayed(steps)`. That the inputs wait their turn is known."""
+        steps = delay.checked_steps(steps, self.dx, self.du)
+        basis = self._of(delay.spread(self._span, steps), delay.delayed_model(self.offset, steps))
+        if self.weighting is None:
+            return basis
+        waiting, xp = np.arange(basis.dx) >= self.dx, namespace(self.weighting)
+        ones = np.diag(1.0 * waiting) if self.weighting.ndim == 2 else 1.0 * waiting
+        return basis.weighted(xp.pad(self.weighting, (0, steps * self.du)) + ones)
 
     @property
     def dx(self) -> int:

@@ -17,6 +17,8 @@ from jaxlqr.linalg import host
 from jaxlqr.linalg.lyapunov import dlyap
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.linalg.roots import psd_root
+from jaxlqr.model import delay
+from jaxlqr.model.sampling import sampled
 
 ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
 NOISE_KINDS = ("gaussian", "uniform", "rademacher")
@@ -111,11 +113,13 @@ class Plant(Node, Described):
         noise_cov: ArrayLike | None = None,
         **options: Any,
     ) -> Self:
-        """A and B of a discrete-time state-space system of python-control or SciPy."""
-        if hasattr(system, "dt") and not system.dt:
+        """A and B of a discrete state-space system of python-control or SciPy, or of what `cont2discrete` returns."""
+        if isinstance(system, tuple | list) and len(system) == 5:
+            return cls(system[0], system[1], Q, R, noise_cov, **options)
+        if (hasattr(system, "dt") and not system.dt) or (isinstance(system, tuple | list) and len(system) == 4):
             raise ValueError(
-                "system is continuous-time, or has no time step. Discretise it first, with "
-                "control.c2d(system, dt) in python-control or system.to_discrete(dt) in SciPy."
+                "system is continuous-time, or has no time step. Use Plant.from_continuous(A, B, period), which "
+                "samples the noise too."
             )
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
             raise ValueError(
@@ -123,6 +127,66 @@ class Plant(Node, Described):
                 "Convert a transfer function with control.ss(system) or system.to_ss()."
             )
         return cls(system.A, system.B, Q, R, noise_cov, **options)
+
+    @classmethod
+    def from_continuous(
+        cls,
+        A: ArrayLike,
+        B: ArrayLike,
+        period: float,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        noise_density: ArrayLike | None = None,
+        **options: Any,
+    ) -> Self:
+        """Sample dx/dt = A x + B u + w, with the input held over each period.
+
+        Args:
+            period: the time between samples.
+            Q, R: the cost of each step, as for `Plant`.
+            noise_density: the covariance that the white noise w adds in a unit of time. It is sampled exactly.
+            options: `noise` and `x0`, as for `Plant`.
+
+        Example:
+            >>> mass = Plant.from_continuous([[0, 1], [0, 0]], [0, 1], 0.1, noise_density=np.diag([0, 3]))
+            >>> mass.B.ravel().round(6).tolist(), mass.noise_cov.round(6).tolist()
+            ([0.005, 0.1], [[0.001, 0.015], [0.015, 0.3]])
+        """
+        _checks.model_fits(2 * math.isqrt(getattr(A, "size", 0)), 1)
+        B = _checks.matrix("B", B, rows=len(A := _checks.square("A", A)))
+        density = _checks.semidefinite("noise_density", noise_density, len(A))
+        with np.errstate(all="ignore"):
+            A, B, noise_cov = sampled(A, B, density, _checks.number("period", period, positive=True))
+        if not is_traced(A) and not (np.isfinite(A).all() and np.isfinite(noise_cov).all()):
+            raise ValueError("The state overflows within one period. Check that A and period use one unit of time.")
+        return cls(A, B, Q, R, noise_cov, **options)
+
+    def delayed(self, steps: int) -> Self:
+        """The plant whose input acts so many steps late. Its state is [x; u[t - steps]; ...; u[t - 1]].
+
+        The waiting inputs have no cost and no noise of their own. `delayed_gain` and `Basis.delayed` carry a gain and
+        a basis over.
+
+        Example:
+            >>> Plant(0.9, 2).delayed(1).model.tolist()
+            [[0.9, 2.0, 0.0], [0.0, 0.0, 1.0]]
+        """
+        steps, xp = delay.checked_steps(steps, self.dx, self.du), namespace(self)
+        model = delay.delayed_model(self.model, steps)
+        padded = {name: xp.pad(getattr(self, name), (0, steps * self.du)) for name in ("Q", "noise_cov", "x0")}
+        return self.replace(A=model[:, : len(model)], B=model[:, len(model) :], **padded)
+
+    def delayed_gain(self, K: ArrayLike, steps: int) -> np.ndarray:
+        """The gain for `self.delayed(steps)` that applies K to the state which this plant's model predicts.
+
+        It stabilises that plant if K stabilises this one, and is optimal if K is.
+
+        Example:
+            >>> Plant(0.9, 2).delayed_gain(-0.25, 1).tolist()
+            [[-0.225, -0.5]]
+        """
+        ahead = delay.predictor(self.model, delay.checked_steps(steps, self.dx, self.du))
+        return _checks.matrix("K", K, self.du, self.dx) @ ahead
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""

@@ -20,6 +20,10 @@ class Statistics(NamedTuple):
         """The statistics of both stretches together."""
         return jax.tree.map(lambda a, b: a + b, self, other)
 
+    def faded(self, factor: Any) -> "Statistics":
+        """With each step counted this many times."""
+        return jax.tree.map(lambda a: factor * a, self)
+
     def residual(self, model: Float[Array, "dx dz"]) -> Float[Array, "dx dx"]:
         """The sum of (y - model z)(y - model z)'."""
         explained = self.Y @ model.T

@@ -14,6 +14,7 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.linalg import host
+from jaxlqr.model.kinds import linearised, parts_of
 from jaxlqr.model.plant import Plant, cost_to_go, excess_cost
 from jaxlqr.results.design import mean_of
 from jaxlqr.results.fields import Outcome
@@ -46,7 +47,24 @@ class Setting(NamedTuple):
         if isinstance(learner, FleetLearner):
             return cls(plant[member], learner.K0s[member], learner.state_bound[member], learner.gain_bound[member])
         bounds = float(learner.state_bound), float(learner.gain_bound)
-        return cls(plant, np.asarray(learner.K0, float), *bounds, start_of(learner).cold)
+        plants = list(map(linearised, parts_of(plant)))
+        return cls.on_worst(plants, np.asarray(learner.K0, float), *bounds, start_of(learner).cold)
+
+    @classmethod
+    def on_worst(
+        cls, plants: list[Plant], K0: np.ndarray, state_bound: float, gain_bound: float, cold: bool
+    ) -> "Setting":
+        """Of plants that follow each other, an abort is priced on the one that K0 suits least."""
+        if len(plants) == 1:
+            return cls(plants[0], K0, state_bound, gain_bound, cold)
+        plant, unstable = _worst(tuple(plants), K0.tobytes())
+        return cls(plant, K0, state_bound, gain_bound, cold or unstable)
+
+
+@functools.lru_cache(maxsize=64)
+def _worst(plants: tuple[Plant, ...], gain: bytes) -> tuple[Plant, bool]:
+    losses = [excess_cost(plant, np.frombuffer(gain).reshape(plant.du, plant.dx)) for plant in plants]
+    return plants[np.argmax(losses)], max(losses) == np.inf
 
 
 class _Stakes(NamedTuple):

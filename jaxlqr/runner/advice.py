@@ -9,6 +9,7 @@ from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.hedged import Hedged
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.model.kinds import first_linear
 from jaxlqr.model.plant import cost_to_go, curvature
 from jaxlqr.runner.batch import Point, plants_in
 
@@ -20,6 +21,7 @@ def _objection(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
     if plants_in(point) or start_of(learner).cold:  # K0 may have no cost to compare with
         return None
+    plant = first_linear(plant)
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))
     elif isinstance(learner, CertaintyEquivalent | RidgeLearner) and hasattr(

@@ -21,7 +21,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import Member
 from jaxlqr.learners.protocols import looks_of
 from jaxlqr.model.fleet import Fleet
-from jaxlqr.model.plant import Plant, SolvedPlant, solved
+from jaxlqr.model.kinds import AnyPlant, Numbers, is_nonlinear, numbers_of, shape_of_plant
 from jaxlqr.results.fields import Fields, fields_of
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import outline_of
@@ -38,15 +38,21 @@ def refuse_traced(*given: Any) -> None:
         )
 
 
-def check_on_host(plant: Plant, learner: Learner, epochs: int) -> None:
+def check_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> None:
     refuse_traced(plant, learner)
     check_point(plant, learner, epochs)
+
+
+def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
+    check_method(plant, learner, options.method)
+    if options.dtype != "float64" and is_nonlinear(plant):
+        raise ValueError("A nonlinear plant steps in float64 only, since its function sets its own types.")
 
 
 def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:
     if not isinstance(plant, list | tuple):
         check_on_host(plant, learner, epochs)
-        check_method(plant, learner, options.method)
+        check_options(plant, learner, options)
         return plant, learner
     refuse_traced(list(plant), learner)
     check_fleet(plants := Fleet.of(plant), learner, epochs, options.method)
@@ -82,7 +88,8 @@ def shape_of(point: Point) -> Hashable:
     """Points with equal shapes can share a batch."""
     plant, learner = point
     leaves, structure = jax.tree.flatten(learner)
-    return plant.noise, structure, tuple((np.shape(a), np.asarray(a).dtype.kind == "b") for a in leaves)
+    shapes = tuple((np.shape(a), np.asarray(a).dtype.kind == "b") for a in leaves)
+    return plant.noise, None if plants_in(point) else shape_of_plant(plant), structure, shapes
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -111,7 +118,7 @@ def _rows(stacked: tuple[Any, bool], rows: np.ndarray) -> tuple[Any, bool]:
 class Batch:
     """Runs to do. The plants and the learners have a first axis over the points if they are each point's own."""
 
-    plants: SolvedPlant
+    plants: Numbers
     learners: Any
     own_plants: bool
     own_learners: bool
@@ -128,10 +135,13 @@ class Batch:
         stamp = functools.partial(with_stamp, digest=fingerprint(first := points[0][1]))
         runs = points[0][0].noise, outline_of(stamp(first), timeline.epochs), timeline, point, seeds, len(seeds)
         if plants_in(points[0]):
-            plants, learners = stack([(stack([solved(each) for each in plant]), learner) for plant, learner in points])
+            plants, learners = stack(
+                [(stack([numbers_of(each) for each in plant]), learner) for plant, learner in points]
+            )
             return cls(plants, stamp(learners), True, True, *runs, None)
-        plants = stack([solved(plant) for plant, _ in points])
-        own_plants = any((a != a[:1]).any() for a in plants)
+        numbers = functools.cache(numbers_of)  # many points may share one plant
+        plants = stack([numbers(plant) for plant, _ in points])
+        own_plants = any((a != a[:1]).any() for a in jax.tree.leaves(plants))
         learners, own = _stacked([learner for _, learner in points])
         stand_ins = _stacked([StandIn(learner) for _, learner in points])
         return cls(plants if own_plants else take(plants, 0), stamp(learners), own_plants, own, *runs, stand_ins)
@@ -155,11 +165,11 @@ class Batch:
         """Of these runs. What they all share has no axis for them. A fleet has a further one, over its plants."""
         (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
         if not self.outline.plants:
-            return Case(plants, learners, Source(noise.keys(seeds)))
+            return Case.of(plants, learners, Source(noise.keys(seeds)))
         seeds = noise.derived_seeds(seeds[:, None], np.arange(self.outline.plants))
-        return Case(plants, Member(learners), Source(noise.keys(seeds)), learners)
+        return Case(plants.plant, Member(learners), Source(noise.keys(seeds)), learners)
 
-    def _of_points(self, points: np.ndarray) -> tuple[SolvedPlant, Any]:
+    def _of_points(self, points: np.ndarray) -> tuple[Numbers, Any]:
         plants = take(self.plants, points) if self.own_plants else self.plants
         return plants, take(self.learners, points) if self.own_learners else self.learners
 
@@ -170,7 +180,7 @@ class Batch:
     @property
     def sizes(self) -> tuple[int, int]:
         """dx and du."""
-        return self.plants.B.shape[-2:]
+        return self.plants.plant.B.shape[-2:]
 
     def fields(self, trajectory: bool) -> Fields:
         return fields_of(self.timeline, *self.sizes, self.outline.records, trajectory, self.outline.plants)

@@ -10,6 +10,7 @@ from jaxlqr.core.resumable import Log
 from jaxlqr.core.setting import Case
 from jaxlqr.core.timeline import PASSED_WITHIN
 from jaxlqr.core.watching import Trajectory
+from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.compiling import is_debugging
@@ -17,6 +18,11 @@ from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.programs import BEGINNING, Apart, State, Together
 from jaxlqr.runner.tuning import effort_for, program_for
+
+
+def _for_recorded_noise(plant: SolvedPlant) -> SolvedPlant:
+    """That is added to the state as it is."""
+    return plant._replace(noise_factor=np.broadcast_to(np.eye(plant.A.shape[-1]), plant.A.shape))
 
 
 class Chunk:
@@ -40,9 +46,9 @@ class Chunk:
         self._times = np.zeros(width * (self._plants or 1), np.int64)
         self.done = 0.0  # runs' worth of work
         case = batch.case(self._padded)
-        if recorded is not None:  # it is added to the state as it is
-            identity = np.broadcast_to(np.eye(batch.sizes[0]), case.plant.noise_factor.shape)
-            case = self._with_noise_ahead(case._replace(plant=case.plant._replace(noise_factor=identity)))
+        if recorded is not None:
+            changes = case.changes and case.changes._replace(plants=_for_recorded_noise(case.changes.plants))
+            case = self._with_noise_ahead(case._replace(plant=_for_recorded_noise(case.plant), changes=changes))
         real = (np.arange(width) < len(rows)).reshape(width, *[1] * bool(self._plants))
         given = case, (np.array(batch.timeline.span(0)), np.int64(options.step_budget), real), self._program, device
         apart, tuned = effort_for(batch, options, width)

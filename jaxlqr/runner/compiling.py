@@ -20,6 +20,7 @@ from jaxlqr.kernels.loops import default_device
 from jaxlqr.runner import executables
 
 _MOST_PROGRAMS = 512  # in memory
+_IN_FULL = 2
 
 _cores = threading.Semaphore(_machine.cores())
 _tracing = threading.RLock()  # so that the first thread to need a program makes it, and the others wait
@@ -58,15 +59,20 @@ def compiled(
     *arguments: Tree,
     device: jax.Device | None = None,
     tuned: bool = False,
+    hot: bool = False,
     donate: str | None = None,
     **static: Hashable,
 ) -> Compiled:
-    """For arguments shaped like these. Unless `tuned`, it compiles in half the time, and its own loops run slower."""
+    """For arguments shaped like these. Unless `tuned`, it compiles in half the time, and its own loops run slower.
+
+    A program is `hot` if XLA's own code takes the steps, so that it must optimise in full.
+    """
     device = device or default_device()
+    level = _IN_FULL if hot else int(tuned)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((a.shape, a.dtype) for a in leaves)
     recipe = function, tuple(static.items()), donate, structure, shapes
-    key = recipe, device, tuned, executables.jax_settings()
+    key = recipe, device, level, executables.jax_settings()
     if found := _made.get(key):
         return found
     with _tracing, jax.default_device(device):
@@ -74,7 +80,7 @@ def compiled(
             if len(_made) >= _MOST_PROGRAMS:
                 del _made[next(iter(_made))]
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-            _made[key] = _Maker(function, inputs, static, donate, device, tuned, _own_code.name_of(recipe)).begin()
+            _made[key] = _Maker(function, inputs, static, donate, device, level, _own_code.name_of(recipe)).begin()
         return _made[key]
 
 
@@ -99,7 +105,7 @@ class _Maker:
     static: dict[str, Any]
     donate: str | None
     device: jax.Device
-    tuned: bool
+    level: int  # of optimisation
     name: str | None  # if the program is all jaxlqr's own. Any other is known by what tracing gives
 
     def begin(self) -> Compiled:
@@ -108,7 +114,7 @@ class _Maker:
             program = functools.partial(self.function if settings["jax_disable_jit"] else self._jitted, **self.static)
             with jax.disable_jit(False):
                 return Compiled(self._jitted.eval_shape(*self.inputs, **self.static), lambda: program)
-        place = executables.Place(self.function.__name__, self.device, _options(self.device.platform, self.tuned))
+        place = executables.Place(self.function.__name__, self.device, _options(self.device.platform, self.level))
         kept = place.find(self.name) if self.name else None
         outputs = kept.outputs if kept else jax.tree.map(_shape_of, self._traced.out_info)
         return Compiled(outputs, functools.partial(self._finish, place, kept, outputs, settings["jax_enable_x64"]))
@@ -134,7 +140,7 @@ class _Maker:
             static_argnames=tuple(self.static),
             donate_argnames=self.donate,
             keep_unused=not self.name,  # or the traced program would not say which arguments it takes
-            compiler_options=_compat.known_options(_options(self.device.platform, self.tuned), self.device.platform),
+            compiler_options=_compat.known_options(_options(self.device.platform, self.level), self.device.platform),
         )
 
     @functools.cached_property
@@ -157,14 +163,16 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def _options(platform: str, tuned: bool) -> dict[str, Any]:
+def _options(platform: str, level: int) -> dict[str, Any]:
     """They change only speed and round-off, and any that this XLA does not know is left out."""
     if platform != "cpu":
         return {}
     # That library takes twice as long on small sums and products.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
-    if expects_cpp():  # then XLA has only the light work between the kernels, and should compile it quickly
-        options |= {"xla_backend_optimization_level": int(tuned), "xla_llvm_disable_expensive_passes": not tuned}
+    if (
+        expects_cpp() and level < _IN_FULL
+    ):  # then XLA has only the light work between the kernels, and should compile it quickly
+        options |= {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": not level}
         if _compat.HAS_OLD_EMITTERS:
             options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
     return options

@@ -9,12 +9,11 @@ import numpy as np
 from jaxlqr import _cache, _own_code
 from jaxlqr._compat import enable_x64
 from jaxlqr._fingerprint import stamped
-from jaxlqr.core.decisions import has_records
 from jaxlqr.core.outline import outline
 from jaxlqr.core.setting import Outline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner
-from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.learners.protocols import has_own_pace, has_records
 from jaxlqr.runner import compiling, executables
 
 _SUFFIX = ".outline"

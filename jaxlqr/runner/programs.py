@@ -49,7 +49,8 @@ class Together:
     def _make(self) -> None:
         """The programs that may hold the thorough solvers."""
         given = *self._start.outputs, self._no_update, self.program.window(np.zeros((0, 0))), BEGINNING
-        self._resume = self._compiled(resumable.resume, *given, donate="log", program=self.program)
+        steps_in_jax = self.case.nonlinearity is not None
+        self._resume = self._compiled(resumable.resume, *given, donate="log", hot=steps_in_jax, program=self.program)
 
     def start(self) -> tuple[State, Log]:
         self.case, run, log = self._start(self.case, None, *self._first)
@@ -86,7 +87,7 @@ class Apart(Together):
         stand_ins: tuple[Learner, bool],
     ) -> None:
         """`stand_ins` are those of the runs, and whether each run has its own."""
-        self._own, self._axes = case._replace(source=Source(case.source.key)), program.axes
+        self._own, self._axes = Case(case.plant, case.learner, Source(case.source.key)), program.axes
         self._method = dataclasses.replace(program.method, stepping=Stepping(), leap=False)
         self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window
         method = Method(program.method.stepping, apart.NO_OUTLINE, program.method.leap)

@@ -9,17 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
-from jaxlqr.core.checks import check_method
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import refuse_warm_up
-from jaxlqr.model.plant import Plant
+from jaxlqr.model.kinds import AnyPlant, check_plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
 from jaxlqr.results.risk import Setting, Watch
 from jaxlqr.runner import whiteness
 from jaxlqr.runner.advice import warn_of_costly_exploration
-from jaxlqr.runner.batch import Batch, Point, check_on_host, count_seeds, list_seeds, refuse_traced
+from jaxlqr.runner.batch import Batch, Point, check_on_host, check_options, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.progress import progress_bar
@@ -27,7 +26,7 @@ from jaxlqr.runner.schedule import run_batches
 
 
 def simulate(
-    plant: Plant,
+    plant: AnyPlant,
     learner: Learner,
     seeds: ArrayLike = 1000,
     first_epoch: int = 1024,
@@ -65,7 +64,7 @@ def simulate(
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     check_on_host(plant, learner, timeline.epochs)
-    check_method(plant, learner, method)
+    check_options(plant, learner, options)
     fields = fields_of(timeline, plant.dx, plant.du, record_shapes(learner, timeline.epochs), trajectory)
     remedy = (
         "Keep the trajectories of fewer seeds or epochs."
@@ -77,7 +76,7 @@ def simulate(
 
 
 def replay(
-    plant: Plant,
+    plant: AnyPlant,
     learner: Learner,
     w: ArrayLike,
     g: ArrayLike,
@@ -96,13 +95,13 @@ def replay(
 
     `w` (runs, T, dx) is added to the state as it is. `g` (runs, T, du) is scaled by the exploration's
     deviation. Epochs double until T, which cuts the last one short. `seeds` drive only a learner's own
-    random choices. Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`.
+    random choices, and sensor noise. Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`.
 
     Denoising holds only for white noise of that covariance and a mean of 0. If `w` is clearly other, a warning says
     how, and `denoised_regret` is the realised regret.
     """
     refuse_traced(w, g, seeds)
-    _checks.instance("plant", plant, Plant)
+    check_plant(plant)
     size = 8 * 3 * sum(getattr(a, "size", 0) for a in (w, g))
     _checks.fits_in_memory("The noise and the trajectories", size, "Replay fewer runs at a time.")
     w, g = _checks.array("w", w), _checks.array("g", g)
@@ -115,12 +114,13 @@ def replay(
     timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
     options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
     check_on_host(plant, learner, timeline.epochs)
+    check_options(plant, learner, options)
     refuse_warm_up(learner, "replay")
     noise = np.concatenate([w, g], axis=2)
     del w, g
     numbers = list_seeds(len(noise) if seeds is None else seeds)
     found = run_point((plant, learner), numbers, timeline, options, progress, noise)
-    if fault := whiteness.fault_of(noise[..., : plant.dx], plant.noise_cov, found["states"], found["inputs"]):
+    if fault := whiteness.fault_for(plant, noise[..., : plant.dx], found["states"], found["inputs"]):
         warnings.warn(
             f"w is not the noise that the plant describes: {fault}. So denoised_regret is just the realised regret, "
             "which is still measured against plant.optimal_cost.",

@@ -39,7 +39,7 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
         group=group if platform == "cpu" and group < width else 0,
     )
-    passing = timeline.is_dense and not (method.leap or batch.outline.plants or own_pace)
+    passing = timeline.is_dense and not (method.leap or batch.outline.plants or own_pace or batch.plants.nonlinearity)
     row = 8 * (runs * (7 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
     most = int(np.clip(_LOG_BYTES // row, 1, _MOST_PASSING if passing else _MOST_CHECKPOINTS))
     checkpoints = min(most, FEW_CHECKPOINTS) if few else most
@@ -62,6 +62,8 @@ def effort_for(batch: Batch, options: Options, width: int) -> Effort:
     stops = timeline.horizon if own_pace else len(timeline.times)  # at the most
     few_calls = len(timeline.times) <= FEW_CHECKPOINTS and math.ceil(batch.total / width) * stops <= _FEW_CALLS
     work = stops * max(1, sum(batch.sizes) / 5) * (3 if leap else 1)
+    if changes := batch.plants.changes:
+        work += changes.ends.shape[-1]
     if options.trajectory:
         work += min(timeline.horizon, options.step_budget if leap else math.inf) / 16
     brief = few_calls and batch.total * work <= _BRIEF_WORK

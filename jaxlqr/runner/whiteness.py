@@ -4,15 +4,30 @@ Each test sums products that would have a mean of 0, and divides by the root of 
 standard normal whatever the noise's distribution.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
+from jaxlqr.model.kinds import AnyPlant, parts_of, switches_of
+
 _DEVIATIONS = 6  # a chance of 2e-9 for each entry that is tested
 _GROSS, _CHANCE = 4, 1e-12  # for a few steps, a variance must be so many times off, and so unlikely under normal noise
 _LAGS = 4
 _AT_ONCE = 2**16  # steps
+
+
+def fault_for(plant: AnyPlant, w: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> str | None:
+    """The same as `fault_of`, for each stretch of steps in which the plant's noise_cov stays the same."""
+    starts = zip((0, *switches_of(plant)), (part.noise_cov for part in parts_of(plant)), strict=True)
+    stretches = [next(same) for _, same in itertools.groupby(starts, lambda start: start[1].tobytes())]
+    ends = [*(start for start, _ in stretches[1:]), w.shape[1]]
+    for (start, noise_cov), end in zip(stretches, ends, strict=True):
+        own, x, u = (a[:, start:end] for a in (w, states, inputs))
+        if own.size and (fault := fault_of(own, noise_cov, x, u)):
+            return fault
+    return None
 
 
 def fault_of(w: np.ndarray, noise_cov: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> str | None:

@@ -17,7 +17,9 @@ from jaxlqr._pytree import Node
 from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.model.changing import ChangingPlant
 from jaxlqr.model.fleet import Fleet
+from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.results.risk import Setting
 from jaxlqr.runner.options import Options
@@ -25,7 +27,7 @@ from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.lots import Lot
 from jaxlqr.sweeps.plan import Group, Plan
 
-FORMAT, VERSION = "jaxlqr store", 5
+FORMAT, VERSION = "jaxlqr store", 6
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -33,6 +35,11 @@ def _plain(value: Any) -> Any:
     """As JSON. Of a function or an unknown object, only its name is kept."""
     if isinstance(value, Plant):
         return {name: _plain(getattr(value, name)) for name in ARGUMENTS}
+    if isinstance(value, ChangingPlant):
+        return {"plants": _plain(value.plants), "times": _plain(value.times)}
+    if isinstance(value, NonlinearPlant):
+        own = {name: _plain(getattr(value, name)) for name in ("dynamics", "params", "input_limit", "sensor_cov")}
+        return {"linearised": _plain(value.linearised()), **own}
     if isinstance(value, enum.Enum):
         return str(value)
     if isinstance(value, functools.partial):
@@ -50,6 +57,11 @@ def _plain(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _linear_parts(plant: dict[str, Any]) -> list[dict[str, Any]]:
+    """The arguments of each `Plant` that a described plant goes through. Its function is not needed to read a store."""
+    return [part.get("linearised", part) for part in plant.get("plants", [plant])]
 
 
 def settings(options: Options) -> dict[str, Any]:
@@ -100,23 +112,25 @@ def libraries() -> dict[str, str]:
 def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
     def group(points: list[int], records: dict[str, list[int]]) -> Group:
         indices = experiment["points"][points[0]]["plant"]
-        dx, du = np.shape(experiment["plants"][np.ravel(indices)[0]]["B"])
+        dx, du = np.shape(_linear_parts(experiment["plants"][np.ravel(indices)[0]])[0]["B"])
         shapes = tuple((name, tuple(shape)) for name, shape in records.items())
         return Group(np.array(points), dx, du, shapes, len(indices) if isinstance(indices, list) else 0)
 
     @functools.lru_cache(maxsize=1024)
-    def plant(index: int) -> Plant:
-        return Plant(**experiment["plants"][index])
+    def plants(index: int) -> list[Plant]:
+        return [Plant(**part) for part in _linear_parts(experiment["plants"][index])]
 
     def setting_of(index: int, member: int) -> Setting:
         point = experiment["points"][index]
         if isinstance(point["plant"], list):
             K0, *bounds = (point["learner"][name][member] for name in ("K0s", "state_bound", "gain_bound"))
-            return Setting(plant(point["plant"][member]), np.array(K0, float), *bounds)
+            return Setting(plants(point["plant"][member])[0], np.array(K0, float), *bounds)
         state_bound, gain_bound = (float(point["learner"].get(n, math.inf)) for n in ("state_bound", "gain_bound"))
         cold = point["learner"].get("protocol_start", {}).get("cold", False)
-        own = plant(point["plant"])
-        return Setting(own, np.array(point["learner"].get("K0", own.K), float), state_bound, gain_bound, cold)
+        own = plants(point["plant"])
+        return Setting.on_worst(
+            own, np.array(point["learner"].get("K0", own[0].K), float), state_bound, gain_bound, cold
+        )
 
     timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))
     axes = {axis["name"]: axis["labels"] for axis in experiment["axes"]}

@@ -49,7 +49,7 @@ class Splitter:
         self._begun = self._interrupted = self._restarted = False
         self._words: str | None = None  # the first line of words since the last row; harmless as units or a footer
 
-    def blocks(self, lines: list[str | None]) -> Iterator[Block]:
+    def blocks(self, lines: Sequence[str | None]) -> Iterator[Block]:
         for start in range(self._header.line, len(lines), _BLOCK):
             part = lines[start : start + _BLOCK]
             if block := self._plain(part, start + 1):
@@ -57,7 +57,7 @@ class Splitter:
             elif rows := list(self._rows(part, start + 1)):
                 yield Block.of(*zip(*rows, strict=True))
 
-    def _plain(self, lines: list[str | None], first: int) -> Block | None:
+    def _plain(self, lines: Sequence[str | None], first: int) -> Block | None:
         """What `_rows` would give, but quickly; or None, unless all of these lines are plainly whole rows of data."""
         if not self._begun or self._interrupted or self._restarted or self._words or None in lines:
             return None
@@ -82,7 +82,7 @@ class Splitter:
         )
         return Block(columns, first + np.arange(len(rows)), never, never)
 
-    def _rows(self, lines: list[str | None], first: int) -> Iterator[tuple[list[str], int, tuple[bool, bool]]]:
+    def _rows(self, lines: Sequence[str | None], first: int) -> Iterator[tuple[list[str], int, tuple[bool, bool]]]:
         """Each row's cells, its line, and whether a blank or comment row or the header comes before it."""
         header, blank = self._header, [""] * len(self._header.names)
         for number, line in enumerate(lines, first):

@@ -107,10 +107,11 @@ def _opened(
         yield {str(path): read_table(_lines(path, encoding), wanted, decimal, str(path))}
 
 
-def _lines(path: Path, encoding: str | None) -> list[str]:
+def _lines(path: Path, encoding: str | None) -> tuple[str, ...]:
+    """Unlike a list of millions of lines, a tuple is not walked again by each garbage collection."""
     content = text.read_text(path, encoding, ARRAY_LIMIT)
     check_rows(content.count("\n"), str(path))
-    return content.split("\n")
+    return tuple(content.split("\n"))
 
 
 def _read_workbook(path: Path, wanted: Wanted, decimal: str | None, sheet: str | None) -> dict[str, Samples]:

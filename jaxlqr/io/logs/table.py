@@ -1,7 +1,7 @@
 """A log's samples from the lines of a delimited table."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -65,8 +65,8 @@ def _clock(blocks: list[Block], header: Header, wanted: Wanted, decimal: str, wh
     return choose_clock(named, (column(i) for i in spare if behaves_as_clock(column(i, GLANCE))))
 
 
-def read_table(lines: list[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
-    joined = text.join_quoted(lines)
+def read_table(lines: Sequence[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
+    joined = tuple(text.join_quoted(lines))
     header = find_header(joined, wanted, where)
     if not (blocks := list(Splitter(header, where).blocks(joined))):
         raise ValueError(f"{where} has no rows of numbers under its header on line {header.line}.")

@@ -1,0 +1,101 @@
+"""The motion of a nonlinear plant: see motion.py for what the rules ask of one."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr.core import nonlinear_stepping as stepping
+from jaxlqr.core.control import Control
+from jaxlqr.core.motion import Seen, Stretch, bound_of, fallback_of
+from jaxlqr.core.noise import Source
+from jaxlqr.core.nonlinear_stepping import Path, System
+from jaxlqr.core.regret import Reference
+from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.status import Status, code
+from jaxlqr.core.types import Count, Flag, Gain, Scalar, State, Time
+from jaxlqr.model.plant import SolvedPlant
+from jaxlqr.model.statistics import Statistics, no_data
+
+
+class NonlinearMotion(NamedTuple):
+    """It takes every step. Regret is denoised with the cost-to-go of the linearisation, which leaves its mean alone."""
+
+    data: Statistics  # since the last update
+    cost_to_go: Float[Array, "dx dx"]
+    excess_cost: Scalar  # of the epoch's gain on the linearisation; infinite if that is unstable
+
+    @classmethod
+    def start(cls, case: Case, step_budget: Count, method: Method) -> tuple[Self, Flag]:
+        return cls(no_data(*case.plant.B.shape), jnp.zeros_like(case.plant.P), jnp.zeros(())), fallback_of(
+            case, method
+        )[1]
+
+    @staticmethod
+    def draw(case: Case, time: Time, steps: int, method: Method) -> Array:
+        sensors = case.nonlinearity is not None and case.nonlinearity.sensor_factor is not None
+        return stepping.draw(case.source, time, steps, case.plant.K, sensors, method.stepping.noise)
+
+    @staticmethod
+    def step(case: Case, control: Control, x: State, e: Array) -> Seen:
+        found = stepping.one_step(_closed_by(case, control), x, e)
+        return Seen(found.u, found.following, found.seen, found.seen_next)
+
+    def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
+        own = guarded(Reference.of, all_finite, method.differentiable)(case.plant, epochs_gain)
+        extra = select(own.stable, own, fallback_of(case, method)[0]).extra
+        excess_cost = jnp.where(own.stable, jnp.sum(extra * case.plant.noise_cov), jnp.inf)
+        return self._replace(cost_to_go=case.plant.P + extra, excess_cost=excess_cost)
+
+    def play(
+        self, case: Case, control: Control, time: Time, x: State, stop: Time, pause: Time, method: Method
+    ) -> tuple[Self, Stretch]:
+        take = stepping.differentiable_steps if method.differentiable else stepping.steps
+
+        def move(
+            plant: SolvedPlant, P: Array, system: System, source: Source, time: Time, x: State, pause: Time
+        ) -> tuple[Stretch, Statistics]:
+            path = take(system, source, time, x, pause, method.stepping)
+            breached, halted = (path.time < pause) & ~path.undefined, code(path.undefined, Status.UNDEFINED)
+            stretch = Stretch(path.time, path.x, _regrets(plant, P, path, time, x), path.time, breached, halted)
+            return stretch, _data(system, source, path, time, x, method)
+
+        given = case.plant, self.cost_to_go, _closed_by(case, control), case.source, time, x, pause
+        stretch, data = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)(*given)
+        return self._replace(data=self.data.merge(data)), stretch
+
+    def statistics(self, case: Case, control: Control, time: Time, x: State, method: Method) -> Statistics:
+        return self.data
+
+    def without_data(self, x: State) -> Self:
+        return self._replace(data=Statistics(*map(jnp.zeros_like, self.data)))
+
+
+def _closed_by(case: Case, control: Control) -> System:
+    assert case.nonlinearity is not None
+    return System(case.nonlinearity, case.plant.noise_factor, control.gain, control.deviation, bound_of(case, control))
+
+
+def _regrets(plant: SolvedPlant, P: Array, path: Path, time: Time, x: State) -> Array:
+    """Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
+    (zz, _, means, xx), dx, count = path.sums, len(x), (path.time - time).astype(float)
+    xx = zz[:dx, :dx] if xx is None else xx
+    realised = jnp.sum(plant.Q * xx) + jnp.sum(plant.R * zz[dx:, dx:]) - count * plant.optimal_cost
+    surprises = xx + jnp.outer(path.x, path.x) - jnp.outer(x, x) - means - count * plant.noise_cov
+    return jnp.stack([realised, realised - jnp.sum(P * surprises)])
+
+
+def _data(system: System, source: Source, path: Path, time: Time, x: State, method: Method) -> Statistics:
+    """The sum over the next states is that over the states, but for the two ends."""
+
+    def seen(time: Time, x: State) -> State:
+        sensors = system.nonlinearity.sensor_factor is not None
+        return stepping.one_step(
+            system, x, stepping.draw(source, time, 1, system.gain, sensors, method.stepping.noise)[0]
+        ).seen
+
+    (zz, yz, _, _), first, last = path.sums, seen(time, x), seen(path.time, path.x)
+    V = zz[: len(x), : len(x)] + jnp.outer(last, last) - jnp.outer(first, first)
+    return Statistics(zz, yz, V, (path.time - time).astype(float))

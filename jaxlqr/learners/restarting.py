@@ -1,0 +1,139 @@
+"""A learner that starts another afresh whenever the plant has changed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr._tracing import select, strongly_typed
+from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, trigger_of
+from jaxlqr.learners.protocols import has_records, looks_of, start_of
+from jaxlqr.learners.residuals import Residuals
+from jaxlqr.model.statistics import Statistics
+
+
+class _Watch(NamedTuple):
+    residuals: Residuals
+    age: Array  # steps since the last start
+    since: Array  # steps since the last update
+    updates: Array  # since the last start
+    own: Any  # the state of the wrapped learner's trigger
+    fresh: Any  # the same at a start
+
+
+class Alarm(Trigger):
+    """Due when the residuals show a change, and whenever the wrapped learner would update.
+
+    It tells that learner its epochs as counted from the last start. So an epoch that starts at 0 means a restart.
+    """
+
+    def __init__(self, own: Trigger | None, first_epoch: int, looks: np.ndarray) -> None:
+        self.own, self.first_epoch, self.looks = own, first_epoch, looks
+
+    def init(self, learner: Any) -> _Watch:
+        own, zero = strongly_typed(self.own and self.own.init(learner.learner)), jnp.zeros((), int)
+        return _Watch(Residuals.none(*learner.K0.shape[::-1]), zero, zero, zero, own, own)
+
+    def observe(self, state: _Watch, x: Array, u: Array, following: Array) -> _Watch:
+        return state._replace(
+            residuals=state.residuals.with_step(jnp.concatenate([x, u]), following),
+            age=state.age + 1,
+            since=state.since + 1,
+            own=self.own and self.own.observe(state.own, x, u, following),
+        )
+
+    def is_due(self, state: _Watch, time: Array, since: Array) -> Array:
+        if self.own:
+            return state.residuals.has_changed | jnp.asarray(self.own.is_due(state.own, state.age, state.since), bool)
+        return state.residuals.has_changed | self._is_look(state) | (state.age == self.first_epoch << state.updates)
+
+    def reset(self, state: _Watch) -> _Watch:
+        zero, (dx, dz) = jnp.zeros((), int), state.residuals.model.shape
+        updates = jnp.where(self._is_look(state), 0, state.updates + 1)
+        going_on = state._replace(
+            since=zero, updates=updates, own=strongly_typed(self.own and self.own.reset(state.own))
+        )
+        afresh = _Watch(Residuals.none(dx, dz - dx), zero, zero, zero, state.fresh, state.fresh)
+        return select(state.residuals.has_changed, afresh, going_on)
+
+    def expected_end(self, time: Array) -> Array:
+        return self.own.expected_end(time) if self.own else jnp.maximum(2 * time, self.first_epoch)
+
+    def _is_look(self, state: _Watch) -> Array:
+        return (state.age == self.looks).any()
+
+    def _next_epoch(self, state: _Watch, index: Array, time: Array) -> Array:
+        changed, look = state.residuals.has_changed, self._is_look(state)
+        index, start = jnp.where(changed | look, 0, state.updates + 1), jnp.where(changed, 0, state.age)
+        return jnp.stack([index, start, self.expected_end(jnp.where(look, 0, start))])
+
+
+class _Memory(NamedTuple):
+    own: Any  # the wrapped learner's state
+    gain: Array
+    restarts: Array
+
+
+class Restarting(Learner):
+    """Runs a learner, and starts it afresh from K0 when the residuals show that the plant has changed.
+
+    It has nothing to tune, and until it restarts it plays as the learner alone would. It watches every step, so it
+    cannot leap, and `Result.records["restarts"]` counts its restarts. K0 must stabilise the changed plant too.
+
+    Args:
+        learner: any whose state keeps its shapes, and which has no warm-up.
+        first_epoch: that of the learner, counted from each start. Later epochs double. A learner with a trigger
+            follows that instead.
+
+    Example:
+        >>> import jaxlqr as jl
+        >>> fault = jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, -1)], [3000])
+        >>> learner = Restarting(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0, exploration=0.1))
+        >>> jl.simulate(fault, learner, seeds=3, epochs=4).records["restarts"][:, -1].tolist()
+        [1.0, 1.0, 1.0]
+    """
+
+    def __init__(self, learner: Learner, first_epoch: int = 1024) -> None:
+        _checks.instance("learner", learner, Learner)
+        first_epoch = _checks.integer("first_epoch", first_epoch, 1, 2**42)
+        looks = sorted({int(share * first_epoch) for share in looks_of(learner)} - {0})
+        alarm = Alarm(trigger_of(learner), first_epoch, np.array(looks, np.int64))
+        super().__init__(learner.K0, learner.state_bound, learner.gain_bound, trigger=alarm)
+        self.learner = learner
+        if start_of(learner).cold:
+            self.protocol_start = start_of(learner)
+        self.check(1)
+
+    def check(self, epochs: int) -> None:
+        if start_of(self).steps or start_of(self.learner).steps:
+            raise ValueError("Restarting cannot repeat a warm-up, which resets the state. Explore in the first epoch.")
+        self.learner.check(1)
+
+    def init(self, epoch: Epoch) -> tuple[_Memory, Policy]:
+        own, policy = self.learner.init(epoch)
+        return _Memory(own, jnp.asarray(policy.gain, float), jnp.zeros((), int)), policy
+
+    def update(self, state: _Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_Memory, Policy]:
+        own, policy = self.learner.update(state.own, statistics, epoch, jax.random.fold_in(key, state.restarts))
+        policy = policy._replace(gain=jnp.where(epoch.index == 0, state.gain, policy.gain))  # a look leaves the gain
+        first, first_policy = strongly_typed(self.learner.init(epoch))
+        if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, own):
+            raise ValueError(
+                f"To be restarted, {type(self.learner).__name__}'s init and update must give states of the same "
+                "shapes. Start with zeros."
+            )
+        afresh, du = epoch.start == 0, len(state.gain)
+        variances = [jnp.asarray(each.variance, float) for each in (first_policy, policy)]
+        if variances[0].shape != variances[1].shape:
+            variances = [each if each.ndim == 2 else jnp.diag(jnp.broadcast_to(each, du)) for each in variances]
+        gain = jnp.where(afresh, jnp.asarray(first_policy.gain, float), policy.gain)
+        model = None if policy.model is None else jnp.where(afresh, jnp.nan, policy.model)
+        own = jax.tree.map(lambda a, b: jnp.where(afresh, a.astype(b.dtype), b), first, strongly_typed(own))
+        return _Memory(own, gain, state.restarts + afresh.astype(int)), Policy(gain, select(afresh, *variances), model)
+
+    def record(self, state: _Memory) -> dict[str, Any]:
+        own = self.learner.record(state.own) if has_records(self.learner) else {}  # type: ignore[attr-defined]
+        return {**own, "restarts": state.restarts}

@@ -1,0 +1,120 @@
+"""A plant that is replaced by others at given steps."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr._display import Described, Rows
+from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced
+from jaxlqr.model.nonlinear import NonlinearPlant
+from jaxlqr.model.plant import Plant
+
+Fixed = Plant | NonlinearPlant
+MOST_PLANTS = 2**14
+
+
+class ChangingPlant(Node, Described):
+    """A payload that is dropped, a fault, or a drift: plants[i + 1] takes over after times[i] steps.
+
+    The state carries on, and the learner is not told. Regret and excess cost are against the plant of the moment.
+
+    Args:
+        plants: of one kind and size, with the same Q and R. Nonlinear ones must share their function, and may differ
+            in its `params`. The run starts at the first one's `x0`, and K0 need stabilise only that one.
+        times: one fewer than the plants. They need not be the ends of epochs.
+
+    Example:
+        >>> fault = ChangingPlant([Plant(0.9, 1), Plant(0.9, 0.5)], [1000])
+        >>> fault.at(999).B.item(), fault.at(1000).B.item()
+        (1.0, 0.5)
+    """
+
+    plants: tuple[Any, ...]
+    times: tuple[int, ...]
+
+    def __init__(self, plants: Sequence[Fixed], times: ArrayLike) -> None:
+        if not isinstance(plants, list | tuple) or not 1 <= len(plants) <= MOST_PLANTS:
+            raise ValueError(f"plants must be a list of 1 to {MOST_PLANTS:,} of jaxlqr.Plant.")
+        _checks.concrete("times", times)
+        steps = _checks.array("times", times).ravel()
+        if len(steps) != len(plants) - 1:
+            raise ValueError(f"{len(plants)} plants need {len(plants) - 1} times, but times has {len(steps)}.")
+        if (steps % 1).any() or (np.diff(steps, prepend=0) <= 0).any() or (steps > 2**53).any():
+            raise ValueError("times must be whole numbers of steps, from 1 on, that increase strictly.")
+        for i, plant in enumerate(plants):
+            _check_follows(plants[0], plant, f"plants[{i}]")
+        vars(self).update(plants=tuple(plants), times=tuple(map(int, steps)))
+
+    @classmethod
+    def drift(cls, first: Fixed, last: Fixed, steps: int, *, start: int = 0, pieces: int = 100) -> Self:
+        """From one plant to another along a straight line, in many small switches.
+
+        Args:
+            first, last: the plants at both ends. Their matrices, or their `params`, are interpolated.
+            steps: how long that takes.
+            start: the steps for which the first plant stays as it is.
+            pieces: the number of switches; at most one for each step.
+
+        Example:
+            >>> wear = ChangingPlant.drift(Plant(0.9, 1), Plant(0.9, 0.5), 1000, pieces=4)
+            >>> wear.times, wear.at(500).B.item()
+            ((250, 500, 750, 1000), 0.75)
+        """
+        steps, start = _checks.integer("steps", steps), _checks.integer("start", start, 0)
+        pieces = min(_checks.integer("pieces", pieces, 1, MOST_PLANTS - 1), steps)
+        _check_follows(first, first, "first")
+        _check_follows(first, last, "last")
+
+        def between(share: float) -> Fixed:
+            def mixed(a: Any, b: Any) -> Any:
+                return a if not is_traced(a, b) and np.array_equal(a, b) else (1 - share) * a + share * b
+
+            try:
+                return jax.tree.map(mixed, first, last).replace()  # which checks it
+            except ValueError as error:
+                raise ValueError(f"At {share:.0%} of the drift: {error}") from None
+
+        plants = [first, *(between(i / pieces) for i in range(1, pieces)), last]
+        return cls(plants, [start + i * steps // pieces for i in range(1, pieces + 1)])
+
+    def at(self, time: int) -> Fixed:
+        """The plant that is in force after so many steps."""
+        return self.plants[np.searchsorted(self.times, _checks.integer("time", time, 0), "right")]
+
+    dx = property(lambda self: self.plants[0].dx)
+    du = property(lambda self: self.plants[0].du)
+    noise = property(lambda self: self.plants[0].noise)
+
+    def _static(self) -> tuple[str, ...]:
+        return ("times",)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A ChangingPlant cannot be changed. Build another.")
+
+    def _describe(self) -> tuple[str, Rows]:
+        starts = zip((0, *self.times), self.plants, strict=True)
+        rows = [(f"after {time} steps", f"optimal_cost {plant.optimal_cost:.6g}") for time, plant in starts]
+        shown = rows if len(rows) <= 8 else [*rows[:4], ("...", ""), *rows[-3:]]
+        return f"ChangingPlant: {len(rows)} plants with dx = {self.dx}, du = {self.du}", shown
+
+
+def _check_follows(first: Any, plant: Any, name: str) -> None:
+    if not isinstance(plant, Fixed):
+        raise ValueError(f"{name} must be a jaxlqr.Plant or a NonlinearPlant, but is of type {type(plant).__name__}.")
+    own, theirs = ((type(each).__name__, each.dx, each.du, each.noise) for each in (plant, first))
+    if own != theirs:
+        raise ValueError(f"The plants must agree in (kind, dx, du, noise), but {name} has {own}, not {theirs}.")
+    shapes = [jax.tree.flatten(jax.tree.map(np.shape, each)) for each in (first, plant)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            f"{name} has another function, other shapes of params, or alone has sensor noise. Make it from the first "
+            "plant, with replace(params=...)."
+        )
+    costs = (first.Q, first.R), (plant.Q, plant.R)
+    if not is_traced(costs) and not all(map(np.array_equal, *costs)):
+        raise ValueError(f"{name} has another Q or R. The learner is told the cost once, so that cannot change.")

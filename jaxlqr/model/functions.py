@@ -1,0 +1,50 @@
+"""Checks a user's JAX function and its parameters by tracing them, before anything compiles."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
+from jaxlqr._pytree import Node
+from jaxlqr._tracing import explaining_tracers, is_traced
+
+
+class Applied(Node):
+    """A function with its last argument, the parameters, filled in. Those are traced, and the function is not."""
+
+    def __init__(self, function: Callable[..., Any], params: Any) -> None:
+        self.function, self.held = function, (params,)  # in a tuple, so that they are traced whatever they are
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jnp.asarray(self.function(*arguments, *self.held), float)
+
+
+def checked_params(params: Any) -> Any:
+    """With an array for each number. Python's whole numbers count as floats."""
+
+    def leaf(value: Any) -> Any:
+        checked = _checks.array("Each of params", value)
+        return value if getattr(getattr(value, "dtype", None), "kind", "f") in "biu" else checked
+
+    return jax.tree.map(leaf, params)
+
+
+def result_shape(name: str, function: Any, params: Any, **sizes: int) -> tuple[int, ...]:
+    """Of function(*vectors of these sizes, params)."""
+    call = f"{name}({', '.join([*sizes, 'params'])})"
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, {call}.")
+    vectors = (jax.ShapeDtypeStruct((size,), np.float64) for size in sizes.values())
+    try:
+        with enable_x64(), explaining_tracers(name):
+            traced = jax.make_jaxpr(lambda applied, *given: applied(*given))(Applied(function, params), *vectors)
+    except (TypeError, IndexError, KeyError) as error:
+        given = " and ".join(f"{vector} of shape ({size},)" for vector, size in sizes.items())
+        raise ValueError(f"{call} fails for {given}: {type(error).__name__}: {error}") from error
+    if is_traced(traced.consts):
+        raise ValueError(f"{name} uses a traced number from outside. Pass that in params.")
+    return traced.out_avals[0].shape

@@ -1,0 +1,190 @@
+"""A plant whose next state is any JAX function of the state and the input."""
+
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
+from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr._fingerprint import stamped
+from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced, namespace
+from jaxlqr.linalg import host
+from jaxlqr.linalg.roots import psd_root
+from jaxlqr.model.dynamics import Dynamics
+from jaxlqr.model.functions import Applied, checked_params, result_shape
+from jaxlqr.model.plant import NOISE_KINDS, Plant
+
+_ARGUMENTS = ("dynamics", "dx", "du", "Q", "R", "noise_cov", "params", "input_limit", "sensor_cov", "noise", "x0")
+_AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
+
+
+class Nonlinearity(NamedTuple):
+    """What a run needs of such a plant, besides its linearisation."""
+
+    dynamics: Applied
+    limits: Any  # the least and the greatest of each input
+    sensor_factor: Any  # the symmetric root of sensor_cov; None without such noise
+
+
+class NonlinearPlant(Node, Described):
+    """x[t+1] = dynamics(x[t], u[t], params) + w[t], with cost x'Qx + u'Ru.
+
+    Regret is measured against the optimal cost of the linearisation at 0, and so is `excess_cost`. Even the best gain
+    may therefore have linear regret: compare learners seed by seed.
+
+    Args:
+        dynamics: a JAX function of one state (dx,) and one input (du,), for which 0 is an equilibrium.
+            `runge_kutta` makes one from a differential equation, and `around` moves its equilibrium to 0.
+        dx, du: the sizes of the state and the input.
+        Q, R, noise_cov, noise, x0: as for `Plant`.
+        params: any pytree of numbers. It is traced, so changing it compiles nothing, and gradients reach it.
+        input_limit: each input is clipped to this size. One number, one for each input, or two rows with the least
+            and the greatest of each. The cost and the learner's data use the clipped input.
+        sensor_cov: the gain and the learner see x plus Gaussian noise of this covariance. The cost is that of x.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> plant = NonlinearPlant(lambda x, u, a: a * jnp.sin(x) + u, 1, 1, params=1.2)
+        >>> plant.linearised().model.tolist()
+        [[1.2, 1.0]]
+    """
+
+    dynamics: Dynamics
+    params: Any
+    dx: int
+    du: int
+    Q: np.ndarray
+    R: np.ndarray
+    noise_cov: np.ndarray
+    input_limit: np.ndarray
+    sensor_cov: np.ndarray
+    noise: str
+    x0: np.ndarray
+    _has_sensor_noise: bool
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        dx: int,
+        du: int,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        noise_cov: ArrayLike | None = None,
+        params: Any = None,
+        input_limit: ArrayLike = math.inf,
+        sensor_cov: ArrayLike = 0,
+        *,
+        noise: str = "gaussian",
+        x0: ArrayLike | None = None,
+    ) -> None:
+        dx, du, params = _checks.integer("dx", dx), _checks.integer("du", du), checked_params(params)
+        _checks.model_fits(dx, du)
+        sensor_cov = _checks.semidefinite("sensor_cov", 0 if sensor_cov is None else sensor_cov, dx)
+        vars(self).update(
+            dynamics=dynamics,
+            dx=dx,
+            du=du,
+            Q=_checks.semidefinite("Q", Q, dx),
+            R=_checks.semidefinite("R", R, du),
+            noise_cov=_checks.semidefinite("noise_cov", noise_cov, dx),
+            params=params,
+            input_limit=_checked_limits(input_limit, du),
+            sensor_cov=sensor_cov,
+            noise=_checks.choice("noise", noise, NOISE_KINDS),
+            x0=_checks.vector("x0", np.zeros(dx) if x0 is None else x0, dx),
+            _has_sensor_noise=is_traced(sensor_cov) or bool(sensor_cov.any()),
+        )
+        if (shape := result_shape("dynamics", dynamics, params, x=dx, u=du)) != (dx,):
+            raise ValueError(f"dynamics must return the next state, of shape ({dx},), but returns the shape {shape}.")
+        if not is_traced(self):
+            self.linearised()
+
+    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        fixed = ["dx", "du", "noise", "_has_sensor_noise", *["dynamics"] * (not isinstance(self.dynamics, Node))]
+        return {name: vars(self)[name] for name in _ARGUMENTS if name not in fixed}, {n: vars(self)[n] for n in fixed}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A NonlinearPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed."""
+        current = {name: getattr(self, name) for name in _ARGUMENTS}
+        for name in changes:
+            _checks.choice("The argument to replace", name, current)
+        return type(self)(**current | changes)
+
+    def linearised(self) -> Plant:
+        """The `Plant` whose A and B are the derivatives at 0. It has no input limit and no sensor noise."""
+        if (known := vars(self).get("_linearised")) is not None:
+            return known
+        with enable_x64():
+            found = _at_origin(stamped(Applied(self.dynamics, self.params)), np.zeros(self.dx), np.zeros(self.du))
+        step, (A, B) = found if is_traced(found) else jax.device_get(found)
+        if is_traced(self, found):
+            return Plant(A, B, self.Q, self.R, self.noise_cov, noise=self.noise, x0=self.x0)
+        if not all(np.isfinite(part).all() for part in (step, A, B)):
+            raise ValueError(
+                "dynamics has no finite value or derivative at x = 0 and u = 0. Smooth a root or a norm, as in "
+                "jnp.sqrt(v @ v + 1e-12), or move to an operating point with jaxlqr.around."
+            )
+        try:
+            plant = Plant(A, B, self.Q, self.R, self.noise_cov, noise=self.noise, x0=self.x0)
+        except ValueError as error:
+            _check_at_rest(step, self.noise_cov)
+            raise ValueError(f"Linearised at 0: {error}") from None
+        _check_at_rest(step, host.lyapunov((A + B @ plant.K).T, self.noise_cov))
+        return vars(self).setdefault("_linearised", plant)
+
+    @property
+    def optimal_cost(self) -> float:
+        """That of the linearisation."""
+        return self.linearised().optimal_cost
+
+    def _describe(self) -> tuple[str, Rows]:
+        linear = self.linearised()
+        rows = [(f"{name} at 0", show_matrix(getattr(linear, name))) for name in ("A", "B")]
+        rows += [(name, show_matrix(getattr(self, name))) for name in ("Q", "R", "noise_cov", "sensor_cov", "x0")]
+        rows += [("input_limit", show_matrix(self.input_limit)), ("optimal_cost", f"{self.optimal_cost:.6g}")]
+        return f"NonlinearPlant: dx = {self.dx}, du = {self.du}, {self.noise} noise", rows
+
+
+def nonlinearity_of(plant: NonlinearPlant) -> Nonlinearity:
+    root = psd_root if is_traced(plant.sensor_cov) else host.psd_root
+    sensor_factor = root(plant.sensor_cov) if plant._has_sensor_noise else None
+    return Nonlinearity(stamped(Applied(plant.dynamics, plant.params)), plant.input_limit, sensor_factor)
+
+
+@jax.jit
+def _at_origin(dynamics: Applied, x: Any, u: Any) -> tuple[Any, tuple[Any, Any]]:
+    return dynamics(x, u), jax.jacfwd(dynamics, (0, 1))(x, u)
+
+
+def _check_at_rest(step: np.ndarray, covariance: np.ndarray) -> None:
+    if (abs(step) > _AT_REST * np.sqrt(abs(np.diag(covariance))) + 1e-12).any():
+        raise ValueError(
+            f"0 is no equilibrium of dynamics: with x = 0 and u = 0 the next state is {step.tolist()}. Use "
+            "jaxlqr.around(dynamics, x, u), with the state and the input of an operating point."
+        )
+
+
+def _checked_limits(given: Any, du: int) -> Any:
+    """Two rows: the least and the greatest of each input."""
+    xp = namespace(given)
+    try:
+        limits = xp.asarray(given, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"input_limit must be a number, or numbers, but is {given!r}.") from None
+    if limits.shape not in ((), (du,), (2, du)):
+        raise ValueError(
+            f"input_limit must be one number, one for each input, or the least and the greatest as two rows, of shape "
+            f"(2, {du}); but it has shape {limits.shape}."
+        )
+    limits = limits if limits.ndim == 2 else xp.stack([-limits * np.ones(du), limits * np.ones(du)])
+    if not is_traced(limits) and not ((limits[0] < 0) & (limits[1] > 0)).all():
+        raise ValueError(f"input_limit must leave room on both sides of 0, but allows {limits.T.tolist()}.")
+    return _checks.frozen(xp.array(limits))

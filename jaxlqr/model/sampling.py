@@ -1,0 +1,36 @@
+"""Samples a continuous linear system whose input is held over each period."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy
+
+from jaxlqr._tracing import is_traced, namespace
+
+_TRACED_HALVINGS = 16  # enough for modes that are 100,000 times as fast as the sampling
+
+
+def sampled(A: Any, B: Any, density: Any, period: Any) -> tuple[Any, Any, Any]:
+    """The discrete A and B, and the covariance that white noise of this density builds up in one period.
+
+    Van Loan's exponential holds exp(-A t), which overflows for a fast mode. So it is taken over a fraction of the
+    period, which is then doubled.
+    """
+    dx, xp = len(A), namespace(A, B, density, period)
+    if is_traced(A, B, density, period):
+        expm, units, halvings = jax.scipy.linalg.expm, np.ones(dx), _TRACED_HALVINGS
+    else:
+        expm, units = scipy.linalg.expm, scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0]
+        halvings = int(np.log2(1 + period * abs(A / units[:, None] * units).sum(0).max())) + 1
+    A, step = A / units[:, None] * units[None], period / 2**halvings
+    integrated = expm(step * xp.block([[A, xp.eye(dx)], [xp.zeros((dx, 2 * dx))]]))
+    density, size = density / np.outer(units, units), abs(density / np.outer(units, units)).max() + 1e-300
+    paired = expm(xp.block([[-step * A, density / size], [xp.zeros((dx, dx)), step * A.T]]))
+    transition, held = integrated[:dx, :dx], integrated[:dx, dx:] @ (B / units[:, None])
+    covariance = size * step * transition @ paired[:dx, dx:]
+    for _ in range(halvings):
+        held, covariance = held + transition @ held, covariance + transition @ covariance @ transition.T
+        transition = transition @ transition
+    covariance = (covariance + covariance.T) / 2 * np.outer(units, units)
+    return transition * units[:, None] / units[None], held * units[:, None], covariance

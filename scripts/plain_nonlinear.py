@@ -1,0 +1,30 @@
+"""What a user would write in place of jaxlqr for a nonlinear plant: a `vmap` of a `scan`, with the same sums."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlqr as jl
+
+
+def plain_scan(dynamics: Callable[..., Any], plant: jl.Plant, policy: Callable[..., Any], steps: int) -> Any:
+    """A function of a key for each run. `policy` gives the input and the regressors, from x and the exploration."""
+    root = np.linalg.cholesky(plant.noise_cov)
+
+    def run(key: jax.Array) -> Any:
+        def step(carry: tuple, key: jax.Array) -> tuple[tuple, None]:
+            (x, cost, G, Y), e = carry, jax.random.normal(key, (plant.dx + plant.du,))
+            u, z = policy(x, e[plant.dx :])
+            following = dynamics(x, u) + root @ e[: plant.dx]
+            cost += x @ plant.Q @ x + u @ plant.R @ u
+            return (following, cost, G + jnp.outer(z, z), Y + jnp.outer(following, z)), None
+
+        x = jnp.zeros(plant.dx)
+        width = len(policy(x, jnp.zeros(plant.du))[1])
+        start = x, jnp.zeros(()), jnp.zeros((width, width)), jnp.zeros((plant.dx, width))
+        return jax.lax.scan(step, start, jax.random.split(key, steps))[0]
+
+    return jax.jit(jax.vmap(run))
