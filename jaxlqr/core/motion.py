@@ -80,7 +80,7 @@ class LinearMotion(NamedTuple):
         return cls(case.plant.x0, *blank, fallback, attempts, data), stable
 
     @staticmethod
-    def draw(case: Case, time: Time, steps: int, method: Method) -> Array:
+    def draw(case: Case, control: Control, time: Time, steps: int, method: Method) -> Array:
         """A row of noise for each of the next steps."""
         dx, du = case.plant.B.shape
         return case.source.draw(time, steps, dx, du, method.stepping.noise)

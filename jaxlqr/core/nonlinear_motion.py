@@ -11,7 +11,8 @@ from jaxlqr.core import nonlinear_stepping as stepping
 from jaxlqr.core.control import Control
 from jaxlqr.core.motion import Seen, Stretch, bound_of, fallback_of
 from jaxlqr.core.noise import Source
-from jaxlqr.core.nonlinear_stepping import Path, System
+from jaxlqr.core.nonlinear_step import System, as_seen, draw, input_at, next_state
+from jaxlqr.core.nonlinear_stepping import Path
 from jaxlqr.core.regret import Reference
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
@@ -34,14 +35,14 @@ class NonlinearMotion(NamedTuple):
         )[1]
 
     @staticmethod
-    def draw(case: Case, time: Time, steps: int, method: Method) -> Array:
-        sensors = case.nonlinearity is not None and case.nonlinearity.sensor_factor is not None
-        return stepping.draw(case.source, time, steps, case.plant.K, sensors, method.stepping.noise)
+    def draw(case: Case, control: Control, time: Time, steps: int, method: Method) -> Array:
+        return draw(_closed_by(case, control), case.source, time, steps, method.stepping.noise)
 
     @staticmethod
     def step(case: Case, control: Control, x: State, e: Array) -> Seen:
-        found = stepping.one_step(_closed_by(case, control), x, e)
-        return Seen(found.u, found.following, found.seen, found.seen_next)
+        system = _closed_by(case, control)
+        following = next_state(system, x, e, system.nonlinearity.dynamics)
+        return Seen(input_at(system, x, e), following, as_seen(system, x, e), as_seen(system, following, e, later=True))
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         own = guarded(Reference.of, all_finite, method.differentiable)(case.plant, epochs_gain)
@@ -91,10 +92,7 @@ def _data(system: System, source: Source, path: Path, time: Time, x: State, meth
     """The sum over the next states is that over the states, but for the two ends."""
 
     def seen(time: Time, x: State) -> State:
-        sensors = system.nonlinearity.sensor_factor is not None
-        return stepping.one_step(
-            system, x, stepping.draw(source, time, 1, system.gain, sensors, method.stepping.noise)[0]
-        ).seen
+        return as_seen(system, x, draw(system, source, time, 1, method.stepping.noise)[0])
 
     (zz, yz, _, _), first, last = path.sums, seen(time, x), seen(path.time, path.x)
     V = zz[: len(x), : len(x)] + jnp.outer(last, last) - jnp.outer(first, first)

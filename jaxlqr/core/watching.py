@@ -56,7 +56,7 @@ def look_ahead(
     with jax.named_scope(f"{steps} watched steps"):
         reached, _, control, fired = lax.while_loop(
             lambda carry: any_run(going(carry)),
-            lambda carry: lax.scan(step, carry, motion.draw(case, carry[0], steps, method))[0],
+            lambda carry: lax.scan(step, carry, motion.draw(case, control, carry[0], steps, method))[0],
             (time, x, control, jnp.array(False)),
         )
     return control, jnp.where(watched, reached, limit), fired
@@ -69,7 +69,7 @@ def warm_up(case: Case, motion: Motion, control: Control, method: Method) -> tup
 
     def step(time: Time, carry: tuple[State, Statistics, Control]) -> tuple[State, Statistics, Control]:
         x, data, warming = carry
-        u, following, seen, y = motion.step(case, warming, x, motion.draw(case, time, 1, method)[0])
+        u, following, seen, y = motion.step(case, warming, x, motion.draw(case, control, time, 1, method)[0])
         z = jnp.concatenate([seen, u])
         new = Statistics(jnp.outer(z, z), jnp.outer(y, z), jnp.outer(y, y), jnp.ones(()))
         return following, data.merge(new), observe(trigger, warming, time + 1, seen, u, y)[0] if trigger else warming
@@ -105,7 +105,7 @@ class Trajectory(NamedTuple):
 
         def block(carry: tuple[Time, State, Trajectory]) -> tuple[Time, State, Trajectory]:
             time, x, kept = carry
-            x, rows = lax.scan(step, x, motion.draw(case, time, _KEPT_TOGETHER, method))
+            x, rows = lax.scan(step, x, motion.draw(case, control, time, _KEPT_TOGETHER, method))
             times = time + np.arange(_KEPT_TOGETHER)
             places = jnp.where(times < played.stepped_until, times - self.first, len(self.rows))
             return time + _KEPT_TOGETHER, x, kept._with(places, rows, 2)
