@@ -1,6 +1,7 @@
 """Benchmark plants, with a stabilising first gain for each, and the paper's cart-pole bases."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -115,6 +116,7 @@ BENCHMARKS: dict[str, Callable[..., Plant]] = {
     make.__name__: make for make in (cartpole, laplacian, boeing747, uav, uncontrollable)
 }
 NAMED = BENCHMARKS | {make.__name__: make for make in (large_transient, wang_janson, integrator_chain)}
+NONLINEAR: dict[str, Callable[..., Any]] = {"true_cartpole": true_cartpole}
 
 
 def initial_gain(name: str, **sizes: int) -> np.ndarray:

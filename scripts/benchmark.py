@@ -21,6 +21,7 @@ from typing import Any
 import baselines
 import fleets
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jobs import (
@@ -37,6 +38,7 @@ from jobs import (
     timed,
     updating,
 )
+from plain_nonlinear import plain_scan
 from rivals import RELEASE, SCRIPTS, YARDSTICKS, Process, in_fresh_process, sitting, yardstick
 
 import jaxlqr as jl
@@ -334,6 +336,46 @@ def riccati() -> None:
             f"{plant.dx:2} states, {count} problems: {ours / count * 1e6:7.1f} us each, "
             f"{theirs / len(some) / (ours / count):5.1f} x SciPy, {solved:.0%} ok, first call {first - ours:+.1f} s"
         )
+
+
+@section
+def changing() -> None:
+    """The main job on a plant that switches, beside the fixed plant."""
+    other = jl.plants.cartpole(pole_mass=1.05)
+    plants = {
+        "7 switches within epochs": jl.ChangingPlant([CARTPOLE, other] * 4, 15001 * np.arange(1, 8)),
+        "a drift in 100 pieces": jl.ChangingPlant.drift(CARTPOLE, other, HORIZON),
+    }
+    jobs = [functools.partial(jl.simulate, plant, paper_learner(), 1024, progress=False) for plant in plants.values()]
+    fixed, *times = take_turns(*map(clocked, [simulate, *jobs]))
+    for name, took in zip(plants, times, strict=True):
+        report(name, fixed / took, "the fixed plant's speed")
+
+
+def duffing(x: jax.Array, u: jax.Array, _: None) -> jax.Array:
+    return x + 0.1 * jnp.stack([x[1], x[0] - x[0] ** 3 + u[0]])
+
+
+@section
+def nonlinear() -> None:
+    """1024 seeds of 32,768 steps, beside a vmap of a scan of the same dynamics."""
+    cheap, cartpole = (
+        jl.NonlinearPlant(duffing, 2, 1, noise_cov=1e-3),
+        jl.plants.true_cartpole().replace(noise_cov=1e-5),
+    )
+    for name, plant in (("Duffing's oscillator", cheap), ("the true cart-pole", cartpole)):
+        K = plant.linearised().K
+        learner = jl.CertaintyEquivalent(jl.Basis.full(plant.dx, 1), K, 1e-3)
+
+        def policy(x: jax.Array, g: jax.Array, K: np.ndarray = K) -> tuple[jax.Array, jax.Array]:
+            return (u := K @ x + 1e-3**0.5 * g), jnp.concatenate([x, u])
+
+        plain = plain_scan(
+            lambda x, u, own=plant: own.dynamics(x, u, own.params), plant.linearised(), policy, 1024, 4096
+        )
+        ours = functools.partial(jl.simulate, plant, learner, 1024, epochs=6, progress=False)
+        took, theirs = take_turns(clocked(ours), clocked(plain, 1 / 8))
+        report(name, theirs / took, "as fast as plain JAX", f"{took / 2**25 * 1e9:.0f} ns a step")
 
 
 @section

@@ -134,6 +134,7 @@ def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     """Each built-in one, with a plant and a horizon."""
     own = {"CertaintyEquivalent": PAPER, "FixedGain": jl.FixedGain(K0), "SelfTuning": jl.SelfTuning(FULL, K0)}
     own["Hedged"] = jl.Hedged(jl.plants.cartpole_basis("lumped"), K0)
+    own["Restarting"] = jl.Restarting(PAPER)
     found = {name: (CARTPOLE, learner, 2**17) for name, learner in own.items()}
     for protocol in map(jl.field.protocol, (1, 2, 3)):
         for learner in protocol.learners.values():
@@ -143,6 +144,10 @@ def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     if missing := kinds - set(found):
         sys.exit(f"This script has no job for {', '.join(missing)}.")
     return found
+
+
+CHANGING = jl.ChangingPlant([CARTPOLE, jl.plants.cartpole(pole_mass=2)], [5000])
+NONLINEAR = jl.plants.true_cartpole().replace(noise_cov=1e-5, input_limit=2, sensor_cov=1e-7)
 
 
 def random_plant(dx: int, du: int) -> jl.Plant:
@@ -163,6 +168,9 @@ def host_jobs(dtype: str) -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     yield "simulate, 50 states", call(jl.simulate, random_plant(50, 10), large, 4096)
     yield "sweep", call(jl.sweep, lambda mass: (jl.plants.cartpole(mass), PAPER), {"mass": [1.0, 1.01]}, 32768)
     yield "replay", call(jl.replay, CARTPOLE, PAPER, np.zeros((256, 4096, 4)), np.zeros((256, 4096, 1)))
+    yield "simulate, a changing plant", call(jl.simulate, CHANGING, PAPER, 65536)
+    if dtype == "float64":
+        yield "simulate, a nonlinear plant", call(jl.simulate, NONLINEAR, PAPER, 65536)
     gains = first_gains(plants := cartpoles(20)[0])
     alone = jl.Alone([jl.CertaintyEquivalent(FULL, gain, 1.0) for gain in gains])
     for fleet in (jl.SharedBasis(5, gains, 50, 15), alone):
@@ -189,6 +197,8 @@ def traced_jobs() -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     for name, given in learners().items():
         yield f"rollout, {name}", functools.partial(with_gradient, *given)
     yield "rollout, leaping", functools.partial(with_gradient, CARTPOLE, PAPER, 2**30, "leap")
+    yield "rollout, a changing plant", functools.partial(with_gradient, CHANGING, PAPER, 2**17)
+    yield "rollout, a nonlinear plant", functools.partial(with_gradient, NONLINEAR, PAPER, 2**17)
     yield "pretrain", of_pretraining
     for dtype, n in ((dtype, n) for dtype in ("float64", "float32") for n in (4, 64)):
         A, B = np.zeros((1024, n, n), dtype), np.zeros((1024, n, n // 4), dtype)
@@ -203,10 +213,14 @@ def faults_of(made: Made, job: str) -> list[str]:
     program, sizes = Program(made.compiled.as_text()), made.compiled.memory_analysis()
     size = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
     step, watched, slope = (program.for_a_step(kind) for kind in ("steps", "watched steps", "differentiated steps"))
-    rates = [f"{each.kernels:.2f}, 1 in {1 / each.waits:.0f}" if each else "" for each in (step, watched, slope)]
+    nonlinear = program.for_a_step("nonlinear steps")
+    rates = [
+        f"{each.kernels:.2f}, 1 in {1 / each.waits:.0f}" if each else "" for each in (step or nonlinear, watched, slope)
+    ]
     row(job, made.name, *rates, "{:.0f}, {:.0f}".format(*program.whole()), f"{size / 1e9:.2f}")
     faults = {
-        "it has no loop that steps": made.name == "resume" and not step,
+        "it has no loop that steps": made.name == "resume" and not (step or nonlinear),
+        "it waits too often for a nonlinear plant": nonlinear and nonlinear.waits > MOST_FOR_A_STEP.waits,
         "it waits too often": step and step.waits > MOST_FOR_A_STEP.waits,
         "it launches too many kernels": step and step.kernels > MOST_FOR_A_STEP.kernels,
         "its trigger launches too many": watched and watched.kernels + step.kernels > MOST_FOR_A_WATCHED_STEP,

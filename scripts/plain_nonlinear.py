@@ -10,8 +10,8 @@ import numpy as np
 import jaxlqr as jl
 
 
-def plain_scan(dynamics: Callable[..., Any], plant: jl.Plant, policy: Callable[..., Any], steps: int) -> Any:
-    """A function of a key for each run. `policy` gives the input and the regressors, from x and the exploration."""
+def plain_scan(dynamics: Callable[..., Any], plant: jl.Plant, policy: Callable[..., Any], runs: int, steps: int) -> Any:
+    """A function that does so many runs. `policy` gives the input and the regressors, from x and the exploration."""
     root = np.linalg.cholesky(plant.noise_cov)
 
     def run(key: jax.Array) -> Any:
@@ -27,4 +27,10 @@ def plain_scan(dynamics: Callable[..., Any], plant: jl.Plant, policy: Callable[.
         start = x, jnp.zeros(()), jnp.zeros((width, width)), jnp.zeros((plant.dx, width))
         return jax.lax.scan(step, start, jax.random.split(key, steps))[0]
 
-    return jax.jit(jax.vmap(run))
+    compiled = jax.jit(jax.vmap(run))
+
+    def job() -> None:
+        with jl.enable_x64():
+            jax.block_until_ready(compiled(jax.random.split(jax.random.key(0), runs)))
+
+    return job

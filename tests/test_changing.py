@@ -34,7 +34,9 @@ def test_a_ridge_learner_forgets_likewise():
 
 @pytest.mark.parametrize("kind", ["epochs", "trigger", "dense"])
 def test_equal_plants_give_the_plants_numbers(kind):
-    own = paper_learner("full", 0.5, 9, 15, trigger=jl.triggers.determinant(3, dwell=200) if kind == "trigger" else None)
+    own = paper_learner(
+        "full", 0.5, 9, 15, trigger=jl.triggers.determinant(3, dwell=200) if kind == "trigger" else None
+    )
     options = {
         "epoch_ends": ENDS,
         "checkpoints": range(1, 800) if kind == "dense" else None,

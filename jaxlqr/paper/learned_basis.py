@@ -17,7 +17,10 @@ PUBLISHED_DISTANCE = 0.2041
 
 def figure3(seeds: int) -> Reproduction:
     relatives, K0 = [plants.cartpole(*p) for p in RELATIVES], plants.initial_gain("cartpole")
-    bases = [pretrain(simulate_logs(relatives, K0, STEPS, seed=draw), 5, held_out=0).basis for draw in range(DRAWS)]
+    bases = [
+        pretrain(simulate_logs(relatives, K0, STEPS, seed=draw), 5, held_out=0, validate=False).basis
+        for draw in range(DRAWS)
+    ]
     distances = np.array([subspace_distance(basis, plants.cartpole_basis("lumped")) for basis in bases])
     low, middle, high = np.quantile(distances, [0.05, 0.5, 0.95])
     caveat = (

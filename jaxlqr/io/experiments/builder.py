@@ -1,24 +1,25 @@
-"""Makes plants, bases and learners from the tables of an experiment file."""
+"""Makes bases and learners from the tables of an experiment file."""
 
+import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxlqr import _checks, plants, protocols
-from jaxlqr._files import user_path
 from jaxlqr.io.basis_file import load_basis
 from jaxlqr.io.experiments import kinds, schema
+from jaxlqr.io.experiments.files import Files
 from jaxlqr.io.experiments.fleets import for_each
-from jaxlqr.io.experiments.kinds import keys_of
+from jaxlqr.io.experiments.plant_tables import Built, build_plant
 from jaxlqr.io.experiments.schema import located
-from jaxlqr.io.matrices import read_matrix
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import Alone, FleetLearner
+from jaxlqr.learners.restarting import Restarting
 from jaxlqr.model.basis import Basis
+from jaxlqr.model.delay import delayed_model
 from jaxlqr.model.plant import Plant
 
-_PLANT_KEYS = {"cartpole": keys_of(plants.cartpole), "integrator_chain": keys_of(plants.integrator_chain)}
 _BASES: dict[str, Callable[[Plant], Basis]] = {
     "full": lambda plant: Basis.full(plant.dx, plant.du),
     "known_A": lambda plant: Basis.known_A(plant.A, plant.du),
@@ -33,46 +34,10 @@ class Builder:
     """Files are looked for in `folder`. What several points share is read and built once."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._built: dict[str, Any] = {}
+        self._files = Files(folder)
 
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        if (text := repr(key)) not in self._built:
-            self._built[text] = make()
-        return self._built[text]
-
-    def _file(self, name: str) -> Path:
-        return self._folder / user_path(name.replace("\\", "/"))
-
-    def _matrix(self, name: str, value: Any) -> Any:
-        """Inline numbers, a file's name, or {file = ..., variable = ...}."""
-        if not isinstance(value, str | dict):
-            return value
-        with located(name):
-            source = schema.parse(schema.MatrixFile, {"file": value} if isinstance(value, str) else value)
-            return self._once([name, value], lambda: read_matrix(self._file(source.file), name, source.variable))
-
-    def plant(self, table: dict[str, Any]) -> Plant:
-        return self._once(["plant", table], lambda: self._plant(schema.parse(schema.PlantSection, table)))
-
-    def _plant(self, section: schema.PlantSection) -> Plant:
-        given = section.model_dump(exclude_none=True)
-        name = given.pop("name", None)
-        own = {key: given.pop(key) for keys in _PLANT_KEYS.values() for key in keys & given.keys()}
-        given = {key: value if key == "noise" else self._matrix(key, value) for key, value in given.items()}
-        for key in ("Q", "R", "noise_cov"):
-            if getattr(given.get(key), "size", 0) == 1:  # a file cannot hold a bare scalar
-                given[key] = given[key].item()
-        if name is not None:
-            _checks.choice("name", name, plants.NAMED)
-        for owner, keys in _PLANT_KEYS.items():
-            if name != owner and (strays := keys & own.keys()):
-                raise ValueError(f'{min(strays)} belongs to name = "{owner}" only.')
-        if name is not None:
-            return plants.NAMED[name](**own).replace(**given)
-        if not {"A", "B"} <= set(given):
-            raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(plants.NAMED)}.")
-        return Plant(**given)
+    def plant(self, table: dict[str, Any]) -> Built:
+        return self._files.once(["plant", table], lambda: build_plant(table, self._files))
 
     def _basis(self, value: Any, plant: Plant) -> Basis:
         section = schema.parse(schema.BasisSection, value if isinstance(value, dict) else {"name": value})
@@ -85,10 +50,10 @@ class Builder:
                 raise ValueError(f'for a saved basis, write basis = {{file = "{section.name}"}}.')
             basis = _BASES[_checks.choice("name", section.name, _BASES)](plant)
         elif section.file is not None:
-            basis = load_basis(self._file(section.file))
+            basis = load_basis(self._files.path(section.file))
         else:
             make, key = (Basis.from_mask, "mask") if section.matrices is None else (Basis.from_matrices, "matrices")
-            basis = make(self._matrix(key, getattr(section, key)), self._matrix("offset", section.offset))
+            basis = make(self._files.matrix(key, getattr(section, key)), self._files.matrix("offset", section.offset))
         if (basis.dx, basis.du) != (plant.dx, plant.du):
             raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
         if section.weighting is not None:
@@ -100,26 +65,29 @@ class Builder:
         return basis.perturb(section.distance, _checks.integer("direction", section.direction, 0), section.keep)
 
     def _weighting(self, value: Any) -> Any:
-        given = _checks.array("weighting", self._matrix("weighting", value))
+        given = _checks.array("weighting", self._files.matrix("weighting", value))
         return given.ravel() if 1 in given.shape else given  # a file holds a vector as a row or a column
 
-    def learner(self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, named: dict[str, Any]) -> Learner:
-        """From its own table, and those keys of the shared one that it takes. `named` is the plant's table."""
-        kind, given = self._arguments(own, shared, plant, named)
+    def learner(self, own: dict[str, Any], shared: dict[str, Any], built: Built) -> Learner:
+        """From its own table, and those keys of the shared one that it takes."""
+        kind, given = self._arguments(own, shared, built)
         if kind in kinds.FLEET_LEARNERS:
             raise ValueError(f'kind = "{kind}" controls a fleet. Give [plant] a size, such as fleet = 100.')
         warm_up, cold = given.pop("warm_up", None), _checks.flag("cold_start", given.pop("cold_start", False))
+        restarting = given.pop("restarting", False)
         learner = kinds.LEARNERS[kind](**given)
         if warm_up is not None:
             with located("warm_up"):
                 learner = kinds.warmed_up(learner, warm_up)
-        return protocols.cold_start(learner) if cold else learner
+        learner = protocols.cold_start(learner) if cold else learner
+        if isinstance(restarting, dict):
+            with located("restarting"):
+                return kinds.made(functools.partial(Restarting, learner), restarting)
+        return Restarting(learner) if _checks.flag("restarting", restarting) else learner
 
-    def fleet_learner(
-        self, own: dict[str, Any], shared: dict[str, Any], plants: list[Plant], named: list[dict[str, Any]]
-    ) -> FleetLearner:
+    def fleet_learner(self, own: dict[str, Any], shared: dict[str, Any], plants: list[Built]) -> FleetLearner:
         """A single plant's kind of learner is given to each plant alone."""
-        each = list(zip(for_each(own, len(plants)), for_each(shared, len(plants)), plants, named, strict=True))
+        each = list(zip(for_each(own, len(plants)), for_each(shared, len(plants)), plants, strict=True))
         if own.get("kind", shared.get("kind")) not in list(kinds.FLEET_LEARNERS):
             return Alone([self.learner(*tables) for tables in each])
         found = [self._arguments(*tables) for tables in each]
@@ -129,34 +97,34 @@ class Builder:
             raise ValueError("basis must be the same for all plants, so it cannot be made from each one's A or B.")
         own_keys = ("K0", "state_bound", "gain_bound")
         given |= {key: [arguments[key] for _, arguments in found] for key in own_keys if key in given}
-        gains = [_checks.matrix("K0", K0, plants[0].du, plants[0].dx) for K0 in given.pop("K0")]
+        gains = [_checks.matrix("K0", K0, plants[0].plant.du, plants[0].plant.dx) for K0 in given.pop("K0")]
         return kinds.FLEET_LEARNERS[kind](K0s=gains, **given)
 
-    def _arguments(
-        self, own: dict[str, Any], shared: dict[str, Any], plant: Plant, named: dict[str, Any]
-    ) -> tuple[str, dict[str, Any]]:
+    def _arguments(self, own: dict[str, Any], shared: dict[str, Any], built: Built) -> tuple[str, dict[str, Any]]:
         """A learner's kind, and the values of its keys."""
+        plant = built.design
         kind = _checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), kinds.KINDS)
         keys = kinds.learner_keys(kind)
         schema.check_keys(own, [*keys, "kind"])
         given = {key: value for key, value in shared.items() if key in keys} | own
-        given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), plant, named)
+        given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), built)
         kinds.require(keys, given)
         for key, value in given.items():
             if key in ("K0", "prior", "offset"):
-                given[key] = self._matrix(key, value)
+                given[key] = self._files.matrix(key, value)
             elif key == "basis":
                 with located(key):
-                    given[key] = self._once([id(plant), value], lambda: self._basis(given["basis"], plant))
+                    given[key] = self._files.once([id(plant), value], lambda: self._basis(given["basis"], plant))
             elif key in kinds.PARTS and isinstance(value, str | dict):
                 with located(key):
                     given[key] = kinds.PARTS[key](value)
         if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
             given["K0"] = given["K0"].T  # one number on each line
-        return kind, given
+        return kind, _carried_over(given, plant, built.delay) if built.delay else given
 
-    def _first_gain(self, value: Any, prior: Any, plant: Plant, named: dict[str, Any]) -> dict[str, Any]:
+    def _first_gain(self, value: Any, prior: Any, built: Built) -> dict[str, Any]:
         """K0, where a word or a default stands for it."""
+        plant = built.design
         if value == "optimal":
             return {"K0": plant.K}
         if isinstance(value, dict) and list(value) == ["input_cost"]:
@@ -164,8 +132,19 @@ class Builder:
         if value == "prior":
             if prior is None:
                 raise ValueError('K0 = "prior" needs a prior, which is a model [A B].')
-            return {"K0": protocols.prior_gain(self._matrix("prior", prior), plant.Q, plant.R)}
-        if value is not None or "name" not in named:
+            return {"K0": protocols.prior_gain(self._files.matrix("prior", prior), plant.Q, plant.R)}
+        if value is not None or "name" not in built.table:
             return {}
-        sizes = {key: named[key] for key in _PLANT_KEYS["integrator_chain"] if key in named}
-        return {"K0": self._once(["K0", named["name"], sizes], lambda: plants.initial_gain(named["name"], **sizes))}
+        return {"K0": self._files.once(["K0", built.table], built.default_gain)}
+
+
+def _carried_over(given: dict[str, Any], plant: Plant, delay: int) -> dict[str, Any]:
+    """To the delayed plant. A K0 may also be written out for the larger state."""
+    carried = dict(given)
+    if _checks.array("K0", given["K0"]).size == plant.K.size:
+        carried["K0"] = plant.delayed_gain(given["K0"], delay)
+    if "basis" in given:
+        carried["basis"] = given["basis"].delayed(delay)
+    for key in given.keys() & {"prior", "offset"}:
+        carried[key] = delayed_model(_checks.matrix(key, given[key], *plant.model.shape), delay)
+    return carried

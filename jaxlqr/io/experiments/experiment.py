@@ -96,11 +96,10 @@ class Experiment:
         table, own, shared = _filled(tables, at.__getitem__)
         if "fleet" in table:
             with located("plant"):
-                named = plant_tables(table)
-                plants = [self._builder.plant(each) for each in named]
+                fleet = [self._builder.plant(each) for each in plant_tables(table)]
             with located(f"learners.{at['learner']}"):
-                return plants, self._builder.fleet_learner(own, shared, plants, named)
+                return [each.plant for each in fleet], self._builder.fleet_learner(own, shared, fleet)
         with located("plant"):
-            plant = self._builder.plant(table)
+            built = self._builder.plant(table)
         with located(f"learners.{at['learner']}"):
-            return plant, self._builder.learner(own, shared, plant, table)
+            return built.plant, self._builder.learner(own, shared, built)

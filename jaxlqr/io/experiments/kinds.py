@@ -54,7 +54,11 @@ def learner_keys(kind: str) -> Keys:
     if kind in FLEET_LEARNERS:
         return {key.replace("K0s", "K0"): required for key, required in keys_of(FLEET_LEARNERS[kind]).items()}
     make = LEARNERS[kind]
-    keys = keys_of(OFULQ if kind == "stabl" else make) | keys_of(make) | {"warm_up": False, "cold_start": False}
+    keys = (
+        keys_of(OFULQ if kind == "stabl" else make)
+        | keys_of(make)
+        | {"warm_up": False, "cold_start": False, "restarting": False}
+    )
     return keys_of(RidgeLearner) | keys if "options" in inspect.signature(make).parameters else keys
 
 
@@ -66,7 +70,7 @@ def require(keys: Keys, given: dict[str, Any]) -> None:
         raise ValueError(f"{missing[0]!r} is missing.")
 
 
-def _made(make: Callable[..., Any], table: Any) -> Any:
+def made(make: Callable[..., Any], table: Any) -> Any:
     if not isinstance(table, dict):
         raise ValueError(f"it must be a number, or a table with the keys {', '.join(keys_of(make))}.")
     schema.check_keys(table, keys_of(make))
@@ -80,16 +84,16 @@ def _one_of(module: ModuleType, key: str, value: str | dict[str, Any]) -> Any:
     table = {key: value} if isinstance(value, str) else dict(value)
     if key not in table:
         schema.check_keys(table, [key, *(name for make in makers.values() for name in keys_of(make))])
-    return _made(makers[_checks.choice(key, table.pop(key, None), makers)], table)
+    return made(makers[_checks.choice(key, table.pop(key, None), makers)], table)
 
 
 PARTS: dict[str, Callable[[Any], Any]] = {
     "exploration": functools.partial(_one_of, exploration, "schedule"),
     "trigger": functools.partial(_one_of, triggers, "rule"),
-    "radius": functools.partial(_made, Radius),
+    "radius": functools.partial(made, Radius),
 }
 
 
 def warmed_up(learner: Learner, value: Any) -> Learner:
     """From a number of steps, or a table."""
-    return _made(functools.partial(protocols.warm_up, learner), value if isinstance(value, dict) else {"steps": value})
+    return made(functools.partial(protocols.warm_up, learner), value if isinstance(value, dict) else {"steps": value})

@@ -57,6 +57,21 @@ class PlantSection(Section):
     noise_cov: Any = None
     noise: Any = None
     x0: Any = None
+    period: Any = None
+    noise_density: Any = None
+    delay: Any = None
+    changes: list[dict[str, Any]] | None = None
+    substeps: Any = None
+    input_limit: Any = None
+    sensor_cov: Any = None
+
+
+class Change(Section):
+    """Its other keys are those of the plant that change."""
+
+    at: Any
+    over: Any = None
+    pieces: Any = 100
 
 
 class BasisSection(Section):

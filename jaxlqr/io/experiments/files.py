@@ -1,0 +1,34 @@
+"""The matrices that an experiment file refers to."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jaxlqr._files import user_path
+from jaxlqr.io.experiments import schema
+from jaxlqr.io.experiments.schema import located
+from jaxlqr.io.matrices import read_matrix
+
+
+class Files:
+    """Files are looked for in `folder`. What several points share is read and built once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._built: dict[str, Any] = {}
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if (text := repr(key)) not in self._built:
+            self._built[text] = make()
+        return self._built[text]
+
+    def path(self, name: str) -> Path:
+        return self._folder / user_path(name.replace("\\", "/"))
+
+    def matrix(self, name: str, value: Any) -> Any:
+        """Inline numbers, a file's name, or {file = ..., variable = ...}."""
+        if not isinstance(value, str | dict):
+            return value
+        with located(name):
+            source = schema.parse(schema.MatrixFile, {"file": value} if isinstance(value, str) else value)
+            return self.once([name, value], lambda: read_matrix(self.path(source.file), name, source.variable))

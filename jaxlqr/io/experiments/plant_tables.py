@@ -1,0 +1,87 @@
+"""Makes a plant from the table [plant] of an experiment file."""
+
+from typing import Any, NamedTuple
+
+from jaxlqr import _checks, plants
+from jaxlqr.io.experiments import schema
+from jaxlqr.io.experiments.files import Files
+from jaxlqr.io.experiments.kinds import keys_of
+from jaxlqr.io.experiments.schema import located
+from jaxlqr.model.changing import ChangingPlant, Fixed
+from jaxlqr.model.kinds import AnyPlant, linearised
+from jaxlqr.model.plant import Plant
+
+_NAMED = plants.NAMED | plants.NONLINEAR
+_OWN_KEYS = {name: keys_of(make) for name, make in _NAMED.items()}
+_SQUARE = ("Q", "R", "noise_cov", "noise_density", "sensor_cov")
+
+
+class Built(NamedTuple):
+    plant: AnyPlant
+    design: Plant  # that bases and gains refer to: the first one, linearised, and without the delay
+    delay: int
+    table: dict[str, Any]
+
+    def default_gain(self) -> Any:
+        """That of a named plant."""
+        name = self.table["name"].removeprefix("true_")
+        sizes = {key: self.table[key] for key in _OWN_KEYS["integrator_chain"] if key in self.table}
+        return plants.initial_gain(name, **sizes)
+
+
+def build_plant(table: dict[str, Any], files: Files) -> Built:
+    given = schema.parse(schema.PlantSection, table).model_dump(exclude_none=True)
+    delay, changes = _checks.integer("delay", given.pop("delay", 0), 0), given.pop("changes", [])
+
+    def delayed(plant: Fixed) -> Fixed:
+        if delay and not isinstance(plant, Plant):
+            raise ValueError("delay needs a linear plant.")
+        return plant.delayed(delay) if isinstance(plant, Plant) and delay else plant
+
+    first = _fixed(given, files)
+    parts: list[Fixed] = [delayed(first)]
+    times: list[int] = []
+    for number, change in enumerate(changes, 1):
+        with located(f"change {number}"):
+            timing = schema.parse(
+                schema.Change, {key: change[key] for key in change.keys() & schema.Change.model_fields}
+            )
+            others = {key: value for key, value in change.items() if key not in schema.Change.model_fields}
+            schema.check_keys(others, [*schema.PlantSection.model_fields.keys() - {"delay", "changes", "name", "x0"}])
+            given |= others
+            following, at = delayed(_fixed(given, files)), _checks.integer("at", timing.at, 0)
+            if timing.over is None:
+                parts, times = [*parts, following], [*times, at]
+            else:
+                if times and at < times[-1]:
+                    raise ValueError(f"it begins at {at}, before the one before it has ended at {times[-1]}.")
+                drift = ChangingPlant.drift(parts[-1], following, timing.over, start=at, pieces=timing.pieces)
+                parts, times = [*parts, *drift.plants[1:]], [*times, *drift.times]
+    with located("changes"):
+        return Built(ChangingPlant(parts, times) if times else parts[0], linearised(first), delay, table)
+
+
+def _fixed(table: dict[str, Any], files: Files) -> Fixed:
+    given = dict(table)
+    name = given.pop("name", None)
+    own = {key: given.pop(key) for keys in _OWN_KEYS.values() for key in keys & given.keys()}
+    given = {key: value if key == "noise" else files.matrix(key, value) for key, value in given.items()}
+    for key in _SQUARE:
+        if getattr(given.get(key), "size", 0) == 1:  # a file cannot hold a bare scalar
+            given[key] = given[key].item()
+    if name is not None:
+        _checks.choice("name", name, _NAMED)
+    for key in sorted(own.keys() - _OWN_KEYS.get(name, {}).keys()):
+        owners = " or ".join(f'"{owner}"' for owner, keys in _OWN_KEYS.items() if key in keys)
+        raise ValueError(f"{key} belongs to name = {owners} only.")
+    if name not in plants.NONLINEAR and (strays := given.keys() & {"input_limit", "sensor_cov"}):
+        raise ValueError(f"{min(strays)} needs a nonlinear plant: {', '.join(plants.NONLINEAR)}.")
+    if "noise_density" in given and "period" not in given:
+        raise ValueError("noise_density is for a continuous plant, which needs a period.")
+    if "period" in given and (name is not None or "noise_cov" in given):
+        raise ValueError("period samples your own continuous A and B, whose noise is given by noise_density.")
+    if name is not None:
+        return _NAMED[name](**own).replace(**given)
+    if not {"A", "B"} <= set(given):
+        raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(_NAMED)}.")
+    return Plant.from_continuous(**given) if "period" in given else Plant(**given)
