@@ -23,10 +23,13 @@ if TYPE_CHECKING:
     from jaxlqr.diagnostics.diagnose import diagnose as diagnose
     from jaxlqr.io.basis_file import load_basis as load_basis
     from jaxlqr.io.basis_file import save_basis as save_basis
+    from jaxlqr.io.features_file import load_features as load_features
+    from jaxlqr.io.features_file import save_features as save_features
     from jaxlqr.io.logs.read import read_log as read_log
     from jaxlqr.learners.base import Epoch as Epoch
     from jaxlqr.learners.base import Learner as Learner
     from jaxlqr.learners.base import Policy as Policy
+    from jaxlqr.learners.cancelling import Cancelling as Cancelling
     from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
     from jaxlqr.learners.estimate import Estimate as Estimate
     from jaxlqr.learners.estimate import Radius as Radius
@@ -51,12 +54,16 @@ if TYPE_CHECKING:
     from jaxlqr.model.basis import Basis as Basis
     from jaxlqr.model.basis import subspace_distance as subspace_distance
     from jaxlqr.model.changing import ChangingPlant as ChangingPlant
+    from jaxlqr.model.disturbed import DisturbedPlant as DisturbedPlant
     from jaxlqr.model.dynamics import around as around
     from jaxlqr.model.dynamics import runge_kutta as runge_kutta
+    from jaxlqr.model.features import Features as Features
     from jaxlqr.model.least_squares import least_squares as least_squares
     from jaxlqr.model.nonlinear import NonlinearPlant as NonlinearPlant
     from jaxlqr.model.plant import Plant as Plant
     from jaxlqr.model.statistics import Statistics as Statistics
+    from jaxlqr.pretraining.features import FeatureFit as FeatureFit
+    from jaxlqr.pretraining.features import pretrain_features as pretrain_features
     from jaxlqr.pretraining.fit import Fit as Fit
     from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
@@ -81,12 +88,16 @@ if TYPE_CHECKING:
 _HOMES = {
     "Alone": "learners.fleet",
     "Basis": "model.basis",
+    "Cancelling": "learners.cancelling",
     "CertaintyEquivalent": "learners.certainty_equivalent",
     "ChangingPlant": "model.changing",
     "Controller": "runner.controller",
     "Diagnosis": "diagnostics.diagnose",
+    "DisturbedPlant": "model.disturbed",
     "Epoch": "learners.base",
     "Estimate": "learners.estimate",
+    "FeatureFit": "pretraining.features",
+    "Features": "model.features",
     "Fit": "pretraining.fit",
     "FitWarning": "pretraining.validation",
     "FixedGain": "learners.fixed_gain",
@@ -126,14 +137,17 @@ _HOMES = {
     "least_squares": "model.least_squares",
     "load": "sweeps.dataset",
     "load_basis": "io.basis_file",
+    "load_features": "io.features_file",
     "load_result": "results.loading",
     "paired_difference": "sweeps.analysis",
     "pretrain": "pretraining.pretrain",
+    "pretrain_features": "pretraining.features",
     "read_log": "io.logs.read",
     "replay": "runner.simulate",
     "rollout": "core.rollout",
     "runge_kutta": "model.dynamics",
     "save_basis": "io.basis_file",
+    "save_features": "io.features_file",
     "simulate": "runner.simulate",
     "simulate_fleet": "runner.fleet",
     "simulate_logs": "pretraining.offline",

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace
 from jaxlqr.model.basis import Basis
+from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.dynamics import runge_kutta
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
@@ -27,6 +29,8 @@ __all__ = [
     "uav",
     "uncontrollable",
     "wang_janson",
+    "windy_drone",
+    "windy_pendulum",
 ]
 
 CARTPOLE_BASES = ("full", "scale", "lumped", "extended")
@@ -69,6 +73,42 @@ def _cartpole_rates(x: Array, u: Array, params: dict[str, Array]) -> Array:
     sin, cos = jnp.sin(x[2]), jnp.cos(x[2])
     acceleration = (u[0] + m * sin * (length * x[3] ** 2 - cos)) / (M + m * sin**2)
     return jnp.stack([x[1], acceleration, x[3], (sin - acceleration * cos) / length])
+
+
+def windy_pendulum(wind: ArrayLike = (0, 0)) -> DisturbedPlant:
+    """The pendulum of Shi et al. (2021), of 1 kg on 0.5 m, held upright in a wind of these two components.
+
+    The state is the angle from upright and its rate. Gravity, drag and damping make up the force. The Euler steps of
+    0.05 s, the costs and the noise are our own.
+    """
+    plant = Plant([[1.0, 0.05], [0.0, 1.0]], [0, 0.05 / 0.5**2], np.diag([25, 1]), 1, np.diag([0.0025, 0.25]))
+    return DisturbedPlant(plant, _torque_in_wind, _checks.vector("wind", wind, 2))
+
+
+def _torque_in_wind(x: Array, wind: Array) -> Array:
+    (angle, rate), length = x, 0.5
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    along, across = wind[0] * cos + wind[1] * sin - length * rate, wind[1] * cos - wind[0] * sin  # the air's speed
+    return jnp.stack([9.81 * length * sin + 0.5 * length * _speed(along, across) * along - rate])
+
+
+def windy_drone(wind: ArrayLike = (0, 0)) -> DisturbedPlant:
+    """A point mass that hovers in a vertical plane, with quadratic drag from a wind that grows with height.
+
+    The state is the horizontal position and speed, and then the vertical ones. The inputs are the two accelerations.
+    """
+    A, B = np.kron(np.eye(2), [[1, 0.1], [0, 1]]), np.kron(np.eye(2), [[0.005], [0.1]])
+    plant = Plant(A, B, np.diag([10, 1, 10, 1]), 1, np.diag([1e-4, 0.04, 1e-4, 0.04]))
+    return DisturbedPlant(plant, _drag_in_wind, _checks.vector("wind", wind, 2))
+
+
+def _drag_in_wind(x: Array, wind: Array) -> Array:
+    air = wind * (1 + 0.5 * jnp.tanh(x[2])) - x[1::2]
+    return 0.3 * _speed(air[0], air[1]) * air
+
+
+def _speed(a: Array, b: Array) -> Array:
+    return jnp.sqrt(a * a + b * b + 1e-30)  # which has a derivative in still air
 
 
 def laplacian() -> Plant:

@@ -11,7 +11,7 @@ import physical_plants
 
 import jaxlqr as jl
 
-DRIFTS = 2.0 ** -np.arange(10, 23, 2)  # of B at each step
+DRIFTS = 2.0 ** -np.arange(16, 27, 2)  # of B at each step
 SWING = 0.25  # B goes up and down between 1 less this, and 1 plus this
 
 
@@ -27,8 +27,8 @@ def drift(seeds: int) -> None:
     best = []
     for rate in DRIFTS:
         cycle, usual = round(4 * SWING / rate), round(rate**-0.8 / 2)
-        every, scale = max(usual // 16, 1), rate**0.4
-        plant = swinging(rate, 3 * cycle, every)
+        every, scale = max(usual // 8, 1), rate**0.4
+        plant = swinging(rate, 2 * cycle, every)
 
         def build(
             memory: float, variance: float, plant: jl.ChangingPlant = plant
@@ -36,12 +36,13 @@ def drift(seeds: int) -> None:
             own = {"forgetting": 1 - 1 / memory, "ridge": 1, "prior": [[1.1, 1]]}
             return plant, jl.RidgeLearner(jl.Basis.full(1, 1), -0.7, variance, **own)
 
-        grid = {"memory": usual * 2.0 ** np.arange(-2, 2.1, 0.5), "variance": scale * 2.0 ** np.arange(-3, 2.1, 0.5)}
-        data = jl.sweep(build, grid, seeds, epoch_ends=range(every, 3 * cycle, every), progress=False)
+        grid = {"memory": usual * 2.0 ** np.arange(-3, 2.1, 0.5), "variance": scale * 2.0 ** np.arange(-6, 2)}
+        data = jl.sweep(build, grid, seeds, epoch_ends=range(every, 2 * cycle, every), method="leap", progress=False)
         regret = data["denoised_regret"].sel(time=slice(cycle, None)).median("seed")
         slopes = (regret.isel(time=-1) - regret.isel(time=0)) / float(regret.time[-1] - regret.time[0])
         at = slopes.isel(slopes.argmin(...))
         best.append(float(at))
+        assert all(min(values) < float(at[name]) < max(values) for name, values in grid.items()), at
         print(f"| {rate:.2g} | {best[-1]:.4f} | {float(at.memory):.0f} | {float(at.variance):.2g} |", flush=True)
     print("exponents from one drift to the next:", (np.diff(np.log(best)) / np.diff(np.log(DRIFTS))).round(2))
     print(f"over all of them: {np.polyfit(np.log(DRIFTS), np.log(best), 1)[0]:.2f}")

@@ -13,7 +13,6 @@ from reference import K0, paper_learner, rig_numbers
 import jaxlqr as jl
 from jaxlqr.core import noise, nonlinear_stepping
 from jaxlqr.core.stepping import Stepping
-from jaxlqr.model.nonlinear import nonlinearity_of
 
 CARTPOLE, ENDS = jl.plants.cartpole(), [200, 400, 800]
 QUIET = jl.plants.true_cartpole().replace(noise_cov=1e-4)
@@ -53,11 +52,11 @@ def test_the_true_cartpole():
 
 
 def test_it_follows_a_plain_loop_with_a_clipped_input_noisy_sensors_and_a_change():
-    limits, sensor = [[-0.35], [0.3]], 1e-6 * (np.eye(4) + 0.5)
+    limits, sensor = [[-0.55], [0.5]], 1e-6 * (np.eye(4) + 0.5)
     first = QUIET.replace(noise_cov=1e-6, input_limit=limits, sensor_cov=sensor)
     plant = jl.ChangingPlant([first, first.replace(params=first.params | {"pole_mass": 1.1})], [555])
     result = jl.simulate(plant, LEARNER, 4, epoch_ends=ENDS, trajectory=True)
-    assert result.inputs.max() == 0.3 and result.inputs.min() == -0.35
+    assert result.inputs.max() == 0.5 and result.inputs.min() == -0.55
 
     def step(t, x, u):
         return x + 0.25 * rates(x, u[0], 1.1 if t >= 555 else 1)
@@ -66,7 +65,7 @@ def test_it_follows_a_plain_loop_with_a_clipped_input_noisy_sensors_and_a_change
         assert_follows(
             result,
             seed,
-            plain_run(lambda t: plant.at(t).linearised(), K0, 0.01, ENDS, seed, step, (-0.35, 0.3), sensor),
+            plain_run(lambda t: plant.at(t).linearised(), K0, 0.01, ENDS, seed, step, (-0.55, 0.5), sensor),
         )
     paid = np.sum(result.states[:, :200] ** 2, axis=(1, 2)) + np.sum(result.inputs[:, :200] ** 2, axis=(1, 2))
     np.testing.assert_allclose(paid - 200 * first.optimal_cost, result.regret[:, 0])
@@ -144,7 +143,9 @@ def test_gradients_reach_the_params_and_a_failed_run_spoils_none(x64):
 
 
 def test_the_gpu_form_takes_the_same_steps(x64):
-    system = nonlinear_stepping.System(nonlinearity_of(QUIET), 0.01 * np.eye(4), K0, 0.1 * np.eye(1), np.array(0.7))
+    system = nonlinear_stepping.System(
+        QUIET._nonlinearity(), CARTPOLE.model, 0.01 * np.eye(4), K0, 0.1 * np.eye(1), np.array(0.7)
+    )
 
     def path(seed, stop, **body):
         return nonlinear_stepping.steps(

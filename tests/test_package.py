@@ -31,6 +31,8 @@ def describe(name, thing):
     elif isinstance(thing, enum.EnumType):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
         yield from (f"{name}.{key}" for key, value in vars(thing).items() if isinstance(value, property))
+    elif inspect.isclass(thing) and issubclass(thing, Warning):
+        yield f"{name}, a {thing.__base__.__name__}"
     elif inspect.isclass(thing):
         yield name + ("" if dataclasses.is_dataclass(thing) else signature(thing))
         inherited = dir(tuple) if issubclass(thing, tuple) else ()

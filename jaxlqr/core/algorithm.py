@@ -68,7 +68,7 @@ class Run(NamedTuple):
 def begin(case: Case, control: Control, step_budget: Count, valid: Flag, method: Method) -> Run:
     """A run at its first state, with `learning.first_control`. It has ended already if the case is not valid."""
     plant, learner = case.plant, case.learner
-    kind = LinearMotion if case.nonlinearity is None else NonlinearMotion
+    kind = LinearMotion if case.is_linear else NonlinearMotion
     motion, stabilised = kind.start(case, step_budget, method)
     costs = plant.optimal_cost if case.changes is None else case.changes.plants.optimal_cost
     valid = valid & (stabilised | case.cold) & jnp.isfinite(costs).all() & jnp.isfinite(plant.x0).all()

@@ -45,7 +45,11 @@ def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case
     def one(case: Case) -> tuple[Memory, Control, Update]:
         control = learning.first_control(case, scheduled, method)
         records = EpochReport.blank(control.gain, method.learner, has_own_pace(case.learner)).records
-        blank = Update(Decision(None, control.gain, control.deviation, control.status, None, None), jnp.zeros(()), {})
+        blank = Update(
+            Decision(None, control.gain, control.deviation, control.status, None, None, control.on_features),
+            jnp.zeros(()),
+            {},
+        )
         return Memory(control.learner_state, records), control._replace(learner_state=None), blank
 
     case = strongly_typed(case)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.base import Learner, features_of
 from jaxlqr.learners.fleet import FleetLearner, Member
 from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.model.features import check_features
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, is_nonlinear, parts_of
 from jaxlqr.model.plant import check_stabilises
@@ -28,6 +29,8 @@ def check_learner(learner: Learner, epochs: int) -> None:
         raise ValueError(f"{type(learner).__name__} controls a fleet. Pass it and a list of plants to simulate_fleet.")
     _checks.instance("learner", learner, Learner)
     _check_attributes(learner, epochs)
+    if features := features_of(learner):
+        check_features(features, learner.K0.shape[1], len(learner.K0))
 
 
 def _check_attributes(learner: Learner | FleetLearner, epochs: int) -> None:
@@ -69,6 +72,8 @@ def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) 
 def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
     if _checks.choice("method", method, METHODS) != "leap":
         return
+    if features_of(learner):
+        raise ValueError('method="leap" needs a linear loop, and this learner plays features of the state. Use "step".')
     if is_nonlinear(plant):
         raise ValueError(
             'method="leap" draws an epoch\'s sums at once, which only a linear plant allows. Use "step", or leap on '

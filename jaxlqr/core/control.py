@@ -5,6 +5,7 @@ None of it knows the plant. So these rules serve a simulated run, and `Controlle
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -25,6 +26,7 @@ class Control(NamedTuple):
     updated_at: Time
     learner_state: Tree
     trigger_state: Tree
+    on_features: Tree  # the gain on them, if the learner has features
 
 
 def is_live(control: Control) -> Flag:
@@ -53,7 +55,9 @@ def begin(learner: Learner, first: Decision) -> Control:
     """With the learner's first policy, unless there is a reason to refuse that."""
     trigger, zero = trigger_of(learner), jnp.zeros((), int)
     ok, watching = jnp.int8(Status.OK), trigger.init(learner) if trigger else None
-    control = strongly_typed(Control(first.gain, first.deviation, ok, zero - 1, zero, zero, first.state, watching))
+    control = strongly_typed(
+        Control(first.gain, first.deviation, ok, zero - 1, zero, zero, first.state, watching, first.on_features)
+    )
     return abort(learner, control, first.verdict, zero + 1)
 
 
@@ -63,6 +67,7 @@ def adopt(learner: Learner, control: Control, decision: Decision, time: Time, is
     control = control._replace(
         gain=decision.gain,
         deviation=decision.deviation,
+        on_features=decision.on_features,
         updates=control.updates + 1,
         updated_at=time,
         learner_state=decision.state,
@@ -73,8 +78,8 @@ def adopt(learner: Learner, control: Control, decision: Decision, time: Time, is
 
 def abort(learner: Learner, control: Control, reason: Code, step: Time) -> Control:
     """Play u = K0 x from this step on. A reason of OK changes nothing, and only the first other reason counts."""
-    K0, none = jnp.asarray(learner.K0, float), jnp.zeros_like(control.deviation)
-    aborted = control._replace(gain=K0, deviation=none, status=reason, abort_time=step)
+    K0, none = jnp.asarray(learner.K0, float), jax.tree.map(jnp.zeros_like, (control.deviation, control.on_features))
+    aborted = control._replace(gain=K0, deviation=none[0], on_features=none[1], status=reason, abort_time=step)
     return select(is_live(control) & (reason != Status.OK.value), aborted, control)
 
 

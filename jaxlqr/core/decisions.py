@@ -17,7 +17,7 @@ from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
 from jaxlqr.kernels.primitive import any_run
-from jaxlqr.learners.base import Epoch, Learner, Policy
+from jaxlqr.learners.base import Epoch, Learner, Policy, feature_count
 from jaxlqr.learners.protocols import has_records, start_of
 from jaxlqr.linalg.roots import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
@@ -30,6 +30,7 @@ class Decision(NamedTuple):
     verdict: Code  # OK, or the reason not to play this policy
     variance: Array | None  # this and the model are as the learner gave them
     model: Array | None
+    on_features: Array | None = None  # the gain's further columns, for a learner with features
 
 
 @jax.jit
@@ -62,15 +63,19 @@ def as_learner_key(key: Array, update: Array) -> Iterator[Array]:
 
 
 def judge(learner: Learner, returned: object) -> Decision:
-    state, policy = checked(type(learner).__name__, returned, learner.K0.shape)
+    (du, dx), count, on_features = learner.K0.shape, feature_count(learner), None
+    state, policy = checked(type(learner).__name__, returned, (du, dx), count)
     deviation = deviation_of(policy.variance, len(policy.gain))
     usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
+    if count:
+        whole = jnp.pad(policy.gain, ((0, 0), (0, dx + count - policy.gain.shape[1])))
+        policy, on_features = policy._replace(gain=whole[:, :dx]), whole[:, dx:]
     too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, policy.gain, 0) / learner.gain_bound))
     verdict = jnp.where(usable, code(too_large, Status.GAIN_BOUND), code(True, Status.NO_SOLUTION))
-    return Decision(state, policy.gain, deviation, verdict, policy.variance, policy.model)
+    return Decision(state, policy.gain, deviation, verdict, policy.variance, policy.model, on_features)
 
 
-def checked(name: str, returned: object, shape: tuple[int, ...]) -> tuple[Tree, Policy]:
+def checked(name: str, returned: object, shape: tuple[int, ...], features: int = 0) -> tuple[Tree, Policy]:
     """What a learner returned, as arrays. `shape` is its K0's, or for a fleet that of all of them."""
     *plants, du, dx = shape
     if not (isinstance(returned, tuple | list) and len(returned) == 2 and isinstance(returned[1], Policy)):
@@ -79,7 +84,11 @@ def checked(name: str, returned: object, shape: tuple[int, ...]) -> tuple[Tree, 
     variance = jnp.asarray(variance, float)
     variance = variance if variance.ndim else jnp.broadcast_to(variance, plants)
     policy = Policy(jnp.asarray(gain, float), variance, None if model is None else jnp.asarray(model, float))
-    allowed: tuple[list[tuple[int, ...]], ...] = ([(du, dx)], [(), (du,), (du, du)], [(dx, dx + du)])
+    allowed: tuple[list[tuple[int, ...]], ...] = (
+        sorted({(du, dx), (du, dx + features)}),
+        [(), (du,), (du, du)],
+        [(dx, dx + du)],
+    )
     for field, part, shapes in zip(Policy._fields, policy, allowed, strict=True):
         if part is not None and part.shape not in (wanted := [(*plants, *each) for each in shapes]):
             raise ValueError(f"{name} gave a {field} of shape {part.shape}, not {' or '.join(map(str, wanted))}.")

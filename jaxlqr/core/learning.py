@@ -71,7 +71,7 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
 def next_policy(case: Case, state: Tree, question: Question, method: Method) -> Update:
     """With the quick solvers; and again with the thorough ones, if the method has them and a run needs them."""
     data, epoch, wanted, _, truth = question
-    case = case._replace(nonlinearity=None, changes=None)
+    case = case._replace(nonlinearity=None, changes=None, features=None)
     if truth is not None:
         case = case._replace(plant=case.plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :]))
 

@@ -42,8 +42,8 @@ class Seen(NamedTuple):
 
     u: Input
     following: State
-    x_as_seen: State  # by the sensors
-    following_as_seen: State
+    z: Array  # the learner's regressors, which begin with the state as the sensors saw it
+    y: State  # the next state as they saw it
 
 
 def fallback_of(case: Case, method: Method) -> tuple[Reference, Flag]:
@@ -91,7 +91,7 @@ class LinearMotion(NamedTuple):
         plant, u = case.plant, input_for(control, x, e[len(x) :])
         terms = jnp.hstack([plant.A, plant.B, plant.noise_factor]) * jnp.concatenate([x, u, e[: len(x)]])[None]
         following = jnp.sum(terms, axis=1)
-        return Seen(u, following, x, following)
+        return Seen(u, following, jnp.concatenate([x, u]), following)
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         """Recompute the weights that turn sums into regret. Call it after the policy changes.

@@ -1,7 +1,8 @@
-"""The motion of a nonlinear plant: see motion.py for what the rules ask of one."""
+"""The motion of a nonlinear plant, or of any under a learner with features. motion.py says what the rules ask."""
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
@@ -11,12 +12,13 @@ from jaxlqr.core import nonlinear_stepping as stepping
 from jaxlqr.core.control import Control
 from jaxlqr.core.motion import Seen, Stretch, bound_of, fallback_of
 from jaxlqr.core.noise import Source
-from jaxlqr.core.nonlinear_step import System, as_seen, draw, input_at, next_state
+from jaxlqr.core.nonlinear_step import System, Terms, as_seen, draw, next_state
 from jaxlqr.core.nonlinear_stepping import Path
 from jaxlqr.core.regret import Reference
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Count, Flag, Gain, Scalar, State, Time
+from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -30,9 +32,11 @@ class NonlinearMotion(NamedTuple):
 
     @classmethod
     def start(cls, case: Case, step_budget: Count, method: Method) -> tuple[Self, Flag]:
-        return cls(no_data(*case.plant.B.shape), jnp.zeros_like(case.plant.P), jnp.zeros(())), fallback_of(
-            case, method
-        )[1]
+        dx, du = case.plant.B.shape
+        features = jax.eval_shape(lambda own, x: own(x), case.features, case.plant.x0).size if case.features else 0
+        return cls(no_data(dx, du + features), jnp.zeros_like(case.plant.P), jnp.zeros(())), fallback_of(case, method)[
+            1
+        ]
 
     @staticmethod
     def draw(case: Case, control: Control, time: Time, steps: int, method: Method) -> Array:
@@ -41,8 +45,9 @@ class NonlinearMotion(NamedTuple):
     @staticmethod
     def step(case: Case, control: Control, x: State, e: Array) -> Seen:
         system = _closed_by(case, control)
-        following = next_state(system, x, e, system.nonlinearity.dynamics)
-        return Seen(input_at(system, x, e), following, as_seen(system, x, e), as_seen(system, following, e, later=True))
+        following, values = next_state(system, x, e)
+        terms = Terms.of(system, x, e, following, values)
+        return Seen(terms.z[len(x) : len(x) + len(control.gain)], following, terms.z, terms.y)
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         own = guarded(Reference.of, all_finite, method.differentiable)(case.plant, epochs_gain)
@@ -75,15 +80,18 @@ class NonlinearMotion(NamedTuple):
 
 
 def _closed_by(case: Case, control: Control) -> System:
-    assert case.nonlinearity is not None
-    return System(case.nonlinearity, case.plant.noise_factor, control.gain, control.deviation, bound_of(case, control))
+    plant, policy = (
+        case.plant,
+        (control.gain, control.deviation, bound_of(case, control), case.features, control.on_features),
+    )
+    return System(case.nonlinearity or Nonlinearity(), jnp.hstack([plant.A, plant.B]), plant.noise_factor, *policy)
 
 
 def _regrets(plant: SolvedPlant, P: Array, path: Path, time: Time, x: State) -> Array:
     """Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
-    (zz, _, means, xx), dx, count = path.sums, len(x), (path.time - time).astype(float)
-    xx = zz[:dx, :dx] if xx is None else xx
-    realised = jnp.sum(plant.Q * xx) + jnp.sum(plant.R * zz[dx:, dx:]) - count * plant.optimal_cost
+    (zz, _, means, xx, vv), (dx, du), count = path.sums, plant.B.shape, (path.time - time).astype(float)
+    xx, vv = zz[:dx, :dx] if xx is None else xx, zz[dx : dx + du, dx : dx + du] if vv is None else vv
+    realised = jnp.sum(plant.Q * xx) + jnp.sum(plant.R * vv) - count * plant.optimal_cost
     surprises = xx + jnp.outer(path.x, path.x) - jnp.outer(x, x) - means - count * plant.noise_cov
     return jnp.stack([realised, realised - jnp.sum(P * surprises)])
 
@@ -94,6 +102,6 @@ def _data(system: System, source: Source, path: Path, time: Time, x: State, meth
     def seen(time: Time, x: State) -> State:
         return as_seen(system, x, draw(system, source, time, 1, method.stepping.noise)[0])
 
-    (zz, yz, _, _), first, last = path.sums, seen(time, x), seen(path.time, path.x)
+    (zz, yz, *_), first, last = path.sums, seen(time, x), seen(path.time, path.x)
     V = zz[: len(x), : len(x)] + jnp.outer(last, last) - jnp.outer(first, first)
     return Statistics(zz, yz, V, (path.time - time).astype(float))

@@ -1,4 +1,4 @@
-"""What one step of a nonlinear plant is, and what is summed over many.
+"""What one step of a nonlinear loop is, and what is summed over many.
 
 These functions take one run's arrays, or a batch's with the runs last, which is how XLA vectorises them best.
 """
@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Deviation, Gain, Input, Scalar, State, Time
+from jaxlqr.model.functions import Applied
 from jaxlqr.model.nonlinear import Nonlinearity
 
 SPELLED_OUT = 12  # the length of a vector up to which written-out sums beat matrix products
@@ -23,10 +24,20 @@ class System(NamedTuple):
     """The closed loop."""
 
     nonlinearity: Nonlinearity
+    model: Float[Array, "dx dz"]  # [A B], which counts only if the plant has no dynamics of its own
     noise_factor: Float[Array, "dx dx"]
     gain: Gain
     deviation: Deviation
     bound: Scalar  # stepping halts once |x| reaches this, unless it is NO_BOUND
+    features: Applied | None = None
+    on_features: Float[Array, "du p"] | None = None  # u = gain x + on_features features(x) + deviation g
+
+
+class Values(NamedTuple):
+    """Of the user's functions of the state."""
+
+    features: Array | None
+    force: Input | None
 
 
 def draw(system: System, source: Source, time: Time, steps: int, kind: str) -> Array:
@@ -51,49 +62,72 @@ def as_seen(system: System, x: State, e: Array, later: bool = False) -> State:
     return x if factor is None else x + _times(factor, e[first : first + len(x)])
 
 
-def input_at(system: System, x: State, e: Array) -> Input:
+def _input_at(system: System, x: State, e: Array, values: Values) -> Input:
     g, limits = e[len(x) : len(x) + len(system.gain)], system.nonlinearity.limits
-    return jnp.clip(_times(system.gain, as_seen(system, x, e)) + _times(system.deviation, g), limits[0], limits[1])
+    u = _times(system.gain, as_seen(system, x, e)) + _times(system.deviation, g)
+    if system.on_features is not None and values.features is not None:
+        u += _times(system.on_features, values.features)
+    return u if limits is None else jnp.clip(u, limits[0], limits[1])
 
 
-def next_state(system: System, x: State, e: Array, dynamics: Callable[[State, Input], State]) -> State:
-    return dynamics(x, input_at(system, x, e)) + _times(system.noise_factor, e[: len(x)])
+def next_state(
+    system: System, x: State, e: Array, mapped: Callable[[Applied], Callable[..., Array]] = lambda function: function
+) -> tuple[State, Values]:
+    """For a batch, `mapped` makes each of the user's functions take the runs last."""
+    dynamics, _, _, force = system.nonlinearity
+    features = mapped(system.features)(as_seen(system, x, e)) if system.features else None
+    values = Values(features, mapped(force)(x) if force else None)
+    u = _input_at(system, x, e, values)
+    v = u if values.force is None else u + values.force
+    mean = (
+        mapped(dynamics)(x, v)
+        if dynamics
+        else _times(system.model[:, : len(x)], x) + _times(system.model[:, len(x) :], v)
+    )
+    return mean + _times(system.noise_factor, e[: len(x)]), values
 
 
 class Terms(NamedTuple):
     """Of a step."""
 
-    z: Array  # [the state as it was seen; u]
+    z: Array  # [the state as it was seen; u; any features]
     y: Array  # the next state as it was seen
     mean: Array  # of the next state
     x: Array | None  # the true state, if the sensors are noisy
+    v: Array | None  # the input with the force, if there is one
 
     @classmethod
-    def of(cls, system: System, x: State, e: Array, following: State) -> Self:
-        z = jnp.concatenate([as_seen(system, x, e), input_at(system, x, e)])
-        mean = following - _times(system.noise_factor, e[: len(x)])
+    def of(cls, system: System, x: State, e: Array, following: State, values: Values) -> Self:
+        u, more = _input_at(system, x, e, values), [] if values.features is None else [values.features]
         return cls(
-            z, as_seen(system, following, e, True), mean, None if system.nonlinearity.sensor_factor is None else x
+            z=jnp.concatenate([as_seen(system, x, e), u, *more]),
+            y=as_seen(system, following, e, later=True),
+            mean=following - _times(system.noise_factor, e[: len(x)]),
+            x=None if system.nonlinearity.sensor_factor is None else x,
+            v=None if values.force is None else u + values.force,
         )
 
 
 class Sums(NamedTuple):
     """Over steps, of the outer products of their `Terms`."""
 
-    zz: Float[Array, "dz dz"]
-    yz: Float[Array, "dx dz"]
-    means: Float[Array, "dx dx"]
-    xx: Float[Array, "dx dx"] | None
+    zz: Array
+    yz: Array
+    means: Array
+    xx: Array | None
+    vv: Array | None
 
     @classmethod
     def zeros(cls, system: System, *runs: int) -> Self:
-        du, dx = system.gain.shape[:2]
-        square, dz = jnp.zeros((dx, dx, *runs)), dx + du
-        true = None if system.nonlinearity.sensor_factor is None else square
-        return cls(jnp.zeros((dz, dz, *runs)), jnp.zeros((dx, dz, *runs)), square, true)
+        (du, dx), (_, _, sensor_factor, force) = system.gain.shape[:2], system.nonlinearity
+        dz = dx + du + (0 if system.on_features is None else system.on_features.shape[1])
+        shapes = (dz, dz), (dx, dz), (dx, dx), None if sensor_factor is None else (dx, dx), force and (du, du)
+        return cls._make(jnp.zeros((*shape, *runs)) if isinstance(shape, tuple) else None for shape in shapes)
 
     def plus(self, terms: Terms, product: Callable[[Array, Array], Array]) -> "Sums":
         """`product` sums the outer products of two of the terms over their steps."""
-        z, y, mean, x = terms
-        true = None if self.xx is None or x is None else self.xx + product(x, x)
-        return Sums(self.zz + product(z, z), self.yz + product(y, z), self.means + product(mean, mean), true)
+        z, y, mean, x, v = terms
+        pairs = zip(self, (z, y, mean, x, v), (z, z, mean, x, v), strict=True)
+        return Sums._make(
+            None if total is None or a is None or b is None else total + product(a, b) for total, a, b in pairs
+        )

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxlqr._tracing import select
 from jaxlqr.core.noise import Source
-from jaxlqr.core.nonlinear_step import SPELLED_OUT, Sums, System, Terms, draw, next_state
+from jaxlqr.core.nonlinear_step import SPELLED_OUT, Sums, System, Terms, Values, draw, next_state
 from jaxlqr.core.stepping import Stepping, is_inside
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
@@ -78,9 +78,14 @@ def _over_runs(function: Applied) -> Callable[..., Array]:
 
 def _block(system: System, source: Source, stop: Array, length: int, kind: str, path: Path) -> Path:
     e = jax.vmap(lambda source, time: draw(system, source, time, length, kind), -1, -1)(source, path.time)
-    dynamics = _over_runs(system.nonlinearity.dynamics)
-    # The loop gives only the states. XLA would evaluate the user's function again for each further result.
-    last, before = lax.scan(lambda x, e: (next_state(system, x, e, dynamics), x), path.x, e)
+
+    def step(x: Array, e: Array) -> tuple[Array, tuple[Array, Values]]:
+        """It gives as little as will do, since XLA may evaluate the user's function again for each result."""
+        following, values = next_state(system, x, e, _over_runs)
+        return following, (x, values)
+
+    last, kept = lax.scan(step, path.x, e)
+    before, values = kept
     after, index = jnp.concatenate([before[1:], last[None]]), np.arange(length)[:, None]
 
     within = jax.vmap(_is_within, (0, None))(before, system)
@@ -90,7 +95,7 @@ def _block(system: System, source: Source, stop: Array, length: int, kind: str, 
     allowed = jnp.where(path.undefined, 0, (stop - path.time).clip(0))
     taken = jnp.minimum(first // 2, allowed)
 
-    terms = jax.vmap(functools.partial(Terms.of, system))(before, e, after)
+    terms = jax.vmap(functools.partial(Terms.of, system))(before, e, after, values)
     terms = jax.tree.map(lambda a: jnp.where((index < taken[None])[:, None], a, 0), terms)
     x = jnp.where((taken == length)[None], last, jnp.take_along_axis(before, taken[None, None], 0, mode="clip")[0])
     return Path(
@@ -126,8 +131,8 @@ def differentiable_steps(system: System, source: Source, time: Time, x: State, s
         # A step that is not taken starts from 0, where the derivative is finite.
         e, taken = given
         start, e = select(taken, (x, e), (jnp.zeros_like(x), jnp.zeros_like(e)))
-        following = next_state(system, start, e, system.nonlinearity.dynamics)
-        terms = jax.tree.map(lambda a: jnp.where(taken, a, 0), Terms.of(system, start, e, following))
+        following, values = next_state(system, start, e)
+        terms = jax.tree.map(lambda a: jnp.where(taken, a, 0), Terms.of(system, start, e, following, values))
         return jnp.where(taken, following, x), terms
 
     def span(now: tuple[State, Sums], first: Time) -> tuple[State, Sums]:

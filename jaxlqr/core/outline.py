@@ -12,7 +12,7 @@ from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
 from jaxlqr.core.setting import Outline
 from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.types import Tree
-from jaxlqr.learners.base import Learner, Trigger, trigger_of
+from jaxlqr.learners.base import Learner, Trigger, feature_count, trigger_of
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.protocols import has_own_pace, records_last_cost
 from jaxlqr.linalg.lapack import calls_lapack
@@ -34,7 +34,8 @@ def trace_updates(learner: Learner | FleetLearner, epochs: int) -> tuple[list[Tr
         first, following = fleet.first_policies, fleet.next_policies
     *plants, du, dx = learner.K0s.shape if isinstance(learner, FleetLearner) else learner.K0.shape
     given = (learner, _shape((*plants, dx, dx), float), _shape((*plants, du, du), float), _shape((3,), int))
-    data = jax.tree.map(lambda a: _shape((*plants, *a.shape), a.dtype), jax.eval_shape(lambda: no_data(dx, du)))
+    others = du + feature_count(learner)  # regressors
+    data = jax.tree.map(lambda a: _shape((*plants, *a.shape), a.dtype), jax.eval_shape(lambda: no_data(dx, others)))
     states: list[Tree] = []
     state, updates = first.eval_shape(*given)[0], []
     while len(states) < epochs and not (states and same_shapes(state, states[-1])):

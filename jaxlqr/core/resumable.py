@@ -40,6 +40,7 @@ class Program:
     method: Method
     own_plants: bool  # whether the case has a first axis over the runs there, or all share one
     own_learners: bool
+    own_features: bool
     checkpoints: int  # the most in one window
     epochs: int
     allowance: int  # each run's work in one call, in steps
@@ -55,8 +56,10 @@ class Program:
     @property
     def axes(self) -> Case:
         """Of a case, for `vmap`."""
-        plants, learners = (0 if own else None for own in (self.own_plants, self.own_learners))
-        return _axes(Case, plant=plants, learner=learners, nonlinearity=plants, changes=plants)
+        plants, learners, features = (
+            0 if own else None for own in (self.own_plants, self.own_learners, self.own_features)
+        )
+        return _axes(Case, plant=plants, learner=learners, nonlinearity=plants, changes=plants, features=features)
 
     def over_runs(
         self, function: Callable[..., tuple[Run, EpochReport]], case: Case, *run: Run

@@ -29,7 +29,7 @@ from jaxlqr.core.watching import Trajectory
 from jaxlqr.kernels import libraries
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.base import Learner, applied_features
 from jaxlqr.learners.protocols import has_own_pace, looks_of
 from jaxlqr.linalg.solver import library_for
 from jaxlqr.model.kinds import AnyPlant, numbers_of, switches_of
@@ -119,7 +119,12 @@ def rollout(
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     learner = stamped(strongly_typed(learner))
-    case = Case.of(strongly_typed(numbers_of(plant)), learner, noise.Source(jnp.asarray(noise.keys(seed))))
+    case = Case.of(
+        strongly_typed(numbers_of(plant)),
+        learner,
+        noise.Source(jnp.asarray(noise.keys(seed))),
+        applied_features(learner),
+    )
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))

@@ -13,6 +13,7 @@ from jaxlqr.core.types import Time
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.protocols import start_of
+from jaxlqr.model.functions import Applied
 from jaxlqr.model.kinds import Changes, Numbers
 from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import SolvedPlant
@@ -27,10 +28,16 @@ class Case(NamedTuple):
     fleet: FleetLearner | None = None  # if the run shares this with others. Its own learner is then a `Member`
     nonlinearity: Nonlinearity | None = None  # `plant` is then the linearisation
     changes: Changes | None = None  # `plant` is then the first; see `at`
+    features: Applied | None = None  # the learner's
 
     @classmethod
-    def of(cls, numbers: Numbers, learner: Learner, source: Source) -> "Case":
-        return cls(numbers.plant, learner, source, None, numbers.nonlinearity, numbers.changes)
+    def of(cls, numbers: Numbers, learner: Learner, source: Source, features: Applied | None) -> "Case":
+        return cls(numbers.plant, learner, source, None, numbers.nonlinearity, numbers.changes, features)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the closed loop is."""
+        return self.nonlinearity is None and self.features is None
 
     def at(self, time: Time) -> tuple["Case", Time | None]:
         """With the plant that takes the step from this time; and when that gives way, if the plant changes."""

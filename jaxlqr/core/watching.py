@@ -48,8 +48,8 @@ def look_ahead(
 
     def step(carry: tuple[Time, State, Control, Flag], e: Array) -> tuple[tuple[Time, State, Control, Flag], None]:
         time, x, control, _ = carry
-        u, following, seen, seen_next = motion.step(case, control, x, e)
-        after = time + 1, following, *observe(trigger, control, time + 1, seen, u, seen_next)
+        u, following, z, y = motion.step(case, control, x, e)
+        after = time + 1, following, *observe(trigger, control, time + 1, z[: len(x)], u, y)
         return select(going(carry), after, carry), None
 
     steps = _LOOK_AHEAD if on_cpu() else _LOOK_AHEAD_ON_GPU
@@ -69,13 +69,13 @@ def warm_up(case: Case, motion: Motion, control: Control, method: Method) -> tup
 
     def step(time: Time, carry: tuple[State, Statistics, Control]) -> tuple[State, Statistics, Control]:
         x, data, warming = carry
-        u, following, seen, y = motion.step(case, warming, x, motion.draw(case, control, time, 1, method)[0])
-        z = jnp.concatenate([seen, u])
+        u, following, z, y = motion.step(case, warming, x, motion.draw(case, control, time, 1, method)[0])
         new = Statistics(jnp.outer(z, z), jnp.outer(y, z), jnp.outer(y, y), jnp.ones(()))
-        return following, data.merge(new), observe(trigger, warming, time + 1, seen, u, y)[0] if trigger else warming
+        return following, data.merge(new), observe(trigger, warming, time + 1, z[:dx], u, y)[0] if trigger else warming
 
     noisy = control._replace(gain=jnp.asarray(case.learner.K0), deviation=deviation_of(jnp.asarray(start.variance), du))
-    _, data, seen = lax.fori_loop(jnp.array(0), start.steps, step, (case.plant.x0, no_data(dx, du), noisy))
+    count = 0 if control.on_features is None else control.on_features.shape[1]
+    _, data, seen = lax.fori_loop(jnp.array(0), start.steps, step, (case.plant.x0, no_data(dx, du + count), noisy))
     return control._replace(trigger_state=seen.trigger_state), data
 
 

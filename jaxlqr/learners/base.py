@@ -13,11 +13,14 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
+from jaxlqr._fingerprint import stamped
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.model.basis import Basis
+from jaxlqr.model.features import Features, count_of
+from jaxlqr.model.functions import Applied
 from jaxlqr.model.least_squares import fit_model
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.statistics import Statistics
@@ -150,6 +153,9 @@ class Learner(Node):
     called after each epoch's update, and its values are kept in `Result.records`.
 
     With a `trigger`, the learner updates when that says so, and an epoch is the time between two updates.
+
+    If its attribute `features` is a `Features`, its statistics are of z = [x; u; features(x)], and its gain may have
+    one more column for each feature: it then plays u = gain [x; features(x)].
     """
 
     static: ClassVar[tuple[str, ...]] = ()
@@ -207,6 +213,21 @@ def trigger_of(learner: Learner) -> Trigger | None:
     """A learner that was written before there were triggers may use that name for something else."""
     trigger = getattr(learner, "trigger", None)
     return trigger if isinstance(trigger, Trigger) else None
+
+
+def features_of(learner: Any) -> Features | None:
+    """A learner that was written before there were features may use that name for something else."""
+    features = getattr(learner, "features", None)
+    return features if isinstance(features, Features) else None
+
+
+def applied_features(learner: Any) -> Applied | None:
+    """What the loop needs of them, with a structure that changes if their code does."""
+    return stamped(features.applied) if (features := features_of(learner)) else None
+
+
+def feature_count(learner: Any) -> int:
+    return count_of(features, learner.K0.shape[1]) if (features := features_of(learner)) else 0
 
 
 def remember_forgetting(learner: Learner, forgetting: Any) -> None:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Epoch, Learner, Policy
-from jaxlqr.learners.protocols import has_own_pace, looks_of, start_of
+from jaxlqr.learners.protocols import has_own_pace, looks_of, refuse_features, start_of
 from jaxlqr.model.statistics import Statistics
 
 
@@ -90,6 +90,7 @@ class Alone(FleetLearner):
             raise ValueError("learners must be a list with a learner for each plant.")
         for learner in learners:
             _checks.instance("Each of learners", learner, Learner)
+            refuse_features(learner, "A fleet")
             if has_own_pace(learner) or start_of(learner).cold:
                 raise ValueError("A fleet updates at the epochs' ends, with no trigger, warm-up or cold start.")
         if len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in learners}) > 1:

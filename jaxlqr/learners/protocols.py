@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr.learners.base import Learner, trigger_of
+from jaxlqr.learners.base import Learner, features_of, trigger_of
 from jaxlqr.model.plant import Plant
 
 L = TypeVar("L", bound=Learner)
@@ -68,6 +68,11 @@ def refuse_warm_up(learner: Learner, where: str) -> None:
             f"{where} cannot make a warm-up, which draws noise of its own and resets the state. Make it the first "
             "epoch, and subtract that epoch's regret."
         )
+
+
+def refuse_features(learner: Learner, where: str) -> None:
+    if features_of(learner):
+        raise ValueError(f"{where} cannot run a learner with features. Use simulate, sweep or rollout.")
 
 
 def _with(learner: L, **changes: Any) -> L:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, trigger_of
-from jaxlqr.learners.protocols import has_records, looks_of, start_of
+from jaxlqr.learners.protocols import has_records, looks_of, refuse_features, start_of
 from jaxlqr.learners.residuals import Residuals
 from jaxlqr.model.statistics import Statistics
 
@@ -98,6 +98,7 @@ class Restarting(Learner):
 
     def __init__(self, learner: Learner, first_epoch: int = 1024) -> None:
         _checks.instance("learner", learner, Learner)
+        refuse_features(learner, "Restarting")
         first_epoch = _checks.integer("first_epoch", first_epoch, 1, 2**42)
         looks = sorted({int(share * first_epoch) for share in looks_of(learner)} - {0})
         alarm = Alarm(trigger_of(learner), first_epoch, np.array(looks, np.int64))

@@ -11,10 +11,11 @@ from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced
+from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
 
-Fixed = Plant | NonlinearPlant
+Fixed = Plant | NonlinearPlant | DisturbedPlant
 MOST_PLANTS = 2**14
 
 
@@ -105,7 +106,9 @@ class ChangingPlant(Node, Described):
 
 def _check_follows(first: Any, plant: Any, name: str) -> None:
     if not isinstance(plant, Fixed):
-        raise ValueError(f"{name} must be a jaxlqr.Plant or a NonlinearPlant, but is of type {type(plant).__name__}.")
+        raise ValueError(
+            f"{name} must be a Plant, NonlinearPlant or DisturbedPlant, but is of type {type(plant).__name__}."
+        )
     own, theirs = ((type(each).__name__, each.dx, each.du, each.noise) for each in (plant, first))
     if own != theirs:
         raise ValueError(f"The plants must agree in (kind, dx, du, noise), but {name} has {own}, not {theirs}.")

@@ -9,8 +9,11 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
+from jaxlqr._fingerprint import stamped
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import explaining_tracers, is_traced
+
+_AT_ONCE = 4096  # states
 
 
 class Applied(Node):
@@ -48,3 +51,23 @@ def result_shape(name: str, function: Any, params: Any, **sizes: int) -> tuple[i
     if is_traced(traced.consts):
         raise ValueError(f"{name} uses a traced number from outside. Pass that in params.")
     return traced.out_avals[0].shape
+
+
+def check_finite_at_0(name: str, function: Applied, dx: int) -> None:
+    if is_traced(function):
+        return
+    with enable_x64():
+        value = _at_each(stamped(function), np.zeros((1, dx)))
+    if not is_traced(value) and not np.isfinite(value).all():
+        raise ValueError(f"{name} gives NaN or infinity at x = 0, in entry {np.argmin(np.isfinite(value))}.")
+
+
+@jax.jit
+def _at_each(function: Applied, states: Any) -> Any:
+    return jax.lax.map(function, states, batch_size=_AT_ONCE)
+
+
+def values_at(function: Applied, states: np.ndarray) -> np.ndarray:
+    """On the host, for a row of each state."""
+    with enable_x64():
+        return np.asarray(_at_each(stamped(function), states))

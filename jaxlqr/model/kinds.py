@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from jaxlqr._tracing import namespace
-from jaxlqr.model.changing import ChangingPlant
-from jaxlqr.model.nonlinear import Nonlinearity, NonlinearPlant, nonlinearity_of
+from jaxlqr.model.changing import ChangingPlant, Fixed
+from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 
-AnyPlant = Plant | NonlinearPlant | ChangingPlant
+AnyPlant = Fixed | ChangingPlant
 _NEVER = 2**60  # a time
 
 
@@ -35,7 +35,7 @@ def check_plant(plant: Any) -> None:
         raise ValueError(f"plant must be a jaxlqr.Plant, but is of type {type(plant).__name__}.")
 
 
-def parts_of(plant: AnyPlant) -> tuple[Plant | NonlinearPlant, ...]:
+def parts_of(plant: AnyPlant) -> tuple[Fixed, ...]:
     return plant.plants if isinstance(plant, ChangingPlant) else (plant,)
 
 
@@ -43,7 +43,7 @@ def switches_of(plant: AnyPlant) -> tuple[int, ...]:
     return plant.times if isinstance(plant, ChangingPlant) else ()
 
 
-def linearised(plant: Plant | NonlinearPlant) -> Plant:
+def linearised(plant: Fixed) -> Plant:
     return plant if isinstance(plant, Plant) else plant.linearised()
 
 
@@ -58,7 +58,7 @@ def is_nonlinear(plant: AnyPlant) -> bool:
 
 def numbers_of(plant: AnyPlant) -> Numbers:
     if not isinstance(plant, ChangingPlant):
-        return Numbers(solved(linearised(plant)), None if isinstance(plant, Plant) else nonlinearity_of(plant))
+        return Numbers(solved(linearised(plant)), None if isinstance(plant, Plant) else plant._nonlinearity())
     each = [numbers_of(part)[:2] for part in plant.plants]
     plants, nonlinearities = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
     return Numbers(each[0][0], each[0][1], Changes(plants, nonlinearities, np.array([*plant.times, _NEVER])))
@@ -67,5 +67,5 @@ def numbers_of(plant: AnyPlant) -> Numbers:
 def shape_of_plant(plant: AnyPlant) -> Any:
     """Plants of one size whose shapes are equal too can share a compiled program."""
     first = parts_of(plant)[0]
-    leaves, structure = jax.tree.flatten(None if isinstance(first, Plant) else nonlinearity_of(first))
+    leaves, structure = jax.tree.flatten(None if isinstance(first, Plant) else first._nonlinearity())
     return isinstance(plant, ChangingPlant) and len(plant.plants), structure, tuple(map(np.shape, leaves))

@@ -24,11 +24,12 @@ _AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
 
 
 class Nonlinearity(NamedTuple):
-    """What a run needs of such a plant, besides its linearisation."""
+    """What a run needs of a plant, besides its linearisation. None stands for what it does not have."""
 
-    dynamics: Applied
-    limits: Any  # the least and the greatest of each input
-    sensor_factor: Any  # the symmetric root of sensor_cov; None without such noise
+    dynamics: Applied | None = None  # None if they are linear
+    limits: Any = None  # the least and the greatest of each input
+    sensor_factor: Any = None  # the symmetric root of sensor_cov
+    force: Applied | None = None  # that is added to the input
 
 
 class NonlinearPlant(Node, Described):
@@ -152,11 +153,10 @@ class NonlinearPlant(Node, Described):
         rows += [("input_limit", show_matrix(self.input_limit)), ("optimal_cost", f"{self.optimal_cost:.6g}")]
         return f"NonlinearPlant: dx = {self.dx}, du = {self.du}, {self.noise} noise", rows
 
-
-def nonlinearity_of(plant: NonlinearPlant) -> Nonlinearity:
-    root = psd_root if is_traced(plant.sensor_cov) else host.psd_root
-    sensor_factor = root(plant.sensor_cov) if plant._has_sensor_noise else None
-    return Nonlinearity(stamped(Applied(plant.dynamics, plant.params)), plant.input_limit, sensor_factor)
+    def _nonlinearity(self) -> Nonlinearity:
+        root = psd_root if is_traced(self.sensor_cov) else host.psd_root
+        sensor_factor = root(self.sensor_cov) if self._has_sensor_noise else None
+        return Nonlinearity(stamped(Applied(self.dynamics, self.params)), self.input_limit, sensor_factor)
 
 
 @jax.jit

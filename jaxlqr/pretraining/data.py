@@ -84,7 +84,7 @@ def read_systems(logs: Iterable[Any]) -> list[Steps]:
 def idle_columns(logs: Sequence[Steps]) -> str:
     """A sentence on a column that never moves in these logs, or only with another; or nothing."""
     names, dx = logs[0].names, logs[0].dx
-    z = np.vstack([steps.thinned().z - steps.z[0] for steps in logs])
+    z = np.vstack([steps.thinned(len(logs)).z - steps.z[0] for steps in logs])
     still = np.all([np.ptp(steps.z, axis=0) == 0 for steps in logs], axis=0)
     unit = z / np.where(still, 1, np.linalg.norm(z, axis=0) + 1e-300)
     copies = [(i, j) for i, j in np.argwhere(np.triu(abs(unit.T @ unit), 1) > 1 - _UNEXCITED) if (i < dx) == (j < dx)]

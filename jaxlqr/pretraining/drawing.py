@@ -23,17 +23,21 @@ def draw(validation: Validation, figure: Figure) -> Figure:
     axes = figure.subplot_mosaic("rrf;ace", height_ratios=(1, 1))
 
     fits = evidence.prediction
-    worst = int(fits[-1].argmin())
+    worst = evidence.worst_state
     axes["r"].plot(evidence.measured[:, worst], color="0.25", linewidth=1, label="logged")
     label = f"predicted from the inputs, starting afresh every {len(fits)} steps"
     axes["r"].plot(evidence.predicted[:, worst], color=COLOURS[1], linewidth=1, label=label)
     _finish(axes["r"], "The state that is predicted worst", f"{steps} step", names[worst])
 
-    _lines(axes["f"], 100 * fits.clip(-1), list(names[:dx]), 100 - 100 * fits[-1])
+    _lines(axes["f"], 100 * fits.clip(-1), list(names[:dx]), evidence.shortfall)
+    allowed = 100 * evidence.expected[:, worst].clip(-1)
+    axes["f"].plot(np.arange(1, len(fits) + 1), allowed, "k:", label="if white, the worst")
     axes["f"].set_ylim(min(100 * fits.min().clip(-1) - 3, 0), 103)
     _finish(axes["f"], "How well it predicts", "steps ahead", "fit in % (0: no better than a constant)")
 
-    pairs = [f"{state} with {source}" for state in names[:dx] for source in names[dx:]]
+    pairs = [
+        state if len(names) == dx + 1 else f"{state} with {source}" for state in names[:dx] for source in names[dx:]
+    ]
     cross = evidence.input_correlation.reshape(len(evidence.chance), -1)
     _correlations(axes["a"], evidence.autocorrelation, list(names[:dx]), evidence.chance)
     _finish(axes["a"], "Residuals with their own past", "lag", "correlation")
@@ -49,7 +53,7 @@ def _lines(ax: Axes, values: np.ndarray, labels: list[str], importance: np.ndarr
     if len(labels) > _MOST_LINES:
         ax.plot(lags, np.delete(values, named, axis=1), color="0.8", linewidth=0.6)
     for colour, i in zip(COLOURS, named, strict=False):
-        ax.plot(lags, values[:, i], ".-", color=colour, linewidth=1, label=entry(_short(labels[i], 40)))
+        ax.plot(lags, values[:, i], ".-", color=colour, linewidth=1, label=entry(_short(labels[i], 36)))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
@@ -67,7 +71,8 @@ def _short(text: str, width: int) -> str:
 def _finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
     tidy(ax, xlabel, _short(ylabel, 50))
     ax.set_title(title, fontsize=10)
-    ax.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(0, -0.17), ncols=2, borderaxespad=0)
+    columns = 2 if max(map(len, ax.get_legend_handles_labels()[1])) <= 20 else 1  # a wider one would squeeze the axes
+    ax.legend(fontsize=8, frameon=False, loc="upper left", bbox_to_anchor=(0, -0.17), ncols=columns, borderaxespad=0)
 
 
 def _entries(ax: Axes, validation: Validation) -> None:

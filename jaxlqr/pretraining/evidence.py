@@ -22,6 +22,8 @@ class Evidence:
         chance: (lags,), the size that neither correlation passes if the model is right.
         prediction: (horizon, dx), the fit of predictions so many steps ahead from the recorded inputs. It is 1 if
             they are exact, and 0 if no better than the last state or the mean.
+        expected: the same, if the residuals were white. Noise makes even the true model's fit poor, and that of an
+            unstable plant negative.
         measured, predicted: some states, and their predictions in runs as long as the horizon.
     """
 
@@ -30,6 +32,7 @@ class Evidence:
     input_correlation: np.ndarray
     chance: np.ndarray
     prediction: np.ndarray
+    expected: np.ndarray
     measured: np.ndarray
     predicted: np.ndarray
 
@@ -40,23 +43,31 @@ class Evidence:
         scaled = misses / np.sqrt(np.mean(misses**2, axis=0) + resolution(steps))
         inputs = inputs / (inputs.std(0) + 1e-300)
         lags = range(1, max(min(_LAGS, len(misses) // 5), 1) + 1)
-        rows = [np.flatnonzero(steps.age >= lag) for lag in lags]
-        counts = np.array([len(each) if len(each) >= 5 else np.nan for each in rows])
-        own = np.array(
-            [np.sum(scaled[each] * scaled[each - lag], axis=0) for lag, each in zip(lags, rows, strict=True)]
-        )
-        cross = np.array([scaled[each].T @ inputs[each - lag] for lag, each in zip(lags, rows, strict=True)])
+        later = [scaled[lag:] * (steps.age[lag:, None] >= lag) for lag in lags]  # zero where there is no such past
+        counts = np.array([count if (count := np.sum(steps.age >= lag)) >= 5 else np.nan for lag in lags])
+        own = np.array([np.einsum("ti,ti->i", each, scaled[: len(each)]) for each in later])
+        cross = np.array([each.T @ inputs[: len(each)] for each in later])
         deviations = doubting.deviations(own.size + cross.size)
-        prediction, predicted = _predictions(steps, model)
+        prediction, expected, predicted = _predictions(steps, model, misses.T @ misses / len(misses))
         return cls(
             steps=len(misses),
             autocorrelation=(own / counts[:, None]).clip(-1, 1),
             input_correlation=(cross / counts[:, None, None]).clip(-1, 1),
             chance=deviations * np.sqrt(1 / counts + leverage / steps.z.shape[1]),
             prediction=prediction,
+            expected=expected,
             measured=steps.following[:_SHOWN].copy(),
             predicted=predicted,
         )
+
+    @property
+    def shortfall(self) -> np.ndarray:
+        """For each state, its error at the horizon over what white residuals would give."""
+        return (1 - self.prediction[-1] + 1e-3) / (1 - self.expected[-1] + 1e-3)
+
+    @property
+    def worst_state(self) -> int:
+        return int(self.shortfall.argmax())
 
     def largest(self, correlation: np.ndarray, first_lag: int = 1) -> tuple[float, tuple[int, ...]]:
         """Of the correlations that are beyond chance, and its index; or 0."""
@@ -66,17 +77,24 @@ class Evidence:
         return float(sizes.max()), tuple(map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
 
 
-def _predictions(steps: Steps, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _predictions(steps: Steps, model: np.ndarray, noise_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (A, B), dx = np.split(model, [steps.dx], axis=1), steps.dx
     horizon = max(min(horizon_of(model), len(steps.z) // 3, int(np.quantile(steps.age, 0.8)) + 1), 1)
     x, pushes, floor = steps.z[:, :dx], steps.z[:, dx:] @ B.T, resolution(steps)
     ahead, fits, shown = x @ A.T + pushes, [], np.zeros((min(len(x), _SHOWN), dx))
+    spread, expected, variances = noise_cov, [], steps.following.var(0)
     for earlier in range(horizon):  # row t of `ahead` began at the state of step t - earlier
         rows = np.flatnonzero(steps.age >= earlier)
         y = steps.following[rows]
-        naive = np.minimum(np.mean((y - x[rows - earlier]) ** 2, axis=0), steps.following.var(0))
-        fits.append(1 - np.sqrt(np.mean((y - ahead[rows]) ** 2, axis=0) / (naive + floor)))
+        naive = np.minimum(_mean_square(y - x[rows - earlier]), variances) + floor
+        fits.append(1 - np.sqrt(_mean_square(y - ahead[rows]) / naive))
+        expected.append(1 - np.sqrt(abs(np.diag(spread)) / naive))
+        spread = A @ spread @ A.T + noise_cov
         in_run = np.flatnonzero(steps.age[:_SHOWN] % horizon == earlier)
         shown[in_run] = ahead[in_run]
         ahead = np.roll(ahead, 1, axis=0) @ A.T + pushes
-    return np.array(fits), shown
+    return np.array(fits), np.array(expected), shown
+
+
+def _mean_square(values: np.ndarray) -> np.ndarray:
+    return np.einsum("ti,ti->i", values, values) / len(values)

@@ -67,7 +67,7 @@ class Fit(Described):
 
     def _worst(self) -> Validation:
         doubted = (each for each in self.validation if each.doubt)
-        return next(doubted, None) or min(self.validation, key=lambda each: each.evidence.prediction[-1].min())
+        return next(doubted, None) or max(self.validation, key=lambda each: each.evidence.shortfall.max())
 
     def _verdict(self) -> Rows:
         if not self.validation:
@@ -77,7 +77,8 @@ class Fit(Described):
         name, share = min((each.least_known_input() for each in self.validation), key=lambda known: known[1])
         if not faults and share >= UNKNOWN:
             verdict += f", but the logs say too little of what {name!r} does"
-        steps = f"{worst.evidence.steps} {'held-out' if worst.held_out else 'fitted'} steps of {worst.source}"
+        kind = "held-out" if worst.held_out else "fitted"
+        steps = f"{worst.evidence.steps} {kind} steps of logs[{self.validation.index(worst)}]"
         return [
             ("verdict", verdict),
             ("evidence", steps + ", the worst" * (len(self.validation) > 1)),

@@ -134,6 +134,6 @@ def pretrain(
 
 
 def _instrumented(steps: Steps, systems: int) -> Instrumented:
-    if (found := Instrumented.of(steps.thinned(), validation.doubting_for(systems))) is None:
+    if (found := Instrumented.of(steps.thinned(systems), validation.doubting_for(systems))) is None:
         raise ValueError(f"{steps.source} has too few consecutive steps for a fit by instruments.")
     return found

@@ -7,7 +7,8 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.pretraining.logs import Log
 
-_WINDOWS, _WINDOW = 20, 1000  # the stretches, and their steps, that stand for a long log
+_WINDOW = 1000  # steps in each of the stretches that stand for a long log
+_FEWEST, _MOST, _IN_ALL = 2, 20, 400  # such stretches: of one system, and of all together
 
 
 class Steps(NamedTuple):
@@ -95,11 +96,11 @@ class Steps(NamedTuple):
         age = np.minimum(self.age[rows], since)
         return self._replace(z=self.z[rows], following=self.following[rows], age=age, pair=self.pair[rows])
 
-    def thinned(self) -> "Steps":
+    def thinned(self, systems: int = 1) -> "Steps":
         """Evenly spaced stretches of a long log, which show any fault that is large enough to matter."""
-        if len(self.z) <= _WINDOWS * _WINDOW:
+        if len(self.z) <= (windows := min(max(_IN_ALL // systems, _FEWEST), _MOST)) * _WINDOW:
             return self
-        starts = np.linspace(0, len(self.z) - _WINDOW, _WINDOWS).astype(int)
+        starts = np.linspace(0, len(self.z) - _WINDOW, windows).astype(int)
         return self.take((starts[:, None] + np.arange(_WINDOW)).ravel())
 
     def first_held_out(self, share: float) -> int:

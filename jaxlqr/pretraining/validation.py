@@ -76,12 +76,16 @@ class Validation(Described):
         related = f"{self.names[dx + by]!r} correlates by {cross:.2f} with the residuals of {self.names[state]!r}"
         untold = f"cannot be told from {evidence.steps} steps" * (not (evidence.chance < 1).any())
         fits, (least_known, share) = evidence.prediction[-1], self.least_known_input()
+        allowed = evidence.expected[-1, worst := evidence.worst_state]
         ahead = f"{len(evidence.prediction)} step{'s' * (len(evidence.prediction) > 1)} ahead"
         known = f"known to {100 * share:.2g}%" if share < UNKNOWN else "not known from this log"
         return [
             ("residuals", white if own else untold or "white"),
             ("earlier inputs", f"{related} at lag {lag + 1}" if cross else untold or "unrelated to the residuals"),
-            ("predictions", f"{ahead} they fit {fits.min():.0%} for {self.names[fits.argmin()]!r}, the least"),
+            (
+                "predictions",
+                f"{ahead}, {self.names[worst]!r} fits {fits[worst]:.0%}; white residuals would allow {allowed:.0%}",
+            ),
             ("uncertainty", f"the effect of {least_known!r} is {known}"),
         ]
 
@@ -115,18 +119,18 @@ class Fitted(NamedTuple):
 
 
 def validate(systems: Sequence[Fitted], held_out: float, off_centre: bool) -> tuple[Validation, ...]:
-    doubting = doubting_for(len(systems))
-    judged = [_judge(fitted, held_out, off_centre, doubting) for fitted in systems]
+    judged = [_judge(fitted, held_out, off_centre, len(systems)) for fitted in systems]
     idle = _idle([fitted.raw for fitted in systems], np.sum([effects for _, effects in judged], axis=0))
     return tuple(dataclasses.replace(each, doubt=each.doubt or idle) for each, _ in judged)
 
 
-def _judge(fitted: Fitted, held_out: float, off_centre: bool, doubting: Doubting) -> tuple[Validation, np.ndarray]:
+def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> tuple[Validation, np.ndarray]:
     """The validation, and how clearly each input shows."""
+    doubting = doubting_for(systems)
     steps = fitted.raw if fitted.means is None else fitted.raw.less(fitted.means)
-    cut, thin, found = steps.first_held_out(held_out), steps.thinned(), fitted.instrumented
+    cut, thin, found = steps.first_held_out(held_out), steps.thinned(systems), fitted.instrumented
     if is_held_out := cut < len(steps.z):
-        late, early = steps.take(np.s_[cut:]).thinned(), steps.z[:cut]
+        late, early = steps.take(np.s_[cut:]).thinned(systems), steps.z[:cut]
         leverage = np.sum(late.z @ inverse_of(early.T @ early) * late.z) / len(late.z)
     else:
         late, leverage = thin, 0
@@ -141,7 +145,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, doubting: Doubting
     # Each of the earlier faults makes the later tests fail too.
     doubt = (
         (_OFF_CENTRE if off_centre else None)
-        or causes.repeated_rows(fitted.raw.thinned())
+        or causes.repeated_rows(fitted.raw.thinned(systems))
         or causes.wrapped_angles(fitted.raw)
         or causes.wild_steps(steps)
         or causes.late_inputs(thin, doubting)

@@ -17,7 +17,7 @@ from jaxlqr.core.checks import check_fleet, check_method, check_point
 from jaxlqr.core.noise import Source
 from jaxlqr.core.setting import Case, Outline
 from jaxlqr.core.timeline import Timeline, whole_numbers
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.base import Learner, applied_features, features_of
 from jaxlqr.learners.fleet import Member
 from jaxlqr.learners.protocols import looks_of
 from jaxlqr.model.fleet import Fleet
@@ -45,8 +45,8 @@ def check_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> None:
 
 def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
     check_method(plant, learner, options.method)
-    if options.dtype != "float64" and is_nonlinear(plant):
-        raise ValueError("A nonlinear plant steps in float64 only, since its function sets its own types.")
+    if options.dtype != "float64" and (is_nonlinear(plant) or features_of(learner)):
+        raise ValueError("A nonlinear plant, or a learner with features, steps in float64 only.")
 
 
 def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:
@@ -110,6 +110,12 @@ def _stacked(learners: Sequence[Any]) -> tuple[Any, bool]:
     return stacked if own else take(stacked, 0), own
 
 
+def _shared_if_equal(stacked: Any) -> tuple[Any, bool]:
+    """And whether it keeps its axis over the points."""
+    differs = any((a != a[:1]).any() for a in jax.tree.leaves(stacked))
+    return stacked if differs else take(stacked, 0), differs
+
+
 def _rows(stacked: tuple[Any, bool], rows: np.ndarray) -> tuple[Any, bool]:
     return (take(stacked[0], rows), True) if stacked[1] else stacked
 
@@ -129,6 +135,7 @@ class Batch:
     seeds: np.ndarray  # of each run
     total: int  # runs of the whole job that use the same programs
     _stand_ins: tuple[StandIn, bool] | None  # and whether they are each point's own; None for fleets
+    features: tuple[Any, bool] = None, False  # the learners', and whether they are each point's own
 
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
@@ -140,11 +147,11 @@ class Batch:
             )
             return cls(plants, stamp(learners), True, True, *runs, None)
         numbers = functools.cache(numbers_of)  # many points may share one plant
-        plants = stack([numbers(plant) for plant, _ in points])
-        own_plants = any((a != a[:1]).any() for a in jax.tree.leaves(plants))
+        plants, own_plants = _shared_if_equal(stack([numbers(plant) for plant, _ in points]))
+        features = _shared_if_equal(stack([applied_features(learner) for _, learner in points]))
         learners, own = _stacked([learner for _, learner in points])
         stand_ins = _stacked([StandIn(learner) for _, learner in points])
-        return cls(plants if own_plants else take(plants, 0), stamp(learners), own_plants, own, *runs, stand_ins)
+        return cls(plants, stamp(learners), own_plants, own, *runs, stand_ins, features)
 
     def with_runs(self, point: np.ndarray, seeds: np.ndarray, total: int) -> "Batch":
         """Other runs, and only the points that they need."""
@@ -152,7 +159,14 @@ class Batch:
         plants, learners = self._of_points(needed)
         stand_ins = self._stand_ins and _rows(self._stand_ins, needed)
         return dataclasses.replace(
-            self, plants=plants, learners=learners, point=index, seeds=seeds, total=total, _stand_ins=stand_ins
+            self,
+            plants=plants,
+            learners=learners,
+            point=index,
+            seeds=seeds,
+            total=total,
+            _stand_ins=stand_ins,
+            features=_rows(self.features, needed),
         )
 
     def stand_ins(self, runs: np.ndarray) -> tuple[Learner, bool]:
@@ -165,7 +179,7 @@ class Batch:
         """Of these runs. What they all share has no axis for them. A fleet has a further one, over its plants."""
         (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
         if not self.outline.plants:
-            return Case.of(plants, learners, Source(noise.keys(seeds)))
+            return Case.of(plants, learners, Source(noise.keys(seeds)), _rows(self.features, self.point[runs])[0])
         seeds = noise.derived_seeds(seeds[:, None], np.arange(self.outline.plants))
         return Case(plants.plant, Member(learners), Source(noise.keys(seeds)), learners)
 

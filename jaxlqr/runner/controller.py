@@ -23,7 +23,7 @@ from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
 from jaxlqr.learners.base import Learner, trigger_of
-from jaxlqr.learners.protocols import looks_of, refuse_warm_up
+from jaxlqr.learners.protocols import looks_of, refuse_features, refuse_warm_up
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.batch import refuse_traced
 from jaxlqr.runner.compiling import Compiled, call, compiled
@@ -101,6 +101,7 @@ class Controller:
         self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
         check_learner(learner, self._timeline.epochs)
         refuse_warm_up(learner, "Controller")
+        refuse_features(learner, "Controller")
         self._timeline = self._timeline.with_looks(looks_of(learner))
         self._du, self._dx = du, dx = learner.K0.shape
         self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)

@@ -49,8 +49,9 @@ class Together:
     def _make(self) -> None:
         """The programs that may hold the thorough solvers."""
         given = *self._start.outputs, self._no_update, self.program.window(np.zeros((0, 0))), BEGINNING
-        steps_in_jax = self.case.nonlinearity is not None
-        self._resume = self._compiled(resumable.resume, *given, donate="log", hot=steps_in_jax, program=self.program)
+        self._resume = self._compiled(
+            resumable.resume, *given, donate="log", hot=not self.case.is_linear, program=self.program
+        )
 
     def start(self) -> tuple[State, Log]:
         self.case, run, log = self._start(self.case, None, *self._first)

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 
-def progress_bar(runs: int, progress: bool | None) -> Any:
+def progress_bar(runs: int, progress: bool | None, unit: str = "runs") -> Any:
     """By default it shows only in a terminal or a notebook, and only once a second has passed."""
     shown = progress
     if progress is None:
@@ -15,10 +15,11 @@ def progress_bar(runs: int, progress: bool | None) -> Any:
         from tqdm import tqdm
     return tqdm(
         total=runs,
+        unit=unit,
         disable=not shown,
         delay=0 if progress else 1,
         leave=bool(progress),
         miniters=0,  # redraw the clock even while nothing advances
         smoothing=0,
-        bar_format="{percentage:3.0f}% of {total:,} runs |{bar}| {elapsed} so far, {remaining} left",
+        bar_format="{percentage:3.0f}% of {total:,} {unit} |{bar}| {elapsed} so far, {remaining} left",
     )

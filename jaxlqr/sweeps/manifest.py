@@ -18,6 +18,7 @@ from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.model.changing import ChangingPlant
+from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import ARGUMENTS, Plant
@@ -40,6 +41,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, NonlinearPlant):
         own = {name: _plain(getattr(value, name)) for name in ("dynamics", "params", "input_limit", "sensor_cov")}
         return {"linearised": _plain(value.linearised()), **own}
+    if isinstance(value, DisturbedPlant):
+        return {"linearised": _plain(value.plant), "force": _plain(value.force), "params": _plain(value.params)}
     if isinstance(value, enum.Enum):
         return str(value)
     if isinstance(value, functools.partial):

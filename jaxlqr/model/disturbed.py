@@ -1,0 +1,82 @@
+"""A linear plant on which an unknown nonlinear force acts, where the input does."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr._display import Described, Rows
+from jaxlqr._fingerprint import stamped
+from jaxlqr._pytree import Node
+from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
+from jaxlqr.model.nonlinear import Nonlinearity
+from jaxlqr.model.plant import ARGUMENTS, Plant
+
+
+class DisturbedPlant(Node, Described):
+    """x[t+1] = A x + B v + w, with v = u + force(x, params) and the cost x'Qx + v'Rv.
+
+    One who knew the force would play u = K* x - force(x), and pay the plant's `optimal_cost`. Regret is measured
+    against that. `excess_cost` is that of the gain alone, as if the force were cancelled.
+
+    Args:
+        plant: the linear part, with the costs and the noise.
+        force: a JAX function of one state (dx,) and the parameters, which returns (du,). It need not be 0 at 0.
+        params: any pytree of numbers. It is traced, so changing it compiles nothing, and gradients reach it.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> windy = DisturbedPlant(Plant(1, 1), lambda x, wind: jnp.abs(wind - x), params=2.0)
+        >>> round(windy.optimal_cost, 3)
+        1.618
+    """
+
+    plant: Plant
+    force: Callable[[Array, Any], Any]
+    params: Any
+
+    def __init__(self, plant: Plant, force: Callable[[Array, Any], Any], params: Any = None) -> None:
+        _checks.instance("plant", plant, Plant)
+        params = checked_params(params)
+        if (shape := result_shape("force", force, params, x=plant.dx)) != (plant.du,):
+            raise ValueError(
+                f"force must return one number for each input, of shape ({plant.du},), but returns {shape}."
+            )
+        check_finite_at_0("force", Applied(force, params), plant.dx)
+        vars(self).update(plant=plant, force=force, params=params)
+
+    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        traced, force = {"plant": self.plant, "params": self.params}, {"force": self.force}
+        return (traced | force, {}) if isinstance(self.force, Node) else (traced, force)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A DisturbedPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the constructor's arguments changed, or some of the linear plant's."""
+        own = {"plant": self.plant, "force": self.force, "params": self.params}
+        for name in changes:
+            _checks.choice("The argument to replace", name, [*own, *ARGUMENTS])
+        plant, force, params = (changes.pop(name, value) for name, value in own.items())
+        return type(self)(plant.replace(**changes) if isinstance(plant, Plant) else plant, force, params)
+
+    def linearised(self) -> Plant:
+        """The linear part, without the force."""
+        return self.plant
+
+    dx = property(lambda self: self.plant.dx)
+    du = property(lambda self: self.plant.du)
+    Q = property(lambda self: self.plant.Q)
+    R = property(lambda self: self.plant.R)
+    noise = property(lambda self: self.plant.noise)
+    noise_cov = property(lambda self: self.plant.noise_cov)
+    optimal_cost = property(lambda self: self.plant.optimal_cost)
+
+    def _nonlinearity(self) -> Nonlinearity:
+        return Nonlinearity(force=stamped(Applied(self.force, self.params)))
+
+    def _describe(self) -> tuple[str, Rows]:
+        title, rows = self.plant._describe()
+        name = getattr(self.force, "__name__", type(self.force).__name__)
+        return f"Disturbed{title}", [("force", name), ("params", str(self.params)), *rows]

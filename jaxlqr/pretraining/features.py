@@ -1,0 +1,178 @@
+"""`pretrain_features`, and what it returns."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr._compat import enable_x64
+from jaxlqr._display import Described, Rows
+from jaxlqr.learners.cancelling import known_model
+from jaxlqr.model.features import MOST_FEATURES, Features, count_of
+from jaxlqr.model.functions import values_at
+from jaxlqr.model.plant import Plant
+from jaxlqr.pretraining.data import inverse_of, read_systems
+from jaxlqr.pretraining.forces import Forces
+from jaxlqr.pretraining.regression import least_squares
+from jaxlqr.pretraining.training import default_optimizer, new_network, train
+from jaxlqr.runner.progress import progress_bar
+
+_WIDENING = 4  # of the weights' covariance, since a new system may lie outside those that were seen
+_FLOOR = 0.01  # of their variance, that the prior allows in every direction
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FeatureFit(Described):
+    """Pre-trained features.
+
+    Attributes:
+        features: with a prior on the weights, from their spread over the systems.
+        weights: (systems, du, dim), of each system's force.
+        loss: the mean over each hundred iterations, as a share of the force's mean square. It includes the noise.
+        held_out: the systems that the features were not trained on.
+        errors: (systems,), the mean square of what the features leave of each system's force, with the noise of a
+            step, over the same for a constant force. The weights come from half of the steps, and this from the rest.
+    """
+
+    features: Features
+    weights: np.ndarray
+    loss: np.ndarray
+    held_out: np.ndarray
+    errors: np.ndarray
+
+    @property
+    def held_out_error(self) -> float:
+        """The mean of `errors` over the held-out systems; NaN if there are none."""
+        return float(self.errors[self.held_out].mean()) if len(self.held_out) else np.nan
+
+    @property
+    def training_error(self) -> float:
+        """The same over the others."""
+        return float(np.delete(self.errors, self.held_out).mean())
+
+    def _describe(self) -> tuple[str, Rows]:
+        count, _, dim = self.weights.shape
+        rows = [(f"on the {count - len(self.held_out)} trained systems", f"{self.training_error:.4g}")]
+        rows += [(f"on the {len(self.held_out)} held out", f"{self.held_out_error:.4g}")] * bool(len(self.held_out))
+        return f"FeatureFit: {dim} features. Their squared error, noise included, over that of a constant force:", rows
+
+
+def pretrain_features(
+    logs: Iterable[Any],
+    model: ArrayLike | Plant,
+    dim: int,
+    *,
+    hidden: Sequence[int] = (16, 16),
+    network: Features | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    iterations: int = 8000,
+    held_out: float = 0.125,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> FeatureFit:
+    """Fit features of the state, of which each system's force is a weighted sum.
+
+    The logs must cover the states that the controlled plant will visit, so take them under a gain that is stiff
+    enough to hold the plant near 0 against the force.
+
+    Args:
+        logs: one entry for each system, as for `pretrain`. They may be in any units.
+        model: the [A B] that the systems share, or a `Plant`.
+        dim: the number of features. The built-in network's first is a constant.
+        hidden: the widths of its layers of tanh units.
+        network: your own in its place, as `Features(function, params)` with the parameters to start from.
+        optimizer: any from Optax that needs only gradients; by default Adam, with a rate that decays.
+        iterations: each takes about 4096 random steps of the logs.
+        held_out: the share of the systems that is kept out of the training, to judge it.
+        seed: for the start, the batches and the choice of those systems.
+        progress: whether to show a bar; by default in a terminal or a notebook.
+
+    Returns:
+        A `FeatureFit`. Its `features` go to `Cancelling`.
+
+    Example:
+        >>> import jaxlqr as jl
+        >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
+        >>> logs = jl.simulate_logs(plants, [[-15, -3]], 500)
+        >>> pretrain_features(logs, plants[0].plant, dim=3, iterations=100).weights.shape
+        (4, 1, 3)
+    """
+    dim, iterations = _checks.integer("dim", dim, 1, MOST_FEATURES), _checks.integer("iterations", iterations, 0)
+    widths = [_checks.integer("Each of hidden", width, 1, 4096) for width in np.ravel(hidden)]
+    held_out, rng = (
+        _checks.number("held_out", held_out, high=0.5),
+        np.random.default_rng(_checks.integer("seed", seed, 0)),
+    )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError("optimizer must be an Optax optimiser, such as optax.adam(0.01).")
+    systems, known = read_systems(logs), known_model(model)
+    if known.shape != (shape := (systems[0].dx, systems[0].z.shape[1])):
+        raise ValueError(f"model has shape {known.shape}, but the logs need [A B] of shape {shape}.")
+    if short := [steps for steps in systems if len(steps.z) < 4 * dim]:
+        raise ValueError(f"{short[0].source} has {len(short[0].z)} steps, and {dim} features need {4 * dim}.")
+    forces = Forces.of(systems, known)
+    kept, training = np.split(rng.permutation(len(systems)), [int(held_out * len(systems))])
+    start = _start(network, np.vstack(forces.states), widths, dim, rng)
+
+    sizes = np.sqrt(np.mean([np.mean(each**2, axis=0) for each in _evaluated(start, forces, systems)], axis=0))
+    with enable_x64(), progress_bar(iterations, progress, "iterations") as bar:
+        own = forces.of_systems(training), np.where(sizes > 0, sizes, 1), optimizer or default_optimizer(iterations)
+        features, loss = train(start, *own, iterations, rng, bar.update)
+
+    values = _evaluated(features, forces, systems)
+    weights = np.array([least_squares(f, force)[0] for f, force in zip(values, forces.forces, strict=True)])
+    return FeatureFit(
+        features=Features(features.function, features.params, prior=_prior(weights, values)),
+        weights=weights,
+        loss=loss,
+        held_out=np.sort(kept),
+        errors=np.array(list(map(_error, values, forces.forces))),
+    )
+
+
+def _start(
+    given: Features | None, states: np.ndarray, widths: list[int], dim: int, rng: np.random.Generator
+) -> Features:
+    if given is None:
+        return new_network(states, widths, dim, rng)
+    _checks.instance("network", given, Features)
+    if (count := count_of(given, states.shape[1])) != dim:
+        raise ValueError(f"network gives {count} features, but dim is {dim}.")
+    if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(given.params)):
+        raise ValueError("network's params are all trained, so they must be real numbers.")
+    return given
+
+
+def _evaluated(features: Features, forces: Forces, systems: list[Any]) -> list[np.ndarray]:
+    ends = np.cumsum([len(states) for states in forces.states])[:-1]
+    values = np.split(values_at(features.applied, np.vstack(forces.states)), ends)
+    for steps, own in zip(systems, values, strict=True):
+        if not np.isfinite(own).all():
+            step, index = np.argwhere(~np.isfinite(own))[0]
+            raise ValueError(
+                f"Feature {index} is NaN or infinite at x = {steps.z[step, : steps.dx]}, in {steps.source}."
+            )
+    return values
+
+
+def _error(features: np.ndarray, force: np.ndarray) -> float:
+    """The steps take turns, so that both halves visit the same states."""
+    left = force[1::2] - features[1::2] @ least_squares(features[::2], force[::2])[0].T
+    return float(np.mean(np.mean(left**2, axis=0) / (force[1::2].var(0) + 1e-300)))
+
+
+def _prior(weights: np.ndarray, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The floor is alike for all combinations of the features that are equally large over the logs."""
+    (count, _, dim), mean = weights.shape, weights.mean(0)
+    gram = np.mean([each.T @ each / len(each) for each in values], axis=0)
+    deviations = weights - mean * (count > 1)
+    spreads = np.einsum("sij,jk,sik->i", deviations, gram, deviations) / count  # of the force on each input
+    floor = np.kron(np.diag(spreads * max(_FLOOR, 1 / count**2) / dim), inverse_of(gram))
+    flat = deviations.reshape(count, -1)
+    covariance = _WIDENING * (flat.T @ flat / count + floor)
+    return mean, (covariance + covariance.T) / 2
