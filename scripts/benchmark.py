@@ -379,6 +379,32 @@ def nonlinear() -> None:
 
 
 @section
+def features() -> None:
+    """Pre-training on the pendulum in 32 winds; then 1024 seeds of 16,384 steps with that network."""
+    from jaxlqr.paper.winds import logs_of, windy
+
+    plant, fits = jl.plants.windy_pendulum([1, -2]), []
+    linear, logs = plant.plant, logs_of(windy(jl.plants.windy_pendulum, 32, 0), 20_000)
+    print(
+        f"pre-training, with compilation: {seconds(lambda: fits.append(jl.pretrain_features(logs, linear, 8))):.0f} s"
+    )
+    network = fits[0].features
+
+    def policy(x: jax.Array, _: jax.Array) -> tuple[jax.Array, jax.Array]:
+        f = network(x)
+        return (u := linear.K @ x - network.prior[0] @ f), jnp.concatenate([x, u, f])
+
+    def dynamics(x: jax.Array, u: jax.Array) -> jax.Array:
+        return linear.A @ x + linear.B @ (u + plant.force(x, plant.params))
+
+    ours = functools.partial(
+        jl.simulate, plant, jl.Cancelling(network, linear, linear.K), 1024, epochs=5, progress=False
+    )
+    took, theirs = take_turns(clocked(ours), clocked(plain_scan(dynamics, linear, policy, 1024, 4096), 1 / 4))
+    report("stepping", theirs / took, "as fast as plain JAX", f"{took / 2**24 * 1e9:.0f} ns a step")
+
+
+@section
 def pretraining() -> None:
     """The whole of `pretrain`, held-out errors included."""
     from jaxlqr.paper.learned_basis import RELATIVES  # here, or Matplotlib would count in every peak of memory

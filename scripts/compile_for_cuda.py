@@ -28,7 +28,7 @@ from launches import Count, Program, inexact_products
 import jaxlqr as jl
 from jaxlqr.kernels.loops import tracing_for
 from jaxlqr.linalg import lyapunov, quick, riccati
-from jaxlqr.pretraining import descent
+from jaxlqr.pretraining import descent, training
 from jaxlqr.runner import chunk, compiling, executables, memory
 
 MOST_FOR_A_STEP, MOST_FOR_A_WATCHED_STEP = Count(kernels=0.5, waits=1 / 1024), 20
@@ -130,12 +130,28 @@ def of_pretraining() -> list[Made]:
     return made
 
 
+def of_pretraining_features() -> list[Made]:
+    made, original = [], training._round
+
+    def stop(optimizer: Any, *arguments: Any) -> None:
+        made.extend(of_function(functools.partial(original, optimizer), *arguments))
+        raise NotRun
+
+    plant = jl.plants.windy_pendulum().plant
+    with mock.patch.object(training, "_round", stop), contextlib.suppress(NotRun):
+        jl.pretrain_features(jl.simulate_logs([plant] * 32, plant.K, 200), plant, 8)
+    return made
+
+
 def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     """Each built-in one, with a plant and a horizon."""
     own = {"CertaintyEquivalent": PAPER, "FixedGain": jl.FixedGain(K0), "SelfTuning": jl.SelfTuning(FULL, K0)}
     own["Hedged"] = jl.Hedged(jl.plants.cartpole_basis("lumped"), K0)
     own["Restarting"] = jl.Restarting(PAPER)
     found = {name: (CARTPOLE, learner, 2**17) for name, learner in own.items()}
+    windy = jl.plants.windy_pendulum([1, 2])
+    network = training.new_network(np.eye(2), (16, 16), 8, np.random.default_rng(0))
+    found["Cancelling"] = windy, jl.Cancelling(network, windy.plant, windy.plant.K), 2**17
     for protocol in map(jl.field.protocol, (1, 2, 3)):
         for learner in protocol.learners.values():
             found.setdefault(type(learner).__name__, (protocol.plant, protocol.entered(learner), protocol.horizon))
@@ -159,7 +175,8 @@ def host_jobs(dtype: str) -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     call = functools.partial(functools.partial, of_host_call, dtype=dtype)
     yield "simulate, the main job", call(jl.simulate, CARTPOLE, PAPER, 1024)
     for name, (plant, learner, horizon) in learners().items():
-        yield f"simulate, {name}", call(jl.simulate, plant, learner, 65536, min(horizon, 1024), horizon=horizon)
+        if dtype == "float64" or name != "Cancelling":
+            yield f"simulate, {name}", call(jl.simulate, plant, learner, 65536, min(horizon, 1024), horizon=horizon)
     yield "simulate, leaping", call(jl.simulate, CARTPOLE, PAPER, 65536, epochs=21, method="leap")
     yield "simulate, regret at every step", call(jl.simulate, CARTPOLE, PAPER, 65536, 256, 1, checkpoints=range(1, 256))
     lumped = jl.RidgeLearner(jl.plants.cartpole_basis("lumped"), K0, 0.1, trigger=jl.triggers.determinant())
@@ -200,6 +217,7 @@ def traced_jobs() -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     yield "rollout, a changing plant", functools.partial(with_gradient, CHANGING, PAPER, 2**17)
     yield "rollout, a nonlinear plant", functools.partial(with_gradient, NONLINEAR, PAPER, 2**17)
     yield "pretrain", of_pretraining
+    yield "pretrain_features", of_pretraining_features
     for dtype, n in ((dtype, n) for dtype in ("float64", "float32") for n in (4, 64)):
         A, B = np.zeros((1024, n, n), dtype), np.zeros((1024, n, n // 4), dtype)
         for name, function in (("dare", lambda A, B: jl.dare(A, B, 1, 1).K), ("dlyap", lambda A, _: jl.dlyap(A, 1).P)):

@@ -9,20 +9,25 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr.diagnostics import forces
 from jaxlqr.diagnostics.fit_of_basis import about_basis, required_excitation
 from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
-from jaxlqr.learners.base import Learner, trigger_of
+from jaxlqr.learners.base import Learner, features_of, trigger_of
+from jaxlqr.learners.cancelling import Cancelling
 from jaxlqr.learners.protocols import start_of
 from jaxlqr.model.basis import Basis
-from jaxlqr.model.kinds import AnyPlant, first_linear, is_nonlinear, switches_of
+from jaxlqr.model.disturbed import DisturbedPlant
+from jaxlqr.model.kinds import AnyPlant, first_linear, parts_of, switches_of
+from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant, cost_to_go, curvature, excess_cost
 from jaxlqr.runner.batch import Point, check_on_host
 
 _NEGLIGIBLE = 1e-10  # of J*
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
 _OTHER_RULES = "Only doubling epochs from a stabilising gain are predicted, and no trigger or cold start. Simulate it."
+_OTHER_FEATURES = "With features, only Cancelling is predicted, with the true model, no trigger and no exploration."
 _HIDDEN = (
     "The closed loop hardly shows the basis's error. From about T = 2^{} to 2^{}, that adds more regret than learning "
     "from scratch does. SelfTuning(..., check_basis=True) explores to find it."
@@ -55,7 +60,8 @@ class Diagnosis(Described):
             would go unstable or abort, and NaN for a learner with a trigger or a cold start.
         regime: "constant", "log T", "sqrt T", "linear", another power such as "T^0.75", or "unknown".
         reason: why, in words.
-        per_doubling: in the regime "log T", the mean regret that each doubling of T adds.
+        per_doubling: in the regime "log T", the mean regret that each doubling of T adds. `Cancelling` has it beside
+            a linear term too.
         yardstick: if the basis needs exploration, the best with doubling epochs gives about yardstick * sqrt(T).
             It is no bound: changes of gain teach something too.
         best_exploration: the covariance of the exploration that is then best for a run of `horizon` steps.
@@ -149,14 +155,48 @@ def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diag
 
 def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
     """For checked points of one shape, at little more than the cost of one."""
+    if features_of(points[0][1]):
+        return [_with_features(*point, horizon) for point in points]
     linear = [(first_linear(plant), learner) for plant, learner in points]
     found = (_diagnosis(*point, run, horizon) for point, run in zip(linear, long_runs(linear, horizon), strict=True))
     return [dataclasses.replace(each, plant_used=_used(plant)) for each, (plant, _) in zip(found, points, strict=True)]
 
 
-def _used(plant: AnyPlant) -> str:
-    words = ["the first plant, as if it never changed"] * bool(switches_of(plant))
-    return "; ".join(words + ["the linearisation at 0, without input limits or sensor noise"] * is_nonlinear(plant))
+def _used(plant: AnyPlant, with_force: bool = False) -> str:
+    first, words = parts_of(plant)[0], ["the first plant, as if it never changed"] * bool(switches_of(plant))
+    words += ["the linearisation at 0, without input limits or sensor noise"] * isinstance(first, NonlinearPlant)
+    return "; ".join(words + ["the plant without its force"] * (isinstance(first, DisturbedPlant) and not with_force))
+
+
+def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis:
+    linear, first, outcome = first_linear(plant), parts_of(plant)[0], "settles"
+    expected, slope = Growth(UNKNOWN, _OTHER_FEATURES), np.nan
+    if isinstance(learner, Cancelling) and forces.is_predictable(linear, learner):
+        force = first._nonlinearity().force if isinstance(first, DisturbedPlant) else None
+        per_doubling, slope = forces.predict(linear, force, learner)
+        if slope <= _NEGLIGIBLE * linear.optimal_cost:
+            expected, slope = (
+                Growth("log T", "The features hold the force, so only their weights' error costs.", per_doubling),
+                0.0,
+            )
+        elif slope < np.inf:
+            until = f"That outweighs their weights' error from about T = {per_doubling / slope:.2g}."
+            expected = Growth("linear", f"The features miss a part of the force. {until}", per_doubling)
+        else:
+            expected, outcome = (
+                Growth("linear", "Cancelling with these features drives the state to overflow."),
+                "unstable",
+            )
+    return Diagnosis(
+        **expected._asdict(),
+        outcome=outcome,
+        gain=linear.K,
+        excess_cost=slope,
+        excitation_required=required_excitation(linear.P),
+        assumptions={},
+        horizon=horizon,
+        plant_used=_used(plant, with_force=True),
+    )
 
 
 def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:

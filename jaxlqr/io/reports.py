@@ -11,6 +11,7 @@ _SIGNATURES = (
     {b"denoised_mean", b"denoised_q50", b"denoised_ci_low"},
     {b"predicted_abort_rate", b"simulated_abort_rate"},
     {b"protocol", b"published_as"},
+    {b"panel", b"stuck_or_overflowed"},
     {b"panel", b"exponent", b"kept_mean"},
 )
 _TOGETHER = 60  # seconds between the writing of a table and of its pictures

@@ -10,4 +10,4 @@ FIGURES = {
     "regimes": ("long_horizon", "regimes"),
 }
 # Studies of their own, which "all" leaves out for their time.
-STUDIES = {"field": ("rivals", "rivals"), "fleet": ("fleets", "fleets")}
+STUDIES = {"field": ("rivals", "rivals"), "fleet": ("fleets", "fleets"), "features": ("winds", "winds")}

@@ -22,7 +22,6 @@ from jaxlqr.pretraining.regression import least_squares
 from jaxlqr.pretraining.training import default_optimizer, new_network, train
 from jaxlqr.runner.progress import progress_bar
 
-_WIDENING = 4  # of the weights' covariance, since a new system may lie outside those that were seen
 _FLOOR = 0.01  # of their variance, that the prior allows in every direction
 
 
@@ -70,15 +69,15 @@ def pretrain_features(
     hidden: Sequence[int] = (16, 16),
     network: Features | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    iterations: int = 8000,
+    iterations: int = 16000,
     held_out: float = 0.125,
     seed: int = 0,
     progress: bool | None = None,
 ) -> FeatureFit:
     """Fit features of the state, of which each system's force is a weighted sum.
 
-    The logs must cover the states that the controlled plant will visit, so take them under a gain that is stiff
-    enough to hold the plant near 0 against the force.
+    Most steps of the logs should lie near 0, where the controlled plant will stay. But some should go as far out as
+    it could ever stray: features that know nothing of a region may trap it there.
 
     Args:
         logs: one entry for each system, as for `pretrain`. They may be in any units.
@@ -174,5 +173,5 @@ def _prior(weights: np.ndarray, values: list[np.ndarray]) -> tuple[np.ndarray, n
     spreads = np.einsum("sij,jk,sik->i", deviations, gram, deviations) / count  # of the force on each input
     floor = np.kron(np.diag(spreads * max(_FLOOR, 1 / count**2) / dim), inverse_of(gram))
     flat = deviations.reshape(count, -1)
-    covariance = _WIDENING * (flat.T @ flat / count + floor)
+    covariance = flat.T @ flat / count + floor
     return mean, (covariance + covariance.T) / 2

@@ -1,0 +1,275 @@
+"""Nonlinear bases: a plant with an unknown force, and learners that cancel it."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from plain_plants import assert_same, draws
+from reference import paper_learner, standard_error
+
+import jaxlqr as jl
+from jaxlqr.cli import main
+from jaxlqr.core import noise
+from jaxlqr.learners.force_fit import fit_force
+from jaxlqr.model.statistics import statistics_of
+from jaxlqr.paper import winds
+
+WIND = np.array([1.0, -2.0])
+PENDULUM = jl.plants.windy_pendulum(WIND)
+LINEAR, QUADRATIC = PENDULUM.plant, jl.Features.polynomial(2, 2)
+STIFF = LINEAR.replace(Q=10 * LINEAR.Q).K
+PSI = (LINEAR.R + LINEAR.B.T @ LINEAR.P @ LINEAR.B).item()
+
+
+def torque(x, wind=WIND):
+    along = np.array([np.cos(x[0]), np.sin(x[0])])
+    air = wind - 0.5 * x[1] * along
+    return 9.81 * 0.5 * np.sin(x[0]) + 0.25 * np.linalg.norm(air) * (air @ along) - x[1]
+
+
+def waves(x, xp=np):
+    return xp.array([1, xp.sin(x[0]), xp.tanh(x[1]), xp.cos(x[0]), xp.sin(x[0] * x[1]), xp.cos(x[1])])
+
+
+def test_it_follows_a_plain_loop():
+    mean, ends, seed = np.array([[0.5, 4, -1, 0, 0, 0]]), [200, 400, 800], 2
+    features = jl.Features(lambda x, _: waves(x, jnp), prior=(mean, 0.3))
+    result = jl.simulate(PENDULUM, jl.Cancelling(features, LINEAR.model, STIFF, data="last"), 4, epoch_ends=ends)
+    w = draws(seed, 800, noise.step_tags(2, 1))[:, :2] * [0.05, 0.5]
+    x, K, weights, regret, denoised = np.zeros(2), STIFF[0], mean[0], 0.0, 0.0
+    for epoch, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+        rows = []
+        for t in range(start, end):
+            u = K @ x - weights @ waves(x)
+            v = u + torque(x)
+            following = LINEAR.model @ [*x, v] + w[t]
+            regret += x @ LINEAR.Q @ x + v**2 - LINEAR.optimal_cost
+            denoised += PSI * (v - K @ x) ** 2 - (following @ LINEAR.P @ following - x @ LINEAR.P @ x)
+            rows.append([*x, u, *waves(x), *following])
+            x = following
+        z, y = np.split(np.array(rows), [9], axis=1)
+        errors = y - z @ np.linalg.lstsq(z, y, rcond=1e-9)[0]
+        seen = np.linalg.solve(errors.T @ errors / (len(z) - 9), LINEAR.B)[:, 0]
+        f, precision = z[:, 3:], seen @ LINEAR.B[:, 0]
+        weights = np.linalg.solve(
+            precision * f.T @ f + np.eye(6) / 0.3, f.T @ (y - z[:, :3] @ LINEAR.model.T) @ seen + mean[0] / 0.3
+        )
+        np.testing.assert_allclose(result.records["weights"][seed, epoch, 0], weights, rtol=1e-5, atol=1e-6)
+        assert result.regret[seed, epoch] == pytest.approx(regret, rel=1e-5)
+        if epoch:  # it plays K*, so each step's denoised regret is e' Psi e, but for a sum that telescopes
+            assert np.diff(result.denoised_regret[seed])[epoch - 1] == pytest.approx(denoised, rel=1e-5)
+        K, denoised = LINEAR.K[0], 0.0
+    assert LINEAR.optimal_cost == pytest.approx(3.3706, abs=5e-5)
+
+
+def test_without_a_force_it_is_the_plant(cartpole):
+    calm, learner = jl.DisturbedPlant(cartpole, lambda x, _: 0 * x[:1]), paper_learner("full", 0.5, 9, 15)
+    assert_same(*(jl.simulate(plant, learner, 16, 200, 3) for plant in (calm, cartpole)), 1e-6)
+    assert "without its force" in str(jl.diagnose(calm, learner))
+
+
+@pytest.mark.parametrize(("data", "factor"), [("last", 2), ("all", 1)])
+def test_the_force_as_its_own_feature_gives_the_logarithm(data, factor):
+    learner = jl.Cancelling(jl.Features(PENDULUM.force, WIND), LINEAR, STIFF, data=data)
+    found = jl.diagnose(PENDULUM, learner)
+    assert found.regime == "log T" and found.per_doubling == pytest.approx(factor * PSI * 0.25 / 0.2**2)
+    last = np.diff(jl.simulate(PENDULUM, learner, 512, 256, 7).denoised_regret)[:, -1]
+    assert abs(last.mean() - found.per_doubling) < 4 * standard_error(last)
+
+
+def test_the_predicted_slope_and_a_users_learner_with_a_trigger():
+    constant = jl.Features.polynomial(2, 0)
+    mild = jl.DisturbedPlant(LINEAR, lambda x, _: 1 + 3 * x[:1] * x[1:] - x[1:])
+    found = jl.diagnose(mild, jl.Cancelling(constant, LINEAR, LINEAR.K))
+    rates = (
+        np.diff(jl.simulate(mild, jl.Cancelling(constant, LINEAR, LINEAR.K), 16, epochs=5).denoised_regret)[:, -1]
+        / 8192
+    )
+    assert found.regime == "linear" and abs(rates.mean() - found.excess_cost) < 4 * standard_error(rates) * np.sqrt(2)
+
+    class Mean(jl.Learner):
+        features = constant
+
+        def init(self, epoch):
+            return None, jl.Policy(self.K0)
+
+        def update(self, state, statistics, epoch, key):
+            force = (statistics.Y[1, 3] - LINEAR.model[1] @ statistics.G[:3, 3]) / statistics.steps / 0.2
+            return None, jl.Policy(jnp.append(self.K0, -force)[None])
+
+    load = jl.DisturbedPlant(LINEAR.replace(noise_cov=1e-12), lambda x, _: jnp.array([2.0]))
+    run = jl.simulate(
+        load, jl.protocols.warm_up(Mean(LINEAR.K, trigger=jl.triggers.periodic(50)), 20), 2, 100, 1, trajectory=True
+    )
+    np.testing.assert_allclose(run.inputs[:, :, 0], -2, atol=1e-3)
+
+
+@given(st.integers(0, 1000), st.floats(0, 8))
+def test_constant_repeated_and_wildly_sized_features_do_no_harm(seed, spread):
+    rng = np.random.default_rng(seed)
+    x, u = rng.normal(size=(2000, 2)), rng.normal(size=(2000, 1))
+    force, sizes = 1 + np.sin(x[:, :1]), 10 ** (spread * rng.uniform(-1, 1, 6))
+    f = (
+        np.column_stack([np.ones(2000), np.ones(2000), np.zeros(2000), np.sin(x[:, 0]), np.sin(x[:, 0]), x[:, 1]])
+        * sizes
+    )
+    y = np.hstack([x, u + force]) @ LINEAR.model.T + 1e-3 * rng.normal(size=(2000, 2))
+    with jl.enable_x64():
+        weights = FIT(statistics_of(np.hstack([x, u, f]), y), np.zeros((1, 6))).weights
+    assert np.std(f @ np.asarray(weights).T - force) < 4 * (1e-3 / 0.2) * np.sqrt(3 / 2000)
+
+
+FIT = jax.jit(lambda data, start: fit_force(data, LINEAR.model, None, None, start))
+
+
+def test_it_learns_the_model_too_on_two_inputs_in_odd_units():
+    states, inputs, drone = np.array([1e3, 1, 1e-2, 10]), np.array([1e-3, 1e2]), jl.plants.windy_drone().plant
+    A, B, square = states[:, None] * drone.A / states, states[:, None] * drone.B / inputs, np.outer(states, states)
+    plant = jl.Plant(A, B, drone.Q / square, np.diag(inputs**-2), drone.noise_cov * square)
+    features, weights = jl.Features(lambda x, _: jnp.array([1, jnp.sin(x[1])])), inputs[:, None] * [[1, 0.5], [-1, 2]]
+    pushed = jl.DisturbedPlant(plant, lambda x, weights: weights @ features(x), weights)
+    basis = jl.Basis.from_mask(np.hstack([0 * A, B]) != 0, plant.model)
+    learner = jl.Cancelling(features, basis, plant.replace(R=5 * plant.R).K, jl.exploration.geometric(inputs**2))
+    result = jl.simulate(pushed, learner, 16, 256, 7)
+    found = result.records["weights"][:, -1]
+    assert (abs(found.mean(0) - weights) < 4 * standard_error(found)).all() and (
+        found.std(0) < 0.2 * abs(weights)
+    ).all()
+    assert np.median(result.excess_cost[:, -1]) < 0.01 * plant.optimal_cost
+
+
+def test_gradients_reach_the_wind_and_the_features(x64):
+    def point(numbers):
+        features = jl.Features(lambda x, scale: jnp.array([1, jnp.sin(scale * x[0]), x[1]]), numbers[1])
+        return jl.plants.windy_pendulum(jnp.stack([numbers[0], 1.0])), jl.Cancelling(features, LINEAR, STIFF)
+
+    at = np.array([0.7, 1.2])
+    value, slopes = jax.jit(
+        jax.value_and_grad(lambda numbers: jl.rollout(*point(numbers), 0, 200, 2).denoised_regret[-1])
+    )(at)
+    grid = {"numbers": dict(enumerate([at, *(at + 1e-5 * np.vstack([np.eye(2), -np.eye(2)]))]))}
+    shared = point(at)[1].features.function
+
+    def build(numbers):
+        return point(numbers)[0], jl.Cancelling(jl.Features(shared, numbers[1]), LINEAR, STIFF)
+
+    regrets = jl.sweep(build, grid, 1, 200, 2)["denoised_regret"].values[:, 0, -1]
+    assert value == pytest.approx(regrets[0], rel=1e-6)
+    np.testing.assert_allclose(slopes, (regrets[1:3] - regrets[3:]) / 2e-5, rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def logs():
+    return winds.logs_of(winds.windy(jl.plants.windy_pendulum, 8, 0), 4000)
+
+
+@pytest.fixture(scope="module")
+def fit(logs):
+    return jl.pretrain_features(logs, LINEAR, 6, iterations=1500, held_out=0.25)
+
+
+def test_simulated_logs_obey_the_plant():
+    ((x, u),) = jl.simulate_logs([PENDULUM.replace(noise_cov=0)], STIFF, 50)
+    np.testing.assert_allclose(
+        x[1:], [LINEAR.model @ [*a, b[0] + torque(a)] for a, b in zip(x, u, strict=False)], atol=1e-12
+    )
+    with pytest.raises(ValueError, match="stiffer gain"):
+        jl.simulate_logs([jl.DisturbedPlant(LINEAR, lambda x, _: 99 * x[:1] ** 3)], STIFF, 500)
+
+
+def test_pretrained_features_carry_over_to_a_new_wind_and_to_a_store(fit, tmp_path):
+    assert len(fit.held_out) == 2 and fit.held_out_error < 0.6 and "held out" in str(fit)
+
+    def build(kind):
+        return PENDULUM, jl.Cancelling(fit.features, LINEAR, LINEAR.K) if kind == "network" else jl.FixedGain(LINEAR.K)
+
+    data = jl.sweep(build, {"kind": ["network", "none"]}, 16, 256, 5, tmp_path)
+    with_network, without = data["denoised_regret"].isel(time=-1).median("seed")
+    assert with_network < 0.02 * without
+    xr.testing.assert_identical(jl.load(tmp_path), data)
+
+
+def test_pretraining_is_the_same_in_any_units(fit, logs):
+    states, push = np.array([1e4, 1e-3]), 1e-5
+    scaled = [[(x * states, u * push) for x, u in own] for own in logs]
+    model = states[:, None] * LINEAR.model / [*states, push]
+    other = jl.pretrain_features(scaled, model, 6, iterations=1500, held_out=0.25)
+    np.testing.assert_allclose(other.errors, fit.errors, rtol=1e-3)
+
+
+def test_a_network_of_ones_own(logs):
+    rng = np.random.default_rng(0)
+    plants = [
+        jl.DisturbedPlant(LINEAR, lambda x, size: size * jnp.sin(2 * x[1:]), size) for size in rng.uniform(2, 5, 4)
+    ]
+    own = jl.Features(lambda x, params: jnp.sin(params["rate"] * x[1:]), {"rate": 1.7})
+    found = jl.pretrain_features(
+        jl.simulate_logs(plants, STIFF, 5000), LINEAR, 1, network=own, optimizer=optax.adam(0.01), iterations=600
+    )
+    assert found.features.params["rate"] == pytest.approx(2, abs=0.05)
+    with pytest.raises(ValueError, match="built-in network"):
+        jl.save_features(found.features, "unused")
+    with pytest.raises(ValueError, match=r"Feature 0 is NaN or infinite at x = .*logs\[0\]"):
+        jl.pretrain_features(logs, LINEAR, 1, network=jl.Features(lambda x, a: jnp.sqrt(a + x[:1]), 0.1))
+
+
+def test_features_on_disk(fit, tmp_path):
+    jl.save_features(fit.features, path := tmp_path / "features")
+    jax.tree.map(np.testing.assert_array_equal, jl.load_features(path), fit.features)
+    stored = jl.load_features(Path(__file__).parent / "data" / "features-format-1.npz")
+    arrays = dict(np.load(Path(__file__).parent / "data" / "features-format-1.npz"))
+    hidden = np.tanh(arrays["weights_0"] @ (([0.3, -1] - arrays["centre"]) / arrays["scale"]) + arrays["biases_0"])
+    np.testing.assert_allclose(stored([0.3, -1]), [1, *arrays["weights_1"] @ hidden + arrays["biases_1"]], rtol=1e-5)
+    for change, message in (
+        ({"version": 2}, "Upgrade"),
+        ({"biases_0": np.ones(7)}, "damaged"),
+        ({"format": "x"}, "does not hold"),
+    ):
+        np.savez(tmp_path / "other.npz", **arrays | change)
+        with pytest.raises(ValueError, match=message):
+            jl.load_features(tmp_path / "other.npz")
+    with pytest.raises(ValueError, match="not overwritten"):
+        jl.save_features(stored, tmp_path / "other.npz")
+
+
+def test_mistakes_are_named():
+    learner = jl.Cancelling(QUADRATIC, LINEAR, STIFF)
+    for call, message in (
+        (lambda: jl.DisturbedPlant(LINEAR, lambda x, _: x), r"shape \(1,\), but returns \(2,\)"),
+        (lambda: jl.DisturbedPlant(LINEAR, lambda x, _: 1 / x[:1]), "NaN or infinity at x = 0"),
+        (lambda: jl.Cancelling(jl.Features(lambda x, _: x[0]), LINEAR, STIFF), "must return a vector"),
+        (lambda: jl.Cancelling(jl.Features(lambda x, _: np.sin(x)), LINEAR, STIFF), "jax.numpy"),
+        (
+            lambda: jl.Cancelling(jl.Features(lambda x, _: jnp.log(x + jnp.array([1.0, 0.0]))), LINEAR, STIFF),
+            "in entry 1",
+        ),
+        (
+            lambda: jl.Cancelling(jl.Features(QUADRATIC.function, prior=([[1, 2]], 1)), LINEAR, STIFF),
+            "prior has a mean",
+        ),
+        (lambda: jl.Cancelling(jl.Features.polynomial(3, 1), LINEAR, STIFF), "of 3 states"),
+        (lambda: jl.Features.polynomial(20, 9), "number of features"),
+        (lambda: jl.simulate(LINEAR, learner, method="leap"), "linear loop"),
+        (lambda: jl.Controller(learner), "with features"),
+        (lambda: jl.Alone([learner]), "with features"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            call()
+    rooted = jl.Cancelling(jl.Features(lambda x, _: jnp.sqrt(x[:1] + 0.3)), LINEAR, STIFF)
+    assert (jl.simulate(LINEAR, rooted, 2, epochs=1).status == jl.Status.UNDEFINED).all()
+
+
+def test_the_study_runs(tmp_path, monkeypatch, capsys):
+    small = {"EPOCHS": 7, "EPOCHS_FOR_SLOPE": 3, "SYSTEMS": (2, 3), "WINDS": 2, "LOG_STEPS": 1000, "ITERATIONS": 100}
+    for name, value in small.items():
+        monkeypatch.setattr(winds, name, value)
+    kinds = winds._kinds
+    monkeypatch.setattr(winds, "_kinds", lambda *given: {k: v for k, v in kinds(*given).items() if k.startswith("8")})
+    assert main(["reproduce", "features", "--seeds", "2", "--out", str(tmp_path)]) == 0
+    assert capsys.readouterr().out.count("predicted") == 2 and (tmp_path / "features.png").exists()
