@@ -130,6 +130,11 @@ def test_units_that_share_each_time(saved, other, tmp_path):
         jl.read_log(path, select={"unit": 5})
 
 
+def test_another_spelling_of_the_selected_label_is_reported():
+    with pytest.warns(UserWarning, match="rows with 'Left.' under 'side' are left out"):
+        jl.read_log(LOG.assign(side=["Left."] + ["left"] * 599), select={"side": "left"})
+
+
 def test_ignoring_the_clock_is_advised_only_if_it_is_coarse():
     coarse = LOG.assign(time=LOG.index // 10, hundredths=LOG.index % 10)
     with pytest.raises(ValueError, match="--time none"):

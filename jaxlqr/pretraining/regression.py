@@ -60,7 +60,7 @@ class Doubting(NamedTuple):
 
 def horizon_of(*models: np.ndarray) -> int:
     radius = max(abs(np.linalg.eigvals(model[:, : len(model)])).max() for model in models)
-    return HORIZON if radius**HORIZON <= _GROWTH else max(int(np.log(_GROWTH) / np.log(radius)), 1)
+    return HORIZON if radius <= _GROWTH ** (1 / HORIZON) else max(int(np.log(_GROWTH) / np.log(radius)), 1)
 
 
 def change(model: np.ndarray, other: np.ndarray, z: np.ndarray) -> float:

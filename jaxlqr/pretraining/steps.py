@@ -64,7 +64,7 @@ class Steps(NamedTuple):
         """Of the state that follows this step, which must not be thinned."""
         log, row = self.pairs[self.pair[step]], self.age[step] + 1
         if isinstance(log, Log):
-            return f"{log.unit} {log.places[row]}" + f" of {log.source}" * (log.source != self.pairs[0].source)
+            return f"{log.unit} {log.places[row]}" + f" of {log.source}" * (self.source not in (log.source, self.entry))
         return f"row {row}" + f" of log {self.pair[step]}" * (len(self.pairs) > 1)
 
     def means(self) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Tables that hold several units' rows: picks out one unit, and says so when a table needs that."""
 
+import re
+import unicodedata
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,6 +24,10 @@ def _label(value: Any) -> Any:
     return cell if number is None or np.isnan(number) else number
 
 
+def _letters(label: Any) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(label)).casefold())
+
+
 def selected_rows(
     select: Mapping[Pick, Any], names: Sequence[str], column: Callable[[int], Any], where: str
 ) -> np.ndarray:
@@ -37,6 +44,14 @@ def selected_rows(
         if not (hits := [code for code, label in enumerate(labels) if _label(label) == _label(value)]):
             shown = ", ".join(repr(str(label)[:40]) for label in labels[:8])
             raise ValueError(f"{where}: no row has {value!r} under {names[index]!r}. It holds {shown}.")
+        alike = (label for code, label in enumerate(labels) if code not in hits and isinstance(label, str))
+        if isinstance(_label(value), str) and (
+            near := [label for label in alike if _letters(label) == _letters(value)]
+        ):
+            warnings.warn(
+                f"{where}: rows with {near[0]!r} under {names[index]!r} are left out, since that is not exactly {value!r}.",
+                stacklevel=2,
+            )
         matches.append(np.isin(codes, hits))
     if not (kept := np.all(matches, axis=0)).any():
         raise ValueError(f"{where}: no row has all of {dict(select)}.")
@@ -52,9 +67,10 @@ def check_one_unit(samples: Samples, where: str) -> None:
     if np.mean(np.diff(times) == 0) < _SHARED or are_consecutive(samples.states[rows], times):
         return
     for name, labels in samples.others():
-        values, codes = np.unique(np.asarray(labels)[rows].astype(str), return_inverse=True)
-        ticks = np.concatenate([np.diff(times[codes == code]) for code in range(len(values))])
-        if 1 < len(values) <= len(rows) / 4 and np.mean(ticks <= 0) < 0.05:
+        seen = rows < len(labels)
+        values, codes = np.unique(np.asarray(labels)[rows[seen]].astype(str), return_inverse=True)
+        ticks = (np.diff(times[seen][codes == code]) for code in range(len(values)))
+        if 1 < len(values) <= seen.sum() / 4 and np.mean(np.concatenate(list(ticks)) <= 0) < 0.05:
             first, listed = str(values[0]), ", ".join(values[:6]) + ", ..." * (len(values) > 6)
             raise ValueError(
                 f"{where}: several rows share each time in {samples.clock.name!r}, and the column {name!r} tells them "
