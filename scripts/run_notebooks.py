@@ -32,9 +32,7 @@ def execute(notebook: nbformat.NotebookNode, folder: str) -> None:
 
 def smaller(png: str) -> str:
     buffer = io.BytesIO()
-    Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(
-        buffer, "PNG", optimize=True
-    )
+    Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB").quantize(256).save(buffer, "PNG", optimize=True)
     return base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -192,6 +192,11 @@ class Batch:
         return self.timeline.with_looks(looks_of(self.learners))
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the closed loops are."""
+        return self.plants.nonlinearity is None and self.features[0] is None
+
+    @property
     def sizes(self) -> tuple[int, int]:
         """dx and du."""
         return self.plants.plant.B.shape[-2:]

@@ -28,7 +28,13 @@ def widest(platform: str, dx: int, du: int) -> int:
 
 
 def chunk_width(
-    sizes: tuple[int, int], timeline: Timeline, options: Options, share: int, platform: str, plants: int = 0
+    sizes: tuple[int, int],
+    timeline: Timeline,
+    options: Options,
+    share: int,
+    platform: str,
+    plants: int = 0,
+    linear: bool = True,
 ) -> int:
     """The runs in one call, for a thread that has `share` runs to do. A fleet of `plants` counts as one.
 
@@ -42,11 +48,15 @@ def chunk_width(
     if share <= 2:
         return 1
     small = sum(sizes) <= _SMALL_PLANT
-    if platform == "cpu" and small and len(timeline.times) <= FEW_CHECKPOINTS and not options.trajectory:
-        return most  # the filler costs little
+    if platform == "cpu" and small and linear and len(timeline.times) <= FEW_CHECKPOINTS and not options.trajectory:
+        return most  # the filler costs little, since the C++ skips it
     # A large plant's runs are costly enough to share between threads even when they are few.
     width = 1 << (share - 1).bit_length()
     return max(_NARROW if small else _NARROW // 2, min(most, width * 3 // 4 if share <= width * 3 // 4 else width))
+
+
+def width_for(batch: Batch, options: Options, share: int, platform: str) -> int:
+    return chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.outline.plants, batch.is_linear)
 
 
 def even_size(runs: int, width: int, most: int, threads: int) -> int:
@@ -89,7 +99,7 @@ def run_batches(
     def plan(batch: Batch, share: int | None) -> Outcome:
         runs, own_threads, plants = len(batch.seeds), -(-len(threads) // len(batches)), batch.outline.plants
         share = share or -(-runs // own_threads)
-        width = chunk_width(batch.sizes, batch.timeline, options, share, threads[0].platform, plants)
+        width = width_for(batch, options, share, threads[0].platform)
         starts = range(0, runs, size := even_size(runs, width, width, own_threads))
         check_chunks_fit(batch.sizes, width * (plants or 1), threads[: len(starts)])
         outcome = blank_outcome(runs, batch.fields(options.trajectory))
@@ -105,17 +115,14 @@ def run_batches(
 def prepare(batch: Batch, options: Options, share: int) -> None:
     """Trace what `run_here` will need, and leave XLA to compile it."""
     device = workers(options.devices)[0]
-    width = chunk_width(batch.sizes, batch.timeline, options, share, device.platform, batch.outline.plants)
+    width = width_for(batch, options, share, device.platform)
     with enable_x64():
         Chunk(batch, options, range(1), fitting_width(batch, options, width, device), None, device)
 
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:
     """Do every run in this thread, from within a task."""
-    runs, width = (
-        len(batch.seeds),
-        chunk_width(batch.sizes, batch.timeline, options, share, device.platform, batch.outline.plants),
-    )
+    runs, width = len(batch.seeds), width_for(batch, options, share, device.platform)
     outcome = blank_outcome(runs, batch.fields(options.trajectory))
     _run_rows(batch, options, range(runs), width, None, outcome, device, tick)
     return outcome

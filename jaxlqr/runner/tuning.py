@@ -39,8 +39,7 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
         one_by_one=batch.outline.calls_lapack and platform == "cpu",
         group=group if platform == "cpu" and group < width else 0,
     )
-    is_linear = batch.plants.nonlinearity is None and batch.features[0] is None
-    passing = timeline.is_dense and is_linear and not (method.leap or batch.outline.plants or own_pace)
+    passing = timeline.is_dense and batch.is_linear and not (method.leap or batch.outline.plants or own_pace)
     row = 8 * (runs * (7 + du * dx) + width * sum(math.prod(shape) for _, shape in batch.outline.records))
     most = int(np.clip(_LOG_BYTES // row, 1, _MOST_PASSING if passing else _MOST_CHECKPOINTS))
     checkpoints = min(most, FEW_CHECKPOINTS) if few else most

@@ -14,7 +14,7 @@ from jaxlqr.results.fields import Outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.schedule import chunk_width, run_batches
+from jaxlqr.runner.schedule import run_batches, width_for
 from jaxlqr.sweeps.plan import Chunk
 
 Work = tuple[Chunk, Batch, int]  # with the share that pins its compiled width
@@ -46,7 +46,7 @@ def bundle(work: Iterator[Work], options: Options, threads: int, platform: str, 
     busy = 0
     while busy < threads and len(taken) < most and (item := next(work, None)):
         _, batch, share = item
-        width = chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.outline.plants)
+        width = width_for(batch, options, share, platform)
         busy += -(-len(batch.seeds) // width)
         taken.append(item)
     return taken
