@@ -83,6 +83,14 @@ def test_the_force_as_its_own_feature_gives_the_logarithm(data, factor):
     assert abs(last.mean() - found.per_doubling) < 4 * standard_error(last)
 
 
+def test_the_prediction_allows_for_a_prior_that_still_counts():
+    learner = jl.Cancelling(jl.Features(PENDULUM.force, WIND, prior=([[0.98]], 1e-4)), LINEAR, STIFF)
+    found = jl.diagnose(PENDULUM, learner, horizon=16384)
+    last = np.diff(jl.simulate(PENDULUM, learner, 512, 256, 7).denoised_regret)[:, -1]
+    assert abs(last.mean() - found.per_doubling - 8192 * found.excess_cost) < 4 * standard_error(last)
+    assert found.per_doubling < 0.5 * PSI * 0.25 / 0.2**2
+
+
 def test_the_predicted_slope_and_a_users_learner_with_a_trigger():
     constant = jl.Features.polynomial(2, 0)
     mild = jl.DisturbedPlant(LINEAR, lambda x, _: 1 + 3 * x[:1] * x[1:] - x[1:])
@@ -272,4 +280,4 @@ def test_the_study_runs(tmp_path, monkeypatch, capsys):
     kinds = winds._kinds
     monkeypatch.setattr(winds, "_kinds", lambda *given: {k: v for k, v in kinds(*given).items() if k.startswith("8")})
     assert main(["reproduce", "features", "--seeds", "2", "--out", str(tmp_path)]) == 0
-    assert capsys.readouterr().out.count("predicted") == 2 and (tmp_path / "features.png").exists()
+    assert capsys.readouterr().out.count("predicted") == 4 and (tmp_path / "features.png").exists()

@@ -173,15 +173,15 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
     expected, slope = Growth(UNKNOWN, _OTHER_FEATURES), np.nan
     if isinstance(learner, Cancelling) and forces.is_predictable(linear, learner):
         force = first._nonlinearity().force if isinstance(first, DisturbedPlant) else None
-        per_doubling, slope = forces.predict(linear, force, learner)
+        per_doubling, slope = forces.predict(linear, force, learner, horizon)
         if slope <= _NEGLIGIBLE * linear.optimal_cost:
             expected, slope = (
                 Growth("log T", "The features hold the force, so only their weights' error costs.", per_doubling),
                 0.0,
             )
         elif slope < np.inf:
-            until = f"That outweighs their weights' error from about T = {per_doubling / slope:.2g}."
-            expected = Growth("linear", f"The features miss a part of the force. {until}", per_doubling)
+            when = f" Their prior still counts, so these figures are for T = {horizon}." * bool(learner.features.prior)
+            expected = Growth("linear", f"The features miss a part of the force.{when}", per_doubling)
         else:
             expected, outcome = (
                 Growth("linear", "Cancelling with these features drives the state to overflow."),

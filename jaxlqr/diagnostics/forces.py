@@ -1,10 +1,11 @@
 """What cancelling a force with some features loses in the long run.
 
 To leading order, regret is  c p tr(Psi N) log2 T + T E[r' Psi r],  where Psi = R + B'P*B, N = (B' W^-1 B)^-1, and r is
-the part of the force that the p features miss. c is 1 on all data, and 2 on the last epoch's.
+the part of the force that the p features miss. c is 1 on all data, and 2 on the last epoch's. A prior on the
+weights makes fewer than p of them count at first, and leaves a larger r.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -46,26 +47,45 @@ def _sample(
     return jax.lax.scan(step, x, pushes)
 
 
-def predict(plant: Plant, force: Applied | None, learner: Cancelling) -> Prediction:
-    """The weights decide which states are visited, and those decide the weights. So the two are found in turn."""
+def predict(plant: Plant, force: Applied | None, learner: Cancelling, horizon: int) -> Prediction:
+    """For the epoch that ends at the horizon, which matters only if the features have a prior.
+
+    The weights decide which states are visited, and those decide the weights. So the two are found in turn.
+    """
     rng, loop, root = np.random.default_rng(0), plant.A + plant.B @ plant.K, solved(plant).noise_factor
     x = rng.standard_normal((_CHAINS, plant.dx)) @ host.psd_root(host.lyapunov(loop.T, plant.noise_cov))
-    features, price = applied_features(learner), curvature(plant)
+    features, price, factor = applied_features(learner), curvature(plant), 1 + (learner.data == "last")
     assert features is not None
     f, d = values_at(features, x), values_at(force, x) if force else np.zeros((_CHAINS, plant.du))
     for _ in range(_ROUNDS):
         if not (abs(np.hstack([f, d])) < 1e100).all():
             return Prediction(np.nan, np.inf)
-        sizes = np.linalg.norm(f, axis=0) + 1e-300
-        coefficients, _, count, _ = np.linalg.lstsq(f / sizes, d, rcond=_DISTINCT**0.5)
-        weights, pushes = coefficients.T / sizes, rng.standard_normal((_STEPS, _CHAINS, plant.dx)) @ root
+        weights, logarithm = _expected_fit(plant, f, d, learner.features.prior, horizon / 2 / factor)
+        pushes = rng.standard_normal((_STEPS, _CHAINS, plant.dx)) @ root
         with enable_x64():
             x, found = jax.device_get(_sample(force, features, loop, plant.B, weights, x, pushes))
         f, d = (values.reshape(_STEPS * _CHAINS, -1) for values in found)
     with np.errstate(all="ignore"):
         missed = d - f @ weights.T
         slope = float(np.nan_to_num(np.mean(np.sum(missed @ price * missed, axis=1)), nan=np.inf, posinf=np.inf))
-    return Prediction((1 + (learner.data == "last")) * count * float(np.sum(price * _noise_of_force(plant))), slope)
+    return Prediction(factor * logarithm, slope)
+
+
+def _expected_fit(plant: Plant, f: np.ndarray, d: np.ndarray, prior: Any, steps: float) -> tuple[np.ndarray, float]:
+    """The mean of the weights after so many steps at states like these; and what their scatter costs in as many."""
+    price, noise = curvature(plant), _noise_of_force(plant)
+    if prior is None:
+        sizes = np.linalg.norm(f, axis=0) + 1e-300
+        coefficients, _, count, _ = np.linalg.lstsq(f / sizes, d, rcond=_DISTINCT**0.5)
+        return coefficients.T / sizes, float(count * np.sum(price * noise))
+    # In units in which the prior is standard normal. It holds back the directions that the data hardly show.
+    mean, root = prior[0], host.psd_root(prior[1])
+    gram, precision = steps * f.T @ f / len(f), np.linalg.inv(noise + 1e-12 * plant.optimal_cost * np.linalg.inv(price))
+    information = root @ np.kron(precision, gram) @ root
+    gain = root @ np.linalg.inv(information + np.eye(len(root)))
+    score = steps * precision @ (d - f @ mean.T).T @ f / len(f)
+    weights = mean + (gain @ root @ score.ravel()).reshape(mean.shape)
+    return weights, float(np.sum(np.kron(price, gram) * (gain @ information @ gain.T)))
 
 
 def _noise_of_force(plant: Plant) -> np.ndarray:

@@ -99,30 +99,32 @@ def _kinds(family: Family, runs: int) -> dict[str, tuple[Maker, int]]:
 
 
 def _formula(tried: list[DisturbedPlant], makers: dict[str, Maker], curves: dict[str, _Curve], runs: int) -> list[str]:
-    """What `diagnose` predicts, beside what was measured. A small slope shows only in longer runs."""
+    """What `diagnose` predicts, beside what was measured. The slope is tried in longer runs too."""
     lines = []
     for name, make in makers.items():
-        found = [diagnose(plant, make(plant)) for plant in tried]
-        doubling, slope = np.mean([(each.per_doubling or 0, each.excess_cost) for each in found], axis=0)
-        if name.startswith("the force"):
-            lines.append(
-                f"  {name}: {curves[name].per_doubling(5):.1f} for each doubling, and {doubling:.1f} predicted"
-            )
-        else:
-            long = _Curve.of(tried, make, -(-runs // 16), EPOCHS_FOR_SLOPE)
-            measured = (long.per_doubling(1) - doubling) / (long.times[-1] / 2)
-            lines.append(f"  {name}: {measured:.3g} at each step by T = {long.times[-1]}, and {slope:.3g} predicted")
+        exact = name.startswith("the force")
+        for curve in [curves[name], *([] if exact else [_Curve.of(tried, make, -(-runs // 16), EPOCHS_FOR_SLOPE)])]:
+            end = int(curve.times[-1])
+            found = [diagnose(plant, make(plant), horizon=end) for plant in tried]
+            doubling, slope = np.mean([(each.per_doubling or 0, each.excess_cost) for each in found], axis=0)
+            if exact:
+                lines.append(f"  {name}: {curve.per_doubling(5):.1f} for each doubling, and {doubling:.1f} predicted")
+            else:
+                measured = (curve.per_doubling(1) - doubling) / (end / 2)
+                lines.append(f"  {name}: {measured:.3g} at each step up to T = {end}, and {slope:.3g} predicted")
     return lines
 
 
 def _draw(ax: Axes, table: pd.DataFrame, against: str, by: str, title: str, xlabel: str) -> None:
     for i, (name, rows) in enumerate(table.groupby(by, sort=False)):
         x, colour = rows[against], COLOURS[i % len(COLOURS)]
-        overflows = " (overflows)" * bool(np.isinf(rows["q50"]).any())
-        ax.plot(
-            x, rows["q50"].where(rows["q50"] < 1e9), DASHES[i % 4], color=colour, marker=".", label=f"{name}{overflows}"
-        )
-        ax.fill_between(x, rows["q20"].clip(1, 1e9), rows["q80"].clip(1, 1e9), color=colour, alpha=0.12, linewidth=0)
+        failed = rows["stuck_or_overflowed"].sum() / rows["runs"].sum()
+        label = f"{name} ({failed:.0%} stick or overflow)" if failed else str(name)
+        median, low, high = (rows[key].where(rows[key] < 1e9) for key in ("q50", "q20", "q80"))
+        ax.plot(x, median, DASHES[i % 4], color=colour, marker=".", label=label)
+        ax.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)
+        if against == "systems":
+            ax.plot(x, rows["mean"], ":", color=colour, marker=".", label="their mean")
     ax.set(title=title, yscale="log")
     ax.set_xscale("log", base=2)
     tidy(ax, xlabel, "denoised regret after the first epoch")

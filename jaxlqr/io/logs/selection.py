@@ -49,7 +49,7 @@ def selected_rows(
             near := [label for label in alike if _letters(label) == _letters(value)]
         ):
             warnings.warn(
-                f"{where}: rows with {near[0]!r} under {names[index]!r} are left out, since that is not exactly {value!r}.",
+                f"{where}: rows with {near[0]!r} under {names[index]!r} are left out, as that is not {value!r}.",
                 stacklevel=2,
             )
         matches.append(np.isin(codes, hits))
