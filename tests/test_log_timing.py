@@ -1,5 +1,6 @@
 """Logs whose rows are not simply one step after another."""
 
+import decimal
 import warnings
 
 import numpy as np
@@ -150,6 +151,32 @@ def test_each_cell_has_its_own_clock(tmp_path):
         scipy.io.savemat(path := tmp_path / "runs.mat", content)
         (log,) = jl.read_log(path, states="x{2}", inputs="u{2}")
         assert (log.clock, log.period) == (name + "{2}", pytest.approx(0.02))
+
+
+def test_a_cell_beside_the_signals_may_be_the_clock(tmp_path):
+    kept = LOG.drop(range(100, 105))
+    scipy.io.savemat(
+        path := tmp_path / "log.mat", {"data": cells(kept[["time"]].values, kept[["x1", "x2", "u1"]].values)}
+    )
+    with pytest.warns(UserWarning, match="jump in time"):
+        assert len(jl.read_log(path, states="data{2}(:,1:2)", inputs="data{2}(:,3)")) == 2
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "feather"])
+def test_other_columns_of_any_type_do_no_harm(tmp_path, suffix):
+    others = {
+        "nothing": None,
+        "mode": pd.Categorical(["a", "b"] * 300),
+        "lists": [[1, 2]] * 600,
+        "raw": b"\xff",
+        "bins": pd.cut(LOG.x2, 3).astype("interval"),
+        "month": pd.Period("2024-01"),
+        "day": pd.Timestamp("2024-01-01").date(),
+        "exact": decimal.Decimal("1.5"),
+    }
+    WRITERS[suffix](LOG.rename(columns={"time": "ticks"}).assign(**others), path := tmp_path / f"log.{suffix}")
+    assert_whole(logs := jl.read_log(path))
+    assert logs[0].clock == "ticks"
 
 
 @pytest.mark.parametrize("words", [("True", "False"), ("TRUE", "FALSE"), ("on", "off")])

@@ -68,7 +68,8 @@ class _Table:
         def read(index: int, glance: bool) -> Any:
             if span and index == len(self.schema):
                 return pd.Series(span["start"] + span["step"] * np.arange(self.rows))
-            with reading(self.path, self.kind):
+            # A column that was not asked for may be of a type that cannot be read, and then does no harm.
+            with contextlib.suppress(Exception) if glance else reading(self.path, self.kind):
                 return self._glance(index) if glance else self._column(index)
 
         names = [*names[: len(names) - unnamed], *([str(span["name"])] if span else [])]

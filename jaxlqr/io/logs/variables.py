@@ -46,13 +46,17 @@ def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
 
 
 def _beside(picked: set[int], variables: list[Variable], wanted: Wanted) -> list[Variable]:
-    """Without the other elements, whose clocks are not this one's.
+    """Without the other experiments, whose clocks are not this one's.
 
-    Where several elements of one array are picked, they hold signals and not experiments, so one may be the clock.
+    The other cells of an array that is picked from stay, since they may hold further signals and the clock.
     """
     numbers = {0, *picked, *(_element_of(str(pick)) for pick in (wanted.time, *wanted.select))}
-    own = [variable for variable in variables if _element_of(variable.path) in numbers]
-    return own if len(picked) == 1 and any(_element_of(variable.path) for variable in own) else variables
+    arrays = {_array_of(str(pick)) for pick in (*(wanted.states or ()), *(wanted.inputs or ()))}
+
+    def stays(path: str) -> bool:
+        return _element_of(path) in numbers or (path.endswith("}") and _array_of(path) in arrays)
+
+    return [variable for variable in variables if stays(variable.path)]
 
 
 def _element_of(path: str) -> int:
