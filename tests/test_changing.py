@@ -124,7 +124,7 @@ def test_until_it_restarts_it_is_the_learner_that_it_wraps(kind):
 @pytest.mark.parametrize("mass", [1.4, 2.0])
 def test_it_restarts_once_and_then_learns_the_new_plant(mass):
     plant = jl.ChangingPlant([CARTPOLE, jl.plants.cartpole(pole_mass=mass)], [5000])
-    own = jl.CertaintyEquivalent(jl.Basis.full(4, 1), CARTPOLE.K, 0.5, data="all")
+    own = jl.CertaintyEquivalent(jl.plants.cartpole_basis(), CARTPOLE.K, data="all")
     result = jl.simulate(plant, jl.Restarting(own, 256), 16, 256, 9)
     assert (result.records["restarts"][:, 4] == 0).all() and (result.records["restarts"][:, -1] == 1).all()
     stale = jl.simulate(plant, own, 16, 256, 9)
