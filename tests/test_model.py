@@ -32,7 +32,7 @@ def test_benchmark_plants(name, trace):
 def test_systems_of_other_libraries(cartpole, library):
     matrices = (cartpole.A, cartpole.B, np.eye(4), np.zeros((4, 1)))
     np.testing.assert_array_equal(jl.Plant.from_system(library(*matrices, dt=0.25)).model, cartpole.model)
-    with pytest.raises(ValueError, match="c2d"):
+    with pytest.raises(ValueError, match="from_continuous"):
         jl.Plant.from_system(library(*matrices))
 
 
