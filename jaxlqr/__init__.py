@@ -19,18 +19,18 @@ if TYPE_CHECKING:
     from jaxlqr.core.rollout import Rollout as Rollout
     from jaxlqr.core.rollout import rollout as rollout
     from jaxlqr.core.status import Status as Status
-    from jaxlqr.diagnostics.diagnose import Diagnosis as Diagnosis
     from jaxlqr.diagnostics.diagnose import diagnose as diagnose
+    from jaxlqr.diagnostics.diagnosis import Diagnosis as Diagnosis
     from jaxlqr.io.basis_file import load_basis as load_basis
     from jaxlqr.io.basis_file import save_basis as save_basis
     from jaxlqr.io.features_file import load_features as load_features
     from jaxlqr.io.features_file import save_features as save_features
     from jaxlqr.io.logs.read import read_log as read_log
-    from jaxlqr.learners.base import Epoch as Epoch
     from jaxlqr.learners.base import Learner as Learner
-    from jaxlqr.learners.base import Policy as Policy
     from jaxlqr.learners.cancelling import Cancelling as Cancelling
     from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
+    from jaxlqr.learners.epoch import Epoch as Epoch
+    from jaxlqr.learners.epoch import Policy as Policy
     from jaxlqr.learners.estimate import Estimate as Estimate
     from jaxlqr.learners.estimate import Radius as Radius
     from jaxlqr.learners.fixed_gain import FixedGain as FixedGain
@@ -52,7 +52,6 @@ if TYPE_CHECKING:
     from jaxlqr.linalg.riccati import dare as dare
     from jaxlqr.linalg.status import SolverStatus as SolverStatus
     from jaxlqr.model.basis import Basis as Basis
-    from jaxlqr.model.basis import subspace_distance as subspace_distance
     from jaxlqr.model.changing import ChangingPlant as ChangingPlant
     from jaxlqr.model.disturbed import DisturbedPlant as DisturbedPlant
     from jaxlqr.model.dynamics import around as around
@@ -62,6 +61,7 @@ if TYPE_CHECKING:
     from jaxlqr.model.nonlinear import NonlinearPlant as NonlinearPlant
     from jaxlqr.model.plant import Plant as Plant
     from jaxlqr.model.statistics import Statistics as Statistics
+    from jaxlqr.model.subspaces import subspace_distance as subspace_distance
     from jaxlqr.pretraining.features import FeatureFit as FeatureFit
     from jaxlqr.pretraining.features import pretrain_features as pretrain_features
     from jaxlqr.pretraining.fit import Fit as Fit
@@ -92,9 +92,9 @@ _HOMES = {
     "CertaintyEquivalent": "learners.certainty_equivalent",
     "ChangingPlant": "model.changing",
     "Controller": "runner.controller",
-    "Diagnosis": "diagnostics.diagnose",
+    "Diagnosis": "diagnostics.diagnosis",
     "DisturbedPlant": "model.disturbed",
-    "Epoch": "learners.base",
+    "Epoch": "learners.epoch",
     "Estimate": "learners.estimate",
     "FeatureFit": "pretraining.features",
     "Features": "model.features",
@@ -111,7 +111,7 @@ _HOMES = {
     "OFULQ": "learners.optimism",
     "OSLO": "learners.oslo",
     "Plant": "model.plant",
-    "Policy": "learners.base",
+    "Policy": "learners.epoch",
     "PolicyGradient": "learners.policy_gradient",
     "RBMLE": "learners.optimism",
     "Radius": "learners.estimate",
@@ -151,7 +151,7 @@ _HOMES = {
     "simulate": "runner.simulate",
     "simulate_fleet": "runner.fleet",
     "simulate_logs": "pretraining.offline",
-    "subspace_distance": "model.basis",
+    "subspace_distance": "model.subspaces",
     "summarise": "sweeps.analysis",
     "sweep": "sweeps.sweep",
     "trim": "sweeps.store",

@@ -148,6 +148,26 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     return value
 
 
+def with_changes(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, with those that a user's call of `replace` names."""
+    for name in changes:
+        choice("The argument to replace", name, arguments)
+    return arguments | changes
+
+
+def model(value: Any) -> np.ndarray:
+    """A matrix [A B], which must have more columns than rows."""
+    a = matrix("model", value)
+    if a.shape[1] <= len(a):
+        raise ValueError(f"model must be [A B], of shape (dx, dx + du), but has shape {a.shape}.")
+    return a
+
+
+def optimizer(value: Any) -> None:
+    if value is not None and not (hasattr(value, "init") and hasattr(value, "update")):
+        raise ValueError("optimizer must be an Optax optimiser, such as optax.adam(0.01).")
+
+
 def instance(name: str, value: Any, kind: type) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be a jaxlqr.{kind.__name__}, but is of type {type(value).__name__}.")

@@ -26,6 +26,7 @@ _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib"
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL"}
 _MADE_AT_RUN_TIME = 1 << 9  # among the flags of a type
+_DERIVED = ("_solved", "_linearised", "_fingerprint")  # attributes that only remember what follows from the others
 _GROWING = {"append", "extend", "add"}  # code that calls these keeps a log, whose contents are no setting
 
 
@@ -144,11 +145,7 @@ class _Reader:
         if "__wrapped__" in attributes or isinstance(thing, staticmethod | classmethod):
             return self.value(thing.__wrapped__)
         if isinstance(thing, Node | types.SimpleNamespace) or self._is_users(type(thing).__module__):
-            own = {
-                name: part
-                for name, part in attributes.items()
-                if name not in ("_solved", "_linearised", "_fingerprint")
-            }
+            own = {name: part for name, part in attributes.items() if name not in _DERIVED}
             return self.value(type(thing)), self.value(own)
         return getattr(thing, "__name__", type(thing).__name__)
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, NoReturn, TypeVar
 
@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -71,37 +70,3 @@ def no_derivative(tree: T, message: str) -> T:
     same = jax.custom_jvp(lambda tree: tree)
     same.defjvp(refuse)
     return same(tree)
-
-
-def guarded(function: Callable[..., T], sound: Callable[[T], Array], needed: bool) -> Callable[..., T]:
-    """The function, with a derivative of zero wherever its result is not `sound`.
-
-    A run that failed holds NaN or infinity. Even at a weight of zero, those would reach the gradient of
-    every parameter that it shares with other runs. Traced numbers must be passed as arguments.
-    Where no derivative can be taken, this is not `needed`, and would only slow tracing down.
-    """
-    if not needed:
-        return function
-
-    def per_run(result: T, ok: Array) -> T:
-        """Under `vmap` a result must have a batch axis wherever its derivative does. XLA removes this."""
-        return jax.tree.map(lambda a: jnp.where(ok, a, a), result)
-
-    def rule(primals: Any, tangents: Any) -> tuple[T, Any]:
-        leaves, structure = jax.tree.flatten(primals)
-        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
-
-        def of_moving(values: dict[int, Array]) -> T:
-            return function(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-        result, linear = jax.linearize(of_moving, {i: leaves[i] for i in moving})
-        gate = functools.partial(_zero_unless, ok := sound(result))
-        return per_run(result, ok), jax.tree.map(gate, linear(jax.tree.map(gate, moving)))
-
-    wrapped = jax.custom_jvp(lambda *arguments: per_run(result := function(*arguments), sound(result)))
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
-
-
-def _zero_unless(condition: Array, tangent: Any) -> Any:
-    return tangent if tangent.dtype == jax.dtypes.float0 else jnp.where(condition, tangent, 0)

@@ -5,7 +5,8 @@ import itertools
 
 import numpy as np
 
-from jaxlqr.diagnostics.diagnose import Diagnosis, diagnose_all
+from jaxlqr.diagnostics.diagnose import diagnose_all
+from jaxlqr.diagnostics.diagnosis import Diagnosis
 from jaxlqr.io.experiments.experiment import Experiment
 from jaxlqr.sweeps.job import Job
 

@@ -31,12 +31,12 @@ from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.timeline import Checkpoint
+from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Code, Count, Flag, Gain, State, Time
-from jaxlqr.core.watching import Motion, Trajectory
+from jaxlqr.core.watching import Motion
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.kernels.recomputing import recomputing
-from jaxlqr.learners.base import trigger_of
-from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.learners.traits import has_own_pace, start_of, trigger_of
 from jaxlqr.model.statistics import Statistics
 
 UNLIMITED = 2**60

@@ -18,8 +18,8 @@ from jaxlqr.core.learning import Question, Update
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method, Outline
 from jaxlqr.core.types import Span, Tree
-from jaxlqr.learners.base import Learner, trigger_of
-from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.traits import has_own_pace, start_of, trigger_of
 
 NO_OUTLINE = Outline(state_shapes=0, records=(), calls_lapack=False)  # a stand-in's
 

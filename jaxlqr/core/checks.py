@@ -9,9 +9,10 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
-from jaxlqr.learners.base import Learner, features_of
+from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner, Member
-from jaxlqr.learners.protocols import has_own_pace, start_of
+from jaxlqr.learners.traits import features_of, has_own_pace, start_of
+from jaxlqr.linalg import host
 from jaxlqr.model.features import check_features
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, is_nonlinear, parts_of
@@ -84,8 +85,7 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
     if plant.noise != "gaussian":
         raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
     for covariance in (np.asarray(part.noise_cov, float) for part in parts_of(plant) if not is_traced(part.noise_cov)):
-        scale = np.sqrt(np.diag(covariance))
-        if not scale.all() or np.linalg.eigvalsh(covariance / np.outer(scale, scale))[0] < 1e-10:
+        if not host.is_definite(covariance):
             raise ValueError('method="leap" needs a noise_cov that is not singular. Use "step".')
 
 

@@ -13,8 +13,8 @@ from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core.decisions import Decision
 from jaxlqr.core.status import Status
 from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Input, Span, State, Time, Tree
-from jaxlqr.learners.base import Learner, Trigger, trigger_of
-from jaxlqr.learners.protocols import start_of
+from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.traits import start_of, trigger_of
 
 
 class Control(NamedTuple):

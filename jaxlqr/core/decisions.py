@@ -17,8 +17,9 @@ from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
 from jaxlqr.kernels.primitive import any_run
-from jaxlqr.learners.base import Epoch, Learner, Policy, feature_count
-from jaxlqr.learners.protocols import has_records, start_of
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.traits import feature_count, has_records, start_of
 from jaxlqr.linalg.roots import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxlqr.core.decisions import as_learner_key, checked
 from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.types import Key, Span, Tree
-from jaxlqr.learners.base import Epoch, Policy
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.model.statistics import Statistics
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr._tracing import all_finite, select
 from jaxlqr.core import control as rules
 from jaxlqr.core import fleet
 from jaxlqr.core.control import Control
@@ -23,6 +23,7 @@ from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
 from jaxlqr.core.types import Flag, Gain, Scalar, Span, Tree
 from jaxlqr.kernels.groups import where_wanted
+from jaxlqr.kernels.guarding import guarded
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.linalg.roots import safe_sqrt

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr._tracing import all_finite, select
 from jaxlqr.core.control import Control, input_for, is_live
 from jaxlqr.core.every_step import ByStep, regrets_ahead
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
@@ -22,6 +22,7 @@ from jaxlqr.core.status import Status, code
 from jaxlqr.core.stepping import NO_BOUND, Loop, Path, Sums, step
 from jaxlqr.core.stepping_derivative import differentiable
 from jaxlqr.core.types import Code, Count, Flag, Gain, Input, Scalar, State, Time
+from jaxlqr.kernels.guarding import guarded
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -115,9 +116,8 @@ class LinearMotion(NamedTuple):
 
         loop = _closed_by(case, control)
         given = self.weights, Path(time, x, Sums.zeros(*loop.B.shape)), loop, case.source, stop, pause, self.attempts
-        stretch, sums, attempts = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)(
-            *given
-        )
+        guarded_move = guarded(move, lambda found: all_finite(found[0].regrets), method.differentiable)
+        stretch, sums, attempts = guarded_move(*given)
         if self.data is None:
             return self._replace(sums=self.sums.plus(sums), attempts=attempts), stretch
         data = _statistics(case, control, sums, x, stretch.x, stretch.time - time, method)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxlqr._tracing import all_finite, guarded, select
+from jaxlqr._tracing import all_finite, select
 from jaxlqr.core import nonlinear_stepping as stepping
 from jaxlqr.core.control import Control
 from jaxlqr.core.motion import Seen, Stretch, bound_of, fallback_of
@@ -18,6 +18,7 @@ from jaxlqr.core.regret import Reference
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Count, Flag, Gain, Scalar, State, Time
+from jaxlqr.kernels.guarding import guarded
 from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics, no_data
@@ -29,14 +30,14 @@ class NonlinearMotion(NamedTuple):
     data: Statistics  # since the last update
     cost_to_go: Float[Array, "dx dx"]
     excess_cost: Scalar  # of the epoch's gain on the linearisation; infinite if that is unstable
+    fallback: Reference
 
     @classmethod
     def start(cls, case: Case, step_budget: Count, method: Method) -> tuple[Self, Flag]:
         dx, du = case.plant.B.shape
         features = jax.eval_shape(lambda own, x: own(x), case.features, case.plant.x0).size if case.features else 0
-        return cls(no_data(dx, du + features), jnp.zeros_like(case.plant.P), jnp.zeros(())), fallback_of(case, method)[
-            1
-        ]
+        fallback, stable = fallback_of(case, method)
+        return cls(no_data(dx, du + features), jnp.zeros_like(case.plant.P), jnp.zeros(()), fallback), stable
 
     @staticmethod
     def draw(case: Case, control: Control, time: Time, steps: int, method: Method) -> Array:
@@ -51,7 +52,8 @@ class NonlinearMotion(NamedTuple):
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         own = guarded(Reference.of, all_finite, method.differentiable)(case.plant, epochs_gain)
-        extra = select(own.stable, own, fallback_of(case, method)[0]).extra
+        fallback = self.fallback if case.changes is None else fallback_of(case, method)[0]
+        extra = select(own.stable, own, fallback).extra
         excess_cost = jnp.where(own.stable, jnp.sum(extra * case.plant.noise_cov), jnp.inf)
         return self._replace(cost_to_go=case.plant.P + extra, excess_cost=excess_cost)
 
@@ -80,10 +82,8 @@ class NonlinearMotion(NamedTuple):
 
 
 def _closed_by(case: Case, control: Control) -> System:
-    plant, policy = (
-        case.plant,
-        (control.gain, control.deviation, bound_of(case, control), case.features, control.on_features),
-    )
+    plant = case.plant
+    policy = control.gain, control.deviation, bound_of(case, control), case.features, control.on_features
     return System(case.nonlinearity or Nonlinearity(), jnp.hstack([plant.A, plant.B]), plant.noise_factor, *policy)
 
 

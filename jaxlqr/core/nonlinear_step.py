@@ -3,7 +3,6 @@
 These functions take one run's arrays, or a batch's with the runs last, which is how XLA vectorises them best.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -14,10 +13,9 @@ from jaxtyping import Float
 from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Deviation, Gain, Input, Scalar, State, Time
+from jaxlqr.linalg.products import times_vector
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.nonlinear import Nonlinearity
-
-SPELLED_OUT = 12  # the length of a vector up to which written-out sums beat matrix products
 
 
 class System(NamedTuple):
@@ -50,23 +48,17 @@ def draw(system: System, source: Source, time: Time, steps: int, kind: str) -> A
     return jnp.hstack([rows, v[:-1], v[1:]])
 
 
-def _times(matrix: Array, v: Array) -> Array:
-    if len(v) > SPELLED_OUT:
-        return jnp.sum(matrix * v[None], axis=1)
-    return functools.reduce(jnp.add, (matrix[:, j] * v[j : j + 1] for j in range(len(v))))
-
-
 def as_seen(system: System, x: State, e: Array, later: bool = False) -> State:
     """What the sensors make of x, at the start of the step whose noise is e, or `later` at its end."""
     factor, first = system.nonlinearity.sensor_factor, len(system.gain) + len(x) * (1 + later)
-    return x if factor is None else x + _times(factor, e[first : first + len(x)])
+    return x if factor is None else x + times_vector(factor, e[first : first + len(x)])
 
 
 def _input_at(system: System, x: State, e: Array, values: Values) -> Input:
     g, limits = e[len(x) : len(x) + len(system.gain)], system.nonlinearity.limits
-    u = _times(system.gain, as_seen(system, x, e)) + _times(system.deviation, g)
+    u = times_vector(system.gain, as_seen(system, x, e)) + times_vector(system.deviation, g)
     if system.on_features is not None and values.features is not None:
-        u += _times(system.on_features, values.features)
+        u += times_vector(system.on_features, values.features)
     return u if limits is None else jnp.clip(u, limits[0], limits[1])
 
 
@@ -79,12 +71,11 @@ def next_state(
     values = Values(features, mapped(force)(x) if force else None)
     u = _input_at(system, x, e, values)
     v = u if values.force is None else u + values.force
-    mean = (
-        mapped(dynamics)(x, v)
-        if dynamics
-        else _times(system.model[:, : len(x)], x) + _times(system.model[:, len(x) :], v)
-    )
-    return mean + _times(system.noise_factor, e[: len(x)]), values
+    if dynamics:
+        mean = mapped(dynamics)(x, v)
+    else:
+        mean = times_vector(system.model[:, : len(x)], x) + times_vector(system.model[:, len(x) :], v)
+    return mean + times_vector(system.noise_factor, e[: len(x)]), values
 
 
 class Terms(NamedTuple):
@@ -102,7 +93,7 @@ class Terms(NamedTuple):
         return cls(
             z=jnp.concatenate([as_seen(system, x, e), u, *more]),
             y=as_seen(system, following, e, later=True),
-            mean=following - _times(system.noise_factor, e[: len(x)]),
+            mean=following - times_vector(system.noise_factor, e[: len(x)]),
             x=None if system.nonlinearity.sensor_factor is None else x,
             v=None if values.force is None else u + values.force,
         )

@@ -17,11 +17,12 @@ from jax import Array, lax
 
 from jaxlqr._tracing import select
 from jaxlqr.core.noise import Source
-from jaxlqr.core.nonlinear_step import SPELLED_OUT, Sums, System, Terms, Values, draw, next_state
+from jaxlqr.core.nonlinear_step import Sums, System, Terms, Values, draw, next_state
 from jaxlqr.core.stepping import Stepping, is_inside
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.linalg.products import SMALL
 from jaxlqr.model.functions import Applied
 
 _BLOCK, _SHORT_BLOCK = 64, 8  # steps
@@ -106,7 +107,7 @@ def _block(system: System, source: Source, stop: Array, length: int, kind: str, 
 def _summed(sums: Sums, terms: Terms) -> Sums:
     """A CPU is quickest with a few steps' products written out, which it vectorises over the runs."""
     length, width, _ = terms.z.shape
-    if width > 2 * SPELLED_OUT or length % _SHORT_BLOCK or not on_cpu():
+    if width > 2 * SMALL or length % _SHORT_BLOCK or not on_cpu():
         return sums.plus(terms, functools.partial(jnp.einsum, "tir,tjr->ijr"))
 
     def product(a: Array, b: Array) -> Array:

@@ -12,9 +12,9 @@ from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
 from jaxlqr.core.setting import Outline
 from jaxlqr.core.sizes import naming_sizes
 from jaxlqr.core.types import Tree
-from jaxlqr.learners.base import Learner, Trigger, feature_count, trigger_of
+from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.fleet import FleetLearner
-from jaxlqr.learners.protocols import has_own_pace, records_last_cost
+from jaxlqr.learners.traits import feature_count, has_own_pace, records_last_cost, trigger_of
 from jaxlqr.linalg.lapack import calls_lapack
 from jaxlqr.model.statistics import no_data
 

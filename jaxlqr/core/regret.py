@@ -15,7 +15,8 @@ from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import symmetric, times
 from jaxlqr.linalg.solver import like, solver, with_derivative
-from jaxlqr.model.plant import SolvedPlant, curvature
+from jaxlqr.model.costs import curvature
+from jaxlqr.model.plant import SolvedPlant
 
 Regrets = Float[Array, "2"]  # realised, and denoised
 

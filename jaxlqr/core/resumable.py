@@ -24,8 +24,8 @@ from jaxlqr.core.report import EpochReport
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
 from jaxlqr.core.timeline import PASSED_WITHIN, ROW, Checkpoint
+from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span, Tree
-from jaxlqr.core.watching import Trajectory
 
 
 def _axes(kind: Tree, **others: Tree) -> Tree:

@@ -24,13 +24,13 @@ from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
+from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
-from jaxlqr.core.watching import Trajectory
 from jaxlqr.kernels import libraries
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
-from jaxlqr.learners.base import Learner, applied_features
-from jaxlqr.learners.protocols import has_own_pace, looks_of
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.traits import applied_features, has_own_pace, looks_of
 from jaxlqr.linalg.solver import library_for
 from jaxlqr.model.kinds import AnyPlant, numbers_of, switches_of
 
@@ -128,9 +128,8 @@ def rollout(
     case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
     case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
     how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))
-    stops = timeline.with_looks(looks_of(learner)).with_times(
-        switches_of(plant)
-    )  # a derivative plays one plant to each
+    # A derivative needs one plant between two checkpoints, so each switch becomes one.
+    stops = timeline.with_looks(looks_of(learner)).with_times(switches_of(plant))
     kept_rows = np.searchsorted(stops.times, timeline.times), stops.epoch_positions
     given = np.array(timeline.span(0)), stops.checkpoints, kept_rows, step_budget
     scan = functools.partial(_scan_on_mesh if is_on_a_mesh(case) else _scan, method=how, kept=kept)

@@ -23,7 +23,7 @@ from jaxlqr.kernels.compiler import Variant
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
 from jaxlqr.linalg import recurrence
-from jaxlqr.linalg.products import applied, times
+from jaxlqr.linalg.products import SMALL, applied, times, times_vector
 from jaxlqr.linalg.solver import like
 from jaxlqr.model.plant import NOISE_KINDS
 
@@ -33,7 +33,6 @@ _BLOCK = 64
 _BETWEEN_WAITS = 2048  # steps on a GPU
 _SHORT_BLOCK, _FEW_STEPS = 32, 256  # a GPU takes so few steps one by one, in such blocks
 _BLOCK_NUMBERS = 2**27  # the most in the noise of a GPU's block, for all its runs
-_SPELLED_OUT = 12  # dx + du up to which that beats matrix products
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,34 +93,23 @@ def step(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Step
 
 
 def is_inside(x: Iterable, bound: Array | float) -> Array:
-    """The first axis runs over the state's entries. Written so that NaN is not."""
-    return _add(entry * entry for entry in x) < bound * bound
-
-
-def _add(terms: Iterable[Array]) -> Array:
-    """Spelled out, so that XLA vectorises over the runs. It would take a reduction one run at a time."""
-    return functools.reduce(operator.add, terms)
-
-
-def _apply(matrix: Array, v: Array) -> Array:
-    if len(v) > _SPELLED_OUT:
-        return jnp.sum(matrix * v[None], axis=1)
-    return _add(matrix[:, j] * v[j : j + 1] for j in range(len(v)))
+    """Whether |x| < bound, which is false for NaN. The first axis runs over the state's entries."""
+    return functools.reduce(operator.add, (entry * entry for entry in x)) < bound * bound
 
 
 def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array) -> tuple[Array, Array, list[Array]]:
     """A step for each row of e. It gives the last x, if all before were inside, and the sums of xx', ex', eg'."""
     dx, (_, dz, runs) = len(x), e.shape
-    if dz > _SPELLED_OUT:
+    if dz > SMALL:
         e = e.astype(x.dtype)
-        last, states = lax.scan(lambda x, push: (_apply(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
+        last, states = lax.scan(lambda x, push: (times_vector(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
         sums = [jnp.einsum("tir,tjr->ijr", a, b) for a, b in ((states, states), (e, states), (e, e[:, dx:]))]
         return last, (jnp.sum(states * states, axis=1) < (bound * bound)[None]).all(0), sums
 
     def one(carry: tuple[Array, Array, list[Array]], e: Array) -> tuple[tuple[Array, Array, list[Array]], None]:
         (x, inside, sums), e = carry, e.astype(carry[0].dtype)  # here, since drawing in float32 is twice as fast
         sums = [total + a[:, None] * b[None] for total, (a, b) in zip(sums, ((x, x), (e, x), (e, e[dx:])), strict=True)]
-        return (_apply(Ak, x) + _apply(L, e), inside & is_inside(x, bound), sums), None
+        return (times_vector(Ak, x) + times_vector(L, e), inside & is_inside(x, bound), sums), None
 
     zeros = [jnp.zeros((*shape, runs), x.dtype) for shape in ((dx, dx), (dz, dx), (dz, dz - dx))]
     return lax.scan(one, (x, jnp.ones(runs, bool), zeros), e)[0]
@@ -213,7 +201,7 @@ def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x:
 
 def _products(a: Array, b: Array) -> Array:
     """a b', for a few long rows."""
-    return a @ b.T if len(b) > _SPELLED_OUT else jnp.sum(a[:, None] * b[None], axis=2)
+    return a @ b.T if len(b) > SMALL else jnp.sum(a[:, None] * b[None], axis=2)
 
 
 def in_cpp(loop: Loop, *_: object, how: Stepping) -> Cpp:

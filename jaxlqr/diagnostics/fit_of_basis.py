@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.model.basis import Basis, excitation, in_units, misfit, weight_matrix
-from jaxlqr.model.plant import Plant, curvature
+from jaxlqr.model.basis import Basis, weight_matrix
+from jaxlqr.model.costs import curvature
+from jaxlqr.model.plant import Plant
+from jaxlqr.model.subspaces import excitation, in_units, misfit
 
 
 def _units(plant: Plant, basis: Basis) -> tuple[np.ndarray, np.ndarray]:

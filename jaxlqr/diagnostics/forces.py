@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.learners.base import applied_features, trigger_of
 from jaxlqr.learners.cancelling import Cancelling
+from jaxlqr.learners.traits import applied_features, trigger_of
 from jaxlqr.linalg import host
+from jaxlqr.model.costs import curvature
 from jaxlqr.model.functions import Applied, values_at
-from jaxlqr.model.plant import Plant, curvature, solved
+from jaxlqr.model.plant import Plant, solved
 
 _CHAINS, _STEPS, _ROUNDS = 2048, 64, 12  # the states are sampled by so many runs, and the weights refitted so often
 _DISTINCT = 1e-10  # an eigenvalue of the features' correlations, below which two count as one

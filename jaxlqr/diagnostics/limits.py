@@ -8,7 +8,8 @@ import scipy.linalg
 
 from jaxlqr.linalg import host
 from jaxlqr.model.basis import Basis
-from jaxlqr.model.plant import Plant, curvature
+from jaxlqr.model.costs import curvature
+from jaxlqr.model.plant import Plant
 
 DOUBLING_FACTOR = 3.11 / 2  # what doubling epochs cost, over knowing the horizon
 _LARGEST = 2**23  # entries of Phi
@@ -30,7 +31,7 @@ class Limits:
     @classmethod
     def of(cls, plant: Plant, basis: Basis) -> Self | None:
         """None if the noise misses some direction of the state, or the basis is very large."""
-        if basis.dim * basis.offset.size > _LARGEST or not _is_definite(plant.noise_cov) or not plant.optimal_cost:
+        if basis.dim * basis.offset.size > _LARGEST or not host.is_definite(plant.noise_cov) or not plant.optimal_cost:
             return None
         whitener, inputs = _whitener(plant.noise_cov), _whitener(curvature(plant)).T * np.sqrt(plant.optimal_cost)
         spread = _closed_loop_spread(plant)
@@ -76,11 +77,6 @@ class Limits:
             if abs(energy - last).max() <= 1e-8 * np.trace(energy):
                 break
         return to_inputs @ energy @ to_inputs.T
-
-
-def _is_definite(matrix: np.ndarray) -> bool:
-    scale = np.sqrt(np.diag(matrix))
-    return bool(scale.all() and np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-10)
 
 
 def _whitener(matrix: np.ndarray) -> np.ndarray:

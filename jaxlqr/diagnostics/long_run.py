@@ -18,12 +18,15 @@ from jaxlqr.learners.hedged import Hedged
 from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.thompson import ThompsonSampling
 from jaxlqr.linalg import host, quick
-from jaxlqr.model.basis import misfit
-from jaxlqr.model.plant import Plant, SolvedPlant, cost_to_go, excess_cost, solved
+from jaxlqr.linalg.products import lifted
+from jaxlqr.model.costs import cost_to_go, excess_cost
+from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.model.statistics import Statistics
-from jaxlqr.runner.batch import Point, stack
+from jaxlqr.model.subspaces import misfit
+from jaxlqr.runner.batch import stack
 from jaxlqr.runner.compiling import call
 from jaxlqr.runner.consulting import Consultation
+from jaxlqr.runner.points import Point
 
 BAYESIAN = (Hedged, SelfTuning)  # they weight by the noise, outgrow a wrong basis, and explore as much as pays
 # The learner's clock stops at this epoch. Vanishing exploration is negligible by then, yet still far
@@ -50,7 +53,7 @@ def _expected(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
     """The statistics of one step of the stationary loop; NaN if it is unstable."""
     dx, B = len(plant.A), plant.B
     state = quick.lyapunov((plant.A + B @ K).T, plant.noise_cov + B @ exploration @ B.T)
-    lift = jnp.vstack([jnp.eye(dx), K])
+    lift = lifted(K)
     G = lift @ state @ lift.T + jnp.pad(exploration, (dx, 0))
     return Statistics(G, jnp.hstack([plant.A, B]) @ G, state, jnp.ones(()))
 
@@ -125,11 +128,8 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
         return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + _cost_of_exploring(plant, gain, lasting) for gain in played])
     if variances.all() and not lasting.any() and _fits_exactly(plant, learner) and excess < _FAINT * plant.optimal_cost:
-        K, excess, outcome = (
-            plant.K,
-            0.0,
-            "settles",
-        )  # any exploration identifies it, but a faint one amplifies round-off
+        # Any exploration identifies the plant, but a faint one amplifies round-off.
+        K, excess, outcome = plant.K, 0.0, "settles"
     return LongRun(outcome or "cycles", K, float(excess), decay, explorations[-1] * LAST_LENGTH)
 
 

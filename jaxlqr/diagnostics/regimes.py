@@ -14,8 +14,10 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.fixed_gain import FixedGain
 from jaxlqr.learners.thompson import ThompsonSampling
-from jaxlqr.model.basis import Basis, excitation, weight_matrix
-from jaxlqr.model.plant import Plant, curvature
+from jaxlqr.model.basis import Basis, weight_matrix
+from jaxlqr.model.costs import curvature
+from jaxlqr.model.plant import Plant
+from jaxlqr.model.subspaces import excitation
 
 UNKNOWN = "unknown"
 MEASURE_IT = 'Measure it with simulate(..., epochs=21, method="leap").'

@@ -43,9 +43,8 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
         offset = _checks.matrix("offset", arrays.get("offset"))
         weighting = _checks.array("weighting", arrays.get("weighting")) if str(arrays["version"]) == "2" else None
         if "mask" in arrays:
-            return from_stored_form(stored_form(Basis.from_mask(np.asarray(arrays["mask"])))[1], offset).weighted(
-                weighting
-            )
+            _, mask = stored_form(Basis.from_mask(np.asarray(arrays["mask"])))
+            return from_stored_form(mask, offset).weighted(weighting)
         matrices = _checks.array("matrices", arrays.get("matrices"))
         if abs(Basis.from_matrices(matrices).matrix - vec(matrices).T).max() > 1e-9:
             raise ValueError("its matrices are not orthonormal.")

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.learners.base import Epoch
 from jaxlqr.learners.belief import Belief
-from jaxlqr.learners.probing import Loop, lifted
+from jaxlqr.learners.epoch import Epoch
+from jaxlqr.learners.probing import Loop
 from jaxlqr.learners.safe_step import deviations_for, is_sure
 from jaxlqr.linalg import quick
+from jaxlqr.linalg.products import lifted
 from jaxlqr.model.statistics import Statistics
 
 _CREDIT = 0.06  # of T J*: how far its regret may run ahead of that of keeping K0
 _LEAST = 0.01  # of J*, that exploring may always add
 _AMPLE = 2.7  # times the deviations that make a gain sure, to which an investment measures B
-_REPAID = (
-    1.3  # the most that it may cost, over what the gain would save in as many steps. The next epoch has twice those
-)
+# The most that an investment may cost, over what the gain would save in as many steps. The next epoch has twice those.
+_REPAID = 1.3
 
 
 class Budget(NamedTuple):

@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners import schedules
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, feature_count, trigger_of
+from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.force_fit import ForceFit, fit_force
 from jaxlqr.learners.schedules import Schedule, as_schedule
+from jaxlqr.learners.traits import feature_count, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.features import Features, check_features
 from jaxlqr.model.plant import Plant
@@ -80,9 +82,8 @@ class Cancelling(Learner):
     def init(self, epoch: Epoch) -> tuple[Memory, Policy]:
         (du, dx), count, prior = self.K0.shape, feature_count(self), self.features.prior
         weights = jnp.zeros((du, count)) if prior is None else jnp.asarray(prior[0])
-        return Memory(no_data(dx, du + count), weights), Policy(
-            jnp.hstack([self.K0, -weights]), self.exploration(epoch)
-        )
+        policy = Policy(jnp.hstack([self.K0, -weights]), self.exploration(epoch))
+        return Memory(no_data(dx, du + count), weights), policy
 
     def update(self, state: Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Memory, Policy]:
         data = state.past.merge(statistics) if self.data == "all" else statistics
@@ -98,7 +99,4 @@ class Cancelling(Learner):
 
 def known_model(model: Any) -> np.ndarray:
     """[A B], from itself or from a plant."""
-    matrix = _checks.matrix("model", model.model if isinstance(model, Plant) else model)
-    if matrix.shape[1] <= len(matrix):
-        raise ValueError(f"model must be [A B], of shape (dx, dx + du), but has shape {matrix.shape}.")
-    return matrix
+    return _checks.model(model.model if isinstance(model, Plant) else model)

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlqr._tracing import select
-from jaxlqr.learners.base import Epoch, Policy
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.posterior import Posterior, whitener
+from jaxlqr.learners.safe_step import halved_until
 from jaxlqr.learners.value_of_data import best_share, sensitivity_of
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.lapack import eigh
+from jaxlqr.linalg.products import lifted
 from jaxlqr.model.basis import unvec, vec
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -21,7 +23,6 @@ _MOST = 0.1  # of the cost, that exploring may add
 _DRAWS = 16  # pairs of opposite models from the posterior, all of which a new gain must stabilise
 _WIDENING = 1.75  # of those draws, so that so few can vouch for a small chance
 _SURE = 4.0  # standard errors in the most dangerous direction, whose model it must stabilise too
-_HALVINGS = 5  # of the step to a new gain, before it is given up
 _FAINT = 1e-6  # steps' worth of a prior that B is 0, which decides where the data say nothing
 _BLOW_UP = 1e6  # times the first epoch's cost
 
@@ -127,7 +128,7 @@ def _inputs_show(B: Array, errors: Array) -> Array:
 
 def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: Array) -> Array:
     """The models that a gain must stabilise: the draws, and one along the steepest rise of the gain's cost."""
-    dx, lift = len(belief.model), jnp.vstack([jnp.eye(len(belief.model)), gain])
+    dx, lift = len(belief.model), lifted(gain)
     loop = belief.model @ lift
     slope = epoch.cost_to_go(belief.model, gain) @ loop @ quick.lyapunov(loop.T, belief.noise_cov) @ lift.T
     steepest = errors.T @ vec(slope)
@@ -137,7 +138,7 @@ def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: 
 
 def _safe_fraction(doubts: Callable[[Array], Array], gain: Array, step: Array, gain_bound: Any) -> Array:
     """The largest of 1, 1/2, 1/4, ... of the step that stabilises every model and keeps within the bound; or 0."""
-    dx, least = gain.shape[1], 0.5**_HALVINGS
+    dx = gain.shape[1]
 
     def is_safe(fraction: Array) -> Array:
         models = doubts(K := gain + fraction * step)
@@ -145,5 +146,4 @@ def _safe_fraction(doubts: Callable[[Array], Array], gain: Array, step: Array, g
         stable = jnp.isfinite(jax.vmap(lambda loop: quick.lyapunov(loop, jnp.eye(dx)))(loops)).all()
         return stable & (eigh(K @ K.T)[0][-1] < gain_bound**2)
 
-    fraction = lax.while_loop(lambda f: (f >= least) & ~is_safe(f), lambda f: f / 2, jnp.ones(()))
-    return jnp.where(fraction >= least, fraction, 0)
+    return halved_until(is_safe)

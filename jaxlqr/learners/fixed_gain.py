@@ -2,7 +2,8 @@
 
 from jax import Array
 
-from jaxlqr.learners.base import Epoch, Learner, Policy
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.model.statistics import Statistics
 
 

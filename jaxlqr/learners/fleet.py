@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr.learners.base import Epoch, Learner, Policy
-from jaxlqr.learners.protocols import has_own_pace, looks_of, refuse_features, start_of
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.traits import has_own_pace, looks_of, refuse_features, start_of
 from jaxlqr.model.statistics import Statistics
 
 

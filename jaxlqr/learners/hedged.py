@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace, no_derivative
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for
+from jaxlqr.learners.base import Learner, Trigger, gain_for
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.posterior import check_size, posterior
 from jaxlqr.learners.schedules import warm_up
 from jaxlqr.learners.value_of_data import DOUBT, best_share, sensitivity_of

@@ -8,7 +8,7 @@ from jax.scipy.linalg import block_diag
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis

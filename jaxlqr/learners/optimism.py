@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._tracing import select
 from jaxlqr.learners import schedules, triggers
-from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis

@@ -7,7 +7,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.linalg.elimination import cholesky

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners import triggers
-from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.linalg.elimination import cholesky

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.learners.base import Epoch
 from jaxlqr.learners.belief import Belief, roots
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.value_of_data import share_that_pays
 from jaxlqr.linalg import quick
+from jaxlqr.linalg.products import lifted
 from jaxlqr.model.statistics import Statistics
 
 PROBE_STARTS = tuple(np.linspace(3 / 16, 1, 20, endpoint=False).tolist())  # as shares of the first epoch
@@ -23,6 +24,7 @@ _TO_SEE = 5  # times what chance would show, from which a price counts as seen
 _SLOW, _FAST = 0.5, 4  # the energy of a probe, over that of all before it
 _FIRST_PROBE = 1e-3  # of an input's usual mean square
 _DEAREST = 5  # times the cost: if noise as large as K0's own input seems to cost more, that is chance
+_FEW_STEPS, _SHARED_STEPS = 2, 3  # steps' worth of cost that probes may always add: for each input, and among all
 _UNUSED = 1e-7  # of the cost: an input that K0 does not use counts as if it usually cost this in R
 
 
@@ -45,11 +47,6 @@ class Loop(NamedTuple):
         damped = loop / (1 + lax.while_loop(is_too_little, lambda d: 2 * d, 0.25 / jnp.maximum(steps, 1))) ** 2
         P = quick.lyapunov(damped, stage)
         return cls(damped, P, quick.lyapunov(damped.T, belief.noise_cov), jnp.sum(P * belief.noise_cov))
-
-
-def lifted(gain: Array) -> Array:
-    """From x to [x; u]."""
-    return jnp.vstack([jnp.eye(gain.shape[1]), gain])
 
 
 class Inputs(NamedTuple):
@@ -80,7 +77,7 @@ def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epo
     seen, by_chance = _prices(belief, loop, K0)
     seen = jnp.fmin(seen, _DEAREST * loop.cost / inputs.used)
     # An input's probes may always cost as much as a few steps do. Less would be lost in the noise.
-    always = (2 + 3 / len(K0)) * jnp.maximum(modest, loop.cost / 2)
+    always = (_FEW_STEPS + _SHARED_STEPS / len(K0)) * jnp.maximum(modest, loop.cost / 2)
     allowed = jnp.maximum(always, rate * (time + length)) / (R + seen) - spent
 
     # A price that may be chance must not stall them. Chance is large where only the probes move some states.

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, trigger_of
-from jaxlqr.learners.protocols import has_records, looks_of, refuse_features, start_of
+from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.residuals import Residuals
+from jaxlqr.learners.traits import has_records, looks_of, refuse_features, start_of, trigger_of
 from jaxlqr.model.statistics import Statistics
 
 

@@ -8,9 +8,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for, remember_forgetting, trigger_of, with_past
+from jaxlqr.learners.base import Learner, Trigger, gain_for, remember_forgetting, with_past
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.schedules import Schedule, as_schedule
+from jaxlqr.learners.traits import trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data
 

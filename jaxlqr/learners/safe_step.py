@@ -4,6 +4,7 @@ Those are model + noise_root E data_root. The small-gain theorem covers every E 
 equation. It counts complex errors too, so a large norm would be timid. Beyond it, the worst real error is searched for.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxlqr._tracing import all_finite
 from jaxlqr.learners.belief import Belief
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
+from jaxlqr.linalg.products import lifted
 
 _FURTHER = 1.7  # deviations, to which that search goes
 _SEARCHES = 4
@@ -34,7 +36,7 @@ def _widened(deviations: float, belief: Belief, steps: Array) -> Array:
 @jax.jit
 def is_sure(belief: Belief, steps: Array, gain: Array) -> Array:
     (dx, dz), noise_root, identity = belief.model.shape, belief.noise_root, jnp.eye(len(belief.model))
-    lift = jnp.vstack([identity, gain])
+    lift = lifted(gain)
     reach = _widened(deviations_for(dx), belief, steps) * belief.data_root @ lift
     if belief.kept is not None:  # each row of E counts as the rows do on average, which the search makes up for
         reach = belief.kept.reshape(dz, -1).T @ reach / dx**0.5
@@ -58,6 +60,11 @@ def safe_fraction(belief: Belief, steps: Array, gain: Array, step: Array, gain_b
         K = gain + fraction * step
         return all_finite(cholesky(jnp.eye(len(K)) - K @ K.T / gain_bound**2)[0]) & is_sure(belief, steps, K)
 
+    return halved_until(is_safe)
+
+
+def halved_until(is_safe: Callable[[Array], Array]) -> Array:
+    """The largest of 1, 1/2, 1/4, ... that passes this test; 0 if none of the first few does."""
     least = 0.5**_HALVINGS
     fraction = lax.while_loop(lambda f: (f >= least) & ~is_safe(f), lambda f: f / 2, jnp.ones(()))
     return jnp.where(fraction >= least, fraction, 0)

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
-from jaxlqr.learners.base import Epoch
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.linalg.roots import safe_sqrt
-from jaxlqr.model.basis import Basis, excitation
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.subspaces import excitation
 
 
 class Schedule(Node):

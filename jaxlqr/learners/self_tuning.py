@@ -11,14 +11,16 @@ from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners import probing
-from jaxlqr.learners.base import Epoch, Learner, Policy, Trigger, gain_for
+from jaxlqr.learners.base import Learner, Trigger, gain_for
 from jaxlqr.learners.belief import Belief
 from jaxlqr.learners.budget import Budget, length_of, would_be_sure
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.posterior import check_size
-from jaxlqr.learners.probing import Inputs, Loop, lifted
-from jaxlqr.learners.protocols import looks_of
+from jaxlqr.learners.probing import Inputs, Loop
 from jaxlqr.learners.safe_step import safe_fraction
+from jaxlqr.learners.traits import looks_of
 from jaxlqr.learners.value_of_data import sensitivity_of
+from jaxlqr.linalg.products import lifted
 from jaxlqr.model.basis import Basis, unvec
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -114,7 +116,8 @@ class SelfTuning(Learner):
         share = jnp.minimum(jnp.where(arrived, jnp.minimum(pays, _MOST), _MOST), budget.affordable(epoch))
         if looks_of(self):  # or else it knows nothing of B when the second epoch begins
             more = budget.investment(epoch)
-            helps = would_be_sure(wary, data, loop, gain, more * root @ root.T, last, step, epoch)
+            given = wary, data, loop, gain, more * root @ root.T, last, step, epoch
+            helps = lax.cond(any_run(epoch.index == 1), lambda: would_be_sure(*given), lambda: jnp.array(False))
             share = jnp.maximum(share, jnp.where(helps & ~arrived, more, 0))
 
         # Only with the thorough solvers does NaN mean that the model has no gain.

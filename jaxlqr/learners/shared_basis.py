@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._tracing import select
 from jaxlqr.learners import caution, pooling
-from jaxlqr.learners.base import Epoch, Policy
+from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.pooling import Evidence, Weights
 from jaxlqr.learners.posterior import Posterior, check_size, noise_of, whitener
@@ -93,9 +93,9 @@ class SharedBasis(FleetLearner):
             return state._replace(plants=seen.memory), Policy(self.K0s, variance, jnp.zeros_like(statistics.Y))
 
         state, policy = lax.cond(epoch.index[0] == 0, begin_to_explore, lambda: self._learn(state, seen, epoch, key))
-        return state, policy if self.exploration is None else policy._replace(
-            variance=jax.vmap(self.exploration)(epoch)
-        )
+        if self.exploration is not None:
+            policy = policy._replace(variance=jax.vmap(self.exploration)(epoch))
+        return state, policy
 
     def record(self, state: Shared) -> dict[str, Array]:
         basis = unvec(state.used.T, len(self.offset))

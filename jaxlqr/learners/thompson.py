@@ -9,8 +9,9 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Epoch, Trigger, gain_for
+from jaxlqr.learners.base import Trigger, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.schedules import Schedule, warm_up
 from jaxlqr.linalg.roots import psd_root

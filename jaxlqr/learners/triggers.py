@@ -14,8 +14,7 @@ from jaxlqr.learners.base import Trigger
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.model.basis import Basis, weight_matrix
-
-NEVER = 2**60  # a time
+from jaxlqr.model.kinds import NEVER
 
 
 class Timetable(Trigger):

@@ -13,6 +13,7 @@ from jaxlqr.learners.posterior import Posterior
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
+from jaxlqr.linalg.products import lifted
 from jaxlqr.model.basis import vec
 
 DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a gain is in doubt
@@ -62,7 +63,7 @@ def best_share(
     """
     # A changed gain excites the plant too, so count what the epoch will teach without exploring.
     dx = len(states)
-    lift = jnp.vstack([jnp.eye(dx), gain])
+    lift = lifted(gain)
     root = belief.root(length * lift @ states @ lift.T)
     of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, len(root))
     measured = (belief.noise_whitener[None] @ of_B).reshape(-1, len(root))

@@ -28,6 +28,12 @@ def is_stable(A: np.ndarray) -> Any:
     return spectral_radius(A) < 1 - _MARGIN
 
 
+def is_definite(matrix: np.ndarray) -> bool:
+    """Whether a covariance is clearly not singular, whatever its units."""
+    scale = np.sqrt(np.diag(matrix))
+    return bool(scale.all() and np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > 1e-10)
+
+
 def lyapunov(A: np.ndarray, Q: np.ndarray) -> np.ndarray:
     """P = A'PA + Q for a stable A and a symmetric Q, by Smith's doubling and one refinement. Both may be stacks."""
     powers = [A]

@@ -3,11 +3,12 @@
 import functools
 import operator
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 from numpy import ndarray
 
-_SMALL = 12  # rows or columns, up to which a library's call takes longer than the arithmetic
+SMALL = 12  # rows or columns, up to which a library's call takes longer than the arithmetic
 
 
 def times(*matrices: Array | ndarray) -> Array:
@@ -16,14 +17,29 @@ def times(*matrices: Array | ndarray) -> Array:
 
 
 def _times(a: Float[Array | ndarray, "n k"], b: Float[Array | ndarray, "k m"]) -> Float[Array | ndarray, "n m"]:
-    return (a[:, :, None] * b[None]).sum(1) if max(*a.shape, *b.shape) <= _SMALL else a @ b
+    return (a[:, :, None] * b[None]).sum(1) if max(*a.shape, *b.shape) <= SMALL else a @ b
 
 
 def applied(matrix: Float[Array, "m n"], columns: Float[Array, "n k"]) -> Float[Array, "m k"]:
     """matrix @ columns, for a GPU. A small sum is spelled out, since only then does it join its neighbours' kernel."""
-    if max(matrix.shape) > _SMALL:
+    if max(matrix.shape) > SMALL:
         return matrix @ columns
     return functools.reduce(operator.add, (matrix[:, j, None] * columns[None, j] for j in range(len(columns))))
+
+
+def times_vector(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, where both may have a last axis over the runs.
+
+    A short sum is written out, so that XLA vectorises it over the runs. It would take a reduction one run at a time.
+    """
+    if len(vector) > SMALL:
+        return (matrix * vector[None]).sum(1)
+    return functools.reduce(operator.add, (matrix[:, j] * vector[j : j + 1] for j in range(len(vector))))
+
+
+def lifted(gain: Array) -> Array:
+    """[I; K], which takes a state x to z = [x; u] under the gain K."""
+    return jnp.vstack([jnp.eye(gain.shape[1]), gain])
 
 
 def symmetric(a: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -286,53 +286,6 @@ def _geodesic(start: Any, velocity: Any) -> Any:
     return start @ cosine + velocity @ sinc
 
 
-def subspace_distance(basis: Basis, other: Basis) -> float:
-    """The sine of the largest principal angle; 0 if one span contains the other. Offsets play no part."""
-    _checks.instance("basis", basis, Basis)
-    _checks.instance("other", other, Basis)
-    if basis.offset.shape != other.offset.shape:
-        raise ValueError(f"The bases describe models of shapes {basis.offset.shape} and {other.offset.shape}.")
-    small, large = (b.matrix for b in sorted((basis, other), key=lambda b: b.dim))
-    # From the residual: sqrt(1 - cos^2) would lose half the digits near 0.
-    xp = namespace(small, large)
-    distance = xp.minimum(1.0, xp.linalg.norm(small - large @ (large.T @ small), 2))
-    return distance if is_traced(distance) else float(distance)
-
-
-def project(basis: Basis, change: np.ndarray) -> np.ndarray:
-    """The nearest matrix in the basis's span."""
-    if basis._kind == "dense":
-        return np.tensordot(np.tensordot(basis._span, change), basis._span, 1)
-    return np.where(basis._span, change, 0)
-
-
-def in_units(basis: Basis, units: np.ndarray) -> Basis:
-    """The same models, with each entry of [A B] measured in its unit."""
-    span = unvec(np.linalg.qr(vec(basis._span / units).T)[0].T, basis.dx) if basis._kind == "dense" else basis._span
-    return Basis._of(span, basis.offset / units)
-
-
-def misfit(basis: Basis, model: np.ndarray) -> float:
-    """The Frobenius distance from a model to the nearest in the basis; 0 if that is round-off."""
-    unknown = model - basis.offset
-    distance = float(np.linalg.norm(unknown - project(basis, unknown)))
-    return distance if distance > 1e-14 * np.linalg.norm(unknown) else 0.0
-
-
-def excitation(basis: Basis, K: np.ndarray) -> Any:
-    """The smallest eigenvalue of Phi' (F F' kron I) Phi, with F = [I; K]: the paper's alpha^2."""
-    xp = namespace(basis, K)
-    lift = xp.vstack([np.eye(basis.dx), K])
-    G = lift @ lift.T
-    if basis._kind == "dense" or is_traced(basis._span):
-        blocks = [vec(basis.matrices @ G) @ basis.matrix]
-    else:
-        blocks = [G[row][:, row] for row in np.unique(basis._span, axis=0) if row.any()]
-    level = xp.array([xp.linalg.eigvalsh(block)[0] for block in blocks]).min()
-    level = xp.where(level > 1e-14 * xp.trace(G), level, 0.0)
-    return level if is_traced(level) else float(level)
-
-
 def frame(basis: Basis, units: Array | None = None) -> Array:
     """An orthogonal matrix whose first `dim` columns span the basis, with each entry of [A B] in its `units`."""
     if basis._kind == "dense":

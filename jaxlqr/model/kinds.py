@@ -11,7 +11,7 @@ from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 
 AnyPlant = Fixed | ChangingPlant
-_NEVER = 2**60  # a time
+NEVER = 2**60  # a time that no run reaches
 
 
 class Changes(NamedTuple):
@@ -61,7 +61,7 @@ def numbers_of(plant: AnyPlant) -> Numbers:
         return Numbers(solved(linearised(plant)), None if isinstance(plant, Plant) else plant._nonlinearity())
     each = [numbers_of(part)[:2] for part in plant.plants]
     plants, nonlinearities = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
-    return Numbers(each[0][0], each[0][1], Changes(plants, nonlinearities, np.array([*plant.times, _NEVER])))
+    return Numbers(each[0][0], each[0][1], Changes(plants, nonlinearities, np.array([*plant.times, NEVER])))
 
 
 def shape_of_plant(plant: AnyPlant) -> Any:

@@ -115,9 +115,7 @@ class NonlinearPlant(Node, Described):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         current = {name: getattr(self, name) for name in _ARGUMENTS}
-        for name in changes:
-            _checks.choice("The argument to replace", name, current)
-        return type(self)(**current | changes)
+        return type(self)(**_checks.with_changes(current, changes))
 
     def linearised(self) -> Plant:
         """The `Plant` whose A and B are the derivatives at 0. It has no input limit and no sensor noise."""

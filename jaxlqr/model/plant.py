@@ -14,10 +14,10 @@ from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg import host
-from jaxlqr.linalg.lyapunov import dlyap
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model import delay
+from jaxlqr.model.costs import excess_cost, traced_cost
 from jaxlqr.model.sampling import sampled
 
 ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
@@ -191,9 +191,7 @@ class Plant(Node, Described):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         current = {name: getattr(self, name) for name in ARGUMENTS}
-        for name in changes:
-            _checks.choice("The argument to replace", name, current)
-        return type(self)(**current | changes)
+        return type(self)(**_checks.with_changes(current, changes))
 
     @property
     def dx(self) -> int:
@@ -228,7 +226,7 @@ class Plant(Node, Described):
         elif gains.shape[-2:] != (self.du, self.dx):
             raise ValueError(f"K must have shape (..., {self.du}, {self.dx}), but has shape {gains.shape}.")
         if is_traced(self, gains):
-            return _traced_cost(self, gains)
+            return traced_cost(self, gains)
         return self.optimal_cost + excess_cost(self, gains)
 
     def _describe(self) -> tuple[str, Rows]:
@@ -253,32 +251,6 @@ def solved(plant: Plant) -> SolvedPlant:
     P, K = map(_checks.frozen, lqr(A, B, Q, R) or (np.nan * A, np.nan * B.T))
     found = SolvedPlant(A, B, Q, R, W, host.psd_root(W), x0, P, K, float(np.sum(P * W)))
     return vars(plant).setdefault("_solved", found)
-
-
-def _traced_cost(plant: Plant, K: Any) -> Any:
-    A, B, Q, R, W, K = (jnp.asarray(a, float) for a in (plant.A, plant.B, plant.Q, plant.R, plant.noise_cov, K))
-    A, Q, W = (jnp.broadcast_to(a, (*K.shape[:-2], *a.shape)) for a in (A, Q, W))
-    P, stable, _ = dlyap(A + jnp.einsum("ij,...jk", B, K), Q + jnp.einsum("...ji,jk,...kl", K, R, K))
-    return jnp.where(stable, jnp.sum(jnp.where(stable[..., None, None], P, 0) * W, axis=(-2, -1)), jnp.inf)
-
-
-def cost_to_go(plant: Plant, K: np.ndarray) -> np.ndarray:
-    """The P of a stabilising gain."""
-    return host.lyapunov(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K)
-
-
-def curvature(plant: Plant | SolvedPlant) -> Any:
-    """R + B'P*B: an input that is off by v costs v'(R + B'P*B)v in the long run."""
-    return plant.R + plant.B.T @ plant.P @ plant.B
-
-
-def excess_cost(plant: Plant, K: np.ndarray) -> Any:
-    """J(K) - J* of a gain or a stack of them, from K - K* so that a tiny excess is not lost to cancellation."""
-    loops, excess = plant.A + plant.B @ K, np.full(K.shape[:-2], np.inf)
-    stable = host.is_stable(loops)
-    gap = (K - plant.K)[stable]
-    excess[stable] = np.sum(host.lyapunov(loops[stable], gap.mT @ curvature(plant) @ gap) * plant.noise_cov, (1, 2))
-    return excess if excess.ndim else float(excess)
 
 
 def check_stabilises(plant: Plant, K0: np.ndarray) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlqr import plants
-from jaxlqr.model.basis import subspace_distance
+from jaxlqr.model.subspaces import subspace_distance
 from jaxlqr.paper import spread
 from jaxlqr.paper.common import Reproduction
 from jaxlqr.pretraining.offline import simulate_logs

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxlqr import _checks
-from jaxlqr.model.basis import Basis, subspace_distance
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.subspaces import subspace_distance
 from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.fleet import FleetResult
 from jaxlqr.results.summary import Runs, summary_columns

@@ -63,10 +63,9 @@ def curves(
 ) -> Axes:
     """One regret curve for each value of the axis `by`. `pool` is as in `summarise`, and the rest as in `regret`."""
     summary = reduced(data, denoised, pool, *([] if by is None else [by]))
-    ax, options = (
-        axes_or_new(ax),
-        {"statistic": statistic, "band": band, "log": log, "room": room_for(summary, log), **style},
-    )
+    ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
+    if "room" not in options:
+        options["room"] = room_for(summary, log)
     options["pooled"] = f"seeds and {summary.attrs['pooled']}" if "pooled" in summary.attrs else ""
     for label in [None] if by is None else summary[by].values.tolist():
         one = summary if by is None else select(summary, by, label)

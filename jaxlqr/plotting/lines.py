@@ -9,7 +9,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
-from jaxlqr.diagnostics.diagnose import Diagnosis
+from jaxlqr.diagnostics.diagnosis import Diagnosis
 from jaxlqr.results.comparisons import within_a_seed
 from jaxlqr.results.design import Design
 from jaxlqr.results.drawing.curve import draw_curve

@@ -27,8 +27,16 @@ class Doubt(NamedTuple):
     remedy: str
 
 
-def own_model(steps: Steps) -> np.ndarray:
-    return least_squares(steps.z, steps.following)[0]
+class OwnFit(NamedTuple):
+    """Plain least squares on one system's steps, with no basis. Each test compares something with it."""
+
+    steps: Steps
+    model: np.ndarray
+    misses: np.ndarray
+
+    @classmethod
+    def of(cls, steps: Steps) -> "OwnFit":
+        return cls(steps, *least_squares(steps.z, steps.following))
 
 
 def _option(steps: Steps, keyword: str, flag: str, for_arrays: str) -> str:
@@ -59,8 +67,8 @@ def wrapped_angles(raw: Steps) -> Doubt | None:
     return Doubt("wrap", cause, remedy + " Check that turn against the sensor's." * unusual)
 
 
-def wild_steps(steps: Steps) -> Doubt | None:
-    model, misses = least_squares(steps.z, steps.following)
+def wild_steps(own: OwnFit) -> Doubt | None:
+    steps, model, misses = own
     for _ in range(2):  # the first fit is drawn toward them
         usual = np.quantile(abs(misses), 1 - _FEW, axis=0, method="lower") / 2 + np.sqrt(resolution(steps))
         wild = (abs(misses) > _WILD * usual).any(1)
@@ -79,10 +87,11 @@ def wild_steps(steps: Steps) -> Doubt | None:
     return Doubt("glitch", cause, "If those are glitches or resets, empty the cells or split the log there.")
 
 
-def late_inputs(steps: Steps, doubting: Doubting) -> Doubt | None:
+def late_inputs(own: OwnFit, doubting: Doubting) -> Doubt | None:
+    steps = own.steps
     if not any(delays := find_delays(steps, doubting)):
         return None
-    if (size := change(own_model(steps), own_model(with_delays(steps, delays)), steps.z)) < MATTERS:
+    if (size := change(own.model, OwnFit.of(with_delays(steps, delays)).model, steps.z)) < MATTERS:
         return None
     inputs = zip(steps.names[steps.dx :], delays, strict=True)
     late = [f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay]
@@ -96,12 +105,11 @@ def late_inputs(steps: Steps, doubting: Doubting) -> Doubt | None:
 _EXCITE = "Log for longer, or with more noise added to the input."
 
 
-def noisy_sensors(steps: Steps, found: Instrumented | None) -> Doubt | None:
+def noisy_sensors(own: OwnFit, found: Instrumented | None) -> Doubt | None:
     """For a fit by least squares."""
-    if (
-        not (found and found.needed and found.valid)
-        or (size := change(own_model(steps), found.model, steps.z)) < MATTERS
-    ):
+    if not (found and found.needed and found.valid):
+        return None
+    if (size := change(own.model, found.model, own.steps.z)) < MATTERS:
         return None
     if not found.strong:
         cause = (
@@ -118,14 +126,14 @@ def weak_instruments(found: Instrumented) -> Doubt | None:
     return Doubt("weak", "the instruments are too weak, since the log's past says too little of its present", _EXCITE)
 
 
-def changing_system(steps: Steps, doubting: Doubting) -> Doubt | None:
+def changing_system(own: OwnFit, doubting: Doubting) -> Doubt | None:
     """By Chow's test, on the log's halves."""
-    count, dz = steps.z.shape
+    steps, (count, dz) = own.steps, own.steps.z.shape
     if count < 20 * dz:
         return None
     halves = [steps.take(part) for part in (np.s_[: count // 2], np.s_[count // 2 :])]
     models, misses = zip(*(least_squares(half.z, half.following) for half in halves), strict=True)
-    gained = improvement(least_squares(steps.z, steps.following)[1], np.vstack(misses), resolution(steps))
+    gained = improvement(own.misses, np.vstack(misses), resolution(steps))
     if gained < 0.1 or not doubting.exceeds_chance((count - 2 * dz - steps.dx) * gained / 2, steps.dx * dz):
         return None
     if (size := change(models[0], models[1], steps.z)) < 2 * MATTERS:
@@ -134,9 +142,9 @@ def changing_system(steps: Steps, doubting: Doubting) -> Doubt | None:
     return Doubt("change", cause, "If the system changed or is nonlinear, fit each part of the log as a system.")
 
 
-def effect_of_inputs(steps: Steps) -> np.ndarray:
+def effect_of_inputs(own: OwnFit) -> np.ndarray:
     """For each input, a statistic that is chi-squared with dx degrees of freedom if the input does nothing."""
+    steps, _, misses = own
     (count, dz), floor = steps.z.shape, resolution(steps)
-    misses = least_squares(steps.z, steps.following)[1]
     without = (least_squares(np.delete(steps.z, i, axis=1), steps.following)[1] for i in range(steps.dx, dz))
     return max(count - dz, 0) * np.array([improvement(each, misses, floor) for each in without])

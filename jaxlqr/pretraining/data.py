@@ -81,8 +81,8 @@ def read_systems(logs: Iterable[Any]) -> list[Steps]:
     return systems
 
 
-def idle_columns(logs: Sequence[Steps]) -> str:
-    """A sentence on a column that never moves in these logs, or only with another; or nothing."""
+def idle_columns(logs: Sequence[Steps]) -> tuple[str, str] | None:
+    """The cause and the remedy, in words, if a column never moves in these logs, or moves only with another."""
     names, dx = logs[0].names, logs[0].dx
     z = np.vstack([steps.thinned(len(logs)).z - steps.z[0] for steps in logs])
     still = np.all([np.ptp(steps.z, axis=0) == 0 for steps in logs], axis=0)
@@ -93,12 +93,13 @@ def idle_columns(logs: Sequence[Steps]) -> str:
     elif copies and len(z) > 2 * len(names):
         idle, fault = copies[0][1], f"moves only with {names[copies[0][0]]!r}"
     else:
-        return ""
+        return None
     kind, group = ("state", range(dx)) if idle < dx else ("input", range(dx, len(names)))
+    cause = f"the {kind} {names[idle]!r} {fault}"
     if not (rest := [names[i] for i in group if i != idle and not still[i]]):
-        return f"the {kind} {names[idle]!r} {fault}. Log again with noise added to the input."
+        return cause, "Log again with noise added to the input."
     how = f": pass {kind}s={rest} to read_log, or --{kind}s {','.join(rest)!r}" if logs[0].log else ""
-    return f"the {kind} {names[idle]!r} {fault}. Leave it out{how}."
+    return cause, f"Leave it out{how}."
 
 
 def check_identifiable(systems: Systems, dim: int, logs: Sequence[Steps]) -> None:
@@ -115,13 +116,14 @@ def check_identifiable(systems: Systems, dim: int, logs: Sequence[Steps]) -> Non
         return np.linalg.eigvalsh(G / _roots(G) / _roots(G).mT)[..., 0] < _UNEXCITED
 
     if (weak := np.flatnonzero(unexcited(systems.G))).size == count and unexcited(systems.G.sum(0)):
-        cause = idle_columns(logs) or "that happens when the input is a fixed feedback of the state. Add noise to it."
+        usual = "that happens when the input is a fixed feedback of the state", "Add noise to it."
+        cause = ". ".join(idle_columns(logs) or usual)
         raise ValueError(
             f"The logs cannot identify the basis, since they have no excitation in some direction: {cause}"
         )
     if weak.size:
         first = logs[weak[0]]
-        idle = idle_columns([first]).partition(". ")[0]
+        idle = (idle_columns([first]) or [""])[0]
         warnings.warn(
             f"{weak.size} of the {count} systems (the first is number {weak[0] + 1}) have too few steps or no "
             "excitation in some direction, so their logs may not identify the basis. "

@@ -103,12 +103,9 @@ def pretrain_features(
     """
     dim, iterations = _checks.integer("dim", dim, 1, MOST_FEATURES), _checks.integer("iterations", iterations, 0)
     widths = [_checks.integer("Each of hidden", width, 1, 4096) for width in np.ravel(hidden)]
-    held_out, rng = (
-        _checks.number("held_out", held_out, high=0.5),
-        np.random.default_rng(_checks.integer("seed", seed, 0)),
-    )
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError("optimizer must be an Optax optimiser, such as optax.adam(0.01).")
+    held_out = _checks.number("held_out", held_out, high=0.5)
+    rng = np.random.default_rng(_checks.integer("seed", seed, 0))
+    _checks.optimizer(optimizer)
     systems, known = read_systems(logs), known_model(model)
     if known.shape != (shape := (systems[0].dx, systems[0].z.shape[1])):
         raise ValueError(f"model has shape {known.shape}, but the logs need [A B] of shape {shape}.")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr.model.basis import Basis, unvec, vec
-from jaxlqr.pretraining import validation
+from jaxlqr.pretraining import judging, validation
 from jaxlqr.pretraining.data import Systems, check_identifiable, read_systems, reduced
 from jaxlqr.pretraining.descent import descend, starting_point
 from jaxlqr.pretraining.fit import FURTHER, Fit
@@ -58,8 +58,7 @@ def pretrain(
     dim, seed = _checks.integer("dim", dim), _checks.integer("seed", seed, 0)
     random = _checks.choice("init", init, ("svd", "random")) == "random"
     limits = _checks.integer("max_iterations", max_iterations, 0), _checks.number("tolerance", tolerance)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError("optimizer must be an Optax optimiser, such as optax.adam(0.01).")
+    _checks.optimizer(optimizer)
     centre = _checks.flag("centre", centre)
     weighted = weighting is not None and _checks.choice("weighting", weighting, ("noise", "none")) == "noise"
     by_instruments = _checks.choice("method", method, ("least-squares", "instruments")) == "instruments"
@@ -118,8 +117,8 @@ def pretrain(
     validations: tuple[validation.Validation, ...] = ()
     if validate:
         models, early_models = offset + changes, offset + units.given_model(early_point.models())
-        fitted = map(validation.Fitted, given, means if centre else [None] * count, models, early_models, instrumented)
-        validation.warn_of(validations := validation.validate(list(fitted), held_out, off_centre))
+        fitted = map(judging.Fitted, given, means if centre else [None] * count, models, early_models, instrumented)
+        validation.warn_of(validations := judging.validate(list(fitted), held_out, off_centre))
     return Fit(
         basis=basis.weighted(units.rows.T @ units.rows if weighted else None),
         weights=vec(changes) @ basis.matrix,
@@ -134,6 +133,6 @@ def pretrain(
 
 
 def _instrumented(steps: Steps, systems: int) -> Instrumented:
-    if (found := Instrumented.of(steps.thinned(systems), validation.doubting_for(systems))) is None:
+    if (found := Instrumented.of(steps.thinned(systems), judging.doubting_for(systems))) is None:
         raise ValueError(f"{steps.source} has too few consecutive steps for a fit by instruments.")
     return found

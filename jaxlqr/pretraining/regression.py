@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from jaxlqr.linalg import host
 from jaxlqr.pretraining.data import inverse_of
 from jaxlqr.pretraining.steps import Steps
 
@@ -58,8 +59,9 @@ class Doubting(NamedTuple):
         return float(-scipy.special.ndtri(self.level / tries / 2))
 
 
-def horizon_of(*models: np.ndarray) -> int:
-    radius = max(abs(np.linalg.eigvals(model[:, : len(model)])).max() for model in models)
+def horizon_of(model: np.ndarray) -> int:
+    """The steps over which a model's response is judged. They are fewer if it grows fast."""
+    radius = host.spectral_radius(model[:, : len(model)])
     return HORIZON if radius <= _GROWTH ** (1 / HORIZON) else max(int(np.log(_GROWTH) / np.log(radius)), 1)
 
 

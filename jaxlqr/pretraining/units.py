@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.pretraining.data import residuals_of
+from jaxlqr.pretraining.regression import whitener
 
 _FLOOR = 1e-13  # of a state's mean square: the noise of a state that has none
 _UNEVEN = 10  # the ratio of two states' noise deviations that calls for weighting
@@ -25,9 +26,7 @@ class Units(NamedTuple):
     @classmethod
     def of_noise(cls, data: Statistics) -> "Units":
         noise, squares = noise_of(data), np.diag(np.sum(data.G, 0)) / np.sum(data.steps)
-        scale = np.sqrt(np.diag(noise))
-        rows = np.linalg.inv(np.linalg.cholesky(noise / np.outer(scale, scale))) / scale
-        return cls(rows, np.sqrt(np.where(squares > 0, squares, 1)))
+        return cls(whitener(noise).T, np.sqrt(np.where(squares > 0, squares, 1)))
 
     def statistics(self, data: Statistics) -> Statistics:
         (G, Y, V, steps), (rows, columns) = data, self

@@ -25,10 +25,8 @@ def _turn_of(steps: Steps, index: int, moves: np.ndarray, jumps: np.ndarray) -> 
     centred = steps.z - steps.z.mean(0)
     others = np.column_stack([np.delete(centred, index, axis=1), np.ones(len(moves))])
     model, misses = least_squares(others[~jumps], moves[~jumps, None])
-    sizes, values = (
-        abs(moves[jumps] - others[jumps] @ model[0]),
-        np.append(steps.following[:, index], steps.z[0, index]),
-    )
+    sizes = abs(moves[jumps] - others[jumps] @ model[0])
+    values = np.append(steps.following[:, index], steps.z[0, index])
     turn, noise, low, high = float(np.median(sizes)), misses.std(), values.min(), values.max()
     noise += 1e-6 * turn
     if turn < 7 * noise or turn < high - low - 4 * noise or np.mean(abs(sizes - turn) < 5 * noise) < 0.8:

@@ -22,9 +22,7 @@ class Hazard(NamedTuple):
     """A kind of abort. No run suffers two."""
 
     struck: np.ndarray  # the runs that have suffered it, by each time
-    unseen: (
-        np.ndarray | float
-    )  # what one that the sample missed would add to a run's value; NaN if none is to be feared
+    unseen: np.ndarray | float  # what one that the sample missed would add to a run; NaN if none is to be feared
 
 
 def share_interval(marked: np.ndarray, counted: np.ndarray, design: Design) -> Interval:

@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.fleet import FleetLearner
-from jaxlqr.learners.protocols import start_of
+from jaxlqr.learners.traits import start_of
 from jaxlqr.linalg import host
+from jaxlqr.model.costs import cost_to_go, excess_cost
 from jaxlqr.model.kinds import linearised, parts_of
-from jaxlqr.model.plant import Plant, cost_to_go, excess_cost
+from jaxlqr.model.plant import Plant
 from jaxlqr.results.design import mean_of
 from jaxlqr.results.fields import Outcome
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.hedged import Hedged
-from jaxlqr.learners.protocols import start_of
 from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.learners.traits import start_of
+from jaxlqr.model.costs import cost_to_go, curvature
 from jaxlqr.model.kinds import first_linear
-from jaxlqr.model.plant import cost_to_go, curvature
-from jaxlqr.runner.batch import Point, plants_in
+from jaxlqr.runner.points import Point, plants_in
 
 _FAR_MORE = 100  # times the cost of K0 on the plant's own noise
 _SUGGESTED = 0.1  # of that cost
@@ -21,12 +21,10 @@ def _objection(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
     if plants_in(point) or start_of(learner).cold:  # K0 may have no cost to compare with
         return None
-    plant = first_linear(plant)
+    plant, schedule = first_linear(plant), getattr(learner, "exploration", None)
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))
-    elif isinstance(learner, CertaintyEquivalent | RidgeLearner) and hasattr(
-        getattr(learner, "exploration", None), "largest"
-    ):
+    elif isinstance(learner, CertaintyEquivalent | RidgeLearner) and hasattr(schedule, "largest"):
         variance = learner.exploration.largest(first_epoch)
     else:
         return None

@@ -9,7 +9,7 @@ from jaxlqr.core.report import as_fields
 from jaxlqr.core.resumable import Log
 from jaxlqr.core.setting import Case
 from jaxlqr.core.timeline import PASSED_WITHIN
-from jaxlqr.core.watching import Trajectory
+from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch

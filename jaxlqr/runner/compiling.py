@@ -169,9 +169,8 @@ def _options(platform: str, level: int) -> dict[str, Any]:
         return {}
     # That library takes twice as long on small sums and products.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_prefer_vector_width": 512}
-    if (
-        expects_cpp() and level < _IN_FULL
-    ):  # then XLA has only the light work between the kernels, and should compile it quickly
+    # With the C++ kernels, XLA has only the light work between them, and should compile it quickly.
+    if expects_cpp() and level < _IN_FULL:
         options |= {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": not level}
         if _compat.HAS_OLD_EMITTERS:
             options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}

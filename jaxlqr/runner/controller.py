@@ -22,11 +22,11 @@ from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
-from jaxlqr.learners.base import Learner, trigger_of
-from jaxlqr.learners.protocols import looks_of, refuse_features, refuse_warm_up
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.traits import looks_of, refuse_features, refuse_warm_up, trigger_of
 from jaxlqr.model.statistics import Statistics, statistics_of
-from jaxlqr.runner.batch import refuse_traced
 from jaxlqr.runner.compiling import Compiled, call, compiled
+from jaxlqr.runner.points import refuse_traced
 
 T = TypeVar("T")
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
@@ -105,15 +105,12 @@ class Controller:
         self._timeline = self._timeline.with_looks(looks_of(learner))
         self._du, self._dx = du, dx = learner.K0.shape
         self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
-        if operating_point is not None and not (
-            isinstance(operating_point, tuple | list) and len(operating_point) == 2
-        ):
+        is_pair = isinstance(operating_point, tuple | list) and len(operating_point) == 2
+        if operating_point is not None and not is_pair:
             raise ValueError("operating_point must be a pair (x0, u0) of a state and the input that holds it.")
         x0, u0 = operating_point or (np.zeros(dx), np.zeros(du))
-        self._x0, self._u0 = (
-            _checks.vector("operating_point's x0", x0, dx),
-            _checks.vector("operating_point's u0", u0, du),
-        )
+        self._x0 = _checks.vector("operating_point's x0", x0, dx)
+        self._u0 = _checks.vector("operating_point's u0", u0, du)
         self._key = noise.keys(np.int64(_checks.integer("seed", seed, 0, 2**63 - 1)))
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])

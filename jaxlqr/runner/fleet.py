@@ -12,9 +12,9 @@ from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import bytes_per_run, fields_of
 from jaxlqr.results.fleet import FleetResult
-from jaxlqr.runner.batch import checked_point, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import record_shapes
+from jaxlqr.runner.points import checked_point, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.simulate import run_point
 
 

@@ -13,7 +13,7 @@ from jaxlqr.core.outline import outline
 from jaxlqr.core.setting import Outline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner
-from jaxlqr.learners.protocols import has_own_pace, has_records
+from jaxlqr.learners.traits import has_own_pace, has_records
 from jaxlqr.runner import compiling, executables
 
 _SUFFIX = ".outline"

@@ -17,8 +17,8 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.resumable import Log, Program, Progress
 from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Tree
-from jaxlqr.core.watching import Trajectory
 from jaxlqr.learners.base import Learner
 from jaxlqr.runner.compiling import compiled
 

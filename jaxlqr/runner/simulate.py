@@ -11,16 +11,17 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.protocols import refuse_warm_up
+from jaxlqr.learners.traits import refuse_warm_up
 from jaxlqr.model.kinds import AnyPlant, check_plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
 from jaxlqr.results.risk import Setting, Watch
 from jaxlqr.runner import whiteness
 from jaxlqr.runner.advice import warn_of_costly_exploration
-from jaxlqr.runner.batch import Batch, Point, check_on_host, check_options, count_seeds, list_seeds, refuse_traced
+from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import record_shapes
+from jaxlqr.runner.points import Point, check_on_host, check_options, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import run_batches
 

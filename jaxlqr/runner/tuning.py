@@ -8,7 +8,7 @@ import numpy as np
 from jaxlqr.core.resumable import Program
 from jaxlqr.core.setting import Method
 from jaxlqr.core.stepping import Stepping
-from jaxlqr.learners.protocols import has_own_pace
+from jaxlqr.learners.traits import has_own_pace
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.options import Options
 

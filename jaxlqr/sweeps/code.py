@@ -8,7 +8,7 @@ from pathlib import Path
 from jaxlqr._files import is_there
 from jaxlqr._fingerprint import fingerprint
 from jaxlqr.model.kinds import is_nonlinear, parts_of
-from jaxlqr.runner.batch import Point, plants_in
+from jaxlqr.runner.points import Point, plants_in
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.store import Store, write_once
 

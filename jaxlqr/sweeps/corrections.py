@@ -8,9 +8,9 @@ import numpy as np
 from jaxlqr._fingerprint import fingerprint
 from jaxlqr.core.status import Status
 from jaxlqr.learners.fleet import Alone
-from jaxlqr.learners.protocols import looks_of, start_of
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning import SelfTuning
+from jaxlqr.learners.traits import looks_of, start_of
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.store import Store
 

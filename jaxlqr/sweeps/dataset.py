@@ -15,7 +15,7 @@ from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import Outcome, records_in
 from jaxlqr.results.labelled import fleet_coords
 from jaxlqr.results.risk import Watch, first_step
-from jaxlqr.runner.batch import count_seeds, list_seeds
+from jaxlqr.runner.points import count_seeds, list_seeds
 from jaxlqr.sweeps.plan import TOO_WIDE, Chunk, Plan
 from jaxlqr.sweeps.store import Store
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.runner.batch import Point, checked_point, plants_in, refuse_traced, shape_of
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.points import Point, checked_point, plants_in, refuse_traced, shape_of
 
 Axes = dict[str, list[Any]]
 MAX_POINTS = 10**6
@@ -51,12 +51,8 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
     refuse_traced(list(given.values()) if isinstance(given, Mapping) else given)
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ValueError(f"The grid axis {name!r} must be a list of values, but is {given!r}.")
-    too_long = _checks.length(given) > MAX_POINTS
-    values = (
-        []
-        if too_long
-        else list(itertools.islice(given.values() if isinstance(given, Mapping) else given, MAX_POINTS + 1))
-    )
+    too_long, each = _checks.length(given) > MAX_POINTS, given.values() if isinstance(given, Mapping) else given
+    values = [] if too_long else list(itertools.islice(each, MAX_POINTS + 1))
     if too_long or len(values) > MAX_POINTS:
         raise ValueError(f"The grid axis {name!r} has more than {MAX_POINTS:,} values, the limit of a whole grid.")
     labels = [_label(value, i) for i, value in enumerate(given if isinstance(given, Mapping) else values)]

@@ -14,11 +14,12 @@ from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.risk import Setting
 from jaxlqr.runner.advice import warn_of_costly_exploration
-from jaxlqr.runner.batch import Batch, Point, count_seeds, list_seeds, plants_in
+from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.outlines import record_shapes
+from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.schedule import chunk_width, even_size, prepare, run_here
 from jaxlqr.sweeps import manifest, spot_check

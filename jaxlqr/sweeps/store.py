@@ -20,7 +20,7 @@ from jaxlqr import _checks
 from jaxlqr._archives import pack_arrays, read_arrays
 from jaxlqr._files import is_there, user_path, write_atomically
 from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES, nan_unless
-from jaxlqr.model.plant import excess_cost
+from jaxlqr.model.costs import excess_cost
 from jaxlqr.results.fields import RECORD, Fields, Outcome, bytes_per_run
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.lots import Lot, absent, ranges_of

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.runner.batch import Point
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.points import Point
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.manifest import settings

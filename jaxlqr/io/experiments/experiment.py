@@ -14,8 +14,8 @@ from jaxlqr.io.experiments.fleets import plant_tables
 from jaxlqr.io.experiments.kinds import LEARNER_KEYS
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.text import read_text
-from jaxlqr.runner.batch import Point
 from jaxlqr.runner.options import Options
+from jaxlqr.runner.points import Point
 from jaxlqr.sweeps.job import Job
 
 _FILE_LIMIT = 2**24

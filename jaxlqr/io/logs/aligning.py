@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from jaxlqr.io.logs.periods import STEADY, are_regular, usual_tick
+from jaxlqr.io.logs.periods import LONGEST_TICK, STEADY, are_regular, usual_tick
 from jaxlqr.io.logs.samples import Samples
 from jaxlqr.pretraining.filled import is_filled, moves
 
@@ -96,7 +96,7 @@ class _Signal:
     def at(self, times: np.ndarray) -> np.ndarray:
         """Interpolated; NaN where its samples are lost."""
         before = (np.searchsorted(self.times, times, "right") - 1).clip(0)
-        bridged = np.append(self._ticks < 1.6 * self._period, False)[before] & (times >= self.times[0])
+        bridged = np.append(self._ticks < LONGEST_TICK * self._period, False)[before] & (times >= self.times[0])
         return np.where(bridged | (self.times[before] == times), np.interp(times, self.times, self.values), np.nan)
 
     def held_from(self, times: np.ndarray, may_be_lost: bool) -> np.ndarray:
@@ -119,7 +119,8 @@ class _Signal:
         values = np.where(first == last, self.values[first], (integral(ends) - integral(starts)) / lengths)
         unknown = (first < 0) | np.isnan(ends)
         if may_be_lost and len(self._ticks) and are_regular(self._ticks).mean() >= STEADY:
-            late = np.append(0, np.cumsum(self._ticks > 1.6 * self._period))
+            lost = self._ticks > LONGEST_TICK * self._period
+            late = np.append(0, np.cumsum(lost))
             overdue = starts + _MOST_OF_A_STEP * lengths - self.times[last] > 1.1 * self._period
-            unknown |= (late[last] > late[first]) | (overdue & np.append(self._ticks > 1.6 * self._period, True)[last])
+            unknown |= (late[last] > late[first]) | (overdue & np.append(lost, True)[last])
         return np.where(unknown, np.nan, values)

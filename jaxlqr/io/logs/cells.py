@@ -76,10 +76,8 @@ class Splitter:
             return None
         if not all(any(map(_PLAIN_NUMBER.fullmatch, cells)) for cells in rows):
             return None
-        never, columns = (
-            np.zeros(len(rows), bool),
-            ["\n".join(map(str.strip, cells)) for cells in zip(*rows, strict=True)],
-        )
+        never = np.zeros(len(rows), bool)
+        columns = ["\n".join(map(str.strip, cells)) for cells in zip(*rows, strict=True)]
         return Block(columns, first + np.arange(len(rows)), never, never)
 
     def _rows(self, lines: Sequence[str | None], first: int) -> Iterator[tuple[list[str], int, tuple[bool, bool]]]:

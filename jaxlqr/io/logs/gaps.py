@@ -68,68 +68,83 @@ def _timing(clock: Clock) -> tuple[dict[str, np.ndarray], np.ndarray]:
 
 
 def stretches(samples: Samples, where: str, delays: list[int], period: float | None) -> list[Log]:
-    """A step counts only if nothing is missing from it. Every cut is reported in a warning."""
-    states, inputs, clock, acting = samples.states, samples.inputs, samples.clock, None
-    if any(delays) or len(delays) > 1:
-        acting = source_rows(samples, delays, where)
-        inputs = np.take_along_axis(inputs, acting.clip(0, len(inputs) - 1), axis=0)
-    z, following = np.hstack([states, inputs])[:-1], states[1:]
-    whole = np.isfinite(z).all(1) & np.isfinite(following).all(1)
-    breaks, periods = {"a repeated header": samples.restarted[1:]}, np.full(len(z), np.nan)
-    doubtful = samples.interrupted[1:] & whole & ~samples.restarted[1:]
-
-    def places(steps: np.ndarray) -> str:
-        rows = np.flatnonzero(steps)
-        rows = np.unique(samples.place[rows + np.isfinite(z[rows]).all(1)])
-        return f"{samples.unit} {', '.join(map(str, rows[:5]))}" + f" and {len(rows) - 5} more" * (len(rows) > 5)
-
-    if clock and clock.is_doubtful() and not _states_agree(clock.regular()[whole], z[whole], following[whole]):
-        clock = None
-    if clock and len(z):
-        _check_rises(samples, clock, where)
-        by_clock, periods = _timing(clock)
-        breaks |= by_clock
-    elif doubtful.any():
-        jumps = doubtful.copy()
-        jumps[whole] &= _state_jumps(z[whole], following[whole], (~doubtful & ~samples.restarted[1:])[whole])
-        breaks["a blank or comment row across which the state jumps"] = jumps
-        if (doubtful & ~jumps).any():
-            warnings.warn(
-                f"{where}: a blank or comment row comes before {places(doubtful & ~jumps)}. The state shows no jump "
-                "there, so it is not taken for a lost sample. A time column would make that certain.",
-                stacklevel=3,
-            )
-
-    broken = np.any(list(breaks.values()), axis=0)
-    meant = _at_period(periods, period, where)
+    """Cut a log wherever a step is missing or incomplete. Every cut is reported in a warning."""
+    acting = source_rows(samples, delays, where) if any(delays) or len(delays) > 1 else None
+    if acting is not None:
+        samples = samples._replace(inputs=np.take_along_axis(samples.inputs, acting.clip(0, len(acting) - 1), axis=0))
+    states, inputs, steps = samples.states, samples.inputs, _Steps(samples)
+    clock, breaks, periods = _breaks(steps, where)
+    broken, meant = np.any(list(breaks.values()), axis=0), _at_period(periods, period, where)
     if acting is not None:  # an input acts only within its own stretch
         stretch = np.append(0, np.cumsum(broken))
-        same = (acting >= 0) & (acting < len(states)) & (stretch[acting.clip(0, len(z))] == stretch[:, None])
+        same = (acting >= 0) & (acting < len(states)) & (stretch[acting.clip(0, len(broken))] == stretch[:, None])
         meant &= same[:-1].all(1) | broken
-    for cause, steps in {"a missing value": ~whole, **breaks}.items():
-        if (steps := steps & meant & (whole if cause == _JUMP else True)).any() and not (cause == _CHANGE and period):
+
+    for cause, cuts in {"a missing value": ~steps.whole, **breaks}.items():
+        cuts = cuts & meant & (steps.whole if cause == _JUMP else True)
+        if cuts.any() and not (cause == _CHANGE and period):
             which = _which(clock) if clock and cause in (_JUMP, _CHANGE) else ""
-            warnings.warn(f"{where}: split at a gap, {cause}, at {places(steps)}.{which}", stacklevel=3)
-    if len(z) and not any(delays) and np.isnan(inputs[0]).all() and np.isfinite([*states[0], *inputs[-1]]).all():
+            warnings.warn(f"{where}: split at a gap, {cause}, at {steps.places(cuts)}.{which}", stacklevel=3)
+    if len(broken) and not any(delays) and np.isnan(inputs[0]).all() and np.isfinite([*states[0], *inputs[-1]]).all():
         warnings.warn(
             f"{where}: the first row has no input. A row's input is taken to act on the next row's state; if it "
             "led to its own row's, pass delay=-1, or --delay=-1.",
             stacklevel=3,
         )
-
-    usable = whole & meant & ~broken
-    edges = np.flatnonzero(np.diff(np.concatenate([[0], usable, [0]]))).reshape(-1, 2)
-    if not len(edges):
+    if not (usable := steps.whole & meant & ~broken).any():
         raise ValueError(f"{where} holds no two consecutive, complete rows{' after that delay' * any(delays)}.")
-    experiments = np.cumsum(samples.restarted)
-    shared = {"source": where, "clock": clock and clock.name, "names": tuple(samples.names), "unit": samples.unit}
+    return _as_logs(samples._replace(clock=clock), usable, periods, delays, where)
+
+
+class _Steps:
+    """Each row of a log but the last, with the states of the next."""
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples, self.z, self.following = samples, np.hstack(samples[:2])[:-1], samples.states[1:]
+        self.whole = np.isfinite(self.z).all(1) & np.isfinite(self.following).all(1)
+
+    def places(self, chosen: np.ndarray) -> str:
+        """Where the first few of these steps stand in the file, for a message."""
+        rows = np.flatnonzero(chosen)
+        rows = np.unique(self.samples.place[rows + np.isfinite(self.z[rows]).all(1)])
+        more = f" and {len(rows) - 5} more" * (len(rows) > 5)
+        return f"{self.samples.unit} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def _breaks(steps: _Steps, where: str) -> tuple[Clock | None, dict[str, np.ndarray], np.ndarray]:
+    """The clock, if it is believed; the steps that cross a gap, by cause; and the period at each step, or NaN."""
+    samples, whole, clock = steps.samples, steps.whole, steps.samples.clock
+    breaks, periods = {"a repeated header": samples.restarted[1:]}, np.full(len(whole), np.nan)
+    if clock and clock.is_doubtful():
+        clock = clock if _states_agree(clock.regular()[whole], steps.z[whole], steps.following[whole]) else None
+    if clock and len(whole):
+        _check_rises(samples, clock, where)
+        by_clock, periods = _timing(clock)
+        breaks |= by_clock
+    elif (doubtful := samples.interrupted[1:] & whole & ~samples.restarted[1:]).any():
+        jumps, trusted = doubtful.copy(), ~doubtful & ~samples.restarted[1:]
+        jumps[whole] &= _state_jumps(steps.z[whole], steps.following[whole], trusted[whole])
+        breaks["a blank or comment row across which the state jumps"] = jumps
+        if (doubtful & ~jumps).any():
+            warnings.warn(
+                f"{where}: a blank or comment row comes before {steps.places(doubtful & ~jumps)}. The state shows no "
+                "jump there, so it is not taken for a lost sample. A time column would make that certain.",
+                stacklevel=4,
+            )
+    return clock, breaks, periods
+
+
+def _as_logs(samples: Samples, usable: np.ndarray, periods: np.ndarray, delays: list[int], where: str) -> list[Log]:
+    """One log for each stretch of usable steps."""
+    (states, inputs, names, clock, *_), experiments = samples, np.cumsum(samples.restarted)
+    shared = {"source": where, "clock": clock and clock.name, "names": tuple(names), "unit": samples.unit}
     shared["delays"] = tuple(np.broadcast_to(delays, inputs.shape[1]).tolist())
-    logs = [Log((states[start : end + 1], inputs[start:end])) for start, end in edges.tolist()]
-    for log, start in zip(logs, edges[:, 0].tolist(), strict=True):
-        vars(log).update(
-            shared, experiment=f"{where} {experiments[start]}", places=samples.place[start:][: len(log[0])]
-        )
+    logs = []
+    for start, end in np.flatnonzero(np.diff(np.concatenate([[0], usable, [0]]))).reshape(-1, 2).tolist():
+        log = Log((states[start : end + 1], inputs[start:end]))
+        vars(log).update(shared, experiment=f"{where} {experiments[start]}", places=samples.place[start : end + 1])
         log.period = None if np.isnan(periods[start]) else float(periods[start])
+        logs.append(log)
     return logs
 
 

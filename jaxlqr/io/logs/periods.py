@@ -7,6 +7,7 @@ import numpy as np
 from jaxlqr.pretraining.logs import SAME_PERIOD
 
 STEADY = 0.75  # the share of a clock's ticks that last about one period, unless many rows are lost
+LONGEST_TICK = 1.6  # periods, beyond which a row counts as lost
 _SHORTEST = 30  # ticks, that a period must last
 _CERTAIN = 6  # standard errors
 _MOST_HALVINGS = 4
@@ -20,7 +21,7 @@ def usual_tick(ticks: np.ndarray) -> float:
 def are_regular(ticks: np.ndarray) -> np.ndarray:
     """Whether each tick lasts about one period."""
     period = usual_tick(ticks)
-    return (ticks > 0.4 * period) & (ticks < 1.6 * period)
+    return (ticks > 0.4 * period) & (ticks < LONGEST_TICK * period)
 
 
 class _Period(NamedTuple):

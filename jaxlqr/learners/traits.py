@@ -1,0 +1,86 @@
+"""What the engine asks of any learner: its trigger, features, start and records.
+
+These are functions and not methods, since a user's learner from an earlier release may use the names for other things.
+"""
+
+import inspect
+from typing import Any
+
+from jaxlqr._fingerprint import stamped
+from jaxlqr._pytree import Node
+from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.model.features import Features, count_of
+from jaxlqr.model.functions import Applied
+
+
+def trigger_of(learner: Learner) -> Trigger | None:
+    """A learner that was written before there were triggers may use that name for something else."""
+    trigger = getattr(learner, "trigger", None)
+    return trigger if isinstance(trigger, Trigger) else None
+
+
+def features_of(learner: Any) -> Features | None:
+    """A learner that was written before there were features may use that name for something else."""
+    features = getattr(learner, "features", None)
+    return features if isinstance(features, Features) else None
+
+
+def applied_features(learner: Any) -> Applied | None:
+    """What the loop needs of them, with a structure that changes if their code does."""
+    return stamped(features.applied) if (features := features_of(learner)) else None
+
+
+def feature_count(learner: Any) -> int:
+    return count_of(features, learner.K0.shape[1]) if (features := features_of(learner)) else 0
+
+
+class Start(Node):
+    def __init__(self, steps: int = 0, variance: Any = 0.0, cold: bool = False) -> None:
+        self.steps, self.variance, self.cold = steps, variance, cold
+
+    def _static(self) -> tuple[str, ...]:
+        return ("steps",)
+
+    def __repr__(self) -> str:
+        return " and ".join([f"a warm-up of {self.steps} steps"] * (self.steps > 0) + ["cold"] * self.cold)
+
+
+def start_of(learner: Learner) -> Start:
+    start = getattr(learner, "protocol_start", None)
+    return start if isinstance(start, Start) else Start()
+
+
+def has_own_pace(learner: Learner) -> bool:
+    """Whether it updates at other times than the epochs' ends."""
+    return trigger_of(learner) is not None or start_of(learner).steps > 0
+
+
+def looks_of(learner: Any) -> tuple[float, ...]:
+    """The shares of the first epoch after which a learner, or a fleet's, updates too. It then keeps its gain."""
+    return () if has_own_pace(learner) else getattr(learner, "_look_shares", ())
+
+
+def has_records(learner: Node) -> bool:
+    """A learner that was written before there were records may use that name for something else."""
+    try:
+        inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
+    except (AttributeError, TypeError):
+        return False
+    return True
+
+
+def records_last_cost(learner: Learner) -> bool:
+    return getattr(learner, "protocol_last_cost", False)
+
+
+def refuse_warm_up(learner: Learner, where: str) -> None:
+    if start_of(learner).steps:
+        raise ValueError(
+            f"{where} cannot make a warm-up, which draws noise of its own and resets the state. Make it the first "
+            "epoch, and subtract that epoch's regret."
+        )
+
+
+def refuse_features(learner: Learner, where: str) -> None:
+    if features_of(learner):
+        raise ValueError(f"{where} cannot run a learner with features. Use simulate, sweep or rollout.")

@@ -1,0 +1,81 @@
+"""Checks what a user asks to run: a point, which is a plant and its learner, and the seeds."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr._tracing import is_traced
+from jaxlqr.core.checks import check_fleet, check_method, check_point
+from jaxlqr.core.timeline import whole_numbers
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.traits import features_of
+from jaxlqr.model.fleet import Fleet
+from jaxlqr.model.kinds import AnyPlant, is_nonlinear, shape_of_plant
+from jaxlqr.runner.options import Options
+
+Point = tuple[Any, Any]  # a Plant and a Learner, or a Fleet and a FleetLearner
+
+
+def refuse_traced(*given: Any) -> None:
+    if is_traced(given):
+        raise ValueError(
+            "This function works on the host and returns NumPy data, so it cannot run under jit, vmap or grad. "
+            "Use jaxlqr.rollout there, which is one run as a pure JAX function."
+        )
+
+
+def check_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> None:
+    refuse_traced(plant, learner)
+    check_point(plant, learner, epochs)
+
+
+def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
+    check_method(plant, learner, options.method)
+    if options.dtype != "float64" and (is_nonlinear(plant) or features_of(learner)):
+        raise ValueError("A nonlinear plant, or a learner with features, steps in float64 only.")
+
+
+def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:
+    if not isinstance(plant, list | tuple):
+        check_on_host(plant, learner, epochs)
+        check_options(plant, learner, options)
+        return plant, learner
+    refuse_traced(list(plant), learner)
+    check_fleet(plants := Fleet.of(plant), learner, epochs, options.method)
+    if options.trajectory:
+        raise ValueError("A fleet keeps no trajectories.")
+    return plants, learner
+
+
+def plants_in(point: Point) -> int:
+    """Of a fleet; 0 for a single plant."""
+    return len(point[0]) if isinstance(point[0], Fleet) else 0
+
+
+def count_seeds(seeds: Any) -> int:
+    """Without listing them, so that an absurd count is refused before it fills the memory."""
+    if isinstance(seeds, jax.Array) and (
+        seeds.dtype == np.uint32 or jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key)
+    ):
+        raise ValueError("seeds looks like a JAX random key. Pass a count, or seed numbers such as range(1000, 2000).")
+    return _checks.length(seeds) if isinstance(seeds, range) or np.ndim(seeds) else _checks.integer("seeds", seeds)
+
+
+def list_seeds(seeds: Any) -> np.ndarray:
+    if not isinstance(seeds, range) and np.ndim(seeds) == 0:
+        return np.arange(_checks.integer("seeds", seeds))
+    numbers = whole_numbers("seeds", seeds, 0, 2**63 - 1)
+    if not numbers.size or len(np.unique(numbers)) < len(numbers):
+        raise ValueError("seeds must list at least one seed, and none twice: a repeated run is no new sample.")
+    return numbers
+
+
+def shape_of(point: Point) -> Hashable:
+    """Points with equal shapes can share a batch."""
+    plant, learner = point
+    leaves, structure = jax.tree.flatten(learner)
+    shapes = tuple((np.shape(a), np.asarray(a).dtype.kind == "b") for a in leaves)
+    return plant.noise, None if plants_in(point) else shape_of_plant(plant), structure, shapes
