@@ -65,17 +65,17 @@ if TYPE_CHECKING:
     from jaxlqr.pretraining.features import FeatureFit as FeatureFit
     from jaxlqr.pretraining.features import pretrain_features as pretrain_features
     from jaxlqr.pretraining.fit import Fit as Fit
-    from jaxlqr.pretraining.offline import simulate_logs as simulate_logs
     from jaxlqr.pretraining.pretrain import pretrain as pretrain
+    from jaxlqr.pretraining.simulated_logs import simulate_logs as simulate_logs
     from jaxlqr.pretraining.validation import FitWarning as FitWarning
     from jaxlqr.pretraining.validation import Validation as Validation
     from jaxlqr.results.combining import combine as combine
     from jaxlqr.results.fleet import FleetResult as FleetResult
     from jaxlqr.results.loading import load_result as load_result
     from jaxlqr.results.result import Result as Result
-    from jaxlqr.runner.cache import cache_compilations as cache_compilations
     from jaxlqr.runner.controller import Controller as Controller
     from jaxlqr.runner.fleet import simulate_fleet as simulate_fleet
+    from jaxlqr.runner.jax_cache import cache_compilations as cache_compilations
     from jaxlqr.runner.simulate import replay as replay
     from jaxlqr.runner.simulate import simulate as simulate
     from jaxlqr.sweeps.analysis import crossing_time as crossing_time
@@ -127,7 +127,7 @@ _HOMES = {
     "ThompsonSampling": "learners.thompson",
     "Validation": "pretraining.validation",
     "around": "model.dynamics",
-    "cache_compilations": "runner.cache",
+    "cache_compilations": "runner.jax_cache",
     "combine": "results.combining",
     "crossing_time": "sweeps.analysis",
     "dare": "linalg.riccati",
@@ -150,7 +150,7 @@ _HOMES = {
     "save_features": "io.features_file",
     "simulate": "runner.simulate",
     "simulate_fleet": "runner.fleet",
-    "simulate_logs": "pretraining.offline",
+    "simulate_logs": "pretraining.simulated_logs",
     "subspace_distance": "model.subspaces",
     "summarise": "sweeps.analysis",
     "sweep": "sweeps.sweep",

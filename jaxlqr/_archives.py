@@ -16,7 +16,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, SyntaxError, 
 
 
 def _read_array(file: IO[bytes], limit: float) -> np.ndarray | None:
-    """None for an array of Python objects, which would have to be unpickled."""
+    """Read one NPY array. It is None if it holds Python objects, which would have to be unpickled."""
     header = (
         np.lib.format.read_array_header_1_0
         if np.lib.format.read_magic(file) == (1, 0)

@@ -35,7 +35,10 @@ def root() -> Path | None:
 
 
 def folder(kind: str) -> Path | None:
-    """None if the cache is off, if it cannot be made, or if someone else could put code into it."""
+    """The cache's folder for this kind of entry.
+
+    None if the cache is off, cannot be made, or lets others put code in it.
+    """
     if (above := root()) is None:
         return None
     try:
@@ -55,7 +58,7 @@ def digest(content: bytes) -> str:
 
 
 def entries(kind: str, stem: str, suffix: str) -> Iterator[tuple[Path, bytes]]:
-    """Those of this stem that are whole, and their contents, the latest first. They count as used."""
+    """The undamaged entries of this stem, with their contents, the latest first. They count as used."""
     found = home.glob(f"{stem}-*{suffix}") if (home := folder(kind)) else ()
     for path in sorted(found, key=_last_used, reverse=True):
         try:
@@ -77,7 +80,7 @@ def _last_used(path: Path) -> int:
 
 
 def keep(kind: str, stem: str, suffix: str, content: bytes) -> None:
-    """If it can. A cache that is full or read-only costs only time."""
+    """Store an entry, if that is possible. A cache that is full or read-only costs only time."""
     if (home := folder(kind)) and len(content) <= LIMIT:
         with contextlib.suppress(OSError):
             write_atomically(home / f"{stem}-{digest(content)}{suffix}", content)
@@ -85,7 +88,10 @@ def keep(kind: str, stem: str, suffix: str, content: bytes) -> None:
 
 
 def _trim() -> None:
-    """It touches only files that are named as ours are."""
+    """Remove the entries that were used longest ago, down to the limit.
+
+    It touches only files that are named as ours are.
+    """
     found = []
     for path in (path for home in filter(None, map(folder, KINDS)) for path in home.glob("*")):
         with contextlib.suppress(OSError):

@@ -183,7 +183,7 @@ def fits_in_memory(what: str, size: float, remedy: str) -> None:
 
 
 def length(values: Any) -> int:
-    """Without listing them; 0 if that cannot be known."""
+    """The number of values, found without listing them; 0 if that cannot be known."""
     if isinstance(values, range):  # whose len may overflow
         return (values[-1] - values[0]) // values.step + 1 if values else 0
     return operator.length_hint(values) if getattr(values, "ndim", 1) else 0

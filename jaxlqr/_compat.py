@@ -1,5 +1,7 @@
 """All that differs between the versions of JAX that jaxlqr runs on."""
 
+from __future__ import annotations
+
 import functools
 import sys
 from contextlib import AbstractContextManager
@@ -46,7 +48,7 @@ def can_partition(axis_context: Any) -> bool:
 
 
 def known_options(options: dict[str, Any], platform: str) -> dict[str, Any]:
-    """Without those that this XLA refuses. They change speed only."""
+    """The compiler options that this XLA accepts. They change speed only."""
     if _accepts(platform, *options.items()):
         return options
     return dict(option for option in options.items() if _accepts(platform, option))

@@ -8,12 +8,15 @@ from pathlib import Path
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """With a leading ~ expanded, which no shell does inside a script or an experiment file."""
+    """The path with a leading ~ expanded, which no shell does inside a script or an experiment file."""
     return Path(os.path.expanduser(path))
 
 
 def is_there(path: Path) -> bool:
-    """By opening it, which on NFS asks the server. `exists` may answer from a stale cache."""
+    """Whether the file exists, found by opening it, which on NFS asks the server.
+
+    `exists` may answer from a stale cache.
+    """
     try:
         path.open("rb").close()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -36,7 +39,10 @@ def _sync(descriptor: int) -> None:
 
 
 def write_atomically(path: Path, content: bytes, *, replace: bool = True) -> None:
-    """Unless `replace`, the first writer wins and the others get FileExistsError."""
+    """Write the whole file or none of it.
+
+    Unless `replace`, the first writer wins and the others get FileExistsError.
+    """
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(temporary, "xb") as file:

@@ -31,7 +31,10 @@ _GROWING = {"append", "extend", "add"}  # code that calls these keeps a log, who
 
 
 def fingerprint(node: Node) -> str | None:
-    """None if it holds no code of the user's. Its traced numbers do not count."""
+    """A digest of the user's own code in a learner or a plant; None if it holds none.
+
+    Its traced numbers do not count.
+    """
     reader = _Reader(type(node).__module__)
     parts = reader.structure(node)
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32] if reader.found_code else None
@@ -52,7 +55,7 @@ def with_stamp(node: Any, digest: str | None) -> Any:
 
 @functools.lru_cache(maxsize=1024)
 def _read(code: types.CodeType) -> tuple[str, frozenset[str], frozenset[str]]:
-    """Its instructions as text, the names that it uses, and those that it assigns outside itself."""
+    """A function's instructions as text, the names that it uses, and those that it assigns outside itself."""
     steps = list(dis.get_instructions(code))
     offsets = [step.offset for step in steps if step.opname not in _IDLE]
     lines, names, assigned = [], set(code.co_names), set[str]()
@@ -95,7 +98,7 @@ class _Reader:
         return self.value(getattr(tree, "func", type(tree))), [self.structure(part) for part in parts]
 
     def value(self, thing: Any, names: frozenset[str] = frozenset()) -> Any:
-        """As nested lists and text. `names` are those that the referring code uses."""
+        """Describe an object as nested lists and text. `names` are those that the referring code uses."""
         if thing is None or isinstance(thing, str | bytes | int | enum.Enum | range):
             return repr(thing)
         if isinstance(thing, float | complex | np.ndarray | np.generic | jax.Array):
@@ -161,7 +164,7 @@ class _Reader:
 
 
 def _numbers(given: Any) -> Any:
-    """To nine digits, since another machine's round-off makes no other learner."""
+    """A digest of an array to nine digits, since another machine's round-off makes no other learner."""
     if is_traced(given) or not isinstance(getattr(given, "dtype", np.dtype(float)), np.dtype):
         return "traced" if is_traced(given) else _numbers(jax.random.key_data(given))
     array = np.asarray(given)

@@ -14,7 +14,7 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Of this process's control group and of those above it, in either version. Each one's limit binds."""
+    """The folders of this process's control group and of those above it, in either version. Each one's limit binds."""
     with contextlib.suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
@@ -24,7 +24,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """None at all if a file is missing, or says that there is no limit."""
+    """The numbers in these files. The list is empty if a file is missing, or says that there is no limit."""
     try:
         found = [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):
@@ -34,7 +34,7 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 @functools.cache
 def group_limits() -> tuple[float, float]:
-    """Of cores and of bytes."""
+    """The cores and the bytes that the control group allows."""
     files = (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     quotas = [_numbers(folder, *names) for folder in _folders("cpu") for names in files]
     sizes = [
@@ -65,7 +65,7 @@ def _installed_memory() -> int:
 
 
 def memory() -> float:
-    """In bytes. Under a limit on the address space, what is left of that."""
+    """The bytes that this process may use. Under a limit on the address space, what is left of that."""
     limit = min(_installed_memory(), group_limits()[1])
     if hasattr(psutil, "RLIMIT_AS") and (space := (process := psutil.Process()).rlimit(psutil.RLIMIT_AS)[0]) > 0:
         return min(limit, max(space - process.memory_info().vms, 0))

@@ -46,7 +46,7 @@ def name_of(*settings: object) -> str | None:
 
 
 def _describe(thing: object, modules: set[str]) -> object:
-    """It adds the modules of what it meets."""
+    """Describe a static value for `name_of`, and add the modules of what it meets to `modules`."""
     if type(thing) in _PLAIN or isinstance(thing, np.dtype):
         return repr(thing)
     if isinstance(thing, jax.tree_util.PyTreeDef):
@@ -149,7 +149,10 @@ def _instructions(code: types.CodeType) -> str:
 
 
 def _function(value: object) -> object:
-    """Or anything else that can be called. A library's counts by name, and anyone else's is foreign."""
+    """Describe a function, or anything else that can be called.
+
+    A library's counts by name, and anyone else's is foreign.
+    """
     inner = value.func if isinstance(value, functools.partial) else getattr(value, "__wrapped__", None)
     within = _function(inner) if callable(inner) else None
     if isinstance(value, types.FunctionType):

@@ -26,7 +26,7 @@ def namespace(*trees: Any) -> ModuleType:
 
 @contextlib.contextmanager
 def explaining_tracers(name: str) -> Iterator[None]:
-    """For a user's function of this name, which JAX is about to trace."""
+    """Turn JAX's errors about tracers into plain advice, while it traces the user's function of this name."""
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:
@@ -43,7 +43,7 @@ def explaining_tracers(name: str) -> Iterator[None]:
 
 
 def strongly_typed(tree: T) -> T:
-    """With arrays in place of Python's numbers, whose types would otherwise change from one epoch to the next."""
+    """The tree with arrays in place of Python's numbers, whose types would otherwise change between epochs."""
 
     def convert(leaf: Any) -> Array:
         array = jnp.asarray(leaf)

@@ -20,7 +20,7 @@ class _Waits:
 
     @contextlib.contextmanager
     def __call__(self, reason: str) -> Iterator[None]:
-        """If the wait is long, it says once that "jaxlqr is" doing this."""
+        """Enclose a wait. If it is long, say once that "jaxlqr is" doing this."""
         with self._lock:
             if not self._reasons and time.monotonic() > self._ended + _PAUSE:
                 self._began, self._said = time.monotonic(), False

@@ -1,5 +1,7 @@
 """Benchmark plants, with a stabilising first gain for each, and the paper's cart-pole bases."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

@@ -6,6 +6,7 @@ None of them checks a bound or denoises regret, both of which `simulate` is time
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -151,3 +152,17 @@ def plain_jax_intrinsic_reward(plant: jl.Plant, learner: jl.IntrinsicReward) -> 
         return jnp.sum(jax.lax.scan(step, start, jax.random.split(key, steps))[1] - plant.optimal_cost)
 
     return over_seeds(one)
+
+
+def with_python_control(control: ModuleType, plant: jl.Plant, K: np.ndarray) -> Callable[[int, int], object]:
+    """`forced_response` of the closed loop, one seed at a time, with the noise and the exploration as its inputs."""
+    (dx, du), deviation = plant.B.shape, np.sqrt(plant.noise_cov[0, 0])
+    outputs, through = np.vstack([np.eye(dx), K]), np.diag([0] * dx + [1] * du)
+    loop = control.ss(plant.A + plant.B @ K, np.hstack([deviation * np.eye(dx), plant.B]), outputs, through, dt=1)
+
+    def one(seed: int, steps: int) -> object:
+        noise = np.random.default_rng(seed).standard_normal((dx + du, steps))
+        z = control.forced_response(loop, np.arange(steps), noise).outputs
+        return z @ z.T, z[:dx, 1:] @ z[:, :-1].T
+
+    return lambda seeds, steps: [one(seed, steps) for seed in range(seeds)]

@@ -4,7 +4,7 @@ python scripts/benchmark.py [SECTION ...]
 
 Rivals are timed in turn, several times over, and each one's median is reported, so that a machine
 whose speed drifts treats them alike. Compilation is timed apart. Rows beside the
-yardsticks in ../shared, or beside a release in git's history, are left out where those are missing.
+yardsticks in ../shared are left out where those are missing.
 """
 
 import argparse
@@ -39,7 +39,7 @@ from jobs import (
     updating,
 )
 from plain_nonlinear import plain_scan
-from rivals import RELEASE, SCRIPTS, YARDSTICKS, Process, in_fresh_process, sitting, yardstick
+from rivals import SCRIPTS, YARDSTICKS, Process, in_fresh_process, sitting, yardstick
 
 import jaxlqr as jl
 from jaxlqr.cli.benchmark import plain_jax, race, seconds
@@ -116,17 +116,14 @@ def short() -> None:
         report(f"regret at each of {steps} steps", theirs / ours, "plain JAX's speed", cost)
     uav, learner = UPDATING
     plain = baselines.plain_jax_updating(uav, learner.K0, learner.prior, 5.0, 0.01)
-    with Process(release=True) as release:
-        for seeds, steps, rounds in ((1, 200, 61), (40, 200, 21), (4096, 10, 5)):  # plain JAX gets so many steps
-            timers = [clocked(functools.partial(updating, seeds, 200))]
-            timers += [functools.partial(release, timed, "updating", seeds, 200)] * release.exists
-            ours, *then, theirs = take_turns(
-                *timers, clocked(functools.partial(plain, seeds, steps), steps / 200), rounds=rounds
-            )
-            name = f"a new gain at each of 200 steps, {seeds} seeds"
-            report(name, theirs / ours, "plain JAX's speed", f"{ours / seeds / 200 * 1e6:.1f} us a step")
-            for each in then:
-                report(name, each / ours, f"{RELEASE}'s speed")
+    for seeds, steps, rounds in ((1, 200, 61), (40, 200, 21), (4096, 10, 5)):  # plain JAX gets so many steps
+        timers = (
+            clocked(functools.partial(updating, seeds, 200)),
+            clocked(functools.partial(plain, seeds, steps), steps / 200),
+        )
+        ours, theirs = take_turns(*timers, rounds=rounds)
+        name = f"a new gain at each of 200 steps, {seeds} seeds"
+        report(name, theirs / ours, "plain JAX's speed", f"{ours / seeds / 200 * 1e6:.1f} us a step")
 
 
 @section
@@ -148,10 +145,8 @@ def memory() -> None:
         "64 trajectories of 131,072 steps": (64, {"trajectory": True}),
     }
     for name, job in jobs.items():
-        with Process(JAXLQR_CACHE="off") as now, Process(release=True) as release:
-            ours = now(memory_beyond_result, *job)
-            ratio = ours / release(memory_beyond_result, *job) if release.exists else np.nan
-        report(name, ratio, f"{RELEASE}'s memory", f"{ours:.2f} GB")
+        with Process(JAXLQR_CACHE="off") as process:
+            print(f"{name:44}{process(memory_beyond_result, *job):7.2f} GB", flush=True)
 
 
 @section
@@ -183,16 +178,17 @@ def waiting() -> None:
     notebook, others = YARDSTICKS / "notebook.py", ("sizes", "own_learner", "intrinsic_reward", "gradient", "field")
     commands = {notebook.name: [notebook]} if notebook.exists() else {}
     for name, command in (commands | {name: [SCRIPTS / "sittings.py", name] for name in others}).items():
-        then, *now = np.median([sittings(command) for _ in range(1 if name == "field" else 3)], axis=0)
-        for state, ours in zip(("cold", "with the C++ built", "a second time"), now, strict=True):
-            report(f"{name}, {state}", ours / then, f"{RELEASE}'s cold time", f"{ours:.1f} s against {then:.1f} s")
+        cold, built, again = np.median([sittings(command) for _ in range(1 if name == "field" else 3)], axis=0)
+        print(
+            f"{name:20}{cold:6.1f} s cold, {built:6.1f} s with the C++ built, {again:6.1f} s a second time", flush=True
+        )
 
 
 def sittings(command: list[object]) -> list[float]:
-    with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
-        times = [sitting(command, theirs, release=True), sitting(command, ours)]
-        shutil.rmtree(Path(ours, "programs"), ignore_errors=True)
-        return [*times, sitting(command, ours), sitting(command, ours)]
+    with tempfile.TemporaryDirectory() as cache:
+        cold = sitting(command, cache)
+        shutil.rmtree(Path(cache, "programs"), ignore_errors=True)
+        return [cold, sitting(command, cache), sitting(command, cache)]
 
 
 @section
@@ -336,6 +332,23 @@ def riccati() -> None:
             f"{plant.dx:2} states, {count} problems: {ours / count * 1e6:7.1f} us each, "
             f"{theirs / len(some) / (ours / count):5.1f} x SciPy, {solved:.0%} ok, first call {first - ours:+.1f} s"
         )
+
+
+@section
+def python_control() -> None:
+    """What a user of python-control would write for the main job, and its `dare`, each in a loop."""
+    try:
+        import control
+    except ImportError:
+        return print("python-control is not installed, so this section is left out.")
+    A = CARTPOLE.A + 0.005 * np.random.default_rng(0).normal(size=(8192, 4, 4))
+    rest, loop = (CARTPOLE.B, CARTPOLE.Q, CARTPOLE.R), baselines.with_python_control(control, CARTPOLE, K0)
+    ours, theirs = take_turns(clocked(simulate), clocked(lambda: loop(4, 16384), 4 * 16384 / 1024 / HORIZON))
+    report("the main job", theirs / ours, "forced_response's speed", f"it takes {theirs / 1024 / HORIZON * 1e9:.0f} ns")
+    with jl.enable_x64():
+        batched = clocked(lambda: jax.block_until_ready(jl.dare(A, *rest)))
+        ours, theirs = take_turns(batched, clocked(lambda: [control.dare(a, *rest) for a in A[:512]], 512 / len(A)))
+    report("8192 Riccati equations of 4 states", theirs / ours, "control.dare's speed")
 
 
 @section

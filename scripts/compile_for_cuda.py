@@ -81,7 +81,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
     """The programs that this call makes and that no earlier one has, with those for the thorough solvers."""
     made, allowed = [], []
 
-    def compile_it(place: executables.Place, name: None, lowered: jax.stages.Lowered, outputs: Any) -> Any:
+    def compile_it(place: executables.CacheSlot, name: None, lowered: jax.stages.Lowered, outputs: Any) -> Any:
         made.append(Made(place._title, lowered, lowered.compile()))
         return made[-1].compiled
 
@@ -92,7 +92,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
         raise NotRun
 
     with (
-        mock.patch.object(executables.Place, "compile_and_keep", compile_it),
+        mock.patch.object(executables.CacheSlot, "compile_and_keep", compile_it),
         mock.patch.object(chunk.Chunk, "run", stop),
         mock.patch.object(memory, "memory_of", lambda _: 0.75 * MEMORY),  # what JAX preallocates
     ):

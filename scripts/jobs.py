@@ -1,4 +1,4 @@
-"""The benchmark's jobs that release 7371cf9 can do too, so they use only its interface.
+"""The benchmark's jobs that are also done in a fresh process, which then imports nothing else.
 
 python scripts/jobs.py    does each '["JOB", ARGUMENT, ...]' on its input, and prints what that returns, as JSON
 """

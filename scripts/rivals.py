@@ -1,12 +1,10 @@
-"""What the benchmark runs outside its own process: fresh interpreters, an earlier release, and the C++ yardsticks."""
+"""What the benchmark runs outside its own process: fresh interpreters, and the C++ yardsticks."""
 
 import functools
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +14,6 @@ from jaxlqr.kernels import compiler
 
 SCRIPTS = Path(__file__).resolve().parent
 YARDSTICKS = SCRIPTS.parent.parent / "shared" / "yardsticks"
-RELEASE = "7371cf9"
 
 
 @functools.cache
@@ -24,28 +21,12 @@ def _scratch() -> tempfile.TemporaryDirectory:
     return tempfile.TemporaryDirectory()
 
 
-@functools.cache
-def _released_code() -> str | None:
-    try:
-        command = ["git", "archive", RELEASE, "jaxlqr"]
-        archive = subprocess.check_output(command, cwd=SCRIPTS.parent, stderr=subprocess.DEVNULL)
-    except (OSError, subprocess.CalledProcessError):
-        print(f"Git has no commit {RELEASE} here, so the rows beside it are left out.")
-        return None
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(_scratch().name, filter="data")
-    return _scratch().name
-
-
 class Process:
     """A fresh interpreter, started at its first job. It does those of jobs.py, or those of the benchmark itself."""
 
-    def __init__(self, release: bool = False, **environment: str) -> None:
+    def __init__(self, **environment: str) -> None:
         self._environment, self._child = os.environ | environment, None
         self._environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        self.exists = not release or _released_code() is not None
-        if release and self.exists:
-            self._environment["PYTHONPATH"] = _released_code()
 
     def __call__(self, job: Callable[..., Any], *arguments: Any) -> Any:
         if self._child is None:
@@ -69,14 +50,10 @@ def in_fresh_process(job: Callable[..., Any], *arguments: Any) -> Any:
         return process(job, *arguments)
 
 
-def sitting(command: list[object], cache: str, release: bool = False) -> float:
+def sitting(command: list[object], cache: str) -> float:
     """The seconds that a script prints last, in a fresh process with this cache folder and no other setting."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA"))}
     environment |= {"XDG_CACHE_HOME": cache, "JAXLQR_CACHE": cache, "MPLBACKEND": "Agg"}
-    if release:
-        if (code := _released_code()) is None:
-            return float("nan")
-        environment["PYTHONPATH"] = code
     done = subprocess.run([sys.executable, *command], env=environment, capture_output=True, text=True, check=True)
     return float(done.stdout.split()[-1])
 

@@ -1,4 +1,4 @@
-"""What a user waits for in a fresh process. Release 7371cf9 can do these too, so they use only its interface.
+"""What a user waits for in a fresh process.
 
 python scripts/sittings.py NAME    prints the seconds, from before the first import
 """

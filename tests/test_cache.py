@@ -166,7 +166,7 @@ def test_beyond_its_limit_the_least_used_go_and_no_file_of_the_users(tmp_path, m
 
 def test_the_key_covers_the_versions_the_processor_and_the_flags(monkeypatch):
     def stem(program="text", **options):
-        return executables.Place("resume", jax.devices()[0], options).stem(program)
+        return executables.CacheSlot("resume", jax.devices()[0], options).stem(program)
 
     stems = [stem(), stem("other"), stem(xla_backend_optimization_level=0)]
     for target in ("jax.__version__", "jaxlib.__version__", "numpy.__version__", "sys.version"):

@@ -12,9 +12,9 @@ import jaxlqr as jl
 from jaxlqr.core import resumable
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunking import widest
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.schedule import widest
-from jaxlqr.runner.tuning import allowance_for, program_for
+from jaxlqr.runner.strategy import program_for, work_per_call_for
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -64,7 +64,7 @@ def test_solvers_and_their_gradients_lower_for_cuda(size):
 
 def test_a_gpu_gets_more_work_for_each_launch():
     assert widest("gpu", 4, 1) >= 100 * widest("cpu", 4, 1)
-    assert allowance_for("gpu", 5, 32768) > allowance_for("cpu", 5, 32768)
+    assert work_per_call_for("gpu", 5, 32768) > work_per_call_for("cpu", 5, 32768)
 
 
 def test_an_exported_program_needs_no_cpp():

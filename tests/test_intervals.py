@@ -11,7 +11,7 @@ from reference import MANY, cost_to_go, paper_learner, result_of
 
 import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.results.risk import Setting, Watch
+from jaxlqr.results.risk import AbortRisk, AbortRule
 from jaxlqr.results.summary import summary_columns
 
 TRIALS = 400
@@ -97,12 +97,12 @@ def test_a_costly_gain_is_a_sign_only_if_it_points_toward_an_abort(stray, state_
     plant, gains = jl.Plant(1.1, 1, R=1e-3), np.full((40, 1, 1, 1), -1.05)
     gains[0] = stray
     excess = plant.cost(gains) - plant.optimal_cost
-    watch = Watch(lambda *_: Setting(plant, np.array([[-1.0]]), state_bound, np.inf), 1, Timeline.of(10, 1))
+    risk = AbortRisk(lambda *_: AbortRule(plant, np.array([[-1.0]]), state_bound, np.inf), 1, Timeline.of(10, 1))
     for part in (slice(0, 7), slice(7, 40)):
         runs = {"gains": gains, "excess_cost": excess, "regret": np.zeros((40, 1)), "abort_time": np.full(40, -1)}
-        watch.see(0, {name: values[part] for name, values in runs.items()})
-    assert sign in watch.warning_sign() and bool(sign) == bool(watch.warning_sign())
-    assert np.isfinite(watch.abort_regret()).all() == bool(sign)
+        risk.see(0, {name: values[part] for name, values in runs.items()})
+    assert sign in risk.warning_sign() and bool(sign) == bool(risk.warning_sign())
+    assert np.isfinite(risk.abort_regret()).all() == bool(sign)
 
 
 def test_unstable_gains_are_recorded_and_reported(cartpole):

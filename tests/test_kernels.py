@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from reference import noise_of
 
 from jaxlqr.core import noise, regret
-from jaxlqr.core.every_step import regrets_ahead
+from jaxlqr.core.dense import regrets_ahead
 from jaxlqr.core.regret import Weights
 from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, Sums, step
 from jaxlqr.kernels import libraries

@@ -56,7 +56,7 @@ def returned():
     ):
         yield f"{type(learner).__name__} has {', '.join(public(vars(learner)))}"
     for solver in (jl.dare, jl.dlyap):
-        yield f"{solver.__name__} gives {', '.join(inspect.signature(solver).return_annotation._fields)}"
+        yield f"{solver.__name__} gives {', '.join(inspect.signature(solver, eval_str=True).return_annotation._fields)}"
     data = jl.load(ROOT / "tests" / "data" / "store-format-1")
     for name, dataset in (("sweep", data), ("summarise", jl.summarise(data))):
         yield from (f"{name} gives {key}({', '.join(dataset[key].dims)})" for key in public(dataset.variables))

@@ -9,7 +9,7 @@ import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.tuning import Effort, effort_for
+from jaxlqr.runner.strategy import Effort, effort_for
 
 UNITS = np.array([1e-4, 1e3])
 SCALED = jl.Plant(
@@ -74,7 +74,7 @@ def test_apart_and_together_agree(plant, learner, options, fates, monkeypatch):
 )
 def test_a_loop_is_tuned_only_for_much_work_between_the_kernels(cartpole, seeds, timeline, options, brief):
     batch = Batch.of([(cartpole, paper_learner())], timeline, np.zeros(seeds, int), np.arange(seeds))
-    assert effort_for(batch, Options(**options), 256) == Effort(apart=brief, tuned=not brief)
+    assert effort_for(batch, Options(**options), 256) == Effort(learner_outside=brief, tuned=not brief)
 
 
 def test_a_new_learner_compiles_only_itself(cartpole, compilations):

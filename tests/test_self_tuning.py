@@ -170,18 +170,18 @@ def test_the_belief_is_hedgeds_posterior_in_another_form(x64, dim):
 
 
 @pytest.fixture(scope="module")
-def is_sure():
-    return jax.jit(safe_step.is_sure)
+def is_robustly_stable():
+    return jax.jit(safe_step.is_robustly_stable)
 
 
 @settings(max_examples=40)
 @given(st.integers(0, 2**20))
-def test_a_sure_gain_has_the_margin_that_a_frequency_sweep_finds(is_sure, seed):
+def test_a_sure_gain_has_the_margin_that_a_frequency_sweep_finds(is_robustly_stable, seed):
     plant, rng = jl.Plant(**rig_numbers()), np.random.default_rng(seed)
     gain, steps = plant.K * rng.uniform(0, 1.5), int(10 ** rng.uniform(1.3, 4))
     with jl.enable_x64():
         belief = jax.device_get(Belief.of(data_of(plant, rng, steps)))
-        sure = is_sure(belief, float(steps), gain)
+        sure = is_robustly_stable(belief, float(steps), gain)
     lift, circle = np.vstack([np.eye(3), gain]), np.exp(1j * np.linspace(0, np.pi, 2000))[:, None, None]
     loop = belief.model @ lift
     response = belief.data_root @ lift @ np.linalg.inv(circle * np.eye(3) - loop) @ belief.noise_root

@@ -20,8 +20,8 @@ from reference import cost_to_go
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.sweeps.lots import Lot, ranges_of
 from jaxlqr.sweeps.plan import Group, Plan
+from jaxlqr.sweeps.seed_sets import SeedSet, ranges_of
 from jaxlqr.sweeps.store import Store, write_once
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")
@@ -300,8 +300,8 @@ def test_a_mistyped_count_of_seeds_costs_nothing_and_can_be_trimmed(
 )
 def test_the_chunks_of_some_seeds_are_those_that_hold_them(seeds, wanted, size, data):
     kept = data.draw(st.integers(0, len(seeds)))
-    lot = Lot(ranges_of(np.array(seeds)), [size], kept)
-    plan = Plan({"a": [0, 1, 2]}, None, [Group(np.arange(3), 1, 1)], [lot], False, [], None)
+    seed_set = SeedSet(ranges_of(np.array(seeds)), [size], kept)
+    plan = Plan({"a": [0, 1, 2]}, None, [Group(np.arange(3), 1, 1)], [seed_set], False, [], None)
     runs = [seed in wanted and i < kept for i, seed in enumerate(seeds)] * 3
     expected = [start for start in range(0, len(runs), size) if any(runs[start : start + size])]
     assert [chunk.start for chunk in plan.chunks(np.array(wanted, int))] == expected

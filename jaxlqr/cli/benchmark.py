@@ -48,13 +48,13 @@ def seconds(job: Callable[[], object]) -> float:
 
 
 def race(*jobs: Callable[[], object], rounds: int = 3) -> list[float]:
-    """Each one's median time. They take turns, so that a machine whose speed drifts treats them alike."""
+    """Each job's median time. They take turns, so that a machine whose speed drifts treats them alike."""
     times = [[seconds(job) for job in jobs] for _ in range(rounds)]
     return [statistics.median(own) for own in zip(*times, strict=True)]
 
 
 def over_seeds(one: Callable[[jax.Array, int], object]) -> Callable[[int, int], object]:
-    """From a function of a key and a number of steps, one of the numbers of seeds and steps."""
+    """Turn a function of one key and a number of steps into one of the numbers of seeds and steps."""
     compiled = jax.jit(jax.vmap(one, (0, None)), static_argnums=1)
 
     def run(seeds: int, steps: int) -> object:
@@ -85,7 +85,7 @@ def plain_jax(plant: Plant, K: np.ndarray, record: bool = False) -> Callable[[in
 
 
 def differences(found: Result, expected: Result) -> np.ndarray:
-    """Each run's largest in its regrets and gains, as a share of their largest; infinite if its status differs."""
+    """Each run's largest difference in regrets and gains, as a share of their size; infinite if its status differs."""
     shares = []
     for name in ("regret", "denoised_regret", "gains"):
         a, b = (getattr(result, name).reshape(len(result.seeds), -1) for result in (found, expected))
@@ -178,7 +178,7 @@ def _check(jobs: list[Job], cpu: jax.Device, others: list[jax.Device]) -> set[st
 
 
 def main(arguments: argparse.Namespace) -> None:
-    """It prints Markdown, for a bug report."""
+    """Time this machine and check its devices. The output is Markdown, for a bug report."""
     devices, cpu, jobs = jax.local_devices(), jax.local_devices(backend="cpu")[0], _jobs(arguments.epochs)
     _describe(devices)
     _time(jobs, arguments.seeds or (1024 if devices[0].platform == "cpu" else 32768 * len(devices)))

@@ -9,7 +9,7 @@ from jaxlqr.results.fields import bytes_per_run
 from jaxlqr.runner.devices import workers
 from jaxlqr.runner.memory import working_bytes
 from jaxlqr.sweeps.job import Job
-from jaxlqr.sweeps.lots import absent
+from jaxlqr.sweeps.seed_sets import absent
 from jaxlqr.sweeps.store import Store
 
 
@@ -32,7 +32,7 @@ def _dry_run(job: Job, arguments: argparse.Namespace) -> None:
     working = max(
         # A chunk's results, their packed copy, and the state of its runs.
         size * 2 * bytes_per_run(plan.fields(g)) + working_bytes((g.dx, g.du), min(size * (g.plants or 1), 2**15))
-        for size, g in zip(plan.lots[0].chunk_runs, plan.groups, strict=True)
+        for size, g in zip(plan.seed_sets[0].chunk_runs, plan.groups, strict=True)
     )
     print(f"grid     {', '.join(f'{len(labels)} x {name}' for name, labels in plan.axes.items())}")
     print(f"runs     {runs:,}: {plan.points:,} points of {len(plan.groups)} shapes, {seeds:,} seeds each")
@@ -42,7 +42,7 @@ def _dry_run(job: Job, arguments: argparse.Namespace) -> None:
     print(f"store    about {plan.size(seeds) / 1e6:,.1f} MB in {len(list(plan.chunks())):,} chunks; as much to load it")
     print(f"memory   about {threads * working / 1e6:,.0f} MB to run on {threads} threads, besides JAX's own")
     if arguments.out and (store := Store.existing(arguments.out, job.experiment)):
-        new = plan.points * len(absent(job.seeds, store.plan.lots))
+        new = plan.points * len(absent(job.seeds, store.plan.seed_sets))
         print(f"to do    {new + sum(chunk.stop - chunk.start for chunk in job.missing(store)):,} runs")
 
 

@@ -21,14 +21,14 @@ from jax import lax
 from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core import control as rules
 from jaxlqr.core import learning, watching
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control, is_live
-from jaxlqr.core.every_step import Passed
-from jaxlqr.core.learning import Question, Update
+from jaxlqr.core.dense import DenseRegrets
+from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.motion import LinearMotion
 from jaxlqr.core.nonlinear_motion import NonlinearMotion
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.timeline import Checkpoint
 from jaxlqr.core.trajectory import Trajectory
@@ -36,7 +36,7 @@ from jaxlqr.core.types import Code, Count, Flag, Gain, State, Time
 from jaxlqr.core.watching import Motion
 from jaxlqr.kernels.primitive import any_run
 from jaxlqr.kernels.recomputing import recomputing
-from jaxlqr.learners.traits import has_own_pace, start_of, trigger_of
+from jaxlqr.learners.traits import start_of, trigger_of, updates_off_schedule
 from jaxlqr.model.statistics import Statistics
 
 UNLIMITED = 2**60
@@ -45,6 +45,8 @@ _ROUND_WORK, _UPDATE_WORK, _WATCHED_WORK = 16, 256, 8
 
 
 class Run(NamedTuple):
+    """All that one run carries from round to round."""
+
     time: Time
     x: State
     control: Control
@@ -58,11 +60,11 @@ class Run(NamedTuple):
     policy_changed: Flag  # or the plant, since the motion was prepared
     warm_up_data: Statistics | None
 
-    allowance: Count  # the work that it may do before it pauses
+    work_left: Count  # the work that it may do before it pauses
     unsolved: Flag  # the learner has found no policy
-    waiting: Flag | None  # an update is due, and it has paused so that the host can `ask` the learner
+    waiting: Flag | None  # an update is due, and it has paused so that the host can call the learner
     trajectory: Trajectory | None
-    passed: Passed | None  # if it records some checkpoints in passing
+    dense: DenseRegrets | None  # if some of its checkpoints are dense
 
 
 def begin(case: Case, control: Control, step_budget: Count, valid: Flag, method: Method) -> Run:
@@ -84,26 +86,26 @@ def begin(case: Case, control: Control, step_budget: Count, valid: Flag, method:
         regrets=jnp.where(valid, jnp.zeros(2), jnp.nan),
         ended=~valid,
         epoch_start=jnp.array(0),
-        report=EpochReport.blank(control.gain, method.learner, has_own_pace(learner)),
+        report=EpochReport.blank(control.gain, method.learner, updates_off_schedule(learner)),
         epochs_gain=control.gain,
         policy_changed=jnp.array(True),
         warm_up_data=data,
-        allowance=jnp.array(UNLIMITED),
+        work_left=jnp.array(UNLIMITED),
         unsolved=jnp.array(False),
         waiting=None,
         trajectory=None,
-        passed=None,
+        dense=None,
     )
     return strongly_typed(run)
 
 
 def advance(
-    case: Case, run: Run, checkpoint: Checkpoint, method: Method, answered: Flag | None = None
+    case: Case, run: Run, checkpoint: Checkpoint, method: Method, just_updated: Flag | None = None
 ) -> tuple[Run, EpochReport]:
-    """Go on to the checkpoint, or until the allowance is used up. The report is whole if an epoch ends there.
+    """Go on to the checkpoint, or until `work_left` is used up. The report is whole if an epoch ends there.
 
     It takes a round for each policy on the way. The runs of a batch go through the rounds together.
-    `answered` says that the batch has been waiting on its way to this checkpoint, and has just had its update.
+    `just_updated` says that the batch has been waiting on its way to this checkpoint, and has just had its update.
     """
 
     def again(carry: tuple[Run, Flag]) -> tuple[Run, Flag]:
@@ -111,13 +113,13 @@ def advance(
         if run.waiting is None:
             run = lax.cond(any_run(due), lambda: learn(case, run, due, checkpoint, method), lambda: run)
         else:
-            run = run._replace(waiting=due, allowance=jnp.where(any_run(due), 0, run.allowance))
+            run = run._replace(waiting=due, work_left=jnp.where(any_run(due), 0, run.work_left))
         return run, any_run(is_behind(run, checkpoint) & (steps_allowed(run) > 0))
 
     if method.differentiable:
         run = _two_rounds(case, run, checkpoint, method)
     else:
-        going = jnp.array(True) if answered is None else ~answered | any_run(is_behind(run, checkpoint))
+        going = jnp.array(True) if just_updated is None else ~just_updated | any_run(is_behind(run, checkpoint))
         run = lax.while_loop(lambda now: now[1], again, (run, going))[0]
 
     # A policy that is refused at an epoch's end aborts the run from the next step on, which is not this epoch's.
@@ -152,13 +154,14 @@ def _two_rounds(case: Case, run: Run, checkpoint: Checkpoint, method: Method) ->
 
 
 def is_behind(run: Run, checkpoint: Checkpoint) -> Flag:
+    """Whether the run has yet to reach this checkpoint, or still waits for its update there."""
     behind = (run.time < checkpoint.time) & ~run.ended
     return behind if run.waiting is None else behind | run.waiting
 
 
 def steps_allowed(run: Run) -> Count:
-    """Before it pauses for the host."""
-    return run.allowance if run.trajectory is None else jnp.minimum(run.allowance, run.trajectory.end - run.time)
+    """The steps that the run may take before it pauses for the host."""
+    return run.work_left if run.trajectory is None else jnp.minimum(run.work_left, run.trajectory.end - run.time)
 
 
 def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[Run, Flag]:
@@ -179,11 +182,11 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[
     pause = jnp.clip(time + (steps_allowed(run) + work - 1) // work, time, stop)
     if trigger:
         control, pause, fired = watching.look_ahead(case, motion, control, time, x, pause, method)
-    passed, lost_at = run.passed, checkpoint.time + 1
-    if passed is not None:
+    dense, lost_at = run.dense, checkpoint.time + 1
+    if dense is not None:
         assert isinstance(motion, LinearMotion)
         ahead = run.regrets[None] + motion.regrets_ahead(case, control, time, x, pause, checkpoint.since, method)
-        passed, lost_at = passed.with_steps(ahead, time, checkpoint, control.status == Status.OVERFLOW.value)
+        dense, lost_at = dense.with_steps(ahead, time, checkpoint, control.status == Status.OVERFLOW.value)
         pause = jnp.minimum(pause, lost_at)
 
     # Take those steps, and abort if the state reaches its bound.
@@ -199,9 +202,9 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> tuple[
         regrets=run.regrets + jnp.where(run.ended, 0, stretch.regrets),
         report=report,
         policy_changed=stretch.breached if switch is None else stretch.breached | (stretch.time == switch),
-        allowance=run.allowance - work * (stretch.stepped_until - time) - _ROUND_WORK,
+        work_left=run.work_left - work * (stretch.stepped_until - time) - _ROUND_WORK,
         trajectory=run.trajectory and run.trajectory.with_stretch(case, motion, control, time, x, stretch, method),
-        passed=passed,
+        dense=dense,
     )
     run = end_if_lost(case, run, checkpoint, stretch.halted, lost_at)
 
@@ -215,7 +218,7 @@ def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, halted: Code, lost
     control, spent = run.control, halted != Status.OK.value
     stopped = ~is_live(control) & (control.abort_time <= checkpoint.time) & case.cold
     overflowed = ~jnp.isfinite(run.regrets).all() | (control.status == Status.OVERFLOW.value)
-    on_the_way = run.time == lost_at  # at a checkpoint that it was passing
+    on_the_way = run.time == lost_at  # at a dense checkpoint
     lost = ~run.ended & (stopped | on_the_way | (overflowed & (spent | (run.time >= checkpoint.time))))
     short = ~run.ended & spent & ~lost
     reason = code(lost, Status.OVERFLOW) + jnp.where(short, halted, 0)
@@ -229,11 +232,14 @@ def end_if_lost(case: Case, run: Run, checkpoint: Checkpoint, halted: Code, lost
 
 def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> Run:
     """Give the learner the statistics since its last update, and go on with its policy."""
-    update = learning.next_policy(case, run.control.learner_state, ask(case, run, due, checkpoint, method), method)
-    return follow(case, run, due, update, checkpoint)
+    update = learning.next_policy(
+        case, run.control.learner_state, request_update(case, run, due, checkpoint, method), method
+    )
+    return apply_update(case, run, due, update, checkpoint)
 
 
-def ask(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> Question:
+def request_update(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> UpdateRequest:
+    """Gather what the learner is told at an update: its statistics, and the coming epoch."""
     statistics = run.motion.statistics(case, run.control, run.time, run.x, method)
     if run.warm_up_data is not None:
         statistics = select(run.time == 0, run.warm_up_data, statistics)
@@ -242,10 +248,11 @@ def ask(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method)
     if case.changes is not None:
         plant = case.at(run.time - 1)[0].plant
         truth = jnp.hstack([plant.A, plant.B])
-    return Question(statistics, epoch, due & is_live(run.control), run.control.gain, truth)
+    return UpdateRequest(statistics, epoch, due & is_live(run.control), run.control.gain, truth)
 
 
-def follow(case: Case, run: Run, due: Flag, update: Update, checkpoint: Checkpoint) -> Run:
+def apply_update(case: Case, run: Run, due: Flag, update: Update, checkpoint: Checkpoint) -> Run:
+    """Go on with the policy that an update gave, in the runs that were due."""
     learner, control, wanted = case.learner, run.control, due & is_live(run.control)
     is_last = checkpoint.is_last & (run.time == checkpoint.time)
     control = rules.adopt(learner, control, update.decision, run.time, is_last)
@@ -254,11 +261,11 @@ def follow(case: Case, run: Run, due: Flag, update: Update, checkpoint: Checkpoi
         report=run.report._replace(estimation_error=update.error, records=update.records),
         epochs_gain=control.gain,
         policy_changed=jnp.array(True),
-        allowance=run.allowance - _UPDATE_WORK,
+        work_left=run.work_left - _UPDATE_WORK,
         unsolved=run.unsolved | update.failed,
     )
     motion = run.motion.without_data(run.x)
-    if has_own_pace(learner) or run.waiting is not None:  # or else every run is due
+    if updates_off_schedule(learner) or run.waiting is not None:  # or else every run is due
         motion = select(due, motion, run.motion)
     run = select(wanted, learnt, run)._replace(motion=motion)
     if case.fleet is None:

@@ -11,7 +11,7 @@ from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner, Member
-from jaxlqr.learners.traits import features_of, has_own_pace, start_of
+from jaxlqr.learners.traits import features_of, start_of, updates_off_schedule
 from jaxlqr.linalg import host
 from jaxlqr.model.features import check_features
 from jaxlqr.model.fleet import Fleet
@@ -80,7 +80,7 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
             'method="leap" draws an epoch\'s sums at once, which only a linear plant allows. Use "step", or leap on '
             "plant.linearised()."
         )
-    if has_own_pace(learner):
+    if updates_off_schedule(learner):
         raise ValueError('method="leap" cannot watch the steps for a trigger, or follow a warm-up. Use "step".')
     if plant.noise != "gaussian":
         raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
@@ -90,7 +90,7 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
 
 
 def check_seed(seed: Any) -> Any:
-    """As an int64."""
+    """Refuse what is no seed number, and return the seed as an int64."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         raise ValueError("seed is a JAX random key. Pass a seed number, such as 0.")
     if np.ndim(seed):

@@ -18,6 +18,8 @@ from jaxlqr.learners.traits import start_of, trigger_of
 
 
 class Control(NamedTuple):
+    """The controller's state: the policy being played, and what the learner and its trigger remember."""
+
     gain: Gain
     deviation: Deviation
     status: Code
@@ -30,6 +32,7 @@ class Control(NamedTuple):
 
 
 def is_live(control: Control) -> Flag:
+    """Whether the learner is still in control, which means that the run has not aborted."""
     return control.status == Status.OK.value
 
 
@@ -52,7 +55,7 @@ def next_epoch(learner: Learner, control: Control, time: Time, scheduled: Span) 
 
 
 def begin(learner: Learner, first: Decision) -> Control:
-    """With the learner's first policy, unless there is a reason to refuse that."""
+    """The controller at the start of a run. It plays the learner's first policy, unless that must be refused."""
     trigger, zero = trigger_of(learner), jnp.zeros((), int)
     ok, watching = jnp.int8(Status.OK), trigger.init(learner) if trigger else None
     control = strongly_typed(
@@ -62,7 +65,10 @@ def begin(learner: Learner, first: Decision) -> Control:
 
 
 def adopt(learner: Learner, control: Control, decision: Decision, time: Time, is_last: Flag) -> Control:
-    """After an update of a live run. A policy that `is_last` is never played, so it cannot abort the run."""
+    """Play the policy that an update gave, or abort if it must be refused.
+
+    A policy that `is_last` is never played, so it cannot abort the run.
+    """
     trigger = trigger_of(learner)
     control = control._replace(
         gain=decision.gain,
@@ -84,7 +90,11 @@ def abort(learner: Learner, control: Control, reason: Code, step: Time) -> Contr
 
 
 def abort_at_bound(learner: Learner, control: Control, breached: Flag, time: Time, dtype: str) -> Control:
-    """If |x|^2 is not below state_bound^2. If that square is infinite itself, only an overflow can have done it."""
+    """Abort if the state has reached its bound.
+
+    If the bound's square is infinite, only an overflow can have done so. If that square is infinite itself, only an
+    overflow can have done it.
+    """
     bounded = learner.state_bound < float(np.sqrt(np.finfo(dtype).max))
     reason = jnp.where(bounded, np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))
     return abort(learner, control, jnp.where(breached, reason, 0), time + 1)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import noise
-from jaxlqr.core.sizes import naming_sizes
+from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
 from jaxlqr.kernels.primitive import any_run
@@ -25,6 +25,8 @@ from jaxlqr.model.statistics import Statistics
 
 
 class Decision(NamedTuple):
+    """What a learner returned, checked and as arrays."""
+
     state: Tree  # the learner's
     gain: Gain
     deviation: Deviation
@@ -36,22 +38,29 @@ class Decision(NamedTuple):
 
 @jax.jit
 def first_decision(learner: Learner, Q: Array, R: Array, span: Span) -> Decision:
+    """Call the learner's `init`, and judge its policy."""
     epoch = Epoch(span[0], span[1], span[2], Q, R)
-    return judge(learner, naming_sizes(learner, lambda own: own.init(epoch)))
+    return judge(learner, hinting_at_static(learner, lambda own: own.init(epoch)))
 
 
 @functools.partial(jax.jit, static_argnames="thorough")
 def next_decision(
     learner: Learner, Q: Array, R: Array, span: Span, key: Key, state: Tree, statistics: Statistics, thorough: bool
 ) -> Decision:
-    """Unless `thorough`, the verdict NO_SOLUTION may only mean that the quick solvers were not enough."""
+    """Call the learner's `update`, and judge its policy.
+
+    Unless `thorough`, the verdict NO_SOLUTION may only mean that the quick solvers were not enough.
+    """
     with as_learner_key(key, update_number(learner, span)) as own_key:
         epoch = Epoch(span[0], span[1], span[2], Q, R, thorough)
-        return judge(learner, naming_sizes(learner, lambda own: own.update(state, statistics, epoch, own_key)))
+        return judge(learner, hinting_at_static(learner, lambda own: own.update(state, statistics, epoch, own_key)))
 
 
 def update_number(learner: Learner, span: Span) -> Count:
-    """From 1. The update for epoch k is number k, unless there was one on a warm-up's data."""
+    """The number of this update, from 1.
+
+    The update for epoch k is number k, unless there was one on a warm-up's data.
+    """
     return span[0] + int(start_of(learner).steps > 0)
 
 
@@ -64,6 +73,7 @@ def as_learner_key(key: Array, update: Array) -> Iterator[Array]:
 
 
 def judge(learner: Learner, returned: object) -> Decision:
+    """Check what a learner returned. A policy is refused if it is not finite, or if its gain reaches gain_bound."""
     (du, dx), count, on_features = learner.K0.shape, feature_count(learner), None
     state, policy = checked(type(learner).__name__, returned, (du, dx), count)
     deviation = deviation_of(policy.variance, len(policy.gain))
@@ -111,7 +121,7 @@ def deviation_of(variance: Array, du: int) -> Array:
 
 
 def _norm_reaches_one(matrix: Array) -> Array:
-    """Its spectral norm. That is at most its Frobenius norm, which is all that most runs need."""
+    """Whether the spectral norm is at least 1. That is at most its Frobenius norm, which is all that most runs need."""
     may = jnp.sum(matrix**2) >= 1
     if min(matrix.shape) == 1:
         return may
@@ -130,8 +140,8 @@ def _norm_reaches_one(matrix: Array) -> Array:
 
 
 def records_of(learner: Node, state: Tree) -> dict[str, Array]:
-    """As floats, so that NaN can stand for them after an abort."""
-    found = naming_sizes(learner, lambda own: own.record(state)) if has_records(learner) else {}  # type: ignore[attr-defined]
+    """What the learner's `record` gives, as floats, so that NaN can stand for them after an abort."""
+    found = hinting_at_static(learner, lambda own: own.record(state)) if has_records(learner) else {}  # type: ignore[attr-defined]
     name = type(learner).__name__
     if not isinstance(found, Mapping):
         warnings.warn(f"{name}.record does not return a dict, so nothing is recorded.", stacklevel=2)

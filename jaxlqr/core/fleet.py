@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr.core.decisions import as_learner_key, checked
-from jaxlqr.core.sizes import naming_sizes
+from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.types import Key, Span, Tree
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleet import FleetLearner
@@ -19,7 +19,10 @@ AXIS = "plants"
 
 
 def gathered(own: T) -> T:
-    """Of all plants of this run's fleet. What is computed from it alone is computed once for the fleet."""
+    """Stack a value over all plants of this run's fleet.
+
+    What is computed from it alone is computed once for the fleet.
+    """
     return lax.all_gather(own, AXIS)
 
 
@@ -33,7 +36,7 @@ def _epoch(Q: Array, R: Array, span: Span, thorough: bool = True) -> Epoch:
 
 @jax.jit
 def first_policies(learner: FleetLearner, Q: Array, R: Array, span: Span) -> tuple[Tree, Policy]:
-    returned = naming_sizes(learner, lambda own: own.init(_epoch(Q, R, span)))
+    returned = hinting_at_static(learner, lambda own: own.init(_epoch(Q, R, span)))
     return checked(type(learner).__name__, returned, learner.K0s.shape)
 
 
@@ -42,5 +45,7 @@ def next_policies(
     learner: FleetLearner, Q: Array, R: Array, span: Span, key: Key, state: Tree, data: Statistics, thorough: bool
 ) -> tuple[Tree, Policy]:
     with as_learner_key(key, span[0]) as own_key:
-        returned = naming_sizes(learner, lambda own: own.update(state, data, _epoch(Q, R, span, thorough), own_key))
+        returned = hinting_at_static(
+            learner, lambda own: own.update(state, data, _epoch(Q, R, span, thorough), own_key)
+        )
     return checked(type(learner).__name__, returned, learner.K0s.shape)

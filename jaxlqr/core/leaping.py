@@ -74,7 +74,7 @@ class Approach(NamedTuple):
 
 def approach(
     loop: Loop,
-    still: Stationary,
+    stationary: Stationary,
     source: Source,
     start: Path,
     stop: Time,
@@ -85,14 +85,19 @@ def approach(
     """Step in bursts until a leap to `stop` is valid, but not past `pause`. This has no derivative."""
     dx = len(start.x)
     # In units in which the stationary state is white, the loop is a contraction.
-    mixing = _largest_eigenvalue(quick.lyapunov(times(still.whitener, still.Ak, still.root).T, jnp.eye(dx)))
+    mixing = _largest_eigenvalue(
+        quick.lyapunov(times(stationary.whitener, stationary.Ak, stationary.root).T, jnp.eye(dx))
+    )
 
     def valid(steps: Array, distance: Array) -> Array:
-        """`distance` is the first state's squared length in white units. An unstable loop's NaN fails each test."""
+        """Whether a leap of so many steps is valid.
+
+        `distance` is the first state's squared length in white units. An unstable loop's NaN fails each test.
+        """
         long_enough = steps >= jnp.maximum(
-            mixing * jnp.maximum(MIXING_TIMES, distance / START_SHARE), 2 * still.L.shape[1]
+            mixing * jnp.maximum(MIXING_TIMES, distance / START_SHARE), 2 * stationary.L.shape[1]
         )
-        safe = _log_breach_chance(still.covariance, distance, mixing, steps, loop.bound) <= np.log(BREACH_CHANCE)
+        safe = _log_breach_chance(stationary.covariance, distance, mixing, steps, loop.bound) <= np.log(BREACH_CHANCE)
         return long_enough & (safe | (loop.bound < 0))
 
     def going(now: Approach) -> Array:
@@ -101,7 +106,7 @@ def approach(
     def burst(now: Approach) -> Approach:
         (time, x, sums), attempts = now.path, now.attempts
         due = going(now) & (time == attempts.next)
-        distances = jnp.array([jnp.sum((still.whitener @ x) ** 2), dx])
+        distances = jnp.array([jnp.sum((stationary.whitener @ x) ** 2), dx])
         valid_now, valid_later = jax.vmap(valid, (None, 0))((stop - time).astype(float), distances) & attempts.hopeful
         steps = jnp.minimum(jnp.minimum(stop - time, attempts.budget), attempts.burst)
         renewed = Attempts(
@@ -123,17 +128,17 @@ def approach(
     return lax.while_loop(lambda now: any_run(going(now)), burst, Approach(start, attempts, no, no, no))
 
 
-def leap(still: Stationary, key: Array, path: Path, stop: Time) -> Path:
+def leap(stationary: Stationary, key: Array, path: Path, stop: Time) -> Path:
     """The path, continued to `stop`."""
-    Ak, L, (dx, d) = still.Ak, still.L, still.L.shape
+    Ak, L, (dx, d) = stationary.Ak, stationary.L, stationary.L.shape
     count = dx * d + d * d + dx
     tags = noise.tags(noise.Stream.LEAP, (count + 1) // 2)
     draws = noise.rows(key, 2 * path.time, tags, steps=2, kind="gaussian").ravel()[:count].astype(float)
     cross, square, last = jnp.split(draws, [dx * d, dx * d + d * d])
     steps = jnp.maximum(stop - path.time, 2 * d).astype(float)  # a shorter leap is not taken, and would be NaN
 
-    xe, ee = times(jnp.sqrt(steps) * still.root, cross.reshape(dx, d)), _wishart(square.reshape(d, d), steps)
-    half, end = times(Ak, xe, L.T), still.root @ last
+    xe, ee = times(jnp.sqrt(steps) * stationary.root, cross.reshape(dx, d)), _wishart(square.reshape(d, d), steps)
+    half, end = times(Ak, xe, L.T), stationary.root @ last
     xx = quick.lyapunov(Ak.T, half + half.T + times(L, ee, L.T) + jnp.outer(path.x, path.x) - jnp.outer(end, end))
     ev = jnp.hstack([xe.T, ee[:, dx:]])  # with e = [w; g] and v = [x; g]
     return Path(stop, end, path.sums.plus(Sums(jnp.vstack([jnp.hstack([xx, xe[:, dx:]]), ev[dx:]]), ev[:dx])))

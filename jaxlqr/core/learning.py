@@ -14,12 +14,12 @@ from jax import Array, lax
 from jaxlqr._tracing import all_finite, select
 from jaxlqr.core import control as rules
 from jaxlqr.core import fleet
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number
 from jaxlqr.core.noise import Source
-from jaxlqr.core.outline import same_shapes, trace_updates
 from jaxlqr.core.report import NO_MODEL
-from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.shapes import same_shapes, trace_updates
 from jaxlqr.core.status import Status
 from jaxlqr.core.types import Flag, Gain, Scalar, Span, Tree
 from jaxlqr.kernels.groups import where_wanted
@@ -33,7 +33,7 @@ from jaxlqr.model.statistics import Statistics
 T = TypeVar("T")
 
 
-class Question(NamedTuple):
+class UpdateRequest(NamedTuple):
     """What a learner is told at an update."""
 
     data: Statistics
@@ -56,6 +56,7 @@ class Update(NamedTuple):
 
 
 def first_control(case: Case, scheduled: Span, method: Method) -> Control:
+    """The controller at the start of a run, with the learner's first policy."""
     return rules.begin(case.learner, _first_policy(case, rules.first_epoch(case.learner, scheduled), method))
 
 
@@ -69,16 +70,16 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
     return first._replace(state=(first.state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later)))
 
 
-def next_policy(case: Case, state: Tree, question: Question, method: Method) -> Update:
-    """With the quick solvers; and again with the thorough ones, if the method has them and a run needs them."""
-    data, epoch, wanted, _, truth = question
+def next_policy(case: Case, state: Tree, request: UpdateRequest, method: Method) -> Update:
+    """Update the learner with the quick solvers; and again with any thorough ones, if a run needs them."""
+    data, epoch, wanted, _, truth = request
     case = case._replace(nonlinearity=None, changes=None, features=None)
     if truth is not None:
         case = case._replace(plant=case.plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :]))
 
     def attempt(thorough: bool, needed: Flag) -> Update:
         if case.fleet is not None:
-            return _in_fleet(case, state, question, thorough, method)
+            return _in_fleet(case, state, request, thorough, method)
         update = _safely(functools.partial(_alone, thorough), method)
         given = case._replace(source=Source(case.source.key)), state, data, epoch
         if method.group:
@@ -103,6 +104,7 @@ def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:
 
 
 def _alone(thorough: bool, case: Case, states: tuple[Tree, ...], data: Statistics, epoch: Span) -> Update:
+    """Update a single plant's learner, from whichever shape its state has by now."""
     plant, learner, source, *_ = case
 
     def from_state(index: int) -> Update:
@@ -116,21 +118,24 @@ def _alone(thorough: bool, case: Case, states: tuple[Tree, ...], data: Statistic
     return lax.switch(update_number(learner, epoch) - 1, branches)
 
 
-def _in_fleet(case: Case, state: Tree, question: Question, thorough: bool, method: Method) -> Update:
+def _in_fleet(case: Case, state: Tree, request: UpdateRequest, thorough: bool, method: Method) -> Update:
+    """Pool the fleet's data, update its learner once, and take this plant's part of the policies."""
+
     def update(learner: FleetLearner, *given: Tree) -> tuple[Tree, Tree, dict[str, Array]]:
         state, policies = fleet.next_policies(learner, *given, thorough=thorough)
         return state, policies, records_of(learner, state)
 
-    data, epoch, live, gain, _ = question
+    data, epoch, live, gain, _ = request
     data = select(live & all_finite(data), data, jax.tree.map(jnp.zeros_like, data))
     Q, R, keys, data = fleet.gathered((case.plant.Q, case.plant.R, case.source.key, data))
     state, policies, records = _safely(update, method)(case.fleet, Q, R, epoch, keys[0], state, data)
     policy = fleet.own_part(policies)
-    policy = policy._replace(gain=jnp.where(epoch[0] == 0, gain, policy.gain))  # a first look leaves the gain
+    policy = policy._replace(gain=jnp.where(epoch[0] == 0, gain, policy.gain))  # an early update leaves the gain
     return _result(case.plant, judge(case.learner, (state, policy)), records)
 
 
 def _result(plant: SolvedPlant, decision: Decision, records: dict[str, Array]) -> Update:
+    """Add the error of the learner's model to its decision."""
     error = jnp.array(NO_MODEL, float)
     if (model := decision.model) is not None:
         known = jnp.isfinite(model).all()

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite, select
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control, input_for, is_live
-from jaxlqr.core.every_step import ByStep, regrets_ahead
+from jaxlqr.core.dense import ByStep, regrets_ahead
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
 from jaxlqr.core.noise import Source
 from jaxlqr.core.regret import Reference, Regrets, Weights, statistics_of_sums, weigh
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.stepping import NO_BOUND, Loop, Path, Sums, step
 from jaxlqr.core.stepping_derivative import differentiable
@@ -38,7 +38,7 @@ class Stretch(NamedTuple):
     halted: Code  # OK, or why it cannot go on: it has no steps left and cannot leap, or its next state is NaN
 
 
-class Seen(NamedTuple):
+class Step(NamedTuple):
     """One step."""
 
     u: Input
@@ -57,6 +57,7 @@ def fallback_of(case: Case, method: Method) -> tuple[Reference, Flag]:
 
 
 def bound_of(case: Case, control: Control) -> Scalar:
+    """The state bound for stepping. A run that has aborted has none."""
     return jnp.where(is_live(control), case.learner.state_bound, NO_BOUND)
 
 
@@ -73,7 +74,7 @@ class LinearMotion(NamedTuple):
 
     @classmethod
     def start(cls, case: Case, step_budget: Count, method: Method) -> tuple[Self, Flag]:
-        """Also say whether K0 stabilises the plant."""
+        """The motion at the start of a run, and whether K0 stabilises the plant."""
         (dx, du), (fallback, stable) = case.plant.B.shape, fallback_of(case, method)
         attempts = Attempts.first(step_budget) if method.leap else None
         data = None if case.changes is None else no_data(dx, du)
@@ -87,12 +88,12 @@ class LinearMotion(NamedTuple):
         return case.source.draw(time, steps, dx, du, method.stepping.noise)
 
     @staticmethod
-    def step(case: Case, control: Control, x: State, e: Array) -> Seen:
-        """On a row of `draw`."""
+    def step(case: Case, control: Control, x: State, e: Array) -> Step:
+        """Take one step, on a row of `draw`."""
         plant, u = case.plant, input_for(control, x, e[len(x) :])
         terms = jnp.hstack([plant.A, plant.B, plant.noise_factor]) * jnp.concatenate([x, u, e[: len(x)]])[None]
         following = jnp.sum(terms, axis=1)
-        return Seen(u, following, jnp.concatenate([x, u]), following)
+        return Step(u, following, jnp.concatenate([x, u]), following)
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         """Recompute the weights that turn sums into regret. Call it after the policy changes.
@@ -107,7 +108,10 @@ class LinearMotion(NamedTuple):
     def play(
         self, case: Case, control: Control, time: Time, x: State, stop: Time, pause: Time, method: Method
     ) -> tuple[Self, Stretch]:
-        """From x at this time toward `stop`. It takes no step past `pause`, and a live run halts at its bound."""
+        """Play the current policy from x at this time toward `stop`.
+
+        It takes no step past `pause`, and a live run halts at its bound.
+        """
 
         def move(weights: Weights, start: Path, *rest: Any) -> tuple[Stretch, Sums, Attempts | None]:
             path, ending, attempts = _move(method, start, *rest)
@@ -131,13 +135,13 @@ class LinearMotion(NamedTuple):
         return regrets_ahead(loop, source, time, x, stop, since, self.weights, how=method.stepping)
 
     def statistics(self, case: Case, control: Control, time: Time, x: State, method: Method) -> Statistics:
-        """Since the last update. They mean nothing if the run has aborted."""
+        """The learner's statistics since the last update. They mean nothing if the run has aborted."""
         if self.data is not None:
             return self.data
         return _statistics(case, control, self.sums, self.first_x, x, time - control.updated_at, method)
 
     def without_data(self, x: State) -> Self:
-        """After an update."""
+        """Forget the sums, which the learner has now been given."""
         sums, data = jax.tree.map(jnp.zeros_like, (self.sums, self.data))
         return self._replace(first_x=x, sums=sums, data=data)
 
@@ -151,6 +155,7 @@ def _statistics(
 
 
 def _closed_by(case: Case, control: Control) -> Loop:
+    """The closed loop under the current policy."""
     plant = case.plant
     return Loop(plant.A, plant.B, plant.noise_factor, control.gain, control.deviation, bound_of(case, control))
 
@@ -168,13 +173,13 @@ def _move(
         path = with_derivative(step(fixed_loop, source, start.time, fixed_start.x, pause, how))
         return path, (path.time, path.time < pause, jnp.int8(Status.OK)), None
 
-    still = guarded(Stationary.of, all_finite, method.differentiable)(loop)
-    before = approach(fixed_loop, lax.stop_gradient(still), source, fixed_start, stop, pause, attempts, how)
+    stationary = guarded(Stationary.of, all_finite, method.differentiable)(loop)
+    before = approach(fixed_loop, lax.stop_gradient(stationary), source, fixed_start, stop, pause, attempts, how)
     stepped = with_derivative(before.path)
 
     def leap_if_ready() -> Path:
         # A run that does not leap may get NaN here, which must not reach the derivative of its steps.
-        given = select(before.ready, (still, stepped), lax.stop_gradient((still, stepped)))
+        given = select(before.ready, (stationary, stepped), lax.stop_gradient((stationary, stepped)))
         return select(before.ready, leap(given[0], source.key, given[1], stop), stepped)
 
     path = lax.cond(any_run(before.ready), leap_if_ready, lambda: stepped)

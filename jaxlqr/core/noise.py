@@ -131,7 +131,10 @@ def counter_at(time: Array) -> Array:
 
 
 def rows_of(key: Array, counter: Array, tag: Array, steps: int, kind: str) -> Array:
-    """(steps, tags, runs), from arrays with the runs last. Steps 2 p and 2 p + 1 share the words of position p."""
+    """The noise as (steps, tags, runs), from arrays with the runs last.
+
+    Steps 2 p and 2 p + 1 share the words of position p.
+    """
     parity, first, high = (a[None, None] for a in counter)
     offset = parity + np.arange(steps, dtype=np.uint32)[:, None, None]
     low = first + (offset >> 1)
@@ -159,7 +162,10 @@ def step_tags(dx: int, du: int) -> np.ndarray:
 
 
 def sensor_tags(dx: int) -> np.ndarray:
-    """They lie in the exploration's stream, beyond any input's, and so are Gaussian too."""
+    """The tags of the sensors' noise.
+
+    They lie in the exploration's stream, beyond any input's, so it is Gaussian too.
+    """
     return tags(Stream.EXPLORATION, dx) | np.uint32(1 << 17)
 
 

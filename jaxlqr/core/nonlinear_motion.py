@@ -9,13 +9,13 @@ from jaxtyping import Float
 
 from jaxlqr._tracing import all_finite, select
 from jaxlqr.core import nonlinear_stepping as stepping
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
-from jaxlqr.core.motion import Seen, Stretch, bound_of, fallback_of
+from jaxlqr.core.motion import Step, Stretch, bound_of, fallback_of
 from jaxlqr.core.noise import Source
 from jaxlqr.core.nonlinear_step import System, Terms, as_seen, draw, next_state
 from jaxlqr.core.nonlinear_stepping import Path
 from jaxlqr.core.regret import Reference
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Count, Flag, Gain, Scalar, State, Time
 from jaxlqr.kernels.guarding import guarded
@@ -25,7 +25,10 @@ from jaxlqr.model.statistics import Statistics, no_data
 
 
 class NonlinearMotion(NamedTuple):
-    """It takes every step. Regret is denoised with the cost-to-go of the linearisation, which leaves its mean alone."""
+    """A nonlinear loop takes every step.
+
+    Regret is denoised with the cost-to-go of the linearisation, which leaves its mean alone.
+    """
 
     data: Statistics  # since the last update
     cost_to_go: Float[Array, "dx dx"]
@@ -44,11 +47,11 @@ class NonlinearMotion(NamedTuple):
         return draw(_closed_by(case, control), case.source, time, steps, method.stepping.noise)
 
     @staticmethod
-    def step(case: Case, control: Control, x: State, e: Array) -> Seen:
+    def step(case: Case, control: Control, x: State, e: Array) -> Step:
         system = _closed_by(case, control)
         following, values = next_state(system, x, e)
         terms = Terms.of(system, x, e, following, values)
-        return Seen(terms.z[len(x) : len(x) + len(control.gain)], following, terms.z, terms.y)
+        return Step(terms.z[len(x) : len(x) + len(control.gain)], following, terms.z, terms.y)
 
     def prepared(self, case: Case, control: Control, epochs_gain: Gain, method: Method) -> Self:
         own = guarded(Reference.of, all_finite, method.differentiable)(case.plant, epochs_gain)
@@ -82,13 +85,14 @@ class NonlinearMotion(NamedTuple):
 
 
 def _closed_by(case: Case, control: Control) -> System:
+    """The closed loop under the current policy."""
     plant = case.plant
     policy = control.gain, control.deviation, bound_of(case, control), case.features, control.on_features
     return System(case.nonlinearity or Nonlinearity(), jnp.hstack([plant.A, plant.B]), plant.noise_factor, *policy)
 
 
 def _regrets(plant: SolvedPlant, P: Array, path: Path, time: Time, x: State) -> Array:
-    """Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
+    """A path's realised and denoised regret. Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
     (zz, _, means, xx, vv), (dx, du), count = path.sums, plant.B.shape, (path.time - time).astype(float)
     xx, vv = zz[:dx, :dx] if xx is None else xx, zz[dx : dx + du, dx : dx + du] if vv is None else vv
     realised = jnp.sum(plant.Q * xx) + jnp.sum(plant.R * vv) - count * plant.optimal_cost
@@ -97,7 +101,7 @@ def _regrets(plant: SolvedPlant, P: Array, path: Path, time: Time, x: State) -> 
 
 
 def _data(system: System, source: Source, path: Path, time: Time, x: State, method: Method) -> Statistics:
-    """The sum over the next states is that over the states, but for the two ends."""
+    """A path's statistics. The sum over the next states is that over the states, but for the two ends."""
 
     def seen(time: Time, x: State) -> State:
         return as_seen(system, x, draw(system, source, time, 1, method.stepping.noise)[0])

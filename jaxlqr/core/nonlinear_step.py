@@ -32,14 +32,14 @@ class System(NamedTuple):
 
 
 class Values(NamedTuple):
-    """Of the user's functions of the state."""
+    """What the user's functions give at one state."""
 
     features: Array | None
     force: Input | None
 
 
 def draw(system: System, source: Source, time: Time, steps: int, kind: str) -> Array:
-    """For one run: a row [w; g] for each of the next steps; or with noisy sensors [w; g; v; the next v]."""
+    """One run's noise: a row [w; g] for each of the next steps; or with noisy sensors [w; g; v; the next v]."""
     du, dx = system.gain.shape[:2]
     rows = source.draw(time, steps, dx, du, kind)
     if system.nonlinearity.sensor_factor is None:
@@ -65,7 +65,7 @@ def _input_at(system: System, x: State, e: Array, values: Values) -> Input:
 def next_state(
     system: System, x: State, e: Array, mapped: Callable[[Applied], Callable[..., Array]] = lambda function: function
 ) -> tuple[State, Values]:
-    """For a batch, `mapped` makes each of the user's functions take the runs last."""
+    """Take one step on the noise e. For a batch, `mapped` makes each of the user's functions take the runs last."""
     dynamics, _, _, force = system.nonlinearity
     features = mapped(system.features)(as_seen(system, x, e)) if system.features else None
     values = Values(features, mapped(force)(x) if force else None)
@@ -79,7 +79,7 @@ def next_state(
 
 
 class Terms(NamedTuple):
-    """Of a step."""
+    """The vectors of one step whose outer products are summed."""
 
     z: Array  # [the state as it was seen; u; any features]
     y: Array  # the next state as it was seen
@@ -100,7 +100,7 @@ class Terms(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over steps, of the outer products of their `Terms`."""
+    """Sums over steps of the outer products of their `Terms`."""
 
     zz: Array
     yz: Array
@@ -116,7 +116,7 @@ class Sums(NamedTuple):
         return cls._make(jnp.zeros((*shape, *runs)) if isinstance(shape, tuple) else None for shape in shapes)
 
     def plus(self, terms: Terms, product: Callable[[Array, Array], Array]) -> "Sums":
-        """`product` sums the outer products of two of the terms over their steps."""
+        """Add some steps. `product` sums the outer products of two of the terms over those steps."""
         z, y, mean, x, v = terms
         pairs = zip(self, (z, y, mean, x, v), (z, z, mean, x, v), strict=True)
         return Sums._make(

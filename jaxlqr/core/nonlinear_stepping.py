@@ -38,18 +38,18 @@ class Path(NamedTuple):
 
 
 def steps(system: System, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Path:
-    """From x at this time. The run has halted, at its bound or at NaN, if the path ends before `stop`."""
+    """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound or at NaN."""
     source, how = source.for_kernel(sum(system.gain.shape)), dataclasses.replace(how, longest=0)
     return _kernel(system, source, time, x, stop, how=how, **body)
 
 
 def _in_jax(system: System, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> Path:
-    """With the runs last. What they share has a last axis of length 1."""
+    """The kernel's body, for arrays with the runs last. What they share has a last axis of length 1."""
     runs = max(a.shape[-1] for a in jax.tree.leaves((system, source, time, x, stop)))
     source, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (source, time, x, stop))
 
     def blocks(length: int, together: int, beyond: int, path: Path) -> Path:
-        """While some run has more than `beyond` steps to go."""
+        """Take blocks of steps while some run has more than `beyond` to go."""
 
         def going(now: Path) -> Flag:
             return ((stop - now.time > beyond) & _is_within(now.x, system) & ~now.undefined).any()
@@ -81,7 +81,10 @@ def _block(system: System, source: Source, stop: Array, length: int, kind: str, 
     e = jax.vmap(lambda source, time: draw(system, source, time, length, kind), -1, -1)(source, path.time)
 
     def step(x: Array, e: Array) -> tuple[Array, tuple[Array, Values]]:
-        """It gives as little as will do, since XLA may evaluate the user's function again for each result."""
+        """One step.
+
+        It returns as little as will do, since XLA may evaluate the user's function again for each result.
+        """
         following, values = next_state(system, x, e, _over_runs)
         return following, (x, values)
 
@@ -125,7 +128,10 @@ _kernel = Kernel("step_nonlinear", _in_jax, _outputs, mapping="runs last")
 
 
 def differentiable_steps(system: System, source: Source, time: Time, x: State, stop: Time, how: Stepping) -> Path:
-    """The same, for up to `how.longest` steps. A gradient keeps one state for each span, and steps through it again."""
+    """`steps` in a form that JAX can reverse, for up to `how.longest` steps.
+
+    A gradient keeps one state for each span, and steps through it again.
+    """
     length, end = max(math.isqrt(how.longest), 1), steps(*lax.stop_gradient((system, source, time, x, stop)), how)
 
     def step(x: State, given: tuple[Array, Flag]) -> tuple[State, Terms]:

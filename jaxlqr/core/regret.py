@@ -1,6 +1,6 @@
 """Turns the sums over a linear plant's steps into regret, denoised regret and the learner's statistics.
 
-The C++ bodies of the two kernels are in kernels/cpp/accounts.h.
+The C++ bodies of the two kernels are in kernels/cpp/regret.h.
 """
 
 from typing import NamedTuple, Self
@@ -42,7 +42,10 @@ class Reference(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """Under a fixed policy each regret is linear in the sum of v v', with v = [x; g], and in the number of steps."""
+    """The weights that turn sums into regret.
+
+    Under a fixed policy each regret is linear in the sum of v v', with v = [x; g], and in the number of steps.
+    """
 
     realised: Float[Array, "dz dz"]
     denoised: Float[Array, "dz dz"]
@@ -69,7 +72,7 @@ class Weights(NamedTuple):
         return cls(cost, denoised, of_steps, plant.P + extra)
 
     def regrets_along(self, path: Path, time: Time, x: State) -> Regrets:
-        """Of a path that began with x at this time."""
+        """The realised and the denoised regret of a path that began with x at this time."""
         telescoped = jnp.sum(self.cost_to_go * jnp.outer(path.x - x, path.x + x))
         of_sums = jnp.stack([jnp.sum(self.realised * path.sums.vv), jnp.sum(self.denoised * path.sums.vv) - telescoped])
         return of_sums + self.of_steps * (path.time - time).astype(float)

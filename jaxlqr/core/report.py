@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.motion import Stretch
-from jaxlqr.core.setting import Outline
 from jaxlqr.core.types import Count, Flag, Gain, Scalar, Time
 
 A = TypeVar("A", Array, np.ndarray)
@@ -18,6 +18,8 @@ NO_MODEL = -1.0  # in place of an estimation error
 
 
 class EpochReport(NamedTuple):
+    """What is recorded of one epoch."""
+
     gain: Gain  # that the epoch began with
     excess_cost: Scalar  # of that gain
     leapt: Flag
@@ -29,18 +31,18 @@ class EpochReport(NamedTuple):
     lived: Flag  # the learner was in control to the epoch's end
 
     @classmethod
-    def blank(cls, gain: Gain, outline: Outline, own_pace: bool) -> Self:
+    def blank(cls, gain: Gain, shapes: LearnerShapes, off_schedule: bool) -> Self:
         zero, no = jnp.zeros((), int), jnp.array(False)
-        added = UPDATES, UNSTABLE_STEPS, *[LAST_COST] * outline.last_cost
-        own = (each for each in outline.records if not (own_pace and each[0] in added))
+        added = UPDATES, UNSTABLE_STEPS, *[LAST_COST] * shapes.last_cost
+        own = (each for each in shapes.records if not (off_schedule and each[0] in added))
         records = {name: jnp.zeros(shape) for name, shape in own}
-        unstable_steps, last_cost = (zero, jnp.zeros(())) if own_pace else (None, None)
+        unstable_steps, last_cost = (zero, jnp.zeros(())) if off_schedule else (None, None)
         return cls(gain, jnp.zeros(()), no, jnp.array(NO_MODEL), records, zero, unstable_steps, last_cost, no)
 
     def with_stretch(
         self, opens: Flag, gain: Gain, excess_cost: Scalar, live: Flag, time: Time, played: Stretch
     ) -> Self:
-        """After a stretch from this time on, which `opens` the epoch or not."""
+        """Add a stretch from this time on to the report. It `opens` the epoch if it is the first."""
         report = self._replace(
             gain=jnp.where(opens, gain, self.gain),
             excess_cost=jnp.where(opens, excess_cost, self.excess_cost),
@@ -54,30 +56,28 @@ class EpochReport(NamedTuple):
         )
 
     def averaged(self, excess_cost: Scalar, before: Count, steps: Count) -> Self:
-        """On a plant that changes, the gain's excess cost is its mean over the epoch's steps."""
+        """Average the gain's excess cost over the epoch's steps, for a plant that changes."""
         finite = jnp.isfinite(self.excess_cost) & jnp.isfinite(excess_cost)
         old, new = (jnp.where(finite, each, 0) for each in (self.excess_cost, excess_cost))
         mean = old + (new - old) * steps.astype(float) / jnp.maximum(before + steps, 1).astype(float)
         return self._replace(excess_cost=jnp.where(steps > 0, jnp.where(finite, mean, jnp.inf), self.excess_cost))
 
 
-def as_fields(reports: EpochReport, outline: Outline) -> tuple[dict[str, Array], dict[str, Array]]:
+def as_fields(reports: EpochReport, shapes: LearnerShapes) -> tuple[dict[str, Array], dict[str, Array]]:
     """A Result's fields and its records, with NaN for what is unknown. It takes any leading axes, in JAX or NumPy."""
     known = reports.lived & (reports.updates > 0)
     error = nan_unless(known & (reports.estimation_error != NO_MODEL), reports.estimation_error)
-    records = {
-        name: values if outline.plants else nan_unless(known, values) for name, values in reports.records.items()
-    }
+    records = {name: values if shapes.plants else nan_unless(known, values) for name, values in reports.records.items()}
     if reports.unstable_steps is not None:
         records |= {UPDATES: reports.updates.astype(float), UNSTABLE_STEPS: reports.unstable_steps.astype(float)}
-    if outline.last_cost and reports.last_cost is not None:
+    if shapes.last_cost and reports.last_cost is not None:
         records[LAST_COST] = reports.last_cost
     fields = {"gains": reports.gain, "excess_cost": reports.excess_cost, "leapt": reports.leapt}
     return fields | {"estimation_error": error}, records
 
 
 def nan_unless(known: A, values: A) -> A:
-    """`known` has the leading axes of the values."""
+    """The values, with NaN where they are not `known`. That has the leading axes of the values."""
     xp = jnp if isinstance(values, Array) else np
     return xp.where(known.reshape(known.shape + (1,) * (values.ndim - known.ndim)), values, np.nan)
 

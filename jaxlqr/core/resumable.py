@@ -16,20 +16,20 @@ from jax import Array, lax
 
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import fleet
-from jaxlqr.core.algorithm import Run, advance, ask, begin, follow, is_behind, steps_allowed
+from jaxlqr.core.algorithm import Run, advance, apply_update, begin, is_behind, request_update, steps_allowed
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
-from jaxlqr.core.every_step import Passed
-from jaxlqr.core.learning import Question, Update, first_control
+from jaxlqr.core.dense import DenseRegrets
+from jaxlqr.core.learning import Update, UpdateRequest, first_control
 from jaxlqr.core.report import EpochReport
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.status import Status
-from jaxlqr.core.timeline import PASSED_WITHIN, ROW, Checkpoint
+from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span, Tree
 
 
 def _axes(kind: Tree, **others: Tree) -> Tree:
-    """For `vmap`: the first axis of each of this record's fields but these."""
+    """The axes of a record for `vmap`: the first of each field, except for those that are named."""
     return kind(**dict.fromkeys(kind._fields, 0) | others)
 
 
@@ -43,19 +43,19 @@ class Program:
     own_features: bool
     checkpoints: int  # the most in one window
     epochs: int
-    allowance: int  # each run's work in one call, in steps
+    work_per_call: int  # each run's work in one call, in steps
     trajectory: int  # the steps that a call can keep; 0 if it keeps none
-    passing: bool  # whether some checkpoints are recorded in passing, and so have no row in the window
+    dense: bool  # whether some checkpoints are dense (see dense.py), and so have no row in the window
 
     def window(self, checkpoints: np.ndarray) -> np.ndarray:
-        """These rows, and a time of 0 after the last."""
-        window = np.zeros((self.checkpoints + 1, ROW + PASSED_WITHIN * self.passing), np.int64)
+        """Pad these checkpoints to the compiled size. A time of 0 follows the last."""
+        window = np.zeros((self.checkpoints + 1, ROW + DENSE_WINDOW * self.dense), np.int64)
         window[: len(checkpoints), : checkpoints.shape[1]] = checkpoints
         return window
 
     @property
     def axes(self) -> Case:
-        """Of a case, for `vmap`."""
+        """The axes of a case, for `vmap`."""
         plants, learners, features = (
             0 if own else None for own in (self.own_plants, self.own_learners, self.own_features)
         )
@@ -77,11 +77,11 @@ class Log(NamedTuple):
 
     regrets: Array
     reports: EpochReport
-    passed: Passed | None
+    dense: DenseRegrets | None
 
 
-class Place(NamedTuple):
-    """How far the runs have come in their window."""
+class Position(NamedTuple):
+    """How far the runs have come in their window of checkpoints."""
 
     checkpoint: Count
     epoch: Count
@@ -90,9 +90,9 @@ class Place(NamedTuple):
 class Progress(NamedTuple):
     """What the host learns of a call."""
 
-    place: np.ndarray  # the fields of a `Place`
+    position: np.ndarray  # the fields of a `Position`
     unsolved: bool  # some learner found no policy
-    waiting: bool  # some run waits for the learner that is apart
+    waiting: bool  # some run waits for a learner that is outside the loop
     times: np.ndarray
 
     @classmethod
@@ -104,8 +104,10 @@ class Progress(NamedTuple):
 def start(
     case: Case, control: Control | None, first_epoch: Span, step_budget: Count, real: Array, program: Program
 ) -> tuple[Case, Run, Log]:
-    """`control` is given if the learner is apart. Runs that are not `real` fill up the compiled shape, and never move.
+    """Begin a chunk's runs.
 
+    `control` is given if the learner is outside the loop. Runs that are not `real` fill up the compiled shape, and
+    never move.
     The case comes back too, which is the quickest way to put its many small arrays on the device.
     """
 
@@ -118,58 +120,60 @@ def start(
     run, report = jax.vmap(one, (program.axes, 0))(case, control) if control else program.over_runs(one, case)
     status = jnp.where(real, run.control.status, Status.STEP_BUDGET.value)
     run = run._replace(ended=run.ended | ~real, control=run.control._replace(status=status))
-    if program.passing:
-        run = run._replace(passed=Passed(jnp.zeros((*run.time.shape, PASSED_WITHIN, 2))))
-    regrets, passed = _blank(program.checkpoints, (run.regrets, run.passed))
-    return case, run, Log(regrets, _blank(program.epochs, report), passed)
+    if program.dense:
+        run = run._replace(dense=DenseRegrets(jnp.zeros((*run.time.shape, DENSE_WINDOW, 2))))
+    regrets, dense = _blank(program.checkpoints, (run.regrets, run.dense))
+    return case, run, Log(regrets, _blank(program.epochs, report), dense)
 
 
 def resume(
     case: Case, run: Run, log: Log, update: Update | None, window: Array, begun: Array, program: Program
-) -> tuple[Run, Log, Question | None, Array, Trajectory | None]:
-    """Go on through the window from the place `begun`, until a checkpoint has the time 0 or the runs pause.
+) -> tuple[Run, Log, UpdateRequest | None, Array, Trajectory | None]:
+    """Go on through the window from the position `begun`, until a checkpoint has the time 0 or the runs pause.
 
-    If the learner is apart, the runs that were waiting follow its `update`, and it is asked the next question.
+    If the learner is outside the loop, the runs that were waiting apply its `update`, and the next request comes back.
     The array has the fields of a `Progress`, so that the host needs to fetch only one after each call.
     """
 
-    def checkpoint_at(place: Place) -> Checkpoint:
-        return Checkpoint.of(lax.dynamic_index_in_dim(window, place.checkpoint, keepdims=False))
+    def checkpoint_at(position: Position) -> Checkpoint:
+        return Checkpoint.of(lax.dynamic_index_in_dim(window, position.checkpoint, keepdims=False))
 
-    def go_on(carry: tuple[Run, Log, Place, Flag | None]) -> tuple[Run, Log, Place, Flag | None]:
-        (run, log, place, answered), checkpoint = carry, checkpoint_at(carry[2])
-        step = functools.partial(advance, checkpoint=checkpoint, method=program.method, answered=answered)
+    def go_on(carry: tuple[Run, Log, Position, Flag | None]) -> tuple[Run, Log, Position, Flag | None]:
+        (run, log, position, just_updated), checkpoint = carry, checkpoint_at(carry[2])
+        step = functools.partial(advance, checkpoint=checkpoint, method=program.method, just_updated=just_updated)
         run, report = program.over_runs(step, case, run)
-        passed = run.passed and jax.vmap(Passed.after_end, (0, 0, 0, 0, None))(
-            run.passed, run.ended, run.time, run.regrets, checkpoint
+        dense = run.dense and jax.vmap(DenseRegrets.after_end, (0, 0, 0, 0, None))(
+            run.dense, run.ended, run.time, run.regrets, checkpoint
         )
-        regrets, passed = _write((log.regrets, log.passed), place.checkpoint, (run.regrets, passed))
-        log = Log(regrets, _write(log.reports, place.epoch, report), passed)
+        regrets, dense = _write((log.regrets, log.dense), position.checkpoint, (run.regrets, dense))
+        log = Log(regrets, _write(log.reports, position.epoch, report), dense)
         arrived = ~is_behind(run, checkpoint).any()
-        place = Place(
-            place.checkpoint + arrived.astype(int), place.epoch + (arrived & checkpoint.ends_epoch).astype(int)
+        position = Position(
+            position.checkpoint + arrived.astype(int), position.epoch + (arrived & checkpoint.ends_epoch).astype(int)
         )
-        return run, log, place, None if answered is None else jnp.array(False)
+        return run, log, position, None if just_updated is None else jnp.array(False)
 
-    place, answered, question, waiting = Place(begun[0], begun[1]), None, None, jnp.array(False)
+    position, just_updated, request, waiting = Position(begun[0], begun[1]), None, None, jnp.array(False)
     if run.waiting is not None and update is not None:
-        answered = run.waiting.any()
-        run = jax.vmap(follow, (program.axes, 0, 0, 0, None))(case, run, run.waiting, update, checkpoint_at(place))
+        just_updated = run.waiting.any()
+        run = jax.vmap(apply_update, (program.axes, 0, 0, 0, None))(
+            case, run, run.waiting, update, checkpoint_at(position)
+        )
         run = run._replace(waiting=jnp.zeros_like(run.ended))
-    run = run._replace(allowance=jnp.full_like(run.allowance, program.allowance))
+    run = run._replace(work_left=jnp.full_like(run.work_left, program.work_per_call))
     if program.trajectory:
         blank = jax.vmap(lambda time: Trajectory.blank(time, program.trajectory, sum(run.control.gain.shape[1:])))
         run = run._replace(trajectory=blank(run.time))
-    run, log, place, _ = lax.while_loop(
+    run, log, position, _ = lax.while_loop(
         lambda now: (checkpoint_at(now[2]).time > 0) & (steps_allowed(now[0]) > 0).all(),
         go_on,
-        (run, log, place, answered),
+        (run, log, position, just_updated),
     )
     if run.waiting is not None:
-        asked = functools.partial(ask, checkpoint=checkpoint_at(place), method=program.method)
-        question, waiting = jax.vmap(asked, (program.axes, 0, 0))(case, run, run.waiting), run.waiting.any()
-    progress = jnp.stack([*place, run.unsolved.any().astype(int), waiting.astype(int)])
-    return run._replace(trajectory=None), log, question, jnp.concatenate([progress, run.time.ravel()]), run.trajectory
+        asked = functools.partial(request_update, checkpoint=checkpoint_at(position), method=program.method)
+        request, waiting = jax.vmap(asked, (program.axes, 0, 0))(case, run, run.waiting), run.waiting.any()
+    progress = jnp.stack([*position, run.unsolved.any().astype(int), waiting.astype(int)])
+    return run._replace(trajectory=None), log, request, jnp.concatenate([progress, run.time.ravel()]), run.trajectory
 
 
 def _blank(rows: int, row: Tree) -> Tree:

@@ -1,5 +1,7 @@
 """One run as a pure JAX function."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any
@@ -15,12 +17,12 @@ from jaxlqr._fingerprint import stamped
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.algorithm import Run, advance, begin
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.checks import check_method, check_point, check_seed
 from jaxlqr.core.learning import first_control
-from jaxlqr.core.outline import outline
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
-from jaxlqr.core.setting import Case, Method
+from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
@@ -30,9 +32,9 @@ from jaxlqr.kernels import libraries
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import applied_features, has_own_pace, looks_of
+from jaxlqr.learners.traits import applied_features, early_update_shares, updates_off_schedule
 from jaxlqr.linalg.solver import library_for
-from jaxlqr.model.kinds import AnyPlant, numbers_of, switches_of
+from jaxlqr.model.kinds import AnyPlant, arrays_of, switches_of
 
 _MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
 _NO_DERIVATIVE = "A run with a trigger or a warm-up has no derivative. Compare its settings with jaxlqr.sweep."
@@ -114,22 +116,22 @@ def rollout(
 
     libraries.prepare(library_for(plant.dx, source="verified"))  # it builds while JAX traces
     longest = int(np.diff(timeline.times, prepend=0).max())
-    leap, own_pace = method == "leap", has_own_pace(learner)
+    leap, off_schedule = method == "leap", updates_off_schedule(learner)
     stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     learner = stamped(strongly_typed(learner))
     case = Case.of(
-        strongly_typed(numbers_of(plant)),
+        strongly_typed(arrays_of(plant)),
         learner,
         noise.Source(jnp.asarray(noise.keys(seed))),
         applied_features(learner),
     )
-    case = no_derivative(case, _NO_DERIVATIVE) if own_pace else case
+    case = no_derivative(case, _NO_DERIVATIVE) if off_schedule else case
     case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
-    how = Method(stepping, outline(learner, timeline.epochs), leap, differentiable=not (own_pace or kept))
+    how = Method(stepping, learner_shapes(learner, timeline.epochs), leap, differentiable=not (off_schedule or kept))
     # A derivative needs one plant between two checkpoints, so each switch becomes one.
-    stops = timeline.with_looks(looks_of(learner)).with_times(switches_of(plant))
+    stops = timeline.with_early_updates(early_update_shares(learner)).with_times(switches_of(plant))
     kept_rows = np.searchsorted(stops.times, timeline.times), stops.epoch_positions
     given = np.array(timeline.span(0)), stops.checkpoints, kept_rows, step_budget
     scan = functools.partial(_scan_on_mesh if is_on_a_mesh(case) else _scan, method=how, kept=kept)
@@ -159,7 +161,10 @@ def _scan(
     method: Method,
     kept: int,
 ) -> tuple[dict[str, Array], EpochReport, Trajectory | None]:
-    """`kept_rows` are those that record regret and those that end an epoch. `kept` is the trajectory's length."""
+    """Advance one run to each checkpoint in turn.
+
+    `kept_rows` are those that record regret and those that end an epoch. `kept` is the trajectory's length.
+    """
 
     def to_checkpoint(run: Run, row: Array) -> tuple[Run, tuple[Regrets, EpochReport]]:
         run, report = advance(case, run, Checkpoint.of(row), method)

@@ -87,7 +87,7 @@ class Path(NamedTuple):
 
 
 def step(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Path:
-    """From x at this time. The run has halted at its bound if the path ends before `stop`."""
+    """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound."""
     source, how = source.for_kernel(sum(loop.B.shape)), dataclasses.replace(how, longest=0)
     return _kernel(loop, source, time, x, stop, how=how, **body)
 
@@ -116,7 +116,7 @@ def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array) -> tuple[Array
 
 
 def _in_jax(*given: Any, how: Stepping) -> Path:
-    """With the runs last."""
+    """The kernel's JAX body, for arrays with the runs last."""
     runs = max(a.shape[-1] for a in jax.tree.leaves(given))
     if on_cpu():
         return _on_cpu(runs, how, *given)
@@ -125,7 +125,10 @@ def _in_jax(*given: Any, how: Stepping) -> Path:
 
 
 def _on_cpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Array, x: Array, stop: Array) -> Path:
-    """With the runs last. A block counts only if it ends by the stop and stays inside; single steps do the rest."""
+    """Step a batch, with the runs last.
+
+    A block counts only if it ends by the stop and stays inside; single steps do the rest.
+    """
     loop, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (loop, time, x, stop))
     (dx, du, _), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in jax.vmap(Loop.closed, -1, -1)(loop))
@@ -162,7 +165,7 @@ def gpu_block(runs: int, dz: int) -> int:
 
 
 def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x: State, stop: Time) -> Path:
-    """For one run. It finds all the states of a block, and counts those before the stop and the bound."""
+    """Step one run. It finds all the states of a block, and counts those before the stop and the bound."""
     (dx, du), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in loop.closed())
     used = loop.used_noise()
@@ -185,7 +188,7 @@ def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x:
         return path, going & (taken == allowed) & (path.time < stop)
 
     def blocks(steps: int, together: int, beyond: int, carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
-        """While some run has more than `beyond` steps to go."""
+        """Take blocks of steps while some run has more than `beyond` to go."""
         with jax.named_scope(f"{steps * together} steps"):
             return lax.while_loop(
                 lambda now: any_run(now[1] & (stop - now[0].time > beyond)),

@@ -83,7 +83,7 @@ class _Spans:
         self.most = how.longest // self.length + 1
 
     def repeat(self, function: Callable[[Count, T], T], carry: T) -> tuple[Count, T]:
-        """For as many spans as the longest run of the batch has. Their number comes back too."""
+        """Apply the function to as many spans as the longest run of the batch has. Their number comes back too."""
         with jax.named_scope(f"{self.length} differentiated steps"):
             return lax.while_loop(
                 lambda now: any_run(self._start + now[0] * self.length < self._end),

@@ -13,7 +13,7 @@ from jaxlqr import _checks
 from jaxlqr.core.types import Flag, Span, Time
 
 MAX_HORIZON = 2**42  # the noise counter has 44 bits
-PASSED_WITHIN = 64  # steps after a checkpoint, within which others can be recorded in passing
+DENSE_WINDOW = 64  # steps after a checkpoint, within which others are recorded without stopping
 ROW = 8  # numbers that describe a checkpoint, besides those that it passes
 _BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
 
@@ -38,25 +38,30 @@ class Checkpoint(NamedTuple):
     is_last: Flag
     next_epoch: Span
     since: Time  # the time of the one before
-    passes: Bool[Array, " steps"]  # whether there is another checkpoint after each step that follows that one
+    is_recorded: Bool[Array, " steps"]  # whether there is another checkpoint after each step that follows that one
 
     @classmethod
     def of(cls, row: Array) -> Self:
-        """From a row of `Timeline.checkpoints`."""
+        """Read a row of `Timeline.checkpoints`."""
         return cls(row[0], row[1] > 0, row[2] > 0, row[3] > 0, row[4:7], row[7], row[ROW:] > 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Timeline:
+    """The ends of the epochs, and all times at which regret is recorded."""
+
     ends: np.ndarray  # of the epochs, as the learner is told them; the horizon may cut the last short
     times: np.ndarray
-    looks: tuple[int, ...] = ()  # times within the first epoch at which the learner updates too
+    early_updates: tuple[int, ...] = ()  # times within the first epoch at which the learner updates too
 
     @classmethod
     def of(
         cls, first_epoch: int, epochs: int, epoch_ends: Any = None, checkpoints: Any = None, horizon: int | None = None
     ) -> Self:
-        """With a `horizon`, as many epochs as reach it, and the last cut short."""
+        """Check a user's arguments.
+
+        With a `horizon` there are as many epochs as reach it, and the last is cut short.
+        """
         horizon = None if horizon is None else _checks.integer("horizon", horizon, 1, MAX_HORIZON)
         if epoch_ends is None:
             first = _checks.integer("first_epoch", first_epoch, 1, MAX_HORIZON)
@@ -102,16 +107,16 @@ class Timeline:
         """The positions in `times` at which epochs end."""
         return np.searchsorted(self.times, self.recorded_ends)
 
-    def with_looks(self, shares: Iterable[float]) -> "Timeline":
-        """With a look, and so a checkpoint, after each of these shares of the first epoch."""
+    def with_early_updates(self, shares: Iterable[float]) -> "Timeline":
+        """Add an early update, and so a checkpoint, after each of these shares of the first epoch."""
         times = sorted({int(share * self.ends[0]) for share in shares})
-        looks = tuple(time for time in times if 0 < time < self.recorded_ends[0])
-        return Timeline(self.ends, np.union1d(self.times, looks), looks) if looks else self
+        early_updates = tuple(time for time in times if 0 < time < self.recorded_ends[0])
+        return Timeline(self.ends, np.union1d(self.times, early_updates), early_updates) if early_updates else self
 
     def with_times(self, times: Iterable[int]) -> "Timeline":
-        """With a checkpoint at each of these that the run reaches."""
+        """Add a checkpoint at each of these times that the run reaches."""
         reached = np.array([time for time in times if time < self.horizon], np.int64)
-        return Timeline(self.ends, np.union1d(self.times, reached), self.looks)
+        return Timeline(self.ends, np.union1d(self.times, reached), self.early_updates)
 
     @functools.cached_property
     def checkpoints(self) -> np.ndarray:
@@ -121,15 +126,15 @@ class Timeline:
         ends_epoch = (self.times == ends[epoch]) | is_last
         following, since = (epoch + 1, ends[epoch], ends[epoch + 1]), np.append(0, self.times[:-1])
         rows = np.stack([self.times, ends_epoch, ends_epoch, is_last, *following, since], axis=1)
-        for time in self.looks:
+        for time in self.early_updates:
             rows[np.searchsorted(self.times, time), 2:7] = True, False, 0, time, self.ends[0]
         return rows
 
     @functools.cached_property
     def is_dense(self) -> bool:
-        """Whether most checkpoints can be recorded in passing, and there are enough for that to pay."""
-        close = np.count_nonzero(np.diff(self.times) <= PASSED_WITHIN // 4) - self.epochs
-        return bool(close > max(PASSED_WITHIN, 0.75 * len(self.times)))
+        """Whether most checkpoints can be recorded without stopping, and there are enough for that to pay."""
+        close = np.count_nonzero(np.diff(self.times) <= DENSE_WINDOW // 4) - self.epochs
+        return bool(close > max(DENSE_WINDOW, 0.75 * len(self.times)))
 
     @functools.cached_property
     def stops(self) -> np.ndarray:
@@ -137,15 +142,15 @@ class Timeline:
         found, ends = [-1], np.flatnonzero(self.checkpoints[:, 2])
         while found[-1] < len(self.times) - 1:
             beyond = np.searchsorted(
-                self.times, (self.times[found[-1]] if found[-1] >= 0 else 0) + PASSED_WITHIN, "right"
+                self.times, (self.times[found[-1]] if found[-1] >= 0 else 0) + DENSE_WINDOW, "right"
             )
             found.append(min(max(int(beyond) - 1, found[-1] + 1), int(ends[np.searchsorted(ends, found[-1], "right")])))
         return np.array(found[1:])
 
-    def passing(self, stops: slice) -> np.ndarray:
+    def dense_rows(self, stops: slice) -> np.ndarray:
         """The rows of some of the `stops`, with the checkpoints that each passes."""
         rows = self.checkpoints[self.stops[stops]]
         rows[:, -1] = np.append(0, self.times[self.stops[:-1]])[stops]
-        steps = rows[:, -1:] + 1 + np.arange(PASSED_WITHIN)
+        steps = rows[:, -1:] + 1 + np.arange(DENSE_WINDOW)
         known = self.times[np.searchsorted(self.times, steps).clip(max=len(self.times) - 1)] == steps
         return np.hstack([rows, known & (steps < rows[:, :1])])

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
 from jaxlqr.core.motion import Stretch
 from jaxlqr.core.report import nan_unless
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.types import State, Time
 from jaxlqr.core.watching import Motion
 from jaxlqr.kernels.primitive import any_run
@@ -36,7 +36,7 @@ class Trajectory(NamedTuple):
     def with_stretch(
         self, case: Case, motion: Motion, control: Control, time: Time, x: State, played: Stretch, method: Method
     ) -> "Trajectory":
-        """With a stretch that began with x at this time."""
+        """Add the steps of a stretch that began with x at this time."""
 
         def step(x: State, e: Array) -> tuple[State, Array]:
             u, following, *_ = motion.step(case, control, x, e)
@@ -59,6 +59,6 @@ class Trajectory(NamedTuple):
         )
 
     def states_and_inputs(self, dx: int) -> tuple[Array, Array]:
-        """With NaN where they are unknown. It takes any leading axes, in JAX or NumPy."""
+        """The states and the inputs, with NaN where they are unknown. It takes any leading axes, in JAX or NumPy."""
         inputs = nan_unless(self.known > 1, self.rows[..., dx:])
         return nan_unless(self.known > 0, self.rows[..., :dx]), inputs[..., :-1, :]

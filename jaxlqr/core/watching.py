@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxlqr._tracing import select
 from jaxlqr.core import noise
+from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control, is_live, observe
 from jaxlqr.core.decisions import deviation_of
 from jaxlqr.core.motion import LinearMotion
 from jaxlqr.core.nonlinear_motion import NonlinearMotion
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import any_run

@@ -1,5 +1,7 @@
 """`diagnose` and what it returns."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -68,7 +70,7 @@ def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diag
 
 
 def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
-    """For checked points of one shape, at little more than the cost of one."""
+    """Diagnose checked points of one shape, at little more than the cost of one."""
     if features_of(points[0][1]):
         return [_with_features(*point, horizon) for point in points]
     linear = [(first_linear(plant), learner) for plant, learner in points]

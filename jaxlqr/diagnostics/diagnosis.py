@@ -1,5 +1,7 @@
 """What `diagnose` returns, and how it prints."""
 
+from __future__ import annotations
+
 import dataclasses
 import textwrap
 

@@ -49,7 +49,7 @@ def _sample(
 
 
 def predict(plant: Plant, force: Applied | None, learner: Cancelling, horizon: int) -> Prediction:
-    """For the epoch that ends at the horizon, which matters only if the features have a prior.
+    """Predict the regret of the epoch that ends at the horizon, which matters only if the features have a prior.
 
     The weights decide which states are visited, and those decide the weights. So the two are found in turn.
     """

@@ -30,7 +30,7 @@ class Limits:
 
     @classmethod
     def of(cls, plant: Plant, basis: Basis) -> Self | None:
-        """None if the noise misses some direction of the state, or the basis is very large."""
+        """The limits for this basis; None if the noise misses a direction of the state, or the basis is huge."""
         if basis.dim * basis.offset.size > _LARGEST or not host.is_definite(plant.noise_cov) or not plant.optimal_cost:
             return None
         whitener, inputs = _whitener(plant.noise_cov), _whitener(curvature(plant)).T * np.sqrt(plant.optimal_cost)

@@ -25,7 +25,7 @@ from jaxlqr.model.statistics import Statistics
 from jaxlqr.model.subspaces import misfit
 from jaxlqr.runner.batch import stack
 from jaxlqr.runner.compiling import call
-from jaxlqr.runner.consulting import Consultation
+from jaxlqr.runner.host_learners import HostLearners
 from jaxlqr.runner.points import Point
 
 BAYESIAN = (Hedged, SelfTuning)  # they weight by the noise, outgrow a wrong basis, and explore as much as pays
@@ -79,14 +79,17 @@ def _never_forgets(plant: Plant, learner: Any) -> bool:
 
 
 def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
-    """For points of one shape. Reaching state_bound counts if it is expected within `horizon` steps."""
+    """Find where each learner settles, for points of one shape.
+
+    Reaching state_bound counts if it is expected within `horizon` steps.
+    """
     plants = stack([solved(plant) for plant, _ in points])
     outcome = np.full(len(points), "", object)
     gains: list[np.ndarray] = []
     explorations, arrived = [], np.zeros(len(points), bool)
     remembers = np.array([_never_forgets(*point) for point in points])
     with enable_x64(), np.errstate(invalid="ignore", over="ignore"):
-        learners = Consultation([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
+        learners = HostLearners([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
             gain, deviation, verdict = map(np.asarray, learners.decision[1:4])
             arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, plants.K)

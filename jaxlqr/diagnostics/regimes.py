@@ -30,7 +30,7 @@ class Growth(NamedTuple):
 
 
 def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, limits: Limits | None) -> Growth:
-    """`basis` holds the plant, and is the one that the learner ends up using."""
+    """Name the regime. `basis` holds the plant, and is the one that the learner ends up using."""
     if isinstance(learner, FixedGain) and not fingerprint(learner):
         return Growth("constant", "It plays K* throughout.")
     if basis is None or fingerprint(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):

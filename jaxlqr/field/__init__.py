@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> Any:
-        """These need pandas and xarray, and so load on first use."""
+        """Load `run`, `table` and `report` on first use, since they need pandas and xarray."""
         if name in __all__:
             return getattr(importlib.import_module("jaxlqr.field.ranking"), name)
         raise AttributeError(f"module 'jaxlqr.field' has no attribute {name!r}")

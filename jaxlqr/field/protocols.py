@@ -1,5 +1,7 @@
 """Three published experiments. docs/field.md says which settings are theirs, and which are ours."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any
 

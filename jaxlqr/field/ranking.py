@@ -1,5 +1,7 @@
 """Runs a protocol's learners on the same noise, and says which of them the data can tell apart."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any

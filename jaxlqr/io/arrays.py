@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr._archives import check_size, read_arrays
-from jaxlqr.io.allowance import Allowance, Stored
 from jaxlqr.io.mat import read_mat
+from jaxlqr.io.memory_budget import MemoryBudget, Stored
 
 
 class Variable(NamedTuple):
@@ -23,7 +23,7 @@ def holds_arrays(path: Path) -> bool:
     return path.suffix.lower() in (".npy", ".npz", ".mat")
 
 
-def read_variables(path: Path, allowance: Allowance) -> list[Variable]:
+def read_variables(path: Path, budget: MemoryBudget) -> list[Variable]:
     """Every array of numbers or dates, however deep in structs, cells or a record array."""
 
     def choose(sizes: dict[str, int]) -> list[str]:
@@ -31,13 +31,13 @@ def read_variables(path: Path, allowance: Allowance) -> list[Variable]:
         if len(sizes) == 1:
             check_size(*sizes.values())
             return list(sizes)
-        return allowance.choose(Stored(*member) for member in sizes.items())
+        return budget.choose(Stored(*member) for member in sizes.items())
 
-    found = read_mat(path, allowance) if path.suffix.lower() == ".mat" else read_arrays(path, choose=choose)
+    found = read_mat(path, budget) if path.suffix.lower() == ".mat" else read_arrays(path, choose=choose)
     if not (variables := [variable for name, value in found.items() for variable in _within(name, value)]):
         raise ValueError(
             f"{path} holds no arrays of numbers. Pickled objects are not read, nor are MATLAB's objects, such as a "
-            f"table or a timeseries: save their numbers as arrays or structs.{allowance.remark()}"
+            f"table or a timeseries: save their numbers as arrays or structs.{budget.remark()}"
         )
     return variables
 
@@ -60,7 +60,7 @@ def _within(path: str, value: Any) -> Iterator[Variable]:
 
 
 def _signals(path: str, struct: dict[str, Any]) -> list[Variable]:
-    """Of Simulink's Structure With Time: all its signals side by side, and each by its label or else its number."""
+    """The signals of Simulink's Structure With Time: all side by side, and each by its label or else its number."""
     signals = struct.get("signals")
     signals = signals if isinstance(signals, tuple) else (signals,)
     if not signals or not all(isinstance(s, dict) and isinstance(s.get("values"), np.ndarray) for s in signals):
@@ -83,7 +83,7 @@ def _signals(path: str, struct: dict[str, Any]) -> list[Variable]:
 
 
 def by_name(variables: list[Variable]) -> dict[str, Variable]:
-    """Each under its path, or under as little of its end as tells it from the others."""
+    """Name each variable by its path, or by as little of that path's end as tells it from the others."""
 
     def endings(path: str) -> list[str]:
         parts = path.split(".")

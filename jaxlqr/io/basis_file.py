@@ -3,6 +3,8 @@
 Version 2 adds `weighting`. A basis without one is still saved as version 1, which every release reads.
 """
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
 

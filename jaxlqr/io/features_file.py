@@ -1,5 +1,7 @@
 """Pre-trained features on disk: an NPZ file of the built-in network's numbers, and of the prior."""
 
+from __future__ import annotations
+
 import os
 from typing import Any
 

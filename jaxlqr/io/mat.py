@@ -12,27 +12,27 @@ import scipy.io
 import scipy.sparse
 
 from jaxlqr._archives import check_size
-from jaxlqr.io.allowance import ARRAY_OVERHEAD, Allowance, Stored
 from jaxlqr.io.extras import library, reading
 from jaxlqr.io.mat_sizes import stored_variables
+from jaxlqr.io.memory_budget import ARRAY_OVERHEAD, MemoryBudget, Stored
 
 _KIND = "a MAT file"
 
 
-def read_mat(path: Path, allowance: Allowance) -> dict[str, Any]:
+def read_mat(path: Path, budget: MemoryBudget) -> dict[str, Any]:
     with open(path, "rb") as file:
         with reading(path, _KIND):
             version = scipy.io.matlab.matfile_version(file)[0]
             if version == 0:  # MATLAB 4, which does not compress
                 check_size(path.stat().st_size)
             if version < 2:
-                names = allowance.choose(stored_variables(file)) if version else None
+                names = budget.choose(stored_variables(file)) if version else None
                 file.seek(0)
                 found = scipy.io.loadmat(file, variable_names=names)
                 return {name: _plain(value) for name, value in found.items() if not name.startswith("__")}
         h5py = library("h5py", path, f"{_KIND} of version 7.3")
         with reading(path, _KIND), h5py.File(file) as root:
-            return _Hdf5(h5py, root, allowance).read(root, "")
+            return _Hdf5(h5py, root, budget).read(root, "")
 
 
 def _dense(matrix: Any) -> np.ndarray:
@@ -56,11 +56,11 @@ def _plain(value: Any) -> Any:
 class _Hdf5:
     """Version 7.3, in which every array is transposed and a cell holds references."""
 
-    def __init__(self, h5py: Any, root: Any, allowance: Allowance) -> None:
-        self._h5py, self._root, self._allowance, self._nodes = h5py, root, allowance, 0
+    def __init__(self, h5py: Any, root: Any, budget: MemoryBudget) -> None:
+        self._h5py, self._root, self._budget, self._nodes = h5py, root, budget, 0
 
     def read(self, node: Any, name: str) -> Any:
-        """`name` is that of the variable or the field which holds this node."""
+        """Read a node and all below it. `name` is that of the variable or the field which holds it."""
         self._nodes += 1
         check_size(self._nodes * ARRAY_OVERHEAD)  # so that links in a circle come to an end
         kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
@@ -69,7 +69,7 @@ class _Hdf5:
         if isinstance(node, self._h5py.Group) and "MATLAB_sparse" not in node.attrs:
             return self._struct(node, name)
         # The fields of the structs in a cell are not known until it is read, so a small one is always opened.
-        if not self._allowance.admits(Stored(name, self._size(node))):
+        if not self._budget.admits(Stored(name, self._size(node))):
             return None
         if isinstance(node, self._h5py.Group):
             return self._sparse(node)
@@ -93,14 +93,14 @@ class _Hdf5:
         return np.asarray(node[()])
 
     def _members(self, group: Any) -> dict[str, Any]:
-        """Without MATLAB's own, or links that may lead to other files."""
+        """A group's members, without MATLAB's own, or links that may lead to other files."""
         own = (name for name in group if isinstance(group.get(name, getlink=True), self._h5py.HardLink))
         return {name: group[name] for name in own if not name.startswith("#")}
 
     def _struct(self, group: Any, name: str) -> Any:
         members = self._members(group)
         fields = dict.fromkeys(members)
-        for field in sorted(members, key=lambda field: not self._allowance.is_wanted(field)):
+        for field in sorted(members, key=lambda field: not self._budget.is_wanted(field)):
             fields[field] = self.read(members[field], name if name == "signals" else field)
         # Each field of a struct array is a list of references that has no class.
         if fields and all(isinstance(fields[n], list) and "MATLAB_class" not in m.attrs for n, m in members.items()):

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from jaxlqr._archives import ARRAY_LIMIT
-from jaxlqr.io.allowance import ARRAY_OVERHEAD, Stored
+from jaxlqr.io.memory_budget import ARRAY_OVERHEAD, Stored
 
 _COMPRESSED = 15  # a type of data element
 _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17  # classes of array
@@ -45,7 +45,7 @@ class _Stream:
 
 
 class _Measure:
-    """Of one variable. OverflowError ends it once the limit is passed."""
+    """Adds up the size of one variable. OverflowError ends it once the limit is passed."""
 
     def __init__(self, stream: _Stream, order: str) -> None:
         self._stream, self._order = stream, order
@@ -111,7 +111,7 @@ class _Measure:
 
 
 def stored_variables(file: IO[bytes]) -> Iterator[Stored]:
-    """Without MATLAB's objects, which are not read."""
+    """The name and size of each variable, without MATLAB's objects, which are not read."""
     file.seek(126)
     order = "<" if file.read(2) == b"IM" else ">"
     while len(tag := file.read(8)) == 8:

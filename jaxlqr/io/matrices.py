@@ -8,25 +8,25 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.io import text
-from jaxlqr.io.allowance import Allowance
 from jaxlqr.io.arrays import by_name, holds_arrays, read_variables
+from jaxlqr.io.memory_budget import MemoryBudget
 
 Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 
 def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarray:
-    """From a file of several arrays, `variable` is taken, or else the one called `name`."""
+    """Read one matrix. From a file of several arrays, `variable` is taken, or else the one called `name`."""
     if not holds_arrays(path):
         return _read_grid(path)
-    allowance = Allowance(lambda stored: stored in re.split(r"[.{(]", variable or name))
-    variables = by_name(read_variables(path, allowance))
-    if variable is None and len(variables) == 1 and not allowance.skipped:
+    budget = MemoryBudget(lambda stored: stored in re.split(r"[.{(]", variable or name))
+    variables = by_name(read_variables(path, budget))
+    if variable is None and len(variables) == 1 and not budget.skipped:
         (variable,) = variables
     variable, variables = variable or name, variables | {each.path: each for each in variables.values()}
     if variable not in variables:
         if len(hits := {each.path for each in variables.values() if f".{each.path}".endswith(f".{variable}")}) != 1:
             hint = f"Say which of {', '.join(sorted(hits))}." if hits else _checks.suggestion(variable, variables)
-            raise ValueError(f"{path} has no variable {variable!r}. {hint}{allowance.remark()}")
+            raise ValueError(f"{path} has no variable {variable!r}. {hint}{budget.remark()}")
         (variable,) = hits
     return _checks.array(f"{variable} in {path}", variables[variable].values)
 
@@ -47,7 +47,7 @@ def _filled(cells: list[str]) -> list[int]:
 
 
 def _body(rows: Rows, delimiter: str, path: Path) -> Rows:
-    """Without headings, a column of row labels, or empty margins."""
+    """The rows without headings, a column of row labels, or empty margins."""
     headings = list(itertools.takewhile(lambda cells: _is_heading(cells, delimiter), rows.values()))
     rows = dict(list(rows.items())[len(headings) :])
     if not rows:

@@ -30,7 +30,7 @@ _SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": 
 
 
 def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, warn: bool = False) -> str:
-    """With plain newlines. Without a mark or `encoding`: UTF-8 if that fits, else Windows-1252.
+    """Read a text file, with plain newlines. Without a mark or `encoding`: UTF-8 if that fits, else Windows-1252.
 
     `warn` reports that guess, for a file whose words reach the results.
     """
@@ -72,7 +72,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def delimiter_of(lines: list[str], where: str) -> str:
-    """Chosen on the widest line of numbers, which a title or a header cannot mislead."""
+    """Choose the delimiter on the widest line of numbers, which a title or a header cannot mislead."""
     data = [line.strip() for line in lines if re.search(r"\d", line) and not is_comment(line)]
     data = [line for line in data[:-1] if not re.search(r"[^\W\deEdD]", line)] + data[-1:]
     last = max(data, key=lambda line: len(re.findall(r"[\s;|,]+", line)), default="")
@@ -146,7 +146,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str, where: str) -> str:
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing value, 1 and 0 for true and false, and None for what is no number."""
+    """A cell's number: NaN for a missing value, 1 and 0 for true and false, and None for what is no number."""
     if is_missing(cell):
         return np.nan
     if cell.lower() in _TRUTHS:

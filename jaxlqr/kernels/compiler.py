@@ -27,7 +27,7 @@ _running: set[subprocess.Popen[bytes]] = set()
 
 
 class BuildError(Exception):
-    """Its text says why there is no library."""
+    """A library could not be built. The message says why."""
 
 
 class Variant(NamedTuple):
@@ -80,7 +80,7 @@ def build(variant: Variant, output: Path, zig_cache: Path) -> None:
 
 
 def _run(command: list[str], environment: dict[str, str]) -> tuple[int, bytes]:
-    """In a group of its own, or Ctrl-C would end the compiler, which would pass for its failure."""
+    """Run a compiler in a process group of its own, or Ctrl-C would end it, which would pass for its failure."""
     quiet = subprocess.DEVNULL
     with subprocess.Popen(
         command, stdin=quiet, stdout=quiet, stderr=subprocess.PIPE, env=environment, process_group=0
@@ -97,7 +97,7 @@ def _run(command: list[str], environment: dict[str, str]) -> tuple[int, bytes]:
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:
-    """And the programs that it started."""
+    """End a compiler, and the programs that it started."""
     if process.poll() is None:
         with contextlib.suppress(OSError):
             process.kill() if os.name == "nt" else os.killpg(process.pid, signal.SIGTERM)

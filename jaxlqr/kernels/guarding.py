@@ -24,7 +24,10 @@ def guarded(function: Callable[..., T], sound: Callable[[T], Array], needed: boo
         return function
 
     def per_run(result: T, ok: Array) -> T:
-        """Under `vmap` a result must have a batch axis wherever its derivative does. XLA removes this."""
+        """Make the result depend on the run.
+
+        Under `vmap` it must have a batch axis wherever its derivative does. XLA removes this.
+        """
         return jax.tree.map(lambda a: jnp.where(ok, a, a), result)
 
     def rule(primals: Any, tangents: Any) -> tuple[T, Any]:

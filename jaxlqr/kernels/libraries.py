@@ -42,7 +42,7 @@ def expects_cpp() -> bool:
 
 
 def bodies_in_use() -> str:
-    """Of the kernels that this process has compiled for a CPU so far."""
+    """Say in words whether the kernels that this process has compiled for a CPU are the C++ or the JAX ones."""
     loaded = any(targets().values())
     if jax_is_chosen():
         return "plain JAX, as JAXLQR_KERNELS asks"
@@ -68,7 +68,7 @@ def prepare(*variants: Variant) -> None:
 
 @functools.cache
 def prepare_usual() -> None:
-    """Those that a small plant needs, if they can be kept."""
+    """Start to build the libraries that a small plant needs, if they can be kept."""
     if not os.environ.get("JAXLQR_KERNELS") and (folder := _cache.folder("kernels")) and os.access(folder, os.W_OK):
         prepare(Variant("solvers", "float64", False), Variant("stepping", "float64", False))
 
@@ -111,7 +111,7 @@ def _deliver(variant: Variant, build: Future[ctypes.CDLL]) -> None:
 
 
 def _library(variant: Variant) -> ctypes.CDLL:
-    """If the cache cannot take a new one, that serves this process alone."""
+    """Load a library from the cache, or build it. If the cache cannot take it, it serves this process alone."""
     if library := _from_cache(stem := _stem(variant)):
         return library
     with tempfile.TemporaryDirectory(prefix="jaxlqr-", ignore_cleanup_errors=True) as scratch:

@@ -95,7 +95,10 @@ class Kernel:
         self._traced = jax.jit(self._run, static_argnames=("axes", "call", "for_cpu"))
 
     def __call__(self, *trees: Any, in_jax: bool = False, as_on_gpu: bool = False, **keywords: object) -> Any:
-        """`in_jax` asks for the JAX body wherever it runs, and `as_on_gpu` for the form that it has there."""
+        """Apply the kernel to one run.
+
+        `in_jax` asks for the JAX body anywhere, and `as_on_gpu` for its form on a GPU.
+        """
         leaves, structure = jax.tree.flatten(trees)
         call = _Call(structure, tuple(keywords.items()), in_jax, as_on_gpu)
         results = self._primitive.bind(*sharding.varying_alike(list(map(jnp.asarray, leaves))), axes=0, call=call)

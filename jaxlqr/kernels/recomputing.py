@@ -23,7 +23,7 @@ Numbered = dict[int, Any]  # some leaves of a pytree, by their positions
 
 
 def recomputing(function: Callable[..., T], twin: Callable[..., T]) -> Callable[..., T]:
-    """For two functions of (state, varying, fixed) that give the same next state, to round-off.
+    """Join two functions of (state, varying, fixed) that give the same next state, to round-off.
 
     The result takes `needed` as a fourth argument, and gives the function's state if any run needs it, or else the same
     state. It has the twin's derivative. `fixed` is what the loops around it do not change.
@@ -58,7 +58,7 @@ def real_among(leaves: list) -> Numbered:
 
 
 def changes_among(tangents: Any) -> Numbered:
-    """Those that are not known to be zero."""
+    """The tangents that are not known to be zero, by their positions."""
     ordered = enumerate(jax.tree.leaves(tangents))
     return {i: t for i, t in ordered if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
 

@@ -18,7 +18,7 @@ from jaxlqr import _compat
 
 
 def is_on_a_mesh(*trees: Any) -> bool:
-    """As far as tracing shows. The `in_shardings` of a `jit` do not."""
+    """Whether the arrays are sharded, as far as tracing shows. The `in_shardings` of a `jit` do not."""
     meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in jax.tree.leaves(trees))
     return any(not mesh.empty for mesh in meshes)
 
@@ -35,7 +35,7 @@ def varying_alike(arrays: Sequence[Array]) -> list[Array]:
 
 
 def result_types(arguments: Sequence[ShapedArray], axes: int, single: Sequence[Any]) -> list[ShapedArray]:
-    """Of results that are shaped like `single` for one run, and that lie where their runs' arguments do."""
+    """The types of results that are shaped like `single` for one run, and lie where their runs' arguments do."""
     batch = np.broadcast_shapes(*(a.shape[:axes] for a in arguments))
     if not (placed := [a for a in arguments if isinstance(a, ShapedArray) and not a.sharding.mesh.empty]):
         return [ShapedArray(batch + a.shape, a.dtype) for a in single]

@@ -1,5 +1,7 @@
 """The interfaces of learners and triggers: an epoch is a policy in and sufficient statistics out."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, ClassVar
 
@@ -26,7 +28,7 @@ class Trigger(Node):
 
     static: ClassVar[tuple[str, ...]] = ()
 
-    def init(self, learner: "Learner") -> Any:
+    def init(self, learner: Learner) -> Any:
         """The trigger's state: any pytree of arrays that keeps its shapes."""
         return None
 
@@ -123,7 +125,7 @@ class Learner(Node):
 
 
 def remember_forgetting(learner: Learner, forgetting: Any) -> None:
-    """It becomes an attribute only if it is given, as stores expect."""
+    """Check and keep `forgetting`. It becomes an attribute only if it is given, as stores expect."""
     if forgetting is not None:
         vars(learner)["_forgetting"] = _checks.number("forgetting", forgetting, positive=True, high=1)
 

@@ -40,7 +40,7 @@ class Belief(NamedTuple):
 
     @classmethod
     def of(cls, data: Statistics) -> Self:
-        """From the data alone."""
+        """The belief from the data alone, with no basis."""
         G = data.G + jnp.diag(jnp.where(jnp.diag(data.G) > 0, 0, 1e-50))  # for a state that never moves
         root = roots(G, jnp.diag(G))[1]
         explained = data.Y @ root.T
@@ -54,7 +54,7 @@ class Belief(NamedTuple):
         return self.noise_root @ self.noise_root.T
 
     def within(self, basis: Basis, data: Statistics, checked: bool) -> tuple["Belief", "Belief"]:
-        """For the likeliest spread outside the basis, and for the widest that is plausible.
+        """Narrow the belief by a basis: for the likeliest spread outside it, and for the widest that is plausible.
 
         One spread for all directions overlooks an error that only exploration shows. If the basis is `checked`, it may
         change that part of the fit by no more than chance explains.
@@ -85,26 +85,26 @@ class Belief(NamedTuple):
         return given(likeliest), given(widest)
 
     def after(self, G: Array) -> "Belief":
-        """As narrow as it would be with the data of this G."""
+        """The belief as narrow as it would be with the data of this G."""
         return self._replace(data_root=roots(G, jnp.diag(G))[1])
 
     def whitened(self, slopes: Float[Array, "k dx dz"]) -> Float[Array, "k dx dz"]:
-        """From slopes with respect to [A B], those with respect to E."""
+        """Turn slopes with respect to [A B] into those with respect to E."""
         return self.noise_root.T[None] @ slopes @ self.data_root.T[None]
 
-    def stakes(self, slopes: Float[Array, "k dx dz"]) -> Array:
+    def error_rows(self, slopes: Float[Array, "k dx dz"]) -> Array:
         """Rows whose squares sum to the variances of the functions with these slopes. See `measured`."""
         whitened = self.whitened(slopes)
         return whitened.reshape(-1, len(self.data_root)) if self.kept is None else vec(whitened) @ self.kept
 
     def steepest(self, slope: Float[Array, "dx dz"]) -> Float[Array, "dx dz"]:
         """The error of one deviation that most raises a function with this slope."""
-        rise = self.stakes(slope[None])
+        rise = self.error_rows(slope[None])
         error = rise if self.kept is None else unvec(self.kept @ rise[0], len(slope))
         return self.noise_root @ error @ self.data_root / (jnp.linalg.norm(rise) + 1e-300)
 
     def measured(self, z: Float[Array, "k dz"]) -> Array:
-        """What steps from these [x; u] see of the error, in the columns of `stakes`.
+        """What steps from these [x; u] see of the error, in the columns of `error_rows`.
 
         Without a basis the rows of E are alike and independent, so one stands for all.
         """

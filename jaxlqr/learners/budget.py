@@ -10,7 +10,7 @@ from jax import Array
 from jaxlqr.learners.belief import Belief
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.probing import Loop
-from jaxlqr.learners.safe_step import deviations_for, is_sure
+from jaxlqr.learners.safe_step import deviations_for, is_robustly_stable
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.statistics import Statistics
@@ -23,6 +23,8 @@ _REPAID = 1.3
 
 
 class Budget(NamedTuple):
+    """What a step costs under each gain, and how far the regret has run ahead of K0's."""
+
     behind: Array  # the regret so far, less that of keeping K0
     # These are for a step:
     of_K0: Array
@@ -31,7 +33,10 @@ class Budget(NamedTuple):
     loss: Array  # what the model's own gain is expected to lose. The model promises too much by about as much
 
     def affordable(self, epoch: Epoch) -> Array:
-        """As a share of the cost. Savings are guesses, and count by half. Epoch 2 may use epoch 3's credit."""
+        """What exploring may add in this epoch, as a share of the cost.
+
+        Savings are guesses, and count by half. Epoch 2 may use epoch 3's credit.
+        """
         best = jnp.fmin(self.least + jnp.minimum(self.loss, self.least / 2), self.of_K0)
         horizon = jnp.where(epoch.index == 1, 2 * epoch.end, epoch.end).astype(float)
         credit = _CREDIT * best * horizon - jnp.maximum(self.behind, self.behind / 2)
@@ -49,12 +54,12 @@ def length_of(epoch: Epoch) -> Array:
     return (epoch.end - epoch.start).astype(float)
 
 
-def would_be_sure(
+def would_allow_step(
     belief: Belief, data: Statistics, loop: Loop, gain: Array, variance: Array, start: Array, step: Array, epoch: Epoch
 ) -> Array:
-    """Of a good part of the step from the gain `start`, after an epoch of this gain and this exploration."""
+    """Whether a good part of the step from `start` would be safe, after an epoch of this gain and exploration."""
     explored = jnp.pad(variance, (len(epoch.Q), 0))
     states = loop.states + quick.lyapunov(loop.matrix.T, belief.model @ explored @ belief.model.T)
     later = belief.after(data.G + length_of(epoch) * (lifted(gain) @ states @ lifted(gain).T + explored))
     tries = start[None] + np.array([1 / 2, 1 / 4, 1 / 8])[:, None, None] * step[None]
-    return jax.vmap(lambda K: is_sure(later, data.steps + length_of(epoch), K))(tries).any()
+    return jax.vmap(lambda K: is_robustly_stable(later, data.steps + length_of(epoch), K))(tries).any()

@@ -1,5 +1,7 @@
 """A learner that fits an unknown force as a weighted sum of features, and cancels it."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

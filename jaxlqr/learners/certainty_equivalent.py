@@ -1,5 +1,7 @@
 """The paper's Algorithm 1."""
 
+from __future__ import annotations
+
 import math
 
 from jax import Array

@@ -1,5 +1,7 @@
 """What a learner is told about the coming epoch, with the solvers that it may use; and the policy that it returns."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """A ridge estimate of [A B] with its confidence ellipsoid, for any basis."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """The learner that does not learn."""
 
+from __future__ import annotations
+
 from jax import Array
 
 from jaxlqr.learners.base import Learner

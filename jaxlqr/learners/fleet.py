@@ -1,5 +1,7 @@
 """The interface of a learner that controls a whole fleet of plants."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -14,7 +16,7 @@ from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.traits import has_own_pace, looks_of, refuse_features, start_of
+from jaxlqr.learners.traits import early_update_shares, refuse_features, start_of, updates_off_schedule
 from jaxlqr.model.statistics import Statistics
 
 
@@ -66,7 +68,7 @@ class FleetLearner(Node):
         """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
 
     @property
-    def _look_shares(self) -> tuple[float, ...]:
+    def _early_update_shares(self) -> tuple[float, ...]:
         return (self.first_look,)
 
     def _static(self) -> tuple[str, ...]:
@@ -92,7 +94,7 @@ class Alone(FleetLearner):
         for learner in learners:
             _checks.instance("Each of learners", learner, Learner)
             refuse_features(learner, "A fleet")
-            if has_own_pace(learner) or start_of(learner).cold:
+            if updates_off_schedule(learner) or start_of(learner).cold:
                 raise ValueError("A fleet updates at the epochs' ends, with no trigger, warm-up or cold start.")
         if len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in learners}) > 1:
             raise ValueError("learners must be of one kind and shape, and differ only in their numbers.")
@@ -100,8 +102,8 @@ class Alone(FleetLearner):
         super().__init__(self.learners.K0, self.learners.state_bound, self.learners.gain_bound)
 
     @property
-    def _look_shares(self) -> tuple[float, ...]:
-        return (self.first_look, *looks_of(self.learners))
+    def _early_update_shares(self) -> tuple[float, ...]:
+        return (self.first_look, *early_update_shares(self.learners))
 
     def check(self, epochs: int) -> None:
         jax.tree.map(lambda a: a[0], self.learners).check(epochs)

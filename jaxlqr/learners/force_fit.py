@@ -55,7 +55,7 @@ def _solved(matrix: Array, vector: Array) -> Array:
 
 
 def _unconstrained(data: Statistics) -> tuple[Array, Array]:
-    """That fit, and what makes its errors white."""
+    """Least squares with no constraint, and the matrix that makes its errors white."""
     root = roots(data.G, 100 * jnp.diag(data.G))[1]
     explained = data.Y @ root.T
     freedom = jnp.maximum(data.steps - len(data.G), 1)

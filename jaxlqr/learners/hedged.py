@@ -1,5 +1,7 @@
 """A learner that keeps a basis's early advantage, and outgrows the basis if it is wrong."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -12,7 +14,7 @@ from jaxlqr._tracing import namespace, no_derivative
 from jaxlqr.learners.base import Learner, Trigger, gain_for
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.posterior import check_size, posterior
-from jaxlqr.learners.schedules import warm_up
+from jaxlqr.learners.schedules import first_variance_for
 from jaxlqr.learners.value_of_data import DOUBT, best_share, sensitivity_of
 from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import Basis
@@ -51,7 +53,7 @@ class Hedged(Learner):
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         check_size("Hedged", basis)
         if first_variance is None:
-            first_variance = namespace(basis, K0).maximum(warm_up(basis, self.K0), _PROBE)
+            first_variance = namespace(basis, K0).maximum(first_variance_for(basis, self.K0), _PROBE)
         self.first_variance = _checks.number("first_variance", first_variance)
 
     def init(self, epoch: Epoch) -> tuple[tuple[Statistics, Any], Policy]:

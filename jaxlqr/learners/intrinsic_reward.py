@@ -1,5 +1,7 @@
 """IR-LQR, of Bartos, Lee, Treven, Krause, Dorfler and Zeilinger (2026)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """LagLQ, of Abeille and Lazaric (2020)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

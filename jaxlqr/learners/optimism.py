@@ -1,5 +1,7 @@
 """Learners that act on a model near the fit whose optimal cost is low: OFULQ, StabL, RBMLE and ARBMLE."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax
@@ -71,7 +73,7 @@ class OFULQ(RidgeLearner):
     @classmethod
     def stabl(
         cls, basis: Basis, K0: ArrayLike, *, dwell: int = 10, variance: ArrayLike = 4.0, steps: int = 35, **options: Any
-    ) -> "OFULQ":
+    ) -> OFULQ:
         """StabL (Lale et al. 2022): with a least dwell, and input noise until an update after `steps`."""
         options.setdefault("trigger", triggers.determinant(dwell=dwell, also_at=steps))
         options.setdefault("exploration", schedules.burst(variance, steps))

@@ -1,5 +1,7 @@
 """OSLO, of Cohen, Koren and Mansour (2019), by the dual of its semidefinite programme."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

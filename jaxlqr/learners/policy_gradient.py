@@ -1,5 +1,7 @@
 """A policy-gradient learner: PGAC, of Zhao, Chiuso and Dorfler (2025, arXiv 2505.03706)."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

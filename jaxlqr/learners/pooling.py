@@ -107,13 +107,13 @@ def from_nothing(evidence: Evidence, dim: int) -> Array:
 
 
 def from_span(span: Any, evidence: Evidence) -> Array:
-    """That span, with a spread so wide that the data decide."""
+    """A first Phi with this span, and a spread so wide that the data decide."""
     curvature = weight_curvature(span.T[:, None], evidence.information).mean(0)
     return span @ whitener(curvature).T * jnp.sqrt(1 + jnp.sum(evidence.target**2, axis=1).mean())
 
 
 def ordered(Phi: Array, evidence: Evidence) -> Array:
-    """The same prior, with its most important direction first, and none that has faded away."""
+    """Reorder Phi with its most important direction first, and revive any that has faded away. The prior stays."""
     values, vectors = eigh(weight_curvature(Phi.T[:, None], evidence.information).mean(0))
     floor = jnp.maximum(abs(values), 1e-14 * values[-1] + 1e-300)
     return (Phi @ vectors * jnp.maximum(1, _LEAST_SPREAD / jnp.sqrt(floor))[None])[:, ::-1]
@@ -141,7 +141,7 @@ def _curvature(Phi: Array, weights: Weights, evidence: Evidence, counts: Array) 
 
 
 def fit_basis(Phi: Array, evidence: Evidence, free: Array) -> Array:
-    """From this start, with zero in the entries of [A B] that are not `free`."""
+    """Fit Phi from this start, with zero in the entries of [A B] that are not `free`."""
     Phi, moving = jnp.where(free[:, None], Phi, 0), jnp.tile(free, Phi.shape[1])
     Carry = tuple[Array, Array, Array, Array, Array]
 
@@ -168,7 +168,10 @@ def fit_basis(Phi: Array, evidence: Evidence, free: Array) -> Array:
 
 
 def basis_covariance(Phi: Array, evidence: Evidence) -> Array:
-    """(dim, dim, size, size), for each pair of Phi's columns. Changes that leave its span as it is are left out."""
+    """The covariance of each pair of Phi's columns, as (dim, dim, size, size).
+
+    Changes that leave its span as it is are left out.
+    """
     (size, dim), wide, mean = Phi.shape, _FLAT * Phi, evidence.information.mean(0)
     counts = trust(Weights.of(Phi, evidence), evidence)
     inverse = whitener(_curvature(wide, Weights.of(wide, evidence), evidence, counts)).reshape(-1, size) / _FLAT
@@ -191,7 +194,7 @@ def is_plausible(simpler: Array, Phi: Array, evidence: Evidence, freedom: Any) -
 
 
 def model_covariances(Phi: Array, of_Phi: Array, evidence: Evidence) -> Array:
-    """Of each plant's model: from its weights, and from the error of Phi that they do not make up for."""
+    """The covariance of each plant's model: from its weights, and from the error of Phi that they leave."""
     weights, wide = Weights.of(Phi, evidence), _FLAT * Phi
     left = (
         jnp.eye(len(Phi))[None]

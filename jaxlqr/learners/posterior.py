@@ -57,14 +57,14 @@ def check_size(learner: str, basis: Basis) -> None:
 
 
 def units_of(data: Statistics, noise_cov: Array, basis: Basis) -> Array:
-    """Each row of [A B] by its state's noise or the basis's weighting, and each column by its signal's size."""
+    """A unit for each entry of [A B], from its state's noise or weighting and from its signal's size."""
     rows = jnp.diag(noise_cov) if basis.weighting is None else 1 / jnp.diag(weight_matrix(basis))
     squares = jnp.diag(data.G) / data.steps
     return jnp.sqrt(jnp.outer(jnp.where(rows > 0, rows, 1), 1 / jnp.where(squares > 0, squares, 1)))
 
 
 def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
-    """For the likeliest spread.
+    """The posterior of [A B], for the likeliest spread outside the basis.
 
     If `unit_free`, the prior measures [A B] in `units_of` the data. Otherwise it takes all entries as they are.
     """
@@ -88,7 +88,7 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
 
 
 def _likeliest_spread(information: Array, score: Array, offset: Array, dim: int) -> Array:
-    """From what the data say once the basis has explained its part."""
+    """The s^2 that best explains what is left of the data once the basis has explained its part."""
     root = whitener(information[:dim, :dim])
     coupling, inside = root @ information[:dim, dim:], root @ score[:dim]
     values, vectors = eigh(information[dim:, dim:] - coupling.T @ coupling)

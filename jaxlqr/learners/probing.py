@@ -68,13 +68,13 @@ def tiny_inputs(cost: Array, R: Array) -> Array:
 
 
 def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epoch) -> Array:
-    """Each input's variance until the next look."""
+    """Each input's variance until the next early update."""
     time, end = epoch.start.astype(float), epoch.end.astype(float)
     length, spent = jnp.maximum((PROBE_STARTS[1] - PROBE_STARTS[0]) * end, 1), inputs.explored * time
     least = jnp.sum(epoch.try_lqr(belief.model)[0] * belief.noise_cov)
     modest = jnp.fmin(loop.cost, _POOR * least)
     R, rate = jnp.diag(epoch.R), _FAIR * modest / len(K0)
-    seen, by_chance = _prices(belief, loop, K0)
+    seen, by_chance = _input_costs(belief, loop, K0)
     seen = jnp.fmin(seen, _DEAREST * loop.cost / inputs.used)
     # An input's probes may always cost as much as a few steps do. Less would be lost in the noise.
     always = (_FEW_STEPS + _SHARED_STEPS / len(K0)) * jnp.maximum(modest, loop.cost / 2)
@@ -90,7 +90,7 @@ def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epo
     return jnp.where(time >= 2 * sum(K0.shape), jnp.nan_to_num(variances, posinf=0), 0)
 
 
-def _prices(belief: Belief, loop: Loop, gain: Array) -> tuple[Array, Array]:
+def _input_costs(belief: Belief, loop: Loop, gain: Array) -> tuple[Array, Array]:
     """What a unit of each input's variance seems to cost through the states, and what the fit's error alone would show.
 
     The price is quadratic in the model. So if it is all error, it is about its variance over four times itself.
@@ -101,7 +101,7 @@ def _prices(belief: Belief, loop: Loop, gain: Array) -> tuple[Array, Array]:
         push = belief.model @ unit
         z = lift @ quick.lyapunov(loop.matrix.T, jnp.outer(push, push)) @ lift.T + jnp.outer(unit, unit)
         price, half_slope = push @ loop.cost_to_go @ push, loop.cost_to_go @ belief.model @ z
-        return price, jnp.sum(belief.stakes(half_slope[None]) ** 2) / price
+        return price, jnp.sum(belief.error_rows(half_slope[None]) ** 2) / price
 
     return jax.vmap(of_input)(jnp.eye(len(lift))[gain.shape[1] :])
 
@@ -120,9 +120,12 @@ def full_probe(belief: Belief, loop: Loop, R: Array, inputs: Inputs) -> Array:
 
 
 def paying_share(belief: Belief, slopes: Array, gain: Array, loop: Loop, probe: Array, length: Array) -> Array:
-    """Of the cost, in an epoch that plays this gain. A changed gain teaches something too, which is counted first."""
+    """The share of the cost that it pays to explore for, in an epoch that plays this gain.
+
+    A changed gain teaches something too, which is counted first.
+    """
     free = belief.measured(jnp.sqrt(length) * (lifted(gain) @ roots(loop.states, jnp.diag(loop.states))[0]).T)
     precision = jnp.eye(free.shape[1]) + free.T @ free
     root = roots(precision, jnp.diag(precision))[1].T
     measured = belief.measured(jnp.pad(probe.T, ((0, 0), (gain.shape[1], 0))))
-    return share_that_pays(belief.stakes(slopes) @ root, measured @ root, length, loop.cost)
+    return share_that_pays(belief.error_rows(slopes) @ root, measured @ root, length, loop.cost)

@@ -1,5 +1,7 @@
 """How a run begins. That is kept with the learner, so it goes wherever a learner can: into sweeps and stores."""
 
+from __future__ import annotations
+
 import copy
 from typing import Any, TypeVar
 
@@ -19,7 +21,7 @@ _LONGEST = 2**20  # steps of a warm-up
 
 
 def recording_last_cost(learner: L) -> L:
-    """If it has its own pace, its records gain the excess cost of the gain that each epoch ends with."""
+    """Ask for the excess cost of the gain that each epoch ends with, among the records of a learner with a trigger."""
     changed = copy.copy(learner)
     vars(changed)["protocol_last_cost"] = True
     return changed

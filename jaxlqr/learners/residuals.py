@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
         return cls(jnp.zeros(dz), _VAGUE * jnp.eye(dz), sums[0], each, jnp.zeros(()), each, each, sums, sums)
 
     def with_step(self, z: Array, following: Array) -> "Residuals":
-        """By Potter's update, which stays definite when the state explodes."""
+        """Take in one step by Potter's update, which stays definite when the state explodes."""
         units = jnp.where(self.units > 0, self.units, abs(z))
         z = z / jnp.where(units > 0, units, 1)
         seen = jnp.sum(self.root * z[:, None], axis=0)

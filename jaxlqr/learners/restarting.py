@@ -1,5 +1,7 @@
 """A learner that starts another afresh whenever the plant has changed."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +14,11 @@ from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.residuals import Residuals
-from jaxlqr.learners.traits import has_records, looks_of, refuse_features, start_of, trigger_of
+from jaxlqr.learners.traits import early_update_shares, has_records, refuse_features, start_of, trigger_of
 from jaxlqr.model.statistics import Statistics
 
 
-class _Watch(NamedTuple):
+class _AlarmState(NamedTuple):
     residuals: Residuals
     age: Array  # steps since the last start
     since: Array  # steps since the last update
@@ -31,14 +33,15 @@ class Alarm(Trigger):
     It tells that learner its epochs as counted from the last start. So an epoch that starts at 0 means a restart.
     """
 
-    def __init__(self, own: Trigger | None, first_epoch: int, looks: np.ndarray) -> None:
-        self.own, self.first_epoch, self.looks = own, first_epoch, looks
+    def __init__(self, own: Trigger | None, first_epoch: int, early_updates: np.ndarray) -> None:
+        self.own, self.first_epoch = own, first_epoch
+        self.looks = early_updates  # stores know their times by this name
 
-    def init(self, learner: Any) -> _Watch:
+    def init(self, learner: Any) -> _AlarmState:
         own, zero = strongly_typed(self.own and self.own.init(learner.learner)), jnp.zeros((), int)
-        return _Watch(Residuals.none(*learner.K0.shape[::-1]), zero, zero, zero, own, own)
+        return _AlarmState(Residuals.none(*learner.K0.shape[::-1]), zero, zero, zero, own, own)
 
-    def observe(self, state: _Watch, x: Array, u: Array, following: Array) -> _Watch:
+    def observe(self, state: _AlarmState, x: Array, u: Array, following: Array) -> _AlarmState:
         return state._replace(
             residuals=state.residuals.with_step(jnp.concatenate([x, u]), following),
             age=state.age + 1,
@@ -46,30 +49,34 @@ class Alarm(Trigger):
             own=self.own and self.own.observe(state.own, x, u, following),
         )
 
-    def is_due(self, state: _Watch, time: Array, since: Array) -> Array:
+    def is_due(self, state: _AlarmState, time: Array, since: Array) -> Array:
         if self.own:
             return state.residuals.has_changed | jnp.asarray(self.own.is_due(state.own, state.age, state.since), bool)
-        return state.residuals.has_changed | self._is_look(state) | (state.age == self.first_epoch << state.updates)
+        return (
+            state.residuals.has_changed
+            | self._is_early_update(state)
+            | (state.age == self.first_epoch << state.updates)
+        )
 
-    def reset(self, state: _Watch) -> _Watch:
+    def reset(self, state: _AlarmState) -> _AlarmState:
         zero, (dx, dz) = jnp.zeros((), int), state.residuals.model.shape
-        updates = jnp.where(self._is_look(state), 0, state.updates + 1)
+        updates = jnp.where(self._is_early_update(state), 0, state.updates + 1)
         going_on = state._replace(
             since=zero, updates=updates, own=strongly_typed(self.own and self.own.reset(state.own))
         )
-        afresh = _Watch(Residuals.none(dx, dz - dx), zero, zero, zero, state.fresh, state.fresh)
+        afresh = _AlarmState(Residuals.none(dx, dz - dx), zero, zero, zero, state.fresh, state.fresh)
         return select(state.residuals.has_changed, afresh, going_on)
 
     def expected_end(self, time: Array) -> Array:
         return self.own.expected_end(time) if self.own else jnp.maximum(2 * time, self.first_epoch)
 
-    def _is_look(self, state: _Watch) -> Array:
+    def _is_early_update(self, state: _AlarmState) -> Array:
         return (state.age == self.looks).any()
 
-    def _next_epoch(self, state: _Watch, index: Array, time: Array) -> Array:
-        changed, look = state.residuals.has_changed, self._is_look(state)
-        index, start = jnp.where(changed | look, 0, state.updates + 1), jnp.where(changed, 0, state.age)
-        return jnp.stack([index, start, self.expected_end(jnp.where(look, 0, start))])
+    def _next_epoch(self, state: _AlarmState, index: Array, time: Array) -> Array:
+        changed, early = state.residuals.has_changed, self._is_early_update(state)
+        index, start = jnp.where(changed | early, 0, state.updates + 1), jnp.where(changed, 0, state.age)
+        return jnp.stack([index, start, self.expected_end(jnp.where(early, 0, start))])
 
 
 class _Memory(NamedTuple):
@@ -101,8 +108,8 @@ class Restarting(Learner):
         _checks.instance("learner", learner, Learner)
         refuse_features(learner, "Restarting")
         first_epoch = _checks.integer("first_epoch", first_epoch, 1, 2**42)
-        looks = sorted({int(share * first_epoch) for share in looks_of(learner)} - {0})
-        alarm = Alarm(trigger_of(learner), first_epoch, np.array(looks, np.int64))
+        early = sorted({int(share * first_epoch) for share in early_update_shares(learner)} - {0})
+        alarm = Alarm(trigger_of(learner), first_epoch, np.array(early, np.int64))
         super().__init__(learner.K0, learner.state_bound, learner.gain_bound, trigger=alarm)
         self.learner = learner
         if start_of(learner).cold:
@@ -120,7 +127,7 @@ class Restarting(Learner):
 
     def update(self, state: _Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_Memory, Policy]:
         own, policy = self.learner.update(state.own, statistics, epoch, jax.random.fold_in(key, state.restarts))
-        policy = policy._replace(gain=jnp.where(epoch.index == 0, state.gain, policy.gain))  # a look leaves the gain
+        policy = policy._replace(gain=jnp.where(epoch.index == 0, state.gain, policy.gain))  # after an early update
         first, first_policy = strongly_typed(self.learner.init(epoch))
         if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, own):
             raise ValueError(

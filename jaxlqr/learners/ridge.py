@@ -1,5 +1,7 @@
 """What most learners of the field share: a ridge fit to all data, from which each picks its gain in its own way."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

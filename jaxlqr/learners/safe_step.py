@@ -23,7 +23,10 @@ _HALVINGS = 5  # of the step, before it is given up
 
 
 def deviations_for(dx: int) -> float:
-    """That spectral norm. It grows with dx, since a gain is fitted to the error too, and so meets its worst side."""
+    """The spectral norm of E up to which a new gain must be stable.
+
+    It grows with dx, since a gain is fitted to the error too, and so meets its worst side.
+    """
     return 2.6 + 0.4 * dx**0.5
 
 
@@ -34,7 +37,8 @@ def _widened(deviations: float, belief: Belief, steps: Array) -> Array:
 
 
 @jax.jit
-def is_sure(belief: Belief, steps: Array, gain: Array) -> Array:
+def is_robustly_stable(belief: Belief, steps: Array, gain: Array) -> Array:
+    """Whether the gain stabilises all the models that the data leave possible."""
     (dx, dz), noise_root, identity = belief.model.shape, belief.noise_root, jnp.eye(len(belief.model))
     lift = lifted(gain)
     reach = _widened(deviations_for(dx), belief, steps) * belief.data_root @ lift
@@ -58,7 +62,7 @@ def safe_fraction(belief: Belief, steps: Array, gain: Array, step: Array, gain_b
 
     def is_safe(fraction: Array) -> Array:
         K = gain + fraction * step
-        return all_finite(cholesky(jnp.eye(len(K)) - K @ K.T / gain_bound**2)[0]) & is_sure(belief, steps, K)
+        return all_finite(cholesky(jnp.eye(len(K)) - K @ K.T / gain_bound**2)[0]) & is_robustly_stable(belief, steps, K)
 
     return halved_until(is_safe)
 

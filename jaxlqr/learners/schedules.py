@@ -1,5 +1,7 @@
 """The exploration schedules that `jaxlqr.exploration` exports, and how learners read them."""
 
+from __future__ import annotations
+
 import copy
 import math
 from typing import Any
@@ -42,7 +44,7 @@ class Schedule(Node):
         )
 
     def largest(self, first_epoch: int) -> np.ndarray:
-        """On the host."""
+        """The schedule's greatest variance, found on the host."""
         if self.table.ndim > 1:
             return np.asarray(self.table[0])
         return np.maximum(np.max(self.table) + self.horizon_term * self.basis_factor / first_epoch**0.5, self.floor)
@@ -160,6 +162,6 @@ def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
     return primals[0], tangents[0] * _checks.nan_unless(explores, 1.0)
 
 
-def warm_up(basis: Basis, K0: np.ndarray) -> Any:
+def first_variance_for(basis: Basis, K0: np.ndarray) -> Any:
     """The first epoch's variance for learners that later decide for themselves: 1, or 0 if K0 is enough."""
     return namespace(basis, K0).where(excitation(basis, K0) < 1e-6, 1.0, 0.0)

@@ -1,5 +1,7 @@
 """A learner with no number to set, which does the same in any units."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -13,12 +15,12 @@ from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners import probing
 from jaxlqr.learners.base import Learner, Trigger, gain_for
 from jaxlqr.learners.belief import Belief
-from jaxlqr.learners.budget import Budget, length_of, would_be_sure
+from jaxlqr.learners.budget import Budget, length_of, would_allow_step
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.posterior import check_size
 from jaxlqr.learners.probing import Inputs, Loop
 from jaxlqr.learners.safe_step import safe_fraction
-from jaxlqr.learners.traits import looks_of
+from jaxlqr.learners.traits import early_update_shares
 from jaxlqr.learners.value_of_data import sensitivity_of
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.basis import Basis, unvec
@@ -74,7 +76,7 @@ class SelfTuning(Learner):
             check_size("With any basis but the full one, SelfTuning", basis)
 
     @property
-    def _look_shares(self) -> tuple[float, ...]:
+    def _early_update_shares(self) -> tuple[float, ...]:
         """A subclass's own `update` expects one call for each epoch."""
         return probing.PROBE_STARTS if type(self).update is SelfTuning.update else ()
 
@@ -96,7 +98,7 @@ class SelfTuning(Learner):
         def learn() -> Policy:
             return self._learn(memory._replace(data=data), unaided, under_K0, inputs, epoch)
 
-        policy = lax.cond(any_run(epoch.index == 0), probe, learn) if looks_of(self) else learn()
+        policy = lax.cond(any_run(epoch.index == 0), probe, learn) if early_update_shares(self) else learn()
         return memory._replace(gain=policy.gain, variance=policy.variance), policy
 
     def _learn(self, memory: Memory, unaided: Belief, under_K0: Loop, inputs: Inputs, epoch: Epoch) -> Policy:
@@ -114,10 +116,10 @@ class SelfTuning(Learner):
         advantage = epoch.cost + belief.model.T @ under_K0.cost_to_go @ belief.model
         budget = Budget(jnp.sum(advantage * memory.departures), under_K0.cost, loop.cost, aim.cost, aim.loss)
         share = jnp.minimum(jnp.where(arrived, jnp.minimum(pays, _MOST), _MOST), budget.affordable(epoch))
-        if looks_of(self):  # or else it knows nothing of B when the second epoch begins
+        if early_update_shares(self):  # or else it knows nothing of B when the second epoch begins
             more = budget.investment(epoch)
             given = wary, data, loop, gain, more * root @ root.T, last, step, epoch
-            helps = lax.cond(any_run(epoch.index == 1), lambda: would_be_sure(*given), lambda: jnp.array(False))
+            helps = lax.cond(any_run(epoch.index == 1), lambda: would_allow_step(*given), lambda: jnp.array(False))
             share = jnp.maximum(share, jnp.where(helps & ~arrived, more, 0))
 
         # Only with the thorough solvers does NaN mean that the model has no gain.
@@ -126,7 +128,10 @@ class SelfTuning(Learner):
 
 
 def _take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) -> Memory:
-    """It goes back to K0 from a gain that did badly. The sums of one that blew up would drown all other data."""
+    """Add the last epoch to the memory, and go back to K0 from a gain that did badly.
+
+    The sums of one that blew up would drown all other data.
+    """
     dx, variance = len(epoch.Q), statistics.steps * memory.variance
     played, kept = (lifted(gain) @ statistics.G[:dx, :dx] @ lifted(gain).T for gain in (memory.gain, K0))
     taken = memory._replace(
@@ -140,7 +145,10 @@ def _take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) ->
 
 
 def _with_faint_prior(memory: Memory, epoch: Epoch) -> Statistics:
-    """That B is 0, for the inputs that have not been explored. The data may say nothing of them."""
+    """The data, with a faint prior that B is 0 for the inputs that have not been explored.
+
+    The data may say nothing of them.
+    """
     data, dx = memory.data, len(epoch.Q)
     sums = jnp.diag(data.G)[dx:]
     sizes = jnp.where(sums > 0, sums, probing.tiny_inputs(jnp.sum(epoch.cost * data.G), epoch.R)) / data.steps
@@ -154,12 +162,12 @@ class _Aim(NamedTuple):
     slopes: Array  # of that gain, whitened, with respect to the model
 
     @classmethod
-    def of(cls, belief: Belief, K0: Array, under_K0: Loop, epoch: Epoch) -> "_Aim":
+    def of(cls, belief: Belief, K0: Array, under_K0: Loop, epoch: Epoch) -> _Aim:
         P, K = epoch.lqr(belief.model)
         B = belief.model[:, len(P) :]
         curvature = epoch.R + B.T @ P @ B
         slopes = unvec(sensitivity_of(belief, P, K, curvature, _MOST_SLOPES), len(P))
-        loss = jnp.sum(belief.stakes(slopes) ** 2)
+        loss = jnp.sum(belief.error_rows(slopes) ** 2)
         # K differs from K0 partly by its own error, and James and Stein's factor takes that part out.
         gap = jnp.sum(curvature @ (K - K0) @ under_K0.states * (K - K0))
         return cls(K0 + jnp.clip(1 - loss / gap, 0, 1) * (K - K0), jnp.sum(P * belief.noise_cov), loss, slopes)

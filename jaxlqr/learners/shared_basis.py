@@ -1,5 +1,7 @@
 """A fleet's learner that learns the basis while it controls."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select
-from jaxlqr.learners import caution, pooling
+from jaxlqr.learners import fleet_policy, pooling
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.pooling import Evidence, Weights
@@ -25,7 +27,7 @@ _LARGEST = 3000  # entries of Phi; each round factorises a matrix of that side
 
 
 class Shared(NamedTuple):
-    plants: caution.Memory
+    plants: fleet_policy.Memory
     Phi: Array  # as it is fitted; zero before that
     used: Array  # that; or while the data allow, the given basis, or one with zeros where it seems to have them
     weighting: Array
@@ -81,15 +83,17 @@ class SharedBasis(FleetLearner):
     def init(self, epoch: Epoch) -> tuple[Shared, Policy]:
         plants, _, dx = self.K0s.shape
         rank = min(self.dim, plants) if self.span is None else self.dim  # each plant shows one direction at most
-        Phi, memory = jnp.zeros((self.offset.size, rank)), jax.vmap(caution.Memory.of)(self.K0s)
+        Phi, memory = jnp.zeros((self.offset.size, rank)), jax.vmap(fleet_policy.Memory.of)(self.K0s)
         variance = 0.0 if self.exploration is None else jax.vmap(self.exploration)(epoch)
         return Shared(memory, Phi, Phi, jnp.eye(dx), jnp.zeros(plants, bool)), Policy(self.K0s, variance)
 
     def update(self, state: Shared, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
-        seen = jax.vmap(caution.take_in)(state.plants, statistics, epoch, self.K0s)
+        seen = jax.vmap(fleet_policy.take_in)(state.plants, statistics, epoch, self.K0s)
 
         def begin_to_explore() -> tuple[Shared, Policy]:
-            variance = jax.vmap(caution.blind_variance, (0, 0, 0, None))(seen.inputs, epoch.R, seen.paid, _FIRST_SHARE)
+            variance = jax.vmap(fleet_policy.blind_variance, (0, 0, 0, None))(
+                seen.inputs, epoch.R, seen.paid, _FIRST_SHARE
+            )
             return state._replace(plants=seen.memory), Policy(self.K0s, variance, jnp.zeros_like(statistics.Y))
 
         state, policy = lax.cond(epoch.index[0] == 0, begin_to_explore, lambda: self._learn(state, seen, epoch, key))
@@ -101,8 +105,8 @@ class SharedBasis(FleetLearner):
         basis = unvec(state.used.T, len(self.offset))
         return {"basis": basis, "offset": self.offset, "weighting": state.weighting, "strangers": state.strangers}
 
-    def _learn(self, state: Shared, seen: caution.Seen, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
-        data = jax.vmap(caution.Seen.with_faint_prior)(seen)
+    def _learn(self, state: Shared, seen: fleet_policy.LastEpoch, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
+        data = jax.vmap(fleet_policy.LastEpoch.with_faint_prior)(seen)
         evidence = jax.vmap(Evidence.of, (0, None))(data, self.offset)
         Phi, used, covariances, fitted = self._fit(state.Phi, evidence)
         weights, noise = Weights.of(used, evidence), jax.vmap(noise_of)(data)
@@ -110,9 +114,9 @@ class SharedBasis(FleetLearner):
         beliefs = jax.vmap(self._belief)(evidence, weights.mean @ used.T, covariances, strangers, noise)
 
         counts = pooling.trust(weights, evidence)
-        company = jnp.where(fitted & ~strangers, jnp.maximum(counts.sum() / self.dim, 1), 1)
+        sharers = jnp.where(fitted & ~strangers, jnp.maximum(counts.sum() / self.dim, 1), 1)
         keys = jax.random.split(key, len(self.K0s))
-        memory, policy = jax.vmap(caution.act)(seen, beliefs, epoch, keys, self.K0s, self.gain_bound, company)
+        memory, policy = jax.vmap(fleet_policy.act)(seen, beliefs, epoch, keys, self.K0s, self.gain_bound, sharers)
         pooled = whitener(jnp.tensordot(counts / counts.sum(), jnp.where(counts[:, None, None] > 0, noise, 0), 1))
         return Shared(memory, Phi, used, pooled.T @ pooled, strangers), policy
 

@@ -1,5 +1,7 @@
 """Thompson sampling over a basis's weights."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 
@@ -13,7 +15,7 @@ from jaxlqr.learners.base import Trigger, gain_for
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate, Radius, checked_radius, radius_for
-from jaxlqr.learners.schedules import Schedule, warm_up
+from jaxlqr.learners.schedules import Schedule, first_variance_for
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior
@@ -55,7 +57,7 @@ class ThompsonSampling(CertaintyEquivalent):
         forgetting: float | None = None,
     ) -> None:
         if exploration is None:
-            exploration = Schedule(warm_up(basis, gain_for(basis, K0)), ratio=0.0)
+            exploration = Schedule(first_variance_for(basis, gain_for(basis, K0)), ratio=0.0)
         super().__init__(
             basis,
             K0,

@@ -14,19 +14,19 @@ from jaxlqr.model.functions import Applied
 
 
 def trigger_of(learner: Learner) -> Trigger | None:
-    """A learner that was written before there were triggers may use that name for something else."""
+    """The learner's trigger, if it has one."""
     trigger = getattr(learner, "trigger", None)
     return trigger if isinstance(trigger, Trigger) else None
 
 
 def features_of(learner: Any) -> Features | None:
-    """A learner that was written before there were features may use that name for something else."""
+    """The learner's features, if it has any."""
     features = getattr(learner, "features", None)
     return features if isinstance(features, Features) else None
 
 
 def applied_features(learner: Any) -> Applied | None:
-    """What the loop needs of them, with a structure that changes if their code does."""
+    """The learner's features as the loop needs them, with a structure that changes if their code does."""
     return stamped(features.applied) if (features := features_of(learner)) else None
 
 
@@ -35,6 +35,8 @@ def feature_count(learner: Any) -> int:
 
 
 class Start(Node):
+    """How a run begins: with a warm-up of so many steps, or cold."""
+
     def __init__(self, steps: int = 0, variance: Any = 0.0, cold: bool = False) -> None:
         self.steps, self.variance, self.cold = steps, variance, cold
 
@@ -50,18 +52,21 @@ def start_of(learner: Learner) -> Start:
     return start if isinstance(start, Start) else Start()
 
 
-def has_own_pace(learner: Learner) -> bool:
-    """Whether it updates at other times than the epochs' ends."""
+def updates_off_schedule(learner: Learner) -> bool:
+    """Whether the learner updates at other times than the epochs' ends: by a trigger, or after a warm-up."""
     return trigger_of(learner) is not None or start_of(learner).steps > 0
 
 
-def looks_of(learner: Any) -> tuple[float, ...]:
-    """The shares of the first epoch after which a learner, or a fleet's, updates too. It then keeps its gain."""
-    return () if has_own_pace(learner) else getattr(learner, "_look_shares", ())
+def early_update_shares(learner: Any) -> tuple[float, ...]:
+    """The shares of the first epoch after which a learner, or a fleet's, updates too.
+
+    An early update may change the exploration, but the gain stays K0.
+    """
+    return () if updates_off_schedule(learner) else getattr(learner, "_early_update_shares", ())
 
 
 def has_records(learner: Node) -> bool:
-    """A learner that was written before there were records may use that name for something else."""
+    """Whether the learner has a method `record(self, state)`."""
     try:
         inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
     except (AttributeError, TypeError):

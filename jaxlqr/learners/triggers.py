@@ -1,5 +1,7 @@
 """The rules that `jaxlqr.triggers` exports: each says after which steps a learner updates."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp
@@ -48,7 +50,10 @@ class Listed(Timetable):
 
 
 class Determinant(Trigger):
-    """Its state is a factor of the inverse information, the regressors' patterns, and the growth of log det."""
+    """The trigger of `determinant`.
+
+    Its state is a root of V^-1, the regressors' patterns, and the growth of log det V.
+    """
 
     def __init__(self, growth: Any, dwell: int, max_dwell: int, also_at: int, ridge: Any) -> None:
         self.growth, self.dwell, self.max_dwell, self.also_at, self.ridge = growth, dwell, max_dwell, also_at, ridge

@@ -54,12 +54,12 @@ def best_share(
     length: Array,
     cost: Array,
     probe: Array,
-    company: Any = 1.0,
+    sharers: Any = 1.0,
 ) -> Array:
     """The share of the cost to spend on exploring in an epoch that plays this gain.
 
     `states` is the mean of x x', and exploring with the covariance probe probe' would cost the whole `cost`.
-    In a fleet, so many plants' exploration as `company` says measures the same thing.
+    In a fleet, `sharers` is the number of plants whose exploration measures the same thing.
     """
     # A changed gain excites the plant too, so count what the epoch will teach without exploring.
     dx = len(states)
@@ -67,15 +67,16 @@ def best_share(
     root = belief.root(length * lift @ states @ lift.T)
     of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, len(root))
     measured = (belief.noise_whitener[None] @ of_B).reshape(-1, len(root))
-    return share_that_pays(sensitivity @ root, measured, company * length, cost)
+    return share_that_pays(sensitivity @ root, measured, sharers * length, cost)
 
 
-def share_that_pays(stakes: Array, measured: Array, steps: Array, cost: Array) -> Array:
-    """For a standard normal error e that loses |stakes e|^2 in each step.
+def share_that_pays(error_rows: Array, measured: Array, steps: Array, cost: Array) -> Array:
+    """The share of the cost that exploring should take.
 
-    A step that explores for the whole `cost` sees `measured` e, through noise of unit variance.
+    A standard normal error e loses |error_rows e|^2 in each step. A step that explores for the whole `cost` sees
+    `measured` e, through noise of unit variance.
     """
-    losses = _losses_after(stakes, measured, steps * SHARES)
+    losses = _losses_after(error_rows, measured, steps * SHARES)
     # A gain that stays in doubt leaves a whole epoch to the old one, which may cost as much again.
     totals = SHARES * cost + _PAYBACK * losses + jnp.where(losses > DOUBT * cost / 2, cost, 0)
     return jnp.asarray(SHARES)[jnp.argmin(totals)]
@@ -84,6 +85,6 @@ def share_that_pays(stakes: Array, measured: Array, steps: Array, cost: Array) -
 def _losses_after(whitened: Array, measured: Array, energies: Array) -> Array:
     """The expected loss once exploration of each total energy has measured B."""
     values, vectors = eigh(measured @ measured.T)
-    stakes = jnp.sum((whitened @ measured.T @ vectors) ** 2, axis=0)
-    removed = stakes[None] * energies[:, None] / (1 + energies[:, None] * jnp.maximum(values, 0)[None])
+    error_rows = jnp.sum((whitened @ measured.T @ vectors) ** 2, axis=0)
+    removed = error_rows[None] * energies[:, None] / (1 + energies[:, None] * jnp.maximum(values, 0)[None])
     return jnp.sum(whitened**2) - removed.sum(1)

@@ -56,7 +56,7 @@ def double_once(A: Square, G: Square, H: Square, pivot: bool) -> tuple[Square, S
 
 
 def riccati_limit(A: Square, G: Square, H: Square, base: Square, wanted: Flag) -> Square:
-    """That X by structure-preserving doubling, until base + X stops moving."""
+    """Solve the equation of `double_once` by structure-preserving doubling, until base + X stops moving."""
     info = jnp.finfo(A.dtype)
 
     def double(carry: tuple) -> tuple:

@@ -126,7 +126,7 @@ def _newton(
 
 
 def _relative(matrix: np.ndarray, diagonal: np.ndarray) -> float:
-    """Its largest entry in the units that this diagonal sets. A state that costs nothing gets a floor."""
+    """A matrix's largest entry, in the units that this diagonal sets. A state that costs nothing gets a floor."""
     scale = np.sqrt(diagonal + _EPS**2 * diagonal.max() + 1e-290)
     return float(abs(matrix / scale / scale[:, None]).max())
 

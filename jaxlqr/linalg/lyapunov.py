@@ -1,5 +1,7 @@
 """The discrete Lyapunov equation P = A'PA + Q."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax

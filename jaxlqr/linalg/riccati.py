@@ -6,6 +6,8 @@ From P = I it is shifted doubling, which copes with a singular R and with unstab
 not see. From a nearly right P it is refinement, Newton's step with the quadratic term kept.
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax

@@ -33,7 +33,7 @@ def library_for(size: int, dtype: str = "float64", source: str = "solvers") -> V
 
 
 def with_derivative(kernel: Kernel) -> Callable[..., Any]:
-    """For a kernel whose JAX body can be differentiated as it stands."""
+    """Give a kernel the derivative of its JAX body, for a body that can be differentiated as it stands."""
     function = jax.custom_jvp(functools.partial(kernel))
     function.defjvp(lambda primals, tangents: jax.jvp(kernel.body, primals, tangents))
     return function

@@ -29,5 +29,5 @@ def largest_eigenvalue(matrix: Square) -> Float[Array, ""]:
 
 
 def smallest_eigenvalue(matrix: Square) -> Float[Array, ""]:
-    """0 if the matrix is singular to round-off."""
+    """The least eigenvalue; 0 if the matrix is singular to round-off."""
     return jnp.nan_to_num(1 / largest_eigenvalue(quick.psd_inverse(matrix, jnp.diag(matrix))))

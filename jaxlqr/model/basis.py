@@ -1,5 +1,7 @@
 """What a learner is told about the dynamics: [A B] = offset + unvec(Phi theta)."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -53,7 +55,7 @@ class Basis(Node, Described):
 
     @classmethod
     def _of(cls, span: np.ndarray, offset: Any = None) -> Self:
-        """From orthonormal matrices, or from a mask."""
+        """Make a basis from orthonormal matrices, or from a mask."""
         dx, dz = span.shape[-2:]
         if dz <= dx:
             raise ValueError(f"A model [A B] has shape (dx, dx + du) with du >= 1, but this has shape {(dx, dz)}.")
@@ -294,10 +296,10 @@ def frame(basis: Basis, units: Array | None = None) -> Array:
 
 
 def stored_form(basis: Basis) -> tuple[str, np.ndarray]:
-    """Either "dense" and the matrices; or "columns" or "entries" and the mask."""
+    """How a basis is kept: "dense" and the matrices; or "columns" or "entries" and the mask."""
     return basis._kind, basis._span
 
 
 def from_stored_form(span: np.ndarray, offset: np.ndarray) -> Basis:
-    """From orthonormal matrices or a boolean mask, which are kept to the bit."""
+    """Make a basis from orthonormal matrices or a boolean mask, which are kept to the bit."""
     return Basis._of(span, offset)

@@ -1,5 +1,7 @@
 """A plant that is replaced by others at given steps."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Self
 

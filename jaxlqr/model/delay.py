@@ -15,7 +15,7 @@ def checked_steps(steps: Any, dx: int, du: int) -> int:
 
 
 def spread(models: Any, steps: int) -> Any:
-    """Each [A B], with zeros around it, in the larger model. B then multiplies the oldest input."""
+    """Place each [A B] in the larger model, with zeros around it. B then multiplies the oldest input."""
     waiting = steps * (models.shape[-1] - models.shape[-2])
     return namespace(models).pad(models, [(0, 0)] * (models.ndim - 2) + [(0, waiting)] * 2)
 
@@ -29,7 +29,7 @@ def delayed_model(model: Any, steps: int) -> Any:
 
 
 def predictor(model: Any, steps: int) -> Any:
-    """From the larger state to the x that is expected when the next input acts."""
+    """The matrix that takes the larger state to the x that is expected when the next input acts."""
     dx, xp = len(model), namespace(model)
     ahead = xp.eye(dx)
     for _ in range(steps):

@@ -1,5 +1,7 @@
 """A linear plant on which an unknown nonlinear force acts, where the input does."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Self
 

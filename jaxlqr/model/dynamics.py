@@ -1,5 +1,7 @@
 """Makes the dynamics of a `NonlinearPlant` from a differential equation, or about an operating point."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any
 

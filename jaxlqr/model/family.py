@@ -9,7 +9,10 @@ from typing import Any
 
 
 def weight_curvature(Phi: Any, information: Any) -> Any:
-    """(plants, dim, dim), for Phi of shape (dim, rows, size) and information of shape (plants, size, size)."""
+    """The loss's curvature in each plant's weights, as (plants, dim, dim).
+
+    Phi is (dim, rows, size), and `information` is (plants, size, size).
+    """
     return (Phi[None] @ information[:, None]).reshape(len(information), len(Phi), -1) @ Phi.reshape(len(Phi), -1).T
 
 

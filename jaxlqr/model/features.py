@@ -1,5 +1,7 @@
 """Functions of the state, of which a learner takes an unknown force to be a weighted sum."""
 
+from __future__ import annotations
+
 import functools
 import itertools
 import math
@@ -126,7 +128,7 @@ def network(x: Array, params: dict[str, Any]) -> Array:
 
 
 def count_of(features: Features, dx: int) -> int:
-    """By tracing them."""
+    """The number of features, found by tracing them."""
     shape = result_shape("features", features.function, features.params, x=dx)
     if len(shape) != 1 or not 1 <= shape[0] <= MOST_FEATURES:
         raise ValueError(

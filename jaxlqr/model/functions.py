@@ -27,7 +27,7 @@ class Applied(Node):
 
 
 def checked_params(params: Any) -> Any:
-    """With an array for each number. Python's whole numbers count as floats."""
+    """The parameters with a checked array for each number. Python's whole numbers count as floats."""
 
     def leaf(value: Any) -> Any:
         checked = _checks.array("Each of params", value)
@@ -37,7 +37,7 @@ def checked_params(params: Any) -> Any:
 
 
 def result_shape(name: str, function: Any, params: Any, **sizes: int) -> tuple[int, ...]:
-    """Of function(*vectors of these sizes, params)."""
+    """The shape of function(*vectors of these sizes, params), or an error that says why that call fails."""
     call = f"{name}({', '.join([*sizes, 'params'])})"
     if not callable(function):
         raise ValueError(f"{name} must be a function, {call}.")
@@ -68,6 +68,6 @@ def _at_each(function: Applied, states: Any) -> Any:
 
 
 def values_at(function: Applied, states: np.ndarray) -> np.ndarray:
-    """On the host, for a row of each state."""
+    """Evaluate a function from the host, at each row of the states."""
     with enable_x64():
         return np.asarray(_at_each(stamped(function), states))

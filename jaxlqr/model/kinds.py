@@ -22,8 +22,8 @@ class Changes(NamedTuple):
     ends: Any  # the time at which each gives way
 
 
-class Numbers(NamedTuple):
-    """Of a plant of any kind. The first two are those that it starts with."""
+class PlantArrays(NamedTuple):
+    """The arrays of a plant of any kind. The first two are those that it starts with."""
 
     plant: SolvedPlant  # linearised, if it is nonlinear
     nonlinearity: Nonlinearity | None = None
@@ -56,12 +56,12 @@ def is_nonlinear(plant: AnyPlant) -> bool:
     return not isinstance(parts_of(plant)[0], Plant)
 
 
-def numbers_of(plant: AnyPlant) -> Numbers:
+def arrays_of(plant: AnyPlant) -> PlantArrays:
     if not isinstance(plant, ChangingPlant):
-        return Numbers(solved(linearised(plant)), None if isinstance(plant, Plant) else plant._nonlinearity())
-    each = [numbers_of(part)[:2] for part in plant.plants]
+        return PlantArrays(solved(linearised(plant)), None if isinstance(plant, Plant) else plant._nonlinearity())
+    each = [arrays_of(part)[:2] for part in plant.plants]
     plants, nonlinearities = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
-    return Numbers(each[0][0], each[0][1], Changes(plants, nonlinearities, np.array([*plant.times, NEVER])))
+    return PlantArrays(each[0][0], each[0][1], Changes(plants, nonlinearities, np.array([*plant.times, NEVER])))
 
 
 def shape_of_plant(plant: AnyPlant) -> Any:

@@ -1,5 +1,7 @@
 """Least squares within a basis, from sufficient statistics. The Kronecker product is never formed."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax

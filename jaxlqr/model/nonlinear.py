@@ -1,5 +1,7 @@
 """A plant whose next state is any JAX function of the state and the input."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple, Self
 

@@ -1,5 +1,7 @@
 """The true system, its cost and its noise."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, NamedTuple, Self
@@ -236,7 +238,11 @@ class Plant(Node, Described):
 
 
 def solved(plant: Plant) -> SolvedPlant:
-    """On the host and only once, unless it is traced. P, K and the cost are NaN if no optimal gain stabilises it."""
+    """The plant with its P, K and optimal cost.
+
+    They are found on the host and only once, unless it is traced. P, K and the cost are NaN if no optimal gain
+    stabilises it.
+    """
     if (known := vars(plant).get("_solved")) is not None:
         return known
     if np.ndim(plant.A) != 2:

@@ -1,5 +1,7 @@
 """All that least squares needs to know of a stretch of trajectory."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +18,11 @@ class Statistics(NamedTuple):
     V: Float[Array, "dx dx"]  # sum of y y'
     steps: Float[Array, ""]
 
-    def merge(self, other: "Statistics") -> "Statistics":
+    def merge(self, other: Statistics) -> Statistics:
         """The statistics of both stretches together."""
         return jax.tree.map(lambda a, b: a + b, self, other)
 
-    def faded(self, factor: Any) -> "Statistics":
+    def faded(self, factor: Any) -> Statistics:
         """With each step counted this many times."""
         return jax.tree.map(lambda a: factor * a, self)
 
@@ -31,7 +33,7 @@ class Statistics(NamedTuple):
 
 
 def statistics_of(z: Any, following: Any) -> Statistics:
-    """From rows of z and of the states that followed them, in NumPy or JAX."""
+    """Sum up rows of z and of the states that followed them, in NumPy or JAX."""
     return Statistics(z.T @ z, following.T @ z, following.T @ following, z.dtype.type(len(z)))
 
 

@@ -1,5 +1,7 @@
 """Measures a basis: its distance from another or from a model, and how well a gain excites it."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

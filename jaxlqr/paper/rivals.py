@@ -26,7 +26,7 @@ def rivals(seeds: int) -> Reproduction:
 
 
 def _curves(ax: Axes, protocol: field.Protocol, data: xr.Dataset) -> None:
-    """Of the quantity that was published, with a ring for each published figure."""
+    """Draw the quantity that was published, with a ring for each published figure."""
     if "excess" in protocol.measure:
         relative = data.assign(excess_cost=data["excess_cost"] / protocol.plant.optimal_cost)
         for name in protocol.learners:

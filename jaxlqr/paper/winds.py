@@ -16,7 +16,7 @@ from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.features import Features
 from jaxlqr.paper.common import Reproduction
 from jaxlqr.pretraining.features import pretrain_features
-from jaxlqr.pretraining.offline import simulate_logs
+from jaxlqr.pretraining.simulated_logs import simulate_logs
 from jaxlqr.results.drawing.style import COLOURS, DASHES, legend, panels, tidy
 from jaxlqr.sweeps.sweep import sweep
 
@@ -48,7 +48,7 @@ def _pretrained(family: Family, systems: int, dim: int) -> Features:
 
 
 def _cancelling(features: Features | None, data: str = "all") -> Maker:
-    """With no features given, the force itself is the one feature; or, with two inputs, each of its entries."""
+    """Make a plant's learner. With no features given, the force itself is the feature."""
     return lambda own: Cancelling(features or Features(own.force, own.params), own.plant, own.plant.K, data=data)
 
 

@@ -1,5 +1,7 @@
 """Where two of a sweep's curves cross, with the uncertainty of that."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -12,14 +14,14 @@ from jaxlqr.plotting.grids import curves, label_text, quantity, reduced
 from jaxlqr.results.comparisons import Label, Names, position
 from jaxlqr.results.drawing.style import COLOURS, axes_or_new, entry, legend, literal, tidy
 from jaxlqr.results.wording import percent
-from jaxlqr.sweeps.analysis import Source, crossing_time
+from jaxlqr.sweeps.analysis import SweepData, crossing_time
 
 _ALL_PAIRS = 4  # labels
 _WIDE = 30  # the ratio of values from which an axis may be logarithmic
 
 
 def crossing(
-    data: Source,
+    data: SweepData,
     axis: str,
     first: Label | None = None,
     second: Label | Sequence[Label] | None = None,
@@ -75,7 +77,7 @@ def _pairs(summary: xr.Dataset, axis: str, first: Any, second: Any) -> list[tupl
 
 
 def _mark(ax: Axes, when: xr.DataArray, names: tuple[str, ...], times: np.ndarray, index: int | None) -> None:
-    """`index` numbers the pair, if there are several."""
+    """Mark one crossing on the curves. `index` numbers the pair, if there are several."""
     time, earliest, latest, ahead = (a.item() for a in (when, when["earliest"], when["latest"], when["ahead"]))
     verdict = f"{names[ahead - 1]} ends lower" if ahead else "too close to call at the end"
     which = "" if index is None else f"{index + 1}. {' and '.join(names)}: "
@@ -124,7 +126,7 @@ def _along(
 
 
 def _scale_for(ax: Axes, values: np.ndarray) -> None:
-    """Logarithmic if that spaces these values more evenly, with a linear part if 0 is among them."""
+    """Make the axis logarithmic if that spaces these values more evenly, with a linear part if 0 is among them."""
     if values.dtype.kind not in "iuf" or (values < 0).any() or len(positive := np.unique(values[values > 0])) < 2:
         return
     linear, logarithmic = (np.diff(a).max() / np.ptp(a) for a in (positive, np.log(positive)))

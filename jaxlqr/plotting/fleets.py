@@ -1,5 +1,7 @@
 """How a fleet's basis changes."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

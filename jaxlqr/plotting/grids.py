@@ -1,5 +1,7 @@
 """Plots of a sweep. Each takes its Dataset, a summary of it, or the folder of its store."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from jaxlqr.results.drawing.scales import LARGEST, ceiling
 from jaxlqr.results.drawing.style import axes_or_new, literal
 from jaxlqr.results.summary import columns_of
 from jaxlqr.results.wording import percent
-from jaxlqr.sweeps.analysis import Source, as_summary
+from jaxlqr.sweeps.analysis import SweepData, as_summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +25,7 @@ def label_text(label: Any) -> str:
     return f"{label:.6g}" if isinstance(label, float) else str(label)
 
 
-def reduced(data: Source, denoised: bool, pool: Names | None, *kept: str) -> "xr.Dataset":
+def reduced(data: SweepData, denoised: bool, pool: Names | None, *kept: str) -> xr.Dataset:
     summary = as_summary(data, denoised, pool)
     axes = [str(dim) for dim in summary.dims if dim != "time"]
     for axis in kept:
@@ -38,11 +40,11 @@ def reduced(data: Source, denoised: bool, pool: Names | None, *kept: str) -> "xr
     return summary if "time" in summary.dims else summary.expand_dims("time")
 
 
-def quantity(summary: "xr.Dataset") -> str:
+def quantity(summary: xr.Dataset) -> str:
     return summary.attrs.get("of", "regret").replace("denoised_regret", "denoised regret")
 
 
-def room_for(summary: "xr.Dataset", log: bool) -> float:
+def room_for(summary: xr.Dataset, log: bool) -> float:
     """How high an axis should reach. A point whose runs are mostly unstable must not flatten all others."""
     if not {"q50", "unstable_rate"} <= set(summary):
         return np.inf
@@ -50,7 +52,7 @@ def room_for(summary: "xr.Dataset", log: bool) -> float:
 
 
 def curves(
-    data: Source,
+    data: SweepData,
     by: str | None = None,
     ax: Axes | None = None,
     *,
@@ -75,8 +77,8 @@ def curves(
     return ax
 
 
-def colour_scale(summary: "xr.Dataset", statistic: str) -> Normalize:
-    """For all of the summary's last values, except those of runs that all but overflowed."""
+def colour_scale(summary: xr.Dataset, statistic: str) -> Normalize:
+    """A colour scale for the summary's last values, except those of runs that all but overflowed."""
     last = summary.isel(time=-1)
     values = last[columns_of(statistic)[0]].values
     values = values[abs(values) <= ceiling(np.ravel(last.get("q50", values)), log=True)]
@@ -86,7 +88,7 @@ def colour_scale(summary: "xr.Dataset", statistic: str) -> Normalize:
 
 
 def heatmap(
-    data: Source,
+    data: SweepData,
     x: str,
     y: str,
     ax: Axes | None = None,

@@ -1,5 +1,7 @@
 """Regret and excess cost against time, and what theory predicts of regret."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

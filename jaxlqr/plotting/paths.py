@@ -1,5 +1,7 @@
 """One run's states or inputs against time."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,7 +70,7 @@ def trajectory(
 
 
 def _one_run(result: Any, seed: int | None, of: str) -> tuple[np.ndarray, np.ndarray, int, int, int]:
-    """Its states or inputs, the ends of its epochs, its seed, its status and its abort time."""
+    """One run's states or inputs, the ends of its epochs, its seed, its status and its abort time."""
     if not isinstance(result, Result | Rollout | xr.Dataset):
         raise ValueError(f"result must be a Result, a rollout or a sweep's Dataset, not a {type(result).__name__}.")
     if getattr(result, of, None) is None:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.pretraining.delays import find_delays, with_delays
-from jaxlqr.pretraining.filled import is_filled
+from jaxlqr.pretraining.filled_forward import is_filled
 from jaxlqr.pretraining.instruments import Instrumented
-from jaxlqr.pretraining.regression import MATTERS, Doubting, change, improvement, least_squares, resolution
+from jaxlqr.pretraining.regression import MATTERS, Significance, change, improvement, least_squares, resolution
 from jaxlqr.pretraining.steps import Steps
 from jaxlqr.pretraining.wraps import find_turns
 
@@ -87,9 +87,9 @@ def wild_steps(own: OwnFit) -> Doubt | None:
     return Doubt("glitch", cause, "If those are glitches or resets, empty the cells or split the log there.")
 
 
-def late_inputs(own: OwnFit, doubting: Doubting) -> Doubt | None:
+def late_inputs(own: OwnFit, significance: Significance) -> Doubt | None:
     steps = own.steps
-    if not any(delays := find_delays(steps, doubting)):
+    if not any(delays := find_delays(steps, significance)):
         return None
     if (size := change(own.model, OwnFit.of(with_delays(steps, delays)).model, steps.z)) < MATTERS:
         return None
@@ -106,7 +106,7 @@ _EXCITE = "Log for longer, or with more noise added to the input."
 
 
 def noisy_sensors(own: OwnFit, found: Instrumented | None) -> Doubt | None:
-    """For a fit by least squares."""
+    """Doubt a fit by least squares if the fit by instruments differs from it."""
     if not (found and found.needed and found.valid):
         return None
     if (size := change(own.model, found.model, own.steps.z)) < MATTERS:
@@ -126,15 +126,15 @@ def weak_instruments(found: Instrumented) -> Doubt | None:
     return Doubt("weak", "the instruments are too weak, since the log's past says too little of its present", _EXCITE)
 
 
-def changing_system(own: OwnFit, doubting: Doubting) -> Doubt | None:
-    """By Chow's test, on the log's halves."""
+def changing_system(own: OwnFit, significance: Significance) -> Doubt | None:
+    """Doubt a log whose two halves disagree, by Chow's test."""
     steps, (count, dz) = own.steps, own.steps.z.shape
     if count < 20 * dz:
         return None
     halves = [steps.take(part) for part in (np.s_[: count // 2], np.s_[count // 2 :])]
     models, misses = zip(*(least_squares(half.z, half.following) for half in halves), strict=True)
     gained = improvement(own.misses, np.vstack(misses), resolution(steps))
-    if gained < 0.1 or not doubting.exceeds_chance((count - 2 * dz - steps.dx) * gained / 2, steps.dx * dz):
+    if gained < 0.1 or not significance.exceeds_chance((count - 2 * dz - steps.dx) * gained / 2, steps.dx * dz):
         return None
     if (size := change(models[0], models[1], steps.z)) < 2 * MATTERS:
         return None

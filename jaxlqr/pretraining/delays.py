@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlqr.pretraining.instruments import Projection
-from jaxlqr.pretraining.regression import Doubting, covariance, improvement, least_squares, resolution, whitener
+from jaxlqr.pretraining.regression import Significance, covariance, improvement, least_squares, resolution, whitener
 from jaxlqr.pretraining.steps import Steps
 
 _LONGEST = 50  # rows
@@ -12,8 +12,8 @@ _NEEDED = 0.25  # a row nearer the present counts as acting if it explains this 
 
 
 class _Search:
-    def __init__(self, steps: Steps, doubting: Doubting) -> None:
-        (count, dz), self.steps, self.doubting = steps.z.shape, steps, doubting
+    def __init__(self, steps: Steps, significance: Significance) -> None:
+        (count, dz), self.steps, self.significance = steps.z.shape, steps, significance
         with_past = np.cumsum(np.bincount(steps.age.clip(0, _LONGEST), minlength=_LONGEST + 1)[::-1])[::-1]
         self.longest = int(np.sum(with_past[1:] >= max(min(0.7 * count, 300), 4 * dz + 8)))
         if not self.longest and with_past[1] >= 4 * dz + 8:
@@ -26,7 +26,7 @@ class _Search:
         return np.hstack([self.steps.z[self.rows - lag, columns] for lag in lags if lag <= self.longest])
 
     def delay_of(self, index: int, delays: list[int]) -> int:
-        """Of one input, given those of the others."""
+        """The delay of one input, given those of the others."""
         dx, lags = self.steps.dx, list(range(self.past + 1))
         known = [self.earlier(lags, np.s_[:dx])]
         for other, delay in enumerate(delays):
@@ -54,23 +54,24 @@ class _Search:
         known.append(self.earlier([delay], np.s_[:dx]))
         now, late = (least_squares(np.hstack([*known, inputs[:, [lag]]]), self.following)[1] for lag in (0, delay))
         freedom = len(self.rows) - sum(part.shape[1] for part in known) - dx
-        return delay * self.doubting.exceeds_chance(freedom * improvement(now, late, self.floor), dx, self.longest)
+        return delay * self.significance.exceeds_chance(freedom * improvement(now, late, self.floor), dx, self.longest)
 
 
-def find_delays(steps: Steps, doubting: Doubting) -> list[int]:
-    """0 for an input that does not explain the states far better from an earlier row."""
-    search, delays = _Search(steps, doubting), [0] * steps.du
+def find_delays(steps: Steps, significance: Significance) -> list[int]:
+    """Each input's delay in rows. It is 0 unless an earlier row explains the states far better."""
+    search, delays = _Search(steps, significance), [0] * steps.du
     for _ in range(2 if search.longest else 0):
         for index in range(steps.du):
             delays[index] = search.delay_of(index, delays)
         if not any(delays) or steps.du == 1:
             break
-    return _refined(steps, delays, search.longest, doubting) if any(delays) else delays
+    return _refined(steps, delays, search.longest, significance) if any(delays) else delays
 
 
-def _refined(steps: Steps, delays: list[int], longest: int, doubting: Doubting) -> list[int]:
-    """If it is the states that are logged late, feedback makes the inputs after the true one explain them too.
+def _refined(steps: Steps, delays: list[int], longest: int, significance: Significance) -> list[int]:
+    """Try slightly longer delays.
 
+    If it is the states that are logged late, feedback makes the inputs after the true one explain them too.
     But only the true delay leaves errors that the past cannot predict.
     """
     longer = [[delay + more * (delay > 0) for delay in delays] for more in range(1, _PAST + 1)]
@@ -86,7 +87,9 @@ def _refined(steps: Steps, delays: list[int], longest: int, doubting: Doubting) 
         (count, width), misses = projection.instruments.shape, projection.fit()[1]
         whole, left = (np.mean(each**2, axis=0) for each in (misses, least_squares(projection.instruments, misses)[1]))
         statistic = count * np.max((whole - left) / (whole + resolution(steps)))
-        return np.sum((whole - left) / units), doubting.exceeds_chance(statistic, width - steps.z.shape[1], steps.dx)
+        return np.sum((whole - left) / units), significance.exceeds_chance(
+            statistic, width - steps.z.shape[1], steps.dx
+        )
 
     least, is_clear = predictable(delays)
     for option in map(list, options):

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxlqr.pretraining.regression import Doubting, horizon_of, resolution
+from jaxlqr.pretraining.regression import Significance, horizon_of, resolution
 from jaxlqr.pretraining.steps import Steps
 
 _LAGS = 20
@@ -13,8 +13,9 @@ _SHOWN = 300  # steps that are kept for the plot
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Evidence:
-    """On one system's held-out steps. Lags count from 1, and an entry is NaN if too few steps lie so far apart.
+    """How a model does on one system's held-out steps.
 
+    Lags count from 1, and an entry is NaN if too few steps lie so far apart.
     Attributes:
         steps: how many were used. A long log is thinned.
         autocorrelation: (lags, dx), of each state's residual with its own earlier values.
@@ -37,8 +38,11 @@ class Evidence:
     predicted: np.ndarray
 
     @classmethod
-    def of(cls, steps: Steps, model: np.ndarray, leverage: float, doubting: Doubting) -> "Evidence":
-        """`leverage` is the share by which the model's own error is expected to raise the residuals' variance."""
+    def of(cls, steps: Steps, model: np.ndarray, leverage: float, significance: Significance) -> "Evidence":
+        """Try a model on these steps.
+
+        `leverage` is the share by which its own error should raise the residuals' variance.
+        """
         misses, inputs = steps.following - steps.z @ model.T, steps.z[:, steps.dx :] - steps.z[:, steps.dx :].mean(0)
         scaled = misses / np.sqrt(np.mean(misses**2, axis=0) + resolution(steps))
         inputs = inputs / (inputs.std(0) + 1e-300)
@@ -47,7 +51,7 @@ class Evidence:
         counts = np.array([count if (count := np.sum(steps.age >= lag)) >= 5 else np.nan for lag in lags])
         own = np.array([np.einsum("ti,ti->i", each, scaled[: len(each)]) for each in later])
         cross = np.array([each.T @ inputs[: len(each)] for each in later])
-        deviations = doubting.deviations(own.size + cross.size)
+        deviations = significance.deviations(own.size + cross.size)
         prediction, expected, predicted = _predictions(steps, model, misses.T @ misses / len(misses))
         return cls(
             steps=len(misses),
@@ -70,7 +74,7 @@ class Evidence:
         return int(self.shortfall.argmax())
 
     def largest(self, correlation: np.ndarray, first_lag: int = 1) -> tuple[float, tuple[int, ...]]:
-        """Of the correlations that are beyond chance, and its index; or 0."""
+        """The largest of the correlations that are beyond chance, or 0; and its index."""
         sizes = np.nan_to_num(abs(correlation))
         sizes[: first_lag - 1] = 0
         sizes *= (self.chance < sizes.T).T

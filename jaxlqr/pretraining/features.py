@@ -1,5 +1,7 @@
 """`pretrain_features`, and what it returns."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any

@@ -1,5 +1,7 @@
 """What `pretrain` returns."""
 
+from __future__ import annotations
+
 import dataclasses
 from typing import TYPE_CHECKING
 
@@ -46,7 +48,7 @@ class Fit(Described):
     operating_points: list[np.ndarray] | None = None
     validation: tuple[Validation, ...] = ()
 
-    def plot(self, system: int | None = None, *, figure: "Figure | None" = None) -> "Figure":
+    def plot(self, system: int | None = None, *, figure: Figure | None = None) -> Figure:
         """Draw the evidence on one system's model: its predictions, its residuals and its uncertainty.
 
         Args:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxlqr.pretraining.regression import (
-    Doubting,
+    Significance,
     change,
     improvement,
     least_squares,
@@ -43,7 +43,7 @@ class Projection(NamedTuple):
 
     @classmethod
     def of(cls, steps: Steps, gap: int) -> "Projection":
-        """With the past up to `gap` steps before each."""
+        """Project z on instruments from the past, up to `gap` steps before each step."""
         rows, dz = np.flatnonzero(steps.age >= gap), steps.z.shape[1]
         memories = _MEMORIES[: max(len(rows) // (_STEPS_FOR_EACH * dz) - 1, 1)]
         # Across a gap in the log the averages go stale. That weakens them, but they are still of the past.
@@ -77,18 +77,18 @@ class Instrumented(NamedTuple):
     needed: bool  # least squares differs by more than chance
 
     @classmethod
-    def of(cls, steps: Steps, doubting: Doubting) -> "Instrumented | None":
-        """With the least gap that makes the instruments valid. None if too few steps have a past."""
+    def of(cls, steps: Steps, significance: Significance) -> "Instrumented | None":
+        """Fit with the least gap that makes the instruments valid. None if too few steps have a past."""
         gaps = [gap for gap in range(1, _LONGEST_NOISE + 1) if np.sum(steps.age >= gap) > 6 * steps.z.shape[1] + 10]
         first = None
         for gap in gaps:
-            if (found := cls._at(Projection.of(steps, gap), gap, doubting)).valid:
+            if (found := cls._at(Projection.of(steps, gap), gap, significance)).valid:
                 return found
             first = first or found
         return first
 
     @classmethod
-    def _at(cls, projection: Projection, gap: int, doubting: Doubting) -> "Instrumented":
+    def _at(cls, projection: Projection, gap: int, significance: Significance) -> "Instrumented":
         steps, instruments, explained = projection
         (count, dz), dx, width, floor = steps.z.shape, steps.dx, instruments.shape[1], resolution(steps)
         model, misses = projection.fit()
@@ -97,12 +97,12 @@ class Instrumented(NamedTuple):
         # Sargan's test, with a margin for errors that last for some steps.
         left = least_squares(instruments, misses)[1]
         told = 1 - (np.sum(left**2, axis=0) + count * floor) / (np.sum(misses**2, axis=0) + count * floor)
-        invalid = told.max() > _LEFT_OVER and doubting.exceeds_chance(count * told.max() / 1.5, width - dz, dx)
+        invalid = told.max() > _LEFT_OVER and significance.exceeds_chance(count * told.max() / 1.5, width - dz, dx)
 
         # Durbin's test.
         plain = least_squares(steps.z, steps.following)[1]
         gained = improvement(plain, least_squares(np.hstack([steps.z, explained]), steps.following)[1], floor)
-        needed = doubting.exceeds_chance((count - 2 * dz - dx) * gained, dx * dz)
+        needed = significance.exceeds_chance((count - 2 * dz - dx) * gained, dx * dz)
 
         # Cragg and Donald's statistic: the first stage's F in the direction that is explained least.
         unit = whitener(steps.z.T @ steps.z / count + np.diag(1e-12 * np.mean(steps.z**2, axis=0) + 1e-200))

@@ -14,7 +14,7 @@ from jaxlqr.pretraining.evidence import Evidence
 from jaxlqr.pretraining.instruments import Instrumented
 from jaxlqr.pretraining.regression import (
     MATTERS,
-    Doubting,
+    Significance,
     change,
     improvement,
     resolution,
@@ -29,8 +29,8 @@ _GOOD_FIT = 0.9  # of the predictions, at which residuals are too small to matte
 _LONG = 2000  # steps, in which an input should show. With fewer, the verdict only says that it is not known
 
 
-def doubting_for(systems: int) -> Doubting:
-    return Doubting(_FALSE_ALARMS / systems)
+def significance_for(systems: int) -> Significance:
+    return Significance(_FALSE_ALARMS / systems)
 
 
 class Fitted(NamedTuple):
@@ -51,7 +51,7 @@ def validate(systems: Sequence[Fitted], held_out: float, off_centre: bool) -> tu
 
 def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> tuple[Validation, np.ndarray]:
     """The validation, and how clearly each input shows."""
-    doubting = doubting_for(systems)
+    significance = significance_for(systems)
     steps = fitted.raw if fitted.means is None else fitted.raw.less(fitted.means)
     cut, thin, found = steps.first_held_out(held_out), steps.thinned(systems), fitted.instrumented
     if is_held_out := cut < len(steps.z):
@@ -66,20 +66,20 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
     else:
         own, errors = on_all.model, standard_errors(steps.z, on_all.misses)
 
-    evidence = Evidence.of(late, fitted.early_model, leverage, doubting)
-    sensors = found or Instrumented.of(thin, doubting)
+    evidence = Evidence.of(late, fitted.early_model, leverage, significance)
+    sensors = found or Instrumented.of(thin, significance)
     # Each of the earlier faults makes the later tests fail too.
     doubt = (
         (OFF_CENTRE if off_centre else None)
         or causes.repeated_rows(fitted.raw.thinned(systems))
         or causes.wrapped_angles(fitted.raw)
         or causes.wild_steps(on_all)
-        or causes.late_inputs(on_thin, doubting)
+        or causes.late_inputs(on_thin, significance)
         or (causes.weak_instruments(found) if found else causes.noisy_sensors(on_thin, sensors))
-        or _narrow_basis(thin, fitted.model, own, doubting)
-        or causes.changing_system(on_thin, doubting)
+        or _narrow_basis(thin, fitted.model, own, significance)
+        or causes.changing_system(on_thin, significance)
         # A pattern that the system's own model does not leave is due to the basis, and was too small to matter above.
-        or _unexplained(Evidence.of(thin, own, 0, doubting), steps.names, sensors, by_instruments=bool(found))
+        or _unexplained(Evidence.of(thin, own, 0, significance), steps.names, sensors, by_instruments=bool(found))
     )
     validation = Validation(
         source=steps.source,
@@ -93,10 +93,10 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
     return validation, causes.effect_of_inputs(on_thin)
 
 
-def _narrow_basis(steps: Steps, model: np.ndarray, own: np.ndarray, doubting: Doubting) -> Doubt | None:
+def _narrow_basis(steps: Steps, model: np.ndarray, own: np.ndarray, significance: Significance) -> Doubt | None:
     lost = improvement(steps.following - steps.z @ model.T, steps.following - steps.z @ own.T, resolution(steps))
     freedom = len(steps.z) - sum(own.shape)
-    if lost < np.log(2) or not doubting.exceeds_chance(freedom * lost, own.size):
+    if lost < np.log(2) or not significance.exceeds_chance(freedom * lost, own.size):
         return None
     if (size := change(own, model, steps.z)) < 2 * MATTERS:
         return None

@@ -1,5 +1,7 @@
 """`pretrain`: fits a basis to the logs of related systems."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -133,6 +135,6 @@ def pretrain(
 
 
 def _instrumented(steps: Steps, systems: int) -> Instrumented:
-    if (found := Instrumented.of(steps.thinned(systems), judging.doubting_for(systems))) is None:
+    if (found := Instrumented.of(steps.thinned(systems), judging.significance_for(systems))) is None:
         raise ValueError(f"{steps.source} has too few consecutive steps for a fit by instruments.")
     return found

@@ -29,7 +29,7 @@ def resolution(steps: Steps) -> np.ndarray:
 
 
 def covariance(residuals: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Invertible, even if the noise comes in few directions."""
+    """The residuals' covariance, which is invertible even if the noise comes in few directions."""
     square = residuals.T @ residuals / max(len(residuals), 1)
     return square + np.diag(1e-6 * np.diag(square) + floor)
 
@@ -41,18 +41,21 @@ def whitener(square: np.ndarray) -> np.ndarray:
 
 
 def improvement(before: np.ndarray, after: np.ndarray, floor: np.ndarray) -> float:
-    """From one set of residuals to another. Times the steps, it is twice the log of the likelihood ratio."""
+    """How much better the second residuals are than the first.
+
+    Times the steps, it is twice the log of the likelihood ratio.
+    """
     worse, better = (np.linalg.slogdet(covariance(residuals, floor))[1] for residuals in (before, after))
     return float(worse - better)
 
 
-class Doubting(NamedTuple):
+class Significance(NamedTuple):
     """How readily chance is taken for a fault."""
 
     level: float  # the chance of a false alarm, for each test
 
     def exceeds_chance(self, statistic: float, freedom: float, tries: int = 1) -> bool:
-        """For a statistic that chance would make chi-squared."""
+        """Whether a statistic that chance would make chi-squared is too large for that."""
         return bool(statistic > scipy.special.chdtri(max(freedom, 1), self.level / tries))
 
     def deviations(self, tries: int) -> float:
@@ -86,8 +89,9 @@ def change(model: np.ndarray, other: np.ndarray, z: np.ndarray) -> float:
 
 
 def standard_errors(regressors: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Of each entry of a least-squares model. Sums over blocks of steps keep them right if the errors are not white.
+    """The standard error of each entry of a least-squares model.
 
+    Sums over blocks of steps keep them right if the errors are not white.
     They are infinite for an entry that the regressors do not determine.
     """
     (count, width), G = regressors.shape, regressors.T @ regressors

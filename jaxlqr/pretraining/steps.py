@@ -61,14 +61,14 @@ class Steps(NamedTuple):
         return ", ".join(sources[:2]) + f" and {len(sources) - 2} more" * (len(sources) > 2)
 
     def place(self, step: int) -> str:
-        """Of the state that follows this step, which must not be thinned."""
+        """Where the state that follows this step stands in its log. The steps must not be thinned."""
         log, row = self.pairs[self.pair[step]], self.age[step] + 1
         if isinstance(log, Log):
             return f"{log.unit} {log.places[row]}" + f" of {log.source}" * (self.source not in (log.source, self.entry))
         return f"row {row}" + f" of log {self.pair[step]}" * (len(self.pairs) > 1)
 
     def means(self) -> np.ndarray:
-        """Of z and the next state, for each pair.
+        """The means of z and of the next state, for each pair.
 
         Stretches that only a gap divides share theirs: a short one's own mean would bias the fit.
         """
@@ -89,7 +89,7 @@ class Steps(NamedTuple):
         return self._replace(z=z, following=following)
 
     def take(self, rows: Any) -> "Steps":
-        """These steps, in order. One that follows a step which is left out has no past."""
+        """Keep these steps, in order. One that follows a step which is left out has no past."""
         rows = np.arange(len(self.z))[rows]
         begins = np.append(True, np.diff(rows) != 1)[: len(rows)]
         since = np.arange(len(rows)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]

@@ -42,7 +42,10 @@ def _round(
     rows: Array,
     count: Array,
 ) -> tuple[Any, Any, Array]:
-    """`rows` has the steps of each system for each iteration, of which the first `count` are made."""
+    """Do a round of iterations.
+
+    `rows` has each system's steps for each iteration, of which the first `count` are made.
+    """
     states, forces, sizes = data
 
     def loss(trained: Any, rows: Array) -> Array:

@@ -57,7 +57,10 @@ def noise_of(data: Statistics) -> np.ndarray:
 
 
 def is_off_centre(raw: Statistics, centred: Statistics, logs: int) -> bool:
-    """By the likelihood ratio, with a wide margin, since a slow system's mean wanders."""
+    """Whether the logs lie around another point than 0, by the likelihood ratio.
+
+    The margin is wide, since a slow system's mean wanders.
+    """
     floor = np.diag(100 * _floor(raw))
     without, within = (np.linalg.slogdet(noise_of(data) + floor)[1] for data in (raw, centred))
     return bool(np.sum(raw.steps) * (without - within) > 50 + 5 * logs * raw.V.shape[-1])

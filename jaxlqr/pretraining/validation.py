@@ -1,5 +1,7 @@
 """The verdict on one system's fit, and its wording in tables and warnings. judging.py reaches that verdict."""
 
+from __future__ import annotations
+
 import dataclasses
 import textwrap
 import warnings
@@ -44,7 +46,7 @@ class Validation(Described):
     doubt: Doubt | None
 
     def least_known_input(self) -> tuple[str, float]:
-        """Its name, and the relative standard error of the entry of B that shows it best."""
+        """The least known input's name, and the relative standard error of the entry of B that shows it best."""
         dx = len(self.model)
         shown = np.max(abs(self.model[:, dx:]) / np.maximum(self.standard_errors[:, dx:], 1e-200), axis=0)
         return self.names[dx + shown.argmin()], 1 / max(float(shown.min()), 1e-200)
@@ -101,6 +103,6 @@ def complaints(validations: Sequence[Validation]) -> list[str]:
 
 
 def warn_of(validations: Sequence[Validation]) -> None:
-    """`pretrain` itself warns of an operating point, whether or not it validates."""
+    """Warn of each doubt, except an operating point: `pretrain` warns of that whether or not it validates."""
     for complaint in complaints([each for each in validations if each.doubt != OFF_CENTRE]):
         warnings.warn(f"The fit should not be believed. {complaint}", FitWarning, stacklevel=3)

@@ -19,7 +19,10 @@ def find_turns(steps: Steps) -> dict[int, tuple[float, int]]:
 
 
 def _turn_of(steps: Steps, index: int, moves: np.ndarray, jumps: np.ndarray) -> float | None:
-    """Each jump must be as large as the whole range, once the move that the other signals predict is taken out."""
+    """The full turn of a state that jumps, or None if it does not wrap.
+
+    Each jump must be as large as the whole range, once the move that the other signals predict is taken out.
+    """
     if np.sum(~jumps) < 4 * steps.z.shape[1]:
         return None
     centred = steps.z - steps.z.mean(0)

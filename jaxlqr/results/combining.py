@@ -1,5 +1,7 @@
 """Several results as one sweep."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -16,7 +16,7 @@ Label = str | float  # of a value on a grid's axis
 
 
 def axes_named(option: str, given: Names | None, axes: Collection[str]) -> list[str]:
-    """In the grid's own order."""
+    """The axes that an option names, checked, in the grid's own order."""
     names = [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
     if names and not axes:
         raise ValueError(f"{option} names {names[0]!r}, but there are no grid axes.")
@@ -37,7 +37,7 @@ def within_a_seed(data: xr.Dataset) -> list[str]:
 def _over_runs(
     sides: Sequence[xr.Dataset], name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
-    """Of one Dataset, or of the difference of two."""
+    """Summarise the runs of one Dataset, or of the difference of two."""
     regret = sides[0][name]
     if "time" not in regret.dims:
         timed = [side.assign({name: side[name].expand_dims("time")}) for side in sides]
@@ -78,7 +78,7 @@ def summary_of(
 
 
 def position(data: xr.Dataset, axis: str, label: Any) -> int:
-    """Of a label, or of a number within round-off of it: np.linspace gives 0.15000000000000002 for 0.15."""
+    """The position of a label, or of a number within round-off of it, such as np.linspace gives."""
     labels = data[_checks.choice("The axis", axis, map(str, data.dims))].values.tolist()
     if label in labels:
         return labels.index(label)

@@ -12,7 +12,10 @@ Gap = tuple[xr.DataArray, xr.DataArray, xr.DataArray]  # one curve less another,
 
 
 def gap_between(summary: xr.Dataset, axis: str, first: Any, second: Any, statistic: str) -> Gap:
-    """From two curves' own intervals, as if they were independent. On shared noise that is on the safe side."""
+    """One curve less another, with an interval from their own as if they were independent.
+
+    On shared noise that is on the safe side.
+    """
     keys = columns_of(statistic)
     (a, a_low, a_high), (b, b_low, b_high) = (
         [side.get(key, np.nan * side[keys[0]]) for key in keys]
@@ -47,7 +50,7 @@ def _crossing(times: np.ndarray, gap: np.ndarray, low: np.ndarray, high: np.ndar
         gap, low, high = -gap, -high, -low
 
     def zero(curve: np.ndarray, i: int, otherwise: float) -> float:
-        """Between this time and the next."""
+        """Where the curve crosses zero, between this time and the next."""
         if not np.isfinite(curve[i : i + 2]).all():
             return otherwise
         return times[i] + (times[i + 1] - times[i]) * curve[i] / (curve[i] - curve[i + 1])

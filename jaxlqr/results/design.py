@@ -9,7 +9,7 @@ import scipy
 
 
 def mean_of(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Over the chosen entries of the first axis; NaN if there are none."""
+    """The mean over the chosen entries of the first axis; NaN if there are none."""
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(chosen, values / chosen.sum(0), 0).sum(0) / chosen.any(0)
 
@@ -21,8 +21,9 @@ def share_of(marked: np.ndarray, counted: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """Each factor labels every run with one of its random draws, such as a plant. Without any, runs are independent.
+    """Which runs share a random draw, such as a plant.
 
+    Each factor labels every run with one of its draws. Without any, runs are independent.
     Runs that share a draw are correlated, so variances come from the sums over such clusters. For crossed
     factors that is the multiway estimate of Cameron, Gelbach and Miller (2011).
     """
@@ -39,7 +40,10 @@ class Design:
         confidence: float,
         fleet: bool = False,
     ) -> Self:
-        """For the runs that are `done`, of all those over these axes. A `fleet`'s axis "plant" is no random draw."""
+        """The design of the runs that are `done`, among all those over these axes.
+
+        A `fleet`'s axis "plant" is no random draw.
+        """
         places = dict(zip(sizes, np.unravel_index(np.flatnonzero(done), tuple(sizes.values())), strict=True))
         drawn = [axis for axis in sizes if sizes[axis] > 1 and axis != "seed" and not (fleet and axis == "plant")]
         if drawn and not set(drawn) & set(independent):

@@ -63,5 +63,5 @@ def blank_outcome(runs: int, fields: Fields) -> Outcome:
 
 
 def bytes_per_run(fields: Fields) -> int:
-    """With its seed."""
+    """The bytes of one run's results, with its seed."""
     return 8 + sum(math.prod(field.shape) * np.dtype(field.dtype).itemsize for field in fields.values())

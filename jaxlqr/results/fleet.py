@@ -1,5 +1,7 @@
 """What `simulate_fleet` returns."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np

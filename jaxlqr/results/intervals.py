@@ -26,7 +26,7 @@ class Hazard(NamedTuple):
 
 
 def share_interval(marked: np.ndarray, counted: np.ndarray, design: Design) -> Interval:
-    """Clopper and Pearson's."""
+    """Clopper and Pearson's interval for the share of marked runs."""
     share, runs, tail = share_of(marked, counted), design.worth(marked, counted), (1 - design.confidence) / 2
     hits, misses = share * runs, (1 - share) * runs
     low = np.where(share == 0, 0, scipy.special.betaincinv(hits, misses + 1, tail))
@@ -51,8 +51,9 @@ def median_limits(ordered: np.ndarray, values: np.ndarray, design: Design) -> tu
 
 
 def mean_interval(values: np.ndarray, counted: np.ndarray, design: Design, hazards: Sequence[Hazard] = ()) -> Interval:
-    """Of the counted values that are finite. An infinite one leaves that side of the interval open.
+    """The mean of the counted values that are finite, with its interval.
 
+    An infinite one leaves that side of the interval open.
     A sample that happens to hold too few aborts has a small spread, and Student's interval then misses. So
     the spread within each kind of run and the doubt about each hazard's rate are taken apart, and are
     combined in quadrature, each side on its own.

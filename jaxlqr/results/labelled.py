@@ -12,7 +12,7 @@ from jaxlqr.results.fields import RECORD, fields_of
 
 
 def dataset_of(result: Mapping[str, np.ndarray], derived: Mapping[str, np.ndarray]) -> xr.Dataset:
-    """From a result's arrays, and from others that are shaped like its status."""
+    """A Dataset of a result's arrays, and of others that are shaped like its status."""
     runs, ends = ("seed", "plant")[: result["status"].ndim], result["epoch_ends"]
     shapes = [(name.removeprefix(RECORD), a.shape[2:]) for name, a in result.items() if name.startswith(RECORD)]
     plants = result["status"].shape[1] if len(runs) > 1 else 0

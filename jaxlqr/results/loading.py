@@ -1,5 +1,7 @@
 """Opens a saved Result."""
 
+from __future__ import annotations
+
 import os
 
 from jaxlqr.results.fleet import FleetResult

@@ -1,5 +1,7 @@
 """What `simulate` and `replay` return."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Sequence
@@ -84,7 +86,7 @@ class Result(Described):
 
     def summary(
         self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """For each time: the mean, quantiles, the share of runs aborted or unstable, and confidence intervals.
 
         Aborted runs count like any other, except in `kept_mean`. The mean leaves out only runs whose regret
@@ -99,7 +101,7 @@ class Result(Described):
         """Write it whole to one NPZ file, which `jaxlqr.load_result` opens. It replaces only a saved Result."""
         write_result(self._arrays(), self.warning_sign, path)
 
-    def to_xarray(self) -> "xr.Dataset":
+    def to_xarray(self) -> xr.Dataset:
         """With the variables that one point of a sweep has."""
         from jaxlqr.results.labelled import dataset_of
 
@@ -107,13 +109,13 @@ class Result(Described):
         derived = {"aborted": self.aborted, "done": np.ones_like(self.aborted), "unstable": self.unstable}
         return dataset_of(self._arrays(), derived | {"unstable_time": unstable_time})
 
-    def to_dataframe(self, per: str = "time") -> "pd.DataFrame":
+    def to_dataframe(self, per: str = "time") -> pd.DataFrame:
         """A tidy table, with a row for each run and "time", or for each run and "epoch". Matrices are left out."""
         from jaxlqr.results.labelled import frame_of
 
         return frame_of(self.to_xarray(), per)
 
-    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw regret against time. The options are those of `jaxlqr.plotting.regret`."""
         from jaxlqr.results.drawing.curve import draw_curve
 

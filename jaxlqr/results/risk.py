@@ -33,7 +33,7 @@ _SIGNS = (
 )
 
 
-class Setting(NamedTuple):
+class AbortRule(NamedTuple):
     """What the abort rule of a point's runs depends on."""
 
     plant: Plant
@@ -43,8 +43,8 @@ class Setting(NamedTuple):
     cold: bool = False  # an abort is then infinitely costly
 
     @classmethod
-    def of(cls, plant: Any, learner: Any, member: int = 0) -> "Setting":
-        """Of a plant and its learner, or of one `member` of a fleet."""
+    def of(cls, plant: Any, learner: Any, member: int = 0) -> "AbortRule":
+        """The rule for a plant and its learner, or for one `member` of a fleet."""
         if isinstance(learner, FleetLearner):
             return cls(plant[member], learner.K0s[member], learner.state_bound[member], learner.gain_bound[member])
         bounds = float(learner.state_bound), float(learner.gain_bound)
@@ -54,8 +54,8 @@ class Setting(NamedTuple):
     @classmethod
     def on_worst(
         cls, plants: list[Plant], K0: np.ndarray, state_bound: float, gain_bound: float, cold: bool
-    ) -> "Setting":
-        """Of plants that follow each other, an abort is priced on the one that K0 suits least."""
+    ) -> "AbortRule":
+        """The rule for plants that follow each other. An abort's cost is taken on the one that K0 suits least."""
         if len(plants) == 1:
             return cls(plants[0], K0, state_bound, gain_bound, cold)
         plant, unstable = _worst(tuple(plants), K0.tobytes())
@@ -68,7 +68,7 @@ def _worst(plants: tuple[Plant, ...], gain: bytes) -> tuple[Plant, bool]:
     return plants[np.argmax(losses)], max(losses) == np.inf
 
 
-class _Stakes(NamedTuple):
+class _Costs(NamedTuple):
     optimal_cost: Any
     optimal_size: Any  # of K*
     slope: Any  # J(K0) - J*
@@ -77,7 +77,7 @@ class _Stakes(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def _stakes(plant: Plant, gain: bytes) -> _Stakes:
+def _costs(plant: Plant, gain: bytes) -> _Costs:
     K0, ratios = np.frombuffer(gain).reshape(plant.du, plant.dx), [0.0]
     for K, P in ((plant.K, plant.P), (K0, P0 := cost_to_go(plant, K0))):
         squares = host.lyapunov(plant.A + plant.B @ K, np.eye(plant.dx))
@@ -85,28 +85,28 @@ def _stakes(plant: Plant, gain: bytes) -> _Stakes:
         by_input = np.diag(plant.B.T @ squares @ plant.B), np.diag(plant.R + plant.B.T @ P @ plant.B)
         ratios += [a / b for a, b in (by_noise, *zip(*by_input, strict=True)) if b > 0]
     recovery = np.sum(P0 * (S := host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov))) / (np.trace(S) or 1)
-    return _Stakes(plant.optimal_cost, _size(plant.K), excess_cost(plant, K0), max(ratios), recovery)
+    return _Costs(plant.optimal_cost, _size(plant.K), excess_cost(plant, K0), max(ratios), recovery)
 
 
 def _size(gains: np.ndarray) -> np.ndarray:
-    """At least the spectral norm and close to it, in a tenth of the time."""
+    """An upper bound on each gain's spectral norm, which is close to it and takes a tenth of the time."""
     square = gains @ gains.mT
     return np.sum((square @ square) ** 2, axis=(-2, -1)) ** 0.125
 
 
 def first_step(happened: np.ndarray, epoch_ends: np.ndarray) -> np.ndarray:
-    """Of the first epoch in which something happened, along the last axis; or -1."""
+    """The first step of the first epoch in which something happened, along the last axis; or -1."""
     return np.where(happened.any(-1), np.append(0, epoch_ends)[happened.argmax(-1)] + 1, -1)
 
 
-class Watch:
+class AbortRisk:
     """Sees the runs of some points a part at a time, and remembers how near they came to aborting."""
 
     def __init__(
-        self, setting_of: Callable[[int, int], Setting], points: int, timeline: Timeline, plants: int = 0
+        self, abort_rule_of: Callable[[int, int], AbortRule], points: int, timeline: Timeline, plants: int = 0
     ) -> None:
-        """`setting_of` takes a point and, for fleets of up to so many `plants`, a plant."""
-        self._setting_of, self._timeline, self._plants = setting_of, timeline, plants
+        """`abort_rule_of` takes a point and, for fleets of up to so many `plants`, a plant."""
+        self._abort_rule_of, self._timeline, self._plants = abort_rule_of, timeline, plants
         points *= plants or 1
         self._aborted, self._state_near = np.zeros((2, points, timeline.epochs), bool)
         self._gains: dict[int, np.ndarray] = {}  # for each epoch, the sum of the learnt ones, and the most costly
@@ -118,20 +118,20 @@ class Watch:
     def see(self, point: int, runs: Outcome) -> None:
         vars(self).pop("_signs", None)
         if not self._plants:
-            return self._see(point, self._setting_of(point, 0), runs)
+            return self._see(point, self._abort_rule_of(point, 0), runs)
         for i in range(runs["abort_time"].shape[1]):
             own = {name: runs[name][:, i] for name in ("regret", "excess_cost", "gains", "abort_time")}
-            self._see(point * self._plants + i, self._setting_of(point, i), own)
+            self._see(point * self._plants + i, self._abort_rule_of(point, i), own)
 
-    def _see(self, point: int, setting: Setting, runs: Outcome) -> None:
-        plant, K0, state_bound, gain_bound, cold = setting
-        stakes, timeline = _stakes(plant, (plant.K if cold else K0).tobytes()), self._timeline
+    def _see(self, point: int, rule: AbortRule, runs: Outcome) -> None:
+        plant, K0, state_bound, gain_bound, cold = rule
+        costs, timeline = _costs(plant, (plant.K if cold else K0).tobytes()), self._timeline
         ends = timeline.times[timeline.epoch_positions]
         with np.errstate(all="ignore"):
             regret = runs["regret"].take(timeline.epoch_positions, axis=1)
             cost = np.fmax.reduce(np.diff(regret, prepend=0), initial=-np.inf) / np.diff(ends, prepend=0)
-            reach = _DEVIATIONS * np.sqrt(stakes.state_per_cost * (cost + stakes.optimal_cost))
-            measures = [np.fmax(np.sqrt(1 / (1 + stakes.optimal_cost / runs["excess_cost"])), 0)]
+            reach = _DEVIATIONS * np.sqrt(costs.state_per_cost * (cost + costs.optimal_cost))
+            measures = [np.fmax(np.sqrt(1 / (1 + costs.optimal_cost / runs["excess_cost"])), 0)]
             if gain_bound < np.inf:
                 measures.append(np.nan_to_num(_size(runs["gains"] / gain_bound), posinf=1))
         first_abort = runs["abort_time"].min(initial=ends[-1] + 1, where=runs["abort_time"] > 0)
@@ -144,9 +144,9 @@ class Watch:
         for i, measure in enumerate(each * learnt for each in measures):
             self._total[point, :, i] += measure.sum(0)
             self._peak[point, :, i] = np.maximum(self._peak[point, :, i], measure.max(0, initial=0))
-        self._at_optimum[point] = 0, stakes.optimal_size / gain_bound
-        self._slope[point] = np.inf if cold else stakes.slope
-        self._recovery[point] = _EXCURSION * stakes.cost_per_state * state_bound**2 if state_bound < 1e100 else 0
+        self._at_optimum[point] = 0, costs.optimal_size / gain_bound
+        self._slope[point] = np.inf if cold else costs.slope
+        self._recovery[point] = _EXCURSION * costs.cost_per_state * state_bound**2 if state_bound < 1e100 else 0
 
     def _see_gains(self, point: int, gains: np.ndarray, learnt: np.ndarray, loss: np.ndarray) -> None:
         total, worst = self._gains.setdefault(point, np.zeros((2, *gains.shape[1:])))
@@ -158,13 +158,16 @@ class Watch:
 
     @functools.cached_property
     def _signs(self) -> np.ndarray:
-        """(points, epochs, signs): which of `_SIGNS` show."""
+        """Which of `_SIGNS` show, as (points, epochs, signs)."""
         centre = np.where(self._count >= _ENOUGH, self._total / np.maximum(self._count, 1), self._at_optimum)
         strays = (self._count > 0) & (np.maximum(centre + _STRETCH * (self._peak - centre), self._peak) >= 1)
         unstable = self._peak[..., 0] >= 1
         # An unstable gain leads to an abort by way of state_bound. And a costly gain may be merely a cautious one.
         for point in np.flatnonzero((doubtful := strays[..., 0] & ~unstable).any(1)).tolist():
-            (plant, _, state_bound, *_), epochs = self._setting_of(*divmod(point, self._plants or 1)), doubtful[point]
+            (plant, _, state_bound, *_), epochs = (
+                self._abort_rule_of(*divmod(point, self._plants or 1)),
+                doubtful[point],
+            )
             (total, worst), count = self._gains[point][:, epochs], self._count[point, epochs, None]
             usual = np.where(count >= _ENOUGH, total / count, plant.K)
             stable = host.is_stable(plant.A + plant.B @ (usual + _STRETCH * (worst - usual)))

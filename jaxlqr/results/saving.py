@@ -16,14 +16,14 @@ FORMAT, VERSION = "jaxlqr result", 2
 
 
 def write_result(arrays: Mapping[str, np.ndarray], warning_sign: str, path: str | os.PathLike[str]) -> None:
-    """Without a sign it is version 1, which earlier releases read too."""
+    """Write a result. Without a warning sign it is version 1, which earlier releases read too."""
     later = {"version": np.array(VERSION), "warning_sign": np.array(warning_sign)} if warning_sign else {}
     check_replaceable(path := user_path(path), "a saved Result", lambda there: has_format(there, FORMAT))
     write_atomically(path, pack_arrays({"format": np.array(FORMAT), "version": np.array(1), **later, **arrays}))
 
 
 def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """All its arrays, and its records."""
+    """Read a saved result's arrays, and its records."""
     if (path := user_path(path)).is_dir():
         raise ValueError(f"{path} is a folder. For a sweep's store, use jaxlqr.load.")
     found: dict[str, Any] = read_arrays(path, _machine.memory() / 2)

@@ -48,7 +48,7 @@ def summary_columns(
     quantiles: Sequence[float] = QUANTILES,
     less: Runs | None = None,
 ) -> Columns:
-    """Of these runs' regret, or of its difference from that of the runs `less`, pair by pair."""
+    """Summarise these runs' regret, or its difference from that of the runs `less`, pair by pair."""
     design, sides = design or Design(), [runs] if less is None else [runs, less]
     values, hazards = _alone(runs, times) if less is None else _paired(runs, less, times)
     aborted, everyone = np.any([hazard.struck for hazard in hazards], axis=0), np.ones(values.shape, bool)

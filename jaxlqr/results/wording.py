@@ -30,7 +30,7 @@ def interval(low: float, high: float) -> str:
 
 
 def carriers(row: Mapping[str, Any]) -> str:
-    """Empty, unless few runs make most of the mean."""
+    """Say so if few runs make most of the mean. Otherwise the text is empty."""
     if not few_carry(count := row.get("carried_by", 0), row["runs"]):
         return ""
     return f"{'1 run makes' if count == 1 else f'{count} runs make'} most of the mean"

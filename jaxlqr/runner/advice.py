@@ -47,6 +47,6 @@ def _objection(point: Point, first_epoch: int) -> str | None:
 
 
 def warn_of_costly_exploration(points: Iterable[Point], first_epoch: int, stacklevel: int = 3) -> None:
-    """Once, for the first such point."""
+    """Warn once, for the first point whose exploration costs far more than its noise."""
     if message := next(filter(None, (_objection(point, first_epoch) for point in points)), None):
         warnings.warn(message, stacklevel=stacklevel)

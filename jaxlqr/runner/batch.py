@@ -10,20 +10,20 @@ import numpy as np
 
 from jaxlqr._fingerprint import fingerprint, stamped, with_stamp
 from jaxlqr.core import noise
-from jaxlqr.core.apart import StandIn
+from jaxlqr.core.case import Case, LearnerShapes
+from jaxlqr.core.learner_outside import StandIn
 from jaxlqr.core.noise import Source
-from jaxlqr.core.setting import Case, Outline
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import Member
-from jaxlqr.learners.traits import applied_features, looks_of
-from jaxlqr.model.kinds import Numbers, numbers_of
+from jaxlqr.learners.traits import applied_features, early_update_shares
+from jaxlqr.model.kinds import PlantArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
-from jaxlqr.runner.outlines import outline_of
 from jaxlqr.runner.points import (
     Point,
     plants_in,
 )
+from jaxlqr.runner.shapes import cached_shapes
 
 _SMALL_LEARNER = 1024  # numbers
 
@@ -37,7 +37,7 @@ def take(tree: Any, rows: Any) -> Any:
 
 
 def _stacked(learners: Sequence[Any]) -> tuple[Any, bool]:
-    """And whether they have an axis over the points.
+    """Stack the learners, and say whether they have an axis over the points.
 
     A small learner has one even if it is alone, so that `simulate` shares a sweep's program.
     """
@@ -47,7 +47,7 @@ def _stacked(learners: Sequence[Any]) -> tuple[Any, bool]:
 
 
 def _shared_if_equal(stacked: Any) -> tuple[Any, bool]:
-    """And whether it keeps its axis over the points."""
+    """Drop the axis over the points if all are equal along it, and say whether it was kept."""
     differs = any((a != a[:1]).any() for a in jax.tree.leaves(stacked))
     return stacked if differs else take(stacked, 0), differs
 
@@ -60,12 +60,12 @@ def _rows(stacked: tuple[Any, bool], rows: np.ndarray) -> tuple[Any, bool]:
 class Batch:
     """Runs to do. The plants and the learners have a first axis over the points if they are each point's own."""
 
-    plants: Numbers
+    plants: PlantArrays
     learners: Any
     own_plants: bool
     own_learners: bool
     noise: str
-    outline: Outline
+    shapes: LearnerShapes
     timeline: Timeline
     point: np.ndarray  # of each run
     seeds: np.ndarray  # of each run
@@ -76,13 +76,13 @@ class Batch:
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
         stamp = functools.partial(with_stamp, digest=fingerprint(first := points[0][1]))
-        runs = points[0][0].noise, outline_of(stamp(first), timeline.epochs), timeline, point, seeds, len(seeds)
+        runs = points[0][0].noise, cached_shapes(stamp(first), timeline.epochs), timeline, point, seeds, len(seeds)
         if plants_in(points[0]):
             plants, learners = stack(
-                [(stack([numbers_of(each) for each in plant]), learner) for plant, learner in points]
+                [(stack([arrays_of(each) for each in plant]), learner) for plant, learner in points]
             )
             return cls(plants, stamp(learners), True, True, *runs, None)
-        numbers = functools.cache(numbers_of)  # many points may share one plant
+        numbers = functools.cache(arrays_of)  # many points may share one plant
         plants, own_plants = _shared_if_equal(stack([numbers(plant) for plant, _ in points]))
         features = _shared_if_equal(stack([applied_features(learner) for _, learner in points]))
         learners, own = _stacked([learner for _, learner in points])
@@ -106,26 +106,29 @@ class Batch:
         )
 
     def stand_ins(self, runs: np.ndarray) -> tuple[Learner, bool]:
-        """Of these runs' learners, and whether they have an axis for the runs."""
+        """The stand-ins for these runs' learners, and whether they have an axis for the runs."""
         assert self._stand_ins is not None
         stand_ins, own = _rows(self._stand_ins, self.point[runs])
         return stamped(stand_ins), own  # a trigger may be the user's
 
     def case(self, runs: np.ndarray) -> Case:
-        """Of these runs. What they all share has no axis for them. A fleet has a further one, over its plants."""
+        """The case of these runs.
+
+        What they all share has no axis for them. A fleet has a further one, over its plants.
+        """
         (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
-        if not self.outline.plants:
+        if not self.shapes.plants:
             return Case.of(plants, learners, Source(noise.keys(seeds)), _rows(self.features, self.point[runs])[0])
-        seeds = noise.derived_seeds(seeds[:, None], np.arange(self.outline.plants))
+        seeds = noise.derived_seeds(seeds[:, None], np.arange(self.shapes.plants))
         return Case(plants.plant, Member(learners), Source(noise.keys(seeds)), learners)
 
-    def _of_points(self, points: np.ndarray) -> tuple[Numbers, Any]:
+    def _of_points(self, points: np.ndarray) -> tuple[PlantArrays, Any]:
         plants = take(self.plants, points) if self.own_plants else self.plants
         return plants, take(self.learners, points) if self.own_learners else self.learners
 
     @functools.cached_property
-    def with_looks(self) -> Timeline:
-        return self.timeline.with_looks(looks_of(self.learners))
+    def with_early_updates(self) -> Timeline:
+        return self.timeline.with_early_updates(early_update_shares(self.learners))
 
     @property
     def is_linear(self) -> bool:
@@ -138,4 +141,4 @@ class Batch:
         return self.plants.plant.B.shape[-2:]
 
     def fields(self, trajectory: bool) -> Fields:
-        return fields_of(self.timeline, *self.sizes, self.outline.records, trajectory, self.outline.plants)
+        return fields_of(self.timeline, *self.sizes, self.shapes.records, trajectory, self.shapes.plants)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxlqr.core.case import Case
 from jaxlqr.core.report import as_fields
 from jaxlqr.core.resumable import Log
-from jaxlqr.core.setting import Case
-from jaxlqr.core.timeline import PASSED_WITHIN
+from jaxlqr.core.timeline import DENSE_WINDOW
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.results.fields import RECORD, Outcome
@@ -16,12 +16,12 @@ from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.compiling import is_debugging
 from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.programs import BEGINNING, Apart, State, Together
-from jaxlqr.runner.tuning import effort_for, program_for
+from jaxlqr.runner.programs import BEGINNING, LearnerInside, LearnerOutside, State
+from jaxlqr.runner.strategy import effort_for, program_for
 
 
 def _for_recorded_noise(plant: SolvedPlant) -> SolvedPlant:
-    """That is added to the state as it is."""
+    """The plant with a noise factor of I, since recorded noise is added to the state as it is."""
     return plant._replace(noise_factor=np.broadcast_to(np.eye(plant.A.shape[-1]), plant.A.shape))
 
 
@@ -40,9 +40,13 @@ class Chunk:
         recorded: np.ndarray | None,
         device: jax.Device,
     ) -> None:
-        self._rows, self._timeline, self._with_looks = slice(rows[0], rows[-1] + 1), batch.timeline, batch.with_looks
+        self._rows, self._timeline, self._with_early_updates = (
+            slice(rows[0], rows[-1] + 1),
+            batch.timeline,
+            batch.with_early_updates,
+        )
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
-        self._padded, self._plants, self._recorded = np.resize(rows, width), batch.outline.plants, recorded
+        self._padded, self._plants, self._recorded = np.resize(rows, width), batch.shapes.plants, recorded
         self._times = np.zeros(width * (self._plants or 1), np.int64)
         self.done = 0.0  # runs' worth of work
         case = batch.case(self._padded)
@@ -51,20 +55,20 @@ class Chunk:
             case = self._with_noise_ahead(case._replace(plant=_for_recorded_noise(case.plant), changes=changes))
         real = (np.arange(width) < len(rows)).reshape(width, *[1] * bool(self._plants))
         given = case, (np.array(batch.timeline.span(0)), np.int64(options.step_budget), real), self._program, device
-        apart, tuned = effort_for(batch, options, width)
-        if apart and not is_debugging():  # which would take a quick solver's NaN for a fault
-            self._programs: Together = Apart(*given, tuned, batch.stand_ins(self._padded))
+        learner_outside, tuned = effort_for(batch, options, width)
+        if learner_outside and not is_debugging():  # which would take a quick solver's NaN for a fault
+            self._programs: LearnerInside = LearnerOutside(*given, tuned, batch.stand_ins(self._padded))
         else:
-            self._programs = Together(*given, tuned)
+            self._programs = LearnerInside(*given, tuned)
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
-        timeline, size, passing = self._with_looks, self._program.checkpoints, self._program.passing
+        timeline, size, dense = self._with_early_updates, self._program.checkpoints, self._program.dense
         own = {name: values[self._rows] for name, values in outcome.items()}
         state, log = self._programs.start()
-        for first in range(0, len(timeline.stops if passing else timeline.times), size):
+        for first in range(0, len(timeline.stops if dense else timeline.times), size):
             rows = slice(first, first + size)
-            window = timeline.passing(rows) if passing else timeline.checkpoints[rows]
+            window = timeline.dense_rows(rows) if dense else timeline.checkpoints[rows]
             state, log = self._through(window, state, log, own, tick)
             self._keep_log(own, self._programs.fetch(log), window)
         for name in ("status", "abort_time"):
@@ -80,13 +84,14 @@ class Chunk:
         return case._replace(source=case.source._replace(**ahead))
 
     def _through(self, checkpoints: np.ndarray, state: State, log: Log, own: Outcome, tick: Tick) -> tuple[State, Log]:
-        programs, window, place = self._programs, self._program.window(checkpoints), BEGINNING
-        while place[0] < len(checkpoints):
+        """Call the loop until all runs have passed this window of checkpoints."""
+        programs, window, position = self._programs, self._program.window(checkpoints), BEGINNING
+        while position[0] < len(checkpoints):
             programs.case = self._with_noise_ahead(programs.case)
-            after, log, progress, trajectory = programs.resume(state, log, window, place)
+            after, log, progress, trajectory = programs.resume(state, log, window, position)
             if progress.unsolved and programs.add_thorough_solvers():
                 continue
-            state, place, self._times = after, progress.place, progress.times
+            state, position, self._times = after, progress.position, progress.times
             if trajectory is not None:
                 self._keep_steps(own, *jax.device_get((trajectory, state.run.x)))
             self._show_progress(tick)
@@ -100,6 +105,7 @@ class Chunk:
         self.done = done
 
     def _keep_steps(self, own: Outcome, trajectory: Trajectory, x: np.ndarray) -> None:
+        """Copy a call's states and inputs into the outcome."""
         states, inputs = trajectory.states_and_inputs(x.shape[1])
         for row, (first, last) in enumerate(zip(trajectory.first[: self._runs], self._times, strict=False)):
             steps, known = min(last - first, inputs.shape[1]), int(first > 0)  # the last call gave the first state
@@ -108,19 +114,20 @@ class Chunk:
             own["states"][row, last] = x[row]  # a leap may have ended beyond the window
 
     def _keep_log(self, own: Outcome, log: Log, window: np.ndarray) -> None:
-        (regrets, reports, passed), times = log, window[:, 0]
+        """Copy a window's regrets and reports into the outcome."""
+        (regrets, reports, dense), times = log, window[:, 0]
         stops = np.searchsorted(self._timeline.times, times)
-        kept = np.flatnonzero(self._timeline.times[stops] == times)  # a look's regret was not asked for
+        kept = np.flatnonzero(self._timeline.times[stops] == times)  # nobody asked for regret at an early update
         first, last = np.searchsorted(self._timeline.recorded_ends, [times[0], times[-1] + 1])
         fields, records = as_fields(jax.tree.map(lambda a: a[: last - first], reports), self._program.method.learner)
         axis = 2 if self._plants else 1  # of time in the result; a fleet's records have no axis over its plants
         for i, name in enumerate(("regret", "denoised_regret")):
             np.moveaxis(own[name], axis, 0)[stops[kept]] = regrets[..., i][kept, : self._runs]
-            if passed is None:
+            if dense is None:
                 continue
             for row, stop in enumerate(stops):
-                steps = np.flatnonzero(window[row, -PASSED_WITHIN:])
-                count, found = len(steps), passed.regrets[row, : self._runs, :, i]
+                steps = np.flatnonzero(window[row, -DENSE_WINDOW:])
+                count, found = len(steps), dense.regrets[row, : self._runs, :, i]
                 is_range = count and steps[-1] == count - 1  # which is copied several times as fast
                 own[name][:, stop - count : stop] = found[:, :count] if is_range else found[:, steps]
         for name, values in fields.items():

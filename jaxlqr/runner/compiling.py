@@ -63,8 +63,9 @@ def compiled(
     donate: str | None = None,
     **static: Hashable,
 ) -> Compiled:
-    """For arguments shaped like these. Unless `tuned`, it compiles in half the time, and its own loops run slower.
+    """The function's program for arguments shaped like these.
 
+    Unless `tuned`, it compiles in half the time, and its own loops run slower.
     A program is `hot` if XLA's own code takes the steps, so that it must optimise in full.
     """
     device = device or default_device()
@@ -114,13 +115,13 @@ class _Maker:
             program = functools.partial(self.function if settings["jax_disable_jit"] else self._jitted, **self.static)
             with jax.disable_jit(False):
                 return Compiled(self._jitted.eval_shape(*self.inputs, **self.static), lambda: program)
-        place = executables.Place(self.function.__name__, self.device, _options(self.device.platform, self.level))
-        kept = place.find(self.name) if self.name else None
+        slot = executables.CacheSlot(self.function.__name__, self.device, _options(self.device.platform, self.level))
+        kept = slot.find(self.name) if self.name else None
         outputs = kept.outputs if kept else jax.tree.map(_shape_of, self._traced.out_info)
-        return Compiled(outputs, functools.partial(self._finish, place, kept, outputs, settings["jax_enable_x64"]))
+        return Compiled(outputs, functools.partial(self._finish, slot, kept, outputs, settings["jax_enable_x64"]))
 
     def _finish(
-        self, place: executables.Place, kept: executables.Kept | None, outputs: Tree, x64: bool
+        self, slot: executables.CacheSlot, kept: executables.StoredProgram | None, outputs: Tree, x64: bool
     ) -> Callable[..., Any]:
         with _compat.enable_x64(x64), jax.default_device(self.device):
             if kept and (program := kept.load(self.inputs, outputs, self.device)):
@@ -128,10 +129,10 @@ class _Maker:
             with says_why():
                 lowered, name = self._traced.lower(), self.name
                 if not name and _says_all(text := lowered.as_text(), self.inputs):
-                    kept = place.find(name := text)
+                    kept = slot.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):
                         return program
-                return place.compile_and_keep(name, lowered, outputs if self.name else None)
+                return slot.compile_and_keep(name, lowered, outputs if self.name else None)
 
     @functools.cached_property
     def _jitted(self) -> Any:
@@ -164,7 +165,10 @@ def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
 
 
 def _options(platform: str, level: int) -> dict[str, Any]:
-    """They change only speed and round-off, and any that this XLA does not know is left out."""
+    """XLA's options for this level of effort.
+
+    They change only speed and round-off, and any that it does not know is left out.
+    """
     if platform != "cpu":
         return {}
     # That library takes twice as long on small sums and products.

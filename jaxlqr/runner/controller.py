@@ -1,5 +1,7 @@
 """A learner in charge of the user's own plant, one step at a time, by the rules of core/control.py."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,13 +19,13 @@ from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
-from jaxlqr.core.outline import check_trigger
+from jaxlqr.core.shapes import check_trigger
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import looks_of, refuse_features, refuse_warm_up, trigger_of
+from jaxlqr.learners.traits import early_update_shares, refuse_features, refuse_warm_up, trigger_of
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.compiling import Compiled, call, compiled
 from jaxlqr.runner.points import refuse_traced
@@ -102,7 +104,7 @@ class Controller:
         check_learner(learner, self._timeline.epochs)
         refuse_warm_up(learner, "Controller")
         refuse_features(learner, "Controller")
-        self._timeline = self._timeline.with_looks(looks_of(learner))
+        self._timeline = self._timeline.with_early_updates(early_update_shares(learner))
         self._du, self._dx = du, dx = learner.K0.shape
         self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
         is_pair = isinstance(operating_point, tuple | list) and len(operating_point) == 2
@@ -173,7 +175,7 @@ class Controller:
 
     def _is_due(self, x: np.ndarray) -> bool:
         if not (self.time and trigger_of(self._learner)):
-            return self.time == self._epoch[2] or self.time in self._timeline.looks
+            return self.time == self._epoch[2] or self.time in self._timeline.early_updates
         self._control, due = self._observed(self._rows[self._filled - 1], x)
         return bool(due)
 
@@ -188,7 +190,7 @@ class Controller:
         return self._call(_learn, *self._costs, *given, thorough=thorough)
 
     def _learn(self) -> None:
-        if self.time in self._timeline.looks:
+        if self.time in self._timeline.early_updates:
             self._epoch = 0, self.time, self._epoch[2]
         elif not trigger_of(self._learner):
             self._epoch = self._timeline.span(self._epoch[0] + 1)

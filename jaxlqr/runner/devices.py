@@ -26,8 +26,8 @@ _SETTINGS = ("disable_jit", "debug_nans", "numpy_dtype_promotion", "numpy_rank_p
 def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     """The device of each host thread.
 
-    One XLA call hardly uses a second core, so a CPU gets a thread for each. An accelerator gets two, so
-    that it is busy while the host fetches the other chunk's results.
+    One XLA call hardly uses a second core, so a CPU gets a thread for each. An accelerator gets two, so that it is
+    busy while the host fetches the other chunk's results.
     """
     devices = devices or jax.local_devices()
     count = max(_machine.cores(), len(devices)) if devices[0].platform == "cpu" else CHUNKS_ON_A_GPU * len(devices)
@@ -51,7 +51,10 @@ class _SharedCores:
         self._held: threadpoolctl.ThreadpoolController | None = None
 
     def hold_blas(self) -> None:
-        """SciPy's is loaded only once a program needs it, so this is called again as the work goes on."""
+        """Hold BLAS to one thread.
+
+        SciPy's is loaded only once a program needs it, so this is called again as the work goes on.
+        """
         with self._lock:
             if self._held is not (found := _libraries("scipy.linalg.cython_lapack" in sys.modules)):
                 self._held = found
@@ -67,7 +70,7 @@ class _SharedCores:
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
-        """For one thread's work."""
+        """Enclose one thread's work."""
         self._add(1)
         try:
             self.hold_blas()

@@ -32,13 +32,13 @@ def jax_settings() -> str:
     return repr([values[name] for name in _SETTINGS])
 
 
-class Kept(NamedTuple):
+class StoredProgram(NamedTuple):
     program: bytes
     outputs: Tree  # their shapes; None if the reader has traced the program, and so knows them
     targets: dict[tuple[Variant, str], str | None]  # the C++ that it calls, and that which could not be built
 
     def load(self, inputs: Tree, outputs: Tree, device: jax.Device) -> Callable[..., Any] | None:
-        """None if it must be compiled again."""
+        """Load the program; None if it must be compiled again."""
         libraries.prepare(*(variant for variant, _ in self.targets))
         if any(libraries.target(*kernel) != name for kernel, name in self.targets.items()):
             return None
@@ -51,7 +51,7 @@ class Kept(NamedTuple):
             return None
 
 
-class Place:
+class CacheSlot:
     """Where one function's programs are kept, under this thread's present settings."""
 
     def __init__(self, title: str, device: jax.Device, options: dict[str, Any]) -> None:
@@ -64,7 +64,7 @@ class Place:
         """The name must say all that is traced."""
         return f"{self._title}-{_cache.digest((self._setting + name).encode())}"
 
-    def find(self, name: str) -> Kept | None:
+    def find(self, name: str) -> StoredProgram | None:
         """JAX stores a program as a pickle. Only a file that this user wrote, and that is whole, is read."""
         for _, content in _cache.entries("programs", self.stem(name), _SUFFIX):
             with contextlib.suppress(Exception):
@@ -80,7 +80,7 @@ class Place:
             with contextlib.suppress(Exception):  # JAX cannot store every program
                 content = serialize_executable.serialize(program)[0]
                 used = {each: to for each, to in libraries.targets().items() if not to or to.encode() in content}
-                _cache.keep("programs", self.stem(name), _SUFFIX, pickle.dumps(Kept(content, outputs, used)))
+                _cache.keep("programs", self.stem(name), _SUFFIX, pickle.dumps(StoredProgram(content, outputs, used)))
         return program
 
 

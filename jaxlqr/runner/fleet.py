@@ -1,5 +1,7 @@
 """`simulate_fleet`: many plants under one learner, over many seeds."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax
@@ -13,8 +15,8 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import bytes_per_run, fields_of
 from jaxlqr.results.fleet import FleetResult
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.points import checked_point, count_seeds, list_seeds, refuse_traced
+from jaxlqr.runner.shapes import record_shapes
 from jaxlqr.runner.simulate import run_point
 
 

@@ -19,7 +19,7 @@ _too_wide: dict[tuple[jax.Device, tuple[int, int], int], int] = {}  # the least 
 
 
 def working_bytes(sizes: tuple[int, int], runs: int) -> int:
-    """Some dozens of square matrices for each run."""
+    """The memory that so many runs need at once: some dozens of square matrices for each."""
     return runs * 400 * sum(sizes) ** 2
 
 
@@ -29,7 +29,7 @@ def gpu_bytes(sizes: tuple[int, int], runs: int) -> int:
 
 
 def check_chunks_fit(sizes: tuple[int, int], runs: int, threads: Sequence[jax.Device]) -> None:
-    """For so many runs in each thread's call. A GPU's chunks are made to fit instead."""
+    """Refuse if so many runs in each thread's call would not fit. A GPU's chunks are made to fit instead."""
     if threads[0].platform == "cpu":
         what = f"Working on {runs:,} runs of {sizes[0]} states at once"
         _checks.fits_in_memory(what, len(threads) * working_bytes(sizes, runs), "Lower chunk_size.")
@@ -42,7 +42,7 @@ def memory_of(device: jax.Device) -> float:
 
 def fitting_width(batch: Batch, options: Options, width: int, device: jax.Device) -> int:
     """This width, halved until it fits. The estimate does not overrule a user's `chunk_size`."""
-    plants, limit = batch.outline.plants or 1, math.inf if options.chunk_size else memory_of(device)
+    plants, limit = batch.shapes.plants or 1, math.inf if options.chunk_size else memory_of(device)
     failed = _too_wide.get((device, batch.sizes, plants), math.inf)
     while width > 1 and (width >= failed or CHUNKS_ON_A_GPU * gpu_bytes(batch.sizes, width * plants) > _SHARE * limit):
         width //= 2
@@ -50,9 +50,9 @@ def fitting_width(batch: Batch, options: Options, width: int, device: jax.Device
 
 
 def note_exhaustion(batch: Batch, width: int, device: jax.Device, error: Exception) -> None:
-    """After this, `fitting_width` gives less."""
+    """Remember that this width ran out of memory, so that `fitting_width` gives less."""
     if width == 1:
         raise MemoryError(f"{device} has too little free memory for one run. Is another process using it?") from error
     warnings.warn(f"{device} ran out of memory for {width:,} runs at once, so it now takes half as many.", stacklevel=1)
-    kind = device, batch.sizes, batch.outline.plants or 1
+    kind = device, batch.sizes, batch.shapes.plants or 1
     _too_wide[kind] = min(width, _too_wide.get(kind, width))

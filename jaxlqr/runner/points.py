@@ -51,12 +51,12 @@ def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Po
 
 
 def plants_in(point: Point) -> int:
-    """Of a fleet; 0 for a single plant."""
+    """The number of plants in a fleet; 0 for a single plant."""
     return len(point[0]) if isinstance(point[0], Fleet) else 0
 
 
 def count_seeds(seeds: Any) -> int:
-    """Without listing them, so that an absurd count is refused before it fills the memory."""
+    """Count the seeds without listing them, so that an absurd count is refused before it fills the memory."""
     if isinstance(seeds, jax.Array) and (
         seeds.dtype == np.uint32 or jax.dtypes.issubdtype(seeds.dtype, jax.dtypes.prng_key)
     ):

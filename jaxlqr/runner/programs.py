@@ -1,4 +1,4 @@
-"""The programs that take a chunk through its run: with the learner inside the loop, or apart from it.
+"""The programs that take a chunk through its run: with the learner inside the loop, or outside it.
 
 Making either kind traces what is new, and leaves XLA at work. Their methods wait for that.
 """
@@ -10,29 +10,29 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlqr.core import apart, resumable
+from jaxlqr.core import learner_outside, resumable
 from jaxlqr.core.algorithm import Run
-from jaxlqr.core.learning import Question, Update
+from jaxlqr.core.case import Case, Method
+from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.noise import Source
 from jaxlqr.core.resumable import Log, Program, Progress
-from jaxlqr.core.setting import Case, Method
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner
 from jaxlqr.runner.compiling import compiled
 
-BEGINNING = np.zeros(2, np.int64)  # the place at which a window starts
+BEGINNING = np.zeros(2, np.int64)  # the position at which a window starts
 First = tuple[np.ndarray, np.int64, np.ndarray]  # the first epoch, the step budget, and which runs are real
 
 
 class State(NamedTuple):
     run: Run
-    memory: apart.Memory | None = None
-    question: Question | None = None  # that the runs wait on
+    memory: learner_outside.Memory | None = None
+    request: UpdateRequest | None = None  # that the runs wait on
 
 
-class Together:
+class LearnerInside:
     """One loop holds all the rules and the learner. It is the quickest to run, and each learner compiles it anew."""
 
     def __init__(self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool) -> None:
@@ -58,13 +58,16 @@ class Together:
         return State(run), log
 
     def resume(
-        self, state: State, log: Log, window: np.ndarray, place: np.ndarray
+        self, state: State, log: Log, window: np.ndarray, position: np.ndarray
     ) -> tuple[State, Log, Progress, Trajectory | None]:
-        run, log, _, progress, trajectory = self._resume(self.case, state.run, log, None, window, place)
+        run, log, _, progress, trajectory = self._resume(self.case, state.run, log, None, window, position)
         return State(run), log, Progress.of(progress), trajectory
 
     def add_thorough_solvers(self) -> bool:
-        """False if they are there already. Only the few jobs that need them should wait for them to compile."""
+        """Compile the thorough solvers in; False if they are there already.
+
+        Only the few jobs that need them should wait for them to compile.
+        """
         if self.program.method.thorough:
             return False
         self.program = dataclasses.replace(self.program, method=dataclasses.replace(self.program.method, thorough=True))
@@ -75,7 +78,7 @@ class Together:
         return jax.device_get(log)
 
 
-class Apart(Together):
+class LearnerOutside(LearnerInside):
     """The loop returns to the host for each update. So all learners share it, and each compiles only itself."""
 
     def __init__(
@@ -91,19 +94,19 @@ class Apart(Together):
         self._own, self._axes = Case(case.plant, case.learner, Source(case.source.key)), program.axes
         self._method = dataclasses.replace(program.method, stepping=Stepping(), leap=False)
         self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window
-        method = Method(program.method.stepping, apart.NO_OUTLINE, program.method.leap)
+        method = Method(program.method.stepping, learner_outside.NO_SHAPES, program.method.leap)
         program = dataclasses.replace(program, method=method, own_learners=stand_ins[1])
         super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned)
 
     def _from_learner(self) -> tuple[Tree, Tree]:
         given = self._own, self._first[0]
-        self._begin = self._compiled(apart.first, *given, tuned=False, method=self._method, axes=self._axes)
+        self._begin = self._compiled(learner_outside.first, *given, tuned=False, method=self._method, axes=self._axes)
         return self._begin.outputs[2:]
 
     def _make(self) -> None:
         super()._make()
         given = *self._begin.outputs[:2], self._resume.outputs[2]
-        self._answer = self._compiled(apart.answer, *given, method=self._method, axes=self._axes)
+        self._next_updates = self._compiled(learner_outside.next_updates, *given, method=self._method, axes=self._axes)
 
     def start(self) -> tuple[State, Log]:
         self._own, memory, control, self._no_update = self._begin(self._own, self._first[0])
@@ -111,17 +114,17 @@ class Apart(Together):
         return State(run, memory), log
 
     def resume(
-        self, state: State, log: Log, window: np.ndarray, place: np.ndarray
+        self, state: State, log: Log, window: np.ndarray, position: np.ndarray
     ) -> tuple[State, Log, Progress, Trajectory | None]:
-        memory, update = self._answered(state)
-        run, log, question, packed, trajectory = self._resume(self.case, state.run, log, update, window, place)
+        memory, update = self._pending_update(state)
+        run, log, request, packed, trajectory = self._resume(self.case, state.run, log, update, window, position)
         progress = Progress.of(packed)
-        self._records |= dict.fromkeys(range(place[1], progress.place[1]), memory.records)
-        return State(run, memory, question if progress.waiting else None), log, progress, trajectory
+        self._records |= dict.fromkeys(range(position[1], progress.position[1]), memory.records)
+        return State(run, memory, request if progress.waiting else None), log, progress, trajectory
 
-    def _answered(self, state: State) -> tuple[apart.Memory, Update]:
+    def _pending_update(self, state: State) -> tuple[learner_outside.Memory, Update]:
         assert state.memory is not None
-        return self._answer(self._own, *state[1:]) if state.question else (state.memory, self._no_update)
+        return self._next_updates(self._own, *state[1:]) if state.request else (state.memory, self._no_update)
 
     def add_thorough_solvers(self) -> bool:
         if self._method.thorough:

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def progress_bar(runs: int, progress: bool | None, unit: str = "runs") -> Any:
-    """By default it shows only in a terminal or a notebook, and only once a second has passed."""
+    """A tqdm bar. By default it shows only in a terminal or a notebook, and only once a second has passed."""
     shown = progress
     if progress is None:
         shown = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,5 +1,7 @@
 """`simulate` and `replay`: one plant and one learner, over many seeds."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,15 +17,15 @@ from jaxlqr.learners.traits import refuse_warm_up
 from jaxlqr.model.kinds import AnyPlant, check_plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
-from jaxlqr.results.risk import Setting, Watch
+from jaxlqr.results.risk import AbortRisk, AbortRule
 from jaxlqr.runner import whiteness
 from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunking import run_batches
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.points import Point, check_on_host, check_options, count_seeds, list_seeds, refuse_traced
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.schedule import run_batches
+from jaxlqr.runner.shapes import record_shapes
 
 
 def simulate(
@@ -139,20 +141,20 @@ def run_point(
     progress: bool | None,
     noise: np.ndarray | None = None,
 ) -> dict[str, Any]:
-    """The fields of its result."""
+    """Run one checked point on these seeds, and return the fields of its result."""
     warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=4)
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
     with progress_bar(len(seeds), progress) as bar:
         (outcome,) = run_batches([(batch, None)], options, bar.update, noise)
-    records = {name: outcome.pop(RECORD + name) for name, _ in batch.outline.records}
-    watch = Watch(lambda _, member: Setting.of(*point, member), 1, timeline, batch.outline.plants)
-    watch.see(0, outcome)
-    outcome["abort_regret"] = watch.abort_regret()[0]
+    records = {name: outcome.pop(RECORD + name) for name, _ in batch.shapes.records}
+    risk = AbortRisk(lambda _, member: AbortRule.of(*point, member), 1, timeline, batch.shapes.plants)
+    risk.see(0, outcome)
+    outcome["abort_regret"] = risk.abort_regret()[0]
     return {
         "seeds": seeds,
         "times": timeline.times,
         "epoch_ends": timeline.recorded_ends,
         "records": records,
-        "warning_sign": watch.warning_sign(),
+        "warning_sign": risk.warning_sign(),
         **outcome,
     }

@@ -31,7 +31,10 @@ def fault_for(plant: AnyPlant, w: np.ndarray, states: np.ndarray, inputs: np.nda
 
 
 def fault_of(w: np.ndarray, noise_cov: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> str | None:
-    """In words, if there is one. The arrays are (runs, steps, size), with the states and inputs that w led to."""
+    """Say in words how w is not the noise of this covariance, if it is not.
+
+    The arrays are (runs, steps, size), with the states and inputs that w led to.
+    """
     units = np.sqrt(np.diag(noise_cov))
     units = np.where(units > 0, units, units.max() or 1)
     values, vectors = np.linalg.eigh(noise_cov / np.outer(units, units))
@@ -56,7 +59,10 @@ def fault_of(w: np.ndarray, noise_cov: np.ndarray, states: np.ndarray, inputs: n
 
 
 def _pieces(w: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-    """Some runs, and a first step. Runs that repeat another's noise, or mirror it, are no new evidence."""
+    """Cut the noise into pieces, each given as some runs and a first step.
+
+    Runs that repeat another's noise, or mirror it, are no new evidence.
+    """
     distinct = np.array(list({hash(_unmirrored(run).tobytes()): i for i, run in enumerate(w)}.values()))
     for first in range(0, w.shape[1], _AT_ONCE):
         for i in range(0, len(distinct), together := max(1, _AT_ONCE // w.shape[1])):

@@ -1,5 +1,7 @@
 """Summaries and comparisons over the seeds of a sweep, from its Dataset or from its store."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import math
@@ -17,15 +19,15 @@ from jaxlqr.results.design import Design
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, columns_of, regret_name, summary_columns
 from jaxlqr.sweeps.dataset import MISSING, Table, load
-from jaxlqr.sweeps.lots import seeds_of
+from jaxlqr.sweeps.seed_sets import seeds_of
 from jaxlqr.sweeps.store import Store
 
-Source = Result | xr.Dataset | str | os.PathLike[str]
+SweepData = Result | xr.Dataset | str | os.PathLike[str]
 _AT_ONCE = 2**20  # regret values of a store that are in memory together
 
 
 def summarise(
-    data: Source,
+    data: SweepData,
     *,
     denoised: bool = False,
     confidence: float = 0.95,
@@ -51,9 +53,11 @@ def summarise(
 
 
 def _started_seeds(store: Store) -> np.ndarray:
-    """The others change no summary. Two of each lot stay, so that an empty store has one too."""
-    pairs = zip(store.plan.lots, store.started(), strict=True)
-    return seeds_of(dataclasses.replace(lot, kept=min(lot.kept, max(begun.kept, 2))) for lot, begun in pairs)
+    """The seeds with a stored run, since others change no summary. Two of each set stay, for an empty store's sake."""
+    pairs = zip(store.plan.seed_sets, store.started(), strict=True)
+    return seeds_of(
+        dataclasses.replace(seed_set, kept=min(seed_set.kept, max(begun.kept, 2))) for seed_set, begun in pairs
+    )
 
 
 def _summarise_store(
@@ -74,7 +78,7 @@ def _summarise_store(
     for first, start in itertools.product(range(0, len(cells), height), range(0, len(times), width)):
         points, window = cells[first : first + height], slice(start, start + width)
         table = Table(plan, seeds, [name, "abort_time"], points.ravel(), window).fill(store)
-        part, feared = table.arrays, table.watch.abort_regret()[:, window]
+        part, feared = table.arrays, table.risk.abort_regret()[:, window]
         for i, rows in enumerate(np.arange(points.size).reshape(points.shape)):
             done = part["status"][rows] != MISSING
             regret, aborts, unstable = (part[key][rows][done] for key in (name, "abort_time", "unstable_time"))
@@ -89,19 +93,19 @@ def _summarise_store(
 
 
 def warning_sign(store: Store) -> str:
-    """That of the first point which has one, as in a `Result`, after that point's labels."""
+    """The warning sign of the first point that has one, as in a `Result`, after that point's labels."""
     plan, seeds = store.plan, _started_seeds(store)
     together = max(1, _AT_ONCE // (len(seeds) * (plan.plants or 1)))
     for points in np.split(np.arange(plan.points), range(together, plan.points, together)):
-        watch = Table(plan, seeds, ["abort_time"], points).fill(store).watch
+        risk = Table(plan, seeds, ["abort_time"], points).fill(store).risk
         for row, point in enumerate(points):
-            if sign := watch.warning_sign(row):
+            if sign := risk.warning_sign(row):
                 return f"At {plan.labels_of(point)}: {sign}" if plan.axes else sign
     return ""
 
 
 def paired_difference(
-    data: Source,
+    data: SweepData,
     axis: str | Result,
     first: Label | None = None,
     second: Label | None = None,
@@ -127,11 +131,11 @@ def paired_difference(
     return difference_of(data, name, axis, first, second, pool, confidence, quantiles)
 
 
-def _is_summary(data: Source) -> bool:
+def _is_summary(data: SweepData) -> bool:
     return isinstance(data, xr.Dataset) and "mean" in data
 
 
-def as_summary(data: Source, denoised: bool, pool: Names | None = None) -> xr.Dataset:
+def as_summary(data: SweepData, denoised: bool, pool: Names | None = None) -> xr.Dataset:
     if not isinstance(data, xr.Dataset) or not _is_summary(data):
         return summarise(data, denoised=denoised, pool=pool)
     if denoised and data.attrs.get("of", "").startswith("regret"):
@@ -141,7 +145,9 @@ def as_summary(data: Source, denoised: bool, pool: Names | None = None) -> xr.Da
     return data
 
 
-def gap_of(data: Source, axis: str, first: Any, second: Any, denoised: bool, statistic: str, pool: Names | None) -> Gap:
+def gap_of(
+    data: SweepData, axis: str, first: Any, second: Any, denoised: bool, statistic: str, pool: Names | None
+) -> Gap:
     """Means are compared pair by pair, if the runs are at hand."""
     if statistic != "mean" or not isinstance(data, xr.Dataset) or _is_summary(data):
         return gap_between(as_summary(data, denoised, pool), axis, first, second, statistic)
@@ -157,7 +163,7 @@ def gap_of(data: Source, axis: str, first: Any, second: Any, denoised: bool, sta
 
 
 def crossing_time(
-    data: Source,
+    data: SweepData,
     axis: str,
     first: Label,
     second: Label,

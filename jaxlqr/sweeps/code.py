@@ -33,7 +33,7 @@ def check_code(store: Store, grid: Grid) -> None:
     if not is_there(path):
         if not any(wanted):
             return
-        if store.plan.lots:
+        if store.plan.seed_sets:
             warnings.warn(
                 f"{store.folder} was begun by an earlier jaxlqr or under another version of Python, so your "
                 "learner's code cannot be compared with what ran then. It is taken to be the same.",
@@ -42,7 +42,7 @@ def check_code(store: Store, grid: Grid) -> None:
         try:
             write_once(path, {"version": VERSION, "groups": wanted})
         except OSError:
-            if not store.plan.lots:
+            if not store.plan.seed_sets:
                 raise
             return  # a finished store may be read-only
     try:

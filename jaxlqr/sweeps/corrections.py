@@ -10,7 +10,7 @@ from jaxlqr.core.status import Status
 from jaxlqr.learners.fleet import Alone
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning import SelfTuning
-from jaxlqr.learners.traits import looks_of, start_of
+from jaxlqr.learners.traits import early_update_shares, start_of
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.store import Store
 
@@ -45,9 +45,11 @@ def _may_count_epochs(learner: Any) -> bool:
 def _aborted_at_first_look(store: Store, grid: Grid) -> bool:
     for chunk in store.plan.chunks():
         group = store.plan.groups[chunk.group]
-        looks = store.plan.timeline.with_looks(looks_of(grid.points[group.points[0]][1])).looks
-        if looks and (runs := store.read(chunk, warn=False)):
+        early_updates = store.plan.timeline.with_early_updates(
+            early_update_shares(grid.points[group.points[0]][1])
+        ).early_updates
+        if early_updates and (runs := store.read(chunk, warn=False)):
             refused = np.isin(runs["status"], [Status.GAIN_BOUND, Status.NO_SOLUTION])
-            if (refused & (runs["abort_time"] == looks[0] + 1)).any():
+            if (refused & (runs["abort_time"] == early_updates[0] + 1)).any():
                 return True
     return False

@@ -1,5 +1,7 @@
 """Gathers chunks into a labelled xarray Dataset."""
 
+from __future__ import annotations
+
 import itertools
 import os
 import threading
@@ -14,7 +16,7 @@ from jaxlqr import _checks
 from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import Outcome, records_in
 from jaxlqr.results.labelled import fleet_coords
-from jaxlqr.results.risk import Watch, first_step
+from jaxlqr.results.risk import AbortRisk, first_step
 from jaxlqr.runner.points import count_seeds, list_seeds
 from jaxlqr.sweeps.plan import TOO_WIDE, Chunk, Plan
 from jaxlqr.sweeps.store import Store
@@ -50,10 +52,13 @@ class Table:
         size = sum(np.prod(shape, dtype=float) * np.dtype(dtype).itemsize for shape, _, dtype in layout.values())
         _checks.fits_in_memory("These results", size, TOO_WIDE)
         self.arrays = {name: np.full(*given) for name, given in layout.items()}
-        self.watch = Watch(
-            lambda row, member: plan.setting_of(self.points[row], member), len(self.points), plan.timeline, plan.plants
+        self.risk = AbortRisk(
+            lambda row, member: plan.abort_rule_of(self.points[row], member),
+            len(self.points),
+            plan.timeline,
+            plan.plants,
         )
-        self._watching = threading.Lock()
+        self._risk_lock = threading.Lock()
 
     def put(self, chunk: Chunk, outcome: Outcome) -> None:
         member, seeds = self.plan.runs(chunk)
@@ -65,9 +70,9 @@ class Table:
             unstable = played_unstable(outcome["excess_cost"], records_in(outcome))
             outcome["unstable_time"] = first_step(unstable, self.plan.timeline.ends)
             starts = np.flatnonzero(np.diff(row, prepend=-1))
-            with self._watching:
+            with self._risk_lock:
                 for start, stop in itertools.pairwise([*starts, len(row)]):
-                    self.watch.see(row[start], {name: a[start:stop] for name, a in outcome.items()})
+                    self.risk.see(row[start], {name: a[start:stop] for name, a in outcome.items()})
         for name in self.arrays.keys() & outcome.keys():
             values = outcome[name][..., self.times] if "time" in self._fields[name].dims else outcome[name]
             # A smaller plant or fleet fills a corner, and the rest stays NaN.
@@ -90,7 +95,7 @@ class Table:
         variables |= {"aborted": (dims, arrays["status"] > 0), "done": (dims, arrays["status"] != MISSING)}
         if "abort_time" in arrays:
             variables["unstable"] = (dims, arrays["unstable_time"] > 0)
-            variables["abort_regret"] = ((*plan.axes, "time"), self.watch.abort_regret().reshape(*plan.shape, -1))
+            variables["abort_regret"] = ((*plan.axes, "time"), self.risk.abort_regret().reshape(*plan.shape, -1))
         if plan.independent:
             firsts = self.points.reshape(plan.shape)[*(slice(None) if a in plan.independent else 0 for a in plan.axes)]
             variables["noise_seed"] = ((*plan.independent, "seed"), plan.noise_seeds(firsts[..., None], self.seeds))

@@ -12,24 +12,24 @@ from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
-from jaxlqr.results.risk import Setting
+from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunking import chunk_width, even_size, prepare, run_here
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.outlines import record_shapes
 from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.schedule import chunk_width, even_size, prepare, run_here
+from jaxlqr.runner.shapes import record_shapes
 from jaxlqr.sweeps import manifest, spot_check
 from jaxlqr.sweeps.code import check_code
 from jaxlqr.sweeps.corrections import check_corrections
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.lots import Lot
 from jaxlqr.sweeps.plan import Chunk, Group, Plan
 from jaxlqr.sweeps.remote import run_remotely
+from jaxlqr.sweeps.seed_sets import SeedSet
 from jaxlqr.sweeps.store import Store
 
 _CHUNK_WORK = 2**31  # steps times (dx + du)^2: a few seconds of one core, which is all that a kill loses
@@ -66,13 +66,13 @@ class Job:
             [],
             options.trajectory,
             apart,
-            lambda i, member: Setting.of(*points[i], member),
+            lambda i, member: AbortRule.of(*points[i], member),
         )
         used = {word for name, field in self.plan.widest.items() for word in (name, *field.dims)}
-        if taken := set(self.grid.axes) & used - {"excess_cost"}:  # that name was free in release 0.1.0
+        if taken := set(self.grid.axes) & used - {"excess_cost"}:  # the first release let an axis have that name
             raise ValueError(f"A grid axis cannot be called {min(taken)!r}, since these results use that name.")
         _checks.fits_in_memory("One run's results", bytes_per_run(self.plan.widest), "Keep a shorter trajectory.")
-        self.plan.lots.append(Lot.of(self.seeds, self.chunk_runs(len(self.seeds))))
+        self.plan.seed_sets.append(SeedSet.of(self.seeds, self.chunk_runs(len(self.seeds))))
 
     def _group(self, points: list[int], timeline: Timeline) -> Group:
         plant, learner = self.grid.points[points[0]]
@@ -85,7 +85,7 @@ class Job:
         return manifest.describe(self.grid, self.plan, self.options)
 
     def chunk_runs(self, seeds: int) -> list[int]:
-        """For each group, the runs in one chunk of a lot of so many seeds."""
+        """For each group, the runs in one chunk of a set of so many seeds."""
         threads, timeline = workers(self.options.devices), self.plan.timeline
         steps = timeline.horizon if self.options.method == "step" else 2048 * timeline.epochs
 
@@ -145,7 +145,10 @@ class Job:
         progress: bool | None,
         remedy: str,
     ) -> None:
-        """`remedy` says how to go on if a cluster fails."""
+        """Do these chunks, here or on a cluster, and `keep` each outcome.
+
+        `remedy` says how to go on if a cluster fails.
+        """
         none = np.zeros(0, int)
         batches = [Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups]
 
@@ -155,8 +158,10 @@ class Job:
                     skip(chunk.stop - chunk.start)
                     continue
                 # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
-                lot = plan.lots[chunk.lot]
-                share = min(lot.chunk_runs[chunk.group], total := lot.size * len(plan.groups[chunk.group].points))
+                seed_set = plan.seed_sets[chunk.seed_set]
+                share = min(
+                    seed_set.chunk_runs[chunk.group], total := seed_set.size * len(plan.groups[chunk.group].points)
+                )
                 member, seeds = plan.runs(chunk)
                 seeds = plan.noise_seeds(plan.groups[chunk.group].points[member], seeds)
                 yield chunk, batches[chunk.group].with_runs(member, seeds, total), share

@@ -22,18 +22,18 @@ from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import ARGUMENTS, Plant
-from jaxlqr.results.risk import Setting
+from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.lots import Lot
 from jaxlqr.sweeps.plan import Group, Plan
+from jaxlqr.sweeps.seed_sets import SeedSet
 
 FORMAT, VERSION = "jaxlqr store", 6
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
 def _plain(value: Any) -> Any:
-    """As JSON. Of a function or an unknown object, only its name is kept."""
+    """Describe a value as JSON. Of a function or an unknown object, only its name is kept."""
     if isinstance(value, Plant):
         return {name: _plain(getattr(value, name)) for name in ARGUMENTS}
     if isinstance(value, ChangingPlant):
@@ -112,7 +112,7 @@ def libraries() -> dict[str, str]:
     return {"jaxlqr": __version__, "python": platform.python_version(), **others}
 
 
-def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
+def plan_of(experiment: dict[str, Any], seed_sets: list[SeedSet]) -> Plan:
     def group(points: list[int], records: dict[str, list[int]]) -> Group:
         indices = experiment["points"][points[0]]["plant"]
         dx, du = np.shape(_linear_parts(experiment["plants"][np.ravel(indices)[0]])[0]["B"])
@@ -123,22 +123,22 @@ def plan_of(experiment: dict[str, Any], lots: list[Lot]) -> Plan:
     def plants(index: int) -> list[Plant]:
         return [Plant(**part) for part in _linear_parts(experiment["plants"][index])]
 
-    def setting_of(index: int, member: int) -> Setting:
+    def abort_rule_of(index: int, member: int) -> AbortRule:
         point = experiment["points"][index]
         if isinstance(point["plant"], list):
             K0, *bounds = (point["learner"][name][member] for name in ("K0s", "state_bound", "gain_bound"))
-            return Setting(plants(point["plant"][member])[0], np.array(K0, float), *bounds)
+            return AbortRule(plants(point["plant"][member])[0], np.array(K0, float), *bounds)
         state_bound, gain_bound = (float(point["learner"].get(n, math.inf)) for n in ("state_bound", "gain_bound"))
         cold = point["learner"].get("protocol_start", {}).get("cold", False)
         own = plants(point["plant"])
-        return Setting.on_worst(
+        return AbortRule.on_worst(
             own, np.array(point["learner"].get("K0", own[0].K), float), state_bound, gain_bound, cold
         )
 
     timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))
     axes = {axis["name"]: axis["labels"] for axis in experiment["axes"]}
     groups = [group(*given) for given in zip(experiment["groups"], experiment["records"], strict=True)]
-    return Plan(axes, timeline, groups, lots, experiment["trajectory"], experiment["independent"], setting_of)
+    return Plan(axes, timeline, groups, seed_sets, experiment["trajectory"], experiment["independent"], abort_rule_of)
 
 
 def encode(content: Any) -> bytes:

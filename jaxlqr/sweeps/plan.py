@@ -12,9 +12,9 @@ from jaxlqr import _checks
 from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Fields, bytes_per_run, fields_of
-from jaxlqr.results.risk import Setting
+from jaxlqr.results.risk import AbortRule
 from jaxlqr.sweeps.grid import Axes
-from jaxlqr.sweeps.lots import Lot, seeds_of
+from jaxlqr.sweeps.seed_sets import SeedSet, seeds_of
 
 TOO_WIDE = (
     "Load fewer seeds or variables, or pass the folder to jaxlqr.summarise. `jaxlqr trim` removes unstarted seeds."
@@ -32,9 +32,9 @@ class Group(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Runs `start` to `stop` of a lot and a group, which are ordered by point and then by seed."""
+    """Runs `start` to `stop` of a seed set and a group, which are ordered by point and then by seed."""
 
-    lot: int
+    seed_set: int
     group: int
     start: int
     stop: int
@@ -42,13 +42,15 @@ class Chunk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
+    """A sweep's axes, times, groups of points and seed sets, from which each chunk's runs follow."""
+
     axes: Axes
     timeline: Timeline
     groups: list[Group]
-    lots: list[Lot]
+    seed_sets: list[SeedSet]
     trajectory: bool
     independent: list[str]  # the axes along which points have noise of their own
-    setting_of: Callable[[int, int], Setting]  # a point, and in a fleet one of its plants
+    abort_rule_of: Callable[[int, int], AbortRule]  # a point, and in a fleet one of its plants
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,7 +62,7 @@ class Plan:
 
     @property
     def plants(self) -> int:
-        """Of the largest fleet; 0 if the points are single plants."""
+        """The size of the largest fleet; 0 if the points are single plants."""
         return max(group.plants for group in self.groups)
 
     def labels_of(self, point: int) -> str:
@@ -82,21 +84,21 @@ class Plan:
 
     @property
     def seeds(self) -> np.ndarray:
-        count = sum(lot.kept for lot in self.lots)
+        count = sum(seed_set.kept for seed_set in self.seed_sets)
         _checks.fits_in_memory(f"{count:,} seeds", 64 * count, TOO_WIDE)
-        return seeds_of(self.lots)
+        return seeds_of(self.seed_sets)
 
     def size(self, seeds: int) -> int:
         """Bytes that the results of so many seeds take in memory."""
         return self.points * seeds * bytes_per_run(self.widest)
 
     def chunks(self, seeds: np.ndarray | None = None, shard: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
-        """Those that hold any of these seeds, or all; and of them, this shard's."""
+        """The chunks that hold any of these seeds, or all chunks; and of those, only this shard's."""
         before = 0
-        for i, lot in enumerate(self.lots):
-            first, last = lot.spans(seeds)
-            for j, (group, step) in enumerate(zip(self.groups, lot.chunk_runs, strict=True)):
-                runs, starts = len(group.points) * lot.size, lot.size * np.arange(len(group.points))[:, None]
+        for i, seed_set in enumerate(self.seed_sets):
+            first, last = seed_set.spans(seeds)
+            for j, (group, step) in enumerate(zip(self.groups, seed_set.chunk_runs, strict=True)):
+                runs, starts = len(group.points) * seed_set.size, seed_set.size * np.arange(len(group.points))[:, None]
                 count = -(-runs // step)
                 opened, closed = (
                     np.bincount(a.ravel(), minlength=count + 1)
@@ -109,9 +111,9 @@ class Plan:
 
     def runs(self, chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
         """Each run's position among its group's points, and its seed."""
-        lot = self.lots[chunk.lot]
-        member, position = np.divmod(np.arange(chunk.start, chunk.stop), lot.size)
-        return member, lot.seeds_at(position)
+        seed_set = self.seed_sets[chunk.seed_set]
+        member, position = np.divmod(np.arange(chunk.start, chunk.stop), seed_set.size)
+        return member, seed_set.seeds_at(position)
 
     def noise_seeds(self, points: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """What the generator is given for these runs: the seed, hashed with the position on each independent axis."""
@@ -121,5 +123,5 @@ class Plan:
 
     def point_range(self, chunk: Chunk) -> tuple[int, int]:
         """The first and the last point that the chunk touches."""
-        points, count = self.groups[chunk.group].points, self.lots[chunk.lot].size
+        points, count = self.groups[chunk.group].points, self.seed_sets[chunk.seed_set].size
         return points[chunk.start // count], points[(chunk.stop - 1) // count]

@@ -12,9 +12,9 @@ from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.results.fields import Outcome
 from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunking import run_batches, width_for
 from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.schedule import run_batches, width_for
 from jaxlqr.sweeps.plan import Chunk
 
 Work = tuple[Chunk, Batch, int]  # with the share that pins its compiled width
@@ -94,7 +94,7 @@ class _Cluster:
         self.out[self._client.submit(run_task, taken, self._options, versions(), self._remedy, pure=False)] = taken
 
     def finished(self) -> Iterator[tuple[list[Chunk], list[Outcome] | None]]:
-        """Within a second. The outcomes are None if the task kept killing its worker."""
+        """The tasks that finish within a second. The outcomes are None if the task kept killing its worker."""
         from distributed import KilledWorker
 
         deadline = time.monotonic() + 1
@@ -121,11 +121,14 @@ def run_remotely(
     finish: Callable[[Chunk, Outcome], None],
     remedy: str,
 ) -> None:
-    """`remedy` says how to resume."""
+    """Do the work on the cluster, and `finish` each chunk here. `remedy` says how to resume."""
     cluster, lost = _Cluster(client, options, remedy), 0
 
     def step() -> list[tuple[list[Chunk], list[Outcome] | None]]:
-        """Apart from `finish`, so that the disk's errors are not taken for the network's."""
+        """Send tasks and collect results.
+
+        This is kept from `finish`, so that the disk's errors are not taken for the network's.
+        """
         try:
             cluster.send(work, chunks)
             return list(cluster.finished()) if cluster.out else []

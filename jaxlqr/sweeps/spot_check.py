@@ -43,7 +43,7 @@ def _verdicts(store: Store, chunk: Chunk, then: Outcome, now: Outcome) -> Iterat
     plan, (members, seeds) = store.plan, store.plan.runs(chunk)
     for run in np.ndindex(now["status"].shape):
         point = plan.groups[chunk.group].points[members[run[0]]]
-        optimal_cost = plan.setting_of(point, sum(run[1:])).plant.optimal_cost
+        optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
         difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
         where = ", ".join(filter(None, (plan.labels_of(point), f"seed {seeds[run[0]]}")))
         yield difference and f"At {where}, {difference}"
@@ -55,7 +55,10 @@ def _own(outcome: Outcome, run: tuple[int, ...]) -> Outcome:
 
 
 def _differences(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
-    """Of one run, in words. An unstable loop magnifies round-off without limit, so nothing after one counts."""
+    """How one run differs from its stored self, in words.
+
+    An unstable loop magnifies round-off without limit, so nothing after one counts.
+    """
     timeline, tolerance = store.plan.timeline, ROUND_OFF[store.experiment["dtype"]]
     unstable = played_unstable(then["excess_cost"], records_in(then))
     sound = int(unstable.argmax()) if unstable.any() else len(unstable)  # epochs

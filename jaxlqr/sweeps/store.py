@@ -1,8 +1,10 @@
 """A sweep's results on disk; docs/formats.md gives the format.
 
-Files are written whole or not at all, and the manifest and the lots of seeds never change. A chunk's
+Files are written whole or not at all, and the manifest and the seed sets never change. A chunk's
 content follows from its name. So any number of writers can share a store without locks.
 """
+
+from __future__ import annotations
 
 import contextlib
 import dataclasses
@@ -23,8 +25,8 @@ from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES, nan_unless
 from jaxlqr.model.costs import excess_cost
 from jaxlqr.results.fields import RECORD, Fields, Outcome, bytes_per_run
 from jaxlqr.sweeps import manifest
-from jaxlqr.sweeps.lots import Lot, absent, ranges_of
 from jaxlqr.sweeps.plan import Chunk
+from jaxlqr.sweeps.seed_sets import SeedSet, absent, ranges_of
 
 _OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
 
@@ -57,7 +59,7 @@ class Store:
             self.id, self.version = self.manifest["id"], version  # a store keeps the version that it began with
             self.experiment = manifest.migrated(self.manifest["experiment"], version)
             self.plan = manifest.plan_of(self.experiment, [])
-        self._read_lots()
+        self._read_seed_sets()
 
     @classmethod
     def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
@@ -75,65 +77,74 @@ class Store:
 
     @classmethod
     def create(cls, folder: str | os.PathLike[str], experiment: dict[str, Any], source: str | None) -> "Store":
-        """Or open it, if it exists or another writer gets there first."""
+        """Create this experiment's store; or open it, if it exists or another writer gets there first."""
         while (store := cls.existing(folder, experiment)) is None:
             header = {"format": manifest.FORMAT, "version": manifest.VERSION, "id": uuid.uuid4().hex}
             content = header | {"libraries": manifest.libraries(), "source": source, "experiment": experiment}
             write_once(user_path(folder) / "manifest.json", content)
         return store
 
-    def _lot_path(self, index: int, kind: str = "") -> Path:
+    def _seeds_path(self, index: int, kind: str = "") -> Path:
         return self.folder / "seeds" / f"{index}{kind}.json"
 
-    def _read_lots(self) -> None:
-        lots: list[Lot] = []
-        while is_there(path := self._lot_path(len(lots))):
+    def _read_seed_sets(self) -> None:
+        seed_sets: list[SeedSet] = []
+        while is_there(path := self._seeds_path(len(seed_sets))):
             with _reading(path):
                 content = json.loads(path.read_bytes())
-                lot = Lot.checked(content["ranges"], content["chunk_runs"], len(self.plan.groups))
-            if is_there(path := self._lot_path(len(lots), ".kept")):
+                seed_set = SeedSet.checked(content["ranges"], content["chunk_runs"], len(self.plan.groups))
+            if is_there(path := self._seeds_path(len(seed_sets), ".kept")):
                 with _reading(path):
                     kept = _checks.integer("kept", json.loads(path.read_bytes())["kept"], 0)
-                lot = dataclasses.replace(lot, kept=min(lot.kept, kept))
-            lots.append(lot)
-        self.plan = dataclasses.replace(self.plan, lots=lots)
+                seed_set = dataclasses.replace(seed_set, kept=min(seed_set.kept, kept))
+            seed_sets.append(seed_set)
+        self.plan = dataclasses.replace(self.plan, seed_sets=seed_sets)
 
     def add_seeds(self, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
-        while (new := absent(seeds, self.plan.lots)).size:
+        while (new := absent(seeds, self.plan.seed_sets)).size:
             content = {"ranges": ranges_of(new).tolist(), "chunk_runs": chunk_runs(len(new))}
-            write_once(self._lot_path(len(self.plan.lots)), content | {"libraries": manifest.libraries()})
-            self._read_lots()
+            write_once(self._seeds_path(len(self.plan.seed_sets)), content | {"libraries": manifest.libraries()})
+            self._read_seed_sets()
 
     def stored_chunks(self) -> list[Chunk]:
-        """Those that have a file, whole or not."""
+        """The chunks that have a file, whole or not."""
         found = []
         for path in (self.folder / "chunks").glob("*.npz"):
             with contextlib.suppress(ValueError, IndexError):  # it is not one of ours
-                lot, group, start = map(int, path.stem.split("-"))
-                runs = self.plan.lots[lot].size * len(self.plan.groups[group].points)
+                seed_set, group, start = map(int, path.stem.split("-"))
+                runs = self.plan.seed_sets[seed_set].size * len(self.plan.groups[group].points)
                 if start < runs:
-                    found.append(Chunk(lot, group, start, min(start + self.plan.lots[lot].chunk_runs[group], runs)))
+                    found.append(
+                        Chunk(
+                            seed_set, group, start, min(start + self.plan.seed_sets[seed_set].chunk_runs[group], runs)
+                        )
+                    )
         return sorted(found)
 
-    def started(self) -> list[Lot]:
-        """Each lot, kept only up to the last seed that some chunk's file holds."""
-        lots, reached = self.plan.lots, [0] * len(self.plan.lots)
-        for lot, group, start, _ in self.stored_chunks():
-            reached[lot] = max(reached[lot], start % lots[lot].size + lots[lot].chunk_runs[group])
-        return [dataclasses.replace(lot, kept=min(lot.kept, end)) for lot, end in zip(lots, reached, strict=True)]
+    def started(self) -> list[SeedSet]:
+        """Each seed set, kept only up to the last seed that some chunk's file holds."""
+        seed_sets, reached = self.plan.seed_sets, [0] * len(self.plan.seed_sets)
+        for seed_set, group, start, _ in self.stored_chunks():
+            reached[seed_set] = max(
+                reached[seed_set], start % seed_sets[seed_set].size + seed_sets[seed_set].chunk_runs[group]
+            )
+        return [
+            dataclasses.replace(seed_set, kept=min(seed_set.kept, end))
+            for seed_set, end in zip(seed_sets, reached, strict=True)
+        ]
 
     def trim(self) -> int:
         removed = 0
-        for i, (lot, started) in enumerate(zip(self.plan.lots, self.started(), strict=True)):
-            if started.kept < lot.kept:
+        for i, (seed_set, started) in enumerate(zip(self.plan.seed_sets, self.started(), strict=True)):
+            if started.kept < seed_set.kept:
                 content = {"version": manifest.VERSION, "kept": started.kept}
-                write_atomically(self._lot_path(i, ".kept"), manifest.encode(content))
-                removed += lot.kept - started.kept
-        self._read_lots()
+                write_atomically(self._seeds_path(i, ".kept"), manifest.encode(content))
+                removed += seed_set.kept - started.kept
+        self._read_seed_sets()
         return removed
 
     def path(self, chunk: Chunk) -> Path:
-        return self.folder / "chunks" / f"{chunk.lot}-{chunk.group}-{chunk.start}.npz"
+        return self.folder / "chunks" / f"{chunk.seed_set}-{chunk.group}-{chunk.start}.npz"
 
     def _labels(self, chunk: Chunk) -> dict[str, np.ndarray]:
         member, seeds = self.plan.runs(chunk)
@@ -160,7 +171,7 @@ class Store:
         points, gains = self._labels(chunk)["point"], outcome["gains"]
         excess = np.empty(gains.shape[:2])
         for point in np.unique(points):
-            excess[points == point] = excess_cost(self.plan.setting_of(point, 0).plant, gains[points == point])
+            excess[points == point] = excess_cost(self.plan.abort_rule_of(point, 0).plant, gains[points == point])
         return outcome | {"excess_cost": excess}
 
     def write(self, chunk: Chunk, outcome: Outcome) -> None:
@@ -176,7 +187,7 @@ class Store:
         return self.read(chunk, warn=False) is not None
 
     def read(self, chunk: Chunk, warn: bool = True) -> Outcome | None:
-        """None if the chunk is missing, or fails its checksums, or is not the one that its name says."""
+        """A chunk's runs; None if it is missing, fails its checksums, or is not the one that its name says."""
         path, fields, runs = self.path(chunk), self._stored(chunk), chunk.stop - chunk.start
         if not path.exists():
             return None

@@ -1,5 +1,7 @@
 """`sweep`: many plants and learners on the same seeds."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -38,7 +40,7 @@ def sweep(
     block_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
-    client: "Client | None" = None,
+    client: Client | None = None,
     shard: tuple[int, int] | None = None,
     task_size: int | None = None,
     collect: bool = True,

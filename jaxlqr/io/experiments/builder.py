@@ -69,7 +69,7 @@ class Builder:
         return given.ravel() if 1 in given.shape else given  # a file holds a vector as a row or a column
 
     def learner(self, own: dict[str, Any], shared: dict[str, Any], built: Built) -> Learner:
-        """From its own table, and those keys of the shared one that it takes."""
+        """Make a learner from its own table, and from those keys of the shared one that it takes."""
         kind, given = self._arguments(own, shared, built)
         if kind in kinds.FLEET_LEARNERS:
             raise ValueError(f'kind = "{kind}" controls a fleet. Give [plant] a size, such as fleet = 100.')
@@ -139,7 +139,7 @@ class Builder:
 
 
 def _carried_over(given: dict[str, Any], plant: Plant, delay: int) -> dict[str, Any]:
-    """To the delayed plant. A K0 may also be written out for the larger state."""
+    """Carry a learner's arguments over to the delayed plant. A K0 may also be written out for the larger state."""
     carried = dict(given)
     if _checks.array("K0", given["K0"]).size == plant.K.size:
         carried["K0"] = plant.delayed_gain(given["K0"], delay)

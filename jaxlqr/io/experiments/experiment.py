@@ -32,7 +32,7 @@ def _filled(value: Any, look_up: Callable[[str], Any]) -> Any:
 
 
 def _syntax_error(error: Exception, text: str) -> ValueError:
-    """With the line itself, and the remedy for the slips that a word processor or a Windows path brings."""
+    """A TOML error with the line itself, and a remedy for the slips that a word processor or a Windows path brings."""
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
     hint = " Write paths with / and not a backslash." if "\\" in line else ""

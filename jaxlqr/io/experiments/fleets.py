@@ -10,7 +10,7 @@ from jaxlqr.model.fleet import MOST_PLANTS
 
 
 def plant_tables(table: dict[str, Any]) -> list[dict[str, Any]]:
-    """From a table with the key `fleet`."""
+    """One table for each plant, from a table with the key `fleet`."""
     shared = dict(table)
     size = _checks.integer("fleet", shared.pop("fleet"), 1, MOST_PLANTS)
     seed = _checks.integer("family_seed", shared.pop("family_seed", 0), 0)

@@ -50,7 +50,7 @@ def keys_of(function: Callable[..., Any]) -> Keys:
 
 @functools.cache
 def learner_keys(kind: str) -> Keys:
-    """With those that it passes on to the class that it is built on."""
+    """The keys that this kind of learner takes, with those that it passes on to the class that it is built on."""
     if kind in FLEET_LEARNERS:
         return {key.replace("K0s", "K0"): required for key, required in keys_of(FLEET_LEARNERS[kind]).items()}
     make = LEARNERS[kind]
@@ -79,7 +79,7 @@ def made(make: Callable[..., Any], table: Any) -> Any:
 
 
 def _one_of(module: ModuleType, key: str, value: str | dict[str, Any]) -> Any:
-    """From the name of one of the module's functions, or from a table with that under `key` and its arguments."""
+    """Call one of the module's functions, given its name, or a table with that name under `key` and its arguments."""
     makers = {name: getattr(module, name) for name in module.__all__ if name.islower()}
     table = {key: value} if isinstance(value, str) else dict(value)
     if key not in table:
@@ -95,5 +95,5 @@ PARTS: dict[str, Callable[[Any], Any]] = {
 
 
 def warmed_up(learner: Learner, value: Any) -> Learner:
-    """From a number of steps, or a table."""
+    """Give the learner a warm-up, from a number of steps or a table."""
     return made(functools.partial(protocols.warm_up, learner), value if isinstance(value, dict) else {"steps": value})

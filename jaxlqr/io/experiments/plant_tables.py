@@ -23,7 +23,7 @@ class Built(NamedTuple):
     table: dict[str, Any]
 
     def default_gain(self) -> Any:
-        """That of a named plant."""
+        """The K0 of a named plant."""
         name = self.table["name"].removeprefix("true_")
         sizes = {key: self.table[key] for key in _OWN_KEYS["integrator_chain"] if key in self.table}
         return plants.initial_gain(name, **sizes)

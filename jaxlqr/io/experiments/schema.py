@@ -67,7 +67,7 @@ class PlantSection(Section):
 
 
 class Change(Section):
-    """Its other keys are those of the plant that change."""
+    """When the plant changes. The table's other keys are those of the plant that change."""
 
     at: Any
     over: Any = None

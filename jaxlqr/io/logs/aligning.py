@@ -6,13 +6,13 @@ import numpy as np
 
 from jaxlqr.io.logs.periods import LONGEST_TICK, STEADY, are_regular, usual_tick
 from jaxlqr.io.logs.samples import Samples
-from jaxlqr.pretraining.filled import is_filled, moves
+from jaxlqr.pretraining.filled_forward import is_filled, moves
 
 _MOST_OF_A_STEP = 0.8
 
 
 def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
-    """With one row for each sample of the slowest state, if the rows call for that or `align` does."""
+    """Resample to one row for each sample of the slowest state, if the rows call for that or `align` does."""
     known, dx = np.isfinite(np.hstack([samples.states, samples.inputs])), samples.states.shape[1]
     whole = known[:-1].all(1) & known[1:, :dx].all(1)
     apart = known.sum(0).min() > 2 and whole.sum() < 0.05 * known[:, :dx].sum(0).min()
@@ -94,7 +94,7 @@ class _Signal:
         self._period = usual_tick(self._ticks)
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """Interpolated; NaN where its samples are lost."""
+        """The signal at these times, interpolated; NaN where its samples are lost."""
         before = (np.searchsorted(self.times, times, "right") - 1).clip(0)
         bridged = np.append(self._ticks < LONGEST_TICK * self._period, False)[before] & (times >= self.times[0])
         return np.where(bridged | (self.times[before] == times), np.interp(times, self.times, self.values), np.nan)

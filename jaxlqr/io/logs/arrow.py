@@ -56,7 +56,7 @@ class _Table:
         return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")
 
     def frame(self) -> Frame:
-        """With the index that pandas stored as columns, or noted as a range."""
+        """The table as a frame, with the index that pandas stored as columns, or noted as a range."""
         import pandas as pd
 
         with reading(self.path, self.kind):

@@ -16,7 +16,7 @@ _PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)? *")
 
 
 class Block(NamedTuple):
-    """Some consecutive rows."""
+    """Some consecutive rows of a table."""
 
     columns: list[str]  # each with a line for each row, which takes far less memory than a list of cells
     lines: np.ndarray
@@ -24,9 +24,9 @@ class Block(NamedTuple):
     restarted: np.ndarray
 
     @classmethod
-    def of(cls, rows: Sequence[Sequence[str]], lines: Sequence[int], marks: Sequence[tuple[bool, bool]]) -> "Block":
+    def of(cls, rows: Sequence[Sequence[str]], lines: Sequence[int], breaks: Sequence[tuple[bool, bool]]) -> "Block":
         columns = ["\n".join(cells) for cells in zip(*rows, strict=True)]
-        return cls(columns, np.array(lines), *np.array(marks).T)
+        return cls(columns, np.array(lines), *np.array(breaks).T)
 
     def cells(self, column: int) -> list[str]:
         return self.columns[column].split("\n")
@@ -37,7 +37,10 @@ class Block(NamedTuple):
 
 
 def _aligned(cells: list[str], header: Header) -> bool:
-    """In a short row the cells may have slipped, unless all that is absent is the closing inputs."""
+    """Whether a row's cells stand under their names.
+
+    In a short row they may have slipped, unless all that is absent is the closing inputs.
+    """
     states, inputs, time = header.columns
     absent = set(range(len(cells), len(header.names))) & {*states, *inputs, time}
     return not absent or absent == set(inputs)

@@ -44,7 +44,7 @@ class Clock(NamedTuple):
 
 
 def behaves_as_clock(clock: Clock) -> bool:
-    """It rises by one period at a time, or by several where rows are lost, but for a few restarts."""
+    """Whether a column rises by one period at a time, or by several where rows are lost, but for a few restarts."""
     ticks = np.diff(clock.times)
     if len(ticks) < 4 or np.mean(ticks > 0) < 0.25 or np.mean(ticks <= 0) > 0.05:
         return False
@@ -83,7 +83,7 @@ def as_seconds(values: np.ndarray) -> np.ndarray:
 
 
 def _seconds(cells: list[str]) -> np.ndarray:
-    """Of durations or dates, from any origin; NaN for a cell that is neither."""
+    """Read durations or dates as seconds from any origin; NaN for a cell that is neither."""
     import pandas as pd
 
     with contextlib.suppress(ValueError):  # the usual form, which is read far more quickly
@@ -105,7 +105,7 @@ def _seconds(cells: list[str]) -> np.ndarray:
 
 
 def read_clock(name: str, cells: list[str], decimal: str) -> Clock:
-    """NaN where a cell holds no time."""
+    """Read a column as times, with NaN where a cell holds none."""
     some = cells[:: max(len(cells) // 1000, 1)]
     stamps = sum(text.parse_number(cell, decimal) is None and bool(re.search(r"\d[-:/.]\d", cell)) for cell in some)
     if stamps > len(some) / 2:

@@ -93,7 +93,7 @@ def _squeezed(name: str) -> str:
 
 
 def bare(name: str) -> str:
-    """Without case, separators or a unit: "X_1 [m/s]" is "x1"."""
+    """A name without case, separators or a unit: "X_1 [m/s]" is "x1"."""
     return _squeezed(re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", _folded(name)))
 
 

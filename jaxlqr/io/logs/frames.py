@@ -13,7 +13,7 @@ from jaxlqr.io.logs.selection import selected_rows
 
 
 class Frame(NamedTuple):
-    """Its index may be the clock, and so shows the rows that were filtered out."""
+    """A table of typed columns. Its index may be the clock, and so show the rows that were filtered out."""
 
     names: list[str]  # of the columns and of the index's named levels
     column: Callable[[int], Any]  # as a pandas Series
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
         return cls(names, columns.__getitem__, columns.__getitem__, unnamed, frame.columns.inferred_type == "integer")
 
     def only(self, kept: np.ndarray) -> "Frame":
-        """With these rows. An unnamed index counts the others too, so it is no clock any more."""
+        """Keep these rows. An unnamed index counts the others too, so it is no clock any more."""
 
         def glance(index: int) -> Any:
             return None if (first := self.glance(index)) is None else first[kept[: len(first)]]

@@ -31,7 +31,7 @@ def _mostly_numbers(cells: list[str]) -> bool:
 
 
 def _counts_from_0(cells: list[str]) -> bool:
-    """As pandas names the columns of a plain array."""
+    """Whether the cells are 0, 1, 2, ..., as pandas names the columns of a plain array."""
     names = cells[1:] if cells[:1] == [""] else cells
     return len(names) > 1 and names == [str(i) for i in range(len(names))]
 

@@ -1,5 +1,7 @@
 """`read_log`: one system's log from a file or a DataFrame."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 import sys
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 
 
 def read_log(
-    path: "str | os.PathLike[str] | pd.DataFrame",
+    path: str | os.PathLike[str] | pd.DataFrame,
     *,
     states: Sequence[Pick] | Pick | None = None,
     inputs: Sequence[Pick] | Pick | None = None,

@@ -29,7 +29,7 @@ def checked_turns(unwrap: Any) -> dict[Pick, float]:
 
 
 def unwrapped(samples: Samples, turns: Mapping[Pick, float], wanted: Wanted, where: str) -> Samples:
-    """Across a gap an angle is taken to have moved by under half a turn."""
+    """Undo the wrapping of angles. Across a gap an angle is taken to have moved by under half a turn."""
     if not turns:
         return samples
     values, picks = np.hstack([samples.states, samples.inputs]), [*(wanted.states or ()), *(wanted.inputs or ())]

@@ -34,7 +34,10 @@ class Samples(NamedTuple):
         others: Callable[[], Iterable[tuple[str, Any]]],
         kept: np.ndarray | None = None,
     ) -> "Samples":
-        """`kept` says which of the file's rows these are, if not all."""
+        """Samples with no blank, comment or header between rows.
+
+        `kept` says which of the file's rows these are, if not all.
+        """
         never, rows = np.zeros(len(states), bool), np.arange(len(states)) if kept is None else np.flatnonzero(kept)
         return cls(states, inputs, names, clock, others, rows + 1, never, never, "row")
 

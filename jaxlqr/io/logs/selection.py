@@ -16,7 +16,7 @@ _SHARED = 0.2  # the share of rows that repeat the time before, from which that 
 
 
 def _label(value: Any) -> Any:
-    """So that 1, 1.0, "1" and "1,0" are the same."""
+    """A cell's value for comparing, so that 1, 1.0, "1" and "1,0" are the same."""
     cell = str(value).strip()
     number = text.parse_number(cell, "," if "," in cell else ".")
     if cell.isdecimal():  # a serial number may have more digits than a float

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxlqr._archives import check_size
-from jaxlqr.io.allowance import Allowance
 from jaxlqr.io.arrays import Variable, by_name, read_variables
 from jaxlqr.io.logs.clocks import Clock, as_seconds, choose_clock
 from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, is_clock_name, position
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.selection import selected_rows
+from jaxlqr.io.memory_budget import MemoryBudget
 
 _ELEMENT = re.compile(r"\{(\d+)\}|\((\d+)\)")  # of a cell array or a struct array
 _PART = re.compile(r"(.+)\(([^(),]+),([^()]+)\)")  # such as y(:, 1:2)
@@ -21,7 +21,7 @@ _PART = re.compile(r"(.+)\(([^(),]+),([^()]+)\)")  # such as y(:, 1:2)
 
 def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
     """The file as one experiment; or, if that lacks the names, each element of its cell and struct arrays."""
-    variables = read_variables(path, allowance := Allowance(wanted.may_mean))
+    variables = read_variables(path, budget := MemoryBudget(wanted.may_mean))
     elements: dict[int, list[Variable]] = {}
     for variable in variables:
         short = _ELEMENT.sub("", variable.path, 1)
@@ -42,11 +42,11 @@ def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
             experiments[where] = _samples(shared + own, wanted)
         return experiments
     except (LookupError, ValueError) as error:
-        raise ValueError(f"{where}: {error}{allowance.remark() * isinstance(error, LookupError)}") from None
+        raise ValueError(f"{where}: {error}{budget.remark() * isinstance(error, LookupError)}") from None
 
 
 def _beside(picked: set[int], variables: list[Variable], wanted: Wanted) -> list[Variable]:
-    """Without the other experiments, whose clocks are not this one's.
+    """The variables without those of other experiments, whose clocks are not this one's.
 
     The other cells of an array that is picked from stay, since they may hold further signals and the clock.
     """
@@ -60,7 +60,7 @@ def _beside(picked: set[int], variables: list[Variable], wanted: Wanted) -> list
 
 
 def _element_of(path: str) -> int:
-    """Its number in the first cell or struct array of this path; 0 if there is none."""
+    """A variable's number in the first cell or struct array of its path; 0 if there is none."""
     return int(match[1] or match[2]) if (match := _ELEMENT.search(path)) else 0
 
 
@@ -79,7 +79,7 @@ def _series(variable: Variable) -> np.ndarray:
 
 
 def _indices(text: str, size: int, whole: str) -> np.ndarray:
-    """From MATLAB's 2, 1:3, [1 4], end or :."""
+    """Indices from 0, for MATLAB's 2, 1:3, [1 4], end or :."""
     chosen: list[int] = []
     for item in re.sub(r"\s*:\s*", ":", text).strip("[] ").replace(",", " ").split() or [""]:
         ends = ["1", "end"] if item == ":" else item.split(":")
@@ -169,7 +169,7 @@ def _clock(name: str, values: np.ndarray, rows: int) -> Clock:
 
 
 def _own_clock(taken: Sequence[Variable], rows: int) -> Clock | None:
-    """Simulink's, which must be the same for all signals."""
+    """The clock that Simulink keeps with its signals, which must be the same for all."""
     clocks = [_clock(f"{v.path}.time", v.time, rows) for v in taken if v.time is not None]
     for clock in clocks[1:]:
         if abs(clock.times - clocks[0].times).max() > 0.1 * abs(np.median(np.diff(clock.times))):

@@ -1,5 +1,5 @@
 // The kernels that nearly every run needs: the quick solvers of linalg/, and those of core/regret.py.
-#include "accounts.h"
+#include "regret.h"
 
 namespace {
 

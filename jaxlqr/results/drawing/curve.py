@@ -31,7 +31,10 @@ def draw_curve(
     room: float = np.inf,
     **style: Any,
 ) -> Axes:
-    """With `until`, each value holds from its time to the next, and the last until then. `room` caps the axis."""
+    """Draw a summary's statistic.
+
+    With `until`, each value holds from its time to the next, and the last until then. `room` caps the axis.
+    """
     key, *interval = columns_of(statistic)
     bands = {"quantiles": (("q20", "q80"), "20% to 80% of runs"), "ci": (interval, "its 95% interval")}
     ends, meaning = ((), "") if band is None else bands[_checks.choice("band", band, bands)]
@@ -93,7 +96,7 @@ def _strays(mean: np.ndarray, columns: Mapping[str, Any]) -> bool:
 
 
 def _band(ax: Axes, times: np.ndarray, low: np.ndarray, high: np.ndarray, thin: dict, shade: dict) -> None:
-    """Where it has only one end, that is marked instead, or it would flood the axes."""
+    """Shade a band. Where it has only one end, that is marked instead, or it would flood the axes."""
     closed, in_steps = np.isfinite(low) & np.isfinite(high), thin["drawstyle"] == "steps-post"
     for end, other, marker in ((low, high, "^"), (high, low, "v")):
         if (alone := np.isfinite(end) & np.isinf(other)).any():

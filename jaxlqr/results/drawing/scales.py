@@ -31,7 +31,10 @@ def making_room_for(ax: Axes, times: np.ndarray, curves: list[np.ndarray], most:
 
 
 def logarithmic(ax: Axes) -> None:
-    """Both axes, the vertical one with a linear part around zero if it, or one that it is shared with, reaches that."""
+    """Make both axes logarithmic.
+
+    The vertical one is linear around zero if it, or one that it is shared with, reaches that.
+    """
     shared = ax.get_shared_y_axes().get_siblings(ax)
     ax.set_xscale("log", base=2)
     if 0 < min(each.dataLim.ymin for each in shared) < np.inf:

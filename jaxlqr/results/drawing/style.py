@@ -61,7 +61,7 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
 
 
 def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
-    """Below the axes or beside them, where it covers no curve."""
+    """Put the legend below the axes or beside them, where it covers no curve."""
     handles, labels = ax.get_legend_handles_labels()
     if not handles:  # Matplotlib would leave out the title too
         handles, labels = [Line2D([], [], linestyle="")], [""]

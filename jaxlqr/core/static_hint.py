@@ -13,7 +13,7 @@ N = TypeVar("N", bound=Node)
 T = TypeVar("T")
 
 
-def naming_sizes(node: N, call: Callable[[N], T]) -> T:
+def hinting_at_static(node: N, call: Callable[[N], T]) -> T:
     """call(node), for a learner or a trigger. If that fails, it is tried with plain numbers in the attributes."""
     try:
         return call(node)

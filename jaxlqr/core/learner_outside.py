@@ -12,16 +12,16 @@ from jax import Array
 
 from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core import learning
+from jaxlqr.core.case import Case, LearnerShapes, Method
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision
-from jaxlqr.core.learning import Question, Update
+from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.report import EpochReport
-from jaxlqr.core.setting import Case, Method, Outline
 from jaxlqr.core.types import Span, Tree
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import has_own_pace, start_of, trigger_of
+from jaxlqr.learners.traits import start_of, trigger_of, updates_off_schedule
 
-NO_OUTLINE = Outline(state_shapes=0, records=(), calls_lapack=False)  # a stand-in's
+NO_SHAPES = LearnerShapes(state_shapes=0, records=(), calls_lapack=False)  # a stand-in's
 
 
 class StandIn(Learner):
@@ -40,11 +40,14 @@ class Memory(NamedTuple):
 
 
 def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case, Memory, Control, Update]:
-    """The case comes back on the device. The update means nothing, but has the shapes of those from `answer`."""
+    """Call each run's `init`.
+
+    The case comes back on the device. The update means nothing, but has the shapes of those from `next_updates`.
+    """
 
     def one(case: Case) -> tuple[Memory, Control, Update]:
         control = learning.first_control(case, scheduled, method)
-        records = EpochReport.blank(control.gain, method.learner, has_own_pace(case.learner)).records
+        records = EpochReport.blank(control.gain, method.learner, updates_off_schedule(case.learner)).records
         blank = Update(
             Decision(None, control.gain, control.deviation, control.status, None, None, control.on_features),
             jnp.zeros(()),
@@ -56,12 +59,18 @@ def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case
     return case, *jax.vmap(one, (axes,))(case)
 
 
-def answer(case: Case, memory: Memory, question: Question, method: Method, axes: Case) -> tuple[Memory, Update]:
-    def one(case: Case, memory: Memory, question: Question) -> tuple[Memory, Update]:
-        decision, error, records = learning.next_policy(case, memory.state, question, method)
-        kept = select(question.wanted, Memory(decision.state, records), memory)
+def next_updates(
+    case: Case, memory: Memory, request: UpdateRequest, method: Method, axes: Case
+) -> tuple[Memory, Update]:
+    """Update the learners of the runs that are waiting."""
+
+    def one(case: Case, memory: Memory, request: UpdateRequest) -> tuple[Memory, Update]:
+        decision, error, records = learning.next_policy(case, memory.state, request, method)
+        kept = select(request.wanted, Memory(decision.state, records), memory)
         return kept, Update(decision._replace(state=None), error, {})
 
-    own_pace = has_own_pace(case.learner)  # or else all runs are in one epoch
-    question = question if own_pace else question._replace(epoch=question.epoch[0])
-    return jax.vmap(one, (axes, 0, Question._make((0, 0 if own_pace else None, 0, 0, 0))))(case, memory, question)
+    off_schedule = updates_off_schedule(case.learner)  # or else all runs are in one epoch
+    request = request if off_schedule else request._replace(epoch=request.epoch[0])
+    return jax.vmap(one, (axes, 0, UpdateRequest._make((0, 0 if off_schedule else None, 0, 0, 0))))(
+        case, memory, request
+    )

@@ -1,5 +1,7 @@
 """Turns on JAX's own cache of compiled programs, at the user's request."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib
 import os

@@ -22,7 +22,7 @@ Span = tuple[int, int, int]  # an epoch's index, start and end
 
 
 def _each(function: Callable[..., Decision], *stacks: Any) -> Decision:
-    """In turn, since a user's learner may call LAPACK, whose batched calls can hang a CPU."""
+    """Call the function for each learner in turn, since batched calls of LAPACK in a user's can hang a CPU."""
     return jax.lax.map(lambda given: function(*given), stacks)
 
 
@@ -36,7 +36,7 @@ def _next(span: Array, learners: Learner, Q: Array, R: Array, *rest: Any, thorou
     )
 
 
-class Consultation:
+class HostLearners:
     """Some learners of one shape, and their latest `decision`. The first axis of every array runs over them."""
 
     def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:

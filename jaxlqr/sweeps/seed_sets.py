@@ -1,4 +1,4 @@
-"""A lot is the seeds that were added to a sweep together. It lists only those that it is asked for."""
+"""A sweep's seeds, kept as ranges so that a huge count need not be listed."""
 
 import dataclasses
 import functools
@@ -19,8 +19,8 @@ def ranges_of(numbers: np.ndarray) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Lot:
-    """Later lots leave its chunks as they are."""
+class SeedSet:
+    """The seeds that were added to a sweep together. Later sets leave its chunks as they are."""
 
     ranges: np.ndarray
     chunk_runs: list[int]  # for each group
@@ -32,7 +32,7 @@ class Lot:
 
     @classmethod
     def checked(cls, ranges: list[list[int]], chunk_runs: list[int], groups: int) -> Self:
-        """From a file's numbers."""
+        """Make a seed set from a file's numbers, which are checked."""
         if not ranges or len(chunk_runs) != groups:
             raise ValueError(f"it must have a range of seeds, and chunk_runs for each of {groups} groups")
         rows = [
@@ -60,7 +60,7 @@ class Lot:
         return self.ranges[row, 0] + (positions - self._starts[row])
 
     def positions_of(self, seeds: np.ndarray) -> np.ndarray:
-        """-1 for one that it does not have."""
+        """The position of each seed in this set; -1 for one that it does not have."""
         order = np.argsort(self.ranges[:, 0])
         row = order[np.searchsorted(self.ranges[order, 0], seeds, "right") - 1]
         within = seeds - self.ranges[row, 0]
@@ -77,11 +77,13 @@ class Lot:
         return ranges[:, 0], ranges.sum(1) - 1
 
 
-def seeds_of(lots: Iterable[Lot]) -> np.ndarray:
-    return np.concatenate([np.zeros(0, np.int64), *(lot.seeds_at(np.arange(lot.kept)) for lot in lots)])
+def seeds_of(seed_sets: Iterable[SeedSet]) -> np.ndarray:
+    return np.concatenate(
+        [np.zeros(0, np.int64), *(seed_set.seeds_at(np.arange(seed_set.kept)) for seed_set in seed_sets)]
+    )
 
 
-def absent(seeds: np.ndarray, lots: Iterable[Lot]) -> np.ndarray:
-    for lot in lots:
-        seeds = seeds[lot.positions_of(seeds) < 0]
+def absent(seeds: np.ndarray, seed_sets: Iterable[SeedSet]) -> np.ndarray:
+    for seed_set in seed_sets:
+        seeds = seeds[seed_set.positions_of(seeds) < 0]
     return seeds

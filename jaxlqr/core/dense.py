@@ -1,4 +1,4 @@
-"""Regret at checkpoints that lie only a few steps apart, without a call of `advance` for each.
+"""Regret at dense checkpoints, which lie only a few steps apart, without a call of `advance` for each.
 
 Such a checkpoint is passed on the way to a later one. A kernel looks ahead over the steps between them, on the
 same noise, and gives the regret after each.
@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxlqr.core.noise import Source
 from jaxlqr.core.regret import Regrets, Weights
 from jaxlqr.core.stepping import Loop, Stepping, in_cpp
-from jaxlqr.core.timeline import PASSED_WITHIN, Checkpoint
+from jaxlqr.core.timeline import DENSE_WINDOW, Checkpoint
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.primitive import Kernel
 from jaxlqr.linalg.solver import like
@@ -27,7 +27,7 @@ def _regrets_ahead(
 ) -> ByStep:
     """What the regrets gain from x at this time on, whatever the bound; zero before then, and after `stop`."""
     (dx, du), (Ak, L) = loop.B.shape, loop.closed()
-    e = jnp.where(loop.used_noise()[None], source.draw(time, PASSED_WITHIN, dx, du, how.noise), 0)
+    e = jnp.where(loop.used_noise()[None], source.draw(time, DENSE_WINDOW, dx, du, how.noise), 0)
     _, following = lax.scan(lambda x, push: 2 * ((Ak * x[None]).sum(1) + push,), x, e @ L.T)
     v = jnp.hstack([jnp.vstack([x[None], following[:-1]]), e[:, dx:]])
     each = jnp.stack([jnp.sum(v @ form * v, axis=1) for form in (weights.realised, weights.denoised)], axis=1)
@@ -40,26 +40,33 @@ def _regrets_ahead(
 regrets_ahead = Kernel(
     "regrets_ahead",
     _regrets_ahead,
-    lambda loop, *_, how: like(loop.A, (PASSED_WITHIN, 2)),
+    lambda loop, *_, how: like(loop.A, (DENSE_WINDOW, 2)),
     lambda loop, *_, how: in_cpp(loop, how=how)._replace(handler="regrets_ahead"),
 )
 
 
 def _times_after(since: Time) -> Array:
-    return since + 1 + np.arange(PASSED_WITHIN)
+    return since + 1 + np.arange(DENSE_WINDOW)
 
 
-class Passed(NamedTuple):
+class DenseRegrets(NamedTuple):
+    """The regrets after each step that follows the last checkpoint at which the run stopped."""
+
     regrets: ByStep
 
-    def with_steps(self, ahead: ByStep, time: Time, checkpoint: Checkpoint, overflowed: Flag) -> tuple["Passed", Time]:
-        """With the regrets after this time; and the first passed checkpoint at which the run is lost, if any."""
-        times = _times_after(checkpoint.since)
-        lost = checkpoint.passes & (times > time) & (overflowed | ~jnp.isfinite(ahead).all(1))
-        first_lost = jnp.where(lost, times, checkpoint.time + 1).min()
-        return Passed(jnp.where((times > time)[:, None], ahead, self.regrets)), first_lost
+    def with_steps(
+        self, ahead: ByStep, time: Time, checkpoint: Checkpoint, overflowed: Flag
+    ) -> tuple["DenseRegrets", Time]:
+        """Fill in the regrets after this time.
 
-    def after_end(self, ended: Flag, time: Time, regrets: Regrets, checkpoint: Checkpoint) -> "Passed":
+        Also give the first dense checkpoint at which the run is lost, if any.
+        """
+        times = _times_after(checkpoint.since)
+        lost = checkpoint.is_recorded & (times > time) & (overflowed | ~jnp.isfinite(ahead).all(1))
+        first_lost = jnp.where(lost, times, checkpoint.time + 1).min()
+        return DenseRegrets(jnp.where((times > time)[:, None], ahead, self.regrets)), first_lost
+
+    def after_end(self, ended: Flag, time: Time, regrets: Regrets, checkpoint: Checkpoint) -> "DenseRegrets":
         """A run that has ended at this time keeps these regrets."""
         later = (_times_after(checkpoint.since) > time) | ~jnp.isfinite(self.regrets).all(1)
-        return Passed(jnp.where((ended & later)[:, None], regrets[None], self.regrets))
+        return DenseRegrets(jnp.where((ended & later)[:, None], regrets[None], self.regrets))

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import fleet
+from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
 from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
-from jaxlqr.core.setting import Outline
-from jaxlqr.core.sizes import naming_sizes
+from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.fleet import FleetLearner
-from jaxlqr.learners.traits import feature_count, has_own_pace, records_last_cost, trigger_of
+from jaxlqr.learners.traits import feature_count, records_last_cost, trigger_of, updates_off_schedule
 from jaxlqr.linalg.lapack import calls_lapack
 from jaxlqr.model.statistics import no_data
 
@@ -45,20 +45,23 @@ def trace_updates(learner: Learner | FleetLearner, epochs: int) -> tuple[list[Tr
     return states, updates
 
 
-def outline(learner: Learner | FleetLearner, epochs: int) -> Outline:
+def learner_shapes(learner: Learner | FleetLearner, epochs: int) -> LearnerShapes:
+    """Trace a learner, and refuse one whose state or records cannot be carried through a loop."""
     leaves, structure = jax.tree.flatten(learner)
-    return _outline(structure, tuple(_shape(a.shape, a.dtype) for a in leaves), epochs)
+    return _learner_shapes(structure, tuple(_shape(a.shape, a.dtype) for a in leaves), epochs)
 
 
 @functools.lru_cache(maxsize=256)
-def _outline(structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...], epochs: int) -> Outline:
+def _learner_shapes(
+    structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...], epochs: int
+) -> LearnerShapes:
     learner = jax.tree.unflatten(structure, leaves)
     name, plants = type(learner).__name__, learner.K0s.shape[0] if isinstance(learner, FleetLearner) else 0
-    own_pace = not plants and has_own_pace(learner)
-    states, updates = trace_updates(learner, 2 if plants else _MOST_SHAPES if own_pace else epochs)
+    off_schedule = not plants and updates_off_schedule(learner)
+    states, updates = trace_updates(learner, 2 if plants else _MOST_SHAPES if off_schedule else epochs)
     if plants and len(states) > 1:
         raise ValueError(f"In a fleet, {name}'s init and update must give states of the same shapes. Start with zeros.")
-    if own_pace and len(states) == _MOST_SHAPES:
+    if off_schedule and len(states) == _MOST_SHAPES:
         raise ValueError(f"With a trigger or a warm-up, {name}'s state must come to keep its shapes.")
     if not plants and (trigger := trigger_of(learner)):
         check_trigger(trigger, learner)
@@ -67,13 +70,13 @@ def _outline(structure: jax.tree_util.PyTreeDef, leaves: tuple[jax.ShapeDtypeStr
     if not all(same_shapes(first, other) for other in others):
         raise ValueError(f"{name}.record must give the same names and shapes in every epoch.")
     records = tuple((key, value.shape) for key, value in first.items())
-    if own_pace:
+    if off_schedule:
         if taken := {UPDATES, UNSTABLE_STEPS} & set(first):
             raise ValueError(f"With a trigger or a warm-up, {taken.pop()!r} is recorded already. Choose another name.")
         records += ((UPDATES, ()), (UNSTABLE_STEPS, ()))
-    last_cost = own_pace and records_last_cost(learner) and LAST_COST not in first
+    last_cost = off_schedule and records_last_cost(learner) and LAST_COST not in first
     lapack = any(calls_lapack(each.jaxpr) for each in (*updates, *recordings))
-    return Outline(len(states), records + ((LAST_COST, ()),) * last_cost, lapack, plants, last_cost)
+    return LearnerShapes(len(states), records + ((LAST_COST, ()),) * last_cost, lapack, plants, last_cost)
 
 
 def check_trigger(trigger: Trigger, learner: Learner) -> None:
@@ -85,7 +88,7 @@ def check_trigger(trigger: Trigger, learner: Learner) -> None:
         return strongly_typed((first, later, trigger.reset(later), trigger.is_due(later, time, time)))
 
     shapes = jax.eval_shape(
-        lambda trigger, learner: naming_sizes(trigger, lambda own: states(own, learner)), trigger, learner
+        lambda trigger, learner: hinting_at_static(trigger, lambda own: states(own, learner)), trigger, learner
     )
     *found, due = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", shapes)
     if any(other != found[0] for other in found):

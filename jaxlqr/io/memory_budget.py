@@ -17,7 +17,7 @@ class Stored(NamedTuple):
     fields: frozenset[str] = frozenset()  # of the structs in it, however deep
 
 
-class Allowance:
+class MemoryBudget:
     """Variables with a wanted name may fill the limit.
 
     Others are read while they take little room beside those, since one may be a clock, or a name to suggest.
@@ -49,7 +49,7 @@ class Allowance:
         return [variable.name for variable in ordered if self.admits(variable)]
 
     def remark(self) -> str:
-        """For a message that says what the file lacks."""
+        """A sentence on the variables that were skipped, for a message that says what the file lacks."""
         if not self.skipped:
             return ""
         largest = max(self.skipped, key=lambda variable: variable.size)

@@ -37,7 +37,7 @@ class Memory(NamedTuple):
         return cls(no_data(*K0.shape[::-1]), jnp.asarray(K0), jnp.array(jnp.inf))
 
 
-class Seen(NamedTuple):
+class LastEpoch(NamedTuple):
     """The memory once it holds the last epoch, and what that epoch was like."""
 
     memory: Memory
@@ -51,7 +51,8 @@ class Seen(NamedTuple):
         return data._replace(G=data.G + jnp.pad(_FAINT * self.inputs, (len(self.states), 0)))
 
 
-def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> Seen:
+def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> LastEpoch:
+    """Add the last epoch to a plant's memory, unless it blew up."""
     dx = len(epoch.Q)
     states = statistics.G[:dx, :dx] / statistics.steps
     paid = jnp.sum(epoch.Q * states) + jnp.sum(epoch.R * statistics.G[dx:, dx:]) / statistics.steps
@@ -61,13 +62,16 @@ def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> Se
     sound = paid <= _BLOW_UP * first_cost
     data, gain = select(sound, (memory.data.merge(statistics), memory.gain), (memory.data, K0))
     memory = Memory(data, gain, first_cost)
-    return Seen(memory, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
+    return LastEpoch(memory, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
 
 
 def act(
-    seen: Seen, belief: Posterior, epoch: Epoch, key: Array, K0: Any, gain_bound: Any, company: Any
+    seen: LastEpoch, belief: Posterior, epoch: Epoch, key: Array, K0: Any, gain_bound: Any, sharers: Any
 ) -> tuple[Memory, Policy]:
-    """For a belief whose axes are a root of its covariance. `company` is as in `best_share`."""
+    """Choose a plant's next policy, for a belief whose axes are a root of its covariance.
+
+    `sharers` is as in `best_share`.
+    """
     errors = belief.axes
     (du, dx), (memory, sound, paid, states, inputs) = K0.shape, seen
     P, K = epoch.try_lqr(belief.model)
@@ -90,7 +94,7 @@ def act(
     cost = jnp.fmin(jnp.sum(P * belief.noise_cov), paying)
     unknown = _hidden_curvature(belief, errors, P, cost * jnp.diag(1 / jnp.diag(inputs)))
     probe = jnp.sqrt(cost / du) * whitener(curvature + unknown).T
-    share = best_share(belief, sensitivity, gain, states, (epoch.end - epoch.start).astype(float), cost, probe, company)
+    share = best_share(belief, sensitivity, gain, states, (epoch.end - epoch.start).astype(float), cost, probe, sharers)
     variance = jnp.where(fraction == 1, jnp.minimum(share, _MOST), _MOST * paying / cost) * probe @ probe.T
     variance = jnp.where(known & jnp.isfinite(variance).all(), variance, blind_variance(inputs, epoch.R, cost, _MOST))
     return memory._replace(gain=gain), Policy(gain, variance, belief.model)

@@ -1,5 +1,7 @@
 """Simulated logs to pre-train on."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax

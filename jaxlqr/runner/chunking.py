@@ -14,7 +14,7 @@ from jaxlqr.runner.chunk import Chunk
 from jaxlqr.runner.devices import Task, Tick, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit, fitting_width, note_exhaustion
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.tuning import FEW_CHECKPOINTS
+from jaxlqr.runner.strategy import FEW_CHECKPOINTS
 
 _NARROW = 16  # runs that fill the widest vectors
 _SMALL_PLANT = 16  # dx + du
@@ -56,11 +56,11 @@ def chunk_width(
 
 
 def width_for(batch: Batch, options: Options, share: int, platform: str) -> int:
-    return chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.outline.plants, batch.is_linear)
+    return chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.shapes.plants, batch.is_linear)
 
 
 def even_size(runs: int, width: int, most: int, threads: int) -> int:
-    """Up to `most` runs, in pieces that are as even as can be among the threads, and that waste no step."""
+    """The runs in a chunk: up to `most`, in pieces that are as even as can be among the threads and waste no step."""
     rounds, unit = -(-runs // (most * threads)), min(width, _NARROW // 2)
     return min(most, unit * -(-runs // (unit * rounds * threads)))
 
@@ -97,7 +97,7 @@ def run_batches(
     tasks: list[Task] = []
 
     def plan(batch: Batch, share: int | None) -> Outcome:
-        runs, own_threads, plants = len(batch.seeds), -(-len(threads) // len(batches)), batch.outline.plants
+        runs, own_threads, plants = len(batch.seeds), -(-len(threads) // len(batches)), batch.shapes.plants
         share = share or -(-runs // own_threads)
         width = width_for(batch, options, share, threads[0].platform)
         starts = range(0, runs, size := even_size(runs, width, width, own_threads))

@@ -14,7 +14,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.traits import start_of
 from jaxlqr.model.functions import Applied
-from jaxlqr.model.kinds import Changes, Numbers
+from jaxlqr.model.kinds import Changes, PlantArrays
 from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import SolvedPlant
 
@@ -31,7 +31,7 @@ class Case(NamedTuple):
     features: Applied | None = None  # the learner's
 
     @classmethod
-    def of(cls, numbers: Numbers, learner: Learner, source: Source, features: Applied | None) -> "Case":
+    def of(cls, numbers: PlantArrays, learner: Learner, source: Source, features: Applied | None) -> "Case":
         return cls(numbers.plant, learner, source, None, numbers.nonlinearity, numbers.changes, features)
 
     @property
@@ -40,7 +40,7 @@ class Case(NamedTuple):
         return self.nonlinearity is None and self.features is None
 
     def at(self, time: Time) -> tuple["Case", Time | None]:
-        """With the plant that takes the step from this time; and when that gives way, if the plant changes."""
+        """The case with the plant that takes the step from this time; and when that plant gives way, if it changes."""
         if self.changes is None:
             return self, None
         index = jnp.sum(self.changes.ends <= time)
@@ -53,7 +53,7 @@ class Case(NamedTuple):
         return start_of(self.learner).cold
 
 
-class Outline(NamedTuple):
+class LearnerShapes(NamedTuple):
     """What tracing a learner has shown."""
 
     state_shapes: int  # how many shapes its state goes through; 2 for one that starts as None
@@ -68,7 +68,7 @@ class Method:
     """What the loop is compiled for."""
 
     stepping: Stepping
-    learner: Outline
+    learner: LearnerShapes
     leap: bool = False
     differentiable: bool = False  # whether JAX must be able to differentiate the rules as they are traced
     thorough: bool = True  # whether the thorough solvers stand behind the quick ones

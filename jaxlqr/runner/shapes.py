@@ -1,0 +1,47 @@
+"""A learner's shapes, from the user's cache if the learner is jaxlqr's own. That spares tracing it."""
+
+import functools
+import json
+
+import jax
+import numpy as np
+
+from jaxlqr import _cache, _own_code
+from jaxlqr._compat import enable_x64
+from jaxlqr._fingerprint import stamped
+from jaxlqr.core.case import LearnerShapes
+from jaxlqr.core.shapes import learner_shapes
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.traits import has_records, updates_off_schedule
+from jaxlqr.runner import compiling, executables
+
+_SUFFIX = ".outline"
+
+
+def cached_shapes(stamped_learner: Learner | FleetLearner, epochs: int) -> LearnerShapes:
+    leaves, structure = jax.tree.flatten(stamped_learner)
+    return _cached_shapes(structure, tuple((a.shape, a.dtype) for a in map(np.asarray, leaves)), epochs)
+
+
+def record_shapes(learner: Learner | FleetLearner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """The name and shape of each of a learner's records. Only a learner that has some is traced for this."""
+    has_some = has_records(learner) or (isinstance(learner, Learner) and updates_off_schedule(learner))
+    return cached_shapes(stamped(learner), epochs).records if has_some else ()
+
+
+@functools.lru_cache(maxsize=256)
+def _cached_shapes(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[tuple, np.dtype], ...], epochs: int
+) -> LearnerShapes:
+    with enable_x64():
+        name = _own_code.name_of(structure, shapes, epochs)
+        stem = name and executables.CacheSlot("outline", compiling.default_device(), {}).stem(name)
+        for _, content in _cache.entries("programs", stem, _SUFFIX) if stem else ():
+            kept = LearnerShapes(*json.loads(content))
+            return kept._replace(records=tuple((record, tuple(shape)) for record, shape in kept.records))
+        with compiling.says_why():
+            found = learner_shapes(structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes]), epochs)
+    if stem:
+        _cache.keep("programs", stem, _SUFFIX, json.dumps(found).encode())
+    return found
