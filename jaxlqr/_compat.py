@@ -15,7 +15,19 @@ HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)  # which compile our programs 
 
 
 def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
-    """A block with 64-bit numbers, on any version of JAX. From JAX 0.8 on it is `jax.enable_x64`."""
+    """A block in which JAX has 64-bit numbers, on any version of JAX. From JAX 0.8 on it is `jax.enable_x64`.
+
+    Args:
+        enabled: False gives a block with 32-bit numbers.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with jl.enable_x64():
+        ...     print(jnp.ones(1).dtype)
+        float64
+    """
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(enabled)
 

@@ -40,9 +40,17 @@ _STEP = 0.25
 
 
 def cartpole(cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0) -> Plant:
-    """The paper's linearised cart-pole: unit gravity, Euler steps of 0.25, noise covariance 0.01 I.
+    """The paper's linearised cart-pole: unit gravity, Euler steps of 0.25, and a noise covariance of 0.01 I.
 
-    The state is (position, velocity, angle, angular velocity).
+    Args:
+        cart_mass, pole_mass, length: its parameters, which may be traced.
+
+    Returns:
+        A `Plant` whose state is the position, its rate, the angle and its rate.
+
+    Example:
+        >>> round(jl.plants.cartpole().optimal_cost, 2)
+        5.26
     """
     M = _checks.number("cart_mass", cart_mass, positive=True)
     m = _checks.number("pole_mass", pole_mass)
@@ -57,8 +65,19 @@ def true_cartpole(
 ) -> NonlinearPlant:
     """The cart-pole with its sines and cosines: a point mass on a light pole, with the angle measured from upright.
 
-    With `substeps` 0 it takes one Euler step, so that its linearisation is `cartpole`. Otherwise it takes so many
-    Runge-Kutta steps in each period. The paper's noise topples it, so lower `noise_cov` with `replace`.
+    The paper's noise topples it, so lower `noise_cov` with `replace`.
+
+    Args:
+        cart_mass, pole_mass, length: as for `plants.cartpole`.
+        substeps: with 0 it takes one Euler step, so that its linearisation is `plants.cartpole`. Otherwise it takes so
+            many Runge-Kutta steps in each period.
+
+    Returns:
+        A `NonlinearPlant`.
+
+    Example:
+        >>> round(jl.plants.true_cartpole().replace(noise_cov=1e-5).optimal_cost, 4)
+        0.0053
     """
     params = {
         "cart_mass": _checks.number("cart_mass", cart_mass, positive=True),
@@ -78,10 +97,20 @@ def _cartpole_rates(x: Array, u: Array, params: dict[str, Array]) -> Array:
 
 
 def windy_pendulum(wind: ArrayLike = (0, 0)) -> DisturbedPlant:
-    """The pendulum of Shi et al. (2021), of 1 kg on 0.5 m, held upright in a wind of these two components.
+    """The pendulum of Shi et al. (2021), of 1 kg on 0.5 m, held upright in a wind.
 
-    The state is the angle from upright and its rate. Gravity, drag and damping make up the force. The Euler steps of
-    0.05 s, the costs and the noise are our own.
+    Gravity, drag and damping make up the force. The Euler steps of 0.05 s, the costs and the noise are our own.
+
+    Args:
+        wind: its two components.
+
+    Returns:
+        A `DisturbedPlant` whose state is the angle from upright and its rate.
+
+    Example:
+        >>> plant = jl.plants.windy_pendulum(wind=[2, 0])
+        >>> plant.force(jnp.zeros(2), plant.params).round(3).tolist()
+        [1.0]
     """
     plant = Plant([[1.0, 0.05], [0.0, 1.0]], [0, 0.05 / 0.5**2], np.diag([25, 1]), 1, np.diag([0.0025, 0.25]))
     return DisturbedPlant(plant, _torque_in_wind, _checks.vector("wind", wind, 2))
@@ -97,7 +126,17 @@ def _torque_in_wind(x: Array, wind: Array) -> Array:
 def windy_drone(wind: ArrayLike = (0, 0)) -> DisturbedPlant:
     """A point mass that hovers in a vertical plane, with quadratic drag from a wind that grows with height.
 
-    The state is the horizontal position and speed, and then the vertical ones. The inputs are the two accelerations.
+    Args:
+        wind: its horizontal and vertical components.
+
+    Returns:
+        A `DisturbedPlant`. The state is the horizontal position and speed, and then the vertical ones. The inputs are
+        the two accelerations.
+
+    Example:
+        >>> plant = jl.plants.windy_drone(wind=[2, 0])
+        >>> plant.dx, plant.du
+        (4, 2)
     """
     A, B = np.kron(np.eye(2), [[1, 0.1], [0, 1]]), np.kron(np.eye(2), [[0.005], [0.1]])
     plant = Plant(A, B, np.diag([10, 1, 10, 1]), 1, np.diag([1e-4, 0.04, 1e-4, 0.04]))
@@ -114,39 +153,99 @@ def _speed(a: Array, b: Array) -> Array:
 
 
 def laplacian() -> Plant:
-    """The marginally unstable chain of Dean et al. (2018)."""
+    """The marginally unstable chain of Dean et al. (2018).
+
+    Returns:
+        A `Plant` with 3 states and 3 inputs.
+
+    Example:
+        >>> round(jl.plants.laplacian().optimal_cost, 1)
+        32.8
+    """
     return Plant([[1.01, 0.01, 0], [0.01, 1.01, 0.01], [0, 0.01, 1.01]], np.eye(3), Q=10)
 
 
 def boeing747() -> Plant:
-    """Longitudinal flight, as in Kargin et al. (2022)."""
+    """Longitudinal flight of a Boeing 747, as in Kargin et al. (2022).
+
+    Returns:
+        A `Plant` with 4 states and 2 inputs.
+
+    Example:
+        >>> round(jl.plants.boeing747().optimal_cost, 1)
+        33.2
+    """
     A = [[0.99, 0.03, -0.02, -0.32], [0.01, 0.47, 4.7, 0], [0.02, -0.06, 0.4, 0], [0.01, -0.04, 0.72, 0.99]]
     return Plant(A, [[0.01, 0.99], [-3.44, 1.66], [-0.83, 0.44], [-0.47, 0.25]])
 
 
 def uav() -> Plant:
-    """A point mass in the plane: two double integrators."""
+    """A point mass in the plane: two double integrators.
+
+    Returns:
+        A `Plant` with 4 states and 2 inputs.
+
+    Example:
+        >>> round(jl.plants.uav().optimal_cost, 1)
+        16.2
+    """
     A, B = np.kron(np.eye(2), [[1, 0.5], [0, 1]]), np.kron(np.eye(2), [[0.125], [0.5]])
     return Plant(A, B, Q=np.diag([1, 0.1, 2, 0.2]))
 
 
 def uncontrollable() -> Plant:
-    """A plant that can be stabilised although no input reaches its third state."""
+    """A plant that can be stabilised although no input reaches its third state.
+
+    Returns:
+        A `Plant` with 3 states and 2 inputs.
+
+    Example:
+        >>> round(jl.plants.uncontrollable().optimal_cost, 1)
+        11.4
+    """
     return Plant([[-2, 0, 1.1], [1.5, 0.9, 1.3], [0, 0, 0.5]], [[1, 0], [0, 1], [0, 0]])
 
 
 def large_transient() -> Plant:
-    """Of Dean et al. (2018): unstable, and far from normal."""
+    """The plant of Dean et al. (2018) that is unstable, and far from normal.
+
+    Returns:
+        A `Plant` with 3 states and 3 inputs.
+
+    Example:
+        >>> jl.plants.large_transient().A.tolist()
+        [[2.0, 0.0, 0.0], [4.0, 2.0, 0.0], [0.0, 4.0, 2.0]]
+    """
     return Plant(2 * np.eye(3) + 4 * np.eye(3, k=-1), np.eye(3), Q=10)
 
 
 def wang_janson() -> Plant:
-    """Wang and Janson's stable plant, whose K0 is 0."""
+    """Wang and Janson's stable plant, whose K0 is 0.
+
+    Returns:
+        A `Plant` with 2 states and 1 input.
+
+    Example:
+        >>> jl.plants.wang_janson().model.tolist()
+        [[0.8, 0.1, 0.0], [0.0, 0.8, 1.0]]
+    """
     return Plant([[0.8, 0.1], [0, 0.8]], [[0], [1]])
 
 
 def integrator_chain(states: int = 4, inputs: int = 1) -> Plant:
-    """Integrators in a row, held for 0.1, with an input into each of the last few. Q falls from 10 to 0.1."""
+    """Integrators in a row, sampled with a period of 0.1. Q falls from 10 to 0.1 along the row.
+
+    Args:
+        states: the number of integrators, from 2 to 20.
+        inputs: so many of the last ones have an input each, up to 4.
+
+    Returns:
+        A `Plant`.
+
+    Example:
+        >>> jl.plants.integrator_chain(states=2).model.round(6).tolist()
+        [[1.0, 0.1, 0.005], [0.0, 1.0, 0.1]]
+    """
     dx = _checks.integer("states", states, 2, 20)
     du = _checks.integer("inputs", inputs, 1, min(dx, 4))
     rates = np.block([[np.eye(dx, k=1), np.eye(dx)[:, dx - du :]], [np.zeros((du, dx + du))]])
@@ -162,10 +261,21 @@ NONLINEAR: dict[str, Callable[..., Any]] = {"true_cartpole": true_cartpole}
 
 
 def initial_gain(name: str, **sizes: int) -> np.ndarray:
-    """A stabilising, suboptimal K0 for the plant of this name; `sizes` are those of "integrator_chain".
+    """A stabilising, suboptimal K0 for a benchmark plant.
 
-    For "cartpole" and "wang_janson" it is their papers'. For the others it is the LQR gain with inputs 100 times
-    as costly.
+    For "cartpole" and "wang_janson" it is their papers'. For the others it is the LQR gain with inputs 100 times as
+    costly.
+
+    Args:
+        name: that of the plant's function, such as "cartpole".
+        sizes: `states` and `inputs`, for "integrator_chain".
+
+    Returns:
+        The gain, for u = K0 x.
+
+    Example:
+        >>> jl.plants.initial_gain("cartpole").tolist()
+        [[0.37, 1.64, 4.49, 3.89]]
     """
     if sizes and name != "integrator_chain":
         raise ValueError(f'{min(sizes)} belongs to "integrator_chain" only.')
@@ -178,9 +288,17 @@ def initial_gain(name: str, **sizes: int) -> np.ndarray:
 def cartpole_basis(name: str = "lumped") -> Basis:
     """One of the four bases of the paper's Figure 1, each of which contains the true cart-pole.
 
-    "full": everything. "scale": A known up to scale, B unknown. "lumped": the part that no parameter
-    touches, then the four entries that depend on mass and length. "extended": lumped, and one
-    direction that the optimal gain does not excite.
+    Args:
+        name: "full" knows nothing. "scale" knows A up to a factor, and not B. "lumped" has the part that no parameter
+            touches, and then the four entries that depend on the masses and the length. "extended" is "lumped" with one
+            more direction, which the optimal gain does not excite.
+
+    Returns:
+        The `Basis`.
+
+    Example:
+        >>> [jl.plants.cartpole_basis(name).dim for name in ("full", "scale", "lumped", "extended")]
+        [20, 5, 5, 6]
     """
     if _checks.choice("name", name, CARTPOLE_BASES) == "full":
         return Basis.full(4, 1)

@@ -67,10 +67,12 @@ class Rollout:
 
     @property
     def aborted(self) -> Array:
+        """Whether the status is anything but OK."""
         return self.status != Status.OK.value
 
     @property
     def unstable(self) -> Array:
+        """Whether the run played a gain that does not stabilise the plant."""
         return played_unstable(self.excess_cost, self.records).any(-1)
 
 
@@ -88,19 +90,29 @@ def rollout(
     trajectory: bool = False,
     horizon: int | None = None,
 ) -> Rollout:
-    """The run that `simulate` gives for this seed, for use under `jit`, `vmap` and `grad`. It needs x64.
+    """One run as a pure JAX function, for use under `jit`, `vmap` and `grad`.
 
-    The plant, the learner and the seed may be traced; what is wrong with a traced value becomes the
-    run's status. The other arguments are those of `simulate`, and must be plain numbers.
+    It gives the numbers that `simulate` gives for this seed, and needs 64-bit numbers. What is wrong with a traced
+    value becomes the run's status.
 
-    A derivative holds the noise fixed, and also whether and when the run aborts or leaps. So it does not
-    see that a change would make more runs abort. Once regret is not finite, its derivative is zero.
+    A derivative holds the noise fixed, and also whether and when the run aborts or leaps. So it does not see that a
+    change would make more runs abort. Once regret is not finite, its derivative is zero.
 
-    >>> from jaxlqr import FixedGain, Plant, enable_x64
-    >>> with enable_x64():  # without noise, x = 1, 0.5, 0.25, ... costs 1.25 (1 + 0.25 + ...)
-    ...     run = rollout(Plant(1, 1, noise_cov=0, x0=1), FixedGain(-0.5), 0, first_epoch=100, epochs=1)
-    >>> round(run.regret.item(), 6)
-    1.666667
+    Args:
+        plant, learner: as for `simulate`. Their numbers may be traced.
+        seed: one whole number, which may be traced. It is not a JAX key.
+        first_epoch, epochs, method, epoch_ends, checkpoints, step_budget, trajectory, horizon: as for `simulate`. These
+            must be plain values.
+
+    Returns:
+        A `Rollout`.
+
+    Example:
+        >>> plant = jl.Plant(1, 1, noise_cov=0, x0=1)  # x = 1, 0.5, 0.25, ... costs 1.25 (1 + 0.25 + ...)
+        >>> with jl.enable_x64():
+        ...     run = jl.rollout(plant, jl.FixedGain(-0.5), 0, first_epoch=100, epochs=1)
+        >>> round(run.regret.item(), 6)
+        1.666667
     """
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise ValueError(

@@ -8,7 +8,12 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The first thing that went wrong in a run; `Status(result.status[i]).message` explains it."""
+    """The first thing that went wrong in a run, as `Result.status` holds it.
+
+    Example:
+        >>> jl.Status(1).name, jl.Status(1).message
+        ('STATE_BOUND', 'The state reached state_bound, and the run played K0 from then on.')
+    """
 
     OK = 0
     STATE_BOUND = 1
@@ -21,6 +26,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return _MESSAGES[self]
 
 

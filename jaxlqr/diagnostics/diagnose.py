@@ -59,11 +59,26 @@ def _hidden_error(plant: Plant, gains: np.ndarray, yardstick: float) -> tuple[in
 
 
 def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
-    """Predict how the learner fares on the plant, by running its epochs on expected statistics.
+    """Predict how a learner fares on a plant, without simulating.
 
-    This is the limit of long epochs: sampling error can still abort a run early on. Gaussian noise
-    reaches any state_bound in the end, so that counts only if it is expected within `horizon` steps.
-    Of a nonlinear plant it takes the linearisation, and of one that changes the first; `plant_used` then says so.
+    It runs the learner's epochs on expected statistics, which is the limit of long epochs. Sampling error can still
+    abort a run early on.
+
+    Args:
+        plant: as for `simulate`. Of a nonlinear one it takes the linearisation, and of one that changes the first.
+        learner: as for `simulate`.
+        horizon: the length of the runs that you plan. Gaussian noise reaches any state_bound in the end, so that counts
+            only if it is expected within so many steps.
+
+    Returns:
+        A `Diagnosis`. Print it to read it.
+
+    Example:
+        >>> basis = jl.plants.cartpole_basis("lumped").perturb(0.05, keep=1)
+        >>> learner = jl.CertaintyEquivalent(basis, jl.plants.initial_gain("cartpole"))
+        >>> found = jl.diagnose(jl.plants.cartpole(), learner)
+        >>> found.regime, round(found.excess_cost, 2)
+        ('linear', 0.12)
     """
     check_on_host(plant, learner, 1)
     return diagnose_all([(plant, learner)], _checks.integer("horizon", horizon))[0]

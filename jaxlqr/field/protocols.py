@@ -56,7 +56,19 @@ class Protocol:
     horizon: int = HORIZON
 
     def entered(self, learner: Learner) -> Learner:
-        """The learner, beginning as this protocol says."""
+        """Make a learner begin as this protocol says. `field.run` does that for you.
+
+        Args:
+            learner: any `Learner`.
+
+        Returns:
+            The learner, with the protocol's warm-up or cold start.
+
+        Example:
+            >>> protocol = jl.field.protocol(2)
+            >>> protocol.entered(jl.FixedGain(protocol.K0)).protocol_start
+            a warm-up of 100 steps
+        """
         _checks.instance("Each learner", learner, Learner)
         learner = protocols.warm_up(learner, self.warm_up) if self.warm_up else learner
         return protocols.cold_start(learner) if self.cold else learner
@@ -119,5 +131,17 @@ def _cold_start() -> Protocol:
 
 
 def protocol(number: int) -> Protocol:
-    """1: the UAV from a prior model. 2: the Laplacian after a warm-up. 3: the Boeing 747 from a cold start."""
+    """One of the three published experiments.
+
+    Args:
+        number: 1 is the UAV from a prior model, 2 the Laplacian after a warm-up, and 3 the Boeing 747 from a cold
+            start.
+
+    Returns:
+        The `Protocol`.
+
+    Example:
+        >>> list(jl.field.protocol(2).learners)
+        ['nominal', 'OFULQ', 'Thompson', 'policy gradient', 'SelfTuning']
+    """
     return (_prior_model, _warm_up, _cold_start)[_checks.integer("number", number, 1, 3) - 1]()

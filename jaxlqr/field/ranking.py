@@ -35,9 +35,21 @@ def run(
     rivals: Sequence[str] | None = None,
     **options: Any,
 ) -> xr.Dataset:
-    """A sweep over the axis "learner": the protocol's own, or only those named in `rivals`, and then `learners`.
+    """Run a protocol's usual learners, and yours, on the same noise.
 
-    A learner without a trigger updates every 10 steps. The other options, such as `out`, are those of `sweep`.
+    Args:
+        protocol: from `field.protocol`.
+        learners: yours, as a dict from names to learners. One without a trigger updates every 10 steps.
+        seeds: as for `simulate`.
+        rivals: the names of the protocol's own learners to run; all by default.
+        options: those of `sweep`, such as `out`.
+
+    Returns:
+        A sweep's Dataset over the axis "learner".
+
+    Example:
+        >>> jl.field.run(jl.field.protocol(1), seeds=20, rivals=["plain CE"])["regret"].shape
+        (1, 20, 20)
     """
     _checks.instance("protocol", protocol, Protocol)
     if learners is not None and not isinstance(learners, Mapping):
@@ -62,7 +74,22 @@ def _lacks_last_cost(out: Any) -> bool:
 
 
 def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd.DataFrame:
-    """A row for each learner of what `run` returned, best first. docs/field.md has the columns."""
+    """Rank the learners that `field.run` ran, and say which of them the data can tell apart.
+
+    Args:
+        protocol: the one that they ran on.
+        data: what `field.run` returned.
+        denoised: compare denoised regret.
+
+    Returns:
+        A DataFrame with a row for each learner, best first. docs/guides/field.md has the columns.
+
+    Example:
+        >>> protocol = jl.field.protocol(1)
+        >>> mine = {"keeping K0": jl.FixedGain(protocol.K0)}
+        >>> list(jl.field.table(protocol, jl.field.run(protocol, mine, seeds=20, rivals=["plain CE"])).index)
+        ['plain CE', 'keeping K0']
+    """
     _checks.instance("protocol", protocol, Protocol)
     last = data.isel(time=[-1])
     summary = summarise(last, denoised=denoised).isel(time=0, drop=True).to_dataframe()
@@ -100,7 +127,21 @@ def _with_interval(name: str) -> list[str]:
 
 
 def report(protocol: Protocol, rows: pd.DataFrame) -> str:
-    """A `table`, laid out for reading."""
+    """Lay a ranking out for reading.
+
+    Args:
+        protocol: the one that the learners ran on.
+        rows: what `field.table` returned.
+
+    Returns:
+        The text.
+
+    Example:
+        >>> protocol = jl.field.protocol(1)
+        >>> rows = jl.field.table(protocol, jl.field.run(protocol, seeds=20, rivals=["plain CE"]))
+        >>> print(jl.field.report(protocol, rows).splitlines()[0])
+        Protocol 1: a prior model, T = 200. The published figure is the median regret.
+    """
     place = {name: i + 1 for i, name in enumerate(rows.index)}
 
     def shown(name: str) -> list[str]:

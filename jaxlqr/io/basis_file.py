@@ -23,7 +23,15 @@ def check_destination(path: Path) -> None:
 
 
 def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
-    """Write the basis to exactly this path, whole or not at all. It replaces a saved basis, but no other file."""
+    """Write a basis to an NPZ file, whole or not at all.
+
+    Args:
+        basis: the `Basis`.
+        path: the file, exactly as named. A saved basis there is replaced, but no other file.
+
+    Example:
+        >>> jl.save_basis(jl.plants.cartpole_basis(), "basis.npz")
+    """
     _checks.instance("basis", basis, Basis)
     kind, stored = stored_form(basis)
     span = {"matrices" if kind == "dense" else "mask": stored}
@@ -35,7 +43,19 @@ def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
 
 
 def load_basis(path: str | os.PathLike[str]) -> Basis:
-    """The basis that `save_basis` or `jaxlqr pretrain` wrote, bit for bit."""
+    """Open what `save_basis` or `jaxlqr pretrain` wrote.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Basis`, bit for bit.
+
+    Example:
+        >>> jl.save_basis(jl.plants.cartpole_basis(), "basis.npz")
+        >>> jl.load_basis("basis.npz").dim
+        5
+    """
     arrays = read_arrays(user_path(path))
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices.")

@@ -23,7 +23,9 @@ def save_features(features: Features, path: str | os.PathLike[str]) -> None:
         path: the file, an NPZ without pickles.
 
     Example:
-        >>> save_features(fit.features, "wind.npz")  # doctest: +SKIP
+        >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
+        >>> fit = jl.pretrain_features(jl.simulate_logs(plants, [[-15, -3]], 500), plants[0].plant, 3, iterations=100)
+        >>> jl.save_features(fit.features, "wind.npz")
     """
     _checks.instance("features", features, Features)
     if features.function is not network:
@@ -40,10 +42,20 @@ def save_features(features: Features, path: str | os.PathLike[str]) -> None:
 
 
 def load_features(path: str | os.PathLike[str]) -> Features:
-    """The features that `save_features` wrote to this path, bit for bit.
+    """Open what `save_features` wrote.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Features`, bit for bit, with their prior.
 
     Example:
-        >>> learner = Cancelling(load_features("wind.npz"), model, K0)  # doctest: +SKIP
+        >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
+        >>> fit = jl.pretrain_features(jl.simulate_logs(plants, [[-15, -3]], 500), plants[0].plant, 3, iterations=100)
+        >>> jl.save_features(fit.features, "wind.npz")
+        >>> jl.load_features("wind.npz")
+        Features(network, with a prior)
     """
     arrays = read_arrays(user_path(path))
     if str(arrays.get("format")) != FORMAT:

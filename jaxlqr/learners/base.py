@@ -20,30 +20,79 @@ from jaxlqr.model.statistics import Statistics
 
 
 class Trigger(Node):
-    """Subclass this, and write `is_due` as a pure JAX function of one run; and the others if it keeps a state.
+    """The base class of rules for when a learner updates. Subclass it, and write `is_due` in pure JAX.
 
-    After each step `observe` sees it, and `is_due` is asked. If so, the learner updates and `reset` is called.
-    As in a learner, name in `static` the attributes that set a shape.
+    After each step `observe` sees that step, and `is_due` is asked. If it holds, the learner updates and `reset` is
+    called. A trigger without a state needs only `is_due`. As in a learner, name in `static` the attributes that set a
+    shape.
+
+    Example:
+        >>> class AtPowersOfTwo(jl.triggers.Trigger):
+        ...     def is_due(self, state, time, since):
+        ...         return time & (time - 1) == 0
+        >>> result = jl.simulate(jl.Plant(1, 1), jl.FixedGain(-1, trigger=AtPowersOfTwo()), seeds=1, horizon=100)
+        >>> result.records["updates"].item()
+        7.0
     """
 
     static: ClassVar[tuple[str, ...]] = ()
 
     def init(self, learner: Learner) -> Any:
-        """The trigger's state: any pytree of arrays that keeps its shapes."""
+        """Begin a run.
+
+        Args:
+            learner: the one that this trigger belongs to.
+
+        Returns:
+            The trigger's state: any pytree of arrays that keeps its shapes.
+        """
         return None
 
     def observe(self, state: Any, x: Array, u: Array, following: Array) -> Any:
+        """Take in one step.
+
+        Args:
+            state: the trigger's.
+            x, u, following: the plant's state, the input, and the next state.
+
+        Returns:
+            The trigger's next state.
+        """
         return state
 
     def is_due(self, state: Any, time: Array, since: Array) -> Any:
-        """`time` counts all steps, and `since` those after the last update."""
+        """Say whether the learner should update now.
+
+        Args:
+            state: the trigger's.
+            time: all steps so far.
+            since: the steps after the last update.
+
+        Returns:
+            One truth value.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define is_due(self, state, time, since).")
 
     def reset(self, state: Any) -> Any:
+        """Start counting anew, after an update.
+
+        Args:
+            state: the trigger's.
+
+        Returns:
+            Its next state.
+        """
         return state
 
     def expected_end(self, time: Array) -> Array:
-        """The `epoch.end` that a learner is told when it updates at this time."""
+        """Guess when the next update will come. By default that is when the time has doubled.
+
+        Args:
+            time: of this update.
+
+        Returns:
+            The `epoch.end` that the learner is told.
+        """
         return jnp.maximum(2 * time, 1)
 
     def _next_epoch(self, state: Any, index: Array, time: Array) -> Array:
@@ -58,19 +107,34 @@ class Trigger(Node):
 
 
 class Learner(Node):
-    """Subclass this, and write `init` and `update` as pure JAX functions of one run.
+    """The base class of all learners. Subclass it, and write `init` and `update` as pure JAX functions of one run.
 
-    A run aborts, and plays u = K0 x for ever, once |x| reaches `state_bound` or the spectral norm of
-    the gain reaches `gain_bound`. Numbers among the attributes are traced, so changing them compiles
-    nothing; name in `static` those that set a shape.
+    Numbers among the attributes are traced, so changing them compiles nothing. Name those that set a shape in the
+    class's tuple `static`.
 
-    A learner may also define `record(self, state)`, which returns a dict of named numbers or arrays. It is
-    called after each epoch's update, and its values are kept in `Result.records`.
-
-    With a `trigger`, the learner updates when that says so, and an epoch is the time between two updates.
+    A learner may also define `record(self, state)`, which returns a dict of named numbers or arrays. It is called after
+    each epoch's update, and its values are kept in `Result.records`.
 
     If its attribute `features` is a `Features`, its statistics are of z = [x; u; features(x)], and its gain may have
-    one more column for each feature: it then plays u = gain [x; features(x)].
+    one more column for each feature. It then plays u = gain [x; features(x)].
+
+    Args:
+        K0: a gain that stabilises the plant, for u = K0 x. A run that aborts plays it for ever.
+        state_bound: a run aborts once the norm of its state reaches this.
+        gain_bound: a run aborts once the spectral norm of its gain reaches this.
+        trigger: a rule from `jaxlqr.triggers`. The learner then updates when that says so, and an epoch is the time
+            between two updates.
+
+    Example:
+        >>> class Greedy(jl.Learner):
+        ...     def init(self, epoch):
+        ...         return None, jl.Policy(self.K0, variance=1.0)
+        ...
+        ...     def update(self, state, statistics, epoch, key):
+        ...         model = epoch.fit(jl.Basis.full(1, 1), statistics)
+        ...         return None, jl.Policy(epoch.lqr(model)[1], variance=1.0, model=model)
+        >>> round(jl.simulate(jl.Plant(1, 1), Greedy(K0=-1), seeds=1, epochs=4).gains[0, -1].item(), 1)
+        -0.6
     """
 
     static: ClassVar[tuple[str, ...]] = ()
@@ -97,15 +161,36 @@ class Learner(Node):
             )
 
     def init(self, epoch: Epoch) -> tuple[Any, Policy]:
-        """The learner's state, any pytree of arrays, and its first policy."""
+        """Begin a run.
+
+        Args:
+            epoch: the first `Epoch`.
+
+        Returns:
+            The learner's state, which is any pytree of arrays, and its first `Policy`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define init(self, epoch).")
 
     def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
-        """The next state and the policy for `epoch`, from the statistics of the epoch before it."""
+        """Learn from the epoch that has ended.
+
+        Args:
+            state: what `init` or the last update returned.
+            statistics: the `Statistics` of the steps since then.
+            epoch: the coming `Epoch`.
+            key: a JAX random key, which depends on the seed and the epoch.
+
+        Returns:
+            The next state, and the `Policy` for the coming epoch.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define update(self, state, statistics, epoch, key).")
 
     def check(self, epochs: int) -> None:
-        """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
+        """Raise ValueError if this learner cannot run. It is called on the host, before anything compiles.
+
+        Args:
+            epochs: how many the run has.
+        """
 
     def _static(self) -> tuple[str, ...]:
         return self.static

@@ -47,10 +47,9 @@ class Cancelling(Learner):
         data: "all" fits all data so far, and "last" the last epoch's.
 
     Example:
-        >>> import jaxlqr as jl
         >>> plant = jl.Plant(1, 1, noise_cov=1e-4)
         >>> loaded = jl.DisturbedPlant(plant, lambda x, load: load + 0 * x, params=3.0)
-        >>> learner = Cancelling(jl.Features.polynomial(1, 0), plant, plant.K)
+        >>> learner = jl.Cancelling(jl.Features.polynomial(1, 0), plant, plant.K)
         >>> jl.simulate(loaded, learner, seeds=1, epochs=2).records["weights"][0, -1].round(2).tolist()
         [[3.0]]
     """

@@ -17,14 +17,25 @@ from jaxlqr.model.statistics import Statistics, no_data, with_prior
 
 
 class CertaintyEquivalent(Learner):
-    """After each epoch, fit the basis's weights by least squares and play the fit's LQR gain.
+    """The paper's Algorithm 1: after each epoch, fit the basis by least squares and play the fit's LQR gain.
 
-    `exploration` is one variance, one for each epoch, or a schedule from `jaxlqr.exploration`. The
-    defaults are the paper's: the last epoch's data alone, and no ridge. `data="all"` fits all data so
-    far, and `ridge` adds ridge * |[A B] - prior|^2 to the loss, where `prior` defaults to the offset.
+    The defaults are the paper's: the last epoch's data alone, and no ridge.
 
-    With `forgetting`, such as 0.999, it fits all data too, but at each update the earlier ones are discounted by that
-    factor for each step since the last. On a plant that changes, give it a periodic trigger as well.
+    Args:
+        basis: the models that it considers.
+        K0: a stabilising gain, which it plays in the first epoch and after an abort.
+        exploration: the variance of the noise that it adds to the input: one number, one for each epoch, a covariance
+            matrix, or a schedule from `jaxlqr.exploration`.
+        state_bound, gain_bound, trigger: as for `Learner`.
+        data: "last" fits the last epoch's data, and "all" fits all so far.
+        ridge, prior: add ridge * |[A B] - prior|^2 to the loss. `prior` defaults to the basis's offset.
+        forgetting: a factor such as 0.999. It then fits all data, but at each update discounts the earlier ones by that
+            factor for each step since the last. On a plant that changes, give it a periodic trigger too.
+
+    Example:
+        >>> learner = jl.CertaintyEquivalent(jl.Basis.full(1, 1), K0=-1, exploration=jl.exploration.geometric())
+        >>> jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains.round(1).ravel().tolist()
+        [-1.0, -0.6, -0.6]
     """
 
     def __init__(

@@ -21,16 +21,28 @@ from jaxlqr.model.statistics import Statistics
 
 
 class FleetLearner(Node):
-    """Subclass this, and write `init` and `update` as pure JAX functions of one fleet.
+    """The base class of learners that control a whole fleet. Subclass it, and write `init` and `update`.
 
-    They are those of `Learner`, but the statistics, the epoch and the policy have a first axis over the plants, so
-    `jax.vmap` maps a plant's update over them. A policy's variance may also be one number. The statistics of a plant
-    that has aborted or overflowed are zero. The state must keep its shapes. What `record` gives is kept for the fleet.
+    Those are as in `Learner`, but the statistics, the epoch and the policy have a first axis over the plants, so
+    `jax.vmap` maps a plant's update over them. A policy's variance may also be one number. The state must keep its
+    shapes. What `record` gives is kept for the fleet as a whole.
 
-    Each plant has its own K0, and aborts on its own. A bound is one number, or one for each plant.
+    If the class sets `first_look`, `update` is also called after that share of the first epoch, with an `epoch.index`
+    of 0. It may then change the exploration, but not the gain.
 
-    With `first_look`, `update` is also called after that share of the first epoch, with an `epoch.index` of 0. It
-    may then change the exploration, but not the gain.
+    Args:
+        K0s: a stabilising gain for each plant, of shape (plants, du, dx).
+        state_bound, gain_bound: as for `Learner`; one number, or one for each plant. Each plant aborts on its own.
+
+    Example:
+        >>> class Stubborn(jl.FleetLearner):
+        ...     def init(self, epoch):
+        ...         return None, jl.Policy(self.K0s)
+        ...
+        ...     def update(self, state, statistics, epoch, key):
+        ...         return None, jl.Policy(self.K0s)
+        >>> Stubborn([[[-0.5]], [[-1.0]]])
+        <Stubborn for 2 plants>
     """
 
     static: ClassVar[tuple[str, ...]] = ()
@@ -57,15 +69,36 @@ class FleetLearner(Node):
         return np.array([_checks.number(name, bound, positive=True, high=math.inf) for bound in each])
 
     def init(self, epoch: Epoch) -> tuple[Any, Policy]:
-        """The learner's state, any pytree of arrays, and the plants' first policies."""
+        """Begin a run of the fleet.
+
+        Args:
+            epoch: the first `Epoch` of each plant.
+
+        Returns:
+            The learner's state, which is any pytree of arrays, and the plants' first `Policy`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define init(self, epoch).")
 
     def update(self, state: Any, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Any, Policy]:
-        """The next state and the policies for `epoch`, from all plants' statistics since the last update."""
+        """Learn from the epoch that has ended.
+
+        Args:
+            state: what `init` or the last update returned.
+            statistics: each plant's since then. Those of a plant that has aborted or overflowed are zero.
+            epoch: the coming `Epoch` of each plant.
+            key: one JAX random key for the fleet.
+
+        Returns:
+            The next state, and the plants' `Policy` for the coming epoch.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define update(self, state, statistics, epoch, key).")
 
     def check(self, epochs: int) -> None:
-        """Raise ValueError, on the host, if this learner cannot run for so many epochs."""
+        """Raise ValueError if this learner cannot run. It is called on the host, before anything compiles.
+
+        Args:
+            epochs: how many the run has.
+        """
 
     @property
     def _early_update_shares(self) -> tuple[float, ...]:
@@ -86,7 +119,17 @@ class Member(Learner):
 
 
 class Alone(FleetLearner):
-    """Each plant has a learner of its own, which sees only its data: the rival of a learner that shares them."""
+    """A fleet in which each plant has a learner of its own, which sees only that plant's data.
+
+    It is the rival to a learner that shares data, on the same noise.
+
+    Args:
+        learners: one for each plant. They must be of one kind and shape, with no trigger, warm-up or features.
+
+    Example:
+        >>> jl.Alone([jl.SelfTuning(jl.Basis.full(1, 1), K0) for K0 in (-0.5, -1)])
+        <Alone for 2 plants>
+    """
 
     def __init__(self, learners: Sequence[Learner]) -> None:
         if not isinstance(learners, Sequence) or not learners:

@@ -29,14 +29,23 @@ _NO_DERIVATIVE = (
 
 
 class Hedged(Learner):
-    """A heuristic that shrinks toward the basis, and explores only when the bias costs more than that would.
+    """A learner that keeps a basis's early advantage, and outgrows it if it is wrong. It is a heuristic.
 
-    It fits all data so far with a prior that ties the model to the basis, as loosely as the data's misfit
-    suggests. From the posterior it estimates what its gain loses to K*, and it picks the exploration that
-    minimises that loss plus exploring's own cost. While the loss may be large, it keeps its last gain.
+    It fits all data so far with a prior that ties the model to the basis, as loosely as the data's misfit suggests.
+    From the posterior it estimates what its gain loses to K*, and it picks the exploration that minimises that loss
+    plus exploring's own cost. While the loss may be large, it keeps its last gain.
 
-    `first_variance` is the first epoch's exploration: by default 1, or 0.1 if K0 alone excites the basis.
-    Those suit inputs of order 1. Without any, an error that K0 does not reveal can make the first new gain unstable.
+    Args:
+        basis: the models that it expects, of up to 600 entries.
+        K0, state_bound, gain_bound, trigger: as for `Learner`.
+        first_variance: the first epoch's exploration: by default 1, or 0.1 if K0 alone excites the basis. Those suit
+            inputs of order 1. Without any, an error that K0 does not reveal can make the first new gain unstable.
+
+    Example:
+        >>> wrong = jl.Basis.known_B([[2]])  # the true B is 1, and the best gain -0.618
+        >>> result = jl.simulate(jl.Plant(1, 1), jl.Hedged(wrong, K0=-1), seeds=10, epochs=4)
+        >>> round(float(np.median(result.gains[:, -1])), 1)
+        -0.6
     """
 
     def __init__(

@@ -17,10 +17,19 @@ from jaxlqr.model.basis import Basis
 
 
 class IntrinsicReward(RidgeLearner):
-    """Plays the LQR gain of the fit for the cost z'(H - O)z, which rewards visiting what is uncertain.
+    """IR-LQR (Bartos et al. 2026): plays the fit's LQR gain for a cost that rewards visiting what is uncertain.
 
-    H is diag(Q, R), and O = (g1 + g2 sqrt(|V|)) V^-1 for `bonus` = (g1, g2). Unless O's largest eigenvalue is
-    under 0.95 of H's smallest, the gain stays. The other arguments are those of `RidgeLearner`.
+    That cost is z'(H - O)z, with H = diag(Q, R) and O = (g1 + g2 sqrt(|V|)) V^-1. Unless O's largest eigenvalue is
+    under 0.95 of H's smallest, the gain stays.
+
+    Args:
+        basis, K0, others, options: the arguments of `RidgeLearner`.
+        bonus: (g1, g2).
+
+    Example:
+        >>> learner = jl.IntrinsicReward(jl.Basis.full(1, 1), K0=-1, exploration=1, bonus=(0.01, 0.01))
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains[0, -1].item(), 1)
+        -0.6
     """
 
     def __init__(

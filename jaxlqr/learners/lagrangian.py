@@ -20,10 +20,20 @@ _HALVINGS = 27  # to 0.01
 
 
 class LagLQ(RidgeLearner):
-    """Optimism as a further input v, with x+ = M z + v, that must keep the mean of kappa v'v - radius^2 z'V^-1 z <= 0.
+    """Optimism by Lagrangian relaxation (Abeille and Lazaric 2020).
 
-    It bisects on that constraint's multiplier, and plays the u rows of the last stable gain that met it. `radius`
-    is a number or a `Radius`. The other arguments are those of `RidgeLearner`.
+    The model gets a further input v, with x+ = M z + v, which must keep the mean of kappa v'v - radius^2 z'V^-1 z at or
+    below 0. It bisects on that constraint's multiplier, and plays the u rows of the last stable gain that met it.
+
+    Args:
+        basis, K0, others, options: the arguments of `RidgeLearner`.
+        radius: a number, or a `Radius`.
+        kappa: the weight of v in the constraint.
+
+    Example:
+        >>> learner = jl.LagLQ(jl.Basis.full(1, 1), K0=-1, exploration=1, radius=0.1)
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains[0, -1].item(), 1)
+        -0.6
     """
 
     def __init__(

@@ -59,9 +59,18 @@ def optimistic(
 class OFULQ(RidgeLearner):
     """Optimism in the face of uncertainty (Abbasi-Yadkori and Szepesvari 2011).
 
-    It plays the LQR gain of the model with the least tr P in the ellipsoid tr(D V D') <= radius^2 around the fit,
-    as far as `iterations` of descent find it. `radius` is a number or a `Radius`. The other arguments are those of
-    `RidgeLearner`.
+    It plays the LQR gain of the model with the least tr P in the ellipsoid tr(D V D') <= radius^2 around the fit, as
+    far as descent finds it.
+
+    Args:
+        basis, K0, others, options: the arguments of `RidgeLearner`.
+        radius: a number, or a `Radius`.
+        iterations: the most steps of that descent.
+
+    Example:
+        >>> learner = jl.OFULQ(jl.Basis.full(1, 1), K0=-1, exploration=1, radius=1.0)
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains[0, -1].item(), 1)
+        -0.6
     """
 
     def __init__(
@@ -74,7 +83,21 @@ class OFULQ(RidgeLearner):
     def stabl(
         cls, basis: Basis, K0: ArrayLike, *, dwell: int = 10, variance: ArrayLike = 4.0, steps: int = 35, **options: Any
     ) -> OFULQ:
-        """StabL (Lale et al. 2022): with a least dwell, and input noise until an update after `steps`."""
+        """StabL (Lale et al. 2022): OFULQ with input noise at first, and a least time between updates.
+
+        Args:
+            basis, K0, options: the arguments of `OFULQ`, of which `radius` is required.
+            dwell: the fewest steps between two updates of its determinant trigger.
+            variance: of the input noise.
+            steps: after which an extra update ends that noise.
+
+        Returns:
+            The `OFULQ`.
+
+        Example:
+            >>> jl.OFULQ.stabl(jl.Basis.full(1, 1), K0=0, radius=1.0).exploration
+            burst(4.0, 35)
+        """
         options.setdefault("trigger", triggers.determinant(dwell=dwell, also_at=steps))
         options.setdefault("exploration", schedules.burst(variance, steps))
         return cls(basis, K0, **options)
@@ -85,11 +108,22 @@ class OFULQ(RidgeLearner):
 
 
 class RBMLE(RidgeLearner):
-    """The reward-biased estimate (Mete, Singh and Kumar 2022); with a `radius`, ARBMLE, within OFULQ's ellipsoid.
+    """The reward-biased estimate (Mete, Singh and Kumar 2022); with a `radius` it is ARBMLE.
 
-    It plays the LQR gain of the model that minimises the squared error plus bias sqrt(horizon) tr(P W). W is
-    `noise_cov`, which is I unless you state it. Without a `horizon`, the steps so far stand in for that. The other
-    arguments are those of `OFULQ`.
+    It plays the LQR gain of the model that minimises the squared error plus bias sqrt(horizon) tr(P W).
+
+    Args:
+        basis, K0, others, options: the arguments of `RidgeLearner`.
+        bias: the weight of the optimal cost.
+        horizon: the run's length; by default the steps so far stand in for it.
+        radius: a number or a `Radius`, which keeps the model within OFULQ's ellipsoid.
+        iterations: the most steps of descent.
+        noise_cov: W, which is the identity by default.
+
+    Example:
+        >>> learner = jl.RBMLE(jl.Basis.full(1, 1), K0=-1, exploration=1)
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains[0, -1].item(), 1)
+        -0.6
     """
 
     def __init__(

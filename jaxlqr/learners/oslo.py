@@ -20,11 +20,21 @@ _ACCURACY = 1e-10
 
 
 class OSLO(RidgeLearner):
-    """Minimises tr(H S) over covariances S of z with Sxx >= M S M' + W - mu tr(V^-1 S) I, and plays Sux Sxx^-1.
+    """Optimism by a semidefinite programme (Cohen, Koren and Mansour 2019), solved through its dual.
 
-    It takes W to be a multiple of I. The gain is then the LQR gain for the cost H - mu p V^-1, where p = tr P
-    is found by Newton's method. If no p gives a positive definite P, as when mu is so large that S is singular,
-    the gain stays. The other arguments are those of `RidgeLearner`.
+    It minimises tr(H S) over covariances S of z with Sxx >= M S M' + W - mu tr(V^-1 S) I, and plays Sux Sxx^-1. Here H
+    is diag(Q, R), M is the fit, and W is taken to be a multiple of I. The gain is then the LQR gain for the cost H - mu
+    p V^-1, where p = tr P is found by Newton's method. If no p gives a positive definite P, as when mu is so large that
+    S is singular, the gain stays.
+
+    Args:
+        basis, K0, others, options: the arguments of `RidgeLearner`.
+        mu: how far the constraint is relaxed.
+
+    Example:
+        >>> learner = jl.OSLO(jl.Basis.full(1, 1), K0=-1, exploration=1, mu=0.001)
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains[0, -1].item(), 1)
+        -0.6
     """
 
     def __init__(self, basis: Basis, K0: ArrayLike, *others: Any, mu: float = 0.001, **options: Any) -> None:

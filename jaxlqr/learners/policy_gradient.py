@@ -18,12 +18,21 @@ from jaxlqr.model.basis import Basis
 
 
 class PolicyGradient(RidgeLearner):
-    """After every step, moves its gain by one step of descent on the fitted model's cost under unit noise.
+    """PGAC (Zhao, Chiuso and Dorfler 2025): at each update, takes one step of descent on the fitted model's cost.
 
-    With E = (R + B'PB) K + B'PA, the "gradient" step is -2 rate E S, for the stationary covariance S. The
-    "gauss_newton" step is -2 rate (R + B'PB)^-1 E, which at a rate of 1/2 is policy iteration. A step is taken only
-    if the fit is stable both before and after. It needs lasting `exploration`. The other arguments are those of
-    `RidgeLearner`, but the trigger is `every_step` by default.
+    That cost is for unit noise. A step is taken only if the fit is stable both before and after it. The learner needs
+    lasting `exploration`.
+
+    Args:
+        basis, K0, others, options: the arguments of `RidgeLearner`. The trigger is `triggers.every_step` by default.
+        rate: the size of a step.
+        step: with E = (R + B'PB) K + B'PA, "gradient" takes the step -2 rate E S, for the stationary covariance S.
+            "gauss_newton" takes -2 rate (R + B'PB)^-1 E, which at a rate of 1/2 is policy iteration.
+
+    Example:
+        >>> learner = jl.PolicyGradient(jl.Basis.full(1, 1), K0=-1, exploration=1)
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=2).gains[0, -1].item(), 1)
+        -0.6
     """
 
     def __init__(

@@ -35,9 +35,23 @@ def _with(learner: L, **changes: Any) -> L:
 
 
 def warm_up(learner: L, steps: int, variance: ArrayLike = 1.0) -> L:
-    """The learner, after `steps` of K0 with input noise of this variance, whose data count and whose cost does not.
+    """Give a learner some free data first, as many published experiments do.
 
-    It updates on those data before its first step, and the state goes back to x0. No bound applies to the warm-up.
+    The warm-up plays K0 with input noise. Its data count and its cost does not, and no bound applies to it. The learner
+    updates on those data before its first step, and the state goes back to x0.
+
+    Args:
+        learner: any `Learner`.
+        steps: the warm-up's length.
+        variance: of its input noise: one number, one for each input, or a covariance matrix.
+
+    Returns:
+        A copy of the learner that begins so.
+
+    Example:
+        >>> learner = jl.protocols.warm_up(jl.CertaintyEquivalent(jl.Basis.full(1, 1), K0=-1), steps=1000)
+        >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=1).gains.item(), 1)  # not K0
+        -0.6
     """
     du, given = len(learner.K0) if isinstance(learner, Learner) else 1, _checks.array("variance", variance)
     if given.ndim == 1:
@@ -47,15 +61,38 @@ def warm_up(learner: L, steps: int, variance: ArrayLike = 1.0) -> L:
 
 
 def cold_start(learner: L) -> L:
-    """The learner, with a K0 that need not stabilise the plant.
+    """Let a learner start from a K0 that need not stabilise the plant.
 
-    There is then no safe gain to fall back on, so an abort ends the run, and its regret is infinite from there.
-    While neither its gain nor K0 is stable, regret is denoised with P*, which leaves the mean as it is.
+    There is then no safe gain to fall back on, so an abort ends the run, and its regret is infinite from there. While
+    neither its gain nor K0 is stable, regret is denoised with P*, which leaves the mean as it is.
+
+    Args:
+        learner: any `Learner`.
+
+    Returns:
+        A copy of the learner that begins so.
+
+    Example:
+        >>> learner = jl.protocols.cold_start(jl.FixedGain(0, state_bound=100))
+        >>> jl.simulate(jl.Plant(2, 1), learner, seeds=1, epochs=1).regret.item()
+        inf
     """
     return _with(learner, cold=True)
 
 
 def prior_gain(model: ArrayLike, Q: ArrayLike | None = None, R: ArrayLike | None = None) -> np.ndarray:
-    """The LQR gain of a prior model [A B], as a first gain."""
+    """The LQR gain of a prior model, to use as K0.
+
+    Args:
+        model: [A B].
+        Q, R: the costs, as for `Plant`.
+
+    Returns:
+        The gain, for u = K x.
+
+    Example:
+        >>> jl.protocols.prior_gain([[1, 1]]).round(3).tolist()
+        [[-0.618]]
+    """
     model = _checks.model(model)
     return Plant(model[:, : len(model)], model[:, len(model) :], Q, R).K

@@ -97,9 +97,8 @@ class Restarting(Learner):
             follows that instead.
 
     Example:
-        >>> import jaxlqr as jl
         >>> fault = jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, -1)], [3000])
-        >>> learner = Restarting(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0, exploration=0.1))
+        >>> learner = jl.Restarting(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0, exploration=0.1))
         >>> jl.simulate(fault, learner, seeds=3, epochs=4).records["restarts"][:, -1].tolist()
         [1.0, 1.0, 1.0]
     """

@@ -20,10 +20,22 @@ from jaxlqr.model.statistics import Statistics, no_data
 
 
 class RidgeLearner(Learner):
-    """Subclass this, and write `gain`. If that is not finite, the learner keeps its last gain, and does not abort.
+    """Certainty equivalence on a ridge fit to all data, and the base class of the field's learners.
 
-    The fit minimises the squared errors of all steps so far plus ridge * |[A B] - prior|^2, where `prior`
-    defaults to the basis's offset. `exploration` and `forgetting` are as for `CertaintyEquivalent`.
+    Subclass it, and write `gain`. If that is not finite, the learner keeps its last gain, and does not abort.
+
+    Args:
+        basis, K0, exploration, state_bound, gain_bound, trigger, forgetting: as for `CertaintyEquivalent`.
+        ridge, prior: the fit minimises the squared errors plus ridge * |[A B] - prior|^2. `prior` defaults to the
+            basis's offset.
+
+    Example:
+        >>> class Damped(jl.RidgeLearner):
+        ...     def gain(self, estimate, last, epoch, key):
+        ...         return (last + epoch.try_lqr(estimate.model)[1]) / 2
+        >>> learner = Damped(jl.Basis.full(1, 1), K0=-1, exploration=1)
+        >>> jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=3).gains.round(1).ravel().tolist()
+        [-1.0, -0.8, -0.7]
     """
 
     def __init__(
@@ -47,7 +59,16 @@ class RidgeLearner(Learner):
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
-        """The next gain. This one is certainty equivalence."""
+        """Choose the next gain. Here it is the LQR gain of the fit.
+
+        Args:
+            estimate: the `Estimate` from all data so far.
+            last: the gain that has been played.
+            epoch, key: as for `Learner.update`.
+
+        Returns:
+            The gain, of shape (du, dx).
+        """
         return epoch.try_lqr(estimate.model)[1]
 
     def check(self, epochs: int) -> None:

@@ -78,22 +78,50 @@ class Burst(Schedule):
 
 
 def burst(variance: ArrayLike, steps: int) -> Schedule:
-    """This variance in the epochs that begin within the first `steps`, and then none.
+    """Exploration in the first epochs only.
 
     A policy changes only at an update. So for a sharp end, pass also_at=steps to `triggers.determinant`.
+
+    Args:
+        variance: one number, one for each input, or a covariance matrix.
+        steps: the epochs that begin within so many steps explore.
+
+    Returns:
+        A schedule, for a learner's `exploration`.
+
+    Example:
+        >>> jl.exploration.burst(variance=4, steps=35)
+        burst(4.0, 35)
     """
     return Burst(geometric(variance, 1.0).table, _checks.integer("steps", steps))
 
 
 def none() -> Schedule:
-    """No exploration: logarithmic regret, if the excitation condition holds (the paper's Theorem 2)."""
+    """No exploration. Regret is logarithmic if the gain alone excites the basis (the paper's Theorem 2).
+
+    Returns:
+        A schedule, for a learner's `exploration`.
+
+    Example:
+        >>> jl.CertaintyEquivalent(jl.Basis.known_B([[1]]), K0=-1, exploration=jl.exploration.none()).exploration
+        0.0
+    """
     return Schedule(0.0)
 
 
 def geometric(first: ArrayLike = 1.0, ratio: float = 2**-0.5) -> Schedule:
-    """first * ratio^(k-1) in epoch k = 1, 2, ... The defaults are the schedule of the paper's experiments.
+    """A variance of first * ratio^(k-1) in epoch k = 1, 2, ... The defaults are those of the paper's experiments.
 
-    `first` is one variance, one for each input, or a covariance matrix. With a ratio of 1 it stays as it is.
+    Args:
+        first: one variance, one for each input, or a covariance matrix.
+        ratio: from one epoch to the next. With 1, the variance stays as it is.
+
+    Returns:
+        A schedule, for a learner's `exploration`.
+
+    Example:
+        >>> jl.exploration.geometric(first=[0.1, 4], ratio=0.5)
+        geometric([0.1, 4.0], 0.5)
     """
     ratio, given = _checks.number("ratio", ratio, positive=True, high=1), _checks.array("first", first)
     if given.ndim == 0:
@@ -104,10 +132,23 @@ def geometric(first: ArrayLike = 1.0, ratio: float = 2**-0.5) -> Schedule:
 
 
 def theorem1(distance: float = 0.0, gamma: float = 1.0, scale: float = 1.0) -> Schedule:
-    """scale * max(sqrt(dim / du) / sqrt(tau[k]), gamma sqrt(distance)), as in the paper's Theorem 1.
+    """The schedule of the paper's Theorem 1, for an epoch that ends at step tau.
 
-    `distance` bounds the basis's error, and dim and du come from the learner's basis. The theorem
-    takes unit noise; for a noise covariance of s I, pass scale = s.
+        scale * max(sqrt(dim / du) / sqrt(tau), gamma sqrt(distance))
+
+    dim and du come from the learner's basis.
+
+    Args:
+        distance: a bound on the basis's error.
+        gamma: the weight of that error.
+        scale: the theorem takes unit noise. For a noise covariance of s I, pass s.
+
+    Returns:
+        A schedule, for a learner's `exploration`.
+
+    Example:
+        >>> jl.exploration.theorem1(distance=0.04)
+        max(1 sqrt(dim / du / tau), 0.2)
     """
     scale = _checks.number("scale", scale, positive=True)
     distance = _checks.number("distance", distance, high=1)

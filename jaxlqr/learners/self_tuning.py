@@ -45,15 +45,23 @@ class Memory(NamedTuple):
 
 
 class SelfTuning(Learner):
-    """Learns with nothing to tune: it measures before it explores, and plays only gains that it is sure of.
+    """A learner with nothing to tune, which does the same in any units. It is a heuristic, with no guarantee.
 
-    The first epoch plays K0, and feels for the size of each input with short probes that grow. After each epoch it
-    fits all data, and trusts the basis as far as they allow. It moves toward the fit's gain as far as is stable for
-    the models that they leave possible. It explores as far as pays, and as keeps its regret near that of keeping K0.
-    This is a heuristic, with no regret guarantee.
+    The first epoch plays K0, and finds the right size for each input's exploration by short probes that grow. After
+    each epoch it fits all data, and trusts the basis as far as they allow. It moves toward the fit's gain only as far
+    as is stable for all the models that the data leave possible. It explores as far as pays, and as keeps its regret
+    near that of keeping K0.
 
-    A basis may be wrong in a way that the closed loop hardly shows. With `check_basis` it finds that out, by
-    exploring as if it had no basis. `diagnose` says when that pays.
+    Args:
+        basis: the models that it expects. It outgrows a basis that is wrong.
+        K0, state_bound, gain_bound, trigger: as for `Learner`.
+        check_basis: explore as if there were no basis, to find an error of it that the closed loop hardly shows.
+            `diagnose` says when that pays.
+
+    Example:
+        >>> result = jl.simulate(jl.Plant(1, 1), jl.SelfTuning(jl.Basis.full(1, 1), K0=-1), seeds=10, epochs=4)
+        >>> round(float(np.median(result.gains[:, -1])), 1), int(result.unstable.sum())
+        (-0.6, 0)
     """
 
     check_basis = False

@@ -35,17 +35,26 @@ class Shared(NamedTuple):
 
 
 class SharedBasis(FleetLearner):
-    """After each epoch, refits a basis of dimension `dim` and every plant's weights to all of the fleet's data.
+    """A fleet's learner that learns the basis while it controls. It is a heuristic, with no regret guarantee.
 
-    Each plant's errors are weighted by its own noise, so units do not matter. Each plant then moves its gain and
-    explores as far as pays. One that does not fit the family counts for little, and learns from its own data.
+    After each epoch it refits the basis, and every plant's weights, to all of the fleet's data. Each plant's errors are
+    weighted by its own noise, so units do not matter. Each plant then moves its gain as far as is safe, and explores as
+    far as pays. One that does not fit the family counts for little, and learns from its own data.
+
     The first epoch plays K0: alone for an eighth, to measure the cost, and then with a little exploration.
-    This is a heuristic, with no regret guarantee.
 
     Args:
+        dim: the dimension of the basis.
+        K0s, state_bound, gain_bound: as for `FleetLearner`.
         basis: one to start from. It is used until the data speak against it.
         offset: the known part of [A B]; by default the basis's, or zero.
         exploration: a variance or a schedule, in place of its own choice.
+
+    Example:
+        >>> plants = [jl.Plant(A, 1) for A in (0.9, 1.0, 1.1)]
+        >>> fleet = jl.simulate_fleet(plants, jl.SharedBasis(2, [[[-0.5]]] * 3), seeds=1, epochs=2)
+        >>> sorted(fleet.records)
+        ['basis', 'offset', 'strangers', 'weighting']
     """
 
     static = ("dim",)

@@ -24,18 +24,26 @@ _REDRAWS = 100
 
 
 class ThompsonSampling(CertaintyEquivalent):
-    """After each epoch, draw the weights from their posterior and play the draw's LQR gain.
+    """After each epoch, draws the weights from their posterior and plays the draw's LQR gain.
 
-    For noise of covariance v I, with v taken from the residuals, the draw is normal around the fit, with
-    covariance scale^2 v (Phi' (G kron I) Phi + ridge I)^-1. For other noise it has the fit's own sampling
-    covariance. With a `radius`, a number or a `Radius`, it is the fit plus radius E V^-1/2 instead, for a
-    standard normal E and V = ridge I + G. With `draw="ellipsoid"` it is then uniform in OFULQ's ellipsoid.
+    For noise of covariance v I, with v taken from the residuals, the draw is normal around the fit, with covariance
+    scale^2 v (Phi' (G kron I) Phi + ridge I)^-1. For other noise it has the fit's own sampling covariance. Draws are
+    not screened unless `cost_bound` is given, so a bad one meets the abort rule.
 
-    Draws are not screened, so a bad one meets the abort rule; unless a `cost_bound` is given. It then draws again
-    until tr P is under that, as TSAC does, and after 100 tries takes the fit itself.
+    Args:
+        basis, K0, state_bound, gain_bound, data, ridge, prior, trigger, forgetting: as for `CertaintyEquivalent`.
+        exploration: likewise. By default it explores only in the first epoch, with variance 1, and only if K0 alone
+            would not excite the basis.
+        scale: widens the draw.
+        radius: a number or a `Radius`. The draw is then the fit plus radius E V^-1/2, for a standard normal E and V =
+            ridge I + G.
+        cost_bound: draw again until tr P is under this, as TSAC does. After 100 tries it takes the fit itself.
+        draw: "normal"; or, with a `radius`, "ellipsoid" for a uniform draw in OFULQ's ellipsoid.
 
-    By default it explores only in the first epoch, with variance 1, and only if K0 alone would not
-    excite the basis. The other arguments are those of `CertaintyEquivalent`.
+    Example:
+        >>> learner = jl.ThompsonSampling(jl.Basis.full(1, 1), K0=-1)
+        >>> round(float(np.median(jl.simulate(jl.Plant(1, 1), learner, seeds=10, epochs=3).gains[:, -1])), 1)
+        -0.6
     """
 
     def __init__(

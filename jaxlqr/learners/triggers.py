@@ -97,11 +97,24 @@ def determinant(
     also_at: int | None = None,
     ridge: float | None = None,
 ) -> Trigger:
-    """Update once det V has grown by more than `factor` since the last update, with V = ridge I + sum z z'.
+    """Update once det V has grown by a factor since the last update, with V = ridge I + sum z z'.
 
-    At least `dwell` steps lie between two updates, and at most `max_dwell`. `also_at` is a step after which it
-    updates in any case. `ridge` is by default the learner's, or 1 if that has none. For a basis that is not
-    full, log det V is log det(Phi' (V kron I) Phi) / dx.
+    For a basis that is not full, log det V is log det(Phi' (V kron I) Phi) / dx.
+
+    Args:
+        factor: that growth.
+        dwell: the fewest steps between two updates.
+        max_dwell: the most.
+        also_at: a step after which it updates in any case.
+        ridge: by default the learner's, or 1 if that has none.
+
+    Returns:
+        A `Trigger`, for a learner's `trigger`.
+
+    Example:
+        >>> learner = jl.FixedGain(-1, trigger=jl.triggers.determinant(factor=2))
+        >>> jl.simulate(jl.Plant(1, 1), learner, seeds=1, horizon=100).records["updates"].item()
+        6.0
     """
     factor = _checks.number("factor", factor)
     if not is_traced(factor) and factor < 1:
@@ -114,17 +127,50 @@ def determinant(
 
 
 def periodic(period: int) -> Trigger:
-    """Update after every `period` steps."""
+    """Update at a fixed interval.
+
+    Args:
+        period: the steps between two updates.
+
+    Returns:
+        A `Trigger`, for a learner's `trigger`.
+
+    Example:
+        >>> learner = jl.FixedGain(-1, trigger=jl.triggers.periodic(30))
+        >>> jl.simulate(jl.Plant(1, 1), learner, seeds=1, horizon=100).records["updates"].item()
+        3.0
+    """
     return Periodic(_checks.integer("period", period, 1, NEVER))
 
 
 def every_step() -> Trigger:
-    """Update after each step."""
+    """Update after each step.
+
+    Returns:
+        A `Trigger`, for a learner's `trigger`.
+
+    Example:
+        >>> learner = jl.FixedGain(-1, trigger=jl.triggers.every_step())
+        >>> jl.simulate(jl.Plant(1, 1), learner, seeds=1, horizon=100).records["updates"].item()
+        100.0
+    """
     return Periodic(1)
 
 
 def at(times: ArrayLike) -> Trigger:
-    """Update after exactly these numbers of steps."""
+    """Update at given times.
+
+    Args:
+        times: the numbers of steps after which to update, in increasing order.
+
+    Returns:
+        A `Trigger`, for a learner's `trigger`.
+
+    Example:
+        >>> learner = jl.FixedGain(-1, trigger=jl.triggers.at([10, 50, 200]))
+        >>> jl.simulate(jl.Plant(1, 1), learner, seeds=1, horizon=100).records["updates"].item()
+        2.0
+    """
     given = _checks.array("times", times)
     _checks.concrete("times", given)
     if given.ndim != 1 or not given.size or (given % 1).any() or (np.diff(given, prepend=0) <= 0).any():

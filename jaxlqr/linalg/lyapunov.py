@@ -31,11 +31,19 @@ class LyapunovSolution(NamedTuple):
 def dlyap(A: operands.Numbers, Q: operands.Numbers) -> LyapunovSolution:
     """Solve P = A'PA + Q for a stable A, under `jit`, `vmap` and derivatives of any order.
 
-    SciPy's `solve_discrete_lyapunov(A.T, Q)` is the same equation. Leading axes are batch axes, and a
-    scalar Q means Q times the identity. A failed problem has NaN for P and zero derivatives.
+    SciPy's `solve_discrete_lyapunov(A.T, Q)` is the same equation. Leading axes are batch axes.
 
-    >>> round(float(dlyap(0.5, 3).P[0, 0]), 4)
-    4.0
+    Args:
+        A: of shape (..., n, n).
+        Q: of the same shape, or a scalar for that multiple of the identity.
+
+    Returns:
+        A named tuple of `P`, `ok` and `status`, which is a `SolverStatus` code. A failed problem has NaN for P, and
+        zero derivatives.
+
+    Example:
+        >>> round(float(jl.dlyap(0.5, 3).P[0, 0]), 4)
+        4.0
     """
     A, Q = operands.real_arrays(A=A, Q=Q)
     A = operands.square("A", A)

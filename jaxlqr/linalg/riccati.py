@@ -45,17 +45,26 @@ def dare(
     R: operands.Numbers,
     S: operands.Numbers | None = None,
 ) -> RiccatiSolution:
-    """The stabilising solution for the cost x'Qx + 2x'Su + u'Ru, under `jit`, `vmap` and derivatives.
+    """Solve the discrete Riccati equation for the cost x'Qx + 2x'Su + u'Ru, under `jit`, `vmap` and `grad`.
 
         P = A'PA + Q + (A'PB + S) K,    K = -(R + B'PB)^-1 (B'PA + S')
 
-    `ok` means verified: finite, a small residual and a stable A + BK. A failed problem has NaN for P
-    and K, and zero derivatives. Leading axes are batch axes. A scalar Q or R means that multiple of
-    the identity, and only their symmetric parts count, as in the cost.
+    It works in the dtype of its arguments, whose leading axes are batch axes.
 
-    >>> solution = dare(2, 1, 0, 1)
-    >>> round(float(solution.P[0, 0]), 4), round(float(solution.K[0, 0]), 4), bool(solution.ok)
-    (3.0, -1.5, True)
+    Args:
+        A, B: the plant, of shapes (..., dx, dx) and (..., dx, du).
+        Q, R: the costs. A scalar means that multiple of the identity, and only their symmetric parts count.
+        S: the cross term, shaped like B; zero by default.
+
+    Returns:
+        A named tuple of `P`, `K`, `ok` and `status`, which is a `SolverStatus` code. `ok` means that the answer was
+        verified: it is finite, its residual is small, and A + BK is stable. A failed problem has NaN for P and K, and
+        zero derivatives.
+
+    Example:
+        >>> solution = jl.dare(2, 1, 0, 1)
+        >>> round(float(solution.P[0, 0]), 4), round(float(solution.K[0, 0]), 4), bool(solution.ok)
+        (3.0, -1.5, True)
     """
     A, B, Q, R, cross = operands.real_arrays(A=A, B=B, Q=Q, R=R, S=0 if S is None else S)
     A = operands.square("A", A)

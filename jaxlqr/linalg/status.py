@@ -4,7 +4,12 @@ import enum
 
 
 class SolverStatus(enum.IntEnum):
-    """Why `dare` or `dlyap` did or did not succeed; `SolverStatus(int(solution.status)).message`."""
+    """Why `dare` or `dlyap` did or did not succeed.
+
+    Example:
+        >>> jl.SolverStatus(int(jl.dlyap(2, 1).status)).name
+        'UNSTABLE'
+    """
 
     OK = 0
     NOT_FINITE = 1
@@ -14,6 +19,7 @@ class SolverStatus(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it."""
         return _MESSAGES[self]
 
 

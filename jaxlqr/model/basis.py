@@ -33,13 +33,19 @@ def unvec(vectors: Any, dx: int) -> Any:
 
 
 class Basis(Node, Described):
-    """An affine family of models [A B]. Build one with a class method, such as `from_matrices`.
+    """The models [A B] that a learner considers: a known offset, plus a weighted sum of some matrices.
 
-    `matrix` is Phi, with orthonormal columns that each stack the columns of one dx-by-(dx+du) matrix.
+    Build one with a class method, such as `Basis.full` or `Basis.from_matrices`.
 
-    >>> basis = Basis.known_B([[0], [1]])
-    >>> basis.dim, round(subspace_distance(basis, basis.perturb(0.1)), 12)
-    (4, 0.1)
+    Attributes:
+        dim: the number of unknown weights.
+        offset: the known part of [A B].
+        weighting: None, or what `Basis.weighted` was given.
+
+    Example:
+        >>> basis = jl.Basis.known_B([[0], [1]])
+        >>> basis.dim, round(jl.subspace_distance(basis, basis.perturb(0.1)), 12)
+        (4, 0.1)
     """
 
     dim: int
@@ -68,7 +74,19 @@ class Basis(Node, Described):
 
     @classmethod
     def from_matrices(cls, matrices: ArrayLike, offset: ArrayLike | None = None) -> Self:
-        """The span of matrices of shape (k, dx, dx + du), orthonormalised in the order given."""
+        """The basis that some matrices span.
+
+        Args:
+            matrices: of shape (k, dx, dx + du), linearly independent. They are orthonormalised in the order given.
+            offset: the known part of [A B]; zero by default.
+
+        Returns:
+            A `Basis` of dimension k.
+
+        Example:
+            >>> jl.Basis.from_matrices([[[3, 4]]]).matrices.round(6).tolist()
+            [[[0.6, 0.8]]]
+        """
         given = _checks.array("matrices", matrices)
         if given.ndim != 3 or not given.size:
             raise ValueError(f"matrices must have shape (k, dx, dx + du), but has shape {given.shape}.")
@@ -92,7 +110,19 @@ class Basis(Node, Described):
 
     @classmethod
     def from_mask(cls, mask: ArrayLike, offset: ArrayLike | None = None) -> Self:
-        """The entries of [A B] where `mask` is true are unknown; the others are those of `offset`."""
+        """The basis in which some entries of [A B] are unknown.
+
+        Args:
+            mask: of shape (dx, dx + du), and true for each unknown entry.
+            offset: gives the other entries, which are zero by default.
+
+        Returns:
+            A `Basis` with a weight for each unknown entry.
+
+        Example:
+            >>> jl.Basis.from_mask([[0, 1]], offset=[[0.9, 0]]).model(np.array([2])).tolist()
+            [[0.9, 2.0]]
+        """
         _checks.concrete("mask", mask)
         unknown = _checks.matrix("mask", mask)
         if not np.isin(unknown, (0, 1)).all() or not unknown.any():
@@ -103,21 +133,55 @@ class Basis(Node, Described):
 
     @classmethod
     def full(cls, dx: int, du: int) -> Self:
-        """Nothing is known."""
+        """The basis in which nothing is known.
+
+        Args:
+            dx, du: the numbers of states and inputs.
+
+        Returns:
+            A `Basis` with a weight for each entry of [A B].
+
+        Example:
+            >>> jl.Basis.full(4, 1).dim
+            20
+        """
         dx, du = _checks.integer("dx", dx), _checks.integer("du", du)
         _checks.model_fits(dx, du)
         return cls._of(np.ones((dx, dx + du), bool))
 
     @classmethod
     def known_A(cls, A: ArrayLike, du: int) -> Self:
-        """A is given, and B, with `du` columns, is unknown."""
+        """The basis in which only B is unknown.
+
+        Args:
+            A: the known matrix.
+            du: the number of inputs.
+
+        Returns:
+            A `Basis` with a weight for each entry of B.
+
+        Example:
+            >>> jl.Basis.known_A(np.eye(3), du=2).dim
+            6
+        """
         A = _checks.square("A", A)
         free = np.ones((len(A), _checks.integer("du", du)))
         return cls.from_mask(np.hstack([np.zeros(A.shape), free]), namespace(A).hstack([A, free]))
 
     @classmethod
     def known_B(cls, B: ArrayLike) -> Self:
-        """B is given, and A is unknown."""
+        """The basis in which only A is unknown.
+
+        Args:
+            B: the known matrix.
+
+        Returns:
+            A `Basis` with a weight for each entry of A.
+
+        Example:
+            >>> jl.Basis.known_B([[0], [1]]).dim
+            4
+        """
         B = _checks.matrix("B", B, rows=len(namespace(B).atleast_1d(_checks.array("B", B))))
         free = np.ones((len(B), len(B)))
         return cls.from_mask(np.hstack([free, np.zeros(B.shape)]), namespace(B).hstack([free, B]))
@@ -126,7 +190,19 @@ class Basis(Node, Described):
     def known_up_to_scale(
         cls, A: ArrayLike | None = None, B: ArrayLike | None = None, *, du: int | None = None
     ) -> Self:
-        """Each of A and B that is given is known up to a factor of its own; the other is unknown."""
+        """The basis in which A, B or both are known up to a factor each.
+
+        Args:
+            A, B: those that are known so. One that is left out is wholly unknown.
+            du: the number of inputs, if B is left out.
+
+        Returns:
+            A `Basis` with one weight for each given matrix, and one for each entry of the other.
+
+        Example:
+            >>> jl.Basis.known_up_to_scale(np.eye(3), du=1).dim
+            4
+        """
         if B is None:
             if A is None:
                 raise ValueError("known_up_to_scale needs A, B or both.")
@@ -139,7 +215,20 @@ class Basis(Node, Described):
 
     @classmethod
     def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: ArrayLike | None = None) -> Self:
-        """The `dim` directions that fit these plants' [A B] best; by default all that they span."""
+        """The basis that fits some known plants best, by the SVD of their [A B].
+
+        Args:
+            plants: a list of `Plant`.
+            dim: the number of directions; by default all that the plants span.
+            offset: the known part of [A B]; zero by default.
+
+        Returns:
+            The `Basis`.
+
+        Example:
+            >>> jl.Basis.from_plants([jl.plants.cartpole(pole_mass=mass) for mass in (1, 2, 3)]).dim
+            2
+        """
         _checks.concrete("plants", plants)
         for plant in plants:
             _checks.instance("Each of plants", plant, Plant)
@@ -162,16 +251,31 @@ class Basis(Node, Described):
             model: takes the parameters, and returns [A B], a pair (A, B) or a `Plant`. It must use `jax.numpy`.
             nominal: the parameters at which it is differentiated: an array, a list or a dict of numbers.
 
+        Returns:
+            A `Basis` whose offset is the nominal model, with a direction for each parameter that acts in its own way.
+
         Example:
             >>> def pushed(mass):
             ...     return jnp.array([[1, 0.1, 0], [0, 1, 0.1 / mass]])
-            >>> abs(Basis.from_function(pushed, 2.0).matrices).tolist()
+            >>> abs(jl.Basis.from_function(pushed, 2.0).matrices).tolist()
             [[[0.0, 0.0, 0.0], [0.0, 0.0, 1.0]]]
         """
         return cls.from_matrices(*tangent_space(model, nominal))
 
     def delayed(self, steps: int) -> Self:
-        """The same unknowns, for `plant.delayed(steps)`. That the inputs wait their turn is known."""
+        """Carry the basis over to `plant.delayed(steps)`.
+
+        Args:
+            steps: the delay.
+
+        Returns:
+            A `Basis` with the same unknowns. That the inputs wait their turn is known.
+
+        Example:
+            >>> late = jl.Basis.full(2, 1).delayed(3)
+            >>> late.dx, late.dim
+            (5, 6)
+        """
         steps = delay.checked_steps(steps, self.dx, self.du)
         basis = self._of(delay.spread(self._span, steps), delay.delayed_model(self.offset, steps))
         if self.weighting is None:
@@ -182,10 +286,12 @@ class Basis(Node, Described):
 
     @property
     def dx(self) -> int:
+        """The number of states."""
         return self.offset.shape[0]
 
     @property
     def du(self) -> int:
+        """The number of inputs."""
         return self.offset.shape[1] - self.dx
 
     @property
@@ -201,20 +307,41 @@ class Basis(Node, Described):
 
     @property
     def matrix(self) -> np.ndarray:
-        """Phi, of shape (dx (dx + du), dim)."""
+        """Phi, of shape (dx (dx + du), dim). Its columns are orthonormal, and each stacks one matrix's columns."""
         return vec(self.matrices).T
 
     def model(self, theta: ArrayLike) -> Any:
-        """The model [A B] that has these weights."""
+        """The model that has these weights.
+
+        Args:
+            theta: of shape (dim,).
+
+        Returns:
+            [A B] = offset + unvec(Phi theta).
+
+        Example:
+            >>> jl.Basis.full(1, 1).model(np.array([0.9, 2])).tolist()
+            [[0.9, 2.0]]
+        """
         if np.shape(theta) != (self.dim,):
             raise ValueError(f"theta must have shape ({self.dim},), but has shape {np.shape(theta)}.")
         return self.offset + unvec(self.matrix @ theta, self.dx)
 
     def weighted(self, weighting: ArrayLike | None) -> Self:
-        """The same basis, with which a fit minimises e' weighting e over its prediction errors e.
+        """Make fits with this basis minimise e' weighting e over their prediction errors e.
 
-        `weighting` is one positive number for each state, a positive definite matrix, or None for the paper's plain
-        sum of squares. The inverse of the noise's covariance is best, and makes the fit the same in any units.
+        The inverse of the noise's covariance is best, and makes the fit the same in any units.
+
+        Args:
+            weighting: one positive number for each state, a positive definite matrix, or None for the paper's plain sum
+                of squares.
+
+        Returns:
+            A `Basis` of the same models.
+
+        Example:
+            >>> jl.Basis.known_B([[0], [1]]).weighted([1e6, 1]).weighting.tolist()
+            [1000000.0, 1.0]
         """
         basis = copy.copy(self)
         vars(basis).pop("weighting", None)
@@ -223,9 +350,20 @@ class Basis(Node, Described):
         return basis
 
     def perturb(self, distance: float, seed: int = 0, keep: int = 0) -> Self:
-        """A basis at exactly this subspace distance, along a Grassmann geodesic that `seed` picks.
+        """Make the basis wrong by a given amount, by tilting it along a Grassmann geodesic.
 
-        The first `keep` columns and the offset stay. One seed gives one direction at every distance.
+        Args:
+            distance: the subspace distance to reach, from 0 to 1.
+            seed: picks the direction. One seed gives one direction at every distance.
+            keep: the number of leading columns that stay as they are. The offset stays too.
+
+        Returns:
+            The tilted `Basis`.
+
+        Example:
+            >>> basis = jl.plants.cartpole_basis()
+            >>> round(jl.subspace_distance(basis, basis.perturb(0.05, keep=1)), 12)
+            0.05
         """
         distance = _checks.number("distance", distance, high=1)
         keep = _checks.integer("keep", keep, 0, self.dim)

@@ -32,7 +32,7 @@ class ChangingPlant(Node, Described):
         times: one fewer than the plants. They need not be the ends of epochs.
 
     Example:
-        >>> fault = ChangingPlant([Plant(0.9, 1), Plant(0.9, 0.5)], [1000])
+        >>> fault = jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, 0.5)], [1000])
         >>> fault.at(999).B.item(), fault.at(1000).B.item()
         (1.0, 0.5)
     """
@@ -55,7 +55,7 @@ class ChangingPlant(Node, Described):
 
     @classmethod
     def drift(cls, first: Fixed, last: Fixed, steps: int, *, start: int = 0, pieces: int = 100) -> Self:
-        """From one plant to another along a straight line, in many small switches.
+        """Move from one plant to another along a straight line, in many small switches.
 
         Args:
             first, last: the plants at both ends. Their matrices, or their `params`, are interpolated.
@@ -63,8 +63,11 @@ class ChangingPlant(Node, Described):
             start: the steps for which the first plant stays as it is.
             pieces: the number of switches; at most one for each step.
 
+        Returns:
+            The `ChangingPlant`.
+
         Example:
-            >>> wear = ChangingPlant.drift(Plant(0.9, 1), Plant(0.9, 0.5), 1000, pieces=4)
+            >>> wear = jl.ChangingPlant.drift(jl.Plant(0.9, 1), jl.Plant(0.9, 0.5), 1000, pieces=4)
             >>> wear.times, wear.at(500).B.item()
             ((250, 500, 750, 1000), 0.75)
         """
@@ -86,7 +89,18 @@ class ChangingPlant(Node, Described):
         return cls(plants, [start + i * steps // pieces for i in range(1, pieces + 1)])
 
     def at(self, time: int) -> Fixed:
-        """The plant that is in force after so many steps."""
+        """Look up the plant of the moment.
+
+        Args:
+            time: the steps that have been taken.
+
+        Returns:
+            The plant that takes the next step.
+
+        Example:
+            >>> jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, 0.5)], [1000]).at(2000).B.item()
+            0.5
+        """
         return self.plants[np.searchsorted(self.times, _checks.integer("time", time, 0), "right")]
 
     dx = property(lambda self: self.plants[0].dx)

@@ -28,8 +28,7 @@ class DisturbedPlant(Node, Described):
         params: any pytree of numbers. It is traced, so changing it compiles nothing, and gradients reach it.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> windy = DisturbedPlant(Plant(1, 1), lambda x, wind: jnp.abs(wind - x), params=2.0)
+        >>> windy = jl.DisturbedPlant(jl.Plant(1, 1), lambda x, wind: jnp.abs(wind - x), params=2.0)
         >>> round(windy.optimal_cost, 3)
         1.618
     """
@@ -56,7 +55,18 @@ class DisturbedPlant(Node, Described):
         raise AttributeError(f"A DisturbedPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some of the constructor's arguments changed, or some of the linear plant's."""
+        """Copy the plant, with changes.
+
+        Args:
+            changes: new values for the constructor's arguments, or for those of the linear plant.
+
+        Returns:
+            The new `DisturbedPlant`.
+
+        Example:
+            >>> jl.plants.windy_pendulum().replace(params=np.array([1, -2])).params.tolist()
+            [1, -2]
+        """
         own = {"plant": self.plant, "force": self.force, "params": self.params}
         for name in changes:
             _checks.choice("The argument to replace", name, [*own, *ARGUMENTS])
@@ -64,7 +74,15 @@ class DisturbedPlant(Node, Described):
         return type(self)(plant.replace(**changes) if isinstance(plant, Plant) else plant, force, params)
 
     def linearised(self) -> Plant:
-        """The linear part, without the force."""
+        """Leave the force out.
+
+        Returns:
+            The linear part, as a `Plant`.
+
+        Example:
+            >>> jl.plants.windy_pendulum().linearised().A.tolist()
+            [[1.0, 0.05], [0.0, 1.0]]
+        """
         return self.plant
 
     dx = property(lambda self: self.plant.dx)

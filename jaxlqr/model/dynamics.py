@@ -50,8 +50,11 @@ def runge_kutta(rates: Dynamics, period: float, substeps: int = 1, order: int = 
         substeps: how many steps of the integrator make one period.
         order: 4 for the classical method, or 1 for Euler's.
 
+    Returns:
+        A function (x, u, params) of the next state, for `NonlinearPlant`.
+
     Example:
-        >>> decay = runge_kutta(lambda x, u, rate: u - rate * x, period=1, substeps=10)
+        >>> decay = jl.runge_kutta(lambda x, u, rate: u - rate * x, period=1, substeps=10)
         >>> round(float(decay(jnp.ones(1), jnp.zeros(1), 1.0)[0]), 4)
         0.3679
     """
@@ -74,7 +77,7 @@ class Around(Node):
 
 
 def around(dynamics: Dynamics, x: ArrayLike, u: ArrayLike) -> Dynamics:
-    """The same dynamics, for the state and the input less those of an equilibrium.
+    """Measure the state and the input from an equilibrium, so that it moves to 0.
 
     The cost, `x0`, `input_limit` and the results then all refer to these deviations.
 
@@ -82,8 +85,11 @@ def around(dynamics: Dynamics, x: ArrayLike, u: ArrayLike) -> Dynamics:
         dynamics: a JAX function (x, u, params) that returns the next state.
         x, u: the equilibrium.
 
+    Returns:
+        A function (x, u, params) of the next deviation, for `NonlinearPlant`.
+
     Example:
-        >>> tank = around(lambda x, u, _: x + u - jnp.sqrt(x), x=[4], u=[2])
+        >>> tank = jl.around(lambda x, u, _: x + u - jnp.sqrt(x), x=[4], u=[2])
         >>> tank(jnp.zeros(1), jnp.zeros(1), None).tolist()
         [0.0]
     """

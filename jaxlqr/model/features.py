@@ -31,7 +31,7 @@ class Features(Node):
             row by row. `pretrain_features` gives one.
 
     Example:
-        >>> gravity = Features(lambda x, _: jnp.array([1, jnp.sin(x[0])]))
+        >>> gravity = jl.Features(lambda x, _: jnp.array([1, jnp.sin(x[0])]))
         >>> gravity(jnp.zeros(2)).tolist()
         [1.0, 0.0]
     """
@@ -54,10 +54,12 @@ class Features(Node):
 
     @property
     def function(self) -> Callable[[Array, Any], Any]:
+        """The function of a state and the parameters."""
         return self.applied.function
 
     @property
     def params(self) -> Any:
+        """Its parameters."""
         return self.applied.held[0]
 
     def __call__(self, x: ArrayLike) -> Array:
@@ -66,10 +68,17 @@ class Features(Node):
 
     @classmethod
     def polynomial(cls, dx: int, degree: int) -> Self:
-        """All products of up to `degree` states, with the constant first.
+        """Polynomial features, which are a baseline. They grow without bound, so a poor fit can make a run overflow.
+
+        Args:
+            dx: the number of states.
+            degree: the most states in one product.
+
+        Returns:
+            `Features` with all such products, and the constant first.
 
         Example:
-            >>> Features.polynomial(2, 2)([2, 3]).tolist()
+            >>> jl.Features.polynomial(2, 2)([2, 3]).tolist()
             [1.0, 2.0, 3.0, 4.0, 6.0, 9.0]
         """
         dx, degree = _checks.integer("dx", dx), _checks.integer("degree", degree, 0, MOST_FEATURES)
@@ -78,12 +87,19 @@ class Features(Node):
 
     @classmethod
     def fourier(cls, dx: int, count: int, scale: ArrayLike = 1.0, seed: int = 0) -> Self:
-        """A constant, and `count` - 1 cosines of random direction and phase (Rahimi and Recht, 2007).
+        """Random Fourier features (Rahimi and Recht, 2007), which are a baseline.
 
-        `scale` is the distance over which the force changes: one number, or one for each state.
+        Args:
+            dx: the number of states.
+            count: the number of features.
+            scale: the distance over which the force changes: one number, or one for each state.
+            seed: for the directions and phases.
+
+        Returns:
+            `Features` with a constant, and `count` - 1 cosines.
 
         Example:
-            >>> Features.fourier(2, 30, scale=[0.5, 2])([0, 0]).shape
+            >>> jl.Features.fourier(2, 30, scale=[0.5, 2])([0, 0]).shape
             (30,)
         """
         dx, count = _checks.integer("dx", dx), _checks.integer("count", count, 1, MOST_FEATURES)

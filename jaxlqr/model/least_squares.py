@@ -72,14 +72,22 @@ def _fit_weighted(span: Array, weighting: Array, G: Array, Y: Array, invert: Cal
 
 
 def least_squares(basis: Basis, states: ArrayLike, inputs: ArrayLike) -> Float[Array, "*batch k"]:
-    """The weights theta that best predict each next state; the minimum-norm ones if several do.
+    """Fit a basis's weights to a trajectory, under `jit`, `vmap` and `grad`, in the data's dtype.
 
-    `states` is (..., T + 1, dx) and `inputs` is (..., T, du), where leading axes are batch axes. It
-    works under `jit`, `vmap` and `grad`, in the data's dtype. `basis.model(theta)` is [A B].
-    The errors are weighted if the basis is, and the norm is then measured in the units of the weights and the data.
+    The errors are weighted if the basis is. Leading axes of the data are batch axes.
 
-    >>> least_squares(Basis.known_B([[1]]), [[4], [3], [0.5]], [[1], [-1]]).round(4).tolist()
-    [0.5]
+    Args:
+        basis: the models to choose from.
+        states: of shape (..., T + 1, dx).
+        inputs: of shape (..., T, du).
+
+    Returns:
+        The weights theta that best predict each next state, so that `basis.model(theta)` is [A B]. If several do, it is
+        those of least norm; with a weighted basis, in the units of the weights and the data.
+
+    Example:
+        >>> jl.least_squares(jl.Basis.known_B([[1]]), [[4], [3], [0.5]], [[1], [-1]]).round(4).tolist()
+        [0.5]
     """
     _checks.instance("basis", basis, Basis)
     states, inputs = operands.real_arrays(states=states, inputs=inputs)

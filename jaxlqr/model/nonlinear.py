@@ -51,8 +51,7 @@ class NonlinearPlant(Node, Described):
         sensor_cov: the gain and the learner see x plus Gaussian noise of this covariance. The cost is that of x.
 
     Example:
-        >>> import jax.numpy as jnp
-        >>> plant = NonlinearPlant(lambda x, u, a: a * jnp.sin(x) + u, 1, 1, params=1.2)
+        >>> plant = jl.NonlinearPlant(lambda x, u, a: a * jnp.sin(x) + u, 1, 1, params=1.2)
         >>> plant.linearised().model.tolist()
         [[1.2, 1.0]]
     """
@@ -115,12 +114,31 @@ class NonlinearPlant(Node, Described):
         raise AttributeError(f"A NonlinearPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some of the constructor's arguments changed."""
+        """Copy the plant, with changes.
+
+        Args:
+            changes: new values for any of the constructor's arguments.
+
+        Returns:
+            The new `NonlinearPlant`.
+
+        Example:
+            >>> jl.plants.true_cartpole().replace(input_limit=2).input_limit.tolist()
+            [[-2.0], [2.0]]
+        """
         current = {name: getattr(self, name) for name in _ARGUMENTS}
         return type(self)(**_checks.with_changes(current, changes))
 
     def linearised(self) -> Plant:
-        """The `Plant` whose A and B are the derivatives at 0. It has no input limit and no sensor noise."""
+        """Differentiate the dynamics at x = 0 and u = 0.
+
+        Returns:
+            The `Plant` with those A and B. It has no input limit and no sensor noise.
+
+        Example:
+            >>> np.allclose(jl.plants.true_cartpole().linearised().model, jl.plants.cartpole().model)
+            True
+        """
         if (known := vars(self).get("_linearised")) is not None:
             return known
         with enable_x64():
@@ -143,7 +161,7 @@ class NonlinearPlant(Node, Described):
 
     @property
     def optimal_cost(self) -> float:
-        """That of the linearisation."""
+        """The optimal cost of the linearisation, against which regret is measured."""
         return self.linearised().optimal_cost
 
     def _describe(self) -> tuple[str, Rows]:

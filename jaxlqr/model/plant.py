@@ -53,19 +53,22 @@ class SolvedPlant(NamedTuple):
 
 
 class Plant(Node, Described):
-    """x[t+1] = A x[t] + B u[t] + w[t], with cost x'Qx + u'Ru and the sign convention u = K x.
+    """The true system: x[t+1] = A x[t] + B u[t] + w[t], with the cost x'Qx + u'Ru at each step.
 
-    Q, R and `noise_cov` default to the identity, and a scalar means that multiple of it. The noise is
-    the symmetric square root of `noise_cov` times independent entries of unit variance, which are
-    "gaussian", "uniform" or "rademacher". `x0` is the first state, zero by default.
+    Gains act as u = K x. A plant is a pytree of A, B, Q, R, `noise_cov` and `x0`, and may be built from traced numbers.
+    All else is derived from those, so a derivative sees P, K and `optimal_cost` move.
 
-    `P`, `K` and `optimal_cost` hold the Riccati solution, the optimal gain and its cost per step.
+    Args:
+        A, B: in discrete time, of shapes (dx, dx) and (dx, du).
+        Q, R: the costs. They default to the identity, and a scalar means that multiple of it.
+        noise_cov: the covariance of w, likewise.
+        noise: "gaussian", "uniform" or "rademacher". w is the symmetric square root of `noise_cov` times independent
+            entries of this kind, with unit variance.
+        x0: the first state; zero by default.
 
-    A plant is a pytree of A, B, Q, R, `noise_cov` and `x0`, and may be built from traced numbers. All else
-    is derived from those, so a derivative sees P, K and `optimal_cost` move.
-
-    >>> round(Plant(A=1, B=1).optimal_cost, 6)  # the golden ratio
-    1.618034
+    Example:
+        >>> round(jl.Plant(A=1, B=1).optimal_cost, 6)  # the golden ratio
+        1.618034
     """
 
     A: np.ndarray
@@ -115,7 +118,21 @@ class Plant(Node, Described):
         noise_cov: ArrayLike | None = None,
         **options: Any,
     ) -> Self:
-        """A and B of a discrete state-space system of python-control or SciPy, or of what `cont2discrete` returns."""
+        """Take A and B from a discrete state-space system of python-control or SciPy.
+
+        Args:
+            system: that system, or the tuple that `scipy.signal.cont2discrete` returns.
+            Q, R, noise_cov: as for `Plant`.
+            options: `noise` and `x0`, as for `Plant`.
+
+        Returns:
+            The `Plant`.
+
+        Example:
+            >>> import scipy.signal
+            >>> jl.Plant.from_system(scipy.signal.StateSpace(0.9, 2, 1, 0, dt=0.1)).model.tolist()
+            [[0.9, 2.0]]
+        """
         if isinstance(system, tuple | list) and len(system) == 5:
             return cls(system[0], system[1], Q, R, noise_cov, **options)
         if (hasattr(system, "dt") and not system.dt) or (isinstance(system, tuple | list) and len(system) == 4):
@@ -144,13 +161,17 @@ class Plant(Node, Described):
         """Sample dx/dt = A x + B u + w, with the input held over each period.
 
         Args:
+            A, B: in continuous time.
             period: the time between samples.
             Q, R: the cost of each step, as for `Plant`.
             noise_density: the covariance that the white noise w adds in a unit of time. It is sampled exactly.
             options: `noise` and `x0`, as for `Plant`.
 
+        Returns:
+            The `Plant` in discrete time.
+
         Example:
-            >>> mass = Plant.from_continuous([[0, 1], [0, 0]], [0, 1], 0.1, noise_density=np.diag([0, 3]))
+            >>> mass = jl.Plant.from_continuous([[0, 1], [0, 0]], [0, 1], 0.1, noise_density=np.diag([0, 3]))
             >>> mass.B.ravel().round(6).tolist(), mass.noise_cov.round(6).tolist()
             ([0.005, 0.1], [[0.001, 0.015], [0.015, 0.3]])
         """
@@ -164,13 +185,19 @@ class Plant(Node, Described):
         return cls(A, B, Q, R, noise_cov, **options)
 
     def delayed(self, steps: int) -> Self:
-        """The plant whose input acts so many steps late. Its state is [x; u[t - steps]; ...; u[t - 1]].
+        """Make the input act some steps late.
 
-        The waiting inputs have no cost and no noise of their own. `delayed_gain` and `Basis.delayed` carry a gain and
-        a basis over.
+        The waiting inputs have no cost and no noise of their own. `Plant.delayed_gain` and `Basis.delayed` carry a gain
+        and a basis over.
+
+        Args:
+            steps: the delay.
+
+        Returns:
+            A larger `Plant`, whose state is [x; u[t - steps]; ...; u[t - 1]].
 
         Example:
-            >>> Plant(0.9, 2).delayed(1).model.tolist()
+            >>> jl.Plant(0.9, 2).delayed(1).model.tolist()
             [[0.9, 2.0, 0.0], [0.0, 0.0, 1.0]]
         """
         steps, xp = delay.checked_steps(steps, self.dx, self.du), namespace(self)
@@ -179,28 +206,46 @@ class Plant(Node, Described):
         return self.replace(A=model[:, : len(model)], B=model[:, len(model) :], **padded)
 
     def delayed_gain(self, K: ArrayLike, steps: int) -> np.ndarray:
-        """The gain for `self.delayed(steps)` that applies K to the state which this plant's model predicts.
+        """Carry a gain over to `self.delayed(steps)`, by applying it to the state that this plant's model predicts.
 
-        It stabilises that plant if K stabilises this one, and is optimal if K is.
+        Args:
+            K: a gain for this plant.
+            steps: the delay.
+
+        Returns:
+            The gain for the larger state. It stabilises that plant if K stabilises this one, and is optimal if K is.
 
         Example:
-            >>> Plant(0.9, 2).delayed_gain(-0.25, 1).tolist()
+            >>> jl.Plant(0.9, 2).delayed_gain(-0.25, 1).tolist()
             [[-0.225, -0.5]]
         """
         ahead = delay.predictor(self.model, delay.checked_steps(steps, self.dx, self.du))
         return _checks.matrix("K", K, self.du, self.dx) @ ahead
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some of the constructor's arguments changed."""
+        """Copy the plant, with changes.
+
+        Args:
+            changes: new values for any of the constructor's arguments.
+
+        Returns:
+            The new `Plant`.
+
+        Example:
+            >>> jl.plants.cartpole().replace(R=100).R.tolist()
+            [[100.0]]
+        """
         current = {name: getattr(self, name) for name in ARGUMENTS}
         return type(self)(**_checks.with_changes(current, changes))
 
     @property
     def dx(self) -> int:
+        """The number of states."""
         return self.B.shape[-2]
 
     @property
     def du(self) -> int:
+        """The number of inputs."""
         return self.B.shape[-1]
 
     @property
@@ -210,18 +255,32 @@ class Plant(Node, Described):
 
     @property
     def P(self) -> np.ndarray:
+        """The solution of the Riccati equation."""
         return solved(self).P
 
     @property
     def K(self) -> np.ndarray:
+        """The optimal gain, for u = K x."""
         return solved(self).K
 
     @property
     def optimal_cost(self) -> float:
+        """J* = tr(P W), the mean cost of a step under the optimal gain."""
         return solved(self).optimal_cost
 
     def cost(self, K: ArrayLike) -> Any:
-        """The long-run cost per step of u = K x; infinite if that loop is unstable. Leading axes are batch axes."""
+        """The long-run cost of a step under u = K x, which the literature calls J(K).
+
+        Args:
+            K: a gain, or a stack of them along leading axes.
+
+        Returns:
+            The cost of each; infinite if its loop is unstable.
+
+        Example:
+            >>> jl.Plant(A=1, B=1).cost(np.reshape([-1, 1], (2, 1, 1))).round(6).tolist()
+            [2.0, inf]
+        """
         gains = _checks.array("K", K)
         if gains.ndim <= 2:
             gains = _checks.matrix("K", gains, self.du, self.dx)

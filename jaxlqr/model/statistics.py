@@ -11,7 +11,20 @@ from jaxtyping import Float
 
 
 class Statistics(NamedTuple):
-    """Sums over steps, with z = [x; u] and y the next state. No basis's offset is subtracted from Y."""
+    """All that least squares needs to know of some steps, with z = [x; u] and y the next state.
+
+    Args:
+        G: the sum of z z'.
+        Y: the sum of y z'. No basis's offset is subtracted from it.
+        V: the sum of y y'.
+        steps: their number, as a float.
+
+    Example:
+        >>> z, y = np.array([[1.0, 0], [0, 1]]), np.array([[0.9], [2]])
+        >>> data = jl.Statistics(G=z.T @ z, Y=y.T @ z, V=y.T @ y, steps=2.0)
+        >>> (data.Y @ np.linalg.inv(data.G)).tolist()
+        [[0.9, 2.0]]
+    """
 
     G: Float[Array, "dz dz"]  # sum of z z'
     Y: Float[Array, "dx dz"]  # sum of y z'
@@ -19,15 +32,50 @@ class Statistics(NamedTuple):
     steps: Float[Array, ""]
 
     def merge(self, other: Statistics) -> Statistics:
-        """The statistics of both stretches together."""
+        """Add up two sets of steps.
+
+        Args:
+            other: the statistics of the further steps.
+
+        Returns:
+            The `Statistics` of both together.
+
+        Example:
+            >>> data = jl.Statistics(np.eye(2), np.ones((1, 2)), np.eye(1), steps=2.0)
+            >>> data.merge(data).steps
+            4.0
+        """
         return jax.tree.map(lambda a, b: a + b, self, other)
 
     def faded(self, factor: Any) -> Statistics:
-        """With each step counted this many times."""
+        """Discount the steps, so as to forget them gradually.
+
+        Args:
+            factor: how much each step is to count.
+
+        Returns:
+            The `Statistics`, each multiplied by that.
+
+        Example:
+            >>> jl.Statistics(np.eye(2), np.ones((1, 2)), np.eye(1), steps=2.0).faded(0.5).steps
+            1.0
+        """
         return jax.tree.map(lambda a: factor * a, self)
 
     def residual(self, model: Float[Array, "dx dz"]) -> Float[Array, "dx dx"]:
-        """The sum of (y - model z)(y - model z)'."""
+        """Sum up a model's prediction errors over these steps.
+
+        Args:
+            model: [A B].
+
+        Returns:
+            The sum of (y - model z)(y - model z)'.
+
+        Example:
+            >>> data = jl.Statistics(G=np.eye(2), Y=np.array([[1.0, 2]]), V=np.array([[5.0]]), steps=2.0)
+            >>> data.residual(np.array([[1.0, 2]])).tolist()
+            [[0.0]]
+        """
         explained = self.Y @ model.T
         return self.V - explained - explained.T + model @ self.G @ model.T
 

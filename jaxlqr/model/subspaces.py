@@ -12,7 +12,18 @@ from jaxlqr.model.basis import Basis, unvec, vec
 
 
 def subspace_distance(basis: Basis, other: Basis) -> float:
-    """The sine of the largest principal angle; 0 if one span contains the other. Offsets play no part."""
+    """Measure how far two bases are apart. Their offsets play no part.
+
+    Args:
+        basis, other: for models of one size.
+
+    Returns:
+        The sine of their largest principal angle, from 0 to 1. It is 0 if one span contains the other.
+
+    Example:
+        >>> round(jl.subspace_distance(jl.Basis.from_matrices([[[1, 0]]]), jl.Basis.from_matrices([[[3, 4]]])), 6)
+        0.8
+    """
     _checks.instance("basis", basis, Basis)
     _checks.instance("other", other, Basis)
     if basis.offset.shape != other.offset.shape:

@@ -32,12 +32,26 @@ def crossing(
     statistic: str = "mean",
     pool: Names | None = None,
 ) -> Axes:
-    """Where the curves at the labels of `axis` cross: on the curves, or as a function of the axis `along`.
+    """Draw where a sweep's regret curves cross, with the 95% interval of each crossing.
 
-    It sets `first` against `second`, which may be a list, and is by default all other labels. With neither, it takes
-    every pair of up to four labels, or else the first against each.
+    A curve is said to end lower only if the interval of the difference excludes 0.
 
-    A crossing comes with its 95% interval, and a curve is said to be lower only if that of the difference excludes 0.
+    Args:
+        data: as for `plotting.curves`.
+        axis: the one whose labels are compared.
+        first, second: it sets `first` against `second`, which may be a list, and is by default all other labels. With
+            neither, it takes every pair of up to four labels, or else the first against each.
+        along: another axis. The crossing's time is then drawn against that, and not on the curves.
+        ax, denoised, statistic: as for `plotting.regret`.
+        pool: as for `summarise`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> data = jl.sweep(lambda K: (jl.Plant(1, 1), jl.FixedGain(K)), {"K": [-0.5, -1.0]}, seeds=10, epochs=3)
+        >>> jl.plotting.crossing(data, "K", denoised=True).lines[-1].get_label()
+        'no crossing; -0.5 ends lower'
     """
     summary = reduced(data, denoised, pool, axis, *([] if along is None else [along]))
     runs_at_hand = isinstance(data, xr.Dataset) and "seed" in data.dims

@@ -18,7 +18,21 @@ from jaxlqr.results.summary import Runs, summary_columns
 def basis_distance(
     fleet: FleetResult, basis: Basis, ax: Axes | None = None, *, label: str | None = None, **style: Any
 ) -> Axes:
-    """Add the subspace distance from the fleet's basis to this one, after each epoch: its median over the seeds."""
+    """Draw how far a fleet's basis is from a given one after each epoch, as the median over the seeds.
+
+    Args:
+        fleet: the `FleetResult` of a `SharedBasis`.
+        basis: the one to measure from, such as the true one.
+        ax, label, style: as for `plotting.regret`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plants = [jl.Plant(0.3 * size, 0.4 * size) for size in (1, 2, 3)]
+        >>> fleet = jl.simulate_fleet(plants, jl.SharedBasis(1, np.zeros((3, 1, 1))), seeds=1, epochs=2)
+        >>> ax = jl.plotting.basis_distance(fleet, jl.Basis.from_plants(plants))
+    """
     _checks.instance("fleet", fleet, FleetResult)
     sizes = abs(fleet.basis_history).sum((3, 4))
     known = np.all((sizes > 0) & (sizes < np.inf), axis=2)

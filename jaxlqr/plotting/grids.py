@@ -63,7 +63,23 @@ def curves(
     pool: Names | None = None,
     **style: Any,
 ) -> Axes:
-    """One regret curve for each value of the axis `by`. `pool` is as in `summarise`, and the rest as in `regret`."""
+    """Draw a regret curve for each value of a sweep's axis.
+
+    Args:
+        data: a sweep's Dataset, its summary, or its store's folder. Select one value of any other axis first, or pool
+            it.
+        by: that axis; None if there is only one curve.
+        ax, denoised, statistic, band, log, style: as for `plotting.regret`.
+        pool: as for `summarise`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> data = jl.sweep(lambda K: (jl.Plant(1, 1), jl.FixedGain(K)), {"K": [-0.5, -1.0]}, seeds=10, epochs=3)
+        >>> [line.get_label() for line in jl.plotting.curves(data, by="K", denoised=True).lines]
+        ['K = -0.5', 'K = -1']
+    """
     summary = reduced(data, denoised, pool, *([] if by is None else [by]))
     ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
     if "room" not in options:
@@ -98,9 +114,22 @@ def heatmap(
     pool: Names | None = None,
     norm: Normalize | None = None,
 ) -> Axes:
-    """Regret at the last time over two axes. A cell with aborts shows their rate, or a cross if it is small.
+    """Draw the last regret over two of a sweep's axes. A cell with aborts shows their rate, or a cross.
 
-    Give heatmaps that are to be compared one Matplotlib `norm`. `pool` is as in `summarise`.
+    Args:
+        data: as for `plotting.curves`.
+        x, y: the two axes.
+        ax, denoised, statistic: as for `plotting.regret`.
+        pool: as for `summarise`.
+        norm: a Matplotlib norm for the colours. Give heatmaps that are to be compared the same one.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> grid = {"A": [0.9, 1.1], "K": [-0.5, -1.0]}
+        >>> data = jl.sweep(lambda A, K: (jl.Plant(A, 1), jl.FixedGain(K)), grid, seeds=10, epochs=3)
+        >>> ax = jl.plotting.heatmap(data, x="A", y="K", denoised=True)
     """
     if x == y:
         raise ValueError(f"x and y must be two axes, but both are {x!r}.")

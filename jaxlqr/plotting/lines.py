@@ -32,14 +32,27 @@ def regret(
     median: bool | None = None,
     **style: Any,
 ) -> Axes:
-    """Add a result's curve, with any shares of aborted and unstable runs in the legend.
+    """Draw a result's regret against time, with any shares of aborted and unstable runs in the legend.
 
-    `statistic` is "mean", "median" or "kept_mean", of the runs that did not abort. `band` is "quantiles" (20% to
-    80% of runs), "ci" (the statistic's 95% interval) or None. `log` makes both axes logarithmic, the regret's with
-    a linear part around zero if a curve or band reaches it. Other keywords, such as `color`, go to Matplotlib's
-    line. A mean that is a million times the median, or 30 times on a linear axis, runs off the top.
+    A mean that is a million times the median, or 30 times on a linear axis, runs off the top.
 
-    `median` adds the median beside a mean. By default it is added if the mean strays far outside the quantile band.
+    Args:
+        result: a `Result`.
+        ax: the Matplotlib axes to draw on; new ones by default.
+        label: the curve's name in the legend.
+        denoised: draw denoised regret.
+        statistic: "mean", "median" or "kept_mean", which is the mean of the runs that did not abort.
+        band: "quantiles" shades 20% to 80% of the runs, "ci" the statistic's 95% interval, and None nothing.
+        log: make both axes logarithmic. The regret's has a linear part around zero if a curve or a band reaches that.
+        median: add the median beside a mean. By default it is added if the mean strays far outside the quantiles.
+        style: keywords for Matplotlib's line, such as `color`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jl.simulate(jl.Plant(1, 1), jl.FixedGain(-1), seeds=10, epochs=3)
+        >>> ax = jl.plotting.regret(result, label="K = -1", denoised=True, band="ci")
     """
     _checks.instance("result", result, Result)
     style |= {"statistic": statistic, "band": band, "log": log, "median": median}
@@ -56,10 +69,21 @@ def excess_cost(
     log: bool = True,
     **style: Any,
 ) -> Axes:
-    """Add J(K) - J* of each epoch's gain, as a step through that epoch. The options are those of `regret`.
+    """Draw J(K) - J* of each epoch's gain, as a step through that epoch.
 
-    `result` is a `Result` or one point of a sweep. An unstable gain's cost is infinite, and a mean leaves it out.
-    With a trigger, a step shows the gain that its epoch began with.
+    An unstable gain's cost is infinite, and a mean leaves it out. With a trigger, a step shows the gain that its epoch
+    began with.
+
+    Args:
+        result: a `Result`, or one point of a sweep.
+        ax, label, statistic, band, log, style: as for `plotting.regret`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> learner = jl.CertaintyEquivalent(jl.Basis.full(1, 1), K0=-1, exploration=0.1)
+        >>> ax = jl.plotting.excess_cost(jl.simulate(jl.Plant(1, 1), learner, seeds=10, epochs=3))
     """
     if isinstance(result, xr.Dataset):
         point = one_point(result)
@@ -84,6 +108,20 @@ def prediction(diagnosis: Diagnosis, ax: Axes, **style: Any) -> Axes:
     """Add what `diagnose` predicts to the curve that was drawn last: a rate of growth, or the sqrt T yardstick.
 
     A rate says nothing of the early epochs, so its line is made to end where the curve does.
+
+    Args:
+        diagnosis: from `diagnose`.
+        ax: axes that hold a regret curve.
+        style: keywords for Matplotlib's line.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plant, learner = jl.Plant(1, 1), jl.FixedGain(-1)
+        >>> ax = jl.plotting.prediction(jl.diagnose(plant, learner), jl.simulate(plant, learner, 10, epochs=3).plot())
+        >>> ax.lines[-1].get_label()
+        'predicted: 0.382 at each step'
     """
     _checks.instance("diagnosis", diagnosis, Diagnosis)
     if not (curves := [line for line in ax.lines if line.get_gid() == "regret"]):

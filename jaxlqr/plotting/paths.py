@@ -29,11 +29,25 @@ def trajectory(
     labels: Sequence[str] | None = None,
     steps: tuple[int, int] | None = None,
 ) -> Axes:
-    """One seed's "states" or "inputs", with the ends of its epochs and the step at which it aborted.
+    """Draw one run's states or inputs, with the ends of its epochs and the step at which it aborted.
 
-    `result` was made with `trajectory=True`: a `Result`, a rollout, or one point of a sweep. `seed` is a seed
-    number; by default the first that aborted, or else the first. `steps` is the first and the last step
-    to show, counted from 1. Leapt steps are gaps. If sizes differ widely, the scale is logarithmic.
+    Leapt steps are gaps. If sizes differ widely, the scale is logarithmic.
+
+    Args:
+        result: a `Result`, a `Rollout` or one point of a sweep, made with `trajectory=True`.
+        seed: the run's seed number; by default the first that aborted, or else the first.
+        ax: the Matplotlib axes to draw on; new ones by default.
+        of: "states" or "inputs".
+        labels: a name for each of those.
+        steps: the first and the last step to show, counted from 1.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jl.simulate(jl.Plant(1, 1), jl.FixedGain(-1), seeds=1, horizon=100, trajectory=True)
+        >>> jl.plotting.trajectory(result, labels=["level"]).get_title("left")
+        'seed 0: no abort'
     """
     values, ends, seed, status, abort_time = _one_run(result, seed, _checks.choice("of", of, ("states", "inputs")))
     names = [f"{'x' if of == 'states' else 'u'}{i + 1}" for i in range(values.shape[1])] if labels is None else labels

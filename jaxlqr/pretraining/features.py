@@ -97,10 +97,9 @@ def pretrain_features(
         A `FeatureFit`. Its `features` go to `Cancelling`.
 
     Example:
-        >>> import jaxlqr as jl
         >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
         >>> logs = jl.simulate_logs(plants, [[-15, -3]], 500)
-        >>> pretrain_features(logs, plants[0].plant, dim=3, iterations=100).weights.shape
+        >>> jl.pretrain_features(logs, plants[0].plant, dim=3, iterations=100).weights.shape
         (4, 1, 3)
     """
     dim, iterations = _checks.integer("dim", dim, 1, MOST_FEATURES), _checks.integer("iterations", iterations, 0)

@@ -54,6 +54,15 @@ class Fit(Described):
         Args:
             system: its place in `logs`. By default the first that is in doubt, or else the one predicted worst.
             figure: an empty one to draw in.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> plants = [jl.Plant(0.3 * size, 0.4 * size) for size in (1, 2, 3)]
+            >>> figure = jl.pretrain(jl.simulate_logs(plants, K0=0, steps=5000), dim=1).plot(system=0)
+            >>> figure.get_suptitle()
+            'logs[0]: no fault found'
         """
         from jaxlqr.pretraining import drawing
 

@@ -40,22 +40,38 @@ def pretrain(
     method: str = "least-squares",
     validate: bool = True,
 ) -> Fit:
-    """Minimise sum_i sum_t |x[t+1] - (offset + unvec(Phi theta_i)) z[t]|^2 over Phi and all theta_i.
+    """Fit one basis, and weights for each system, to the logs of related systems.
+
+    It minimises the squared one-step prediction errors over Phi and all theta_i:
+
+        sum_i sum_t |x[t+1] - (offset + unvec(Phi theta_i)) z[t]|^2,    z = [x; u]
 
     Args:
-        logs: for each system, a pair of states (T + 1, dx) and inputs (T, du), or a list of such pairs.
-            A last input that has no next state is ignored.
-        init, seed: "svd" starts from the separate estimates, and "random" from `seed`.
-        optimizer: any Optax optimiser; L-BFGS by default. It sees preconditioned coordinates, in which
-            the optimum lies about one unit away.
+        logs: for each system, a pair of states (T + 1, dx) and inputs (T, du), or a list of such pairs, as `read_log`
+            gives. A last input that has no next state is ignored.
+        dim: the dimension of the basis. It cannot exceed the number of systems.
+        offset: the known part of [A B]; zero by default.
+        init, seed: "svd" starts from the systems' separate estimates, and "random" from `seed`.
+        optimizer: any Optax optimiser; L-BFGS by default. It sees preconditioned coordinates, in which the optimum lies
+            about one unit away.
+        max_iterations: after which it gives up, with a warning.
         tolerance: stop once a Newton step in Phi or the weights would gain less than this share of the loss.
         held_out: the share of steps behind `held_out_error`, or 0 to skip that. The basis uses all steps.
         centre: give each log an intercept, for logs that were taken around an operating point.
-        weighting: "noise" weights the errors by the inverse of the noise's covariance, which makes the fit the
-            same in any units. The basis carries that weighting into every later fit.
+        weighting: "noise" weights the errors by the inverse of the noise's covariance, which makes the fit the same in
+            any units. The basis carries that weighting into every later fit.
         method: "instruments" fits by instrumental variables, which noise on the measured states does not bias.
         validate: check each system's model on its held-out steps, and warn with a `FitWarning` if it should not be
             believed.
+
+    Returns:
+        A `Fit`. Print it to read the verdict, and give its `basis` to a learner.
+
+    Example:
+        >>> plants = [jl.Plant(0.3 * size, 0.4 * size) for size in (1, 2, 3)]
+        >>> fit = jl.pretrain(jl.simulate_logs(plants, K0=0, steps=5000), dim=1)
+        >>> fit.basis.matrices.round(1).tolist()
+        [[[0.6, 0.8]]]
     """
     dim, seed = _checks.integer("dim", dim), _checks.integer("seed", seed, 0)
     random = _checks.choice("init", init, ("svd", "random")) == "random"

@@ -37,10 +37,24 @@ def _under_force(force: Applied | None, loop: jax.Array, B: jax.Array, pushes: j
 def simulate_logs(
     plants: Sequence[Plant | DisturbedPlant], K0: ArrayLike, steps: int, *, exploration: float = 1.0, seed: int = 0
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """One (states, inputs) for each plant, under u = K0 x + noise of variance `exploration`.
+    """Simulate logs to pre-train on, under u = K0 x plus noise.
 
-    K0 is one gain, or one for each plant. The noise is NumPy's, so it is independent of that of
-    `simulate` whatever the seeds.
+    The noise is NumPy's, so it is independent of that of `simulate` whatever the seeds.
+
+    Args:
+        plants: a list of `Plant` or `DisturbedPlant`, all of one size.
+        K0: a stabilising gain, or one for each plant.
+        steps: the length of each log.
+        exploration: the variance of the noise on the input.
+        seed: for all the noise.
+
+    Returns:
+        For each plant, a pair of states (steps + 1, dx) and inputs (steps, du).
+
+    Example:
+        >>> [(states, inputs)] = jl.simulate_logs([jl.Plant(0.9, 1)], K0=0, steps=100)
+        >>> states.shape, inputs.shape
+        ((101, 1), (100, 1))
     """
     steps, seed = _checks.integer("steps", steps), _checks.integer("seed", seed, 0)
     deviation = np.sqrt(_checks.number("exploration", exploration))

@@ -46,12 +46,32 @@ class Validation(Described):
     doubt: Doubt | None
 
     def least_known_input(self) -> tuple[str, float]:
-        """The least known input's name, and the relative standard error of the entry of B that shows it best."""
+        """Find the input whose effect the log shows least clearly.
+
+        Returns:
+            Its name, and the relative standard error of the entry of B that shows it best.
+
+        Example:
+            >>> [validation] = jl.pretrain(jl.simulate_logs([jl.Plant(0.9, 1)], K0=0, steps=5000), dim=1).validation
+            >>> name, share = validation.least_known_input()
+            >>> name, round(share, 2)
+            ('u1', 0.01)
+        """
         dx = len(self.model)
         shown = np.max(abs(self.model[:, dx:]) / np.maximum(self.standard_errors[:, dx:], 1e-200), axis=0)
         return self.names[dx + shown.argmin()], 1 / max(float(shown.min()), 1e-200)
 
     def findings(self) -> Rows:
+        """Put the evidence into words, as printing does.
+
+        Returns:
+            Pairs of a topic and a sentence.
+
+        Example:
+            >>> [validation] = jl.pretrain(jl.simulate_logs([jl.Plant(0.9, 1)], K0=0, steps=5000), dim=1).validation
+            >>> validation.findings()[0]
+            ('residuals', 'white')
+        """
         evidence, dx = self.evidence, len(self.model)
         own, (lag, state) = evidence.largest(evidence.autocorrelation)
         white = f"not white: those of {self.names[state]!r} correlate by {own:.2f} at lag {lag + 1}"

@@ -12,9 +12,20 @@ from jaxlqr.results.result import Result
 
 
 def combine(results: Mapping[str, Result], axis: str = "learner") -> xr.Dataset:
-    """Results of the same seeds as one sweep, over an axis of their names, for comparisons and plots.
+    """Join results of the same seeds into one sweep, for comparisons and plots.
 
-    It keeps the times that they share, and those other variables that all have in the same shape.
+    Args:
+        results: a dict from names to `Result`.
+        axis: what to call the axis of those names.
+
+    Returns:
+        A Dataset as from `sweep`. It keeps the times that the results share, and those other variables that all have in
+        the same shape.
+
+    Example:
+        >>> timid, bold = (jl.simulate(jl.Plant(1, 1), jl.FixedGain(K), seeds=10, epochs=3) for K in (-0.5, -1))
+        >>> jl.combine({"timid": timid, "bold": bold})["regret"].dims
+        ('learner', 'seed', 'time')
     """
     if not isinstance(results, Mapping) or not results:
         raise ValueError('results must give each a name, as in {"mine": result, "theirs": other}.')

@@ -10,7 +10,19 @@ from jaxlqr.results.saving import read_result
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """What `Result.save` wrote: a `Result`, or a `FleetResult`."""
+    """Open what `Result.save` wrote.
+
+    Args:
+        path: the file.
+
+    Returns:
+        A `Result`, or a `FleetResult` if that was saved.
+
+    Example:
+        >>> jl.simulate(jl.Plant(1, 1), jl.FixedGain(-0.5), seeds=10, epochs=3).save("result.npz")
+        >>> jl.load_result("result.npz").regret.shape
+        (10, 3)
+    """
     found, records = read_result(path)
     kind = FleetResult if found["status"].ndim == 2 else Result
     sign = str(found.get("warning_sign", ""))

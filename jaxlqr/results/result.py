@@ -76,21 +76,35 @@ class Result(Described):
 
     @property
     def aborted(self) -> np.ndarray:
-        """(seeds,) whether the status is anything but OK."""
+        """For each run, whether its status is anything but OK."""
         return self.status != Status.OK
 
     @property
     def unstable(self) -> np.ndarray:
-        """(seeds,) whether the run played a gain that does not stabilise the plant. Its status may still be OK."""
+        """For each run, whether it played a gain that does not stabilise the plant. Its status may still be OK."""
         return np.asarray(played_unstable(self.excess_cost, self.records).any(-1))
 
     def summary(
         self, *, denoised: bool = False, confidence: float = 0.95, quantiles: Sequence[float] = QUANTILES
     ) -> pd.DataFrame:
-        """For each time: the mean, quantiles, the share of runs aborted or unstable, and confidence intervals.
+        """Summarise regret over the seeds, at each time.
 
-        Aborted runs count like any other, except in `kept_mean`. The mean leaves out only runs whose regret
-        is not finite, and `not_finite` counts them. docs/statistics.md describes every column.
+        Aborted runs count like any other, except in `kept_mean`. The mean leaves out only runs whose regret is not
+        finite, and `not_finite` counts them. docs/mathematics/intervals.md describes every column.
+
+        Args:
+            denoised: summarise denoised regret, which has the same mean and a far narrower interval.
+            confidence: of the intervals.
+            quantiles: those to give, as the columns q20, q50 and so on.
+
+        Returns:
+            A DataFrame with a row for each time: the mean, quantiles, the shares of runs aborted or unstable, and
+            intervals.
+
+        Example:
+            >>> result = jl.simulate(jl.Plant(1, 1), jl.FixedGain(-1), seeds=10, epochs=3)
+            >>> result.summary(denoised=True)["mean"].round().to_dict()
+            {1024: 389.0, 2048: 779.0, 4096: 1563.0}
         """
         import pandas as pd
 
@@ -98,11 +112,26 @@ class Result(Described):
         return pd.DataFrame(columns, index=pd.Index(self.times, name="time"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it whole to one NPZ file, which `jaxlqr.load_result` opens. It replaces only a saved Result."""
+        """Write the whole result to one NPZ file, which `load_result` opens.
+
+        Args:
+            path: the file. A saved result there is replaced, but no other file.
+
+        Example:
+            >>> jl.simulate(jl.Plant(1, 1), jl.FixedGain(-0.5), seeds=10, epochs=3).save("result.npz")
+        """
         write_result(self._arrays(), self.warning_sign, path)
 
     def to_xarray(self) -> xr.Dataset:
-        """With the variables that one point of a sweep has."""
+        """Label the arrays.
+
+        Returns:
+            A Dataset with the variables that one point of a sweep has.
+
+        Example:
+            >>> jl.simulate(jl.Plant(1, 1), jl.FixedGain(-0.5), seeds=10, epochs=3).to_xarray()["gains"].dims
+            ('seed', 'epoch', 'input', 'state')
+        """
         from jaxlqr.results.labelled import dataset_of
 
         unstable_time = runs_of(self, False).unstable_time.reshape(self.status.shape)
@@ -110,13 +139,37 @@ class Result(Described):
         return dataset_of(self._arrays(), derived | {"unstable_time": unstable_time})
 
     def to_dataframe(self, per: str = "time") -> pd.DataFrame:
-        """A tidy table, with a row for each run and "time", or for each run and "epoch". Matrices are left out."""
+        """Lay the result out as a tidy table. Matrices are left out.
+
+        Args:
+            per: "time" for the regrets, or "epoch" for what is recorded of each epoch.
+
+        Returns:
+            A DataFrame with a row for each run and each time or epoch.
+
+        Example:
+            >>> len(jl.simulate(jl.Plant(1, 1), jl.FixedGain(-0.5), seeds=10, epochs=3).to_dataframe())
+            30
+        """
         from jaxlqr.results.labelled import frame_of
 
         return frame_of(self.to_xarray(), per)
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """Draw regret against time. The options are those of `jaxlqr.plotting.regret`."""
+        """Draw regret against time.
+
+        Args:
+            ax: the Matplotlib axes to draw on; new ones by default.
+            options: those of `plotting.regret`, such as `label` and `denoised`.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> ax = jl.simulate(jl.Plant(1, 1), jl.FixedGain(-1), seeds=10, epochs=3).plot(denoised=True)
+            >>> ax.get_ylabel()
+            'denoised regret'
+        """
         from jaxlqr.results.drawing.curve import draw_curve
 
         denoised = options.pop("denoised", False)

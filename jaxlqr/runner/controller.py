@@ -64,19 +64,31 @@ def _draw(key: Key, time: Time, du: int) -> Array:
 
 
 class Controller:
-    """Call `act(x)` with each state in turn, and apply the input that it returns.
+    """A learner in charge of your own plant or simulator, one step at a time.
 
-    Q and R are the costs that the learner minimises. Epochs double from `first_epoch`, or from the last of
-    `epoch_ends`. `seed` gives the exploration and the learner's draws of that seed in `simulate`. The
-    learner compiles here, and updates within the first `act` of each epoch, or when its trigger says so.
+    Call `act` with each state in turn, and apply the input that it returns. The learner compiles here, and updates
+    within the first `act` of each epoch, or when its trigger says so.
 
-    `operating_point` is an equilibrium (x0, u0). The learner and its bounds then see x - x0, and `act` adds u0.
+    Args:
+        learner: any `Learner` that has no warm-up and no features.
+        Q, R: the costs that it minimises, as for `Plant`.
+        first_epoch: the steps before its first update. Later epochs double.
+        epoch_ends: the steps at which it updates, in place of `first_epoch`. After the last, epochs double.
+        seed: it then explores as that seed of `simulate` does.
+        operating_point: an equilibrium (x0, u0). The learner and its bounds then see x - x0, and `act` adds u0.
 
     Attributes:
         time: the steps taken.
         gain, variance: the policy being played.
         model: the learner's latest estimate of [A B]; NaN if it has none.
         status, abort_time: as in `Result`.
+
+    Example:
+        >>> controller, x = jl.Controller(jl.FixedGain(-0.5)), np.array([8.0])
+        >>> for _ in range(3):
+        ...     x = x + controller.act(x)
+        >>> x.tolist(), controller.time
+        ([1.0], 3)
     """
 
     time: int
@@ -128,7 +140,19 @@ class Controller:
             self._observed(self._rows[0], self._x0)
 
     def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
-        """The input for state x. `g` replaces this step's standard normal exploration draw."""
+        """Take one step.
+
+        Args:
+            x: the state that was just measured. One that is not finite raises ValueError, and changes nothing.
+            g: a standard normal draw for the exploration, in place of the controller's own.
+
+        Returns:
+            The input to apply, of shape (du,).
+
+        Example:
+            >>> jl.Controller(jl.FixedGain(-0.5)).act([2]).tolist()
+            [-1.0]
+        """
         x = _checks.vector("x", x, self._dx) - self._x0
         g = self._exploration() if g is None else _checks.vector("g", g, self._du)
         if self.status == Status.OK:

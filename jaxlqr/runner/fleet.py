@@ -38,10 +38,26 @@ def simulate_fleet(
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> FleetResult:
-    """Run the whole fleet once for each seed. The other arguments are those of `simulate`.
+    """Run many plants under one learner that sees all their data, once for each seed.
 
-    The plants run side by side on independent noise, each with its own K0, aborts and regret. After each epoch
-    the learner sees the statistics of them all. A plant's noise depends only on the seed and its place in the list.
+    The plants run side by side on independent noise, each with its own K0, aborts and regret. A plant's noise depends
+    only on the seed and its place in the list.
+
+    Args:
+        plants: a list of `Plant`, all of one size.
+        learner: `SharedBasis`, `Alone`, or your own subclass of `FleetLearner`.
+        seeds: a count, or the seed numbers. Each seed is one run of the whole fleet.
+        first_epoch, epochs, method, epoch_ends, checkpoints, horizon: as for `simulate`.
+        dtype, step_budget, chunk_size, block_size, devices, progress: likewise.
+
+    Returns:
+        A `FleetResult`, whose arrays have an axis over the plants after that of the seeds.
+
+    Example:
+        >>> plants = [jl.Plant(A, 1) for A in (0.9, 1.0, 1.1)]
+        >>> fleet = jl.simulate_fleet(plants, jl.Alone([jl.FixedGain(-0.5)] * 3), seeds=2, epochs=4)
+        >>> fleet.regret.shape
+        (2, 3, 4)
     """
     refuse_traced(seeds)
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)

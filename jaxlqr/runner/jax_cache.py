@@ -21,13 +21,21 @@ _ENTRY = re.compile(r"jit_.*-[0-9a-f]{64}-cache")
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Turn on JAX's own cache, so that a later process need not compile again. Returns the folder.
+    """Turn on JAX's own cache, so that a later process need not compile again.
 
-    It serves `pretrain`, and your own `jit`s of `rollout`. The programs of `simulate` and `sweep` are kept anyway.
+    It serves `pretrain`, and your own `jit` of `rollout`. The programs of `simulate` and `sweep` are kept anyway. Your
+    other settings of JAX's cache stay as they are. Whoever can write to the folder can run code as you.
 
-    The folder is `folder`, or the one that JAX's settings name, or else one in jaxlqr's cache. Your other settings
-    of JAX's cache stay as they are. It returns None if they turn it off, or if that last folder cannot be used.
-    Whoever can write to the folder can run code as you.
+    Args:
+        folder: where to keep it; by default the one that JAX's settings name, or else one in jaxlqr's cache.
+
+    Returns:
+        The folder. It is None if your settings turn the cache off, or if jaxlqr's cache cannot be used.
+
+    Example:
+        >>> folder = jl.cache_compilations()
+        >>> folder is None or folder.is_dir()
+        True
     """
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"]:

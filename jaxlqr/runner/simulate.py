@@ -47,21 +47,41 @@ def simulate(
     trajectory: bool = False,
     horizon: int | None = None,
 ) -> Result:
-    """Run the learner on the plant once for each seed.
+    """Run a learner on a plant, once for each seed, and record its regret.
+
+    Each seed has its own noise, and all learners see the same noise for the same seed. The arithmetic is in float64
+    whatever JAX's settings say. A run that goes wrong gets a status, and leaves the others alone.
 
     Args:
+        plant: the true system: a `Plant`, `ChangingPlant`, `NonlinearPlant` or `DisturbedPlant`.
+        learner: such as `SelfTuning` or `CertaintyEquivalent`, or your own subclass of `Learner`.
         seeds: a count n, meaning 0 to n - 1, or the seed numbers themselves.
-        first_epoch, epochs: epoch k = 1, 2, ... ends at step first_epoch * 2^(k-1).
-        method: "step" takes every step. "leap" draws a whole epoch at once where that is valid.
+        first_epoch: the steps before the learner's first update.
+        epochs: how many there are. Epoch k = 1, 2, ... ends at step first_epoch * 2^(k-1).
+        method: "step" takes every step. "leap" draws the sums over a whole epoch at once where that is valid, which is
+            an approximation that reaches billions of steps.
         epoch_ends: the steps at which epochs end, in place of `first_epoch` and `epochs`.
-        checkpoints: further steps at which to record regret.
-        dtype: of the stepping. Sums over blocks of steps, and the learner, are always in float64.
+        checkpoints: further steps at which to record regret, besides the epochs' ends.
+        dtype: "float64" or "float32", for the stepping. The learner always works in float64.
         step_budget: when leaping, the most steps that one run may take where it cannot leap.
-        chunk_size, block_size: runs in one call, and steps in one iteration; chosen by platform.
+        chunk_size: the runs in one compiled call. The default suits the device.
+        block_size: the steps whose noise is drawn together. Neither size changes results by more than round-off.
         devices: the JAX devices to use; all local ones by default.
-        progress: whether to show a bar; by default, for long runs in a terminal or notebook.
+        progress: whether to show a bar; by default, for long jobs in a terminal or a notebook.
         trajectory: whether to keep every state and input. They are NaN where a run leaps.
         horizon: any number of steps, in place of `epochs`. It cuts the last epoch short.
+
+    Returns:
+        A `Result`, whose arrays have the seeds along their first axis.
+
+    Example:
+        >>> plant = jl.Plant(A=1, B=1)
+        >>> learner = jl.CertaintyEquivalent(jl.Basis.full(1, 1), K0=-1, exploration=0.1)
+        >>> result = jl.simulate(plant, learner, seeds=100, first_epoch=100, epochs=4)
+        >>> result.times.tolist(), result.regret.shape
+        ([100, 200, 400, 800], (100, 4))
+        >>> round(float(np.median(result.gains[:, -1])), 1), round(plant.K.item(), 1)
+        (-0.6, -0.6)
     """
     refuse_traced(seeds)
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
@@ -94,14 +114,28 @@ def replay(
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Like `simulate`, on your own noise, and keeping `states` and `inputs`.
+    """Run a learner as `simulate` does, but on noise that you supply, and keep the states and inputs.
 
-    `w` (runs, T, dx) is added to the state as it is. `g` (runs, T, du) is scaled by the exploration's
-    deviation. Epochs double until T, which cuts the last one short. `seeds` drive only a learner's own
-    random choices, and sensor noise. Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`.
+    Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`. Denoising holds only for white
+    noise of that covariance and a mean of 0. If `w` is clearly other, a warning says how, and `denoised_regret` is the
+    realised regret.
 
-    Denoising holds only for white noise of that covariance and a mean of 0. If `w` is clearly other, a warning says
-    how, and `denoised_regret` is the realised regret.
+    Args:
+        plant, learner: as for `simulate`.
+        w: (runs, T, dx), which is added to the state as it is.
+        g: (runs, T, du), which is scaled by the exploration's standard deviation and added to the input.
+        first_epoch: the epochs double from this until T, which cuts the last one short.
+        seeds: one for each run. They drive only a learner's own random choices, and sensor noise.
+        epoch_ends, checkpoints, dtype, chunk_size, block_size, devices, progress: as for `simulate`.
+
+    Returns:
+        A `Result` with `states` and `inputs`.
+
+    Example:
+        >>> plant = jl.Plant(A=1, B=1, noise_cov=0, x0=8)
+        >>> silence = np.zeros((1, 3, 1))
+        >>> jl.replay(plant, jl.FixedGain(-0.5), w=silence, g=silence).states.ravel().tolist()
+        [8.0, 4.0, 2.0, 1.0]
     """
     refuse_traced(w, g, seeds)
     check_plant(plant)

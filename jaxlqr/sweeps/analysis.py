@@ -34,13 +34,26 @@ def summarise(
     quantiles: Sequence[float] = QUANTILES,
     pool: Names | None = None,
 ) -> xr.Dataset:
-    """The columns of `Result.summary`, over the grid's axes and time. `runs` counts the runs that are done.
+    """Summarise regret over the seeds: its mean and quantiles, the share of aborts, and their intervals.
 
-    `data` is a `Result`, a sweep's Dataset, or the folder of its store, which is then read a part at a time.
+    Args:
+        data: a `Result`, a sweep's Dataset, or the folder of its store. A store is read a part at a time, so it may be
+            larger than memory.
+        denoised: summarise denoised regret, which has the same mean and a far narrower interval.
+        confidence: of the intervals.
+        quantiles: those to give, as the variables q20, q50 and so on.
+        pool: axes to summarise over together with the seeds. Their values count as random draws, such as of plants, and
+            the intervals are for the population that they came from. Those are narrowest if the sweep was `independent`
+            along these axes.
 
-    `pool` names axes to summarise over together with the seeds. Their values count as random draws, such as
-    of plants, and the intervals are for the population that they came from. Those are narrowest if the sweep
-    was `independent` along these axes.
+    Returns:
+        A Dataset over the grid's axes and "time", with the columns of `Result.summary`. Its `runs` counts the runs that
+        are done.
+
+    Example:
+        >>> data = jl.sweep(lambda K: (jl.Plant(1, 1), jl.FixedGain(K)), {"K": [-0.5, -1.0]}, seeds=10, epochs=3)
+        >>> jl.summarise(data, denoised=True)["mean"].sel(time=4096).round().values.tolist()
+        [197.0, 1563.0]
     """
     name = regret_name(denoised)
     if isinstance(data := data.to_xarray() if isinstance(data, Result) else data, xr.Dataset):
@@ -115,11 +128,23 @@ def paired_difference(
     quantiles: Sequence[float] = QUANTILES,
     pool: Names | None = None,
 ) -> xr.Dataset:
-    """The summary of regret at label `first` less that at `second`, seed by seed.
+    """Summarise one learner's regret less another's, seed by seed.
 
-    Or, as `paired_difference(result, other)`, that of one `Result` less another's, on the same seeds.
     Both saw the same noise, so the interval is narrower than the two means' own would suggest.
-    `abort_rate` is the share of pairs in which either run aborted.
+
+    Args:
+        data: a sweep's Dataset or its store's folder; or the first of two results.
+        axis: the grid's axis along which to compare; or the second `Result`, on the same seeds.
+        first, second: two labels of that axis. The difference is the first less the second.
+        denoised, confidence, quantiles, pool: as for `summarise`.
+
+    Returns:
+        A summary as from `summarise`. Its `abort_rate` is the share of pairs in which either run aborted.
+
+    Example:
+        >>> timid, bold = (jl.simulate(jl.Plant(1, 1), jl.FixedGain(K), seeds=10, epochs=3) for K in (-0.5, -1))
+        >>> bool(jl.paired_difference(timid, bold)["ci_high"].sel(time=4096) < 0)
+        True
     """
     name = regret_name(denoised)
     if isinstance(data, Result) or isinstance(axis, Result):
@@ -172,10 +197,27 @@ def crossing_time(
     statistic: str = "mean",
     pool: Names | None = None,
 ) -> xr.DataArray:
-    """When the curves at two labels last change order, interpolated linearly; NaN if they never do.
+    """Find when two regret curves last change order, and how sure that is.
 
-    Its coordinates say how sure that is, from the 95% intervals of the curves' difference. `earliest` and
-    `latest` enclose the crossing: the one is 0 if the earlier order is in doubt, and the other infinite if the
-    final order is. `ahead` is 1 or 2 if the first or the second curve surely ends lower, and otherwise 0.
+    Args:
+        data: a sweep's Dataset, its summary, or its store's folder.
+        axis: the grid's axis along which to compare.
+        first, second: two labels of that axis.
+        denoised, pool: as for `summarise`.
+        statistic: the curves to compare: "mean", "median" or "kept_mean".
+
+    Returns:
+        A DataArray of the time, interpolated linearly; NaN if the curves never cross. Its coordinates come from the 95%
+        interval of the curves' difference. `earliest` and `latest` enclose the crossing: the one is 0 if the earlier
+        order is in doubt, and the other infinite if the final order is. `ahead` is 1 or 2 if the first or the second
+        curve surely ends lower, and otherwise 0.
+
+    Example:
+        >>> learning = jl.CertaintyEquivalent(jl.Basis.full(1, 1), K0=-1, exploration=jl.exploration.geometric(1, 0.25))
+        >>> learners = {"fixed": jl.FixedGain(-1), "learning": learning}
+        >>> data = jl.sweep(lambda learner: (jl.Plant(1, 1), learner), {"learner": learners}, 100, 100, epochs=6)
+        >>> when = jl.crossing_time(data, "learner", "fixed", "learning", statistic="median", denoised=True)
+        >>> round(when.item(), -2), when["ahead"].item()
+        (1300.0, 2)
     """
     return crossing_of(gap_of(data, axis, first, second, denoised, statistic, pool))

@@ -117,10 +117,21 @@ def _find(known: np.ndarray, order: np.ndarray, wanted: np.ndarray) -> np.ndarra
 def load(
     path: str | os.PathLike[str], *, variables: Sequence[str] | None = None, seeds: ArrayLike | None = None
 ) -> xr.Dataset:
-    """The Dataset that `sweep` returns, from a store, finished or not.
+    """Open a sweep's store, finished or not.
 
-    Where a run is missing, `done` is false, `status` is -1 and the numbers are NaN. `variables` loads
-    only some, such as ["regret", "abort_time"], and `seeds` only those, or so many from 0 on.
+    Args:
+        path: the folder that was given to `sweep` as `out`.
+        variables: load only these, such as ["regret", "abort_time"].
+        seeds: load only these seed numbers, or so many from 0 on.
+
+    Returns:
+        The Dataset that `sweep` returns. Where a run is missing, `done` is false, `status` is -1 and the numbers are
+        NaN.
+
+    Example:
+        >>> data = jl.sweep(lambda K: (jl.Plant(1, 1), jl.FixedGain(K)), {"K": [-0.5]}, 10, epochs=3, out="store")
+        >>> jl.load("store").identical(data)
+        True
     """
     store = Store(path)
     stored = list(store.plan.widest)

@@ -205,9 +205,21 @@ class Store:
 
 
 def trim(path: str | os.PathLike[str]) -> int:
-    """Remove the seeds that were asked for and never started, as after a mistyped count. Returns their number.
+    """Remove a store's seeds that were asked for and never started, as after a mistyped count.
 
     No stored run is lost, and asking for those seeds again adds them anew. Stop the store's writers first.
+
+    Args:
+        path: the store's folder.
+
+    Returns:
+        The number of seeds that were removed.
+
+    Example:
+        >>> build, grid = lambda K: (jl.Plant(1, 1), jl.FixedGain(K)), {"K": [-0.5]}
+        >>> _ = jl.sweep(build, grid, 40, epochs=3, out="store", task_size=10, shard=(0, 4))  # a quarter of the work
+        >>> jl.trim("store")
+        30
     """
     return Store(path).trim()
 

@@ -48,26 +48,35 @@ def sweep(
     independent: str | Sequence[str] | None = None,
     horizon: int | None = None,
 ) -> xr.Dataset:
-    """`simulate` at every point of a grid. Points of one shape run together and compile once.
+    """Run `simulate` at every point of a grid, on the same seeds.
 
-    Returns a Dataset over (the grid's axes, seed, time or epoch) with the fields of a `Result`. A learner's
-    record "name" is the variable `record_name`.
+    Points whose plants and learners have the same shapes run together, and compile once.
 
     Args:
-        build: takes one keyword argument for each axis, and returns a plant and a learner; or a list of plants and
-            a fleet's learner, which adds the axis "plant" after "seed".
+        build: takes one keyword argument for each axis, and returns a plant and a learner; or a list of plants and a
+            fleet's learner, which adds the axis "plant" after "seed".
         grid: each axis's values, as a list, or as a dict from labels to any objects.
+        seeds, first_epoch, epochs: as for `simulate`.
         out: a folder to store results in as they come. Running again resumes it, and more seeds extend it.
+        method, epoch_ends, checkpoints, dtype, step_budget, trajectory, horizon: as for `simulate`.
+        chunk_size, block_size, devices, progress: likewise.
         client: a `distributed.Client` whose workers do the runs.
         shard: (i, n) does share i, from 0, of n jobs that write to the same `out`.
-        task_size: the runs in one stored file; by default a few seconds' work. A Dask task takes enough of
-            those to fill its worker's cores.
+        task_size: the runs in one stored file; by default a few seconds' work. A Dask task takes enough of those to
+            fill its worker's cores.
         collect: False leaves the results in `out`, for a sweep beyond memory, and returns no variables.
-        independent: axes along which each value gets noise of its own, as random plants or directions should.
-            Along the others, runs of one seed share their noise. `noise_seed` then holds the seed with which
+        independent: axes along which each value gets noise of its own, as random plants or directions should. Along the
+            others, runs of one seed share their noise. The variable `noise_seed` then holds the seed with which
             `simulate` repeats each run.
 
-    The other arguments are those of `simulate`.
+    Returns:
+        An xarray Dataset over the grid's axes, "seed", and "time" or "epoch". It has the fields of a `Result`, and
+        `done`. A learner's record "name" is the variable `record_name`.
+
+    Example:
+        >>> data = jl.sweep(lambda K: (jl.Plant(1, 1), jl.FixedGain(K)), {"K": [-0.5, -1.0]}, seeds=10, epochs=3)
+        >>> dict(data["regret"].sizes)
+        {'K': 2, 'seed': 10, 'time': 3}
     """
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)

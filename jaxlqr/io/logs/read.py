@@ -73,7 +73,7 @@ def read_log(
     Example:
         >>> import pandas as pd
         >>> table = pd.DataFrame({"angle": [350, 358, 6, 14], "volts": [1, 2, 3, 4]})
-        >>> [(x, u)] = read_log(table, states="angle", inputs="volts", unwrap={"angle": "deg"}, delay=1)
+        >>> [(x, u)] = jl.read_log(table, states="angle", inputs="volts", unwrap={"angle": "deg"}, delay=1)
         >>> x.ravel().tolist(), u.ravel().tolist()
         ([358.0, 366.0, 374.0], [1.0, 2.0])
     """
