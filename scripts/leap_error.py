@@ -44,6 +44,14 @@ def compare(plant: jl.Plant, learner: jl.Learner, seeds: int) -> dict[str, float
 
 
 if __name__ == "__main__":
+    seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 10240
     for name, point in cases().items():
-        found = compare(*point, int(sys.argv[1]) if len(sys.argv) > 1 else 10240)
+        found = compare(*point, seeds)
         print(f"{name}: " + "; ".join(f"{key} {value:.3g}" for key, value in found.items()), flush=True)
+    plant, learner = cases()["often aborts"]
+    step, leap = (jl.simulate(plant, learner, 3 * seeds, epochs=6, method=how).aborted for how in ("step", "leap"))
+    change = leap.astype(float) - step
+    print(
+        f"often aborts, on {len(change)} shared seeds to T = 32768: leaping changes the abort rate of "
+        f"{step.mean():.1%} by {100 * change.mean():.2f} +- {100 * change.std() / np.sqrt(len(change)):.2f} points"
+    )
