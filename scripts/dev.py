@@ -5,6 +5,8 @@ python scripts/dev.py test [ARGS]         ruff, mypy, the layers, the C++ checks
 python scripts/dev.py kernels CHECK ...   scripts/check_kernels.py: sanitizers, other compilers and processors
 python scripts/dev.py benchmark [ARGS]    scripts/benchmark.py
 python scripts/dev.py cuda [WORD ...]     scripts/compile_for_cuda.py, in .venv-cuda (4 GB). It needs Linux, and no GPU
+python scripts/dev.py docs [FOLDER]       build the manual as a site, into build/site
+python scripts/dev.py manual [PAGE ...]   run the manual's snippets, and write their output into the pages
 python scripts/dev.py notebooks [ARGS]    execute the notebooks in place
 python scripts/dev.py oldest [ARGS]       pytest beside the floor of every dependency, in .venv-oldest
 python scripts/dev.py newest [ARGS]       pytest beside the newest that this Python can have, in .venv-newest
@@ -21,8 +23,10 @@ ROOT = Path(__file__).resolve().parent.parent
 JOB = sys.argv[1] if __name__ == "__main__" and len(sys.argv) > 1 else ""
 ENVIRONMENT = ROOT / (f".venv-{JOB}" if JOB in ("oldest", "newest", "cuda") else ".venv")
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
-EXTRAS = {"figure": "", "benchmark": "[benchmark]", "cuda": "[cuda12]"}
-EXTRAS |= dict.fromkeys(("test", "kernels", "notebooks", "oldest", "newest"), "[test]")
+EXTRAS = {"figure": "", "benchmark": "[benchmark]", "cuda": "[cuda12]", "docs": "[docs]"}
+EXTRAS |= dict.fromkeys(("test", "kernels", "manual", "notebooks", "oldest", "newest"), "[test]")
+SCRIPTS = {"benchmark": "benchmark", "kernels": "check_kernels", "cuda": "compile_for_cuda", "docs": "build_site"}
+SCRIPTS |= {"manual": "run_manual", "notebooks": "run_notebooks"}
 # In the files' own order, the longest do not come last and leave a worker idle.
 ALL_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "--durations", "8")
 
@@ -76,14 +80,8 @@ def main(job: str = "", *arguments: str) -> None:
     set_up(job)
     if job == "figure":
         run("jaxlqr", "reproduce", "1", "--out", "figures", *arguments)
-    elif job == "benchmark":
-        run("python", "scripts/benchmark.py", *arguments)
-    elif job == "kernels":
-        run("python", "scripts/check_kernels.py", *arguments)
-    elif job == "cuda":
-        run("python", "scripts/compile_for_cuda.py", *arguments)
-    elif job == "notebooks":
-        run("python", "scripts/run_notebooks.py", *arguments)
+    elif job in SCRIPTS:
+        run("python", f"scripts/{SCRIPTS[job]}.py", *arguments)
     elif arguments or job != "test":
         run("pytest", *arguments or ALL_TESTS)
     else:

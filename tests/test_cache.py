@@ -38,7 +38,7 @@ def say(*costs):
     ours = [(event, name) for event, name in events if name.removeprefix("jit(").rstrip(")") in PROGRAMS]
     traced, compiled = (sum(word in event for event, _ in ours) for word in ("to_mlir", "backend_compile"))
     print(json.dumps({"costs": costs, "traced": traced, "compiled": compiled, "modules": list(sys.modules)}))
-PROGRAMS = "start", "resume", "first", "answer"
+PROGRAMS = "start", "resume", "first", "next_updates"
 """
 FIXED = "say(cost(jl.FixedGain(-0.5)))"
 MINE = """

@@ -1,42 +1,67 @@
-"""The manual's code, the notebooks and the example script all run."""
+"""The manual's snippets print what it shows, the site builds, and the notebooks and the example script run."""
 
 import re
 import runpy
-from pathlib import Path
+import shutil
 
-import matplotlib.pyplot as plt
+import build_site
 import nbformat
 import pytest
+import run_manual
 import run_notebooks
+from run_manual import PAGES, ROOT
 
 import jaxlqr as jl
-from jaxlqr.cli import main
-
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_page(page):
+    shown = page.read_text("utf-8")
+    assert run_manual.first_difference(shown, run_manual.rerun(page)) is None
+    assert not run_notebooks.PATH.search(shown)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_page(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": page.stem})
-    plt.close("all")
-    for block in blocks(page, "toml"):
-        Path("experiment.toml").write_text(block)
-        assert main(["run", "experiment.toml", "--dry-run"]) == 0
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("mean  4314.2 of 8", True),
+        ("mean 4317 of 8", True),
+        ("mean 4340.1 of 8", False),
+        ("mean 4314.1 of 9", False),
+        ("median 4314.1 of 8", False),
+        ("mean 4314.1 of 8\nmore", False),
+    ],
+)
+def test_output_may_differ_by_round_off_only(printed, is_same):
+    assert (run_manual.first_difference("mean 4314.1 of 8", printed) is None) == is_same
 
 
-def test_the_api_page_names_every_export():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    modules = jl, jl.plants, jl.plotting, jl.exploration, jl.triggers, jl.protocols, jl.field
-    names = [name for module in modules for name in module.__all__]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+def test_the_site_builds_and_complains_of_broken_links_only(tmp_path):
+    """One build shows both, since it reports every fault that it finds."""
+    root, site = tmp_path / "project", tmp_path / "site"
+    for name in ("docs", "notebooks", "examples"):
+        shutil.copytree(ROOT / name, root / name)
+    shutil.copy(ROOT / "CITATION.cff", root)
+    broken = "\n[a](docs/no-page.md) [b](docs/performance.md#no-heading) ![c](no-picture.png)\n"
+    (root / "README.md").write_text((ROOT / "README.md").read_text("utf-8") + broken, "utf-8")
+
+    done = build_site.build(root, site)
+    complaints = done.stderr.strip().splitlines()
+    assert done.returncode and len(complaints) == 3, done.stderr
+    assert {re.search(r"no-\w+", line)[0] for line in complaints} == {"no-page", "no-heading", "no-picture"}
+    assert "<mfrac>" in (site / "docs" / "mathematics" / "regret.html").read_text("utf-8")
+    assert "<img" in (site / "notebooks" / "6_a_fleet.html").read_text("utf-8")
+    assert "paired_difference" in (site / "searchindex.js").read_text("utf-8")
+
+
+def test_the_source_refers_only_to_pages_that_exist():
+    for path in [*(ROOT / "jaxlqr").rglob("*.py"), *(ROOT / "scripts").glob("*.py")]:
+        for page in re.findall(r"docs/[\w/-]+\.md", path.read_text("utf-8")):
+            assert (ROOT / page).exists(), f"{path.name}: {page}"
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {jl.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 SLIDER_CHECK = """

@@ -108,7 +108,7 @@ def test_thompson_draws_from_the_posterior(cartpole, x64):
     assert abs(np.cov(white.T) - np.eye(5)).max() < 4 * np.sqrt(2 / draws + 2 / 20000)
 
 
-@pytest.mark.parametrize("updates", [2, 70], ids=["apart", "in the loop"])
+@pytest.mark.parametrize("updates", [2, 70], ids=["outside the loop", "in the loop"])
 def test_lapack_is_never_batched_on_a_cpu(cartpole, monkeypatch, updates):
     """Batched calls can hang XLA's thread pool, whether they are ours or a user's learner's."""
 

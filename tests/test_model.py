@@ -143,3 +143,8 @@ def test_least_squares_follows_dtype_and_differentiates(x64):
     gradient = jax.jit(jax.grad(lambda x: jl.least_squares(basis, x, inputs).sum()))(states)
     difference = (theirs(states + 1e-6 * slope) - theirs(states - 1e-6 * slope)) / 2e-6
     assert np.sum(gradient * slope) == pytest.approx(difference, rel=1e-6)
+
+
+def test_a_printed_plant_shows_small_entries_and_hides_round_off():
+    shown = repr(jl.Plant([[0.5, 1e-17], [0, 0.5]], [0, 1], noise_cov=np.diag([3e-7, 1e-2])))
+    assert "3.e-07" in shown and "e-17" not in shown

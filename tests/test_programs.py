@@ -85,4 +85,4 @@ def test_a_new_learner_compiles_only_itself(cartpole, compilations):
     jl.simulate(cartpole, paper_learner(), 200, 16, 3)
     with compilations() as seen:
         jl.simulate(cartpole, Halving(K0), 300, 16, 4)
-    assert "jit(answer)" in seen and set(seen) <= {"jit(first)", "jit(answer)"}
+    assert "jit(next_updates)" in seen and set(seen) <= {"jit(first)", "jit(next_updates)"}

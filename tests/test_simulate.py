@@ -171,13 +171,13 @@ learner = jl.CertaintyEquivalent(jl.plants.cartpole_basis(), jl.plants.initial_g
 
 def test_several_devices_agree_with_one_and_leave_settings_alone(python):
     code = """
-from jaxlqr.runner.programs import Apart
-used, call = set(), Apart.resume
+from jaxlqr.runner.programs import LearnerOutside
+used, call = set(), LearnerOutside.resume
 def spy(*arguments):
     found = call(*arguments)
     used.update(found[0].run.x.devices())
     return found
-Apart.resume = spy
+LearnerOutside.resume = spy
 one = jl.simulate(plant, learner, 4096, epochs=2, devices=jax.devices()[:1])
 assert len(used) == 1
 every = jl.simulate(plant, learner, 4096, epochs=2)

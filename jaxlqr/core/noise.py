@@ -1,8 +1,8 @@
 """Counter-based noise: a run's draw depends only on its seed, the time step and the coordinate.
 
-The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds; docs/method.md says
-what is known of its flaws. The key is the seed. The
-counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate. kernels/cpp/noise.h is its twin.
+The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds. The key is the seed, and the
+counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate. docs/mathematics/numerics.md says what is
+known of its flaws, and kernels/cpp/noise.h is its twin.
 """
 
 import enum

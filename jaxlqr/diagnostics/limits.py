@@ -1,4 +1,4 @@
-"""What a learner with an exact basis can reach, to leading order. docs/method.md has the formulas."""
+"""What a learner with an exact basis can reach, to leading order. docs/mathematics/diagnosis.md has the formulas."""
 
 import dataclasses
 from typing import Self

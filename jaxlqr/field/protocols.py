@@ -1,4 +1,4 @@
-"""Three published experiments. docs/field.md says which settings are theirs, and which are ours."""
+"""Three published experiments. docs/guides/field.md says which settings are theirs, and which are ours."""
 
 from __future__ import annotations
 

@@ -122,8 +122,8 @@ class Epoch:
             P and K. Both are NaN if the problem is hard, or has no solution.
 
         Example:
-            >>> epoch = jl.Epoch(index=0, start=0, end=100, Q=np.eye(1), R=np.eye(1))
             >>> with jl.enable_x64():
+            ...     epoch = jl.Epoch(index=0, start=0, end=100, Q=jnp.eye(1), R=jnp.eye(1))
             ...     print(epoch.try_lqr(jnp.array([[2.0, 0]]))[1])  # unstable, and the input does nothing
             [[nan]]
         """

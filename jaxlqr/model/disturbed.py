@@ -64,8 +64,8 @@ class DisturbedPlant(Node, Described):
             The new `DisturbedPlant`.
 
         Example:
-            >>> jl.plants.windy_pendulum().replace(params=np.array([1, -2])).params.tolist()
-            [1, -2]
+            >>> jl.plants.windy_pendulum().replace(params=np.array([1.0, -2.0])).params.tolist()
+            [1.0, -2.0]
         """
         own = {"plant": self.plant, "force": self.force, "params": self.params}
         for name in changes:

@@ -1,6 +1,6 @@
 """Confidence intervals of a share, a median, and a mean that rare aborts may carry.
 
-Arrays have the runs first and the times second. docs/statistics.md has the method and the measured coverage.
+Arrays have the runs first and the times second. docs/mathematics/intervals.md has the method.
 """
 
 from collections.abc import Sequence

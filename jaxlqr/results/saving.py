@@ -1,4 +1,4 @@
-"""A Result on disk; docs/formats.md gives the format."""
+"""A Result on disk; docs/reference/formats.md gives the format."""
 
 import os
 from collections.abc import Mapping

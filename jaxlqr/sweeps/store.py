@@ -1,4 +1,4 @@
-"""A sweep's results on disk; docs/formats.md gives the format.
+"""A sweep's results on disk; docs/reference/formats.md gives the format.
 
 Files are written whole or not at all, and the manifest and the seed sets never change. A chunk's
 content follows from its name. So any number of writers can share a store without locks.

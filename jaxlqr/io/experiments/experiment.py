@@ -1,4 +1,4 @@
-"""Turns an experiment file into a sweep; docs/experiments.md describes the keys."""
+"""Turns an experiment file into a sweep; docs/reference/experiment-files.md describes the keys."""
 
 import re
 import tomllib
