@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
 def _folders(controller: str) -> Iterator[Path]:
@@ -70,3 +71,11 @@ def memory() -> float:
     if hasattr(psutil, "RLIMIT_AS") and (space := (process := psutil.Process()).rlimit(psutil.RLIMIT_AS)[0]) > 0:
         return min(limit, max(space - process.memory_info().vms, 0))
     return limit
+
+
+def share_of_maps_in_use() -> float:
+    """The share of Linux's limit on memory maps, often 65,530, that this process has used. It is 0 on other systems."""
+    try:
+        return _MAPS.read_bytes().count(b"\n") / int(_MOST_MAPS.read_text())
+    except (OSError, ValueError):
+        return 0.0

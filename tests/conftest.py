@@ -10,6 +10,8 @@ import jax
 import pytest
 
 import jaxlqr as jl
+from jaxlqr import _machine
+from jaxlqr.runner import compiling
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # inherited by the test workers, whose idle BLAS threads would spin
@@ -34,6 +36,16 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """JAX keeps what the tests' own `jit` and eager calls compile, and XLA fails in a process with no maps left.
+
+    This acts between files, and sooner than jaxlqr would, so that no program goes while a test counts compilations.
+    """
+    if _machine.share_of_maps_in_use() > 0.25:
+        compiling.release_programs()
 
 
 @pytest.fixture

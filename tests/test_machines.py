@@ -44,6 +44,38 @@ def test_control_groups(membership, files, expected, tmp_path, monkeypatch):
     assert _machine.cores() == math.ceil(min(64, expected[0])) and _machine.memory() <= expected[1]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of memory maps")
+def test_programs_are_released_only_once_memory_maps_run_short(python, tmp_path):
+    code = """
+from pathlib import Path
+import jax, numpy as np
+from jaxlqr import _machine
+from jaxlqr.runner import compiling
+
+def sum_of_squares(x):
+    return (x * x).sum()
+
+def programs_held(sizes):
+    held = []
+    for size in sizes:
+        assert compiling.call(sum_of_squares, np.full(size, 2, np.float32)) == 4 * size
+        names = [each.hlo_modules()[0].name for each in jax.devices("cpu")[0].client.live_executables()]
+        held.append(names.count("jit_sum_of_squares"))
+    return held
+
+maps = len(Path("/proc/self/maps").read_bytes().splitlines())
+compiling._FEW_PROGRAMS, _machine._MOST_MAPS = 4, Path("limit")
+Path("limit").write_text(f"{10 * maps}")
+assert 0.09 < _machine.share_of_maps_in_use() < 0.11
+print(programs_held(range(1, 9)))
+Path("limit").write_text(f"{maps}")
+print(programs_held([*range(9, 17), 1]))
+"""
+    with_room, without = python(code, tmp_path, JAXLQR_CACHE="off").splitlines()
+    assert with_room == "[1, 2, 3, 4, 5, 6, 7, 8]"
+    assert without == "[1, 2, 3, 4, 1, 2, 3, 4, 1]"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_huge_jobs_are_refused_under_a_limit_of_3_gb(python, tmp_path):
     (tmp_path / "a.toml").write_text('plant.name = "cartpole"\nlearners.a.basis = "full"')

@@ -20,6 +20,7 @@ from jaxlqr.kernels.loops import default_device
 from jaxlqr.runner import executables
 
 _MOST_PROGRAMS = 512  # in memory
+_FEW_PROGRAMS = 32  # so many may always stay, or a process whose maps are its own would reload them at each call
 _IN_FULL = 2
 
 _cores = threading.Semaphore(_machine.cores())
@@ -78,11 +79,24 @@ def compiled(
         return found
     with _tracing, jax.default_device(device):
         if key not in _made:
-            if len(_made) >= _MOST_PROGRAMS:
-                del _made[next(iter(_made))]
+            _make_room()
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
             _made[key] = _Maker(function, inputs, static, donate, device, level, _own_code.name_of(recipe)).begin()
         return _made[key]
+
+
+def _make_room() -> None:
+    """A program for a CPU takes up to some hundreds of memory maps, and XLA fails in a process that has none left."""
+    if len(_made) >= _FEW_PROGRAMS and _machine.share_of_maps_in_use() > 0.5:
+        release_programs()
+    elif len(_made) >= _MOST_PROGRAMS:
+        del _made[next(iter(_made))]
+
+
+def release_programs() -> None:
+    """Free the programs that no job is using. JAX holds all that it has compiled, and can only let all of them go."""
+    _made.clear()
+    jax.clear_caches()
 
 
 def call(function: Callable[..., Any], *arguments: Tree, **static: Any) -> Any:
