@@ -34,7 +34,7 @@ _BLOCK = re.compile(
     r"(?:\n```text\n(?s:.*?)^```\n)?(?P<image>\n!\[.*\]\((?P<picture>.*)\)\n)?",
     re.MULTILINE,
 )
-_NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[+-]?\d+)?)")
+_NUMBER = re.compile(r"(-?(?<!\w)\d+\.?\d*(?:e[+-]?\d+)?(?!\w))")  # but not within a word, such as a hash
 _CLOSE = 1e-3  # another processor or version of JAX rounds the noise otherwise, and a run magnifies that
 
 
@@ -89,8 +89,6 @@ def first_difference(shown: str, printed: str) -> str | None:
     """The first line that differs by more than spacing, round-off, or one unit in the last decimal that is shown."""
 
     def are_close(a: str, b: str) -> bool:
-        if a == b:  # also the digits of a commit's hash, such as 8e696, which no float holds
-            return True
         digits, _, exponent = a.partition("e")
         decimals = len(digits.partition(".")[2])
         unit = 10.0 ** (int(exponent or 0) - decimals) if decimals or exponent else 0

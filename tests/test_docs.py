@@ -36,6 +36,11 @@ def test_output_may_differ_by_round_off_only(printed, is_same):
     assert (run_manual.first_difference("mean 4314.1 of 8", printed) is None) == is_same
 
 
+def test_digits_within_a_word_are_no_number():
+    assert run_manual.first_difference("at e8e696d, x1000 = 2.5.", "at e8e696d, x1000 = 2.5001.") is None
+    assert run_manual.first_difference("x1000 = 2.5", "x1001 = 2.5")
+
+
 def test_the_site_builds_and_complains_of_broken_links_only(tmp_path):
     """One build shows both, since it reports every fault that it finds."""
     root, site = tmp_path / "project", tmp_path / "site"

@@ -90,11 +90,7 @@ def abort(learner: Learner, control: Control, reason: Code, step: Time) -> Contr
 
 
 def abort_at_bound(learner: Learner, control: Control, breached: Flag, time: Time, dtype: str) -> Control:
-    """Abort if the state has reached its bound.
-
-    If the bound's square is infinite, only an overflow can have done so. If that square is infinite itself, only an
-    overflow can have done it.
-    """
+    """Abort if the state has reached its bound. If the bound's square is infinite, only an overflow can reach it."""
     bounded = learner.state_bound < float(np.sqrt(np.finfo(dtype).max))
     reason = jnp.where(bounded, np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))
     return abort(learner, control, jnp.where(breached, reason, 0), time + 1)

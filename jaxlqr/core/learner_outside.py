@@ -71,6 +71,5 @@ def next_updates(
 
     off_schedule = updates_off_schedule(case.learner)  # or else all runs are in one epoch
     request = request if off_schedule else request._replace(epoch=request.epoch[0])
-    return jax.vmap(one, (axes, 0, UpdateRequest._make((0, 0 if off_schedule else None, 0, 0, 0))))(
-        case, memory, request
-    )
+    request_axes = UpdateRequest._make((0, 0 if off_schedule else None, 0, 0, 0))
+    return jax.vmap(one, (axes, 0, request_axes))(case, memory, request)

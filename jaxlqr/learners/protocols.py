@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import (
-    Start,
-    start_of,
-)
+from jaxlqr.learners.traits import Start, start_of
 from jaxlqr.model.plant import Plant
 
 L = TypeVar("L", bound=Learner)

@@ -82,9 +82,9 @@ def share_that_pays(error_rows: Array, measured: Array, steps: Array, cost: Arra
     return jnp.asarray(SHARES)[jnp.argmin(totals)]
 
 
-def _losses_after(whitened: Array, measured: Array, energies: Array) -> Array:
+def _losses_after(error_rows: Array, measured: Array, energies: Array) -> Array:
     """The expected loss once exploration of each total energy has measured B."""
     values, vectors = eigh(measured @ measured.T)
-    error_rows = jnp.sum((whitened @ measured.T @ vectors) ** 2, axis=0)
-    removed = error_rows[None] * energies[:, None] / (1 + energies[:, None] * jnp.maximum(values, 0)[None])
-    return jnp.sum(whitened**2) - removed.sum(1)
+    at_stake = jnp.sum((error_rows @ measured.T @ vectors) ** 2, axis=0)  # in each direction that is measured
+    removed = at_stake[None] * energies[:, None] / (1 + energies[:, None] * jnp.maximum(values, 0)[None])
+    return jnp.sum(error_rows**2) - removed.sum(1)

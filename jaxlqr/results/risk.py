@@ -164,10 +164,8 @@ class AbortRisk:
         unstable = self._peak[..., 0] >= 1
         # An unstable gain leads to an abort by way of state_bound. And a costly gain may be merely a cautious one.
         for point in np.flatnonzero((doubtful := strays[..., 0] & ~unstable).any(1)).tolist():
-            (plant, _, state_bound, *_), epochs = (
-                self._abort_rule_of(*divmod(point, self._plants or 1)),
-                doubtful[point],
-            )
+            plant, _, state_bound, *_ = self._abort_rule_of(*divmod(point, self._plants or 1))
+            epochs = doubtful[point]
             (total, worst), count = self._gains[point][:, epochs], self._count[point, epochs, None]
             usual = np.where(count >= _ENOUGH, total / count, plant.K)
             stable = host.is_stable(plant.A + plant.B @ (usual + _STRETCH * (worst - usual)))

@@ -19,10 +19,7 @@ from jaxlqr.learners.fleet import Member
 from jaxlqr.learners.traits import applied_features, early_update_shares
 from jaxlqr.model.kinds import PlantArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
-from jaxlqr.runner.points import (
-    Point,
-    plants_in,
-)
+from jaxlqr.runner.points import Point, plants_in
 from jaxlqr.runner.shapes import cached_shapes
 
 _SMALL_LEARNER = 1024  # numbers

@@ -40,11 +40,8 @@ class Chunk:
         recorded: np.ndarray | None,
         device: jax.Device,
     ) -> None:
-        self._rows, self._timeline, self._with_early_updates = (
-            slice(rows[0], rows[-1] + 1),
-            batch.timeline,
-            batch.with_early_updates,
-        )
+        self._rows = slice(rows[0], rows[-1] + 1)
+        self._timeline, self._with_early_updates = batch.timeline, batch.with_early_updates
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.shapes.plants, recorded
         self._times = np.zeros(width * (self._plants or 1), np.int64)

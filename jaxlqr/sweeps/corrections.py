@@ -44,10 +44,8 @@ def _may_count_epochs(learner: Any) -> bool:
 
 def _aborted_at_first_look(store: Store, grid: Grid) -> bool:
     for chunk in store.plan.chunks():
-        group = store.plan.groups[chunk.group]
-        early_updates = store.plan.timeline.with_early_updates(
-            early_update_shares(grid.points[group.points[0]][1])
-        ).early_updates
+        _, learner = grid.points[store.plan.groups[chunk.group].points[0]]
+        early_updates = store.plan.timeline.with_early_updates(early_update_shares(learner)).early_updates
         if early_updates and (runs := store.read(chunk, warn=False)):
             refused = np.isin(runs["status"], [Status.GAIN_BOUND, Status.NO_SOLUTION])
             if (refused & (runs["abort_time"] == early_updates[0] + 1)).any():

@@ -159,9 +159,8 @@ class Job:
                     continue
                 # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
                 seed_set = plan.seed_sets[chunk.seed_set]
-                share = min(
-                    seed_set.chunk_runs[chunk.group], total := seed_set.size * len(plan.groups[chunk.group].points)
-                )
+                total = seed_set.size * len(plan.groups[chunk.group].points)
+                share = min(seed_set.chunk_runs[chunk.group], total)
                 member, seeds = plan.runs(chunk)
                 seeds = plan.noise_seeds(plan.groups[chunk.group].points[member], seeds)
                 yield chunk, batches[chunk.group].with_runs(member, seeds, total), share

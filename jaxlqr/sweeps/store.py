@@ -111,23 +111,18 @@ class Store:
         found = []
         for path in (self.folder / "chunks").glob("*.npz"):
             with contextlib.suppress(ValueError, IndexError):  # it is not one of ours
-                seed_set, group, start = map(int, path.stem.split("-"))
-                runs = self.plan.seed_sets[seed_set].size * len(self.plan.groups[group].points)
+                index, group, start = map(int, path.stem.split("-"))
+                seed_set = self.plan.seed_sets[index]
+                runs = seed_set.size * len(self.plan.groups[group].points)
                 if start < runs:
-                    found.append(
-                        Chunk(
-                            seed_set, group, start, min(start + self.plan.seed_sets[seed_set].chunk_runs[group], runs)
-                        )
-                    )
+                    found.append(Chunk(index, group, start, min(start + seed_set.chunk_runs[group], runs)))
         return sorted(found)
 
     def started(self) -> list[SeedSet]:
         """Each seed set, kept only up to the last seed that some chunk's file holds."""
         seed_sets, reached = self.plan.seed_sets, [0] * len(self.plan.seed_sets)
-        for seed_set, group, start, _ in self.stored_chunks():
-            reached[seed_set] = max(
-                reached[seed_set], start % seed_sets[seed_set].size + seed_sets[seed_set].chunk_runs[group]
-            )
+        for index, group, start, _ in self.stored_chunks():
+            reached[index] = max(reached[index], start % seed_sets[index].size + seed_sets[index].chunk_runs[group])
         return [
             dataclasses.replace(seed_set, kept=min(seed_set.kept, end))
             for seed_set, end in zip(seed_sets, reached, strict=True)
