@@ -149,6 +149,21 @@ def test_where_there_is_no_derivative_an_error_says_so(cartpole):
     assert np.isnan(jax.jit(jax.grad(lambda v: paper_learner(exploration=v).exploration.table[0]))(0.0))
 
 
+@pytest.mark.parametrize(
+    ("kind", "error", "message"),
+    [
+        (jl.IntrinsicReward, NotImplementedError, "IntrinsicReward has no derivative"),
+        (jl.OSLO, ValueError, "a learner that searches.*Use jax.jacfwd"),
+    ],
+)
+def test_a_learner_without_a_gradient_is_named(kind, error, message):
+    def regret(variance):
+        return jl.rollout(jl.Plant(1, 1), kind(jl.Basis.full(1, 1), -1, variance), 0, 16, 2).regret[-1]
+
+    with pytest.raises(error, match=message):
+        jax.jit(jax.grad(regret)).lower(1.0)
+
+
 def test_the_derivative_of_an_inverse_is_accurate_in_badly_scaled_units():
     rng, units = np.random.default_rng(0), np.array([1e-6, 1e-2, 1e2, 1e6])
     root = units[:, None] * rng.normal(size=(4, 8))

@@ -21,6 +21,11 @@ from jaxlqr.kernels.primitive import Kernel, any_run
 T = TypeVar("T")
 Numbered = dict[int, Any]  # some leaves of a pytree, by their positions
 
+_NOT_REVERSIBLE = (
+    "JAX cannot reverse a lax.while_loop, and this run has one: in a learner that searches, such as OFULQ, RBMLE, OSLO "
+    "or ThompsonSampling with a cost_bound, or in a function of your own. Use jax.jacfwd in place of jax.grad."
+)
+
 
 def recomputing(function: Callable[..., T], twin: Callable[..., T]) -> Callable[..., T]:
     """Join two functions of (state, varying, fixed) that give the same next state, to round-off.
@@ -131,7 +136,12 @@ def _forward(constants: list, fixed: list, packed: _Packed, changes: Numbered, r
 def _backward(constants: list, fixed: list, packed: _Packed, weights: Numbered, recipe: _Recipe) -> Numbered:
     needed, function, values = recipe.restored(constants, fixed, packed)
     passed_on = functools.partial(_passed_on, weights, recipe.of_changes())
-    return lax.cond(needed, lambda: jax.vjp(function, values)[1](weights)[0], passed_on)
+    try:
+        return lax.cond(needed, lambda: jax.vjp(function, values)[1](weights)[0], passed_on)
+    except ValueError as error:
+        if "lax.while_loop" in str(error):  # JAX's advice is to rewrite a loop that the user may never have seen
+            raise ValueError(_NOT_REVERSIBLE) from error
+        raise
 
 
 def _passed_on(given: Numbered, shapes: Numbered) -> Numbered:

@@ -9,11 +9,17 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
+from jaxlqr._tracing import no_derivative
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.estimate import Estimate
 from jaxlqr.learners.ridge import RidgeLearner
 from jaxlqr.linalg.spectrum import largest_eigenvalue, smallest_eigenvalue
 from jaxlqr.model.basis import Basis
+
+_NO_DERIVATIVE = (
+    "IntrinsicReward has no derivative. Differentiate RidgeLearner, or compare IntrinsicReward's settings with "
+    "jaxlqr.sweep."
+)
 
 
 class IntrinsicReward(RidgeLearner):
@@ -39,6 +45,7 @@ class IntrinsicReward(RidgeLearner):
         self.bonus = tuple(_checks.number("bonus", g) for g in _checks.vector("bonus", bonus, 2))
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
+        estimate, epoch = no_derivative((estimate, epoch), _NO_DERIVATIVE)
         reward = (self.bonus[0] + self.bonus[1] * jnp.sqrt(largest_eigenvalue(estimate.V))) * estimate.inverse
         small = largest_eigenvalue(reward) < 0.95 * smallest_eigenvalue(epoch.cost)
         return jnp.where(small, epoch.try_lqr(estimate.model, epoch.cost - jnp.where(small, reward, 0))[1], last)
