@@ -181,3 +181,13 @@ def test_a_learner_that_mostly_overflows_flattens_no_other_and_the_warning_sign_
     assert jl.load(tmp_path)["regret"].sel(learner="idle").median() > 1e12
     assert all(1e3 < ax.get_ylim()[1] < 1e10 for ax in figures[0].axes)
     assert "At learner = 'steady', noise = 1.0: In epoch 1, state_bound was under" in capsys.readouterr().out
+
+
+def test_a_shared_axis_is_logarithmic_until_some_panel_reaches_zero():
+    """A panel that is still empty must not bring in a linear part, which no tick would show."""
+    regret, aborts = np.outer([400.0, 500], TIMES), np.full(2, -1)
+    left, middle, right = Figure().subplots(1, 3, sharey=True)
+    for ax in (left, middle):
+        assert result_of(regret, aborts).plot(ax).get_yscale() == "log"
+    result_of(-regret, aborts).plot(right)
+    assert left.get_yscale() == "symlog" and left.get_ylim()[0] <= -regret.mean(0).max()

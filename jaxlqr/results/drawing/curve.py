@@ -69,6 +69,7 @@ def draw_curve(
         for low, high, shade in zip(edges[::2], edges[1::2], shades, strict=False):
             _band(ax, times, low, high, thin, shade)
     if log:
+        ax.set_xscale("log", base=2)
         scales.logarithmic(ax)
     ax.autoscale_view()
     tidy(ax, "time step T", ylabel)

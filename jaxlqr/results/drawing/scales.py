@@ -31,13 +31,9 @@ def making_room_for(ax: Axes, times: np.ndarray, curves: list[np.ndarray], most:
 
 
 def logarithmic(ax: Axes) -> None:
-    """Make both axes logarithmic.
-
-    The vertical one is linear around zero if it, or one that it is shared with, reaches that.
-    """
+    """Make the vertical axis logarithmic, and linear around zero if it, or one that it is shared with, reaches that."""
     shared = ax.get_shared_y_axes().get_siblings(ax)
-    ax.set_xscale("log", base=2)
-    if 0 < min(each.dataLim.ymin for each in shared) < np.inf:
+    if 0 < min(each.dataLim.y0 for each in shared) < np.inf:  # on empty axes y0 is inf, while ymin is -inf
         ax.set_yscale("log")
     else:
         sizes = abs(np.concatenate([np.asarray(line.get_ydata(), float) for each in shared for line in each.lines]))
