@@ -89,6 +89,8 @@ def first_difference(shown: str, printed: str) -> str | None:
     """The first line that differs by more than spacing, round-off, or one unit in the last decimal that is shown."""
 
     def are_close(a: str, b: str) -> bool:
+        if a == b:  # also a number that no float holds, such as 1e999
+            return True
         digits, _, exponent = a.partition("e")
         decimals = len(digits.partition(".")[2])
         unit = 10.0 ** (int(exponent or 0) - decimals) if decimals or exponent else 0
