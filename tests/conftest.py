@@ -10,8 +10,6 @@ import jax
 import pytest
 
 import jaxlqr as jl
-from jaxlqr import _machine
-from jaxlqr.runner import compiling
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # inherited by the test workers, whose idle BLAS threads would spin
@@ -44,6 +42,9 @@ def room_for_programs():
 
     This acts between files, and sooner than jaxlqr would, so that no program goes while a test counts compilations.
     """
+    from jaxlqr import _machine
+    from jaxlqr.runner import compiling  # here, so that the engine loads only once the settings above are made
+
     if _machine.share_of_maps_in_use() > 0.25:
         compiling.release_programs()
 
