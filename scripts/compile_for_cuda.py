@@ -111,7 +111,8 @@ def of_function(function: Callable[..., Any], *arguments: Any) -> list[Made]:
     """As under a user's own `jit`, where the GPU is JAX's default device."""
     place = jax.sharding.SingleDeviceSharding(gpu())
     with jl.enable_x64(), tracing_for(cpu=False):
-        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), np.result_type(a), sharding=place), arguments)
+        arrays = jax.tree.map(np.asarray, arguments)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arrays)
         lowered = jax.jit(function).lower(*shapes)
         return [Made("jit", lowered, lowered.compile())]
 
