@@ -86,7 +86,7 @@ class Averaging(jl.FleetLearner):
         return {"sums": sums}
 
 
-def _fields(result):
+def fields_of(result):
     found = {name: getattr(result, name) for name in (*FIELDS, "excess_cost")}
     return found | {f"record {name}": values for name, values in result.records.items()}
 
@@ -100,24 +100,24 @@ def _with_normal_draws(protocol):
 def _on_protocol(number, name):
     protocol = jl.field.protocol(number)
     learner = protocol.entered(name(protocol) if callable(name) else protocol.learners[name])
-    return _fields(jl.simulate(protocol.plant, learner, SEEDS, 25, horizon=200, checkpoints=[7, 60]))
+    return fields_of(jl.simulate(protocol.plant, learner, SEEDS, 25, horizon=200, checkpoints=[7, 60]))
 
 
 def _own_trigger():
     learner = Forgetful(-0.7, 5.0, 1.5, trigger=WhenFar())
-    return _fields(jl.simulate(jl.Plant(1.2, 1.0), learner, SEEDS, 25, horizon=150, checkpoints=[7, 60]))
+    return fields_of(jl.simulate(jl.Plant(1.2, 1.0), learner, SEEDS, 25, horizon=150, checkpoints=[7, 60]))
 
 
 def _own_fleet():
     plants = [jl.Plant(a, 1.0, noise_cov=w) for a, w in ((1.1, 1), (0.9, 0.5), (1.2, 2))]
     learner = Averaging(np.reshape([-0.5, -0.3, -0.6], (3, 1, 1)), [np.inf, np.inf, 5.0])
-    return _fields(jl.simulate_fleet(plants, learner, SEEDS, 20, 4, checkpoints=[3, 10, 30]))
+    return fields_of(jl.simulate_fleet(plants, learner, SEEDS, 20, 4, checkpoints=[3, 10, 30]))
 
 
 def _shared_basis():
     plants = [jl.plants.cartpole(*numbers) for numbers in np.random.default_rng(0).uniform(0.7, 1.4, (12, 3))]
     learner = jl.SharedBasis(5, [plant.replace(R=100).K for plant in plants], 50, 15)
-    found = _fields(jl.simulate_fleet(plants, learner, 2, 512, 9, "leap"))
+    found = fields_of(jl.simulate_fleet(plants, learner, 2, 512, 9, "leap"))
     return {name: values for name, values in found.items() if name != "record basis"}  # only its span is determined
 
 

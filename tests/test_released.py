@@ -1,24 +1,27 @@
 """Every learner gives the numbers that the releases gave, stepped and leapt, with aborts."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from released_cases import FIELDS, LATER, SEEDS, cases
+from released_in_0_3 import RUNS, stored
 
 import jaxlqr as jl
 
-CASES = cases()
+CASES, DATA = cases(), Path(__file__).parent / "data"
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_released_seed_keeps_its_numbers(name):
     plant, learner, options = CASES[name]
     result = jl.simulate(plant, learner, SEEDS, **options)
-    with np.load(Path(__file__).parent / "data" / "results-0.1.0.npz") as file:
+    with np.load(DATA / "results-0.1.0.npz") as file:
         saved = {field: file[f"{name}: {field}"] for field in FIELDS}
     # A fit to states that have exploded is mostly round-off: the release itself changes it with block_size.
     at_ends = (saved["regret"] / result.times)[:, np.isin(result.times, result.epoch_ends[:-1])]
@@ -35,11 +38,9 @@ def test_a_released_seed_keeps_its_numbers(name):
             np.testing.assert_array_equal(ours, released, err_msg=field)
 
 
-@pytest.mark.parametrize("name", LATER)
-def test_triggers_fleets_and_gradients_keep_the_numbers_of_7371cf9(name):
-    with np.load(Path(__file__).parent / "data" / "results-7371cf9.npz") as file:
+def assert_as_released(found, release, name):
+    with np.load(DATA / f"results-{release}.npz") as file:
         saved = {key.removeprefix(f"{name}: "): file[key] for key in file if key.startswith(f"{name}: ")}
-    found = LATER[name]()
     assert found.keys() == saved.keys()
     for field, released in saved.items():
         assert found[field].dtype == released.dtype
@@ -49,6 +50,26 @@ def test_triggers_fleets_and_gradients_keep_the_numbers_of_7371cf9(name):
             )
         else:
             np.testing.assert_array_equal(found[field], released, err_msg=field)
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_triggers_fleets_and_gradients_keep_the_numbers_of_7371cf9(name):
+    assert_as_released(LATER[name](), "7371cf9", name)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_harder_plants_and_their_learners_keep_the_numbers_of_d1f66d3(name):
+    assert_as_released(RUNS[name](), "d1f66d3", name)
+
+
+@pytest.mark.parametrize("name", ["own", "restarting", "self-tuning"])
+def test_a_store_of_d1f66d3_resumes_and_extends(name, tmp_path):
+    store = shutil.copytree(DATA / "stores-d1f66d3" / name, tmp_path / "old")
+    released = jl.load(store).drop_vars("abort_regret")
+    assert released["done"].all()
+    extended = stored(name, store, 6)
+    xr.testing.assert_identical(extended.isel(seed=slice(4)).drop_vars("abort_regret"), released)
+    xr.testing.assert_allclose(extended, stored(name, None, 6), rtol=1e-4)
 
 
 def test_the_jax_bodies_give_the_released_numbers_too():
