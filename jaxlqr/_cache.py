@@ -14,13 +14,14 @@ from pathlib import Path
 
 import platformdirs
 
-from jaxlqr._files import user_path, write_atomically
+from jaxlqr._files import is_there, user_path, write_atomically
 
 LIMIT = 500_000_000  # bytes. Beyond it, the entries that were used longest ago are removed
 KINDS = ("kernels", "programs")
 _ENTRY = re.compile(r"\w+-[0-9a-f]{24}-[0-9a-f]{24}\.(so|dll|program|outline)")
 _UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.part")  # as `write_atomically` leaves it when it is killed
 _DAY = 86_400  # seconds
+_LONGEST_JOB = 30 * _DAY
 
 
 def root() -> Path | None:
@@ -82,15 +83,17 @@ def _last_used(path: Path) -> int:
 def keep(kind: str, stem: str, suffix: str, content: bytes) -> None:
     """Store an entry, if that is possible. A cache that is full or read-only costs only time."""
     if (home := folder(kind)) and len(content) <= LIMIT:
+        path = home / f"{stem}-{digest(content)}{suffix}"
         with contextlib.suppress(OSError):
-            write_atomically(home / f"{stem}-{digest(content)}{suffix}", content)
+            # The first writer wins: on NFS, a process dies if a library that it has loaded is replaced.
+            write_atomically(path, content, replace=is_there(path) and path.read_bytes() != content)
         _trim()
 
 
 def _trim() -> None:
     """Remove the entries that were used longest ago, down to the limit.
 
-    It touches only files that are named as ours are.
+    It touches only files that are named as ours are, and no library that some process may still have loaded.
     """
     found = []
     for path in (path for home in filter(None, map(folder, KINDS)) for path in home.glob("*")):
@@ -100,7 +103,8 @@ def _trim() -> None:
             elif _UNFINISHED.fullmatch(path.name) and path.lstat().st_mtime < time.time() - _DAY:
                 path.unlink()
     total = 0
-    for _, size, path in sorted(found, reverse=True):
-        if (total := total + size) > LIMIT:
+    for used, size, path in sorted(found, reverse=True):
+        may_be_loaded = path.parent.name == "kernels" and used / 1e9 > time.time() - _LONGEST_JOB
+        if (total := total + size) > LIMIT and not may_be_loaded:
             with contextlib.suppress(OSError):
                 path.unlink()

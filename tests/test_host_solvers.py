@@ -13,6 +13,10 @@ from jaxlqr.linalg import host, quick
 from jaxlqr.model.plant import solved
 
 KINDS = [kind for kind in problems.KINDS if kind not in (problems.cross_term, problems.near_unit_circle)]
+HARD = (
+    *(problems.singular_R, problems.zero_R, problems.unseen_unstable_mode),
+    *(problems.spread_weights, problems.slow_integrator),
+)
 quick = jax.jit(quick.riccati)
 
 
@@ -62,14 +66,17 @@ def test_at_any_scaling_of_states_inputs_and_costs(kind, seed, decades):
     assert plant.cost(K * d / e[:, None]) == pytest.approx(plant.optimal_cost, rel=1e-9)
     with jl.enable_x64():
         found = np.asarray(quick(*scaled)[0])
-    assert np.isnan(found).all() or error(found, expected) < 1e-6
+        if kind in HARD and np.isnan(found).all():  # a learner then asks the thorough solver
+            found = np.asarray(jl.dare(*scaled).P)
+    assert error(found, expected) < 1e-6
 
 
 def test_the_quick_solver_sees_an_error_in_small_units(x64):
     A = np.zeros((4, 4))
     A[0, 1] = 1e-10
-    P = np.asarray(quick(A, np.zeros((4, 2)), np.diag([1e20, 1, 1, 1]), np.eye(2))[0])
-    assert np.isnan(P).all() or P[1, 1] == pytest.approx(2)
+    problem = A, np.zeros((4, 2)), np.diag([1e20, 1, 1, 1]), np.eye(2)
+    assert np.isnan(quick(*problem)[0]).all()  # its A has decayed before the first doubling, which leaves P[1, 1] at 1
+    np.testing.assert_allclose(jl.dare(*problem).P, np.diag([1e20, 2, 1, 1]), rtol=1e-12)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])

@@ -33,6 +33,7 @@ _CHECKED = 256  # seeds
 _UNLUCKY = 2  # of them, in which that may tip a trigger, a bound or a leap
 _SETTINGS = (
     "JAXLQR_KERNELS",
+    "JAX_PLATFORMS",
     "XLA_FLAGS",
     "XLA_PYTHON_CLIENT_PREALLOCATE",
     "XLA_PYTHON_CLIENT_MEM_FRACTION",
@@ -177,15 +178,24 @@ def _check(jobs: list[Job], cpu: jax.Device, others: list[jax.Device]) -> set[st
     return wrong
 
 
+def _cpu() -> jax.Device | None:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return None
+
+
 def main(arguments: argparse.Namespace) -> None:
     """Time this machine and check its devices. The output is Markdown, for a bug report."""
-    devices, cpu, jobs = jax.local_devices(), jax.local_devices(backend="cpu")[0], _jobs(arguments.epochs)
+    devices, cpu, jobs = jax.local_devices(), _cpu(), _jobs(arguments.epochs)
     _describe(devices)
     _time(jobs, arguments.seeds or (1024 if devices[0].platform == "cpu" else 32768 * len(devices)))
     others = [device for device in devices if device != cpu]
-    wrong = _check(jobs, cpu, others) if others else set()
+    wrong = _check(jobs, cpu, others) if cpu and others else set()
     print(f"\nKernels: {bodies_in_use() if devices[0].platform == 'cpu' else 'plain JAX'}")
-    if not others:
+    if not cpu:
+        print("NOT CHECKED: JAX has no CPU to compare with. Add cpu to JAX_PLATFORMS, as in cuda,cpu, or unset it.")
+    elif not others:
         print("JAX sees no device but the CPU, so there is none to check. For a GPU, install the cuda extra.")
     if wrong:
         raise ValueError(f"Do not trust results from {', '.join(sorted(wrong))}. Please report the tables above.")

@@ -24,6 +24,16 @@ NATIVE = ("-march=native", "-mprefer-vector-width=512") if platform.machine().lo
 _PATIENCE = 600  # seconds
 
 _running: set[subprocess.Popen[bytes]] = set()
+_starting = threading.Lock()  # a fork meanwhile would hold the compiler's pipes open, and the build would wait for it
+
+
+def _forget_the_parents() -> None:
+    _running.clear()
+    _starting.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_starting.acquire, after_in_parent=_starting.release, after_in_child=_forget_the_parents)
 
 
 class BuildError(Exception):
@@ -53,11 +63,16 @@ def xla_headers() -> Path:
 
 
 def compilers() -> list[list[str]]:
-    """The commands to try in turn: the one that CXX names, or else the system's and then the ziglang package's."""
+    """The commands to try in turn: the one that CXX names, or else the system's and the ziglang package's."""
+    is_windows = sys.platform == "win32"
     if chosen := os.environ.get("CXX", "").strip():
-        return [[chosen] if shutil.which(chosen) else shlex.split(chosen, posix=os.name != "nt")]
-    found = [[path] for path in map(shutil.which, ("c++", "g++", "clang++")) if path]
-    return found + [[sys.executable, "-m", "ziglang", "cc"]] * bool(importlib.util.find_spec("ziglang"))
+        try:
+            return [[chosen] if shutil.which(chosen) else shlex.split(chosen, posix=not is_windows)]
+        except ValueError as error:
+            raise BuildError(f"CXX is {chosen!r}, which is no command ({error})") from None
+    system = [[path] for path in map(shutil.which, ("c++", "g++", "clang++")) if path]
+    zig = [[sys.executable, "-m", "ziglang", "cc"]] * bool(importlib.util.find_spec("ziglang"))
+    return zig + system if is_windows else system + zig  # MinGW's g++ misaligns vectors on the stack: GCC bug 54412
 
 
 def build(variant: Variant, output: Path, zig_cache: Path) -> None:
@@ -82,9 +97,11 @@ def build(variant: Variant, output: Path, zig_cache: Path) -> None:
 def _run(command: list[str], environment: dict[str, str]) -> tuple[int, bytes]:
     """Run a compiler in a process group of its own, or Ctrl-C would end it, which would pass for its failure."""
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(
-        command, stdin=quiet, stdout=quiet, stderr=subprocess.PIPE, env=environment, process_group=0
-    ) as process:
+    with _starting:
+        process = subprocess.Popen(
+            command, stdin=quiet, stdout=quiet, stderr=subprocess.PIPE, env=environment, process_group=0
+        )
+    with process:
         _running.add(process)
         with contextlib.suppress(OSError, AttributeError):  # Python goes first, since it has more left to do
             os.setpriority(os.PRIO_PGRP, process.pid, os.getpriority(os.PRIO_PROCESS, 0) + 5)

@@ -25,8 +25,20 @@ _REMEDY = 'Install g++ or clang++, or run `pip install ziglang`. To choose the J
 free_cores = ctypes.c_int(_machine.cores())  # that one call may use. The C++ reads this at each call
 _lock = threading.Lock()
 _builds: dict[Variant, Future[ctypes.CDLL]] = {}
+_finished: set[Variant] = set()
 _targets: dict[tuple[Variant, str], str | None] = {}
 _failures: list[str] = []
+
+
+def _forget_unfinished_builds() -> None:
+    """A forked child lacks the threads that would finish them, so it starts its own."""
+    for variant in _builds.keys() - _finished:
+        del _builds[variant]
+    _lock.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_forget_unfinished_builds)
 
 
 def jax_is_chosen() -> bool:
@@ -38,7 +50,10 @@ def jax_is_chosen() -> bool:
 
 def expects_cpp() -> bool:
     """A guess that builds nothing."""
-    return not (jax_is_chosen() or _failures) and bool(compiler.compilers())
+    try:
+        return not (jax_is_chosen() or _failures) and bool(compiler.compilers())
+    except BuildError:
+        return False
 
 
 def bodies_in_use() -> str:
@@ -108,6 +123,7 @@ def _deliver(variant: Variant, build: Future[ctypes.CDLL]) -> None:
         build.set_result(_library(variant))
     except BaseException as error:
         build.set_exception(error)
+    _finished.add(variant)
 
 
 def _library(variant: Variant) -> ctypes.CDLL:

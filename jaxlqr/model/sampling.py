@@ -11,6 +11,7 @@ from jaxlqr._tracing import is_traced, namespace
 _TRACED_HALVINGS = 16  # enough for modes that are 100,000 times as fast as the sampling
 
 
+@jax.default_matmul_precision("highest")
 def sampled(A: Any, B: Any, density: Any, period: Any) -> tuple[Any, Any, Any]:
     """The discrete A and B, and the covariance that white noise of this density builds up in one period.
 
@@ -25,12 +26,16 @@ def sampled(A: Any, B: Any, density: Any, period: Any) -> tuple[Any, Any, Any]:
         halvings = int(np.log2(1 + period * abs(A / units[:, None] * units).sum(0).max())) + 1
     A, step = A / units[:, None] * units[None], period / 2**halvings
     integrated = expm(step * xp.block([[A, xp.eye(dx)], [xp.zeros((dx, 2 * dx))]]))
-    density, size = density / np.outer(units, units), abs(density / np.outer(units, units)).max() + 1e-300
+    density = density / np.outer(units, units)
+    size = xp.where(density.any(), abs(density).max(), 1)
     paired = expm(xp.block([[-step * A, density / size], [xp.zeros((dx, dx)), step * A.T]]))
     transition, held = integrated[:dx, :dx], integrated[:dx, dx:] @ (B / units[:, None])
+    change, diagonal = integrated[:dx, dx:] @ A, np.eye(dx, dtype=bool)  # transition - I, without cancellation
     covariance = size * step * transition @ paired[:dx, dx:]
     for _ in range(halvings):
         held, covariance = held + transition @ held, covariance + transition @ covariance @ transition.T
-        transition = transition @ transition
+        # Over so short a time a slow mode's entry rounds to 1, in float32 above all, and would stay 1 when squared.
+        change = change + transition @ change
+        transition = xp.where(diagonal & (abs(change) < 0.5), 1 + change, transition @ transition)
     covariance = (covariance + covariance.T) / 2 * np.outer(units, units)
     return transition * units[:, None] / units[None], held * units[:, None], covariance
