@@ -8,7 +8,7 @@ import math
 import numbers
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jaxlqr import _machine
 from jaxlqr._tracing import is_traced
 
+T = TypeVar("T")
 _NEGLIGIBLE = 2**20  # bytes
 _MATRICES = 24  # of a plant's size, that solving its Riccati equation holds at once
 
@@ -132,6 +133,11 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be true or false, but is {value!r}.")
     return bool(value)
+
+
+def unsaid(default: T) -> T:
+    """A default that reads as this value, but which `is` tells from the same value when a user passes it."""
+    return type("Unsaid", (type(default),), {})(default)
 
 
 def suggestion(word: object, options: Iterable[str]) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -30,6 +31,34 @@ def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
     """
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(enabled)
+
+
+def without_set_mesh() -> AbstractContextManager[Any]:
+    """A block in which `jax.set_mesh` has no effect. Only later versions take None for that."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ()))
+
+
+_forked_from_jax = False
+
+
+def _note_fork() -> None:
+    """JAX has no public way to ask whether it has started. If this one goes, its own warning is left."""
+    global _forked_from_jax
+    _forked_from_jax = getattr(sys.modules.get("jax._src.xla_bridge"), "backends_are_initialized", bool)()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_after_fork() -> None:
+    if _forked_from_jax:
+        raise RuntimeError(
+            "This process was forked after JAX had started, so it lacks JAX's threads and would wait for ever. Use "
+            'multiprocessing.get_context("spawn"); or use no pool, since simulate and sweep use all cores.'
+        )
 
 
 def varying_axes(array: Any) -> frozenset[Any]:

@@ -4,6 +4,8 @@ from typing import Any, Self
 
 import jax
 
+STAMP = "_jaxlqr_stamp"  # see _stamps.py
+
 
 class Node:
     """Numbers, arrays and other pytrees among the attributes are traced: changing them compiles nothing.
@@ -31,7 +33,7 @@ class Node:
         fixed: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
             is_function = callable(value) and not isinstance(value, Node)
-            is_fixed = name in self._static() or isinstance(value, str | bool) or is_function
+            is_fixed = name in (STAMP, *self._static()) or isinstance(value, str | bool) or is_function
             (fixed if is_fixed and name not in getattr(self, "_was_traced", ()) else traced)[name] = value
         return traced, fixed
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, NoReturn, TypeVar
 
@@ -40,6 +40,11 @@ def explaining_tracers(name: str) -> Iterator[None]:
         raise ValueError(
             f"{name} passes a number that JAX traces to NumPy, math or float. Use jax.numpy, as in jnp.sin."
         ) from error
+
+
+def traced_afresh(function: Callable[..., Any], *arguments: Any, **static: Any) -> jax.stages.Traced:
+    """Trace the function now, whatever JAX's caches hold of it."""
+    return jax.jit(lambda *given: function(*given, **static)).trace(*arguments)
 
 
 def strongly_typed(tree: T) -> T:

@@ -472,6 +472,28 @@ def controller() -> None:
     print(f"{race(lambda: [live.act(x) for _ in range(20_000)])[0] / 20_000 * 1e6:.0f} us a step")
 
 
+@section
+def own_code() -> None:
+    """What tracing a user's code adds to a second call: a subclass that changes nothing, beside the learner itself."""
+    full = jl.Basis.full(4, 1)
+    for kind in (jl.CertaintyEquivalent, jl.ThompsonSampling, jl.Hedged, jl.SelfTuning):
+        learners = kind(full, K0), type("Own", (kind,), {})(full, K0)
+        jobs = [functools.partial(jl.simulate, CARTPOLE, each, 16, epochs=3, progress=False) for each in learners]
+        race(*jobs, rounds=1)
+        ours, theirs = race(*jobs, rounds=9)
+        print(f"{kind.__name__:20}{theirs - ours:6.3f} s more, or {theirs / ours:.1f} x as long")
+
+
+@section
+def switches() -> None:
+    """A drift in 1000 and in 10,000 pieces: building it, and then 64 seeds of 16,384 steps once compiled."""
+    for pieces in (1000, 10_000):
+        drift = functools.partial(jl.ChangingPlant.drift, CARTPOLE, jl.plants.cartpole(1.1), 2**14, pieces=pieces)
+        job = functools.partial(jl.simulate, drift(), jl.FixedGain(K0), 64, epochs=5, progress=False)
+        job()
+        print("{:6,} pieces: {:.2f} s to build, {:.2f} s to run".format(pieces, *race(drift, job)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; all by default")

@@ -82,7 +82,7 @@ def test_each_processor_and_each_source_has_its_own_entry(cache, tmp_path, monke
 
 
 def test_a_read_only_cache_is_read_and_else_bypassed(cache, tmp_path, monkeypatch):
-    def refuse(*_):  # permissions would not stop root
+    def refuse(*_, **__):  # permissions would not stop root
         raise PermissionError
 
     with monkeypatch.context() as patch:
@@ -103,7 +103,9 @@ def test_nothing_is_loaded_from_a_folder_that_others_can_write(cache, tmp_path):
     assert builds_so_far_after_loading(tmp_path) == 2
 
 
-@pytest.mark.parametrize(("command", "cause"), [("no-such-compiler", "did not run"), ("false", "failed")])
+@pytest.mark.parametrize(
+    ("command", "cause"), [("no-such-compiler", "did not run"), ("false", "failed"), ('g++ "-O1', "CXX is")]
+)
 def test_without_a_compiler_it_says_so_once_with_the_remedy(python, command, cause):
     body, warning = python(ANOTHER_LIBRARY, CXX=command, JAXLQR_KERNELS="").splitlines()
     assert body == "JAX" and cause in warning and "pip install ziglang" in warning
@@ -115,3 +117,44 @@ def test_the_jax_bodies_by_choice(python, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXLQR_KERNELS", "fortran")
     with pytest.raises(ValueError, match="JAXLQR_KERNELS"):
         libraries.target(VARIANT, "riccati")
+
+
+def test_the_first_writer_wins_and_a_library_in_use_is_not_trimmed(cache, monkeypatch):
+    _cache.keep("kernels", stem := f"solvers-{0:024}", ".so", b"library")
+    (entry,) = cache.iterdir()
+    with entry.open("rb") as loaded:
+        monkeypatch.setattr(_cache, "LIMIT", 10)
+        _cache.keep("kernels", stem, ".so", b"library")
+        _cache.keep("programs", f"resume-{0:024}", ".program", b"program")
+        assert os.fstat(loaded.fileno()).st_nlink == 1  # NFS has no way to keep a file that has lost its name
+    os.utime(entry, (0, 0))
+    _cache.keep("programs", f"resume-{0:024}", ".program", b"program")
+    assert not entry.exists()
+
+
+@pytest.mark.parametrize(("platform", "place"), [("win32", 0), ("linux", -1)])
+def test_on_windows_zig_comes_first(monkeypatch, platform, place):
+    monkeypatch.delenv("CXX", raising=False)
+    monkeypatch.setattr("shutil.which", lambda name: name)
+    monkeypatch.setattr("sys.platform", platform)
+    assert len(found := compiler.compilers()) == 4 and "ziglang" in found[place]
+
+
+def test_a_fork_during_a_build_works_and_one_after_jax_has_started_is_refused(python, tmp_path):
+    code = """
+import multiprocessing, jaxlqr as jl
+from jaxlqr.kernels import libraries
+plant = jl.Plant(0.5, 1)
+def run():
+    return jl.simulate(plant, jl.FixedGain(-0.2), 1, 16, 2).regret[0, -1], libraries.bodies_in_use()
+def in_a_child():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply_async(run).get(200)
+assert not any(build.done() for build in libraries._builds.values())
+assert in_a_child() == run() and run()[1] == "C++"
+try:
+    in_a_child()
+except RuntimeError as error:
+    print(error)
+"""
+    assert "forked after JAX had started" in python(code, XDG_CACHE_HOME=str(tmp_path), JAXLQR_KERNELS="")

@@ -187,7 +187,7 @@ def test_the_key_covers_the_versions_the_processor_and_the_flags(monkeypatch):
 def test_only_jaxlqrs_own_code_is_named_without_tracing(python):
     code = """
 import jax, jaxlqr as jl
-from jaxlqr._own_code import name_of
+from jaxlqr._source import name_of
 from jaxlqr.core import stepping
 def name(*given, **options):
     return name_of(jax.tree.structure(jl.CertaintyEquivalent(jl.Basis.full(1, 1), -0.5, *given, **options)))
@@ -196,7 +196,7 @@ names = [name(), name(data="all"), name(trigger=jl.triggers.at([5])), name_of(st
 assert len({*names, name_of(stepping.Stepping()), None}) == 6 and name() == names[0]
 assert name(trigger=Mine([5])) is name_of(lambda: 1) is name_of(object()) is None
 stepping._BLOCK = 32
-assert name() is None
+assert name() != names[0]  # or later processes would get this one's programs
 """
     python(code)
 

@@ -1,6 +1,9 @@
 """Plants that change, and the learners that follow them."""
 
+import warnings
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import physical_plants
 import pytest
@@ -111,14 +114,80 @@ def test_a_drift_and_what_is_refused():
         jl.ChangingPlant.drift(jl.Plant(2, 1), jl.Plant(2, -1), 100)
 
 
-@pytest.mark.parametrize("kind", ["epochs", "trigger", "looks"])
+@pytest.mark.parametrize("kind", ["epochs", "trigger", "looks", "draws"])
 def test_until_it_restarts_it_is_the_learner_that_it_wraps(kind):
     plant, first_gain, _ = physical_plants.case("ball_and_beam_1") if kind == "looks" else (CARTPOLE, K0, "")
     own = learner(data="all", trigger=jl.triggers.determinant(dwell=100) if kind == "trigger" else None)
     own = jl.SelfTuning(jl.Basis.full(plant.dx, plant.du), first_gain) if kind == "looks" else own
-    alone, wrapped = (jl.simulate(plant, each, 16, 256, 5) for each in (own, jl.Restarting(own, 256)))
+    own = jl.ThompsonSampling(jl.plants.cartpole_basis(), K0) if kind == "draws" else own
+    alone, wrapped = (jl.simulate(plant, each, 16, 256, 5) for each in (own, jl.Restarting(own)))
     assert not wrapped.records["restarts"].any()
     np.testing.assert_allclose(wrapped.denoised_regret, alone.denoised_regret, rtol=1e-5)
+
+
+class Told(jl.FixedGain):
+    """It records its latest epoch, and a draw from its key."""
+
+    def init(self, epoch):
+        return jnp.zeros(4), jl.Policy(self.K0)
+
+    def update(self, state, statistics, epoch, key):
+        span = jnp.stack([epoch.index, epoch.start, epoch.end]).astype(float)
+        return jnp.append(span, jax.random.uniform(key)), jl.Policy(self.K0)
+
+    def record(self, state):
+        return {"told": state}
+
+
+def test_after_each_start_it_has_the_runs_epochs_and_new_draws():
+    plant, ends = jl.Plant(0.5, 1), [70, 100, 190, 230, 300]
+    fault = jl.ChangingPlant([plant, plant.replace(noise_cov=1e6)], [200])
+    alone, wrapped, own_epochs = (
+        jl.simulate(fault, each, 1, epoch_ends=ends).records["told"][0]
+        for each in (Told(0), jl.Restarting(Told(0)), jl.Restarting(Told(0), 1024))
+    )
+    np.testing.assert_array_equal(wrapped[:3], alone[:3])
+    assert wrapped[-1, :3].tolist() == alone[0, :3].tolist() == [1, 70, 100] and wrapped[-1, 3] != alone[0, 3]
+    assert np.isnan(own_epochs[:3]).all()
+
+
+def test_forgetting_says_that_it_overrules_data_last():
+    with pytest.warns(UserWarning, match='data="last" is overruled'):
+        assert learner(data="last", forgetting=0.9).data == "all"
+    with warnings.catch_warnings(action="error"):
+        assert learner(forgetting=0.9).data == learner(data="all", forgetting=0.9).data == "all"
+
+
+@pytest.mark.parametrize("kind", ["badly scaled", "nonlinear", "disturbed"])
+def test_the_pieces_of_a_drift_are_the_plants_that_one_would_build(kind):
+    rig, windy = jl.Plant(**rig_numbers()), jl.plants.windy_pendulum((1, 0))
+    first, last = {
+        "badly scaled": (rig, rig.replace(A=1.2 * rig.A, B=1e-3 * rig.B, noise_cov=2 * rig.noise_cov)),
+        "nonlinear": (jl.plants.true_cartpole(), jl.plants.true_cartpole(2.0)),
+        "disturbed": (windy, windy.replace(params=np.array([0.0, 2.0]), B=2 * windy.plant.B)),
+    }[kind]
+    for piece in jl.ChangingPlant.drift(first, last, 1200, pieces=1200).plants[1::171]:
+        found, built = (each if kind == "badly scaled" else each.linearised() for each in (piece, piece.replace()))
+        np.testing.assert_allclose(found.K, built.K, rtol=1e-9)
+        assert found.optimal_cost == pytest.approx(built.optimal_cost, rel=1e-12)
+
+
+def test_a_drift_through_a_plant_that_is_not_at_rest():
+    plant = jl.NonlinearPlant(lambda x, u, a: x / 2 + u + a * (1 - a), 1, 1, params=0.0)
+    with pytest.raises(ValueError, match="At 25% of the drift: 0 is no equilibrium"):
+        jl.ChangingPlant.drift(plant, plant.replace(params=1.0), 4)
+
+
+@pytest.mark.parametrize("pole", [-0.25, -1e-3, 0.5, -3000.0])
+def test_sampling_under_jit_in_float32(pole):
+    def sample(pole):
+        A = jnp.array([[0, 1e3], [0, pole]])
+        plant = jl.Plant.from_continuous(A, jnp.array([0.0, 1]), 0.01, noise_density=np.diag([0, 1]))
+        return plant.A[1, 1], plant.A[0, 1], plant.B[1, 0], plant.noise_cov[1, 1]
+
+    held, found = np.expm1(0.01 * pole) / pole, jax.jit(sample)(pole)
+    assert found[0].dtype == np.float32 and found[0] == pytest.approx(np.exp(0.01 * pole), rel=2e-7 * max(1, -pole))
+    np.testing.assert_allclose(found[1:], [1e3 * held, held, np.expm1(0.02 * pole) / 2 / pole], rtol=1e-5)
 
 
 @pytest.mark.parametrize("mass", [1.4, 2.0])

@@ -70,6 +70,33 @@ def test_no_workers_is_said_and_waited_out(cluster, client, monkeypatch):
     assert sum("no workers" in str(each.message) for each in caught) == 1
 
 
+def test_paused_workers_are_said_and_waited_out(cluster, client, monkeypatch):
+    def set_limit(limit):
+        worker.memory_manager.memory_limit = limit
+
+    (worker,) = cluster.workers.values()
+    monkeypatch.setattr(remote, "_PATIENCE", 0.1)
+    set_limit(10**6)
+    while worker.status.name != "paused":
+        time.sleep(0.05)
+    threading.Timer(4, set_limit, [10**15]).start()
+    with pytest.warns(UserWarning, match="paused, 1 of 1.*--memory-limit") as caught:
+        assert sweep(client)["done"].all()
+    assert sum("paused" in str(each.message) for each in caught) == 1
+
+
+class Halving(jl.FixedGain):
+    """A worker imports it by name."""
+
+    def update(self, state, statistics, epoch, key):
+        return None, jl.Policy(self.K0 / (3 if "Dask" in threading.current_thread().name else 2))
+
+
+def test_a_worker_with_another_edit_of_the_users_code(client):
+    with pytest.raises(ValueError, match="On a worker, the code of Halving"):
+        jl.sweep(lambda: (PLANT, Halving(PLANT.K)), {}, 4, epochs=2, client=client)
+
+
 def test_a_worker_with_another_jax(client, monkeypatch, tmp_path):
     monkeypatch.setattr(client, "run", lambda *_, workers, **__: dict.fromkeys(workers, ("JAX 0.4.1", 2, "cpu")))
     with pytest.raises(ValueError, match=r"A worker has JAX 0\.4\.1, and the client .* running again resumes"):

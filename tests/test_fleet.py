@@ -190,3 +190,15 @@ def test_an_experiment_file(tmp_path, capsys):
     assert data["regret"].dims == ("learner", "dim", "seed", "plant", "time") and data["done"].all()
     assert len(np.unique(data["gains"].isel(epoch=0))) == 6
     assert main(["diagnose", str(path)]) == 1 and "fleet" in capsys.readouterr().err
+
+
+def test_alone_keeps_each_learners_records():
+    class Recording(jl.CertaintyEquivalent):
+        def record(self, state):
+            return {"G": state.G}
+
+    plants, learner = [jl.Plant(0.5, 1), jl.Plant(0.8, 2)], Recording(jl.Basis.full(1, 1), 0, 0.1, data="all")
+    fleet = jl.simulate_fleet(plants, jl.Alone([learner] * 2), 3, 16, 2)
+    for i, plant in enumerate(plants):
+        alone = jl.simulate(plant, learner, fleet.noise_seeds[:, i], 16, 2)
+        np.testing.assert_allclose(fleet.records["G"][:, :, i], alone.records["G"], rtol=1e-9)

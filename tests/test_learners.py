@@ -31,8 +31,7 @@ def drive(controller, plant, w, g):
 
 
 @pytest.mark.parametrize("name", MAKERS)
-def test_conformance(cartpole, compilations, name):
-    """Every learner works the same in simulate, leaping, sweep, replay and Controller."""
+def test_it_learns_aborts_leaps_and_replays_on_the_cartpole(cartpole, compilations, name):
 
     def build(distance=0.03, bound=50):
         return cartpole, MAKERS[name](LUMPED.perturb(distance, keep=1), bound)
@@ -182,3 +181,13 @@ def test_a_learner_may_keep_a_key_and_an_empty_array_in_its_state():
 
     result = jl.simulate(jl.Plant(0.5, 1), Keeper(-0.5), 1, epoch_ends=range(1, 100))
     assert_close(result.gains.ravel(), -0.5 / np.arange(1, 100))
+
+
+@pytest.mark.parametrize("wrap", [lambda same: same, jl.Restarting], ids=["bare", "wrapped"])
+def test_a_record_that_cannot_be_called_is_not_passed_over_in_silence(wrap):
+    class Mistaken(jl.FixedGain):
+        def record(self, state, epoch):
+            return {"index": epoch.index}
+
+    with pytest.warns(UserWarning, match=r"Mistaken.record is not a method record\(self, state\)"):
+        assert "index" not in jl.simulate(jl.Plant(0.5, 1), wrap(Mistaken(0)), 1, 16, 2).records

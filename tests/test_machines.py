@@ -4,13 +4,19 @@ import dataclasses
 import math
 import sys
 
+import jax
 import numpy as np
 import pytest
 from reference import MANY, paper_learner
 
 import jaxlqr as jl
 from jaxlqr import _compat, _machine
+from jaxlqr.cli import benchmark, main
 from jaxlqr.cli.benchmark import differences
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunking import width_for
+from jaxlqr.runner.options import Options
 
 GB = 10**9
 
@@ -185,3 +191,53 @@ threads()
     two = {"OPENBLAS_NUM_THREADS": "2"}
     before = python("import threadpoolctl, numpy; print(threadpoolctl.threadpool_info()[0]['num_threads'])", **two)
     assert python(code, **two) == "1\n" + before
+
+
+def test_the_benchmark_command_where_jax_has_no_cpu(monkeypatch, capsys):
+    def without_cpu(backend=None):
+        if backend and sys._getframe(1).f_globals is vars(benchmark):
+            raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+        return devices
+
+    devices = jax.local_devices()
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    monkeypatch.setattr(benchmark, "_time", lambda *_: None)
+    assert main(["benchmark"]) == 0 and "NOT CHECKED" in capsys.readouterr().out
+
+
+def test_host_functions_under_a_mesh_of_the_users(python):
+    code = """
+import jax, jax.numpy as jnp, numpy as np, jaxlqr as jl
+def everything():
+    half = jnp.full((1, 1), 0.5)  # which lies on the mesh, if there is one
+    class Mine(jl.FixedGain):
+        def update(self, *_):
+            return None, jl.Policy(half.astype(float) * self.K0)
+    plant, learner = jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + u, 1, 1), Mine(-1)
+    controller, linear = jl.Controller(learner, first_epoch=1), plant.linearised()
+    return [
+        jl.simulate(plant, learner, 1, 16, 2).regret[0, -1],
+        jl.sweep(lambda K: (linear, jl.FixedGain(K)), {"K": [-0.5]}, 8, 16, 2)["regret"].sum().item(),
+        jl.simulate_fleet([linear], jl.Alone([learner]), 1, 16, 2).regret.sum(),
+        *(controller.act([1]).item() for _ in range(2)),
+    ]
+with jax.set_mesh(jax.make_mesh((2,), ("seeds",))):
+    on_mesh = everything()
+    assert not jax.sharding.get_abstract_mesh().empty
+np.testing.assert_allclose(on_mesh, everything(), rtol=1e-12)
+"""
+    python(code, JAX_NUM_CPU_DEVICES="2")
+
+
+@pytest.mark.parametrize("many", ["features", "switches"])
+def test_chunks_are_narrow_where_each_run_holds_much(cartpole, many):
+    def width(count):
+        if many == "features":
+            points = [(cartpole, jl.Cancelling(jl.Features.fourier(4, count // 8), cartpole, cartpole.K))]
+        else:
+            own = (jl.ChangingPlant([cartpole.replace(R=R)] * count, np.arange(1, count)) for R in (1, 2))
+            points = [(plant, jl.FixedGain(cartpole.K)) for plant in own]
+        batch = Batch.of(points, Timeline.of(64, 1), np.zeros(1, int), np.zeros(1, int))
+        return width_for(batch, Options(), 256, "cpu")
+
+    assert width(8) == 256 and width(4096) <= 8

@@ -1,5 +1,6 @@
 """Every learner gives the numbers that the releases gave, stepped and leapt, with aborts."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -67,7 +68,8 @@ def test_a_store_of_d1f66d3_resumes_and_extends(name, tmp_path):
     store = shutil.copytree(DATA / "stores-d1f66d3" / name, tmp_path / "old")
     released = jl.load(store).drop_vars("abort_regret")
     assert released["done"].all()
-    extended = stored(name, store, 6)
+    with pytest.warns(UserWarning, match="cannot be compared") if name == "own" else contextlib.nullcontext():
+        extended = stored(name, store, 6)
     xr.testing.assert_identical(extended.isel(seed=slice(4)).drop_vars("abort_regret"), released)
     xr.testing.assert_allclose(extended, stored(name, None, 6), rtol=1e-4)
 

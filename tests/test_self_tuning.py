@@ -197,3 +197,13 @@ def test_a_released_store_opens_and_is_not_extended(tmp_path):
     with pytest.raises(ValueError, match="let SelfTuning explore far too much"):
         jl.sweep(lambda: (jl.Plant(1.2, 1.0), jl.SelfTuning(jl.Basis.full(1, 1), -0.5)), {}, 16, 64, 3, out=store)
     xr.testing.assert_identical(jl.load(store), before)
+
+
+@pytest.mark.parametrize("name", ["delayed", "suspension_1"])
+def test_round_off_does_not_decide_its_probes(name):
+    """Both have K0 = 0, so that the first probes are tiny. Checkpoints change the sums by round-off."""
+    late = jl.Plant([[0.95, 0.1], [0, 0.9]], [[0], [0.5]], R=0.1, noise_cov=0.01).delayed(2)
+    plant = late if name == "delayed" else physical_plants.case(name).plant
+    learner = jl.SelfTuning(jl.Basis.full(4, 1), np.zeros((1, 4)))
+    a, b = (jl.simulate(plant, learner, 256, epochs=2, checkpoints=times).gains for times in (None, [50, 200, 450]))
+    assert (a != b).any() and (abs(a - b) <= 1e-7 * abs(a).max((0, 1))).all()

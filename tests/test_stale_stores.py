@@ -1,14 +1,23 @@
 """A store is never mixed with, or taken for, runs that would come out otherwise today."""
 
+import contextlib
 import json
+import shutil
+import warnings
+from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import xarray as xr
+from released_in_0_3 import STORED, stored
 
 import jaxlqr as jl
+from jaxlqr.sweeps import spot_check
+from jaxlqr.sweeps.store import Store
 
+DATA = Path(__file__).parent / "data"
 SCALAR = jl.Plant(1.2, 1.0)
 
 
@@ -34,18 +43,125 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("seeds", [4, 6], ids=["reused", "extended"])
-def test_a_setting_that_no_fingerprint_sees(tmp_path, seeds):
+def test_an_edit_is_seen_by_the_record_and_without_one_by_the_runs(tmp_path, seeds):
     def sweep(rate, seeds):
         learners = {"fixed": jl.FixedGain(-0.5), "descending": Descending(rate)}
         return jl.sweep(lambda learner: (SCALAR, learner), {"learner": learners}, seeds, 32, 2, tmp_path)
 
     first = sweep(0.9, 4)
+    with pytest.raises(ValueError, match="another experiment: the code of Descending"):
+        sweep(0.89, seeds)
+    shutil.rmtree(tmp_path / "code")
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=r"4 of 4 runs.*learner = 'descending', seed 0, the gain of epoch 2 differs"):
         sweep(0.89, seeds)
     assert contents(tmp_path) == before
     xr.testing.assert_identical(jl.load(tmp_path), first)
-    xr.testing.assert_identical(sweep(0.9, seeds).regret.isel(seed=slice(4)), first.regret)
+    with pytest.warns(UserWarning, match="cannot be compared"):
+        xr.testing.assert_identical(sweep(0.9, seeds).regret.isel(seed=slice(4)), first.regret)
+    with pytest.raises(ValueError, match="the code of Descending"):  # it is guarded from then on
+        sweep(0.89, seeds)
+
+
+@pytest.mark.parametrize("rare", ["huge", "thorough"])
+def test_an_edit_that_no_stored_run_feels(tmp_path, rare):
+    space = {"huge": -0.5, "thorough": -0.5}
+
+    class Mine(jl.FixedGain):
+        def update(self, state, statistics, epoch, key):
+            usual = space["thorough"] if epoch.thorough else self.K0
+            return None, jl.Policy(jnp.where(statistics.V > 1e9, space["huge"], usual))
+
+    jl.sweep(lambda: (SCALAR, Mine(-0.5)), {}, 4, 32, 2, tmp_path)
+    space[rare] = -0.6
+    with pytest.raises(ValueError, match="the code of Mine"):
+        jl.sweep(lambda: (SCALAR, Mine(-0.5)), {}, 6, 32, 2, tmp_path)
+
+
+def spoil(folder, points):
+    for path in (folder / "chunks").iterdir():
+        arrays = dict(np.load(path))
+        arrays["regret"][np.isin(arrays["point"], points)] += 1
+        np.savez(path, **arrays)
+
+
+@pytest.mark.parametrize(("seeds", "independent"), [(1, None), (3, "K"), (20, None)])
+def test_a_run_is_redone_at_every_point(tmp_path, seeds, independent):
+    def sweep():
+        grid, options = {"K": np.linspace(-0.9, -0.5, 30)}, {"task_size": 16, "independent": independent}
+        return jl.sweep(lambda K: (SCALAR, jl.FixedGain(K)), grid, seeds, 32, 2, tmp_path, **options)
+
+    xr.testing.assert_identical(sweep(), sweep())
+    spoil(tmp_path, [29])
+    with pytest.raises(ValueError, match=r"At K = -0\.5, seed 0, regret"):
+        sweep()
+
+
+def test_a_huge_grids_sample_covers_every_value_of_every_axis(tmp_path, monkeypatch):
+    def sweep():
+        grid = {"K": np.linspace(-0.9, -0.5, 12), "bound": np.arange(100, 110)}
+        return jl.sweep(lambda K, bound: (SCALAR, jl.FixedGain(K, bound)), grid, 2, 32, 2, tmp_path)
+
+    monkeypatch.setattr(spot_check, "MOST_POINTS", 4)
+    sweep()
+    chosen = spot_check._sample(Store(tmp_path)).reshape(12, 10)
+    assert chosen.any(0).all() and chosen.any(1).all() and chosen.sum() <= 4 + 12 + 10
+    spoil(tmp_path, np.arange(7, 120, 10))
+    with pytest.raises(ValueError, match="bound = 107"):
+        sweep()
+
+
+@pytest.mark.parametrize(("strays", "refused"), [(1, False), (2, True)])
+def test_one_in_very_many_points_of_one_seed_may_stray(tmp_path, strays, refused):
+    def sweep():
+        return jl.sweep(lambda K: (SCALAR, jl.FixedGain(K)), {"K": np.linspace(-0.9, -0.5, 130)}, 1, 32, 2, tmp_path)
+
+    sweep()
+    spoil(tmp_path, np.arange(strays))
+    with pytest.raises(ValueError, match="1 of 1 runs") if refused else contextlib.nullcontext():
+        assert sweep()["done"].all()
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("restarting-self-tuning", "send the others of its chunk back to K0"),
+        ("restarting-thompson", "other random draws"),
+        ("restarting-by-default", "pass first_epoch=1024 to Restarting"),
+        ("self-tuning-delayed", "round-off decide"),
+    ],
+)
+def test_a_store_whose_runs_0_3_got_wrong_opens_and_is_not_extended(tmp_path, name, reason):
+    store = shutil.copytree(DATA / "stores-d1f66d3" / name, tmp_path / "old")
+    before = contents(store)
+    with pytest.raises(ValueError, match=reason):
+        stored(name, store, 6)
+    assert contents(store) == before and jl.load(store)["done"].all()
+
+
+def test_the_remedy_for_restartings_first_epoch(tmp_path):
+    def build(a):
+        plant, learner = STORED["restarting-by-default"](a)
+        return plant, jl.Restarting(learner.learner, first_epoch=1024)
+
+    store = shutil.copytree(DATA / "stores-d1f66d3" / "restarting-by-default", tmp_path / "old")
+    assert jl.sweep(build, {"a": [0.5, 1.0]}, 6, 128, 4, store)["done"].all()
+
+
+def test_a_store_without_the_records_of_alone_extends_without_them(tmp_path):
+    store = shutil.copytree(DATA / "stores-d1f66d3" / "alone", tmp_path / "old")
+    with pytest.warns(UserWarning, match="dropped the records|cannot be compared") as said:
+        extended = stored("alone", store, 6)
+    assert len(said) == 2
+    xr.testing.assert_allclose(extended, stored("alone", None, 6).drop_vars("record_steps"), rtol=1e-4)
+
+
+def test_store_of_format_7_opens_and_extends(tmp_path):
+    store = shutil.copytree(DATA / "store-format-7", tmp_path / "old")
+    assert jl.load(store)["record_steps"].notnull().all()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot be compared")  # its record is for the source that made it
+        xr.testing.assert_allclose(stored("alone", store, 6), stored("alone", None, 6), rtol=1e-4)
 
 
 @pytest.mark.parametrize(("gain", "spoilt", "refused"), [(-0.5, 1, False), (-0.5, 2, True), (0.0, 8, False)])

@@ -139,7 +139,8 @@ def test_a_learner_may_use_the_name_record_for_something_else_and_grow_its_state
             state = self.record(state or (), statistics)
             return state, jl.Policy(self.K0 * sum(state) / 100)
 
-    result = jl.simulate(jl.Plant(0.5, 1), Diary(-0.5), 1, epoch_ends=[10, 30, 35, 90])
+    with pytest.warns(UserWarning, match="nothing is recorded"):
+        result = jl.simulate(jl.Plant(0.5, 1), Diary(-0.5), 1, epoch_ends=[10, 30, 35, 90])
     assert result.records == {}
     assert_close(result.gains.ravel(), [-0.5, -0.05, -0.15, -0.175])
 

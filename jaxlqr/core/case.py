@@ -43,7 +43,7 @@ class Case(NamedTuple):
         """The case with the plant that takes the step from this time; and when that plant gives way, if it changes."""
         if self.changes is None:
             return self, None
-        index = jnp.sum(self.changes.ends <= time)
+        index = jnp.searchsorted(self.changes.ends, time, "right")
         plant, nonlinearity, end = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), self.changes)
         return self._replace(plant=plant, nonlinearity=nonlinearity), end
 

@@ -16,7 +16,7 @@ from jaxlqr.core import noise
 from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.traits import feature_count, has_records, start_of
@@ -136,7 +136,7 @@ def _norm_reaches_one(matrix: Array) -> Array:
         small = jnp.clip(matrix, -2, 2)  # so that it can be squared
         return lax.fori_loop(0, len(small), eliminate, (jnp.eye(len(small)) - small @ small.T, False))[1]
 
-    return lax.cond(any_run(may), by_pivots, lambda: may)
+    return if_needed(may, by_pivots, may)
 
 
 def records_of(learner: Node, state: Tree) -> dict[str, Array]:

@@ -24,7 +24,7 @@ from jaxlqr.core.status import Status
 from jaxlqr.core.types import Flag, Gain, Scalar, Span, Tree
 from jaxlqr.kernels.groups import where_wanted
 from jaxlqr.kernels.guarding import guarded
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.linalg.roots import safe_sqrt
 from jaxlqr.model.plant import SolvedPlant
@@ -66,7 +66,7 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
         state, policies = fleet.first_policies(case.fleet, *fleet.gathered((plant.Q, plant.R)), epoch)
         return judge(learner, (state, fleet.own_part(policies)))
     first, shapes = first_decision(learner, plant.Q, plant.R, epoch), method.learner.state_shapes
-    later = trace_updates(learner, shapes)[0][1:] if shapes > 1 else []
+    later = trace_updates(learner, shapes)[1][1:] if shapes > 1 else []
     return first._replace(state=(first.state, *jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), later)))
 
 
@@ -95,7 +95,7 @@ def next_policy(case: Case, state: Tree, request: UpdateRequest, method: Method)
     if not method.thorough:
         return quick
     retry = wanted & quick.failed if case.fleet is None else fleet.gathered(wanted & quick.failed).any()
-    return lax.cond(any_run(retry), lambda: select(retry, attempt(True, retry), quick), lambda: quick)
+    return if_needed(retry, lambda: attempt(True, retry), quick)
 
 
 def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:

@@ -23,7 +23,7 @@ from jaxlqr.core.stepping import NO_BOUND, Loop, Path, Sums, step
 from jaxlqr.core.stepping_derivative import differentiable
 from jaxlqr.core.types import Code, Count, Flag, Gain, Input, Scalar, State, Time
 from jaxlqr.kernels.guarding import guarded
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.model.statistics import Statistics, no_data
 
 
@@ -180,7 +180,7 @@ def _move(
     def leap_if_ready() -> Path:
         # A run that does not leap may get NaN here, which must not reach the derivative of its steps.
         given = select(before.ready, (stationary, stepped), lax.stop_gradient((stationary, stepped)))
-        return select(before.ready, leap(given[0], source.key, given[1], stop), stepped)
+        return leap(given[0], source.key, given[1], stop)
 
-    path = lax.cond(any_run(before.ready), leap_if_ready, lambda: stepped)
+    path = if_needed(before.ready, leap_if_ready, stepped)
     return path, (stepped.time, before.breached, code(before.spent, Status.STEP_BUDGET)), before.attempts

@@ -148,8 +148,8 @@ def differentiable_steps(system: System, source: Source, time: Time, x: State, s
         return x, now[1].plus(terms, lambda a, b: a.T @ b)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def if_needed(now: tuple[State, Sums], first: Time) -> tuple[tuple[State, Sums], None]:
+    def next_span(now: tuple[State, Sums], first: Time) -> tuple[tuple[State, Sums], None]:
         return lax.cond(any_run(first < end.time), span, lambda now, _: now, now, first), None
 
-    x, sums = lax.scan(if_needed, (x, Sums.zeros(system)), time + np.arange(0, how.longest, length))[0]
+    x, sums = lax.scan(next_span, (x, Sums.zeros(system)), time + np.arange(0, how.longest, length))[0]
     return end._replace(x=x, sums=sums)

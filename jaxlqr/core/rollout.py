@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._fingerprint import stamped
+from jaxlqr._stamps import one_call, stamped
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.algorithm import Run, advance, begin
@@ -28,11 +28,12 @@ from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
+from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.kernels import libraries
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import applied_features, early_update_shares, updates_off_schedule
+from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, updates_off_schedule
 from jaxlqr.linalg.solver import library_for
 from jaxlqr.model.kinds import AnyPlant, arrays_of, switches_of
 
@@ -76,6 +77,7 @@ class Rollout:
         return played_unstable(self.excess_cost, self.records).any(-1)
 
 
+@one_call()
 def rollout(
     plant: AnyPlant,
     learner: Learner,
@@ -123,6 +125,7 @@ def rollout(
     step_budget = _checks.integer("step_budget", step_budget, 0, MAX_HORIZON)
     check_point(plant, learner, timeline.epochs)
     check_method(plant, learner, method)
+    learner = on_schedule(learner, timeline.ends)
     seed, kept = check_seed(seed), timeline.horizon * _checks.flag("trajectory", trajectory)
     _checks.fits_in_memory("The trajectory", 8 * kept * (plant.dx + plant.du), "Use fewer epochs.")
 
@@ -132,7 +135,8 @@ def rollout(
     stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
-    learner = stamped(strongly_typed(learner))
+    trace = trace_of_learner(learner, timeline.epochs, thorough=True, derivatives=True)
+    learner = stamped(strongly_typed(learner), trace)
     case = Case.of(
         strongly_typed(arrays_of(plant)),
         learner,

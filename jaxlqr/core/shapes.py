@@ -1,11 +1,14 @@
 """Traces a learner before any loop is compiled, to find its shapes and to name its mistakes."""
 
 import functools
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.stages import Traced
 
-from jaxlqr._tracing import strongly_typed
+from jaxlqr._tracing import strongly_typed, traced_afresh
 from jaxlqr.core import fleet
 from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
@@ -18,7 +21,7 @@ from jaxlqr.learners.traits import feature_count, records_last_cost, trigger_of,
 from jaxlqr.linalg.lapack import calls_lapack
 from jaxlqr.model.statistics import no_data
 
-_MOST_SHAPES = 8
+MOST_SHAPES = 8
 _shape = jax.ShapeDtypeStruct
 
 
@@ -27,8 +30,21 @@ def same_shapes(a: Tree, b: Tree) -> bool:
     return first == second
 
 
-def trace_updates(learner: Learner | FleetLearner, epochs: int) -> tuple[list[Tree], list[jax.stages.Traced]]:
-    """The shapes of the states that the learner goes through until they repeat, and the update traced from each."""
+def trace_updates(
+    learner: Learner | FleetLearner, epochs: int, thorough: bool = False, afresh: bool = False
+) -> tuple[Traced, list[Tree], list[Traced]]:
+    """Trace `init`, and `update` from each shape that the state goes through until it repeats. Those shapes come too.
+
+    Unless they are traced `afresh`, the traces are shared with the programs through JAX's cache.
+    """
+
+    def trace(function: Any, *arguments: Tree, **static: bool) -> Traced:
+        return (
+            traced_afresh(function.__wrapped__, *arguments, **static)
+            if afresh
+            else function.trace(*arguments, **static)
+        )
+
     first, following = first_decision, next_decision
     if isinstance(learner, FleetLearner):
         first, following = fleet.first_policies, fleet.next_policies
@@ -37,12 +53,17 @@ def trace_updates(learner: Learner | FleetLearner, epochs: int) -> tuple[list[Tr
     others = du + feature_count(learner)  # regressors
     data = jax.tree.map(lambda a: _shape((*plants, *a.shape), a.dtype), jax.eval_shape(lambda: no_data(dx, others)))
     states: list[Tree] = []
-    state, updates = first.eval_shape(*given)[0], []
+    state, updates = (begun := trace(first, *given)).out_info[0], []
     while len(states) < epochs and not (states and same_shapes(state, states[-1])):
         states.append(jax.tree.map(lambda a: _shape(a.shape, a.dtype), state))
-        updates.append(following.trace(*given, _shape((2,), jnp.uint32), states[-1], data, thorough=False))
+        updates.append(trace(following, *given, _shape((2,), jnp.uint32), states[-1], data, thorough=thorough))
         state = updates[-1].out_info[0]
-    return states, updates
+    return begun, states, updates
+
+
+def most_shapes(learner: Learner | FleetLearner, epochs: int) -> int:
+    """How many shapes of its state are worth tracing."""
+    return 2 if isinstance(learner, FleetLearner) else MOST_SHAPES if updates_off_schedule(learner) else epochs
 
 
 def learner_shapes(learner: Learner | FleetLearner, epochs: int) -> LearnerShapes:
@@ -58,13 +79,13 @@ def _learner_shapes(
     learner = jax.tree.unflatten(structure, leaves)
     name, plants = type(learner).__name__, learner.K0s.shape[0] if isinstance(learner, FleetLearner) else 0
     off_schedule = not plants and updates_off_schedule(learner)
-    states, updates = trace_updates(learner, 2 if plants else _MOST_SHAPES if off_schedule else epochs)
+    _, states, updates = trace_updates(learner, most_shapes(learner, epochs))
     if plants and len(states) > 1:
         raise ValueError(f"In a fleet, {name}'s init and update must give states of the same shapes. Start with zeros.")
-    if off_schedule and len(states) == _MOST_SHAPES:
+    if off_schedule and len(states) == MOST_SHAPES:
         raise ValueError(f"With a trigger or a warm-up, {name}'s state must come to keep its shapes.")
-    if not plants and (trigger := trigger_of(learner)):
-        check_trigger(trigger, learner)
+    if not plants:
+        trace_trigger(learner)
     recordings = [jax.jit(records_of).trace(learner, update.out_info[0]) for update in updates]
     first, *others = (recording.out_info for recording in recordings)
     if not all(same_shapes(first, other) for other in others):
@@ -79,19 +100,32 @@ def _learner_shapes(
     return LearnerShapes(len(states), records + ((LAST_COST, ()),) * last_cost, lapack, plants, last_cost)
 
 
-def check_trigger(trigger: Trigger, learner: Learner) -> None:
-    (du, dx), name = learner.K0.shape, type(trigger).__name__
+def trace_trigger(learner: Learner) -> list[Traced]:
+    """Trace the learner's trigger, if it has one, and refuse one whose state cannot be carried through a loop."""
 
-    def states(trigger: Trigger, learner: Learner) -> tuple[Tree, ...]:
-        first, time = trigger.init(learner), jnp.array(1)
-        later = trigger.observe(first, jnp.zeros(dx), jnp.zeros(du), jnp.zeros(dx))
-        return strongly_typed((first, later, trigger.reset(later), trigger.is_due(later, time, time)))
+    def begin(learner: Learner) -> Tree:
+        return strongly_typed(hinting_at_static(_trigger(learner), lambda own: own.init(learner)))
 
-    shapes = jax.eval_shape(
-        lambda trigger, learner: hinting_at_static(trigger, lambda own: states(own, learner)), trigger, learner
-    )
-    *found, due = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", shapes)
+    def watch(learner: Learner, state: Tree, x: Array, u: Array, y: Array, time: Array, since: Array) -> Tree:
+        def ask(own: Trigger) -> Tree:
+            return own.observe(state, x, u, y), own.reset(state), own.is_due(state, time, since), own.expected_end(time)
+
+        return strongly_typed(hinting_at_static(_trigger(learner), ask))
+
+    if not (trigger := trigger_of(learner)):
+        return []
+    (u, x), time = (_shape((size,), float) for size in learner.K0.shape), _shape((), int)
+    begun = traced_afresh(begin, learner)
+    state = jax.tree.map(lambda a: _shape(a.shape, a.dtype), begun.out_info)
+    watched = traced_afresh(watch, learner, state, x, u, x, time, time)
+    *found, due, _ = jax.tree.map(lambda a: f"{a.dtype}{a.shape}", (state, *watched.out_info))
+    name = type(trigger).__name__
     if any(other != found[0] for other in found):
         raise ValueError(f"{name}'s init, observe and reset must give states of the same shapes, but give {found}.")
     if due != "bool()":
         raise ValueError(f"{name}.is_due must give one truth value, but gives {due}.")
+    return [begun, watched]
+
+
+def _trigger(learner: Learner) -> Trigger:
+    return cast(Trigger, trigger_of(learner))

@@ -24,7 +24,7 @@ from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.kinds import AnyPlant, first_linear, parts_of, switches_of
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
-from jaxlqr.runner.points import Point, check_on_host
+from jaxlqr.runner.points import Point, check_on_host, host_call
 
 _NEGLIGIBLE = 1e-10  # of J*
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
@@ -58,6 +58,7 @@ def _hidden_error(plant: Plant, gains: np.ndarray, yardstick: float) -> tuple[in
     return (int(misled[0]) // 2, int(misled[-1])) if misled.size else None
 
 
+@host_call()
 def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diagnosis:
     """Predict how a learner fares on a plant, without simulating.
 

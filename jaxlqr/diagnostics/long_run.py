@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from jaxlqr._compat import enable_x64
-from jaxlqr._fingerprint import fingerprint
+from jaxlqr._source import is_own
 from jaxlqr.core.status import Status
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
@@ -69,7 +69,7 @@ def _on_average(learner: Learner) -> Learner:
 
 def _fits_exactly(plant: Plant, learner: Any) -> bool:
     """Whether it is a built-in learner whose basis holds the plant."""
-    built_in = isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) and not fingerprint(learner)
+    built_in = isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) and is_own(learner)
     return built_in and not misfit(learner.basis, plant.model)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr._fingerprint import fingerprint
+from jaxlqr._source import is_own
 from jaxlqr.diagnostics.limits import Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LongRun
 from jaxlqr.learners.base import Learner
@@ -31,9 +31,9 @@ class Growth(NamedTuple):
 
 def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, limits: Limits | None) -> Growth:
     """Name the regime. `basis` holds the plant, and is the one that the learner ends up using."""
-    if isinstance(learner, FixedGain) and not fingerprint(learner):
+    if isinstance(learner, FixedGain) and is_own(learner):
         return Growth("constant", "It plays K* throughout.")
-    if basis is None or fingerprint(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
+    if basis is None or not is_own(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
         return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
     if hasattr(learner, "draw_radius"):
         return Growth(UNKNOWN, f"Its draws are not those of the posterior. {MEASURE_IT}")

@@ -7,7 +7,7 @@ too, but it has no reverse derivative, and traces the body again for each level 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlqr._compat import enable_x64, wants_devices
+from jaxlqr._tracing import select
 from jaxlqr.kernels import libraries, sharding
 from jaxlqr.kernels.compiler import Variant
 from jaxlqr.kernels.loops import on_cpu, tracing_for
+
+T = TypeVar("T")
 
 
 def _primitive(name: str, batch_rule: Callable[..., Any]) -> Primitive:
@@ -42,8 +45,16 @@ mlir.register_lowering(_any, lambda _, truth: [truth])
 
 
 def any_run(truth: Array) -> Array:
-    """Whether this holds for any member of the enclosing `vmap`s, so that a `cond` on it skips work that none needs."""
+    """Whether this holds for any member of the enclosing `vmap`s, so that a loop ends once none needs it.
+
+    What it decides happens to all members, so it must leave those alone for which this is false. `if_needed` does.
+    """
     return _any.bind(jnp.asarray(truth))
+
+
+def if_needed(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """compute() in the runs that need it, and `otherwise` in the rest. If no run does, it is not computed."""
+    return lax.cond(any_run(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
 class Cpp(NamedTuple):

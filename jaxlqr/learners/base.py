@@ -99,6 +99,10 @@ class Trigger(Node):
         """The index, start and end that a learner is told when it updates at this time."""
         return jnp.stack([index, time, self.expected_end(time)])
 
+    def _on_schedule(self, ends: np.ndarray) -> Trigger:
+        """This trigger for a run whose epochs have these ends."""
+        return self
+
     def _static(self) -> tuple[str, ...]:
         return self.static
 

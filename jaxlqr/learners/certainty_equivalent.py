@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 
 from jax import Array
 from numpy.typing import ArrayLike
@@ -14,6 +15,8 @@ from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data, with_prior
+
+_LAST = _checks.unsaid("last")
 
 
 class CertaintyEquivalent(Learner):
@@ -46,7 +49,7 @@ class CertaintyEquivalent(Learner):
         state_bound: float = math.inf,
         gain_bound: float = math.inf,
         *,
-        data: str = "last",
+        data: str = _LAST,
         ridge: float = 0.0,
         prior: ArrayLike | None = None,
         trigger: Trigger | None = None,
@@ -55,8 +58,7 @@ class CertaintyEquivalent(Learner):
         self.basis = basis
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         self.exploration = as_schedule(exploration, basis)
-        self.data = _checks.choice("data", data, ("last", "all"))
-        self.data = self.data if forgetting is None else "all"
+        self.data = str(_checks.choice("data", data, ("last", "all"))) if forgetting is None else _all_data(data)
         remember_forgetting(self, forgetting)
         self.ridge = _checks.number("ridge", ridge)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
@@ -80,3 +82,10 @@ class CertaintyEquivalent(Learner):
     def _belief(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
         """The model to act on."""
         return model
+
+
+def _all_data(given: str) -> str:
+    if _checks.choice("data", given, ("last", "all")) == "last" and given is not _LAST:
+        message = 'forgetting discounts the earlier epochs, so it fits all data, and data="last" is overruled.'
+        warnings.warn(f"{message} Leave out one of the two.", stacklevel=3)
+    return "all"

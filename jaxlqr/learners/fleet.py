@@ -16,7 +16,7 @@ from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.traits import early_update_shares, refuse_features, start_of, updates_off_schedule
+from jaxlqr.learners.traits import early_update_shares, has_records, refuse_features, start_of, updates_off_schedule
 from jaxlqr.model.statistics import Statistics
 
 
@@ -158,6 +158,19 @@ class Alone(FleetLearner):
         keys = jax.random.split(key, len(self.K0s))
         update = jax.vmap(lambda learner, *given: _as_arrays(*learner.update(*given)))
         return update(self.learners, state, statistics, epoch, keys)
+
+    def record(self, state: Any) -> Any:
+        """Gather the learners' records.
+
+        Args:
+            state: theirs. One whose plant has aborted gets no more data, so its records then mean nothing.
+
+        Returns:
+            Each record with a first axis over the plants.
+        """
+        if not has_records(self.learners):
+            return {}
+        return jax.vmap(lambda learner, own: learner.record(own))(self.learners, state)
 
 
 def _as_arrays(state: Any, policy: Policy) -> tuple[Any, Policy]:

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.belief import Belief, roots
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.value_of_data import share_that_pays
 from jaxlqr.linalg import quick
+from jaxlqr.linalg.elimination import solve
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.statistics import Statistics
 
@@ -24,6 +26,8 @@ _TO_SEE = 5  # times what chance would show, from which a price counts as seen
 _SLOW, _FAST = 0.5, 4  # the energy of a probe, over that of all before it
 _FIRST_PROBE = 1e-3  # of an input's usual mean square
 _DEAREST = 5  # times the cost: if noise as large as K0's own input seems to cost more, that is chance
+_CHEAPEST = 1e-5  # of what an input costs through the states: a price in R for which the Riccati equation is benign
+_ITERATIONS = 6  # of the policy, from there
 _FEW_STEPS, _SHARED_STEPS = 2, 3  # steps' worth of cost that probes may always add: for each input, and among all
 _UNUSED = 1e-7  # of the cost: an input that K0 does not use counts as if it usually cost this in R
 
@@ -71,8 +75,7 @@ def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epo
     """Each input's variance until the next early update."""
     time, end = epoch.start.astype(float), epoch.end.astype(float)
     length, spent = jnp.maximum((PROBE_STARTS[1] - PROBE_STARTS[0]) * end, 1), inputs.explored * time
-    least = jnp.sum(epoch.try_lqr(belief.model)[0] * belief.noise_cov)
-    modest = jnp.fmin(loop.cost, _POOR * least)
+    modest = jnp.fmin(loop.cost, _POOR * _least_cost(belief, loop, epoch))
     R, rate = jnp.diag(epoch.R), _FAIR * modest / len(K0)
     seen, by_chance = _input_costs(belief, loop, K0)
     seen = jnp.fmin(seen, _DEAREST * loop.cost / inputs.used)
@@ -88,6 +91,24 @@ def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epo
     later = jnp.minimum(jnp.maximum(allowed, in_doubt), _FAST * spent) / length
     variances = jnp.where(spent > 0, later, _FIRST_PROBE * jnp.minimum(inputs.usual, loop.cost / R))
     return jnp.where(time >= 2 * sum(K0.shape), jnp.nan_to_num(variances, posinf=0), 0)
+
+
+def _least_cost(belief: Belief, loop: Loop, epoch: Epoch) -> Array:
+    """The model's optimal cost; NaN if it has none.
+
+    After tiny probes the fit's B is all error, and huge. Inputs that are so nearly free make the Riccati equation
+    ill-conditioned, and round-off would decide whether the solver vouches for its answer. So it is solved for dearer
+    inputs, and policy iteration goes on from there.
+    """
+    (A, B), prices = jnp.split(belief.model, [len(belief.model)], axis=1), jnp.diag(epoch.R)
+    surcharge = jnp.where(prices > 0, jnp.fmax(_CHEAPEST * jnp.diag(B.T @ loop.cost_to_go @ B) - prices, 0), 0)
+
+    def improved(_: Array, P: Array) -> Array:
+        K = -solve(epoch.R + B.T @ P @ B, B.T @ P @ A, pivot=False)
+        return quick.lyapunov(A + B @ K, epoch.Q + K.T @ epoch.R @ K)
+
+    P = quick.riccati(A, B, epoch.Q, epoch.R + jnp.diag(surcharge))[0]
+    return jnp.sum(if_needed(surcharge.any(), lambda: lax.fori_loop(0, _ITERATIONS, improved, P), P) * belief.noise_cov)
 
 
 def _input_costs(belief: Belief, loop: Loop, gain: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ one makes them correlate with the state or the input. Neither test depends on un
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,6 +38,7 @@ class Residuals(NamedTuple):
         sums = jnp.zeros((len(_MEMORIES), dx, dz))
         return cls(jnp.zeros(dz), _VAGUE * jnp.eye(dz), sums[0], each, jnp.zeros(()), each, each, sums, sums)
 
+    @jax.jit  # so that tracing a learner of the user's at each call does not repeat this
     def with_step(self, z: Array, following: Array) -> "Residuals":
         """Take in one step by Potter's update, which stays definite when the state explodes."""
         units = jnp.where(self.units > 0, self.units, abs(z))

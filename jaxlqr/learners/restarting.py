@@ -17,6 +17,8 @@ from jaxlqr.learners.residuals import Residuals
 from jaxlqr.learners.traits import early_update_shares, has_records, refuse_features, start_of, trigger_of
 from jaxlqr.model.statistics import Statistics
 
+_AS_THE_RUN = _checks.unsaid(1024)
+
 
 class _AlarmState(NamedTuple):
     residuals: Residuals
@@ -33,9 +35,25 @@ class Alarm(Trigger):
     It tells that learner its epochs as counted from the last start. So an epoch that starts at 0 means a restart.
     """
 
-    def __init__(self, own: Trigger | None, first_epoch: int, early_updates: np.ndarray) -> None:
-        self.own, self.first_epoch = own, first_epoch
-        self.looks = early_updates  # stores know their times by this name
+    # These become attributes only where they are needed, as stores expect.
+    shares: tuple[float, ...] | None = None  # those of the early updates, while it waits to be told the run's epochs
+    ends: np.ndarray | None = None  # of the epochs, unless they double
+
+    static = ("shares",)
+
+    def __init__(self, own: Trigger | None, ends: np.ndarray, shares: tuple[float, ...]) -> None:
+        self.own, self.first_epoch = own, int(ends[0])
+        early_updates = sorted({int(share * self.first_epoch) for share in shares} - {0})
+        self.looks = np.array(early_updates, np.int64)  # stores know their times by this name
+        if (np.diff(ends) != ends[:-1]).any():
+            self.ends = np.array(ends)
+
+    def _on_schedule(self, ends: np.ndarray) -> Trigger:
+        if self.shares is not None:
+            return Alarm(None, ends, self.shares)
+        if not self.own or (told := self.own._on_schedule(ends)) is self.own:
+            return self
+        return Alarm(told, np.array([self.first_epoch]), ())
 
     def init(self, learner: Any) -> _AlarmState:
         own, zero = strongly_typed(self.own and self.own.init(learner.learner)), jnp.zeros((), int)
@@ -52,11 +70,7 @@ class Alarm(Trigger):
     def is_due(self, state: _AlarmState, time: Array, since: Array) -> Array:
         if self.own:
             return state.residuals.has_changed | jnp.asarray(self.own.is_due(state.own, state.age, state.since), bool)
-        return (
-            state.residuals.has_changed
-            | self._is_early_update(state)
-            | (state.age == self.first_epoch << state.updates)
-        )
+        return state.residuals.has_changed | self._is_early_update(state) | (state.age == self._end(state.updates))
 
     def reset(self, state: _AlarmState) -> _AlarmState:
         zero, (dx, dz) = jnp.zeros((), int), state.residuals.model.shape
@@ -70,13 +84,20 @@ class Alarm(Trigger):
     def expected_end(self, time: Array) -> Array:
         return self.own.expected_end(time) if self.own else jnp.maximum(2 * time, self.first_epoch)
 
+    def _end(self, index: Array) -> Array:
+        """The end of an epoch, counted from the last start. After the last that is listed, epochs double."""
+        if self.ends is None:
+            return self.first_epoch << index
+        listed = jnp.minimum(index, len(self.ends) - 1)
+        return jnp.asarray(self.ends)[listed] << (index - listed)
+
     def _is_early_update(self, state: _AlarmState) -> Array:
         return (state.age == self.looks).any()
 
     def _next_epoch(self, state: _AlarmState, index: Array, time: Array) -> Array:
         changed, early = state.residuals.has_changed, self._is_early_update(state)
         index, start = jnp.where(changed | early, 0, state.updates + 1), jnp.where(changed, 0, state.age)
-        return jnp.stack([index, start, self.expected_end(jnp.where(early, 0, start))])
+        return jnp.stack([index, start, self.own.expected_end(start) if self.own else self._end(index)])
 
 
 class _Memory(NamedTuple):
@@ -93,8 +114,8 @@ class Restarting(Learner):
 
     Args:
         learner: any whose state keeps its shapes, and which has no warm-up.
-        first_epoch: that of the learner, counted from each start. Later epochs double. A learner with a trigger
-            follows that instead.
+        first_epoch: that of the learner, counted from each start; later epochs double. If it is left out, the learner
+            has the run's own epochs after each start. A learner with a trigger follows that instead.
 
     Example:
         >>> fault = jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, -1)], [3000])
@@ -103,12 +124,13 @@ class Restarting(Learner):
         [1.0, 1.0, 1.0]
     """
 
-    def __init__(self, learner: Learner, first_epoch: int = 1024) -> None:
+    def __init__(self, learner: Learner, first_epoch: int = _AS_THE_RUN) -> None:
         _checks.instance("learner", learner, Learner)
         refuse_features(learner, "Restarting")
-        first_epoch = _checks.integer("first_epoch", first_epoch, 1, 2**42)
-        early = sorted({int(share * first_epoch) for share in early_update_shares(learner)} - {0})
-        alarm = Alarm(trigger_of(learner), first_epoch, np.array(early, np.int64))
+        own, shares = trigger_of(learner), early_update_shares(learner)
+        alarm = Alarm(own, np.array([_checks.integer("first_epoch", first_epoch, 1, 2**42)]), shares)
+        if first_epoch is _AS_THE_RUN and not own:
+            alarm.shares = shares
         super().__init__(learner.K0, learner.state_bound, learner.gain_bound, trigger=alarm)
         self.learner = learner
         if start_of(learner).cold:
@@ -125,7 +147,9 @@ class Restarting(Learner):
         return _Memory(own, jnp.asarray(policy.gain, float), jnp.zeros((), int)), policy
 
     def update(self, state: _Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_Memory, Policy]:
-        own, policy = self.learner.update(state.own, statistics, epoch, jax.random.fold_in(key, state.restarts))
+        # The key follows from the epoch's index, which repeats after a restart.
+        key = jax.lax.select(state.restarts == 0, key, jax.random.fold_in(key, state.restarts))
+        own, policy = self.learner.update(state.own, statistics, epoch, key)
         policy = policy._replace(gain=jnp.where(epoch.index == 0, state.gain, policy.gain))  # after an early update
         first, first_policy = strongly_typed(self.learner.init(epoch))
         if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, own):

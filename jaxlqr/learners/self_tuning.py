@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners import probing
 from jaxlqr.learners.base import Learner, Trigger, gain_for
 from jaxlqr.learners.belief import Belief
@@ -93,46 +95,75 @@ class SelfTuning(Learner):
         return Memory(data, jnp.asarray(self.K0), none, none[0], data.G), Policy(self.K0, none)
 
     def update(self, state: Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Memory, Policy]:
-        state, statistics, epoch, _ = no_derivative((state, statistics, epoch, self), _NO_DERIVATIVE)
-        memory = _take_in(state, statistics, epoch, K0 := jnp.asarray(self.K0))
-        data = _with_faint_prior(memory, epoch)
-        unaided = Belief.of(data)
-        under_K0 = Loop.of(unaided, K0, epoch, data.steps)
-        inputs = Inputs.of(data, memory.explored, K0, under_K0, epoch.R)
+        settings = _Settings(self.basis, jnp.asarray(self.K0), self.gain_bound)
+        given = no_derivative((settings, state, statistics, epoch, self), _NO_DERIVATIVE)[:-1]
+        return _update(*given, check_basis=self.check_basis, probes=bool(early_update_shares(self)))
 
-        def probe() -> Policy:
-            return Policy(K0, jnp.diag(probing.next_probe(unaided, under_K0, K0, inputs, epoch)), unaided.model)
 
-        def learn() -> Policy:
-            return self._learn(memory._replace(data=data), unaided, under_K0, inputs, epoch)
+class _Settings(NamedTuple):
+    basis: Basis
+    K0: Array
+    gain_bound: Any
 
-        policy = lax.cond(any_run(epoch.index == 0), probe, learn) if early_update_shares(self) else learn()
-        return memory._replace(gain=policy.gain, variance=policy.variance), policy
 
-    def _learn(self, memory: Memory, unaided: Belief, under_K0: Loop, inputs: Inputs, epoch: Epoch) -> Policy:
-        data, last = memory.data, memory.gain
-        belief, wary = unaided.within(self.basis, data, self.check_basis)
-        aim, wary = _Aim.of(belief, jnp.asarray(self.K0), under_K0, epoch), wary._replace(model=belief.model)
-        step = jnp.where(all_finite(aim.target), aim.target - last, 0)
-        fraction = safe_fraction(wary, data.steps, last, step, self.gain_bound)
-        gain, arrived = last + fraction * step, all_finite(aim.target) & (fraction == 1)
+# Under `jit`, a subclass of the user's, which is traced at each call, does not repeat all this.
+@functools.partial(jax.jit, static_argnames=("check_basis", "probes"))
+def _update(
+    settings: _Settings, state: Memory, statistics: Statistics, epoch: Epoch, check_basis: bool, probes: bool
+) -> tuple[Memory, Policy]:
+    memory = _take_in(state, statistics, epoch, K0 := settings.K0)
+    data = _with_faint_prior(memory, epoch)
+    unaided = Belief.of(data)
+    under_K0 = Loop.of(unaided, K0, epoch, data.steps)
+    inputs = Inputs.of(data, memory.explored, K0, under_K0, epoch.R)
 
-        loop = Loop.of(belief, gain, epoch, data.steps)
-        root = probing.full_probe(unaided._replace(model=belief.model), loop, epoch.R, inputs)
-        learning = unaided if self.check_basis else belief
-        pays = probing.paying_share(learning, aim.slopes, gain, loop, root, length_of(epoch))
-        advantage = epoch.cost + belief.model.T @ under_K0.cost_to_go @ belief.model
-        budget = Budget(jnp.sum(advantage * memory.departures), under_K0.cost, loop.cost, aim.cost, aim.loss)
-        share = jnp.minimum(jnp.where(arrived, jnp.minimum(pays, _MOST), _MOST), budget.affordable(epoch))
-        if early_update_shares(self):  # or else it knows nothing of B when the second epoch begins
-            more = budget.investment(epoch)
-            given = wary, data, loop, gain, more * root @ root.T, last, step, epoch
-            helps = lax.cond(any_run(epoch.index == 1), lambda: would_allow_step(*given), lambda: jnp.array(False))
-            share = jnp.maximum(share, jnp.where(helps & ~arrived, more, 0))
+    def probe() -> Array:
+        return jnp.diag(probing.next_probe(unaided, under_K0, K0, inputs, epoch))
 
-        # Only with the thorough solvers does NaN mean that the model has no gain.
-        gain = gain if epoch.thorough else jnp.where(jnp.isfinite(aim.cost), gain, jnp.nan)
-        return Policy(gain, jnp.nan_to_num(share * root @ root.T, posinf=0, neginf=0), belief.model)
+    def learn() -> Policy:
+        return _learn(settings, memory._replace(data=data), unaided, under_K0, inputs, epoch, check_basis, probes)
+
+    if probes:  # under `Restarting`, some runs of a batch may probe while others learn
+        variance = if_needed(epoch.index == 0, probe, memory.variance)
+        policy = if_needed(epoch.index > 0, learn, Policy(K0, variance, unaided.model))
+    else:
+        policy = learn()
+    return memory._replace(gain=policy.gain, variance=policy.variance), policy
+
+
+def _learn(
+    settings: _Settings,
+    memory: Memory,
+    unaided: Belief,
+    under_K0: Loop,
+    inputs: Inputs,
+    epoch: Epoch,
+    check_basis: bool,
+    probes: bool,
+) -> Policy:
+    data, last = memory.data, memory.gain
+    belief, wary = unaided.within(settings.basis, data, check_basis)
+    aim, wary = _Aim.of(belief, settings.K0, under_K0, epoch), wary._replace(model=belief.model)
+    step = jnp.where(all_finite(aim.target), aim.target - last, 0)
+    fraction = safe_fraction(wary, data.steps, last, step, settings.gain_bound)
+    gain, arrived = last + fraction * step, all_finite(aim.target) & (fraction == 1)
+
+    loop = Loop.of(belief, gain, epoch, data.steps)
+    root = probing.full_probe(unaided._replace(model=belief.model), loop, epoch.R, inputs)
+    learning = unaided if check_basis else belief
+    pays = probing.paying_share(learning, aim.slopes, gain, loop, root, length_of(epoch))
+    advantage = epoch.cost + belief.model.T @ under_K0.cost_to_go @ belief.model
+    budget = Budget(jnp.sum(advantage * memory.departures), under_K0.cost, loop.cost, aim.cost, aim.loss)
+    share = jnp.minimum(jnp.where(arrived, jnp.minimum(pays, _MOST), _MOST), budget.affordable(epoch))
+    if probes:  # or else it knows nothing of B when the second epoch begins
+        more = budget.investment(epoch)
+        given = wary, data, loop, gain, more * root @ root.T, last, step, epoch
+        helps = if_needed(epoch.index == 1, lambda: would_allow_step(*given), jnp.array(False))
+        share = jnp.maximum(share, jnp.where(helps & ~arrived, more, 0))
+
+    # Only with the thorough solvers does NaN mean that the model has no gain.
+    gain = gain if epoch.thorough else jnp.where(jnp.isfinite(aim.cost), gain, jnp.nan)
+    return Policy(gain, jnp.nan_to_num(share * root @ root.T, posinf=0, neginf=0), belief.model)
 
 
 def _take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) -> Memory:

@@ -3,10 +3,13 @@
 These are functions and not methods, since a user's learner from an earlier release may use the names for other things.
 """
 
+import copy
 import inspect
+import warnings
 from typing import Any
 
-from jaxlqr._fingerprint import stamped
+import numpy as np
+
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.model.features import Features, count_of
@@ -19,6 +22,15 @@ def trigger_of(learner: Learner) -> Trigger | None:
     return trigger if isinstance(trigger, Trigger) else None
 
 
+def on_schedule(learner: Any, ends: np.ndarray) -> Any:
+    """The learner for a run whose epochs have these ends. It is another only if its trigger asks for those."""
+    if not (trigger := trigger_of(learner)) or (told := trigger._on_schedule(ends)) is trigger:
+        return learner
+    changed = copy.copy(learner)
+    vars(changed)["trigger"] = told
+    return changed
+
+
 def features_of(learner: Any) -> Features | None:
     """The learner's features, if it has any."""
     features = getattr(learner, "features", None)
@@ -27,7 +39,7 @@ def features_of(learner: Any) -> Features | None:
 
 def applied_features(learner: Any) -> Applied | None:
     """The learner's features as the loop needs them, with a structure that changes if their code does."""
-    return stamped(features.applied) if (features := features_of(learner)) else None
+    return features.applied.as_now(learner.K0.shape[1]) if (features := features_of(learner)) else None
 
 
 def feature_count(learner: Any) -> int:
@@ -66,10 +78,13 @@ def early_update_shares(learner: Any) -> tuple[float, ...]:
 
 
 def has_records(learner: Node) -> bool:
-    """Whether the learner has a method `record(self, state)`."""
+    """Whether the learner has a method `record(self, state)`. One that cannot be called so gets a warning."""
     try:
         inspect.signature(type(learner).record).bind(learner, None)  # type: ignore[attr-defined]
     except (AttributeError, TypeError):
+        if callable(getattr(learner, "record", None)):
+            name = type(learner).__name__
+            warnings.warn(f"{name}.record is not a method record(self, state), so nothing is recorded.", stacklevel=2)
         return False
     return True
 

@@ -56,13 +56,33 @@ def riccati(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         d, e = _units(A, B, Q, R)
-        problem = A * d / d[:, None], B * e / d[:, None], Q * d * d[:, None], R * e * e[:, None]
+        problem = _in_units(A, B, Q, R, d, e)
         for gain in _first_gains(*problem):
             with contextlib.suppress(np.linalg.LinAlgError):
                 if found := _newton(*problem, gain):
-                    P, K = found[0] / d / d[:, None], found[1] * e[:, None] / d
-                    return (P, K) if np.isfinite(P).all() and np.isfinite(K).all() else None
+                    return _from_units(*found, d, e)
     return None
+
+
+def riccati_of_stack(
+    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """`riccati` for stacks of A and B that are alike, at a fraction of the cost. None if any one needs more care."""
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+        d, e = _units(A[0], B[0], Q, R)
+        problem = A, B, Q, R = _in_units(A, B, Q, R, d, e)
+        found = _newton(*problem, _gain(A, B, R, _doubling(*problem)))
+        return found and _from_units(*found, d, e)
+    return None
+
+
+def _in_units(A: Any, B: Any, Q: Any, R: Any, d: np.ndarray, e: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    return A * d / d[:, None], B * e / d[:, None], Q * d * d[:, None], R * e * e[:, None]
+
+
+def _from_units(P: np.ndarray, K: np.ndarray, d: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    P, K = P / d / d[:, None], K * e[:, None] / d
+    return (P, K) if np.isfinite(P).all() and np.isfinite(K).all() else None
 
 
 def _units(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,19 +110,19 @@ def _first_gains(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> 
 
 def _doubling(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
     """Structure-preserving doubling."""
-    G, P, identity = B @ np.linalg.solve(R, B.T), Q, np.eye(len(A))
+    G, P, identity = B @ np.linalg.solve(R, B.mT), Q, np.eye(len(Q))
     for _ in range(_DOUBLINGS):
         ahead = np.linalg.inv(identity + G @ P)
-        A, G, P = A @ ahead @ A, G + A @ ahead @ G @ A.T, P + A.T @ P @ ahead @ A
+        A, G, P = A @ ahead @ A, G + A @ ahead @ G @ A.mT, P + A.mT @ P @ ahead @ A
         if not abs(A).max() > 1e-12:
             break
     return P
 
 
 def _gain(A: np.ndarray, B: np.ndarray, R: np.ndarray, P: np.ndarray) -> np.ndarray:
-    curvature = R + B.T @ P @ B
-    scale = np.sqrt(np.diag(curvature))[:, None]
-    return -np.linalg.solve(curvature / scale / scale.T, B.T @ P @ A / scale) / scale
+    curvature = R + B.mT @ P @ B
+    scale = np.sqrt(np.linalg.diagonal(curvature))[..., None]
+    return -np.linalg.solve(curvature / scale / scale.mT, B.mT @ P @ A / scale) / scale
 
 
 def _newton(
@@ -111,14 +131,14 @@ def _newton(
     """Policy iteration from a stabilising K, until P stops moving. Regret multiplies J*'s error by the horizon."""
     P, last = np.zeros_like(A), np.inf
     for _ in range(_NEWTON_STEPS):
-        if not is_stable(loop := A + B @ K):
+        if not is_stable(loop := A + B @ K).all():
             return None
-        residual = loop.T @ P @ loop + Q + K.T @ R @ K - P
+        residual = loop.mT @ P @ loop + Q + K.mT @ R @ K - P
         step = lyapunov(loop, residual)
-        sizes = np.sqrt(abs(np.diag(P)))
+        sizes = np.sqrt(abs(np.linalg.diagonal(P)))[..., None, :]
         terms = (sizes @ abs(loop)) * (sizes @ (abs(A) + abs(B) @ abs(K))) + sizes**2
         moved = _relative(step, sizes**2)
-        if _relative(residual, terms) <= _RESIDUAL * len(A) and (moved <= 1e-13 or last <= moved <= 1e-4):
+        if _relative(residual, terms) <= _RESIDUAL * len(Q) and (moved <= 1e-13 or last <= moved <= 1e-4):
             return P, K
         P, last = P + step, moved
         K = _gain(A, B, R, P)
@@ -126,9 +146,9 @@ def _newton(
 
 
 def _relative(matrix: np.ndarray, diagonal: np.ndarray) -> float:
-    """A matrix's largest entry, in the units that this diagonal sets. A state that costs nothing gets a floor."""
-    scale = np.sqrt(diagonal + _EPS**2 * diagonal.max() + 1e-290)
-    return float(abs(matrix / scale / scale[:, None]).max())
+    """A matrix's largest entry, in the units that a diagonal sets, given as a row. A costless state gets a floor."""
+    scale = np.sqrt(diagonal + _EPS**2 * diagonal.max(-1, keepdims=True) + 1e-290)
+    return float(abs(matrix / scale / scale.mT).max())
 
 
 def psd_root(matrix: np.ndarray) -> np.ndarray:

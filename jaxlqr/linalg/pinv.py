@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import identity_like, inverse_kernel
 from jaxlqr.linalg.products import magnitude, symmetric
@@ -28,10 +28,9 @@ def psd_pinv(matrix: Float[Array, "k k"], scale: Float[Array, " k"]) -> Float[Ar
     doubtful = ~(magnitude(inverse) * cutoff < 1) & (magnitude(scaled) < jnp.inf)
 
     def by_eigenvalues() -> Array:
-        singular = _singular(jnp.where(doubtful, scaled, identity_like(scaled)), root, cutoff)
-        return jnp.where(doubtful, singular, inverse / outer)
+        return _singular(jnp.where(doubtful, scaled, identity_like(scaled)), root, cutoff)
 
-    return lax.cond(any_run(doubtful), by_eigenvalues, lambda: inverse / outer)
+    return if_needed(doubtful, by_eigenvalues, inverse / outer)
 
 
 @psd_pinv.defjvp

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
 from jaxlqr._pytree import Node
+from jaxlqr._stamps import one_call
 from jaxlqr._tracing import is_traced
 from jaxlqr.model.disturbed import DisturbedPlant
+from jaxlqr.model.drift import plants_between
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
 
@@ -75,17 +77,8 @@ class ChangingPlant(Node, Described):
         pieces = min(_checks.integer("pieces", pieces, 1, MOST_PLANTS - 1), steps)
         _check_follows(first, first, "first")
         _check_follows(first, last, "last")
-
-        def between(share: float) -> Fixed:
-            def mixed(a: Any, b: Any) -> Any:
-                return a if not is_traced(a, b) and np.array_equal(a, b) else (1 - share) * a + share * b
-
-            try:
-                return jax.tree.map(mixed, first, last).replace()  # which checks it
-            except ValueError as error:
-                raise ValueError(f"At {share:.0%} of the drift: {error}") from None
-
-        plants = [first, *(between(i / pieces) for i in range(1, pieces)), last]
+        with one_call():
+            plants = [first, *plants_between(first, last, pieces), last]
         return cls(plants, [start + i * steps // pieces for i in range(1, pieces + 1)])
 
     def at(self, time: int) -> Fixed:
@@ -113,6 +106,7 @@ class ChangingPlant(Node, Described):
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A ChangingPlant cannot be changed. Build another.")
 
+    @one_call()
     def _describe(self) -> tuple[str, Rows]:
         starts = zip((0, *self.times), self.plants, strict=True)
         rows = [(f"after {time} steps", f"optimal_cost {plant.optimal_cost:.6g}") for time, plant in starts]
@@ -128,7 +122,7 @@ def _check_follows(first: Any, plant: Any, name: str) -> None:
     own, theirs = ((type(each).__name__, each.dx, each.du, each.noise) for each in (plant, first))
     if own != theirs:
         raise ValueError(f"The plants must agree in (kind, dx, du, noise), but {name} has {own}, not {theirs}.")
-    shapes = [jax.tree.flatten(jax.tree.map(np.shape, each)) for each in (first, plant)]
+    shapes = [(kind, *map(np.shape, leaves)) for leaves, kind in map(jax.tree.flatten, (first, plant))]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"{name} has another function, other shapes of params, or alone has sensor noise. Make it from the first "

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
-from jaxlqr._fingerprint import stamped
 from jaxlqr._pytree import Node
+from jaxlqr._stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
 from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import ARGUMENTS, Plant
@@ -40,11 +40,12 @@ class DisturbedPlant(Node, Described):
     def __init__(self, plant: Plant, force: Callable[[Array, Any], Any], params: Any = None) -> None:
         _checks.instance("plant", plant, Plant)
         params = checked_params(params)
-        if (shape := result_shape("force", force, params, x=plant.dx)) != (plant.du,):
-            raise ValueError(
-                f"force must return one number for each input, of shape ({plant.du},), but returns {shape}."
-            )
-        check_finite_at_0("force", Applied(force, params), plant.dx)
+        with one_call():
+            if (shape := result_shape("force", force, params, x=plant.dx)) != (plant.du,):
+                raise ValueError(
+                    f"force must return one number for each input, of shape ({plant.du},), but returns {shape}."
+                )
+            check_finite_at_0("force", Applied(force, params), plant.dx)
         vars(self).update(plant=plant, force=force, params=params)
 
     def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -94,7 +95,7 @@ class DisturbedPlant(Node, Described):
     optimal_cost = property(lambda self: self.plant.optimal_cost)
 
     def _nonlinearity(self) -> Nonlinearity:
-        return Nonlinearity(force=stamped(Applied(self.force, self.params)))
+        return Nonlinearity(force=Applied(self.force, self.params).as_now(self.dx))
 
     def _describe(self) -> tuple[str, Rows]:
         title, rows = self.plant._describe()

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
+from jaxlqr._stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
 
 MOST_FEATURES = 512
@@ -153,6 +154,7 @@ def count_of(features: Features, dx: int) -> int:
     return shape[0]
 
 
+@one_call()
 def check_features(features: Features, dx: int, du: int) -> None:
     count = count_of(features, dx)
     check_finite_at_0("The features' function", features.applied, dx)

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
-from jaxlqr._fingerprint import stamped
 from jaxlqr._pytree import Node
+from jaxlqr._source import is_own
+from jaxlqr._stamps import once_in_a_call, stamped
+from jaxlqr._traces import Trace
 from jaxlqr._tracing import explaining_tracers, is_traced
 
 _AT_ONCE = 4096  # states
@@ -24,6 +26,21 @@ class Applied(Node):
 
     def __call__(self, *arguments: Any) -> Any:
         return jnp.asarray(self.function(*arguments, *self.held), float)
+
+    def as_now(self, *sizes: int) -> "Applied":
+        """A copy for compiled code, stamped with what it now traces to for vectors of these sizes."""
+        return stamped(self, _trace(self, *sizes))
+
+
+@once_in_a_call
+def _jaxpr(function: Applied, *sizes: int) -> Any:
+    vectors = (jax.ShapeDtypeStruct((size,), np.float64) for size in sizes)
+    return jax.make_jaxpr(lambda applied, *given: applied(*given))(function, *vectors)
+
+
+@once_in_a_call
+def _trace(function: Applied, *sizes: int) -> Trace | None:
+    return None if is_own(function) else Trace(_jaxpr(function, *sizes), derivatives=True)
 
 
 def checked_params(params: Any) -> Any:
@@ -41,10 +58,9 @@ def result_shape(name: str, function: Any, params: Any, **sizes: int) -> tuple[i
     call = f"{name}({', '.join([*sizes, 'params'])})"
     if not callable(function):
         raise ValueError(f"{name} must be a function, {call}.")
-    vectors = (jax.ShapeDtypeStruct((size,), np.float64) for size in sizes.values())
     try:
-        with enable_x64(), explaining_tracers(name):
-            traced = jax.make_jaxpr(lambda applied, *given: applied(*given))(Applied(function, params), *vectors)
+        with explaining_tracers(name):
+            traced = _jaxpr(Applied(function, params), *sizes.values())
     except (TypeError, IndexError, KeyError) as error:
         given = " and ".join(f"{vector} of shape ({size},)" for vector, size in sizes.items())
         raise ValueError(f"{call} fails for {given}: {type(error).__name__}: {error}") from error
@@ -57,7 +73,7 @@ def check_finite_at_0(name: str, function: Applied, dx: int) -> None:
     if is_traced(function):
         return
     with enable_x64():
-        value = _at_each(stamped(function), np.zeros((1, dx)))
+        value = _at_each(function.as_now(dx), np.zeros((1, dx)))
     if not is_traced(value) and not np.isfinite(value).all():
         raise ValueError(f"{name} gives NaN or infinity at x = 0, in entry {np.argmin(np.isfinite(value))}.")
 
@@ -70,4 +86,4 @@ def _at_each(function: Applied, states: Any) -> Any:
 def values_at(function: Applied, states: np.ndarray) -> np.ndarray:
     """Evaluate a function from the host, at each row of the states."""
     with enable_x64():
-        return np.asarray(_at_each(stamped(function), states))
+        return np.asarray(_at_each(function.as_now(states.shape[1]), states))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlqr._tracing import namespace
 from jaxlqr.model.changing import ChangingPlant, Fixed
+from jaxlqr.model.functions import Applied
 from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 
@@ -54,6 +55,11 @@ def first_linear(plant: AnyPlant) -> Plant:
 
 def is_nonlinear(plant: AnyPlant) -> bool:
     return not isinstance(parts_of(plant)[0], Plant)
+
+
+def function_of(plant: Fixed) -> Applied | None:
+    """The dynamics or the force, if the plant has any."""
+    return None if isinstance(plant, Plant) else (own := plant._nonlinearity()).dynamics or own.force
 
 
 def arrays_of(plant: AnyPlant) -> PlantArrays:

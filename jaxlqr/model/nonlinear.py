@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,17 +13,18 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr._display import Described, Rows, show_matrix
-from jaxlqr._fingerprint import stamped
 from jaxlqr._pytree import Node
+from jaxlqr._stamps import one_call, stamp_of
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg import host
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model.dynamics import Dynamics
 from jaxlqr.model.functions import Applied, checked_params, result_shape
-from jaxlqr.model.plant import NOISE_KINDS, Plant
+from jaxlqr.model.plant import NOISE_KINDS, Plant, solve_together
 
 _ARGUMENTS = ("dynamics", "dx", "du", "Q", "R", "noise_cov", "params", "input_limit", "sensor_cov", "noise", "x0")
 _AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
+_ROUND_OFF = 1e-12  # and so far in any case
 
 
 class Nonlinearity(NamedTuple):
@@ -101,10 +103,13 @@ class NonlinearPlant(Node, Described):
             x0=_checks.vector("x0", np.zeros(dx) if x0 is None else x0, dx),
             _has_sensor_noise=is_traced(sensor_cov) or bool(sensor_cov.any()),
         )
-        if (shape := result_shape("dynamics", dynamics, params, x=dx, u=du)) != (dx,):
-            raise ValueError(f"dynamics must return the next state, of shape ({dx},), but returns the shape {shape}.")
-        if not is_traced(self):
-            self.linearised()
+        with one_call():
+            if (shape := result_shape("dynamics", dynamics, params, x=dx, u=du)) != (dx,):
+                raise ValueError(
+                    f"dynamics must return the next state, of shape ({dx},), but returns the shape {shape}."
+                )
+            if not is_traced(self):
+                self.linearised()
 
     def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
         fixed = ["dx", "du", "noise", "_has_sensor_noise", *["dynamics"] * (not isinstance(self.dynamics, Node))]
@@ -139,11 +144,11 @@ class NonlinearPlant(Node, Described):
             >>> np.allclose(jl.plants.true_cartpole().linearised().model, jl.plants.cartpole().model)
             True
         """
-        if (known := vars(self).get("_linearised")) is not None:
+        dynamics = self._dynamics_now()
+        code, known = vars(self).get("_linearised", (None, None))
+        if known is not None and code == stamp_of(dynamics):
             return known
-        with enable_x64():
-            found = _at_origin(stamped(Applied(self.dynamics, self.params)), np.zeros(self.dx), np.zeros(self.du))
-        step, (A, B) = found if is_traced(found) else jax.device_get(found)
+        step, (A, B) = found = self._at_origin(dynamics)
         if is_traced(self, found):
             return Plant(A, B, self.Q, self.R, self.noise_cov, noise=self.noise, x0=self.x0)
         if not all(np.isfinite(part).all() for part in (step, A, B)):
@@ -157,7 +162,8 @@ class NonlinearPlant(Node, Described):
             _check_at_rest(step, self.noise_cov)
             raise ValueError(f"Linearised at 0: {error}") from None
         _check_at_rest(step, host.lyapunov((A + B @ plant.K).T, self.noise_cov))
-        return vars(self).setdefault("_linearised", plant)
+        vars(self)["_linearised"] = stamp_of(dynamics), plant
+        return plant
 
     @property
     def optimal_cost(self) -> float:
@@ -171,19 +177,44 @@ class NonlinearPlant(Node, Described):
         rows += [("input_limit", show_matrix(self.input_limit)), ("optimal_cost", f"{self.optimal_cost:.6g}")]
         return f"NonlinearPlant: dx = {self.dx}, du = {self.du}, {self.noise} noise", rows
 
+    def _at_origin(self, dynamics: Applied) -> Any:
+        with enable_x64():
+            found = _step_and_slopes(dynamics, np.zeros(self.dx), np.zeros(self.du))
+        return found if is_traced(found) else jax.tree.map(np.asarray, found)
+
+    def _dynamics_now(self) -> Applied:
+        return Applied(self.dynamics, self.params).as_now(self.dx, self.du)
+
     def _nonlinearity(self) -> Nonlinearity:
         root = psd_root if is_traced(self.sensor_cov) else host.psd_root
         sensor_factor = root(self.sensor_cov) if self._has_sensor_noise else None
-        return Nonlinearity(stamped(Applied(self.dynamics, self.params)), self.input_limit, sensor_factor)
+        return Nonlinearity(self._dynamics_now(), self.input_limit, sensor_factor)
 
 
 @jax.jit
-def _at_origin(dynamics: Applied, x: Any, u: Any) -> tuple[Any, tuple[Any, Any]]:
+def _step_and_slopes(dynamics: Applied, x: Any, u: Any) -> tuple[Any, tuple[Any, Any]]:
     return dynamics(x, u), jax.jacfwd(dynamics, (0, 1))(x, u)
 
 
+def linearise_together(plants: Sequence[NonlinearPlant]) -> bool:
+    """Linearise plants that are alike, far sooner than one by one. False if some need the checks of `linearised`."""
+    functions = [plant._dynamics_now() for plant in plants]
+    found = [plant._at_origin(dynamics) for plant, dynamics in zip(plants, functions, strict=True)]
+    if is_traced(found) or not all((abs(step) <= _ROUND_OFF).all() for step, _ in found):
+        return False
+    kind = jax.tree.structure(Plant(0, 1, noise=plants[0].noise))
+    linear = [
+        jax.tree.unflatten(kind, [*map(_checks.frozen, slopes), plant.Q, plant.R, plant.noise_cov, plant.x0])
+        for plant, (_, slopes) in zip(plants, found, strict=True)
+    ]
+    if solved := solve_together(linear):
+        for plant, dynamics, own in zip(plants, functions, linear, strict=True):
+            vars(plant)["_linearised"] = stamp_of(dynamics), own
+    return solved
+
+
 def _check_at_rest(step: np.ndarray, covariance: np.ndarray) -> None:
-    if (abs(step) > _AT_REST * np.sqrt(abs(np.diag(covariance))) + 1e-12).any():
+    if (abs(step) > _AT_REST * np.sqrt(abs(np.diag(covariance))) + _ROUND_OFF).any():
         raise ValueError(
             f"0 is no equilibrium of dynamics: with x = 0 and u = 0 the next state is {step.tolist()}. Use "
             "jaxlqr.around(dynamics, x, u), with the state and the input of an operating point."

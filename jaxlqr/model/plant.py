@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -100,8 +101,10 @@ class Plant(Node, Described):
         noise = _checks.choice("noise", noise, NOISE_KINDS)
         x0 = _checks.vector("x0", np.zeros(dx) if x0 is None else x0, dx)
         vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0)
-        if not is_traced(A, B, Q, R) and lqr(A, B, Q, R) is None:
-            raise ValueError(_why_unsolvable(A, B, Q))
+        if not is_traced(A, B, Q, R):
+            if (solution := lqr(A, B, Q, R)) is None:
+                raise ValueError(_why_unsolvable(A, B, Q))
+            vars(self)["_lqr"] = solution
 
     def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
         return {name: getattr(self, name) for name in ARGUMENTS if name != "noise"}, {"noise": self.noise}
@@ -313,9 +316,18 @@ def solved(plant: Plant) -> SolvedPlant:
         P, K, ok, _ = dare(A, B, Q, R)
         cost = _checks.nan_unless(ok, jnp.sum(jnp.where(ok, P, 0) * W))
         return SolvedPlant(A, B, Q, R, W, psd_root(W), x0, P, K, cost)
-    P, K = map(_checks.frozen, lqr(A, B, Q, R) or (np.nan * A, np.nan * B.T))
+    P, K = map(_checks.frozen, vars(plant).get("_lqr") or lqr(A, B, Q, R) or (np.nan * A, np.nan * B.T))
     found = SolvedPlant(A, B, Q, R, W, host.psd_root(W), x0, P, K, float(np.sum(P * W)))
     return vars(plant).setdefault("_solved", found)
+
+
+def solve_together(plants: Sequence[Plant]) -> bool:
+    """Solve plants that are alike and share their costs, far sooner than one by one. False if that fails for some."""
+    A, B = (np.stack([getattr(plant, name) for plant in plants]) for name in "AB")
+    if found := host.riccati_of_stack(A, B, plants[0].Q, plants[0].R):
+        for plant, *solution in zip(plants, *found, strict=True):
+            vars(plant)["_lqr"] = solution
+    return bool(found)
 
 
 def check_stabilises(plant: Plant, K0: np.ndarray) -> None:

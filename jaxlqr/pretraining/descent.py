@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxlqr.model.family import basis_curvature, weight_curvature
 from jaxlqr.pretraining.data import Systems
+from jaxlqr.pretraining.optimizers import Optimizer
 
 _ROUND = 40
 _DEFAULT = optax.lbfgs(memory_size=20)
@@ -66,7 +67,7 @@ def starting_point(systems: Systems, dim: int, width: int, rng: np.random.Genera
 
 @functools.partial(jax.jit, static_argnames="optimizer")
 def _descend(
-    optimizer: Any,
+    optimizer: Optimizer,
     state: Any,
     origin: Factors,
     anchor: Factors,
@@ -91,7 +92,7 @@ def _descend(
         count, at, state, value, gradient, history = carry
         extras = {"value": value, "grad": gradient, "value_fn": loss}
         with jax.numpy_dtype_promotion("standard"):  # Optax's line search mixes integer types
-            updates, state = optax.with_extra_args_support(optimizer).update(gradient, state, at, **extras)
+            updates, state = optax.with_extra_args_support(optimizer.rule).update(gradient, state, at, **extras)
         at = optax.apply_updates(at, updates)
         value, gradient = jax.value_and_grad(loss)(at)
         return count + 1, at, state, value, gradient, history.at[count].set(value * unit)
@@ -115,8 +116,8 @@ def descend(
     history = [float(systems.excess(point.models()))]
     unit = history[0] + least
     origin = Factors(*map(np.zeros_like, point))
-    chosen = optimizer or _DEFAULT
-    state = fresh = jax.tree.map(np.asarray, chosen.init(origin))
+    chosen = Optimizer.as_now(optimizer, origin) if optimizer else Optimizer(_DEFAULT)
+    state = fresh = jax.tree.map(np.asarray, chosen.rule.init(origin))
     while True:
         roots = Factors(_whiten_basis(systems, point.theta), _whiten_weights(systems, point.Phi))
         goal, most = (4 * tolerance * (systems.floor + history[-1] + least), min(_ROUND, iterations + 1 - len(history)))

@@ -21,7 +21,7 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.pretraining.data import inverse_of, read_systems
 from jaxlqr.pretraining.forces import Forces
 from jaxlqr.pretraining.regression import least_squares
-from jaxlqr.pretraining.training import default_optimizer, new_network, train
+from jaxlqr.pretraining.training import new_network, train
 from jaxlqr.runner.progress import progress_bar
 
 _FLOOR = 0.01  # of their variance, that the prior allows in every direction
@@ -118,7 +118,7 @@ def pretrain_features(
 
     sizes = np.sqrt(np.mean([np.mean(each**2, axis=0) for each in _evaluated(start, forces, systems)], axis=0))
     with enable_x64(), progress_bar(iterations, progress, "iterations") as bar:
-        own = forces.of_systems(training), np.where(sizes > 0, sizes, 1), optimizer or default_optimizer(iterations)
+        own = forces.of_systems(training), np.where(sizes > 0, sizes, 1), optimizer
         features, loss = train(start, *own, iterations, rng, bar.update)
 
     values = _evaluated(features, forces, systems)

@@ -11,10 +11,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxlqr._fingerprint import stamped
 from jaxlqr.model.features import Features, network
 from jaxlqr.model.functions import Applied
 from jaxlqr.pretraining.forces import Forces
+from jaxlqr.pretraining.optimizers import Optimizer
 
 _BATCH = 4096  # steps, over all systems
 _ROUND = 100  # iterations between two reports of progress
@@ -28,13 +28,13 @@ def new_network(states: np.ndarray, hidden: Sequence[int], dim: int, rng: np.ran
 
 
 @functools.cache
-def default_optimizer(iterations: int) -> optax.GradientTransformation:
+def _default_optimizer(iterations: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(_RATE, max(iterations, 1)))
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
 def _round(
-    optimizer: Any,
+    optimizer: Optimizer,
     frozen: Applied,
     trained: Any,
     state: Any,
@@ -56,7 +56,7 @@ def _round(
         trained, state, total = carry
         value, gradient = jax.value_and_grad(loss)(trained, rows[index])
         with jax.numpy_dtype_promotion("standard"):  # Optax's schedules mix types
-            updates, state = optimizer.update(gradient, state, trained)
+            updates, state = optimizer.rule.update(gradient, state, trained)
         return optax.apply_updates(trained, updates), state, total + value
 
     return lax.fori_loop(0, count, iterate, (trained, state, jnp.zeros(())))
@@ -84,9 +84,10 @@ def train(
     lengths, forces = np.array([len(each) for each in logs.states]), np.vstack(logs.forces)
     units = np.sqrt(np.mean(forces**2, axis=0))
     data = jax.device_put((np.vstack(logs.states), forces / np.where(units > 0, units, 1), sizes))
-    frozen, firsts = stamped(features.applied), np.cumsum(lengths) - lengths
+    frozen, firsts = features.applied.as_now(logs.states[0].shape[1]), np.cumsum(lengths) - lengths
     trained = _moving(frozen), 0.1 * rng.normal(size=(len(lengths), len(sizes), len(units)))
-    state, losses = optimizer.init(trained), []
+    optimizer = Optimizer.as_now(optimizer, trained) if optimizer else Optimizer(_default_optimizer(iterations))
+    state, losses = optimizer.rule.init(trained), []
     for done in range(0, iterations, _ROUND):
         draws = rng.random((_ROUND, len(lengths), max(_BATCH // len(lengths), 8)))
         rows, count = firsts[:, None] + (draws * lengths[:, None]).astype(int), min(_ROUND, iterations - done)

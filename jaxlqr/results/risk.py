@@ -58,7 +58,7 @@ class AbortRule(NamedTuple):
         """The rule for plants that follow each other. An abort's cost is taken on the one that K0 suits least."""
         if len(plants) == 1:
             return cls(plants[0], K0, state_bound, gain_bound, cold)
-        plant, unstable = _worst(tuple(plants), K0.tobytes())
+        plant, unstable = _worst(tuple(dict.fromkeys(plants)), K0.tobytes())
         return cls(plant, K0, state_bound, gain_bound, cold or unstable)
 
 

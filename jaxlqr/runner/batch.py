@@ -8,21 +8,25 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxlqr._fingerprint import fingerprint, stamped, with_stamp
+from jaxlqr._stamps import stamped
 from jaxlqr.core import noise
 from jaxlqr.core.case import Case, LearnerShapes
 from jaxlqr.core.learner_outside import StandIn
 from jaxlqr.core.noise import Source
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.core.users_code import trace_of_learner, trace_of_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import Member
-from jaxlqr.learners.traits import applied_features, early_update_shares
+from jaxlqr.learners.traits import applied_features, early_update_shares, feature_count
 from jaxlqr.model.kinds import PlantArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
+from jaxlqr.runner.code import UsersCode
 from jaxlqr.runner.points import Point, plants_in
 from jaxlqr.runner.shapes import cached_shapes
 
 _SMALL_LEARNER = 1024  # numbers
+_COPIES = 4  # of a run's case, on the host and on the device
+_SQUARES = 32  # matrices of the size of a run's sums
 
 
 def stack(trees: Sequence[Any]) -> Any:
@@ -63,28 +67,32 @@ class Batch:
     own_learners: bool
     noise: str
     shapes: LearnerShapes
+    code: UsersCode
     timeline: Timeline
     point: np.ndarray  # of each run
     seeds: np.ndarray  # of each run
     total: int  # runs of the whole job that use the same programs
     _stand_ins: tuple[StandIn, bool] | None  # and whether they are each point's own; None for fleets
     features: tuple[Any, bool] = None, False  # the learners', and whether they are each point's own
+    feature_count: int = 0
 
     @classmethod
     def of(cls, points: Sequence[Point], timeline: Timeline, point: np.ndarray, seeds: np.ndarray) -> Self:
-        stamp = functools.partial(with_stamp, digest=fingerprint(first := points[0][1]))
-        runs = points[0][0].noise, cached_shapes(stamp(first), timeline.epochs), timeline, point, seeds, len(seeds)
+        (plant, first), epochs = points[0], timeline.epochs
+        trace, code = trace_of_learner(first, epochs), UsersCode(points[0], epochs)
+        runs = plant.noise, cached_shapes(first, epochs), code, timeline, point, seeds, len(seeds)
         if plants_in(points[0]):
             plants, learners = stack(
                 [(stack([arrays_of(each) for each in plant]), learner) for plant, learner in points]
             )
-            return cls(plants, stamp(learners), True, True, *runs, None)
+            return cls(plants, stamped(learners, trace), True, True, *runs, None)
         numbers = functools.cache(arrays_of)  # many points may share one plant
         plants, own_plants = _shared_if_equal(stack([numbers(plant) for plant, _ in points]))
         features = _shared_if_equal(stack([applied_features(learner) for _, learner in points]))
         learners, own = _stacked([learner for _, learner in points])
-        stand_ins = _stacked([StandIn(learner) for _, learner in points])
-        return cls(plants, stamp(learners), own_plants, own, *runs, stand_ins, features)
+        stand_ins, each_has_one = _stacked([StandIn(learner) for _, learner in points])
+        stand_ins = stamped(stand_ins, trace_of_trigger(first)), each_has_one
+        return cls(plants, stamped(learners, trace), own_plants, own, *runs, stand_ins, features, feature_count(first))
 
     def with_runs(self, point: np.ndarray, seeds: np.ndarray, total: int) -> "Batch":
         """Other runs, and only the points that they need."""
@@ -105,8 +113,7 @@ class Batch:
     def stand_ins(self, runs: np.ndarray) -> tuple[Learner, bool]:
         """The stand-ins for these runs' learners, and whether they have an axis for the runs."""
         assert self._stand_ins is not None
-        stand_ins, own = _rows(self._stand_ins, self.point[runs])
-        return stamped(stand_ins), own  # a trigger may be the user's
+        return _rows(self._stand_ins, self.point[runs])
 
     def case(self, runs: np.ndarray) -> Case:
         """The case of these runs.
@@ -136,6 +143,13 @@ class Batch:
     def sizes(self) -> tuple[int, int]:
         """dx and du."""
         return self.plants.plant.B.shape[-2:]
+
+    @functools.cached_property
+    def own_bytes(self) -> int:
+        """What each run holds beyond a plain plant's matrices: its copy of its point, and its sums with features."""
+        parts = (self.plants, self.own_plants), (self.learners, self.own_learners), self.features
+        copies = sum(a.nbytes // len(a) for tree, own in parts if own for a in jax.tree.leaves(tree))
+        return _COPIES * copies + _SQUARES * 8 * (sum(self.sizes) + self.feature_count) ** 2 * bool(self.feature_count)
 
     def fields(self, trajectory: bool) -> Fields:
         return fields_of(self.timeline, *self.sizes, self.shapes.records, trajectory, self.shapes.plants)

@@ -40,7 +40,7 @@ class Chunk:
         recorded: np.ndarray | None,
         device: jax.Device,
     ) -> None:
-        self._rows = slice(rows[0], rows[-1] + 1)
+        self._rows, self._code = slice(rows[0], rows[-1] + 1), batch.code
         self._timeline, self._with_early_updates = batch.timeline, batch.with_early_updates
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.shapes.plants, recorded
@@ -86,7 +86,7 @@ class Chunk:
         while position[0] < len(checkpoints):
             programs.case = self._with_noise_ahead(programs.case)
             after, log, progress, trajectory = programs.resume(state, log, window, position)
-            if progress.unsolved and programs.add_thorough_solvers():
+            if progress.unsolved and programs.add_thorough_solvers(self._code):
                 continue
             state, position, self._times = after, progress.position, progress.times
             if trajectory is not None:

@@ -1,6 +1,7 @@
 """Cuts a batch into chunks of a compiled width, and hands them to the threads."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -18,6 +19,7 @@ from jaxlqr.runner.strategy import FEW_CHECKPOINTS
 
 _NARROW = 16  # runs that fill the widest vectors
 _SMALL_PLANT = 16  # dx + du
+_OWN_BYTES = 2**27  # of a chunk on a CPU
 
 
 def widest(platform: str, dx: int, du: int) -> int:
@@ -56,7 +58,12 @@ def chunk_width(
 
 
 def width_for(batch: Batch, options: Options, share: int, platform: str) -> int:
-    return chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.shapes.plants, batch.is_linear)
+    """The width for this batch. Unless the user has chosen it, it is halved while the runs' own data are too much."""
+    width = chunk_width(batch.sizes, batch.timeline, options, share, platform, batch.shapes.plants, batch.is_linear)
+    most = math.inf if options.chunk_size or platform != "cpu" else _OWN_BYTES / max(batch.own_bytes, 1)
+    while width > max(most, 1):
+        width //= 2
+    return width
 
 
 def even_size(runs: int, width: int, most: int, threads: int) -> int:
@@ -101,7 +108,7 @@ def run_batches(
         share = share or -(-runs // own_threads)
         width = width_for(batch, options, share, threads[0].platform)
         starts = range(0, runs, size := even_size(runs, width, width, own_threads))
-        check_chunks_fit(batch.sizes, width * (plants or 1), threads[: len(starts)])
+        check_chunks_fit(batch.sizes, width * (plants or 1), threads[: len(starts)], width * batch.own_bytes)
         outcome = blank_outcome(runs, batch.fields(options.trajectory))
         for rows in (range(runs)[i : i + size] for i in starts):
             tasks.append(functools.partial(_run_rows, batch, options, rows, width, noise, outcome))

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from jaxlqr import _compat, _machine, _own_code
+from jaxlqr import _compat, _machine, _source
 from jaxlqr._waiting import waiting
 from jaxlqr.core.types import Tree
 from jaxlqr.kernels.libraries import expects_cpp
@@ -81,7 +81,7 @@ def compiled(
         if key not in _made:
             _make_room()
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-            _made[key] = _Maker(function, inputs, static, donate, device, level, _own_code.name_of(recipe)).begin()
+            _made[key] = _Maker(function, inputs, static, donate, device, level, _source.name_of(recipe)).begin()
         return _made[key]
 
 

@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._compat import enable_x64
-from jaxlqr._fingerprint import stamped
+from jaxlqr._compat import enable_x64, without_set_mesh
+from jaxlqr._stamps import stamp_of, stamped
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.core import control as rules
 from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
-from jaxlqr.core.shapes import check_trigger
+from jaxlqr.core.shapes import trace_trigger
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
+from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import early_update_shares, refuse_features, refuse_warm_up, trigger_of
+from jaxlqr.learners.traits import early_update_shares, on_schedule, refuse_features, refuse_warm_up, trigger_of
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.compiling import Compiled, call, compiled
-from jaxlqr.runner.points import refuse_traced
+from jaxlqr.runner.points import host_call, refuse_traced
 
 T = TypeVar("T")
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
@@ -67,7 +69,7 @@ class Controller:
     """A learner in charge of your own plant or simulator, one step at a time.
 
     Call `act` with each state in turn, and apply the input that it returns. The learner compiles here, and updates
-    within the first `act` of each epoch, or when its trigger says so.
+    within the first `act` of each epoch, or when its trigger says so. After an edit to its code, make a new controller.
 
     Args:
         learner: any `Learner` that has no warm-up and no features.
@@ -98,8 +100,8 @@ class Controller:
     status: Status
     abort_time: int
     _control: Control
-    _observe: Compiled | None = None
 
+    @host_call()
     def __init__(
         self,
         learner: Learner,
@@ -112,8 +114,9 @@ class Controller:
         operating_point: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         refuse_traced(learner, Q, R)
-        self._timeline, self._learner = Timeline.of(first_epoch, 1, epoch_ends), learner
+        self._timeline = Timeline.of(first_epoch, 1, epoch_ends)
         check_learner(learner, self._timeline.epochs)
+        self._learner = learner = on_schedule(learner, self._timeline.ends)
         refuse_warm_up(learner, "Controller")
         refuse_features(learner, "Controller")
         self._timeline = self._timeline.with_early_updates(early_update_shares(learner))
@@ -129,14 +132,14 @@ class Controller:
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
         self.time, self._draws_from, self._epoch = 0, -1, self._timeline.span(0)
+        self._updates, self._programs = 0, dict[Hashable, Compiled]()
         with enable_x64():
-            self._numbers = stamped(strongly_typed(learner))
-            if trigger := trigger_of(self._numbers):
-                check_trigger(trigger, self._numbers)
+            self._numbers = strongly_typed(learner)
+            trace_trigger(self._numbers)
         self._follow(*self._call(_begin, *self._costs, np.array(self._epoch)))
         # So that no step waits for the compiler:
         self._update(thorough=False), self._at_bound(), self._exploration()
-        if trigger:
+        if trigger_of(learner):
             self._observed(self._rows[0], self._x0)
 
     def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
@@ -175,24 +178,35 @@ class Controller:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_observe": None}
+        """With NumPy's arrays, since JAX would unpickle its own in float32."""
+        return vars(self) | jax.device_get({"_numbers": self._numbers, "_control": self._control, "_programs": {}})
 
-    def _call(self, rule: Callable[..., T], *arguments: object, **static: Any) -> T:
-        with enable_x64():
-            return call(rule, self._numbers, *arguments, **static)
+    def _call(self, rule: Callable[..., T], *arguments: Any, **static: Any) -> T:
+        """The programs are held, since looking for one takes longer than a step, and tracing far longer."""
+        leaves, structure = jax.tree.flatten(arguments)
+        key = rule, *static.values(), structure, *(leaf.shape for leaf in leaves)
+        with enable_x64(), without_set_mesh():
+            if key not in self._programs:
+                self._stamp()
+                self._programs[key] = compiled(rule, self._numbers, *arguments, **static)
+            return self._programs[key](self._numbers, *arguments)
+
+    def _stamp(self) -> None:
+        """A new program gets the user's code as it is now. If that was edited, so must all others."""
+        trace = trace_of_learner(self._learner, self._updates + 2, thorough=True)
+        if trace != stamp_of(self._numbers):
+            self._numbers, self._programs = stamped(self._numbers, trace), {}
 
     def _observed(self, z: np.ndarray, following: np.ndarray) -> tuple[Control, Flag]:
-        """The program is held, since looking for it takes longer than a step."""
-        control, time = self._control._replace(learner_state=None), np.int64(self.time)
-        with enable_x64():
-            self._observe = self._observe or compiled(_observe, self._numbers, control, time, z, following)
-            control, due = self._observe(self._numbers, control, time, z, following)
+        control, due = self._call(
+            _observe, self._control._replace(learner_state=None), np.int64(self.time), z, following
+        )
         return control._replace(learner_state=self._control.learner_state), due
 
     def _exploration(self) -> np.ndarray:
         start = self.time - self.time % _BLOCK
         if start != self._draws_from:
-            with enable_x64():
+            with enable_x64(), without_set_mesh():
                 draws = call(_draw, self._key, np.int64(start), du=self._du)
             self._draws, self._draws_from = np.asarray(draws), start
         return self._draws[self.time - start]
@@ -220,7 +234,7 @@ class Controller:
             self._epoch = self._timeline.span(self._epoch[0] + 1)
         found = self._update(thorough=False)
         self._follow(*(self._update(thorough=True) if int(found[1].verdict) == Status.NO_SOLUTION else found))
-        self._sums = self._no_data
+        self._sums, self._updates = self._no_data, self._updates + 1
 
     def _at_bound(self) -> Control:
         return self._call(rules.abort_at_bound, self._control, np.True_, np.int64(self.time), dtype="float64")

@@ -15,11 +15,12 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import bytes_per_run, fields_of
 from jaxlqr.results.fleet import FleetResult
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import checked_point, count_seeds, list_seeds, refuse_traced
+from jaxlqr.runner.points import checked_point, count_seeds, host_call, list_seeds, refuse_traced
 from jaxlqr.runner.shapes import record_shapes
 from jaxlqr.runner.simulate import run_point
 
 
+@host_call()
 def simulate_fleet(
     plants: Sequence[Plant],
     learner: FleetLearner,

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
-from jaxlqr._fingerprint import stamped
+from jaxlqr._stamps import stamped
 from jaxlqr.core import noise
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
+from jaxlqr.core.shapes import MOST_SHAPES
 from jaxlqr.core.status import Status
+from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
@@ -40,7 +42,7 @@ class HostLearners:
     """Some learners of one shape, and their latest `decision`. The first axis of every array runs over them."""
 
     def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
-        self._given = (stamped(stack(learners)), Q, R)
+        self._given = (stamped(stack(learners), trace_of_learner(learners[0], MOST_SHAPES, thorough=True)), Q, R)
         self._keys = noise.keys(np.full(len(learners), seed, np.int64))
         with enable_x64():
             self.decision: Decision = jax.device_get(call(_first, np.array(first), *self._given))

@@ -28,11 +28,11 @@ def gpu_bytes(sizes: tuple[int, int], runs: int) -> int:
     return working_bytes(sizes, runs) + 48 * runs * sum(sizes) * gpu_block(runs, sum(sizes)) + _LOG_BYTES
 
 
-def check_chunks_fit(sizes: tuple[int, int], runs: int, threads: Sequence[jax.Device]) -> None:
-    """Refuse if so many runs in each thread's call would not fit. A GPU's chunks are made to fit instead."""
+def check_chunks_fit(sizes: tuple[int, int], runs: int, threads: Sequence[jax.Device], more: int = 0) -> None:
+    """Refuse if so many runs in each thread's call, and `more` bytes, would not fit. A GPU narrows them instead."""
     if threads[0].platform == "cpu":
         what = f"Working on {runs:,} runs of {sizes[0]} states at once"
-        _checks.fits_in_memory(what, len(threads) * working_bytes(sizes, runs), "Lower chunk_size.")
+        _checks.fits_in_memory(what, len(threads) * (working_bytes(sizes, runs) + more), "Lower chunk_size.")
 
 
 def memory_of(device: jax.Device) -> float:
@@ -44,7 +44,11 @@ def fitting_width(batch: Batch, options: Options, width: int, device: jax.Device
     """This width, halved until it fits. The estimate does not overrule a user's `chunk_size`."""
     plants, limit = batch.shapes.plants or 1, math.inf if options.chunk_size else memory_of(device)
     failed = _too_wide.get((device, batch.sizes, plants), math.inf)
-    while width > 1 and (width >= failed or CHUNKS_ON_A_GPU * gpu_bytes(batch.sizes, width * plants) > _SHARE * limit):
+
+    def needed(width: int) -> int:
+        return CHUNKS_ON_A_GPU * (gpu_bytes(batch.sizes, width * plants) + width * batch.own_bytes)
+
+    while width > 1 and (width >= failed or needed(width) > _SHARE * limit):
         width //= 2
     return width
 

@@ -1,12 +1,15 @@
 """Checks what a user asks to run: a point, which is a plant and its learner, and the seeds."""
 
-from collections.abc import Hashable
+import contextlib
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._compat import refuse_after_fork, without_set_mesh
+from jaxlqr._stamps import one_call
 from jaxlqr._tracing import is_traced
 from jaxlqr.core.checks import check_fleet, check_method, check_point
 from jaxlqr.core.timeline import whole_numbers
@@ -17,6 +20,14 @@ from jaxlqr.model.kinds import AnyPlant, is_nonlinear, shape_of_plant
 from jaxlqr.runner.options import Options
 
 Point = tuple[Any, Any]  # a Plant and a Learner, or a Fleet and a FleetLearner
+
+
+@contextlib.contextmanager
+def host_call() -> Iterator[None]:
+    """Enclose a call of `simulate` or its like. That places its own work, so a mesh of the user's must not."""
+    refuse_after_fork()
+    with one_call(), without_set_mesh():
+        yield
 
 
 def refuse_traced(*given: Any) -> None:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlqr._stamps import stamped
+from jaxlqr._traces import Trace
 from jaxlqr.core import learner_outside, resumable
 from jaxlqr.core.algorithm import Run
 from jaxlqr.core.case import Case, Method
@@ -20,6 +22,7 @@ from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner
+from jaxlqr.runner.code import UsersCode
 from jaxlqr.runner.compiling import compiled
 
 BEGINNING = np.zeros(2, np.int64)  # the position at which a window starts
@@ -32,6 +35,12 @@ class State(NamedTuple):
     request: UpdateRequest | None = None  # that the runs wait on
 
 
+def _with_stamp(case: Case, stamp: Trace | None) -> Case:
+    if case.fleet is None:
+        return case._replace(learner=stamped(case.learner, stamp))
+    return case._replace(fleet=stamped(case.fleet, stamp))
+
+
 class LearnerInside:
     """One loop holds all the rules and the learner. It is the quickest to run, and each learner compiles it anew."""
 
@@ -40,15 +49,14 @@ class LearnerInside:
         self._compiled = functools.partial(compiled, device=device, tuned=tuned)
         control, self._no_update = self._from_learner()
         self._start = self._compiled(resumable.start, case, control, *first, program=program)
-        self._make()
+        self._make(self._start.outputs[0])
 
     def _from_learner(self) -> tuple[Tree, Tree]:
         """The shapes of the control and the update that the host hands to the loop, if it does."""
         return None, None
 
-    def _make(self) -> None:
-        """The programs that may hold the thorough solvers."""
-        given = *self._start.outputs, self._no_update, self.program.window(np.zeros((0, 0))), BEGINNING
+    def _make(self, case: Case) -> None:
+        given = case, *self._start.outputs[1:], self._no_update, self.program.window(np.zeros((0, 0))), BEGINNING
         self._resume = self._compiled(
             resumable.resume, *given, donate="log", hot=not self.case.is_linear, program=self.program
         )
@@ -63,7 +71,7 @@ class LearnerInside:
         run, log, _, progress, trajectory = self._resume(self.case, state.run, log, None, window, position)
         return State(run), log, Progress.of(progress), trajectory
 
-    def add_thorough_solvers(self) -> bool:
+    def add_thorough_solvers(self, code: UsersCode) -> bool:
         """Compile the thorough solvers in; False if they are there already.
 
         Only the few jobs that need them should wait for them to compile.
@@ -71,7 +79,8 @@ class LearnerInside:
         if self.program.method.thorough:
             return False
         self.program = dataclasses.replace(self.program, method=dataclasses.replace(self.program.method, thorough=True))
-        self._make()
+        self.case = _with_stamp(self.case, code.thorough)
+        self._make(self.case)
         return True
 
     def fetch(self, log: Log) -> Log:
@@ -97,15 +106,15 @@ class LearnerOutside(LearnerInside):
         method = Method(program.method.stepping, learner_outside.NO_SHAPES, program.method.leap)
         program = dataclasses.replace(program, method=method, own_learners=stand_ins[1])
         super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned)
+        self._make_updates(self._begin.outputs[0])
 
     def _from_learner(self) -> tuple[Tree, Tree]:
         given = self._own, self._first[0]
         self._begin = self._compiled(learner_outside.first, *given, tuned=False, method=self._method, axes=self._axes)
         return self._begin.outputs[2:]
 
-    def _make(self) -> None:
-        super()._make()
-        given = *self._begin.outputs[:2], self._resume.outputs[2]
+    def _make_updates(self, case: Case) -> None:
+        given = case, self._begin.outputs[1], self._resume.outputs[2]
         self._next_updates = self._compiled(learner_outside.next_updates, *given, method=self._method, axes=self._axes)
 
     def start(self) -> tuple[State, Log]:
@@ -126,11 +135,12 @@ class LearnerOutside(LearnerInside):
         assert state.memory is not None
         return self._next_updates(self._own, *state[1:]) if state.request else (state.memory, self._no_update)
 
-    def add_thorough_solvers(self) -> bool:
+    def add_thorough_solvers(self, code: UsersCode) -> bool:
         if self._method.thorough:
             return False
         self._method = dataclasses.replace(self._method, thorough=True)
-        self._make()
+        self._own = _with_stamp(self._own, code.thorough)
+        self._make_updates(self._own)
         return True
 
     def fetch(self, log: Log) -> Log:

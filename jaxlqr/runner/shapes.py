@@ -6,11 +6,12 @@ import json
 import jax
 import numpy as np
 
-from jaxlqr import _cache, _own_code
+from jaxlqr import _cache, _source
 from jaxlqr._compat import enable_x64
-from jaxlqr._fingerprint import stamped
+from jaxlqr._stamps import stamped
 from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.shapes import learner_shapes
+from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleet import FleetLearner
 from jaxlqr.learners.traits import has_records, updates_off_schedule
@@ -19,15 +20,15 @@ from jaxlqr.runner import compiling, executables
 _SUFFIX = ".outline"
 
 
-def cached_shapes(stamped_learner: Learner | FleetLearner, epochs: int) -> LearnerShapes:
-    leaves, structure = jax.tree.flatten(stamped_learner)
+def cached_shapes(learner: Learner | FleetLearner, epochs: int) -> LearnerShapes:
+    leaves, structure = jax.tree.flatten(stamped(learner, trace_of_learner(learner, epochs)))
     return _cached_shapes(structure, tuple((a.shape, a.dtype) for a in map(np.asarray, leaves)), epochs)
 
 
 def record_shapes(learner: Learner | FleetLearner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
     """The name and shape of each of a learner's records. Only a learner that has some is traced for this."""
     has_some = has_records(learner) or (isinstance(learner, Learner) and updates_off_schedule(learner))
-    return cached_shapes(stamped(learner), epochs).records if has_some else ()
+    return cached_shapes(learner, epochs).records if has_some else ()
 
 
 @functools.lru_cache(maxsize=256)
@@ -35,7 +36,7 @@ def _cached_shapes(
     structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[tuple, np.dtype], ...], epochs: int
 ) -> LearnerShapes:
     with enable_x64():
-        name = _own_code.name_of(structure, shapes, epochs)
+        name = _source.name_of(structure, shapes, epochs)
         stem = name and executables.CacheSlot("outline", compiling.default_device(), {}).stem(name)
         for _, content in _cache.entries("programs", stem, _SUFFIX) if stem else ():
             kept = LearnerShapes(*json.loads(content))

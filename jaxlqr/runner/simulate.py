@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import refuse_warm_up
+from jaxlqr.learners.traits import on_schedule, refuse_warm_up
 from jaxlqr.model.kinds import AnyPlant, check_plant
 from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
 from jaxlqr.results.result import Result
@@ -23,11 +23,12 @@ from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point, check_on_host, check_options, count_seeds, list_seeds, refuse_traced
+from jaxlqr.runner.points import Point, check_on_host, check_options, count_seeds, host_call, list_seeds, refuse_traced
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.shapes import record_shapes
 
 
+@host_call()
 def simulate(
     plant: AnyPlant,
     learner: Learner,
@@ -88,6 +89,7 @@ def simulate(
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     check_on_host(plant, learner, timeline.epochs)
     check_options(plant, learner, options)
+    learner = on_schedule(learner, timeline.ends)
     fields = fields_of(timeline, plant.dx, plant.du, record_shapes(learner, timeline.epochs), trajectory)
     remedy = (
         "Keep the trajectories of fewer seeds or epochs."
@@ -98,6 +100,7 @@ def simulate(
     return Result(**run_point((plant, learner), list_seeds(seeds), timeline, options, progress))
 
 
+@host_call()
 def replay(
     plant: AnyPlant,
     learner: Learner,
@@ -152,6 +155,7 @@ def replay(
     options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
     check_on_host(plant, learner, timeline.epochs)
     check_options(plant, learner, options)
+    learner = on_schedule(learner, timeline.ends)
     refuse_warm_up(learner, "replay")
     noise = np.concatenate([w, g], axis=2)
     del w, g
@@ -161,7 +165,7 @@ def replay(
         warnings.warn(
             f"w is not the noise that the plant describes: {fault}. So denoised_regret is just the realised regret, "
             "which is still measured against plant.optimal_cost.",
-            stacklevel=2,
+            stacklevel=3,
         )
         found["denoised_regret"] = found["regret"].copy()
     return Result(**found)
@@ -176,7 +180,7 @@ def run_point(
     noise: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """Run one checked point on these seeds, and return the fields of its result."""
-    warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=4)
+    warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=5)
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
     with progress_bar(len(seeds), progress) as bar:
         (outcome,) = run_batches([(batch, None)], options, bar.update, noise)

@@ -5,9 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlqr._fingerprint import fingerprint
+from jaxlqr._compat import enable_x64
+from jaxlqr._source import is_own
+from jaxlqr._tracing import strongly_typed
+from jaxlqr.core.shapes import trace_updates
 from jaxlqr.core.status import Status
 from jaxlqr.learners.fleet import Alone
+from jaxlqr.learners.restarting import Restarting
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.traits import early_update_shares, start_of
@@ -16,20 +20,45 @@ from jaxlqr.sweeps.store import Store
 
 
 def check_corrections(store: Store, grid: Grid) -> None:
-    if store.version >= 5:
-        return
+    reason = (store.version < 5 and _before_5(store, grid)) or (store.version < 7 and _before_7(grid))
+    if reason:
+        raise ValueError(
+            f"{store.folder} was begun by an earlier jaxlqr, which {reason}. Its runs cannot be mixed with today's. "
+            "Nothing was changed, and jaxlqr.load still opens it; choose another folder."
+        )
+
+
+def _before_5(store: Store, grid: Grid) -> str | None:
     if any(start_of(learner).steps and _may_count_epochs(learner) for _, learner in grid.points):
-        reason = "counted a warm-up as an epoch, so that each later epoch got the next one's index and exploration"
-    elif any(_is_self_tuning(learner) for _, learner in grid.points):
-        reason = "let SelfTuning explore far too much on some plants, and leave a good gain on too little evidence"
-    elif _aborted_at_first_look(store, grid):
-        reason = "aborted runs for the gain of a fleet's first look, which is never played"
-    else:
-        return
-    raise ValueError(
-        f"{store.folder} was begun by an earlier jaxlqr, which {reason}. Its runs cannot be mixed with today's. "
-        "Nothing was changed, and jaxlqr.load still opens it; choose another folder."
-    )
+        return "counted a warm-up as an epoch, so that each later epoch got the next one's index and exploration"
+    if any(_is_self_tuning(learner) for _, learner in grid.points):
+        return "let SelfTuning explore far too much on some plants, and leave a good gain on too little evidence"
+    if _aborted_at_first_look(store, grid):
+        return "aborted runs for the gain of a fleet's first look, which is never played"
+    return None
+
+
+def _before_7(grid: Grid) -> str | None:
+    one_of_each = (grid.points[group[0]][1] for group in grid.groups)
+    restarted = [each.learner for each in one_of_each if isinstance(each, Restarting)]
+    if any(map(_probes, restarted)):
+        return "let one run of SelfTuning under Restarting send the others of its chunk back to K0"
+    if any(map(_draws, restarted)):
+        return "gave a learner under Restarting other random draws than it has alone"
+    lone = (each.learners if isinstance(each, Alone) else each for _, each in grid.points)
+    if any(_probes(each) and not each.K0.any(-1).all() for each in lone):
+        return "let round-off decide the size of SelfTuning's probes, for an input that K0 does not use"
+    return None
+
+
+def _probes(learner: Any) -> bool:
+    return isinstance(learner, SelfTuning) and bool(early_update_shares(learner))
+
+
+def _draws(learner: Any) -> bool:
+    with enable_x64():
+        *_, (update,) = trace_updates(strongly_typed(learner), 1, afresh=True)
+    return "random_bits" in str(update.jaxpr)
 
 
 def _is_self_tuning(learner: Any) -> bool:
@@ -39,7 +68,7 @@ def _is_self_tuning(learner: Any) -> bool:
 def _may_count_epochs(learner: Any) -> bool:
     parts = jax.tree.leaves(learner, is_leaf=lambda part: isinstance(part, Schedule))
     schedules = [part for part in parts if isinstance(part, Schedule)]
-    return bool(fingerprint(learner)) or any((each.table != each.table[:1] * each.ratio).any() for each in schedules)
+    return not is_own(learner) or any((each.table != each.table[:1] * each.ratio).any() for each in schedules)
 
 
 def _aborted_at_first_look(store: Store, grid: Grid) -> bool:

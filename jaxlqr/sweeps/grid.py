@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr._stamps import is_unchanged, users_turn
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.learners.traits import on_schedule
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, checked_point, plants_in, refuse_traced, shape_of
 
@@ -70,7 +74,7 @@ class Grid:
     groups: list[list[int]]  # the points of each shape
 
     @classmethod
-    def of(cls, build: Callable[..., Point], grid: Mapping[str, Any], epochs: int, options: Options) -> "Grid":
+    def of(cls, build: Callable[..., Point], grid: Mapping[str, Any], timeline: Timeline, options: Options) -> "Grid":
         if not callable(build) or not isinstance(grid, Mapping):
             raise ValueError("sweep takes a function build, and a grid such as {'distance': [0, 0.1]}.")
         _checks.integer(
@@ -83,18 +87,27 @@ class Grid:
         groups: dict[Any, list[int]] = {}
         for place in itertools.product(*(zip(*axis, strict=True) for axis in axes.values())):
             try:
-                point = build(**{name: value for name, (_, value) in zip(axes, place, strict=True)})
+                with users_turn():
+                    point = build(**{name: value for name, (_, value) in zip(axes, place, strict=True)})
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
-                point = checked_point(point[0], point[1], epochs, options)
+                plant, learner = checked_point(point[0], point[1], timeline.epochs, options)
+                point = plant, on_schedule(learner, timeline.ends)
                 if points and bool(plants_in(point)) != bool(plants_in(points[0])):
                     raise ValueError("A sweep cannot mix fleets and single plants. Use jaxlqr.Alone for lone learners.")
+                if not (group := groups.setdefault(shape_of(point), [])):
+                    trace_of_learner(point[1], timeline.epochs)  # now, so that a change by a later `build` shows
             except Exception as error:
                 where = ", ".join(f"{name} = {label!r}" for name, (label, _) in zip(axes, place, strict=True))
                 if type(error) is ValueError:
                     raise ValueError(f"{error} (At {where}.)" if where else str(error)) from error
                 error.add_note(f"(At {where}.)")
                 raise
-            groups.setdefault(shape_of(point), []).append(len(points))
+            group.append(len(points))
             points.append(point)
+        if len(points) > 1 and not is_unchanged():
+            raise ValueError(
+                "build changes a value that your learner or your plant's function reads, such as a global. All points "
+                "run after the last is built, and would get its value. Make it an attribute, or pass it in params."
+            )
         return cls({name: labels for name, (labels, _) in axes.items()}, points, list(groups.values()))

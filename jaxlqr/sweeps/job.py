@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -15,19 +16,18 @@ from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.advice import warn_of_costly_exploration
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunking import chunk_width, even_size, prepare, run_here
+from jaxlqr.runner.chunking import chunk_width, even_size, prepare, run_batches, run_here
 from jaxlqr.runner.devices import Tick, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.shapes import record_shapes
-from jaxlqr.sweeps import manifest, spot_check
-from jaxlqr.sweeps.code import check_code
+from jaxlqr.sweeps import code, manifest, spot_check
 from jaxlqr.sweeps.corrections import check_corrections
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.plan import Chunk, Group, Plan
+from jaxlqr.sweeps.plan import Chunk, Group, Plan, Runs
 from jaxlqr.sweeps.remote import run_remotely
 from jaxlqr.sweeps.seed_sets import SeedSet
 from jaxlqr.sweeps.store import Store
@@ -55,8 +55,8 @@ class Job:
         self._task_size = None if task_size is None else _checks.integer("task_size", task_size)
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
-        self.grid = Grid.of(build, grid, timeline.epochs, options)
-        warn_of_costly_exploration(self.grid.points, int(timeline.ends[0]), stacklevel=4)
+        self.grid = Grid.of(build, grid, timeline, options)
+        warn_of_costly_exploration(self.grid.points, int(timeline.ends[0]), stacklevel=5)
         groups, points = [self._group(g, timeline) for g in self.grid.groups], self.grid.points
         apart = axes_named("independent", independent, self.grid.axes)
         self.plan = Plan(
@@ -119,18 +119,34 @@ class Job:
         """The store, and the number of runs that were missing from this shard."""
         store = Store.create(folder, self.experiment, source)
         check_corrections(store, self.grid)
-        check_code(store, self.grid)
-        self._redo_some(store)
+        if store.experiment["records"] != self.experiment["records"]:
+            message = "was begun by an earlier jaxlqr, which dropped the records of the learners in Alone. It stays so."
+            warnings.warn(f"{store.folder} {message}", stacklevel=4)
+        groups = [batch.code for batch in self._batches]
+        same_code = code.compare(store, groups)
+        spot_check.check(store, functools.partial(self._redo, store.plan), same_code)
+        if not same_code:
+            code.record(store, groups)
         store.add_seeds(self.seeds, self.chunk_runs)
         missing = self.missing(store, shard)
         self._run(store.plan, missing, store.write, store.holds, client, progress, _RESUME)
         return store, sum(chunk.stop - chunk.start for chunk in missing)
 
-    def _redo_some(self, store: Store) -> None:
-        redone: dict[Chunk, Outcome] = {}
-        if stored := spot_check.samples(store):
-            self._run(store.plan, list(stored), redone.__setitem__, lambda _: False, None, False, _RESUME)
-            spot_check.compare(store, stored, redone)
+    @functools.cached_property
+    def _batches(self) -> list[Batch]:
+        """One for each group, with no runs yet."""
+        none, points = np.zeros(0, int), self.grid.points
+        return [Batch.of([points[i] for i in g.points], self.plan.timeline, none, none) for g in self.plan.groups]
+
+    def _batch_for(self, plan: Plan, runs: Runs) -> tuple[Batch, int]:
+        """With the share that pins its width. That follows from the plan alone, so no bit depends on who runs it."""
+        seed_set, points = plan.seed_sets[runs.seed_set], plan.groups[runs.group].points
+        total, seeds = seed_set.size * len(points), plan.noise_seeds(points[runs.members], runs.seeds)
+        batch = self._batches[runs.group].with_runs(runs.members, seeds, total)
+        return batch, min(seed_set.chunk_runs[runs.group], total)
+
+    def _redo(self, plan: Plan, wanted: list[Runs]) -> list[Outcome]:
+        return run_batches([self._batch_for(plan, runs) for runs in wanted], self.options, lambda _: None)
 
     def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:
         return [chunk for chunk in store.plan.chunks(self.seeds, shard) if store.read(chunk) is None]
@@ -149,21 +165,13 @@ class Job:
 
         `remedy` says how to go on if a cluster fails.
         """
-        none = np.zeros(0, int)
-        batches = [Batch.of([self.grid.points[i] for i in g.points], plan.timeline, none, none) for g in plan.groups]
 
         def work(skip: Tick, chunks: Iterable[Chunk] = chunks) -> Iterator[tuple[Chunk, Batch, int]]:
             for chunk in chunks:
                 if done_elsewhere(chunk):
                     skip(chunk.stop - chunk.start)
                     continue
-                # The compiled shape follows from the plan alone, so a chunk's bits do not depend on who runs it.
-                seed_set = plan.seed_sets[chunk.seed_set]
-                total = seed_set.size * len(plan.groups[chunk.group].points)
-                share = min(seed_set.chunk_runs[chunk.group], total)
-                member, seeds = plan.runs(chunk)
-                seeds = plan.noise_seeds(plan.groups[chunk.group].points[member], seeds)
-                yield chunk, batches[chunk.group].with_runs(member, seeds, total), share
+                yield chunk, *self._batch_for(plan, Runs(chunk.seed_set, chunk.group, *plan.runs(chunk)))
 
         def task(chunk: Chunk, batch: Batch, share: int, device: jax.Device, tick: Tick) -> None:
             keep(chunk, run_here(batch, self.options, share, device, tick))

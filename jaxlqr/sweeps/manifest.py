@@ -28,7 +28,7 @@ from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Plan
 from jaxlqr.sweeps.seed_sets import SeedSet
 
-FORMAT, VERSION = "jaxlqr store", 6
+FORMAT, VERSION = "jaxlqr store", 7
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -105,6 +105,16 @@ def migrated(experiment: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 2:
         experiment = experiment | {"trajectory": False, "records": [{} for _ in experiment["groups"]]}
     return experiment | {"independent": []} if version < 3 else experiment
+
+
+def as_begun(wanted: dict[str, Any], stored: dict[str, Any], version: int) -> dict[str, Any]:
+    """Today's description, less what a store of this version goes without: before 7, the records within `Alone`."""
+    if version >= 7 or len(wanted["groups"]) != len(stored["groups"]):
+        return wanted
+    points = (wanted["points"][group[0]] for group in wanted["groups"])
+    alone = (isinstance(point["plant"], list) and "learners" in point["learner"] for point in points)
+    each = zip(alone, stored["records"], wanted["records"], strict=True)
+    return wanted | {"records": [{} if is_alone and not then else now for is_alone, then, now in each]}
 
 
 def libraries() -> dict[str, str]:

@@ -40,6 +40,15 @@ class Chunk(NamedTuple):
     stop: int
 
 
+class Runs(NamedTuple):
+    """Any runs of a seed set and a group."""
+
+    seed_set: int
+    group: int
+    members: np.ndarray  # each run's position among the group's points
+    seeds: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     """A sweep's axes, times, groups of points and seed sets, from which each chunk's runs follow."""

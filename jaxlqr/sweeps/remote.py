@@ -18,7 +18,7 @@ from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.plan import Chunk
 
 Work = tuple[Chunk, Batch, int]  # with the share that pins its compiled width
-_PATIENCE = 5.0  # seconds without any worker, before that is said
+_PATIENCE = 5.0  # seconds without any worker, or without a result while some are paused, before that is said
 
 
 def versions() -> str:
@@ -37,6 +37,12 @@ def _check_versions(theirs: str, ours: str, remedy: str) -> None:
 
 def run_task(work: list[Work], options: Options, ours: str, remedy: str) -> list[Outcome]:
     _check_versions(versions(), ours, remedy)
+    for _, batch, _ in work:
+        if owner := batch.code.changed_on_the_way():
+            raise ValueError(
+                f"On a worker, the code of {owner}, or a value that it refers to, is not the client's. Give the "
+                f"workers the same files, and restart them. {remedy}"
+            )
     return run_batches([(batch, share) for _, batch, share in work], options, lambda _: None)
 
 
@@ -59,6 +65,7 @@ class _Cluster:
         self._client, self._options, self._remedy = client, options, remedy
         self._known: dict[str, tuple[str, int, str]] = {}
         self._alone_since: float | None = time.monotonic()  # None once that has been said
+        self._quiet_since: float | None = time.monotonic()  # likewise
         self.out: dict[Any, list[Work]] = {}
         # Dask blames every task that a dying worker held. So each that it gives up on is tried once more, alone.
         self._suspects: list[list[Work]] = []
@@ -77,6 +84,20 @@ class _Cluster:
             advice = "Start one with `dask worker ADDRESS`, or stop with Ctrl-C."
             warnings.warn(f"The Dask scheduler has no workers, so this waits. {advice} {self._remedy}", stacklevel=2)
         return slots
+
+    def _say_if_paused(self) -> None:
+        """Dask pauses a worker that nears its memory limit, and ours hold little that it could spill to disk."""
+        if self._quiet_since is None or time.monotonic() - self._quiet_since < _PATIENCE:
+            return
+        every, self._quiet_since = self._client.scheduler_info(n_workers=-1)["workers"].values(), time.monotonic()
+        if limits := [worker["memory_limit"] or 0 for worker in every if worker["status"] == "paused"]:
+            self._quiet_since = None
+            warnings.warn(
+                f"This waits for Dask workers that are paused, {len(limits)} of {len(every)}, because they are near "
+                f"their memory limit of {min(limits) / 1e9:.2g} GB. Dask gives a worker of one thread only one core's "
+                f"share of the memory. Start them again with `--memory-limit 0.9`, or stop with Ctrl-C. {self._remedy}",
+                stacklevel=2,
+            )
 
     def send(self, work: Iterator[Work], chunks: int) -> None:
         slots = self._slots()
@@ -100,6 +121,8 @@ class _Cluster:
         deadline = time.monotonic() + 1
         while not (done := [future for future in self.out if future.done()]) and time.monotonic() < deadline:
             time.sleep(0.01)
+        if not done:
+            self._say_if_paused()
         for future in done:
             try:
                 outcomes = future.result()

@@ -1,52 +1,89 @@
-"""Sets a few of a store's runs beside the same runs done now, since no fingerprint sees all that they depend on."""
+"""Sets some of a store's runs beside the same runs done now, since no record holds all that they depend on."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import RECORD, ROUND_OFF, Outcome, records_in
-from jaxlqr.sweeps.plan import Chunk
+from jaxlqr.sweeps.plan import Runs
 from jaxlqr.sweeps.store import Store
 
-_RUNS = 8  # of each group; or one fleet
+MOST_POINTS = 1024  # beyond which a sample is checked
+_RUNS = 8  # of each group, and of a point that is in doubt; or one fleet. Round-off may have tipped one of so many
+_STRAYS = 128  # likewise for points that have fewer runs
+
+Redo = Callable[[list[Runs]], list[Outcome]]
+Verdicts = dict[int, list[str | None]]  # for each run of a point, and in a fleet each plant: how it differs, if it does
 
 
-def samples(store: Store) -> dict[Chunk, Outcome]:
-    """The first few stored runs of each group."""
-    found, wanted = {}, [-(-_RUNS // (group.plants or 1)) for group in store.plan.groups]
+def check(store: Store, redo: Redo, same_code: bool) -> None:
+    """Redo a run at each point, and more where that one differs. Refuse the store if over an eighth of those do.
+
+    If the user's code is known to be the same, a rare point with too few runs to tell may differ in one.
+    """
+    plan, sample = store.plan, _sample(store)
+    enough, first = np.zeros((2, plan.points), int)
+    for group in plan.groups:
+        enough[group.points] = -(-_RUNS // (group.plants or 1))
+        own = group.points[sample[group.points]]
+        first[own] = -(-enough[own] // max(len(own), 1))
+    doubtful = [point for point, found in _verdicts(store, redo, first).items() if any(found)]
+    strays = np.count_nonzero(sample) // _STRAYS if same_code else 0
+    for start in range(0, len(doubtful), _RUNS):  # a few at a time, since the first most likely settles it
+        more = enough * np.isin(np.arange(plan.points), doubtful[start : start + _RUNS])
+        for verdicts in _verdicts(store, redo, more).values():
+            if len(found := list(filter(None, verdicts))) <= len(verdicts) // _RUNS:
+                continue
+            if len(found) > 1 or (strays := strays - 1) < 0:
+                raise ValueError(
+                    f"{store.folder} holds another experiment: {len(found)} of {len(verdicts)} runs that were done "
+                    f"again at one point came out otherwise. {found[0]}. Your code, a library, or jaxlqr itself has "
+                    "changed. Nothing was changed, and jaxlqr.load still opens it; choose another folder."
+                )
+
+
+def _sample(store: Store) -> np.ndarray:
+    """Whether each point is checked: all that have runs; or of many, some at random that cover each axis and group."""
+    plan = store.plan
+    group_of, chosen = np.full(plan.points, -1), np.zeros(plan.points, bool)
     for chunk in store.stored_chunks():
-        if wanted[chunk.group] and (outcome := store.read(chunk, warn=False)):
-            count = min(chunk.stop - chunk.start, wanted[chunk.group])
-            wanted[chunk.group] -= count
-            first = chunk._replace(stop=chunk.start + count)
-            found[first] = store.completed(first, {name: a[:count] for name, a in outcome.items()})
-    return found
+        group_of[plan.groups[chunk.group].points[plan.runs(chunk)[0]]] = chunk.group
+    stored = np.random.default_rng(0).permutation(np.flatnonzero(group_of >= 0))
+    chosen[stored[:MOST_POINTS]] = True
+    for places in (group_of[stored], *np.unravel_index(stored, plan.shape or (1,))):
+        chosen[stored[np.unique(places, return_index=True)[1]]] = True
+    return chosen
 
 
-def compare(store: Store, then: dict[Chunk, Outcome], now: dict[Chunk, Outcome]) -> None:
-    """Refuse the store if over an eighth of a group's runs differ. One alone may have been tipped by round-off."""
-    verdicts: dict[int, list[str | None]] = {}
-    for chunk in then:
-        verdicts.setdefault(chunk.group, []).extend(_verdicts(store, chunk, then[chunk], now[chunk]))
-    for own in verdicts.values():
-        if len(found := list(filter(None, own))) > len(own) // _RUNS:
-            raise ValueError(
-                f"{store.folder} holds another experiment: {len(found)} of {len(own)} runs that were done again came "
-                f"out otherwise. {found[0]}. A setting inside one of the learner's objects, a library, or jaxlqr "
-                "itself has changed. Nothing was changed, and jaxlqr.load still opens it; choose another folder."
-            )
+def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[tuple[Runs, Outcome]]:
+    """So many stored runs of each point, joined for each seed set and group."""
+    parts, wanted = defaultdict(list), wanted.copy()
+    for chunk in store.stored_chunks():
+        members, seeds = store.plan.runs(chunk)
+        points = store.plan.groups[chunk.group].points[members]
+        rows = np.flatnonzero(np.arange(len(points)) - np.searchsorted(points, points) < wanted[points])
+        if rows.size and (outcome := store.read(chunk, warn=False)):
+            np.subtract.at(wanted, points[rows], 1)
+            found = store.completed(chunk, outcome) | {"members": members, "seeds": seeds}
+            parts[chunk.seed_set, chunk.group].append({name: a[rows] for name, a in found.items()})
+    for (seed_set, group), own in parts.items():
+        joined = {name: np.concatenate([part[name] for part in own]) for name in own[0]}
+        yield Runs(seed_set, group, joined.pop("members"), joined.pop("seeds")), joined
 
 
-def _verdicts(store: Store, chunk: Chunk, then: Outcome, now: Outcome) -> Iterator[str | None]:
-    """For each run, and in a fleet each plant: how it differs, if it does."""
-    plan, (members, seeds) = store.plan, store.plan.runs(chunk)
-    for run in np.ndindex(now["status"].shape):
-        point = plan.groups[chunk.group].points[members[run[0]]]
-        optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
-        difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
-        where = ", ".join(filter(None, (plan.labels_of(point), f"seed {seeds[run[0]]}")))
-        yield difference and f"At {where}, {difference}"
+def _verdicts(store: Store, redo: Redo, wanted: np.ndarray) -> Verdicts:
+    plan, stored = store.plan, list(_first_runs(store, wanted))
+    verdicts: Verdicts = defaultdict(list)
+    for (runs, then), now in zip(stored, redo([runs for runs, _ in stored]) if stored else [], strict=True):
+        for run in np.ndindex(now["status"].shape):
+            point = int(plan.groups[runs.group].points[runs.members[run[0]]])
+            optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
+            difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
+            where = ", ".join(filter(None, (plan.labels_of(point), f"seed {runs.seeds[run[0]]}")))
+            verdicts[point].append(difference and f"At {where}, {difference}")
+    return verdicts
 
 
 def _own(outcome: Outcome, run: tuple[int, ...]) -> Outcome:

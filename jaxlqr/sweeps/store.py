@@ -10,6 +10,7 @@ import contextlib
 import dataclasses
 import json
 import os
+import re
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
@@ -29,6 +30,10 @@ from jaxlqr.sweeps.plan import Chunk
 from jaxlqr.sweeps.seed_sets import SeedSet, absent, ranges_of
 
 _OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
+_FIRST_EPOCH = (
+    ". The earlier jaxlqr that began it gave Restarting a first epoch of 1024 whatever the run's; to extend it, pass "
+    "first_epoch=1024 to Restarting"
+)
 
 
 @contextlib.contextmanager
@@ -71,7 +76,10 @@ class Store:
                 raise ValueError(f"{folder} is no store, but already holds {min(taken)}. Choose another folder.")
             return None
         store = cls(folder)
-        if found := manifest.difference(store.experiment, experiment):
+        wanted = manifest.as_begun(experiment, store.experiment, store.version)
+        if found := manifest.difference(store.experiment, wanted):
+            if store.version < 7 and re.search(r"trigger(\.first_epoch is 1024 | is .*'Alarm')", found):
+                found += _FIRST_EPOCH
             raise ValueError(f"{folder} holds another experiment: {found}. Nothing was changed; choose another folder.")
         return store
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point
+from jaxlqr.runner.points import Point, host_call
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.manifest import settings
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@host_call()
 def sweep(
     build: Callable[..., Point],
     grid: Mapping[str, Any],

@@ -1,0 +1,145 @@
+"""A digest of what some functions trace to, constants included."""
+
+import enum
+import functools
+import hashlib
+import uuid
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxlqr._source import HOME, PLAIN
+from jaxlqr._tracing import is_traced
+
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Trace:
+    """Some traced functions. Two are equal if they compute the same.
+
+    Custom rules for derivatives count only if that is asked for, since they take further tracing.
+    """
+
+    def __init__(self, *things: object, derivatives: bool = False) -> None:
+        reader = _Reader(derivatives)
+        self._text = hashlib.sha256(repr(reader.describe(things)).encode()).digest()
+        self._constants, self._opaque = reader.constants, reader.opaque
+        self.exact = self._digest(self._constants)
+        self.rounded = self._digest(map(_rounded, self._constants))  # another machine's round-off changes no experiment
+
+    def _digest(self, constants: Iterable[np.ndarray]) -> str:
+        return hashlib.sha256(b"".join([self._text, *(each.tobytes() for each in constants)])).hexdigest()[:32]
+
+    def __hash__(self) -> int:
+        return hash(self.exact)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Trace) or self.exact != other.exact or self._opaque != other._opaque:
+            return False
+        # JAX's cached jaxprs hold the user's arrays and not copies, so an edit in place spoils them for good.
+        return self is other or all(each._digest(each._constants) == each.exact for each in (self, other))
+
+    @functools.cached_property
+    def _token(self) -> str:
+        return uuid.uuid4().hex
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is opaque cannot be compared in another process, so there it equals only its own copies."""
+        return vars(self) | {"_opaque": self._opaque and [self._token]}
+
+
+class _Reader:
+    """Describes jaxprs as nested lists and text, without the names and source lines that change no number."""
+
+    def __init__(self, derivatives: bool) -> None:
+        self.constants: list[np.ndarray] = []
+        self.opaque: list[object] = []  # what no text describes, such as a Python callback
+        self._derivatives = derivatives
+
+    def describe(self, thing: Any) -> object:
+        if isinstance(thing, np.ndarray | np.generic | jax.Array | float | complex):
+            return self._constant(thing)
+        if isinstance(thing, (*PLAIN, enum.Enum)):
+            return repr(thing)
+        if isinstance(thing, tuple | list):
+            return list(map(self.describe, thing))
+        if isinstance(thing, jax.stages.Traced):
+            return self.describe((thing.jaxpr, jax.tree.structure(thing.out_info)))
+        if isinstance(thing, ClosedJaxpr):
+            return self._jaxpr(thing.jaxpr), list(map(self._constant, thing.consts))
+        if isinstance(thing, Jaxpr):
+            return self._jaxpr(thing)
+        if isinstance(thing, Mapping):
+            return self.describe(sorted(thing.items(), key=lambda item: str(item[0])))
+        if isinstance(thing, jax.tree_util.PyTreeDef):  # of its static parts, only a dict's keys reach a result
+            kind, static = thing.node_data() or (None, None)
+            return repr(static) if kind is dict else kind is None, self.describe(thing.children())
+        self.opaque.append(thing)
+        return type(thing).__name__
+
+    def _constant(self, value: Any) -> object:
+        if is_traced(value):  # by a transformation around this call, so that it means nothing to a later one
+            return self.describe(object())
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        self.constants.append(array := np.asarray(jax.random.key_data(value) if is_key else value))
+        return array.shape, _name(array.dtype)
+
+    def _jaxpr(self, jaxpr: Any) -> object:
+        numbers: dict[Any, int] = {}
+
+        def kind_of(atom: Any) -> object:
+            return getattr(atom.aval, "shape", None), _name(getattr(atom.aval, "dtype", None))
+
+        def declared(variables: Any) -> object:
+            for variable in variables:
+                numbers[variable] = len(numbers)
+            return list(map(kind_of, variables))
+
+        def used(atoms: Any) -> object:
+            return [(self._constant(a.val), kind_of(a)) if isinstance(a, Literal) else numbers[a] for a in atoms]
+
+        lines = [declared(jaxpr.constvars), declared(jaxpr.invars)]
+        lines += [(e.primitive.name, used(e.invars), self._parameters(e), declared(e.outvars)) for e in jaxpr.eqns]
+        return lines, used(jaxpr.outvars)
+
+    def _parameters(self, equation: JaxprEqn) -> object:
+        if equation.primitive.name not in _WITH_RULES:
+            return self.describe({name: value for name, value in equation.params.items() if name != "name"})
+        function = equation.params["call_jaxpr"]
+        is_users = str(HOME) not in function.jaxpr.debug_info.func_src_info
+        return self.describe(function), self._derivative(equation) if self._derivatives and is_users else None
+
+    def _derivative(self, equation: JaxprEqn) -> object:
+        """A custom rule is a Python function until a derivative is taken. So take one."""
+        function, fixed = equation.params["call_jaxpr"].jaxpr, equation.params["num_consts"]
+        alone = function.replace(eqns=[equation.replace(invars=function.invars)], outvars=equation.outvars)
+        shapes = [variable.aval for variable in function.invars]
+
+        def pulled_back(*arguments: Any) -> Any:
+            function = functools.partial(jax.core.eval_jaxpr, alone, [], *arguments[:fixed])
+            results, pull_back = jax.vjp(function, *arguments[fixed:])
+            return pull_back(results)
+
+        self._derivatives = False  # the rule may call the function itself
+        try:
+            return self.describe(jax.make_jaxpr(pulled_back)(*shapes))
+        except Exception:  # it has no derivative, which matters only to one who asks for it
+            return None
+        finally:
+            self._derivatives = True
+
+
+_name = functools.cache(str)  # of a dtype, which NumPy takes some microseconds to spell
+
+
+def _rounded(array: np.ndarray) -> np.ndarray:
+    """The numbers to 30 bits, with 0 for those that are no more than the round-off of the largest."""
+    if array.dtype != np.float64:
+        return array
+    size = abs(array)
+    fraction, exponent = np.frexp(np.where(size < 1e-14 * size.max(initial=0, where=size < np.inf), 0, array))
+    with np.errstate(over="ignore"):
+        return np.ldexp(np.round(fraction * 2**30), exponent - 30) + 0.0

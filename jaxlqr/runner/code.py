@@ -1,0 +1,60 @@
+"""The user's code in a batch: what it traces to here, and a record of that for a store or another machine."""
+
+import functools
+import hashlib
+from typing import Any
+
+import jax
+
+from jaxlqr._compat import enable_x64
+from jaxlqr._source import source_digest
+from jaxlqr._stamps import stamp_of
+from jaxlqr._traces import Trace
+from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.kernels.loops import default_device
+from jaxlqr.model.kinds import function_of, parts_of
+from jaxlqr.runner.executables import jax_settings
+from jaxlqr.runner.points import Point, plants_in
+
+Record = dict[str, str]  # a digest for the "learner" and for the "plant", if it has a user's code
+
+
+class UsersCode:
+    """That of one point, which stands for all of its shape. Each trace is made when it is first needed."""
+
+    _sent: tuple[str | None, Record] = None, {}  # the conditions and the record where it was pickled
+
+    def __init__(self, point: Point, epochs: int) -> None:
+        self._plant = point[0][0] if plants_in(point) else parts_of(point[0])[0]
+        self._learner, self._epochs = point[1], epochs
+
+    @functools.cached_property
+    def thorough(self) -> Trace | None:
+        """The learner's stamp for a program that has the thorough solvers."""
+        return trace_of_learner(self._learner, self._epochs, thorough=True)
+
+    @functools.cached_property
+    def record(self) -> Record:
+        traces = {"learner": self.thorough, "plant": stamp_of(function_of(self._plant))}
+        return {owner: trace.rounded for owner, trace in traces.items() if trace}
+
+    def changed_since(self, then: Record) -> str | None:
+        """Whose code is not that of the record, in words."""
+        owners = {"learner": type(self._learner).__name__, "plant": "the plant's function"}
+        return next((words for owner, words in owners.items() if self.record.get(owner) != then.get(owner)), None)
+
+    def changed_on_the_way(self) -> str | None:
+        """The same, since it was pickled. A worker imports the user's modules itself, and may have another edit."""
+        under, record = self._sent
+        return self.changed_since(record) if under and under == conditions() else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: vars(self)[name] for name in ("_plant", "_learner", "_epochs")}
+        return kept | {"_sent": (conditions(), self.record)}
+
+
+def conditions() -> str | None:
+    """A digest of all else that a trace depends on. Only records that agree in this can be compared."""
+    with enable_x64():
+        text = repr((source_digest(), jax.__version__, default_device().platform, jax_settings()))
+    return source_digest() and hashlib.sha256(text.encode()).hexdigest()[:16]
