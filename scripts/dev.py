@@ -2,6 +2,7 @@
 
 python scripts/dev.py figure              the paper's Figure 1, into figures/
 python scripts/dev.py test [ARGS]         ruff, mypy, the layers, the C++ checks and pytest; with ARGS, pytest alone
+python scripts/dev.py conformance [ARGS]  the conformance test for every pair of its members; `test` runs a sample
 python scripts/dev.py kernels CHECK ...   scripts/check_kernels.py: sanitizers, other compilers and processors
 python scripts/dev.py benchmark [ARGS]    scripts/benchmark.py
 python scripts/dev.py cuda [WORD ...]     scripts/compile_for_cuda.py, in .venv-cuda (4 GB). It needs Linux, and no GPU
@@ -24,7 +25,7 @@ JOB = sys.argv[1] if __name__ == "__main__" and len(sys.argv) > 1 else ""
 ENVIRONMENT = ROOT / (f".venv-{JOB}" if JOB in ("oldest", "newest", "cuda") else ".venv")
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 EXTRAS = {"figure": "", "benchmark": "[benchmark]", "cuda": "[cuda12]", "docs": "[docs]"}
-EXTRAS |= dict.fromkeys(("test", "kernels", "manual", "notebooks", "oldest", "newest"), "[test]")
+EXTRAS |= dict.fromkeys(("test", "conformance", "kernels", "manual", "notebooks", "oldest", "newest"), "[test]")
 SCRIPTS = {"benchmark": "benchmark", "kernels": "check_kernels", "cuda": "compile_for_cuda", "docs": "build_site"}
 SCRIPTS |= {"manual": "run_manual", "notebooks": "run_notebooks"}
 # In the files' own order, the longest do not come last and leave a worker idle.
@@ -80,6 +81,8 @@ def main(job: str = "", *arguments: str) -> None:
     set_up(job)
     if job == "figure":
         run("jaxlqr", "reproduce", "1", "--out", "figures", *arguments)
+    elif job == "conformance":
+        run("pytest", "tests/test_conformance.py", "--every-pair", "-q", "-n", "2", *arguments)
     elif job in SCRIPTS:
         run("python", f"scripts/{SCRIPTS[job]}.py", *arguments)
     elif arguments or job != "test":

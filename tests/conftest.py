@@ -22,6 +22,10 @@ hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, m
 hypothesis.settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--every-pair", action="store_true", help="the whole conformance test, in place of its sample")
+
+
 def pytest_configure(config):
     """One compilation cache for this test run and the processes that it starts, and not the user's."""
     if not hasattr(config, "workerinput"):

@@ -1,0 +1,174 @@
+"""The members of the conformance test. A new learner, wrapper or kind of plant joins it by being listed here.
+
+Every plant has two states and one input, so that they share compiled programs, and is stable under K0 = 0.
+"""
+
+import itertools
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from released_cases import WhenFar
+
+import jaxlqr as jl
+
+FULL, K0 = jl.Basis.full(2, 1), np.zeros((1, 2))
+LINEAR = jl.Plant(
+    [[0.8, 0.2], [-0.1, 0.7]], [[0.1], [0.5]], R=0.5, noise_cov=[[0.1, 0.02], [0.02, 0.2]], x0=[0.3, -0.2]
+)
+TILTED = jl.Basis.from_matrices([LINEAR.model, np.eye(2, 3), np.eye(2, 3, 1), [[0, 0, 0], [0, 0, 1]]]).perturb(0.05)
+
+
+def bent(x, u, strength):
+    return LINEAR.A @ jnp.tanh(x / 3) * 3 + strength * LINEAR.B @ u
+
+
+NONLINEAR = jl.NonlinearPlant(bent, 2, 1, R=0.5, noise_cov=LINEAR.noise_cov, params=1.0)
+
+
+def changing(first, later, **change):
+    """The noise grows so that `Restarting` notices it about when the third epoch ends."""
+    return jl.ChangingPlant([first, first.replace(noise_cov=4 * first.noise_cov, **change), first], [228 + later, 400])
+
+
+def drag(x, wind):
+    return 0.3 * jnp.sin(wind - x[1:])
+
+
+# Each takes a number, which is 0 but for the neighbour in a sweep.
+PLANTS = {
+    "linear": lambda other: LINEAR.replace(R=0.5 + other),
+    "uniform noise": lambda other: LINEAR.replace(R=0.5 + other, noise="uniform"),
+    "delayed": lambda other: jl.Plant(0.8, 0.5, R=0.5 + other, noise_cov=0.2).delayed(1),
+    "changing": lambda other: changing(LINEAR, 70 * other, B=0.7 * LINEAR.B),
+    "nonlinear": lambda other: NONLINEAR.replace(params=1.0 + other),
+    "clipped and measured": lambda other: NONLINEAR.replace(input_limit=0.8 + other, sensor_cov=1e-3),
+    "changing nonlinear": lambda other: changing(NONLINEAR, 70 * other, params=0.7),
+    "disturbed": lambda other: jl.DisturbedPlant(LINEAR, drag, 0.5 + other),
+}
+
+
+class Mine(jl.Learner):
+    """A user's learner, which draws from its key, calls LAPACK and keeps a record."""
+
+    def init(self, epoch):
+        return jl.Statistics(jnp.eye(3), jnp.zeros((2, 3)), jnp.zeros((2, 2)), 0.0), jl.Policy(self.K0, 0.3)
+
+    def update(self, state, statistics, epoch, key):
+        data = state.merge(statistics)
+        model = jnp.linalg.solve(data.G, data.Y.T).T
+        return data, jl.Policy(epoch.lqr(model)[1], jax.random.uniform(key) / 2, model)
+
+    def record(self, state):
+        return {"steps": state.steps}
+
+
+LEARNERS = {
+    "FixedGain": partial(jl.FixedGain, [[-0.1, -0.2]]),
+    "CertaintyEquivalent": partial(jl.CertaintyEquivalent, TILTED, K0, 0.3, ridge=0.1),
+    "forgetting": partial(jl.CertaintyEquivalent, FULL, K0, 0.3, ridge=0.1, forgetting=0.99),
+    "ThompsonSampling": partial(jl.ThompsonSampling, FULL, K0, 0.3, ridge=1),
+    "Hedged": partial(jl.Hedged, TILTED, K0),
+    "SelfTuning": partial(jl.SelfTuning, FULL, K0),
+    "SelfTuning in a basis": partial(jl.SelfTuning, TILTED, K0),
+    "RidgeLearner": partial(jl.RidgeLearner, TILTED, K0, 0.3),
+    "IntrinsicReward": partial(jl.IntrinsicReward, FULL, K0, 0.3),
+    "OFULQ": partial(jl.OFULQ, FULL, K0, 0.3, radius=0.3),
+    "RBMLE": partial(jl.RBMLE, FULL, K0, 0.3),
+    "OSLO": partial(jl.OSLO, FULL, K0, 0.3),
+    "LagLQ": partial(jl.LagLQ, FULL, K0, 0.3, radius=0.3),
+    "PolicyGradient": partial(jl.PolicyGradient, FULL, K0, 0.3),
+    "Cancelling": partial(jl.Cancelling, jl.Features.fourier(2, 3), LINEAR, K0, 0.1),
+    "a user's": partial(Mine, K0),
+}
+# These have no wrappers, and count as wrapped in a "fleet".
+FLEET_LEARNERS = {"SharedBasis": partial(jl.SharedBasis, 3, [K0] * 3)}
+
+WRAPPERS = {
+    "bare": lambda make: make(),
+    "Restarting": lambda make: jl.Restarting(make()),
+    "determinant": lambda make: make(trigger=jl.triggers.determinant(4, dwell=24)),
+    "timetable": lambda make: make(trigger=jl.triggers.periodic(75)),
+    "a user's trigger": lambda make: make(trigger=WhenFar()),
+    "warm-up": lambda make: jl.protocols.warm_up(make(), 30, 0.3),
+    "cold start": lambda make: jl.protocols.cold_start(make()),
+    "fleet": lambda make: jl.Alone([make()] * 3),
+}
+
+# What is refused, and the reason that is given: two members, or a member and a way to run it.
+REFUSED = {
+    ("Cancelling", "Restarting"): "Restarting cannot run a learner with features",
+    ("Cancelling", "fleet"): "A fleet cannot run a learner with features",
+    ("Cancelling", "Controller"): "Controller cannot run a learner with features",
+    ("warm-up", "Controller"): "Controller cannot make a warm-up",
+    ("fleet", "Controller"): "controls a fleet",
+    ("fleet", "rollout"): "plant must be a jaxlqr.Plant",
+    **{
+        ("fleet", plant): "must be a jaxlqr.Plant, but is of type"
+        for plant in ("changing", "nonlinear", "clipped and measured", "changing nonlinear", "disturbed")
+    },
+}
+
+
+def reason_against(*names):
+    return next((REFUSED[pair] for pair in itertools.permutations(names, 2) if pair in REFUSED), None)
+
+
+class Scenario(NamedTuple):
+    learner: str
+    wrapper: str
+    plant: str
+
+    def __str__(self):
+        return ", ".join(self)
+
+    @property
+    def switches(self):
+        return isinstance(PLANTS[self.plant](0), jl.ChangingPlant)
+
+    def point(self, bound, other=0):
+        plant, bounded = PLANTS[self.plant](other), {"state_bound": bound}
+        if self.learner in FLEET_LEARNERS:
+            return [plant] * 3, FLEET_LEARNERS[self.learner](**bounded)
+        learner = WRAPPERS[self.wrapper](partial(LEARNERS[self.learner], **bounded))
+        return [plant] * 3 if self.wrapper == "fleet" else plant, learner
+
+    def run(self, bound, seeds, **options):
+        simulate = jl.simulate_fleet if self.wrapper == "fleet" else jl.simulate
+        return simulate(*self.point(bound), seeds, **EPOCHS, **options)
+
+
+EPOCHS = {"first_epoch": 64, "epochs": 4}
+EVERY = [
+    Scenario(*names)
+    for names in (
+        *itertools.product(LEARNERS, WRAPPERS, PLANTS),
+        *itertools.product(FLEET_LEARNERS, ["fleet"], PLANTS),
+    )
+]
+
+
+def covering(together, begun=()):
+    """Scenarios that are not refused, and in which every one member, or every two `together`, is tried."""
+    switches = {name: isinstance(make(0), jl.ChangingPlant) for name, make in PLANTS.items()}
+
+    def tried(scenario):
+        found = set(itertools.combinations(scenario, together))
+        if scenario.wrapper == "Restarting" and not switches[scenario.plant]:  # then it never restarts
+            return {names for names in found if scenario.plant in names}
+        return found
+
+    offers = {each: tried(each) for each in EVERY if not reason_against(*each)}
+    chosen = list(begun)
+    left = set().union(*offers.values()).difference(*map(offers.get, chosen))
+    while left:
+        chosen.append(best := max(offers, key=lambda each: len(offers[each] & left)))
+        left -= offers[best]
+    return chosen
+
+
+# Runs of one chunk probe and learn at once only here, so the sample always has it.
+SAMPLE = covering(1, [Scenario("SelfTuning", "Restarting", "changing")])
+WHOLE = covering(2, SAMPLE)

@@ -1,0 +1,168 @@
+"""A seed's run is the same however it is asked for, for each learner, wrapper and kind of plant in conformance.py.
+
+By default each member is tried once. `python scripts/dev.py conformance` tries every pair.
+"""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, reason_against
+
+import jaxlqr as jl
+from jaxlqr.kernels.libraries import bodies_in_use
+from jaxlqr.model.kinds import AnyPlant
+from jaxlqr.results.fields import ROUND_OFF
+
+SEEDS = np.arange(24)
+AT_TIMES = ("regret", "denoised_regret")
+FIELDS = (*AT_TIMES, "gains", "excess_cost", "estimation_error", "status", "abort_time")
+
+
+def pytest_generate_tests(metafunc):
+    if "scenario" in metafunc.fixturenames:
+        metafunc.parametrize("scenario", WHOLE if metafunc.config.getoption("every_pair") else SAMPLE, ids=str)
+
+
+def fields_of(result):
+    found = {name: np.asarray(getattr(result, name)) for name in FIELDS}
+    return found | {f"record_{name}": np.asarray(values) for name, values in result.records.items()}
+
+
+def assert_same(found, expected, rows, way, tolerance=1e-7):
+    """To a share of each field's largest finite entry, with NaN and infinity in the same places."""
+    assert found.keys() == expected.keys(), way
+    for name in expected.keys() - {"record_basis"}:  # of which only the span is determined
+        wanted = expected[name][rows]
+        scale = abs(wanted[np.isfinite(wanted)]).max(initial=0) if wanted.dtype == float else 0
+        np.testing.assert_allclose(found[name], wanted, rtol=0, atol=tolerance * scale, err_msg=f"{name}, {way}")
+
+
+def at_epoch_ends(result):
+    found = fields_of(result)
+    return found | {name: found[name][..., np.isin(result.times, result.epoch_ends)] for name in AT_TIMES}
+
+
+def bound_for(scenario):
+    """A state bound that about a third of the runs reach."""
+    low, high = 0.5, 50.0
+    for _ in range(12):
+        bound = (low * high) ** 0.5
+        if 0.25 <= (share := scenario.run(bound, SEEDS).aborted.mean()) <= 0.42:
+            break
+        low, high = (bound, high) if share > 0.42 else (low, bound)
+    return bound
+
+
+def on_jax_bodies(scenario, bound):
+    found = fields_of(scenario.run(bound, SEEDS))
+    assert bodies_in_use() == "plain JAX, as JAXLQR_KERNELS asks"
+    return found
+
+
+@pytest.fixture(scope="module")
+def without_cpp():
+    """A process of its own, since a process keeps to the bodies that it began with."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=25) as pool:
+
+        def submit(*given):
+            with mock.patch.dict(os.environ, JAXLQR_KERNELS="jax"):
+                return pool.submit(on_jax_bodies, *given).result()
+
+        yield submit
+
+
+def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):
+    bound = bound_for(scenario)
+    result = scenario.run(bound, SEEDS)
+    expected, everyone = fields_of(result), slice(None)
+    assert_eventful(scenario, result)
+
+    # Alone: an early abort, a late one, and a run that lives.
+    when = result.abort_time.reshape(len(SEEDS), -1).max(1)
+    chosen = [np.where(when > 0, when, np.inf).argmin(), when.argmax(), when.argmin()]
+    for seed in chosen:
+        assert_same(fields_of(scenario.run(bound, [seed])), expected, [seed], f"seed {seed} alone")
+
+    # So many checkpoints also put the learner inside the loop, which in a brief job is called from the host.
+    others = np.random.default_rng(0).permutation(SEEDS)[:17]
+    found = scenario.run(bound, others, chunk_size=5, checkpoints=[*range(150, 300), 451])
+    assert_same(at_epoch_ends(found), expected, others, "among others, in small chunks and with checkpoints")
+
+    data = jl.sweep(lambda other: scenario.point(bound * (1 + other / 4), other), {"other": [1, 0]}, SEEDS, **EPOCHS)
+    assert_same({name: data[name].sel(other=0).values for name in expected}, expected, everyone, "in a sweep")
+    assert not np.allclose(*data["regret"].values[..., -1])
+
+    through_rollout(scenario, bound, expected)
+    through_controller(scenario, bound, expected, chosen)
+    # The normals are float32, and the two bodies may round their last digit otherwise.
+    assert_same(without_cpp(scenario, bound), expected, everyone, "on the JAX bodies", ROUND_OFF["float64"])
+
+
+def assert_eventful(scenario, result):
+    """The runs must part ways, or none could disturb another."""
+    lives = ~result.aborted
+    assert lives.sum() >= 8 and len(np.unique(result.abort_time[~lives])) >= 3
+    if scenario.switches:
+        first, second = scenario.point(np.inf)[0].times
+        assert (result.abort_time > first).any() and second < result.times[-1]
+    if scenario.switches and scenario.wrapper == "Restarting":
+        restarts = result.records["restarts"][lives]
+        assert restarts[:, -1].mean() > 0.5 and np.ptp(restarts[:, :-1], axis=0).any()
+    if scenario.wrapper in ("determinant", "a user's trigger"):
+        assert np.ptp(result.records["updates"][lives], axis=0).any()
+
+
+def is_refused(scenario, way, attempt):
+    if reason := reason_against(*scenario, way):
+        with pytest.raises(ValueError, match=reason):
+            attempt()
+    return bool(reason)
+
+
+def through_rollout(scenario, bound, expected):
+    run = jax.jit(jax.vmap(lambda seed: jl.rollout(*scenario.point(bound), seed, **EPOCHS)))
+    with jl.enable_x64():
+        if not is_refused(scenario, "rollout", lambda: run(SEEDS)):
+            assert_same(fields_of(run(SEEDS)), expected, slice(None), "through rollout")
+
+
+def through_controller(scenario, bound, expected, seeds):
+    """It is shown the states of a kept trajectory, and must answer with that trajectory's inputs."""
+    plant, learner = scenario.point(bound)
+    if is_refused(scenario, "Controller", lambda: jl.Controller(learner)):
+        return
+    kept = scenario.run(bound, seeds, trajectory=True)
+    assert_same(fields_of(kept), expected, seeds, "with a trajectory")
+    first = plant.at(0) if scenario.switches else plant
+    if np.any(getattr(first, "sensor_cov", 0)):  # the trajectory does not hold what the sensors saw
+        return
+    for row, seed in enumerate(seeds):
+        controller = jl.Controller(learner, first.Q, first.R, EPOCHS["first_epoch"], seed=seed)
+        steps = np.isfinite(kept.inputs[row, :, 0]).sum()  # a cold start ends at its abort
+        inputs = [controller.act(x) for x in kept.states[row, : min(steps + 1, kept.times[-1])]]
+        np.testing.assert_allclose(inputs[:steps], kept.inputs[row, :steps], rtol=0, atol=1e-7)
+        assert (controller.status, controller.abort_time) == (kept.status[row], kept.abort_time[row])
+
+
+@pytest.mark.parametrize("pair", [pair for pair in REFUSED if pair[1] not in ("rollout", "Controller")], ids=", ".join)
+def test_a_pair_that_does_not_work_is_refused_with_the_reason(pair):
+    scenarios = [each for each in EVERY if set(pair) <= set(each) and reason_against(*each) == REFUSED[pair]]
+    assert scenarios
+    for scenario in scenarios:
+        with pytest.raises(ValueError, match=REFUSED[pair]):
+            scenario.run(np.inf, 1)
+
+
+def test_the_sample_has_every_public_learner_and_kind_of_plant():
+    public = {getattr(jl, name) for name in jl.__all__}
+    kinds = {each for each in public if isinstance(each, type) and issubclass(each, jl.Learner | jl.FleetLearner)}
+    tried = set()
+    for plant, learner in (scenario.point(np.inf) for scenario in SAMPLE):
+        tried |= set(map(type, (plant, learner, getattr(learner, "learner", None), getattr(learner, "learners", None))))
+    assert kinds - {jl.Learner, jl.FleetLearner} | set(AnyPlant.__args__) <= tried
+    assert {name for scenario in SAMPLE for name in scenario} == {name for scenario in EVERY for name in scenario}
