@@ -26,8 +26,8 @@ _TO_SEE = 5  # times what chance would show, from which a price counts as seen
 _SLOW, _FAST = 0.5, 4  # the energy of a probe, over that of all before it
 _FIRST_PROBE = 1e-3  # of an input's usual mean square
 _DEAREST = 5  # times the cost: if noise as large as K0's own input seems to cost more, that is chance
-_CHEAPEST = 1e-5  # of what an input costs through the states: a price in R for which the Riccati equation is benign
-_ITERATIONS = 6  # of the policy, from there
+_CHEAPEST = 1e-3  # of what an input costs through the states: a price in R for which the Riccati equation is benign
+_ITERATIONS = 8  # of the policy, from there
 _FEW_STEPS, _SHARED_STEPS = 2, 3  # steps' worth of cost that probes may always add: for each input, and among all
 _UNUSED = 1e-7  # of the cost: an input that K0 does not use counts as if it usually cost this in R
 
