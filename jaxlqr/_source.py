@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import hashlib
 import importlib
+import os
 import pkgutil
 import sys
 import types
@@ -69,7 +70,7 @@ def _has_foreign_method(kind: object) -> bool:
     """As after `jl.Hedged.update = mine`."""
     bases = kind.__mro__ if isinstance(kind, type) and issubclass(kind, Node) else ()
     methods = (each for base in bases for each in vars(base).values() if isinstance(each, types.FunctionType))
-    return not all(method.__code__.co_filename.startswith(str(HOME)) for method in methods)
+    return not all(method.__code__.co_filename.startswith(f"{HOME}{os.sep}") for method in methods)
 
 
 @functools.cache

@@ -15,20 +15,32 @@ import jax
 import numpy as np
 
 from jaxlqr._compat import enable_x64
-from jaxlqr._pytree import STAMP
+from jaxlqr._pytree import STAMP, Node, attributes_of
+from jaxlqr._source import is_own
 from jaxlqr._traces import Trace
 
 T = TypeVar("T")
+N = TypeVar("N", bound=Node)
 
 _known: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("known", default=None)
 
 
-def stamped(node: T, stamp: Hashable) -> T:
-    """A copy of a `Node` with this stamp, or the same one if that is None."""
+def stamped(node: N, stamp: Hashable) -> N:
+    """A copy of a `Node` with this stamp, or the same one if that is None.
+
+    Nodes within it that hold a user's code get it too, since their methods may be under a `jit` of their own.
+    """
+
+    def is_node(part: Any) -> bool:
+        return isinstance(part, Node)
+
+    def within(part: Any) -> Any:
+        return stamped(part, stamp) if is_node(part) and not is_own(part) else part
+
     if stamp is None:
         return node
     copy = object.__new__(type(node))
-    vars(copy).update(vars(node), **{STAMP: stamp})
+    vars(copy).update(vars(node) | jax.tree.map(within, attributes_of(node)[0], is_leaf=is_node) | {STAMP: stamp})
     return copy
 
 
@@ -36,7 +48,7 @@ def stamp_of(node: object) -> Any:
     return getattr(node, STAMP, None)
 
 
-def unseen(node: T) -> T:
+def unseen(node: N) -> N:
     """A copy with a stamp that no cache holds. Without it, a user's `jit` around a method would give an old trace."""
     return stamped(node, uuid.uuid4().hex)
 
@@ -86,7 +98,12 @@ def _evaluated(function: Callable[..., T], structure: Any, shapes: tuple, settin
 
 
 def is_unchanged() -> bool:
-    """Whether all that this call has traced so far still traces to the same."""
+    """Whether all that this call has traced so far still traces to the same.
+
+    Code that gives another trace every time, as by drawing from NumPy, says nothing either way.
+    """
     traces = [(key, then) for key, then in (_known.get() or {}).items() if isinstance(then, Trace)]
     with _remembering({}):
-        return all(_evaluated(*key).exact == then.exact for key, then in traces)
+        changed = [(key, now) for key, then in traces if (now := _evaluated(*key).exact) != then.exact]
+    with _remembering({}):
+        return all(_evaluated(*key).exact != now for key, now in changed)

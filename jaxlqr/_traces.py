@@ -3,6 +3,7 @@
 import enum
 import functools
 import hashlib
+import os
 import uuid
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -15,6 +16,8 @@ from jaxlqr._source import HOME, PLAIN
 from jaxlqr._tracing import is_traced
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_WITH_PYTHON = ("pure_callback", "io_callback", "buffer_callback", "custom_vmap_call")
+_IDLE = ("name", "computation")  # parameters; a reduction has its computation as a jaxpr too
 
 
 class Trace:
@@ -27,8 +30,10 @@ class Trace:
         reader = _Reader(derivatives)
         self._text = hashlib.sha256(repr(reader.describe(things)).encode()).digest()
         self._constants, self._opaque = reader.constants, reader.opaque
+        self._token, self._equals = uuid.uuid4().int, set[int]()  # the tokens of those that were found equal
         self.exact = self._digest(self._constants)
         self.rounded = self._digest(map(_rounded, self._constants))  # another machine's round-off changes no experiment
+        self.is_whole = reader.is_whole  # or else it calls Python functions, which the digests do not cover
 
     def _digest(self, constants: Iterable[np.ndarray]) -> str:
         return hashlib.sha256(b"".join([self._text, *(each.tobytes() for each in constants)])).hexdigest()[:32]
@@ -37,18 +42,19 @@ class Trace:
         return hash(self.exact)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Trace) or self.exact != other.exact or self._opaque != other._opaque:
+        if not isinstance(other, Trace) or self.exact != other.exact:
             return False
-        # JAX's cached jaxprs hold the user's arrays and not copies, so an edit in place spoils them for good.
-        return self is other or all(each._digest(each._constants) == each.exact for each in (self, other))
-
-    @functools.cached_property
-    def _token(self) -> str:
-        return uuid.uuid4().hex
+        if self._token == other._token or other._token in self._equals or self._token in other._equals:
+            return True
+        # JAX's cached jaxprs hold the user's arrays and not copies, so an edit in place spoils them for later calls.
+        if self._opaque != other._opaque or any(each._digest(each._constants) != each.exact for each in (self, other)):
+            return False
+        self._equals.add(other._token)
+        return True
 
     def __getstate__(self) -> dict[str, Any]:
-        """What is opaque cannot be compared in another process, so there it equals only its own copies."""
-        return vars(self) | {"_opaque": self._opaque and [self._token]}
+        """What is opaque cannot be compared in another process. Where it matters, only copies are then equal."""
+        return vars(self) | {"_opaque": [] if self.is_whole else [self._token], "_equals": set()}
 
 
 class _Reader:
@@ -57,7 +63,7 @@ class _Reader:
     def __init__(self, derivatives: bool) -> None:
         self.constants: list[np.ndarray] = []
         self.opaque: list[object] = []  # what no text describes, such as a Python callback
-        self._derivatives = derivatives
+        self.is_whole, self._derivatives = True, derivatives
 
     def describe(self, thing: Any) -> object:
         if isinstance(thing, np.ndarray | np.generic | jax.Array | float | complex):
@@ -106,10 +112,11 @@ class _Reader:
         return lines, used(jaxpr.outvars)
 
     def _parameters(self, equation: JaxprEqn) -> object:
+        self.is_whole &= equation.primitive.name not in _WITH_PYTHON
         if equation.primitive.name not in _WITH_RULES:
-            return self.describe({name: value for name, value in equation.params.items() if name != "name"})
+            return self.describe({name: value for name, value in equation.params.items() if name not in _IDLE})
         function = equation.params["call_jaxpr"]
-        is_users = str(HOME) not in function.jaxpr.debug_info.func_src_info
+        is_users = f"{HOME}{os.sep}" not in function.jaxpr.debug_info.func_src_info
         return self.describe(function), self._derivative(equation) if self._derivatives and is_users else None
 
     def _derivative(self, equation: JaxprEqn) -> object:
@@ -136,10 +143,11 @@ _name = functools.cache(str)  # of a dtype, which NumPy takes some microseconds 
 
 
 def _rounded(array: np.ndarray) -> np.ndarray:
-    """The numbers to 30 bits, with 0 for those that are no more than the round-off of the largest."""
+    """The numbers to 30 bits, with 0 for tiny ones that are no more than the round-off of the largest."""
     if array.dtype != np.float64:
         return array
     size = abs(array)
-    fraction, exponent = np.frexp(np.where(size < 1e-14 * size.max(initial=0, where=size < np.inf), 0, array))
+    negligible = min(1e-14 * size.max(initial=0, where=size < np.inf), 1e-10)
+    fraction, exponent = np.frexp(np.where(size < negligible, 0, array))
     with np.errstate(over="ignore"):
         return np.ldexp(np.round(fraction * 2**30), exponent - 30) + 0.0

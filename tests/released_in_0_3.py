@@ -92,7 +92,9 @@ STORED = {
     "self-tuning-delayed": lambda a: (PLANT.delayed(2), jl.SelfTuning(FULL.delayed(2), np.zeros((1, 4)), 10 * a)),
     "alone": lambda a: ([PLANT] * 2, jl.Alone([Counting(FULL, NONE, a, data="all")] * 2)),
 }
+STORED["self-tuning-probes"] = STORED["self-tuning-delayed"]  # with longer probes, of which some were wrong
 
 
 def stored(name, out, seeds):
-    return jl.sweep(STORED[name], {"a": [0.5, 1.0]}, seeds, 128, 4, out, task_size=8)
+    first_epoch = 1024 if name == "self-tuning-probes" else 128
+    return jl.sweep(STORED[name], {"a": [0.5, 1.0]}, seeds, first_epoch, 4, out, task_size=8)

@@ -151,6 +151,11 @@ def test_after_each_start_it_has_the_runs_epochs_and_new_draws():
     assert np.isnan(own_epochs[:3]).all()
 
 
+def test_restarting_twice_over_may_be_an_argument_of_jit(x64):
+    twice = jl.Restarting(jl.Restarting(jl.FixedGain(0)))
+    assert jax.eval_shape(lambda own: jl.rollout(jl.Plant(0.5, 1), own, 0, 16, 2).regret, twice).shape == (2,)
+
+
 def test_forgetting_says_that_it_overrules_data_last():
     with pytest.warns(UserWarning, match='data="last" is overruled'):
         assert learner(data="last", forgetting=0.9).data == "all"

@@ -11,7 +11,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
-from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, reason_against
+from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Scenario, reason_against
 
 import jaxlqr as jl
 from jaxlqr.kernels.libraries import bodies_in_use
@@ -36,10 +36,12 @@ def fields_of(result):
 def assert_same(found, expected, rows, way, tolerance=1e-7):
     """To a share of each field's largest finite entry, with NaN and infinity in the same places."""
     assert found.keys() == expected.keys(), way
-    for name in expected.keys() - {"record_basis"}:  # of which only the span is determined
-        wanted = expected[name][rows]
+    for name in expected:
+        got, wanted = found[name], expected[name][rows]
+        if name == "record_basis":  # its matrices are determined only up to a rotation among them
+            got, wanted = (np.einsum("...dij,...dkl->...ijkl", each, each) for each in (got, wanted))
         scale = abs(wanted[np.isfinite(wanted)]).max(initial=0) if wanted.dtype == float else 0
-        np.testing.assert_allclose(found[name], wanted, rtol=0, atol=tolerance * scale, err_msg=f"{name}, {way}")
+        np.testing.assert_allclose(got, wanted, rtol=0, atol=tolerance * scale, err_msg=f"{name}, {way}")
 
 
 def at_epoch_ends(result):
@@ -47,12 +49,12 @@ def at_epoch_ends(result):
     return found | {name: found[name][..., np.isin(result.times, result.epoch_ends)] for name in AT_TIMES}
 
 
-def bound_for(scenario):
+def bound_for(scenario, **options):
     """A state bound that about a third of the runs reach."""
     low, high = 0.5, 50.0
     for _ in range(12):
         bound = (low * high) ** 0.5
-        if 0.25 <= (share := scenario.run(bound, SEEDS).aborted.mean()) <= 0.42:
+        if 0.25 <= (share := scenario.run(bound, SEEDS, **options).aborted.mean()) <= 0.42:
             break
         low, high = (bound, high) if share > 0.42 else (low, bound)
     return bound
@@ -101,6 +103,27 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):
     through_controller(scenario, bound, expected, chosen)
     # The normals are float32, and the two bodies may round their last digit otherwise.
     assert_same(without_cpp(scenario, bound), expected, everyone, "on the JAX bodies", ROUND_OFF["float64"])
+
+
+@pytest.mark.parametrize(
+    ("names", "options"),
+    [
+        (("ThompsonSampling", "bare", "changing"), {"method": "leap", "horizon": 2**14}),
+        (("CertaintyEquivalent", "fleet", "linear"), {"method": "leap", "horizon": 2**14}),
+        (("SelfTuning", "Restarting", "changing"), {"dtype": "float32"}),
+    ],
+    ids=["leaping", "a fleet leaping", "float32"],
+)
+def test_leaping_and_float32_leave_each_run_to_itself(names, options):
+    """A leap's draws depend on the checkpoints. Here only a run that has aborted is far enough from a bound to leap."""
+    scenario = Scenario(*names)
+    bound = bound_for(scenario, **options)
+    result = scenario.run(bound, SEEDS, **options)
+    assert result.aborted.any() and (np.ptp(result.leapt.sum(-1)) > 0) == ("method" in options)
+    for size in (1, 5):
+        found = scenario.run(bound, SEEDS[::-1], chunk_size=size, **options)
+        tolerance = 1e-7 if "method" in options else ROUND_OFF["float32"]
+        assert_same(fields_of(found), fields_of(result), SEEDS[::-1], f"in chunks of {size}", tolerance)
 
 
 def assert_eventful(scenario, result):

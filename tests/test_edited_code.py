@@ -11,6 +11,7 @@ import pytest
 
 import jaxlqr as jl
 from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.runner.code import conditions
 
 SOURCE = """
 import argparse, functools
@@ -99,6 +100,7 @@ def test_an_edit_changes_the_trace(old, new):
 )
 def test_what_is_no_edit(old, new):
     assert trace_after(old, new) == trace_after()
+    assert pickle.loads(pickle.dumps(trace_after(old, new))) == pickle.loads(pickle.dumps(trace_after()))
 
 
 def test_round_off_makes_another_program_but_no_other_experiment():
@@ -108,7 +110,11 @@ def test_round_off_makes_another_program_but_no_other_experiment():
 
 def test_another_process_agrees_and_built_in_learners_are_not_traced(python):
     code = f"{SOURCE}from jaxlqr.core.users_code import *\nprint(trace_of_learner(learner, 8, True).rounded)"
-    assert python(code, PYTHONHASHSEED="1").strip() == trace_after(thorough=True).rounded
+    code += "\nfrom jaxlqr.runner.code import conditions\nprint(conditions())"
+    assert python(code, PYTHONHASHSEED="1", JAX_NUM_CPU_DEVICES="2").split() == [
+        trace_after(thorough=True).rounded,
+        conditions(),
+    ]
     assert trace_of_learner(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0.0, data="all"), 8) is None
 
 
@@ -188,9 +194,9 @@ def test_a_method_under_jit_and_a_callback_that_is_replaced():
             gain = space["scale"] * jax.pure_callback(space["function"], jax.ShapeDtypeStruct((), float))
             return None, jl.Policy(gain.reshape(1, 1))
 
-    assert simulated(Mine(-0.5)) == -0.25
+    assert simulated(Mine(-0.5)) == simulated(jl.Restarting(Mine(-0.5))) == -0.25
     space["scale"] = 2.0
-    assert simulated(Mine(-0.5)) == -0.5
+    assert simulated(Mine(-0.5)) == simulated(jl.Restarting(Mine(-0.5))) == -0.5
     space["function"] = lambda: np.float64(-0.5)
     assert simulated(Mine(-0.5)) == -1
 
@@ -282,6 +288,45 @@ def test_a_build_that_changes_what_the_code_reads_is_refused():
     with pytest.raises(ValueError, match="build changes a value"):
         jl.sweep(build, {"gain": [-0.25, -0.75]}, 1, 16, 2)
     assert jl.sweep(build, {"gain": [-0.75]}, 1, 16, 2)["gains"].values.ravel().tolist() == [-0.5, -0.75]
+
+
+def test_a_build_may_set_one_learners_attributes_for_each_point():
+    learner = jl.FixedGain(0)
+    learner.K0 = np.zeros((1, 1))
+
+    def build(gain):
+        learner.K0[:], learner.state_bound = gain, -gain * 1e3
+        return PLANT, learner
+
+    assert jl.sweep(build, {"gain": [-0.25, -0.75]}, 1, 16, 1)["gains"].values.ravel().tolist() == [-0.25, -0.75]
+
+
+def test_code_that_draws_while_it_is_traced_is_not_blamed_on_build():
+    rng = np.random.default_rng(0)
+    learner = playing(lambda _: -0.5 + 0.01 * rng.random())
+    assert jl.sweep(lambda a: (jl.Plant(a, 1), learner), {"a": [0.5, 1]}, 1, 16, 2)["done"].all()
+
+
+def test_a_controller_goes_on_when_an_array_is_edited_in_place():
+    gain = np.array([[-0.25]])
+    learner = playing(lambda _: gain)
+    *_, second = (jl.Controller(learner, first_epoch=1) for _ in range(2))
+    gain[:] = -0.75
+    assert [second.act([1.0]).item() for _ in range(2)] == [-0.5, -0.25]
+
+
+def test_a_controller_whose_trace_is_never_the_same_settles_on_its_programs(compilations):
+    class Calling(jl.FixedGain):
+        def update(self, *given):
+            jax.debug.callback(lambda: None)
+            return super().update(*given)
+
+    controller = copy.deepcopy(jl.Controller(Calling(-0.5, trigger=jl.triggers.every_step())))
+    for _ in range(3):
+        controller.act([1.0])
+    with compilations() as seen:
+        controller.act([1.0])
+    assert seen == []
 
 
 class Growing(jl.Learner):

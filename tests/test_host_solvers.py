@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reference import lqr
 
 import jaxlqr as jl
-from jaxlqr.linalg import host, quick
+from jaxlqr.linalg import host, quick, roots
 from jaxlqr.model.plant import solved
 
 KINDS = [kind for kind in problems.KINDS if kind not in (problems.cross_term, problems.near_unit_circle)]
@@ -17,7 +17,7 @@ HARD = (
     *(problems.singular_R, problems.zero_R, problems.unseen_unstable_mode),
     *(problems.spread_weights, problems.slow_integrator),
 )
-quick = jax.jit(quick.riccati)
+quick, psd_root = jax.jit(quick.riccati), jax.jit(roots.psd_root)
 
 
 def error(P, expected):
@@ -93,6 +93,16 @@ def test_correlated_noise_in_very_different_units(seed):
     factor = 10 ** rng.uniform(-9, 9, (4, 1)) * rng.normal(size=(4, 6))
     root = solved(jl.Plant(np.zeros((4, 4)), np.ones(4), noise_cov=factor @ factor.T)).noise_factor
     assert error(root @ root.T, factor @ factor.T) < 1e-9
+
+
+@given(st.integers(0, 1000))
+def test_a_traced_root_in_very_different_units(seed):
+    """Thompson's draws and a traced plant's noise rest on it."""
+    rng = np.random.default_rng(seed)
+    factor = 10 ** rng.uniform(-6, 6, (5, 1)) * rng.normal(size=(5, 8))
+    with jl.enable_x64():
+        root = np.asarray(psd_root(factor @ factor.T))
+    assert error(root @ root, factor @ factor.T) < 1e-8
 
 
 def test_a_stack_of_lyapunov_equations():

@@ -6,6 +6,7 @@ import shutil
 import warnings
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -78,6 +79,16 @@ def test_an_edit_that_no_stored_run_feels(tmp_path, rare):
         jl.sweep(lambda: (SCALAR, Mine(-0.5)), {}, 6, 32, 2, tmp_path)
 
 
+def test_code_that_calls_back_is_said_not_to_be_compared(tmp_path):
+    class Calling(jl.FixedGain):
+        def update(self, state, statistics, epoch, key):
+            return None, jl.Policy(jax.pure_callback(np.asarray, self.K0, self.K0, vmap_method="sequential"))
+
+    jl.sweep(lambda: (SCALAR, Calling(-0.5)), {}, 2, 32, 2, tmp_path)
+    with pytest.warns(UserWarning, match="cannot be compared .* calls back into Python"):
+        jl.sweep(lambda: (SCALAR, Calling(-0.5)), {}, 4, 32, 2, tmp_path)
+
+
 def spoil(folder, points):
     for path in (folder / "chunks").iterdir():
         arrays = dict(np.load(path))
@@ -86,11 +97,12 @@ def spoil(folder, points):
 
 
 @pytest.mark.parametrize(("seeds", "independent"), [(1, None), (3, "K"), (20, None)])
-def test_a_run_is_redone_at_every_point(tmp_path, seeds, independent):
+def test_a_run_is_redone_at_every_point(tmp_path, seeds, independent, monkeypatch):
     def sweep():
         grid, options = {"K": np.linspace(-0.9, -0.5, 30)}, {"task_size": 16, "independent": independent}
         return jl.sweep(lambda K: (SCALAR, jl.FixedGain(K)), grid, seeds, 32, 2, tmp_path, **options)
 
+    monkeypatch.setattr(spot_check, "_BLOCK", 1000)
     xr.testing.assert_identical(sweep(), sweep())
     spoil(tmp_path, [29])
     with pytest.raises(ValueError, match=r"At K = -0\.5, seed 0, regret"):
@@ -128,7 +140,7 @@ def test_one_in_very_many_points_of_one_seed_may_stray(tmp_path, strays, refused
         ("restarting-self-tuning", "send the others of its chunk back to K0"),
         ("restarting-thompson", "other random draws"),
         ("restarting-by-default", "pass first_epoch=1024 to Restarting"),
-        ("self-tuning-delayed", "round-off decide"),
+        ("self-tuning-probes", "round-off decide"),
     ],
 )
 def test_a_store_whose_runs_0_3_got_wrong_opens_and_is_not_extended(tmp_path, name, reason):

@@ -81,7 +81,9 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
             "plant.linearised()."
         )
     if updates_off_schedule(learner):
-        raise ValueError('method="leap" cannot watch the steps for a trigger, or follow a warm-up. Use "step".')
+        raise ValueError(
+            'method="leap" cannot watch the steps for a trigger or for Restarting, or follow a warm-up. Use "step".'
+        )
     if plant.noise != "gaussian":
         raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
     for covariance in (np.asarray(part.noise_cov, float) for part in parts_of(plant) if not is_traced(part.noise_cov)):

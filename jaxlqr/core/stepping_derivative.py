@@ -23,7 +23,7 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Loop, Path, Stepping, Sums
 from jaxlqr.core.types import Count, State, Time
 from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.kernels.primitive import Kernel, any_run, if_needed
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.solver import like
 
@@ -69,7 +69,7 @@ def _filter(matrix: Array, x: State, drive: Array, wanted: Array, reverse: bool 
     order = jnp.where(wanted[:, 0], count - 1 - index, index) if reverse else index  # the wanted steps come first
     push = jnp.where(wanted, drive[order], 0).T
     after, trusted = recurrence.by_powers(matrix, x, push)
-    after = lax.cond(any_run(trusted < count), lambda: recurrence.one_by_one(matrix, x, push), lambda: after)
+    after = if_needed(trusted < count, lambda: recurrence.one_by_one(matrix, x, push), after)
     states = jnp.vstack([x[None], after.T])
     return states[count], jnp.where(wanted, states[order], 0)
 

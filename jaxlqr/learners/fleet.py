@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -138,7 +138,9 @@ class Alone(FleetLearner):
             _checks.instance("Each of learners", learner, Learner)
             refuse_features(learner, "A fleet")
             if updates_off_schedule(learner) or start_of(learner).cold:
-                raise ValueError("A fleet updates at the epochs' ends, with no trigger, warm-up or cold start.")
+                raise ValueError(
+                    "A fleet updates at the epochs' ends, with no trigger, warm-up, cold start or Restarting."
+                )
         if len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in learners}) > 1:
             raise ValueError("learners must be of one kind and shape, and differ only in their numbers.")
         self.learners = jax.tree.map(lambda *leaves: np.stack(leaves), *learners)
@@ -168,9 +170,11 @@ class Alone(FleetLearner):
         Returns:
             Each record with a first axis over the plants.
         """
-        if not has_records(self.learners):
-            return {}
-        return jax.vmap(lambda learner, own: learner.record(own))(self.learners, state)
+
+        def of_one(learner: Any, own: Any) -> Any:
+            return found if isinstance(found := learner.record(own), Mapping) else None
+
+        return jax.vmap(of_one)(self.learners, state) if has_records(self.learners) else {}
 
 
 def _as_arrays(state: Any, policy: Policy) -> tuple[Any, Policy]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +54,9 @@ class Alarm(Trigger):
             return Alarm(None, ends, self.shares)
         if not self.own or (told := self.own._on_schedule(ends)) is self.own:
             return self
-        return Alarm(told, np.array([self.first_epoch]), ())
+        changed = copy.copy(self)
+        changed.own = told
+        return changed
 
     def init(self, learner: Any) -> _AlarmState:
         own, zero = strongly_typed(self.own and self.own.init(learner.learner)), jnp.zeros((), int)

@@ -145,7 +145,7 @@ class NonlinearPlant(Node, Described):
             True
         """
         dynamics = self._dynamics_now()
-        code, known = vars(self).get("_linearised", (None, None))
+        code, known = vars(self).get("_linearisation", (None, None))
         if known is not None and code == stamp_of(dynamics):
             return known
         step, (A, B) = found = self._at_origin(dynamics)
@@ -162,7 +162,7 @@ class NonlinearPlant(Node, Described):
             _check_at_rest(step, self.noise_cov)
             raise ValueError(f"Linearised at 0: {error}") from None
         _check_at_rest(step, host.lyapunov((A + B @ plant.K).T, self.noise_cov))
-        vars(self)["_linearised"] = stamp_of(dynamics), plant
+        vars(self)["_linearisation"] = stamp_of(dynamics), plant
         return plant
 
     @property
@@ -209,7 +209,7 @@ def linearise_together(plants: Sequence[NonlinearPlant]) -> bool:
     ]
     if solved := solve_together(linear):
         for plant, dynamics, own in zip(plants, functions, linear, strict=True):
-            vars(plant)["_linearised"] = stamp_of(dynamics), own
+            vars(plant)["_linearisation"] = stamp_of(dynamics), own
     return solved
 
 

@@ -6,17 +6,20 @@ from typing import Any
 
 import jax
 
-from jaxlqr._compat import enable_x64
 from jaxlqr._source import source_digest
 from jaxlqr._stamps import stamp_of
 from jaxlqr._traces import Trace
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.kernels.loops import default_device
 from jaxlqr.model.kinds import function_of, parts_of
-from jaxlqr.runner.executables import jax_settings
 from jaxlqr.runner.points import Point, plants_in
 
 Record = dict[str, str]  # a digest for the "learner" and for the "plant", if it has a user's code
+# Those of JAX's that change a jaxpr.
+_SETTINGS = (
+    *("default_matmul_precision", "default_prng_impl", "disable_jit", "enable_custom_prng", "random_seed_offset"),
+    *("softmax_custom_jvp", "threefry_partitionable", "use_simplified_jaxpr_constants"),
+)
 
 
 class UsersCode:
@@ -34,13 +37,24 @@ class UsersCode:
         return trace_of_learner(self._learner, self._epochs, thorough=True)
 
     @functools.cached_property
+    def _traces(self) -> dict[str, Trace]:
+        found = {"learner": self.thorough, "plant": stamp_of(function_of(self._plant))}
+        return {owner: trace for owner, trace in found.items() if trace}
+
+    @property
     def record(self) -> Record:
-        traces = {"learner": self.thorough, "plant": stamp_of(function_of(self._plant))}
-        return {owner: trace.rounded for owner, trace in traces.items() if trace}
+        return {owner: trace.rounded for owner, trace in self._traces.items()}
+
+    @property
+    def calls_python(self) -> bool:
+        """As through `jax.pure_callback`. The record does not cover what is called."""
+        return not all(trace.is_whole for trace in self._traces.values())
 
     def changed_since(self, then: Record) -> str | None:
         """Whose code is not that of the record, in words."""
-        owners = {"learner": type(self._learner).__name__, "plant": "the plant's function"}
+        kind = type(self._learner)
+        learner = f"a part of {kind.__name__}" if kind.__module__.startswith("jaxlqr.") else kind.__name__
+        owners = {"learner": learner, "plant": "the plant's function"}
         return next((words for owner, words in owners.items() if self.record.get(owner) != then.get(owner)), None)
 
     def changed_on_the_way(self) -> str | None:
@@ -55,6 +69,6 @@ class UsersCode:
 
 def conditions() -> str | None:
     """A digest of all else that a trace depends on. Only records that agree in this can be compared."""
-    with enable_x64():
-        text = repr((source_digest(), jax.__version__, default_device().platform, jax_settings()))
+    settings = [jax.config.values.get(f"jax_{name}") for name in _SETTINGS]
+    text = repr((source_digest(), jax.__version__, default_device().platform, settings))
     return source_digest() and hashlib.sha256(text.encode()).hexdigest()[:16]

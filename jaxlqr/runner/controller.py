@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -29,7 +30,7 @@ from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import early_update_shares, on_schedule, refuse_features, refuse_warm_up, trigger_of
 from jaxlqr.model.statistics import Statistics, statistics_of
-from jaxlqr.runner.compiling import Compiled, call, compiled
+from jaxlqr.runner.compiling import call, compiled
 from jaxlqr.runner.points import host_call, refuse_traced
 
 T = TypeVar("T")
@@ -132,7 +133,7 @@ class Controller:
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
         self.time, self._draws_from, self._epoch = 0, -1, self._timeline.span(0)
-        self._updates, self._programs = 0, dict[Hashable, Compiled]()
+        self._updates, self._programs = 0, dict[Hashable, Callable[..., Any]]()
         with enable_x64():
             self._numbers = strongly_typed(learner)
             trace_trigger(self._numbers)
@@ -188,14 +189,17 @@ class Controller:
         with enable_x64(), without_set_mesh():
             if key not in self._programs:
                 self._stamp()
-                self._programs[key] = compiled(rule, self._numbers, *arguments, **static)
-            return self._programs[key](self._numbers, *arguments)
+                self._programs[key] = functools.partial(
+                    compiled(rule, self._numbers, *arguments, **static), self._numbers
+                )
+            return self._programs[key](*arguments)
 
     def _stamp(self) -> None:
         """A new program gets the user's code as it is now. If that was edited, so must all others."""
-        trace = trace_of_learner(self._learner, self._updates + 2, thorough=True)
-        if trace != stamp_of(self._numbers):
-            self._numbers, self._programs = stamped(self._numbers, trace), {}
+        now, then = trace_of_learner(self._learner, self._updates + 2, thorough=True), stamp_of(self._numbers)
+        if now and then and now.exact != then.exact:
+            self._programs = {}
+        self._numbers = stamped(self._numbers, now)
 
     def _observed(self, z: np.ndarray, following: np.ndarray) -> tuple[Control, Flag]:
         control, due = self._call(

@@ -66,7 +66,8 @@ def simulate(
         dtype: "float64" or "float32", for the stepping. The learner always works in float64.
         step_budget: when leaping, the most steps that one run may take where it cannot leap.
         chunk_size: the runs in one compiled call. The default suits the device.
-        block_size: the steps whose noise is drawn together. Neither size changes results by more than round-off.
+        block_size: an even number of steps, whose noise is drawn together. Neither size changes results by more than
+            round-off, which only an unstable gain magnifies.
         devices: the JAX devices to use; all local ones by default.
         progress: whether to show a bar; by default, for long jobs in a terminal or a notebook.
         trajectory: whether to keep every state and input. They are NaN where a run leaps.

@@ -31,7 +31,7 @@ def compare(store: Store, groups: list[UsersCode]) -> bool:
             "changed. Nothing was changed; choose another folder. Or, if the edit leaves the numbers as they were, "
             f"delete {path.parent}."
         )
-    return True
+    return not any(code.calls_python for code in groups)
 
 
 def record(store: Store, groups: list[UsersCode]) -> None:
@@ -45,8 +45,11 @@ def record(store: Store, groups: list[UsersCode]) -> None:
                 raise
         compare(store, groups)  # another writer may have come first
     if has_runs:
+        cause = "it calls back into Python"
+        if not any(code.calls_python for code in groups):
+            cause = "that was under other versions or settings of jaxlqr or JAX"
         warnings.warn(
-            f"{store.folder} was filled under other versions or settings of jaxlqr or JAX, so your code cannot be "
-            "compared with what ran then. The runs that were done again agree, so it is taken to be the same.",
-            stacklevel=2,
+            f"Your code cannot be compared with what filled {store.folder}, since {cause}. The runs that were done "
+            "again agree, so it is taken to be the same.",
+            stacklevel=5,
         )

@@ -16,11 +16,14 @@ from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning import SelfTuning
 from jaxlqr.learners.traits import early_update_shares, start_of
 from jaxlqr.sweeps.grid import Grid
+from jaxlqr.sweeps.spot_check import Redo, some_differ
 from jaxlqr.sweeps.store import Store
 
+_MANY_RUNS = 256
 
-def check_corrections(store: Store, grid: Grid) -> None:
-    reason = (store.version < 5 and _before_5(store, grid)) or (store.version < 7 and _before_7(grid))
+
+def check_corrections(store: Store, grid: Grid, redo: Redo) -> None:
+    reason = (store.version < 5 and _before_5(store, grid)) or (store.version < 7 and _before_7(store, grid, redo))
     if reason:
         raise ValueError(
             f"{store.folder} was begun by an earlier jaxlqr, which {reason}. Its runs cannot be mixed with today's. "
@@ -38,7 +41,7 @@ def _before_5(store: Store, grid: Grid) -> str | None:
     return None
 
 
-def _before_7(grid: Grid) -> str | None:
+def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
     one_of_each = (grid.points[group[0]][1] for group in grid.groups)
     restarted = [each.learner for each in one_of_each if isinstance(each, Restarting)]
     if any(map(_probes, restarted)):
@@ -46,7 +49,8 @@ def _before_7(grid: Grid) -> str | None:
     if any(map(_draws, restarted)):
         return "gave a learner under Restarting other random draws than it has alone"
     lone = (each.learners if isinstance(each, Alone) else each for _, each in grid.points)
-    if any(_probes(each) and not each.K0.any(-1).all() for each in lone):
+    doubtful = [point for point, each in enumerate(lone) if _probes(each) and not each.K0.any(-1).all()]
+    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS):  # on many plants no run was wrong
         return "let round-off decide the size of SelfTuning's probes, for an input that K0 does not use"
     return None
 

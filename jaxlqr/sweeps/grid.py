@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlqr import _checks
@@ -67,6 +68,11 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
     return labels, values
 
 
+def _as_it_stands(learner: Any) -> Any:
+    """A copy, since `build` may set the attributes of one learner, or fill one array, for each point in turn."""
+    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) and a.flags.writeable else a, learner)
+
+
 @dataclasses.dataclass(frozen=True)
 class Grid:
     axes: Axes  # of labels
@@ -92,7 +98,7 @@ class Grid:
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
                 plant, learner = checked_point(point[0], point[1], timeline.epochs, options)
-                point = plant, on_schedule(learner, timeline.ends)
+                point = plant, _as_it_stands(on_schedule(learner, timeline.ends))
                 if points and bool(plants_in(point)) != bool(plants_in(points[0])):
                     raise ValueError("A sweep cannot mix fleets and single plants. Use jaxlqr.Alone for lone learners.")
                 if not (group := groups.setdefault(shape_of(point), [])):

@@ -118,13 +118,14 @@ class Job:
     ) -> tuple[Store, int]:
         """The store, and the number of runs that were missing from this shard."""
         store = Store.create(folder, self.experiment, source)
-        check_corrections(store, self.grid)
+        redo = functools.partial(self._redo, store.plan)
+        check_corrections(store, self.grid, redo)
         if store.experiment["records"] != self.experiment["records"]:
             message = "was begun by an earlier jaxlqr, which dropped the records of the learners in Alone. It stays so."
             warnings.warn(f"{store.folder} {message}", stacklevel=4)
         groups = [batch.code for batch in self._batches]
         same_code = code.compare(store, groups)
-        spot_check.check(store, functools.partial(self._redo, store.plan), same_code)
+        spot_check.check(store, redo, same_code)
         if not same_code:
             code.record(store, groups)
         store.add_seeds(self.seeds, self.chunk_runs)

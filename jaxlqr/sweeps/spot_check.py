@@ -13,6 +13,7 @@ from jaxlqr.sweeps.store import Store
 MOST_POINTS = 1024  # beyond which a sample is checked
 _RUNS = 8  # of each group, and of a point that is in doubt; or one fleet. Round-off may have tipped one of so many
 _STRAYS = 128  # likewise for points that have fewer runs
+_BLOCK = 2**26  # bytes of runs that are done again at once
 
 Redo = Callable[[list[Runs]], list[Outcome]]
 Verdicts = dict[int, list[str | None]]  # for each run of a point, and in a fleet each plant: how it differs, if it does
@@ -44,6 +45,13 @@ def check(store: Store, redo: Redo, same_code: bool) -> None:
                 )
 
 
+def some_differ(store: Store, redo: Redo, points: list[int], runs: int) -> bool:
+    """Whether any of about so many runs of these points does."""
+    wanted = np.zeros(store.plan.points, int)
+    wanted[points[:: -(-len(points) // runs)]] = -(-runs // len(points))
+    return any(any(verdicts) for verdicts in _verdicts(store, redo, wanted).values())
+
+
 def _sample(store: Store) -> np.ndarray:
     """Whether each point is checked: all that have runs; or of many, some at random that cover each axis and group."""
     plan = store.plan
@@ -57,9 +65,9 @@ def _sample(store: Store) -> np.ndarray:
     return chosen
 
 
-def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[tuple[Runs, Outcome]]:
-    """So many stored runs of each point, joined for each seed set and group."""
-    parts, wanted = defaultdict(list), wanted.copy()
+def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[list[tuple[Runs, Outcome]]]:
+    """So many stored runs of each point, in blocks of a bounded size."""
+    parts, size, wanted = defaultdict(list), 0, wanted.copy()
     for chunk in store.stored_chunks():
         members, seeds = store.plan.runs(chunk)
         points = store.plan.groups[chunk.group].points[members]
@@ -67,22 +75,34 @@ def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[tuple[Runs, Outcom
         if rows.size and (outcome := store.read(chunk, warn=False)):
             np.subtract.at(wanted, points[rows], 1)
             found = store.completed(chunk, outcome) | {"members": members, "seeds": seeds}
-            parts[chunk.seed_set, chunk.group].append({name: a[rows] for name, a in found.items()})
-    for (seed_set, group), own in parts.items():
-        joined = {name: np.concatenate([part[name] for part in own]) for name in own[0]}
-        yield Runs(seed_set, group, joined.pop("members"), joined.pop("seeds")), joined
+            parts[chunk.seed_set, chunk.group].append(part := {name: a[rows] for name, a in found.items()})
+            size += sum(a.nbytes for a in part.values())
+        if size > _BLOCK:
+            yield _joined(parts)
+            parts, size = defaultdict(list), 0
+    if parts:
+        yield _joined(parts)
+
+
+def _joined(parts: dict[tuple[int, int], list[Outcome]]) -> list[tuple[Runs, Outcome]]:
+    """The runs of each seed set and group can be done together."""
+    joined = {
+        key: {name: np.concatenate([part[name] for part in own]) for name in own[0]} for key, own in parts.items()
+    }
+    return [(Runs(*key, own.pop("members"), own.pop("seeds")), own) for key, own in joined.items()]
 
 
 def _verdicts(store: Store, redo: Redo, wanted: np.ndarray) -> Verdicts:
-    plan, stored = store.plan, list(_first_runs(store, wanted))
+    plan = store.plan
     verdicts: Verdicts = defaultdict(list)
-    for (runs, then), now in zip(stored, redo([runs for runs, _ in stored]) if stored else [], strict=True):
-        for run in np.ndindex(now["status"].shape):
-            point = int(plan.groups[runs.group].points[runs.members[run[0]]])
-            optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
-            difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
-            where = ", ".join(filter(None, (plan.labels_of(point), f"seed {runs.seeds[run[0]]}")))
-            verdicts[point].append(difference and f"At {where}, {difference}")
+    for block in _first_runs(store, wanted):
+        for (runs, then), now in zip(block, redo([runs for runs, _ in block]), strict=True):
+            for run in np.ndindex(now["status"].shape):
+                point = int(plan.groups[runs.group].points[runs.members[run[0]]])
+                optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
+                difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
+                where = ", ".join(filter(None, (plan.labels_of(point), f"seed {runs.seeds[run[0]]}")))
+                verdicts[point].append(difference and f"At {where}, {difference}")
     return verdicts
 
 
