@@ -33,7 +33,7 @@ def fields_of(result):
     return found | {f"record_{name}": np.asarray(values) for name, values in result.records.items()}
 
 
-def assert_same(found, expected, rows, way, tolerance=1e-7):
+def assert_same(found, expected, rows, way, tolerance):
     """To a share of each field's largest finite entry, with NaN and infinity in the same places."""
     assert found.keys() == expected.keys(), way
     for name in expected:
@@ -47,6 +47,15 @@ def assert_same(found, expected, rows, way, tolerance=1e-7):
 def at_epoch_ends(result):
     found = fields_of(result)
     return found | {name: found[name][..., np.isin(result.times, result.epoch_ends)] for name in AT_TIMES}
+
+
+def round_off_in(scenario):
+    """These learners weigh a state without noise 1e11 times as much as the others, at the cost of as many digits.
+
+    That shows where their basis is wrong about such a state, and docs/mathematics/numerics.md says so.
+    """
+    weighs_by_noise = scenario.learner in ("Hedged", "SelfTuning in a basis")
+    return ROUND_OFF["float64"] if weighs_by_noise and scenario.plant == "delayed" else 1e-7
 
 
 def bound_for(scenario, **options):
@@ -83,20 +92,23 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):
     result = scenario.run(bound, SEEDS)
     expected, everyone = fields_of(result), slice(None)
     assert_eventful(scenario, result)
+    tolerance = round_off_in(scenario)
 
     # Alone: an early abort, a late one, and a run that lives.
     when = result.abort_time.reshape(len(SEEDS), -1).max(1)
     chosen = [np.where(when > 0, when, np.inf).argmin(), when.argmax(), when.argmin()]
     for seed in chosen:
-        assert_same(fields_of(scenario.run(bound, [seed])), expected, [seed], f"seed {seed} alone")
+        assert_same(fields_of(scenario.run(bound, [seed])), expected, [seed], f"seed {seed} alone", tolerance)
 
     # So many checkpoints also put the learner inside the loop, which in a brief job is called from the host.
     others = np.random.default_rng(0).permutation(SEEDS)[:17]
     found = scenario.run(bound, others, chunk_size=5, checkpoints=[*range(150, 300), 451])
-    assert_same(at_epoch_ends(found), expected, others, "among others, in small chunks and with checkpoints")
+    assert_same(at_epoch_ends(found), expected, others, "among others, in small chunks and with checkpoints", tolerance)
 
     data = jl.sweep(lambda other: scenario.point(bound * (1 + other / 4), other), {"other": [1, 0]}, SEEDS, **EPOCHS)
-    assert_same({name: data[name].sel(other=0).values for name in expected}, expected, everyone, "in a sweep")
+    assert_same(
+        {name: data[name].sel(other=0).values for name in expected}, expected, everyone, "in a sweep", tolerance
+    )
     assert not np.allclose(*data["regret"].values[..., -1])
 
     through_rollout(scenario, bound, expected)
@@ -151,7 +163,7 @@ def through_rollout(scenario, bound, expected):
     run = jax.jit(jax.vmap(lambda seed: jl.rollout(*scenario.point(bound), seed, **EPOCHS)))
     with jl.enable_x64():
         if not is_refused(scenario, "rollout", lambda: run(SEEDS)):
-            assert_same(fields_of(run(SEEDS)), expected, slice(None), "through rollout")
+            assert_same(fields_of(run(SEEDS)), expected, slice(None), "through rollout", round_off_in(scenario))
 
 
 def through_controller(scenario, bound, expected, seeds):
@@ -160,7 +172,7 @@ def through_controller(scenario, bound, expected, seeds):
     if is_refused(scenario, "Controller", lambda: jl.Controller(learner)):
         return
     kept = scenario.run(bound, seeds, trajectory=True)
-    assert_same(fields_of(kept), expected, seeds, "with a trajectory")
+    assert_same(fields_of(kept), expected, seeds, "with a trajectory", round_off_in(scenario))
     first = plant.at(0) if scenario.switches else plant
     if np.any(getattr(first, "sensor_cov", 0)):  # the trajectory does not hold what the sensors saw
         return
@@ -168,7 +180,7 @@ def through_controller(scenario, bound, expected, seeds):
         controller = jl.Controller(learner, first.Q, first.R, EPOCHS["first_epoch"], seed=seed)
         steps = np.isfinite(kept.inputs[row, :, 0]).sum()  # a cold start ends at its abort
         inputs = [controller.act(x) for x in kept.states[row, : min(steps + 1, kept.times[-1])]]
-        np.testing.assert_allclose(inputs[:steps], kept.inputs[row, :steps], rtol=0, atol=1e-7)
+        np.testing.assert_allclose(inputs[:steps], kept.inputs[row, :steps], rtol=0, atol=round_off_in(scenario))
         assert (controller.status, controller.abort_time) == (kept.status[row], kept.abort_time[row])
 
 

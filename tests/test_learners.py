@@ -191,3 +191,11 @@ def test_a_record_that_cannot_be_called_is_not_passed_over_in_silence(wrap):
 
     with pytest.warns(UserWarning, match=r"Mistaken.record is not a method record\(self, state\)"):
         assert "index" not in jl.simulate(jl.Plant(0.5, 1), wrap(Mistaken(0)), 1, 16, 2).records
+
+
+def test_hedged_keeps_its_digits_beside_states_without_noise():
+    plant = jl.Plant([[0.95, 0.1], [0, 0.9]], [[0], [0.5]], R=0.1, noise_cov=0.01).delayed(2)
+    learner = jl.Hedged(jl.Basis.full(2, 1).delayed(2).perturb(0.05), np.zeros((1, 4)))
+    a, b = (jl.simulate(plant, learner, 64, 64, 4, checkpoints=times).gains for times in (None, [5, 77, 200]))
+    assert (a != b).any()
+    assert_close(a, b, 1e-11)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
@@ -21,6 +21,7 @@ _EVIDENCE = 3.0  # the log likelihood ratio that counts against the basis
 _PLAUSIBLE = 0.5  # the same below the likeliest spread, which is about one standard error
 _SPREADS = np.logspace(-18, 0, 73)  # s^2 to try, relative to the model's mean squared entry
 _FLOOR = 1e-13  # relative to the diagonal: keeps round-off from making a singular matrix indefinite
+_ROUNDS = 4  # of the fit. Those after the first take out round-off, and the bias of that floor
 
 
 def whitener(matrix: Array) -> Array:
@@ -82,8 +83,13 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
     scale = jnp.where(outside, jnp.sqrt(spread), 1)
     precision = scale[:, None] * information * scale[None] + np.diag(1.0 * outside)
     root, scaled = whitener(precision), axes * scale[None]
-    weights = root.T @ (root @ (scale * score))
-    weights += root.T @ (root @ (scale * score - precision @ weights))  # takes out the floor's bias
+
+    def improved(_: Array, weights: Array) -> Array:
+        """The misfit is taken from the data. Within `precision`, a state without noise swamps the others' digits."""
+        misfit = vec(weight @ (data.Y - (offset + unvec(scaled @ weights, dx)) @ data.G))
+        return weights + root.T @ (root @ (scaled.T @ misfit - outside * weights))
+
+    weights = lax.fori_loop(0, _ROUNDS, improved, jnp.zeros(dx * dz))
     return Posterior(offset + unvec(scaled @ weights, dx), noise_cov, noise_whitener, scaled, precision)
 
 
