@@ -6,7 +6,6 @@ By default each member is tried once. `python scripts/dev.py conformance` tries 
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
-from unittest import mock
 
 import jax
 import numpy as np
@@ -75,16 +74,15 @@ def on_jax_bodies(scenario, bound):
     return found
 
 
+def choose_jax_bodies():
+    os.environ["JAXLQR_KERNELS"] = "jax"
+
+
 @pytest.fixture(scope="module")
 def without_cpp():
     """A process of its own, since a process keeps to the bodies that it began with."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=25) as pool:
-
-        def submit(*given):
-            with mock.patch.dict(os.environ, JAXLQR_KERNELS="jax"):
-                return pool.submit(on_jax_bodies, *given).result()
-
-        yield submit
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), choose_jax_bodies) as pool:
+        yield lambda *given: pool.submit(on_jax_bodies, *given).result()
 
 
 def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):

@@ -87,7 +87,7 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
     def improved(_: Array, weights: Array) -> Array:
         """The misfit is taken from the data. Within `precision`, a state without noise swamps the others' digits."""
         misfit = vec(weight @ (data.Y - (offset + unvec(scaled @ weights, dx)) @ data.G))
-        return weights + root.T @ (root @ (scaled.T @ misfit - outside * weights))
+        return weights + root.T @ (root @ (scaled.T @ misfit - jnp.where(outside, weights, 0)))
 
     weights = lax.fori_loop(0, _ROUNDS, improved, jnp.zeros(dx * dz))
     return Posterior(offset + unvec(scaled @ weights, dx), noise_cov, noise_whitener, scaled, precision)
