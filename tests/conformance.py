@@ -113,7 +113,8 @@ REFUSED = {
 
 
 def reason_against(*names):
-    return next((REFUSED[pair] for pair in itertools.permutations(names, 2) if pair in REFUSED), None)
+    """A pattern for any of the reasons; empty if there is none."""
+    return "|".join(REFUSED[pair] for pair in itertools.permutations(names, 2) if pair in REFUSED)
 
 
 class Scenario(NamedTuple):

@@ -49,11 +49,11 @@ def at_epoch_ends(result):
 
 
 def round_off_in(scenario):
-    """These learners weigh a state without noise 1e11 times as much as the others, at the cost of as many digits.
+    """These learners weigh a state without noise up to 1e11 times as much as the others, which costs digits.
 
     That shows where their basis is wrong about such a state, and docs/mathematics/numerics.md says so.
     """
-    weighs_by_noise = scenario.learner in ("Hedged", "SelfTuning in a basis")
+    weighs_by_noise = scenario.learner in ("Hedged", "SelfTuning in a basis", "SharedBasis")
     return ROUND_OFF["float64"] if weighs_by_noise and scenario.plant == "delayed" else 1e-7
 
 

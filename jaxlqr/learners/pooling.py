@@ -26,11 +26,26 @@ _ROUNDS = 30
 _SETTLED = 1.0  # a fall of the loss, which is twice the negative log likelihood
 _FLAT = 30.0  # a widening of the prior that leaves it next to no say
 _LEAST_SPREAD = 0.1  # standard errors, from which a direction that has faded may grow again
+_TIE = 1e-6  # of the spread
+_EXACT = 1e-10  # of a state's mean square: noise below this is the floor of `noise_of`
+_LEAST_NOISE = 1e-4  # of what the offset leaves unexplained of such a state
 
 
 def chance_limit(freedom: Any, deviations: float) -> Any:
     """What a chi-square seldom exceeds."""
     return freedom + deviations * (2 * freedom) ** 0.5
+
+
+def noise_floor(data: Statistics, offset: Any) -> Array:
+    """A variance for each state that has no noise of its own, such as a delayed input; 0 for the others.
+
+    Unless the offset explains that state, it would outweigh the others so far that round-off would steer the fit.
+    If neither it nor any input has moved, as after an early abort, it has no size. NaN then makes the data unusable.
+    """
+    squares = jnp.diag(data.V)
+    is_exact = jnp.diag(whitener(noise_of(data))) ** -2 * data.steps < _EXACT * squares
+    floors = jnp.where(is_exact, _LEAST_NOISE * abs(jnp.diag(data.residual(jnp.asarray(offset)))) / data.steps, 0)
+    return jnp.where((squares == 0) & ~jnp.diag(data.G)[len(squares) :].any(), jnp.nan, floors)
 
 
 class Evidence(NamedTuple):
@@ -42,8 +57,8 @@ class Evidence(NamedTuple):
     usable: Array
 
     @classmethod
-    def of(cls, data: Statistics, offset: Any) -> Self:
-        noise_whitener, inverse = whitener(noise_of(data)), whitener(data.G)
+    def of(cls, data: Statistics, offset: Any, floor: Any = 0.0) -> Self:
+        noise_whitener, inverse = whitener(noise_of(data) + jnp.diag(floor * jnp.ones(len(offset)))), whitener(data.G)
         root = jnp.kron(inverse @ data.G, noise_whitener)
         found = root, vec(noise_whitener @ (data.Y - offset @ data.G) @ inverse.T), root.T @ root
         usable = (data.steps > 2 * len(data.G)) & all_finite(found)
@@ -102,7 +117,10 @@ def from_nothing(evidence: Evidence, dim: int) -> Array:
     scores = jnp.einsum("hij,hi->hj", evidence.root, evidence.target)
     common = inverse @ scores.mean(0)
     seen = common[None] + (scores - evidence.information @ (inverse.T @ common)) @ inverse.T
-    values, vectors = eigh(seen.T @ seen / len(seen))
+    spread, size = seen.T @ seen / len(seen), seen.shape[1]
+    # If too many plants have aborted, the others leave directions open, which round-off must not choose.
+    ranking = jnp.where(evidence.usable.sum() < dim, _TIE * jnp.trace(spread), 0) * jnp.linspace(1, 0, size)
+    values, vectors = eigh(spread + jnp.diag(ranking))
     return inverse.T @ (vectors * jnp.sqrt(abs(values))[None])[:, ::-1][:, :dim]
 
 

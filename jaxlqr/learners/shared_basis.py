@@ -116,7 +116,8 @@ class SharedBasis(FleetLearner):
 
     def _learn(self, state: Shared, seen: fleet_policy.LastEpoch, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
         data = jax.vmap(fleet_policy.LastEpoch.with_faint_prior)(seen)
-        evidence = jax.vmap(Evidence.of, (0, None))(data, self.offset)
+        floors = jax.vmap(pooling.noise_floor, (0, None))(seen.memory.data, self.offset)
+        evidence = jax.vmap(Evidence.of, (0, None, 0))(data, self.offset, floors)
         Phi, used, covariances, fitted = self._fit(state.Phi, evidence)
         weights, noise = Weights.of(used, evidence), jax.vmap(noise_of)(data)
         strangers = ~(weights.misfit < pooling.chance_limit(self.offset.size, 5)) & evidence.usable
