@@ -102,6 +102,7 @@ REFUSED = {
     ("Cancelling", "Restarting"): "Restarting cannot run a learner with features",
     ("Cancelling", "fleet"): "A fleet cannot run a learner with features",
     ("Cancelling", "Controller"): "Controller cannot run a learner with features",
+    ("PolicyGradient", "fleet"): "A fleet updates at the epochs' ends, with no trigger",  # it brings its own
     ("warm-up", "Controller"): "Controller cannot make a warm-up",
     ("fleet", "Controller"): "controls a fleet",
     ("fleet", "rollout"): "plant must be a jaxlqr.Plant",

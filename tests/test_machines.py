@@ -209,7 +209,7 @@ def test_host_functions_under_a_mesh_of_the_users(python):
     code = """
 import jax, jax.numpy as jnp, numpy as np, jaxlqr as jl
 def everything():
-    half = (jnp if jax.__version_info__ < (0, 11) else np).full((1, 1), 0.5)  # later ones refuse it if it is on the mesh
+    half = (jnp if jax.__version_info__ < (0, 11) else np).full((1, 1), 0.5)  # later ones refuse it on a mesh
     class Mine(jl.FixedGain):
         def update(self, *_):
             return None, jl.Policy(half.astype(float) * self.K0)
