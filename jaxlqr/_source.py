@@ -107,5 +107,5 @@ def _patches() -> str:
         return value if isinstance(value, PLAIN) else None
 
     members = (item for module in _traced_modules() for item in list(vars(module).items()))
-    outlines = [(name, outline(value)) for name, value in members if not name.startswith("__")]
+    outlines = [outline(value) for name, value in members if not name.startswith("__")]
     return hashlib.sha256(repr(outlines).encode()).hexdigest()

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import uuid
+import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -19,6 +20,8 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _WITH_PYTHON = ("pure_callback", "io_callback", "buffer_callback", "custom_vmap_call")
 _IDLE = ("name", "computation")  # parameters; a reduction has its computation as a jaxpr too
 
+_read: weakref.WeakKeyDictionary[Any, tuple[bytes, list[np.ndarray], list[object], bool]] = weakref.WeakKeyDictionary()
+
 
 class Trace:
     """Some traced functions. Two are equal if they compute the same.
@@ -32,8 +35,12 @@ class Trace:
         self._constants, self._opaque = reader.constants, reader.opaque
         self._token, self._equals = uuid.uuid4().int, set[int]()  # the tokens of those that were found equal
         self.exact = self._digest(self._constants)
-        self.rounded = self._digest(map(_rounded, self._constants))  # another machine's round-off changes no experiment
         self.is_whole = reader.is_whole  # or else it calls Python functions, which the digests do not cover
+
+    @functools.cached_property
+    def rounded(self) -> str:
+        """A digest for another machine, whose round-off makes no other experiment."""
+        return self._digest(map(_rounded, self._constants))
 
     def _digest(self, constants: Iterable[np.ndarray]) -> str:
         return hashlib.sha256(b"".join([self._text, *(each.tobytes() for each in constants)])).hexdigest()[:32]
@@ -75,9 +82,11 @@ class _Reader:
         if isinstance(thing, jax.stages.Traced):
             return self.describe((thing.jaxpr, jax.tree.structure(thing.out_info)))
         if isinstance(thing, ClosedJaxpr):
-            return self._jaxpr(thing.jaxpr), list(map(self._constant, thing.consts))
+            return self._inner(thing.jaxpr), list(map(self._constant, thing.consts))
         if isinstance(thing, Jaxpr):
-            return self._jaxpr(thing)
+            return self._inner(thing)
+        if isinstance(thing, Trace):
+            return self._joined(thing._text, thing._constants, thing._opaque, thing.is_whole)
         if isinstance(thing, Mapping):
             return self.describe(sorted(thing.items(), key=lambda item: str(item[0])))
         if isinstance(thing, jax.tree_util.PyTreeDef):  # of its static parts, only a dict's keys reach a result
@@ -85,6 +94,22 @@ class _Reader:
             return repr(static) if kind is dict else kind is None, self.describe(thing.children())
         self.opaque.append(thing)
         return type(thing).__name__
+
+    def _inner(self, jaxpr: Any) -> object:
+        """One that JAX has cached comes again at each call, and is read only once. A derivative's rule may change."""
+        if self._derivatives or (found := _read.get(jaxpr)) is None:
+            reader = _Reader(self._derivatives)
+            text = hashlib.sha256(repr(reader._jaxpr(jaxpr)).encode()).digest()
+            found = text, reader.constants, reader.opaque, reader.is_whole
+            if not self._derivatives:
+                _read[jaxpr] = found
+        return self._joined(*found)
+
+    def _joined(self, text: bytes, constants: list[np.ndarray], opaque: list[object], is_whole: bool) -> object:
+        self.constants += constants
+        self.opaque += opaque
+        self.is_whole &= is_whole
+        return text
 
     def _constant(self, value: Any) -> object:
         if is_traced(value):  # by a transformation around this call, so that it means nothing to a later one

@@ -28,12 +28,18 @@ def trace_of_learner(
     """
     if is_own(learner):
         return None
+    found: list[Any] = []
+    if thorough:  # the rest may be known already
+        found = [
+            trace_of_learner(learner, epochs, derivatives=True) if derivatives else trace_of_learner(learner, epochs)
+        ]
     learner = unseen(learner)
-    found = [traced_afresh(_settings, learner), *trace_trigger(learner)] if isinstance(learner, Learner) else []
-    for solvers in () if _updates_are_ours(learner) else (False, True)[: 1 + thorough]:
-        first, _, updates = trace_updates(learner, most_shapes(learner, epochs), thorough=solvers, afresh=True)
+    if isinstance(learner, Learner) and not thorough:
+        found = [traced_afresh(_settings, learner), *trace_trigger(learner)]
+    if not _updates_are_ours(learner):
+        first, _, updates = trace_updates(learner, most_shapes(learner, epochs), thorough=thorough, afresh=True)
         found += [first, *updates]
-        found += [traced_afresh(records_of, learner, update.out_info[0]) for update in updates if not solvers]
+        found += [traced_afresh(records_of, learner, update.out_info[0]) for update in updates if not thorough]
     return Trace(found, derivatives=derivatives)
 
 

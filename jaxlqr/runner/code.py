@@ -1,5 +1,6 @@
 """The user's code in a batch: what it traces to here, and a record of that for a store or another machine."""
 
+import contextvars
 import functools
 import hashlib
 from typing import Any
@@ -26,15 +27,17 @@ class UsersCode:
     """That of one point, which stands for all of its shape. Each trace is made when it is first needed."""
 
     _sent: tuple[str | None, Record] = None, {}  # the conditions and the record where it was pickled
+    _call = contextvars.Context()
 
     def __init__(self, point: Point, epochs: int) -> None:
         self._plant = point[0][0] if plants_in(point) else parts_of(point[0])[0]
         self._learner, self._epochs = point[1], epochs
+        self._call = contextvars.copy_context()  # with what it has traced, for whichever thread asks later
 
     @functools.cached_property
     def thorough(self) -> Trace | None:
         """The learner's stamp for a program that has the thorough solvers."""
-        return trace_of_learner(self._learner, self._epochs, thorough=True)
+        return self._call.copy().run(trace_of_learner, self._learner, self._epochs, thorough=True)
 
     @functools.cached_property
     def _traces(self) -> dict[str, Trace]:
