@@ -1,4 +1,4 @@
-"""Sphinx's settings, for scripts/build_site.py."""
+"""Sphinx's settings, for scripts/tools/build_site.py."""
 
 import re
 from typing import Any

@@ -15,6 +15,11 @@ import numpy as np
 HAS_OLD_EMITTERS = jax.__version_info__ < (0, 11)  # which compile our programs sooner
 
 
+def default_device() -> jax.Device:
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
     """A block in which JAX has 64-bit numbers, on any version of JAX. From JAX 0.8 on it is `jax.enable_x64`.
 

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax
 
-STAMP = "_jaxlqr_stamp"  # see _stamps.py
+STAMP = "_jaxlqr_stamp"  # see compiling/stamps.py
 
 
 class Node:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 T = TypeVar("T")
+Tree = Any  # a pytree of arrays
 
 
 def is_traced(*trees: Any) -> bool:

@@ -3,9 +3,9 @@
 python scripts/dev.py figure              the paper's Figure 1, into figures/
 python scripts/dev.py test [ARGS]         ruff, mypy, the layers, the C++ checks and pytest; with ARGS, pytest alone
 python scripts/dev.py conformance [ARGS]  the conformance test for every pair of its members; `test` runs a sample
-python scripts/dev.py kernels CHECK ...   scripts/check_kernels.py: sanitizers, other compilers and processors
-python scripts/dev.py benchmark [ARGS]    scripts/benchmark.py
-python scripts/dev.py cuda [WORD ...]     scripts/compile_for_cuda.py, in .venv-cuda (4 GB). It needs Linux, and no GPU
+python scripts/dev.py kernels CHECK ...   check the C++ with sanitizers, other compilers and processors
+python scripts/dev.py benchmark [ARGS]    the benchmark, or the sections of it that are named
+python scripts/dev.py cuda [WORD ...]     compile for a GPU and count, in .venv-cuda (4 GB). It needs Linux, and no GPU
 python scripts/dev.py docs [FOLDER]       build the manual as a site, into build/site
 python scripts/dev.py manual [PAGE ...]   run the manual's snippets, and write their output into the pages
 python scripts/dev.py notebooks [ARGS]    execute the notebooks in place
@@ -26,8 +26,8 @@ ENVIRONMENT = ROOT / (f".venv-{JOB}" if JOB in ("oldest", "newest", "cuda") else
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 EXTRAS = {"figure": "", "benchmark": "[benchmark]", "cuda": "[cuda12]", "docs": "[docs]"}
 EXTRAS |= dict.fromkeys(("test", "conformance", "kernels", "manual", "notebooks", "oldest", "newest"), "[test]")
-SCRIPTS = {"benchmark": "benchmark", "kernels": "check_kernels", "cuda": "compile_for_cuda", "docs": "build_site"}
-SCRIPTS |= {"manual": "run_manual", "notebooks": "run_notebooks"}
+SCRIPTS = {"benchmark": "benchmark.sections", "kernels": "tools.check_kernels", "cuda": "tools.compile_for_cuda"}
+SCRIPTS |= {"docs": "tools.build_site", "manual": "tools.run_manual", "notebooks": "tools.run_notebooks"}
 # In the files' own order, the longest do not come last and leave a worker idle.
 ALL_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "--durations", "8")
 
@@ -84,14 +84,14 @@ def main(job: str = "", *arguments: str) -> None:
     elif job == "conformance":
         run("pytest", "tests/test_conformance.py", "--every-pair", "-q", "-n", "2", *arguments)
     elif job in SCRIPTS:
-        run("python", f"scripts/{SCRIPTS[job]}.py", *arguments)
+        run("python", "-m", f"scripts.{SCRIPTS[job]}", *arguments)
     elif arguments or job != "test":
         run("pytest", *arguments or ALL_TESTS)
     else:
         run("ruff", "check", ".")
         run("ruff", "format", "--check", ".")
         run("lint-imports")
-        run("python", "scripts/check_kernels.py", "strict")
+        run("python", "-m", "scripts.tools.check_kernels", "strict")
         with subprocess.Popen([TOOLS / "mypy"], cwd=ROOT, stdout=subprocess.PIPE, text=True) as mypy:
             run("pytest", *ALL_TESTS)
             print(mypy.communicate()[0], end="")

@@ -47,10 +47,10 @@ def room_for_programs():
     This acts between files, and sooner than jaxlqr would, so that no program goes while a test counts compilations.
     """
     from jaxlqr import _machine
-    from jaxlqr.runner import compiling  # here, so that the engine loads only once the settings above are made
+    from jaxlqr.compiling import programs  # here, so that the engine loads only once the settings above are made
 
     if _machine.share_of_maps_in_use() > 0.25:
-        compiling.release_programs()
+        programs.release_programs()
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from jaxlqr import _cache
-from jaxlqr.kernels import compiler, libraries
-from jaxlqr.kernels.compiler import Variant
+from jaxlqr.compiling import cache as _cache
+from jaxlqr.compiling import compiler, libraries
+from jaxlqr.compiling.compiler import Variant
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="uses POSIX permissions")
 VARIANT = Variant("solvers", "float32", False)
@@ -143,7 +143,7 @@ def test_on_windows_zig_comes_first(monkeypatch, platform, place):
 def test_a_fork_during_a_build_works_and_one_after_jax_has_started_is_refused(python, tmp_path):
     code = """
 import multiprocessing, jaxlqr as jl
-from jaxlqr.kernels import libraries
+from jaxlqr.compiling import libraries
 plant = jl.Plant(0.5, 1)
 def run():
     return jl.simulate(plant, jl.FixedGain(-0.2), 1, 16, 2).regret[0, -1], libraries.bodies_in_use()

@@ -13,10 +13,9 @@ import numpy as np
 import pytest
 
 import jaxlqr as jl
-from jaxlqr import _cache, _waiting
-from jaxlqr.kernels import libraries
-from jaxlqr.kernels.compiler import Variant
-from jaxlqr.runner import compiling, executables
+from jaxlqr.compiling import cache as _cache
+from jaxlqr.compiling import executables, libraries, programs, waiting
+from jaxlqr.compiling.compiler import Variant
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="uses POSIX permissions")
 
@@ -187,7 +186,7 @@ def test_the_key_covers_the_versions_the_processor_and_the_flags(monkeypatch):
 def test_only_jaxlqrs_own_code_is_named_without_tracing(python):
     code = """
 import jax, jaxlqr as jl
-from jaxlqr._source import name_of
+from jaxlqr.compiling.source import name_of
 from jaxlqr.core import stepping
 def name(*given, **options):
     return name_of(jax.tree.structure(jl.CertaintyEquivalent(jl.Basis.full(1, 1), -0.5, *given, **options)))
@@ -229,11 +228,11 @@ def test_a_long_wait_says_once_what_it_is_for(monkeypatch, capsys):
             time.sleep(0.2)
             return super().update(*given)
 
-    monkeypatch.setattr(compiling, "waiting", _waiting._Waits())
-    monkeypatch.setattr(_waiting, "_PAUSE", 60)
-    with compiling.says_why():
+    monkeypatch.setattr(programs, "waiting", waiting._Waits())
+    monkeypatch.setattr(waiting, "_PAUSE", 60)
+    with programs.says_why():
         pass
     assert not capsys.readouterr().err
-    monkeypatch.setattr(_waiting, "PATIENCE", 0.0)
+    monkeypatch.setattr(waiting, "PATIENCE", 0.0)
     jl.simulate(jl.Plant(1, 1), Slow(-0.5), 1, 4, 2)
     assert capsys.readouterr().err.count("jaxlqr is compiling for this kind of learner and plant") == 1

@@ -5,12 +5,12 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import physical_plants
 import pytest
 from plain_plants import assert_follows, assert_same, plain_run
 from reference import K0, paper_learner, rig_numbers, standard_error
 
 import jaxlqr as jl
+from scripts.studies import physical_plants
 
 CARTPOLE, ENDS = jl.plants.cartpole(), [200, 400, 800]
 HEAVY = jl.plants.cartpole(pole_mass=1.3).replace(noise_cov=0.02)
@@ -206,7 +206,7 @@ def test_it_restarts_once_and_then_learns_the_new_plant(mass):
 
 
 def test_the_residuals_are_those_of_least_squares(x64):
-    from jaxlqr.learners.residuals import Residuals
+    from jaxlqr.learners.restarting.residuals import Residuals
 
     rng = np.random.default_rng(0)
     z = rng.normal(size=(200, 3)) * [1e-6, 1, 1e6]

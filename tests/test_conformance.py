@@ -13,7 +13,7 @@ import pytest
 from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Scenario, reason_against
 
 import jaxlqr as jl
-from jaxlqr.kernels.libraries import bodies_in_use
+from jaxlqr.compiling.libraries import bodies_in_use
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.results.fields import ROUND_OFF
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-import regimes
 import scipy.optimize
 from matplotlib.figure import Figure
 from reference import K0, MANY, cost_to_go, lqr, lyapunov, paper_learner, rig_numbers, standard_error
 
 import jaxlqr as jl
 from jaxlqr.diagnostics.limits import Limits
+from scripts.studies import regimes
 
 LUMPED = jl.plants.cartpole_basis()
 
@@ -95,7 +95,7 @@ def test_learners_that_explore_in_their_own_way(cartpole):
     ids=["sqrt", "linear", "power"],
 )
 def test_the_regime_is_the_leapt_exponent(cartpole, learner):
-    """scripts/regimes.py does this for every learner and plant."""
+    """scripts/studies/regimes.py does this for every learner and plant."""
     exponent, *_ = regimes.measured(jl.simulate(cartpole, learner, MANY, epochs=27, method="leap"))
     assert exponent == pytest.approx(regimes.exponent_of(jl.diagnose(cartpole, learner).regime), abs=0.02)
 

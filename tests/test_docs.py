@@ -4,14 +4,12 @@ import re
 import runpy
 import shutil
 
-import build_site
 import nbformat
 import pytest
-import run_manual
-import run_notebooks
-from run_manual import PAGES, ROOT
 
 import jaxlqr as jl
+from scripts.tools import build_site, run_manual, run_notebooks
+from scripts.tools.run_manual import PAGES, ROOT
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())

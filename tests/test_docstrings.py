@@ -5,13 +5,13 @@ import inspect
 import pydoc
 import re
 
-import build_site
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import jaxlqr as jl
+from scripts.tools import build_site
 
 
 def exported():

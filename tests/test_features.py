@@ -16,7 +16,7 @@ from reference import paper_learner, standard_error
 import jaxlqr as jl
 from jaxlqr.cli import main
 from jaxlqr.core import noise
-from jaxlqr.learners.force_fit import fit_force
+from jaxlqr.learners.cancelling.force_fit import fit_force
 from jaxlqr.model.statistics import statistics_of
 from jaxlqr.paper import winds
 

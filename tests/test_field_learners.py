@@ -9,7 +9,7 @@ import scipy.stats
 from reference import assert_close, fit, lqr, lyapunov, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.learners.estimate import Estimate
+from jaxlqr.learners.rivals.estimate import Estimate
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLANT, FULL, K0, RIDGE = jl.plants.wang_janson(), jl.Basis.full(2, 1), np.array([[0.0, -0.1]]), 2.0

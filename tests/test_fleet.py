@@ -1,6 +1,5 @@
 """Fleets: the engine against a NumPy loop, and SharedBasis against pretrain and its rivals."""
 
-import fleets
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -11,9 +10,10 @@ from reference import assert_close, lqr, noise_of
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.learners import pooling
+from jaxlqr.learners.fleets import pooling
 from jaxlqr.model.basis import unvec
 from jaxlqr.model.statistics import statistics_of
+from scripts.studies import fleets
 
 PLANTS = [jl.Plant(a, 1.0, Q=q, noise_cov=w) for a, q, w in ((1.1, 1, 1), (0.9, 2, 0.5), (1.2, 1, 2), (1.0, 3, 1))]
 K0S, BOUNDS = np.reshape([-0.5, -0.3, -0.6, -0.4], (4, 1, 1)), [np.inf, np.inf, 5.0, np.inf]

@@ -11,7 +11,6 @@ import riccati_problems as problems
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launches import Count, Program, inexact_products
 from reference import K0, paper_learner
 from test_kernels import assert_same, loops
 
@@ -21,6 +20,7 @@ from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, step
 from jaxlqr.kernels.loops import tracing_for
 from jaxlqr.linalg import lapack, lyapunov, quick, recurrence, riccati, spectrum
 from jaxlqr.runner import chunk, memory
+from scripts.tools.launches import Count, Program, inexact_products
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEEDS = st.integers(0, 2**32 - 1)
@@ -152,7 +152,8 @@ def unless_ours_for_cpu(primitive, rule, platform=None, **others):
     if not (platform == "cpu" and primitive.name.startswith("jaxlqr")):
         register(primitive, rule, platform=platform, **others)
 mlir.register_lowering = unless_ours_for_cpu
-from jaxlqr.kernels import libraries, loops
+from jaxlqr.compiling import libraries
+from jaxlqr.kernels import loops
 loops._for_cpu = type("Always", (), dict(get=lambda *_: False, set=lambda *_: None, reset=lambda *_: None))()
 import pickle, test_gpu_bodies
 print(pickle.dumps(test_gpu_bodies.whole_runs()).hex(), libraries.targets())

@@ -1,6 +1,5 @@
-"""Intervals hold the truth as often as they say. scripts/interval_coverage.py measures more cases."""
+"""Intervals hold the truth as often as they say. scripts/studies/interval_coverage.py measures more cases."""
 
-import interval_coverage
 import numpy as np
 import pytest
 import scipy.stats
@@ -13,6 +12,7 @@ import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.risk import AbortRisk, AbortRule
 from jaxlqr.results.summary import summary_columns
+from scripts.studies import interval_coverage
 
 TRIALS = 400
 LEAST = 0.95 - 3 * np.sqrt(0.95 * 0.05 / TRIALS)

@@ -1,6 +1,6 @@
 """Each C++ body against its JAX one, over sizes and batches that do not fill a vector, with NaN, overflow and aborts.
 
-scripts/check_kernels.py runs this file under sanitizers and with other compilers.
+scripts/tools/check_kernels.py runs this file under sanitizers and with other compilers.
 """
 
 import functools
@@ -15,12 +15,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import noise_of
 
+from jaxlqr.compiling import libraries
+from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core import noise, regret
 from jaxlqr.core.dense import regrets_ahead
 from jaxlqr.core.regret import Weights
 from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, Sums, step
-from jaxlqr.kernels import libraries
-from jaxlqr.kernels.compiler import Variant
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
 from jaxlqr.model.plant import SolvedPlant
 

@@ -1,9 +1,9 @@
-import leap_error
 import numpy as np
 import pytest
 from reference import K0, MANY, paper_learner, standard_error
 
 import jaxlqr as jl
+from scripts.studies import leap_error
 
 LUMPED = jl.plants.cartpole_basis()
 

@@ -1,6 +1,5 @@
 from pathlib import Path
 
-import hedged_table
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +7,10 @@ import pytest
 from reference import K0, MANY, assert_close, fit, noise_for, paper_learner
 
 import jaxlqr as jl
-from jaxlqr.learners import posterior, value_of_data
+from jaxlqr.learners.beliefs import posterior, value_of_data
 from jaxlqr.linalg import lapack
 from jaxlqr.model.statistics import statistics_of
+from scripts.studies import hedged_table
 
 LUMPED = jl.plants.cartpole_basis()
 MAKERS = {

@@ -56,7 +56,7 @@ def test_programs_are_released_only_once_memory_maps_run_short(python, tmp_path)
 from pathlib import Path
 import jax, numpy as np
 from jaxlqr import _machine
-from jaxlqr.runner import compiling
+from jaxlqr.compiling import programs
 
 def sum_of_squares(x):
     return (x * x).sum()
@@ -64,13 +64,13 @@ def sum_of_squares(x):
 def programs_held(sizes):
     held = []
     for size in sizes:
-        assert compiling.call(sum_of_squares, np.full(size, 2, np.float32)) == 4 * size
+        assert programs.call(sum_of_squares, np.full(size, 2, np.float32)) == 4 * size
         names = [each.hlo_modules()[0].name for each in jax.devices("cpu")[0].client.live_executables()]
         held.append(names.count("jit_sum_of_squares"))
     return held
 
 maps = len(Path("/proc/self/maps").read_bytes().splitlines())
-compiling._FEW_PROGRAMS, _machine._MOST_MAPS = 4, Path("limit")
+programs._FEW_PROGRAMS, _machine._MOST_MAPS = 4, Path("limit")
 Path("limit").write_text(f"{10 * maps}")
 assert 0.09 < _machine.share_of_maps_in_use() < 0.11
 print(programs_held(range(1, 9)))

@@ -102,7 +102,7 @@ assert "jax" not in sys.modules
 plant = jl.plants.cartpole()
 result = jl.simulate(plant, jl.FixedGain(plant.K), 512, epochs=1)
 assert not {"pandas", "xarray", "matplotlib", "optax"} & set(sys.modules)
-from jaxlqr.kernels.libraries import bodies_in_use
+from jaxlqr.compiling.libraries import bodies_in_use
 assert bodies_in_use() == "C++"
 print(jl.__file__)
 """

@@ -5,20 +5,20 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import physical_plants
 import pytest
 import scipy.linalg
-import self_tuning as study
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import K0, assert_close, cost_to_go, lyapunov, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.learners import safe_step
-from jaxlqr.learners.belief import Belief
-from jaxlqr.learners.posterior import posterior
+from jaxlqr.learners.beliefs import safe_step
+from jaxlqr.learners.beliefs.belief import Belief
+from jaxlqr.learners.beliefs.posterior import posterior
 from jaxlqr.model.statistics import statistics_of
+from scripts.studies import physical_plants
+from scripts.studies import self_tuning as study
 
 LUMPED = jl.plants.cartpole_basis()
 
@@ -31,7 +31,7 @@ LUMPED = jl.plants.cartpole_basis()
     ],
 )
 def test_it_does_little_harm_to_a_physical_plant(name):
-    """The whole study is scripts/self_tuning.py."""
+    """The whole study is scripts/studies/self_tuning.py."""
     unstable, beyond = study.against_keeping(*physical_plants.case(name)[:2], 256, 256, 2**13)
     assert unstable == 0
     assert beyond <= 0.1

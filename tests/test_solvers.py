@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from reference import assert_close
 
 import jaxlqr as jl
-from jaxlqr.kernels import libraries
+from jaxlqr.compiling import libraries
 from jaxlqr.linalg import elimination, products
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -1,17 +1,17 @@
-"""Plants in their own units and about their own operating points. scripts/self_tuning.py measures more."""
+"""Plants in their own units and about their own operating points. scripts/studies/self_tuning.py measures more."""
 
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-import rigs
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import K0, MANY, assert_close, noise_for, standard_error
 
 import jaxlqr as jl
 from jaxlqr.runner.advice import warn_of_costly_exploration
+from scripts.studies import rigs
 
 LUMPED = jl.plants.cartpole_basis()
 STATES, INPUTS = np.array([1000, 1, 1e-2, 30]), np.array([1e-3])

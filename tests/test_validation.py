@@ -157,7 +157,7 @@ def test_a_small_fault_in_a_long_log_is_shown_but_raises_no_alarm():
 
 
 def test_clean_logs_raise_few_alarms():
-    """scripts/validation.py measures this on other plants. At a rate of 2%, over 8 in 120 has a chance of 0.001."""
+    """scripts/studies/validation.py does so on other plants. At a rate of 2%, over 8 in 120 has a chance of 0.001."""
     with warnings.catch_warnings(action="ignore"):
         fits = [
             fit_of(motor(steps, gain=gain, seed=seed, smooth=0.8 * (seed % 2)))

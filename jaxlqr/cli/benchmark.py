@@ -19,10 +19,10 @@ from jaxlqr import exploration, plants
 from jaxlqr._compat import enable_x64
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
+from jaxlqr.compiling.libraries import bodies_in_use
 from jaxlqr.field.protocols import protocol
-from jaxlqr.kernels.libraries import bodies_in_use
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import ROUND_OFF
 from jaxlqr.results.result import Result

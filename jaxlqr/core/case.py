@@ -11,7 +11,7 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.types import Time
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.kinds import Changes, PlantArrays

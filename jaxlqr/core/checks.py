@@ -10,7 +10,7 @@ from jaxlqr import _checks
 from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.fleet import FleetLearner, Member
+from jaxlqr.learners.fleets.base import FleetLearner, Member
 from jaxlqr.learners.traits import features_of, start_of, updates_off_schedule
 from jaxlqr.linalg import host
 from jaxlqr.model.features import check_features

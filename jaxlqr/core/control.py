@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlqr._tracing import select, strongly_typed
+from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.decisions import Decision
 from jaxlqr.core.status import Status
-from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Input, Span, State, Time, Tree
+from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Input, Span, State, Time
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import start_of, trigger_of
 

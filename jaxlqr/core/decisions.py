@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._pytree import Node
-from jaxlqr._tracing import strongly_typed
+from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span, Tree
+from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlqr._tracing import Tree
 from jaxlqr.core.decisions import as_learner_key, checked
 from jaxlqr.core.static_hint import hinting_at_static
-from jaxlqr.core.types import Key, Span, Tree
+from jaxlqr.core.types import Key, Span
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.model.statistics import Statistics
 
 T = TypeVar("T")

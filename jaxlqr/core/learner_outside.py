@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr._tracing import select, strongly_typed
+from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core import learning
 from jaxlqr.core.case import Case, LearnerShapes, Method
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision
 from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.report import EpochReport
-from jaxlqr.core.types import Span, Tree
+from jaxlqr.core.types import Span
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import start_of, trigger_of, updates_off_schedule
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._tracing import all_finite, select
+from jaxlqr._tracing import Tree, all_finite, select
 from jaxlqr.core import control as rules
 from jaxlqr.core import fleet
 from jaxlqr.core.case import Case, Method
@@ -21,11 +21,11 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.shapes import same_shapes, trace_updates
 from jaxlqr.core.status import Status
-from jaxlqr.core.types import Flag, Gain, Scalar, Span, Tree
+from jaxlqr.core.types import Flag, Gain, Scalar, Span
 from jaxlqr.kernels.groups import where_wanted
 from jaxlqr.kernels.guarding import guarded
 from jaxlqr.kernels.primitive import if_needed
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.linalg.roots import safe_sqrt
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics

@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxtyping import Float, UInt32
 
 from jaxlqr._tracing import namespace
+from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core.types import Key, Time
-from jaxlqr.kernels.compiler import Variant
 from jaxlqr.kernels.primitive import Cpp, Kernel
 from jaxlqr.model.plant import NOISE_KINDS
 

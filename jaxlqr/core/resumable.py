@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._tracing import strongly_typed
+from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.core import fleet
 from jaxlqr.core.algorithm import Run, advance, apply_update, begin, is_behind, request_update, steps_allowed
 from jaxlqr.core.case import Case, Method
@@ -25,7 +25,7 @@ from jaxlqr.core.report import EpochReport
 from jaxlqr.core.status import Status
 from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint
 from jaxlqr.core.trajectory import Trajectory
-from jaxlqr.core.types import Count, Flag, Span, Tree
+from jaxlqr.core.types import Count, Flag, Span
 
 
 def _axes(kind: Tree, **others: Tree) -> Tree:

@@ -13,8 +13,9 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._stamps import one_call, stamped
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
+from jaxlqr.compiling import libraries
+from jaxlqr.compiling.stamps import one_call, stamped
 from jaxlqr.core import noise
 from jaxlqr.core.algorithm import Run, advance, begin
 from jaxlqr.core.case import Case, Method
@@ -29,7 +30,6 @@ from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
 from jaxlqr.core.users_code import trace_of_learner
-from jaxlqr.kernels import libraries
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner

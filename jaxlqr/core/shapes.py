@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.stages import Traced
 
-from jaxlqr._tracing import strongly_typed, traced_afresh
+from jaxlqr._tracing import Tree, strongly_typed, traced_afresh
 from jaxlqr.core import fleet
 from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
 from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
 from jaxlqr.core.static_hint import hinting_at_static
-from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner, Trigger
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import feature_count, records_last_cost, trigger_of, updates_off_schedule
 from jaxlqr.linalg.lapack import calls_lapack
 from jaxlqr.model.statistics import no_data

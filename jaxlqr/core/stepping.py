@@ -16,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
-from jaxlqr.kernels.compiler import Variant
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
 from jaxlqr.linalg import recurrence

@@ -1,7 +1,5 @@
 """Names for the arrays that one run carries."""
 
-from typing import Any
-
 from jax import Array
 from jaxtyping import Bool, Float, Int, UInt32
 
@@ -16,4 +14,3 @@ State = Float[Array, " dx"]
 Input = Float[Array, " du"]
 Gain = Float[Array, "du dx"]
 Deviation = Float[Array, "du du"]  # u = gain x + deviation g, with g standard normal
-Tree = Any  # a user's pytree of arrays

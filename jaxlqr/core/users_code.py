@@ -1,19 +1,18 @@
-"""Traces all that the rules ask of a learner, since one with a user's code in it is known by that (see _stamps.py)."""
+"""Traces all that the rules ask of a learner, since one with a user's code in it is known by that."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxlqr._source import is_own
-from jaxlqr._stamps import once_in_a_call, unseen
-from jaxlqr._traces import Trace
-from jaxlqr._tracing import traced_afresh
+from jaxlqr._tracing import Tree, traced_afresh
+from jaxlqr.compiling.source import is_own
+from jaxlqr.compiling.stamps import once_in_a_call, unseen
+from jaxlqr.compiling.traces import Trace
 from jaxlqr.core.decisions import records_of
 from jaxlqr.core.shapes import most_shapes, trace_trigger, trace_updates
-from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner, Trigger
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import features_of, start_of, trigger_of
 from jaxlqr.model.features import Features
 

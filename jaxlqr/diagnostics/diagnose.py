@@ -16,7 +16,7 @@ from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.cancelling import Cancelling
+from jaxlqr.learners.cancelling.learner import Cancelling
 from jaxlqr.learners.traits import features_of, start_of, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.costs import cost_to_go, curvature, excess_cost

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.learners.cancelling import Cancelling
+from jaxlqr.learners.cancelling.learner import Cancelling
 from jaxlqr.learners.traits import applied_features, trigger_of
 from jaxlqr.linalg import host
 from jaxlqr.model.costs import curvature

@@ -10,13 +10,14 @@ import numpy as np
 import scipy
 
 from jaxlqr._compat import enable_x64
-from jaxlqr._source import is_own
+from jaxlqr.compiling.programs import call
+from jaxlqr.compiling.source import is_own
 from jaxlqr.core.status import Status
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.hedged import Hedged
-from jaxlqr.learners.self_tuning import SelfTuning
-from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.rivals.thompson import ThompsonSampling
+from jaxlqr.learners.self_tuning.hedged import Hedged
+from jaxlqr.learners.self_tuning.learner import SelfTuning
 from jaxlqr.linalg import host, quick
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.costs import cost_to_go, excess_cost
@@ -24,7 +25,6 @@ from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.model.subspaces import misfit
 from jaxlqr.runner.batch import stack
-from jaxlqr.runner.compiling import call
 from jaxlqr.runner.host_learners import HostLearners
 from jaxlqr.runner.points import Point
 

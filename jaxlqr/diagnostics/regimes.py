@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr._source import is_own
+from jaxlqr.compiling.source import is_own
 from jaxlqr.diagnostics.limits import Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LongRun
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.fixed_gain import FixedGain
-from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.paper.fixed_gain import FixedGain
+from jaxlqr.learners.rivals.thompson import ThompsonSampling
 from jaxlqr.model.basis import Basis, weight_matrix
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.plant import Plant

@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxlqr import _checks, exploration, plants, protocols, triggers
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.estimate import Radius
-from jaxlqr.learners.intrinsic_reward import IntrinsicReward
-from jaxlqr.learners.lagrangian import LagLQ
-from jaxlqr.learners.optimism import OFULQ, RBMLE
-from jaxlqr.learners.oslo import OSLO
-from jaxlqr.learners.policy_gradient import PolicyGradient
-from jaxlqr.learners.ridge import RidgeLearner
-from jaxlqr.learners.self_tuning import SelfTuning
-from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.learners.rivals.estimate import Radius
+from jaxlqr.learners.rivals.intrinsic_reward import IntrinsicReward
+from jaxlqr.learners.rivals.lagrangian import LagLQ
+from jaxlqr.learners.rivals.optimism import OFULQ, RBMLE
+from jaxlqr.learners.rivals.oslo import OSLO
+from jaxlqr.learners.rivals.policy_gradient import PolicyGradient
+from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.rivals.thompson import ThompsonSampling
+from jaxlqr.learners.self_tuning.learner import SelfTuning
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 

@@ -9,20 +9,15 @@ import contextvars
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-import jax
 from jax import Array, lax
 
+from jaxlqr._compat import default_device
 from jaxlqr._tracing import select
 
 T = TypeVar("T")
 _ROUNDS_TOGETHER = 8  # a doubling iteration seldom takes more than twice as many
 
 _for_cpu: contextvars.ContextVar[bool] = contextvars.ContextVar("for_cpu")
-
-
-def default_device() -> jax.Device:
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def on_cpu() -> bool:

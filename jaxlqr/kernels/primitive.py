@@ -18,8 +18,9 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxlqr._compat import enable_x64, wants_devices
 from jaxlqr._tracing import select
-from jaxlqr.kernels import libraries, sharding
-from jaxlqr.kernels.compiler import Variant
+from jaxlqr.compiling import libraries
+from jaxlqr.compiling.compiler import Variant
+from jaxlqr.kernels import sharding
 from jaxlqr.kernels.loops import on_cpu, tracing_for
 
 T = TypeVar("T")

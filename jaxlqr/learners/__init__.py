@@ -1,1 +1,1 @@
-"""The learner interface, the learners and their exploration schedules."""
+"""The interfaces of learners, with exploration schedules and triggers. Each folder holds a family of learners."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxlqr.kernels.compiler import Variant
+from jaxlqr.compiling.compiler import Variant
 from jaxlqr.kernels.primitive import Cpp, Kernel
 
 _IN_LANES = 24  # states up to which a problem in each lane beats a row across the lanes

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
 from jaxlqr._pytree import Node
-from jaxlqr._stamps import one_call
 from jaxlqr._tracing import is_traced
+from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.drift import plants_between
 from jaxlqr.model.nonlinear import NonlinearPlant

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
 from jaxlqr._pytree import Node
-from jaxlqr._stamps import one_call
+from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
 from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import ARGUMENTS, Plant

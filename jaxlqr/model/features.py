@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr._stamps import one_call
+from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
 
 MOST_FEATURES = 512

@@ -10,10 +10,10 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr._pytree import Node
-from jaxlqr._source import is_own
-from jaxlqr._stamps import once_in_a_call, stamped
-from jaxlqr._traces import Trace
 from jaxlqr._tracing import explaining_tracers, is_traced
+from jaxlqr.compiling.source import is_own
+from jaxlqr.compiling.stamps import once_in_a_call, stamped
+from jaxlqr.compiling.traces import Trace
 
 _AT_ONCE = 4096  # states
 

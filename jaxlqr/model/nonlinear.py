@@ -14,8 +14,8 @@ from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr._pytree import Node
-from jaxlqr._stamps import one_call, stamp_of
 from jaxlqr._tracing import is_traced, namespace
+from jaxlqr.compiling.stamps import one_call, stamp_of
 from jaxlqr.linalg import host
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model.dynamics import Dynamics

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxlqr import exploration, plants
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.basis import Basis
 from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import legend

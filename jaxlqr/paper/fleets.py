@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from jaxlqr import plants
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.fleet import Alone, FleetLearner
-from jaxlqr.learners.self_tuning import SelfTuning
-from jaxlqr.learners.shared_basis import SharedBasis
+from jaxlqr.learners.fleets.base import Alone, FleetLearner
+from jaxlqr.learners.fleets.shared_basis import SharedBasis
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.self_tuning.learner import SelfTuning
 from jaxlqr.paper.common import Reproduction
 from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import panels

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from jaxlqr import plants
 from jaxlqr.diagnostics.diagnose import diagnose
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.cancelling import Cancelling
-from jaxlqr.learners.fixed_gain import FixedGain
+from jaxlqr.learners.cancelling.learner import Cancelling
+from jaxlqr.learners.paper.fixed_gain import FixedGain
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.features import Features
 from jaxlqr.paper.common import Reproduction

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr._display import Described, Rows
-from jaxlqr.learners.cancelling import known_model
+from jaxlqr.learners.cancelling.learner import known_model
 from jaxlqr.model.features import MOST_FEATURES, Features, count_of
 from jaxlqr.model.functions import values_at
 from jaxlqr.model.plant import Plant

@@ -1,12 +1,12 @@
-"""A user's Optax optimiser is known by what it traces to, as all of a user's code is (see _stamps.py)."""
+"""A user's Optax optimiser is known by what it traces to, as all of a user's code is (see compiling/stamps.py)."""
 
 from typing import Any, NamedTuple
 
 import jax
 import optax
 
-from jaxlqr._traces import Trace
 from jaxlqr._tracing import traced_afresh
+from jaxlqr.compiling.traces import Trace
 
 
 class Optimizer(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of
 from jaxlqr.linalg import host
 from jaxlqr.model.costs import cost_to_go, excess_cost

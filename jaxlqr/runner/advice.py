@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.hedged import Hedged
-from jaxlqr.learners.ridge import RidgeLearner
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.traits import start_of
 from jaxlqr.model.costs import cost_to_go, curvature
 from jaxlqr.model.kinds import first_linear

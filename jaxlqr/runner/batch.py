@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxlqr._stamps import stamped
+from jaxlqr.compiling.stamps import stamped
 from jaxlqr.core import noise
 from jaxlqr.core.case import Case, LearnerShapes
 from jaxlqr.core.learner_outside import StandIn
@@ -16,7 +16,7 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.users_code import trace_of_learner, trace_of_trigger
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.fleet import Member
+from jaxlqr.learners.fleets.base import Member
 from jaxlqr.learners.traits import applied_features, early_update_shares, feature_count
 from jaxlqr.model.kinds import PlantArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from jaxlqr.compiling.programs import is_debugging
 from jaxlqr.core.case import Case
 from jaxlqr.core.report import as_fields
 from jaxlqr.core.resumable import Log
@@ -13,7 +14,6 @@ from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.compiling import is_debugging
 from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.programs import BEGINNING, LearnerInside, LearnerOutside, State

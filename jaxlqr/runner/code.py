@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 
-from jaxlqr._source import source_digest
-from jaxlqr._stamps import stamp_of
-from jaxlqr._traces import Trace
+from jaxlqr._compat import default_device
+from jaxlqr.compiling.source import source_digest
+from jaxlqr.compiling.stamps import stamp_of
+from jaxlqr.compiling.traces import Trace
 from jaxlqr.core.users_code import trace_of_learner
-from jaxlqr.kernels.loops import default_device
 from jaxlqr.model.kinds import function_of, parts_of
 from jaxlqr.runner.points import Point, plants_in
 

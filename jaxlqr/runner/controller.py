@@ -14,8 +14,9 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64, without_set_mesh
-from jaxlqr._stamps import stamp_of, stamped
 from jaxlqr._tracing import strongly_typed
+from jaxlqr.compiling.programs import call, compiled
+from jaxlqr.compiling.stamps import stamp_of, stamped
 from jaxlqr.core import control as rules
 from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
@@ -30,7 +31,6 @@ from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import early_update_shares, on_schedule, refuse_features, refuse_warm_up, trigger_of
 from jaxlqr.model.statistics import Statistics, statistics_of
-from jaxlqr.runner.compiling import call, compiled
 from jaxlqr.runner.points import host_call, refuse_traced
 
 T = TypeVar("T")

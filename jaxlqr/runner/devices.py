@@ -13,7 +13,7 @@ import threadpoolctl
 
 from jaxlqr import _machine
 from jaxlqr._compat import enable_x64
-from jaxlqr.kernels.libraries import free_cores
+from jaxlqr.compiling.libraries import free_cores
 
 # Called with the number of runs' worth of work just done. A task's raises once the user asks to stop.
 Tick = Callable[[float], None]

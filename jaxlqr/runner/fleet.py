@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import bytes_per_run, fields_of

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
-from jaxlqr._stamps import stamped
+from jaxlqr.compiling.programs import call
+from jaxlqr.compiling.stamps import stamped
 from jaxlqr.core import noise
 from jaxlqr.core.decisions import Decision, first_decision, next_decision
 from jaxlqr.core.shapes import MOST_SHAPES
@@ -18,7 +19,6 @@ from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
-from jaxlqr.runner.compiling import call
 
 Span = tuple[int, int, int]  # an epoch's index, start and end
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._compat import refuse_after_fork, without_set_mesh
-from jaxlqr._stamps import one_call
 from jaxlqr._tracing import is_traced
+from jaxlqr.compiling.stamps import one_call
 from jaxlqr.core.checks import check_fleet, check_method, check_point
 from jaxlqr.core.timeline import whole_numbers
 from jaxlqr.learners.base import Learner

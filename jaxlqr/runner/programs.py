@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlqr._stamps import stamped
-from jaxlqr._traces import Trace
+from jaxlqr._tracing import Tree
+from jaxlqr.compiling.programs import compiled
+from jaxlqr.compiling.stamps import stamped
+from jaxlqr.compiling.traces import Trace
 from jaxlqr.core import learner_outside, resumable
 from jaxlqr.core.algorithm import Run
 from jaxlqr.core.case import Case, Method
@@ -20,10 +22,8 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.resumable import Log, Program, Progress
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.trajectory import Trajectory
-from jaxlqr.core.types import Tree
 from jaxlqr.learners.base import Learner
 from jaxlqr.runner.code import UsersCode
-from jaxlqr.runner.compiling import compiled
 
 BEGINNING = np.zeros(2, np.int64)  # the position at which a window starts
 First = tuple[np.ndarray, np.int64, np.ndarray]  # the first epoch, the step budget, and which runs are real

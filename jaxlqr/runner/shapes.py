@@ -6,16 +6,15 @@ import json
 import jax
 import numpy as np
 
-from jaxlqr import _cache, _source
-from jaxlqr._compat import enable_x64
-from jaxlqr._stamps import stamped
+from jaxlqr._compat import default_device, enable_x64
+from jaxlqr.compiling import cache, executables, programs, source
+from jaxlqr.compiling.stamps import stamped
 from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.fleet import FleetLearner
+from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import has_records, updates_off_schedule
-from jaxlqr.runner import compiling, executables
 
 _SUFFIX = ".outline"
 
@@ -36,13 +35,13 @@ def _cached_shapes(
     structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[tuple, np.dtype], ...], epochs: int
 ) -> LearnerShapes:
     with enable_x64():
-        name = _source.name_of(structure, shapes, epochs)
-        stem = name and executables.CacheSlot("outline", compiling.default_device(), {}).stem(name)
-        for _, content in _cache.entries("programs", stem, _SUFFIX) if stem else ():
+        name = source.name_of(structure, shapes, epochs)
+        stem = name and executables.CacheSlot("outline", default_device(), {}).stem(name)
+        for _, content in cache.entries("programs", stem, _SUFFIX) if stem else ():
             kept = LearnerShapes(*json.loads(content))
             return kept._replace(records=tuple((record, tuple(shape)) for record, shape in kept.records))
-        with compiling.says_why():
+        with programs.says_why():
             found = learner_shapes(structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes]), epochs)
     if stem:
-        _cache.keep("programs", stem, _SUFFIX, json.dumps(found).encode())
+        cache.keep("programs", stem, _SUFFIX, json.dumps(found).encode())
     return found

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from jaxlqr._compat import enable_x64
-from jaxlqr._source import is_own
 from jaxlqr._tracing import strongly_typed
+from jaxlqr.compiling.source import is_own
 from jaxlqr.core.shapes import trace_updates
 from jaxlqr.core.status import Status
-from jaxlqr.learners.fleet import Alone
-from jaxlqr.learners.restarting import Restarting
+from jaxlqr.learners.fleets.base import Alone
+from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.learners.schedules import Schedule
-from jaxlqr.learners.self_tuning import SelfTuning
+from jaxlqr.learners.self_tuning.learner import SelfTuning
 from jaxlqr.learners.traits import early_update_shares, start_of
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.spot_check import Redo, some_differ

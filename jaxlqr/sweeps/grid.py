@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr._stamps import is_unchanged, users_turn
+from jaxlqr.compiling.stamps import is_unchanged, users_turn
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.traits import on_schedule

@@ -14,8 +14,8 @@ from jaxlqr.io.experiments.fleets import for_each
 from jaxlqr.io.experiments.plant_tables import Built, build_plant
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.fleet import Alone, FleetLearner
-from jaxlqr.learners.restarting import Restarting
+from jaxlqr.learners.fleets.base import Alone, FleetLearner
+from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.delay import delayed_model
 from jaxlqr.model.plant import Plant

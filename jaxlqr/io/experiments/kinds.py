@@ -9,19 +9,19 @@ from typing import Any
 from jaxlqr import _checks, exploration, protocols, triggers
 from jaxlqr.io.experiments import schema
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.estimate import Radius
-from jaxlqr.learners.fixed_gain import FixedGain
-from jaxlqr.learners.hedged import Hedged
-from jaxlqr.learners.intrinsic_reward import IntrinsicReward
-from jaxlqr.learners.lagrangian import LagLQ
-from jaxlqr.learners.optimism import OFULQ, RBMLE
-from jaxlqr.learners.oslo import OSLO
-from jaxlqr.learners.policy_gradient import PolicyGradient
-from jaxlqr.learners.ridge import RidgeLearner
-from jaxlqr.learners.self_tuning import SelfTuning
-from jaxlqr.learners.shared_basis import SharedBasis
-from jaxlqr.learners.thompson import ThompsonSampling
+from jaxlqr.learners.fleets.shared_basis import SharedBasis
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.paper.fixed_gain import FixedGain
+from jaxlqr.learners.rivals.estimate import Radius
+from jaxlqr.learners.rivals.intrinsic_reward import IntrinsicReward
+from jaxlqr.learners.rivals.lagrangian import LagLQ
+from jaxlqr.learners.rivals.optimism import OFULQ, RBMLE
+from jaxlqr.learners.rivals.oslo import OSLO
+from jaxlqr.learners.rivals.policy_gradient import PolicyGradient
+from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.rivals.thompson import ThompsonSampling
+from jaxlqr.learners.self_tuning.hedged import Hedged
+from jaxlqr.learners.self_tuning.learner import SelfTuning
 
 Keys = dict[str, bool]  # whether each is required
 LEARNERS: dict[str, Callable[..., Learner]] = {

@@ -1,0 +1,112 @@
+"""What `SelfTuning` believes of [A B]: the model, plus noise_root E data_root for a standard normal matrix E.
+
+That form needs no matrix larger than dx + du, and stays accurate when noise comes in few directions. A basis then
+narrows E, with the prior of posterior.py: flat within the basis, and of the spread that the data suggest outside it.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxlqr.learners.beliefs.posterior import spreads_of, units_of
+from jaxlqr.linalg.elimination import cholesky
+from jaxlqr.linalg.lapack import eigh
+from jaxlqr.model.basis import Basis, frame, unvec, vec
+from jaxlqr.model.statistics import Statistics
+
+# Round-off may leave a sum of squares indefinite. The least of these shares of its diagonal that mends it is added.
+_FLOORS = np.array([1e-12, 1e-9, 1e-6, 1e-3])
+_RESOLVED = 1e-13  # the least eigenvalue that counts, over the largest
+
+
+@jax.jit
+def roots(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Cholesky's factor of a semidefinite matrix and its inverse, with a floor that is relative to this diagonal."""
+    floor = jnp.diag(jnp.where(diagonal > 0, diagonal, 1e-100))
+    factors, inverses = jax.vmap(lambda share: cholesky(matrix + share * floor))(_FLOORS)
+    least = jnp.isfinite(factors[:, -1, -1]).argmax()
+    return factors[least], inverses[least]
+
+
+class Belief(NamedTuple):
+    model: Float[Array, "dx dz"]
+    noise_root: Float[Array, "dx dx"]
+    data_root: Float[Array, "dz dz"]  # its square is the inverse of G
+    kept: Float[Array, "dx*dz dx*dz"] | None = None  # with a basis, vec(E) is this times a standard normal vector
+
+    @classmethod
+    def of(cls, data: Statistics) -> Self:
+        """The belief from the data alone, with no basis."""
+        G = data.G + jnp.diag(jnp.where(jnp.diag(data.G) > 0, 0, 1e-50))  # for a state that never moves
+        root = roots(G, jnp.diag(G))[1]
+        explained = data.Y @ root.T
+        model = explained @ root
+        model += (data.Y - model @ G) @ root.T @ root  # takes out the floor's bias
+        residuals = roots(data.V - explained @ explained.T, 10 * jnp.diag(data.V))[0]
+        return cls(model, residuals / jnp.sqrt(jnp.maximum(data.steps - len(G), 1)), root)
+
+    @property
+    def noise_cov(self) -> Array:
+        return self.noise_root @ self.noise_root.T
+
+    def within(self, basis: Basis, data: Statistics, checked: bool) -> tuple["Belief", "Belief"]:
+        """Narrow the belief by a basis: for the likeliest spread outside it, and for the widest that is plausible.
+
+        One spread for all directions overlooks an error that only exploration shows. If the basis is `checked`, it may
+        change that part of the fit by no more than chance explains.
+        """
+        if basis.dim == self.model.size:
+            return self, self
+        units = units_of(data, self.noise_cov, basis)
+        outside = unvec(frame(basis, units)[:, basis.dim :].T, len(units)) / units[None]
+        # Turn to directions outside the basis whose errors are independent.
+        variances, turn = eigh((errors := vec(self.whitened(outside))) @ errors.T)
+        deviations = jnp.sqrt(variances := jnp.maximum(variances, _RESOLVED * variances[-1]))
+        misfit, axes = turn.T @ vec(outside) @ vec(self.model - basis.offset), turn.T @ errors / deviations[:, None]
+
+        def given(spread: Array) -> Belief:
+            left = spread / (spread + variances)  # of each direction's misfit, and of its variance
+            change = unvec(((1 - left) * misfit / deviations) @ axes, len(units))
+            if checked:
+                by_inputs = change[:, len(units) :]
+                change = change.at[:, len(units) :].multiply(
+                    jnp.minimum(max(by_inputs.size - 2, 1) / jnp.sum(by_inputs**2), 1)
+                )
+            kept = jnp.eye(axes.shape[1]) - axes.T @ ((1 - jnp.sqrt(left))[:, None] * axes)
+            return self._replace(model=self.model - self.noise_root @ change @ self.data_root, kept=kept)
+
+        likeliest, widest = spreads_of(
+            misfit / variances, 1 / variances, jnp.mean((given(jnp.zeros(())).model / units) ** 2)
+        )
+        return given(likeliest), given(widest)
+
+    def after(self, G: Array) -> "Belief":
+        """The belief as narrow as it would be with the data of this G."""
+        return self._replace(data_root=roots(G, jnp.diag(G))[1])
+
+    def whitened(self, slopes: Float[Array, "k dx dz"]) -> Float[Array, "k dx dz"]:
+        """Turn slopes with respect to [A B] into those with respect to E."""
+        return self.noise_root.T[None] @ slopes @ self.data_root.T[None]
+
+    def error_rows(self, slopes: Float[Array, "k dx dz"]) -> Array:
+        """Rows whose squares sum to the variances of the functions with these slopes. See `measured`."""
+        whitened = self.whitened(slopes)
+        return whitened.reshape(-1, len(self.data_root)) if self.kept is None else vec(whitened) @ self.kept
+
+    def steepest(self, slope: Float[Array, "dx dz"]) -> Float[Array, "dx dz"]:
+        """The error of one deviation that most raises a function with this slope."""
+        rise = self.error_rows(slope[None])
+        error = rise if self.kept is None else unvec(self.kept @ rise[0], len(slope))
+        return self.noise_root @ error @ self.data_root / (jnp.linalg.norm(rise) + 1e-300)
+
+    def measured(self, z: Float[Array, "k dz"]) -> Array:
+        """What steps from these [x; u] see of the error, in the columns of `error_rows`.
+
+        Without a basis the rows of E are alike and independent, so one stands for all.
+        """
+        whitened = z @ self.data_root.T
+        return whitened if self.kept is None else jnp.kron(whitened, jnp.eye(len(self.model))) @ self.kept

@@ -1,0 +1,1 @@
+"""`Cancelling`, and its fit of a force."""

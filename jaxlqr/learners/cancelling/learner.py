@@ -1,0 +1,103 @@
+"""A learner that fits an unknown force as a weighted sum of features, and cancels it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr.learners import schedules
+from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.cancelling.force_fit import ForceFit, fit_force
+from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.schedules import Schedule, as_schedule
+from jaxlqr.learners.traits import feature_count, trigger_of
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.features import Features, check_features
+from jaxlqr.model.plant import Plant
+from jaxlqr.model.statistics import Statistics, no_data
+
+_FIRST_EPOCHS_SHARE = 0.01  # of its weight, once there are later data
+
+
+class Memory(NamedTuple):
+    past: Statistics
+    weights: Array
+
+
+class Cancelling(Learner):
+    """Plays u = K x - weights @ features(x), with the weights fitted to the force and K the model's LQR gain.
+
+    The first epoch plays K0, and cancels the mean of the features' prior if they have one. After each epoch it takes
+    the weights' posterior mean. Without a prior it shrinks them a little toward 0, whatever the features' units.
+    `Result.records["weights"]` holds them.
+
+    Args:
+        features: a `Features`.
+        model: the known [A B], or a `Plant`; or a `Basis` in which to learn it.
+        K0: a gain that stabilises the linear part.
+        exploration: as for `CertaintyEquivalent`. By default there is none if the model is known, and
+            `exploration.geometric()` if not.
+        state_bound, gain_bound, trigger: as for any `Learner`. After an abort it plays K0, and cancels nothing.
+        data: "all" fits all data so far, and "last" the last epoch's.
+
+    Example:
+        >>> plant = jl.Plant(1, 1, noise_cov=1e-4)
+        >>> loaded = jl.DisturbedPlant(plant, lambda x, load: load + 0 * x, params=3.0)
+        >>> learner = jl.Cancelling(jl.Features.polynomial(1, 0), plant, plant.K)
+        >>> jl.simulate(loaded, learner, seeds=1, epochs=2).records["weights"][0, -1].round(2).tolist()
+        [[3.0]]
+    """
+
+    def __init__(
+        self,
+        features: Features,
+        model: ArrayLike | Plant | Basis,
+        K0: ArrayLike,
+        exploration: Schedule | ArrayLike | None = None,
+        state_bound: float = math.inf,
+        gain_bound: float = math.inf,
+        *,
+        data: str = "all",
+        trigger: Trigger | None = None,
+    ) -> None:
+        _checks.instance("features", features, Features)
+        self.features, self.unknown = features, model if isinstance(model, Basis) else None
+        self.model = model.offset if isinstance(model, Basis) else known_model(model)
+        dx, du = len(self.model), self.model.shape[1] - len(self.model)
+        super().__init__(_checks.matrix("K0", K0, du, dx), state_bound, gain_bound, trigger=trigger)
+        check_features(features, dx, du)
+        if exploration is None:
+            exploration = schedules.geometric() if self.unknown else 0.0
+        self.exploration = as_schedule(exploration, self.unknown or Basis.full(dx, du))
+        self.data = _checks.choice("data", data, ("last", "all"))
+
+    def check(self, epochs: int) -> None:
+        self.exploration.check(1 if trigger_of(self) else epochs)
+
+    def init(self, epoch: Epoch) -> tuple[Memory, Policy]:
+        (du, dx), count, prior = self.K0.shape, feature_count(self), self.features.prior
+        weights = jnp.zeros((du, count)) if prior is None else jnp.asarray(prior[0])
+        policy = Policy(jnp.hstack([self.K0, -weights]), self.exploration(epoch))
+        return Memory(no_data(dx, du + count), weights), policy
+
+    def update(self, state: Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Memory, Policy]:
+        data = state.past.merge(statistics) if self.data == "all" else statistics
+        fit: ForceFit = fit_force(data, self.model, self.unknown, self.features.prior, state.weights)
+        # The force held the first epoch's states elsewhere, where imperfect features need other weights.
+        past = data.faded(jnp.where(state.past.steps == 0, _FIRST_EPOCHS_SHARE, 1))
+        gain = jnp.hstack([epoch.lqr(fit.model)[1], -fit.weights])
+        return Memory(past, fit.weights), Policy(gain, self.exploration(epoch), fit.model)
+
+    def record(self, state: Memory) -> dict[str, Any]:
+        return {"weights": state.weights}
+
+
+def known_model(model: Any) -> np.ndarray:
+    """[A B], from itself or from a plant."""
+    return _checks.model(model.model if isinstance(model, Plant) else model)

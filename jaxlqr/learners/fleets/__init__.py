@@ -1,0 +1,1 @@
+"""Learners that control many plants at once."""

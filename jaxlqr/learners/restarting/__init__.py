@@ -1,0 +1,1 @@
+"""`Restarting`, and how it notices that the plant has changed."""

@@ -1,0 +1,174 @@
+"""A learner that starts another afresh whenever the plant has changed."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr import _checks
+from jaxlqr._tracing import select, strongly_typed
+from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.restarting.residuals import Residuals
+from jaxlqr.learners.traits import early_update_shares, has_records, refuse_features, start_of, trigger_of
+from jaxlqr.model.statistics import Statistics
+
+_AS_THE_RUN = _checks.unsaid(1024)
+
+
+class _AlarmState(NamedTuple):
+    residuals: Residuals
+    age: Array  # steps since the last start
+    since: Array  # steps since the last update
+    updates: Array  # since the last start
+    own: Any  # the state of the wrapped learner's trigger
+    fresh: Any  # the same at a start
+
+
+class Alarm(Trigger):
+    """Due when the residuals show a change, and whenever the wrapped learner would update.
+
+    It tells that learner its epochs as counted from the last start. So an epoch that starts at 0 means a restart.
+    """
+
+    # These become attributes only where they are needed, as stores expect.
+    shares: tuple[float, ...] | None = None  # those of the early updates, while it waits to be told the run's epochs
+    ends: np.ndarray | None = None  # of the epochs, unless they double
+
+    static = ("shares",)
+
+    def __init__(self, own: Trigger | None, ends: np.ndarray, shares: tuple[float, ...]) -> None:
+        self.own, self.first_epoch = own, int(ends[0])
+        early_updates = sorted({int(share * self.first_epoch) for share in shares} - {0})
+        self.looks = np.array(early_updates, np.int64)  # stores know their times by this name
+        if (np.diff(ends) != ends[:-1]).any():
+            self.ends = np.array(ends)
+
+    def _on_schedule(self, ends: np.ndarray) -> Trigger:
+        if self.shares is not None:
+            return Alarm(None, ends, self.shares)
+        if not self.own or (told := self.own._on_schedule(ends)) is self.own:
+            return self
+        changed = copy.copy(self)
+        changed.own = told
+        return changed
+
+    def init(self, learner: Any) -> _AlarmState:
+        own, zero = strongly_typed(self.own and self.own.init(learner.learner)), jnp.zeros((), int)
+        return _AlarmState(Residuals.none(*learner.K0.shape[::-1]), zero, zero, zero, own, own)
+
+    def observe(self, state: _AlarmState, x: Array, u: Array, following: Array) -> _AlarmState:
+        return state._replace(
+            residuals=state.residuals.with_step(jnp.concatenate([x, u]), following),
+            age=state.age + 1,
+            since=state.since + 1,
+            own=self.own and self.own.observe(state.own, x, u, following),
+        )
+
+    def is_due(self, state: _AlarmState, time: Array, since: Array) -> Array:
+        if self.own:
+            return state.residuals.has_changed | jnp.asarray(self.own.is_due(state.own, state.age, state.since), bool)
+        return state.residuals.has_changed | self._is_early_update(state) | (state.age == self._end(state.updates))
+
+    def reset(self, state: _AlarmState) -> _AlarmState:
+        zero, (dx, dz) = jnp.zeros((), int), state.residuals.model.shape
+        updates = jnp.where(self._is_early_update(state), 0, state.updates + 1)
+        going_on = state._replace(
+            since=zero, updates=updates, own=strongly_typed(self.own and self.own.reset(state.own))
+        )
+        afresh = _AlarmState(Residuals.none(dx, dz - dx), zero, zero, zero, state.fresh, state.fresh)
+        return select(state.residuals.has_changed, afresh, going_on)
+
+    def expected_end(self, time: Array) -> Array:
+        return self.own.expected_end(time) if self.own else jnp.maximum(2 * time, self.first_epoch)
+
+    def _end(self, index: Array) -> Array:
+        """The end of an epoch, counted from the last start. After the last that is listed, epochs double."""
+        if self.ends is None:
+            return self.first_epoch << index
+        listed = jnp.minimum(index, len(self.ends) - 1)
+        return jnp.asarray(self.ends)[listed] << (index - listed)
+
+    def _is_early_update(self, state: _AlarmState) -> Array:
+        return (state.age == self.looks).any()
+
+    def _next_epoch(self, state: _AlarmState, index: Array, time: Array) -> Array:
+        changed, early = state.residuals.has_changed, self._is_early_update(state)
+        index, start = jnp.where(changed | early, 0, state.updates + 1), jnp.where(changed, 0, state.age)
+        return jnp.stack([index, start, self.own.expected_end(start) if self.own else self._end(index)])
+
+
+class _Memory(NamedTuple):
+    own: Any  # the wrapped learner's state
+    gain: Array
+    restarts: Array
+
+
+class Restarting(Learner):
+    """Runs a learner, and starts it afresh from K0 when the residuals show that the plant has changed.
+
+    It has nothing to tune, and until it restarts it plays as the learner alone would. It watches every step, so it
+    cannot leap, and `Result.records["restarts"]` counts its restarts. K0 must stabilise the changed plant too.
+
+    Args:
+        learner: any whose state keeps its shapes, and which has no warm-up.
+        first_epoch: that of the learner, counted from each start; later epochs double. If it is left out, the learner
+            has the run's own epochs after each start. A learner with a trigger follows that instead.
+
+    Example:
+        >>> fault = jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, -1)], [3000])
+        >>> learner = jl.Restarting(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0, exploration=0.1))
+        >>> jl.simulate(fault, learner, seeds=3, epochs=4).records["restarts"][:, -1].tolist()
+        [1.0, 1.0, 1.0]
+    """
+
+    def __init__(self, learner: Learner, first_epoch: int = _AS_THE_RUN) -> None:
+        _checks.instance("learner", learner, Learner)
+        refuse_features(learner, "Restarting")
+        own, shares = trigger_of(learner), early_update_shares(learner)
+        alarm = Alarm(own, np.array([_checks.integer("first_epoch", first_epoch, 1, 2**42)]), shares)
+        if first_epoch is _AS_THE_RUN and not own:
+            alarm.shares = shares
+        super().__init__(learner.K0, learner.state_bound, learner.gain_bound, trigger=alarm)
+        self.learner = learner
+        if start_of(learner).cold:
+            self.protocol_start = start_of(learner)
+        self.check(1)
+
+    def check(self, epochs: int) -> None:
+        if start_of(self).steps or start_of(self.learner).steps:
+            raise ValueError("Restarting cannot repeat a warm-up, which resets the state. Explore in the first epoch.")
+        self.learner.check(1)
+
+    def init(self, epoch: Epoch) -> tuple[_Memory, Policy]:
+        own, policy = self.learner.init(epoch)
+        return _Memory(own, jnp.asarray(policy.gain, float), jnp.zeros((), int)), policy
+
+    def update(self, state: _Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_Memory, Policy]:
+        # The key follows from the epoch's index, which repeats after a restart.
+        key = jax.lax.select(state.restarts == 0, key, jax.random.fold_in(key, state.restarts))
+        own, policy = self.learner.update(state.own, statistics, epoch, key)
+        policy = policy._replace(gain=jnp.where(epoch.index == 0, state.gain, policy.gain))  # after an early update
+        first, first_policy = strongly_typed(self.learner.init(epoch))
+        if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, own):
+            raise ValueError(
+                f"To be restarted, {type(self.learner).__name__}'s init and update must give states of the same "
+                "shapes. Start with zeros."
+            )
+        afresh, du = epoch.start == 0, len(state.gain)
+        variances = [jnp.asarray(each.variance, float) for each in (first_policy, policy)]
+        if variances[0].shape != variances[1].shape:
+            variances = [each if each.ndim == 2 else jnp.diag(jnp.broadcast_to(each, du)) for each in variances]
+        gain = jnp.where(afresh, jnp.asarray(first_policy.gain, float), policy.gain)
+        model = None if policy.model is None else jnp.where(afresh, jnp.nan, policy.model)
+        own = jax.tree.map(lambda a, b: jnp.where(afresh, a.astype(b.dtype), b), first, strongly_typed(own))
+        return _Memory(own, gain, state.restarts + afresh.astype(int)), Policy(gain, select(afresh, *variances), model)
+
+    def record(self, state: _Memory) -> dict[str, Any]:
+        own = self.learner.record(state.own) if has_records(self.learner) else {}  # type: ignore[attr-defined]
+        return {**own, "restarts": state.restarts}

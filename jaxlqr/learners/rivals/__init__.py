@@ -1,0 +1,1 @@
+"""The field's learners, and the ridge fit that they share."""

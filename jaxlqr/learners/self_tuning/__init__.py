@@ -1,0 +1,1 @@
+"""The learners that set their own exploration: `SelfTuning` and `Hedged`."""

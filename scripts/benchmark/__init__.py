@@ -1,0 +1,1 @@
+"""The benchmark: `python scripts/dev.py benchmark`."""
