@@ -41,6 +41,7 @@ from .learners.rivals.ridge import RidgeLearner as RidgeLearner
 from .learners.rivals.thompson import ThompsonSampling as ThompsonSampling
 from .learners.self_tuning.hedged import Hedged as Hedged
 from .learners.self_tuning.learner import SelfTuning as SelfTuning
+from .learners.stepwise import StepLearner as StepLearner
 from .linalg.lyapunov import dlyap as dlyap
 from .linalg.riccati import dare as dare
 from .linalg.status import SolverStatus as SolverStatus

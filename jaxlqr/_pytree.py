@@ -1,10 +1,18 @@
-"""A base class whose instances are pytrees of their attributes."""
+"""Classes whose instances are pytrees of their attributes."""
 
-from typing import Any, Self
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 
 STAMP = "_jaxlqr_stamp"  # see compiling/stamps.py
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True)
+def record(kind: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree. Unlike a named tuple, it can have subclasses with more fields."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(kind))
 
 
 class Node:
@@ -26,6 +34,16 @@ class Node:
 
     def _static(self) -> tuple[str, ...]:
         return ()
+
+    def _stored_settings(self) -> dict[str, Any]:
+        """What tells this from another of its class, in a store and in its repr.
+
+        Those are its attributes. But one that a class lists in `_optional_settings` counts only if it is set, so a
+        class can gain such a setting and still resume the stores of earlier releases.
+        """
+        optional = {name for kind in type(self).__mro__ for name in vars(kind).get("_optional_settings", ())}
+        unset = {name for name, value in vars(self).items() if name in optional and (value is None or value is False)}
+        return {name.lstrip("_"): value for name, value in vars(self).items() if name not in unset}
 
     def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The traced attributes, and the others."""

@@ -16,7 +16,7 @@ from test_kernels import assert_same, loops
 
 import jaxlqr as jl
 from jaxlqr.core import noise
-from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, step
+from jaxlqr.core.stepping import NO_BOUND, Matrices, Stepping, step
 from jaxlqr.kernels.loops import tracing_for
 from jaxlqr.linalg import lapack, lyapunov, quick, recurrence, riccati, spectrum
 from jaxlqr.runner import chunk, memory
@@ -87,7 +87,7 @@ def test_powers_are_as_accurate_as_plain_steps(kind, size):
 
 def test_a_power_that_overflows_does_not_spoil_a_state_that_does_not():
     """The second mode is wildly unstable, but nothing excites it."""
-    loop = Loop(np.diag([0.5, 1e12]), np.eye(2, 1), np.diag([1.0, 0]), np.zeros((1, 2)), np.ones((1, 1)), NO_BOUND)
+    loop = Matrices(np.diag([0.5, 1e12]), np.eye(2, 1), np.diag([1.0, 0]), np.zeros((1, 2)), np.ones((1, 1)), NO_BOUND)
     given = jax.tree.map(lambda a: np.array([a]), (loop, noise.Source(noise.keys(np.int64(0))), 0, np.eye(2)[0], 1000))
     ours, theirs = both_forms(step, *given, how=Stepping())
     assert np.isfinite(ours[2]).all()

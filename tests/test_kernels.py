@@ -20,7 +20,7 @@ from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core import noise, regret
 from jaxlqr.core.dense import regrets_ahead
 from jaxlqr.core.regret import Weights
-from jaxlqr.core.stepping import NO_BOUND, Loop, Stepping, Sums, step
+from jaxlqr.core.stepping import NO_BOUND, Matrices, Stepping, Sums, step
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
 from jaxlqr.model.plant import SolvedPlant
 
@@ -91,7 +91,7 @@ def loops(rng, runs, dx, du):
     factor = np.where(some(0.3), mixing, np.eye(dx) * rng.uniform(0.5, 1, (runs, 1, dx)))
     gain, deviation = 0.03 * rng.normal(size=(runs, du, dx)) / du, some(0.6) * rng.normal(size=(runs, du, du)) / du
     A, gain = np.where(some(0.1), 1e25 * A, A), np.where(some(0.05), np.nan, gain)
-    return Loop(A, B, factor, gain, deviation, rng.choice([NO_BOUND, 1e9, 1.3 * dx**0.5 + 1.5, 1e-9], runs))
+    return Matrices(A, B, factor, gain, deviation, rng.choice([NO_BOUND, 1e9, 1.3 * dx**0.5 + 1.5, 1e-9], runs))
 
 
 @pytest.mark.parametrize(

@@ -175,7 +175,7 @@ from jaxlqr.runner.programs import LearnerOutside
 used, call = set(), LearnerOutside.resume
 def spy(*arguments):
     found = call(*arguments)
-    used.update(found[0].run.x.devices())
+    used.update(found[0].now.run.x.devices())
     return found
 LearnerOutside.resume = spy
 one = jl.simulate(plant, learner, 4096, epochs=2, devices=jax.devices()[:1])

@@ -1,51 +1,32 @@
 """What a run is given: its numbers, and the method that it is compiled for."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Stepping
-from jaxlqr.core.types import Time
+from jaxlqr.kernels.guarding import guarded
+from jaxlqr.kernels.primitive import any_run
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of
 from jaxlqr.model.functions import Applied
-from jaxlqr.model.kinds import Changes, PlantArrays
-from jaxlqr.model.nonlinear import Nonlinearity
-from jaxlqr.model.plant import SolvedPlant
+from jaxlqr.model.kinds import AnyArrays
+
+T = TypeVar("T")
 
 
 class Case(NamedTuple):
     """The numbers that define a run."""
 
-    plant: SolvedPlant
+    plant: AnyArrays
     learner: Learner
     source: Source
+    features: Applied | None = None  # the learner's. They stand apart, since many learners may share one network
     fleet: FleetLearner | None = None  # if the run shares this with others. Its own learner is then a `Member`
-    nonlinearity: Nonlinearity | None = None  # `plant` is then the linearisation
-    changes: Changes | None = None  # `plant` is then the first; see `at`
-    features: Applied | None = None  # the learner's
-
-    @classmethod
-    def of(cls, numbers: PlantArrays, learner: Learner, source: Source, features: Applied | None) -> "Case":
-        return cls(numbers.plant, learner, source, None, numbers.nonlinearity, numbers.changes, features)
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the closed loop is."""
-        return self.nonlinearity is None and self.features is None
-
-    def at(self, time: Time) -> tuple["Case", Time | None]:
-        """The case with the plant that takes the step from this time; and when that plant gives way, if it changes."""
-        if self.changes is None:
-            return self, None
-        index = jnp.searchsorted(self.changes.ends, time, "right")
-        plant, nonlinearity, end = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), self.changes)
-        return self._replace(plant=plant, nonlinearity=nonlinearity), end
 
     @property
     def cold(self) -> bool:
@@ -61,6 +42,7 @@ class LearnerShapes(NamedTuple):
     calls_lapack: bool
     plants: int = 0  # of a fleet, whose records these are; 0 for a single plant
     last_cost: bool = False  # whether the excess cost of each epoch's last gain is among the records
+    has_gain: bool = True  # to report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +52,19 @@ class Method:
     stepping: Stepping
     learner: LearnerShapes
     leap: bool = False
-    differentiable: bool = False  # whether JAX must be able to differentiate the rules as they are traced
+    rounds: int = 0  # the most between two checkpoints, if JAX must be able to differentiate the run
     thorough: bool = True  # whether the thorough solvers stand behind the quick ones
     one_by_one: bool = False  # whether the learners of a batch update in turn
     group: int = 0  # if not 0, the runs that are due are gathered, and update so many at a time
+
+    @property
+    def differentiable(self) -> bool:
+        return self.rounds > 0
+
+    def guarded(self, function: Callable[..., T], sound: Callable[[T], Array]) -> Callable[..., T]:
+        """See kernels/guarding.py. Where no derivative can be taken, that would only slow tracing down."""
+        return guarded(function, sound) if self.differentiable else function
+
+    def when(self, needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+        """compute(), which gives `otherwise` again in the runs that do not need it. It is skipped if none does."""
+        return compute() if self.differentiable else lax.cond(any_run(needed), compute, lambda: otherwise)

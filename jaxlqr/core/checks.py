@@ -11,11 +11,12 @@ from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner, Member
-from jaxlqr.learners.traits import features_of, start_of, updates_off_schedule
-from jaxlqr.linalg import host
+from jaxlqr.learners.stepwise import StepLearner, refuse_stepwise
+from jaxlqr.learners.traits import features_of, start_of, trigger_of, updates_off_schedule
+from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.features import check_features
 from jaxlqr.model.fleet import Fleet
-from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, is_nonlinear, parts_of
+from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, is_nonlinear
 from jaxlqr.model.plant import check_stabilises
 
 METHODS = ("step", "leap")
@@ -30,6 +31,11 @@ def check_learner(learner: Learner, epochs: int) -> None:
         raise ValueError(f"{type(learner).__name__} controls a fleet. Pass it and a list of plants to simulate_fleet.")
     _checks.instance("learner", learner, Learner)
     _check_attributes(learner, epochs)
+    if updates_off_schedule(learner) or features_of(learner):
+        refuse_stepwise(learner, "So it takes no trigger, warm-up or features. Do their work in `act` and `observe`.")
+    for name in ("init", "update") if isinstance(learner, StepLearner) else ():
+        if getattr(type(learner), name) is not getattr(StepLearner, name) or name in vars(learner):
+            refuse_stepwise(learner, f"jaxlqr uses its `{name}`, so give yours another name.")
     if features := features_of(learner):
         check_features(features, learner.K0.shape[1], len(learner.K0))
 
@@ -73,6 +79,7 @@ def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) 
 def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
     if _checks.choice("method", method, METHODS) != "leap":
         return
+    refuse_stepwise(learner, 'So it cannot leap. Use method="step".')
     if features_of(learner):
         raise ValueError('method="leap" needs a linear loop, and this learner plays features of the state. Use "step".')
     if is_nonlinear(plant):
@@ -80,15 +87,13 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
             'method="leap" draws an epoch\'s sums at once, which only a linear plant allows. Use "step", or leap on '
             "plant.linearised()."
         )
-    if updates_off_schedule(learner):
+    if (trigger := trigger_of(learner)) and not isinstance(trigger, Timetable):
         raise ValueError(
-            'method="leap" cannot watch the steps for a trigger or for Restarting, or follow a warm-up. Use "step".'
+            'method="leap" cannot watch the steps for a trigger or for Restarting. Use "step", or a timetable such as '
+            "jaxlqr.triggers.periodic."
         )
     if plant.noise != "gaussian":
         raise ValueError(f'method="leap" needs Gaussian noise, and this plant\'s is {plant.noise}. Use "step".')
-    for covariance in (np.asarray(part.noise_cov, float) for part in parts_of(plant) if not is_traced(part.noise_cov)):
-        if not host.is_definite(covariance):
-            raise ValueError('method="leap" needs a noise_cov that is not singular. Use "step".')
 
 
 def check_seed(seed: Any) -> Any:

@@ -3,8 +3,8 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.core import noise
 from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.types import Code, Count, Deviation, Gain, Key, Span
+from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Key, Span
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
@@ -23,17 +23,22 @@ from jaxlqr.learners.traits import feature_count, has_records, start_of
 from jaxlqr.linalg.roots import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
 
+T = TypeVar("T")
+
 
 class Decision(NamedTuple):
     """What a learner returned, checked and as arrays."""
 
     state: Tree  # the learner's
-    gain: Gain
+    gain: Gain  # with a further column for each feature
     deviation: Deviation
     verdict: Code  # OK, or the reason not to play this policy
     variance: Array | None  # this and the model are as the learner gave them
     model: Array | None
-    on_features: Array | None = None  # the gain's further columns, for a learner with features
+
+    @property
+    def failed(self) -> Flag:
+        return self.verdict == Status.NO_SOLUTION.value
 
 
 @jax.jit
@@ -56,6 +61,17 @@ def next_decision(
         return judge(learner, hinting_at_static(learner, lambda own: own.update(state, statistics, epoch, own_key)))
 
 
+def with_retry(attempt: Callable[[bool, Flag], T], failed: Callable[[T], Flag], wanted: Flag, thorough: bool) -> T:
+    """attempt(thorough, needed) with the quick solvers; and with any `thorough` ones where those failed."""
+    quick = attempt(False, wanted)
+    return if_needed(retry := failed(quick), lambda: attempt(True, retry), quick) if thorough else quick
+
+
+def decide(thorough: bool, wanted: Flag, *given: Tree) -> Decision:
+    """`next_decision` with its retry."""
+    return with_retry(lambda how, _: next_decision(*given, how), lambda it: wanted & it.failed, wanted, thorough)
+
+
 def update_number(learner: Learner, span: Span) -> Count:
     """The number of this update, from 1.
 
@@ -74,16 +90,14 @@ def as_learner_key(key: Array, update: Array) -> Iterator[Array]:
 
 def judge(learner: Learner, returned: object) -> Decision:
     """Check what a learner returned. A policy is refused if it is not finite, or if its gain reaches gain_bound."""
-    (du, dx), count, on_features = learner.K0.shape, feature_count(learner), None
-    state, policy = checked(type(learner).__name__, returned, (du, dx), count)
-    deviation = deviation_of(policy.variance, len(policy.gain))
-    usable = jnp.isfinite(policy.gain).all() & jnp.isfinite(deviation).all()
-    if count:
-        whole = jnp.pad(policy.gain, ((0, 0), (0, dx + count - policy.gain.shape[1])))
-        policy, on_features = policy._replace(gain=whole[:, :dx]), whole[:, dx:]
-    too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, policy.gain, 0) / learner.gain_bound))
+    (du, dx), count = learner.K0.shape, feature_count(learner)
+    state, (gain, variance, model) = checked(type(learner).__name__, returned, (du, dx), count)
+    deviation = deviation_of(variance, du)
+    usable = jnp.isfinite(gain).all() & jnp.isfinite(deviation).all()
+    too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, gain[:, :dx], 0) / learner.gain_bound))
     verdict = jnp.where(usable, code(too_large, Status.GAIN_BOUND), code(True, Status.NO_SOLUTION))
-    return Decision(state, policy.gain, deviation, verdict, policy.variance, policy.model, on_features)
+    whole = jnp.pad(gain, ((0, 0), (0, dx + count - gain.shape[1]))) if count else gain
+    return Decision(state, whole, deviation, verdict, variance, model)
 
 
 def checked(name: str, returned: object, shape: tuple[int, ...], features: int = 0) -> tuple[Tree, Policy]:

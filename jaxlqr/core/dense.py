@@ -4,16 +4,20 @@ Such a checkpoint is passed on the way to a later one. A kernel looks ahead over
 same noise, and gives the regret after each.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlqr.core.case import Method
+from jaxlqr.core.closed_loop import Leg
 from jaxlqr.core.noise import Source
 from jaxlqr.core.regret import Regrets, Weights
-from jaxlqr.core.stepping import Loop, Stepping, in_cpp
+from jaxlqr.core.status import Status
+from jaxlqr.core.stepping import Matrices, Stepping, in_cpp
+from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.timeline import DENSE_WINDOW, Checkpoint
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.primitive import Kernel
@@ -23,7 +27,7 @@ ByStep = Float[Array, "steps 2"]  # regrets after each of the PASSED_WITHIN step
 
 
 def _regrets_ahead(
-    loop: Loop, source: Source, time: Time, x: State, stop: Time, since: Time, weights: Weights, how: Stepping
+    loop: Matrices, source: Source, time: Time, x: State, stop: Time, since: Time, weights: Weights, how: Stepping
 ) -> ByStep:
     """What the regrets gain from x at this time on, whatever the bound; zero before then, and after `stop`."""
     (dx, du), (Ak, L) = loop.B.shape, loop.closed()
@@ -50,23 +54,23 @@ def _times_after(since: Time) -> Array:
 
 
 class DenseRegrets(NamedTuple):
-    """The regrets after each step that follows the last checkpoint at which the run stopped."""
+    """The regrets after each step that follows the last checkpoint at which the run stopped. It is a `Keeper`."""
 
     regrets: ByStep
+    lost_at: Time  # the first dense checkpoint at which they are not finite, if there is one
 
-    def with_steps(
-        self, ahead: ByStep, time: Time, checkpoint: Checkpoint, overflowed: Flag
-    ) -> tuple["DenseRegrets", Time]:
-        """Fill in the regrets after this time.
+    def before(self, run: Any, leg: Leg, checkpoint: Checkpoint, method: Method) -> tuple["DenseRegrets", Time]:
+        loop, (time, x, _), times = leg.loop.matrices, leg.start, _times_after(checkpoint.since)
+        given = loop, leg.source.for_kernel(sum(loop.B.shape)), time, x, leg.pause, checkpoint.since, run.way.weights
+        ahead = run.regrets[None] + regrets_ahead(*given, how=method.stepping)
+        overflowed = (run.control.status == Status.OVERFLOW.value) | ~jnp.isfinite(ahead).all(1)
+        lost_at = jnp.where(checkpoint.is_recorded & (times > time) & overflowed, times, checkpoint.time + 1).min()
+        return DenseRegrets(jnp.where((times > time)[:, None], ahead, self.regrets), lost_at), lost_at
 
-        Also give the first dense checkpoint at which the run is lost, if any.
-        """
-        times = _times_after(checkpoint.since)
-        lost = checkpoint.is_recorded & (times > time) & (overflowed | ~jnp.isfinite(ahead).all(1))
-        first_lost = jnp.where(lost, times, checkpoint.time + 1).min()
-        return DenseRegrets(jnp.where((times > time)[:, None], ahead, self.regrets)), first_lost
+    def after(self, leg: Leg, stretch: Stretch, method: Method) -> tuple["DenseRegrets", Flag]:
+        return self, stretch.end.time == self.lost_at
 
-    def after_end(self, ended: Flag, time: Time, regrets: Regrets, checkpoint: Checkpoint) -> "DenseRegrets":
-        """A run that has ended at this time keeps these regrets."""
+    def after_end(self, ended: Flag, time: Time, regrets: Regrets, checkpoint: Checkpoint) -> ByStep:
+        """The regrets to record. A run that has ended at this time keeps those that it has."""
         later = (_times_after(checkpoint.since) > time) | ~jnp.isfinite(self.regrets).all(1)
-        return DenseRegrets(jnp.where((ended & later)[:, None], regrets[None], self.regrets))
+        return jnp.where((ended & later)[:, None], regrets[None], self.regrets)

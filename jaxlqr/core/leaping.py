@@ -18,10 +18,10 @@ from jax import Array, lax
 from jaxlqr._tracing import select
 from jaxlqr.core import noise
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Loop, Path, Stepping, Sums, step
+from jaxlqr.core.stepping import Matrices, Reached, Stepping, Sums, step
 from jaxlqr.core.timeline import MAX_HORIZON
 from jaxlqr.core.types import Count, Flag, Time
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import any_run, if_needed
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.products import times
@@ -30,6 +30,8 @@ MIXING_TIMES = 128  # the shortest leap
 START_SHARE = 1 / 16  # the most that the start's transient may add to a leap's sums
 BREACH_CHANCE = 1e-9  # the most, for one leap, that the state might have reached state_bound
 _FIRST_BURST = 2048  # steps between the first two attempts to leap; each further gap is twice as long
+_SINGULAR = 1e-12  # the share of a state's variance that the others do not explain, below which it counts as none
+_MORE_NOISE, _LEAST_NOISE = 1e-11, 1e-60  # as a share of each state's variance, and for a state that has none
 
 
 class Attempts(NamedTuple):
@@ -51,21 +53,28 @@ class Stationary(NamedTuple):
 
     Ak: Array
     L: Array
-    covariance: Array
-    root: Array
-    whitener: Array  # the inverse of the root
+    root: Array  # of the covariance, to draw with
+    covariance: Array  # this and the next two are of a loop with a little more noise, if that one is singular
+    factor: Array  # Cholesky's
+    whitener: Array  # the factor's inverse
 
     @classmethod
-    def of(cls, loop: Loop) -> "Stationary":
+    def of(cls, loop: Matrices) -> "Stationary":
         Ak, L = loop.closed()
-        covariance = quick.lyapunov(Ak.T, times(L, L.T))
-        return cls(Ak, L, covariance, *cholesky(covariance))
+        exact = quick.lyapunov(Ak.T, times(L, L.T))
+        variances, whitener = lax.stop_gradient(jnp.diag(exact)), cholesky(lax.stop_gradient(exact))[1]
+        singular = jnp.isfinite(variances).all() & ~(variances * jnp.sum(whitener**2, axis=0) < 1 / _SINGULAR).all()
+        more = jnp.diag(_MORE_NOISE * abs(variances) + _LEAST_NOISE)
+        covariance = if_needed(singular, lambda: exact + quick.lyapunov(Ak.T, more), exact)
+        factor, whitener = cholesky(covariance)
+        # No draw may go where the noise does not, or a learner would see excitation that is not there.
+        return cls(Ak, L, jnp.where(singular, times(exact, whitener.T), factor), covariance, factor, whitener)
 
 
 class Approach(NamedTuple):
     """The steps before a leap, and why they ended. If for none of these reasons, the run has paused or arrived."""
 
-    path: Path
+    path: Reached
     attempts: Attempts
     ready: Flag  # to leap
     breached: Flag  # the state bound
@@ -73,10 +82,10 @@ class Approach(NamedTuple):
 
 
 def approach(
-    loop: Loop,
+    loop: Matrices,
     stationary: Stationary,
     source: Source,
-    start: Path,
+    start: Reached,
     stop: Time,
     pause: Time,
     attempts: Attempts,
@@ -86,7 +95,7 @@ def approach(
     dx = len(start.x)
     # In units in which the stationary state is white, the loop is a contraction.
     mixing = _largest_eigenvalue(
-        quick.lyapunov(times(stationary.whitener, stationary.Ak, stationary.root).T, jnp.eye(dx))
+        quick.lyapunov(times(stationary.whitener, stationary.Ak, stationary.factor).T, jnp.eye(dx))
     )
 
     def valid(steps: Array, distance: Array) -> Array:
@@ -128,7 +137,7 @@ def approach(
     return lax.while_loop(lambda now: any_run(going(now)), burst, Approach(start, attempts, no, no, no))
 
 
-def leap(stationary: Stationary, key: Array, path: Path, stop: Time) -> Path:
+def leap(stationary: Stationary, key: Array, path: Reached, stop: Time) -> Reached:
     """The path, continued to `stop`."""
     Ak, L, (dx, d) = stationary.Ak, stationary.L, stationary.L.shape
     count = dx * d + d * d + dx
@@ -141,7 +150,7 @@ def leap(stationary: Stationary, key: Array, path: Path, stop: Time) -> Path:
     half, end = times(Ak, xe, L.T), stationary.root @ last
     xx = quick.lyapunov(Ak.T, half + half.T + times(L, ee, L.T) + jnp.outer(path.x, path.x) - jnp.outer(end, end))
     ev = jnp.hstack([xe.T, ee[:, dx:]])  # with e = [w; g] and v = [x; g]
-    return Path(stop, end, path.sums.plus(Sums(jnp.vstack([jnp.hstack([xx, xe[:, dx:]]), ev[dx:]]), ev[:dx])))
+    return Reached(stop, end, path.sums.plus(Sums(jnp.vstack([jnp.hstack([xx, xe[:, dx:]]), ev[dx:]]), ev[:dx])))
 
 
 def _largest_eigenvalue(matrix: Array) -> Array:

@@ -32,44 +32,38 @@ class StandIn(Learner):
         vars(self).update(trigger=trigger_of(learner), protocol_start=start_of(learner))
 
 
-class Memory(NamedTuple):
+class Held(NamedTuple):
     """What the loop would carry for the learner."""
 
     state: Tree
     records: dict[str, Array]
 
 
-def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case, Memory, Control, Update]:
+def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case, Held, Control, Update]:
     """Call each run's `init`.
 
     The case comes back on the device. The update means nothing, but has the shapes of those from `next_updates`.
     """
 
-    def one(case: Case) -> tuple[Memory, Control, Update]:
+    def one(case: Case) -> tuple[Held, Control, Update]:
         control = learning.first_control(case, scheduled, method)
         records = EpochReport.blank(control.gain, method.learner, updates_off_schedule(case.learner)).records
-        blank = Update(
-            Decision(None, control.gain, control.deviation, control.status, None, None, control.on_features),
-            jnp.zeros(()),
-            {},
-        )
-        return Memory(control.learner_state, records), control._replace(learner_state=None), blank
+        blank = Update(Decision(None, control.gain, control.deviation, control.status, None, None), jnp.zeros(()), {})
+        return Held(control.learner_state, records), control._replace(learner_state=None), blank
 
     case = strongly_typed(case)
     return case, *jax.vmap(one, (axes,))(case)
 
 
-def next_updates(
-    case: Case, memory: Memory, request: UpdateRequest, method: Method, axes: Case
-) -> tuple[Memory, Update]:
+def next_updates(case: Case, held: Held, request: UpdateRequest, method: Method, axes: Case) -> tuple[Held, Update]:
     """Update the learners of the runs that are waiting."""
 
-    def one(case: Case, memory: Memory, request: UpdateRequest) -> tuple[Memory, Update]:
-        decision, error, records = learning.next_policy(case, memory.state, request, method)
-        kept = select(request.wanted, Memory(decision.state, records), memory)
+    def one(case: Case, held: Held, request: UpdateRequest) -> tuple[Held, Update]:
+        decision, error, records = learning.next_policy(case, held.state, request, method)
+        kept = select(request.wanted, Held(decision.state, records), held)
         return kept, Update(decision._replace(state=None), error, {})
 
     off_schedule = updates_off_schedule(case.learner)  # or else all runs are in one epoch
     request = request if off_schedule else request._replace(epoch=request.epoch[0])
     request_axes = UpdateRequest._make((0, 0 if off_schedule else None, 0, 0, 0))
-    return jax.vmap(one, (axes, 0, request_axes))(case, memory, request)
+    return jax.vmap(one, (axes, 0, request_axes))(case, held, request)

@@ -12,21 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import Tree, all_finite, select
-from jaxlqr.core import control as rules
 from jaxlqr.core import fleet
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
-from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number
+from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number, with_retry
 from jaxlqr.core.noise import Source
 from jaxlqr.core.report import NO_MODEL
+from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.shapes import same_shapes, trace_updates
-from jaxlqr.core.status import Status
 from jaxlqr.core.types import Flag, Gain, Scalar, Span
 from jaxlqr.kernels.groups import where_wanted
-from jaxlqr.kernels.guarding import guarded
-from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.linalg.roots import safe_sqrt
+from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics
 
@@ -50,18 +48,14 @@ class Update(NamedTuple):
     error: Scalar  # of the learner's model
     records: dict[str, Array]
 
-    @property
-    def failed(self) -> Flag:
-        return self.decision.verdict == Status.NO_SOLUTION.value
-
 
 def first_control(case: Case, scheduled: Span, method: Method) -> Control:
     """The controller at the start of a run, with the learner's first policy."""
-    return rules.begin(case.learner, _first_policy(case, rules.first_epoch(case.learner, scheduled), method))
+    return Control.first(case.learner, _first_policy(case, schedule_of(case.learner).first_epoch(scheduled), method))
 
 
 def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
-    plant, learner = case.plant, case.learner
+    plant, learner = case.plant.first.linear, case.learner
     if case.fleet is not None:
         state, policies = fleet.first_policies(case.fleet, *fleet.gathered((plant.Q, plant.R)), epoch)
         return judge(learner, (state, fleet.own_part(policies)))
@@ -73,29 +67,27 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
 def next_policy(case: Case, state: Tree, request: UpdateRequest, method: Method) -> Update:
     """Update the learner with the quick solvers; and again with any thorough ones, if a run needs them."""
     data, epoch, wanted, _, truth = request
-    case = case._replace(nonlinearity=None, changes=None, features=None)
+    plant = case.plant.first.linear
     if truth is not None:
-        case = case._replace(plant=case.plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :]))
+        plant = plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :])
+    case = Case(PlantArrays(plant), case.learner, Source(case.source.key), fleet=case.fleet)
 
     def attempt(thorough: bool, needed: Flag) -> Update:
         if case.fleet is not None:
             return _in_fleet(case, state, request, thorough, method)
-        update = _safely(functools.partial(_alone, thorough), method)
-        given = case._replace(source=Source(case.source.key)), state, data, epoch
+        update, given = _safely(functools.partial(_alone, thorough), method), (case, state, data, epoch)
         if method.group:
             return where_wanted(update, method.group, needed, *given)
-        used = guarded(
-            lambda wanted, *given: (wanted, update(*given)), lambda out: out[0] & ~out[1].failed, method.differentiable
-        )
+        used = method.guarded(lambda wanted, *given: (wanted, update(*given)), lambda out: out[0] & ~out[1][0].failed)
         return used(wanted, *given)[1]
+
+    def failed(update: Update) -> Flag:
+        own = wanted & update.decision.failed
+        return own if case.fleet is None else fleet.gathered(own).any()
 
     if method.differentiable:  # where both find a policy it is the same, so one derivative serves
         return attempt(True, wanted)
-    quick = attempt(False, wanted)
-    if not method.thorough:
-        return quick
-    retry = wanted & quick.failed if case.fleet is None else fleet.gathered(wanted & quick.failed).any()
-    return if_needed(retry, lambda: attempt(True, retry), quick)
+    return with_retry(attempt, failed, wanted, method.thorough)
 
 
 def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:
@@ -105,7 +97,7 @@ def _safely(update: Callable[..., T], method: Method) -> Callable[..., T]:
 
 def _alone(thorough: bool, case: Case, states: tuple[Tree, ...], data: Statistics, epoch: Span) -> Update:
     """Update a single plant's learner, from whichever shape its state has by now."""
-    plant, learner, source, *_ = case
+    plant, learner, source = case.plant.first.linear, case.learner, case.source
 
     def from_state(index: int) -> Update:
         found = next_decision(learner, plant.Q, plant.R, epoch, source.key, states[index], data, thorough=thorough)
@@ -125,13 +117,13 @@ def _in_fleet(case: Case, state: Tree, request: UpdateRequest, thorough: bool, m
         state, policies = fleet.next_policies(learner, *given, thorough=thorough)
         return state, policies, records_of(learner, state)
 
-    data, epoch, live, gain, _ = request
+    (data, epoch, live, gain, _), plant = request, case.plant.first.linear
     data = select(live & all_finite(data), data, jax.tree.map(jnp.zeros_like, data))
-    Q, R, keys, data = fleet.gathered((case.plant.Q, case.plant.R, case.source.key, data))
+    Q, R, keys, data = fleet.gathered((plant.Q, plant.R, case.source.key, data))
     state, policies, records = _safely(update, method)(case.fleet, Q, R, epoch, keys[0], state, data)
     policy = fleet.own_part(policies)
     policy = policy._replace(gain=jnp.where(epoch[0] == 0, gain, policy.gain))  # an early update leaves the gain
-    return _result(case.plant, judge(case.learner, (state, policy)), records)
+    return _result(plant, judge(case.learner, (state, policy)), records)
 
 
 def _result(plant: SolvedPlant, decision: Decision, records: dict[str, Array]) -> Update:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxlqr._tracing import select
-from jaxlqr.core.stepping import Path, Sums
+from jaxlqr.core.stepping import Reached, Sums
 from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import symmetric, times
@@ -39,6 +39,10 @@ class Reference(NamedTuple):
     @property
     def stable(self) -> Flag:
         return jnp.isfinite(self.extra[0, 0])
+
+    def loss(self, plant: SolvedPlant) -> Scalar:
+        """J(K) - J*, which is infinite if the gain is unstable."""
+        return jnp.where(self.stable, jnp.sum(jnp.where(self.stable, self.extra, 0) * plant.noise_cov), jnp.inf)
 
 
 class Weights(NamedTuple):
@@ -71,7 +75,7 @@ class Weights(NamedTuple):
         of_steps = jnp.stack([-plant.optimal_cost, jnp.sum(extra * plant.noise_cov)])
         return cls(cost, denoised, of_steps, plant.P + extra)
 
-    def regrets_along(self, path: Path, time: Time, x: State) -> Regrets:
+    def regrets_along(self, path: Reached, time: Time, x: State) -> Regrets:
         """The realised and the denoised regret of a path that began with x at this time."""
         telescoped = jnp.sum(self.cost_to_go * jnp.outer(path.x - x, path.x + x))
         of_sums = jnp.stack([jnp.sum(self.realised * path.sums.vv), jnp.sum(self.denoised * path.sums.vv) - telescoped])

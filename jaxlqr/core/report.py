@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlqr.core.by_sums import BySums
+from jaxlqr.core.by_walking import ByWalking
 from jaxlqr.core.case import LearnerShapes
-from jaxlqr.core.motion import Stretch
+from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.types import Count, Flag, Gain, Scalar, Time
 
 A = TypeVar("A", Array, np.ndarray)
@@ -39,25 +41,24 @@ class EpochReport(NamedTuple):
         unstable_steps, last_cost = (zero, jnp.zeros(())) if off_schedule else (None, None)
         return cls(gain, jnp.zeros(()), no, jnp.array(NO_MODEL), records, zero, unstable_steps, last_cost, no)
 
-    def with_stretch(
-        self, opens: Flag, gain: Gain, excess_cost: Scalar, live: Flag, time: Time, played: Stretch
-    ) -> Self:
+    def with_stretch(self, opens: Flag, way: BySums | ByWalking, live: Flag, time: Time, played: Stretch) -> Self:
         """Add a stretch from this time on to the report. It `opens` the epoch if it is the first."""
+        steps, excess_cost = played.end.time - time, way.excess_cost
         report = self._replace(
-            gain=jnp.where(opens, gain, self.gain),
+            gain=jnp.where(opens, way.gain, self.gain),
             excess_cost=jnp.where(opens, excess_cost, self.excess_cost),
-            leapt=self.leapt | (played.time > played.stepped_until),
+            leapt=self.leapt | (played.end.time > played.stepped_until),
         )
         if self.unstable_steps is None or self.last_cost is None:
             return report
         return report._replace(
-            unstable_steps=self.unstable_steps + jnp.where(live & jnp.isinf(excess_cost), played.time - time, 0),
-            last_cost=jnp.where(opens | (played.time > time), excess_cost, self.last_cost),
+            unstable_steps=self.unstable_steps + jnp.where(live & jnp.isinf(excess_cost), steps, 0),
+            last_cost=jnp.where(opens | (steps > 0), excess_cost, self.last_cost),
         )
 
     def averaged(self, excess_cost: Scalar, before: Count, steps: Count) -> Self:
         """Average the gain's excess cost over the epoch's steps, for a plant that changes."""
-        finite = jnp.isfinite(self.excess_cost) & jnp.isfinite(excess_cost)
+        finite = ~jnp.isinf(self.excess_cost) & ~jnp.isinf(excess_cost)
         old, new = (jnp.where(finite, each, 0) for each in (self.excess_cost, excess_cost))
         mean = old + (new - old) * steps.astype(float) / jnp.maximum(before + steps, 1).astype(float)
         return self._replace(excess_cost=jnp.where(steps > 0, jnp.where(finite, mean, jnp.inf), self.excess_cost))
@@ -72,8 +73,10 @@ def as_fields(reports: EpochReport, shapes: LearnerShapes) -> tuple[dict[str, Ar
         records |= {UPDATES: reports.updates.astype(float), UNSTABLE_STEPS: reports.unstable_steps.astype(float)}
     if shapes.last_cost and reports.last_cost is not None:
         records[LAST_COST] = reports.last_cost
-    fields = {"gains": reports.gain, "excess_cost": reports.excess_cost, "leapt": reports.leapt}
-    return fields | {"estimation_error": error}, records
+    fields = {"gains": reports.gain, "excess_cost": reports.excess_cost}
+    if not shapes.has_gain:
+        fields = {name: nan_unless(known & False, values) for name, values in fields.items()}
+    return fields | {"leapt": reports.leapt, "estimation_error": error}, records
 
 
 def nan_unless(known: A, values: A) -> A:

@@ -1,4 +1,4 @@
-"""A host's way to call `advance`: for a chunk of runs, in a loop that pauses when a call's work is done.
+"""A host's way to play and learn: for a chunk of runs, in a loop that pauses when a call's work is done.
 
 That lets the host show progress and stop in the middle of a long epoch. And since the checkpoints come as a window
 of fixed size, other epochs need no other program. The first axis runs over the runs; or over fleets, and then plants.
@@ -7,7 +7,7 @@ of fixed size, other epochs need no other program. The first axis runs over the 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,43 @@ from jax import Array, lax
 
 from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.core import fleet
-from jaxlqr.core.algorithm import Run, advance, apply_update, begin, is_behind, request_update, steps_allowed
+from jaxlqr.core.algorithm import learn, play
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
 from jaxlqr.core.dense import DenseRegrets
 from jaxlqr.core.learning import Update, UpdateRequest, first_control
 from jaxlqr.core.report import EpochReport
+from jaxlqr.core.run import Run
+from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.status import Status
 from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
+from jaxlqr.kernels.primitive import any_run
+
+_ROUND_WORK, _UPDATE_WORK = 16, 256  # in plain steps
+
+
+class Paused(NamedTuple):
+    """A run, with what only the host needs to know."""
+
+    run: Run
+    work_left: Count  # that it may do before it pauses
+    unsolved: Flag  # its learner has found no policy
+    waiting: Flag  # an update is due, and the learner is outside the loop
+
+    @property
+    def may_go_on(self) -> Flag:
+        trajectory: Any = self.run.keepers.get("trajectory")
+        return (self.work_left > 0) & (trajectory is None or self.run.time < trajectory.end)
+
+    def is_behind(self, checkpoint: Checkpoint) -> Flag:
+        return self.run.is_behind(checkpoint) | self.waiting
+
+    def updated(self, due: Flag, run: Run, update: Update) -> "Paused":
+        wanted = due & self.run.control.live
+        work_left, unsolved = self.work_left - _UPDATE_WORK * wanted.astype(int), wanted & update.decision.failed
+        return Paused(run, work_left, self.unsolved | unsolved, jnp.zeros_like(self.waiting))
 
 
 def _axes(kind: Tree, **others: Tree) -> Tree:
@@ -46,6 +73,7 @@ class Program:
     work_per_call: int  # each run's work in one call, in steps
     trajectory: int  # the steps that a call can keep; 0 if it keeps none
     dense: bool  # whether some checkpoints are dense (see dense.py), and so have no row in the window
+    learner_outside: bool = False  # whether the runs wait at each update, so that the host can call the learner
 
     def window(self, checkpoints: np.ndarray) -> np.ndarray:
         """Pad these checkpoints to the compiled size. A time of 0 follows the last."""
@@ -59,25 +87,23 @@ class Program:
         plants, learners, features = (
             0 if own else None for own in (self.own_plants, self.own_learners, self.own_features)
         )
-        return _axes(Case, plant=plants, learner=learners, nonlinearity=plants, changes=plants, features=features)
+        return _axes(Case, plant=plants, learner=learners, features=features)
 
-    def over_runs(
-        self, function: Callable[..., tuple[Run, EpochReport]], case: Case, *run: Run
-    ) -> tuple[Run, EpochReport]:
+    def over_runs(self, function: Callable[..., tuple[Paused, EpochReport]], case: Case, *now: Paused) -> Any:
         """Map a function of one run's case, and perhaps of its state."""
         if self.method.learner.plants:  # the plants share the learner, its state and its records
             report = _axes(EpochReport, records=None)
-            state = _axes(Run, control=_axes(Control, learner_state=None), report=report)
-            function = jax.vmap(function, (_axes(Case, fleet=None), *[state] * len(run)), (state, report), fleet.AXIS)
-        return jax.vmap(function, (self.axes, *[0] * len(run)))(case, *run)
+            state = _axes(Paused, run=_axes(Run, control=_axes(Control, learner_state=None), report=report))
+            function = jax.vmap(function, (_axes(Case, fleet=None), *[state] * len(now)), (state, report), fleet.AXIS)
+        return jax.vmap(function, (self.axes, *[0] * len(now)))(case, *now)
 
 
-class Log(NamedTuple):
+class Logged(NamedTuple):
     """The results of a window. The first axis runs over its checkpoints, or over the epochs that end in it."""
 
     regrets: Array
     reports: EpochReport
-    dense: DenseRegrets | None
+    dense: Array | None
 
 
 class Position(NamedTuple):
@@ -103,32 +129,57 @@ class Progress(NamedTuple):
 
 def start(
     case: Case, control: Control | None, first_epoch: Span, step_budget: Count, real: Array, program: Program
-) -> tuple[Case, Run, Log]:
-    """Begin a chunk's runs.
+) -> tuple[Case, Paused, Logged]:
+    """Begin a chunk's runs. Those that are not `real` fill up the compiled shape, and never move.
 
-    `control` is given if the learner is outside the loop. Runs that are not `real` fill up the compiled shape, and
-    never move.
-    The case comes back too, which is the quickest way to put its many small arrays on the device.
+    `control` is given if the learner is outside the loop. The case comes back too, which is the quickest way to put its
+    many small arrays on the device.
     """
 
-    def one(case: Case, given: Control | None = None) -> tuple[Run, EpochReport]:
-        control = given or first_control(case, first_epoch, program.method)
-        run = begin(case, control, step_budget, jnp.array(True), program.method)
-        return run._replace(waiting=given and jnp.array(False)), run.report
+    def one(case: Case, given: Control | None = None) -> tuple[Paused, EpochReport]:
+        control, no = given or first_control(case, first_epoch, program.method), jnp.array(False)
+        run = Run.first(case, control, step_budget, ~no, program.method)
+        if program.dense:
+            run = run._replace(keepers={"dense": DenseRegrets(jnp.zeros((DENSE_WINDOW, 2)), run.time)})
+        return Paused(run, run.time, no, no), run.report
 
     case = strongly_typed(case)
-    run, report = jax.vmap(one, (program.axes, 0))(case, control) if control else program.over_runs(one, case)
-    status = jnp.where(real, run.control.status, Status.STEP_BUDGET.value)
-    run = run._replace(ended=run.ended | ~real, control=run.control._replace(status=status))
-    if program.dense:
-        run = run._replace(dense=DenseRegrets(jnp.zeros((*run.time.shape, DENSE_WINDOW, 2))))
-    regrets, dense = _blank(program.checkpoints, (run.regrets, run.dense))
-    return case, run, Log(regrets, _blank(program.epochs, report), dense)
+    now, report = jax.vmap(one, (program.axes, 0))(case, control) if control else program.over_runs(one, case)
+    status = jnp.where(real, now.run.control.status, Status.STEP_BUDGET.value)
+    run = now.run._replace(ended=now.run.ended | ~real, control=now.run.control._replace(status=status))
+    kept: Any = run.keepers.get("dense")
+    regrets, dense = _blank(program.checkpoints, (run.regrets, kept and kept.regrets))
+    return case, now._replace(run=run), Logged(regrets, _blank(program.epochs, report), dense)
+
+
+def _advance(
+    case: Case, now: Paused, checkpoint: Checkpoint, just_updated: Flag, program: Program
+) -> tuple[Paused, EpochReport]:
+    """`algorithm.advance`, until the work is used up. The batch may have `just_updated` at this very checkpoint."""
+    method, work = program.method, schedule_of(case.learner).work
+
+    def play_and_learn(carry: tuple[Paused, Flag]) -> tuple[Paused, Flag]:
+        now, time = carry[0], carry[0].run.time
+        run, due, stretch = play(case, now.run, checkpoint, time + (now.work_left + work - 1) // work, method)
+        now = now._replace(run=run, work_left=now.work_left - work * (stretch.stepped_until - time) - _ROUND_WORK)
+        if program.learner_outside:
+            now = now._replace(waiting=due, work_left=jnp.where(any_run(due), 0, now.work_left))
+        else:
+            now = lax.cond(
+                any_run(due), lambda: now.updated(due, *learn(case, run, due, checkpoint, method)), lambda: now
+            )
+        return now, any_run(now.is_behind(checkpoint) & now.may_go_on)
+
+    now = lax.while_loop(
+        lambda carry: carry[1], play_and_learn, (now, ~just_updated | any_run(now.is_behind(checkpoint)))
+    )[0]
+    run, report = now.run.at_checkpoint(checkpoint, ~any_run(now.is_behind(checkpoint)))
+    return now._replace(run=run), report
 
 
 def resume(
-    case: Case, run: Run, log: Log, update: Update | None, window: Array, begun: Array, program: Program
-) -> tuple[Run, Log, UpdateRequest | None, Array, Trajectory | None]:
+    case: Case, now: Paused, log: Logged, update: Update | None, window: Array, begun: Array, program: Program
+) -> tuple[Paused, Logged, UpdateRequest | None, Array, Trajectory | None]:
     """Go on through the window from the position `begun`, until a checkpoint has the time 0 or the runs pause.
 
     If the learner is outside the loop, the runs that were waiting apply its `update`, and the next request comes back.
@@ -138,42 +189,47 @@ def resume(
     def checkpoint_at(position: Position) -> Checkpoint:
         return Checkpoint.of(lax.dynamic_index_in_dim(window, position.checkpoint, keepdims=False))
 
-    def go_on(carry: tuple[Run, Log, Position, Flag | None]) -> tuple[Run, Log, Position, Flag | None]:
-        (run, log, position, just_updated), checkpoint = carry, checkpoint_at(carry[2])
-        step = functools.partial(advance, checkpoint=checkpoint, method=program.method, just_updated=just_updated)
-        run, report = program.over_runs(step, case, run)
-        dense = run.dense and jax.vmap(DenseRegrets.after_end, (0, 0, 0, 0, None))(
-            run.dense, run.ended, run.time, run.regrets, checkpoint
-        )
+    def go_on(carry: tuple[Paused, Logged, Position, Flag]) -> tuple[Paused, Logged, Position, Flag]:
+        (now, log, position, just_updated), checkpoint = carry, checkpoint_at(carry[2])
+        step = functools.partial(_advance, checkpoint=checkpoint, just_updated=just_updated, program=program)
+        now, report = program.over_runs(step, case, now)
+        run, dense = now.run, None
+        if program.dense:
+            given = run.keepers["dense"], run.ended, run.time, run.regrets, checkpoint
+            dense = jax.vmap(DenseRegrets.after_end, (0, 0, 0, 0, None))(*given)
         regrets, dense = _write((log.regrets, log.dense), position.checkpoint, (run.regrets, dense))
-        log = Log(regrets, _write(log.reports, position.epoch, report), dense)
-        arrived = ~is_behind(run, checkpoint).any()
+        log = Logged(regrets, _write(log.reports, position.epoch, report), dense)
+        arrived = ~now.is_behind(checkpoint).any()
         position = Position(
             position.checkpoint + arrived.astype(int), position.epoch + (arrived & checkpoint.ends_epoch).astype(int)
         )
-        return run, log, position, None if just_updated is None else jnp.array(False)
+        return now, log, position, jnp.array(False)
 
-    position, just_updated, request, waiting = Position(begun[0], begun[1]), None, None, jnp.array(False)
-    if run.waiting is not None and update is not None:
-        just_updated = run.waiting.any()
-        run = jax.vmap(apply_update, (program.axes, 0, 0, 0, None))(
-            case, run, run.waiting, update, checkpoint_at(position)
-        )
-        run = run._replace(waiting=jnp.zeros_like(run.ended))
-    run = run._replace(work_left=jnp.full_like(run.work_left, program.work_per_call))
+    def adopt(case: Case, now: Paused, update: Update) -> Paused:
+        return now.updated(now.waiting, now.run.adopting(case, update, now.waiting, checkpoint_at(position)), update)
+
+    def ask(case: Case, now: Paused) -> UpdateRequest:
+        return now.run.data_for_update(case, now.waiting, checkpoint_at(position), program.method)
+
+    position, just_updated = Position(begun[0], begun[1]), now.waiting.any()
+    if update is not None:
+        now = jax.vmap(adopt, (program.axes, 0, 0))(case, now, update)
+    keepers: dict[str, Any] = dict(now.run.keepers)
     if program.trajectory:
-        blank = jax.vmap(lambda time: Trajectory.blank(time, program.trajectory, sum(run.control.gain.shape[1:])))
-        run = run._replace(trajectory=blank(run.time))
-    run, log, position, _ = lax.while_loop(
-        lambda now: (checkpoint_at(now[2]).time > 0) & (steps_allowed(now[0]) > 0).all(),
-        go_on,
-        (run, log, position, just_updated),
+        dz = sum(now.run.report.gain.shape[1:])
+        keepers["trajectory"] = jax.vmap(lambda time: Trajectory.blank(time, program.trajectory, dz))(now.run.time)
+    now = now._replace(
+        run=now.run._replace(keepers=keepers), work_left=jnp.full_like(now.work_left, program.work_per_call)
     )
-    if run.waiting is not None:
-        asked = functools.partial(request_update, checkpoint=checkpoint_at(position), method=program.method)
-        request, waiting = jax.vmap(asked, (program.axes, 0, 0))(case, run, run.waiting), run.waiting.any()
-    progress = jnp.stack([*position, run.unsolved.any().astype(int), waiting.astype(int)])
-    return run._replace(trajectory=None), log, request, jnp.concatenate([progress, run.time.ravel()]), run.trajectory
+    now, log, position, _ = lax.while_loop(
+        lambda carry: (checkpoint_at(carry[2]).time > 0) & carry[0].may_go_on.all(),
+        go_on,
+        (now, log, position, just_updated),
+    )
+    request = jax.vmap(ask, (program.axes, 0))(case, now) if program.learner_outside else None
+    progress = jnp.stack([*position, now.unsolved.any().astype(int), now.waiting.any().astype(int)])
+    trajectory: Any = now.run.keepers.pop("trajectory", None)
+    return now, log, request, jnp.concatenate([progress, now.run.time.ravel()]), trajectory
 
 
 def _blank(rows: int, row: Tree) -> Tree:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -16,13 +17,13 @@ from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.stamps import one_call, stamped
-from jaxlqr.core import noise
-from jaxlqr.core.algorithm import Run, advance, begin
+from jaxlqr.core import algorithm, noise, reversible
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.checks import check_method, check_point, check_seed
 from jaxlqr.core.learning import first_control
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
+from jaxlqr.core.run import Run
 from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.status import Status
 from jaxlqr.core.stepping import Stepping
@@ -33,12 +34,16 @@ from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, updates_off_schedule
+from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, start_of, trigger_of
+from jaxlqr.learners.triggers import Timetable
 from jaxlqr.linalg.solver import library_for
 from jaxlqr.model.kinds import AnyPlant, arrays_of, switches_of
 
 _MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
-_NO_DERIVATIVE = "A run with a trigger or a warm-up has no derivative. Compare its settings with jaxlqr.sweep."
+_NO_DERIVATIVE = (
+    "A run with a warm-up, or with a trigger that watches the data, has no derivative. Compare its settings with "
+    "jaxlqr.sweep. A timetable such as triggers.periodic has one, if its times are plain numbers and not traced."
+)
 _NO_DERIVATIVE_OF_STATES = "States and inputs have no derivative. Differentiate a rollout with trajectory=False."
 _NO_DERIVATIVE_OF_CAPTURED = (
     "The learner's code uses a traced number from outside, which a derivative cannot follow. "
@@ -130,24 +135,23 @@ def rollout(
     _checks.fits_in_memory("The trajectory", 8 * kept * (plant.dx + plant.du), "Use fewer epochs.")
 
     libraries.prepare(library_for(plant.dx, source="verified"))  # it builds while JAX traces
-    longest = int(np.diff(timeline.times, prepend=0).max())
-    leap, off_schedule = method == "leap", updates_off_schedule(learner)
+    updates = _updates_within(learner, timeline.horizon)
+    # A derivative needs one plant between two checkpoints, so each switch becomes one. It also needs few updates.
+    stops, rounds = timeline.with_early_updates(early_update_shares(learner)).with_times(switches_of(plant)), 0
+    longest, leap = int(np.diff(timeline.times, prepend=0).max()), method == "leap"
+    if updates is not None and not kept:
+        together = math.isqrt(len(updates))
+        stops, rounds = stops.with_times(updates[together :: together + 1]), together + 2
+        longest = min(longest, int(np.diff(updates, prepend=0, append=timeline.horizon).max()))
     stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     trace = trace_of_learner(learner, timeline.epochs, thorough=True, derivatives=True)
     learner = stamped(strongly_typed(learner), trace)
-    case = Case.of(
-        strongly_typed(arrays_of(plant)),
-        learner,
-        noise.Source(jnp.asarray(noise.keys(seed))),
-        applied_features(learner),
-    )
-    case = no_derivative(case, _NO_DERIVATIVE) if off_schedule else case
-    case = no_derivative(case, _NO_DERIVATIVE_OF_STATES) if kept else case
-    how = Method(stepping, learner_shapes(learner, timeline.epochs), leap, differentiable=not (off_schedule or kept))
-    # A derivative needs one plant between two checkpoints, so each switch becomes one.
-    stops = timeline.with_early_updates(early_update_shares(learner)).with_times(switches_of(plant))
+    source = noise.Source(jnp.asarray(noise.keys(seed)))
+    case = Case(strongly_typed(arrays_of(plant)), learner, source, applied_features(learner))
+    case = case if rounds else no_derivative(case, _NO_DERIVATIVE_OF_STATES if kept else _NO_DERIVATIVE)
+    how = Method(stepping, learner_shapes(learner, timeline.epochs), leap, rounds)
     kept_rows = np.searchsorted(stops.times, timeline.times), stops.epoch_positions
     given = np.array(timeline.span(0)), stops.checkpoints, kept_rows, step_budget
     scan = functools.partial(_scan_on_mesh if is_on_a_mesh(case) else _scan, method=how, kept=kept)
@@ -159,6 +163,16 @@ def rollout(
         states, inputs = steps.states_and_inputs(plant.dx) if steps else (None, None)
     known = jax.tree.map(jnp.asarray, {"seeds": seed, "times": timeline.times, "epoch_ends": timeline.recorded_ends})
     return Rollout(**known, **found, **fields, records=records, states=states, inputs=inputs)
+
+
+def _updates_within(learner: Learner, horizon: int) -> np.ndarray | None:
+    """The times of the updates that are not at the epochs' ends; None unless they are known beforehand."""
+    trigger = trigger_of(learner)
+    if start_of(learner).steps or is_traced(trigger):
+        return None
+    if isinstance(trigger, Timetable):
+        return trigger.times_before(horizon)
+    return None if trigger else np.zeros(0, int)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "kept"))
@@ -176,24 +190,25 @@ def _scan(
     valid: Flag,
     method: Method,
     kept: int,
-) -> tuple[dict[str, Array], EpochReport, Trajectory | None]:
+) -> tuple[dict[str, Array], EpochReport, Any]:
     """Advance one run to each checkpoint in turn.
 
     `kept_rows` are those that record regret and those that end an epoch. `kept` is the trajectory's length.
     """
 
     def to_checkpoint(run: Run, row: Array) -> tuple[Run, tuple[Regrets, EpochReport]]:
-        run, report = advance(case, run, Checkpoint.of(row), method)
+        advance, checkpoint = reversible.advance if method.differentiable else algorithm.advance, Checkpoint.of(row)
+        run, report = advance(case, run, checkpoint, method).at_checkpoint(checkpoint)
         return run, (run.regrets, report)
 
-    run = begin(case, first_control(case, first_epoch, method), step_budget, valid, method)
+    run = Run.first(case, first_control(case, first_epoch, method), step_budget, valid, method)
     if kept:
-        run = run._replace(trajectory=Trajectory.blank(run.time, kept, sum(case.plant.B.shape)))
+        run = run._replace(keepers={"trajectory": Trajectory.blank(run.time, kept, sum(run.report.gain.shape))})
     body: Any = to_checkpoint
-    if len(checkpoints) > _MANY_CHECKPOINTS:
+    if len(checkpoints) * method.rounds > 2 * _MANY_CHECKPOINTS:
         body = jax.checkpoint(body, prevent_cse=False)
     run, log = lax.scan(body, run, checkpoints)
     (regrets, reports), ends = (log[0][kept_rows[0]], log[1]), kept_rows[1]
     found = {"regret": regrets[:, 0], "denoised_regret": regrets[:, 1]}
     found |= {"status": run.control.status, "abort_time": run.control.abort_time}
-    return found, jax.tree.map(lambda a: a[ends], reports), run.trajectory
+    return found, jax.tree.map(lambda a: a[ends], reports), run.keepers.get("trajectory")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.stages import Traced
 
-from jaxlqr._tracing import Tree, strongly_typed, traced_afresh
+from jaxlqr._tracing import Tree, explaining_tracers, strongly_typed, traced_afresh
 from jaxlqr.core import fleet
 from jaxlqr.core.case import LearnerShapes
 from jaxlqr.core.decisions import first_decision, next_decision, records_of
@@ -16,6 +16,7 @@ from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
 from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.fleets.base import FleetLearner
+from jaxlqr.learners.stepwise import StepLearner, has_gain
 from jaxlqr.learners.traits import feature_count, records_last_cost, trigger_of, updates_off_schedule
 from jaxlqr.linalg.lapack import calls_lapack
 from jaxlqr.model.statistics import no_data
@@ -83,6 +84,7 @@ def _learner_shapes(
         raise ValueError(f"In a fleet, {name}'s init and update must give states of the same shapes. Start with zeros.")
     if off_schedule and len(states) == MOST_SHAPES:
         raise ValueError(f"With a trigger or a warm-up, {name}'s state must come to keep its shapes.")
+    steps = [] if plants else trace_steps(learner)
     if not plants:
         trace_trigger(learner)
     recordings = [jax.jit(records_of).trace(learner, update.out_info[0]) for update in updates]
@@ -95,8 +97,10 @@ def _learner_shapes(
             raise ValueError(f"With a trigger or a warm-up, {taken.pop()!r} is recorded already. Choose another name.")
         records += ((UPDATES, ()), (UNSTABLE_STEPS, ()))
     last_cost = off_schedule and records_last_cost(learner) and LAST_COST not in first
-    lapack = any(calls_lapack(each.jaxpr) for each in (*updates, *recordings))
-    return LearnerShapes(len(states), records + ((LAST_COST, ()),) * last_cost, lapack, plants, last_cost)
+    lapack = any(calls_lapack(each.jaxpr) for each in (*updates, *recordings, *steps))
+    return LearnerShapes(
+        len(states), records + ((LAST_COST, ()),) * last_cost, lapack, plants, last_cost, has_gain(learner)
+    )
 
 
 def trace_trigger(learner: Learner) -> list[Traced]:
@@ -124,6 +128,42 @@ def trace_trigger(learner: Learner) -> list[Traced]:
     if due != "bool()":
         raise ValueError(f"{name}.is_due must give one truth value, but gives {due}.")
     return [begun, watched]
+
+
+def trace_steps(learner: Learner) -> list[Traced]:
+    """Trace a `StepLearner`, and refuse one whose input or state has the wrong shape."""
+
+    def trace(method: str, *given: Tree) -> Traced:
+        def call(learner: Learner, *given: Tree) -> Tree:
+            with explaining_tracers(f"{name}.{method}"):
+                return strongly_typed(hinting_at_static(learner, lambda own: getattr(own, method)(*given)))
+
+        return traced_afresh(call, learner, *given)
+
+    def words(tree: Tree) -> Tree:
+        return jax.tree.map(lambda a: f"{a.dtype}{a.shape}", tree)
+
+    if not isinstance(learner, StepLearner):
+        return []
+    name, (du, dx) = type(learner).__name__, learner.K0.shape
+    x, u, begun = (
+        _shape((dx,), float),
+        _shape((du,), float),
+        trace("start", _shape((dx, dx), float), _shape((du, du), float)),
+    )
+    state = jax.tree.map(lambda a: _shape(a.shape, a.dtype), begun.out_info)
+    traces = {"act": trace("act", state, x, u)} | ({"gain": trace("gain", state)} if has_gain(learner) else {})
+    for (method, traced), shape in zip(traces.items(), ((du,), (du, dx)), strict=False):
+        found = traced.out_info
+        if getattr(found, "shape", None) != shape or found.dtype.kind not in "iuf":
+            raise ValueError(f"{name}.{method} must return a real array of shape {shape}, but returns {words(found)}.")
+    observed = trace("observe", state, x, u, x)
+    if not same_shapes(state, observed.out_info):
+        raise ValueError(
+            f"{name}'s state must keep its shapes and types, but start gives {words(state)}, and observe gives "
+            f"{words(observed.out_info)}."
+        )
+    return [begun, *traces.values(), observed]
 
 
 def _trigger(learner: Learner) -> Trigger:

@@ -45,7 +45,7 @@ class Stepping:
     longest: int = 0  # the most steps in one call, which only a derivative needs to know
 
 
-class Loop(NamedTuple):
+class Matrices(NamedTuple):
     """x' = A x + B u + noise_factor w, with u = gain x + deviation g, and w and g of unit variance."""
 
     A: Float[Array, "dx dx"]
@@ -78,7 +78,7 @@ class Sums(NamedTuple):
         return Sums(self.vv + other.vv, self.wv + other.wv)
 
 
-class Path(NamedTuple):
+class Reached(NamedTuple):
     """Where a run has come to, and the sums over the steps that led there."""
 
     time: Time
@@ -86,7 +86,7 @@ class Path(NamedTuple):
     sums: Sums
 
 
-def step(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Path:
+def step(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Reached:
     """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound."""
     source, how = source.for_kernel(sum(loop.B.shape)), dataclasses.replace(how, longest=0)
     return _kernel(loop, source, time, x, stop, how=how, **body)
@@ -115,7 +115,7 @@ def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array) -> tuple[Array
     return lax.scan(one, (x, jnp.ones(runs, bool), zeros), e)[0]
 
 
-def _in_jax(*given: Any, how: Stepping) -> Path:
+def _in_jax(*given: Any, how: Stepping) -> Reached:
     """The kernel's JAX body, for arrays with the runs last."""
     runs = max(a.shape[-1] for a in jax.tree.leaves(given))
     if on_cpu():
@@ -124,15 +124,15 @@ def _in_jax(*given: Any, how: Stepping) -> Path:
     return jax.vmap(functools.partial(_on_gpu, runs, how), -1, -1)(*given)
 
 
-def _on_cpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Array, x: Array, stop: Array) -> Path:
+def _on_cpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Array, x: Array, stop: Array) -> Reached:
     """Step a batch, with the runs last.
 
     A block counts only if it ends by the stop and stays inside; single steps do the rest.
     """
     loop, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (loop, time, x, stop))
     (dx, du, _), bound = loop.B.shape, loop.bound.astype(how.dtype)
-    Ak, L = (a.astype(how.dtype) for a in jax.vmap(Loop.closed, -1, -1)(loop))
-    used = jax.vmap(Loop.used_noise, -1, -1)(loop)
+    Ak, L = (a.astype(how.dtype) for a in jax.vmap(Matrices.closed, -1, -1)(loop))
+    used = jax.vmap(Matrices.used_noise, -1, -1)(loop)
 
     def draw(time: Array, counter: Array, steps: int) -> Array:
         if source.recorded is None or source.recorded_from is None or not len(source.recorded):
@@ -154,7 +154,7 @@ def _on_cpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Array, x
         time, _, x, totals, _ = lax.while_loop(lambda carry: carry[-1].any(), functools.partial(blocks, length), start)
     xx, ex, eg = totals[0], jnp.where(used[:, None], totals[1], 0), jnp.where(used[None, -1:], totals[2], 0)
     ev = jnp.concatenate([ex, eg], axis=1)
-    return Path(
+    return Reached(
         time, x, Sums(jnp.concatenate([jnp.concatenate([xx, ex[dx:].swapaxes(0, 1)], axis=1), ev[dx:]]), ev[:dx])
     )
 
@@ -164,13 +164,13 @@ def gpu_block(runs: int, dz: int) -> int:
     return int(np.clip(2 ** ((_BLOCK_NUMBERS // (runs * dz) or 1).bit_length() - 1), 2 * _SHORT_BLOCK, _BETWEEN_WAITS))
 
 
-def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x: State, stop: Time) -> Path:
+def _on_gpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Time, x: State, stop: Time) -> Reached:
     """Step one run. It finds all the states of a block, and counts those before the stop and the bound."""
     (dx, du), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in loop.closed())
     used = loop.used_noise()
 
-    def block(steps: int, carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
+    def block(steps: int, carry: tuple[Reached, Flag]) -> tuple[Reached, Flag]:
         (time, x, sums), going = carry
         e = jnp.where(used[:, None], source.draw(time, steps, dx, du, how.noise).T.astype(how.dtype), 0)
         given = Ak, x.astype(how.dtype), applied(L, e)
@@ -184,10 +184,10 @@ def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x:
         table = jnp.where(index[None] < taken, jnp.vstack([e[:dx], before, e[dx:]]), 0)  # [w; v]
         products = _products(table, table[dx:]).astype(float)
         x = jnp.where(taken > 0, after[:, taken - 1].astype(float), x)
-        path = Path(time + taken, x, sums.plus(Sums(products[dx:], products[:dx])))
+        path = Reached(time + taken, x, sums.plus(Sums(products[dx:], products[:dx])))
         return path, going & (taken == allowed) & (path.time < stop)
 
-    def blocks(steps: int, together: int, beyond: int, carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
+    def blocks(steps: int, together: int, beyond: int, carry: tuple[Reached, Flag]) -> tuple[Reached, Flag]:
         """Take blocks of steps while some run has more than `beyond` to go."""
         with jax.named_scope(f"{steps * together} steps"):
             return lax.while_loop(
@@ -197,7 +197,7 @@ def _on_gpu(runs: int, how: Stepping, loop: Loop, source: Source, time: Time, x:
             )
 
     long = how.block_size or gpu_block(runs, dx + du)
-    carry = Path(time, x, Sums.zeros(dx, du)), time < stop
+    carry = Reached(time, x, Sums.zeros(dx, du)), time < stop
     carry = blocks(long, 1 if how.block_size else _BETWEEN_WAITS // long, _FEW_STEPS, carry)
     return blocks(_SHORT_BLOCK, 1, 0, carry)[0]
 
@@ -207,14 +207,14 @@ def _products(a: Array, b: Array) -> Array:
     return a @ b.T if len(b) > SMALL else jnp.sum(a[:, None] * b[None], axis=2)
 
 
-def in_cpp(loop: Loop, *_: object, how: Stepping) -> Cpp:
+def in_cpp(loop: Matrices, *_: object, how: Stepping) -> Cpp:
     variant = Variant("stepping", how.dtype, wide=sum(loop.B.shape) > _IN_LANES)
     return Cpp(variant, "step", (NOISE_KINDS.index(how.noise), how.block_size or _BLOCK))
 
 
-def _outputs(loop: Loop, source: Source, time: Time, x: State, stop: Time, how: Stepping) -> Path:
+def _outputs(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping) -> Reached:
     dx, dz = loop.B.shape[0], sum(loop.B.shape)
-    return Path(time, x, Sums(like(x, (dz, dz)), like(x, (dx, dz))))
+    return Reached(time, x, Sums(like(x, (dz, dz)), like(x, (dx, dz))))
 
 
 _kernel = Kernel("step", _in_jax, _outputs, in_cpp, mapping="runs last")

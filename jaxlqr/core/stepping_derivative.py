@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Loop, Path, Stepping, Sums
+from jaxlqr.core.stepping import Matrices, Reached, Stepping, Sums
 from jaxlqr.core.types import Count, State, Time
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Kernel, any_run, if_needed
@@ -40,9 +40,9 @@ class _System(NamedTuple):
     x: State
 
 
-def differentiable(path: Path, loop: Loop, source: Source, time: Time, x: State, how: Stepping) -> Path:
+def differentiable(path: Reached, loop: Matrices, source: Source, time: Time, x: State, how: Stepping) -> Reached:
     """The path that stepping took from x at this time, as a function of the loop and x. Its length counts as fixed."""
-    return Path(path.time, *_attach(how, _System(*loop.closed(), x), source, time, path.time, (path.x, path.sums)))
+    return Reached(path.time, *_attach(how, _System(*loop.closed(), x), source, time, path.time, (path.x, path.sums)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

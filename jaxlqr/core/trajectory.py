@@ -1,25 +1,34 @@
-"""Keeps a run's states and inputs, by taking its steps again one at a time on the same noise."""
+"""Keeps a run's states and inputs, by walking its steps again on the same noise."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxlqr.core.case import Case, Method
-from jaxlqr.core.control import Control
-from jaxlqr.core.motion import Stretch
+from jaxlqr.core.case import Method
+from jaxlqr.core.closed_loop import Leg, LoopState, Signals
 from jaxlqr.core.report import nan_unless
-from jaxlqr.core.types import State, Time
-from jaxlqr.core.watching import Motion
+from jaxlqr.core.stepping import NO_BOUND
+from jaxlqr.core.stretch import Stretch
+from jaxlqr.core.types import Time
+from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.kernels.primitive import any_run
 
-_KEPT_TOGETHER = 32
+_TOGETHER = 32  # steps
+_BLOCKS = Blocks("kept steps", (_TOGETHER,), (_TOGETHER,))
+
+
+class _LastBlock(NamedTuple):
+    rows: Array
+
+    def plus(self, block: Signals, taken: Array) -> "_LastBlock":
+        return _LastBlock(jnp.concatenate([block.x, block.u], axis=1))
 
 
 class Trajectory(NamedTuple):
-    """A window of a run's steps, from the time `first` on."""
+    """A window of a run's steps, from the time `first` on. It is a `Keeper`."""
 
     first: Time
     rows: Float[Array, "steps+1 dz"]  # [x; u]
@@ -33,25 +42,24 @@ class Trajectory(NamedTuple):
     def end(self) -> Time:
         return self.first + self.known.shape[-1] - 1
 
-    def with_stretch(
-        self, case: Case, motion: Motion, control: Control, time: Time, x: State, played: Stretch, method: Method
-    ) -> "Trajectory":
-        """Add the steps of a stretch that began with x at this time."""
+    def before(self, *_: Any) -> tuple[Self, Time]:
+        return self, self.end
 
-        def step(x: State, e: Array) -> tuple[State, Array]:
-            u, following, *_ = motion.step(case, control, x, e)
-            return following, jnp.concatenate([x, u])
+    def after(self, leg: Leg, stretch: Stretch, method: Method) -> tuple["Trajectory", bool]:
+        stop, dz, loop = stretch.stepped_until, self.rows.shape[1], leg.loop._replace(bound=NO_BOUND)
 
-        def block(carry: tuple[Time, State, Trajectory]) -> tuple[Time, State, Trajectory]:
-            time, x, kept = carry
-            x, rows = lax.scan(step, x, motion.draw(case, control, time, _KEPT_TOGETHER, method))
-            times = time + np.arange(_KEPT_TOGETHER)
-            places = jnp.where(times < played.stepped_until, times - self.first, len(self.rows))
-            return time + _KEPT_TOGETHER, x, kept._with(places, rows, 2)
+        def block(carry: tuple[Time, LoopState, Trajectory]) -> tuple[Time, LoopState, Trajectory]:
+            time, state, kept = carry
+            part = leg._replace(loop=loop, start=state, pause=jnp.minimum(time + _TOGETHER, stop))
+            blank = _LastBlock(jnp.zeros((_TOGETHER, dz)))
+            walked, (rows,) = walk(part, Watcher(), blank, method.stepping.noise, _BLOCKS)
+            times = time + np.arange(_TOGETHER)
+            places = jnp.where(times < walked.state.time, times - self.first, len(self.rows))
+            return time + _TOGETHER, walked.state, kept._with(places, rows, 2)
 
-        kept = lax.while_loop(lambda carry: any_run(carry[0] < played.stepped_until), block, (time, x, self))[2]
-        place = jnp.minimum(played.time - self.first, len(self.rows))
-        return kept._with(place, jnp.pad(played.x, (0, len(control.gain))), 1)
+        kept = lax.while_loop(lambda carry: any_run(carry[0] < stop), block, (leg.start.time, leg.start, self))[2]
+        time, x, _ = stretch.end
+        return kept._with(jnp.minimum(time - self.first, len(self.rows)), jnp.pad(x, (0, dz - len(x))), 1), False
 
     def _with(self, places: Array, rows: Array, known: int) -> "Trajectory":
         return Trajectory(

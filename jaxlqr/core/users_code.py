@@ -10,7 +10,7 @@ from jaxlqr.compiling.source import is_own
 from jaxlqr.compiling.stamps import once_in_a_call, unseen
 from jaxlqr.compiling.traces import Trace
 from jaxlqr.core.decisions import records_of
-from jaxlqr.core.shapes import most_shapes, trace_trigger, trace_updates
+from jaxlqr.core.shapes import most_shapes, trace_steps, trace_trigger, trace_updates
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import features_of, start_of, trigger_of
@@ -34,7 +34,7 @@ def trace_of_learner(
         ]
     learner = unseen(learner)
     if isinstance(learner, Learner) and not thorough:
-        found = [traced_afresh(_settings, learner), *trace_trigger(learner)]
+        found = [traced_afresh(_settings, learner), *trace_trigger(learner), *trace_steps(learner)]
     if not _updates_are_ours(learner):
         first, _, updates = trace_updates(learner, most_shapes(learner, epochs), thorough=thorough, afresh=True)
         found += [first, *updates]

@@ -17,6 +17,7 @@ from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_run
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.cancelling.learner import Cancelling
+from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import features_of, start_of, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.costs import cost_to_go, curvature, excess_cost
@@ -87,6 +88,7 @@ def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diag
 
 def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
     """Diagnose checked points of one shape, at little more than the cost of one."""
+    refuse_stepwise(points[0][1], "diagnose follows a learner from epoch to epoch, so simulate this one.")
     if features_of(points[0][1]):
         return [_with_features(*point, horizon) for point in points]
     linear = [(first_linear(plant), learner) for plant, learner in points]
@@ -104,7 +106,7 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
     linear, first, outcome = first_linear(plant), parts_of(plant)[0], "settles"
     expected, slope = Growth(UNKNOWN, _OTHER_FEATURES), np.nan
     if isinstance(learner, Cancelling) and forces.is_predictable(linear, learner):
-        force = first._nonlinearity().force if isinstance(first, DisturbedPlant) else None
+        force = first._response().force if isinstance(first, DisturbedPlant) else None
         per_doubling, slope = forces.predict(linear, force, learner, horizon)
         if slope <= _NEGLIGIBLE * linear.optimal_cost:
             expected = Growth("log T", "The features hold the force, so only their weights' error costs.", per_doubling)

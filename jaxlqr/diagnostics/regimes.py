@@ -35,7 +35,7 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
         return Growth("constant", "It plays K* throughout.")
     if basis is None or not is_own(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
         return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
-    if hasattr(learner, "draw_radius"):
+    if getattr(learner, "draw_radius", None) is not None:
         return Growth(UNKNOWN, f"Its draws are not those of the posterior. {MEASURE_IT}")
     if not plant.optimal_cost:
         return Growth(UNKNOWN, "Without noise there is no sampling error, and what it learns depends on x0.")

@@ -13,15 +13,12 @@ from jaxlqr.kernels.recomputing import changes_among, replaced
 T = TypeVar("T")
 
 
-def guarded(function: Callable[..., T], sound: Callable[[T], Array], needed: bool) -> Callable[..., T]:
+def guarded(function: Callable[..., T], sound: Callable[[T], Array]) -> Callable[..., T]:
     """The function, with a derivative of zero wherever its result is not `sound`.
 
     A run that failed holds NaN or infinity. Even at a weight of zero, those would reach the gradient of
     every parameter that it shares with other runs. Traced numbers must be passed as arguments.
-    Where no derivative can be taken, this is not `needed`, and would only slow tracing down.
     """
-    if not needed:
-        return function
 
     def per_run(result: T, ok: Array) -> T:
         """Make the result depend on the run.

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,23 @@ from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.statistics import Statistics
+
+F = TypeVar("F", bound=Callable[..., None])
+
+
+def cannot_forget(reason: str) -> Callable[[F], F]:
+    """Decorate a learner's `__init__`, so that it says why it takes no `forgetting`."""
+
+    def decorate(init: F) -> F:
+        @functools.wraps(init)
+        def checked(self: Any, *arguments: Any, **options: Any) -> None:
+            if options.pop("forgetting", None) is not None:
+                raise ValueError(f"{type(self).__name__} takes no forgetting. {reason}")
+            init(self, *arguments, **options)
+
+        return cast(F, checked)
+
+    return decorate
 
 
 class Trigger(Node):
@@ -142,7 +161,9 @@ class Learner(Node):
     """
 
     static: ClassVar[tuple[str, ...]] = ()
+    _optional_settings: ClassVar[tuple[str, ...]] = ("trigger", "_forgetting")
 
+    @cannot_forget("It keeps no data. CertaintyEquivalent and RidgeLearner do, and can be subclassed.")
     def __init__(
         self,
         K0: ArrayLike,
@@ -151,9 +172,9 @@ class Learner(Node):
         *,
         trigger: Trigger | None = None,
     ) -> None:
-        if trigger is not None:  # a learner without one keeps no such attribute, as stores expect
-            if not isinstance(trigger, Trigger):
-                raise ValueError(f"trigger must be a rule such as jaxlqr.triggers.determinant(), but is {trigger!r}.")
+        if trigger is not None and not isinstance(trigger, Trigger):
+            raise ValueError(f"trigger must be a rule such as jaxlqr.triggers.determinant(), but is {trigger!r}.")
+        if trigger is not None or not hasattr(self, "trigger"):  # a subclass may use the name for something else
             self.trigger = trigger
         self.K0 = _checks.matrix("K0", K0)
         self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
@@ -209,14 +230,12 @@ class Learner(Node):
                 return str(value.round(4).tolist()) if value.size <= 12 else f"<shape {value.shape}>"
             return repr(value)
 
-        settings = (f"{name.lstrip('_')}={brief(value)}" for name, value in vars(self).items())
+        settings = (f"{name}={brief(value)}" for name, value in self._stored_settings().items())
         return f"{type(self).__name__}({', '.join(settings)})"
 
 
-def remember_forgetting(learner: Learner, forgetting: Any) -> None:
-    """Check and keep `forgetting`. It becomes an attribute only if it is given, as stores expect."""
-    if forgetting is not None:
-        vars(learner)["_forgetting"] = _checks.number("forgetting", forgetting, positive=True, high=1)
+def checked_forgetting(forgetting: Any) -> Any:
+    return None if forgetting is None else _checks.number("forgetting", forgetting, positive=True, high=1)
 
 
 def with_past(learner: Learner, past: Statistics, latest: Statistics) -> Statistics:

@@ -99,8 +99,3 @@ def refuse_warm_up(learner: Learner, where: str) -> None:
             f"{where} cannot make a warm-up, which draws noise of its own and resets the state. Make it the first "
             "epoch, and subtract that epoch's regret."
         )
-
-
-def refuse_features(learner: Learner, where: str) -> None:
-    if features_of(learner):
-        raise ValueError(f"{where} cannot run a learner with features. Use simulate, sweep or rollout.")

@@ -28,6 +28,10 @@ class Timetable(Trigger):
     def next_after(self, time: Array) -> Array:
         raise NotImplementedError
 
+    def times_before(self, horizon: int) -> np.ndarray:
+        """Those of all its updates, if its numbers are not traced."""
+        raise NotImplementedError
+
     def expected_end(self, time: Array) -> Array:
         following = self.next_after(time)
         return jnp.where(following < NEVER, following, super().expected_end(time))
@@ -40,6 +44,10 @@ class Periodic(Timetable):
     def next_after(self, time: Array) -> Array:
         return time + self.period
 
+    def times_before(self, horizon: int) -> np.ndarray:
+        _checks.fits_in_memory("The list of updates", 32 * (horizon // int(self.period)), "Use a longer period.")
+        return np.arange(int(self.period), horizon, int(self.period))
+
 
 class Listed(Timetable):
     def __init__(self, times: np.ndarray) -> None:
@@ -47,6 +55,10 @@ class Listed(Timetable):
 
     def next_after(self, time: Array) -> Array:
         return jnp.where(self.times > time, self.times, NEVER).min()
+
+    def times_before(self, horizon: int) -> np.ndarray:
+        times = np.asarray(self.times)
+        return times[times < horizon]
 
 
 class Determinant(Trigger):

@@ -50,7 +50,8 @@ class Basis(Node, Described):
 
     dim: int
     offset: np.ndarray
-    weighting: np.ndarray | None = None  # see `weighted`. A basis without any keeps no such attribute, as stores expect
+    weighting: np.ndarray | None
+    _optional_settings = ("weighting",)
     # A "dense" basis keeps its matrices in _span. The others keep a mask of the unknown entries, which
     # for "columns" is the same in every row. Least squares then needs only (dx+du)-sized solves.
     _kind: str
@@ -70,6 +71,7 @@ class Basis(Node, Described):
         basis._span = span if is_traced(span) else _checks.frozen(np.ascontiguousarray(span))
         basis.dim = len(span) if span.ndim == 3 else int(span.sum())
         basis.offset = _checks.matrix("offset", np.zeros((dx, dz)) if offset is None else offset, dx, dz)
+        basis.weighting = None
         return basis
 
     @classmethod
@@ -344,9 +346,7 @@ class Basis(Node, Described):
             [1000000.0, 1.0]
         """
         basis = copy.copy(self)
-        vars(basis).pop("weighting", None)
-        if weighting is not None:
-            basis.weighting = _checked_weighting(weighting, self.dx)
+        basis.weighting = None if weighting is None else _checked_weighting(weighting, self.dx)
         return basis
 
     def perturb(self, distance: float, seed: int = 0, keep: int = 0) -> Self:

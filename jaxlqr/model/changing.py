@@ -96,6 +96,22 @@ class ChangingPlant(Node, Described):
         """
         return self.plants[np.searchsorted(self.times, _checks.integer("time", time, 0), "right")]
 
+    def delayed(self, steps: int) -> Self:
+        """Make the input act some steps late, as `Plant.delayed` does.
+
+        Args:
+            steps: the delay.
+
+        Returns:
+            A `ChangingPlant` of the delayed plants. An input acts through the plant of the step at which it arrives.
+
+        Example:
+            >>> jl.ChangingPlant([jl.Plant(0.9, 1), jl.Plant(0.9, 2)], [100]).delayed(1).at(100).A.tolist()
+            [[0.9, 2.0], [0.0, 0.0]]
+        """
+        with one_call():
+            return type(self)([plant.delayed(steps) for plant in self.plants], self.times)
+
     dx = property(lambda self: self.plants[0].dx)
     du = property(lambda self: self.plants[0].du)
     noise = property(lambda self: self.plants[0].noise)

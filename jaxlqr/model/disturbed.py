@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 from jax import Array
 
@@ -12,8 +12,8 @@ from jaxlqr._display import Described, Rows
 from jaxlqr._pytree import Node
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
-from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import ARGUMENTS, Plant
+from jaxlqr.model.responses import Forced
 
 
 class DisturbedPlant(Node, Described):
@@ -86,6 +86,17 @@ class DisturbedPlant(Node, Described):
         """
         return self.plant
 
+    def delayed(self, steps: int) -> NoReturn:
+        """Refuse, since regret is measured against a controller that cancels the force at once.
+
+        Args:
+            steps: the delay.
+        """
+        raise ValueError(
+            "A DisturbedPlant cannot be delayed: its regret is measured against a controller that cancels the force at "
+            "once, which a late input cannot. Put the force into the dynamics of a NonlinearPlant, and delay that."
+        )
+
     dx = property(lambda self: self.plant.dx)
     du = property(lambda self: self.plant.du)
     Q = property(lambda self: self.plant.Q)
@@ -94,8 +105,8 @@ class DisturbedPlant(Node, Described):
     noise_cov = property(lambda self: self.plant.noise_cov)
     optimal_cost = property(lambda self: self.plant.optimal_cost)
 
-    def _nonlinearity(self) -> Nonlinearity:
-        return Nonlinearity(force=Applied(self.force, self.params).as_now(self.dx))
+    def _response(self) -> Forced:
+        return Forced(Applied(self.force, self.params).as_now(self.dx))
 
     def _describe(self) -> tuple[str, Rows]:
         title, rows = self.plant._describe()

@@ -76,6 +76,20 @@ class Around(Node):
         return jnp.asarray(self.dynamics(self.x + x, self.u + u, params), float) - self.x
 
 
+class Delayed(Node):
+    """The dynamics of the state [x; u[t - steps]; ...; u[t - 1]]."""
+
+    def __init__(self, dynamics: Dynamics, steps: int) -> None:
+        self.dynamics, self.steps = dynamics, steps
+
+    def _static(self) -> tuple[str, ...]:
+        return ("steps",)
+
+    def __call__(self, state: Array, u: Array, params: Any) -> Array:
+        x, queue = jnp.split(jnp.concatenate([state, u]), [len(state) - self.steps * len(u)])
+        return jnp.concatenate([jnp.asarray(self.dynamics(x, queue[: len(u)], params), float), queue[len(u) :]])
+
+
 def around(dynamics: Dynamics, x: ArrayLike, u: ArrayLike) -> Dynamics:
     """Measure the state and the input from an equilibrium, so that it moves to 0.
 

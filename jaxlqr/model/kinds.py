@@ -1,34 +1,76 @@
 """What the engine needs of any kind of plant."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlqr._tracing import namespace
 from jaxlqr.model.changing import ChangingPlant, Fixed
-from jaxlqr.model.functions import Applied
-from jaxlqr.model.nonlinear import Nonlinearity
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
+from jaxlqr.model.responses import Response
 
 AnyPlant = Fixed | ChangingPlant
 NEVER = 2**60  # a time that no run reaches
 
 
-class Changes(NamedTuple):
-    """The first axis runs over the plants that follow each other."""
+class PlantArrays(NamedTuple):
+    """What a run needs of a plant that does not change."""
 
-    plants: SolvedPlant
-    nonlinearities: Nonlinearity | None
+    linear: SolvedPlant  # its linearisation, if it is nonlinear
+    response: Response = Response()
+
+    @property
+    def changes(self) -> bool:
+        return False
+
+    @property
+    def first(self) -> "PlantArrays":
+        return self
+
+    @property
+    def optimal_costs(self) -> Any:
+        return self.linear.optimal_cost
+
+    @property
+    def is_linear(self) -> bool:
+        return self.response.function is None
+
+    def at(self, time: Any) -> tuple["PlantArrays", Any]:
+        """The plant that takes the step from this time, and when it gives way."""
+        return self, NEVER
+
+    def with_linear(self, change: Callable[[SolvedPlant], SolvedPlant]) -> "PlantArrays":
+        return self._replace(linear=change(self.linear))
+
+
+class ChangingArrays(NamedTuple):
+    """The same of one that does."""
+
+    first: PlantArrays
+    parts: PlantArrays  # with a first axis over the plants that follow each other
     ends: Any  # the time at which each gives way
 
+    @property
+    def changes(self) -> bool:
+        return True
 
-class PlantArrays(NamedTuple):
-    """The arrays of a plant of any kind. The first two are those that it starts with."""
+    @property
+    def optimal_costs(self) -> Any:
+        return self.parts.optimal_costs
 
-    plant: SolvedPlant  # linearised, if it is nonlinear
-    nonlinearity: Nonlinearity | None = None
-    changes: Changes | None = None
+    def at(self, time: Any) -> tuple[PlantArrays, Any]:
+        index = jnp.searchsorted(self.ends, time, "right")
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), (self.parts, self.ends))
+
+    def with_linear(self, change: Callable[[SolvedPlant], SolvedPlant]) -> "ChangingArrays":
+        return ChangingArrays(self.first.with_linear(change), self.parts.with_linear(change), self.ends)
+
+
+AnyArrays = PlantArrays | ChangingArrays
 
 
 def check_plant(plant: Any) -> None:
@@ -57,21 +99,19 @@ def is_nonlinear(plant: AnyPlant) -> bool:
     return not isinstance(parts_of(plant)[0], Plant)
 
 
-def function_of(plant: Fixed) -> Applied | None:
-    """The dynamics or the force, if the plant has any."""
-    return None if isinstance(plant, Plant) else (own := plant._nonlinearity()).dynamics or own.force
+def response_of(plant: Fixed) -> Response:
+    return Response() if isinstance(plant, Plant) else plant._response()
 
 
-def arrays_of(plant: AnyPlant) -> PlantArrays:
+def arrays_of(plant: AnyPlant) -> AnyArrays:
+    each = [PlantArrays(solved(linearised(part)), response_of(part)) for part in parts_of(plant)]
     if not isinstance(plant, ChangingPlant):
-        return PlantArrays(solved(linearised(plant)), None if isinstance(plant, Plant) else plant._nonlinearity())
-    each = [arrays_of(part)[:2] for part in plant.plants]
-    plants, nonlinearities = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
-    return PlantArrays(each[0][0], each[0][1], Changes(plants, nonlinearities, np.array([*plant.times, NEVER])))
+        return each[0]
+    parts = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
+    return ChangingArrays(each[0], parts, np.array([*plant.times, NEVER]))
 
 
 def shape_of_plant(plant: AnyPlant) -> Any:
     """Plants of one size whose shapes are equal too can share a compiled program."""
-    first = parts_of(plant)[0]
-    leaves, structure = jax.tree.flatten(None if isinstance(first, Plant) else first._nonlinearity())
+    leaves, structure = jax.tree.flatten(response_of(parts_of(plant)[0]))
     return isinstance(plant, ChangingPlant) and len(plant.plants), structure, tuple(map(np.shape, leaves))

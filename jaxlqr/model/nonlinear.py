@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -18,22 +18,15 @@ from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.compiling.stamps import one_call, stamp_of
 from jaxlqr.linalg import host
 from jaxlqr.linalg.roots import psd_root
-from jaxlqr.model.dynamics import Dynamics
+from jaxlqr.model.delay import checked_steps
+from jaxlqr.model.dynamics import Delayed, Dynamics
 from jaxlqr.model.functions import Applied, checked_params, result_shape
 from jaxlqr.model.plant import NOISE_KINDS, Plant, solve_together
+from jaxlqr.model.responses import Nonlinear, WithSensorNoise
 
 _ARGUMENTS = ("dynamics", "dx", "du", "Q", "R", "noise_cov", "params", "input_limit", "sensor_cov", "noise", "x0")
 _AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
 _ROUND_OFF = 1e-12  # and so far in any case
-
-
-class Nonlinearity(NamedTuple):
-    """What a run needs of a plant, besides its linearisation. None stands for what it does not have."""
-
-    dynamics: Applied | None = None  # None if they are linear
-    limits: Any = None  # the least and the greatest of each input
-    sensor_factor: Any = None  # the symmetric root of sensor_cov
-    force: Applied | None = None  # that is added to the input
 
 
 class NonlinearPlant(Node, Described):
@@ -134,6 +127,24 @@ class NonlinearPlant(Node, Described):
         current = {name: getattr(self, name) for name in _ARGUMENTS}
         return type(self)(**_checks.with_changes(current, changes))
 
+    def delayed(self, steps: int) -> Self:
+        """Make the input act some steps late, as `Plant.delayed` does. The waiting inputs are known exactly.
+
+        Args:
+            steps: the delay.
+
+        Returns:
+            A larger `NonlinearPlant`. `plant.linearised().delayed_gain` carries a gain over.
+
+        Example:
+            >>> jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + 2 * u, 1, 1).delayed(1).linearised().model.tolist()
+            [[1.0, 2.0, 0.0], [0.0, 0.0, 1.0]]
+        """
+        steps, xp = checked_steps(steps, self.dx, self.du), namespace(self)
+        names = "Q", "noise_cov", "x0", *["sensor_cov"] * self._has_sensor_noise
+        padded = {"sensor_cov": 0} | {name: xp.pad(getattr(self, name), (0, steps * self.du)) for name in names}
+        return self.replace(dynamics=Delayed(self.dynamics, steps), dx=self.dx + steps * self.du, **padded)
+
     def linearised(self) -> Plant:
         """Differentiate the dynamics at x = 0 and u = 0.
 
@@ -185,10 +196,11 @@ class NonlinearPlant(Node, Described):
     def _dynamics_now(self) -> Applied:
         return Applied(self.dynamics, self.params).as_now(self.dx, self.du)
 
-    def _nonlinearity(self) -> Nonlinearity:
+    def _response(self) -> Nonlinear:
+        if not self._has_sensor_noise:
+            return Nonlinear(self._dynamics_now(), self.input_limit)
         root = psd_root if is_traced(self.sensor_cov) else host.psd_root
-        sensor_factor = root(self.sensor_cov) if self._has_sensor_noise else None
-        return Nonlinearity(self._dynamics_now(), self.input_limit, sensor_factor)
+        return WithSensorNoise(self._dynamics_now(), self.input_limit, root(self.sensor_cov))
 
 
 @jax.jit

@@ -91,7 +91,7 @@ def simulate_logs(
             states[:, t + 1] += np.einsum("sij,sj->si", loops, states[:, t])
     else:
         for i, each in enumerate(plants):
-            force = each._nonlinearity().force if isinstance(each, DisturbedPlant) else None
+            force = each._response().force if isinstance(each, DisturbedPlant) else None
             with enable_x64():
                 states[i, 1:] = _under_force(force, loops[i], linear[i].B, states[i])
             if not (abs(states[i]) < 1e100).all():

@@ -17,8 +17,9 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.users_code import trace_of_learner, trace_of_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import Member
+from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import applied_features, early_update_shares, feature_count
-from jaxlqr.model.kinds import PlantArrays, arrays_of
+from jaxlqr.model.kinds import AnyArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
 from jaxlqr.runner.code import UsersCode
 from jaxlqr.runner.points import Point, plants_in
@@ -61,7 +62,7 @@ def _rows(stacked: tuple[Any, bool], rows: np.ndarray) -> tuple[Any, bool]:
 class Batch:
     """Runs to do. The plants and the learners have a first axis over the points if they are each point's own."""
 
-    plants: PlantArrays
+    plants: AnyArrays
     learners: Any
     own_plants: bool
     own_learners: bool
@@ -122,11 +123,11 @@ class Batch:
         """
         (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
         if not self.shapes.plants:
-            return Case.of(plants, learners, Source(noise.keys(seeds)), _rows(self.features, self.point[runs])[0])
+            return Case(plants, learners, Source(noise.keys(seeds)), _rows(self.features, self.point[runs])[0])
         seeds = noise.derived_seeds(seeds[:, None], np.arange(self.shapes.plants))
-        return Case(plants.plant, Member(learners), Source(noise.keys(seeds)), learners)
+        return Case(plants, Member(learners), Source(noise.keys(seeds)), fleet=learners)
 
-    def _of_points(self, points: np.ndarray) -> tuple[PlantArrays, Any]:
+    def _of_points(self, points: np.ndarray) -> tuple[AnyArrays, Any]:
         plants = take(self.plants, points) if self.own_plants else self.plants
         return plants, take(self.learners, points) if self.own_learners else self.learners
 
@@ -137,12 +138,12 @@ class Batch:
     @property
     def is_linear(self) -> bool:
         """Whether the closed loops are."""
-        return self.plants.nonlinearity is None and self.features[0] is None
+        return self.plants.first.is_linear and self.features[0] is None and not isinstance(self.learners, StepLearner)
 
     @property
     def sizes(self) -> tuple[int, int]:
         """dx and du."""
-        return self.plants.plant.B.shape[-2:]
+        return self.plants.first.linear.B.shape[-2:]
 
     @functools.cached_property
     def own_bytes(self) -> int:

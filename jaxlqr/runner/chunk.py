@@ -8,7 +8,7 @@ import numpy as np
 from jaxlqr.compiling.programs import is_debugging
 from jaxlqr.core.case import Case
 from jaxlqr.core.report import as_fields
-from jaxlqr.core.resumable import Log
+from jaxlqr.core.resumable import Logged, Progress
 from jaxlqr.core.timeline import DENSE_WINDOW
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.model.plant import SolvedPlant
@@ -16,7 +16,8 @@ from jaxlqr.results.fields import RECORD, Outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.programs import BEGINNING, LearnerInside, LearnerOutside, State
+from jaxlqr.runner.programs import BEGINNING, ChunkState, LearnerInside, LearnerOutside
+from jaxlqr.runner.solvers import Solvers
 from jaxlqr.runner.strategy import effort_for, program_for
 
 
@@ -40,7 +41,7 @@ class Chunk:
         recorded: np.ndarray | None,
         device: jax.Device,
     ) -> None:
-        self._rows, self._code = slice(rows[0], rows[-1] + 1), batch.code
+        self._rows, self._code, self._solvers = slice(rows[0], rows[-1] + 1), batch.code, Solvers()
         self._timeline, self._with_early_updates = batch.timeline, batch.with_early_updates
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.shapes.plants, recorded
@@ -48,15 +49,16 @@ class Chunk:
         self.done = 0.0  # runs' worth of work
         case = batch.case(self._padded)
         if recorded is not None:
-            changes = case.changes and case.changes._replace(plants=_for_recorded_noise(case.changes.plants))
-            case = self._with_noise_ahead(case._replace(plant=_for_recorded_noise(case.plant), changes=changes))
+            case = self._with_noise_ahead(case._replace(plant=case.plant.with_linear(_for_recorded_noise)))
         real = (np.arange(width) < len(rows)).reshape(width, *[1] * bool(self._plants))
         given = case, (np.array(batch.timeline.span(0)), np.int64(options.step_budget), real), self._program, device
         learner_outside, tuned = effort_for(batch, options, width)
         if learner_outside and not is_debugging():  # which would take a quick solver's NaN for a fault
-            self._programs: LearnerInside = LearnerOutside(*given, tuned, batch.stand_ins(self._padded))
+            self._programs: LearnerInside = LearnerOutside(
+                *given, tuned, batch.is_linear, batch.stand_ins(self._padded)
+            )
         else:
-            self._programs = LearnerInside(*given, tuned)
+            self._programs = LearnerInside(*given, tuned, batch.is_linear)
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
@@ -69,7 +71,7 @@ class Chunk:
             state, log = self._through(window, state, log, own, tick)
             self._keep_log(own, self._programs.fetch(log), window)
         for name in ("status", "abort_time"):
-            own[name][:] = np.asarray(getattr(state.run.control, name))[: self._runs]
+            own[name][:] = np.asarray(getattr(state.now.run.control, name))[: self._runs]
         tick(self._runs - self.done)
 
     def _with_noise_ahead(self, case: Case) -> Case:
@@ -80,17 +82,25 @@ class Chunk:
         ahead: dict = {"recorded": self._recorded[self._padded[:, None], steps], "recorded_from": self._times}
         return case._replace(source=case.source._replace(**ahead))
 
-    def _through(self, checkpoints: np.ndarray, state: State, log: Log, own: Outcome, tick: Tick) -> tuple[State, Log]:
+    def _through(
+        self, checkpoints: np.ndarray, state: ChunkState, log: Logged, own: Outcome, tick: Tick
+    ) -> tuple[ChunkState, Logged]:
         """Call the loop until all runs have passed this window of checkpoints."""
         programs, window, position = self._programs, self._program.window(checkpoints), BEGINNING
+
+        def resume(thorough: bool) -> tuple[ChunkState, Progress, Trajectory | None]:
+            nonlocal log  # a call takes over its memory
+            if thorough:
+                programs.add_thorough_solvers(self._code)
+            after, log, progress, trajectory = programs.resume(state, log, window, position)
+            return after, progress, trajectory
+
         while position[0] < len(checkpoints):
             programs.case = self._with_noise_ahead(programs.case)
-            after, log, progress, trajectory = programs.resume(state, log, window, position)
-            if progress.unsolved and programs.add_thorough_solvers(self._code):
-                continue
+            after, progress, trajectory = self._solvers.call(resume, lambda found: found[1].unsolved)
             state, position, self._times = after, progress.position, progress.times
             if trajectory is not None:
-                self._keep_steps(own, *jax.device_get((trajectory, state.run.x)))
+                self._keep_steps(own, *jax.device_get((trajectory, state.now.run.x)))
             self._show_progress(tick)
         return state, log
 
@@ -110,7 +120,7 @@ class Chunk:
             own["inputs"][row, first : first + steps] = inputs[row, :steps]
             own["states"][row, last] = x[row]  # a leap may have ended beyond the window
 
-    def _keep_log(self, own: Outcome, log: Log, window: np.ndarray) -> None:
+    def _keep_log(self, own: Outcome, log: Logged, window: np.ndarray) -> None:
         """Copy a window's regrets and reports into the outcome."""
         (regrets, reports, dense), times = log, window[:, 0]
         stops = np.searchsorted(self._timeline.times, times)
@@ -124,7 +134,7 @@ class Chunk:
                 continue
             for row, stop in enumerate(stops):
                 steps = np.flatnonzero(window[row, -DENSE_WINDOW:])
-                count, found = len(steps), dense.regrets[row, : self._runs, :, i]
+                count, found = len(steps), dense[row, : self._runs, :, i]
                 is_range = count and steps[-1] == count - 1  # which is copied several times as fast
                 own[name][:, stop - count : stop] = found[:, :count] if is_range else found[:, steps]
         for name, values in fields.items():

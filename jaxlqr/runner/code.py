@@ -12,7 +12,7 @@ from jaxlqr.compiling.source import source_digest
 from jaxlqr.compiling.stamps import stamp_of
 from jaxlqr.compiling.traces import Trace
 from jaxlqr.core.users_code import trace_of_learner
-from jaxlqr.model.kinds import function_of, parts_of
+from jaxlqr.model.kinds import parts_of, response_of
 from jaxlqr.runner.points import Point, plants_in
 
 Record = dict[str, str]  # a digest for the "learner" and for the "plant", if it has a user's code
@@ -41,7 +41,7 @@ class UsersCode:
 
     @functools.cached_property
     def _traces(self) -> dict[str, Trace]:
-        found = {"learner": self.thorough, "plant": stamp_of(function_of(self._plant))}
+        found = {"learner": self.thorough, "plant": stamp_of(response_of(self._plant).function)}
         return {owner: trace for owner, trace in found.items() if trace}
 
     @property

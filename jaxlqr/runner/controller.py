@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -17,33 +18,47 @@ from jaxlqr._compat import enable_x64, without_set_mesh
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.compiling.programs import call, compiled
 from jaxlqr.compiling.stamps import stamp_of, stamped
-from jaxlqr.core import control as rules
 from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
-from jaxlqr.core.decisions import Decision, first_decision, next_decision
-from jaxlqr.core.shapes import trace_trigger
-from jaxlqr.core.status import Status
+from jaxlqr.core.decisions import Decision, decide, first_decision
+from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
+from jaxlqr.core.shapes import trace_steps, trace_trigger
+from jaxlqr.core.status import Status, code
 from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import early_update_shares, on_schedule, refuse_features, refuse_warm_up, trigger_of
+from jaxlqr.learners.stepwise import StepLearner
+from jaxlqr.learners.traits import (
+    applied_features,
+    early_update_shares,
+    feature_count,
+    on_schedule,
+    refuse_warm_up,
+    trigger_of,
+)
+from jaxlqr.model.functions import Applied
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.points import host_call, refuse_traced
+from jaxlqr.runner.solvers import Solvers
 
 T = TypeVar("T")
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
 
 
-def _begin(learner: Learner, Q: Array, R: Array, scheduled: Span) -> tuple[Control, Decision]:
-    decision = first_decision(learner, Q, R, rules.first_epoch(learner, scheduled))
-    return rules.begin(learner, decision), decision
+# Each of these gets the learner and its features first.
+Numbers = tuple[Learner, Applied | None]
+
+
+def _begin(own: Numbers, Q: Array, R: Array, scheduled: Span) -> tuple[Control, Decision]:
+    decision = first_decision(own[0], Q, R, schedule_of(own[0]).first_epoch(scheduled))
+    return Control.first(own[0], decision._replace(state=(decision.state,))), decision
 
 
 def _learn(
-    learner: Learner,
+    own: Numbers,
     Q: Array,
     R: Array,
     key: Key,
@@ -53,13 +68,32 @@ def _learn(
     time: Time,
     thorough: bool,
 ) -> tuple[Control, Decision]:
-    epoch = rules.next_epoch(learner, control, time, scheduled)
-    decision = next_decision(learner, Q, R, epoch, key, control.learner_state, data, thorough)
-    return rules.adopt(learner, control, decision, time, jnp.array(False)), decision
+    epoch, yes = schedule_of(own[0]).next_epoch(control.clock, time, scheduled), jnp.array(True)
+    decision = decide(thorough, yes, own[0], Q, R, epoch, key, *control.learner_state, data)
+    return control.adopt(own[0], decision._replace(state=(decision.state,)), time, ~yes), decision
 
 
-def _observe(learner: Learner, control: Control, time: Time, z: Array, following: Array) -> tuple[Control, Flag]:
-    return rules.observe(learner.trigger, control, time, z[: len(following)], z[len(following) :], following)
+def _act(own: Numbers, control: Control, x: Array, g: Array) -> Array:
+    """The step's regressors [x; u; any features]."""
+    policy, memory = control.policy(*own)
+    value = policy.evaluate(memory, x, g)
+    return policy.regressors(value, x, policy.input(value, x, g))
+
+
+def _observe(own: Numbers, control: Control, x: Array, u: Array, following: Array) -> Control:
+    policy, memory = control.policy(*own)
+    return control.remembering(policy.observe(memory, x, u, following))
+
+
+def _watch(own: Any, clock: Clock, time: Time, x: Array, u: Array, following: Array) -> tuple[Clock, Flag]:
+    watcher = TriggerWatcher(own[0].trigger, clock.trigger, clock.updated_at, True).seeing(time, x, u, following)
+    return clock._replace(trigger=watcher.state), watcher.has_fired
+
+
+def _abort(own: Numbers, control: Control, at_bound: Flag, time: Time) -> Control:
+    """At the state bound, or else for an input that is not finite."""
+    control = control.abort_at_bound(own[0], at_bound, time, "float64")
+    return control.abort(own[0], code(True, Status.UNDEFINED), time + 1)
 
 
 def _draw(key: Key, time: Time, du: int) -> Array:
@@ -73,7 +107,7 @@ class Controller:
     within the first `act` of each epoch, or when its trigger says so. After an edit to its code, make a new controller.
 
     Args:
-        learner: any `Learner` that has no warm-up and no features.
+        learner: any `Learner` or `StepLearner` that has no warm-up.
         Q, R: the costs that it minimises, as for `Plant`.
         first_epoch: the steps before its first update. Later epochs double.
         epoch_ends: the steps at which it updates, in place of `first_epoch`. After the last, epochs double.
@@ -82,9 +116,9 @@ class Controller:
 
     Attributes:
         time: the steps taken.
-        gain, variance: the policy being played.
+        gain, variance: the policy being played, with a column for each feature. A `StepLearner` shows K0.
         model: the learner's latest estimate of [A B]; NaN if it has none.
-        status, abort_time: as in `Result`.
+        status, abort_time: as in `Result`. If the learner's input is not finite, it aborts with the status UNDEFINED.
 
     Example:
         >>> controller, x = jl.Controller(jl.FixedGain(-0.5)), np.array([8.0])
@@ -119,7 +153,6 @@ class Controller:
         check_learner(learner, self._timeline.epochs)
         self._learner = learner = on_schedule(learner, self._timeline.ends)
         refuse_warm_up(learner, "Controller")
-        refuse_features(learner, "Controller")
         self._timeline = self._timeline.with_early_updates(early_update_shares(learner))
         self._du, self._dx = du, dx = learner.K0.shape
         self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
@@ -130,18 +163,17 @@ class Controller:
         self._x0 = _checks.vector("operating_point's x0", x0, dx)
         self._u0 = _checks.vector("operating_point's u0", u0, du)
         self._key = noise.keys(np.int64(_checks.integer("seed", seed, 0, 2**63 - 1)))
-        self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du)), 0
+        self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du + feature_count(learner))), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
         self.time, self._draws_from, self._epoch = 0, -1, self._timeline.span(0)
-        self._updates, self._programs = 0, dict[Hashable, Callable[..., Any]]()
+        self._updates, self._programs, self._solvers = 0, dict[Hashable, Callable[..., Any]](), Solvers()
         with enable_x64():
-            self._numbers = strongly_typed(learner)
-            trace_trigger(self._numbers)
+            self._numbers: Numbers = strongly_typed(learner), None
+            trace_trigger(self._numbers[0]), trace_steps(self._numbers[0])
         self._follow(*self._call(_begin, *self._costs, np.array(self._epoch)))
         # So that no step waits for the compiler:
-        self._update(thorough=False), self._at_bound(), self._exploration()
-        if trigger_of(learner):
-            self._observed(self._rows[0], self._x0)
+        self._update(thorough=False), self._aborted(True), self._regressors(x0 := 0 * self._x0, self._exploration())
+        self._after_step(self._rows[0], x0)
 
     def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
         """Take one step.
@@ -159,21 +191,22 @@ class Controller:
         """
         x = _checks.vector("x", x, self._dx) - self._x0
         g = self._exploration() if g is None else _checks.vector("g", g, self._du)
-        if self.status == Status.OK:
+        if self.status == Status.OK and self.time:
             self._rows[self._filled, : self._dx] = x
-            due = self._is_due(x)
+            self._control, due = self._after_step(self._rows[self._filled - 1], x)
             if self._filled == _BLOCK or due:
                 self._sum_rows()
             if due:
                 self._learn()
         if self.status == Status.OK and not is_inside(x.tolist(), self._learner.state_bound):
-            self._follow(self._at_bound())
-        u = self.gain @ x + self._deviation @ g
+            self._follow(self._aborted(at_bound=True))
         if self.status == Status.OK:
-            self._rows[self._filled, self._dx :] = u
-            self._filled += 1
+            self._rows[self._filled] = z = self._regressors(x, g)
+            u, self._filled = z[self._dx : self._dx + self._du], self._filled + 1
+            if not all(map(math.isfinite, u.tolist())):
+                self._follow(self._aborted(at_bound=False))
         self.time += 1
-        return u + self._u0
+        return (u if self.status == Status.OK else self.gain[:, : self._dx] @ x) + self._u0
 
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"
@@ -196,16 +229,27 @@ class Controller:
 
     def _stamp(self) -> None:
         """A new program gets the user's code as it is now. If that was edited, so must all others."""
-        now, then = trace_of_learner(self._learner, self._updates + 2, thorough=True), stamp_of(self._numbers)
+        learner = self._numbers[0]
+        now, then = trace_of_learner(self._learner, self._updates + 2, thorough=True), stamp_of(learner)
         if now and then and now.exact != then.exact:
             self._programs = {}
-        self._numbers = stamped(self._numbers, now)
+        self._numbers = stamped(learner, now), strongly_typed(applied_features(self._learner))
 
-    def _observed(self, z: np.ndarray, following: np.ndarray) -> tuple[Control, Flag]:
-        control, due = self._call(
-            _observe, self._control._replace(learner_state=None), np.int64(self.time), z, following
-        )
-        return control._replace(learner_state=self._control.learner_state), due
+    def _regressors(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """[x; u; any features]. NumPy is quicker than a call of a program."""
+        if self._numbers[1] or isinstance(self._learner, StepLearner):
+            return np.asarray(self._call(_act, self._control, x, g))
+        return np.concatenate([x, self.gain @ x + self._deviation @ g])
+
+    def _after_step(self, z: np.ndarray, following: np.ndarray) -> tuple[Control, bool]:
+        """The control once it has seen the last step, and whether an update is due."""
+        control, step = self._control, (z[: self._dx], z[self._dx : self._dx + self._du], following)
+        if isinstance(self._learner, StepLearner):
+            return self._call(_observe, control, *step), False
+        if not trigger_of(self._learner):
+            return control, self.time == self._epoch[2] or self.time in self._timeline.early_updates
+        clock, due = self._call(_watch, control.clock, np.int64(self.time), *step)
+        return control._replace(clock=clock), bool(due)
 
     def _exploration(self) -> np.ndarray:
         start = self.time - self.time % _BLOCK
@@ -214,12 +258,6 @@ class Controller:
                 draws = call(_draw, self._key, np.int64(start), du=self._du)
             self._draws, self._draws_from = np.asarray(draws), start
         return self._draws[self.time - start]
-
-    def _is_due(self, x: np.ndarray) -> bool:
-        if not (self.time and trigger_of(self._learner)):
-            return self.time == self._epoch[2] or self.time in self._timeline.early_updates
-        self._control, due = self._observed(self._rows[self._filled - 1], x)
-        return bool(due)
 
     def _sum_rows(self) -> None:
         rows = self._rows[: self._filled + 1]
@@ -236,12 +274,11 @@ class Controller:
             self._epoch = 0, self.time, self._epoch[2]
         elif not trigger_of(self._learner):
             self._epoch = self._timeline.span(self._epoch[0] + 1)
-        found = self._update(thorough=False)
-        self._follow(*(self._update(thorough=True) if int(found[1].verdict) == Status.NO_SOLUTION else found))
+        self._follow(*self._solvers.call(self._update, lambda found: int(found[1].verdict) == Status.NO_SOLUTION))
         self._sums, self._updates = self._no_data, self._updates + 1
 
-    def _at_bound(self) -> Control:
-        return self._call(rules.abort_at_bound, self._control, np.True_, np.int64(self.time), dtype="float64")
+    def _aborted(self, at_bound: bool) -> Control:
+        return self._call(_abort, self._control, np.bool_(at_bound), np.int64(self.time))
 
     def _follow(self, control: Control, decision: Decision | None = None) -> None:
         """Set the public attributes."""

@@ -12,13 +12,13 @@ from jaxlqr._compat import enable_x64
 from jaxlqr.compiling.programs import call
 from jaxlqr.compiling.stamps import stamped
 from jaxlqr.core import noise
-from jaxlqr.core.decisions import Decision, first_decision, next_decision
+from jaxlqr.core.decisions import Decision, decide, first_decision
 from jaxlqr.core.shapes import MOST_SHAPES
-from jaxlqr.core.status import Status
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
+from jaxlqr.runner.solvers import Solvers
 
 Span = tuple[int, int, int]  # an epoch's index, start and end
 
@@ -32,10 +32,8 @@ def _first(span: Array, learners: Learner, Q: Array, R: Array) -> Decision:
     return _each(functools.partial(first_decision, span=span), learners, Q, R)
 
 
-def _next(span: Array, learners: Learner, Q: Array, R: Array, *rest: Any, thorough: bool) -> Decision:
-    return _each(
-        lambda learner, Q, R, *rest: next_decision(learner, Q, R, span, *rest, thorough), learners, Q, R, *rest
-    )
+def _next(span: Array, *stacks: Any, thorough: bool) -> Decision:
+    return _each(lambda live, learner, Q, R, *rest: decide(thorough, live, learner, Q, R, span, *rest), *stacks)
 
 
 class HostLearners:
@@ -43,22 +41,15 @@ class HostLearners:
 
     def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
         self._given = (stamped(stack(learners), trace_of_learner(learners[0], MOST_SHAPES, thorough=True)), Q, R)
-        self._keys = noise.keys(np.full(len(learners), seed, np.int64))
+        self._keys, self._solvers = noise.keys(np.full(len(learners), seed, np.int64)), Solvers()
         with enable_x64():
             self.decision: Decision = jax.device_get(call(_first, np.array(first), *self._given))
 
-    def _propose(self, statistics: Statistics, span: Span, thorough: bool = False) -> Decision:
-        with enable_x64():
-            return jax.device_get(
-                call(
-                    _next, np.array(span), *self._given, self._keys, self.decision.state, statistics, thorough=thorough
-                )
-            )
-
     def update(self, statistics: Statistics, span: Span, live: np.ndarray) -> None:
         """Learn from an epoch. Only `live` learners are worth the thorough solvers."""
-        decision = self._propose(statistics, span)
-        if (retry := live & (decision.verdict == Status.NO_SOLUTION)).any():
-            again = self._propose(statistics, span, thorough=True)
-            decision = jax.tree.map(lambda quick, thorough: np.where(retry, thorough.T, quick.T).T, decision, again)
-        self.decision = decision
+        given = np.array(span), live, *self._given, self._keys, self.decision.state, statistics
+        with enable_x64():
+            self.decision = self._solvers.call(
+                lambda thorough: jax.device_get(call(_next, *given, thorough=thorough)),
+                lambda found: (live & found.failed).any(),
+            )

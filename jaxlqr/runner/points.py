@@ -14,6 +14,7 @@ from jaxlqr.compiling.stamps import one_call
 from jaxlqr.core.checks import check_fleet, check_method, check_point
 from jaxlqr.core.timeline import whole_numbers
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import features_of
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.kinds import AnyPlant, is_nonlinear, shape_of_plant
@@ -45,8 +46,8 @@ def check_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> None:
 
 def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
     check_method(plant, learner, options.method)
-    if options.dtype != "float64" and (is_nonlinear(plant) or features_of(learner)):
-        raise ValueError("A nonlinear plant, or a learner with features, steps in float64 only.")
+    if options.dtype != "float64" and (is_nonlinear(plant) or features_of(learner) or isinstance(learner, StepLearner)):
+        raise ValueError("A nonlinear plant, a learner with features or a StepLearner steps in float64 only.")
 
 
 def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:

@@ -15,23 +15,23 @@ from jaxlqr.compiling.programs import compiled
 from jaxlqr.compiling.stamps import stamped
 from jaxlqr.compiling.traces import Trace
 from jaxlqr.core import learner_outside, resumable
-from jaxlqr.core.algorithm import Run
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.noise import Source
-from jaxlqr.core.resumable import Log, Program, Progress
+from jaxlqr.core.resumable import Logged, Paused, Program, Progress
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.learners.base import Learner
+from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.runner.code import UsersCode
 
 BEGINNING = np.zeros(2, np.int64)  # the position at which a window starts
 First = tuple[np.ndarray, np.int64, np.ndarray]  # the first epoch, the step budget, and which runs are real
 
 
-class State(NamedTuple):
-    run: Run
-    memory: learner_outside.Memory | None = None
+class ChunkState(NamedTuple):
+    now: Paused
+    held: learner_outside.Held | None = None
     request: UpdateRequest | None = None  # that the runs wait on
 
 
@@ -44,8 +44,10 @@ def _with_stamp(case: Case, stamp: Trace | None) -> Case:
 class LearnerInside:
     """One loop holds all the rules and the learner. It is the quickest to run, and each learner compiles it anew."""
 
-    def __init__(self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool) -> None:
-        self.case, self.program, self._first = case, program, first
+    def __init__(
+        self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool, is_linear: bool
+    ) -> None:
+        self.case, self.program, self._first, self._hot = case, program, first, not is_linear
         self._compiled = functools.partial(compiled, device=device, tuned=tuned)
         control, self._no_update = self._from_learner()
         self._start = self._compiled(resumable.start, case, control, *first, program=program)
@@ -57,33 +59,26 @@ class LearnerInside:
 
     def _make(self, case: Case) -> None:
         given = case, *self._start.outputs[1:], self._no_update, self.program.window(np.zeros((0, 0))), BEGINNING
-        self._resume = self._compiled(
-            resumable.resume, *given, donate="log", hot=not self.case.is_linear, program=self.program
-        )
+        self._resume = self._compiled(resumable.resume, *given, donate="log", hot=self._hot, program=self.program)
 
-    def start(self) -> tuple[State, Log]:
-        self.case, run, log = self._start(self.case, None, *self._first)
-        return State(run), log
+    def start(self) -> tuple[ChunkState, Logged]:
+        self.case, now, log = self._start(self.case, None, *self._first)
+        return ChunkState(now), log
 
     def resume(
-        self, state: State, log: Log, window: np.ndarray, position: np.ndarray
-    ) -> tuple[State, Log, Progress, Trajectory | None]:
-        run, log, _, progress, trajectory = self._resume(self.case, state.run, log, None, window, position)
-        return State(run), log, Progress.of(progress), trajectory
+        self, state: ChunkState, log: Logged, window: np.ndarray, position: np.ndarray
+    ) -> tuple[ChunkState, Logged, Progress, Trajectory | None]:
+        now, log, _, progress, trajectory = self._resume(self.case, state.now, log, None, window, position)
+        return ChunkState(now), log, Progress.of(progress), trajectory
 
-    def add_thorough_solvers(self, code: UsersCode) -> bool:
-        """Compile the thorough solvers in; False if they are there already.
-
-        Only the few jobs that need them should wait for them to compile.
-        """
+    def add_thorough_solvers(self, code: UsersCode) -> None:
         if self.program.method.thorough:
-            return False
+            return
         self.program = dataclasses.replace(self.program, method=dataclasses.replace(self.program.method, thorough=True))
         self.case = _with_stamp(self.case, code.thorough)
         self._make(self.case)
-        return True
 
-    def fetch(self, log: Log) -> Log:
+    def fetch(self, log: Logged) -> Logged:
         return jax.device_get(log)
 
 
@@ -97,15 +92,17 @@ class LearnerOutside(LearnerInside):
         program: Program,
         device: jax.Device,
         tuned: bool,
+        is_linear: bool,
         stand_ins: tuple[Learner, bool],
     ) -> None:
         """`stand_ins` are those of the runs, and whether each run has its own."""
-        self._own, self._axes = Case(case.plant, case.learner, Source(case.source.key)), program.axes
+        self._own = Case(PlantArrays(case.plant.first.linear), case.learner, Source(case.source.key))
+        self._axes = program.axes
         self._method = dataclasses.replace(program.method, stepping=Stepping(), leap=False)
         self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window
         method = Method(program.method.stepping, learner_outside.NO_SHAPES, program.method.leap)
-        program = dataclasses.replace(program, method=method, own_learners=stand_ins[1])
-        super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned)
+        program = dataclasses.replace(program, method=method, own_learners=stand_ins[1], learner_outside=True)
+        super().__init__(case._replace(learner=stand_ins[0]), first, program, device, tuned, is_linear)
         self._make_updates(self._begin.outputs[0])
 
     def _from_learner(self) -> tuple[Tree, Tree]:
@@ -117,33 +114,32 @@ class LearnerOutside(LearnerInside):
         given = case, self._begin.outputs[1], self._resume.outputs[2]
         self._next_updates = self._compiled(learner_outside.next_updates, *given, method=self._method, axes=self._axes)
 
-    def start(self) -> tuple[State, Log]:
-        self._own, memory, control, self._no_update = self._begin(self._own, self._first[0])
-        self.case, run, log = self._start(self.case, control, *self._first)
-        return State(run, memory), log
+    def start(self) -> tuple[ChunkState, Logged]:
+        self._own, held, control, self._no_update = self._begin(self._own, self._first[0])
+        self.case, now, log = self._start(self.case, control, *self._first)
+        return ChunkState(now, held), log
 
     def resume(
-        self, state: State, log: Log, window: np.ndarray, position: np.ndarray
-    ) -> tuple[State, Log, Progress, Trajectory | None]:
-        memory, update = self._pending_update(state)
-        run, log, request, packed, trajectory = self._resume(self.case, state.run, log, update, window, position)
+        self, state: ChunkState, log: Logged, window: np.ndarray, position: np.ndarray
+    ) -> tuple[ChunkState, Logged, Progress, Trajectory | None]:
+        held, update = self._pending_update(state)
+        now, log, request, packed, trajectory = self._resume(self.case, state.now, log, update, window, position)
         progress = Progress.of(packed)
-        self._records |= dict.fromkeys(range(position[1], progress.position[1]), memory.records)
-        return State(run, memory, request if progress.waiting else None), log, progress, trajectory
+        self._records |= dict.fromkeys(range(position[1], progress.position[1]), held.records)
+        return ChunkState(now, held, request if progress.waiting else None), log, progress, trajectory
 
-    def _pending_update(self, state: State) -> tuple[learner_outside.Memory, Update]:
-        assert state.memory is not None
-        return self._next_updates(self._own, *state[1:]) if state.request else (state.memory, self._no_update)
+    def _pending_update(self, state: ChunkState) -> tuple[learner_outside.Held, Update]:
+        assert state.held is not None
+        return self._next_updates(self._own, *state[1:]) if state.request else (state.held, self._no_update)
 
-    def add_thorough_solvers(self, code: UsersCode) -> bool:
+    def add_thorough_solvers(self, code: UsersCode) -> None:
         if self._method.thorough:
-            return False
+            return
         self._method = dataclasses.replace(self._method, thorough=True)
         self._own = _with_stamp(self._own, code.thorough)
         self._make_updates(self._own)
-        return True
 
-    def fetch(self, log: Log) -> Log:
+    def fetch(self, log: Logged) -> Logged:
         log, rows, self._records = jax.device_get(log), [self._records[i] for i in sorted(self._records)], {}
         records = jax.tree.map(lambda *each: np.stack(each), *rows) if rows else {}
         return log._replace(reports=log.reports._replace(records=records))

@@ -8,7 +8,9 @@ import numpy as np
 from jaxlqr.core.case import Method
 from jaxlqr.core.resumable import Program
 from jaxlqr.core.stepping import Stepping
+from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import updates_off_schedule
+from jaxlqr.model.kinds import ChangingArrays
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.options import Options
 
@@ -65,10 +67,11 @@ def effort_for(batch: Batch, options: Options, width: int) -> Effort:
     stops = timeline.horizon if off_schedule else len(timeline.times)  # at the most
     few_calls = len(timeline.times) <= FEW_CHECKPOINTS and math.ceil(batch.total / width) * stops <= _FEW_CALLS
     work = stops * max(1, sum(batch.sizes) / 5) * (3 if leap else 1)
-    if changes := batch.plants.changes:
-        work += changes.ends.shape[-1]
+    if isinstance(batch.plants, ChangingArrays):
+        work += batch.plants.ends.shape[-1]
     if options.trajectory:
         work += min(timeline.horizon, options.step_budget if leap else math.inf) / 16
     brief = few_calls and batch.total * work <= _BRIEF_WORK
     # A trigger's loop is costly to compile, and it seldom stops at every step.
-    return Effort(learner_outside=(brief or (few_calls and off_schedule)) and not batch.shapes.plants, tuned=not brief)
+    can_be_outside = not (batch.shapes.plants or isinstance(batch.learners, StepLearner))
+    return Effort(learner_outside=can_be_outside and (brief or (few_calls and off_schedule)), tuned=not brief)

@@ -50,7 +50,7 @@ def _plain(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type | Node):
         return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, Node):
-        return {"class": type(value).__name__} | {name.lstrip("_"): _plain(v) for name, v in vars(value).items()}
+        return {"class": type(value).__name__} | _plain(value._stored_settings())
     if isinstance(value, Mapping):
         return {str(key): _plain(v) for key, v in value.items()}
     if isinstance(value, list | tuple):
@@ -161,8 +161,8 @@ def difference(stored: Any, wanted: Any, path: str = "", scale: float = 0.0) -> 
     """Where two descriptions first differ by more than round-off, if anywhere."""
     if stored == wanted:
         return None
-    if isinstance(stored, dict) and isinstance(wanted, dict) and stored.keys() == wanted.keys():
-        parts = [(stored[key], wanted[key], f"{path}.{key}".lstrip("."), 0.0) for key in stored]
+    if isinstance(stored, dict) and isinstance(wanted, dict):  # a setting that is left out is None
+        parts = [(stored.get(key), wanted.get(key), f"{path}.{key}".lstrip("."), 0.0) for key in stored | wanted]
     elif isinstance(stored, list) and isinstance(wanted, list) and len(stored) == len(wanted):
         scale = scale or _largest(stored)
         parts = [(a, b, f"{path}[{i}]", scale) for i, (a, b) in enumerate(zip(stored, wanted, strict=True))]

@@ -87,7 +87,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
         return made[-1].compiled
 
     def stop(self: chunk.Chunk, *_: Any) -> None:
-        du, dx = self._programs.case.plant.K.shape[-2:]
+        du, dx = self._programs.case.plant.first.linear.K.shape[-2:]
         allowed.append(memory.gpu_bytes((dx, du), len(self._times)))
         self._programs.add_thorough_solvers(self._code)
         raise NotRun

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners import schedules
-from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
 from jaxlqr.learners.cancelling.force_fit import ForceFit, fit_force
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
@@ -25,7 +25,7 @@ from jaxlqr.model.statistics import Statistics, no_data
 _FIRST_EPOCHS_SHARE = 0.01  # of its weight, once there are later data
 
 
-class Memory(NamedTuple):
+class CancellingState(NamedTuple):
     past: Statistics
     weights: Array
 
@@ -45,6 +45,7 @@ class Cancelling(Learner):
             `exploration.geometric()` if not.
         state_bound, gain_bound, trigger: as for any `Learner`. After an abort it plays K0, and cancels nothing.
         data: "all" fits all data so far, and "last" the last epoch's.
+        forgetting: as for `CertaintyEquivalent`, for a force that changes.
 
     Example:
         >>> plant = jl.Plant(1, 1, noise_cov=1e-4)
@@ -65,6 +66,7 @@ class Cancelling(Learner):
         *,
         data: str = "all",
         trigger: Trigger | None = None,
+        forgetting: float | None = None,
     ) -> None:
         _checks.instance("features", features, Features)
         self.features, self.unknown = features, model if isinstance(model, Basis) else None
@@ -75,26 +77,32 @@ class Cancelling(Learner):
         if exploration is None:
             exploration = schedules.geometric() if self.unknown else 0.0
         self.exploration = as_schedule(exploration, self.unknown or Basis.full(dx, du))
-        self.data = _checks.choice("data", data, ("last", "all"))
+        self.data, self._forgetting = _checks.choice("data", data, ("last", "all")), checked_forgetting(forgetting)
+        if data == "last" and forgetting is not None:
+            raise ValueError(
+                'forgetting discounts the earlier epochs, which data="last" leaves out. Use one of the two.'
+            )
 
     def check(self, epochs: int) -> None:
         self.exploration.check(1 if trigger_of(self) else epochs)
 
-    def init(self, epoch: Epoch) -> tuple[Memory, Policy]:
+    def init(self, epoch: Epoch) -> tuple[CancellingState, Policy]:
         (du, dx), count, prior = self.K0.shape, feature_count(self), self.features.prior
         weights = jnp.zeros((du, count)) if prior is None else jnp.asarray(prior[0])
         policy = Policy(jnp.hstack([self.K0, -weights]), self.exploration(epoch))
-        return Memory(no_data(dx, du + count), weights), policy
+        return CancellingState(no_data(dx, du + count), weights), policy
 
-    def update(self, state: Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Memory, Policy]:
-        data = state.past.merge(statistics) if self.data == "all" else statistics
+    def update(
+        self, state: CancellingState, statistics: Statistics, epoch: Epoch, key: Array
+    ) -> tuple[CancellingState, Policy]:
+        data = with_past(self, state.past, statistics) if self.data == "all" else statistics
         fit: ForceFit = fit_force(data, self.model, self.unknown, self.features.prior, state.weights)
         # The force held the first epoch's states elsewhere, where imperfect features need other weights.
         past = data.faded(jnp.where(state.past.steps == 0, _FIRST_EPOCHS_SHARE, 1))
         gain = jnp.hstack([epoch.lqr(fit.model)[1], -fit.weights])
-        return Memory(past, fit.weights), Policy(gain, self.exploration(epoch), fit.model)
+        return CancellingState(past, fit.weights), Policy(gain, self.exploration(epoch), fit.model)
 
-    def record(self, state: Memory) -> dict[str, Any]:
+    def record(self, state: CancellingState) -> dict[str, Any]:
         return {"weights": state.weights}
 
 

@@ -16,7 +16,8 @@ from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.traits import early_update_shares, has_records, refuse_features, start_of, updates_off_schedule
+from jaxlqr.learners.stepwise import refuse_stepwise
+from jaxlqr.learners.traits import early_update_shares, features_of, has_records, start_of, updates_off_schedule
 from jaxlqr.model.statistics import Statistics
 
 
@@ -136,7 +137,9 @@ class Alone(FleetLearner):
             raise ValueError("learners must be a list with a learner for each plant.")
         for learner in learners:
             _checks.instance("Each of learners", learner, Learner)
-            refuse_features(learner, "A fleet")
+            refuse_stepwise(learner, "A fleet's learners act only at the epochs' ends. Simulate each plant alone.")
+            if features_of(learner):
+                raise ValueError("A fleet cannot run a learner with features. Use simulate, sweep or rollout.")
             if updates_off_schedule(learner) or start_of(learner).cold:
                 raise ValueError(
                     "A fleet updates at the epochs' ends, with no trigger, warm-up, cold start or Restarting."

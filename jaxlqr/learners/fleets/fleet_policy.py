@@ -27,7 +27,7 @@ _FAINT = 1e-6  # steps' worth of a prior that B is 0, which decides where the da
 _BLOW_UP = 1e6  # times the first epoch's cost
 
 
-class Memory(NamedTuple):
+class MemberState(NamedTuple):
     data: Statistics
     gain: Array
     first_cost: Array  # per step, as measured under K0
@@ -40,7 +40,7 @@ class Memory(NamedTuple):
 class LastEpoch(NamedTuple):
     """The memory once it holds the last epoch, and what that epoch was like."""
 
-    memory: Memory
+    memory: MemberState
     sound: Array  # it did not blow up
     paid: Array  # per step
     states: Array  # the mean of x x'
@@ -51,7 +51,7 @@ class LastEpoch(NamedTuple):
         return data._replace(G=data.G + jnp.pad(_FAINT * self.inputs, (len(self.states), 0)))
 
 
-def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> LastEpoch:
+def take_in(memory: MemberState, statistics: Statistics, epoch: Epoch, K0: Any) -> LastEpoch:
     """Add the last epoch to a plant's memory, unless it blew up."""
     dx = len(epoch.Q)
     states = statistics.G[:dx, :dx] / statistics.steps
@@ -61,13 +61,13 @@ def take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Any) -> La
     # The sums of an epoch that blew up would drown all other data in round-off.
     sound = paid <= _BLOW_UP * first_cost
     data, gain = select(sound, (memory.data.merge(statistics), memory.gain), (memory.data, K0))
-    memory = Memory(data, gain, first_cost)
+    memory = MemberState(data, gain, first_cost)
     return LastEpoch(memory, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
 
 
 def act(
     seen: LastEpoch, belief: Posterior, epoch: Epoch, key: Array, K0: Any, gain_bound: Any, sharers: Any
-) -> tuple[Memory, Policy]:
+) -> tuple[MemberState, Policy]:
     """Choose a plant's next policy, for a belief whose axes are a root of its covariance.
 
     `sharers` is as in `best_share`.

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select
+from jaxlqr.learners.base import cannot_forget
 from jaxlqr.learners.beliefs.posterior import Posterior, check_size, noise_of, whitener
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets import fleet_policy, pooling
@@ -27,7 +28,7 @@ _LARGEST = 3000  # entries of Phi; each round factorises a matrix of that side
 
 
 class Shared(NamedTuple):
-    plants: fleet_policy.Memory
+    plants: fleet_policy.MemberState
     Phi: Array  # as it is fitted; zero before that
     used: Array  # that; or while the data allow, the given basis, or one with zeros where it seems to have them
     weighting: Array
@@ -60,6 +61,7 @@ class SharedBasis(FleetLearner):
     static = ("dim",)
     first_look = 1 / 8
 
+    @cannot_forget("A fleet's plants do not change.")
     def __init__(
         self,
         dim: int,
@@ -92,7 +94,7 @@ class SharedBasis(FleetLearner):
     def init(self, epoch: Epoch) -> tuple[Shared, Policy]:
         plants, _, dx = self.K0s.shape
         rank = min(self.dim, plants) if self.span is None else self.dim  # each plant shows one direction at most
-        Phi, memory = jnp.zeros((self.offset.size, rank)), jax.vmap(fleet_policy.Memory.of)(self.K0s)
+        Phi, memory = jnp.zeros((self.offset.size, rank)), jax.vmap(fleet_policy.MemberState.of)(self.K0s)
         variance = 0.0 if self.exploration is None else jax.vmap(self.exploration)(epoch)
         return Shared(memory, Phi, Phi, jnp.eye(dx), jnp.zeros(plants, bool)), Policy(self.K0s, variance)
 

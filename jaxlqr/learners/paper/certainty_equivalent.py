@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Learner, Trigger, gain_for, remember_forgetting, with_past
+from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, gain_for, with_past
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
@@ -59,7 +59,7 @@ class CertaintyEquivalent(Learner):
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         self.exploration = as_schedule(exploration, basis)
         self.data = str(_checks.choice("data", data, ("last", "all"))) if forgetting is None else _all_data(data)
-        remember_forgetting(self, forgetting)
+        self._forgetting = checked_forgetting(forgetting)
         self.ridge = _checks.number("ridge", ridge)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
 

@@ -12,10 +12,12 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
-from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.learners.base import Learner, Trigger, cannot_forget
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.restarting.residuals import Residuals
-from jaxlqr.learners.traits import early_update_shares, has_records, refuse_features, start_of, trigger_of
+from jaxlqr.learners.stepwise import refuse_stepwise
+from jaxlqr.learners.traits import early_update_shares, feature_count, features_of, has_records, start_of, trigger_of
+from jaxlqr.model.features import Features
 from jaxlqr.model.statistics import Statistics
 
 _AS_THE_RUN = _checks.unsaid(1024)
@@ -36,35 +38,44 @@ class Alarm(Trigger):
     It tells that learner its epochs as counted from the last start. So an epoch that starts at 0 means a restart.
     """
 
-    # These become attributes only where they are needed, as stores expect.
-    shares: tuple[float, ...] | None = None  # those of the early updates, while it waits to be told the run's epochs
-    ends: np.ndarray | None = None  # of the epochs, unless they double
-
     static = ("shares",)
+    _optional_settings = ("shares", "ends", "features")
 
-    def __init__(self, own: Trigger | None, ends: np.ndarray, shares: tuple[float, ...]) -> None:
-        self.own, self.first_epoch = own, int(ends[0])
-        early_updates = sorted({int(share * self.first_epoch) for share in shares} - {0})
-        self.looks = np.array(early_updates, np.int64)  # stores know their times by this name
-        if (np.diff(ends) != ends[:-1]).any():
-            self.ends = np.array(ends)
+    def __init__(self, learner: Learner, ends: np.ndarray, follows_the_run: bool = False) -> None:
+        self.own, self.features, shares = trigger_of(learner), features_of(learner), early_update_shares(learner)
+        # Those of the early updates, while it waits to be told the run's epochs.
+        self.shares = shares if follows_the_run and not self.own else None
+        self._set_epochs(ends, shares)
+
+    def _set_epochs(self, ends: np.ndarray, shares: tuple[float, ...]) -> None:
+        self.first_epoch = int(ends[0])
+        self.early_updates = np.array(sorted({int(share * self.first_epoch) for share in shares} - {0}), np.int64)
+        self.ends = np.array(ends) if (np.diff(ends) != ends[:-1]).any() else None  # None if they double
+
+    def _stored_settings(self) -> dict[str, Any]:
+        settings = super()._stored_settings()
+        return {"looks" if name == "early_updates" else name: value for name, value in settings.items()}
 
     def _on_schedule(self, ends: np.ndarray) -> Trigger:
+        changed = copy.copy(self)
         if self.shares is not None:
-            return Alarm(None, ends, self.shares)
+            changed._set_epochs(ends, self.shares)
+            changed.shares = None
+            return changed
         if not self.own or (told := self.own._on_schedule(ends)) is self.own:
             return self
-        changed = copy.copy(self)
         changed.own = told
         return changed
 
     def init(self, learner: Any) -> _AlarmState:
         own, zero = strongly_typed(self.own and self.own.init(learner.learner)), jnp.zeros((), int)
-        return _AlarmState(Residuals.none(*learner.K0.shape[::-1]), zero, zero, zero, own, own)
+        du, dx = learner.K0.shape
+        return _AlarmState(Residuals.none(dx, du + feature_count(learner.learner)), zero, zero, zero, own, own)
 
     def observe(self, state: _AlarmState, x: Array, u: Array, following: Array) -> _AlarmState:
+        z = jnp.concatenate([x, u, self.features(x)] if self.features else [x, u])
         return state._replace(
-            residuals=state.residuals.with_step(jnp.concatenate([x, u]), following),
+            residuals=state.residuals.with_step(z, following),
             age=state.age + 1,
             since=state.since + 1,
             own=self.own and self.own.observe(state.own, x, u, following),
@@ -95,7 +106,7 @@ class Alarm(Trigger):
         return jnp.asarray(self.ends)[listed] << (index - listed)
 
     def _is_early_update(self, state: _AlarmState) -> Array:
-        return (state.age == self.looks).any()
+        return (state.age == self.early_updates).any()
 
     def _next_epoch(self, state: _AlarmState, index: Array, time: Array) -> Array:
         changed, early = state.residuals.has_changed, self._is_early_update(state)
@@ -103,7 +114,7 @@ class Alarm(Trigger):
         return jnp.stack([index, start, self.own.expected_end(start) if self.own else self._end(index)])
 
 
-class _Memory(NamedTuple):
+class _RestartingState(NamedTuple):
     own: Any  # the wrapped learner's state
     gain: Array
     restarts: Array
@@ -127,33 +138,44 @@ class Restarting(Learner):
         [1.0, 1.0, 1.0]
     """
 
+    @cannot_forget("Give that to the learner within it.")
     def __init__(self, learner: Learner, first_epoch: int = _AS_THE_RUN) -> None:
         _checks.instance("learner", learner, Learner)
-        refuse_features(learner, "Restarting")
-        own, shares = trigger_of(learner), early_update_shares(learner)
-        alarm = Alarm(own, np.array([_checks.integer("first_epoch", first_epoch, 1, 2**42)]), shares)
-        if first_epoch is _AS_THE_RUN and not own:
-            alarm.shares = shares
+        refuse_stepwise(learner, "Restarting starts a learner afresh at an update, so restart yours in `observe`.")
+        ends = np.array([_checks.integer("first_epoch", first_epoch, 1, 2**42)])
+        alarm = Alarm(learner, ends, follows_the_run=first_epoch is _AS_THE_RUN)
         super().__init__(learner.K0, learner.state_bound, learner.gain_bound, trigger=alarm)
         self.learner = learner
         if start_of(learner).cold:
             self.protocol_start = start_of(learner)
         self.check(1)
 
+    @property
+    def features(self) -> Features | None:
+        """Those of the learner within it."""
+        return features_of(self.learner)
+
+    def _whole(self, gain: Any) -> Array:
+        """A learner with features may leave out their columns."""
+        gain, count = jnp.asarray(gain, float), feature_count(self)
+        return jnp.pad(gain, ((0, 0), (0, count))) if count and gain.shape == self.K0.shape else gain
+
     def check(self, epochs: int) -> None:
         if start_of(self).steps or start_of(self.learner).steps:
             raise ValueError("Restarting cannot repeat a warm-up, which resets the state. Explore in the first epoch.")
         self.learner.check(1)
 
-    def init(self, epoch: Epoch) -> tuple[_Memory, Policy]:
+    def init(self, epoch: Epoch) -> tuple[_RestartingState, Policy]:
         own, policy = self.learner.init(epoch)
-        return _Memory(own, jnp.asarray(policy.gain, float), jnp.zeros((), int)), policy
+        return _RestartingState(own, self._whole(policy.gain), jnp.zeros((), int)), policy
 
-    def update(self, state: _Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_Memory, Policy]:
+    def update(
+        self, state: _RestartingState, statistics: Statistics, epoch: Epoch, key: Array
+    ) -> tuple[_RestartingState, Policy]:
         # The key follows from the epoch's index, which repeats after a restart.
         key = jax.lax.select(state.restarts == 0, key, jax.random.fold_in(key, state.restarts))
         own, policy = self.learner.update(state.own, statistics, epoch, key)
-        policy = policy._replace(gain=jnp.where(epoch.index == 0, state.gain, policy.gain))  # after an early update
+        gain = jnp.where(epoch.index == 0, state.gain, self._whole(policy.gain))  # an early update leaves it
         first, first_policy = strongly_typed(self.learner.init(epoch))
         if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, own):
             raise ValueError(
@@ -164,11 +186,13 @@ class Restarting(Learner):
         variances = [jnp.asarray(each.variance, float) for each in (first_policy, policy)]
         if variances[0].shape != variances[1].shape:
             variances = [each if each.ndim == 2 else jnp.diag(jnp.broadcast_to(each, du)) for each in variances]
-        gain = jnp.where(afresh, jnp.asarray(first_policy.gain, float), policy.gain)
+        gain = jnp.where(afresh, self._whole(first_policy.gain), gain)
         model = None if policy.model is None else jnp.where(afresh, jnp.nan, policy.model)
         own = jax.tree.map(lambda a, b: jnp.where(afresh, a.astype(b.dtype), b), first, strongly_typed(own))
-        return _Memory(own, gain, state.restarts + afresh.astype(int)), Policy(gain, select(afresh, *variances), model)
+        return _RestartingState(own, gain, state.restarts + afresh.astype(int)), Policy(
+            gain, select(afresh, *variances), model
+        )
 
-    def record(self, state: _Memory) -> dict[str, Any]:
+    def record(self, state: _RestartingState) -> dict[str, Any]:
         own = self.learner.record(state.own) if has_records(self.learner) else {}  # type: ignore[attr-defined]
         return {**own, "restarts": state.restarts}

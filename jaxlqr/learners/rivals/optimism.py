@@ -126,6 +126,8 @@ class RBMLE(RidgeLearner):
         -0.6
     """
 
+    _optional_settings = ("bias_noise_cov",)
+
     def __init__(
         self,
         basis: Basis,
@@ -142,11 +144,10 @@ class RBMLE(RidgeLearner):
         self.bias, self.iterations = _checks.number("bias", bias), _checks.integer("iterations", iterations, 0)
         self.horizon = 0 if horizon is None else _checks.integer("horizon", horizon)
         self.radius = jnp.inf if radius is None else checked_radius(radius)
-        if noise_cov is not None:  # it becomes an attribute only if it is given, as stores expect
-            self.bias_noise_cov = _checks.semidefinite("noise_cov", noise_cov, basis.dx)
+        self.bias_noise_cov = None if noise_cov is None else _checks.semidefinite("noise_cov", noise_cov, basis.dx)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         bias = self.bias * jnp.sqrt(jnp.where(self.horizon > 0, self.horizon, epoch.start).astype(float))
-        radius, W = radius_for(self.radius, estimate), getattr(self, "bias_noise_cov", None)
+        radius, W = radius_for(self.radius, estimate), self.bias_noise_cov
         e = optimistic(estimate, epoch, key, 1.0, bias, radius, self.iterations, W)
         return epoch.try_lqr(estimate.moved(e))[1]

@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.base import Learner, Trigger, gain_for, remember_forgetting, with_past
+from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, gain_for, with_past
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.rivals.estimate import Estimate
 from jaxlqr.learners.schedules import Schedule, as_schedule
@@ -55,7 +55,7 @@ class RidgeLearner(Learner):
         super().__init__(gain_for(basis, K0), state_bound, gain_bound, trigger=trigger)
         self.exploration = as_schedule(exploration, basis)
         self.ridge = _checks.number("ridge", ridge, positive=True)
-        remember_forgetting(self, forgetting)
+        self._forgetting = checked_forgetting(forgetting)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:

@@ -46,6 +46,8 @@ class ThompsonSampling(CertaintyEquivalent):
         -0.6
     """
 
+    _optional_settings = ("draw_radius", "draw_uniformly", "draw_cost_bound")
+
     def __init__(
         self,
         basis: Basis,
@@ -79,33 +81,31 @@ class ThompsonSampling(CertaintyEquivalent):
             forgetting=forgetting,
         )
         self.scale = _checks.number("scale", scale)
-        # These become attributes only if they are given, as stores expect.
         if radius is not None:
             _checks.number("With a radius, ridge", ridge, positive=True)
-            self.draw_radius = checked_radius(radius)
-        if _checks.choice("draw", draw, ("normal", "ellipsoid")) == "ellipsoid":
-            if radius is None:
-                raise ValueError('draw="ellipsoid" needs a radius.')
-            self.draw_uniformly = True
-        if cost_bound is not None:
-            self.draw_cost_bound = _checks.number("cost_bound", cost_bound, positive=True, high=math.inf)
+        self.draw_radius = None if radius is None else checked_radius(radius)
+        self.draw_uniformly = _checks.choice("draw", draw, ("normal", "ellipsoid")) == "ellipsoid"
+        if self.draw_uniformly and radius is None:
+            raise ValueError('draw="ellipsoid" needs a radius.')
+        bound = None if cost_bound is None else _checks.number("cost_bound", cost_bound, positive=True, high=math.inf)
+        self.draw_cost_bound = bound
 
     def _belief(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
-        if not hasattr(self, "draw_cost_bound"):
+        if (bound := self.draw_cost_bound) is None:
             return self._draw(model, statistics, epoch, key)
 
         def redraw(carry: tuple[Any, Array, Any]) -> tuple[Any, Array, Any]:
             draw = self._draw(model, statistics, epoch, jax.random.fold_in(key, carry[0]))
-            return carry[0] + 1, draw, jnp.trace(epoch.try_lqr(draw)[0]) < self.draw_cost_bound
+            return carry[0] + 1, draw, jnp.trace(epoch.try_lqr(draw)[0]) < bound
 
         _, draw, good = lax.while_loop(lambda carry: (carry[0] < _REDRAWS) & ~carry[2], redraw, (0, model, False))
         return jnp.where(good, draw, model)
 
     def _draw(self, model: Array, statistics: Statistics, epoch: Epoch, key: Array) -> Array:
-        if hasattr(self, "draw_radius"):
+        if self.draw_radius is not None:
             estimate = Estimate.of(self.basis, statistics, self.prior, self.ridge)
             size = self.scale * radius_for(self.draw_radius, estimate)
-            if not hasattr(self, "draw_uniformly"):
+            if not self.draw_uniformly:
                 return estimate.moved(size * jax.random.normal(key, estimate.shape))
             # Without its last two coordinates, a point that is uniform on a sphere is uniform in the ball.
             point = jax.random.normal(key, (math.prod(estimate.shape) + 2,))

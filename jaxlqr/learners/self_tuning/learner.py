@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
 from jaxlqr.kernels.primitive import if_needed
-from jaxlqr.learners.base import Learner, Trigger, gain_for
+from jaxlqr.learners.base import Learner, Trigger, cannot_forget, gain_for
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import check_size
 from jaxlqr.learners.beliefs.safe_step import safe_fraction
@@ -38,7 +38,7 @@ _FAINT = 1e-6  # steps' worth of a prior
 _MOST_SLOPES = 48  # entries of a gain, beyond which its loss is estimated from so many random sums of them
 
 
-class Memory(NamedTuple):
+class TuningState(NamedTuple):
     data: Statistics
     gain: Array
     variance: Array
@@ -67,7 +67,11 @@ class SelfTuning(Learner):
     """
 
     check_basis = False
+    _optional_settings = ("check_basis",)
 
+    @cannot_forget(
+        "It trusts a model, and explores less, as its data add up. On a plant that changes, wrap it in Restarting."
+    )
     def __init__(
         self,
         basis: Basis,
@@ -80,8 +84,7 @@ class SelfTuning(Learner):
     ) -> None:
         self.basis = basis
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
-        if _checks.flag("check_basis", check_basis):  # it becomes an attribute only then, as stores expect
-            self.check_basis = True
+        self.check_basis = _checks.flag("check_basis", check_basis)
         if basis.dim < basis.offset.size:
             check_size("With any basis but the full one, SelfTuning", basis)
 
@@ -90,11 +93,13 @@ class SelfTuning(Learner):
         """A subclass's own `update` expects one call for each epoch."""
         return probing.PROBE_STARTS if type(self).update is SelfTuning.update else ()
 
-    def init(self, epoch: Epoch) -> tuple[Memory, Policy]:
+    def init(self, epoch: Epoch) -> tuple[TuningState, Policy]:
         none, data = jnp.zeros_like(epoch.R), no_data(self.basis.dx, self.basis.du)
-        return Memory(data, jnp.asarray(self.K0), none, none[0], data.G), Policy(self.K0, none)
+        return TuningState(data, jnp.asarray(self.K0), none, none[0], data.G), Policy(self.K0, none)
 
-    def update(self, state: Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Memory, Policy]:
+    def update(
+        self, state: TuningState, statistics: Statistics, epoch: Epoch, key: Array
+    ) -> tuple[TuningState, Policy]:
         settings = _Settings(self.basis, jnp.asarray(self.K0), self.gain_bound)
         given = no_derivative((settings, state, statistics, epoch, self), _NO_DERIVATIVE)[:-1]
         return _update(*given, check_basis=self.check_basis, probes=bool(early_update_shares(self)))
@@ -109,8 +114,8 @@ class _Settings(NamedTuple):
 # Under `jit`, a subclass of the user's, which is traced at each call, does not repeat all this.
 @functools.partial(jax.jit, static_argnames=("check_basis", "probes"))
 def _update(
-    settings: _Settings, state: Memory, statistics: Statistics, epoch: Epoch, check_basis: bool, probes: bool
-) -> tuple[Memory, Policy]:
+    settings: _Settings, state: TuningState, statistics: Statistics, epoch: Epoch, check_basis: bool, probes: bool
+) -> tuple[TuningState, Policy]:
     memory = _take_in(state, statistics, epoch, K0 := settings.K0)
     data = _with_faint_prior(memory, epoch)
     unaided = Belief.of(data)
@@ -133,7 +138,7 @@ def _update(
 
 def _learn(
     settings: _Settings,
-    memory: Memory,
+    memory: TuningState,
     unaided: Belief,
     under_K0: Loop,
     inputs: Inputs,
@@ -166,7 +171,7 @@ def _learn(
     return Policy(gain, jnp.nan_to_num(share * root @ root.T, posinf=0, neginf=0), belief.model)
 
 
-def _take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) -> Memory:
+def _take_in(memory: TuningState, statistics: Statistics, epoch: Epoch, K0: Array) -> TuningState:
     """Add the last epoch to the memory, and go back to K0 from a gain that did badly.
 
     The sums of one that blew up would drown all other data.
@@ -183,7 +188,7 @@ def _take_in(memory: Memory, statistics: Statistics, epoch: Epoch, K0: Array) ->
     return select(rise <= _BLOW_UP, taken, memory)._replace(gain=jnp.where(rise <= _SETBACK, memory.gain, K0))
 
 
-def _with_faint_prior(memory: Memory, epoch: Epoch) -> Statistics:
+def _with_faint_prior(memory: TuningState, epoch: Epoch) -> Statistics:
     """The data, with a faint prior that B is 0 for the inputs that have not been explored.
 
     The data may say nothing of them.

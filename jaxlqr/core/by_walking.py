@@ -1,0 +1,129 @@
+"""The way to advance any closed loop: the general walk, with sums from which regret and the statistics follow."""
+
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxlqr._tracing import all_finite, select
+from jaxlqr.core.case import Case, Method
+from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
+from jaxlqr.core.regret import Reference, Regrets
+from jaxlqr.core.status import Status, code
+from jaxlqr.core.stretch import Stretch, fallback_of
+from jaxlqr.core.types import Count, Gain, Scalar, State
+from jaxlqr.core.walk import Blocks, Watcher, reversible_walk, walk
+from jaxlqr.kernels.loops import on_cpu
+from jaxlqr.linalg.products import SMALL
+from jaxlqr.model.statistics import Statistics, no_data
+
+_BLOCK, _SHORT_BLOCK = 64, 8  # steps
+_BLOCKS_ON_GPU = 32  # between two waits of the host
+
+
+class Products(NamedTuple):
+    """Sums over steps of outer products of their `Signals`. The last two are None where they are a part of zz."""
+
+    zz: Array
+    yz: Array
+    means: Array
+    xx: Array | None
+    applied: Array | None
+
+    @classmethod
+    def zeros(cls, loop: ClosedLoop) -> Self:
+        (linear, response), (du, width) = loop.plant, loop.policy.gain.shape
+        dx, dz, has_force = len(linear.A), width + du, response.force_at(linear.x0) is not None
+        xx, applied = jnp.zeros((dx, dx)) if response.has_sensor_noise else None, jnp.zeros((du, du))
+        return cls(jnp.zeros((dz, dz)), jnp.zeros((dx, dz)), jnp.zeros((dx, dx)), xx, applied if has_force else None)
+
+    def plus(self, block: Signals, taken: Array) -> "Products":
+        """A CPU is quickest with a few steps' products written out, which it vectorises over the runs."""
+        block = jax.tree.map(lambda a: jnp.where(taken[:, None], a, 0), block)
+        length, width, *runs = block.z.shape
+        written_out = runs and width <= 2 * SMALL and length % _SHORT_BLOCK == 0 and on_cpu()
+
+        def product(a: Array, b: Array) -> Array:
+            if not written_out:
+                return jnp.einsum("ti...,tj...->ij...", a, b)
+            return functools.reduce(jnp.add, (a[t, :, None] * b[t, None] for t in range(_SHORT_BLOCK)))
+
+        def add(sums: Products, s: Signals) -> tuple[Products, None]:
+            pairs = (s.z, s.z), (s.seen_next, s.z), (s.mean, s.mean), (s.x, s.x), (s.applied, s.applied)
+            each = zip(sums, pairs, strict=True)
+            return Products._make(None if total is None else total + product(*pair) for total, pair in each), None
+
+        if not written_out:
+            return add(self, block)[0]
+        return lax.scan(add, self, jax.tree.map(lambda a: a.reshape(-1, _SHORT_BLOCK, *a.shape[1:]), block))[0]
+
+    def regrets(self, leg: Leg, end: LoopState, P: Array) -> Regrets:
+        """Realised, and denoised. Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
+        plant, x, count = leg.loop.plant.linear, leg.start.x, (end.time - leg.start.time).astype(float)
+        dx, du = plant.B.shape
+        xx = self.zz[:dx, :dx] if self.xx is None else self.xx
+        applied = self.zz[dx : dx + du, dx : dx + du] if self.applied is None else self.applied
+        realised = jnp.sum(plant.Q * xx) + jnp.sum(plant.R * applied) - count * plant.optimal_cost
+        surprises = xx + jnp.outer(end.x, end.x) - jnp.outer(x, x) - self.means - count * plant.noise_cov
+        return jnp.stack([realised, realised - jnp.sum(P * surprises)])
+
+    def statistics(self, leg: Leg, end: LoopState, kind: str) -> Statistics:
+        """The sum over the next states is that over the states, but for the two ends."""
+        first, last = (leg.loop.seen(leg.source, state, kind) for state in (leg.start, end))
+        V = self.zz[: len(first), : len(first)] + jnp.outer(last, last) - jnp.outer(first, first)
+        return Statistics(self.zz, self.yz, V, (end.time - leg.start.time).astype(float))
+
+
+class ByWalking(NamedTuple):
+    """Regret is denoised with a cost-to-go of the linearisation, which leaves its mean alone."""
+
+    data: Statistics  # since the last update
+    cost_to_go: Float[Array, "dx dx"]
+    gain: Gain  # to report
+    excess_cost: Scalar  # of that gain on the linearisation; infinite if it is unstable
+    fallback: Reference
+
+    @classmethod
+    def start(cls, case: Case, loop: ClosedLoop, fallback: Reference, step_budget: Count, method: Method) -> Self:
+        plant, (du, width) = loop.plant.linear, loop.policy.gain.shape
+        data = no_data(len(plant.A), width + du - len(plant.A))
+        return cls(data, jnp.zeros_like(plant.P), jnp.zeros_like(plant.K), jnp.zeros(()), fallback)
+
+    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, method: Method) -> Self:
+        plant, (gain, lasts) = (
+            leg.loop.plant.linear,
+            leg.loop.policy.as_gain(leg.loop.plant, leg.start.memory, epochs_gain),
+        )
+        own = method.guarded(Reference.of, all_finite)(plant, gain)
+        fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
+        extra = jnp.where(lasts, select(own.stable, own, fallback).extra, 0)
+        excess_cost = jnp.where(jnp.isnan(gain).any(), jnp.nan, own.loss(plant))
+        return self._replace(cost_to_go=plant.P + extra, gain=gain, excess_cost=excess_cost)
+
+    def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, Stretch]:
+        move = method.guarded(functools.partial(_move, method), lambda found: all_finite(found[0].regrets))
+        stretch, data = move(leg, self.cost_to_go)
+        return self._replace(data=self.data.merge(data)), stretch
+
+    def statistics(self, case: Case, loop: ClosedLoop, x: State, steps: Count, method: Method) -> Statistics:
+        return self.data
+
+    def without_data(self, x: State) -> Self:
+        return self._replace(data=Statistics(*map(jnp.zeros_like, self.data)))
+
+
+def _move(method: Method, leg: Leg, P: Array) -> tuple[Stretch, Statistics]:
+    kind, long = method.stepping.noise, method.stepping.block_size or _BLOCK
+    blocks = Blocks("nonlinear steps", (long, _SHORT_BLOCK), (long * _BLOCKS_ON_GPU, long), long)
+    none = Products.zeros(leg.loop)
+    walked, sums = walk(lax.stop_gradient(leg), Watcher(), None if method.differentiable else none, kind, blocks)
+    # A step that gave NaN does not count.
+    undefined, (time, x, memory) = walked.undefined, walked.state
+    end = LoopState(time - undefined.astype(time.dtype), jnp.where(undefined, walked.before, x), memory)
+    if sums is None:
+        end, sums = reversible_walk(leg.pausing(end.time), none, kind, method.stepping.longest)
+    regrets, breached = jnp.where(undefined, 0, sums.regrets(leg, end, P)), (end.time < leg.pause) & ~undefined
+    return Stretch(end, regrets, end.time, breached, code(undefined, Status.UNDEFINED)), sums.statistics(leg, end, kind)

@@ -1,0 +1,110 @@
+"""A plant under a policy, as one value: a state, and a pure step. If both are linear it has matrices too."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlqr._tracing import Tree
+from jaxlqr.core import noise
+from jaxlqr.core.noise import Source
+from jaxlqr.core.policies import GainPolicy
+from jaxlqr.core.stepping import NO_BOUND, Matrices
+from jaxlqr.core.types import Input, Scalar, State, Time
+from jaxlqr.linalg.products import times_vector
+from jaxlqr.model.kinds import PlantArrays
+
+
+class LoopState(NamedTuple):
+    time: Time
+    x: State
+    memory: Tree = None  # the policy's
+
+
+class Values(NamedTuple):
+    """What the user's code gave in a step. With the states and the noise, that is enough for its `Signals`."""
+
+    policy: Array | None
+    force: Input | None
+
+
+class Signals(NamedTuple):
+    """All that an observer may want to know of a step."""
+
+    x: State
+    seen: State  # x as it was measured
+    u: Input  # after any clipping
+    z: Array  # the learner's regressors
+    applied: Input  # u and any force, which is what costs
+    mean: State  # of the next state
+    seen_next: State
+
+
+class ClosedLoop(NamedTuple):
+    """A step's noise is a row e = [w; g]; or with noisy sensors [w; g; v; the next v]."""
+
+    plant: PlantArrays
+    policy: GainPolicy
+    bound: Scalar | float = NO_BOUND  # stepping halts once |x| reaches this, unless it is NO_BOUND
+
+    @property
+    def is_linear(self) -> bool:
+        return self.plant.is_linear and self.policy.is_linear
+
+    @property
+    def matrices(self) -> Matrices:
+        """Those of a linear loop."""
+        plant, policy = self.plant.linear, self.policy
+        return Matrices(plant.A, plant.B, plant.noise_factor, policy.gain, policy.deviation, jnp.asarray(self.bound))
+
+    def draw(self, source: Source, time: Time, steps: int, kind: str) -> Array:
+        """One run's noise: a row for each of the next steps."""
+        dx, du = self.plant.linear.B.shape[:2]
+        rows = source.draw(time, steps, dx, du, kind)
+        if not self.plant.response.has_sensor_noise:
+            return rows
+        v = noise.rows(source.key, time, noise.sensor_tags(dx), steps=steps + 1, kind=kind).astype(float)
+        return jnp.hstack([rows, v[:-1], v[1:]])
+
+    def step(self, state: LoopState, e: Array) -> tuple[LoopState, Values]:
+        (time, x, memory), (linear, response), (w, g, v, _) = state, self.plant, self._parts(e)
+        values = Values(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x))
+        following = response.mean(linear, x, self._inputs(x, e, values)[1]) + times_vector(linear.noise_factor, w)
+        signals = self.signals(x, e, values, following)
+        memory = self.policy.observe(memory, signals.seen, signals.u, signals.seen_next)
+        return LoopState(time + 1, following, memory), values
+
+    def signals(self, x: State, e: Array, values: Values, following: State) -> Signals:
+        """Those of the step from x to the following state. All may have the runs last."""
+        (linear, response), (w, _, v, next_v) = self.plant, self._parts(e)
+        seen, (u, applied) = response.measured(x, v), self._inputs(x, e, values)
+        z, mean = self.policy.regressors(values.policy, seen, u), following - times_vector(linear.noise_factor, w)
+        return Signals(x, seen, u, z, applied, mean, response.measured(following, next_v))
+
+    def seen(self, source: Source, state: LoopState, kind: str) -> State:
+        return self.plant.response.measured(state.x, self._parts(self.draw(source, state.time, 1, kind)[0])[2])
+
+    def _inputs(self, x: State, e: Array, values: Values) -> tuple[Input, Input]:
+        response, (_, g, v, _) = self.plant.response, self._parts(e)
+        u = response.limited(self.policy.input(values.policy, response.measured(x, v), g))
+        return u, u if values.force is None else u + values.force
+
+    def _parts(self, e: Array) -> tuple[Array, Array, Array, Array]:
+        dx, du = self.plant.linear.B.shape[:2]
+        return e[:dx], e[dx : dx + du], e[dx + du : 2 * dx + du], e[2 * dx + du :]
+
+
+class Leg(NamedTuple):
+    """The steps that a loop is about to take."""
+
+    loop: ClosedLoop
+    source: Source
+    start: LoopState
+    stop: Time  # where it is going, which a leap must know
+    pause: Time  # it takes no step past this, which is never after `stop`
+
+    def until(self, stop: Time) -> "Leg":
+        return self._replace(stop=jnp.minimum(self.stop, stop)).pausing(stop)
+
+    def pausing(self, pause: Time) -> "Leg":
+        return self._replace(pause=jnp.clip(pause, self.start.time, self.pause))

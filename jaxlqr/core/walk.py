@@ -1,0 +1,177 @@
+"""The general walk: single steps of any closed loop, as a scan of `one_step`, with observers that fold over them.
+
+A `Watcher` sees each step before the next is taken, and may halt the walk. A `Collector` is asked only later, so it
+is handed a block of steps at a time. `reversible_walk` takes the same steps in a form that JAX can differentiate.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from jaxlqr._pytree import record
+from jaxlqr._tracing import Tree, select, strongly_typed
+from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
+from jaxlqr.core.noise import Source
+from jaxlqr.core.stepping import is_inside
+from jaxlqr.core.types import Flag, State, Time
+from jaxlqr.kernels.loops import on_cpu
+from jaxlqr.kernels.primitive import Kernel, any_run
+
+_HUGE = 1e15  # a state beyond this has blown up, so that NaN is not the fault of a user's function
+
+
+@record
+class Watcher:
+    """This one sees nothing."""
+
+    def after(self, time: Time, signals: Signals) -> Self:
+        """Take in the step that ended at this time."""
+        return self
+
+    @property
+    def halts(self) -> Flag:
+        return jnp.array(False)
+
+
+class Collector(Protocol):
+    def plus(self, block: Signals, taken: Array) -> Self:
+        """Add those steps of a block that were `taken`. The first axis runs over the steps, and any last over runs."""
+
+
+C = TypeVar("C", bound=Collector | None)
+
+
+class Blocks(NamedTuple):
+    """The numbers of steps whose noise is drawn together. A run takes the next only when few steps are left."""
+
+    name: str  # of the steps, for those who count a GPU's kernels
+    on_cpu: tuple[int, ...]
+    on_gpu: tuple[int, ...]  # where the host waits after each
+    longest: int = 64  # a longer block is taken in pieces of this length
+
+
+class Walked(NamedTuple):
+    state: LoopState
+    before: State  # x, a step earlier
+    watcher: Any
+
+    @property
+    def undefined(self) -> Flag:
+        """Whether the last step gave NaN."""
+        return functools.reduce(jnp.logical_or, jnp.isnan(self.state.x)) & is_inside(self.before, _HUGE)
+
+    def is_going(self, loop: ClosedLoop, stop: Time) -> Flag:
+        within = is_inside(self.state.x, loop.bound) | (loop.bound < 0)
+        return (self.state.time < stop) & within & ~self.undefined & ~self.watcher.halts
+
+
+def one_step(loop: ClosedLoop, stop: Time, now: Walked, e: Array) -> tuple[Walked, Values]:
+    """Take a step on the noise e, unless the run has arrived or halted."""
+    state, values = loop.step(now.state, e)
+    watcher = now.watcher.after(state.time, loop.signals(now.state.x, e, values, state.x))
+    return select(now.is_going(loop, stop), Walked(state, now.state.x, watcher), now), values
+
+
+@functools.partial(jax.jit, static_argnames=("kind", "blocks", "as_on_gpu"))
+def walk(
+    leg: Leg, watcher: Watcher, collector: C, kind: str, blocks: Blocks, as_on_gpu: bool = False
+) -> tuple[Walked, C]:
+    """Step until the leg's pause, the loop's bound, a step that gives NaN, or the watcher's halt."""
+    loop, source, start, _, stop = leg = strongly_typed(leg)
+    now, source = Walked(start, start.x, watcher), source.for_kernel(sum(loop.plant.linear.B.shape))
+    with jax.default_matmul_precision("highest"):
+        e = jax.eval_shape(lambda: loop.draw(source, start.time, 1, kind)[0])
+        step, shapes = jax.make_jaxpr(one_step, return_shape=True)(loop, stop, now, e)
+    how = _Step(step.jaxpr, jax.tree.structure(shapes)), kind, blocks
+    return _kernel(step.consts, loop, source, stop, now, collector, how=how, as_on_gpu=as_on_gpu)
+
+
+class _Step(NamedTuple):
+    """`one_step`, traced."""
+
+    jaxpr: Jaxpr
+    results: Any  # their structure
+
+    def over_runs(self, *fixed: Tree) -> Callable[[Walked, Array], tuple[Walked, Values]]:
+        """For arrays with the runs last. Of the fixed arguments, what all share has a last axis of length 1."""
+
+        def one(fixed: Tree, now: Walked, e: Array) -> tuple[Walked, Values]:
+            function = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, fixed[0]))
+            return self.results.unflatten(function(*jax.tree.leaves((fixed[1:], now, e))))
+
+        axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else -1, fixed)
+        shared = jax.tree.map(lambda a: a[..., 0] if a.shape[-1] == 1 else a, fixed)
+        return functools.partial(jax.vmap(one, (axes, -1, -1), -1), shared)
+
+
+def _in_jax(
+    constants: list, loop: ClosedLoop, source: Source, stop: Array, *start: Tree, how: tuple[_Step, str, Blocks]
+) -> tuple[Walked, Tree]:
+    """The kernel's body. Arrays have the runs last, which is how XLA vectorises them best."""
+    traced, kind, blocks = how
+    runs = max(a.shape[-1] for a in jax.tree.leaves((constants, loop, source, stop, start)))
+    source, carry = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (source, start))
+    step = traced.over_runs(constants, loop, stop)
+
+    def keeping(now: Walked, e: Array) -> tuple[Walked, tuple[State, Values]]:
+        """It keeps as little as will do, since XLA may evaluate the user's function again for each result."""
+        after, values = step(now, e)
+        return after, (now.state.x, values)
+
+    def block(length: int, _: Array, carry: tuple[Walked, Tree]) -> tuple[Walked, Tree]:
+        now, collector = carry
+        e = jax.vmap(functools.partial(loop.draw, steps=length, kind=kind), -1, -1)(source, now.state.time)
+        end, kept = lax.scan(keeping, now, e)
+        x, values = kept
+        signals = jax.vmap(loop.signals)(x, e, values, jnp.concatenate([x[1:], end.state.x[None]]))
+        taken = np.arange(length)[:, None] < (end.state.time - now.state.time)[None]
+        return end, collector and collector.plus(signals, taken)
+
+    def has_more_than(steps: int, carry: tuple[Walked, Tree]) -> Flag:
+        return carry[0].is_going(loop, stop - steps).any()
+
+    lengths = blocks.on_cpu if on_cpu() else blocks.on_gpu
+    for length in lengths:
+        piece = min(length, blocks.longest)
+        pieces = functools.partial(lax.fori_loop, 0, length // piece, functools.partial(block, piece))
+        with jax.named_scope(f"{length} {blocks.name}"):
+            carry = lax.while_loop(
+                functools.partial(has_more_than, length // 2 * (length != lengths[-1])), pieces, carry
+            )
+    return carry
+
+
+_kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last")
+
+
+def reversible_walk(leg: Leg, collector: Any, kind: str, longest: int) -> tuple[LoopState, Any]:
+    """Step to the leg's pause whatever happens, which is at most `longest` steps away.
+
+    A gradient keeps one state for each span, and steps through that span again.
+    """
+    loop, source, start, _, stop = leg
+    length = max(math.isqrt(longest), 1)
+
+    def step(state: LoopState, e: Array) -> tuple[LoopState, Signals]:
+        # A step that is not taken starts from 0, where the derivative is finite.
+        taken = state.time < stop
+        given, e = select(taken, (state, e), jax.tree.map(jnp.zeros_like, (state, e)))
+        after, values = loop.step(given, e)
+        return select(taken, after, state), loop.signals(given.x, e, values, after.x)
+
+    def span(now: tuple[LoopState, Any]) -> tuple[LoopState, Any]:
+        state, signals = lax.scan(step, now[0], loop.draw(source, now[0].time, length, kind))
+        return state, now[1].plus(signals, now[0].time + np.arange(length) < stop)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def next_span(now: tuple[LoopState, Any], _: None) -> tuple[tuple[LoopState, Any], None]:
+        return lax.cond(any_run(now[0].time < stop), span, lambda now: now, now), None
+
+    return lax.scan(next_span, (start, collector), length=-(-longest // length))[0]
