@@ -65,6 +65,29 @@ class Mine(jl.Learner):
         return {"steps": state.steps}
 
 
+class Descends(jl.StepLearner):
+    """A user's learner that fits a model by gradient descent, and takes a round of value iteration, at every step."""
+
+    def start(self, Q, R):
+        return jnp.eye(2, 3) / 2, Q, jax.scipy.linalg.block_diag(Q, R)
+
+    def gain(self, state):
+        model, P, costs = state
+        H = costs + model.T @ P @ model
+        return -jnp.linalg.solve(H[2:, 2:], H[2:, :2])
+
+    def act(self, state, x, noise):
+        return self.gain(state) @ x + 0.5 * noise
+
+    def observe(self, state, x, u, following):
+        (model, P, costs), z, lift = state, jnp.concatenate([x, u]), jnp.vstack([jnp.eye(2), self.gain(state)])
+        model += 0.05 * jnp.outer(following - model @ z, z) / (1 + z @ z)
+        return model, lift.T @ (costs + model.T @ P @ model) @ lift, costs
+
+    def record(self, state):
+        return {"model": state[0]}
+
+
 LEARNERS = {
     "FixedGain": partial(jl.FixedGain, [[-0.1, -0.2]]),
     "CertaintyEquivalent": partial(jl.CertaintyEquivalent, TILTED, K0, 0.3, ridge=0.1),
@@ -82,6 +105,7 @@ LEARNERS = {
     "PolicyGradient": partial(jl.PolicyGradient, FULL, K0, 0.3),
     "Cancelling": partial(jl.Cancelling, jl.Features.fourier(2, 3), LINEAR, K0, 0.1),
     "a user's": partial(Mine, K0),
+    "StepLearner": partial(Descends, K0),
 }
 # These have no wrappers, and count as wrapped in a "fleet".
 FLEET_LEARNERS = {"SharedBasis": partial(jl.SharedBasis, 3, [K0] * 3)}
@@ -99,9 +123,11 @@ WRAPPERS = {
 
 # What is refused, and the reason that is given: two members, or a member and a way to run it.
 REFUSED = {
-    ("Cancelling", "Restarting"): "Restarting cannot run a learner with features",
     ("Cancelling", "fleet"): "A fleet cannot run a learner with features",
-    ("Cancelling", "Controller"): "Controller cannot run a learner with features",
+    ("StepLearner", "Restarting"): "restart yours in `observe`",
+    ("StepLearner", "warm-up"): "takes no trigger, warm-up or features",
+    ("StepLearner", "fleet"): "is a StepLearner, which acts at every step",
+    **{("StepLearner", name): "takes no trigger" for name in ("determinant", "timetable", "a user's trigger")},
     ("PolicyGradient", "fleet"): "A fleet updates at the epochs' ends, with no trigger",  # it brings its own
     ("warm-up", "Controller"): "Controller cannot make a warm-up",
     ("fleet", "Controller"): "controls a fleet",

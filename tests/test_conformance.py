@@ -7,6 +7,7 @@ import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor
 
+import combinations
 import jax
 import numpy as np
 import pytest
@@ -23,8 +24,11 @@ FIELDS = (*AT_TIMES, "gains", "excess_cost", "estimation_error", "status", "abor
 
 
 def pytest_generate_tests(metafunc):
+    whole = metafunc.config.getoption("every_pair")
     if "scenario" in metafunc.fixturenames:
-        metafunc.parametrize("scenario", WHOLE if metafunc.config.getoption("every_pair") else SAMPLE, ids=str)
+        metafunc.parametrize("scenario", WHOLE if whole else SAMPLE, ids=str)
+    if "cell" in metafunc.fixturenames:
+        metafunc.parametrize("cell", combinations.CELLS if whole else combinations.SAMPLE, ids=str)
 
 
 def fields_of(result):
@@ -120,9 +124,10 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):
     [
         (("ThompsonSampling", "bare", "changing"), {"method": "leap", "horizon": 2**14}),
         (("CertaintyEquivalent", "fleet", "linear"), {"method": "leap", "horizon": 2**14}),
+        (("CertaintyEquivalent", "warm-up", "delayed"), {"method": "leap", "horizon": 2**14}),
         (("SelfTuning", "Restarting", "changing"), {"dtype": "float32"}),
     ],
-    ids=["leaping", "a fleet leaping", "float32"],
+    ids=["leaping", "a fleet leaping", "a delayed plant leaping", "float32"],
 )
 def test_leaping_and_float32_leave_each_run_to_itself(names, options):
     """A leap's draws depend on the checkpoints. Here only a run that has aborted is far enough from a bound to leap."""
@@ -191,11 +196,20 @@ def test_a_pair_that_does_not_work_is_refused_with_the_reason(pair):
             scenario.run(np.inf, 1)
 
 
+def test_the_manuals_table_of_what_works_with_what(cell):
+    if cell.works:
+        assert np.isfinite(cell.attempt()).all()
+    else:
+        with pytest.raises((ValueError, NotImplementedError), match=cell.reason):
+            cell.attempt()
+
+
 def test_the_sample_has_every_public_learner_and_kind_of_plant():
     public = {getattr(jl, name) for name in jl.__all__}
     kinds = {each for each in public if isinstance(each, type) and issubclass(each, jl.Learner | jl.FleetLearner)}
     tried = set()
     for plant, learner in (scenario.point(np.inf) for scenario in SAMPLE):
-        tried |= set(map(type, (plant, learner, getattr(learner, "learner", None), getattr(learner, "learners", None))))
+        parts = plant, learner, getattr(learner, "learner", None), getattr(learner, "learners", None)
+        tried |= {jl.StepLearner if isinstance(part, jl.StepLearner) else type(part) for part in parts}
     assert kinds - {jl.Learner, jl.FleetLearner} | set(AnyPlant.__args__) <= tried
     assert {name for scenario in SAMPLE for name in scenario} == {name for scenario in EVERY for name in scenario}

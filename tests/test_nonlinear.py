@@ -11,8 +11,12 @@ from plain_plants import assert_follows, assert_same, plain_run
 from reference import K0, paper_learner, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.core import noise, nonlinear_stepping
-from jaxlqr.core.stepping import Stepping
+from jaxlqr.core import noise
+from jaxlqr.core.by_walking import Products
+from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
+from jaxlqr.core.policies import GainPolicy
+from jaxlqr.core.walk import Blocks, Watcher, walk
+from jaxlqr.model.kinds import arrays_of
 
 CARTPOLE, ENDS = jl.plants.cartpole(), [200, 400, 800]
 QUIET = jl.plants.true_cartpole().replace(noise_cov=1e-4)
@@ -143,18 +147,18 @@ def test_gradients_reach_the_params_and_a_failed_run_spoils_none(x64):
 
 
 def test_the_gpu_form_takes_the_same_steps(x64):
-    system = nonlinear_stepping.System(
-        QUIET._nonlinearity(), CARTPOLE.model, 0.01 * np.eye(4), K0, 0.1 * np.eye(1), np.array(0.7)
-    )
+    policy = GainPolicy(K0, 0.1 * np.eye(1))
+    loop = ClosedLoop(arrays_of(QUIET.replace(noise_cov=1e-4)).first, policy, np.array(0.7))
 
     def path(seed, stop, **body):
-        return nonlinear_stepping.steps(
-            system, noise.Source(noise.keys(seed)), jnp.array(3), jnp.zeros(4), stop, Stepping(), **body
-        )
+        leg = Leg(loop, noise.Source(noise.keys(seed)), LoopState(jnp.array(3), jnp.zeros(4)), stop, stop)
+        blocks = Blocks("steps", (64, 8), (2048, 64))
+        walked, sums = walk(leg, Watcher(), Products.zeros(loop), "gaussian", blocks, **body)
+        return walked.state, sums
 
     given = jnp.arange(6), jnp.array([3, 4, 70, 3000, 3000, 3000])
     on_cpu, on_gpu = (jax.vmap(lambda *own, gpu=gpu: path(*own, as_on_gpu=gpu))(*given) for gpu in (False, True))
-    assert (on_cpu.time[:3] == given[1][:3]).all() and (on_cpu.time[3:] < 3000).any()
+    assert (on_cpu[0].time[:3] == given[1][:3]).all() and (on_cpu[0].time[3:] < 3000).any()
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5), on_cpu, on_gpu)
 
 

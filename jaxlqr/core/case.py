@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from jax import Array, lax
+from jax import Array
 
+from jaxlqr._tracing import select
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.kernels.guarding import guarded
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of
@@ -66,5 +67,5 @@ class Method:
         return guarded(function, sound) if self.differentiable else function
 
     def when(self, needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-        """compute(), which gives `otherwise` again in the runs that do not need it. It is skipped if none does."""
-        return compute() if self.differentiable else lax.cond(any_run(needed), compute, lambda: otherwise)
+        """`if_needed`, but without the branch where a derivative may be taken, since that is quicker to compile."""
+        return select(needed, compute(), otherwise) if self.differentiable else if_needed(needed, compute, otherwise)

@@ -23,14 +23,15 @@ from jaxlqr.model.statistics import Statistics
 F = TypeVar("F", bound=Callable[..., None])
 
 
-def cannot_forget(reason: str) -> Callable[[F], F]:
-    """Decorate a learner's `__init__`, so that it says why it takes no `forgetting`."""
+def takes_no(**reasons: str) -> Callable[[F], F]:
+    """Decorate a learner's `__init__`, so that it says why it lacks these options of other learners."""
 
     def decorate(init: F) -> F:
         @functools.wraps(init)
         def checked(self: Any, *arguments: Any, **options: Any) -> None:
-            if options.pop("forgetting", None) is not None:
-                raise ValueError(f"{type(self).__name__} takes no forgetting. {reason}")
+            for name, reason in reasons.items():
+                if options.pop(name, None) is not None:
+                    raise ValueError(f"{type(self).__name__} takes no {name}. {reason}")
             init(self, *arguments, **options)
 
         return cast(F, checked)
@@ -163,7 +164,7 @@ class Learner(Node):
     static: ClassVar[tuple[str, ...]] = ()
     _optional_settings: ClassVar[tuple[str, ...]] = ("trigger", "_forgetting")
 
-    @cannot_forget("It keeps no data. CertaintyEquivalent and RidgeLearner do, and can be subclassed.")
+    @takes_no(forgetting="It keeps no data. CertaintyEquivalent and RidgeLearner do, and can be subclassed.")
     def __init__(
         self,
         K0: ArrayLike,

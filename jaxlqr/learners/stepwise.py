@@ -8,7 +8,7 @@ from typing import Any
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxlqr.learners.base import Learner, cannot_forget
+from jaxlqr.learners.base import Learner, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.model.statistics import Statistics
 
@@ -41,7 +41,11 @@ class StepLearner(Learner):
         [0.0, 8.0, 4.0, 2.0, 1.0]
     """
 
-    @cannot_forget("Discount the old data in `observe`.")
+    @takes_no(
+        forgetting="Discount the old data in `observe`.",
+        trigger="A StepLearner sees every step, so decide in `observe` when to update.",
+        gain_bound="A StepLearner need not have a gain, so limit yours in `observe`.",
+    )
     def __init__(self, K0: ArrayLike, state_bound: float = math.inf) -> None:
         super().__init__(K0, state_bound)
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select
-from jaxlqr.learners.base import cannot_forget
+from jaxlqr.learners.base import takes_no
 from jaxlqr.learners.beliefs.posterior import Posterior, check_size, noise_of, whitener
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets import fleet_policy, pooling
@@ -61,7 +61,7 @@ class SharedBasis(FleetLearner):
     static = ("dim",)
     first_look = 1 / 8
 
-    @cannot_forget("A fleet's plants do not change.")
+    @takes_no(forgetting="A fleet's plants do not change.")
     def __init__(
         self,
         dim: int,

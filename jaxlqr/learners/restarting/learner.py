@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
-from jaxlqr.learners.base import Learner, Trigger, cannot_forget
+from jaxlqr.learners.base import Learner, Trigger, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.restarting.residuals import Residuals
 from jaxlqr.learners.stepwise import refuse_stepwise
@@ -138,7 +138,7 @@ class Restarting(Learner):
         [1.0, 1.0, 1.0]
     """
 
-    @cannot_forget("Give that to the learner within it.")
+    @takes_no(forgetting="Give that to the learner within it.")
     def __init__(self, learner: Learner, first_epoch: int = _AS_THE_RUN) -> None:
         _checks.instance("learner", learner, Learner)
         refuse_stepwise(learner, "Restarting starts a learner afresh at an update, so restart yours in `observe`.")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace, no_derivative
-from jaxlqr.learners.base import Learner, Trigger, cannot_forget, gain_for
+from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.posterior import check_size, posterior
 from jaxlqr.learners.beliefs.value_of_data import DOUBT, best_share, sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
@@ -48,8 +48,9 @@ class Hedged(Learner):
         -0.6
     """
 
-    @cannot_forget(
-        "It trusts a model, and explores less, as its data add up. On a plant that changes, wrap it in Restarting."
+    @takes_no(
+        forgetting="It trusts a model, and explores less, as its data add up. "
+        "On a plant that changes, wrap it in Restarting."
     )
     def __init__(
         self,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
 from jaxlqr.kernels.primitive import if_needed
-from jaxlqr.learners.base import Learner, Trigger, cannot_forget, gain_for
+from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import check_size
 from jaxlqr.learners.beliefs.safe_step import safe_fraction
@@ -69,8 +69,9 @@ class SelfTuning(Learner):
     check_basis = False
     _optional_settings = ("check_basis",)
 
-    @cannot_forget(
-        "It trusts a model, and explores less, as its data add up. On a plant that changes, wrap it in Restarting."
+    @takes_no(
+        forgetting="It trusts a model, and explores less, as its data add up. "
+        "On a plant that changes, wrap it in Restarting."
     )
     def __init__(
         self,
