@@ -82,7 +82,32 @@ class Counting(jl.CertaintyEquivalent):
         return {"steps": state.steps}
 
 
+class Through(jl.Learner):
+    """It plays u = K x through a feature, and has no gain on the state itself."""
+
+    def __init__(self, K0, K):
+        super().__init__(K0)
+        self.features = jl.Features(linear, K)
+
+    def init(self, epoch):
+        return None, jl.Policy(np.array([[0.0, 0, 1]]))
+
+    def update(self, state, statistics, epoch, key):
+        return self.init(epoch)
+
+
+def linear(x, K):
+    return K @ x
+
+
+def _windy(a):
+    windy = jl.plants.windy_pendulum((a, -0.5))
+    return windy, jl.Cancelling(jl.Features.fourier(2, 4, 3.0), windy.plant, windy.plant.K)
+
+
 STORED = {
+    "through-features": lambda a: (PLANT, Through(MILD, a * PLANT.K)),
+    "cancelling": _windy,
     "own": lambda a: (oscillator(a), Forgetful(NONE, 5.0, trigger=WhenFar())),
     "restarting": lambda a: (FAULT, jl.Restarting(_paper(10 * a, data="all"), 128)),
     "restarting-by-default": lambda a: (FAULT, jl.Restarting(_paper(10 * a, data="all"))),

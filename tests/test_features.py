@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from plain_plants import assert_same, draws
 from reference import paper_learner, standard_error
+from released_in_0_3 import Through
 
 import jaxlqr as jl
 from jaxlqr.cli import main
@@ -246,6 +247,38 @@ def test_features_on_disk(fit, tmp_path):
         jl.save_features(stored, tmp_path / "other.npz")
 
 
+def test_a_policy_is_not_judged_by_its_linear_part_alone():
+    """It plays K* through a feature, on a plant that is unstable without that."""
+    plant = jl.Plant([[1.1, 0.1], [0, 1]], [0, 0.1], noise_cov=0.01)
+    result, best = (jl.simulate(plant, it, 8, 128, 3) for it in (Through(plant.K, plant.K), jl.FixedGain(plant.K)))
+    assert not result.unstable.any()
+    assert_same(result, best)
+
+
+def test_a_controller_gives_the_inputs_of_a_replay():
+    learner, (w, g) = (
+        jl.Cancelling(jl.Features.fourier(2, 4, 3.0), LINEAR, STIFF, 0.1),
+        np.split(draws(0, 300, noise.step_tags(2, 1)), [2], axis=1),
+    )
+    run = jl.replay(PENDULUM, learner, (w * [0.05, 0.5])[None], g[None], 64)
+    controller = jl.Controller(learner, LINEAR.Q, LINEAR.R, 64)
+    inputs = [controller.act(x, each) for x, each in zip(run.states[0], g, strict=False)]
+    np.testing.assert_allclose(inputs, run.inputs[0], rtol=1e-7, atol=1e-8)
+    assert controller.gain[:, 2:].all()
+
+
+def test_restarting_relearns_the_weights_after_a_change():
+    """A linear feature stands for the change of A."""
+    before = jl.Plant(0.5, 1.0, noise_cov=0.01)
+    fault = jl.ChangingPlant([before, before.replace(A=-0.3)], [3000])
+    learner = jl.Cancelling(jl.Features(lambda x, _: x), before, 0.0)
+    kept, fresh = (jl.simulate(fault, each, 16, 256, 6) for each in (learner, jl.Restarting(learner)))
+    assert (fresh.records["restarts"][:, [3, -1]] == [0, 1]).all()
+    np.testing.assert_allclose(fresh.regret[:, :4], kept.regret[:, :4], rtol=1e-8)
+    weights = fresh.records["weights"][:, -1].ravel()
+    assert abs(weights.mean() + 0.8) < 4 * standard_error(weights) < abs(kept.records["weights"][:, -1].mean() + 0.8)
+
+
 def test_mistakes_are_named():
     learner = jl.Cancelling(QUADRATIC, LINEAR, STIFF)
     for call, message in (
@@ -264,7 +297,7 @@ def test_mistakes_are_named():
         (lambda: jl.Cancelling(jl.Features.polynomial(3, 1), LINEAR, STIFF), "of 3 states"),
         (lambda: jl.Features.polynomial(20, 9), "number of features"),
         (lambda: jl.simulate(LINEAR, learner, method="leap"), "linear loop"),
-        (lambda: jl.Controller(learner), "with features"),
+        (lambda: PENDULUM.delayed(1), "cannot be delayed"),
         (lambda: jl.Alone([learner]), "with features"),
     ):
         with pytest.raises(ValueError, match=message):

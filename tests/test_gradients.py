@@ -189,3 +189,26 @@ def test_a_traced_number_that_is_no_attribute_is_refused_a_derivative_and_not_gi
     for derivative in (jax.grad(regret, 1), jax.jit(jax.grad(regret)), jax.grad(jax.jit(regret), 1)):
         with pytest.raises(NotImplementedError, match="attribute of the learner"):
             derivative(-0.4, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "options"),
+    [(jl.triggers.periodic(70), STEPPED), (jl.triggers.at([50, 2**13, 2**20]), LEAPT)],
+    ids=["stepped", "leapt"],
+)
+def test_a_timetable_on_a_delayed_plant(trigger, options):
+    def point(numbers):
+        plant = jl.Plant(0.8, numbers[0], noise_cov=0.2).delayed(1)
+        bound = np.inf if options is LEAPT else 3.5
+        basis = jl.Basis.full(1, 1).delayed(1)
+        return plant, jl.CertaintyEquivalent(basis, np.zeros((1, 2)), numbers[1], bound, data="all", trigger=trigger)
+
+    def traced(numbers):
+        return jax.vmap(lambda seed: jl.rollout(*point(numbers), seed, **options))(SEEDS).denoised_regret[:, -1].sum()
+
+    numbers = np.array([0.5, 0.3])
+    for slope, step in zip(jax.jit(jax.grad(traced))(numbers), 1e-6 * np.eye(2), strict=True):
+        ahead, behind = (jl.simulate(*point(numbers + each), SEEDS, **options) for each in (step, -step))
+        assert (ahead.abort_time == behind.abort_time).all()
+        assert ahead.leapt.any() if options is LEAPT else 0 < ahead.aborted.mean() < 1
+        assert slope == pytest.approx((ahead.denoised_regret - behind.denoised_regret)[:, -1].sum() / 2e-6, rel=1e-5)

@@ -95,9 +95,37 @@ def test_a_run_does_not_depend_on_its_chunk(cartpole):
     np.testing.assert_allclose(data["regret"], alone.regret, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("change", "message"), [({"noise": "uniform"}, "Gaussian"), ({"noise_cov": np.ones((4, 4))}, "singular")]
-)
-def test_refusals(cartpole, change, message):
-    with pytest.raises(ValueError, match=message):
-        leap(cartpole.replace(**change), paper_learner())
+def test_a_timetable_of_the_epochs_ends_leaps_as_the_epochs_do(cartpole):
+    ends, full = [2**12, 2**20, 2**30], jl.Basis.full(4, 1)
+    learners = (jl.CertaintyEquivalent(full, K0, 0.1, trigger=each) for each in (None, jl.triggers.at(ends)))
+    plain, timed = (leap(cartpole, learner, 16, epoch_ends=ends) for learner in learners)
+    assert timed.leapt[:, 1:].all() and (timed.records["updates"] == [1, 2, 3]).all()
+    np.testing.assert_allclose(timed.denoised_regret, plain.denoised_regret, rtol=1e-9)
+
+
+@pytest.mark.parametrize("turn", [0, 0.7])
+def test_a_leap_finds_no_excitation_where_there_is_no_noise(turn):
+    """No noise reaches the second mode, and no input does. So the sums have a rank of 1, in any coordinates."""
+    modes = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    first, second = modes.T
+    plant = jl.Plant(modes @ np.diag([0.9, 0.5]) @ modes.T, first, noise_cov=np.outer(first, first))
+
+    class Keeps(jl.Learner):
+        def init(self, epoch):
+            return np.zeros((2, 2)), jl.Policy(self.K0)
+
+        def update(self, state, statistics, epoch, key):
+            return statistics.G[:2, :2] / statistics.steps, jl.Policy(self.K0)
+
+        def record(self, state):
+            return {"xx": state}
+
+    result = leap(plant, Keeps(np.zeros((1, 2))), epoch_ends=[2**30])
+    along, across = (mode @ result.records["xx"][:, 0] @ mode for mode in (first, second))
+    assert result.leapt.all() and abs(across).max() < 1e-13
+    assert abs(along.mean() - 1 / (1 - 0.81)) < 4 * standard_error(along)
+
+
+def test_other_noise_is_refused(cartpole):
+    with pytest.raises(ValueError, match="Gaussian"):
+        leap(cartpole.replace(noise="uniform"), paper_learner())

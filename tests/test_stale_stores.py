@@ -141,6 +141,7 @@ def test_one_in_very_many_points_of_one_seed_may_stray(tmp_path, strays, refused
         ("restarting-thompson", "other random draws"),
         ("restarting-by-default", "pass first_epoch=1024 to Restarting"),
         ("self-tuning-probes", "round-off decide"),
+        ("through-features", "its features did the regulating"),
     ],
 )
 def test_a_store_whose_runs_0_3_got_wrong_opens_and_is_not_extended(tmp_path, name, reason):

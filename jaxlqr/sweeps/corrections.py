@@ -1,5 +1,6 @@
 """Keeps today's runs out of a store whose runs an earlier release got wrong. Such a store still opens."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,9 +15,10 @@ from jaxlqr.learners.fleets.base import Alone
 from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning.learner import SelfTuning
-from jaxlqr.learners.traits import early_update_shares, start_of
+from jaxlqr.learners.traits import early_update_shares, features_of, start_of
+from jaxlqr.results.fields import Outcome
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.spot_check import Redo, some_differ
+from jaxlqr.sweeps.spot_check import Redo, in_any_way, some_differ
 from jaxlqr.sweeps.store import Store
 
 _MANY_RUNS = 256
@@ -50,9 +52,18 @@ def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
         return "gave a learner under Restarting other random draws than it has alone"
     lone = (each.learners if isinstance(each, Alone) else each for _, each in grid.points)
     doubtful = [point for point, each in enumerate(lone) if _probes(each) and not each.K0.any(-1).all()]
-    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS):  # on many plants no run was wrong
+    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, in_any_way):  # on many plants no run was wrong
         return "let round-off decide the size of SelfTuning's probes, for an input that K0 does not use"
+    doubtful = [point for point, (_, each) in enumerate(grid.points) if features_of(each)]
+    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, _only_in_the_gain):
+        return "judged a policy by its gain on the state alone, where its features did the regulating"
     return None
+
+
+def _only_in_the_gain(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
+    """The run took the same steps, but another gain is reported of them."""
+    if np.allclose(then["regret"], now["regret"], rtol=1e-6, atol=1e-6 * optimal_cost):
+        yield from in_any_way(store, optimal_cost, then, now)
 
 
 def _probes(learner: Any) -> bool:

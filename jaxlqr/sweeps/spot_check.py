@@ -16,6 +16,7 @@ _STRAYS = 128  # likewise for points that have fewer runs
 _BLOCK = 2**26  # bytes of runs that are done again at once
 
 Redo = Callable[[list[Runs]], list[Outcome]]
+Differences = Callable[[Store, float, Outcome, Outcome], Iterator[str]]
 Verdicts = dict[int, list[str | None]]  # for each run of a point, and in a fleet each plant: how it differs, if it does
 
 
@@ -30,11 +31,11 @@ def check(store: Store, redo: Redo, same_code: bool) -> None:
         enough[group.points] = -(-_RUNS // (group.plants or 1))
         own = group.points[sample[group.points]]
         first[own] = -(-enough[own] // max(len(own), 1))
-    doubtful = [point for point, found in _verdicts(store, redo, first).items() if any(found)]
+    doubtful = [point for point, found in _verdicts(store, redo, first, in_any_way).items() if any(found)]
     strays = np.count_nonzero(sample) // _STRAYS if same_code else 0
     for start in range(0, len(doubtful), _RUNS):  # a few at a time, since the first most likely settles it
         more = enough * np.isin(np.arange(plan.points), doubtful[start : start + _RUNS])
-        for verdicts in _verdicts(store, redo, more).values():
+        for verdicts in _verdicts(store, redo, more, in_any_way).values():
             if len(found := list(filter(None, verdicts))) <= len(verdicts) // _RUNS:
                 continue
             if len(found) > 1 or (strays := strays - 1) < 0:
@@ -45,11 +46,11 @@ def check(store: Store, redo: Redo, same_code: bool) -> None:
                 )
 
 
-def some_differ(store: Store, redo: Redo, points: list[int], runs: int) -> bool:
+def some_differ(store: Store, redo: Redo, points: list[int], runs: int, differences: Differences) -> bool:
     """Whether any of about so many runs of these points does."""
     wanted = np.zeros(store.plan.points, int)
     wanted[points[:: -(-len(points) // runs)]] = -(-runs // len(points))
-    return any(any(verdicts) for verdicts in _verdicts(store, redo, wanted).values())
+    return any(any(verdicts) for verdicts in _verdicts(store, redo, wanted, differences).values())
 
 
 def _sample(store: Store) -> np.ndarray:
@@ -92,7 +93,7 @@ def _joined(parts: dict[tuple[int, int], list[Outcome]]) -> list[tuple[Runs, Out
     return [(Runs(*key, own.pop("members"), own.pop("seeds")), own) for key, own in joined.items()]
 
 
-def _verdicts(store: Store, redo: Redo, wanted: np.ndarray) -> Verdicts:
+def _verdicts(store: Store, redo: Redo, wanted: np.ndarray, differences: Differences) -> Verdicts:
     plan = store.plan
     verdicts: Verdicts = defaultdict(list)
     for block in _first_runs(store, wanted):
@@ -100,7 +101,7 @@ def _verdicts(store: Store, redo: Redo, wanted: np.ndarray) -> Verdicts:
             for run in np.ndindex(now["status"].shape):
                 point = int(plan.groups[runs.group].points[runs.members[run[0]]])
                 optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
-                difference = next(_differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
+                difference = next(differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
                 where = ", ".join(filter(None, (plan.labels_of(point), f"seed {runs.seeds[run[0]]}")))
                 verdicts[point].append(difference and f"At {where}, {difference}")
     return verdicts
@@ -111,7 +112,7 @@ def _own(outcome: Outcome, run: tuple[int, ...]) -> Outcome:
     return {name: a[run] for name, a in outcome.items() if len(run) == 1 or not name.startswith(RECORD)}
 
 
-def _differences(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
+def in_any_way(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
     """How one run differs from its stored self, in words.
 
     An unstable loop magnifies round-off without limit, so nothing after one counts.

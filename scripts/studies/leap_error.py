@@ -23,7 +23,15 @@ def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
         "often aborts": jl.CertaintyEquivalent(basis("full"), K0, schedule, 15, 11),
     }
     several = jl.CertaintyEquivalent(jl.Basis.full(4, 2), jl.plants.initial_gain("boeing747"), schedule, 200, 15)
-    return {name: (cartpole, learner) for name, learner in learners.items()} | {"Boeing 747": (boeing, several)}
+    late = jl.CertaintyEquivalent(basis("full").delayed(1), cartpole.delayed_gain(K0, 1), schedule, 200, 40)
+    pushed = cartpole.replace(noise_cov=np.diag([0, 0.01, 0, 0.01]))
+    timed = jl.CertaintyEquivalent(basis("full"), K0, 0.1, 50, 15, data="all", trigger=jl.triggers.periodic(20_000))
+    return {name: (cartpole, learner) for name, learner in learners.items()} | {
+        "Boeing 747": (boeing, several),
+        "delayed": (cartpole.delayed(1), late),
+        "noise in the velocities alone": (pushed, learners["fully unknown"]),
+        "a timetable": (cartpole, timed),
+    }
 
 
 def compare(plant: jl.Plant, learner: jl.Learner, seeds: int) -> dict[str, float]:
