@@ -1,7 +1,9 @@
 """Plants that change, and the learners that follow them."""
 
 import warnings
+from functools import partial
 
+import conformance
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -161,6 +163,30 @@ def test_forgetting_says_that_it_overrules_data_last():
         assert learner(data="last", forgetting=0.9).data == "all"
     with warnings.catch_warnings(action="error"):
         assert learner(forgetting=0.9).data == learner(data="all", forgetting=0.9).data == "all"
+
+
+@pytest.mark.parametrize("name", [*conformance.LEARNERS, "Restarting", "Alone", "SharedBasis"])
+def test_every_learner_forgets_or_says_why_not(name):
+    makers = conformance.LEARNERS | conformance.FLEET_LEARNERS
+    makers |= {"Restarting": partial(jl.Restarting, learner()), "Alone": partial(jl.Alone, [learner()])}
+    if name in ("CertaintyEquivalent", "forgetting", "ThompsonSampling", "Cancelling") or issubclass(
+        makers[name].func, jl.RidgeLearner
+    ):
+        assert "0.9" in repr(makers[name](forgetting=0.9))
+    else:
+        with pytest.raises(ValueError, match=r"takes no forgetting\. \w+"):
+            makers[name](forgetting=0.9)
+
+
+@pytest.mark.filterwarnings("ignore:w is not the noise")
+def test_a_delayed_plant_that_changes_acts_through_the_plant_of_the_moment():
+    plant = jl.ChangingPlant([jl.Plant(0.9, 1, x0=1), jl.Plant(0.5, 2)], [5]).delayed(2)
+    quiet = jl.replay(plant, jl.FixedGain([[-0.1, 0, 0]]), np.zeros((1, 10, 3)), np.zeros((1, 10, 1)))
+    x, waiting = [1.0], [0.0, 0.0]
+    for t in range(10):
+        waiting.append(-0.1 * x[-1])
+        x.append(0.9 * x[-1] + waiting[t] if t < 5 else 0.5 * x[-1] + 2 * waiting[t])
+    np.testing.assert_allclose(quiet.states[0, :, 0], x, atol=1e-14)
 
 
 @pytest.mark.parametrize("kind", ["badly scaled", "nonlinear", "disturbed"])

@@ -55,7 +55,7 @@ def test_a_worker_keeps_64_cores_busy(client, states, monkeypatch):
         run_remotely(*arguments)
 
     monkeypatch.setattr("jaxlqr.sweeps.job.run_remotely", on_a_large_worker)
-    monkeypatch.setattr("jaxlqr.runner.chunk.Chunk.run", wait_for_the_others)
+    monkeypatch.setattr("jaxlqr.runner.chunk.RunningChunk.run", wait_for_the_others)
     assert jl.sweep(lambda: point, {}, 8192, client=client)["done"].all()
 
 

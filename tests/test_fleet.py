@@ -126,9 +126,9 @@ def test_the_pooled_fit_is_pretrains(x64):
 
     @jax.jit
     def fit(data):
-        evidence = jax.vmap(pooling.Evidence.of, (0, None))(data, jnp.zeros((3, 5)))
+        evidence = jax.vmap(pooling.Likelihood.of, (0, None))(data, jnp.zeros((3, 5)))
         Phi = pooling.fit_basis(pooling.from_nothing(evidence, 4), evidence, jnp.ones(15, bool))
-        return unvec(pooling.Weights.of(30 * Phi, evidence).mean @ (30 * Phi).T, 3)
+        return unvec(pooling.FittedWeights.of(30 * Phi, evidence).mean @ (30 * Phi).T, 3)
 
     ours, theirs = fit(jax.tree.map(lambda *a: np.stack(a), *data)), jl.pretrain(logs, 4, weighting="noise", held_out=0)
     theirs, true = (

@@ -192,7 +192,7 @@ def test_whole_runs_and_gradients(python):
 @pytest.fixture
 def widths(monkeypatch):
     """Of the chunks that are run. Those wider than widths["most"] run out of memory, once they have begun."""
-    seen, run = {"most": np.inf, "tried": []}, chunk.Chunk.run
+    seen, run = {"most": np.inf, "tried": []}, chunk.RunningChunk.run
 
     def limited(self, outcome, tick):
         seen["tried"].append(len(self._padded))
@@ -202,7 +202,7 @@ def widths(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1 GiB.")
         run(self, outcome, tick)
 
-    monkeypatch.setattr(chunk.Chunk, "run", limited)
+    monkeypatch.setattr(chunk.RunningChunk, "run", limited)
     monkeypatch.setattr(memory, "_too_wide", {})
     return seen
 

@@ -199,6 +199,12 @@ def test_a_wrong_function_is_named_before_anything_compiles(compilations, dynami
     assert made == []
 
 
+def test_a_delayed_linear_function_gives_the_delayed_plants_numbers():
+    late = jl.CertaintyEquivalent(jl.Basis.full(4, 1).delayed(2), CARTPOLE.delayed_gain(K0, 2), 0.1)
+    plants = as_nonlinear(CARTPOLE), CARTPOLE
+    assert_same(*(jl.simulate(plant.delayed(2), late, 4, epoch_ends=ENDS) for plant in plants))
+
+
 def test_what_else_is_refused():
     for dynamics, message in (
         (lambda x, u, _: 0.5 * jnp.cos(x) + u, "0 is no equilibrium.*around"),

@@ -98,7 +98,7 @@ def differences(found: Result, expected: Result) -> np.ndarray:
     )
 
 
-class Job(NamedTuple):
+class Trial(NamedTuple):
     name: str
     plant: Plant
     learner: Learner
@@ -110,13 +110,13 @@ class Job(NamedTuple):
         return simulate(*given, method=self.method, horizon=self.horizon, dtype=dtype, devices=devices, progress=False)
 
 
-def _jobs(epochs: int) -> list[Job]:
+def _jobs(epochs: int) -> list[Trial]:
     cartpole, K0, uav = plants.cartpole(), plants.initial_gain("cartpole"), protocol(1)
     learner = CertaintyEquivalent(plants.cartpole_basis("full"), K0, exploration.geometric(), 50, 15)
     return [
-        Job("stepping", cartpole, learner, 512 << epochs),
-        Job("leaping", cartpole, learner, 2**30, "leap"),
-        Job("triggered", uav.plant, uav.learners["IR-LQR"], uav.horizon),
+        Trial("stepping", cartpole, learner, 512 << epochs),
+        Trial("leaping", cartpole, learner, 2**30, "leap"),
+        Trial("triggered", uav.plant, uav.learners["IR-LQR"], uav.horizon),
     ]
 
 
@@ -141,7 +141,7 @@ def _describe(devices: list[jax.Device]) -> None:
         print(f"- {name}={os.environ[name]}")
 
 
-def _time(jobs: list[Job], seeds: int) -> None:
+def _time(jobs: list[Trial], seeds: int) -> None:
     _heading(f"{seeds:,} seeds", "dtype", "T", "seconds", "ns a step", "first call, more seconds")
 
     def show(name: str, dtype: str, horizon: int, run: Callable[[], object]) -> None:
@@ -162,7 +162,7 @@ def _time(jobs: list[Job], seeds: int) -> None:
     show("stepping in plain JAX", "float64", steps, functools.partial(plain, seeds, steps))
 
 
-def _check(jobs: list[Job], cpu: jax.Device, others: list[jax.Device]) -> set[str]:
+def _check(jobs: list[Trial], cpu: jax.Device, others: list[jax.Device]) -> set[str]:
     """The devices that do not agree with the CPU."""
     _heading("device", f"{_CHECKED} seeds", "dtype", "median difference", "runs that differ", "verdict")
     wrong = set()

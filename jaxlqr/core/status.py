@@ -47,8 +47,8 @@ _MESSAGES = {
         "Build the plant and the learner from plain numbers for a message that names the cause."
     ),
     Status.UNDEFINED: (
-        "The plant's function or the learner's features gave NaN, as for the root of a negative number, so regret is "
-        "NaN from then on. Simulate this seed with trajectory=True to see where."
+        "The plant's function, the learner's features or a StepLearner's input gave NaN, as for the root of a negative "
+        "number, so regret is NaN from then on. Simulate this seed with trajectory=True to see where."
     ),
 }
 

@@ -11,7 +11,7 @@ from jaxlqr.io import text
 from jaxlqr.io.arrays import by_name, holds_arrays, read_variables
 from jaxlqr.io.memory_budget import MemoryBudget
 
-Rows = dict[int, list[str]]  # the cells of each line, by its number
+Lines = dict[int, list[str]]  # the cells of each line, by its number
 
 
 def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarray:
@@ -46,7 +46,7 @@ def _filled(cells: list[str]) -> list[int]:
     return [i for i, cell in enumerate(cells) if cell]
 
 
-def _body(rows: Rows, delimiter: str, path: Path) -> Rows:
+def _body(rows: Lines, delimiter: str, path: Path) -> Lines:
     """The rows without headings, a column of row labels, or empty margins."""
     headings = list(itertools.takewhile(lambda cells: _is_heading(cells, delimiter), rows.values()))
     rows = dict(list(rows.items())[len(headings) :])

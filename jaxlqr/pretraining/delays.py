@@ -11,7 +11,7 @@ _PAST = 3  # steps of earlier states that are regressors too, so that sensor noi
 _NEEDED = 0.25  # a row nearer the present counts as acting if it explains this share of what the best one does
 
 
-class _Search:
+class _DelaySearch:
     def __init__(self, steps: Steps, significance: Significance) -> None:
         (count, dz), self.steps, self.significance = steps.z.shape, steps, significance
         with_past = np.cumsum(np.bincount(steps.age.clip(0, _LONGEST), minlength=_LONGEST + 1)[::-1])[::-1]
@@ -59,7 +59,7 @@ class _Search:
 
 def find_delays(steps: Steps, significance: Significance) -> list[int]:
     """Each input's delay in rows. It is 0 unless an earlier row explains the states far better."""
-    search, delays = _Search(steps, significance), [0] * steps.du
+    search, delays = _DelaySearch(steps, significance), [0] * steps.du
     for _ in range(2 if search.longest else 0):
         for index in range(steps.du):
             delays[index] = search.delay_of(index, delays)

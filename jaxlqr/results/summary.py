@@ -17,7 +17,7 @@ STATISTICS = {
     "median": ("q50", "median_low", "median_high"),
     "kept_mean": ("kept_mean", "kept_low", "kept_high"),
 }
-Columns = dict[str, np.ndarray]  # an entry for each time
+ByTime = dict[str, np.ndarray]  # an entry for each time
 
 
 class Runs(NamedTuple):
@@ -47,7 +47,7 @@ def summary_columns(
     design: Design | None = None,
     quantiles: Sequence[float] = QUANTILES,
     less: Runs | None = None,
-) -> Columns:
+) -> ByTime:
     """Summarise these runs' regret, or its difference from that of the runs `less`, pair by pair."""
     design, sides = design or Design(), [runs] if less is None else [runs, less]
     values, hazards = _alone(runs, times) if less is None else _paired(runs, less, times)

@@ -26,7 +26,7 @@ def _for_recorded_noise(plant: SolvedPlant) -> SolvedPlant:
     return plant._replace(noise_factor=np.broadcast_to(np.eye(plant.A.shape[-1]), plant.A.shape))
 
 
-class Chunk:
+class RunningChunk:
     """Some `rows` of a batch, filled up with copies to the compiled `width`, on `recorded` noise if there is any.
 
     Making one starts to compile what it needs.

@@ -11,7 +11,7 @@ from jaxlqr._compat import enable_x64
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunk import Chunk
+from jaxlqr.runner.chunk import RunningChunk
 from jaxlqr.runner.devices import Task, Tick, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit, fitting_width, note_exhaustion
 from jaxlqr.runner.options import Options
@@ -85,7 +85,7 @@ def _run_rows(
     """A chunk that runs out of memory is redone in halves."""
     while rows:
         width = fitting_width(batch, options, width, device)
-        chunk = Chunk(batch, options, rows[:width], width, noise, device)
+        chunk = RunningChunk(batch, options, rows[:width], width, noise, device)
         try:
             chunk.run(outcome, tick)
             rows = rows[width:]
@@ -124,7 +124,7 @@ def prepare(batch: Batch, options: Options, share: int) -> None:
     device = workers(options.devices)[0]
     width = width_for(batch, options, share, device.platform)
     with enable_x64():
-        Chunk(batch, options, range(1), fitting_width(batch, options, width, device), None, device)
+        RunningChunk(batch, options, range(1), fitting_width(batch, options, width, device), None, device)
 
 
 def run_here(batch: Batch, options: Options, share: int, device: jax.Device, tick: Tick) -> Outcome:

@@ -49,16 +49,16 @@ _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go
 
 
 # Each of these gets the learner and its features first.
-Numbers = tuple[Learner, Applied | None]
+Own = tuple[Learner, Applied | None]
 
 
-def _begin(own: Numbers, Q: Array, R: Array, scheduled: Span) -> tuple[Control, Decision]:
+def _begin(own: Own, Q: Array, R: Array, scheduled: Span) -> tuple[Control, Decision]:
     decision = first_decision(own[0], Q, R, schedule_of(own[0]).first_epoch(scheduled))
     return Control.first(own[0], decision._replace(state=(decision.state,))), decision
 
 
 def _learn(
-    own: Numbers,
+    own: Own,
     Q: Array,
     R: Array,
     key: Key,
@@ -73,14 +73,14 @@ def _learn(
     return control.adopt(own[0], decision._replace(state=(decision.state,)), time, ~yes), decision
 
 
-def _act(own: Numbers, control: Control, x: Array, g: Array) -> Array:
+def _act(own: Own, control: Control, x: Array, g: Array) -> Array:
     """The step's regressors [x; u; any features]."""
     policy, memory = control.policy(*own)
     value = policy.evaluate(memory, x, g)
     return policy.regressors(value, x, policy.input(value, x, g))
 
 
-def _observe(own: Numbers, control: Control, x: Array, u: Array, following: Array) -> Control:
+def _observe(own: Own, control: Control, x: Array, u: Array, following: Array) -> Control:
     policy, memory = control.policy(*own)
     return control.remembering(policy.observe(memory, x, u, following))
 
@@ -90,7 +90,7 @@ def _watch(own: Any, clock: Clock, time: Time, x: Array, u: Array, following: Ar
     return clock._replace(trigger=watcher.state), watcher.has_fired
 
 
-def _abort(own: Numbers, control: Control, at_bound: Flag, time: Time) -> Control:
+def _abort(own: Own, control: Control, at_bound: Flag, time: Time) -> Control:
     """At the state bound, or else for an input that is not finite."""
     control = control.abort_at_bound(own[0], at_bound, time, "float64")
     return control.abort(own[0], code(True, Status.UNDEFINED), time + 1)
@@ -168,7 +168,7 @@ class Controller:
         self.time, self._draws_from, self._epoch = 0, -1, self._timeline.span(0)
         self._updates, self._programs, self._solvers = 0, dict[Hashable, Callable[..., Any]](), Solvers()
         with enable_x64():
-            self._numbers: Numbers = strongly_typed(learner), None
+            self._numbers: Own = strongly_typed(learner), None
             trace_trigger(self._numbers[0]), trace_steps(self._numbers[0])
         self._follow(*self._call(_begin, *self._costs, np.array(self._epoch)))
         # So that no step waits for the compiler:

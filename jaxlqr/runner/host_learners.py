@@ -20,8 +20,6 @@ from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
 from jaxlqr.runner.solvers import Solvers
 
-Span = tuple[int, int, int]  # an epoch's index, start and end
-
 
 def _each(function: Callable[..., Decision], *stacks: Any) -> Decision:
     """Call the function for each learner in turn, since batched calls of LAPACK in a user's can hang a CPU."""
@@ -39,13 +37,15 @@ def _next(span: Array, *stacks: Any, thorough: bool) -> Decision:
 class HostLearners:
     """Some learners of one shape, and their latest `decision`. The first axis of every array runs over them."""
 
-    def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: Span) -> None:
+    def __init__(
+        self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: tuple[int, ...]
+    ) -> None:
         self._given = (stamped(stack(learners), trace_of_learner(learners[0], MOST_SHAPES, thorough=True)), Q, R)
         self._keys, self._solvers = noise.keys(np.full(len(learners), seed, np.int64)), Solvers()
         with enable_x64():
             self.decision: Decision = jax.device_get(call(_first, np.array(first), *self._given))
 
-    def update(self, statistics: Statistics, span: Span, live: np.ndarray) -> None:
+    def update(self, statistics: Statistics, span: tuple[int, ...], live: np.ndarray) -> None:
         """Learn from an epoch. Only `live` learners are worth the thorough solvers."""
         given = np.array(span), live, *self._given, self._keys, self.decision.state, statistics
         with enable_x64():

@@ -55,7 +55,7 @@ def simulate(
 
     Args:
         plant: the true system: a `Plant`, `ChangingPlant`, `NonlinearPlant` or `DisturbedPlant`.
-        learner: such as `SelfTuning` or `CertaintyEquivalent`, or your own subclass of `Learner`.
+        learner: such as `SelfTuning` or `CertaintyEquivalent`, or your own subclass of `Learner` or `StepLearner`.
         seeds: a count n, meaning 0 to n - 1, or the seed numbers themselves.
         first_epoch: the steps before the learner's first update.
         epochs: how many there are. Epoch k = 1, 2, ... ends at step first_epoch * 2^(k-1).

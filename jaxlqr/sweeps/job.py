@@ -27,7 +27,7 @@ from jaxlqr.sweeps import code, manifest, spot_check
 from jaxlqr.sweeps.corrections import check_corrections
 from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.plan import Chunk, Group, Plan, Runs
+from jaxlqr.sweeps.plan import Chunk, Group, Plan, SomeRuns
 from jaxlqr.sweeps.remote import run_remotely
 from jaxlqr.sweeps.seed_sets import SeedSet
 from jaxlqr.sweeps.store import Store
@@ -139,14 +139,14 @@ class Job:
         none, points = np.zeros(0, int), self.grid.points
         return [Batch.of([points[i] for i in g.points], self.plan.timeline, none, none) for g in self.plan.groups]
 
-    def _batch_for(self, plan: Plan, runs: Runs) -> tuple[Batch, int]:
+    def _batch_for(self, plan: Plan, runs: SomeRuns) -> tuple[Batch, int]:
         """With the share that pins its width. That follows from the plan alone, so no bit depends on who runs it."""
         seed_set, points = plan.seed_sets[runs.seed_set], plan.groups[runs.group].points
         total, seeds = seed_set.size * len(points), plan.noise_seeds(points[runs.members], runs.seeds)
         batch = self._batches[runs.group].with_runs(runs.members, seeds, total)
         return batch, min(seed_set.chunk_runs[runs.group], total)
 
-    def _redo(self, plan: Plan, wanted: list[Runs]) -> list[Outcome]:
+    def _redo(self, plan: Plan, wanted: list[SomeRuns]) -> list[Outcome]:
         return run_batches([self._batch_for(plan, runs) for runs in wanted], self.options, lambda _: None)
 
     def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:
@@ -172,7 +172,7 @@ class Job:
                 if done_elsewhere(chunk):
                     skip(chunk.stop - chunk.start)
                     continue
-                yield chunk, *self._batch_for(plan, Runs(chunk.seed_set, chunk.group, *plan.runs(chunk)))
+                yield chunk, *self._batch_for(plan, SomeRuns(chunk.seed_set, chunk.group, *plan.runs(chunk)))
 
         def task(chunk: Chunk, batch: Batch, share: int, device: jax.Device, tick: Tick) -> None:
             keep(chunk, run_here(batch, self.options, share, device, tick))

@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
     stop: int
 
 
-class Runs(NamedTuple):
+class SomeRuns(NamedTuple):
     """Any runs of a seed set and a group."""
 
     seed_set: int

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import RECORD, ROUND_OFF, Outcome, records_in
-from jaxlqr.sweeps.plan import Runs
+from jaxlqr.sweeps.plan import SomeRuns
 from jaxlqr.sweeps.store import Store
 
 MOST_POINTS = 1024  # beyond which a sample is checked
@@ -15,7 +15,7 @@ _RUNS = 8  # of each group, and of a point that is in doubt; or one fleet. Round
 _STRAYS = 128  # likewise for points that have fewer runs
 _BLOCK = 2**26  # bytes of runs that are done again at once
 
-Redo = Callable[[list[Runs]], list[Outcome]]
+Redo = Callable[[list[SomeRuns]], list[Outcome]]
 Differences = Callable[[Store, float, Outcome, Outcome], Iterator[str]]
 Verdicts = dict[int, list[str | None]]  # for each run of a point, and in a fleet each plant: how it differs, if it does
 
@@ -66,7 +66,7 @@ def _sample(store: Store) -> np.ndarray:
     return chosen
 
 
-def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[list[tuple[Runs, Outcome]]]:
+def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[list[tuple[SomeRuns, Outcome]]]:
     """So many stored runs of each point, in blocks of a bounded size."""
     parts, size, wanted = defaultdict(list), 0, wanted.copy()
     for chunk in store.stored_chunks():
@@ -85,12 +85,12 @@ def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[list[tuple[Runs, O
         yield _joined(parts)
 
 
-def _joined(parts: dict[tuple[int, int], list[Outcome]]) -> list[tuple[Runs, Outcome]]:
+def _joined(parts: dict[tuple[int, int], list[Outcome]]) -> list[tuple[SomeRuns, Outcome]]:
     """The runs of each seed set and group can be done together."""
     joined = {
         key: {name: np.concatenate([part[name] for part in own]) for name in own[0]} for key, own in parts.items()
     }
-    return [(Runs(*key, own.pop("members"), own.pop("seeds")), own) for key, own in joined.items()]
+    return [(SomeRuns(*key, own.pop("members"), own.pop("seeds")), own) for key, own in joined.items()]
 
 
 def _verdicts(store: Store, redo: Redo, wanted: np.ndarray, differences: Differences) -> Verdicts:

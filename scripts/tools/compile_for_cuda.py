@@ -86,7 +86,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
         made.append(Made(place._title, lowered, lowered.compile()))
         return made[-1].compiled
 
-    def stop(self: chunk.Chunk, *_: Any) -> None:
+    def stop(self: chunk.RunningChunk, *_: Any) -> None:
         du, dx = self._programs.case.plant.first.linear.K.shape[-2:]
         allowed.append(memory.gpu_bytes((dx, du), len(self._times)))
         self._programs.add_thorough_solvers(self._code)
@@ -94,7 +94,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
 
     with (
         mock.patch.object(executables.CacheSlot, "compile_and_keep", compile_it),
-        mock.patch.object(chunk.Chunk, "run", stop),
+        mock.patch.object(chunk.RunningChunk, "run", stop),
         mock.patch.object(memory, "memory_of", lambda _: 0.75 * MEMORY),  # what JAX preallocates
     ):
         with contextlib.suppress(NotRun):
@@ -145,11 +145,22 @@ def of_pretraining_features() -> list[Made]:
     return made
 
 
+class Integrating(jl.StepLearner):
+    def start(self, Q: jax.Array, R: jax.Array) -> jax.Array:
+        return 0 * Q[0]
+
+    def act(self, state: jax.Array, x: jax.Array, noise: jax.Array) -> jax.Array:
+        return self.K0 @ (x + state / 100)
+
+    def observe(self, state: jax.Array, x: jax.Array, u: jax.Array, following: jax.Array) -> jax.Array:
+        return state + following
+
+
 def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     """Each built-in one, with a plant and a horizon."""
     own = {"CertaintyEquivalent": PAPER, "FixedGain": jl.FixedGain(K0), "SelfTuning": jl.SelfTuning(FULL, K0)}
     own["Hedged"] = jl.Hedged(jl.plants.cartpole_basis("lumped"), K0)
-    own["Restarting"] = jl.Restarting(PAPER)
+    own |= {"Restarting": jl.Restarting(PAPER), "StepLearner": Integrating(K0)}
     found = {name: (CARTPOLE, learner, 2**17) for name, learner in own.items()}
     windy = jl.plants.windy_pendulum([1, 2])
     network = training.new_network(np.eye(2), (16, 16), 8, np.random.default_rng(0))
@@ -177,7 +188,7 @@ def host_jobs(dtype: str) -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     call = functools.partial(functools.partial, of_host_call, dtype=dtype)
     yield "simulate, the main job", call(jl.simulate, CARTPOLE, PAPER, 1024)
     for name, (plant, learner, horizon) in learners().items():
-        if dtype == "float64" or name != "Cancelling":
+        if dtype == "float64" or name not in ("Cancelling", "StepLearner"):
             yield f"simulate, {name}", call(jl.simulate, plant, learner, 65536, min(horizon, 1024), horizon=horizon)
     yield "simulate, leaping", call(jl.simulate, CARTPOLE, PAPER, 65536, epochs=21, method="leap")
     yield "simulate, regret at every step", call(jl.simulate, CARTPOLE, PAPER, 65536, 256, 1, checkpoints=range(1, 256))

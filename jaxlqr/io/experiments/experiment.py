@@ -74,7 +74,7 @@ class Experiment:
         with located(path):
             self.file = _parse(self.text)
             with located("run"):
-                self.run = schema.parse(schema.Run, self.file.run)
+                self.run = schema.parse(schema.RunSection, self.file.run)
             with located("all_learners"):
                 schema.check_keys(self.file.all_learners, LEARNER_KEYS)
             _check_axes(self.file)

@@ -26,7 +26,7 @@ class File(Section):
     run: dict[str, Any] = {}
 
 
-class Run(Section):
+class RunSection(Section):
     seeds: Any = 1000
     first_epoch: Any = 1024
     epochs: Any = 8

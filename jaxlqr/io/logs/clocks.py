@@ -18,7 +18,7 @@ _UNITS |= {"usec": 1e-6, "nsec": 1e-9}
 _UNITS |= {"milliseconds": 1e-3, "microseconds": 1e-6, "min": 60, "minutes": 60, "h": 3600, "hours": 3600}
 
 
-class Clock(NamedTuple):
+class TimeColumn(NamedTuple):
     name: str
     times: np.ndarray  # NaN where one is missing
     dated: bool = False  # read from dates or times of day, so in seconds
@@ -43,7 +43,7 @@ class Clock(NamedTuple):
         return self.guessed and not speaks_of_time(self.name) and self.regular().mean() < STEADY
 
 
-def behaves_as_clock(clock: Clock) -> bool:
+def behaves_as_clock(clock: TimeColumn) -> bool:
     """Whether a column rises by one period at a time, or by several where rows are lost, but for a few restarts."""
     ticks = np.diff(clock.times)
     if len(ticks) < 4 or np.mean(ticks > 0) < 0.25 or np.mean(ticks <= 0) > 0.05:
@@ -60,13 +60,13 @@ def _in_steps(ticks: np.ndarray, regular: np.ndarray) -> bool:
     return bool(np.mean((abs(periods - periods.round()) < 0.25) & (periods > 0.5)) >= 0.9)
 
 
-def choose_clock(named: Clock | None, others: Iterable[Clock]) -> Clock | None:
+def choose_clock(named: TimeColumn | None, others: Iterable[TimeColumn]) -> TimeColumn | None:
     """A count of rows may have been added after some were lost, so a true clock goes before one that shows no gap."""
     if named and (named.period() or not named.regular().all()):
         return named
     found = [clock._replace(guessed=True) for clock in others if behaves_as_clock(clock)]
 
-    def doubt(clock: Clock) -> tuple[bool, bool, float]:
+    def doubt(clock: TimeColumn) -> tuple[bool, bool, float]:
         ticks = np.diff(clock.times)[regular := clock.regular()]
         return not clock.period() and bool(regular.all()), clock.is_doubtful(), float(ticks.std() / ticks.mean())
 
@@ -104,10 +104,10 @@ def _seconds(cells: list[str]) -> np.ndarray:
     return min(clocks, key=lambda clock: (np.isnan(clock).sum(), np.nansum(abs(np.diff(clock)))))
 
 
-def read_clock(name: str, cells: list[str], decimal: str) -> Clock:
+def read_clock(name: str, cells: list[str], decimal: str) -> TimeColumn:
     """Read a column as times, with NaN where a cell holds none."""
     some = cells[:: max(len(cells) // 1000, 1)]
     stamps = sum(text.parse_number(cell, decimal) is None and bool(re.search(r"\d[-:/.]\d", cell)) for cell in some)
     if stamps > len(some) / 2:
-        return Clock(name, _seconds(cells), True)
-    return Clock(name, text.parse_numbers(cells, decimal)[0])
+        return TimeColumn(name, _seconds(cells), True)
+    return TimeColumn(name, text.parse_numbers(cells, decimal)[0])

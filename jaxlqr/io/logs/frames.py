@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.clocks import Clock, as_seconds, behaves_as_clock, choose_clock, read_clock
+from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, behaves_as_clock, choose_clock, read_clock
 from jaxlqr.io.logs.columns import Wanted, find_columns
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.selection import selected_rows
@@ -56,11 +56,13 @@ def _numbers(name: str, column: Any, decimal: str | None, where: str) -> np.ndar
     return values
 
 
-def _clock(name: str, column: Any, decimal: str | None) -> Clock:
+def _clock(name: str, column: Any, decimal: str | None) -> TimeColumn:
     if column.dtype.kind in "Mm":
-        return Clock(name, (column - column.min()).dt.total_seconds().to_numpy(float, na_value=np.nan), True)
+        return TimeColumn(name, (column - column.min()).dt.total_seconds().to_numpy(float, na_value=np.nan), True)
     if column.dtype.kind in "biuf":
-        return Clock(name, as_seconds(column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()))
+        return TimeColumn(
+            name, as_seconds(column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy())
+        )
     return read_clock(name, _cells(column), decimal or ".")
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import scipy.special
 
-from jaxlqr.io.logs.clocks import Clock
+from jaxlqr.io.logs.clocks import TimeColumn
 from jaxlqr.io.logs.periods import changes_of_period
 from jaxlqr.io.logs.repairs import source_rows
 from jaxlqr.io.logs.samples import GLANCE, Samples
@@ -15,7 +15,7 @@ from jaxlqr.pretraining.logs import SAME_PERIOD, Log
 _JUMP, _CHANGE = "a jump in time", "a change of period"
 
 
-def _check_rises(samples: Samples, clock: Clock, where: str) -> None:
+def _check_rises(samples: Samples, clock: TimeColumn, where: str) -> None:
     ticks = np.diff(clock.times)
     known = ticks[np.isfinite(ticks)]
     if known.size and np.median(known) > 0 and np.mean(known == 0) < 0.45:
@@ -30,7 +30,7 @@ def _check_rises(samples: Samples, clock: Clock, where: str) -> None:
     raise ValueError(f"{where}: the time column {clock.name!r} does not increase from row to row. {remedy}")
 
 
-def _which(clock: Clock) -> str:
+def _which(clock: TimeColumn) -> str:
     if clock.guessed:
         return f" The clock is {clock.name!r}, since it rises steadily; if it is none, pass --time NAME or --time none."
     return f" The clock is {clock.name!r}." if clock.name else " The clock is the column without a name."
@@ -55,7 +55,7 @@ def _states_agree(regular: np.ndarray, z: np.ndarray, following: np.ndarray) -> 
     return bool((miss[~regular].mean(0) > margin * miss[regular].mean(0)).any())
 
 
-def _timing(clock: Clock) -> tuple[dict[str, np.ndarray], np.ndarray]:
+def _timing(clock: TimeColumn) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The steps that the clock rules out, by cause; and the period at each step, or NaN."""
     steps = len(clock.times) - 1
     cuts = changes_of_period(np.diff(clock.times))
@@ -111,7 +111,7 @@ class _Steps:
         return f"{self.samples.unit} {', '.join(map(str, rows[:5]))}{more}"
 
 
-def _breaks(steps: _Steps, where: str) -> tuple[Clock | None, dict[str, np.ndarray], np.ndarray]:
+def _breaks(steps: _Steps, where: str) -> tuple[TimeColumn | None, dict[str, np.ndarray], np.ndarray]:
     """The clock, if it is believed; the steps that cross a gap, by cause; and the period at each step, or NaN."""
     samples, whole, clock = steps.samples, steps.whole, steps.samples.clock
     breaks, periods = {"a repeated header": samples.restarted[1:]}, np.full(len(whole), np.nan)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlqr.io.logs.clocks import Clock
+from jaxlqr.io.logs.clocks import TimeColumn
 
 GLANCE = 1000  # rows that show what kind of column one is
 MOST_ROWS = 2**25
@@ -17,7 +17,7 @@ class Samples(NamedTuple):
     states: np.ndarray
     inputs: np.ndarray
     names: list[str]  # of the states, and then of the inputs
-    clock: Clock | None
+    clock: TimeColumn | None
     others: Callable[[], Iterable[tuple[str, Any]]]  # the name and the first rows of each other column
     place: np.ndarray  # the line or row, for messages
     interrupted: np.ndarray  # a blank or comment row comes before this one
@@ -30,7 +30,7 @@ class Samples(NamedTuple):
         states: np.ndarray,
         inputs: np.ndarray,
         names: list[str],
-        clock: Clock | None,
+        clock: TimeColumn | None,
         others: Callable[[], Iterable[tuple[str, Any]]],
         kept: np.ndarray | None = None,
     ) -> "Samples":

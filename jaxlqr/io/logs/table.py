@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.cells import Block, Splitter
-from jaxlqr.io.logs.clocks import Clock, behaves_as_clock, choose_clock, read_clock
+from jaxlqr.io.logs.clocks import TimeColumn, behaves_as_clock, choose_clock, read_clock
 from jaxlqr.io.logs.columns import Wanted
 from jaxlqr.io.logs.header import Header, find_header
 from jaxlqr.io.logs.samples import GLANCE, Samples
@@ -42,8 +42,8 @@ def _values(block: Block, header: Header, picked: list[int], decimal: str, where
     return np.column_stack(values)
 
 
-def _clock(blocks: list[Block], header: Header, wanted: Wanted, decimal: str, where: str) -> Clock | None:
-    def column(index: int, count: int | None = None) -> Clock:
+def _clock(blocks: list[Block], header: Header, wanted: Wanted, decimal: str, where: str) -> TimeColumn | None:
+    def column(index: int, count: int | None = None) -> TimeColumn:
         cells = _cells(blocks, index, count)
         # States and inputs that are whole numbers do not show the decimal mark.
         marks = (decimal, ",")[: 1 + (decimal != "," and any("," in cell for cell in cells))]

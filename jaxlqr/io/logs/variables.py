@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlqr._archives import check_size
 from jaxlqr.io.arrays import Variable, by_name, read_variables
-from jaxlqr.io.logs.clocks import Clock, as_seconds, choose_clock
+from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, choose_clock
 from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, is_clock_name, position
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.selection import selected_rows
@@ -159,16 +159,16 @@ class _Names:
         ]
 
 
-def _clock(name: str, values: np.ndarray, rows: int) -> Clock:
+def _clock(name: str, values: np.ndarray, rows: int) -> TimeColumn:
     times = as_seconds(values.ravel())
     if values.dtype.kind == "c" or len(times) not in (rows, rows - 1):
         raise ValueError(f"the clock {name!r} must be {rows} real numbers, but is {values.dtype} {values.shape}.")
     if len(times) < rows:  # it was kept with the inputs
         times = np.append(times, times[-1] + (np.median(ticks) if (ticks := np.diff(times)).size else 1))
-    return Clock(name, times, values.dtype.kind in "Mm")
+    return TimeColumn(name, times, values.dtype.kind in "Mm")
 
 
-def _own_clock(taken: Sequence[Variable], rows: int) -> Clock | None:
+def _own_clock(taken: Sequence[Variable], rows: int) -> TimeColumn | None:
     """The clock that Simulink keeps with its signals, which must be the same for all."""
     clocks = [_clock(f"{v.path}.time", v.time, rows) for v in taken if v.time is not None]
     for clock in clocks[1:]:
@@ -202,7 +202,7 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
     kept = selected_rows(select, list(names.known), column, "in select") if select else None
     chosen = slice(None) if kept is None else kept
 
-    def narrowed(clock: Clock | None) -> Any:
+    def narrowed(clock: TimeColumn | None) -> Any:
         return clock and clock._replace(times=clock.times[chosen])
 
     def others() -> Iterator[tuple[str, np.ndarray]]:

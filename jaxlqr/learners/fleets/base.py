@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.base import Learner, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import early_update_shares, features_of, has_records, start_of, updates_off_schedule
@@ -49,6 +49,7 @@ class FleetLearner(Node):
     static: ClassVar[tuple[str, ...]] = ()
     first_look: ClassVar[float] = 0.0
 
+    @takes_no(forgetting="A fleet's plants do not change.")
     def __init__(self, K0s: ArrayLike, state_bound: ArrayLike = math.inf, gain_bound: ArrayLike = math.inf) -> None:
         _checks.concrete("K0s", K0s)
         self.K0s = _checks.array("K0s", K0s)
@@ -132,6 +133,7 @@ class Alone(FleetLearner):
         <Alone for 2 plants>
     """
 
+    @takes_no(forgetting="Give that to the learners within it.")
     def __init__(self, learners: Sequence[Learner]) -> None:
         if not isinstance(learners, Sequence) or not learners:
             raise ValueError("learners must be a list with a learner for each plant.")

@@ -48,7 +48,7 @@ def noise_floor(data: Statistics, offset: Any) -> Array:
     return jnp.where((squares == 0) & ~jnp.diag(data.G)[len(squares) :].any(), jnp.nan, floors)
 
 
-class Evidence(NamedTuple):
+class Likelihood(NamedTuple):
     """A plant's data, under which a model m has the loss |root m - target|^2. All zero if they are too few."""
 
     root: Array
@@ -65,7 +65,7 @@ class Evidence(NamedTuple):
         return cls._make([*(jnp.where(usable, a, 0) for a in found), usable])
 
 
-class Weights(NamedTuple):
+class FittedWeights(NamedTuple):
     """Each plant's posterior of theta, for one Phi."""
 
     mean: Array
@@ -74,7 +74,7 @@ class Weights(NamedTuple):
     loss: Array
 
     @classmethod
-    def of(cls, Phi: Array, evidence: Evidence) -> Self:
+    def of(cls, Phi: Array, evidence: Likelihood) -> Self:
         def one(root: Array, target: Array) -> tuple[Array, ...]:
             design = root @ Phi
             inverse = whitener(design.T @ design + jnp.eye(Phi.shape[1]))
@@ -100,7 +100,7 @@ class Weights(NamedTuple):
         return jnp.sum(self.residual**2, axis=1)
 
 
-def trust(weights: Weights, evidence: Evidence) -> Array:
+def trust(weights: FittedWeights, evidence: Likelihood) -> Array:
     """How much each plant counts, from 0 to 1."""
     usual = jnp.nanmedian(jnp.where(evidence.usable, weights.misfit, jnp.nan))
     fitting = jnp.fmax(chance_limit(evidence.target.shape[1], 4), 3 * usual) / weights.misfit
@@ -108,7 +108,7 @@ def trust(weights: Weights, evidence: Evidence) -> Array:
     return jnp.where(evidence.usable, (jnp.fmin(fitting, 1) * jnp.fmin(ordinary, 1)) ** 2, 0)
 
 
-def from_nothing(evidence: Evidence, dim: int) -> Array:
+def from_nothing(evidence: Likelihood, dim: int) -> Array:
     """The leading directions of the plants' models, each one step from the model that fits them all best.
 
     That step uses the mean information. A plant's own estimate would be mostly noise where it is little excited.
@@ -124,33 +124,33 @@ def from_nothing(evidence: Evidence, dim: int) -> Array:
     return inverse.T @ (vectors * jnp.sqrt(abs(values))[None])[:, ::-1][:, :dim]
 
 
-def from_span(span: Any, evidence: Evidence) -> Array:
+def from_span(span: Any, evidence: Likelihood) -> Array:
     """A first Phi with this span, and a spread so wide that the data decide."""
     curvature = weight_curvature(span.T[:, None], evidence.information).mean(0)
     return span @ whitener(curvature).T * jnp.sqrt(1 + jnp.sum(evidence.target**2, axis=1).mean())
 
 
-def ordered(Phi: Array, evidence: Evidence) -> Array:
+def ordered(Phi: Array, evidence: Likelihood) -> Array:
     """Reorder Phi with its most important direction first, and revive any that has faded away. The prior stays."""
     values, vectors = eigh(weight_curvature(Phi.T[:, None], evidence.information).mean(0))
     floor = jnp.maximum(abs(values), 1e-14 * values[-1] + 1e-300)
     return (Phi @ vectors * jnp.maximum(1, _LEAST_SPREAD / jnp.sqrt(floor))[None])[:, ::-1]
 
 
-def _respread(Phi: Array, weights: Weights, counts: Array) -> Array:
+def _respread(Phi: Array, weights: FittedWeights, counts: Array) -> Array:
     """A step of expectation and maximisation, within Phi's span."""
     return Phi @ cholesky(jnp.tensordot(counts / counts.sum(), weights.moments, 1))[0]
 
 
-def fit_spread(Phi: Array, evidence: Evidence) -> Array:
+def fit_spread(Phi: Array, evidence: Likelihood) -> Array:
     def once(_: Array, Phi: Array) -> Array:
-        weights = Weights.of(Phi, evidence)
+        weights = FittedWeights.of(Phi, evidence)
         return _respread(Phi, weights, trust(weights, evidence))
 
     return lax.fori_loop(0, 10, once, Phi)
 
 
-def _curvature(Phi: Array, weights: Weights, evidence: Evidence, counts: Array) -> Array:
+def _curvature(Phi: Array, weights: FittedWeights, evidence: Likelihood, counts: Array) -> Array:
     """Half that of the loss in Phi, with the weights following it."""
     pull = evidence.information @ Phi[None]
     return basis_curvature(
@@ -158,16 +158,16 @@ def _curvature(Phi: Array, weights: Weights, evidence: Evidence, counts: Array) 
     )
 
 
-def fit_basis(Phi: Array, evidence: Evidence, free: Array) -> Array:
+def fit_basis(Phi: Array, evidence: Likelihood, free: Array) -> Array:
     """Fit Phi from this start, with zero in the entries of [A B] that are not `free`."""
     Phi, moving = jnp.where(free[:, None], Phi, 0), jnp.tile(free, Phi.shape[1])
     Carry = tuple[Array, Array, Array, Array, Array]
 
     def iterate(carry: Carry) -> Carry:
         count, Phi, damping, _, last_counts = carry
-        counts = trust(before := Weights.of(Phi, evidence), evidence)
+        counts = trust(before := FittedWeights.of(Phi, evidence), evidence)
         wide = _FLAT * _respread(Phi, before, counts)
-        weights = Weights.of(wide, evidence)
+        weights = FittedWeights.of(wide, evidence)
         score = jnp.einsum("hij,hi->hj", evidence.root, counts[:, None] * weights.residual)
         # Less the prior's pull, which would only make Phi larger.
         pull = jnp.tensordot(counts, evidence.information @ (wide[None] @ weights.covariance) @ weights.outer, 1)
@@ -176,7 +176,7 @@ def fit_basis(Phi: Array, evidence: Evidence, free: Array) -> Array:
         inverse = whitener(jnp.where(moving[:, None] & moving[None], curvature + damping * diagonal, diagonal))
         descent = inverse @ jnp.where(moving, vec(score.T @ weights.mean - pull), 0)
         moved = wide + (inverse.T @ descent).reshape(Phi.shape[::-1]).T
-        better = counts @ (Weights.of(moved, evidence).misfit - weights.misfit) < 0
+        better = counts @ (FittedWeights.of(moved, evidence).misfit - weights.misfit) < 0
         settled = (descent @ descent < _SETTLED) & (abs(counts - last_counts).sum() < 0.5)
         damping = jnp.where(better, damping / 30, jnp.maximum(10 * damping, 1e-9))
         return count + 1, jnp.where(better, moved, wide) / _FLAT, damping, settled, counts
@@ -185,14 +185,14 @@ def fit_basis(Phi: Array, evidence: Evidence, free: Array) -> Array:
     return fit_spread(lax.while_loop(lambda carry: (carry[0] < _ROUNDS) & ~carry[3], iterate, start)[1], evidence)
 
 
-def basis_covariance(Phi: Array, evidence: Evidence) -> Array:
+def basis_covariance(Phi: Array, evidence: Likelihood) -> Array:
     """The covariance of each pair of Phi's columns, as (dim, dim, size, size).
 
     Changes that leave its span as it is are left out.
     """
     (size, dim), wide, mean = Phi.shape, _FLAT * Phi, evidence.information.mean(0)
-    counts = trust(Weights.of(Phi, evidence), evidence)
-    inverse = whitener(_curvature(wide, Weights.of(wide, evidence), evidence, counts)).reshape(-1, size) / _FLAT
+    counts = trust(FittedWeights.of(Phi, evidence), evidence)
+    inverse = whitener(_curvature(wide, FittedWeights.of(wide, evidence), evidence, counts)).reshape(-1, size) / _FLAT
     within = Phi @ whitener(Phi.T @ mean @ Phi).T
     root = (inverse - inverse @ mean @ within @ within.T).reshape(dim * size, -1)
     return (root.T @ root).reshape(dim, size, dim, size).swapaxes(1, 2)
@@ -204,18 +204,18 @@ def seems_used(Phi: Array, covariance: Array) -> Array:
     return ~(jnp.sum((whiteners @ Phi[..., None]) ** 2, axis=(1, 2)) < chance_limit(Phi.shape[1], 3))
 
 
-def is_plausible(simpler: Array, Phi: Array, evidence: Evidence, freedom: Any) -> Array:
+def is_plausible(simpler: Array, Phi: Array, evidence: Likelihood, freedom: Any) -> Array:
     """Whether a basis with so much less freedom than Phi fits about as well as chance allows."""
-    ours, theirs = Weights.of(simpler, evidence), Weights.of(Phi, evidence)
+    ours, theirs = FittedWeights.of(simpler, evidence), FittedWeights.of(Phi, evidence)
     counts = trust(theirs, evidence)
     return counts @ (ours.loss - theirs.loss) <= chance_limit(freedom, 4)
 
 
-def model_covariances(Phi: Array, of_Phi: Array, evidence: Evidence) -> Array:
+def model_covariances(Phi: Array, of_Phi: Array, evidence: Likelihood) -> Array:
     """The covariance of each plant's model: from its weights, and from the error of Phi that they leave."""
-    weights, wide = Weights.of(Phi, evidence), _FLAT * Phi
+    weights, wide = FittedWeights.of(Phi, evidence), _FLAT * Phi
     left = (
         jnp.eye(len(Phi))[None]
-        - wide[None] @ Weights.of(wide, evidence).covariance @ wide.T[None] @ evidence.information
+        - wide[None] @ FittedWeights.of(wide, evidence).covariance @ wide.T[None] @ evidence.information
     )
     return Phi[None] @ weights.covariance @ Phi.T[None] + left @ jnp.tensordot(weights.moments, of_Phi) @ left.mT

@@ -18,7 +18,7 @@ from jaxlqr.learners.beliefs.posterior import Posterior, check_size, noise_of, w
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets import fleet_policy, pooling
 from jaxlqr.learners.fleets.base import FleetLearner
-from jaxlqr.learners.fleets.pooling import Evidence, Weights
+from jaxlqr.learners.fleets.pooling import FittedWeights, Likelihood
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.model.basis import Basis, unvec
 from jaxlqr.model.statistics import Statistics
@@ -119,9 +119,9 @@ class SharedBasis(FleetLearner):
     def _learn(self, state: Shared, seen: fleet_policy.LastEpoch, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
         data = jax.vmap(fleet_policy.LastEpoch.with_faint_prior)(seen)
         floors = jax.vmap(pooling.noise_floor, (0, None))(seen.memory.data, self.offset)
-        evidence = jax.vmap(Evidence.of, (0, None, 0))(data, self.offset, floors)
+        evidence = jax.vmap(Likelihood.of, (0, None, 0))(data, self.offset, floors)
         Phi, used, covariances, fitted = self._fit(state.Phi, evidence)
-        weights, noise = Weights.of(used, evidence), jax.vmap(noise_of)(data)
+        weights, noise = FittedWeights.of(used, evidence), jax.vmap(noise_of)(data)
         strangers = ~(weights.misfit < pooling.chance_limit(self.offset.size, 5)) & evidence.usable
         beliefs = jax.vmap(self._belief)(evidence, weights.mean @ used.T, covariances, strangers, noise)
 
@@ -132,7 +132,7 @@ class SharedBasis(FleetLearner):
         pooled = whitener(jnp.tensordot(counts / counts.sum(), jnp.where(counts[:, None, None] > 0, noise, 0), 1))
         return Shared(memory, Phi, used, pooled.T @ pooled, strangers), policy
 
-    def _fit(self, last: Array, evidence: Evidence) -> tuple[Array, Array, Array, Array]:
+    def _fit(self, last: Array, evidence: Likelihood) -> tuple[Array, Array, Array, Array]:
         """The fitted basis, the one to use, the covariance of each model, and whether the given basis is set aside."""
         (size, rank), shown = last.shape, min(last.shape[1], len(self.K0s))
         if self.span is None:
@@ -158,7 +158,7 @@ class SharedBasis(FleetLearner):
         used, *doubted = select(kept, (first, first, jnp.zeros_like(of_Phi)), (used, Phi, of_Phi))
         return Phi, used, pooling.model_covariances(doubted[0], doubted[1], evidence), ~kept
 
-    def _belief(self, own: Evidence, change: Array, covariance: Array, stranger: Array, noise: Array) -> Posterior:
+    def _belief(self, own: Likelihood, change: Array, covariance: Array, stranger: Array, noise: Array) -> Posterior:
         """The family's, or for a stranger that of its own data alone."""
         covariance = (covariance + covariance.T) / 2
         inverse = whitener(jnp.where(stranger, own.information, covariance + 1e-10 * jnp.diag(jnp.diag(covariance))))
