@@ -111,7 +111,7 @@ def test_a_users_learner_is_known_by_what_it_traces_to(process, tmp_path):
 def test_an_edit_to_jaxlqr_is_seen(process, tmp_path):
     copy = shutil.copytree(Path(jl.__file__).parent, tmp_path / "jaxlqr")
     assert not process(FIXED)["traced"]  # it does not matter where the source is
-    source = (path := copy / "learners" / "fixed_gain.py").read_text()
+    source = (path := copy / "learners" / "paper" / "fixed_gain.py").read_text()
     head, _, tail = source.rpartition("self.K0")
     edit = f"open({str(path)!r}, 'w').write({f'{head}self.K0 / 2{tail}'!r})\n"
     # This process runs the old code, and must not keep that under the new source's name.

@@ -32,7 +32,7 @@ def with_methods():
 RETURNED = {"Diagnosis", "Epoch", "Estimate", "FeatureFit", "Fit", "FitWarning", "FleetResult", "Result", "Rollout"}
 RETURNED |= {"Validation", "field.Protocol"}
 # Users write these methods and never call them. The example of their class shows how.
-HOOKS = re.compile(r"(Learner|FleetLearner|RidgeLearner|triggers\.Trigger)\.\w+")
+HOOKS = re.compile(r"(Learner|StepLearner|FleetLearner|RidgeLearner|triggers\.Trigger)\.\w+")
 
 
 def section(thing, title):
@@ -52,7 +52,7 @@ def test_docstring(name, tmp_path, monkeypatch):
         described = re.findall(r"\w+", " ".join(re.findall(r"^    (\w[\w, ]*):", section(thing, "Args"), re.M)))
         assert sorted(described) == sorted(set(signature.parameters) - {"self"})
         if not inspect.isclass(thing):
-            assert bool(section(thing, "Returns")) == (signature.return_annotation not in (None, "None"))
+            assert bool(section(thing, "Returns")) == (signature.return_annotation not in (None, "None", "NoReturn"))
     if HOOKS.fullmatch(name):
         return
 

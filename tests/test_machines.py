@@ -209,11 +209,11 @@ def test_host_functions_under_a_mesh_of_the_users(python):
     code = """
 import jax, jax.numpy as jnp, numpy as np, jaxlqr as jl
 def everything():
-    half = (jnp if jax.__version_info__ < (0, 11) else np).full((1, 1), 0.5)  # later ones refuse it on a mesh
     class Mine(jl.FixedGain):
         def update(self, *_):
-            return None, jl.Policy(half.astype(float) * self.K0)
-    plant, learner = jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + u, 1, 1), Mine(-1)
+            return None, jl.Policy(self.half.astype(float) * self.K0)
+    learner, half = Mine(-1), jnp.full((1, 1), 0.5)  # which lies on the mesh, if there is one
+    plant, learner.half = jl.NonlinearPlant(lambda x, u, half: jnp.sin(x) + 2 * half @ u, 1, 1, params=half), half
     controller, linear = jl.Controller(learner, first_epoch=1), plant.linearised()
     return [
         jl.simulate(plant, learner, 1, 16, 2).regret[0, -1],
@@ -224,6 +224,12 @@ def everything():
 with jax.set_mesh(jax.make_mesh((2,), ("seeds",))):
     on_mesh = everything()
     assert not jax.sharding.get_abstract_mesh().empty
+    captured = jnp.full((1, 1), 0.5)
+    class Captures(jl.FixedGain):
+        def update(self, *_):
+            return None, jl.Policy(captured.astype(float) * self.K0)
+    with np.testing.assert_raises_regex(Exception, "lies on a mesh" if jax.__version_info__ < (0, 11) else "mesh"):
+        jl.simulate(jl.Plant(1, 1), Captures(-1), 1, 16, 2)
 np.testing.assert_allclose(on_mesh, everything(), rtol=1e-12)
 """
     python(code, JAX_NUM_CPU_DEVICES="2")

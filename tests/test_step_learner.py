@@ -148,7 +148,7 @@ def test_without_a_gain_it_is_not_called_unstable_and_is_well_denoised():
 
 
 def test_denoising_keeps_the_mean():
-    result = jl.simulate(LINEAR, Remembers(state_bound=2.6), 2048, **TIMES)
+    result = jl.simulate(LINEAR, Remembers(state_bound=1.9), 2048, **TIMES)
     luck = (result.regret - result.denoised_regret)[:, -1]
     assert 0.1 < result.aborted.mean() < 0.9 and abs(luck.mean()) < 4 * standard_error(luck)
     assert result.denoised_regret[~result.aborted, -1].std() < result.regret[~result.aborted, -1].std() / 2
@@ -193,7 +193,7 @@ def test_gradients_agree_with_differences(kind, x64):
     numbers = {"weight": 0.4, "K0": SAFE, "R": 0.5}
 
     def point(weight, K0, R):
-        return PLANTS[kind](0).replace(R=R), Remembers(K0, 2.6, weight)
+        return PLANTS[kind](0).replace(R=R), Remembers(K0, 1.9, weight)
 
     def loss(runs):
         return (runs.regret[:, -1] + 2 * runs.denoised_regret[:, -1]).sum()

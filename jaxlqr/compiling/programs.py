@@ -161,7 +161,13 @@ class _Maker:
     @functools.cached_property
     def _traced(self) -> jax.stages.Traced:
         with says_why():
-            return self._jitted.trace(*self.inputs, **self.static)
+            traced = self._jitted.trace(*self.inputs, **self.static)
+        if any(result.sharding.mesh.size > 1 for result in traced.jaxpr.out_avals):
+            raise ValueError(
+                "Your code reads a JAX array that lies on a mesh, and jaxlqr places its own work. Make that array "
+                "with NumPy, or pass it as an attribute of the learner or in `params`."
+            )
+        return traced
 
 
 def _says_all(text: str, inputs: Tree) -> bool:

@@ -68,7 +68,8 @@ class FeaturePolicy(GainPolicy):
     def as_gain(self, plant: PlantArrays, memory: Tree, epochs_gain: Gain) -> tuple[Gain, bool]:
         """The gain on x, since features are there to cancel a force. But they may do the regulating instead.
 
-        They do if that gain loses over a tenth of J*, and over ten times what the slope of the whole input loses.
+        They do if that gain loses over ten times what the slope of the whole input loses. That is tried only if it
+        loses over a tenth of J*; or over ten times J*, if there is a force to cancel.
         """
         linear, gain = plant.linear, lax.stop_gradient(epochs_gain)
         K, weights = jnp.split(gain, [len(linear.A)], axis=1)
@@ -84,7 +85,8 @@ class FeaturePolicy(GainPolicy):
             return jnp.where(better, slope, 0)
 
         loss = Reference.of(fixed.linear, K).loss(fixed.linear)
-        doubtful = (_FAR_MORE * loss > fixed.linear.optimal_cost) & weights.any()
+        share = 1 / _FAR_MORE if fixed.response.force_at(fixed.linear.x0) is None else _FAR_MORE
+        doubtful = (loss > share * fixed.linear.optimal_cost) & weights.any()
         return epochs_gain[:, : len(linear.A)] + if_needed(doubtful, beyond_gain, jnp.zeros_like(K)), True
 
 

@@ -67,16 +67,21 @@ class Walked(NamedTuple):
         """Whether the last step gave NaN."""
         return functools.reduce(jnp.logical_or, jnp.isnan(self.state.x)) & is_inside(self.before, _HUGE)
 
+    @property
+    def can_go_back(self) -> bool:
+        """Whether the states alone say where it halts. Finding that after a block is quicker than at each step."""
+        return not jax.tree.leaves((self.state.memory, self.watcher))
+
     def is_going(self, loop: ClosedLoop, stop: Time) -> Flag:
         within = is_inside(self.state.x, loop.bound) | (loop.bound < 0)
         return (self.state.time < stop) & within & ~self.undefined & ~self.watcher.halts
 
 
 def one_step(loop: ClosedLoop, stop: Time, now: Walked, e: Array) -> tuple[Walked, Values]:
-    """Take a step on the noise e, unless the run has arrived or halted."""
+    """Take a step on the noise e, unless the run has arrived or halted. One that `can_go_back` takes it anyway."""
     state, values = loop.step(now.state, e)
-    watcher = now.watcher.after(state.time, loop.signals(now.state.x, e, values, state.x))
-    return select(now.is_going(loop, stop), Walked(state, now.state.x, watcher), now), values
+    after = Walked(state, now.state.x, now.watcher.after(state.time, loop.signals(now.state.x, e, values, state.x)))
+    return after if now.can_go_back else select(now.is_going(loop, stop), after, now), values
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "blocks", "as_on_gpu"))
@@ -128,10 +133,14 @@ def _in_jax(
     def block(length: int, _: Array, carry: tuple[Walked, Tree]) -> tuple[Walked, Tree]:
         now, collector = carry
         e = jax.vmap(functools.partial(loop.draw, steps=length, kind=kind), -1, -1)(source, now.state.time)
-        end, kept = lax.scan(keeping, now, e)
-        x, values = kept
-        signals = jax.vmap(loop.signals)(x, e, values, jnp.concatenate([x[1:], end.state.x[None]]))
-        taken = np.arange(length)[:, None] < (end.state.time - now.state.time)[None]
+        end, (x, values) = lax.scan(keeping, now, e)
+        following, steps = jnp.concatenate([x[1:], end.state.x[None]]), np.arange(length)[:, None]
+        if now.can_go_back:
+            path = Walked(LoopState(now.state.time[None] + steps + 1, following), x, now.watcher)
+            last = jnp.where(jax.vmap(lambda each: each.is_going(loop, stop))(path), length - 1, steps).min(0)
+            end = jax.vmap(_halted_after, -1, -1)(now.is_going(loop, stop), last, path, now)
+        signals = jax.vmap(loop.signals)(x, e, values, following)
+        taken = steps < (end.state.time - now.state.time)[None]
         return end, collector and collector.plus(signals, taken)
 
     def has_more_than(steps: int, carry: tuple[Walked, Tree]) -> Flag:
@@ -146,6 +155,10 @@ def _in_jax(
                 functools.partial(has_more_than, length // 2 * (length != lengths[-1])), pieces, carry
             )
     return carry
+
+
+def _halted_after(went: Flag, last: Array, path: Walked, start: Walked) -> Walked:
+    return select(went, jax.tree.map(lambda a: a[last], path), start)
 
 
 _kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last")

@@ -91,6 +91,11 @@ class DisturbedPlant(Node, Described):
 
         Args:
             steps: the delay.
+
+        Example:
+            >>> jl.plants.windy_pendulum().delayed(1)  # doctest: +ELLIPSIS
+            Traceback (most recent call last):
+            ValueError: A DisturbedPlant cannot be delayed: ...
         """
         raise ValueError(
             "A DisturbedPlant cannot be delayed: its regret is measured against a controller that cancels the force at "

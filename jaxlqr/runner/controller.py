@@ -165,15 +165,17 @@ class Controller:
         self._key = noise.keys(np.int64(_checks.integer("seed", seed, 0, 2**63 - 1)))
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du + feature_count(learner))), 0
         self._sums = self._no_data = statistics_of(self._rows[:0], self._rows[:0, :dx])
+        self._watches = isinstance(learner, StepLearner) or trigger_of(learner) is not None
         self.time, self._draws_from, self._epoch = 0, -1, self._timeline.span(0)
         self._updates, self._programs, self._solvers = 0, dict[Hashable, Callable[..., Any]](), Solvers()
         with enable_x64():
-            self._numbers: Own = strongly_typed(learner), None
+            self._numbers: Own = strongly_typed(jax.device_get(learner)), None
             trace_trigger(self._numbers[0]), trace_steps(self._numbers[0])
         self._follow(*self._call(_begin, *self._costs, np.array(self._epoch)))
         # So that no step waits for the compiler:
-        self._update(thorough=False), self._aborted(True), self._regressors(x0 := 0 * self._x0, self._exploration())
-        self._after_step(self._rows[0], x0)
+        self._update(thorough=False), self._aborted(True), self._input(x0 := 0 * self._x0, self._exploration())
+        if self._watches:
+            self._after_step(self._rows[0], x0)
 
     def act(self, x: ArrayLike, g: ArrayLike | None = None) -> np.ndarray:
         """Take one step.
@@ -191,9 +193,11 @@ class Controller:
         """
         x = _checks.vector("x", x, self._dx) - self._x0
         g = self._exploration() if g is None else _checks.vector("g", g, self._du)
+        self._rows[self._filled, : self._dx] = x
         if self.status == Status.OK and self.time:
-            self._rows[self._filled, : self._dx] = x
-            self._control, due = self._after_step(self._rows[self._filled - 1], x)
+            due = self.time == self._epoch[2] or self.time in self._timeline.early_updates
+            if self._watches:
+                self._control, due = self._after_step(self._rows[self._filled - 1], x)
             if self._filled == _BLOCK or due:
                 self._sum_rows()
             if due:
@@ -201,8 +205,8 @@ class Controller:
         if self.status == Status.OK and not is_inside(x.tolist(), self._learner.state_bound):
             self._follow(self._aborted(at_bound=True))
         if self.status == Status.OK:
-            self._rows[self._filled] = z = self._regressors(x, g)
-            u, self._filled = z[self._dx : self._dx + self._du], self._filled + 1
+            u = self._input(x, g)
+            self._filled += 1
             if not all(map(math.isfinite, u.tolist())):
                 self._follow(self._aborted(at_bound=False))
         self.time += 1
@@ -233,21 +237,21 @@ class Controller:
         now, then = trace_of_learner(self._learner, self._updates + 2, thorough=True), stamp_of(learner)
         if now and then and now.exact != then.exact:
             self._programs = {}
-        self._numbers = stamped(learner, now), strongly_typed(applied_features(self._learner))
+        self._numbers = stamped(learner, now), strongly_typed(jax.device_get(applied_features(self._learner)))
 
-    def _regressors(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """[x; u; any features]. NumPy is quicker than a call of a program."""
+    def _input(self, x: np.ndarray, g: np.ndarray) -> np.ndarray:
+        """It goes into this step's row, with any features. NumPy is quicker than a call of a program."""
         if self._numbers[1] or isinstance(self._learner, StepLearner):
-            return np.asarray(self._call(_act, self._control, x, g))
-        return np.concatenate([x, self.gain @ x + self._deviation @ g])
+            self._rows[self._filled] = z = np.asarray(self._call(_act, self._control, x, g))
+            return z[self._dx : self._dx + self._du]
+        self._rows[self._filled, self._dx :] = u = self.gain @ x + self._deviation @ g
+        return u
 
     def _after_step(self, z: np.ndarray, following: np.ndarray) -> tuple[Control, bool]:
         """The control once it has seen the last step, and whether an update is due."""
         control, step = self._control, (z[: self._dx], z[self._dx : self._dx + self._du], following)
         if isinstance(self._learner, StepLearner):
             return self._call(_observe, control, *step), False
-        if not trigger_of(self._learner):
-            return control, self.time == self._epoch[2] or self.time in self._timeline.early_updates
         clock, due = self._call(_watch, control.clock, np.int64(self.time), *step)
         return control._replace(clock=clock), bool(due)
 
