@@ -111,7 +111,7 @@ class ByTrigger(AtEpochEnds):
     def look_ahead(self, clock: Clock, leg: Leg, live: Flag, kind: str) -> tuple[Clock, Leg, Time]:
         watched = leg._replace(loop=leg.loop._replace(bound=NO_BOUND)).pausing(jnp.where(live, leg.pause, 0))
         watcher = TriggerWatcher(self.trigger, clock.trigger, clock.updated_at, is_armed=True)
-        (state, _, watcher), _ = walk(watched, watcher, None, kind, _WATCHED)
+        (state, _, watcher, _), _ = walk(watched, watcher, None, kind, _WATCHED)
         due_at = jnp.where(watcher.has_fired, state.time, NEVER)
         return clock._replace(trigger=watcher.state), leg.pausing(due_at), due_at
 
@@ -150,7 +150,7 @@ class AfterWarmUp(AtEpochEnds):
         stop, source = jnp.array(start.steps), noise.Source(noise.warm_up_key(leg.source.key))
         leg = Leg(loop._replace(bound=NO_BOUND), source, leg.start, stop, stop)
         watcher = TriggerWatcher(trigger, clock.trigger, clock.updated_at, is_armed=False) if trigger else Watcher()
-        (end, _, watcher), sums = walk(leg, watcher, Products.zeros(loop), kind, _WARMING)
+        (end, _, watcher, _), sums = walk(leg, watcher, Products.zeros(loop), kind, _WARMING)
         return clock._replace(trigger=watcher.state if trigger else None, warm_up=sums.statistics(leg, end, kind))
 
     def first_epoch(self, scheduled: Span) -> Span:

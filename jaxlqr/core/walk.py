@@ -61,6 +61,7 @@ class Walked(NamedTuple):
     state: LoopState
     before: State  # x, a step earlier
     watcher: Any
+    is_going: Any = True
 
     @property
     def undefined(self) -> Flag:
@@ -72,16 +73,17 @@ class Walked(NamedTuple):
         """Whether the states alone say where it halts. Finding that after a block is quicker than at each step."""
         return not jax.tree.leaves((self.state.memory, self.watcher))
 
-    def is_going(self, loop: ClosedLoop, stop: Time) -> Flag:
+    def judged(self, loop: ClosedLoop, stop: Time) -> "Walked":
         within = is_inside(self.state.x, loop.bound) | (loop.bound < 0)
-        return (self.state.time < stop) & within & ~self.undefined & ~self.watcher.halts
+        return self._replace(is_going=(self.state.time < stop) & within & ~self.undefined & ~self.watcher.halts)
 
 
 def one_step(loop: ClosedLoop, stop: Time, now: Walked, e: Array) -> tuple[Walked, Values]:
     """Take a step on the noise e, unless the run has arrived or halted. One that `can_go_back` takes it anyway."""
     state, values = loop.step(now.state, e)
-    after = Walked(state, now.state.x, now.watcher.after(state.time, loop.signals(now.state.x, e, values, state.x)))
-    return after if now.can_go_back else select(now.is_going(loop, stop), after, now), values
+    watcher = now.watcher.after(state.time, loop.signals(now.state.x, e, values, state.x))
+    after = Walked(state, now.state.x, watcher, now.is_going)
+    return after if now.can_go_back else select(now.is_going, after.judged(loop, stop), now), values
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "blocks", "as_on_gpu"))
@@ -90,7 +92,7 @@ def walk(
 ) -> tuple[Walked, C]:
     """Step until the leg's pause, the loop's bound, a step that gives NaN, or the watcher's halt."""
     loop, source, start, _, stop = leg = strongly_typed(leg)
-    now, source = Walked(start, start.x, watcher), source.for_kernel(sum(loop.plant.linear.B.shape))
+    now, source = Walked(start, start.x, watcher).judged(loop, stop), source.for_kernel(sum(loop.plant.linear.B.shape))
     with jax.default_matmul_precision("highest"):
         e = jax.eval_shape(lambda: loop.draw(source, start.time, 1, kind)[0])
         step, shapes = jax.make_jaxpr(one_step, return_shape=True)(loop, stop, now, e)
@@ -136,15 +138,15 @@ def _in_jax(
         end, (x, values) = lax.scan(keeping, now, e)
         following, steps = jnp.concatenate([x[1:], end.state.x[None]]), np.arange(length)[:, None]
         if now.can_go_back:
-            path = Walked(LoopState(now.state.time[None] + steps + 1, following), x, now.watcher)
-            last = jnp.where(jax.vmap(lambda each: each.is_going(loop, stop))(path), length - 1, steps).min(0)
-            end = jax.vmap(_halted_after, -1, -1)(now.is_going(loop, stop), last, path, now)
+            path = Walked(LoopState(now.state.time[None] + steps + 1, following), x, now.watcher, None)
+            path = jax.vmap(lambda each: each.judged(loop, stop))(path)
+            end = jax.vmap(_halted, -1, -1)(now, path, jnp.where(path.is_going, length - 1, steps).min(0))
         signals = jax.vmap(loop.signals)(x, e, values, following)
         taken = steps < (end.state.time - now.state.time)[None]
         return end, collector and collector.plus(signals, taken)
 
     def has_more_than(steps: int, carry: tuple[Walked, Tree]) -> Flag:
-        return carry[0].is_going(loop, stop - steps).any()
+        return (carry[0].is_going & (carry[0].state.time < stop - steps)).any()
 
     lengths = blocks.on_cpu if on_cpu() else blocks.on_gpu
     for length in lengths:
@@ -157,8 +159,8 @@ def _in_jax(
     return carry
 
 
-def _halted_after(went: Flag, last: Array, path: Walked, start: Walked) -> Walked:
-    return select(went, jax.tree.map(lambda a: a[last], path), start)
+def _halted(start: Walked, path: Walked, last: Array) -> Walked:
+    return select(start.is_going, jax.tree.map(lambda a: a[last], path), start)
 
 
 _kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last")
