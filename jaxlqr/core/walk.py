@@ -135,7 +135,8 @@ def _in_jax(
     def block(length: int, _: Array, carry: tuple[Walked, Tree]) -> tuple[Walked, Tree]:
         now, collector = carry
         e = jax.vmap(functools.partial(loop.draw, steps=length, kind=kind), -1, -1)(source, now.state.time)
-        end, (x, values) = lax.scan(keeping, now, e)
+        end, kept = lax.scan(keeping, now, e)
+        x, values = kept
         following, steps = jnp.concatenate([x[1:], end.state.x[None]]), np.arange(length)[:, None]
         if now.can_go_back:
             path = Walked(LoopState(now.state.time[None] + steps + 1, following), x, now.watcher, None)
