@@ -41,13 +41,19 @@ def gradient(plant, learner):
     return slope
 
 
+def leapt(plant, learner):
+    result = jl.simulate(plant, learner, 2, 4096, 2, "leap")
+    assert result.leapt.any() or learner.trigger  # this timetable's updates are too close together
+    return result.regret
+
+
 def replayed(plant, learner):
     w, g = np.split(np.random.default_rng(0).normal(size=(1, 128, 3)) / 3, [2], axis=2)
     return jl.replay(plant, learner, w, g, 64).regret
 
 
 COLUMNS = {
-    "leaping": lambda *point: jl.simulate(*point, 2, method="leap", **BRIEF).regret,
+    "leaping": leapt,
     "float32": lambda *point: jl.simulate(*point, 2, dtype="float32", **BRIEF).regret,
     "gradients": gradient,
     "`replay`": replayed,

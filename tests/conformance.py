@@ -125,7 +125,7 @@ WRAPPERS = {
 REFUSED = {
     ("Cancelling", "fleet"): "A fleet cannot run a learner with features",
     ("StepLearner", "Restarting"): "restart yours in `observe`",
-    ("StepLearner", "warm-up"): "takes no trigger, warm-up or features",
+    ("StepLearner", "warm-up"): "takes no warm-up",
     ("StepLearner", "fleet"): "is a StepLearner, which acts at every step",
     **{("StepLearner", name): "takes no trigger" for name in ("determinant", "timetable", "a user's trigger")},
     ("PolicyGradient", "fleet"): "A fleet updates at the epochs' ends, with no trigger",  # it brings its own

@@ -212,3 +212,40 @@ def test_a_timetable_on_a_delayed_plant(trigger, options):
         assert (ahead.abort_time == behind.abort_time).all()
         assert ahead.leapt.any() if options is LEAPT else 0 < ahead.aborted.mean() < 1
         assert slope == pytest.approx((ahead.denoised_regret - behind.denoised_regret)[:, -1].sum() / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "leaping"])
+def test_a_run_that_aborts_on_a_timetable_has_the_derivative_of_all_its_steps(kind, x64):
+    plant = jl.NonlinearPlant(lambda x, u, _: 0.9 * jnp.tanh(x) + u, 1, 1) if kind == "nonlinear" else jl.Plant(0.9, 1)
+
+    @jax.jit
+    def regret(K0):
+        learner = jl.FixedGain(K0, 2, trigger=jl.triggers.periodic(10))
+        run = jl.rollout(plant, learner, 0, 400, 1, "leap" if kind == "leaping" else "step")
+        return run.regret[-1], run.abort_time
+
+    slope, abort_time = jax.grad(regret, has_aux=True)(-0.3)
+    assert 0 < abort_time < 100
+    np.testing.assert_allclose(slope, (regret(-0.3 + 1e-6)[0] - regret(-0.3 - 1e-6)[0]) / 2e-6, rtol=1e-6)
+
+
+def test_a_policy_that_regulates_through_a_feature_has_the_derivatives_of_that_gain(x64):
+    class Weighs(jl.Learner):
+        def __init__(self, weight):
+            super().__init__(-0.5)
+            self.weight, self.features = weight, jl.Features(lambda x, _: x)
+
+        def init(self, epoch):
+            return None, jl.Policy(jnp.array([[0.0, self.weight]]))
+
+        def update(self, state, statistics, epoch, key):
+            return self.init(epoch)
+
+    def slopes(kind):
+        def figures(gain):
+            run = jl.rollout(jl.Plant(1.05, 1), kind(gain), 0, 50, 2)
+            return run.excess_cost.sum() + run.denoised_regret[-1] / 100
+
+        return jax.jit(jax.grad(figures))(-0.3)
+
+    np.testing.assert_allclose(slopes(Weighs), slopes(jl.FixedGain), rtol=1e-8)

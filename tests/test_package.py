@@ -70,7 +70,8 @@ def command_line():
             choices = f" of {' '.join(action.choices)}" if action.choices else ""
             yield f"jaxlqr {name} {(action.option_strings or [action.dest])[-1]} = {action.default}{choices}"
     for section in schema.Section.__subclasses__():
-        yield f"experiment file, {section.__name__.replace('RunSection', 'Run')}: {', '.join(public(section.model_fields))}"
+        name = section.__name__.replace("RunSection", "Run")
+        yield f"experiment file, {name}: {', '.join(public(section.model_fields))}"
 
 
 def interface():

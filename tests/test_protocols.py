@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+from conformance import Scenario
 from reference import assert_close, lyapunov, noise_of
 
 import jaxlqr as jl
@@ -280,3 +281,11 @@ def test_a_released_store_of_a_protocol_is_extended(tmp_path):
     assert_close(old["regret"], new["regret"], 1e-4)
     assert "record_last_excess_cost" in jl.field.run(protocol, seeds=8, rivals="plain CE", out=tmp_path / "new")
     assert np.isfinite(jl.field.table(protocol, old)["last_excess_cost"]).all()
+
+
+@pytest.mark.parametrize("wrapper", ["determinant", "Restarting"])
+def test_a_trigger_sees_each_step_once_in_a_trajectory_that_takes_several_calls(wrapper):
+    plant, learner = Scenario("CertaintyEquivalent", wrapper, "linear").point(np.inf)
+    plain, kept = (jl.simulate(plant, learner, 3, 64, horizon=30_000, trajectory=keep) for keep in (False, True))
+    np.testing.assert_array_equal(kept.records["updates"], plain.records["updates"])
+    np.testing.assert_allclose(kept.regret, plain.regret, rtol=1e-9)

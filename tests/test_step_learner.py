@@ -286,3 +286,19 @@ def test_what_it_lacks_is_refused_with_the_reason():
             call()
     with pytest.raises(NotImplementedError, match=r"must define start\(self, Q, R\)"):
         jl.simulate(LINEAR, jl.StepLearner(K0))
+
+
+def test_an_input_of_nan_is_named_even_if_the_plant_swallows_it():
+    class Fails(jl.StepLearner):
+        def start(self, Q, R):
+            return 0
+
+        def act(self, time, x, noise):
+            return jnp.where(time == 10, jnp.nan, -0.5 * x)
+
+        def observe(self, time, x, u, following):
+            return time + 1
+
+    plant = jl.NonlinearPlant(lambda x, u, _: 0.9 * x + jnp.where(abs(u) < 1, u, 1), 1, 1, noise_cov=0.01)
+    result = jl.simulate(plant, Fails(-0.5), 1, 100, 1)
+    assert (result.status, result.abort_time) == (jl.Status.UNDEFINED, 11) and np.isnan(result.regret).all()

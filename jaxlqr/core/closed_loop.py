@@ -69,7 +69,10 @@ class ClosedLoop(NamedTuple):
     def step(self, state: LoopState, e: Array) -> tuple[LoopState, Values]:
         (time, x, memory), (linear, response), (w, g, v, _) = state, self.plant, self._parts(e)
         values = Values(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x))
-        following = response.mean(linear, x, self._inputs(x, e, values)[1]) + times_vector(linear.noise_factor, w)
+        u, applied = self._inputs(x, e, values)
+        following = response.mean(linear, x, applied) + times_vector(linear.noise_factor, w)
+        if not (self.policy.is_linear or self.plant.is_linear):  # a plant's own `where` could swallow the policy's NaN
+            following = jnp.where(jnp.isnan(u).any(), jnp.nan, following)
         signals = self.signals(x, e, values, following)
         memory = self.policy.observe(memory, signals.seen, signals.u, signals.seen_next)
         return LoopState(time + 1, following, memory), values

@@ -23,7 +23,7 @@ from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.primitive import Kernel
 from jaxlqr.linalg.solver import like
 
-ByStep = Float[Array, "steps 2"]  # regrets after each of the PASSED_WITHIN steps that follow the last checkpoint
+ByStep = Float[Array, "steps 2"]  # regrets after each of the DENSE_WINDOW steps that follow the last checkpoint
 
 
 def _regrets_ahead(

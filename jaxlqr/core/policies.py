@@ -1,4 +1,4 @@
-"""The kinds of policy: a gain, a gain on features too, and a `StepLearner`. A new kind adds a class here."""
+"""The kinds of policy: a gain, a gain on features too, and a `StepLearner`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -71,31 +71,33 @@ class FeaturePolicy(GainPolicy):
         They do if that gain loses over ten times what the slope of the whole input loses. That is tried only if it
         loses over a tenth of J*; or over ten times J*, if there is a force to cancel.
         """
-        linear, gain = plant.linear, lax.stop_gradient(epochs_gain)
-        K, weights = jnp.split(gain, [len(linear.A)], axis=1)
-        fixed, features = lax.stop_gradient((plant, self.features))
+        K, weights = jnp.split(epochs_gain, [len(plant.linear.A)], axis=1)
+        given, (linear, response) = (plant, self.features, weights), lax.stop_gradient(plant)
 
-        def with_force(x: State) -> Input:
-            force = fixed.response.force_at(x)
-            return weights @ features(x) + (0 if force is None else force)
+        def loss_of(gain: Gain) -> Array:
+            return Reference.of(linear, lax.stop_gradient(gain)).loss(linear)
 
         def beyond_gain() -> Gain:
-            slope = _slope(with_force, fixed)
-            better = _FAR_MORE * Reference.of(fixed.linear, K + slope).loss(fixed.linear) < loss
-            return jnp.where(better, slope, 0)
+            better = doubtful & (_FAR_MORE * loss_of(K + _slope(*lax.stop_gradient(given))) < loss)
+            # A slope that is not used may be NaN, which must not reach a derivative.
+            return jnp.where(better, _slope(*select(better, given, lax.stop_gradient(given))), 0)
 
-        loss = Reference.of(fixed.linear, K).loss(fixed.linear)
-        share = 1 / _FAR_MORE if fixed.response.force_at(fixed.linear.x0) is None else _FAR_MORE
-        doubtful = (loss > share * fixed.linear.optimal_cost) & weights.any()
-        return epochs_gain[:, : len(linear.A)] + if_needed(doubtful, beyond_gain, jnp.zeros_like(K)), True
+        loss, share = loss_of(K), 1 / _FAR_MORE if response.force_at(linear.x0) is None else _FAR_MORE
+        doubtful = (loss > share * linear.optimal_cost) & weights.any()
+        return K + if_needed(doubtful, beyond_gain, jnp.zeros_like(K)), True
 
 
-def _slope(function: Callable[[State], Input], plant: PlantArrays) -> Gain:
-    """By differences as wide as each state's deviation under K*, since a feature need not be smooth."""
+def _slope(plant: PlantArrays, features: Applied, weights: Array) -> Gain:
+    """That of the features' input and any force. Differences as wide as each state under K* need no smoothness."""
+
+    def with_force(x: State) -> Input:
+        force = plant.response.force_at(x)
+        return weights @ features(x) + (0 if force is None else force)
+
     linear = plant.linear
     variances = jnp.diag(quick.lyapunov((linear.A + times(linear.B, linear.K)).T, linear.noise_cov))
-    widths = jnp.where(variances > 0, jnp.sqrt(variances), 1e-6)
-    ahead, behind = jnp.split(jax.vmap(function)(jnp.vstack([jnp.diag(widths), -jnp.diag(widths)])), 2)
+    widths = jnp.sqrt(jnp.where(variances > 0, variances, 1e-12))
+    ahead, behind = jnp.split(jax.vmap(with_force)(jnp.vstack([jnp.diag(widths), -jnp.diag(widths)])), 2)
     return (ahead - behind).T / (2 * widths[None])
 
 

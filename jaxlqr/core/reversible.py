@@ -19,7 +19,9 @@ def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run
     """There is a round for each policy on the way, and one for K0. Those that no run needs are skipped."""
 
     def playing(method: Method, now: tuple[Run, Flag], checkpoint: Checkpoint, case: Case) -> tuple[Run, Flag]:
-        return play(case, now[0], checkpoint, checkpoint.time, method)[:2]
+        # The derivative covers only so many steps, and no update ends an aborted run's round.
+        pause = checkpoint.time if method.leap else now[0].time + method.stepping.longest
+        return play(case, now[0], checkpoint, pause, method)[:2]
 
     def updating(method: Method, run: Run, given: tuple[Flag, Checkpoint], case: Case) -> Run:
         return learn(case, run, *given, method)[0]

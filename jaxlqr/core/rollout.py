@@ -142,7 +142,7 @@ def rollout(
     if updates is not None and not kept:
         together = math.isqrt(len(updates))
         stops, rounds = stops.with_times(updates[together :: together + 1]), together + 2
-        longest = min(longest, int(np.diff(updates, prepend=0, append=timeline.horizon).max()))
+        longest = int(np.diff(stops.times if leap else np.union1d(stops.times, updates), prepend=0).max())
     stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))

@@ -77,7 +77,10 @@ class AtEpochEnds:
         return scheduled
 
     def look_ahead(self, clock: Clock, leg: Leg, live: Flag, kind: str) -> tuple[Clock, Leg, Time | int]:
-        """Cut the leg short where this schedule's own next update is due, and give that time too."""
+        """Cut the leg short where this schedule's own next update is due, and give that time too.
+
+        The clock has then seen the leg's steps, so nothing may shorten it afterwards.
+        """
         return clock, leg, NEVER
 
     def is_due(self, own_update: Flag, epoch_has_ended: Flag) -> Flag:

@@ -164,7 +164,7 @@ class Learner(Node):
     static: ClassVar[tuple[str, ...]] = ()
     _optional_settings: ClassVar[tuple[str, ...]] = ("trigger", "_forgetting")
 
-    @takes_no(forgetting="It keeps no data. CertaintyEquivalent and RidgeLearner do, and can be subclassed.")
+    @takes_no(forgetting="A learner that keeps data can discount them in `update`, with Statistics.faded.")
     def __init__(
         self,
         K0: ArrayLike,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Learner
+from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import Start, start_of
 from jaxlqr.model.plant import Plant
 
@@ -50,6 +51,7 @@ def warm_up(learner: L, steps: int, variance: ArrayLike = 1.0) -> L:
         >>> round(jl.simulate(jl.Plant(1, 1), learner, seeds=1, epochs=1).gains.item(), 1)  # not K0
         -0.6
     """
+    refuse_stepwise(learner, "So it takes no warm-up. Give it its first data as attributes.")
     du, given = len(learner.K0) if isinstance(learner, Learner) else 1, _checks.array("variance", variance)
     if given.ndim == 1:
         given = _checks.vector("variance", given, du)[None] * np.eye(du)

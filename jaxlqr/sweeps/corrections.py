@@ -62,7 +62,7 @@ def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
 
 def _only_in_the_gain(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
     """The run took the same steps, but another gain is reported of them."""
-    if np.allclose(then["regret"], now["regret"], rtol=1e-6, atol=1e-6 * optimal_cost):
+    if np.allclose(then["regret"], now["regret"], rtol=1e-6, atol=1e-6 * optimal_cost, equal_nan=True):
         yield from in_any_way(store, optimal_cost, then, now)
 
 
