@@ -132,7 +132,7 @@ def _in_jax(
         after, values = step(now, e)
         return after, (now.state.x, values)
 
-    def block(length: int, _: Array, carry: tuple[Walked, Tree]) -> tuple[Walked, Tree]:
+    def block(length: int, carry: tuple[Walked, Tree]) -> tuple[Walked, Tree]:
         now, collector = carry
         e = jax.vmap(functools.partial(loop.draw, steps=length, kind=kind), -1, -1)(source, now.state.time)
         end, kept = lax.scan(keeping, now, e)
@@ -142,21 +142,22 @@ def _in_jax(
             path = Walked(LoopState(now.state.time[None] + steps + 1, following), x, now.watcher, None)
             path = jax.vmap(lambda each: each.judged(loop, stop))(path)
             end = jax.vmap(_halted, -1, -1)(now, path, jnp.where(path.is_going, length - 1, steps).min(0))
-        signals = jax.vmap(loop.signals)(x, e, values, following)
         taken = steps < (end.state.time - now.state.time)[None]
-        return end, collector and collector.plus(signals, taken)
+        return end, collector and collector.plus(jax.vmap(loop.signals)(x, e, values, following), taken)
 
     def has_more_than(steps: int, carry: tuple[Walked, Tree]) -> Flag:
         return (carry[0].is_going & (carry[0].state.time < stop - steps)).any()
 
+    def in_pieces(length: int, carry: tuple[Walked, Tree]) -> tuple[Walked, Tree]:
+        if length <= blocks.longest:
+            return block(length, carry)
+        return lax.fori_loop(0, length // blocks.longest, lambda _, carry: block(blocks.longest, carry), carry)
+
     lengths = blocks.on_cpu if on_cpu() else blocks.on_gpu
     for length in lengths:
-        piece = min(length, blocks.longest)
-        pieces = functools.partial(lax.fori_loop, 0, length // piece, functools.partial(block, piece))
+        unfinished = functools.partial(has_more_than, length // 2 * (length != lengths[-1]))
         with jax.named_scope(f"{length} {blocks.name}"):
-            carry = lax.while_loop(
-                functools.partial(has_more_than, length // 2 * (length != lengths[-1])), pieces, carry
-            )
+            carry = lax.while_loop(unfinished, functools.partial(in_pieces, length), carry)
     return carry
 
 
