@@ -31,6 +31,9 @@ ROWS = {
 
 
 def gradient(plant, learner):
+    if isinstance(learner, jl.StepLearner):  # which plays K0 only after an abort
+        learner = type(learner)(learner.K0, state_bound=1)
+
     def regret(K0):
         moved = jax.tree.map(lambda leaf: K0 if leaf is learner.K0 else leaf, learner)
         return jl.rollout(plant, moved, 0, **BRIEF).denoised_regret[-1]
