@@ -273,7 +273,7 @@ def test_mistakes_are_named_before_anything_compiles(methods, message, compilati
     ):
         with compilations() as compiled, pytest.raises(ValueError, match=message):
             run()
-        assert set(compiled) <= {"jit(convert_element_type)"}  # JAX's own, for the first number that a process converts
+        assert set(compiled) <= {"jit(convert_element_type)", "jit(stage)"}  # JAX's own, for a first jnp.asarray
 
 
 def test_what_it_lacks_is_refused_with_the_reason():
