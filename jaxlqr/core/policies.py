@@ -11,13 +11,15 @@ from jax import Array, lax
 from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.regret import Reference
-from jaxlqr.core.types import Deviation, Flag, Gain, Input, State
+from jaxlqr.core.types import Deviation, Flag, Gain, Input, Scalar, State
+from jaxlqr.kernels.guarding import guarded
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.stepwise import StepLearner, has_gain
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import times, times_vector
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.kinds import PlantArrays
+from jaxlqr.model.plant import SolvedPlant
 
 _FAR_MORE = 10  # times as costly: see `FeaturePolicy.as_gain`
 
@@ -72,19 +74,28 @@ class FeaturePolicy(GainPolicy):
         loses over a tenth of J*; or over ten times J*, if there is a force to cancel.
         """
         K, weights = jnp.split(epochs_gain, [len(plant.linear.A)], axis=1)
-        given, (linear, response) = (plant, self.features, weights), lax.stop_gradient(plant)
-
-        def loss_of(gain: Gain) -> Array:
-            return Reference.of(linear, lax.stop_gradient(gain)).loss(linear)
+        linear, response = lax.stop_gradient(plant)
+        loss, share = _loss(linear, K), 1 / _FAR_MORE if response.force_at(linear.x0) is None else _FAR_MORE
+        doubtful = (loss > share * linear.optimal_cost) & weights.any()
 
         def beyond_gain() -> Gain:
-            better = doubtful & (_FAR_MORE * loss_of(K + _slope(*lax.stop_gradient(given))) < loss)
             # A slope that is not used may be NaN, which must not reach a derivative.
-            return jnp.where(better, _slope(*select(better, given, lax.stop_gradient(given))), 0)
+            slope, better = guarded(_tried, lambda found: found[1])(plant, self.features, weights, K, loss, doubtful)
+            return jnp.where(better, slope, 0)
 
-        loss, share = loss_of(K), 1 / _FAR_MORE if response.force_at(linear.x0) is None else _FAR_MORE
-        doubtful = (loss > share * linear.optimal_cost) & weights.any()
         return K + if_needed(doubtful, beyond_gain, jnp.zeros_like(K)), True
+
+
+def _loss(plant: SolvedPlant, gain: Gain) -> Scalar:
+    plant, gain = lax.stop_gradient((plant, gain))
+    return Reference.of(plant, gain).loss(plant)
+
+
+def _tried(
+    plant: PlantArrays, features: Applied, weights: Array, K: Gain, loss: Scalar, doubtful: Flag
+) -> tuple[Gain, Flag]:
+    slope = _slope(plant, features, weights)
+    return slope, doubtful & (_FAR_MORE * _loss(plant.linear, K + slope) < loss)
 
 
 def _slope(plant: PlantArrays, features: Applied, weights: Array) -> Gain:

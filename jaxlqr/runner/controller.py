@@ -195,9 +195,10 @@ class Controller:
         g = self._exploration() if g is None else _checks.vector("g", g, self._du)
         self._rows[self._filled, : self._dx] = x
         if self.status == Status.OK and self.time:
-            due = self.time == self._epoch[2] or self.time in self._timeline.early_updates
             if self._watches:
                 self._control, due = self._after_step(self._rows[self._filled - 1], x)
+            else:
+                due = self.time == self._epoch[2] or self.time in self._timeline.early_updates
             if self._filled == _BLOCK or due:
                 self._sum_rows()
             if due:

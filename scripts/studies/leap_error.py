@@ -6,9 +6,20 @@ python -m scripts.studies.leap_error [SEEDS]
 import sys
 
 import numpy as np
+import scipy.linalg
 import scipy.stats
 
 import jaxlqr as jl
+
+
+def with_a_copy(plant: jl.Plant, basis: jl.Basis, K0: np.ndarray) -> tuple[jl.Plant, jl.Learner]:
+    """A further state is always a copy of the first, so that the stationary covariance is singular."""
+    copying, used = np.eye(plant.dx)[[*range(plant.dx), 0]], np.eye(plant.dx, plant.dx + 1)
+    larger = jl.Plant(copying @ plant.A @ used, copying @ plant.B, noise_cov=copying @ plant.noise_cov @ copying.T)
+    to_regressors = scipy.linalg.block_diag(used, np.eye(plant.du))
+    offset = copying @ basis.model(np.zeros(len(basis.matrices))) @ to_regressors
+    basis = jl.Basis.from_matrices(copying @ basis.matrices @ to_regressors, offset)
+    return larger, jl.CertaintyEquivalent(basis, K0 @ used, 0, 50, 15)
 
 
 def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
@@ -30,6 +41,7 @@ def cases() -> dict[str, tuple[jl.Plant, jl.Learner]]:
         "Boeing 747": (boeing, several),
         "delayed": (cartpole.delayed(1), late),
         "noise in the velocities alone": (pushed, learners["fully unknown"]),
+        "a state that copies another": with_a_copy(cartpole, basis("lumped"), K0),
         "a timetable": (cartpole, timed),
     }
 
@@ -51,15 +63,22 @@ def compare(plant: jl.Plant, learner: jl.Learner, seeds: int) -> dict[str, float
     return found
 
 
+def on_shared_seeds(plant: jl.Plant, learner: jl.Learner, seeds: int) -> str:
+    """The first epochs are stepped either way, so this takes out the luck of the early aborts."""
+    step, leap = (jl.simulate(plant, learner, seeds, epochs=6, method=how) for how in ("step", "leap"))
+    aborts = 100 * (leap.aborted.astype(float) - step.aborted)
+    regret = 100 * (leap.regret[:, -1] - step.regret[:, -1]) / step.regret[:, -1].mean()
+    return (
+        f"on {seeds} shared seeds to T = 32768, leaping changes the abort rate of {step.aborted.mean():.1%} by "
+        f"{aborts.mean():.2f} +- {scipy.stats.sem(aborts):.2f} points, and the mean realised regret by "
+        f"{regret.mean():.2f} +- {scipy.stats.sem(regret):.2f}%"
+    )
+
+
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 10240
     for name, point in cases().items():
         found = compare(*point, seeds)
         print(f"{name}: " + "; ".join(f"{key} {value:.3g}" for key, value in found.items()), flush=True)
-    plant, learner = cases()["often aborts"]
-    step, leap = (jl.simulate(plant, learner, 3 * seeds, epochs=6, method=how).aborted for how in ("step", "leap"))
-    change = leap.astype(float) - step
-    print(
-        f"often aborts, on {len(change)} shared seeds to T = 32768: leaping changes the abort rate of "
-        f"{step.mean():.1%} by {100 * change.mean():.2f} +- {100 * change.std() / np.sqrt(len(change)):.2f} points"
-    )
+    for name in ("often aborts", "noise in the velocities alone"):
+        print(f"{name}, {on_shared_seeds(*cases()[name], 3 * seeds)}")

@@ -20,6 +20,8 @@ from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import early_update_shares, features_of, has_records, start_of, updates_off_schedule
 from jaxlqr.model.statistics import Statistics
 
+WHY_NOT_FORGETTING = "A fleet's plants do not change."
+
 
 class FleetLearner(Node):
     """The base class of learners that control a whole fleet. Subclass it, and write `init` and `update`.
@@ -49,7 +51,7 @@ class FleetLearner(Node):
     static: ClassVar[tuple[str, ...]] = ()
     first_look: ClassVar[float] = 0.0
 
-    @takes_no(forgetting="A fleet's plants do not change.")
+    @takes_no(forgetting=WHY_NOT_FORGETTING)
     def __init__(self, K0s: ArrayLike, state_bound: ArrayLike = math.inf, gain_bound: ArrayLike = math.inf) -> None:
         _checks.concrete("K0s", K0s)
         self.K0s = _checks.array("K0s", K0s)

@@ -17,7 +17,7 @@ from jaxlqr.learners.base import takes_no
 from jaxlqr.learners.beliefs.posterior import Posterior, check_size, noise_of, whitener
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets import fleet_policy, pooling
-from jaxlqr.learners.fleets.base import FleetLearner
+from jaxlqr.learners.fleets.base import WHY_NOT_FORGETTING, FleetLearner
 from jaxlqr.learners.fleets.pooling import FittedWeights, Likelihood
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.model.basis import Basis, unvec
@@ -61,7 +61,7 @@ class SharedBasis(FleetLearner):
     static = ("dim",)
     first_look = 1 / 8
 
-    @takes_no(forgetting="A fleet's plants do not change.")
+    @takes_no(forgetting=WHY_NOT_FORGETTING)
     def __init__(
         self,
         dim: int,

@@ -20,6 +20,9 @@ from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data
 
+WHY_NOT_FORGETTING = (
+    "It trusts a model, and explores less, as its data add up. On a plant that changes, wrap it in Restarting."
+)
 _PROBE = 0.1  # the least default variance of the first epoch
 _BOLDNESS = 0.1  # a gain in doubt is played all the same if it loses under this share of what the last seems to
 _NO_DERIVATIVE = (
@@ -48,10 +51,7 @@ class Hedged(Learner):
         -0.6
     """
 
-    @takes_no(
-        forgetting="It trusts a model, and explores less, as its data add up. "
-        "On a plant that changes, wrap it in Restarting."
-    )
+    @takes_no(forgetting=WHY_NOT_FORGETTING)
     def __init__(
         self,
         basis: Basis,

@@ -22,6 +22,7 @@ from jaxlqr.learners.beliefs.value_of_data import sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.self_tuning import probing
 from jaxlqr.learners.self_tuning.budget import Budget, length_of, would_allow_step
+from jaxlqr.learners.self_tuning.hedged import WHY_NOT_FORGETTING
 from jaxlqr.learners.self_tuning.probing import Inputs, Loop
 from jaxlqr.learners.traits import early_update_shares
 from jaxlqr.linalg.products import lifted
@@ -69,10 +70,7 @@ class SelfTuning(Learner):
     check_basis = False
     _optional_settings = ("check_basis",)
 
-    @takes_no(
-        forgetting="It trusts a model, and explores less, as its data add up. "
-        "On a plant that changes, wrap it in Restarting."
-    )
+    @takes_no(forgetting=WHY_NOT_FORGETTING)
     def __init__(
         self,
         basis: Basis,
