@@ -1,0 +1,124 @@
+"""The derivative of the general walk. It keeps one state for each span of steps, and steps through that span again.
+
+The JAX bodies leave that to JAX. The backward pass has a generated C++ body too.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+
+from jaxlqr._tracing import Tree, select, strongly_typed
+from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
+from jaxlqr.core.noise import Source
+from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.types import Time
+from jaxlqr.core.walk import TracedStep, course_for, with_step
+from jaxlqr.kernels.generated import loops
+from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.kernels.recomputing import Numbered, changes_among, real_among, replaced
+
+Carry = tuple[LoopState, Any]  # with a `Collector`
+
+
+class Steps(NamedTuple):
+    """The steps that were taken."""
+
+    fixed: tuple[list, ClosedLoop]  # with the traced step's constants
+    start: Carry
+    source: Source
+    stop: Time
+
+
+class Recipe(NamedTuple):
+    step: TracedStep
+    how: Stepping
+    changing: tuple[int, ...] = ()  # which leaves of the `Steps`
+
+
+def differentiable(end: Carry, leg: Leg, collector: Any, how: Stepping) -> Carry:
+    """The end that a walk came to, as a function of its leg and of the collector that it began with."""
+    steps, recipe = traced(leg.pausing(end[0].time), collector, how)
+    return _attach(recipe, steps, end)
+
+
+def traced(leg: Leg, collector: Any, how: Stepping) -> tuple[Steps, Recipe]:
+    loop, source, start, _, stop = strongly_typed(leg)
+    step, constants = TracedStep.of(_one_step, loop, start)
+    return Steps((constants, loop), (start, collector), source, stop), Recipe(step, how)
+
+
+def _one_step(loop: ClosedLoop, state: LoopState, e: Array) -> tuple[LoopState, Signals]:
+    after, values = loop.step(state, e)
+    return after, loop.signals(state.x, e, values, after.x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(recipe: Recipe, steps: Steps, end: Carry) -> Carry:
+    return end
+
+
+def _rule(recipe: Recipe, primals: tuple[Steps, Carry], tangents: tuple[Steps, Carry]) -> tuple[Carry, Carry]:
+    changes, (leaves, structure) = changes_among(tangents[0]), jax.tree.flatten(_attach(recipe, *primals))
+    found = _tangent(primals[0], changes, recipe=recipe._replace(changing=tuple(changes)))
+    return structure.unflatten(leaves), structure.unflatten(replaced(zero_from_primal(leaves, True), found))
+
+
+_attach.defjvp(_rule, symbolic_zeros=True)
+
+
+def _walked(steps: Steps, recipe: Recipe, some: Numbered) -> Numbered:
+    """The real leaves of the end, given these leaves of the steps. The stop is at most `how.longest` steps away."""
+    leaves, structure = jax.tree.flatten(steps)
+    (constants, loop), start, source, stop = structure.unflatten(replaced(leaves, some))
+    length = max(math.isqrt(recipe.how.longest), 1)
+
+    def step(state: LoopState, e: Array) -> tuple[LoopState, Signals]:
+        # A step that is not taken starts from 0, where the derivative is finite.
+        taken = state.time < stop
+        after, signals = recipe.step(
+            constants, loop, *select(taken, (state, e), jax.tree.map(jnp.zeros_like, (state, e)))
+        )
+        return select(taken, after, state), signals
+
+    def span(now: Carry) -> Carry:
+        state, signals = lax.scan(step, now[0], loop.draw(source, now[0].time, length, recipe.how.noise))
+        return state, now[1].plus(signals, now[0].time + np.arange(length) < stop)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def next_span(now: Carry, _: None) -> tuple[Carry, None]:
+        return lax.cond(any_run(now[0].time < stop), span, lambda now: now, now), None
+
+    return real_among(jax.tree.leaves(lax.scan(next_span, start, length=-(-recipe.how.longest // length))[0]))
+
+
+def _changing(steps: Steps, *_: object, recipe: Recipe) -> Numbered:
+    leaves = jax.tree.leaves(steps)
+    return {i: leaves[i] for i in recipe.changing}
+
+
+def _forward(steps: Steps, changes: Numbered, recipe: Recipe) -> Numbered:
+    return jax.jvp(functools.partial(_walked, steps, recipe), (_changing(steps, recipe=recipe),), (changes,))[1]
+
+
+def _backward(steps: Steps, weights: Numbered, recipe: Recipe) -> Numbered:
+    return jax.vjp(functools.partial(_walked, steps, recipe), _changing(steps, recipe=recipe))[1](weights)[0]
+
+
+def generate_backward(steps: Steps, weights: Numbered, recipe: Recipe) -> loops.Generated:
+    def step(fixed: Tree, carry: Carry, e: Array) -> tuple[Carry, bool]:
+        after, signals = recipe.step(*fixed, carry[0], e)
+        return (after, with_step(carry[1], signals)), True
+
+    fixed, start, source, stop = steps
+    course = course_for(fixed[1], source, start[0].time, stop, recipe.how, start, weights)
+    return loops.backward(step, fixed, start, course, weights, recipe.changing)
+
+
+_tangent = Kernel("walk_tangent", _forward, lambda steps, _, recipe: real_among(jax.tree.leaves(steps.start)))
+_tangent.has_transpose(Kernel("walk_cotangent", _backward, _changing, generate=generate_backward))

@@ -1,0 +1,170 @@
+"""A whole loop over steps as one C++ kernel, and its backward pass as another.
+
+The step is a JAX function of one run: step(fixed, carry, e) gives the next carry, and whether to go on. It is traced,
+evaluated on scalars (rules.py), and written as text (listing.py) that a fixed frame includes (cpp/walk.h).
+
+Every array here has a first axis over the runs, or of length 1 if they share it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlqr._tracing import Tree
+from jaxlqr.compiling.compiler import Variant
+from jaxlqr.kernels.generated.listing import Draw, Function, Listing, in_order
+from jaxlqr.kernels.generated.rules import evaluate
+from jaxlqr.kernels.generated.scalars import REAL, Code, Scalar
+
+Step = Callable[[Tree, Tree, Array], tuple[Tree, Any]]
+Numbered = dict[int, Array]  # some leaves of a pytree, by their positions
+
+
+class Course(NamedTuple):
+    """The steps to take, and their noise."""
+
+    key: Array
+    time: Array
+    stop: Array
+    draws: tuple[Draw, ...]  # for each entry of e
+    kind: int  # of the process noise
+
+
+class Generated(NamedTuple):
+    """A kernel for some arrays."""
+
+    variant: Variant
+    run: Callable[[str], Tree]  # calls it under the name that XLA knows it by
+
+
+def forward(step: Step, fixed: Tree, carry: Tree, course: Course) -> Generated:
+    """The carry after the last step: at the course's stop, or the first that says not to go on."""
+    loop = _Loop(step, fixed, carry, course)
+    *following, going = loop.evaluate(loop.step)
+    carried = range(loop.first_carried, len(loop.leaves))
+    function = Function(_updates([loop.inputs[i] for i in carried], following), going.item())
+    kernel = loop.kernel("walking", {"step": function}, [(loop.leaves[i], loop.inputs[i]) for i in carried])
+    return Generated(kernel.variant, lambda target: jax.tree.structure(carry).unflatten(kernel.run(target)))
+
+
+def backward(
+    step: Step, fixed: Tree, carry: Tree, course: Course, weights: Numbered, wanted: Sequence[int]
+) -> Generated:
+    """The cotangents of the `wanted` leaves of (fixed, carry), given `weights` on all real leaves of the last carry.
+
+    It takes all the course's steps, whatever they say.
+    """
+    loop = _Loop(step, fixed, carry, course)
+    first = loop.first_carried
+    cotangents = {first + i: weight for i, weight in weights.items()}
+    cotangents |= {i: jnp.zeros_like(loop.leaves[i][:1]) for i in wanted if i < first}
+
+    def reverse(leaves: list[Array], later: Numbered, e: Array) -> Numbered:
+        def of_some(some: Numbered) -> Numbered:
+            found = loop.step([some.get(i, leaf) for i, leaf in enumerate(leaves)], e)
+            return {first + i: found[i] for i in weights}
+
+        (found,) = jax.vjp(of_some, {i: leaves[i] for i in later})[1]({i: later[i] for i in later if i >= first})
+        return {i: found[i] + later[i] if i < first else found[i] for i in later}
+
+    order = sorted(cotangents)
+    later = {i: loop.code.unknowns(cotangents[i].shape[1:], cotangents[i].dtype) for i in order}
+    back = Function(_updates(list(later.values()), loop.evaluate(reverse, (cotangents, later))))
+
+    # Only that part of the carry is stepped, and kept, on which the cotangents depend. Sums are not.
+    updates, read = _updates(loop.inputs[first:], loop.evaluate(loop.step)[:-1]), set[Scalar]()
+    roots = back.roots
+    while roots:
+        roots = [updates[scalar] for scalar in in_order(roots, read) if scalar in updates]
+    kept = Function({slot: value for slot, value in updates.items() if slot in read})
+    results = [(cotangents[i], later[i]) for i in order]
+    kernel = loop.kernel("walking_back", {"step": kept, "reverse": back}, results, list(kept.updates))
+
+    def run(target: str) -> Numbered:
+        found = dict(zip(order, kernel.run(target), strict=True))
+        return {i: found[i] for i in wanted}
+
+    return Generated(kernel.variant, run)
+
+
+class _Loop:
+    """What both passes need."""
+
+    def __init__(self, step: Step, fixed: Tree, carry: Tree, course: Course) -> None:
+        self.leaves, self._structure = jax.tree.flatten((fixed, carry))
+        self.first_carried, self._step, self._course = len(jax.tree.leaves(fixed)), step, course
+        self.code = Code()
+        self.inputs = [self.code.unknowns(a.shape[1:], a.dtype) for a in self.leaves]
+        self._noise = self.code.unknowns((len(course.draws),), REAL)
+
+    def step(self, leaves: list[Array], e: Array) -> list[Array]:
+        return jax.tree.leaves(self._step(*self._structure.unflatten(leaves), e))
+
+    def evaluate(self, function: Callable[..., Tree], *more: tuple[Tree, Tree]) -> list[np.ndarray]:
+        """The leaves of function(leaves, *more, e). Each further argument comes as its arrays and its scalars."""
+        arrays, scalars = zip((self.leaves, self.inputs), *more, strict=True)
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), arrays)
+        traced = jax.make_jaxpr(function)(*shapes, jax.ShapeDtypeStruct(self._noise.shape, REAL))
+        return evaluate(self.code, traced, [*jax.tree.leaves(scalars), self._noise])
+
+    def kernel(
+        self,
+        frame: str,
+        functions: dict[str, Function],
+        results: list[tuple[Array, np.ndarray]],
+        kept: Sequence[Scalar] | None = None,
+    ) -> Generated:
+        """The first slots are the `results`, each given as its first value and its scalars."""
+        used = set(in_order((root for function in functions.values() for root in function.roots), set()))
+        own, shared, taken = list(results), [], {id(scalars) for _, scalars in results}
+        for i, (scalars, leaf) in enumerate(zip(self.inputs, self.leaves, strict=True)):
+            if id(scalars) not in taken and not used.isdisjoint(scalars.flat):
+                (shared if len(leaf) == 1 and i < self.first_carried else own).append((leaf, scalars))
+        slots, common = ([scalar for _, scalars in group for scalar in scalars.flat] for group in (own, shared))
+        tables: dict[str, Any] = {"kResults": sum(scalars.size for _, scalars in results)}
+        if kept is not None:
+            tables["kKept"] = [slots.index(scalar) for scalar in kept] or [0]
+        listing = Listing(functions, slots, common, dict(zip(self._noise, self._course.draws, strict=True)), tables)
+
+        def run(target: str) -> list[Array]:
+            key, time, stop, _, kind = self._course
+            runs = max(len(a) for a in (key, time, stop, *self.leaves, *(a for a, _ in results)))
+            constants = np.array([[*map(_constant_bits, listing.constants), 0]], np.int64)
+            given = jnp.hstack([*(_bits(a) for a, _ in shared), constants]), _packed([a for a, _ in own], runs)
+            call = jax.ffi.ffi_call(target, jax.ShapeDtypeStruct((runs, tables["kResults"]), np.int64))
+            return _unpacked(call(key, time, stop, *given, settings=np.array([kind], np.int64)), results)
+
+        return Generated(Variant(frame, "float64", wide=False, step=listing.text), run)
+
+
+def _updates(slots: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> dict[Scalar, Scalar]:
+    pairs = (pair for old, new in zip(slots, values, strict=True) for pair in zip(old.flat, new.flat, strict=True))
+    return {slot: value for slot, value in pairs if value is not slot}
+
+
+def _bits(a: Array) -> Array:
+    """A row of 64 bits for each number. Truth has all its bits set."""
+    a = a.reshape(len(a), a.size // len(a))
+    if a.dtype.kind == "f":
+        return lax.bitcast_convert_type(a.astype(float), np.int64)
+    return -a.astype(np.int64) if a.dtype == bool else a.astype(np.int64)
+
+
+def _constant_bits(value: np.generic) -> np.generic:
+    return value.astype(float).view(np.int64) if value.dtype.kind == "f" else value
+
+
+def _packed(arrays: Sequence[Array], runs: int) -> Array:
+    return jnp.hstack([jnp.broadcast_to(bits, (runs, bits.shape[1])) for bits in map(_bits, arrays)])
+
+
+def _unpacked(packed: Array, results: list[tuple[Array, np.ndarray]]) -> list[Array]:
+    found = []
+    for bits, (like, _) in zip(lax.split(packed, [scalars.size for _, scalars in results], 1), results, strict=True):
+        numbers = lax.bitcast_convert_type(bits, float) if like.dtype.kind == "f" else bits
+        found.append(numbers.astype(like.dtype).reshape(len(packed), *like.shape[1:]))
+    return found

@@ -1,0 +1,124 @@
+"""`which_kernels`: the code that would take a job's steps, and why."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr._compat import default_device, enable_x64
+from jaxlqr._tracing import Tree, strongly_typed
+from jaxlqr.compiling import libraries
+from jaxlqr.core import walk, walk_derivative
+from jaxlqr.core.by_walking import Products
+from jaxlqr.core.case import Case, Method
+from jaxlqr.core.closed_loop import Leg
+from jaxlqr.core.learning import first_control
+from jaxlqr.core.run import Run
+from jaxlqr.core.schedules import TriggerWatcher
+from jaxlqr.core.stepping import Stepping, least_runs
+from jaxlqr.core.timeline import Checkpoint, Timeline
+from jaxlqr.kernels.generated.scalars import NotGenerated
+from jaxlqr.kernels.recomputing import real_among
+from jaxlqr.learners.base import Learner
+from jaxlqr.learners.traits import on_schedule, start_of, trigger_of
+from jaxlqr.learners.triggers import Timetable
+from jaxlqr.model.kinds import AnyPlant
+from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.options import Options
+from jaxlqr.runner.points import check_on_host, count_seeds, host_call
+from jaxlqr.runner.strategy import program_for
+
+
+@host_call()
+def which_kernels(
+    plant: AnyPlant,
+    learner: Learner,
+    seeds: ArrayLike = 1000,
+    first_epoch: int = 1024,
+    epochs: int = 8,
+    *,
+    epoch_ends: ArrayLike | None = None,
+    trajectory: bool = False,
+    horizon: int | None = None,
+) -> dict[str, str]:
+    """Say which code would take a job's steps, and why if it is not the quickest. Nothing is built or run.
+
+    Args:
+        plant, learner, first_epoch, epochs, epoch_ends, trajectory, horizon: as for `simulate`.
+        seeds: likewise. For a sweep, count the runs of all its points; for `rollout`, those under `vmap`.
+
+    Returns:
+        An answer for the "steps"; for a "trigger" that watches them; and for the steps of a "gradient", if `rollout`
+        can have one. Each is "hand-written C++", "generated C++", or "plain JAX, since" and the reason.
+
+    Example:
+        >>> plant = jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + u, dx=1, du=1)
+        >>> jl.which_kernels(plant, jl.FixedGain(-0.5))["steps"]
+        'generated C++'
+    """
+    timeline, runs = Timeline.of(first_epoch, epochs, epoch_ends, None, horizon), count_seeds(seeds)
+    trajectory = _checks.flag("trajectory", trajectory)
+    check_on_host(plant, learner, timeline.epochs)
+    learner, first = on_schedule(learner, timeline.ends), np.zeros(1, np.int64)
+    batch, trigger = Batch.of([(plant, learner)], timeline, first, first), trigger_of(learner)
+    watches = trigger is not None and not isinstance(trigger, Timetable)
+    parts = ["steps", *["trigger"] * watches, *["gradient"] * (not (watches or trajectory or start_of(learner).steps))]
+    if reason := _why_no_cpp():
+        return dict.fromkeys(parts, f"plain JAX, since {reason}")
+    how, answers = Stepping(plant.noise, least_runs=least_runs(timeline.horizon)), {}
+
+    program = program_for(batch, Options(), 1, "cpu")
+
+    def answer(case: Case) -> None:
+        method, zero = Method(how, batch.shapes), jnp.zeros((), int)
+        control = first_control(case, jnp.array(timeline.span(0)), method)
+        run = Run.first(case, control, zero, jnp.array(True), method)
+        leg = run.next_leg(case, Checkpoint.of(jnp.asarray(timeline.checkpoints[0])), method)
+        for part in parts:
+            if leg.loop.is_linear and part != "trigger":
+                answers[part] = "hand-written C++"
+            elif trajectory:
+                answers[part] = "plain JAX, since the job keeps its trajectories"
+            elif part == "gradient":
+                answers[part] = _tried(*_backward(leg, how), runs)
+            else:
+                watcher = TriggerWatcher(case.learner.trigger, control.clock.trigger, zero, True) if watches else None  # type: ignore[attr-defined]
+                observers = (watcher, None) if part == "trigger" else (walk.Watcher(), Products.zeros(leg.loop))
+                given, step = walk.traced_walk(leg, *observers)
+                answers[part] = _tried(functools.partial(walk.generate, how=(step, how, None)), given, runs)
+
+    with enable_x64():
+        jax.eval_shape(jax.vmap(answer, (program.axes,)), strongly_typed(batch.case(first)))
+    return answers
+
+
+def _why_no_cpp() -> str | None:
+    if default_device().platform != "cpu":
+        return "the device is not a CPU"
+    if libraries.jax_is_chosen():
+        return "JAXLQR_KERNELS asks for it"
+    return None if libraries.expects_cpp() else "no C++ compiler works here"
+
+
+def _backward(leg: Leg, how: Stepping) -> tuple[Callable[..., Any], Tree]:
+    """For a derivative by all of the loop's numbers."""
+    steps, recipe = walk_derivative.traced(leg, Products.zeros(leg.loop), how)
+    recipe = recipe._replace(changing=tuple(real_among(jax.tree.leaves((steps.fixed, steps.start)))))
+    generate = functools.partial(walk_derivative.generate_backward, recipe=recipe)
+    return generate, (steps, real_among(jax.tree.leaves(steps.start)))
+
+
+def _tried(generate: Callable[..., Any], given: Tree, runs: int) -> str:
+    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((runs, *jnp.shape(a)), jnp.result_type(a)), given)
+    try:
+        jax.eval_shape(lambda given: generate(*given) and None, batch)
+    except NotGenerated as reason:
+        return f"plain JAX, since {reason}"
+    return "generated C++"

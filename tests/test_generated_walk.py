@@ -1,0 +1,142 @@
+"""Jobs whose steps a generated kernel takes, against the same jobs in plain JAX; and the choice between the two."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlqr as jl
+from jaxlqr.compiling import libraries
+from jaxlqr.core import stepping
+
+pytestmark = [
+    pytest.mark.skipif(os.environ.get("JAXLQR_KERNELS") == "jax", reason="there is no C++ to compare"),
+    pytest.mark.filterwarnings("error:jaxlqr runs its plain JAX kernels"),
+]
+K0, EPOCHS = np.array([[-3.0, -2.5]]), {"first_epoch": 101, "epochs": 3}
+
+
+def pendulum(x, u, gravity):
+    return jnp.stack([x[1], gravity * jnp.sin(x[0]) - 0.123456 * jnp.tanh(x[1]) + u[0]])
+
+
+def swinging(gravity=1.0, **options):
+    return jl.NonlinearPlant(jl.runge_kutta(pendulum, 0.1, substeps=2), 2, 1, params=gravity, noise_cov=1e-2, **options)
+
+
+class Integrating(jl.StepLearner):
+    """It has a ring buffer, and a whole number in its state."""
+
+    def __init__(self, rate, bound):
+        super().__init__(K0, bound)
+        self.rate = rate
+
+    def start(self, Q, R):
+        return jnp.zeros(3), 0
+
+    def act(self, state, x, noise):
+        return self.K0 @ x - self.rate * state[0].sum() + 0.1 * noise
+
+    def observe(self, state, x, u, following):
+        return state[0].at[state[1] % 3].set(following[0]), state[1] + 1
+
+
+@pytest.fixture
+def generated(monkeypatch):
+    """Call a function as if any job repaid a build. The texts of the kernels that it newly asked for come too."""
+
+    def call(function):
+        before = set(libraries.targets())
+        with monkeypatch.context() as patch:
+            patch.setattr(stepping, "WORTH_A_BUILD", 1)
+            return function(), [variant.step for variant, _ in set(libraries.targets()) - before if variant.step]
+
+    return call
+
+
+def test_noisy_sensors_a_trigger_and_aborts(generated):
+    plant = swinging(sensor_cov=1e-4, input_limit=3.0, noise="uniform")
+    learner = jl.CertaintyEquivalent(
+        jl.Basis.full(2, 1), K0, 0.5, 1.5, data="all", trigger=jl.triggers.determinant(3, 25)
+    )
+
+    def job(seeds=range(37), **options):
+        return jl.simulate(plant, learner, seeds, **EPOCHS, **options)
+
+    (found, kernels), expected = generated(job), job()
+    assert len(kernels) == 2 and 3 < expected.aborted.sum() < 34
+    for name in ("regret", "denoised_regret", "gains", "abort_time"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-7)
+    np.testing.assert_array_equal(generated(lambda: job(range(36, -1, -1)))[0].regret[::-1], found.regret)
+
+
+def test_a_sweep_builds_once_and_nothing_of_the_users_is_in_the_source(generated):
+    def sweep(gravities):
+        grid = {"gravity": gravities, "rate": [0.0, 0.1]}
+        return jl.sweep(lambda gravity, rate: (swinging(gravity), Integrating(rate, 1.2)), grid, 9, **EPOCHS)
+
+    found, (source,) = generated(lambda: sweep([0.5, 1.0]))
+    np.testing.assert_allclose(found["regret"], sweep([0.5, 1.0])["regret"], rtol=1e-8)
+    assert not generated(lambda: sweep([0.7, 0.9]))[1]
+    assert not any(word in source for word in ("pendulum", "gravity", "Integrating", "123456"))
+
+
+def test_a_gradient_with_aborts_and_nan(generated, x64):
+    def regret(numbers, seed):
+        def dynamics(x, u, gravity):
+            return x + 0.1 * pendulum(x, u, gravity) + 1e-3 * (jnp.sqrt(x[0] + 1) - 1)
+
+        plant = jl.NonlinearPlant(dynamics, 2, 1, params=numbers[0], noise_cov=1e-2)
+        run = jl.rollout(plant, Integrating(numbers[1], 1.3), seed, **EPOCHS)
+        return jnp.nansum(run.denoised_regret), run.status
+
+    def job():
+        return jax.jit(jax.vmap(jax.grad(regret, has_aux=True), (None, 0)))(np.array([1.0, 0.05]), np.arange(21))
+
+    ((found, status), kernels), (expected, _) = generated(job), job()
+    assert any("reverse" in text for text in kernels)
+    assert set(status.tolist()) == {jl.Status.OK, jl.Status.STATE_BOUND, jl.Status.UNDEFINED}
+    assert np.isfinite(found).all()
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_a_step_that_the_generator_lacks_takes_the_jax_body(generated):
+    plant = jl.NonlinearPlant(lambda x, u, _: 0.5 * x + u[0] + jnp.sort(x) ** 3 / 99, 2, 1, noise_cov=0.01)
+    learner = jl.FixedGain(np.zeros((1, 2)))
+    found, kernels = generated(lambda: jl.simulate(plant, learner, 5, **EPOCHS))
+    assert not kernels and np.isfinite(found.regret).all()
+    assert jl.which_kernels(plant, learner)["steps"] == (
+        "plain JAX, since a step uses JAX's primitive 'sort', which the generator lacks"
+    )
+
+
+def test_which_kernels(monkeypatch):
+    plant, fixed, yes = swinging(), jl.FixedGain(K0), "generated C++"
+    assert jl.which_kernels(plant, Integrating(0.1, 9)) == {"steps": yes, "gradient": yes}
+    assert jl.which_kernels(plant.linearised(), jl.Restarting(fixed)) == {"steps": "hand-written C++", "trigger": yes}
+    enough = stepping.WORTH_A_BUILD // 1024
+    assert jl.which_kernels(plant, fixed, enough, horizon=1024)["steps"] == yes
+    assert "does not repay a build" in jl.which_kernels(plant, fixed, enough - 1, horizon=1024)["steps"]
+    assert jl.which_kernels(plant, fixed, trajectory=True) == {
+        "steps": "plain JAX, since the job keeps its trajectories"
+    }
+    monkeypatch.setenv("JAXLQR_KERNELS", "jax")
+    assert "JAXLQR_KERNELS" in jl.which_kernels(plant, fixed)["steps"]
+
+
+def test_without_a_compiler_a_long_job_still_runs(python, tmp_path):
+    code = """
+import warnings, jax.numpy as jnp, jaxlqr as jl
+from jaxlqr.compiling.libraries import targets
+warnings.simplefilter("ignore")
+job = jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + u, 1, 1), jl.FixedGain(-0.5), 64
+print(jl.simulate(*job).denoised_regret[:, -1].mean(), [bool(name) for (v, _), name in targets().items() if v.step])
+print(jl.which_kernels(*job)["steps"])
+"""
+    with_one, without = python(code), python(code, CXX="no-such-compiler", JAXLQR_CACHE=str(tmp_path))
+    assert with_one.endswith("[True]\ngenerated C++\n") and without.endswith(
+        "[False]\nplain JAX, since no C++ compiler works here\n"
+    )
+    assert float(with_one.split()[0]) == pytest.approx(float(without.split()[0]), rel=1e-5)
