@@ -67,6 +67,7 @@ from .results.combining import combine as combine
 from .results.fleet import FleetResult as FleetResult
 from .results.loading import load_result as load_result
 from .results.result import Result as Result
+from .runner.bodies import which_kernels as which_kernels
 from .runner.controller import Controller as Controller
 from .runner.fleet import simulate_fleet as simulate_fleet
 from .runner.simulate import replay as replay

@@ -15,6 +15,7 @@ from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Scenario, reason_
 
 import jaxlqr as jl
 from jaxlqr.compiling.libraries import bodies_in_use
+from jaxlqr.core import stepping
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.results.fields import ROUND_OFF
 
@@ -89,7 +90,7 @@ def without_cpp():
         yield lambda *given: pool.submit(on_jax_bodies, *given).result()
 
 
-def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):
+def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp, monkeypatch):
     bound = bound_for(scenario)
     result = scenario.run(bound, SEEDS)
     expected, everyone = fields_of(result), slice(None)
@@ -115,6 +116,9 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp):
 
     through_rollout(scenario, bound, expected)
     through_controller(scenario, bound, expected, chosen)
+    with monkeypatch.context() as patch:
+        patch.setattr(stepping, "WORTH_A_BUILD", 1)  # which changes only a job that has a general walk
+        assert_same(fields_of(scenario.run(bound, SEEDS)), expected, everyone, "on generated kernels", tolerance)
     # The normals are float32, and the two bodies may round their last digit otherwise.
     assert_same(without_cpp(scenario, bound), expected, everyone, "on the JAX bodies", ROUND_OFF["float64"])
 

@@ -17,7 +17,7 @@ from reference import noise_of
 
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.core import noise, regret
+from jaxlqr.core import noise, regret, stepping_derivative
 from jaxlqr.core.dense import regrets_ahead
 from jaxlqr.core.regret import Weights
 from jaxlqr.core.stepping import NO_BOUND, Matrices, Stepping, Sums, step
@@ -50,7 +50,7 @@ def both_bodies(kernel, axes=0, **keywords):
     return call
 
 
-KINDS = ("stepping", "solvers", "verified")
+KINDS = ("stepping", "solvers", "verified", "reversing")
 
 
 def assert_same(ours, theirs, tolerance):
@@ -128,6 +128,20 @@ def test_stepping(dx, du, runs, how, recorded, seed):
     # The JAX body looks ahead in float64, where a loop overflows later.
     loop = loop._replace(A=np.where(abs(loop.A) > 1e9, np.inf, loop.A)) if how.dtype == "float32" else loop
     assert_same(*both_bodies(regrets_ahead, how=how)(loop, source, *given[2:], since, weights), 10 * tolerance)
+
+
+@pytest.mark.parametrize(("dx", "du", "runs"), [(1, 1, 1), (4, 1, 37), (9, 3, 5), (27, 3, 7)])
+@few
+@given(seed=SEEDS)
+def test_the_backward_pass_of_stepping(dx, du, runs, seed):
+    rng = np.random.default_rng(seed)
+    time, loop = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs), loops(rng, runs, dx, du)
+    loop = loop._replace(A=np.where(abs(loop.A) > 1e9, 0, loop.A), gain=np.nan_to_num(loop.gain))
+    source = noise.Source(noise.keys(rng.integers(2**63, size=runs)), np.zeros((runs, 0, dx + du)), time)
+    steps = loop, source, time, rng.normal(size=(runs, dx)), time + rng.choice([0, 1, 2, 31, 64, 65, 200], runs)
+    x, *sums = (rng.normal(size=(runs, *shape)) for shape in ((dx,), (dx + du, dx + du), (dx, dx + du)))
+    both = both_bodies(stepping_derivative._cotangent, how=Stepping(longest=200))
+    assert_same(*both(stepping_derivative._Steps(*steps), (x, Sums(*sums))), 1e-12)
 
 
 @pytest.mark.parametrize("dx", [3, 29])

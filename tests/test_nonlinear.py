@@ -15,6 +15,7 @@ from jaxlqr.core import noise
 from jaxlqr.core.by_walking import Products
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.policies import GainPolicy
+from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.model.kinds import arrays_of
 
@@ -153,7 +154,7 @@ def test_the_gpu_form_takes_the_same_steps(x64):
     def path(seed, stop, **body):
         leg = Leg(loop, noise.Source(noise.keys(seed)), LoopState(jnp.array(3), jnp.zeros(4)), stop, stop)
         blocks = Blocks("steps", (64, 8), (2048, 64))
-        walked, sums = walk(leg, Watcher(), Products.zeros(loop), "gaussian", blocks, **body)
+        walked, sums = walk(leg, Watcher(), Products.zeros(loop), Stepping(), blocks, **body)
         return walked.state, sums
 
     given = jnp.arange(6), jnp.array([3, 4, 70, 3000, 3000, 3000])

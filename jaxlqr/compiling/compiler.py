@@ -14,6 +14,8 @@ import threading
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxlqr.compiling import cache
+
 SOURCES = Path(__file__).parent.parent / "kernels" / "cpp"
 FLAGS = (
     *("-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing"),
@@ -41,19 +43,25 @@ class BuildError(Exception):
 
 
 class Variant(NamedTuple):
-    """One library. cpp/numbers.h says what the last two choose."""
+    """One library. cpp/numbers.h says what `dtype` and `wide` choose."""
 
     source: str
     dtype: str
     wide: bool
+    step: str = ""  # generated text, for the source to include as step.h
 
     @property
     def name(self) -> str:
-        return f"{self.source}_{self.dtype}_{'wide' if self.wide else 'lanes'}"
+        layout = cache.digest(self.step.encode()) if self.step else "wide" if self.wide else "lanes"
+        return f"{self.source}_{self.dtype}_{layout}"
 
-    def arguments(self) -> list[str]:
-        macros = f"-DREAL={'double' if self.dtype == 'float64' else 'float'}", f"-DWIDE={int(self.wide)}"
-        return [*FLAGS, *macros, "-isystem", str(xla_headers()), str(SOURCES / f"{self.source}.cpp")]
+    def arguments(self, scratch: Path) -> list[str]:
+        """The compiler's. Any step is written to this folder."""
+        own = [f"-DREAL={'double' if self.dtype == 'float64' else 'float'}", f"-DWIDE={int(self.wide)}"]
+        if self.step:
+            (scratch / "step.h").write_text(self.step, "ascii")
+            own += ["-fwrapv", "-I", str(scratch)]  # whole numbers wrap around, as in XLA
+        return [*FLAGS, *own, "-isystem", str(xla_headers()), str(SOURCES / f"{self.source}.cpp")]
 
 
 def xla_headers() -> Path:
@@ -82,7 +90,7 @@ def build(variant: Variant, output: Path, zig_cache: Path) -> None:
         if not threading.main_thread().is_alive() and complaints:  # the last was ended, as the process is ending
             break
         try:
-            code, said = _run([*compiler, *NATIVE, *variant.arguments(), "-o", str(output)], environment)
+            code, said = _run([*compiler, *NATIVE, *variant.arguments(output.parent), "-o", str(output)], environment)
         except (OSError, subprocess.TimeoutExpired) as error:
             complaints.append(f"{shlex.join(compiler)} did not run ({error})")
             continue

@@ -71,11 +71,13 @@ class CacheSlot:
                 return pickle.loads(content)
         return None
 
-    def compile_and_keep(self, name: str | None, lowered: jax.stages.Lowered, outputs: Tree) -> jax.stages.Compiled:
+    def compile_and_keep(
+        self, name: str | None, lowered: jax.stages.Lowered, options: dict[str, Any], outputs: Tree
+    ) -> jax.stages.Compiled:
         """A program that comes from JAX's own cache is not kept, since XLA would write it without its machine code."""
         _listen()
         _thread.from_jaxs_cache = False
-        program = lowered.compile()
+        program = lowered.compile(options)
         if name and not _thread.from_jaxs_cache:
             with contextlib.suppress(Exception):  # JAX cannot store every program
                 content = serialize_executable.serialize(program)[0]

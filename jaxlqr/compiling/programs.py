@@ -60,28 +60,27 @@ def compiled(
     *arguments: Tree,
     device: jax.Device | None = None,
     tuned: bool = False,
-    hot: bool = False,
+    hot: str | None = None,
     donate: str | None = None,
     **static: Hashable,
 ) -> Compiled:
     """The function's program for arguments shaped like these.
 
     Unless `tuned`, it compiles in half the time, and its own loops run slower.
-    A program is `hot` if XLA's own code takes the steps, so that it must optimise in full.
+    If it turns out to have a scope that is named `hot`, XLA's own code takes the steps, and is optimised in full.
     """
     device = device or default_device()
-    level = _IN_FULL if hot else int(tuned)
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((a.shape, a.dtype) for a in leaves)
     recipe = function, tuple(static.items()), donate, structure, shapes
-    key = recipe, device, level, executables.jax_settings()
+    key = recipe, device, tuned, hot, executables.jax_settings()
     if found := _made.get(key):
         return found
     with _tracing, jax.default_device(device):
         if key not in _made:
             _make_room()
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-            _made[key] = _Maker(function, inputs, static, donate, device, level, source.name_of(recipe)).begin()
+            _made[key] = _Maker(function, inputs, static, donate, device, tuned, hot, source.name_of(recipe)).begin()
         return _made[key]
 
 
@@ -120,7 +119,8 @@ class _Maker:
     static: dict[str, Any]
     donate: str | None
     device: jax.Device
-    level: int  # of optimisation
+    tuned: bool
+    hot: str | None
     name: str | None  # if the program is all jaxlqr's own. Any other is known by what tracing gives
 
     def begin(self) -> Compiled:
@@ -129,7 +129,8 @@ class _Maker:
             program = functools.partial(self.function if settings["jax_disable_jit"] else self._jitted, **self.static)
             with jax.disable_jit(False):
                 return Compiled(self._jitted.eval_shape(*self.inputs, **self.static), lambda: program)
-        slot = executables.CacheSlot(self.function.__name__, self.device, _options(self.device.platform, self.level))
+        effort = _options(self.device.platform, int(self.tuned)) | {"hot": self.hot}
+        slot = executables.CacheSlot(self.function.__name__, self.device, effort)
         kept = slot.find(self.name) if self.name else None
         outputs = kept.outputs if kept else jax.tree.map(_shape_of, self._traced.out_info)
         return Compiled(outputs, functools.partial(self._finish, slot, kept, outputs, settings["jax_enable_x64"]))
@@ -146,7 +147,9 @@ class _Maker:
                     kept = slot.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):
                         return program
-                return slot.compile_and_keep(name, lowered, outputs if self.name else None)
+                level = _IN_FULL if self.hot and self.hot in lowered.as_text(debug_info=True) else int(self.tuned)
+                options = _compat.known_options(_options(self.device.platform, level), self.device.platform)
+                return slot.compile_and_keep(name, lowered, options, outputs if self.name else None)
 
     @functools.cached_property
     def _jitted(self) -> Any:
@@ -155,7 +158,6 @@ class _Maker:
             static_argnames=tuple(self.static),
             donate_argnames=self.donate,
             keep_unused=not self.name,  # or the traced program would not say which arguments it takes
-            compiler_options=_compat.known_options(_options(self.device.platform, self.level), self.device.platform),
         )
 
     @functools.cached_property

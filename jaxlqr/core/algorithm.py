@@ -36,7 +36,7 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, pause: Time, method: Meth
     # Close the loop with u = K x + deviation g, and find how long that lasts.
     leg = run.next_leg(case, checkpoint, method).pausing(pause)
     run, leg = run.prepared(case, leg, checkpoint, method)
-    clock, leg, due_at = schedule.look_ahead(control.clock, leg, control.live, method.stepping.noise)
+    clock, leg, due_at = schedule.look_ahead(control.clock, leg, control.live, method.stepping)
 
     # Take those steps. If |x| >= state_bound, abort.
     way, stretch = run.way.advance(case, leg, method)

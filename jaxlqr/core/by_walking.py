@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -14,12 +15,14 @@ from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
 from jaxlqr.core.regret import Reference, Regrets
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.stretch import Stretch, fallback_of
-from jaxlqr.core.types import Count, Gain, Scalar, State
-from jaxlqr.core.walk import Blocks, Watcher, reversible_walk, walk
+from jaxlqr.core.types import Count, Flag, Gain, Scalar, State
+from jaxlqr.core.walk import Blocks, Watcher, walk
+from jaxlqr.core.walk_derivative import differentiable
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.linalg.products import SMALL
 from jaxlqr.model.statistics import Statistics, no_data
 
+STEPS_IN_JAX = "nonlinear steps"  # the name of their scope
 _BLOCK, _SHORT_BLOCK = 64, 8  # steps
 _BLOCKS_ON_GPU = 32  # between two waits of the host
 
@@ -28,7 +31,7 @@ class Products(NamedTuple):
     """Sums over steps of outer products of their `Signals`. The last two are None where they are a part of zz."""
 
     zz: Array
-    yz: Array
+    yz: Array | None  # None if the policy does its own learning
     means: Array
     xx: Array | None
     applied: Array | None
@@ -38,7 +41,8 @@ class Products(NamedTuple):
         (linear, response), (du, width) = loop.plant, loop.policy.gain.shape
         dx, dz, has_force = len(linear.A), width + du, response.force_at(linear.x0) is not None
         xx, applied = jnp.zeros((dx, dx)) if response.has_sensor_noise else None, jnp.zeros((du, du))
-        return cls(jnp.zeros((dz, dz)), jnp.zeros((dx, dz)), jnp.zeros((dx, dx)), xx, applied if has_force else None)
+        yz = None if loop.policy.learns_at_each_step else jnp.zeros((dx, dz))
+        return cls(jnp.zeros((dz, dz)), yz, jnp.zeros((dx, dx)), xx, applied if has_force else None)
 
     def plus(self, block: Signals, taken: Array) -> "Products":
         """A CPU is quickest with a few steps' products written out, which it vectorises over the runs."""
@@ -60,6 +64,14 @@ class Products(NamedTuple):
             return add(self, block)[0]
         return lax.scan(add, self, jax.tree.map(lambda a: a.reshape(-1, _SHORT_BLOCK, *a.shape[1:]), block))[0]
 
+    def with_lower_halves(self, other: "Products | None" = None) -> "Products":
+        def joined(own: Array, theirs: Array) -> Array:
+            return jnp.where(jnp.broadcast_to(np.tri(own.shape[-1], k=-1, dtype=bool), own.shape), theirs, own)
+
+        symmetric = self._replace(yz=None)
+        other = other._replace(yz=None) if other else jax.tree.map(jnp.matrix_transpose, symmetric)
+        return jax.tree.map(joined, symmetric, other)._replace(yz=self.yz)
+
     def regrets(self, leg: Leg, end: LoopState, P: Array) -> Regrets:
         """Realised, and denoised. Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
         plant, x, count = leg.loop.plant.linear, leg.start.x, (end.time - leg.start.time).astype(float)
@@ -74,7 +86,8 @@ class Products(NamedTuple):
         """The sum over the next states is that over the states, but for the two ends."""
         first, last = (leg.loop.seen(leg.source, state, kind) for state in (leg.start, end))
         V = self.zz[: len(first), : len(first)] + jnp.outer(last, last) - jnp.outer(first, first)
-        return Statistics(self.zz, self.yz, V, (end.time - leg.start.time).astype(float))
+        Y = jnp.zeros_like(self.zz[: len(first)]) if self.yz is None else self.yz
+        return Statistics(self.zz, Y, V, (end.time - leg.start.time).astype(float))
 
 
 class ByWalking(NamedTuple):
@@ -104,8 +117,7 @@ class ByWalking(NamedTuple):
         return self._replace(cost_to_go=plant.P + extra, gain=gain, excess_cost=excess_cost)
 
     def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, Stretch]:
-        move = method.guarded(functools.partial(_move, method), lambda found: all_finite(found[0].regrets))
-        stretch, data = move(leg, self.cost_to_go)
+        stretch, data = method.guarded(functools.partial(_move, method), _is_sound)(leg, self.cost_to_go)
         return self._replace(data=self.data.merge(data)), stretch
 
     def statistics(self, case: Case, loop: ClosedLoop, x: State, steps: Count, method: Method) -> Statistics:
@@ -116,14 +128,19 @@ class ByWalking(NamedTuple):
 
 
 def _move(method: Method, leg: Leg, P: Array) -> tuple[Stretch, Statistics]:
-    kind, long = method.stepping.noise, method.stepping.block_size or _BLOCK
-    blocks = Blocks("nonlinear steps", (long, _SHORT_BLOCK), (long * _BLOCKS_ON_GPU, long), long)
+    how, long = method.stepping, method.stepping.block_size or _BLOCK
+    blocks = Blocks(STEPS_IN_JAX, (long, _SHORT_BLOCK), (long * _BLOCKS_ON_GPU, long), long)
     none = Products.zeros(leg.loop)
-    walked, sums = walk(lax.stop_gradient(leg), Watcher(), None if method.differentiable else none, kind, blocks)
+    walked, sums = walk(lax.stop_gradient(leg), Watcher(), none, how, blocks)
     # A step that gave NaN does not count.
     undefined, (time, x, memory) = walked.undefined, walked.state
     end = LoopState(time - undefined.astype(time.dtype), jnp.where(undefined, walked.before, x), memory)
-    if sums is None:
-        end, sums = reversible_walk(leg.pausing(end.time), none, kind, method.stepping.longest)
+    if method.differentiable:
+        end, sums = differentiable((end, sums), leg, none, how)
     regrets, breached = jnp.where(undefined, 0, sums.regrets(leg, end, P)), (end.time < leg.pause) & ~undefined
-    return Stretch(end, regrets, end.time, breached, code(undefined, Status.UNDEFINED)), sums.statistics(leg, end, kind)
+    stretch = Stretch(end, regrets, end.time, breached, code(undefined, Status.UNDEFINED))
+    return stretch, sums.statistics(leg, end, how.noise)
+
+
+def _is_sound(found: tuple[Stretch, Statistics]) -> Flag:
+    return all_finite(found[0].regrets) & (found[0].halted == Status.OK.value)

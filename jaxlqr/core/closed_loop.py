@@ -11,6 +11,7 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.policies import GainPolicy
 from jaxlqr.core.stepping import NO_BOUND, Matrices
 from jaxlqr.core.types import Input, Scalar, State, Time
+from jaxlqr.kernels.generated.listing import Draw
 from jaxlqr.linalg.products import times_vector
 from jaxlqr.model.kinds import PlantArrays
 
@@ -65,6 +66,11 @@ class ClosedLoop(NamedTuple):
             return rows
         v = noise.rows(source.key, time, noise.sensor_tags(dx), steps=steps + 1, kind=kind).astype(float)
         return jnp.hstack([rows, v[:-1], v[1:]])
+
+    def draws(self, dx: int, du: int) -> tuple[Draw, ...]:
+        """The same, for a kernel that draws the noise itself."""
+        sensors = noise.sensor_tags(dx).tolist() if self.plant.response.has_sensor_noise else []
+        return *map(Draw, noise.step_tags(dx, du).tolist() + sensors), *(Draw(tag, ahead=True) for tag in sensors)
 
     def step(self, state: LoopState, e: Array) -> tuple[LoopState, Values]:
         (time, x, memory), (linear, response), (w, g, v, _) = state, self.plant, self._parts(e)

@@ -31,6 +31,7 @@ class GainPolicy:
     gain: Gain
     deviation: Deviation
     is_linear: ClassVar[bool] = True
+    learns_at_each_step: ClassVar[bool] = False
 
     def evaluate(self, memory: Tree, x: State, g: Input) -> Array | None:
         """Call the user's code. `input` and `regressors` get what that gives, and may have the runs last."""
@@ -119,6 +120,7 @@ class StepPolicy(GainPolicy):
     learner: StepLearner
     one_by_one: bool = dataclasses.field(metadata={"static": True})  # see `Method`
     is_linear: ClassVar[bool] = False
+    learns_at_each_step: ClassVar[bool] = True
 
     def _ask(self, method: Callable[..., Tree], memory: Tree, *given: Array) -> Tree:
         """What an idle learner makes of the step is not used, and must not reach a derivative even as NaN."""

@@ -26,7 +26,7 @@ from jaxlqr.core.report import EpochReport, as_fields, played_unstable
 from jaxlqr.core.run import Run
 from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.stepping import Stepping, least_runs
 from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
@@ -143,7 +143,8 @@ def rollout(
         together = math.isqrt(len(updates))
         stops, rounds = stops.with_times(updates[together :: together + 1]), together + 2
         longest = int(np.diff(stops.times if leap else np.union1d(stops.times, updates), prepend=0).max())
-    stepping = Stepping(plant.noise, longest=min(longest, step_budget) if leap else longest)
+    longest, least = min(longest, step_budget) if leap else longest, math.inf if kept else least_runs(timeline.horizon)
+    stepping = Stepping(plant.noise, longest=longest, least_runs=least)
     sound = (~jnp.isnan(a).any() for a in jax.tree.leaves(learner) if is_traced(a))
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     trace = trace_of_learner(learner, timeline.epochs, thorough=True, derivatives=True)

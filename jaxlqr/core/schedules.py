@@ -11,7 +11,7 @@ from jaxlqr.core import noise
 from jaxlqr.core.by_walking import Products
 from jaxlqr.core.closed_loop import Leg, Signals
 from jaxlqr.core.decisions import deviation_of
-from jaxlqr.core.stepping import NO_BOUND
+from jaxlqr.core.stepping import NO_BOUND, Stepping
 from jaxlqr.core.types import Count, Flag, Input, Span, State, Time
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.learners.base import Learner, Trigger
@@ -76,7 +76,7 @@ class AtEpochEnds:
         """The epoch that an update at this time is for. `scheduled` is the one after the epoch under way."""
         return scheduled
 
-    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, kind: str) -> tuple[Clock, Leg, Time | int]:
+    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, how: Stepping) -> tuple[Clock, Leg, Time | int]:
         """Cut the leg short where this schedule's own next update is due, and give that time too.
 
         The clock has then seen the leg's steps, so nothing may shorten it afterwards.
@@ -111,10 +111,10 @@ class ByTrigger(AtEpochEnds):
     def next_epoch(self, clock: Clock, time: Time, scheduled: Span) -> Span:
         return self.trigger._next_epoch(clock.trigger, clock.updates + 1, time)
 
-    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, kind: str) -> tuple[Clock, Leg, Time]:
+    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, how: Stepping) -> tuple[Clock, Leg, Time]:
         watched = leg._replace(loop=leg.loop._replace(bound=NO_BOUND)).pausing(jnp.where(live, leg.pause, 0))
         watcher = TriggerWatcher(self.trigger, clock.trigger, clock.updated_at, is_armed=True)
-        (state, _, watcher, _), _ = walk(watched, watcher, None, kind, _WATCHED)
+        (state, _, watcher, _), _ = walk(watched, watcher, None, how, _WATCHED)
         due_at = jnp.where(watcher.has_fired, state.time, NEVER)
         return clock._replace(trigger=watcher.state), leg.pausing(due_at), due_at
 
@@ -131,7 +131,7 @@ class ByTimetable(ByTrigger):
     work = 1
     trigger: Timetable
 
-    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, kind: str) -> tuple[Clock, Leg, Time]:
+    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, how: Stepping) -> tuple[Clock, Leg, Time]:
         due_at = jnp.where(live, self.trigger.next_after(clock.updated_at), NEVER)
         return clock, leg.until(due_at), due_at
 
@@ -153,7 +153,7 @@ class AfterWarmUp(AtEpochEnds):
         stop, source = jnp.array(start.steps), noise.Source(noise.warm_up_key(leg.source.key))
         leg = Leg(loop._replace(bound=NO_BOUND), source, leg.start, stop, stop)
         watcher = TriggerWatcher(trigger, clock.trigger, clock.updated_at, is_armed=False) if trigger else Watcher()
-        (end, _, watcher, _), sums = walk(leg, watcher, Products.zeros(loop), kind, _WARMING)
+        (end, _, watcher, _), sums = walk(leg, watcher, Products.zeros(loop), Stepping(kind), _WARMING)
         return clock._replace(trigger=watcher.state if trigger else None, warm_up=sums.statistics(leg, end, kind))
 
     def first_epoch(self, scheduled: Span) -> Span:
@@ -163,9 +163,9 @@ class AfterWarmUp(AtEpochEnds):
         scheduled = jnp.where(time == 0, jnp.stack([time, time, scheduled[1]]), scheduled)
         return self.then.next_epoch(clock._replace(updates=clock.updates - 1), time, scheduled)
 
-    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, kind: str) -> tuple[Clock, Leg, Time]:
+    def look_ahead(self, clock: Clock, leg: Leg, live: Flag, how: Stepping) -> tuple[Clock, Leg, Time]:
         first = jnp.where(live & (clock.updates == 0), 0, NEVER)
-        clock, leg, due_at = self.then.look_ahead(clock, leg.until(first), live, kind)
+        clock, leg, due_at = self.then.look_ahead(clock, leg.until(first), live, how)
         return clock, leg, jnp.minimum(first, due_at)
 
     def is_due(self, own_update: Flag, epoch_has_ended: Flag) -> Flag:

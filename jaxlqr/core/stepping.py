@@ -6,6 +6,7 @@ derivative in stepping_derivative.py.
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
@@ -28,6 +29,7 @@ from jaxlqr.linalg.solver import like
 from jaxlqr.model.plant import NOISE_KINDS
 
 NO_BOUND = -1.0
+WORTH_A_BUILD = 2**18  # steps of all a job's runs
 _IN_LANES = 24  # dx + du up to which a run in each lane beats a state across the lanes
 _BLOCK = 64
 _BETWEEN_WAITS = 2048  # steps on a GPU
@@ -43,6 +45,12 @@ class Stepping:
     dtype: str = "float64"
     block_size: int | None = None
     longest: int = 0  # the most steps in one call, which only a derivative needs to know
+    least_runs: float = math.inf  # in one call of the general walk, for which a generated kernel is worth building
+
+
+def least_runs(horizon: int) -> int:
+    """So many runs of this length repay the build of a generated kernel."""
+    return math.ceil(WORTH_A_BUILD / horizon)
 
 
 class Matrices(NamedTuple):
@@ -88,7 +96,7 @@ class Reached(NamedTuple):
 
 def step(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Reached:
     """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound."""
-    source, how = source.for_kernel(sum(loop.B.shape)), dataclasses.replace(how, longest=0)
+    source, how = source.for_kernel(sum(loop.B.shape)), Stepping(how.noise, how.dtype, how.block_size)
     return _kernel(loop, source, time, x, stop, how=how, **body)
 
 

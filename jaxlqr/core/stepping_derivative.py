@@ -6,7 +6,7 @@ With x' = M x + L e, a change obeys dx' = M dx + dM x + dL e. Its transpose runs
 
 where C stands for the cotangent of a matrix, and c' for that of the next state. That needs the states in reverse.
 So a first pass keeps one state for each span of steps, and the backward pass steps through each span again, on
-noise that it draws again.
+noise that it draws again. That pass has a C++ body too, in kernels/cpp/reversing.cpp.
 """
 
 import functools
@@ -19,16 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlqr.compiling import libraries
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Matrices, Reached, Stepping, Sums
+from jaxlqr.core.stepping import Matrices, Reached, Stepping, Sums, in_cpp
 from jaxlqr.core.types import Count, State, Time
 from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Kernel, any_run, if_needed
+from jaxlqr.kernels.primitive import Cpp, Kernel, any_run, if_needed
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.solver import like
 
 T = TypeVar("T")
 _SPAN_ON_GPU = 1024  # steps. The host waits a few times for each span
+_LONGEST_SPAN = 1024  # that the C++ takes
 _Outcome = tuple[State, Sums]  # the last state, and the sums
 
 
@@ -40,19 +42,36 @@ class _System(NamedTuple):
     x: State
 
 
+class _Steps(NamedTuple):
+    """The steps that were taken."""
+
+    loop: Matrices
+    source: Source
+    start: Time
+    x: State
+    end: Time
+
+    @property
+    def system(self) -> _System:
+        return _System(*self.loop.closed(), self.x)
+
+
 def differentiable(path: Reached, loop: Matrices, source: Source, time: Time, x: State, how: Stepping) -> Reached:
     """The path that stepping took from x at this time, as a function of the loop and x. Its length counts as fixed."""
-    return Reached(path.time, *_attach(how, _System(*loop.closed(), x), source, time, path.time, (path.x, path.sums)))
+    steps = _Steps(lax.stop_gradient(loop), source.for_kernel(sum(loop.B.shape)), time, lax.stop_gradient(x), path.time)
+    return Reached(path.time, *_attach(how, _System(*loop.closed(), x), steps, (path.x, path.sums)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(how: Stepping, system: _System, source: Source, start: Time, end: Time, outcome: _Outcome) -> _Outcome:
+def _attach(how: Stepping, system: _System, steps: _Steps, outcome: _Outcome) -> _Outcome:
     return outcome
 
 
 @_attach.defjvp
 def _rule(how: Stepping, primals: tuple, tangents: tuple) -> tuple[_Outcome, _Outcome]:
-    return _attach(how, *primals), _tangent(*primals[:-1], tangents[0], how=how)
+    if on_cpu():
+        libraries.prepare(_backward_in_cpp(primals[1], how=how).variant)  # it builds while JAX traces
+    return _attach(how, *primals), _tangent(primals[1], tangents[0], how=how)
 
 
 def _filter(matrix: Array, x: State, drive: Array, wanted: Array, reverse: bool = False) -> tuple[State, Array]:
@@ -77,8 +96,8 @@ def _filter(matrix: Array, x: State, drive: Array, wanted: Array, reverse: bool 
 class _Spans:
     """The steps from `start` to `end`, in spans that can each be stepped again from their first state."""
 
-    def __init__(self, system: _System, source: Source, start: Time, end: Time, how: Stepping) -> None:
-        self._system, self._source, self._start, self._end, self._kind = system, source, start, end, how.noise
+    def __init__(self, steps: _Steps, how: Stepping) -> None:
+        (_, self._source, self._start, _, self._end), self.system, self._kind = steps, steps.system, how.noise
         self.length = max(min(how.longest + 1, 32 if on_cpu() else _SPAN_ON_GPU), math.isqrt(how.longest) // 8)
         self.most = how.longest // self.length + 1
 
@@ -93,14 +112,15 @@ class _Spans:
 
     def step(self, index: Count, x: State) -> tuple[State, Array, Array, Array]:
         """The state after this span; and at each of its steps the state, the noise, and whether the step is taken."""
-        first, (dx, dz) = self._start + index * self.length, self._system.L.shape
+        first, (dx, dz) = self._start + index * self.length, self.system.L.shape
         wanted = (first + np.arange(self.length) < self._end)[:, None]
         e = self._source.draw(first, self.length, dx, dz - dx, self._kind)
-        return *_filter(self._system.M, x, e @ self._system.L.T, wanted), e, wanted
+        return *_filter(self.system.M, x, e @ self.system.L.T, wanted), e, wanted
 
 
-def _forward(system: _System, source: Source, start: Time, end: Time, change: _System, how: Stepping) -> _Outcome:
-    spans, (dx, dz) = _Spans(system, source, start, end, how), system.L.shape
+def _forward(steps: _Steps, change: _System, how: Stepping) -> _Outcome:
+    spans, (dx, dz) = _Spans(steps, how), change.L.shape
+    system = spans.system
 
     def span(index: Count, carry: tuple) -> tuple:
         x, states, e, wanted = spans.step(index, carry[0])
@@ -112,9 +132,9 @@ def _forward(system: _System, source: Source, start: Time, end: Time, change: _S
     return last, Sums(table[dx:] + table[dx:].T, table[:dx])
 
 
-def _backward(system: _System, source: Source, start: Time, end: Time, weights: _Outcome, how: Stepping) -> _System:
-    spans, dx, (of_last, of_sums) = _Spans(system, source, start, end, how), len(system.x), weights
-    asked = jnp.vstack([of_sums.wv, of_sums.vv + of_sums.vv.T])[:, :dx]
+def _backward(steps: _Steps, weights: _Outcome, how: Stepping) -> _System:
+    spans, dx, (of_last, of_sums) = _Spans(steps, how), len(steps.x), weights
+    system, asked = spans.system, jnp.vstack([of_sums.wv, of_sums.vv + of_sums.vv.T])[:, :dx]
 
     def remember(index: Count, carry: tuple[State, Array]) -> tuple[State, Array]:
         return spans.step(index, carry[0])[0], carry[1].at[index].set(carry[0])
@@ -130,9 +150,21 @@ def _backward(system: _System, source: Source, start: Time, end: Time, weights: 
     return spans.repeat(span, _System(jnp.zeros_like(system.M), jnp.zeros_like(system.L), of_last))[1]
 
 
-def _outcome_shapes(system: _System, *_: object, how: Stepping) -> _Outcome:
-    return system.x, Sums(like(system.L, 2 * system.L.shape[1:]), system.L)
+def _backward_in_cpp(steps: _Steps, *_: object, how: Stepping) -> Cpp:
+    forward = in_cpp(steps.loop, how=how)
+    variant, (kind, block) = forward.variant, forward.settings
+    span = min(max(block, math.isqrt(how.longest) // 8), _LONGEST_SPAN)
+    return Cpp(variant._replace(source="reversing"), "reverse", (kind, span))
+
+
+def _outcome_shapes(steps: _Steps, change: _System, how: Stepping) -> _Outcome:
+    return steps.x, Sums(like(steps.x, 2 * change.L.shape[1:]), like(steps.x, change.L.shape))
+
+
+def _system_shapes(steps: _Steps, weights: _Outcome, how: Stepping) -> _System:
+    return _System(steps.loop.A, like(steps.x, weights[1].wv.shape), steps.x)
 
 
 _tangent = Kernel("step_tangent", _forward, _outcome_shapes)
-_tangent.has_transpose(Kernel("step_cotangent", _backward, lambda system, *_, how: system))
+_cotangent = Kernel("step_cotangent", _backward, _system_shapes, _backward_in_cpp)
+_tangent.has_transpose(_cotangent)

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxlqr.core.case import Method
 from jaxlqr.core.closed_loop import Leg, LoopState, Signals
 from jaxlqr.core.report import nan_unless
-from jaxlqr.core.stepping import NO_BOUND
+from jaxlqr.core.stepping import NO_BOUND, Stepping
 from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.types import Time
 from jaxlqr.core.walk import Blocks, Watcher, walk
@@ -52,7 +52,7 @@ class Trajectory(NamedTuple):
             time, state, kept = carry
             part = leg._replace(loop=loop, start=state, pause=jnp.minimum(time + _TOGETHER, stop))
             blank = _LastBlock(jnp.zeros((_TOGETHER, dz)))
-            walked, (rows,) = walk(part, Watcher(), blank, method.stepping.noise, _BLOCKS)
+            walked, (rows,) = walk(part, Watcher(), blank, Stepping(method.stepping.noise), _BLOCKS)
             times = time + np.arange(_TOGETHER)
             places = jnp.where(times < walked.state.time, times - self.first, len(self.rows))
             return time + _TOGETHER, walked.state, kept._with(places, rows, 2)

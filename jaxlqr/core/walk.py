@@ -1,11 +1,10 @@
 """The general walk: single steps of any closed loop, as a scan of `one_step`, with observers that fold over them.
 
-A `Watcher` sees each step before the next is taken, and may halt the walk. A `Collector` is asked only later, so it
-is handed a block of steps at a time. `reversible_walk` takes the same steps in a form that JAX can differentiate.
+A `Watcher` sees each step before the next is taken, and may halt the walk. A `Collector` is asked only later, so the
+JAX body hands it a block of steps at a time. The C++ body is generated from the same step.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
@@ -19,10 +18,14 @@ from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import is_inside
+from jaxlqr.core.stepping import WORTH_A_BUILD, Stepping, is_inside
 from jaxlqr.core.types import Flag, State, Time
+from jaxlqr.kernels.generated import loops
+from jaxlqr.kernels.generated.loops import Course
+from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.kernels.primitive import Kernel
+from jaxlqr.model.plant import NOISE_KINDS
 
 _HUGE = 1e15  # a state beyond this has blown up, so that NaN is not the fault of a user's function
 
@@ -44,6 +47,9 @@ class Collector(Protocol):
     def plus(self, block: Signals, taken: Array) -> Self:
         """Add those steps of a block that were `taken`. The first axis runs over the steps, and any last over runs."""
 
+    def with_lower_halves(self, other: Self | None = None) -> Self:
+        """Its symmetric matrices get the entries below their diagonals from the other's, or else from above."""
+
 
 C = TypeVar("C", bound=Collector | None)
 
@@ -51,7 +57,7 @@ C = TypeVar("C", bound=Collector | None)
 class Blocks(NamedTuple):
     """The numbers of steps whose noise is drawn together. A run takes the next only when few steps are left."""
 
-    name: str  # of the steps, for those who count a GPU's kernels
+    name: str  # of the steps, for the JAX body's scope
     on_cpu: tuple[int, ...]
     on_gpu: tuple[int, ...]  # where the host waits after each
     longest: int = 64  # a longer block is taken in pieces of this length
@@ -86,43 +92,91 @@ def one_step(loop: ClosedLoop, stop: Time, now: Walked, e: Array) -> tuple[Walke
     return after if now.can_go_back else select(now.is_going, after.judged(loop, stop), now), values
 
 
-@functools.partial(jax.jit, static_argnames=("kind", "blocks", "as_on_gpu"))
+@functools.partial(jax.jit, static_argnames=("how", "blocks", "as_on_gpu"))
 def walk(
-    leg: Leg, watcher: Watcher, collector: C, kind: str, blocks: Blocks, as_on_gpu: bool = False
+    leg: Leg, watcher: Watcher, collector: C, how: Stepping, blocks: Blocks, as_on_gpu: bool = False
 ) -> tuple[Walked, C]:
     """Step until the leg's pause, the loop's bound, a step that gives NaN, or the watcher's halt."""
-    loop, source, start, _, stop = leg = strongly_typed(leg)
+    given, step = traced_walk(leg, watcher, collector)
+    return _kernel(*given, how=(step, how, blocks), as_on_gpu=as_on_gpu)
+
+
+def traced_walk(leg: Leg, watcher: Watcher, collector: C) -> tuple[tuple, "TracedStep"]:
+    """The kernel's arguments, and its step."""
+    (loop, source, start, _, stop), watcher = strongly_typed((leg, watcher))
     now, source = Walked(start, start.x, watcher).judged(loop, stop), source.for_kernel(sum(loop.plant.linear.B.shape))
-    with jax.default_matmul_precision("highest"):
-        e = jax.eval_shape(lambda: loop.draw(source, start.time, 1, kind)[0])
-        step, shapes = jax.make_jaxpr(one_step, return_shape=True)(loop, stop, now, e)
-    how = _Step(step.jaxpr, jax.tree.structure(shapes)), kind, blocks
-    return _kernel(step.consts, loop, source, stop, now, collector, how=how, as_on_gpu=as_on_gpu)
+    step, constants = TracedStep.of(one_step, loop, stop, now)
+    return (constants, loop, source, stop, now, collector), step
 
 
-class _Step(NamedTuple):
-    """`one_step`, traced."""
+class TracedStep(NamedTuple):
+    """A function of a loop, further arguments and a row of noise. A body that is lowered later calls no user's code."""
 
     jaxpr: Jaxpr
     results: Any  # their structure
 
+    @classmethod
+    def of(cls, function: Callable[..., Tree], loop: ClosedLoop, *given: Tree) -> tuple[Self, list]:
+        """It comes with its constants."""
+        e = jax.ShapeDtypeStruct((len(loop.draws(*loop.plant.linear.B.shape)),), float)
+        with jax.default_matmul_precision("highest"):
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(loop, *given, e)
+        return cls(traced.jaxpr, jax.tree.structure(shapes)), traced.consts
+
+    def take(self, constants: list, *given: Tree) -> Any:
+        return self.results.unflatten(jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*jax.tree.leaves(given)))
+
     def over_runs(self, *fixed: Tree) -> Callable[[Walked, Array], tuple[Walked, Values]]:
         """For arrays with the runs last. Of the fixed arguments, what all share has a last axis of length 1."""
-
-        def one(fixed: Tree, now: Walked, e: Array) -> tuple[Walked, Values]:
-            function = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, fixed[0]))
-            return self.results.unflatten(function(*jax.tree.leaves((fixed[1:], now, e))))
-
         axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else -1, fixed)
         shared = jax.tree.map(lambda a: a[..., 0] if a.shape[-1] == 1 else a, fixed)
-        return functools.partial(jax.vmap(one, (axes, -1, -1), -1), shared)
+        return functools.partial(jax.vmap(self.take, (*axes, -1, -1), -1), *shared)
+
+
+How = tuple[TracedStep, Stepping, Blocks]
+
+
+def course_for(loop: ClosedLoop, source: Source, time: Array, stop: Array, how: Stepping, *others: Tree) -> Course:
+    """The steps of a batch, whose runs lie along the first axis, if it is to have a generated kernel."""
+    if max(map(len, jax.tree.leaves((loop, source, time, stop, others)))) < how.least_runs:
+        raise NotGenerated(f"a job of under {WORTH_A_BUILD:,} steps in all does not repay a build")
+    return Course(source.key, time, stop, loop.draws(*loop.plant.linear.B.shape[1:]), NOISE_KINDS.index(how.noise))
+
+
+def with_step(collector: Any, signals: Signals) -> Any:
+    return collector and collector.plus(jax.tree.map(lambda a: a[None], signals), np.ones(1, bool))
+
+
+def generate(
+    constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
+) -> loops.Generated:
+    """The kernel's C++ body. Its frame stops a run that has halted, so the step need not hold it."""
+
+    def step(fixed: Tree, carry: tuple[Walked, Any], e: Array) -> tuple[tuple[Walked, Any], Flag]:
+        (_, loop, stop), (now, collector) = fixed, carry
+        after, values = how[0].take(*fixed, now._replace(is_going=np.True_), e)
+        after, more = (
+            after.judged(loop, stop),
+            with_step(collector, loop.signals(now.state.x, e, values, after.state.x)),
+        )
+        return (after, more and more.with_lower_halves(collector)), after.is_going
+
+    time = now.state.time
+    course = course_for(loop, source, time, jnp.where(now.is_going, stop, time), how[1], now)
+    generated = loops.forward(step, (constants, loop, stop), (now, collector), course)
+
+    def run(target: str) -> tuple[Walked, Any]:
+        walked, halves = generated.run(target)
+        return walked, halves and halves.with_lower_halves()
+
+    return generated._replace(run=run)
 
 
 def _in_jax(
-    constants: list, loop: ClosedLoop, source: Source, stop: Array, *start: Tree, how: tuple[_Step, str, Blocks]
+    constants: list, loop: ClosedLoop, source: Source, stop: Array, *start: Tree, how: How
 ) -> tuple[Walked, Tree]:
-    """The kernel's body. Arrays have the runs last, which is how XLA vectorises them best."""
-    traced, kind, blocks = how
+    """The kernel's JAX body. Arrays have the runs last, which is how XLA vectorises them best."""
+    traced, kind, blocks = how[0], how[1].noise, how[2]
     runs = max(a.shape[-1] for a in jax.tree.leaves((constants, loop, source, stop, start)))
     source, carry = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (source, start))
     step = traced.over_runs(constants, loop, stop)
@@ -165,30 +219,4 @@ def _halted(start: Walked, path: Walked, last: Array) -> Walked:
     return select(start.is_going, jax.tree.map(lambda a: a[last], path), start)
 
 
-_kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last")
-
-
-def reversible_walk(leg: Leg, collector: Any, kind: str, longest: int) -> tuple[LoopState, Any]:
-    """Step to the leg's pause whatever happens, which is at most `longest` steps away.
-
-    A gradient keeps one state for each span, and steps through that span again.
-    """
-    loop, source, start, _, stop = leg
-    length = max(math.isqrt(longest), 1)
-
-    def step(state: LoopState, e: Array) -> tuple[LoopState, Signals]:
-        # A step that is not taken starts from 0, where the derivative is finite.
-        taken = state.time < stop
-        given, e = select(taken, (state, e), jax.tree.map(jnp.zeros_like, (state, e)))
-        after, values = loop.step(given, e)
-        return select(taken, after, state), loop.signals(given.x, e, values, after.x)
-
-    def span(now: tuple[LoopState, Any]) -> tuple[LoopState, Any]:
-        state, signals = lax.scan(step, now[0], loop.draw(source, now[0].time, length, kind))
-        return state, now[1].plus(signals, now[0].time + np.arange(length) < stop)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def next_span(now: tuple[LoopState, Any], _: None) -> tuple[tuple[LoopState, Any], None]:
-        return lax.cond(any_run(now[0].time < stop), span, lambda now: now, now), None
-
-    return lax.scan(next_span, (start, collector), length=-(-longest // length))[0]
+_kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last", generate=generate)

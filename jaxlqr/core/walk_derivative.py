@@ -64,9 +64,9 @@ def _attach(recipe: Recipe, steps: Steps, end: Carry) -> Carry:
 
 
 def _rule(recipe: Recipe, primals: tuple[Steps, Carry], tangents: tuple[Steps, Carry]) -> tuple[Carry, Carry]:
-    changes, (leaves, structure) = changes_among(tangents[0]), jax.tree.flatten(_attach(recipe, *primals))
+    changes, (leaves, structure) = changes_among(tangents[0]), jax.tree.flatten(end := _attach(recipe, *primals))
     found = _tangent(primals[0], changes, recipe=recipe._replace(changing=tuple(changes)))
-    return structure.unflatten(leaves), structure.unflatten(replaced(zero_from_primal(leaves, True), found))
+    return end, jax.tree.unflatten(structure, replaced(zero_from_primal(leaves, True), found))
 
 
 _attach.defjvp(_rule, symbolic_zeros=True)
@@ -75,13 +75,13 @@ _attach.defjvp(_rule, symbolic_zeros=True)
 def _walked(steps: Steps, recipe: Recipe, some: Numbered) -> Numbered:
     """The real leaves of the end, given these leaves of the steps. The stop is at most `how.longest` steps away."""
     leaves, structure = jax.tree.flatten(steps)
-    (constants, loop), start, source, stop = structure.unflatten(replaced(leaves, some))
+    (constants, loop), start, source, stop = jax.tree.unflatten(structure, replaced(leaves, some))
     length = max(math.isqrt(recipe.how.longest), 1)
 
     def step(state: LoopState, e: Array) -> tuple[LoopState, Signals]:
         # A step that is not taken starts from 0, where the derivative is finite.
         taken = state.time < stop
-        after, signals = recipe.step(
+        after, signals = recipe.step.take(
             constants, loop, *select(taken, (state, e), jax.tree.map(jnp.zeros_like, (state, e)))
         )
         return select(taken, after, state), signals
@@ -112,7 +112,7 @@ def _backward(steps: Steps, weights: Numbered, recipe: Recipe) -> Numbered:
 
 def generate_backward(steps: Steps, weights: Numbered, recipe: Recipe) -> loops.Generated:
     def step(fixed: Tree, carry: Carry, e: Array) -> tuple[Carry, bool]:
-        after, signals = recipe.step(*fixed, carry[0], e)
+        after, signals = recipe.step.take(*fixed, carry[0], e)
         return (after, with_step(carry[1], signals)), True
 
     fixed, start, source, stop = steps

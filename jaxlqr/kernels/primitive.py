@@ -21,6 +21,8 @@ from jaxlqr._tracing import select
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.kernels import sharding
+from jaxlqr.kernels.generated.loops import Generated
+from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.loops import on_cpu, tracing_for
 
 T = TypeVar("T")
@@ -80,6 +82,7 @@ class Kernel:
 
     All three functions are written for one run, and take the call's pytrees and its static keywords. `outputs`
     gives something shaped like the result. `cpp` names the C++ body, or gives None if there is none for such shapes.
+    `generate` may write one instead: it gets the whole batch along a first axis, and may raise `NotGenerated`.
 
     `mapping` says how the body meets a batch. It is "vmap"; or "in turn", which on a CPU takes one run at a time; or
     "runs last", for a body that takes arrays with a last axis over the runs, or of length 1. A body may ask `on_cpu`.
@@ -92,8 +95,9 @@ class Kernel:
         outputs: Callable[..., Any],
         cpp: Callable[..., Cpp | None] | None = None,
         mapping: Literal["vmap", "in turn", "runs last"] = "vmap",
+        generate: Callable[..., Generated] | None = None,
     ) -> None:
-        self.body, self._outputs, self._cpp, self._mapping = body, outputs, cpp, mapping
+        self.body, self._outputs, self._cpp, self._mapping, self._generate = body, outputs, cpp, mapping, generate
         self._primitive = primitive = _primitive(name, self._add_axis)
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
@@ -189,15 +193,26 @@ class Kernel:
             return jnp.broadcast_to(a, batch + a.shape[axes:]).reshape(runs, *a.shape[axes:])
 
         flat = list(map(with_one_axis, leaves))
-        cpp = self._for_one_run(self._cpp, leaves, axes, call) if self._cpp and for_cpu and not call.in_jax else None
-        if cpp and (target := libraries.target(cpp.variant, cpp.handler)):
-            settings = {"settings": np.array(cpp.settings, np.int64)} if cpp.settings else {}
-            wanted = [jax.ShapeDtypeStruct((runs, *a.shape[axes:]), a.dtype) for a in shapes]
-            results = jax.ffi.ffi_call(target, wanted)(*flat, **settings)
-        else:
+        wanted = [jax.ShapeDtypeStruct((runs, *a.shape[axes:]), a.dtype) for a in shapes]
+        may_be_cpp = for_cpu and not (call.in_jax or libraries.jax_is_chosen())
+        results = self._natively(flat, wanted, call) if may_be_cpp else None
+        if results is None:
             with tracing_for(cpu=for_cpu):
                 results = self._map_body(flat, runs, call)
         return [a.reshape(wanted.shape) for a, wanted in zip(results, shapes, strict=True)]
+
+    def _natively(self, flat: list[Array], wanted: list, call: _Call) -> Sequence[Array] | None:
+        """The results of a C++ body, if there is one."""
+        cpp = self._cpp and self._for_one_run(self._cpp, flat, 1, call)
+        if cpp and (target := libraries.target(cpp.variant, cpp.handler)):
+            settings = {"settings": np.array(cpp.settings, np.int64)} if cpp.settings else {}
+            return jax.ffi.ffi_call(target, wanted)(*flat, **settings)
+        try:
+            generated = self._generate and self._generate(*call.structure.unflatten(flat), **dict(call.keywords))
+        except NotGenerated:
+            return None
+        target = generated and libraries.target(generated.variant, "walk")
+        return jax.tree.leaves(generated.run(target)) if generated and target else None
 
     def _map_body(self, flat: list[Array], runs: int, call: _Call) -> list[Array]:
         def one(own: dict[int, Array]) -> list[Array]:

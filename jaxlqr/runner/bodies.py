@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxlqr.core.stepping import Stepping, least_runs
 from jaxlqr.core.timeline import Checkpoint, Timeline
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.recomputing import real_among
-from jaxlqr.learners.base import Learner
+from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import on_schedule, start_of, trigger_of
 from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.kinds import AnyPlant
@@ -88,11 +88,11 @@ def which_kernels(
                 answers[part] = "plain JAX, since the job keeps its trajectories"
             elif part == "gradient":
                 answers[part] = _tried(*_backward(leg, how), runs)
+            elif part == "trigger":
+                watcher = TriggerWatcher(cast(Trigger, trigger_of(case.learner)), control.clock.trigger, zero, True)
+                answers[part] = _tried(*_forward(leg, watcher, None, how), runs)
             else:
-                watcher = TriggerWatcher(case.learner.trigger, control.clock.trigger, zero, True) if watches else None  # type: ignore[attr-defined]
-                observers = (watcher, None) if part == "trigger" else (walk.Watcher(), Products.zeros(leg.loop))
-                given, step = walk.traced_walk(leg, *observers)
-                answers[part] = _tried(functools.partial(walk.generate, how=(step, how, None)), given, runs)
+                answers[part] = _tried(*_forward(leg, walk.Watcher(), Products.zeros(leg.loop), how), runs)
 
     with enable_x64():
         jax.eval_shape(jax.vmap(answer, (program.axes,)), strongly_typed(batch.case(first)))
@@ -105,6 +105,11 @@ def _why_no_cpp() -> str | None:
     if libraries.jax_is_chosen():
         return "JAXLQR_KERNELS asks for it"
     return None if libraries.expects_cpp() else "no C++ compiler works here"
+
+
+def _forward(leg: Leg, watcher: walk.Watcher, sums: Products | None, how: Stepping) -> tuple[Callable[..., Any], Tree]:
+    given, step = walk.traced_walk(leg, watcher, sums)
+    return functools.partial(walk.generate, how=(step, how, walk.Blocks("", (), ()))), given
 
 
 def _backward(leg: Leg, how: Stepping) -> tuple[Callable[..., Any], Tree]:

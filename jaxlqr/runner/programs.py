@@ -15,6 +15,7 @@ from jaxlqr.compiling.programs import compiled
 from jaxlqr.compiling.stamps import stamped
 from jaxlqr.compiling.traces import Trace
 from jaxlqr.core import learner_outside, resumable
+from jaxlqr.core.by_walking import STEPS_IN_JAX
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.noise import Source
@@ -47,7 +48,7 @@ class LearnerInside:
     def __init__(
         self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool, is_linear: bool
     ) -> None:
-        self.case, self.program, self._first, self._hot = case, program, first, not is_linear
+        self.case, self.program, self._first, self._hot = case, program, first, None if is_linear else STEPS_IN_JAX
         self._compiled = functools.partial(compiled, device=device, tuned=tuned)
         control, self._no_update = self._from_learner()
         self._start = self._compiled(resumable.start, case, control, *first, program=program)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlqr.core.case import Method
 from jaxlqr.core.resumable import Program
-from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.stepping import Stepping, least_runs
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import updates_off_schedule
 from jaxlqr.model.kinds import ChangingArrays
@@ -34,8 +34,10 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     off_schedule, few = updates_off_schedule(batch.learners), len(timeline.times) <= FEW_CHECKPOINTS
     # Few runs are due at once with a trigger, and with few checkpoints a chunk may be mostly filler.
     group = 32 if off_schedule else 64 if few else width
+    walks = not batch.is_linear or off_schedule  # or else one program serves any number of steps
+    generated = walks and batch.total >= least_runs(timeline.horizon) and not options.trajectory
     method = Method(
-        Stepping(batch.noise, options.dtype, options.block_size),
+        Stepping(batch.noise, options.dtype, options.block_size, least_runs=1 if generated else math.inf),
         batch.shapes,
         leap=options.method == "leap",
         thorough=False,

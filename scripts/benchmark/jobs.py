@@ -45,6 +45,15 @@ def updating(seeds: int, steps: int) -> jl.Result:
     return jl.simulate(*UPDATING, seeds, epoch_ends=range(1, steps + 1), progress=False)
 
 
+def watching(kind: str) -> jl.Result:
+    """256 seeds to T = 262,144 with the determinant trigger, or under Restarting."""
+    trigger = jl.triggers.determinant(dwell=1024)
+    triggered = jl.CertaintyEquivalent(jl.Basis.full(4, 1), K0, 0.1, 50, 15, data="all", trigger=trigger)
+    return jl.simulate(
+        CARTPOLE, jl.Restarting(paper_learner()) if kind == "Restarting" else triggered, 256, epochs=9, progress=False
+    )
+
+
 def in_turn(*jobs: Callable[[], object]) -> list[float]:
     """The seconds that each takes."""
     clock = [time.perf_counter(), *((job(), time.perf_counter())[1] for job in jobs)]

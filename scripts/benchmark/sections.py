@@ -25,7 +25,10 @@ import scipy.linalg
 
 import jaxlqr as jl
 from jaxlqr.cli.benchmark import plain_jax, race, seconds
-from scripts.benchmark import baselines
+from jaxlqr.compiling import compiler
+from jaxlqr.core import walk
+from jaxlqr.kernels.generated import loops
+from scripts.benchmark import baselines, stepwise
 from scripts.benchmark.jobs import (
     CARTPOLE,
     K0,
@@ -41,7 +44,17 @@ from scripts.benchmark.jobs import (
     updating,
 )
 from scripts.benchmark.plain_nonlinear import plain_scan
-from scripts.benchmark.rivals import YARDSTICKS, Process, in_fresh_process, sitting, yardstick
+from scripts.benchmark.rivals import (
+    EARLIER,
+    SCRIPTS,
+    YARDSTICKS,
+    Process,
+    earlier_release,
+    in_fresh_process,
+    sitting,
+    sketch,
+    yardstick,
+)
 from scripts.studies import fleets
 
 HORIZON = 131072
@@ -236,25 +249,42 @@ def fleet() -> None:
         print(f"T = {512 << epochs}: {together:.1f} s, {together / apart:.2f} x the time of separate runs", flush=True)
 
 
-def gradient_job() -> tuple[float, ...]:
-    """The time to compile and to run, peak memory in all, and what XLA sets aside for the computation itself."""
+def gradient_job(name: str) -> tuple[float, ...]:
+    """The times of the gradient and of the value, the peak memory in all, and what XLA sets aside for arrays."""
 
     def mean_regret(variance: jax.Array) -> jax.Array:
         learner = jl.CertaintyEquivalent(jl.Basis.full(4, 1), K0, jl.exploration.geometric(variance), 50, 15)
-        return jax.vmap(lambda seed: jl.rollout(CARTPOLE, learner, seed).denoised_regret[-1])(np.arange(256)).mean()
+        point = (CARTPOLE, learner) if name == "the main job" else stepwise.cartpole(1e-3 * variance)
+        return stepwise.mean_regret(point, 256)
 
     with jl.enable_x64():
-        began = time.perf_counter()
         gradient = jax.jit(jax.grad(mean_regret)).lower(1.0).compile()
-        compiling, running = time.perf_counter() - began, seconds(lambda: gradient(1.0).block_until_ready())
-    return compiling, running, peak_gb(), gradient.memory_analysis().temp_size_in_bytes / 1e9
+        gradient(1.0).block_until_ready()
+        peak, value = peak_gb(), jax.jit(mean_regret)
+        times = take_turns(*(clocked(lambda job=job: job(1.0).block_until_ready()) for job in (gradient, value)))
+    return *times, peak, gradient.memory_analysis().temp_size_in_bytes / 1e9
 
 
 @section
 def gradient() -> None:
-    """Of the main job's regret over 256 seeds, in a fresh process."""
-    line = "compiles in {:.0f} s, runs in {:.1f} s; peak memory {:.2f} GB, {:.3f} GB of it for arrays"
-    print(line.format(*in_fresh_process(gradient_job)))
+    """Of the regret of 256 seeds at T = 131072, each in a fresh process."""
+    for name in ("the main job", "the true cart-pole"):
+        took, value, peak, arrays = in_fresh_process(gradient_job, name)
+        detail = f"{took:.2f} s; peak memory {peak:.2f} GB, {arrays:.3f} GB of it for arrays"
+        report(name, took / value, "the time of its value", detail)
+
+
+@section
+def first_gradient() -> None:
+    """A whole fresh process with every cache empty, beside the earlier release."""
+
+    def cold(**environment: str) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            return sitting([SCRIPTS / "sittings.py", "gradient"], cache, **environment)
+
+    if earlier := earlier_release():
+        ours, theirs = np.median([[cold(), cold(PYTHONPATH=earlier)] for _ in range(3)], axis=0)
+        report("16 seeds to T = 4096", ours / theirs, f"{EARLIER}'s time", f"{ours:.1f} s")
 
 
 def random_plant(dx: int, du: int) -> jl.Plant:
@@ -365,20 +395,72 @@ def changing() -> None:
         report(name, fixed / took, "the fixed plant's speed")
 
 
-def duffing(x: jax.Array, u: jax.Array, _: None) -> jax.Array:
-    return x + 0.1 * jnp.stack([x[1], x[0] - x[0] ** 3 + u[0]])
+def processor_time(job: Callable[[], object]) -> float:
+    began = time.process_time()
+    job()
+    return time.process_time() - began
+
+
+@section
+def generated() -> None:
+    """The processor's time for a step, over 1024 seeds to T = 131072 (the network: 512), beside the sketch's."""
+    for point in (stepwise.duffing, stepwise.cartpole, stepwise.network, stepwise.recursive):
+        seeds = 512 if point is stepwise.network else 1024
+        job = functools.partial(jl.simulate, *point(), seeds, progress=False)
+        if rival := sketch(point.__name__):
+            ours, theirs = take_turns(
+                lambda job=job, seeds=seeds: processor_time(job) / seeds / HORIZON, rival, rounds=3
+            )
+            report(point.__name__, ours / theirs, "fused.py's time", f"{ours * 1e9:.1f} ns a step")
+
+
+def building_job(name: str) -> list[float]:
+    """The seconds in which a first call traces the step, writes it as C++, and builds that."""
+    point, spent = getattr(stepwise, name)(), [0.0, 0.0, 0.0]
+    simulate(16, epochs=1)  # so that nothing else is being built
+
+    def timing(index: int, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            found: list[Any] = []
+            spent[index] += seconds(lambda: found.append(function(*arguments)))
+            return found[0]
+
+        return call
+
+    for index, (module, part) in enumerate([(walk, "traced_walk"), (loops, "forward"), (compiler, "build")]):
+        setattr(module, part, timing(index, getattr(module, part)))
+    jl.simulate(*point, 256, epochs=1, progress=False)
+    return spent
+
+
+@section
+def building() -> None:
+    """One step's kernel, in a fresh process."""
+    for name in ("duffing", "cartpole", "network", "recursive"):
+        with Process(JAXLQR_CACHE="off") as process:
+            spent = process(building_job, name)
+        print("{:12}{:.2f} s: {:.2f} to trace, {:.2f} to write, {:.2f} to build".format(name, sum(spent), *spent))
+
+
+@section
+def watched() -> None:
+    """256 seeds of the cart-pole to T = 262,144, beside the earlier release."""
+    if earlier := earlier_release():
+        with Process() as now, Process(PYTHONPATH=earlier) as then:
+            for kind in ("the determinant trigger", "Restarting"):
+                timers = (functools.partial(each, timed, "watching", kind) for each in (now, then))
+                ours, theirs = take_turns(*timers, rounds=3)
+                report(kind, theirs / ours, f"{EARLIER}'s speed", f"{ours / 2**26 * 1e9:.0f} ns a step")
 
 
 @section
 def nonlinear() -> None:
     """1024 seeds of 32,768 steps, beside a vmap of a scan of the same dynamics."""
-    cheap, cartpole = (
-        jl.NonlinearPlant(duffing, 2, 1, noise_cov=1e-3),
-        jl.plants.true_cartpole().replace(noise_cov=1e-5),
-    )
-    for name, plant in (("Duffing's oscillator", cheap), ("the true cart-pole", cartpole)):
-        K = plant.linearised().K
-        learner = jl.CertaintyEquivalent(jl.Basis.full(plant.dx, 1), K, 1e-3)
+    for name, (plant, learner) in (
+        ("Duffing's oscillator", stepwise.duffing()),
+        ("the true cart-pole", stepwise.cartpole()),
+    ):
+        K = learner.K0
 
         def policy(x: jax.Array, g: jax.Array, K: np.ndarray = K) -> tuple[jax.Array, jax.Array]:
             return (u := K @ x + 1e-3**0.5 * g), jnp.concatenate([x, u])

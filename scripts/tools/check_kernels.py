@@ -19,28 +19,49 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr import enable_x64
 from jaxlqr.compiling import compiler
 from jaxlqr.compiling.compiler import Variant
+from jaxlqr.kernels.generated import loops
+from jaxlqr.kernels.generated.listing import Draw
 
 ROOT = Path(__file__).resolve().parents[2]
 ZIG = [sys.executable, "-m", "ziglang", "cc"]
-SOURCES = sorted(path.stem for path in compiler.SOURCES.glob("*.cpp"))
-VARIANTS = [Variant(*each) for each in itertools.product(SOURCES, ("float64", "float32"), (False, True))]
+HAND_WRITTEN = sorted(path.stem for path in compiler.SOURCES.glob("*.cpp") if not path.stem.startswith("walking"))
+
+
+def variants() -> list[Variant]:
+    """Of each source. The frames of the walk get a small step."""
+
+    def step(fixed: Array, x: Array, e: Array) -> tuple[Array, Array]:
+        return fixed * jnp.sin(x) + jnp.tanh(e[0]), x < 2
+
+    one, course = np.ones(1), loops.Course(*[np.zeros(1)] * 3, (Draw(0),), 0)
+    with enable_x64():
+        frames = loops.forward(step, one, one, course), loops.backward(step, one, one, course, {0: one}, (0, 1))
+    every = itertools.starmap(Variant, itertools.product(HAND_WRITTEN, ("float64", "float32"), (False, True)))
+    used = [each for each in every if (each.source, each.dtype) != ("reversing", "float32")]
+    return used + [frame.variant for frame in frames]
 
 
 def compile_all(command: Sequence[str]) -> None:
     def one(variant: Variant) -> None:
-        strict = [*command, "-Wall", "-Wextra", "-Werror", *variant.arguments()]
-        subprocess.run([*strict, "-o", str(Path(folder, variant.name))], check=True)
+        with tempfile.TemporaryDirectory() as folder:
+            strict = [*command, "-Wall", "-Wextra", "-Werror", *variant.arguments(Path(folder))]
+            subprocess.run([*strict, "-o", str(Path(folder, variant.name))], check=True)
 
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(one, VARIANTS))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(one, variants()))
 
 
 def test_with(command: Sequence[str], **environment: str) -> None:
     """If this compiler fails, so do the tests."""
     environment |= {"CXX": shlex.join(command), "JAXLQR_KERNELS": ""}
-    tests = [sys.executable, "-m", "pytest", "-q", "-n", "2", "tests/test_kernels.py"]
+    tests = [sys.executable, "-m", "pytest", "-q", "-n", "2", "tests/test_kernels.py", "tests/test_generator.py"]
     subprocess.run(tests, cwd=ROOT, env=os.environ | environment, check=True)
 
 

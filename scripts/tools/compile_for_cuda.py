@@ -82,7 +82,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
     """The programs that this call makes and that no earlier one has, with those for the thorough solvers."""
     made, allowed = [], []
 
-    def compile_it(place: executables.CacheSlot, name: None, lowered: jax.stages.Lowered, outputs: Any) -> Any:
+    def compile_it(place: executables.CacheSlot, name: None, lowered: jax.stages.Lowered, *_: Any) -> Any:
         made.append(Made(place._title, lowered, lowered.compile()))
         return made[-1].compiled
 

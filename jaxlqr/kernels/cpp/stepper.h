@@ -1,4 +1,4 @@
-// Steps a linear system under a fixed policy: the twin of core/stepping.py and core/every_step.py.
+// Steps a linear system under a fixed policy: the twin of core/stepping.py and core/dense.py.
 #pragma once
 
 #include "noise.h"
@@ -37,7 +37,7 @@ class Stepper {
     totals_ = tile.arena->take<double>(sums_.rows * sums_.down * kLanes);
   }
 
-  static size_t bytes(int dx, int du, int block) {
+  static size_t bytes(int dx, int du, int block, int64_t /* blocks */) {
     const int dz = dx + du, padded = dx + dx / kMostVectors + (kMostVectors + 1) * kEntries;
     return 2 * Noise::bytes(block / 2 + 1, dz) + Matrix::bytes(block + 2, dz + padded + 2 * kEntries) +
            Matrix::bytes(dz + dx + 1, padded) + 6 * Matrix::bytes(dx + dz, dz) + 2 * Matrix::bytes(block + 2, dz);
@@ -89,7 +89,7 @@ class Stepper {
     }
   }
 
- private:
+ protected:
   Matrix zeros(int rows, int cols) const {
     const Matrix made = Matrix::blank(tile_.arena, rows, cols);
     __builtin_memset(made.data, 0, Matrix::bytes(rows, cols));
@@ -298,4 +298,38 @@ class Stepper {
   bool dense_;  // some lane's noise factor is not diagonal
 };
 
+uint64_t steps_of(const Call& call, int64_t run) {
+  const int64_t time = *call.in[kTime].of<int64_t>(run), stop = *call.in[kStop].of<int64_t>(run);
+  return time >= 0 && stop > time ? stop - time : 0;
+}
+
+double step_work(const Call& call) {
+  const int64_t dx = call.size('x'), du = call.size('u'), dz = call.size('z');
+  const int64_t kind = call.settings[kKind], block = call.settings[kBlock];
+  const bool sensible = dx > 0 && du > 0 && dz == dx + du && dz < 1 << 14 && call.size('k') == 2;
+  if (!sensible || kind < kGaussian || kind > kRademacher || block < 1 || block > 1024) return -1;
+  double steps = 0;
+  for (int64_t run = 0; run < call.runs; run++) steps += steps_of(call, run);
+  return steps * dz * (3 * dz + 30);
+}
+
+// Has a Stepper, or a kind of one, do `work` for each tile of the runs that `moves` lets through.
+template <class Worker, class Moves>
+bool each_tile(Call& call, int64_t most_steps, Moves moves, void (Worker::*work)()) {
+  const int dx = call.size('x'), dz = call.size('z');
+  uint64_t longest = 1;
+  for (int64_t run = 0; run < call.runs; run++) longest = max(longest, steps_of(call, run));
+  const int block = min<uint64_t>(longest, most_steps);
+  Arena arena(Worker::bytes(dx, dz - dx, block, ceil_div(longest, block)) + 4 * dz + kVectorBytes);
+  if (arena.failed) return false;
+  uint32_t* tags = arena.take<uint32_t>(dz);
+  for (int i = 0; i < dz; i++) tags[i] = i < dx ? i : kExplorationStream | (i - dx);
+  Tile tile = {call, &arena};
+  for (Worker stepper(tile, block, tags); !arena.failed && tile.fill([&](int64_t run) { return moves(call, run); });)
+    (stepper.*work)();
+  return !arena.failed;
+}
+
 }  // namespace
+
+#define LOOP_AND_START "dxx dxu dxx dux duu d uk dtz l l dx l"

@@ -3,38 +3,6 @@
 
 namespace {
 
-uint64_t steps_of(const Call& call, int64_t run) {
-  const int64_t time = *call.in[kTime].of<int64_t>(run), stop = *call.in[kStop].of<int64_t>(run);
-  return time >= 0 && stop > time ? stop - time : 0;
-}
-
-double step_work(const Call& call) {
-  const int64_t dx = call.size('x'), du = call.size('u'), dz = call.size('z');
-  const int64_t kind = call.settings[kKind], block = call.settings[kBlock];
-  const bool sensible = dx > 0 && du > 0 && dz == dx + du && dz < 1 << 14 && call.size('k') == 2;
-  if (!sensible || kind < kGaussian || kind > kRademacher || block < 1 || block > 1024) return -1;
-  double steps = 0;
-  for (int64_t run = 0; run < call.runs; run++) steps += steps_of(call, run);
-  return steps * dz * (3 * dz + 30);
-}
-
-// Has a Stepper do `work` for each tile of the runs that `moves` lets through.
-template <class Moves>
-bool each_tile(Call& call, int64_t most_steps, Moves moves, void (Stepper::*work)()) {
-  const int dx = call.size('x'), dz = call.size('z');
-  uint64_t longest = 1;
-  for (int64_t run = 0; run < call.runs; run++) longest = max(longest, steps_of(call, run));
-  const int block = min<uint64_t>(longest, most_steps);
-  Arena arena(Stepper::bytes(dx, dz - dx, block) + 4 * dz + kVectorBytes);
-  if (arena.failed) return false;
-  uint32_t* tags = arena.take<uint32_t>(dz);
-  for (int i = 0; i < dz; i++) tags[i] = i < dx ? i : kExplorationStream | (i - dx);
-  Tile tile = {call, &arena};
-  for (Stepper stepper(tile, block, tags); !arena.failed && tile.fill([&](int64_t run) { return moves(call, run); });)
-    (stepper.*work)();
-  return !arena.failed;
-}
-
 bool moves_or_stays(const Call& call, int64_t run) {
   if (steps_of(call, run)) return true;
   const int dx = call.size('x'), dz = call.size('z');
@@ -86,7 +54,6 @@ bool draw(Call& call) {
 
 }  // namespace
 
-#define LOOP_AND_START "dxx dxu dxx dux duu d uk dtz l l dx l"
 HANDLER(step, LOOP_AND_START, "l dx dzz dxz", 2, step_work, step)
 HANDLER(regrets_ahead, LOOP_AND_START " l dzz dzz dh dxx", "dsh", 2, regrets_work, regrets_ahead)
 HANDLER(draw, "uk l uc", "fsc", 1, draw_work, draw)

@@ -10,26 +10,36 @@ OUT_OF_LINE void finish(Lanes& lanes, Truth halted) {
     if (halted[l]) lanes.write(l), lanes.left[l] = 0;
 }
 
+// Takes a step in the lanes that are `busy`, and gives those that still are.
+PLAIN Truth step_of(Lanes& lanes, Truth busy, int t) {
+  const Truth going = lanes.call<step>(t);
+  if (__builtin_expect(some(busy & ~going), 0)) finish(lanes, busy & ~going);
+  return busy & going;
+}
+
 // Each operation of a step waits for the one before. So two sets of lanes take turns, and the processor overlaps them.
 bool walk(Call& call) {
   Arena arena(2 * Lanes::bytes(kBlock));
   if (arena.failed) return false;
   Lanes both[2] = {{call, &arena, kBlock}, {call, &arena, kBlock}};
-  for (int block = kShortBlock;; block = min(2 * block, kBlock)) {
-    bool busy[2];
-    for (Lanes& lanes : both) block = lanes.fill() ? kShortBlock : block;
-    for (int i = 0; i < 2; i++)
-      if ((busy[i] = some(both[i].left > 0))) both[i].draw(0, block), both[i].time += block;
-    if (!busy[0] && !busy[1]) return !arena.failed;
-    for (int t = 0; t < block; t++)
-#pragma GCC unroll 2
-      for (int i = 0; i < 2; i++) {
-        if (!busy[i]) continue;
-        Lanes& lanes = both[i];
-        const Truth going = lanes.call<step>(t), halted = (lanes.left == 1) | ((lanes.left > 0) & ~going);
-        lanes.left -= 1;
-        if (some(halted)) finish(lanes, halted), busy[i] = some(lanes.left > 0);
-      }
+  for (int64_t block = kShortBlock;; block = min<int64_t>(2 * block, kBlock)) {
+    for (Lanes& lanes : both) {
+      if (lanes.fill()) block = min<int64_t>(block, kShortBlock);
+      for (int l = 0; l < kLanes; l++) block = lanes.left[l] > 0 ? min<int64_t>(block, lanes.left[l]) : block;
+    }
+    Truth first = both[0].left > 0, second = both[1].left > 0;
+    const bool has_first = some(first), has_second = some(second);
+    if (!has_first && !has_second) return !arena.failed;
+    if (has_first) both[0].draw(0, block);
+    if (has_second) both[1].draw(0, block);
+    for (int t = 0; t < block; t++) {
+      if (has_first) first = step_of(both[0], first, t);
+      if (has_second) second = step_of(both[1], second, t);
+    }
+    for (Lanes& lanes : both) {
+      if (some(lanes.left == block)) finish(lanes, lanes.left == block);
+      lanes.time += block, lanes.left = larger(lanes.left - block, Whole{});
+    }
   }
 }
 

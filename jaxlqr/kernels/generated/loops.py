@@ -48,7 +48,7 @@ def forward(step: Step, fixed: Tree, carry: Tree, course: Course) -> Generated:
     carried = range(loop.first_carried, len(loop.leaves))
     function = Function(_updates([loop.inputs[i] for i in carried], following), going.item())
     kernel = loop.kernel("walking", {"step": function}, [(loop.leaves[i], loop.inputs[i]) for i in carried])
-    return Generated(kernel.variant, lambda target: jax.tree.structure(carry).unflatten(kernel.run(target)))
+    return Generated(kernel.variant, lambda target: jax.tree.unflatten(jax.tree.structure(carry), kernel.run(target)))
 
 
 def backward(
@@ -102,7 +102,8 @@ class _Loop:
         self._noise = self.code.unknowns((len(course.draws),), REAL)
 
     def step(self, leaves: list[Array], e: Array) -> list[Array]:
-        return jax.tree.leaves(self._step(*self._structure.unflatten(leaves), e))
+        fixed, carry = jax.tree.unflatten(self._structure, leaves)
+        return jax.tree.leaves(self._step(fixed, carry, e))
 
     def evaluate(self, function: Callable[..., Tree], *more: tuple[Tree, Tree]) -> list[np.ndarray]:
         """The leaves of function(leaves, *more, e). Each further argument comes as its arrays and its scalars."""
@@ -120,7 +121,7 @@ class _Loop:
     ) -> Generated:
         """The first slots are the `results`, each given as its first value and its scalars."""
         used = set(in_order((root for function in functions.values() for root in function.roots), set()))
-        own, shared, taken = list(results), [], {id(scalars) for _, scalars in results}
+        own, shared, taken = list(results), list[tuple[Array, np.ndarray]](), {id(scalars) for _, scalars in results}
         for i, (scalars, leaf) in enumerate(zip(self.inputs, self.leaves, strict=True)):
             if id(scalars) not in taken and not used.isdisjoint(scalars.flat):
                 (shared if len(leaf) == 1 and i < self.first_carried else own).append((leaf, scalars))

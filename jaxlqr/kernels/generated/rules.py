@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal
 
 from jaxlqr._tracing import is_traced
 from jaxlqr.kernels.generated import indexing
@@ -26,6 +25,7 @@ from jaxlqr.kernels.generated.scalars import (
 )
 
 Rule = Callable[..., Any]  # of the code, the equation and its operands; it gives an array, or a list of them
+Equation = Any  # of a jaxpr. Its variables are all arrays, which the types of JAX do not say
 MOST_ROUNDS = 256  # of a loop within a step, which is written out
 
 
@@ -38,20 +38,21 @@ def evaluate(code: Code, function: Any, arguments: Sequence[np.ndarray]) -> list
     known |= dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> np.ndarray:
-        return code.constants(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+        return code.constants(atom.val, atom.aval.dtype) if hasattr(atom, "val") else known[atom]
 
     for equation in jaxpr.eqns:
         if (name := equation.primitive.name) not in RULES:
             raise NotGenerated(f"a step uses JAX's primitive {name!r}, which the generator lacks")
         for result in equation.outvars:
-            check_type(result.aval.dtype), check_size(result.aval.size)
+            check_type(result.aval.dtype)
+            check_size(result.aval.size)
         found = RULES[name](code, equation, *map(read, equation.invars))
         for result, array in zip(equation.outvars, found if isinstance(found, list) else [found], strict=True):
             known[result] = np.asarray(array, object).reshape(result.aval.shape)
     return list(map(read, jaxpr.outvars))
 
 
-def _result(equation: JaxprEqn) -> Any:
+def _result(equation: Equation) -> Any:
     return equation.outvars[0].aval
 
 
@@ -108,7 +109,7 @@ def _integer_power(code: Code, a: Scalar, exponent: int) -> Scalar:
     return code.apply(MULTIPLY, a, half) if exponent % 2 else half
 
 
-def _converted(code: Code, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _converted(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
     return each(functools.partial(code.convert, dtype=_result(equation).dtype), a)
 
 
@@ -117,7 +118,7 @@ def _promoting(operation: Operation) -> Rule:
     return lambda code, e, *arrays: entrywise(operation)(code, e, *(_converted(code, e, a) for a in arrays))
 
 
-def _round(code: Code, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+def _round(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
     to_even = equation.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
     return _function("nearest_even" if to_even else "nearest_away")(code, equation, a)
 
@@ -130,7 +131,7 @@ def _choose(code: Code, which: Scalar, *cases: Scalar) -> Scalar:
     return found
 
 
-def _clamp(code: Code, equation: JaxprEqn, low: np.ndarray, a: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _clamp(code: Code, equation: Equation, low: np.ndarray, a: np.ndarray, high: np.ndarray) -> np.ndarray:
     return entrywise(SMALLER)(code, equation, entrywise(LARGER)(code, equation, a, low), high)
 
 
@@ -144,12 +145,12 @@ def _rows(array: np.ndarray, along: Sequence[int], first: Sequence[int] = ()) ->
     return array.transpose([axis for group in groups for axis in group]).reshape(shape)
 
 
-def _reduced(code: Code, operation: Operation, terms: Sequence[Scalar], empty: Scalar) -> Scalar:
+def _reduced(code: Code, operation: Operation, terms: np.ndarray, empty: Scalar) -> Scalar:
     return functools.reduce(functools.partial(code.apply, operation), terms) if len(terms) else empty
 
 
 def _reduction(operation: Operation, empty: int = 0) -> Rule:
-    def rule(code: Code, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+    def rule(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
         nothing = code.constant(empty, _result(equation).dtype)
         return np.array([_reduced(code, operation, row, nothing) for row in _rows(a, equation.params["axes"])[0]])
 
@@ -157,7 +158,7 @@ def _reduction(operation: Operation, empty: int = 0) -> Rule:
 
 
 def _running(operation: Operation) -> Rule:
-    def rule(code: Code, equation: JaxprEqn, a: np.ndarray) -> np.ndarray:
+    def rule(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
         axis, join = equation.params["axis"], np.frompyfunc(functools.partial(code.apply, operation), 2, 1)
         flipped = (axis,) * equation.params["reverse"]
         return np.flip(join.accumulate(np.flip(a, flipped), axis), flipped)
@@ -181,7 +182,7 @@ def _position(sign: str) -> Rule:
     return lambda code, e, a: np.array([along(code, row, _result(e).dtype) for row in _rows(a, e.params["axes"])[0]])
 
 
-def _product(code: Code, equation: JaxprEqn, *arrays: np.ndarray) -> np.ndarray:
+def _product(code: Code, equation: Equation, *arrays: np.ndarray) -> np.ndarray:
     left, right = map(_rows, (_converted(code, equation, a) for a in arrays), *equation.params["dimension_numbers"])
     check_size(left.size * right.shape[1])
     terms = each(functools.partial(code.apply, MULTIPLY), left[:, :, None], right[:, None])
@@ -197,7 +198,7 @@ def _moving(function: Callable[..., Any]) -> Rule:
     return lambda _, equation, *arrays: function(equation.params, *arrays)
 
 
-def _same(_: Code, __: JaxprEqn, *arrays: np.ndarray) -> list[np.ndarray]:
+def _same(_: Code, __: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
     return list(arrays)
 
 
@@ -210,13 +211,13 @@ def _slice(params: dict[str, Any], a: np.ndarray) -> np.ndarray:
     return a[tuple(map(slice, params["start_indices"], params["limit_indices"], params["strides"] or [1] * a.ndim))]
 
 
-def _iota(code: Code, equation: JaxprEqn) -> np.ndarray:
+def _iota(code: Code, equation: Equation) -> np.ndarray:
     result = _result(equation)
     return code.constants(np.indices(result.shape)[equation.params["dimension"]], result.dtype)
 
 
 def _scatter(operation: Operation | None) -> Rule:
-    def rule(code: Code, equation: JaxprEqn, *arrays: np.ndarray) -> np.ndarray:
+    def rule(code: Code, equation: Equation, *arrays: np.ndarray) -> np.ndarray:
         combine = functools.partial(code.apply, operation) if operation else _replace
         return indexing.scatter(code, equation.params, combine, *arrays)
 
@@ -227,11 +228,11 @@ def _replace(_: Scalar, new: Scalar) -> Scalar:
     return new
 
 
-def _read_window(code: Code, equation: JaxprEqn, a: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+def _read_window(code: Code, equation: Equation, a: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     return indexing.read(code, a, [start.item() for start in starts], equation.params["slice_sizes"])
 
 
-def _write_window(code: Code, _: JaxprEqn, a: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+def _write_window(code: Code, _: Equation, a: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     return indexing.write(code, a.copy(), [start.item() for start in starts], update, _replace, clip=True)
 
 
@@ -242,7 +243,7 @@ def _call(parameter: str) -> Rule:
     return lambda code, equation, *arrays: evaluate(code, equation.params[parameter], arrays)
 
 
-def _cond(code: Code, equation: JaxprEqn, which: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+def _cond(code: Code, equation: Equation, which: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
     """Every run takes all branches, and keeps the results of its own."""
     branches, index = equation.params["branches"], which.item().value
     if index is not None:
@@ -251,12 +252,12 @@ def _cond(code: Code, equation: JaxprEqn, which: np.ndarray, *arrays: np.ndarray
     return [each(functools.partial(_choose, code), which, *cases) for cases in results]
 
 
-def _platform(code: Code, equation: JaxprEqn) -> Scalar:
+def _platform(code: Code, equation: Equation) -> Scalar:
     index = next(i for i, names in enumerate(equation.params["platforms"]) if names is None or "cpu" in names)
     return code.constant(index, _result(equation).dtype)
 
 
-def _scan(code: Code, equation: JaxprEqn, *arrays: np.ndarray) -> list[np.ndarray]:
+def _scan(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
     """What is scanned, and what is stacked, has one more axis outside the body than within."""
     body, length = equation.params["jaxpr"], equation.params["length"]
     if length > MOST_ROUNDS:
@@ -264,7 +265,7 @@ def _scan(code: Code, equation: JaxprEqn, *arrays: np.ndarray) -> list[np.ndarra
     whole = sum(a.ndim == inner.ndim for a, inner in zip(arrays, body.in_avals, strict=True))
     carried = sum(a.aval.ndim == inner.ndim for a, inner in zip(equation.outvars, body.out_avals, strict=True))
     fixed, carry = arrays[: whole - carried], list(arrays[whole - carried : whole])
-    stacks = [np.empty(result.aval.shape, object) for result in equation.outvars[carried:]]
+    stacks: list[np.ndarray] = [np.empty(result.aval.shape, object) for result in equation.outvars[carried:]]
     for i in range(length)[:: -1 if equation.params["reverse"] else 1]:
         found = evaluate(code, body, [*fixed, *carry, *(a[i, ...] for a in arrays[whole:])])
         carry = found[:carried]
@@ -273,7 +274,7 @@ def _scan(code: Code, equation: JaxprEqn, *arrays: np.ndarray) -> list[np.ndarra
     return carry + stacks
 
 
-def _while(code: Code, equation: JaxprEqn, *arrays: np.ndarray) -> list[np.ndarray]:
+def _while(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(arrays[second:])

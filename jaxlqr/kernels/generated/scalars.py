@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MOST_OPERATIONS = 6000  # in one step. A build takes about a second for each two thousand
+MOST_OPERATIONS = 6000  # in one step. So many take two or three seconds to build
 _MOST_TRIED = 8 * MOST_OPERATIONS  # many are never used, and so do not count
 _TYPES = {np.dtype(name) for name in "bool float64 float32 int64 int32 int16 int8 uint32 uint16 uint8".split()}  # noqa: SIM905
 TRUTH, WHOLE, REAL = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
