@@ -25,7 +25,8 @@ PLAIN Truth as_truth(Whole bits) { return bits; }
 PLAIN Whole bits_of(Number a) { return (Whole)a; }
 PLAIN Whole bits_of(Whole a) { return a; }
 PLAIN Number drawn(const float* noise, int coordinate) {
-  return __builtin_convertvector(load<Singles>(noise + coordinate * kLanes), Number);
+  const Singles draws = load<Singles>(noise + coordinate * kLanes);
+  return from_lanes([&](int l) { return draws[l]; });  // GCC 12 takes four instructions for __builtin_convertvector
 }
 
 // `any`, in one instruction where there is one.
