@@ -119,6 +119,8 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp, monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(stepping, "WORTH_A_BUILD", 1)  # which changes only a job that has a general walk
         assert_same(fields_of(scenario.run(bound, SEEDS)), expected, everyone, "on generated kernels", tolerance)
+        if not isinstance((point := scenario.point(bound))[0], list):
+            assert "since a step" not in str(jl.which_kernels(*point, **EPOCHS))
     # The normals are float32, and the two bodies may round their last digit otherwise.
     assert_same(without_cpp(scenario, bound), expected, everyone, "on the JAX bodies", ROUND_OFF["float64"])
 

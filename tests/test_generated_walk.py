@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 import jaxlqr as jl
-from jaxlqr.compiling import libraries
+from jaxlqr.compiling import compiler, libraries
 from jaxlqr.core import stepping
 
 pytestmark = [
@@ -102,6 +103,33 @@ def test_a_gradient_with_aborts_and_nan(generated, x64):
     np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
+def test_a_long_gradient_under_two_vmaps_is_a_difference_quotient(x64):
+    """An epoch of this length is reversed in spans of 33 steps."""
+
+    def regret(gravity, seed):
+        return jl.rollout(swinging(gravity, sensor_cov=1e-4), jl.FixedGain(K0), seed, 70_001, 1).denoised_regret[-1]
+
+    both = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(regret), (None, 0)), (0, None)))
+    compiled = both.lower(gravities := 1 + 1e-5 * np.array([-1, 0, 1]), seeds := np.arange(3)).compile()
+    (below, _, above), (_, slopes, _) = compiled(gravities, seeds)
+    assert "jaxlqr_walking_back" in compiled.as_text()
+    np.testing.assert_allclose(slopes, (above - below) / 2e-5, rtol=1e-5)
+
+
+def test_a_step_that_fails_to_build_says_nothing_of_the_other_kernels(generated, monkeypatch):
+    def failing(variant, *folders, build=compiler.build):
+        if variant.step:
+            raise compiler.BuildError("the compiler ran out of memory")
+        build(variant, *folders)
+
+    monkeypatch.setattr(compiler, "build", failing)
+    monkeypatch.setattr(libraries, "_targets", libraries.targets())  # or later programs would remember the failure
+    plant = jl.NonlinearPlant(lambda x, u, _: jnp.arctan(jnp.sinh(x)) / 2 + u, 1, 1)
+    with pytest.warns(UserWarning, match="for this job's steps, since the compiler ran out of memory"):
+        assert np.isfinite(generated(lambda: jl.simulate(plant, jl.FixedGain(0), 5, **EPOCHS))[0].regret).all()
+    assert libraries.expects_cpp()
+
+
 def test_a_step_that_the_generator_lacks_takes_the_jax_body(generated):
     plant = jl.NonlinearPlant(lambda x, u, _: 0.5 * x + u[0] + jnp.sort(x) ** 3 / 99, 2, 1, noise_cov=0.01)
     learner = jl.FixedGain(np.zeros((1, 2)))
@@ -116,6 +144,10 @@ def test_which_kernels(monkeypatch):
     plant, fixed, yes = swinging(), jl.FixedGain(K0), "generated C++"
     assert jl.which_kernels(plant, Integrating(0.1, 9)) == {"steps": yes, "gradient": yes}
     assert jl.which_kernels(plant.linearised(), jl.Restarting(fixed)) == {"steps": "hand-written C++", "trigger": yes}
+    counted = jl.NonlinearPlant(
+        lambda x, u, _: lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] / 2), (0, x))[1] + u, 1, 1
+    )
+    assert jl.which_kernels(counted, jl.FixedGain(0)) == {"steps": yes}  # JAX cannot reverse it
     enough = stepping.WORTH_A_BUILD // 1024
     assert jl.which_kernels(plant, fixed, enough, horizon=1024)["steps"] == yes
     assert "does not repay a build" in jl.which_kernels(plant, fixed, enough - 1, horizon=1024)["steps"]

@@ -99,6 +99,8 @@ def on_reals(a, b):
         "powers": [a**n for n in (0, 1, 3, 4, -1, -2)],
         "whole power": abs(a) ** jnp.int32(3),
         "clip": [lax.clamp(-1.0, a, b), jnp.clip(a, b, 2)],
+        "signs": [jnp.signbit(a), jnp.copysign(b, a)],
+        "table": [jnp.interp(a, jnp.arange(-2.0, 3), jnp.arange(5.0) ** 2), jnp.digitize(a, jnp.arange(-2.0, 3))],
         "modulo": a % b,
         "times zero": 0 * a,
         "float32": jnp.sin(a.astype(np.float32) / 3) * b.astype(np.float32),
@@ -152,8 +154,9 @@ def on_arrays(M, v, i):
         "combined": [
             getattr(v.at[np.array([0, 0, 2])], way)(v[1:]) for way in ("add", "subtract", "multiply", "min", "max")
         ],
+        "applied": [v.at[1].apply(jnp.sin), v.at[i].apply(lambda entry: 2 * entry + 1)],
         "clipped": v.at[i].add(1.0, mode="clip"),
-        "empty": [v[:0].sum(), M[:, :0] @ v[:0], (v[:0] > 0).all()],
+        "empty": [v[:0].sum(), M[:, :0] @ v[:0], (v[:0] > 0).all(), jnp.take(M[:, :0], some, axis=0)],
     }
 
 
@@ -172,6 +175,9 @@ def with_control(v, i):
         "loop": lax.fori_loop(0, 4, lambda k, x: x.at[k].add(x.sum()), v),
         "scan": lax.scan(lambda c, x: (c * x + v[0], c), 1.0, v, reverse=True),
         "while": lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * v), (0, v))[1],
+        "mapped": jax.vmap(lambda n, x: lax.fori_loop(0, n, lambda _, x: 2 * x, x))(
+            np.array([1, 3, 0, 2]), jnp.outer(v, v[:3])
+        ),
         "calls": [jax.jit(jax.jit(jnp.tanh))(v), jax.checkpoint(jnp.cos)(v), halving(v), lax.optimization_barrier(v)],
         "derivative": jax.grad(lambda x: jnp.sum(halving(x) * jax.nn.relu(x[::-1])))(v),
     }
@@ -350,3 +356,9 @@ def test_random_steps_forward_and_backward(seed, runs):
     sound = np.all([np.isfinite(a).reshape(runs, -1).all(1) for a in expected[1]], axis=0)
     assert_close(found[1], expected[1], sound)
     assert sound.sum() >= runs // 3
+
+
+def test_a_backward_pass_that_needs_no_state():
+    course, one = course_of(np.zeros(1, int), np.array([3])), np.ones(1)
+    back = loops.backward(lambda _, x, e: (0.5 * x + e[0], True), (), one, course, {0: one}, (0,))
+    assert jax.jit(lambda: called(back))()[0] == 0.125

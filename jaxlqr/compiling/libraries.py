@@ -98,23 +98,27 @@ def target(variant: Variant, handler: str) -> str | None:
             build.exception()
     with _lock:
         if (variant, handler) not in _targets:
-            _targets[variant, handler] = _register(build, f"jaxlqr_{variant.name}_{handler}", f"jaxlqr_{handler}")
+            _targets[variant, handler] = _register(build, variant, handler)
         return _targets[variant, handler]
 
 
-def _register(build: Future[ctypes.CDLL], name: str, symbol: str) -> str | None:
+def _register(build: Future[ctypes.CDLL], variant: Variant, handler: str) -> str | None:
     import jax
 
     try:
         library = build.result()
     except (BuildError, OSError) as error:
+        if variant.step and not _failures:  # which says nothing about the other kernels
+            warnings.warn(f"jaxlqr runs its plain JAX kernels for this job's steps, since {error}.", stacklevel=1)
+            return None
         _failures.append(str(error))
         if len(_failures) == 1:
             message = f"jaxlqr runs its plain JAX kernels, which are several times slower than its C++ ones: {error}."
             warnings.warn(f"{message} {_REMEDY}", stacklevel=1)
         return None
     library.jaxlqr_watch_free_cores(ctypes.byref(free_cores))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[symbol]), platform="cpu")
+    name = f"jaxlqr_{variant.name}_{handler}"
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library[f"jaxlqr_{handler}"]), platform="cpu")
     return name
 
 

@@ -60,14 +60,14 @@ def compiled(
     *arguments: Tree,
     device: jax.Device | None = None,
     tuned: bool = False,
-    hot: str | None = None,
+    hot: tuple[str, ...] = (),
     donate: str | None = None,
     **static: Hashable,
 ) -> Compiled:
     """The function's program for arguments shaped like these.
 
     Unless `tuned`, it compiles in half the time, and its own loops run slower.
-    If it turns out to have a scope that is named `hot`, XLA's own code takes the steps, and is optimised in full.
+    If it turns out to have one of the `hot` scopes, XLA's own code takes the steps, and is optimised in full.
     """
     device = device or default_device()
     leaves, structure = jax.tree.flatten(arguments)
@@ -120,7 +120,7 @@ class _Maker:
     donate: str | None
     device: jax.Device
     tuned: bool
-    hot: str | None
+    hot: tuple[str, ...]
     name: str | None  # if the program is all jaxlqr's own. Any other is known by what tracing gives
 
     def begin(self) -> Compiled:
@@ -147,7 +147,8 @@ class _Maker:
                     kept = slot.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):
                         return program
-                level = _IN_FULL if self.hot and self.hot in lowered.as_text(debug_info=True) else int(self.tuned)
+                scopes = lowered.as_text(debug_info=True) if self.hot else ""
+                level = _IN_FULL if any(scope in scopes for scope in self.hot) else int(self.tuned)
                 options = _compat.known_options(_options(self.device.platform, level), self.device.platform)
                 return slot.compile_and_keep(name, lowered, options, outputs if self.name else None)
 

@@ -21,7 +21,7 @@ from jaxlqr.model.kinds import NEVER
 from jaxlqr.model.statistics import Statistics
 
 # Updates may be only a few steps apart. But of a GPU's thousands of runs, some always have far to go.
-_WATCHED, _WARMING = Blocks("watched steps", (4,), (32,)), Blocks("steps of a warm-up", (8,), (32,))
+WATCHED, _WARMING = Blocks("watched steps", (4,), (32,)), Blocks("steps of a warm-up", (8,), (32,))
 
 
 class Clock(NamedTuple):
@@ -114,7 +114,7 @@ class ByTrigger(AtEpochEnds):
     def look_ahead(self, clock: Clock, leg: Leg, live: Flag, how: Stepping) -> tuple[Clock, Leg, Time]:
         watched = leg._replace(loop=leg.loop._replace(bound=NO_BOUND)).pausing(jnp.where(live, leg.pause, 0))
         watcher = TriggerWatcher(self.trigger, clock.trigger, clock.updated_at, is_armed=True)
-        (state, _, watcher, _), _ = walk(watched, watcher, None, how, _WATCHED)
+        (state, _, watcher, _), _ = walk(watched, watcher, None, how, WATCHED)
         due_at = jnp.where(watcher.has_fired, state.time, NEVER)
         return clock._replace(trigger=watcher.state), leg.pausing(due_at), due_at
 

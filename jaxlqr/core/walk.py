@@ -140,6 +140,8 @@ def course_for(loop: ClosedLoop, source: Source, time: Array, stop: Array, how: 
     """The steps of a batch, whose runs lie along the first axis, if it is to have a generated kernel."""
     if max(map(len, jax.tree.leaves((loop, source, time, stop, others)))) < how.least_runs:
         raise NotGenerated(f"a job of under {WORTH_A_BUILD:,} steps in all does not repay a build")
+    if source.recorded is not None and source.recorded.size:
+        raise NotGenerated("the noise is recorded")
     return Course(source.key, time, stop, loop.draws(*loop.plant.linear.B.shape[1:]), NOISE_KINDS.index(how.noise))
 
 

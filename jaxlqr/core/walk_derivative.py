@@ -21,7 +21,7 @@ from jaxlqr.core.types import Time
 from jaxlqr.core.walk import TracedStep, course_for, with_step
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.primitive import Kernel, any_run
-from jaxlqr.kernels.recomputing import Numbered, changes_among, real_among, replaced
+from jaxlqr.kernels.recomputing import Numbered, changes_among, explaining_while_loops, real_among, replaced
 
 Carry = tuple[LoopState, Any]  # with a `Collector`
 
@@ -106,10 +106,12 @@ def _forward(steps: Steps, changes: Numbered, recipe: Recipe) -> Numbered:
     return jax.jvp(functools.partial(_walked, steps, recipe), (_changing(steps, recipe=recipe),), (changes,))[1]
 
 
+@explaining_while_loops()
 def _backward(steps: Steps, weights: Numbered, recipe: Recipe) -> Numbered:
     return jax.vjp(functools.partial(_walked, steps, recipe), _changing(steps, recipe=recipe))[1](weights)[0]
 
 
+@explaining_while_loops()
 def generate_backward(steps: Steps, weights: Numbered, recipe: Recipe) -> loops.Generated:
     def step(fixed: Tree, carry: Carry, e: Array) -> tuple[Carry, bool]:
         after, signals = recipe.step.take(*fixed, carry[0], e)

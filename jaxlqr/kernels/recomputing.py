@@ -4,9 +4,10 @@ JAX's own would keep each intermediate array of a loop, with compiled code to st
 what a gradient would wait for. Here the derivative is one linear kernel, whose body is traced once, when it is lowered.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -136,10 +137,17 @@ def _forward(constants: list, fixed: list, packed: _Packed, changes: Numbered, r
 def _backward(constants: list, fixed: list, packed: _Packed, weights: Numbered, recipe: _Recipe) -> Numbered:
     needed, function, values = recipe.restored(constants, fixed, packed)
     passed_on = functools.partial(_passed_on, weights, recipe.of_changes())
-    try:
+    with explaining_while_loops():
         return lax.cond(needed, lambda: jax.vjp(function, values)[1](weights)[0], passed_on)
+
+
+@contextlib.contextmanager
+def explaining_while_loops() -> Iterator[None]:
+    """JAX's advice is to rewrite a loop that the user may never have seen."""
+    try:
+        yield
     except ValueError as error:
-        if "lax.while_loop" in str(error):  # JAX's advice is to rewrite a loop that the user may never have seen
+        if "lax.while_loop" in str(error):
             raise ValueError(_NOT_REVERSIBLE) from error
         raise
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, cast
@@ -52,7 +53,7 @@ def which_kernels(
 
     Args:
         plant, learner, first_epoch, epochs, epoch_ends, trajectory, horizon: as for `simulate`.
-        seeds: likewise. For a sweep, count the runs of all its points; for `rollout`, those under `vmap`.
+        seeds: likewise. For a sweep, count the runs of all its points; for `rollout`, those under `vmap` on one device.
 
     Returns:
         An answer for the "steps"; for a "trigger" that watches them; and for the steps of a "gradient", if `rollout`
@@ -87,7 +88,8 @@ def which_kernels(
             elif trajectory:
                 answers[part] = "plain JAX, since the job keeps its trajectories"
             elif part == "gradient":
-                answers[part] = _tried(*_backward(leg, how), runs)
+                with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot reverse the step
+                    answers[part] = _tried(*_backward(leg, how), runs)
             elif part == "trigger":
                 watcher = TriggerWatcher(cast(Trigger, trigger_of(case.learner)), control.clock.trigger, zero, True)
                 answers[part] = _tried(*_forward(leg, watcher, None, how), runs)

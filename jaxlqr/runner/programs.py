@@ -20,6 +20,7 @@ from jaxlqr.core.case import Case, Method
 from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.noise import Source
 from jaxlqr.core.resumable import Logged, Paused, Program, Progress
+from jaxlqr.core.schedules import WATCHED
 from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.learners.base import Learner
@@ -48,7 +49,12 @@ class LearnerInside:
     def __init__(
         self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool, is_linear: bool
     ) -> None:
-        self.case, self.program, self._first, self._hot = case, program, first, None if is_linear else STEPS_IN_JAX
+        self.case, self.program, self._first, self._hot = (
+            case,
+            program,
+            first,
+            () if is_linear else (STEPS_IN_JAX, WATCHED.name),
+        )
         self._compiled = functools.partial(compiled, device=device, tuned=tuned)
         control, self._no_update = self._from_learner()
         self._start = self._compiled(resumable.start, case, control, *first, program=program)

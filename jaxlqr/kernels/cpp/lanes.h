@@ -53,6 +53,7 @@ PLAIN Number clipped(Number a, double low, double high) {  // it keeps NaN
 PLAIN Truth is_finite(Number a) { return absolute(a) < kInfinity; }
 PLAIN Number times_sign(Number a, Number of) { return as_number(bits_of(a) ^ (bits_of(of) & INT64_MIN)); }
 PLAIN Number sign_of(Number a) { return where(absolute(a) > 0, times_sign(number(1), a), a); }
+PLAIN Whole rank_of(Number a) { return bits_of(a) ^ ((bits_of(a) < 0) & INT64_MAX); }
 PLAIN Whole sign_of(Whole a) { return (a < 0) - (a > 0); }
 
 PLAIN Number nearest_even(Number a) {

@@ -1,12 +1,10 @@
 // The frame of a walk's backward pass. The results are the cotangents, which `reverse` takes back through one step.
 //
-// That needs the slots kKept of each step, in reverse. So a first pass keeps those at the start of each span of steps,
-// and the second steps through each span again. The memory grows as the root of the steps.
+// That needs the kWidth slots kKept of each step, in reverse. So a first pass keeps those at the start of each span of
+// steps, and the second steps through each span again. The memory grows as the root of the steps.
 #include "walk.h"
 
 namespace {
-
-constexpr int kWidth = sizeof(kKept) / sizeof(kKept[0]);
 
 void keep(const Lanes& lanes, Whole* row) {
 #pragma GCC unroll 16

@@ -69,11 +69,11 @@ def _starts(code: Code, rank: int, indices: np.ndarray, axes: Sequence[int], own
         yield position, starts
 
 
-def gather(code: Code, params: dict[str, Any], array: np.ndarray, indices: np.ndarray) -> np.ndarray:
+def gather(code: Code, params: dict[str, Any], dtype: np.dtype, array: np.ndarray, indices: np.ndarray) -> np.ndarray:
     axes, window = params["dimension_numbers"], params["slice_sizes"]
     own = dict(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     fills = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
-    fill = code.constant(params["fill_value"], array.flat[0].dtype) if fills else None
+    fill = code.constant(params["fill_value"], dtype) if fills else None
     found = np.empty((*indices.shape[:-1], *window), object)
     for position, starts in _starts(code, array.ndim, indices, axes.start_index_map, own):
         found[(*position, ...)] = read(code, array, starts, window, fill)

@@ -128,7 +128,7 @@ class _Loop:
         slots, common = ([scalar for _, scalars in group for scalar in scalars.flat] for group in (own, shared))
         tables: dict[str, Any] = {"kResults": sum(scalars.size for _, scalars in results)}
         if kept is not None:
-            tables["kKept"] = [slots.index(scalar) for scalar in kept] or [0]
+            tables |= {"kWidth": len(kept), "kKept": [*map(slots.index, kept), 0]}  # C++ has no empty array
         listing = Listing(functions, slots, common, dict(zip(self._noise, self._course.draws, strict=True)), tables)
 
         def run(target: str) -> list[Array]:

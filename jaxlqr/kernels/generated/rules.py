@@ -14,7 +14,9 @@ from jax import lax
 from jaxlqr._tracing import is_traced
 from jaxlqr.kernels.generated import indexing
 from jaxlqr.kernels.generated.scalars import (
+    REAL,
     TRUTH,
+    WHOLE,
     Code,
     NotGenerated,
     Operation,
@@ -29,9 +31,9 @@ Equation = Any  # of a jaxpr. Its variables are all arrays, which the types of J
 MOST_ROUNDS = 256  # of a loop within a step, which is written out
 
 
-def evaluate(code: Code, function: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+def evaluate(code: Code, function: Any, arguments: Sequence[np.ndarray], constants: Any = ()) -> list[np.ndarray]:
     """The results of a jaxpr, which may be a closed one."""
-    jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+    jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", constants)
     if is_traced(constants):
         raise NotGenerated("a step uses a traced number from outside")
     known = {name: code.constants(a, name.aval.dtype) for name, a in zip(jaxpr.constvars, constants, strict=True)}
@@ -79,6 +81,18 @@ def _function(name: str, operands: int = 1) -> Rule:
 
 def _comparison(sign: str, of_truths: str, fold: Callable[..., Any]) -> Rule:
     return entrywise(Operation(f"{{}} {sign} {{}}", f"{{}} {sign} {{}}", of_truths, fold, compares=True))
+
+
+def _total_order(sign: str, of_truths: str) -> Rule:
+    """As for `searchsorted`, in which NaN has its place."""
+    return entrywise(Operation(f"rank_of({{}}) {sign} rank_of({{}})", f"{{}} {sign} {{}}", of_truths, compares=True))
+
+
+def _same_bits(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
+    given, wanted = equation.invars[0].aval.dtype, _result(equation).dtype
+    if {given, wanted} != {REAL, WHOLE}:
+        raise NotGenerated(f"a step takes the bits of {given} for {wanted}, which the generator cannot")
+    return each(functools.partial(code.call, "as_number({})" if wanted == REAL else "bits_of({})", wanted), a)
 
 
 def _circular(form: str) -> Rule:
@@ -216,12 +230,14 @@ def _iota(code: Code, equation: Equation) -> np.ndarray:
     return code.constants(np.indices(result.shape)[equation.params["dimension"]], result.dtype)
 
 
-def _scatter(operation: Operation | None) -> Rule:
-    def rule(code: Code, equation: Equation, *arrays: np.ndarray) -> np.ndarray:
-        combine = functools.partial(code.apply, operation) if operation else _replace
-        return indexing.scatter(code, equation.params, combine, *arrays)
+def _scatter(code: Code, equation: Equation, *arrays: np.ndarray) -> np.ndarray:
+    """Each kind brings the function that joins an entry with its update, but for `.set`."""
+    function = equation.params["update_jaxpr"]
 
-    return rule
+    def combine(old: Scalar, new: Scalar) -> Scalar:
+        return evaluate(code, function, [np.array(old), np.array(new)], equation.params["update_consts"])[0].item()
+
+    return indexing.scatter(code, equation.params, combine if function else _replace, *arrays)
 
 
 def _replace(_: Scalar, new: Scalar) -> Scalar:
@@ -279,12 +295,15 @@ def _while(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarr
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(arrays[second:])
     for _ in range(MOST_ROUNDS + 1):
-        goes_on = evaluate(code, params["cond_jaxpr"], [*arrays[:first], *carry])[0].flat[0].value
-        if goes_on is None:
+        (goes_on,) = evaluate(
+            code, params["cond_jaxpr"], [*arrays[:first], *carry]
+        )  # under a vmap, one for each member
+        if any(truth.value is None for truth in goes_on.flat):
             raise NotGenerated("a step has a loop whose length depends on traced numbers")
-        if not goes_on:
+        if not any(truth.value for truth in goes_on.flat):
             return carry
-        carry = evaluate(code, params["body_jaxpr"], [*arrays[first:second], *carry])
+        pairs = zip(evaluate(code, params["body_jaxpr"], [*arrays[first:second], *carry]), carry, strict=True)
+        carry = [each(code.where, goes_on.T, new.T, old.T).T for new, old in pairs]
     raise NotGenerated(f"a step has a loop of over {MOST_ROUNDS} rounds")
 
 
@@ -323,6 +342,9 @@ RULES: dict[str, Rule] = {
     "le": _comparison("<=", "{1} | !{0}", np.less_equal),
     "gt": _comparison(">", "{0} & !{1}", np.greater),
     "ge": _comparison(">=", "{0} | !{1}", np.greater_equal),
+    "eq_to": _total_order("==", "!({} ^ {})"),
+    "lt_to": _total_order("<", "{1} & !{0}"),
+    "le_to": _total_order("<=", "{1} | !{0}"),
     "is_finite": entrywise(Operation("is_finite({})", compares=True)),
     "and": entrywise(AND),
     "or": entrywise(OR),
@@ -333,6 +355,7 @@ RULES: dict[str, Rule] = {
     "shift_right_logical": _shift("shifted_right", "u"),
     "select_n": lambda code, _, *arrays: each(functools.partial(_choose, code), *arrays),
     "convert_element_type": _converted,
+    "bitcast_convert_type": _same_bits,
     "reduce_sum": _reduction(ADD),
     "reduce_prod": _reduction(MULTIPLY, empty=1),
     "reduce_max": _reduction(LARGER),
@@ -361,13 +384,8 @@ RULES: dict[str, Rule] = {
     "pad": _moving(lambda params, a, filler: indexing.pad(a, filler, params["padding_config"])),
     "dynamic_slice": _read_window,
     "dynamic_update_slice": _write_window,
-    "gather": lambda code, e, *arrays: indexing.gather(code, e.params, *arrays),
-    "scatter": _scatter(None),
-    "scatter-add": _scatter(ADD),
-    "scatter-sub": _scatter(SUBTRACT),
-    "scatter-mul": _scatter(MULTIPLY),
-    "scatter-max": _scatter(LARGER),
-    "scatter-min": _scatter(SMALLER),
+    "gather": lambda code, e, *arrays: indexing.gather(code, e.params, _result(e).dtype, *arrays),
+    **{f"scatter{kind}": _scatter for kind in ("", "-add", "-sub", "-mul", "-max", "-min")},
     **dict.fromkeys(("squeeze", "copy", "stop_gradient", "optimization_barrier", "name", "pvary"), _same),
     "jaxlqr_any_run": _same,  # what it decides leaves the other runs alone, so each may decide for itself
     **dict.fromkeys(("jit", "remat2", "checkpoint"), _call("jaxpr")),
