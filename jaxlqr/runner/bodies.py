@@ -53,11 +53,11 @@ def which_kernels(
 
     Args:
         plant, learner, first_epoch, epochs, epoch_ends, trajectory, horizon: as for `simulate`.
-        seeds: likewise. For a sweep, count the runs of all its points; for `rollout`, those under `vmap` on one device.
+        seeds: likewise. For a sweep, count the runs of all points of this kind and shape.
 
     Returns:
-        An answer for the "steps"; for a "trigger" that watches them; and for the steps of a "gradient", if `rollout`
-        can have one. Each is "hand-written C++", "generated C++", or "plain JAX, since" and the reason.
+        An answer for the "steps"; for a "trigger" that watches them; and for the backward pass of a "gradient", if
+        there can be one. Each is "hand-written C++", "generated C++", or "plain JAX, since" and the reason.
 
     Example:
         >>> plant = jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + u, dx=1, du=1)
