@@ -302,7 +302,8 @@ def random_step(rng):
         for move, first, second in program:
             values.append(MOVES[move](values[first], values[second], M, k))
         x = 0.5 * x + 0.3 * e + 0.01 * jnp.tanh(sum(values[3:]))
-        return (x, total + values[-1] * values[-2], k + 1), x @ x < bound
+        # Only the total overflows. In a difference, whether that gives infinity or NaN depends on the compiler.
+        return (x, 1.01 * total + values[-1] * values[-2], k + 1), x @ x < bound
 
     return step
 
@@ -334,8 +335,9 @@ def test_random_steps_forward_and_backward(seed, runs):
     step, time = random_step(rng), rng.choice([0, 2**33 - 40], runs) + rng.integers(9, size=runs)
     course = course_of(time, time + np.resize([80, 0, 33, 1, 64, -1, 32, 7], runs))
     fixed = rng.normal(size=(1, 3, 3)), rng.normal(size=(runs, 3)), rng.choice([np.inf, 0.9], runs)
-    x = rng.normal(size=(runs, 3)) * np.resize([1] * 9 + [1e200, np.nan], runs)[:, None]
-    carry, weights = (x, rng.normal(size=(runs, 3)), time), dict(enumerate(rng.normal(size=(2, runs, 3))))
+    x = rng.normal(size=(runs, 3)) * np.resize([1] * 9 + [np.inf, np.nan], runs)[:, None]
+    total = np.where(np.arange(runs)[:, None] % 4 == 2, 1.5e308, rng.normal(size=(runs, 3)))
+    carry, weights = (x, total, time), dict(enumerate(rng.normal(size=(2, runs, 3))))
 
     @jax.jit
     def ours(fixed, carry):
