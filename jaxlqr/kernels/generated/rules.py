@@ -386,7 +386,7 @@ RULES: dict[str, Rule] = {
     "dynamic_update_slice": _write_window,
     "gather": lambda code, e, *arrays: indexing.gather(code, e.params, _result(e).dtype, *arrays),
     **{f"scatter{kind}": _scatter for kind in ("", "-add", "-sub", "-mul", "-max", "-min")},
-    **dict.fromkeys(("squeeze", "copy", "stop_gradient", "optimization_barrier", "name", "pvary"), _same),
+    **dict.fromkeys(("squeeze", "copy", "device_put", "stop_gradient", "optimization_barrier", "name", "pvary"), _same),
     "jaxlqr_any_run": _same,  # what it decides leaves the other runs alone, so each may decide for itself
     **dict.fromkeys(("jit", "remat2", "checkpoint"), _call("jaxpr")),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), _call("call_jaxpr")),
