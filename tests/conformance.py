@@ -74,7 +74,7 @@ class Descends(jl.StepLearner):
     def gain(self, state):
         model, P, costs = state
         H = costs + model.T @ P @ model
-        return -jnp.linalg.solve(H[2:, 2:], H[2:, :2])
+        return -H[2:, :2] / H[2, 2]  # there is one input, and `solve` would keep the step from a generated kernel
 
     def act(self, state, x, noise):
         return self.gain(state) @ x + 0.5 * noise
