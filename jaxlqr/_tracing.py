@@ -14,6 +14,7 @@ from jax import Array
 
 T = TypeVar("T")
 Tree = Any  # a pytree of arrays
+Numbered = dict[int, Any]  # some leaves of a pytree, by their positions
 
 
 def is_traced(*trees: Any) -> bool:
@@ -61,6 +62,10 @@ def strongly_typed(tree: T) -> T:
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` for two pytrees and one truth value. What both share passes through untouched."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def replaced(leaves: list, some: Numbered) -> list:
+    return [some.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def all_finite(tree: Any) -> Array:

@@ -51,10 +51,6 @@ class _Steps(NamedTuple):
     x: State
     end: Time
 
-    @property
-    def system(self) -> _System:
-        return _System(*self.loop.closed(), self.x)
-
 
 def differentiable(path: Reached, loop: Matrices, source: Source, time: Time, x: State, how: Stepping) -> Reached:
     """The path that stepping took from x at this time, as a function of the loop and x. Its length counts as fixed."""
@@ -97,7 +93,8 @@ class _Spans:
     """The steps from `start` to `end`, in spans that can each be stepped again from their first state."""
 
     def __init__(self, steps: _Steps, how: Stepping) -> None:
-        (_, self._source, self._start, _, self._end), self.system, self._kind = steps, steps.system, how.noise
+        loop, self._source, self._start, x, self._end = steps
+        self.system, self._kind = _System(*loop.closed(), x), how.noise
         self.length = max(min(how.longest + 1, 32 if on_cpu() else _SPAN_ON_GPU), math.isqrt(how.longest) // 8)
         self.most = how.longest // self.length + 1
 

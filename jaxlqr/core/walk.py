@@ -98,7 +98,7 @@ def walk(
 ) -> tuple[Walked, C]:
     """Step until the leg's pause, the loop's bound, a step that gives NaN, or the watcher's halt."""
     given, step = traced_walk(leg, watcher, collector)
-    return _kernel(*given, how=(step, how, blocks), as_on_gpu=as_on_gpu)
+    return _kernel(*given, how=How(step, how, blocks), as_on_gpu=as_on_gpu)
 
 
 def traced_walk(leg: Leg, watcher: Watcher, collector: C) -> tuple[tuple, "TracedStep"]:
@@ -133,7 +133,12 @@ class TracedStep(NamedTuple):
         return functools.partial(jax.vmap(self.take, (*axes, -1, -1), -1), *shared)
 
 
-How = tuple[TracedStep, Stepping, Blocks]
+class How(NamedTuple):
+    """What the kernel is compiled for."""
+
+    step: TracedStep
+    stepping: Stepping
+    blocks: Blocks
 
 
 def course_for(loop: ClosedLoop, source: Source, time: Array, stop: Array, how: Stepping, *others: Tree) -> Course:
@@ -156,15 +161,13 @@ def generate(
 
     def step(fixed: Tree, carry: tuple[Walked, Any], e: Array) -> tuple[tuple[Walked, Any], Flag]:
         (_, loop, stop), (now, collector) = fixed, carry
-        after, values = how[0].take(*fixed, now._replace(is_going=np.True_), e)
-        after, more = (
-            after.judged(loop, stop),
-            with_step(collector, loop.signals(now.state.x, e, values, after.state.x)),
-        )
+        after, values = how.step.take(*fixed, now._replace(is_going=np.True_), e)
+        after = after.judged(loop, stop)
+        more = with_step(collector, loop.signals(now.state.x, e, values, after.state.x))
         return (after, more and more.with_lower_halves(collector)), after.is_going
 
     time = now.state.time
-    course = course_for(loop, source, time, jnp.where(now.is_going, stop, time), how[1], now)
+    course = course_for(loop, source, time, jnp.where(now.is_going, stop, time), how.stepping, now)
     generated = loops.forward(step, (constants, loop, stop), (now, collector), course)
 
     def run(target: str) -> tuple[Walked, Any]:
@@ -178,7 +181,7 @@ def _in_jax(
     constants: list, loop: ClosedLoop, source: Source, stop: Array, *start: Tree, how: How
 ) -> tuple[Walked, Tree]:
     """The kernel's JAX body. Arrays have the runs last, which is how XLA vectorises them best."""
-    traced, kind, blocks = how[0], how[1].noise, how[2]
+    traced, kind, blocks = how.step, how.stepping.noise, how.blocks
     runs = max(a.shape[-1] for a in jax.tree.leaves((constants, loop, source, stop, start)))
     source, carry = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (source, start))
     step = traced.over_runs(constants, loop, stop)

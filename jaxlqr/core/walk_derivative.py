@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxlqr._tracing import Tree, select, strongly_typed
+from jaxlqr._tracing import Numbered, Tree, replaced, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import Stepping
@@ -21,7 +21,7 @@ from jaxlqr.core.types import Time
 from jaxlqr.core.walk import TracedStep, course_for, with_step
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.primitive import Kernel, any_run
-from jaxlqr.kernels.recomputing import Numbered, changes_among, explaining_while_loops, real_among, replaced
+from jaxlqr.kernels.recomputing import changes_among, explaining_while_loops, real_among
 
 Carry = tuple[LoopState, Any]  # with a `Collector`
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr.kernels.recomputing import changes_among, replaced
+from jaxlqr._tracing import replaced
+from jaxlqr.kernels.recomputing import changes_among
 
 T = TypeVar("T")
 

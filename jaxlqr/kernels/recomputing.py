@@ -17,10 +17,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from jaxlqr._tracing import Numbered, replaced
 from jaxlqr.kernels.primitive import Kernel, any_run
 
 T = TypeVar("T")
-Numbered = dict[int, Any]  # some leaves of a pytree, by their positions
 
 _NOT_REVERSIBLE = (
     "JAX cannot reverse a lax.while_loop, and this run has one: in a learner that searches, such as OFULQ, RBMLE, OSLO "
@@ -67,10 +67,6 @@ def changes_among(tangents: Any) -> Numbered:
     """The tangents that are not known to be zero, by their positions."""
     ordered = enumerate(jax.tree.leaves(tangents))
     return {i: t for i, t in ordered if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
-
-
-def replaced(leaves: list, some: Numbered) -> list:
-    return [some.get(i, leaf) for i, leaf in enumerate(leaves)]
 
 
 def _pack_for(leaf: Any) -> str | None:

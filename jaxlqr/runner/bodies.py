@@ -111,7 +111,7 @@ def _why_no_cpp() -> str | None:
 
 def _forward(leg: Leg, watcher: walk.Watcher, sums: Products | None, how: Stepping) -> tuple[Callable[..., Any], Tree]:
     given, step = walk.traced_walk(leg, watcher, sums)
-    return functools.partial(walk.generate, how=(step, how, walk.Blocks("", (), ()))), given
+    return functools.partial(walk.generate, how=walk.How(step, how, walk.Blocks("", (), ()))), given
 
 
 def _backward(leg: Leg, how: Stepping) -> tuple[Callable[..., Any], Tree]:

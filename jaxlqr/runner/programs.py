@@ -49,12 +49,8 @@ class LearnerInside:
     def __init__(
         self, case: Case, first: First, program: Program, device: jax.Device, tuned: bool, is_linear: bool
     ) -> None:
-        self.case, self.program, self._first, self._hot = (
-            case,
-            program,
-            first,
-            () if is_linear else (STEPS_IN_JAX, WATCHED.name),
-        )
+        self.case, self.program, self._first = case, program, first
+        self._hot = () if is_linear else (STEPS_IN_JAX, WATCHED.name)
         self._compiled = functools.partial(compiled, device=device, tuned=tuned)
         control, self._no_update = self._from_learner()
         self._start = self._compiled(resumable.start, case, control, *first, program=program)

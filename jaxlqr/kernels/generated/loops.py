@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr._tracing import Tree
+from jaxlqr._tracing import Numbered, Tree, replaced
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.kernels.generated.listing import Draw, Function, Listing, in_order
 from jaxlqr.kernels.generated.rules import evaluate
 from jaxlqr.kernels.generated.scalars import REAL, Code, Scalar
 
 Step = Callable[[Tree, Tree, Array], tuple[Tree, Any]]
-Numbered = dict[int, Array]  # some leaves of a pytree, by their positions
 
 
 class Course(NamedTuple):
@@ -65,7 +64,7 @@ def backward(
 
     def reverse(leaves: list[Array], later: Numbered, e: Array) -> Numbered:
         def of_some(some: Numbered) -> Numbered:
-            found = loop.step([some.get(i, leaf) for i, leaf in enumerate(leaves)], e)
+            found = loop.step(replaced(leaves, some), e)
             return {first + i: found[i] for i in weights}
 
         (found,) = jax.vjp(of_some, {i: leaves[i] for i in later})[1]({i: later[i] for i in later if i >= first})

@@ -68,7 +68,15 @@ LARGER = Operation("larger({}, {})", "larger({}, {})", "{} | {}", np.maximum)
 SMALLER = Operation("smaller({}, {})", "smaller({}, {})", "{} & {}", np.minimum)
 AND = Operation(None, "{} & {}", "{} & {}", np.bitwise_and)
 OR = Operation(None, "{} | {}", "{} | {}", np.bitwise_or, neutral=0, commutes=True)
-EQUAL = Operation("{} == {}", "{} == {}", "!({} ^ {})", np.equal, compares=True)
+_OF_TRUTHS = {"==": "!({} ^ {})", "!=": "{} ^ {}"}  # comparisons, with False below True
+_OF_TRUTHS |= {"<": "{1} & !{0}", "<=": "{1} | !{0}", ">": "{0} & !{1}", ">=": "{0} | !{1}"}
+
+
+def _comparison(sign: str, fold: Callable[..., Any] | None = None) -> Operation:
+    return Operation(f"{{}} {sign} {{}}", f"{{}} {sign} {{}}", _OF_TRUTHS[sign], fold, compares=True)
+
+
+EQUAL = _comparison("==", np.equal)
 
 
 def entrywise(operation: Operation) -> Rule:
@@ -79,13 +87,9 @@ def _function(name: str, operands: int = 1) -> Rule:
     return entrywise(Operation(f"{name}({', '.join(['{}'] * operands)})"))
 
 
-def _comparison(sign: str, of_truths: str, fold: Callable[..., Any]) -> Rule:
-    return entrywise(Operation(f"{{}} {sign} {{}}", f"{{}} {sign} {{}}", of_truths, fold, compares=True))
-
-
-def _total_order(sign: str, of_truths: str) -> Rule:
+def _total_order(sign: str) -> Rule:
     """As for `searchsorted`, in which NaN has its place."""
-    return entrywise(Operation(f"rank_of({{}}) {sign} rank_of({{}})", f"{{}} {sign} {{}}", of_truths, compares=True))
+    return entrywise(_comparison(sign)._replace(real=f"rank_of({{}}) {sign} rank_of({{}})"))
 
 
 def _same_bits(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
@@ -183,8 +187,7 @@ def _running(operation: Operation) -> Rule:
 def _position(sign: str) -> Rule:
     """That of the first extreme, or of the first NaN."""
     beats = f"({{0}} {sign} {{1}})"
-    of_truths = "{0} & !{1}" if sign == ">" else "{1} & !{0}"
-    wins = Operation(f"({beats} | ({{0}} != {{0}})) & ({{1}} == {{1}})", beats, of_truths, compares=True)
+    wins = Operation(f"({beats} | ({{0}} != {{0}})) & ({{1}} == {{1}})", beats, _OF_TRUTHS[sign], compares=True)
 
     def along(code: Code, row: np.ndarray, dtype: np.dtype) -> Scalar:
         best, found = row[0], code.constant(0, dtype)
@@ -295,9 +298,8 @@ def _while(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarr
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carry = list(arrays[second:])
     for _ in range(MOST_ROUNDS + 1):
-        (goes_on,) = evaluate(
-            code, params["cond_jaxpr"], [*arrays[:first], *carry]
-        )  # under a vmap, one for each member
+        # Under a vmap there is a truth value for each member.
+        (goes_on,) = evaluate(code, params["cond_jaxpr"], [*arrays[:first], *carry])
         if any(truth.value is None for truth in goes_on.flat):
             raise NotGenerated("a step has a loop whose length depends on traced numbers")
         if not any(truth.value for truth in goes_on.flat):
@@ -337,14 +339,14 @@ RULES: dict[str, Rule] = {
     **{name: _function(f"f_{name}") for name in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
     **{name: _function(f"f_{name}") for name in ("asinh", "acosh", "atanh")},
     "eq": entrywise(EQUAL),
-    "ne": _comparison("!=", "{} ^ {}", np.not_equal),
-    "lt": _comparison("<", "{1} & !{0}", np.less),
-    "le": _comparison("<=", "{1} | !{0}", np.less_equal),
-    "gt": _comparison(">", "{0} & !{1}", np.greater),
-    "ge": _comparison(">=", "{0} | !{1}", np.greater_equal),
-    "eq_to": _total_order("==", "!({} ^ {})"),
-    "lt_to": _total_order("<", "{1} & !{0}"),
-    "le_to": _total_order("<=", "{1} | !{0}"),
+    "ne": entrywise(_comparison("!=", np.not_equal)),
+    "lt": entrywise(_comparison("<", np.less)),
+    "le": entrywise(_comparison("<=", np.less_equal)),
+    "gt": entrywise(_comparison(">", np.greater)),
+    "ge": entrywise(_comparison(">=", np.greater_equal)),
+    "eq_to": _total_order("=="),
+    "lt_to": _total_order("<"),
+    "le_to": _total_order("<="),
     "is_finite": entrywise(Operation("is_finite({})", compares=True)),
     "and": entrywise(AND),
     "or": entrywise(OR),
