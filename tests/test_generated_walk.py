@@ -131,12 +131,12 @@ def test_a_step_that_fails_to_build_says_nothing_of_the_other_kernels(generated,
 
 
 def test_a_step_that_the_generator_lacks_takes_the_jax_body(generated):
-    plant = jl.NonlinearPlant(lambda x, u, _: 0.5 * x + u[0] + jnp.sort(x) ** 3 / 99, 2, 1, noise_cov=0.01)
+    plant = jl.NonlinearPlant(lambda x, u, _: 0.5 * x + u[0] + jnp.convolve(x, x, "same") / 99, 2, 1, noise_cov=0.01)
     learner = jl.FixedGain(np.zeros((1, 2)))
     found, kernels = generated(lambda: jl.simulate(plant, learner, 5, **EPOCHS))
     assert not kernels and np.isfinite(found.regret).all()
     assert jl.which_kernels(plant, learner)["steps"] == (
-        "plain JAX, since a step uses JAX's primitive 'sort', which the generator lacks"
+        "plain JAX, since a step uses JAX's primitive 'conv_general_dilated', which the generator lacks"
     )
 
 

@@ -4,6 +4,7 @@ scripts/tools/check_kernels.py runs this file under sanitizers and with other co
 """
 
 import functools
+import itertools
 import os
 
 import jax
@@ -155,6 +156,7 @@ def on_arrays(M, v, i):
             getattr(v.at[np.array([0, 0, 2])], way)(v[1:]) for way in ("add", "subtract", "multiply", "min", "max")
         ],
         "applied": [v.at[1].apply(jnp.sin), v.at[i].apply(lambda entry: 2 * entry + 1)],
+        "sorted": [jnp.sort(M, 0), jnp.argsort(v), jnp.argsort(v, descending=True), jnp.median(v), jnp.lexsort(M[:2])],
         "clipped": v.at[i].add(1.0, mode="clip"),
         "empty": [v[:0].sum(), M[:, :0] @ v[:0], (v[:0] > 0).all(), jnp.take(M[:, :0], some, axis=0)],
     }
@@ -171,7 +173,7 @@ halving.defvjp(lambda x: (x, None), lambda _, weight: (weight / 2,))
 def with_control(v, i):
     return {
         "cond": [lax.cond(v[0] > 0, jnp.sqrt, jnp.negative, v), lax.switch(i, [jnp.sin, jnp.cos, jnp.exp], v)],
-        "known": lax.cond(True, jnp.negative, jnp.sort, v),
+        "known": lax.cond(True, jnp.negative, lambda v: jnp.convolve(v, v, "same"), v),
         "loop": lax.fori_loop(0, 4, lambda k, x: x.at[k].add(x.sum()), v),
         "scan": lax.scan(lambda c, x: (c * x + v[0], c), 1.0, v, reverse=True),
         "while": lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] * v), (0, v))[1],
@@ -204,11 +206,30 @@ def test_arrays_indices_branches_and_loops(function):
     assert_as_in_jax(function, *(M, v, index)[function is with_control :])
 
 
+def test_solves_and_factorisations():
+    def on_matrices(M, v):
+        definite, sides = M @ M.T + jnp.eye(3), itertools.product((False, True), repeat=4)
+        solve = functools.partial(lax.linalg.triangular_solve, definite)
+        return {
+            "solved": [jnp.linalg.solve(M, v), jnp.linalg.inv(M), jax.scipy.linalg.solve(definite, v, assume_a="pos")],
+            "derivative": jax.grad(lambda M: jnp.linalg.solve(M, v)[0])(M),
+            "lu": [lax.linalg.lu(a) for a in (M[:2], M[:, :2], M.at[:, 0].set(0), jnp.stack([M, definite]))],
+            "cholesky": [jnp.linalg.cholesky(a) for a in (definite, M + M.T + 2 * jnp.eye(3), M[:0, :0])],
+            "triangular": [
+                solve(M[:, :2] if left else M[:2], left_side=left, lower=lower, transpose_a=turned, unit_diagonal=unit)
+                for left, lower, turned, unit in sides
+            ],
+        }
+
+    rng = np.random.default_rng(0)
+    assert_as_in_jax(on_matrices, rng.normal(size=(39, 3, 3)), rng.normal(size=(39, 3)), tolerance=1e-11)
+
+
 def test_each_rule_is_named_as_in_jax():
     """Where JAX renames a primitive, its steps would quietly take the JAX body."""
     names = {
         each.name
-        for each in (*vars(lax).values(), *vars(jax.extend.core.primitives).values())
+        for each in (*vars(lax).values(), *vars(lax.linalg).values(), *vars(jax.extend.core.primitives).values())
         if isinstance(each, jax.extend.core.Primitive)
     }
     of_some_versions = {
@@ -257,7 +278,7 @@ def test_elementary_functions_are_within_4_ulp_over_their_whole_range():
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (jnp.sort, "primitive 'sort'"),
+        (lambda v: jnp.convolve(v, v), "primitive 'conv_general_dilated'"),
         (lambda v: abs(v.astype(complex)), "type complex128"),
         (lambda v: lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * x, v), "length depends"),
         (lambda v: lax.fori_loop(0, 10**6, lambda _, x: jnp.sin(x), v), "over 256 rounds"),

@@ -12,9 +12,22 @@ import numpy as np
 from jax import lax
 
 from jaxlqr._tracing import is_traced
-from jaxlqr.kernels.generated import indexing
+from jaxlqr.kernels.generated import algorithms, indexing
 from jaxlqr.kernels.generated.scalars import (
+    ABSOLUTE,
+    ADD,
+    AND,
+    DIVIDE,
+    EQUAL,
+    GREATER,
+    LARGER,
+    LESS,
+    MULTIPLY,
+    NOT,
+    OR,
     REAL,
+    SMALLER,
+    SUBTRACT,
     TRUTH,
     WHOLE,
     Code,
@@ -23,6 +36,7 @@ from jaxlqr.kernels.generated.scalars import (
     Scalar,
     check_size,
     check_type,
+    comparison,
     each,
 )
 
@@ -60,24 +74,6 @@ def _result(equation: Equation) -> Any:
 
 # Entry by entry
 
-ADD = Operation("{} + {}", "{} + {}", "{} | {}", np.add, neutral=0, commutes=True)
-SUBTRACT = Operation("{} - {}", "{} - {}", None, np.subtract, neutral=0)
-MULTIPLY = Operation("{} * {}", "{} * {}", "{} & {}", np.multiply, neutral=1, commutes=True)
-DIVIDE = Operation("{} / {}", "quotient({}, {})", neutral=1)
-LARGER = Operation("larger({}, {})", "larger({}, {})", "{} | {}", np.maximum)
-SMALLER = Operation("smaller({}, {})", "smaller({}, {})", "{} & {}", np.minimum)
-AND = Operation(None, "{} & {}", "{} & {}", np.bitwise_and)
-OR = Operation(None, "{} | {}", "{} | {}", np.bitwise_or, neutral=0, commutes=True)
-_OF_TRUTHS = {"==": "!({} ^ {})", "!=": "{} ^ {}"}  # comparisons, with False below True
-_OF_TRUTHS |= {"<": "{1} & !{0}", "<=": "{1} | !{0}", ">": "{0} & !{1}", ">=": "{0} | !{1}"}
-
-
-def _comparison(sign: str, fold: Callable[..., Any] | None = None) -> Operation:
-    return Operation(f"{{}} {sign} {{}}", f"{{}} {sign} {{}}", _OF_TRUTHS[sign], fold, compares=True)
-
-
-EQUAL = _comparison("==", np.equal)
-
 
 def entrywise(operation: Operation) -> Rule:
     return lambda code, _, *arrays: each(functools.partial(code.apply, operation), *arrays)
@@ -89,7 +85,7 @@ def _function(name: str, operands: int = 1) -> Rule:
 
 def _total_order(sign: str) -> Rule:
     """As for `searchsorted`, in which NaN has its place."""
-    return entrywise(_comparison(sign)._replace(real=f"rank_of({{}}) {sign} rank_of({{}})"))
+    return entrywise(comparison(sign)._replace(real=f"rank_of({{}}) {sign} rank_of({{}})"))
 
 
 def _same_bits(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
@@ -186,8 +182,7 @@ def _running(operation: Operation) -> Rule:
 
 def _position(sign: str) -> Rule:
     """That of the first extreme, or of the first NaN."""
-    beats = f"({{0}} {sign} {{1}})"
-    wins = Operation(f"({beats} | ({{0}} != {{0}})) & ({{1}} == {{1}})", beats, _OF_TRUTHS[sign], compares=True)
+    wins = comparison(sign)._replace(real=f"(({{0}} {sign} {{1}}) | ({{0}} != {{0}})) & ({{1}} == {{1}})")
 
     def along(code: Code, row: np.ndarray, dtype: np.dtype) -> Scalar:
         best, found = row[0], code.constant(0, dtype)
@@ -205,6 +200,28 @@ def _product(code: Code, equation: Equation, *arrays: np.ndarray) -> np.ndarray:
     terms = each(functools.partial(code.apply, MULTIPLY), left[:, :, None], right[:, None])
     zero = code.constant(0, _result(equation).dtype)
     return np.array([_reduced(code, ADD, terms[place], zero) for place in np.ndindex(terms.shape[:3])])
+
+
+def _on_matrices(function: Callable[..., list[np.ndarray]]) -> Rule:
+    """Any axes before the last two are a batch."""
+
+    def rule(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
+        if not all(a.size for a in arrays):
+            return [np.empty(result.aval.shape, object) for result in equation.outvars]
+        batch = np.ndindex(arrays[0].shape[:-2])
+        found = [function(code, *(a[place] for a in arrays), **equation.params) for place in batch]
+        return [np.stack(results) for results in zip(*found, strict=True)]
+
+    return rule
+
+
+def _sort(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
+    moved = [np.moveaxis(a, equation.params["dimension"], -1).copy() for a in arrays]
+    for place in np.ndindex(moved[0].shape[:-1]):
+        vectors = algorithms.sort(code, [a[place] for a in moved], equation.params["num_keys"])
+        for a, vector in zip(moved, vectors, strict=True):
+            a[place] = vector
+    return [np.moveaxis(a, -1, equation.params["dimension"]) for a in moved]
 
 
 # Moving entries
@@ -262,6 +279,12 @@ def _call(parameter: str) -> Rule:
     return lambda code, equation, *arrays: evaluate(code, equation.params[parameter], arrays)
 
 
+def _linear_solve(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
+    """The operands are the constants of four functions, of which the third solves, and then the right-hand side."""
+    *_, start, end, last = np.cumsum(equation.params["const_lengths"])
+    return evaluate(code, equation.params["jaxprs"].solve, arrays[start:end] + arrays[last:])
+
+
 def _cond(code: Code, equation: Equation, which: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
     """Every run takes all branches, and keeps the results of its own."""
     branches, index = equation.params["branches"], which.item().value
@@ -317,7 +340,7 @@ RULES: dict[str, Rule] = {
     "div": entrywise(DIVIDE),
     "rem": entrywise(Operation("remainder_of({}, {})", "remainder_of({}, {})")),
     "neg": entrywise(Operation("-{}", "-{}", fold=np.negative)),
-    "abs": entrywise(Operation("absolute({})", "larger({0}, -{0})")),
+    "abs": entrywise(ABSOLUTE),
     "sign": entrywise(Operation("sign_of({})", "sign_of({})")),
     "max": entrywise(LARGER),
     "min": entrywise(SMALLER),
@@ -339,11 +362,11 @@ RULES: dict[str, Rule] = {
     **{name: _function(f"f_{name}") for name in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
     **{name: _function(f"f_{name}") for name in ("asinh", "acosh", "atanh")},
     "eq": entrywise(EQUAL),
-    "ne": entrywise(_comparison("!=", np.not_equal)),
-    "lt": entrywise(_comparison("<", np.less)),
-    "le": entrywise(_comparison("<=", np.less_equal)),
-    "gt": entrywise(_comparison(">", np.greater)),
-    "ge": entrywise(_comparison(">=", np.greater_equal)),
+    "ne": entrywise(comparison("!=", np.not_equal)),
+    "lt": entrywise(LESS),
+    "le": entrywise(comparison("<=", np.less_equal)),
+    "gt": entrywise(GREATER),
+    "ge": entrywise(comparison(">=", np.greater_equal)),
     "eq_to": _total_order("=="),
     "lt_to": _total_order("<"),
     "le_to": _total_order("<="),
@@ -351,7 +374,7 @@ RULES: dict[str, Rule] = {
     "and": entrywise(AND),
     "or": entrywise(OR),
     "xor": entrywise(Operation(None, "{} ^ {}", "{} ^ {}", np.bitwise_xor)),
-    "not": entrywise(Operation(None, "~{}", "!{}", np.invert)),
+    "not": entrywise(NOT),
     "shift_left": _shift("shifted_left", "i"),
     "shift_right_arithmetic": _shift("halved", "i"),
     "shift_right_logical": _shift("shifted_right", "u"),
@@ -371,6 +394,9 @@ RULES: dict[str, Rule] = {
     "cummax": _running(LARGER),
     "cummin": _running(SMALLER),
     "dot_general": _product,
+    **{each.__name__: _on_matrices(each) for each in (algorithms.lu, algorithms.cholesky, algorithms.triangular_solve)},
+    "custom_linear_solve": _linear_solve,
+    "sort": _sort,
     "iota": _iota,
     **dict.fromkeys(("empty", "empty2"), lambda code, e: code.constants(np.zeros(_result(e).shape), _result(e).dtype)),
     "broadcast_in_dim": _moving(_broadcast),

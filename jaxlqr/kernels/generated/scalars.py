@@ -48,6 +48,27 @@ class Operation(NamedTuple):
     compares: bool = False
 
 
+ADD = Operation("{} + {}", "{} + {}", "{} | {}", np.add, neutral=0, commutes=True)
+SUBTRACT = Operation("{} - {}", "{} - {}", None, np.subtract, neutral=0)
+MULTIPLY = Operation("{} * {}", "{} * {}", "{} & {}", np.multiply, neutral=1, commutes=True)
+DIVIDE = Operation("{} / {}", "quotient({}, {})", neutral=1)
+LARGER = Operation("larger({}, {})", "larger({}, {})", "{} | {}", np.maximum)
+SMALLER = Operation("smaller({}, {})", "smaller({}, {})", "{} & {}", np.minimum)
+ABSOLUTE = Operation("absolute({})", "larger({0}, -{0})")
+NOT = Operation(None, "~{}", "!{}", np.invert)
+AND = Operation(None, "{} & {}", "{} & {}", np.bitwise_and)
+OR = Operation(None, "{} | {}", "{} | {}", np.bitwise_or, neutral=0, commutes=True)
+_OF_TRUTHS = {"==": "!({} ^ {})", "!=": "{} ^ {}"}  # comparisons, with False below True
+_OF_TRUTHS |= {"<": "{1} & !{0}", "<=": "{1} | !{0}", ">": "{0} & !{1}", ">=": "{0} | !{1}"}
+
+
+def comparison(sign: str, fold: Callable[..., Any] | None = None) -> Operation:
+    return Operation(f"{{}} {sign} {{}}", f"{{}} {sign} {{}}", _OF_TRUTHS[sign], fold, compares=True)
+
+
+EQUAL, LESS, GREATER = comparison("==", np.equal), comparison("<", np.less), comparison(">", np.greater)
+
+
 class Code:
     """Makes the scalars of one kernel."""
 
