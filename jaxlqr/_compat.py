@@ -87,6 +87,14 @@ def wants_devices(primitive: Any) -> None:
     getattr(sys.modules.get("jax._src.dispatch"), "prim_requires_devices_during_lowering", set()).add(primitive)
 
 
+def devices_of(axis_context: Any) -> list[jax.Device]:
+    """Those of the program that is being lowered. Where JAX does not say, it may be any."""
+    if devices := getattr(axis_context, "device_assignment", None):
+        return list(devices)
+    mesh = getattr(axis_context, "mesh", None)
+    return list(mesh.devices.flat) if isinstance(mesh, jax.sharding.Mesh) else jax.local_devices()
+
+
 def can_partition(axis_context: Any) -> bool:
     """Whether XLA is to spread the program that is being lowered over a mesh that is known."""
     known = getattr(axis_context, "device_assignment", None) and axis_context.abstract_mesh is not None

@@ -65,7 +65,8 @@ def set_up(job: str) -> None:
         sys.exit(f"{ENVIRONMENT} is not a virtual environment, so it is left alone. Move it.")
     if job == "newest" or not any(TOOLS.glob("pip*")):
         venv.create(ENVIRONMENT, clear=job == "newest", with_pip=True)
-    target = ("--quiet", "--editable", f".{EXTRAS[job]}", *(floors() if job == "oldest" else ()))
+    more = floors() if job == "oldest" else ["nvidia-cuda-nvdisasm"] if job == "cuda" else []
+    target = ("--quiet", "--editable", f".{EXTRAS[job]}", *more)
     if not install_with_uv(*target):
         run("python", "-m", "pip", "install", "--no-compile", *target)
     stamp.write_text(wanted)

@@ -57,10 +57,11 @@ def usual_promotion():
 
 
 def course_of(time, stop):
-    return loops.Course(noise.keys(np.arange(len(time)) + 2**40), time, stop, DRAWS, 0)
+    return loops.Course(noise.keys(np.arange(len(time)) + 2**40), time, stop, DRAWS, 0, longest=80)
 
 
 def called(generated):
+    """test_cuda_kernels.py runs this file's tests again, with another way to call."""
     return generated.run(libraries.target(generated.variant, "walk"))
 
 
@@ -329,15 +330,20 @@ def random_step(rng):
     return step
 
 
-def in_plain_jax(step, fixed, carry, key, time, stop, halts):
-    w, g = noise.rows(key, time, np.array([0, 1 << 18], np.uint32), steps=81, kind="gaussian").astype(float).T
+def noise_along(course):
+    """Each run's e, for the next 80 steps."""
+    rows = functools.partial(noise.rows, steps=81, kind="gaussian")
+    drawn = jax.vmap(rows, (0, 0, None))(course.key, course.time, np.array([0, 1 << 18], np.uint32))
+    return np.concatenate([drawn[:, :-1], drawn[:, 1:, :1]], 2).astype(float)
 
+
+def in_plain_jax(step, fixed, carry, e, time, stop, halts):
     def one(now, given):
         after, going = step(fixed, now[0], given[1])
         taken = now[1] & (given[0] < stop)
         return (jax.tree.map(functools.partial(jnp.where, taken), after, now[0]), taken & (going | (not halts))), None
 
-    return lax.scan(one, (carry, True), (time + np.arange(80), jnp.stack([w[:-1], g[:-1], w[1:]], 1)))[0][0]
+    return lax.scan(one, (carry, True), (time + np.arange(80), e))[0][0]
 
 
 def assert_close(found, expected, rows):
@@ -373,7 +379,7 @@ def test_random_steps_forward_and_backward(seed, runs):
         return in_plain_jax(step, (fixed[0][0], offset, bound), carry, *course, halts=True), pull_back(weights)
 
     found = ours(fixed, carry)
-    expected = jax.jit(jax.vmap(theirs))(*fixed[1:], carry, tuple(weights.values()), *course[:3])
+    expected = jax.jit(jax.vmap(theirs))(*fixed[1:], carry, tuple(weights.values()), noise_along(course), *course[1:3])
     assert_close(found[0], expected[0], slice(None))
     # The plain scan also differentiates the steps that it does not take, where it may meet NaN.
     sound = np.all([np.isfinite(a).reshape(runs, -1).all(1) for a in expected[1]], axis=0)

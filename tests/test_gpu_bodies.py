@@ -16,7 +16,8 @@ from test_kernels import assert_same, loops
 
 import jaxlqr as jl
 from jaxlqr.core import noise
-from jaxlqr.core.stepping import NO_BOUND, Matrices, Stepping, step
+from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
+from jaxlqr.core.stepping import step
 from jaxlqr.kernels.loops import tracing_for
 from jaxlqr.linalg import lapack, lyapunov, quick, recurrence, riccati, spectrum
 from jaxlqr.runner import chunk, memory

@@ -19,8 +19,9 @@ from jaxlqr.compiling import libraries
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core import noise, regret, stepping_derivative
 from jaxlqr.core.dense import regrets_ahead
+from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping, Sums
 from jaxlqr.core.regret import Weights
-from jaxlqr.core.stepping import NO_BOUND, Matrices, Stepping, Sums, step
+from jaxlqr.core.stepping import step
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
 from jaxlqr.model.plant import SolvedPlant
 

@@ -157,7 +157,7 @@ def test_a_device_that_is_slightly_wrong_is_noticed(cartpole):
 def test_the_benchmark_command_checks_a_second_device(python):
     code = "from jaxlqr.cli import main; assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 0"
     output = python(code, JAX_NUM_CPU_DEVICES="2", JAXLQR_KERNELS="")
-    assert output.count("agrees with the CPU") == 6 and "plain JAX" in output and "Kernels: C++" in output
+    assert output.count("agrees with the CPU") == 7 and "plain JAX" in output and "Kernels: C++" in output
 
 
 def test_the_benchmark_command_says_when_a_device_is_wrong(python):

@@ -14,8 +14,8 @@ import jaxlqr as jl
 from jaxlqr.core import noise
 from jaxlqr.core.by_walking import Products
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.policies import GainPolicy
-from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.model.kinds import arrays_of
 

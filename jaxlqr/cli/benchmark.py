@@ -2,11 +2,13 @@
 
 import argparse
 import functools
-import itertools
+import importlib.metadata
 import math
 import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,10 +21,12 @@ from jaxlqr import exploration, plants
 from jaxlqr._compat import enable_x64
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
-from jaxlqr.compiling.libraries import bodies_in_use
+from jaxlqr.compiling import libraries
 from jaxlqr.field.protocols import protocol
+from jaxlqr.kernels import proving, threads
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import ROUND_OFF
 from jaxlqr.results.result import Result
@@ -100,7 +104,7 @@ def differences(found: Result, expected: Result) -> np.ndarray:
 
 class Trial(NamedTuple):
     name: str
-    plant: Plant
+    plant: AnyPlant
     learner: Learner
     horizon: int
     method: str = "step"
@@ -113,11 +117,19 @@ class Trial(NamedTuple):
 def _jobs(epochs: int) -> list[Trial]:
     cartpole, K0, uav = plants.cartpole(), plants.initial_gain("cartpole"), protocol(1)
     learner = CertaintyEquivalent(plants.cartpole_basis("full"), K0, exploration.geometric(), 50, 15)
+    true = plants.true_cartpole().replace(noise_cov=1e-5)
+    balancing = CertaintyEquivalent(learner.basis, true.linearised().K, 1e-3)
     return [
         Trial("stepping", cartpole, learner, 512 << epochs),
         Trial("leaping", cartpole, learner, 2**30, "leap"),
         Trial("triggered", uav.plant, uav.learners["IR-LQR"], uav.horizon),
+        Trial("nonlinear", true, balancing, 512 << min(epochs, 6)),
     ]
+
+
+def _in_each_dtype(jobs: list[Trial]) -> list[tuple[Trial, str]]:
+    """Only a linear plant can be stepped in float32."""
+    return [(job, dtype) for job in jobs for dtype in ROUND_OFF if dtype == "float64" or isinstance(job.plant, Plant)]
 
 
 def _row(*cells: object) -> None:
@@ -155,10 +167,10 @@ def _time(jobs: list[Trial], seeds: int) -> None:
             f"{max(cold - warm, 0):.1f}",
         )
 
-    for job, dtype in itertools.product(jobs, ROUND_OFF):
+    for job, dtype in _in_each_dtype(jobs):
         show(job.name, dtype, job.horizon, functools.partial(job.run, seeds, dtype))
     # Each step of plain JAX costs the same, so it gets few of them.
-    steps, plain = min(jobs[0].horizon // 16, 2048), plain_jax(jobs[0].plant, jobs[0].learner.K0)
+    steps, plain = min(jobs[0].horizon // 16, 2048), plain_jax(plants.cartpole(), jobs[0].learner.K0)
     show("stepping in plain JAX", "float64", steps, functools.partial(plain, seeds, steps))
 
 
@@ -166,12 +178,12 @@ def _check(jobs: list[Trial], cpu: jax.Device, others: list[jax.Device]) -> set[
     """The devices that do not agree with the CPU."""
     _heading("device", f"{_CHECKED} seeds", "dtype", "median difference", "runs that differ", "verdict")
     wrong = set()
-    for job, (dtype, tolerance) in itertools.product(jobs, ROUND_OFF.items()):
+    for job, dtype in _in_each_dtype(jobs):
         job = job._replace(horizon=min(job.horizon, 2**15 if job.method == "step" else 2**20))
         expected = job.run(_CHECKED, dtype, [cpu])
         for device in others:
             gaps = differences(job.run(_CHECKED, dtype, [device]), expected)
-            if (count := np.count_nonzero(gaps > tolerance)) > _UNLUCKY:
+            if (count := np.count_nonzero(gaps > ROUND_OFF[dtype])) > _UNLUCKY:
                 wrong.add(str(device))
             verdict = "DIFFERS from the CPU" if count > _UNLUCKY else "agrees with the CPU"
             _row(device, job.name, dtype, f"{np.median(gaps):.1e}", count, verdict)
@@ -185,17 +197,51 @@ def _cpu() -> jax.Device | None:
         return None
 
 
-def main(arguments: argparse.Namespace) -> None:
-    """Time this machine and check its devices. The output is Markdown, for a bug report."""
-    devices, cpu, jobs = jax.local_devices(), _cpu(), _jobs(arguments.epochs)
+def _report(seeds: int | None, epochs: int) -> set[str]:
+    """Print the tables for the bodies that this process uses. It gives the devices that do not agree with the CPU."""
+    devices, cpu, jobs = jax.local_devices(), _cpu(), _jobs(epochs)
+    on_cpu = devices[0].platform == "cpu"
     _describe(devices)
-    _time(jobs, arguments.seeds or (1024 if devices[0].platform == "cpu" else 32768 * len(devices)))
+    _time(jobs, seeds or (1024 if on_cpu else 32768 * len(devices)))
     others = [device for device in devices if device != cpu]
     wrong = _check(jobs, cpu, others) if cpu and others else set()
-    print(f"\nKernels: {bodies_in_use() if devices[0].platform == 'cpu' else 'plain JAX'}")
+    print(f"\nKernels: {(libraries if on_cpu else proving).bodies_in_use()}")
     if not cpu:
         print("NOT CHECKED: JAX has no CPU to compare with. Add cpu to JAX_PLATFORMS, as in cuda,cpu, or unset it.")
     elif not others:
         print("JAX sees no device but the CPU, so there is none to check. For a GPU, install the cuda extra.")
-    if wrong:
+    return wrong
+
+
+def _report_on_cuda(seeds: int | None, epochs: int) -> None:
+    """All that the process of `_try_cuda` does."""
+    if threads.is_cuda(jax.local_devices()[0]):
+        print("## With the CUDA kernels\n", flush=True)
+        sys.exit("they differ from the CPU" if _report(seeds, epochs) else 0)
+
+
+def _has_cuda_plugin() -> bool:
+    return any("cuda" in each.name for each in importlib.metadata.entry_points(group="jax_plugins"))
+
+
+def _try_cuda(seeds: int | None, epochs: int) -> bool:
+    """Whether that went well. A bad address would ruin its process, which must end before this one takes the GPU."""
+    code = f"from jaxlqr.cli.benchmark import _report_on_cuda; _report_on_cuda({seeds}, {epochs})"
+    sys.stdout.flush()
+    ended = subprocess.run([sys.executable, "-P", "-c", code], env=os.environ | {"JAXLQR_KERNELS": "cuda"}).returncode
+    if ended:
+        print(f"\nThe CUDA kernels FAILED: their process ended with the code {ended}.")
+    print("\n## Without the CUDA kernels\n")
+    return not ended
+
+
+def main(arguments: argparse.Namespace) -> None:
+    """Time this machine and check its devices. The output is Markdown, for a bug report."""
+    cuda_is_sound = True
+    if _has_cuda_plugin() and not libraries.jax_is_chosen():
+        cuda_is_sound = _try_cuda(arguments.seeds, arguments.epochs)
+        os.environ.pop("JAXLQR_KERNELS", None)
+    if wrong := _report(arguments.seeds, arguments.epochs):
         raise ValueError(f"Do not trust results from {', '.join(sorted(wrong))}. Please report the tables above.")
+    if not cuda_is_sound:
+        raise ValueError('Do not set JAXLQR_KERNELS="cuda" on this machine. Please report all of the above.')

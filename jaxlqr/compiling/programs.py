@@ -16,7 +16,7 @@ from jaxlqr import _compat, _machine
 from jaxlqr._compat import default_device
 from jaxlqr._tracing import Tree
 from jaxlqr.compiling import executables, source
-from jaxlqr.compiling.libraries import expects_cpp
+from jaxlqr.compiling.libraries import cuda_is_chosen, expects_cpp
 from jaxlqr.compiling.waiting import waiting
 
 _MOST_PROGRAMS = 512  # in memory
@@ -80,7 +80,9 @@ def compiled(
         if key not in _made:
             _make_room()
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-            _made[key] = _Maker(function, inputs, static, donate, device, tuned, hot, source.name_of(recipe)).begin()
+            # A CUDA kernel proves itself while its program is lowered, so the cache must not spare that.
+            name = None if device.platform == "gpu" and cuda_is_chosen() else source.name_of(recipe)
+            _made[key] = _Maker(function, inputs, static, donate, device, tuned, hot, name).begin()
         return _made[key]
 
 

@@ -76,7 +76,10 @@ def _has_foreign_method(kind: object) -> bool:
 @functools.cache
 def source_digest() -> str | None:
     """None if the source is not at hand, or has been edited since this process imported it."""
-    digest, paths = hashlib.sha256(), sorted(path for end in ("py", "h", "cpp") for path in HOME.rglob(f"*.{end}"))
+    digest, paths = (
+        hashlib.sha256(),
+        sorted(path for end in ("py", "h", "cpp", "cu") for path in HOME.rglob(f"*.{end}")),
+    )
     try:
         for path in paths:
             digest.update(f"{path.relative_to(HOME).as_posix()} {len(text := path.read_bytes())} ".encode() + text)

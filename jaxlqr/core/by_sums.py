@@ -10,9 +10,10 @@ from jaxlqr._tracing import all_finite, select
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
+from jaxlqr.core.linear_loop import Reached, Sums
 from jaxlqr.core.regret import Reference, Weights, statistics_of_sums, weigh
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.stepping import Reached, Sums, step
+from jaxlqr.core.stepping import step
 from jaxlqr.core.stepping_derivative import differentiable
 from jaxlqr.core.stretch import Stretch, fallback_of
 from jaxlqr.core.types import Code, Count, Flag, Gain, Scalar, State, Time

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 from jax import Array
 
 from jaxlqr._tracing import select
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Stepping
 from jaxlqr.kernels.guarding import guarded
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner

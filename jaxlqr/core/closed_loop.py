@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxlqr._tracing import Tree
 from jaxlqr.core import noise
+from jaxlqr.core.linear_loop import NO_BOUND, Matrices
 from jaxlqr.core.noise import Source
 from jaxlqr.core.policies import GainPolicy
-from jaxlqr.core.stepping import NO_BOUND, Matrices
 from jaxlqr.core.types import Input, Scalar, State, Time
 from jaxlqr.kernels.generated.listing import Draw
 from jaxlqr.linalg.products import times_vector

@@ -13,10 +13,11 @@ from jaxtyping import Float
 
 from jaxlqr.core.case import Method
 from jaxlqr.core.closed_loop import Leg
+from jaxlqr.core.linear_loop import Matrices, Stepping
 from jaxlqr.core.noise import Source
 from jaxlqr.core.regret import Regrets, Weights
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping import Matrices, Stepping, in_cpp
+from jaxlqr.core.stepping import in_cpp
 from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.timeline import DENSE_WINDOW, Checkpoint
 from jaxlqr.core.types import Flag, State, Time

@@ -17,8 +17,9 @@ from jax import Array, lax
 
 from jaxlqr._tracing import select
 from jaxlqr.core import noise
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Matrices, Reached, Stepping, Sums, step
+from jaxlqr.core.stepping import step
 from jaxlqr.core.timeline import MAX_HORIZON
 from jaxlqr.core.types import Count, Flag, Time
 from jaxlqr.kernels.primitive import any_run, if_needed

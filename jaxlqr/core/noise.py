@@ -2,7 +2,7 @@
 
 The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, SC11) with 13 rounds. The key is the seed, and the
 counter holds a 44-bit position, a 2-bit stream and an 18-bit coordinate. docs/mathematics/numerics.md says what is
-known of its flaws, and kernels/cpp/noise.h is its twin.
+known of its flaws, and kernels/cpp/noise.h and thread_walk.h have its twins.
 """
 
 import enum
@@ -18,6 +18,7 @@ from jaxtyping import Float, UInt32
 from jaxlqr._tracing import namespace
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core.types import Key, Time
+from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.primitive import Cpp, Kernel
 from jaxlqr.model.plant import NOISE_KINDS
 
@@ -179,6 +180,11 @@ class Source(NamedTuple):
     def for_kernel(self, dz: int) -> "Source":
         """A kernel takes a fixed list of arrays, so there an empty window stands for none."""
         return Source(self.key, jnp.zeros((0, dz)), jnp.zeros((), int)) if self.recorded is None else self
+
+    def check_is_drawn(self) -> None:
+        """A generated kernel draws its own noise."""
+        if self.recorded is not None and self.recorded.size:
+            raise NotGenerated("the noise is recorded")
 
     def draw(self, time: Time, steps: int, dx: int, du: int, kind: str) -> Array:
         """A row [w; g] for each of the next steps: dx numbers of process noise, and du of exploration."""

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxlqr._tracing import select
-from jaxlqr.core.stepping import Reached, Sums
+from jaxlqr.core.linear_loop import Reached, Sums
 from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import symmetric, times
@@ -88,7 +88,7 @@ def _shapes_of_weights(plant: SolvedPlant, *_: object) -> tuple[Weights, Scalar]
 
 
 @with_derivative
-@solver("weigh", _shapes_of_weights)
+@solver("weigh", _shapes_of_weights, in_a_thread=5)
 def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference) -> tuple[Weights, Scalar]:
     """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
     own = Reference.of(plant, K)

@@ -21,12 +21,13 @@ from jaxlqr.core import algorithm, noise, reversible
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.checks import check_method, check_point, check_seed
 from jaxlqr.core.learning import first_control
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
 from jaxlqr.core.run import Run
 from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping import Stepping, least_runs
+from jaxlqr.core.stepping import least_runs
 from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span

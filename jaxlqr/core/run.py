@@ -11,11 +11,11 @@ from jaxlqr.core.case import Case, Method
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.control import Control
 from jaxlqr.core.learning import Update, UpdateRequest
+from jaxlqr.core.linear_loop import NO_BOUND
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.stepping import NO_BOUND
 from jaxlqr.core.stretch import Stretch, fallback_of
 from jaxlqr.core.timeline import Checkpoint
 from jaxlqr.core.types import Code, Count, Flag, Gain, State, Time

@@ -11,7 +11,7 @@ from jaxlqr.core import noise
 from jaxlqr.core.by_walking import Products
 from jaxlqr.core.closed_loop import Leg, Signals
 from jaxlqr.core.decisions import deviation_of
-from jaxlqr.core.stepping import NO_BOUND, Stepping
+from jaxlqr.core.linear_loop import NO_BOUND, Stepping
 from jaxlqr.core.types import Count, Flag, Input, Span, State, Time
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.learners.base import Learner, Trigger

@@ -1,34 +1,30 @@
 """The kernel that steps a linear system under a fixed policy. It knows nothing of epochs, learners or regret.
 
-The JAX body is here, in a form for CPUs and one for GPUs. The C++ body is in kernels/cpp/stepping.cpp, and the
-derivative in stepping_derivative.py.
+The JAX body is here, in a form for CPUs and one for GPUs. The C++ body is in kernels/cpp/stepping.cpp, that
+for CUDA in stepping_threads.py, and the derivative in stepping_derivative.py.
 """
 
-import dataclasses
 import functools
 import math
-import operator
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
 
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.core import noise
+from jaxlqr.core import noise, stepping_threads
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_inside
 from jaxlqr.core.noise import Source
-from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
+from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
 from jaxlqr.linalg import recurrence
-from jaxlqr.linalg.products import SMALL, applied, times, times_vector
+from jaxlqr.linalg.products import SMALL, applied, times_vector
 from jaxlqr.linalg.solver import like
 from jaxlqr.model.plant import NOISE_KINDS
 
-NO_BOUND = -1.0
 WORTH_A_BUILD = 2**18  # steps of all a job's runs
 _IN_LANES = 24  # dx + du up to which a run in each lane beats a state across the lanes
 _BLOCK = 64
@@ -37,72 +33,15 @@ _SHORT_BLOCK, _FEW_STEPS = 32, 256  # a GPU takes so few steps one by one, in su
 _BLOCK_NUMBERS = 2**27  # the most in the noise of a GPU's block, for all its runs
 
 
-@dataclasses.dataclass(frozen=True)
-class Stepping:
-    """What stepping is compiled for, besides the plant's size and the number of runs."""
-
-    noise: str = "gaussian"
-    dtype: str = "float64"
-    block_size: int | None = None
-    longest: int = 0  # the most steps in one call, which only a derivative needs to know
-    least_runs: float = math.inf  # in one call of the general walk, for which a generated kernel is worth building
-
-
 def least_runs(horizon: int) -> int:
     """So many runs of this length repay the build of a generated kernel."""
     return math.ceil(WORTH_A_BUILD / horizon)
-
-
-class Matrices(NamedTuple):
-    """x' = A x + B u + noise_factor w, with u = gain x + deviation g, and w and g of unit variance."""
-
-    A: Float[Array, "dx dx"]
-    B: Float[Array, "dx du"]
-    noise_factor: Float[Array, "dx dx"]
-    gain: Gain
-    deviation: Deviation
-    bound: Scalar  # stepping halts once |x| reaches this, unless it is NO_BOUND
-
-    def closed(self) -> tuple[Float[Array, "dx dx"], Float[Array, "dx dz"]]:
-        """Ak and L of x' = Ak x + L [w; g]."""
-        return self.A + times(self.B, self.gain), jnp.hstack([self.noise_factor, times(self.B, self.deviation)])
-
-    def used_noise(self) -> Bool[Array, " dz"]:
-        """Which entries of [w; g] count. A loop that does not explore counts g as zero."""
-        return (self.deviation != 0).any() | (np.arange(sum(self.B.shape)) < len(self.A))
-
-
-class Sums(NamedTuple):
-    """Sums over steps of outer products, with v = [x; g]."""
-
-    vv: Float[Array, "dz dz"]
-    wv: Float[Array, "dx dz"]
-
-    @classmethod
-    def zeros(cls, dx: int, du: int) -> Self:
-        return cls(jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
-
-    def plus(self, other: "Sums") -> "Sums":
-        return Sums(self.vv + other.vv, self.wv + other.wv)
-
-
-class Reached(NamedTuple):
-    """Where a run has come to, and the sums over the steps that led there."""
-
-    time: Time
-    x: State
-    sums: Sums
 
 
 def step(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Reached:
     """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound."""
     source, how = source.for_kernel(sum(loop.B.shape)), Stepping(how.noise, how.dtype, how.block_size)
     return _kernel(loop, source, time, x, stop, how=how, **body)
-
-
-def is_inside(x: Iterable, bound: Array | float) -> Array:
-    """Whether |x| < bound, which is false for NaN. The first axis runs over the state's entries."""
-    return functools.reduce(operator.add, (entry * entry for entry in x)) < bound * bound
 
 
 def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array) -> tuple[Array, Array, list[Array]]:
@@ -225,4 +164,4 @@ def _outputs(loop: Matrices, source: Source, time: Time, x: State, stop: Time, h
     return Reached(time, x, Sums(like(x, (dz, dz)), like(x, (dx, dz))))
 
 
-_kernel = Kernel("step", _in_jax, _outputs, in_cpp, mapping="runs last")
+_kernel = Kernel("step", _in_jax, _outputs, in_cpp, mapping="runs last", generator=stepping_threads.FORWARD)

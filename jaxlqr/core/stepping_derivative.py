@@ -6,7 +6,7 @@ With x' = M x + L e, a change obeys dx' = M dx + dM x + dL e. Its transpose runs
 
 where C stands for the cotangent of a matrix, and c' for that of the next state. That needs the states in reverse.
 So a first pass keeps one state for each span of steps, and the backward pass steps through each span again, on
-noise that it draws again. That pass has a C++ body too, in kernels/cpp/reversing.cpp.
+noise that it draws again. That pass has a C++ body too, in kernels/cpp/reversing.cpp, and one for CUDA.
 """
 
 import functools
@@ -20,11 +20,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.compiling import libraries
+from jaxlqr.core import stepping_threads
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Matrices, Reached, Stepping, Sums, in_cpp
+from jaxlqr.core.stepping import in_cpp
 from jaxlqr.core.types import Count, State, Time
+from jaxlqr.kernels.generated.words import Generated
 from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Cpp, Kernel, any_run, if_needed
+from jaxlqr.kernels.primitive import Cpp, Generator, Kernel, any_run, if_needed
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.solver import like
 
@@ -129,9 +132,14 @@ def _forward(steps: _Steps, change: _System, how: Stepping) -> _Outcome:
     return last, Sums(table[dx:] + table[dx:].T, table[:dx])
 
 
+def _asked(of_sums: Sums) -> Array:
+    """The sums' cotangents ask [w; x; g]' times this of each state."""
+    return jnp.vstack([of_sums.wv, of_sums.vv + of_sums.vv.T])[:, : len(of_sums.wv)]
+
+
 def _backward(steps: _Steps, weights: _Outcome, how: Stepping) -> _System:
     spans, dx, (of_last, of_sums) = _Spans(steps, how), len(steps.x), weights
-    system, asked = spans.system, jnp.vstack([of_sums.wv, of_sums.vv + of_sums.vv.T])[:, :dx]
+    system, asked = spans.system, _asked(of_sums)
 
     def remember(index: Count, carry: tuple[State, Array]) -> tuple[State, Array]:
         return spans.step(index, carry[0])[0], carry[1].at[index].set(carry[0])
@@ -154,6 +162,19 @@ def _backward_in_cpp(steps: _Steps, *_: object, how: Stepping) -> Cpp:
     return Cpp(variant._replace(source="reversing"), "reverse", (kind, span))
 
 
+def _backward_in_threads(steps: _Steps, weights: _Outcome, how: Stepping) -> Generated:
+    (loop, source, start, x, end), (of_last, of_sums) = steps, weights
+    runs = max(map(len, jax.tree.leaves((loop, of_sums))))
+    loop, of_sums = jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), (loop, of_sums))
+    M, L = jax.vmap(Matrices.closed)(loop)
+    course = stepping_threads.course_for(loop, source, start, end, how)
+    return stepping_threads.backward(M, L, x, course, of_last, jax.vmap(_asked)(of_sums))
+
+
+def _sensible(steps: _Steps, weights: _Outcome, how: Stepping) -> tuple[_Steps, _Outcome]:
+    return steps._replace(end=jnp.minimum(stepping_threads.with_room(steps.loop, steps.end)[1], how.longest)), weights
+
+
 def _outcome_shapes(steps: _Steps, change: _System, how: Stepping) -> _Outcome:
     return steps.x, Sums(like(steps.x, 2 * change.L.shape[1:]), like(steps.x, change.L.shape))
 
@@ -163,5 +184,8 @@ def _system_shapes(steps: _Steps, weights: _Outcome, how: Stepping) -> _System:
 
 
 _tangent = Kernel("step_tangent", _forward, _outcome_shapes)
-_cotangent = Kernel("step_cotangent", _backward, _system_shapes, _backward_in_cpp)
+_in_threads = Generator(
+    lambda steps, weights, how: stepping_threads.check(*steps, weights, how=how), _backward_in_threads, _sensible
+)
+_cotangent = Kernel("step_cotangent", _backward, _system_shapes, _backward_in_cpp, generator=_in_threads)
 _tangent.has_transpose(_cotangent)

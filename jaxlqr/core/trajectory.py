@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from jaxlqr.core.case import Method
 from jaxlqr.core.closed_loop import Leg, LoopState, Signals
+from jaxlqr.core.linear_loop import NO_BOUND, Stepping
 from jaxlqr.core.report import nan_unless
-from jaxlqr.core.stepping import NO_BOUND, Stepping
 from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.types import Time
 from jaxlqr.core.walk import Blocks, Watcher, walk

@@ -1,7 +1,7 @@
 """The general walk: single steps of any closed loop, as a scan of `one_step`, with observers that fold over them.
 
 A `Watcher` sees each step before the next is taken, and may halt the walk. A `Collector` is asked only later, so the
-JAX body hands it a block of steps at a time. The C++ body is generated from the same step.
+JAX body hands it a block of steps at a time. The C++ and the CUDA are generated from the same step.
 """
 
 import functools
@@ -17,14 +17,16 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
+from jaxlqr.core.linear_loop import Stepping, is_inside
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import WORTH_A_BUILD, Stepping, is_inside
+from jaxlqr.core.stepping import WORTH_A_BUILD
+from jaxlqr.core.stepping_threads import with_room
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.generated import loops
-from jaxlqr.kernels.generated.loops import Course
 from jaxlqr.kernels.generated.scalars import NotGenerated
+from jaxlqr.kernels.generated.words import Course, Generated
 from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Kernel
+from jaxlqr.kernels.primitive import Generator, Kernel
 from jaxlqr.model.plant import NOISE_KINDS
 
 _HUGE = 1e15  # a state beyond this has blown up, so that NaN is not the fault of a user's function
@@ -141,23 +143,26 @@ class How(NamedTuple):
     blocks: Blocks
 
 
-def course_for(loop: ClosedLoop, source: Source, time: Array, stop: Array, how: Stepping, *others: Tree) -> Course:
-    """The steps of a batch, whose runs lie along the first axis, if it is to have a generated kernel."""
-    if max(map(len, jax.tree.leaves((loop, source, time, stop, others)))) < how.least_runs:
+def check_for_kernel(source: Source, how: Stepping, batch: Tree) -> None:
+    """Refuse a batch that is to have no generated kernel. Its runs lie along the first axis."""
+    if max(map(len, jax.tree.leaves(batch))) < how.least_runs:
         raise NotGenerated(f"a job of under {WORTH_A_BUILD:,} steps in all does not repay a build")
-    if source.recorded is not None and source.recorded.size:
-        raise NotGenerated("the noise is recorded")
-    return Course(source.key, time, stop, loop.draws(*loop.plant.linear.B.shape[1:]), NOISE_KINDS.index(how.noise))
+    source.check_is_drawn()
+
+
+def course_for(loop: ClosedLoop, source: Source, time: Array, stop: Array, how: Stepping) -> Course:
+    draws = loop.draws(*loop.plant.linear.B.shape[1:])
+    return Course(source.key, time, stop, draws, NOISE_KINDS.index(how.noise), how.longest)
 
 
 def with_step(collector: Any, signals: Signals) -> Any:
     return collector and collector.plus(jax.tree.map(lambda a: a[None], signals), np.ones(1, bool))
 
 
-def generate(
+def _write(
     constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
-) -> loops.Generated:
-    """The kernel's C++ body. Its frame stops a run that has halted, so the step need not hold it."""
+) -> Generated:
+    """The kernel's generated body. Its frame stops a run that has halted, so the step need not hold it."""
 
     def step(fixed: Tree, carry: tuple[Walked, Any], e: Array) -> tuple[tuple[Walked, Any], Flag]:
         (_, loop, stop), (now, collector) = fixed, carry
@@ -167,14 +172,16 @@ def generate(
         return (after, more and more.with_lower_halves(collector)), after.is_going
 
     time = now.state.time
-    course = course_for(loop, source, time, jnp.where(now.is_going, stop, time), how.stepping, now)
+    course = course_for(loop, source, time, jnp.where(now.is_going, stop, time), how.stepping)
     generated = loops.forward(step, (constants, loop, stop), (now, collector), course)
+    return generated.then(lambda found: (found[0], found[1] and found[1].with_lower_halves()))
 
-    def run(target: str) -> tuple[Walked, Any]:
-        walked, halves = generated.run(target)
-        return walked, halves and halves.with_lower_halves()
 
-    return generated._replace(run=run)
+def _sensible(
+    constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
+) -> tuple:
+    loop, stop = with_room(loop, stop)
+    return constants, loop, source, stop, now, collector and collector.with_lower_halves()
 
 
 def _in_jax(
@@ -224,4 +231,5 @@ def _halted(start: Walked, path: Walked, last: Array) -> Walked:
     return select(start.is_going, jax.tree.map(lambda a: a[last], path), start)
 
 
-_kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last", generate=generate)
+GENERATOR = Generator(lambda *given, how: check_for_kernel(given[2], how.stepping, given), _write, _sensible)
+_kernel = Kernel("walk", _in_jax, lambda *given, how: given[-2:], mapping="runs last", generator=GENERATOR)

@@ -1,6 +1,6 @@
 """The derivative of the general walk. It keeps one state for each span of steps, and steps through that span again.
 
-The JAX bodies leave that to JAX. The backward pass has a generated C++ body too.
+The JAX bodies leave that to JAX. The backward pass has a generated body too.
 """
 
 import functools
@@ -15,12 +15,14 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxlqr._tracing import Numbered, Tree, replaced, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import Stepping
+from jaxlqr.core.stepping_threads import with_room
 from jaxlqr.core.types import Time
-from jaxlqr.core.walk import TracedStep, course_for, with_step
+from jaxlqr.core.walk import TracedStep, check_for_kernel, course_for, with_step
 from jaxlqr.kernels.generated import loops
-from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr.kernels.generated.words import Generated
+from jaxlqr.kernels.primitive import Generator, Kernel, any_run
 from jaxlqr.kernels.recomputing import changes_among, explaining_while_loops, real_among
 
 Carry = tuple[LoopState, Any]  # with a `Collector`
@@ -112,15 +114,20 @@ def _backward(steps: Steps, weights: Numbered, recipe: Recipe) -> Numbered:
 
 
 @explaining_while_loops()
-def generate_backward(steps: Steps, weights: Numbered, recipe: Recipe) -> loops.Generated:
+def _write(steps: Steps, weights: Numbered, recipe: Recipe) -> Generated:
     def step(fixed: Tree, carry: Carry, e: Array) -> tuple[Carry, bool]:
         after, signals = recipe.step.take(*fixed, carry[0], e)
         return (after, with_step(carry[1], signals)), True
 
     fixed, start, source, stop = steps
-    course = course_for(fixed[1], source, start[0].time, stop, recipe.how, start, weights)
+    course = course_for(fixed[1], source, start[0].time, stop, recipe.how)
     return loops.backward(step, fixed, start, course, weights, recipe.changing)
 
 
+def _sensible(steps: Steps, weights: Numbered, recipe: Recipe) -> tuple[Steps, Numbered]:
+    return steps._replace(stop=jnp.minimum(with_room(steps.fixed[1], steps.stop)[1], recipe.how.longest)), weights
+
+
+GENERATOR = Generator(lambda *given, recipe: check_for_kernel(given[0].source, recipe.how, given), _write, _sensible)
 _tangent = Kernel("walk_tangent", _forward, lambda steps, _, recipe: real_among(jax.tree.leaves(steps.start)))
-_tangent.has_transpose(Kernel("walk_cotangent", _backward, _changing, generate=generate_backward))
+_tangent.has_transpose(Kernel("walk_cotangent", _backward, _changing, generator=GENERATOR))

@@ -4,6 +4,7 @@ Each is a JAX primitive, so its body is chosen when the platform is known. `cust
 too, but it has no reverse derivative, and traces the body again for each level of `vmap`.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -20,9 +21,9 @@ from jaxlqr._compat import enable_x64, wants_devices
 from jaxlqr._tracing import select
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.kernels import sharding
-from jaxlqr.kernels.generated.loops import Generated
+from jaxlqr.kernels import proving, sharding, threads
 from jaxlqr.kernels.generated.scalars import NotGenerated
+from jaxlqr.kernels.generated.words import Generated
 from jaxlqr.kernels.loops import on_cpu, tracing_for
 
 T = TypeVar("T")
@@ -68,6 +69,14 @@ class Cpp(NamedTuple):
     settings: tuple[int, ...] = ()
 
 
+class Generator(NamedTuple):
+    """Writes a kernel's body for the call at hand. Its functions take the whole batch, along a first axis."""
+
+    check: Callable[..., None]  # raises `NotGenerated` if such a call is better left to the JAX body
+    write: Callable[..., Generated]  # may raise that too
+    sensible: Callable[..., tuple]  # makes the arguments of a brief, valid call out of random ones: see proving.py
+
+
 class _Call(NamedTuple):
     """What is static about a call."""
 
@@ -76,13 +85,16 @@ class _Call(NamedTuple):
     in_jax: bool
     as_on_gpu: bool
 
+    def apply(self, function: Callable[..., T], leaves: Sequence[Any]) -> T:
+        return function(*self.structure.unflatten(leaves), **dict(self.keywords))
+
 
 class Kernel:
     """An operation with a plain JAX `body`, and perhaps a C++ one for CPUs. It has no derivative of its own.
 
     All three functions are written for one run, and take the call's pytrees and its static keywords. `outputs`
     gives something shaped like the result. `cpp` names the C++ body, or gives None if there is none for such shapes.
-    `generate` may write one instead: it gets the whole batch along a first axis, and may raise `NotGenerated`.
+    A `generator` writes the body for CUDA, and also that for CPUs if there is no `cpp`.
 
     `mapping` says how the body meets a batch. It is "vmap"; or "in turn", which on a CPU takes one run at a time; or
     "runs last", for a body that takes arrays with a last axis over the runs, or of length 1. A body may ask `on_cpu`.
@@ -95,20 +107,20 @@ class Kernel:
         outputs: Callable[..., Any],
         cpp: Callable[..., Cpp | None] | None = None,
         mapping: Literal["vmap", "in turn", "runs last"] = "vmap",
-        generate: Callable[..., Generated] | None = None,
+        generator: Generator | None = None,
     ) -> None:
-        self.body, self._outputs, self._cpp, self._mapping, self._generate = body, outputs, cpp, mapping, generate
+        self.body, self._outputs, self._cpp, self._mapping, self._generator = body, outputs, cpp, mapping, generator
         self._primitive = primitive = _primitive(name, self._add_axis)
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
         primitive.def_impl(self._evaluate)
         wants_devices(primitive)
         ad.primitive_jvps[primitive] = self._refuse
-        mlir.register_lowering(primitive, functools.partial(self._lower, False))
-        mlir.register_lowering(primitive, functools.partial(self._lower, True), platform="cpu")
+        for platform in (None, "cpu", "cuda"):
+            mlir.register_lowering(primitive, functools.partial(self._lower, platform), platform=platform)
         self._compiled = jax.jit(primitive.bind, static_argnames=("axes", "call"))
         # Under `jit`, other programs with the same shapes need not trace the body again.
-        self._traced = jax.jit(self._run, static_argnames=("axes", "call", "for_cpu"))
+        self._traced = jax.jit(self._run, static_argnames=("axes", "call", "for_cpu", "gpus"))
 
     def __call__(self, *trees: Any, in_jax: bool = False, as_on_gpu: bool = False, **keywords: object) -> Any:
         """Apply the kernel to one run.
@@ -161,28 +173,30 @@ class Kernel:
 
     def _for_one_run(self, function: Callable[..., Any], leaves: Sequence[Array], axes: int, call: _Call) -> Any:
         shapes = [jax.ShapeDtypeStruct(a.shape[axes:], a.dtype) for a in leaves]
-        return function(*call.structure.unflatten(shapes), **dict(call.keywords))
+        return call.apply(function, shapes)
 
     def _shapes(self, *leaves: Any, axes: int, call: _Call) -> list[jax.core.ShapedArray]:
         single = jax.tree.leaves(self._for_one_run(self._outputs, leaves, axes, call))
         return sharding.result_types(leaves, axes, single)
 
-    def _lower(self, for_cpu: bool, context: Any, *operands: object, axes: int, call: _Call) -> Any:
+    def _lower(self, platform: str | None, context: Any, *operands: object, axes: int, call: _Call) -> Any:
         if context.module_context.lowering_parameters.for_export:  # another process may not have the C++
             call = call._replace(in_jax=True)
         # Lowering comes after tracing, and so after the end of an enable_x64 block inside a jitted function.
         types = [jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in context.avals_in)]
         x64 = any(dtype.itemsize == 8 for dtype in types)
+        gpus = () if call.in_jax else threads.gpus_for(platform, context)
+        for_cpu = platform == "cpu" and not (call.as_on_gpu or gpus)
 
         def run(*leaves: Array) -> list[Array]:
             with enable_x64(x64), sharding.without_mesh():
-                return self._traced(*leaves, axes=axes, call=call, for_cpu=for_cpu and not call.as_on_gpu)
+                return self._traced(*leaves, axes=axes, call=call, for_cpu=for_cpu, gpus=gpus)
 
         with enable_x64(x64), sharding.without_mesh():
             plain = context.replace(avals_in=[jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in])
             return mlir.lower_fun(sharding.partitioned(run, axes, context))(plain, *operands)
 
-    def _run(self, *leaves: Array, axes: int, call: _Call, for_cpu: bool) -> list[Array]:
+    def _run(self, *leaves: Array, axes: int, call: _Call, for_cpu: bool, gpus: tuple) -> list[Array]:
         shapes = self._shapes(*(jax.core.ShapedArray(a.shape, a.dtype) for a in leaves), axes=axes, call=call)
         batch = shapes[0].shape[:axes]
         runs = math.prod(batch)
@@ -194,37 +208,59 @@ class Kernel:
 
         flat = list(map(with_one_axis, leaves))
         wanted = [jax.ShapeDtypeStruct((runs, *a.shape[axes:]), a.dtype) for a in shapes]
-        may_be_cpp = for_cpu and not (call.in_jax or libraries.jax_is_chosen())
-        results = self._natively(flat, wanted, call) if may_be_cpp else None
+        results = None
+        with contextlib.suppress(NotGenerated), tracing_for(cpu=for_cpu):
+            if gpus:
+                results = self._in_cuda(flat, call, gpus)
+            elif for_cpu and not (call.in_jax or libraries.jax_is_chosen()):
+                results = self._in_cpp(flat, wanted, call)
         if results is None:
             with tracing_for(cpu=for_cpu):
                 results = self._map_body(flat, runs, call)
         return [a.reshape(wanted.shape) for a, wanted in zip(results, shapes, strict=True)]
 
-    def _natively(self, flat: list[Array], wanted: list, call: _Call) -> Sequence[Array] | None:
-        """The results of a C++ body, if there is one."""
-        cpp = self._cpp and self._for_one_run(self._cpp, flat, 1, call)
-        if cpp and (target := libraries.target(cpp.variant, cpp.handler)):
-            settings = {"settings": np.array(cpp.settings, np.int64)} if cpp.settings else {}
-            return jax.ffi.ffi_call(target, wanted)(*flat, **settings)
-        try:
-            generated = self._generate and self._generate(*call.structure.unflatten(flat), **dict(call.keywords))
-        except NotGenerated:
+    def _in_cpp(self, flat: list[Array], wanted: list, call: _Call) -> Sequence[Array] | None:
+        if self._cpp:
+            cpp = self._for_one_run(self._cpp, flat, 1, call)
+            if cpp and (target := libraries.target(cpp.variant, cpp.handler)):
+                settings = {"settings": np.array(cpp.settings, np.int64)} if cpp.settings else {}
+                return jax.ffi.ffi_call(target, wanted)(*flat, **settings)
+        elif self._generator:
+            call.apply(self._generator.check, flat)
+            generated = call.apply(self._generator.write, flat)
+            if target := libraries.target(generated.variant, "walk"):
+                return jax.tree.leaves(generated.run(target))
+        return None
+
+    def _in_cuda(self, flat: list[Array], call: _Call, gpus: tuple) -> Sequence[Array] | None:
+        if not self._generator:
             return None
-        target = generated and libraries.target(generated.variant, "walk")
-        return jax.tree.leaves(generated.run(target)) if generated and target else None
+        check, write, sensible = self._generator
+
+        def in_cuda(some: list[Array]) -> list[Array]:
+            with tracing_for(cpu=False):
+                return jax.tree.leaves(threads.run(call.apply(write, some), gpus))
+
+        def in_jax(some: list[Array]) -> list[Array]:
+            with tracing_for(cpu=False):
+                return jax.tree.leaves(self._map_body(some, max(map(len, some)), call))
+
+        call.apply(check, flat)
+        generated = call.apply(write, flat)
+        trial = proving.Trial(in_cuda, in_jax, flat, lambda some: jax.tree.leaves(call.apply(sensible, some)))
+        is_proven = proving.is_proven(threads.source_of(generated), gpus, trial)
+        return jax.tree.leaves(threads.run(generated, gpus)) if is_proven else None
 
     def _map_body(self, flat: list[Array], runs: int, call: _Call) -> list[Array]:
         def one(own: dict[int, Array]) -> list[Array]:
             leaves = [own[i] if i in own else a[0] for i, a in enumerate(flat)]
-            return jax.tree.leaves(self.body(*call.structure.unflatten(leaves), **dict(call.keywords)))
+            return jax.tree.leaves(call.apply(self.body, leaves))
 
         own = {i: a for i, a in enumerate(flat) if len(a) != 1}
         with jax.default_matmul_precision("highest"):
             if self._mapping == "runs last":
-                trees = call.structure.unflatten([jnp.moveaxis(a, 0, -1) for a in flat])
-                results = jax.tree.leaves(self.body(*trees, **dict(call.keywords)))
+                results = jax.tree.leaves(call.apply(self.body, [jnp.moveaxis(a, 0, -1) for a in flat]))
                 return [jnp.moveaxis(a, -1, 0) for a in results]
             if runs == 1:
-                return one({})
+                return [a[None] for a in one({})]
             return lax.map(one, own) if self._mapping == "in turn" and on_cpu() else jax.vmap(one)(own)

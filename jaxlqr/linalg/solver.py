@@ -5,18 +5,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.kernels.primitive import Cpp, Kernel
+from jaxlqr.kernels.generated.listing import table
+from jaxlqr.kernels.generated.scalars import NotGenerated
+from jaxlqr.kernels.generated.words import Generated
+from jaxlqr.kernels.primitive import Cpp, Generator, Kernel
 
 _IN_LANES = 24  # states up to which a problem in each lane beats a row across the lanes
 _IN_CPP = 256  # states beyond which LAPACK and BLAS, which block for the cache, are as fast
 
 
 def solver(
-    handler: str, outputs: Callable[..., Any], source: str = "solvers"
+    handler: str, outputs: Callable[..., Any], source: str = "solvers", in_a_thread: int = 8
 ) -> Callable[[Callable[..., Any]], Kernel]:
-    """The decorated function is the JAX body. Its keywords are the handler's settings."""
+    """The decorated function is the JAX body. Its keywords are the handler's settings.
+
+    On a GPU, a problem of up to `in_a_thread` rows and columns gets a thread. A larger one would spill its registers.
+    """
 
     def cpp(*trees: Any, **settings: int) -> Cpp | None:
         arrays = jax.tree.leaves(trees)
@@ -25,7 +32,34 @@ def solver(
         variant = library_for(size, arrays[0].dtype.name, source)
         return Cpp(variant, handler, tuple(settings.values())) if alike and size <= _IN_CPP else None
 
-    return lambda body: Kernel(handler, body, outputs, cpp)
+    def check(*trees: Any, **_: int) -> None:
+        for a in jax.tree.leaves(trees):
+            if a.dtype != np.float64 or not a.size or max(a.shape[1:], default=1) > in_a_thread:
+                raise NotGenerated("a thread takes only small problems in float64")
+
+    def write(*trees: Any, **settings: int) -> Generated:
+        arrays = jax.tree.leaves(trees)
+        results, structure = jax.tree.flatten(outputs(*jax.tree.map(lambda a: like(a, a.shape[1:]), trees), **settings))
+        likes = [like(a, (1, *a.shape)) for a in results]
+        axes = [size for a in (*arrays, *likes) for size in a.shape[1:]]
+        tables = map(table, {"kAxes": axes, "kSettings": [*map(int, settings.values()), 0]}.items())
+        text = "\n".join([*tables, f"#define Chosen handler_{handler}", ""])
+        return Generated(
+            source, text, max(map(len, arrays)), arrays, likes, functools.partial(jax.tree.unflatten, structure)
+        )
+
+    generator = Generator(check, write, _well_posed) if source == "solvers" else None
+    return lambda body: Kernel(handler, body, outputs, cpp, generator=generator)
+
+
+def _well_posed(*trees: Any, **_: int) -> tuple:
+    """Each square matrix becomes positive definite and stable, which suits any part that it may play."""
+
+    def one(a: np.ndarray) -> np.ndarray:
+        is_square = a.ndim == 3 and a.shape[1] == a.shape[2]
+        return (a + a.swapaxes(1, 2)) / (8 * a.shape[1]) + np.eye(a.shape[1]) / 2 if is_square else a
+
+    return jax.tree.map(one, trees)
 
 
 def library_for(size: int, dtype: str = "float64", source: str = "solvers") -> Variant:

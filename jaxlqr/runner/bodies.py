@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -16,25 +14,33 @@ from jaxlqr import _checks
 from jaxlqr._compat import default_device, enable_x64
 from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.compiling import libraries
-from jaxlqr.core import walk, walk_derivative
+from jaxlqr.core import stepping_threads, walk, walk_derivative
 from jaxlqr.core.by_walking import Products
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.closed_loop import Leg
 from jaxlqr.core.learning import first_control
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.run import Run
 from jaxlqr.core.schedules import TriggerWatcher
-from jaxlqr.core.stepping import Stepping, least_runs
+from jaxlqr.core.stepping import least_runs
 from jaxlqr.core.timeline import Checkpoint, Timeline
+from jaxlqr.kernels import threads
 from jaxlqr.kernels.generated.scalars import NotGenerated
+from jaxlqr.kernels.primitive import Generator
 from jaxlqr.kernels.recomputing import real_among
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import on_schedule, start_of, trigger_of
 from jaxlqr.learners.triggers import Timetable
+from jaxlqr.linalg.solver import like
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.runner.batch import Batch
+from jaxlqr.runner.chunking import width_for
+from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import check_on_host, count_seeds, host_call
 from jaxlqr.runner.strategy import program_for
+
+_Call = tuple[Generator, tuple, dict[str, Any]]  # with one run's arguments, and the keywords
 
 
 @host_call()
@@ -57,7 +63,8 @@ def which_kernels(
 
     Returns:
         An answer for the "steps"; for a "trigger" that watches them; and for the backward pass of a "gradient", if
-        there can be one. Each is "hand-written C++", "generated C++", or "plain JAX, since" and the reason.
+        there can be one. Each is "hand-written C++", "generated C++", "generated CUDA", or "plain JAX, since" and the
+        reason. A CUDA kernel must still pass its trial on the device.
 
     Example:
         >>> plant = jl.NonlinearPlant(lambda x, u, _: jnp.sin(x) + u, dx=1, du=1)
@@ -71,11 +78,11 @@ def which_kernels(
     batch, trigger = Batch.of([(plant, learner)], timeline, first, first), trigger_of(learner)
     watches = trigger is not None and not isinstance(trigger, Timetable)
     parts = ["steps", *["trigger"] * watches, *["gradient"] * (not (watches or trajectory or start_of(learner).steps))]
-    if reason := _why_no_cpp():
+    if reason := _why_plain_jax(device := default_device()):
         return dict.fromkeys(parts, f"plain JAX, since {reason}")
     how, answers = Stepping(plant.noise, least_runs=least_runs(timeline.horizon)), {}
-
-    program = program_for(batch, Options(), 1, "cpu")
+    options, language = Options(), "C++" if device.platform == "cpu" else "CUDA"
+    program = program_for(batch, options, 1, device.platform)
 
     def answer(case: Case) -> None:
         method, zero = Method(how, batch.shapes), jnp.zeros((), int)
@@ -84,48 +91,60 @@ def which_kernels(
         leg = run.next_leg(case, Checkpoint.of(jnp.asarray(timeline.checkpoints[0])), method)
         for part in parts:
             if leg.loop.is_linear and part != "trigger":
-                answers[part] = "hand-written C++"
+                width = width_for(batch, options, -(-runs // len(workers(None))), device.platform)
+                answers[part] = "hand-written C++" if language == "C++" else _tried(_linear(leg, how), width, language)
             elif trajectory:
                 answers[part] = "plain JAX, since the job keeps its trajectories"
             elif part == "gradient":
                 with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot reverse the step
-                    answers[part] = _tried(*_backward(leg, how), runs)
+                    answers[part] = _tried(_backward(leg, how), runs, language)
             elif part == "trigger":
                 watcher = TriggerWatcher(cast(Trigger, trigger_of(case.learner)), control.clock.trigger, zero, True)
-                answers[part] = _tried(*_forward(leg, watcher, None, how), runs)
+                answers[part] = _tried(_forward(leg, watcher, None, how), runs, language)
             else:
-                answers[part] = _tried(*_forward(leg, walk.Watcher(), Products.zeros(leg.loop), how), runs)
+                answers[part] = _tried(_forward(leg, walk.Watcher(), Products.zeros(leg.loop), how), runs, language)
 
     with enable_x64():
         jax.eval_shape(jax.vmap(answer, (program.axes,)), strongly_typed(batch.case(first)))
     return answers
 
 
-def _why_no_cpp() -> str | None:
-    if default_device().platform != "cpu":
-        return "the device is not a CPU"
+def _why_plain_jax(device: jax.Device) -> str | None:
     if libraries.jax_is_chosen():
         return "JAXLQR_KERNELS asks for it"
-    return None if libraries.expects_cpp() else "no C++ compiler works here"
+    if device.platform == "cpu":
+        return None if libraries.expects_cpp() else "no C++ compiler works here"
+    if not threads.is_cuda(device):
+        return "the device is neither a CPU nor an NVIDIA GPU"
+    return None if libraries.cuda_is_chosen() else 'JAXLQR_KERNELS is not "cuda"'
 
 
-def _forward(leg: Leg, watcher: walk.Watcher, sums: Products | None, how: Stepping) -> tuple[Callable[..., Any], Tree]:
+def _forward(leg: Leg, watcher: walk.Watcher, sums: Products | None, how: Stepping) -> _Call:
     given, step = walk.traced_walk(leg, watcher, sums)
-    return functools.partial(walk.generate, how=walk.How(step, how, walk.Blocks("", (), ()))), given
+    return walk.GENERATOR, given, {"how": walk.How(step, how, walk.Blocks("", (), ()))}
 
 
-def _backward(leg: Leg, how: Stepping) -> tuple[Callable[..., Any], Tree]:
+def _backward(leg: Leg, how: Stepping) -> _Call:
     """For a derivative by all of the loop's numbers."""
     steps, recipe = walk_derivative.traced(leg, Products.zeros(leg.loop), how)
     recipe = recipe._replace(changing=tuple(real_among(jax.tree.leaves((steps.fixed, steps.start)))))
-    generate = functools.partial(walk_derivative.generate_backward, recipe=recipe)
-    return generate, (steps, real_among(jax.tree.leaves(steps.start)))
+    return walk_derivative.GENERATOR, (steps, real_among(jax.tree.leaves(steps.start))), {"recipe": recipe}
 
 
-def _tried(generate: Callable[..., Any], given: Tree, runs: int) -> str:
-    batch = jax.tree.map(lambda a: jax.ShapeDtypeStruct((runs, *jnp.shape(a)), jnp.result_type(a)), given)
+def _linear(leg: Leg, how: Stepping) -> _Call:
+    loop, (time, x, _) = leg.loop.matrices, leg.start
+    return stepping_threads.FORWARD, (loop, leg.source, time, x, leg.stop), {"how": how}
+
+
+def _tried(call: _Call, runs: int, language: str) -> str:
+    generator, given, keywords = call
+
+    def write(given: Tree) -> None:
+        generator.check(*given, **keywords)
+        generator.write(*given, **keywords)
+
     try:
-        jax.eval_shape(lambda given: generate(*given) and None, batch)
+        jax.eval_shape(write, jax.tree.map(lambda a: like(jnp.asarray(a), (runs, *jnp.shape(a))), given))
     except NotGenerated as reason:
         return f"plain JAX, since {reason}"
-    return "generated C++"
+    return f"generated {language}"

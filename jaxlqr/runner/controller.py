@@ -22,10 +22,10 @@ from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, decide, first_decision
+from jaxlqr.core.linear_loop import is_inside
 from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
 from jaxlqr.core.shapes import trace_steps, trace_trigger
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.stepping import is_inside
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.types import Flag, Key, Span, Time
 from jaxlqr.core.users_code import trace_of_learner

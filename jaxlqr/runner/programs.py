@@ -18,10 +18,10 @@ from jaxlqr.core import learner_outside, resumable
 from jaxlqr.core.by_walking import STEPS_IN_JAX
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.learning import Update, UpdateRequest
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.noise import Source
 from jaxlqr.core.resumable import Logged, Paused, Program, Progress
 from jaxlqr.core.schedules import WATCHED
-from jaxlqr.core.stepping import Stepping
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.learners.base import Learner
 from jaxlqr.model.kinds import PlantArrays

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.core.case import Method
+from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.resumable import Program
-from jaxlqr.core.stepping import Stepping, least_runs
+from jaxlqr.core.stepping import least_runs
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import updates_off_schedule
 from jaxlqr.model.kinds import ChangingArrays

@@ -31,6 +31,7 @@ from jaxlqr.kernels.generated.listing import Draw
 
 ROOT = Path(__file__).resolve().parents[2]
 ZIG = [sys.executable, "-m", "ziglang", "cc"]
+TESTS = "tests/test_kernels.py", "tests/test_generator.py", "tests/test_cuda_kernels.py"
 HAND_WRITTEN = sorted(path.stem for path in compiler.SOURCES.glob("*.cpp") if not path.stem.startswith("walking"))
 
 
@@ -61,13 +62,15 @@ def compile_all(command: Sequence[str]) -> None:
 def test_with(command: Sequence[str], **environment: str) -> None:
     """If this compiler fails, so do the tests."""
     environment |= {"CXX": shlex.join(command), "JAXLQR_KERNELS": ""}
-    tests = [sys.executable, "-m", "pytest", "-q", "-n", "2", "tests/test_kernels.py", "tests/test_generator.py"]
+    tests = [sys.executable, "-m", "pytest", "-q", "-n", "2", *TESTS]
     subprocess.run(tests, cwd=ROOT, env=os.environ | environment, check=True)
 
 
 def strict() -> None:
     formatter = Path(sys.executable).with_name("clang-format")
-    subprocess.run([formatter, "--dry-run", "--Werror", *compiler.SOURCES.iterdir()], check=True)
+    subprocess.run(
+        [formatter, "--dry-run", "--Werror", *compiler.SOURCES.iterdir(), ROOT / "tests/host_grid.cpp"], check=True
+    )
     compile_all([*compiler.compilers()[0], *compiler.NATIVE])
 
 

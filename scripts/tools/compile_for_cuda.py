@@ -3,7 +3,9 @@
 python scripts/dev.py cuda [WORD ...]    only the jobs whose names have one of these words
 
 Each job is a user's call, given a device that can compile but not execute, so it chooses its programs and chunks as on
-a real one. This fails if a program does not compile, or breaks one of the limits below. launches.py does the counting.
+a real one. It comes twice: "in JAX", and "in CUDA" with a thread for each run. Those kernels are assembled for three
+generations of GPU. This fails if anything does not compile, or breaks one of the limits below. launches.py and
+machine_code.py do the counting.
 """
 
 import contextlib
@@ -16,7 +18,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
-os.environ |= {"JAX_PLATFORMS": "cpu", "JAXLQR_CACHE": "off", "JAXLQR_KERNELS": "jax"}
+os.environ |= {"JAX_PLATFORMS": "cpu", "JAXLQR_CACHE": "off"}
 os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false"  # these two need a device
 
 import jax
@@ -25,14 +27,24 @@ from jax.experimental import topologies
 
 import jaxlqr as jl
 from jaxlqr.compiling import executables, programs
+from jaxlqr.compiling.nvrtc import Source
+from jaxlqr.core import regret
+from jaxlqr.core.linear_loop import Sums
+from jaxlqr.kernels import proving
 from jaxlqr.kernels.loops import tracing_for
-from jaxlqr.linalg import lyapunov, quick, riccati
+from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
+from jaxlqr.model.kinds import arrays_of
 from jaxlqr.pretraining import descent, training
 from jaxlqr.runner import chunk, memory
+from scripts.benchmark import stepwise
 from scripts.studies.fleets import cartpoles, first_gains
 from scripts.tools.launches import Count, Program, inexact_products
+from scripts.tools.machine_code import CAPABILITIES, assembled
 
 MOST_FOR_A_STEP, MOST_FOR_A_WATCHED_STEP = Count(kernels=0.5, waits=1 / 1024), 20
+MOST_INSTRUCTIONS = 400  # for a step of the main job, in a thread
+MOST_STACK = 4096  # bytes of a solver's thread. On an H100 the driver then sets 1.1 GB aside
+IN_REGISTERS = "simulate, the main job", "simulate, the true cart-pole"
 NO_GRADIENT = jl.Hedged, jl.SelfTuning, jl.IntrinsicReward, jl.OFULQ, jl.RBMLE, jl.OSLO
 MEMORY = 40 * 2**30
 A100 = {
@@ -53,16 +65,16 @@ A100 = {
     "device_memory_size": MEMORY,
     "memory_bandwidth": 1555 * 10**9,
     "clock_rate_ghz": 1.41,
-    "cuda_compute_capability": "{ major: 8 }",
 }
 CARTPOLE, K0, FULL = jl.plants.cartpole(), jl.plants.initial_gain("cartpole"), jl.Basis.full(4, 1)
 PAPER = jl.CertaintyEquivalent(FULL, K0, jl.exploration.geometric(), 50, 15)
 
 
 @functools.cache
-def gpu() -> jax.Device:
+def gpu(capability: str) -> jax.Device:
     described = " ".join(f"{name}: {value}" for name, value in A100.items())
-    target = f'gpu_device_info {{ {described} }} platform_name: "CUDA" device_description_str: "A100" '
+    described += " cuda_compute_capability: {{ major: {} minor: {} }}".format(*capability.split("."))
+    target = f'gpu_device_info {{ {described} }} platform_name: "CUDA" device_description_str: "cuda A100" '
     target += "dnn_version_info { major: 9 minor: 7 } runtime_version { major: 12 minor: 8 }"
     return topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices[0]
 
@@ -78,7 +90,7 @@ class NotRun(Exception):
     """Ends a user's call where it would first execute."""
 
 
-def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) -> list[Made]:
+def of_host_call(function: Callable[..., Any], *arguments: Any, capability: str = "8.0", **options: Any) -> list[Made]:
     """The programs that this call makes and that no earlier one has, with those for the thorough solvers."""
     made, allowed = [], []
 
@@ -98,7 +110,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
         mock.patch.object(memory, "memory_of", lambda _: 0.75 * MEMORY),  # what JAX preallocates
     ):
         with contextlib.suppress(NotRun):
-            function(*arguments, **options, devices=[gpu()], progress=False)
+            function(*arguments, **options, devices=[gpu(capability)], progress=False)
         for key, program in list(programs._made.items()):
             try:
                 program._wait()
@@ -110,7 +122,7 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, **options: Any) 
 
 def of_function(function: Callable[..., Any], *arguments: Any) -> list[Made]:
     """As under a user's own `jit`, where the GPU is JAX's default device."""
-    place = jax.sharding.SingleDeviceSharding(gpu())
+    place = jax.sharding.SingleDeviceSharding(gpu("8.0"))
     with jl.enable_x64(), tracing_for(cpu=False):
         arrays = jax.tree.map(np.asarray, arguments)
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arrays)
@@ -201,6 +213,12 @@ def host_jobs(dtype: str) -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     yield "simulate, a changing plant", call(jl.simulate, CHANGING, PAPER, 65536)
     if dtype == "float64":
         yield "simulate, a nonlinear plant", call(jl.simulate, NONLINEAR, PAPER, 65536)
+        yield "simulate, the true cart-pole", call(jl.simulate, *stepwise.cartpole(), 65536)
+        for capability in ("7.5", "9.0"):
+            yield (
+                f"simulate, compute capability {capability}",
+                call(jl.simulate, CARTPOLE, PAPER, 1024, capability=capability),
+            )
     gains = first_gains(plants := cartpoles(20)[0])
     alone = jl.Alone([jl.CertaintyEquivalent(FULL, gain, 1.0) for gain in gains])
     for fleet in (jl.SharedBasis(5, gains, 50, 15), alone):
@@ -210,12 +228,12 @@ def host_jobs(dtype: str) -> Iterator[tuple[str, Callable[[], list[Made]]]]:
 def traced_jobs() -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     """These are in float64 alone, but for the solvers."""
 
-    def regret(plant: jl.Plant, horizon: int, method: str, learner: jl.Learner, seeds: jax.Array) -> jax.Array:
+    def mean_regret(plant: jl.Plant, horizon: int, method: str, learner: jl.Learner, seeds: jax.Array) -> jax.Array:
         run = functools.partial(jl.rollout, plant, learner, first_epoch=min(horizon, 1024), horizon=horizon)
         return jax.vmap(functools.partial(run, method=method))(seeds).denoised_regret[:, -1].mean()
 
     def with_gradient(plant: jl.Plant, learner: jl.Learner, horizon: int, method: str = "step") -> list[Made]:
-        value = functools.partial(regret, plant, horizon, method)
+        value = functools.partial(mean_regret, plant, horizon, method)
         made = of_function(value, learner, seeds := np.arange(4096))
         if type(learner) not in NO_GRADIENT:
             learner = copy.copy(learner)
@@ -229,6 +247,8 @@ def traced_jobs() -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     yield "rollout, leaping", functools.partial(with_gradient, CARTPOLE, PAPER, 2**30, "leap")
     yield "rollout, a changing plant", functools.partial(with_gradient, CHANGING, PAPER, 2**17)
     yield "rollout, a nonlinear plant", functools.partial(with_gradient, NONLINEAR, PAPER, 2**17)
+    for n in (1, 4, 5, 6, 8):
+        yield f"small solvers, {n} states", functools.partial(small_solvers, n)
     yield "pretrain", of_pretraining
     yield "pretrain_features", of_pretraining_features
     for dtype, n in ((dtype, n) for dtype in ("float64", "float32") for n in (4, 64)):
@@ -248,18 +268,66 @@ def faults_of(made: Made, job: str) -> list[str]:
     rates = [
         f"{each.kernels:.2f}, 1 in {1 / each.waits:.0f}" if each else "" for each in (step or nonlinear, watched, slope)
     ]
-    row(job, made.name, *rates, "{:.0f}, {:.0f}".format(*program.whole()), f"{size / 1e9:.2f}")
+    in_threads = [program.cuda_kernels(frame) for frame in ("walking", "walking_back", "solvers")]
+    is_by_spans = job.endswith("in JAX") or any(word in job for word in ("50 states", "replay"))
+    row(
+        job,
+        made.name,
+        *rates,
+        ", ".join(map(str, in_threads)) * any(in_threads),
+        "{:.0f}, {:.0f}".format(*program.whole()),
+        f"{size / 1e9:.2f}",
+    )
     faults = {
-        "it has no loop that steps": made.name == "resume" and not (step or nonlinear),
+        "it has no loop that steps": made.name == "resume" and not (step or nonlinear or in_threads[0]),
+        "it launches kernels for each step": not is_by_spans and (step or nonlinear or watched or slope),
         "it waits too often for a nonlinear plant": nonlinear and nonlinear.waits > MOST_FOR_A_STEP.waits,
         "it waits too often": step and step.waits > MOST_FOR_A_STEP.waits,
         "it launches too many kernels": step and step.kernels > MOST_FOR_A_STEP.kernels,
-        "its trigger launches too many": watched and watched.kernels + step.kernels > MOST_FOR_A_WATCHED_STEP,
+        "its trigger launches too many": watched and step and watched.kernels + step.kernels > MOST_FOR_A_WATCHED_STEP,
         f"it calls {program.calls_for_each_run()} for each run": program.calls_for_each_run(),
         "it lets a product be rounded to TF32": inexact_products(made.lowered.as_text()),
         f"it takes more memory than the {made.most_bytes / 1e9:.2f} GB allowed for": size > made.most_bytes,
     }
     return [f"{job}, {made.name}: {fault}" for fault, found in faults.items() if found]
+
+
+def faults_of_kernel(source: Source, job: str) -> list[str]:
+    """It prints the kernel's row."""
+    name = source.step.partition("handler_")[2].strip() or source.frame
+    found = [assembled(source, capability) for capability in CAPABILITIES]
+    cells = (
+        f"{it.registers}, {it.spilled}" + f"; {it.instructions:.0f}, {it.traffic:.0f}" * bool(it.instructions)
+        for it in found
+    )
+    print(f"  {name:20}" + "".join(f"{cell:>26}" for cell in cells), flush=True)
+    is_judged = source.frame == "walking" and job.startswith(IN_REGISTERS)
+    faults = {
+        "it spills, or uses memory in its loop": is_judged and any(it.spilled or it.traffic for it in found),
+        "its step is too long": job.startswith(IN_REGISTERS[0])
+        and any(it.instructions > MOST_INSTRUCTIONS for it in found),
+        "its stack is too large": source.frame == "solvers" and any(it.stack > MOST_STACK for it in found),
+    }
+    return [f"{job}, {name}: {fault}" for fault, is_so in faults.items() if is_so]
+
+
+def small_solvers(n: int) -> list[Made]:
+    """Each of those that get a thread, on n states and as many inputs."""
+
+    def every(plant: Any, A: jax.Array) -> Any:
+        policy, sums = (plant.K, plant.R), Sums.zeros(*plant.B.shape)
+        return (
+            quick.riccati_kernel(A, plant.B, A, plant.R),
+            regret.weigh(plant, *policy, plant.K, regret.Reference.of(plant, 2 * plant.K)),
+            regret.statistics_of_sums(plant, *policy, sums, A[0], A[1 % n]),
+            [elimination.inverse(A, pivot) for pivot in (False, True)],
+            elimination.cholesky(A),
+            spectrum.largest_eigenvalue(A),
+        )
+
+    with jl.enable_x64():
+        plant = arrays_of(random_plant(n, n)).linear
+    return of_function(jax.vmap(every, (None, 0)), plant, np.zeros((1024, n, n)))
 
 
 def show_solvers() -> None:
@@ -284,27 +352,37 @@ def show_solvers() -> None:
 
 
 def row(job: str, name: str, *cells: str) -> None:
-    print(f"{job:46}{name:9}" + "".join(f"{cell:>17}" for cell in cells), flush=True)
+    print(f"{job:56}{name:9}" + "".join(f"{cell:>17}" for cell in cells), flush=True)
 
 
 def main(words: list[str]) -> None:
     jobs = {f"{name}, {dtype}": job for dtype in ("float64", "float32") for name, job in host_jobs(dtype)}
-    jobs = {name: job for name, job in (jobs | dict(traced_jobs())).items() if any(w in name for w in words or [""])}
+    jobs = {f"{name}, in {body}": job for body in ("CUDA", "JAX") for name, job in (jobs | dict(traced_jobs())).items()}
+    jobs = {name: job for name, job in jobs.items() if any(word in name for word in words or [""])}
     if not jobs:
         sys.exit(f"No job's name has any of {words}.")
     show_solvers()
     print(f"JAX {jax.__version__}. Kernels, and waits: for a step of each kind, and for one pass through every loop.")
-    row("job", "program", "step", "watched step", "gradient's step", "one pass", "GB")
-    faults, count, began = [], 0, time.perf_counter()
+    print("The places that launch a walk, its backward pass and a solver in CUDA. Below a job are its new kernels, for")
+    print(f"{', '.join(CAPABILITIES)}: registers, and bytes spilled; instructions for a step, and those using memory.")
+    row("job", "program", "step", "watched step", "gradient's step", "in CUDA", "one pass", "GB")
+    faults, count, began, sources, seen = [], 0, time.perf_counter(), [], set()
+    proving.is_proven = lambda source, *_: not sources.append(source)  # a trial needs a device that can execute
     for name, job in jobs.items():
+        if os.environ.get("JAXLQR_KERNELS") != (body := name.rpartition(" ")[2].lower()):
+            os.environ["JAXLQR_KERNELS"] = body
+            programs.release_programs()
         try:
-            found = job()
+            count += len(found := job())
+            faults += [fault for made in found for fault in faults_of(made, name)]
+            new = [source for source in dict.fromkeys(sources) if source not in seen]
+            seen.update(new)
+            faults += [fault for source in new for fault in faults_of_kernel(source, name)]
         except Exception as error:
-            found, faults = [], [*faults, f"{name}: it does not compile: {error!r:.500}"]
+            faults.append(f"{name}: it does not compile: {error!r:.500}")
             print(faults[-1], flush=True)
-        count += len(found)
-        faults += [fault for made in found for fault in faults_of(made, name)]
-    print(f"{count} programs of {len(jobs)} jobs compiled in {(time.perf_counter() - began) / 60:.0f} minutes.")
+    minutes = (time.perf_counter() - began) / 60
+    print(f"{count} programs and {len(seen)} CUDA kernels of {len(jobs)} jobs compiled in {minutes:.0f} minutes.")
     sys.exit("\n".join(faults) or None)
 
 

@@ -45,6 +45,10 @@ class Program:
         ]
         return max(loops)[1].times(1 / max(loops)[0]) if loops else None
 
+    def cuda_kernels(self, frame: str) -> int:
+        """The places at which it launches one of jaxlqr's own kernels in this frame."""
+        return sum(f"CUDA {frame}/" in rest for _, operation, rest in self._instructions if operation == "custom-call")
+
     def calls_for_each_run(self) -> set[str]:
         """The library's routines that are called on one matrix of a batch at a time."""
         found = set()

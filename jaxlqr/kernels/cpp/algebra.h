@@ -10,8 +10,8 @@ namespace {
 template <class Entry>
 Matrix tabulate(Arena* arena, int rows, int cols, Entry entry) {
   const Matrix out = Matrix::blank(arena, rows, cols);
-  for (int i = 0; i < rows; i++)
-    for (int j = 0; j < cols; j++) out.data[i * out.down + j] = entry(i, j);
+  FOR (int i = 0; i < rows; i++)
+    FOR (int j = 0; j < cols; j++) out.data[i * out.down + j] = entry(i, j);
   return out;
 }
 
@@ -39,7 +39,7 @@ OUT_OF_LINE Matrix copy(const Matrix& a) {
 template <class M>
 OUT_OF_LINE M diagonal_like(const M& a, Real value) {
   M out = like(a, [](int, int) { return Number{}; });
-  for (int i = 0; i < min(a.rows, a.cols); i++) out(i, i) = splat(value);
+  FOR (int i = 0; i < min(a.rows, a.cols); i++) out(i, i) = splat(value);
   return out;
 }
 
@@ -60,6 +60,15 @@ OUT_OF_LINE Matrix operator*(const Matrix& a, Number factor) {
   return like(a, [a, factor](int i, int j) { return a(i, j) * factor; });
 }
 
+#ifdef IN_THREAD
+OUT_OF_LINE Matrix operator*(const Matrix& a, const Matrix& b) {
+  return tabulate(a.arena, a.rows, b.cols, [&](int i, int j) {
+    Number sum = a(i, 0) * b(0, j);
+    FOR (int k = 1; k < a.cols; k++) sum += a(i, k) * b(k, j);
+    return sum;
+  });
+}
+#else
 // For a product this shallow, setting up the tiles of `multiply` would take longer than its arithmetic.
 template <int kDepth>
 void multiply_shallow(const Matrix& into, const Matrix& left, const Matrix& right) {
@@ -86,6 +95,7 @@ OUT_OF_LINE Matrix operator*(const Matrix& a, const Matrix& b) {
   multiply(out, a, WIDE && b.across != 1 ? copy(b) : b);
   return out;
 }
+#endif
 
 template <class M>
 OUT_OF_LINE M symmetric(const M& given) {
@@ -106,7 +116,7 @@ OUT_OF_LINE Matrix scaled(const Matrix& left, const Matrix& a, const Matrix& rig
 template <class M>
 OUT_OF_LINE Number magnitude(const M& a) {
   Number sum = {};
-  for (int i = 0; i < a.rows; i++) {
+  FOR (int i = 0; i < a.rows; i++) {
     Number row = {};
 #pragma GCC unroll 4
     for (int j = 0; j < a.cols; j++) row += ::absolute(a(i, j));
@@ -118,8 +128,8 @@ OUT_OF_LINE Number magnitude(const M& a) {
 // Only in the lanes where the mask is set.
 OUT_OF_LINE void assign(Mask mask, const Matrix& to, const Matrix& from) {
   const Matrix a = to, b = from;
-  for (int i = 0; i < a.rows; i++)
-    for (int j = 0; j < a.cols; j++) a(i, j) = mask ? b(i, j) : a(i, j);
+  FOR (int i = 0; i < a.rows; i++)
+    FOR (int j = 0; j < a.cols; j++) a(i, j) = mask ? b(i, j) : a(i, j);
 }
 
 inline void overwrite(const Matrix& to, const Matrix& from) { assign(everywhere(), to, from); }
@@ -127,7 +137,7 @@ inline void overwrite(const Matrix& to, const Matrix& from) { assign(everywhere(
 template <class M>
 OUT_OF_LINE void add_where(Mask mask, M& to, const M& step) {
   Held<M> a = to, b = step;
-  for (int i = 0; i < a.rows; i++)
+  FOR (int i = 0; i < a.rows; i++)
 #pragma GCC unroll 4
     for (int j = 0; j < a.cols; j++) const_cast<Number&>(a(i, j)) += mask ? b(i, j) : Number{};
 }
@@ -139,7 +149,7 @@ OUT_OF_LINE Matrix nan_unless(Mask sound, const Matrix& a) {
 // Row i of a, less `factor` times row j, from column `first` on. It may also change some columns before that.
 inline void subtract_row(const Matrix& a, int i, Number factor, int j, int first = 0) {
   Number *to = a.data + i * a.down, *from = a.data + j * a.down;
-  for (int k = first / kEntries * kEntries, end = a.cols; k < end; k += kEntries)
+  FOR (int k = first / kEntries * kEntries, end = a.cols; k < end; k += kEntries)
     store(to + k, load<Vector>(to + k) - factor * load<Vector>(from + k));
 }
 
@@ -147,22 +157,22 @@ inline void subtract_row(const Matrix& a, int i, Number factor, int j, int first
 OUT_OF_LINE Matrix solve(const Matrix& a, const Matrix& b, bool pivot) {
   const int n = a.rows, split = a.vectors() * kEntries;
   const Matrix both = Matrix::blank(a.arena, n, split + b.cols);
-  for (int i = 0; i < n; i++) {
-    for (int j = 0; j < n; j++) both(i, j) = a(i, j);
-    for (int j = 0; j < b.cols; j++) both(i, split + j) = b(i, j);
+  FOR (int i = 0; i < n; i++) {
+    FOR (int j = 0; j < n; j++) both(i, j) = a(i, j);
+    FOR (int j = 0; j < b.cols; j++) both(i, split + j) = b(i, j);
   }
-  for (int j = 0; j < n; j++) {
-    for (int i = j + 1; pivot && i < n; i++) {
+  FOR (int j = 0; j < n; j++) {
+    FOR (int i = j + 1; pivot && i < n; i++) {
       const Mask larger = ::absolute(both(i, j)) > ::absolute(both(j, j));
       if (!any(larger)) continue;
-      for (int k = j; k < both.cols; k++) {
+      FOR (int k = j; k < both.cols; k++) {
         const Number upper = both(j, k), lower = both(i, k);
         both(j, k) = larger ? lower : upper, both(i, k) = larger ? upper : lower;
       }
     }
     const Number reciprocal = 1 / both(j, j);
-    for (int k = j + 1; k < both.cols; k++) both(j, k) *= reciprocal;
-    for (int i = 0; i < n; i++)
+    FOR (int k = j + 1; k < both.cols; k++) both(j, k) *= reciprocal;
+    FOR (int i = 0; i < n; i++)
       if (i != j) subtract_row(both, i, both(i, j), j, j + 1);
   }
   return both.part(0, split, n, b.cols);

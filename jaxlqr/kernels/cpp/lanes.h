@@ -20,6 +20,7 @@ PLAIN Whole whole(int64_t value) { return Whole{} + value; }
 PLAIN Truth truth(bool value) { return whole(-int64_t(value)); }
 PLAIN Whole shared(int64_t bits) { return whole(bits); }
 PLAIN Number as_number(Whole bits) { return (Number)bits; }
+PLAIN Number as_single(Whole bits) { return (Number)bits; }
 PLAIN Whole as_whole(Whole bits) { return bits; }
 PLAIN Truth as_truth(Whole bits) { return bits; }
 PLAIN Whole bits_of(Number a) { return (Whole)a; }
@@ -76,7 +77,7 @@ PLAIN Whole halved(Whole a, Whole places) { return a >> where((Unsigned)places <
 // A processor traps on a division by 0, and on one of the least number by -1.
 PLAIN Whole safe_divisor(Whole b) { return where((b == 0) | (b == -1), whole(1), b); }
 [[maybe_unused]] Whole quotient(Whole a, Whole b) {
-  return where(b == 0, whole(-1), where(b == -1, -a, a / safe_divisor(b)));
+  return where(b == 0, whole(-1), where(b == -1, Whole(-Unsigned(a)), a / safe_divisor(b)));
 }
 [[maybe_unused]] Whole remainder_of(Whole a, Whole b) { return where(b == 0, a, a % safe_divisor(b)); }
 [[maybe_unused]] Number remainder_of(Number a, Number b) {
@@ -85,6 +86,7 @@ PLAIN Whole safe_divisor(Whole b) { return where((b == 0) | (b == -1), whole(1),
 }
 
 PLAIN Number single(Number a) { return __builtin_convertvector(__builtin_convertvector(a, Singles), Number); }
+PLAIN Number to_number(Number a) { return a; }
 PLAIN Number to_number(Whole a) { return __builtin_convertvector(a, Number); }
 
 template <class Narrow>

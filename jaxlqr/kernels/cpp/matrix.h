@@ -1,7 +1,9 @@
 // Matrices of Numbers, and their product.
 #pragma once
 
+#ifndef IN_THREAD
 #include "numbers.h"
+#endif
 
 // A view, which owns nothing. Its rows are padded to whole Vectors.
 struct Matrix {
@@ -26,6 +28,7 @@ struct Matrix {
 
 namespace {
 
+#ifndef IN_THREAD
 // kRows rows and kCols Vectors of out = a b, from row i and Vector j on. The sums stay in registers.
 template <int kRows, int kCols>
 void multiply_tile(const Matrix& out, const Matrix& a, const Matrix& b, int i, int j) {
@@ -68,5 +71,6 @@ void multiply(const Matrix& out, const Matrix& a, const Matrix& b, bool lower = 
     }
   }
 }
+#endif
 
 }  // namespace

@@ -1,14 +1,12 @@
 // The generator of noise.py: Threefry-2x32 with 13 rounds, and Box and Muller's normals in float32.
 #pragma once
 
+#include "generator.h"
 #include "numbers.h"
 
 typedef uint32_t Words __attribute__((vector_size(kVectorBytes)));
 typedef int32_t Integers __attribute__((vector_size(kVectorBytes)));
 typedef float Floats __attribute__((vector_size(kVectorBytes)));
-
-enum Kind { kGaussian, kUniform, kRademacher };
-constexpr uint32_t kExplorationStream = 1 << 18;
 
 // Where each lane's run draws from. The lanes repeat until they fill the Words.
 struct Streams {
@@ -69,8 +67,7 @@ class Noise {
   }
 
   void threefry(const Streams& streams, int64_t first) const {
-    constexpr int kRotations[8] = {13, 15, 26, 6, 17, 29, 16, 24};
-    const Words keys[3] = {streams.key0, streams.key1, streams.key0 ^ streams.key1 ^ 0x1BD11BDA};
+    const Words keys[3] = {streams.key0, streams.key1, streams.key0 ^ streams.key1 ^ kParity};
     Words a[kTogether], b[kTogether];
     TOGETHER {
       const Words low = streams.low + offsets_[first + v], carried = (Words)(low < streams.low);
@@ -78,7 +75,7 @@ class Noise {
       b[v] = ((streams.high - carried) << 20 | tags_[first + v]) + keys[1];
     }
 #pragma GCC unroll 13
-    for (uint32_t round = 0; round < 13; round++) {
+    for (uint32_t round = 0; round < kRounds; round++) {
       const uint32_t turn = kRotations[round % 8], j = round / 4 + 1;
       TOGETHER {
         a[v] += b[v];
@@ -99,29 +96,24 @@ class Noise {
 
   // Turns the random bits into normals, in place.
   OUT_OF_LINE void normals(int64_t first) const {
-    constexpr float kSinc[] = {0.999999996, -0.166666579, 0.00833305017, -0.000198090174, 2.60510763e-06};
-    constexpr float kCosine[] = {0.999999953, -0.499999048, 0.0416635732, -0.00138536295, 2.31524167e-05};
-    constexpr float kLog[] = {-1.99999995, 0.999999928,  -0.666683866, 0.500027044, -0.399118667,
-                              0.331559858, -0.299548026, 0.285385164,  -0.170666261};
-    constexpr int32_t kRootHalf = 0x3F3504F3;
-    constexpr float kLogOfQuarter = -1.3862943611198906, kAngleOfOneBit = 3.141592653589793 * 0x1p-32;
     Floats *const a = even + first, *const b = odd + first;
     Floats x[kTogether], series[kTogether], radius[kTogether], angle[kTogether];
     TOGETHER {
-      const Integers bits = (Integers)((__builtin_convertvector((Words)a[v], Floats) + 0.5f) * 0x1p-32f) - kRootHalf;
-      x[v] = (Floats)((bits & 0x7FFFFF) + kRootHalf) - 1;
+      const Integers bits =
+          (Integers)((__builtin_convertvector((Words)a[v], Floats) + 0.5f) * 0x1p-32f) - kRootHalfBits;
+      x[v] = (Floats)((bits & 0x7FFFFF) + kRootHalfBits) - 1;
       radius[v] = __builtin_convertvector(bits >> 23, Floats);
     }
-    horner(kLog, x, series);
+    horner(kLogSeries, x, series);
     TOGETHER {
       const Floats square = radius[v] * kLogOfQuarter + x[v] * series[v];
       radius[v] = (Floats)((Words)roots(square) ^ ((Words)b[v] & 1u << 31));
       angle[v] = __builtin_convertvector((Integers)((Words)b[v] << 1), Floats) * kAngleOfOneBit;
       x[v] = angle[v] * angle[v];
     }
-    horner(kCosine, x, series);
+    horner(kCosineSeries, x, series);
     TOGETHER a[v] = radius[v] * series[v];
-    horner(kSinc, x, series);
+    horner(kSincSeries, x, series);
     TOGETHER b[v] = radius[v] * angle[v] * series[v];
   }
 
@@ -133,13 +125,12 @@ class Noise {
 
   // Process noise is uniform or a sign. Exploration stays normal.
   void bounded(int64_t first) const {
-    constexpr float kWidth = 1.7320508075688772 * 0x1p-31;
     Floats* const halves[2] = {even + first, odd + first};
     Floats values[2][kTogether];
     for (int half = 0; half < 2; half++)
       for (int v = 0; v < kTogether; v++) {
         const Floats centred = __builtin_convertvector((Integers)halves[half][v], Floats) + 0.5f, one = Floats{} + 1;
-        values[half][v] = kind_ == kUniform ? centred * kWidth : centred > 0 ? one : -one;
+        values[half][v] = kind_ == kUniform ? centred * kUniformWidth : centred > 0 ? one : -one;
       }
     normals(first);
     for (int half = 0; half < 2; half++)

@@ -16,7 +16,8 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
-#define OUT_OF_LINE __attribute__((noinline))  // inlining these would double the time to build
+#define OUT_OF_LINE __attribute__((noinline))   // inlining these would double the time to build
+#define FOR for                                 // over rows or columns, which thread.h unrolls
 
 using Real = REAL;
 constexpr bool kIsDouble = sizeof(Real) == 8;

@@ -2,7 +2,9 @@
 #pragma once
 
 #include "riccati.h"
+#ifndef IN_THREAD
 #include "solving.h"
+#endif
 
 namespace {
 
@@ -31,12 +33,13 @@ void weigh(const Tile& tile) {
   const Matrix A = tile.read(kA, 'n', 'n'), B = tile.read(kB, 'n', 'm'), R = tile.read(kR, 'm', 'm');
   const Matrix P = tile.read(kP, 'n', 'n'), optimal = tile.read(kK, 'm', 'n'), K = tile.read(kOthers, 'm', 'n');
   const Matrix weight = R + B.t() * P * B, to_input = to_input_of(tile);
-  Matrix gap = K - optimal, loop = A + B * K;
+  const Matrix gap = K - optimal, loop = A + B * K;
   const Matrix extra = gap.t() * (weight * gap);
   const Mask decayed = sum_powers(loop, extra, everywhere()), stable = decayed && ::absolute(extra(0, 0)) < kInfinity;
   if (any(!stable)) {
+    Scope scope(tile.arena);
     assign(!stable, K, tile.read(kOthers + 1, 'm', 'n')), assign(!stable, extra, tile.read(kOthers + 2, 'n', 'n'));
-    gap = K - optimal, loop = A + B * K;
+    overwrite(gap, K - optimal), overwrite(loop, A + B * K);
   }
 
   const Matrix realised = to_input.t() * (R * to_input);
@@ -47,10 +50,10 @@ void weigh(const Tile& tile) {
   add_at_corner(response, (weight * gap + through * loop) * splat(2));
 
   const Matrix of_steps = Matrix::blank(tile.arena, 1, 2), noise_cov = tile.read(kNoiseCov, 'n', 'n');
-  of_steps(0, 0) = -from_lanes([&](int l) { return *tile.call.in[kOptimalCost].of<Real>(tile.runs[l]); });
+  of_steps(0, 0) = -tile.number(kOptimalCost);
   of_steps(0, 1) = Number{};
-  for (int i = 0; i < A.rows; i++)
-    for (int j = 0; j < A.rows; j++) of_steps(0, 1) += extra(i, j) * noise_cov(i, j);
+  FOR (int i = 0; i < A.rows; i++)
+    FOR (int j = 0; j < A.rows; j++) of_steps(0, 1) += extra(i, j) * noise_cov(i, j);
   tile.write(0, realised), tile.write(1, departure.t() * response), tile.write(2, of_steps), tile.write(3, P + extra);
   tile.write<Real>(4, stable ? of_steps(0, 1) : splat(kInfinity));
 }

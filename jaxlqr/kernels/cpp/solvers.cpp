@@ -25,10 +25,10 @@ void inverse(const Tile& tile) {
 void cholesky(const Tile& tile) {
   const Matrix upper = symmetric(tile.read(0, 'n', 'n')), inverse = identity_like(upper);
   const int n = upper.rows;
-  for (int j = 0; j < n; j++) {
+  FOR (int j = 0; j < n; j++) {
     const Number scale = 1 / root(upper(j, j));
-    for (int k = 0; k < n; k++) upper(j, k) = k < j ? Number{} : upper(j, k) * scale, inverse(j, k) *= scale;
-    for (int i = j + 1; i < n; i++) {
+    FOR (int k = 0; k < n; k++) upper(j, k) = k < j ? Number{} : upper(j, k) * scale, inverse(j, k) *= scale;
+    FOR (int i = j + 1; i < n; i++) {
       subtract_row(upper, i, upper(j, i), j, i);
       subtract_row(inverse.part(0, 0, n, j + 1), i, upper(j, i), j);
     }
@@ -39,7 +39,7 @@ void cholesky(const Tile& tile) {
 
 Number trace(const Matrix& a) {
   Number sum = {};
-  for (int i = 0; i < a.rows; i++) sum += a(i, i);
+  FOR (int i = 0; i < a.rows; i++) sum += a(i, i);
   return sum;
 }
 

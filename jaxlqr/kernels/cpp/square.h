@@ -5,7 +5,11 @@
 
 namespace {
 
+#ifdef IN_THREAD
+#define EACH(index) FOR (int index = 0; index < kSize; index++)
+#else
 #define EACH(index) _Pragma("GCC unroll 6") for (int index = 0; index < kSize; index++)
+#endif
 
 template <int kSize>
 struct Square {
@@ -42,7 +46,7 @@ struct Square {
   // By Gauss-Jordan elimination in place, so it cannot swap rows.
   friend OUT_OF_LINE Square inverse_of_definite(const Square& given) {
     Square a = given;
-    for (int k = 0; k < kSize; k++) {
+    FOR (int k = 0; k < kSize; k++) {
       const Number reciprocal = 1 / a(k, k);
       Number row[kSize];
       a(k, k) = splat(1);
@@ -74,6 +78,9 @@ inline Matrix view(const Matrix& a, Arena*) { return a; }
 // Calls `use` with a function that copies a matrix of this size into the quickest form for it.
 template <class Use>
 auto in_quickest_form([[maybe_unused]] int size, Use use) {
+#ifdef IN_THREAD
+  return use(Square<kAxes[0]>::of);  // each handler's first array is of this size
+#else
 #if !WIDE
   if (size == 2) return use(Square<2>::of);
   if (size == 3) return use(Square<3>::of);
@@ -82,6 +89,7 @@ auto in_quickest_form([[maybe_unused]] int size, Use use) {
   if (size == 6) return use(Square<6>::of);
 #endif
   return use(copy);
+#endif
 }
 
 }  // namespace

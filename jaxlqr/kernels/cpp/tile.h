@@ -29,6 +29,10 @@ struct Tile {
     return fill([](int64_t) { return true; });
   }
 
+  Number number(int index) const {
+    return from_lanes([&](int l) { return *call.in[index].of<Real>(runs[l]); });
+  }
+
   template <class Stored = Real>
   OUT_OF_LINE void read(int index, const Matrix& into) const {
     const Matrix a = into;

@@ -10,9 +10,10 @@
 
 namespace {
 
-#define STEP_FUNCTION(name)                                                                                  \
-  OUT_OF_LINE Truth name([[maybe_unused]] Whole* __restrict s, [[maybe_unused]] const int64_t* __restrict c, \
-                         [[maybe_unused]] const float* __restrict now, [[maybe_unused]] const float* __restrict next)
+#define STEP_FUNCTION(name)                                                               \
+  [[maybe_unused]] OUT_OF_LINE Truth name(                                                \
+      [[maybe_unused]] Whole* __restrict s, [[maybe_unused]] const int64_t* __restrict c, \
+      [[maybe_unused]] const float* __restrict now, [[maybe_unused]] const float* __restrict next)
 #include "step.h"
 
 enum WalkInput { kKey, kTime, kStop, kSharedNumbers, kOwnNumbers };

@@ -63,7 +63,7 @@ class Listing:
         for scalar in used:
             if not moving.isdisjoint(scalar.operands):
                 moving.add(scalar)
-        check_size(sum(bool(scalar.form) for scalar in used), len(functions) * MOST_OPERATIONS)
+        check_size(sum(bool(scalar.form) for scalar in used), (1 + ("reverse" in functions)) * MOST_OPERATIONS)
         needed = [*(operand for scalar in used if scalar in moving for operand in scalar.operands), *roots]
         prepared = list(dict.fromkeys(scalar for scalar in needed if scalar.form and scalar not in moving))
         constants = [scalar for scalar in used if scalar.value is not None and not _is_plain(scalar)]
@@ -79,8 +79,10 @@ class Listing:
         for name, function in functions.items():
             lines += self._function(name, function)
         sizes = {"kGiven": len(slots), "kSlots": len(self._slot), "kShared": len(shared) + len(constants)}
+        held = {*needed, *moving} & self._source.keys()
+        sizes["kHeld"] = sum(max(scalar.dtype.itemsize, 4) for scalar in held) // 8  # from one step to the next
         sizes["kLooksAhead"] = int(any(draw.ahead for draw, _ in self._draw.values()))
-        self.text = "\n".join([*map(_table, {**sizes, "kTags": tags, **tables}.items()), *lines, ""])
+        self.text = "\n".join([*map(table, {**sizes, "kTags": tags, **tables}.items()), *lines, ""])
 
     def _function(self, name: str, function: Function) -> list[str]:
         """A slot is written as soon as its value is known, which keeps few numbers waiting in registers."""
@@ -112,15 +114,17 @@ class Listing:
         if scalar in self._draw:
             draw, coordinate = self._draw[scalar]
             return f"drawn({'next' if draw.ahead else 'now'}, {coordinate})"
-        kind = _TYPES[scalar.dtype.kind]
-        return f"{kind}({int(scalar.value)})" if _is_plain(scalar) else f"as_{kind}({self._source[scalar]})"
+        kind = "single" if scalar.dtype == np.float32 else _TYPES[scalar.dtype.kind]
+        if not _is_plain(scalar):
+            return f"as_{kind}({self._source[scalar]})"
+        return f"single(number({int(scalar.value)}))" if kind == "single" else f"{kind}({int(scalar.value)})"
 
 
 def _is_plain(scalar: Scalar) -> bool:
     return scalar.value in (0, 1) and not np.signbit(scalar.value)
 
 
-def _table(entry: tuple[str, int | Sequence[int]]) -> str:
+def table(entry: tuple[str, int | Sequence[int]]) -> str:
     name, value = entry
     if isinstance(value, int):
         return f"constexpr int {name} = {value};"

@@ -1,53 +1,49 @@
 """A whole loop over steps as one C++ kernel, and its backward pass as another.
 
 The step is a JAX function of one run: step(fixed, carry, e) gives the next carry, and whether to go on. It is traced,
-evaluated on scalars (rules.py), and written as text (listing.py) that a fixed frame includes (cpp/walk.h).
+evaluated on scalars (rules.py), and written as text (listing.py) that a fixed frame includes (cpp/walk.h, or
+cpp/thread_walk.h for CUDA).
 
 Every array here has a first axis over the runs, or of length 1 if they share it.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlqr._tracing import Numbered, Tree, replaced
-from jaxlqr.compiling.compiler import Variant
-from jaxlqr.kernels.generated.listing import Draw, Function, Listing, in_order
+from jaxlqr.kernels.generated.listing import Function, Listing, in_order
 from jaxlqr.kernels.generated.rules import evaluate
 from jaxlqr.kernels.generated.scalars import REAL, Code, Scalar
+from jaxlqr.kernels.generated.words import Course, Generated
 
 Step = Callable[[Tree, Tree, Array], tuple[Tree, Any]]
 
 
-class Course(NamedTuple):
-    """The steps to take, and their noise."""
+def forward(
+    step: Step, fixed: Tree, carry: Tree, course: Course, settle: Callable[[Tree], Tree] | None = None
+) -> Generated:
+    """The carry after the last step: at the course's stop, or the first that says not to go on.
 
-    key: Array
-    time: Array
-    stop: Array
-    draws: tuple[Draw, ...]  # for each entry of e
-    kind: int  # of the process noise
-
-
-class Generated(NamedTuple):
-    """A kernel for some arrays."""
-
-    variant: Variant
-    run: Callable[[str], Tree]  # calls it under the name that XLA knows it by
-
-
-def forward(step: Step, fixed: Tree, carry: Tree, course: Course) -> Generated:
-    """The carry after the last step: at the course's stop, or the first that says not to go on."""
-    loop = _Loop(step, fixed, carry, course)
-    *following, going = loop.evaluate(loop.step)
-    carried = range(loop.first_carried, len(loop.leaves))
-    function = Function(_updates([loop.inputs[i] for i in carried], following), going.item())
-    kernel = loop.kernel("walking", {"step": function}, [(loop.leaves[i], loop.inputs[i]) for i in carried])
-    return Generated(kernel.variant, lambda target: jax.tree.unflatten(jax.tree.structure(carry), kernel.run(target)))
+    The CUDA frame, and only that, applies any `settle` to the carry after every 64 steps, and at the end.
+    """
+    loop, structure = _Loop(step, fixed, carry, course), jax.tree.structure(carry)
+    first, (*following, going) = loop.first_carried, loop.evaluate(loop.step)
+    slots = settled = loop.inputs[first:]
+    if settle:
+        settled = loop.evaluate(lambda leaves, _: settle(jax.tree.unflatten(structure, leaves[first:])))
+    functions = {
+        "step": Function(_updates(slots, following), going.item()),
+        "settle": Function(_updates(slots, settled)),
+    }
+    results = list(zip(loop.leaves[first:], slots, strict=True))
+    kernel = loop.kernel("walking", functions, results, kSettles=int(bool(settle)))
+    return kernel.then(functools.partial(jax.tree.unflatten, structure))
 
 
 def backward(
@@ -82,12 +78,7 @@ def backward(
     kept = Function({slot: value for slot, value in updates.items() if slot in read})
     results = [(cotangents[i], later[i]) for i in order]
     kernel = loop.kernel("walking_back", {"step": kept, "reverse": back}, results, list(kept.updates))
-
-    def run(target: str) -> Numbered:
-        found = dict(zip(order, kernel.run(target), strict=True))
-        return {i: found[i] for i in wanted}
-
-    return Generated(kernel.variant, run)
+    return kernel.then(lambda found: {i: found[order.index(i)] for i in wanted})
 
 
 class _Loop:
@@ -117,6 +108,7 @@ class _Loop:
         functions: dict[str, Function],
         results: list[tuple[Array, np.ndarray]],
         kept: Sequence[Scalar] | None = None,
+        **tables: Any,
     ) -> Generated:
         """The first slots are the `results`, each given as its first value and its scalars."""
         used = set(in_order((root for function in functions.values() for root in function.roots), set()))
@@ -125,46 +117,17 @@ class _Loop:
             if id(scalars) not in taken and not used.isdisjoint(scalars.flat):
                 (shared if len(leaf) == 1 and i < self.first_carried else own).append((leaf, scalars))
         slots, common = ([scalar for _, scalars in group for scalar in scalars.flat] for group in (own, shared))
-        tables: dict[str, Any] = {"kResults": sum(scalars.size for _, scalars in results)}
+        tables["kResults"] = sum(scalars.size for _, scalars in results)
+        tables["kUpdated"] = [int(any(slot in each.updates for each in functions.values())) for slot in slots]
         if kept is not None:
             tables |= {"kWidth": len(kept), "kKept": [*map(slots.index, kept), 0]}  # C++ has no empty array
         listing = Listing(functions, slots, common, dict(zip(self._noise, self._course.draws, strict=True)), tables)
-
-        def run(target: str) -> list[Array]:
-            key, time, stop, _, kind = self._course
-            runs = max(len(a) for a in (key, time, stop, *self.leaves, *(a for a, _ in results)))
-            constants = np.array([[*map(_constant_bits, listing.constants), 0]], np.int64)
-            given = jnp.hstack([*(_bits(a) for a, _ in shared), constants]), _packed([a for a, _ in own], runs)
-            call = jax.ffi.ffi_call(target, jax.ShapeDtypeStruct((runs, tables["kResults"]), np.int64))
-            return _unpacked(call(key, time, stop, *given, settings=np.array([kind], np.int64)), results)
-
-        return Generated(Variant(frame, "float64", wide=False, step=listing.text), run)
+        own_arrays, likes, shared_arrays = ([a for a, _ in group] for group in (own, results, shared))
+        runs = max(map(len, (*self._course[:3], *self.leaves, *likes)))
+        walk = self._course, shared_arrays, listing.constants, len(kept or ())
+        return Generated(frame, listing.text, runs, own_arrays, likes, list, *walk)
 
 
 def _updates(slots: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> dict[Scalar, Scalar]:
     pairs = (pair for old, new in zip(slots, values, strict=True) for pair in zip(old.flat, new.flat, strict=True))
     return {slot: value for slot, value in pairs if value is not slot}
-
-
-def _bits(a: Array) -> Array:
-    """A row of 64 bits for each number. Truth has all its bits set."""
-    a = a.reshape(len(a), a.size // len(a))
-    if a.dtype.kind == "f":
-        return lax.bitcast_convert_type(a.astype(float), np.int64)
-    return -a.astype(np.int64) if a.dtype == bool else a.astype(np.int64)
-
-
-def _constant_bits(value: np.generic) -> np.generic:
-    return value.astype(float).view(np.int64) if value.dtype.kind == "f" else value
-
-
-def _packed(arrays: Sequence[Array], runs: int) -> Array:
-    return jnp.hstack([jnp.broadcast_to(bits, (runs, bits.shape[1])) for bits in map(_bits, arrays)])
-
-
-def _unpacked(packed: Array, results: list[tuple[Array, np.ndarray]]) -> list[Array]:
-    found = []
-    for bits, (like, _) in zip(lax.split(packed, [scalars.size for _, scalars in results], 1), results, strict=True):
-        numbers = lax.bitcast_convert_type(bits, float) if like.dtype.kind == "f" else bits
-        found.append(numbers.astype(like.dtype).reshape(len(packed), *like.shape[1:]))
-    return found

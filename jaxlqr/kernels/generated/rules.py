@@ -1,6 +1,6 @@
 """Evaluates a jaxpr on arrays of scalars, by one rule for each primitive. `RULES` is all that a step may use.
 
-The C++ functions that the rules name are in cpp/lanes.h and cpp/elementary.h.
+The C++ functions that the rules name are in cpp/lanes.h and cpp/elementary.h, and for CUDA in cpp/thread_step.h.
 """
 
 import functools
@@ -339,7 +339,7 @@ RULES: dict[str, Rule] = {
     "mul": _promoting(MULTIPLY),
     "div": entrywise(DIVIDE),
     "rem": entrywise(Operation("remainder_of({}, {})", "remainder_of({}, {})")),
-    "neg": entrywise(Operation("-{}", "-{}", fold=np.negative)),
+    "neg": entrywise(Operation("-{}", "Whole(-Unsigned({}))", fold=np.negative)),
     "abs": entrywise(ABSOLUTE),
     "sign": entrywise(Operation("sign_of({})", "sign_of({})")),
     "max": entrywise(LARGER),

@@ -26,7 +26,7 @@ def check_type(dtype: Any) -> None:
 
 
 class Scalar:
-    """One number of a run. In the C++ it has 64 bits, whatever its `dtype`."""
+    """One number of a run. Its slot has 64 bits, whatever its `dtype`."""
 
     __slots__ = ("dtype", "form", "operands", "order", "value")
 
@@ -48,13 +48,14 @@ class Operation(NamedTuple):
     compares: bool = False
 
 
-ADD = Operation("{} + {}", "{} + {}", "{} | {}", np.add, neutral=0, commutes=True)
-SUBTRACT = Operation("{} - {}", "{} - {}", None, np.subtract, neutral=0)
-MULTIPLY = Operation("{} * {}", "{} * {}", "{} & {}", np.multiply, neutral=1, commutes=True)
+_WRAPPING = "Whole(Unsigned({{}}) {} Unsigned({{}}))".format  # whole numbers wrap around, as in XLA
+ADD = Operation("{} + {}", _WRAPPING("+"), "{} | {}", np.add, neutral=0, commutes=True)
+SUBTRACT = Operation("{} - {}", _WRAPPING("-"), None, np.subtract, neutral=0)
+MULTIPLY = Operation("{} * {}", _WRAPPING("*"), "{} & {}", np.multiply, neutral=1, commutes=True)
 DIVIDE = Operation("{} / {}", "quotient({}, {})", neutral=1)
 LARGER = Operation("larger({}, {})", "larger({}, {})", "{} | {}", np.maximum)
 SMALLER = Operation("smaller({}, {})", "smaller({}, {})", "{} & {}", np.minimum)
-ABSOLUTE = Operation("absolute({})", "larger({0}, -{0})")
+ABSOLUTE = Operation("absolute({})", "larger({0}, Whole(-Unsigned({0})))")
 NOT = Operation(None, "~{}", "!{}", np.invert)
 AND = Operation(None, "{} & {}", "{} & {}", np.bitwise_and)
 OR = Operation(None, "{} | {}", "{} | {}", np.bitwise_or, neutral=0, commutes=True)
@@ -132,7 +133,7 @@ class Code:
             return self.call("{} != 0", dtype, a)
         if kinds in ("fi", "fu"):
             return self.call(f"to_whole<{dtype}_t>({{}})", dtype, a)
-        return self.call(_narrowed("to_number({})" if kinds in ("if", "uf") else "{}", dtype), dtype, a)
+        return self.call(_narrowed("to_number({})" if dtype.kind == "f" else "{}", dtype), dtype, a)
 
 
 def _narrowed(form: str, dtype: np.dtype) -> str:

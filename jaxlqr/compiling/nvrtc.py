@@ -1,0 +1,65 @@
+"""Compiles one of the CUDA sources in cpp/ to PTX, with the NVRTC that comes with JAX. It needs no GPU."""
+
+import re
+from typing import Any, NamedTuple
+
+from jaxlqr.compiling import cache
+from jaxlqr.compiling.compiler import SOURCES, BuildError
+
+_SUFFIX = ".ptx"
+_OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
+# A driver refuses PTX of a later version than its own, and pip's NVRTC is often the newer. The kernels need nothing
+# past this version, which every driver that JAX supports can read. A driver also compiles it for any later device.
+_VERSION, _ARCHITECTURES = "7.8", (50, 60, 70, 75, 80, 86, 89, 90)
+
+
+class Source(NamedTuple):
+    """One kernel."""
+
+    frame: str  # the name of its .cu file
+    step: str  # generated text, which that includes as step.h
+
+
+def ptx_of(source: Source, compute_capability: str) -> str:
+    """From the cache, or newly compiled into it. The capability is a device's, such as "8.6"."""
+    try:
+        from cuda.bindings import nvrtc
+
+        version = _checked(nvrtc.nvrtcVersion())
+    except (ImportError, RuntimeError, OSError) as error:
+        raise BuildError(f"NVRTC did not load ({error}). It comes with jaxlqr's extras cuda and cuda12") from error
+    architecture = max(each for each in _ARCHITECTURES if each <= int(compute_capability.replace(".", "")))
+    options = [*_OPTIONS, f"--gpu-architecture=compute_{architecture}"]
+    files = {path.name: path.read_bytes() for path in sorted(SOURCES.iterdir())} | {"step.h": source.step.encode()}
+    stem = f"{source.frame}-{cache.digest(repr((version, _VERSION, options, files)).encode())}"
+    for _, content in cache.entries("kernels", stem, _SUFFIX):
+        return content.decode()
+    ptx = re.sub(r"(?m)^\.version .*$", f".version {_VERSION}", _compile(nvrtc, f"{source.frame}.cu", files, options))
+    cache.keep("kernels", stem, _SUFFIX, ptx.encode())
+    return ptx
+
+
+def _compile(nvrtc: Any, name: str, files: dict[str, bytes], options: list[str]) -> str:
+    headers = len(files), list(files.values()), [each.encode() for each in files]
+    (program,) = _checked(nvrtc.nvrtcCreateProgram(files[name], b"kernel.cu", *headers))
+
+    def fetched(size_of: Any, copy: Any) -> str:
+        text = bytearray(*_checked(size_of(program)))
+        _checked(copy(program, text))
+        return text.rstrip(b"\0").decode(errors="replace")
+
+    try:
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(options), [each.encode() for each in options])
+        if status.value:
+            lines = fetched(nvrtc.nvrtcGetProgramLogSize, nvrtc.nvrtcGetProgramLog).splitlines()
+            raise BuildError(f"NVRTC failed ({next((line for line in lines if 'error' in line), status.name)[:200]})")
+        return fetched(nvrtc.nvrtcGetPTXSize, nvrtc.nvrtcGetPTX)
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+def _checked(returned: tuple) -> tuple:
+    """Each of NVRTC's functions gives its status first."""
+    if returned[0].value:
+        raise BuildError(f"NVRTC failed ({returned[0].name})")
+    return returned[1:]

@@ -1,0 +1,75 @@
+"""A linear system under a fixed policy, and what stepping it gives."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxlqr.core.types import Deviation, Gain, Scalar, State, Time
+from jaxlqr.linalg.products import times
+
+NO_BOUND = -1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepping:
+    """What stepping is compiled for, besides the plant's size and the number of runs."""
+
+    noise: str = "gaussian"
+    dtype: str = "float64"
+    block_size: int | None = None
+    longest: int = 0  # the most steps in one call, which only a derivative needs to know
+    least_runs: float = math.inf  # in one call of the general walk, for which a generated kernel is worth building
+
+
+class Matrices(NamedTuple):
+    """x' = A x + B u + noise_factor w, with u = gain x + deviation g, and w and g of unit variance."""
+
+    A: Float[Array, "dx dx"]
+    B: Float[Array, "dx du"]
+    noise_factor: Float[Array, "dx dx"]
+    gain: Gain
+    deviation: Deviation
+    bound: Scalar  # stepping halts once |x| reaches this, unless it is NO_BOUND
+
+    def closed(self) -> tuple[Float[Array, "dx dx"], Float[Array, "dx dz"]]:
+        """Ak and L of x' = Ak x + L [w; g]."""
+        return self.A + times(self.B, self.gain), jnp.hstack([self.noise_factor, times(self.B, self.deviation)])
+
+    def used_noise(self) -> Bool[Array, " dz"]:
+        """Which entries of [w; g] count. A loop that does not explore counts g as zero."""
+        return (self.deviation != 0).any() | (np.arange(sum(self.B.shape)) < len(self.A))
+
+
+class Sums(NamedTuple):
+    """Sums over steps of outer products, with v = [x; g]."""
+
+    vv: Float[Array, "dz dz"]
+    wv: Float[Array, "dx dz"]
+
+    @classmethod
+    def zeros(cls, dx: int, du: int) -> Self:
+        return cls(jnp.zeros((dx + du, dx + du)), jnp.zeros((dx, dx + du)))
+
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(self.vv + other.vv, self.wv + other.wv)
+
+
+class Reached(NamedTuple):
+    """Where a run has come to, and the sums over the steps that led there."""
+
+    time: Time
+    x: State
+    sums: Sums
+
+
+def is_inside(x: Iterable, bound: Array | float) -> Array:
+    """Whether |x| < bound, which is false for NaN. The first axis runs over the state's entries."""
+    return functools.reduce(operator.add, (entry * entry for entry in x)) < bound * bound

@@ -1,0 +1,47 @@
+"""Runs the CUDA kernels' own sources on the CPU, with loops in place of the grid. All around them is as on a GPU."""
+
+import contextlib
+import ctypes
+import functools
+import subprocess
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import jax
+import numpy as np
+
+from jaxlqr.compiling import cache, compiler, programs
+from jaxlqr.kernels import threads
+
+_FLAGS = "-std=c++17", "-O1", "-ffp-contract=fast", "-shared", "-fPIC", "-Wno-unknown-pragmas"
+
+
+@functools.cache
+def _target(source):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "step.h").write_text(source.step)
+        library, name = Path(folder, "grid.so"), f"host_grid_{cache.digest(repr(source).encode())}"
+        places = "-I", folder, "-I", compiler.SOURCES, "-isystem", compiler.xla_headers()
+        files = f'-DKERNEL_FILE="{source.frame}.cu"', Path(__file__).with_suffix(".cpp"), "-o", library
+        subprocess.run([*compiler.compilers()[0], *_FLAGS, *places, *files, "-lstdc++"], check=True)
+        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.CDLL(str(library)).grid), platform="cpu")
+    return name
+
+
+def launch(source, gpus, blocks, results, *arrays):
+    return jax.ffi.ffi_call(_target(source), results)(*arrays, blocks=np.int64(blocks))
+
+
+@contextlib.contextmanager
+def cuda_kernels():
+    """Within this the default device runs the CUDA kernels: through `launch`, unless it is an NVIDIA GPU."""
+    device = jax.devices()[0]
+    with contextlib.ExitStack() as stack:
+        if threads.is_cuda(device):
+            stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="cuda"))
+        else:
+            stack.enter_context(mock.patch.multiple(threads, launch=launch, gpus_for=lambda *_: (device,)))
+        programs.release_programs()  # a process keeps to the bodies that it has lowered
+        stack.callback(programs.release_programs)
+        yield

@@ -1,0 +1,248 @@
+"""The CUDA kernels against the JAX bodies: on a GPU if there is one, and else on the host (host_grid.py).
+
+`dev.py cuda` compiles the same sources with NVRTC.
+"""
+
+import functools
+import sys
+import warnings
+
+import host_grid
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import test_generator as generator
+from reference import paper_learner
+from test_generated_walk import EPOCHS, K0, Integrating, swinging
+
+import jaxlqr as jl
+from jaxlqr.cli import benchmark, main
+from jaxlqr.compiling import nvrtc
+from jaxlqr.compiling.compiler import BuildError
+from jaxlqr.core import noise, stepping, stepping_threads
+from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
+from jaxlqr.kernels import proving, threads
+from jaxlqr.kernels.generated import loops
+from jaxlqr.linalg import elimination, quick, spectrum
+
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
+RUNS = 2 * threads.THREADS + 5
+
+
+@pytest.fixture
+def in_cuda(monkeypatch):
+    """Call a function with the CUDA kernels, however small its job. The frames of those that it tried come too."""
+
+    def call(function):
+        with monkeypatch.context() as patch, host_grid.cuda_kernels():
+            patch.setattr(stepping, "WORTH_A_BUILD", 1)
+            patch.setattr(stepping_threads, "FEWEST_RUNS", 1)
+            patch.setattr(proving, "_verdicts", {})
+            patch.setattr(proving, "_warned", set())
+            return jax.device_get(function()), [source.frame for source, _ in proving._verdicts]
+
+    return call
+
+
+def in_threads(generated):
+    return threads.run(generated, jax.devices()[:1])
+
+
+def noise_in_threads(course, of_the_device=generator.noise_along):
+    """What the threads draw. It is float32, so its last digits may differ from those of another body."""
+    times = (course.time[:, None] + np.arange(80)).ravel()
+    single = course._replace(key=course.key.repeat(80, 0), time=times, stop=times + 1)
+    drawn = jax.jit(lambda: in_threads(loops.forward(lambda _, __, e: (e, True), (), np.zeros((1, 3)), single)))()
+    np.testing.assert_allclose(drawn := np.reshape(drawn, (-1, 80, 3)), of_the_device(course), rtol=0, atol=2e-6)
+    return drawn
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        generator.test_operations_on_real_numbers,
+        generator.test_operations_on_truth_values,
+        *(functools.partial(generator.test_operations_on_whole_numbers, each) for each in (np.int64, np.uint8)),
+        functools.partial(generator.test_arrays_indices_branches_and_loops, generator.on_arrays),
+        generator.test_elementary_functions_are_within_4_ulp_over_their_whole_range,
+        generator.test_a_backward_pass_that_needs_no_state,
+        *(
+            functools.partial(generator.test_random_steps_forward_and_backward.hypothesis.inner_test, seed, runs)
+            for seed, runs in enumerate((RUNS, 1, threads.THREADS))
+        ),
+    ],
+    ids=lambda test: getattr(test, "func", test).__name__,
+)
+def test_a_generated_step_in_a_thread(test, monkeypatch):
+    monkeypatch.setattr(generator, "called", in_threads)
+    monkeypatch.setattr(generator, "noise_along", noise_in_threads)
+    with host_grid.cuda_kernels(), jax.numpy_dtype_promotion("standard"):
+        test()
+
+
+@pytest.mark.parametrize(
+    ("dx", "du", "how", "shares_plant"),
+    [(4, 1, Stepping(), True), (1, 1, Stepping("rademacher"), False), (3, 2, Stepping("uniform", "float32"), False)],
+)
+def test_the_linear_loop(in_cuda, dx, du, how, shares_plant):
+    """Runs start at odd and at late times, take no step, reach their bound, start outside it, or do not explore."""
+    rng, plants = np.random.default_rng(dx), () if shares_plant else (RUNS,)
+    A, B, factor = (0.2 * rng.normal(size=(*plants, dx, n)) for n in (dx, du, dx))
+    deviation = rng.normal(size=(RUNS, du, du)) * (np.arange(RUNS) % 3 > 0)[:, None, None]
+    bound = np.resize([NO_BOUND, 1.5, np.inf, 0.9, 0.1], RUNS)
+    loop = Matrices(A, B, factor, 0.1 * rng.normal(size=(RUNS, du, dx)), deviation, bound)
+    time = rng.choice([0, 2**33 - 70], RUNS) + rng.integers(4, size=RUNS)
+    stop, x = time + np.resize([200, 0, 64, 1, 129, 2, 63], RUNS), 0.3 * rng.normal(size=(RUNS, dx))
+    axes = Matrices(*[None if shares_plant else 0] * 3, 0, 0, 0), 0, 0, 0, 0
+
+    def reached(**body):
+        step = jax.vmap(functools.partial(stepping.step, how=how, **body), axes)
+        return jax.jit(step)(loop, noise.Source(noise.keys(np.arange(RUNS) + 2**40)), time, x, stop)
+
+    (found, frames), expected = in_cuda(reached), reached(in_jax=True)
+    assert frames == ["walking"] and (expected.time < stop).sum() > 10
+    np.testing.assert_array_equal(found.time, expected.time)
+    np.testing.assert_array_equal(found.x[found.time == time], x[found.time == time])
+    for a, b in zip(jax.tree.leaves(found)[1:], jax.tree.leaves(expected)[1:], strict=True):
+        scale = abs(b).reshape(RUNS, -1).max(1).reshape(RUNS, *[1] * (b.ndim - 1))
+        assert (abs(a - b) <= 1e-5 * scale).all()
+
+
+@pytest.mark.parametrize("n", [1, 5])
+def test_the_solvers_against_scipy(in_cuda, n):
+    """The states have badly scaled units. The first problem has no solution, and all share R."""
+    rng, units = np.random.default_rng(n), np.geomspace(1e-3, 1e3, n)
+    A, B, root = (rng.normal(size=(RUNS, n, m)) for m in (n, 2, n))
+    A *= 0.9 / abs(np.linalg.eigvals(A)).max(1)[:, None, None]
+    Q, R = root @ root.mT + np.eye(n), np.array([[2, 0.5], [0.5, 1]])
+    A[0], B[0] = 2 * np.eye(n), 0
+
+    def solved(A, B, Q):
+        scaled = A * units[:, None] / units[None], B * units[:, None], Q / np.outer(units, units)
+        P = quick.riccati(*scaled, R)[0] * np.outer(units, units)
+        inverses = elimination.inverse(A), elimination.inverse(Q, False), elimination.cholesky(Q)[0]
+        return P, quick.lyapunov(A, Q), *inverses, spectrum.largest_eigenvalue(Q)
+
+    found, frames = in_cuda(lambda: jax.jit(jax.vmap(solved))(A, B, Q))
+    assert frames == ["solvers"] * 6 and np.isnan(found[0][0]).all() and np.isnan(found[1][0]).all()
+    for i in range(1, RUNS):
+        P = scipy.linalg.solve_discrete_are(A[i], B[i], Q[i], R), scipy.linalg.solve_discrete_lyapunov(A[i].T, Q[i])
+        expected = *P, np.linalg.inv(A[i]), np.linalg.inv(Q[i]), np.linalg.cholesky(Q[i]), np.linalg.eigvalsh(Q[i])[-1]
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours[i], theirs, rtol=0, atol=1e-9 * abs(theirs).max())
+
+
+def test_whole_runs_are_the_cpus(in_cuda):
+    sensed = swinging(sensor_cov=1e-4, input_limit=3.0, noise="uniform")
+    triggered = jl.CertaintyEquivalent(jl.Basis.full(2, 1), K0, 0.5, 1.5, trigger=jl.triggers.determinant(3, 25))
+
+    def jobs(**options):
+        runs = [
+            jl.simulate(jl.plants.cartpole(), paper_learner(state_bound=6), 70, epochs=3, **options),
+            jl.simulate(sensed, triggered, 70, **EPOCHS, **options),
+        ]
+        return [(run.regret, run.denoised_regret, run.gains, run.abort_time) for run in runs]
+
+    expected, (found, frames) = jobs(devices=jax.devices("cpu")), in_cuda(jobs)
+    assert frames.count("walking") == 3 and "solvers" in frames
+    for ours, theirs in zip(found, expected, strict=True):
+        assert 3 < (theirs[3] > 0).sum() < 67
+        np.testing.assert_array_equal(ours[3], theirs[3])
+        for a, b in zip(ours[:3], theirs[:3], strict=True):
+            np.testing.assert_allclose(a, b, rtol=0, atol=1e-4 * np.nanmax(abs(b)))
+
+
+@pytest.mark.parametrize(
+    "point",
+    [
+        lambda p: (swinging().linearised(), jl.CertaintyEquivalent(jl.Basis.full(2, 1), p * K0, 0.1 * p, 1.5)),
+        lambda p: (swinging(p, sensor_cov=1e-4), Integrating(0.05 * p, 1.3)),
+    ],
+    ids=["linear", "nonlinear"],
+)
+def test_gradients_are_the_cpus(in_cuda, point):
+    def slopes():
+        slope = jax.grad(lambda p, seed: jl.rollout(*point(p), seed, **EPOCHS).denoised_regret[-1])
+        return jax.jit(jax.vmap(slope, (None, 0)))(1.0, np.arange(70))
+
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = slopes()
+    found, frames = in_cuda(slopes)
+    assert "walking_back" in frames
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * abs(expected).max())
+
+
+def spoilt(launch, *given):
+    """As if the last block's threads did nothing."""
+    return launch(*given).at[:, threads.THREADS :].set(0)
+
+
+def failing(error, *_):
+    raise error
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        (spoilt, "other numbers than plain JAX in 3 of 67 trial runs"),
+        (functools.partial(failing, BuildError("NVRTC failed (no)")), r"since NVRTC failed \(no\)"),
+        (functools.partial(failing, jax.errors.JaxRuntimeError("INTERNAL: no\nmore")), r"launched \(INTERNAL: no\)"),
+    ],
+)
+def test_a_kernel_that_fails_its_trial_warns_once_and_is_not_used(in_cuda, monkeypatch, fault, reason):
+    matrices = np.random.default_rng(0).normal(size=(RUNS, 2, 2))
+
+    def inverses():
+        with monkeypatch.context() as patch:
+            patch.setattr(threads, "launch", functools.partial(fault, threads.launch))
+            found = [jax.jit(jax.vmap(elimination.inverse))(matrices[:count]) for count in (RUNS, 9)]
+        assert proving.bodies_in_use().startswith("plain JAX, since")
+        return found[0]
+
+    with pytest.warns(UserWarning, match=reason) as caught:
+        np.testing.assert_allclose(in_cuda(inverses)[0], np.linalg.inv(matrices), rtol=1e-9)
+    assert len(caught) == 1
+
+
+def test_a_trial_in_which_nothing_is_finite_proves_nothing():
+    def undefined(arrays):
+        return [arrays[0] * np.nan]
+
+    assert "could not be checked" in proving.fault_of(
+        proving.Trial(undefined, undefined, [np.ones((9, 2))], list), jax.devices()[0]
+    )
+
+
+def test_without_nvrtc_the_message_says_where_it_comes_from(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cuda.bindings", None)
+    with pytest.raises(BuildError, match=r"NVRTC did not load.*extras cuda and cuda12"):
+        nvrtc.ptx_of(nvrtc.Source("walking", ""), "8.0")
+
+
+def test_few_runs_and_large_plants_keep_the_jax_body():
+    def lowers_a_kernel(dx, runs):
+        loop = Matrices(*map(np.ones, [(dx, dx), (dx, 1), (dx, dx), (1, dx), (1, 1), ()]))
+        step = functools.partial(stepping.step, loop, time=0, x=np.ones(dx), stop=9, how=Stepping())
+        text = jax.jit(jax.vmap(step)).lower(noise.Source(noise.keys(np.arange(runs)))).as_text()
+        return "host_grid" in text or threads.CALL in text
+
+    with host_grid.cuda_kernels(), warnings.catch_warnings(action="error"):
+        assert [lowers_a_kernel(*sizes) for sizes in ((7, 256), (7, 255), (8, 256))] == [True, False, False]
+
+
+@pytest.mark.parametrize(("child", "code"), [("print('| its table |')", 0), ("import os; os.abort()", 1)])
+def test_the_benchmark_tries_the_kernels_in_a_process_of_their_own(monkeypatch, capfd, child, code):
+    run, seen = benchmark.subprocess.run, []
+
+    def in_place_of_it(command, env):
+        assert env["JAXLQR_KERNELS"] == "cuda" and not seen
+        assert run(command, env=env | {"JAX_PLATFORMS": "cpu"}).returncode == 0  # with no GPU it does nothing
+        return run([*command[:-1], child])
+
+    monkeypatch.setenv("JAXLQR_KERNELS", "cuda")
+    monkeypatch.setattr(benchmark, "_has_cuda_plugin", lambda: True)
+    monkeypatch.setattr(benchmark.subprocess, "run", in_place_of_it)
+    monkeypatch.setattr(benchmark, "_report", lambda *_: seen.append(benchmark.libraries.cuda_is_chosen()))
+    assert main(["benchmark"]) == code and seen == [False]
+    assert ("FAILED" if code else "| its table |") in capfd.readouterr().out
