@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxlqr.compiling import cache, compiler, programs
-from jaxlqr.kernels import threads
+from jaxlqr.kernels import proving, threads
 
 _FLAGS = "-std=c++17", "-O1", "-ffp-contract=fast", "-shared", "-fPIC", "-Wno-unknown-pragmas"
 
@@ -35,7 +35,10 @@ def launch(source, gpus, blocks, results, *arrays):
 
 @contextlib.contextmanager
 def cuda_kernels():
-    """Within this the default device runs the CUDA kernels: through `launch`, unless it is an NVIDIA GPU."""
+    """Within this the default device runs the CUDA kernels: through `launch`, unless it is an NVIDIA GPU.
+
+    It yields the verdicts of the trials that follow.
+    """
     device = jax.devices()[0]
     with contextlib.ExitStack() as stack:
         if threads.is_cuda(device):
@@ -44,4 +47,5 @@ def cuda_kernels():
             stack.enter_context(mock.patch.multiple(threads, launch=launch, gpus_for=lambda *_: (device,)))
         programs.release_programs()  # a process keeps to the bodies that it has lowered
         stack.callback(programs.release_programs)
-        yield
+        stack.enter_context(mock.patch.multiple(proving, _verdicts={}, _warned=set()))
+        yield proving._verdicts

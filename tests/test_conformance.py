@@ -8,6 +8,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 
 import combinations
+import host_grid
 import jax
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Scenario, reason_
 
 import jaxlqr as jl
 from jaxlqr.compiling.libraries import bodies_in_use
-from jaxlqr.core import stepping
+from jaxlqr.core import stepping, stepping_threads
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.results.fields import ROUND_OFF
 
@@ -28,6 +29,8 @@ def pytest_generate_tests(metafunc):
     whole = metafunc.config.getoption("every_pair")
     if "scenario" in metafunc.fixturenames:
         metafunc.parametrize("scenario", WHOLE if whole else SAMPLE, ids=str)
+    if "member" in metafunc.fixturenames:
+        metafunc.parametrize("member", SAMPLE if whole else SAMPLE[::8], ids=str)
     if "cell" in metafunc.fixturenames:
         metafunc.parametrize("cell", combinations.CELLS if whole else combinations.SAMPLE, ids=str)
 
@@ -123,6 +126,16 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp, monkeypatch
             assert "since a step" not in str(jl.which_kernels(*point, **EPOCHS))
     # The normals are float32, and the two bodies may round their last digit otherwise.
     assert_same(without_cpp(scenario, bound), expected, everyone, "on the JAX bodies", ROUND_OFF["float64"])
+
+
+def test_a_seeds_run_is_the_same_in_cuda(member, monkeypatch):
+    """Each kernel must also pass its trial."""
+    expected = fields_of(member.run(bound := bound_for(member), SEEDS))
+    monkeypatch.setattr(stepping, "WORTH_A_BUILD", 1)
+    monkeypatch.setattr(stepping_threads, "FEWEST_RUNS", 1)
+    with host_grid.cuda_kernels() as tried:
+        assert_same(fields_of(member.run(bound, SEEDS)), expected, slice(None), "in CUDA", ROUND_OFF["float64"])
+    assert "walking" in [source.frame for source, _ in tried] and not any(tried.values())
 
 
 @pytest.mark.parametrize(

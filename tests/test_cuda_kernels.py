@@ -35,12 +35,10 @@ def in_cuda(monkeypatch):
     """Call a function with the CUDA kernels, however small its job. The frames of those that it tried come too."""
 
     def call(function):
-        with monkeypatch.context() as patch, host_grid.cuda_kernels():
+        with monkeypatch.context() as patch, host_grid.cuda_kernels() as tried:
             patch.setattr(stepping, "WORTH_A_BUILD", 1)
             patch.setattr(stepping_threads, "FEWEST_RUNS", 1)
-            patch.setattr(proving, "_verdicts", {})
-            patch.setattr(proving, "_warned", set())
-            return jax.device_get(function()), [source.frame for source, _ in proving._verdicts]
+            return jax.device_get(function()), [source.frame for source, _ in tried]
 
     return call
 
@@ -58,6 +56,10 @@ def noise_in_threads(course, of_the_device=generator.noise_along):
     return drawn
 
 
+def random_step(seed, runs):
+    assert generator.compare_a_random_step(seed, runs)
+
+
 @pytest.mark.parametrize(
     "test",
     [
@@ -67,10 +69,7 @@ def noise_in_threads(course, of_the_device=generator.noise_along):
         functools.partial(generator.test_arrays_indices_branches_and_loops, generator.on_arrays),
         generator.test_elementary_functions_are_within_4_ulp_over_their_whole_range,
         generator.test_a_backward_pass_that_needs_no_state,
-        *(
-            functools.partial(generator.test_random_steps_forward_and_backward.hypothesis.inner_test, seed, runs)
-            for seed, runs in enumerate((RUNS, 1, threads.THREADS))
-        ),
+        *(functools.partial(random_step, seed, runs) for seed, runs in enumerate((RUNS, 1, threads.THREADS))),
     ],
     ids=lambda test: getattr(test, "func", test).__name__,
 )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
 from jax import lax
 
@@ -354,10 +354,11 @@ def assert_close(found, expected, rows):
             np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-10 * scale)
 
 
-@settings(max_examples=6, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
-@given(seed=st.integers(0, 2**32 - 1), runs=st.sampled_from([21, 1, 3, 45]))
-def test_random_steps_forward_and_backward(seed, runs):
-    """Some runs halt, take no step, overflow or meet NaN. All share the matrix, and the rest is each run's own."""
+def compare_a_random_step(seed, runs):
+    """Some runs halt, take no step, overflow or meet NaN. All share the matrix, and the rest is each run's own.
+
+    It says whether enough runs had a finite gradient to compare.
+    """
     rng = np.random.default_rng(seed)
     step, time = random_step(rng), rng.choice([0, 2**33 - 40], runs) + rng.integers(9, size=runs)
     course = course_of(time, time + np.resize([80, 0, 33, 1, 64, -1, 32, 7], runs))
@@ -384,7 +385,13 @@ def test_random_steps_forward_and_backward(seed, runs):
     # The plain scan also differentiates the steps that it does not take, where it may meet NaN.
     sound = np.all([np.isfinite(a).reshape(runs, -1).all(1) for a in expected[1]], axis=0)
     assert_close(found[1], expected[1], sound)
-    assert sound.sum() >= runs // 3
+    return sound.sum() >= runs // 3
+
+
+@settings(max_examples=6, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@given(seed=st.integers(0, 2**32 - 1), runs=st.sampled_from([21, 1, 3, 45]))
+def test_random_steps_forward_and_backward(seed, runs):
+    assume(compare_a_random_step(seed, runs))  # a step that is mostly NaN must agree too, but does not count
 
 
 def test_a_backward_pass_that_needs_no_state():

@@ -363,7 +363,7 @@ def main(words: list[str]) -> None:
         sys.exit(f"No job's name has any of {words}.")
     show_solvers()
     print(f"JAX {jax.__version__}. Kernels, and waits: for a step of each kind, and for one pass through every loop.")
-    print("The places that launch a walk, its backward pass and a solver in CUDA. Below a job are its new kernels, for")
+    print("The places that launch a walk, its backward pass and a solver in CUDA. Below a job, its new kernels for")
     print(f"{', '.join(CAPABILITIES)}: registers, and bytes spilled; instructions for a step, and those using memory.")
     row("job", "program", "step", "watched step", "gradient's step", "in CUDA", "one pass", "GB")
     faults, count, began, sources, seen = [], 0, time.perf_counter(), [], set()
