@@ -13,7 +13,6 @@ from jax.sharding import PartitionSpec as P
 
 import jaxlqr as jl
 
-jax.config.update("jax_enable_x64", True)
 PLANT, K0, FULL = jl.Plant([[0.9, 0.3], [0, 0.7]], [[0], [1]]), np.array([[-0.1, -0.2]]), jl.Basis.full(2, 1)
 RUNS = 28  # so that a shape with 28 in it can only be the whole batch
 WAYS = ("automatic", "in_shardings", "explicit", "shard_map")
@@ -97,6 +96,7 @@ def dlyap(way):
     solver(way, lambda A, q: jl.dlyap(A, q).P, lambda A, Q: scipy.linalg.solve_discrete_lyapunov(A.T, Q))
 
 
+@jl.enable_x64()
 def plants_by_seeds():
     """Two nested `vmap`s, on a mesh of two axes that is set as the default."""
 
@@ -115,7 +115,8 @@ def plants_by_seeds():
 
 def check(*pairs):
     for case, way in pairs or itertools.product((dare, dlyap, triggered, gradient), WAYS):
-        case(way)
+        with jl.enable_x64():  # which XLA's own threads do not see
+            case(way)
         print(case.__name__, way, "ok", flush=True)
 
 

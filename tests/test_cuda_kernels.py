@@ -3,16 +3,21 @@
 `dev.py cuda` compiles the same sources with NVRTC.
 """
 
+import contextlib
 import functools
 import sys
+import types
 import warnings
+from pathlib import Path
 
 import host_grid
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import test_generator as generator
+from jax.extend.mlir import ir
 from reference import paper_learner
 from test_generated_walk import EPOCHS, K0, Integrating, swinging
 
@@ -20,11 +25,14 @@ import jaxlqr as jl
 from jaxlqr.cli import benchmark, main
 from jaxlqr.compiling import nvrtc
 from jaxlqr.compiling.compiler import BuildError
-from jaxlqr.core import noise, stepping, stepping_threads
+from jaxlqr.core import noise, stepping, stepping_threads, walk
+from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
+from jaxlqr.core.policies import GainPolicy
 from jaxlqr.kernels import proving, threads
 from jaxlqr.kernels.generated import loops
 from jaxlqr.linalg import elimination, quick, spectrum
+from jaxlqr.model.kinds import arrays_of
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
 RUNS = 2 * threads.THREADS + 5
@@ -34,11 +42,13 @@ RUNS = 2 * threads.THREADS + 5
 def in_cuda(monkeypatch):
     """Call a function with the CUDA kernels, however small its job. The frames of those that it tried come too."""
 
-    def call(function):
+    def call(function, passes=True):
         with monkeypatch.context() as patch, host_grid.cuda_kernels() as tried:
             patch.setattr(stepping, "WORTH_A_BUILD", 1)
             patch.setattr(stepping_threads, "FEWEST_RUNS", 1)
-            return jax.device_get(function()), [source.frame for source, _ in tried]
+            found = jax.device_get(function())
+            assert tried and all((fault is None) == passes for fault in tried.values())
+            return found, [source.frame for source, _ in tried]
 
     return call
 
@@ -65,6 +75,7 @@ def random_step(seed, runs):
     [
         generator.test_operations_on_real_numbers,
         generator.test_operations_on_truth_values,
+        generator.test_solves_and_factorisations,
         *(functools.partial(generator.test_operations_on_whole_numbers, each) for each in (np.int64, np.uint8)),
         functools.partial(generator.test_arrays_indices_branches_and_loops, generator.on_arrays),
         generator.test_elementary_functions_are_within_4_ulp_over_their_whole_range,
@@ -173,8 +184,8 @@ def test_gradients_are_the_cpus(in_cuda, point):
 
 
 def spoilt(launch, *given):
-    """As if the last block's threads did nothing."""
-    return launch(*given).at[:, threads.THREADS :].set(0)
+    """As if the last thread did nothing."""
+    return launch(*given).at[:, -1].set(0)
 
 
 def failing(error, *_):
@@ -184,7 +195,7 @@ def failing(error, *_):
 @pytest.mark.parametrize(
     ("fault", "reason"),
     [
-        (spoilt, "other numbers than plain JAX in 3 of 67 trial runs"),
+        (spoilt, "other numbers than plain JAX in 1 of 67 trial runs"),
         (functools.partial(failing, BuildError("NVRTC failed (no)")), r"since NVRTC failed \(no\)"),
         (functools.partial(failing, jax.errors.JaxRuntimeError("INTERNAL: no\nmore")), r"launched \(INTERNAL: no\)"),
     ],
@@ -195,22 +206,68 @@ def test_a_kernel_that_fails_its_trial_warns_once_and_is_not_used(in_cuda, monke
     def inverses():
         with monkeypatch.context() as patch:
             patch.setattr(threads, "launch", functools.partial(fault, threads.launch))
-            found = [jax.jit(jax.vmap(elimination.inverse))(matrices[:count]) for count in (RUNS, 9)]
+            found = [jax.jit(jax.vmap(elimination.inverse))(matrices[:count]) for count in (1, RUNS)]
         assert proving.bodies_in_use().startswith("plain JAX, since")
-        return found[0]
+        return found[1]
 
     with pytest.warns(UserWarning, match=reason) as caught:
-        np.testing.assert_allclose(in_cuda(inverses)[0], np.linalg.inv(matrices), rtol=1e-9)
+        np.testing.assert_allclose(in_cuda(inverses, passes=False)[0], np.linalg.inv(matrices), rtol=1e-9)
     assert len(caught) == 1
 
 
-def test_a_trial_in_which_nothing_is_finite_proves_nothing():
-    def undefined(arrays):
-        return [arrays[0] * np.nan]
+@pytest.mark.parametrize(
+    ("dynamics", "passes"),
+    [
+        (lambda x, u, _: 0.5 * x + 1e5 * u, True),
+        (lambda x, u, kelvin: x + u - jnp.sqrt(kelvin - 273.15 + x) + jnp.sqrt(kelvin - 273.15), True),
+        (lambda x, u, kelvin: 0.5 * x + u + x * jnp.sqrt(kelvin - 5000), False),
+    ],
+)
+def test_a_trial_needs_steps_that_are_finite_whatever_their_units(in_cuda, dynamics, passes):
+    plant = jl.NonlinearPlant(dynamics, 1, 1, params=5000.01, noise_cov=1e-2)
+    loop = ClosedLoop(arrays_of(plant), GainPolicy(np.zeros((1, 1)), np.zeros((1, 1))))
+    leg = Leg(loop, noise.Source(noise.keys(np.int64(0))), LoopState(0, np.zeros(1)), 5, 5)
 
-    assert "could not be checked" in proving.fault_of(
-        proving.Trial(undefined, undefined, [np.ones((9, 2))], list), jax.devices()[0]
+    def time_reached():
+        return walk.walk(leg, walk.Watcher(), None, Stepping(least_runs=1), walk.Blocks("", (4,), (4,)))[0].state.time
+
+    with contextlib.nullcontext() if passes else pytest.warns(UserWarning, match="job's steps.*could not be checked"):
+        assert in_cuda(time_reached, passes)[0] == 5
+
+
+def test_xla_is_given_the_ptx_whole_and_enough_threads(monkeypatch):
+    """XLA parses the call's configuration as an attribute of MLIR."""
+    ptx, gpus = (
+        '.pragma "nounroll";\n\t// \\ $L',
+        [types.SimpleNamespace(compute_capability=c) for c in ("10.0", "8.6")],
     )
+    monkeypatch.setattr(nvrtc, "ptx_of", lambda _, capability: f"{ptx} {capability}")
+    launch = functools.partial(threads.launch, None, gpus, 3, jax.ShapeDtypeStruct((1, 130), np.int64))
+    module = (
+        jax.jit(launch).trace(np.ones(4, int), np.ones((2, 130), int)).lower(lowering_platforms=("cuda",)).compiler_ir()
+    )
+    (call,) = (each for each in module.body.operations[0].entry_block if "call_target_name" in each.attributes)
+    fields = ir.Attribute.parse(call.attributes["backend_config"].value, module.context)
+    assert fields["kernel_data"].value == f"{ptx} 8.6" and call.attributes["call_target_name"].value == threads.CALL
+    assert [fields[name].value for name in ("grid_x", "block_x", "block_y")] == [3, threads.THREADS, 1]
+
+
+def test_on_a_mesh_each_device_of_the_program_is_tried(python):
+    code = """
+import os, jax, numpy as np, host_grid, jaxlqr as jl
+from jaxlqr.kernels import proving, threads
+from jaxlqr.linalg import quick
+threads.launch, threads.is_cuda, gpus_for = host_grid.launch, bool, threads.gpus_for
+threads.gpus_for = lambda _, context: gpus_for("cuda", context)
+place = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[1:], "runs"), jax.sharding.PartitionSpec("runs"))
+with jl.enable_x64():
+    poles = np.linspace(0, 0.9, 140).reshape(-1, 1, 1)
+    P = jax.jit(jax.vmap(quick.lyapunov, (0, None)))(jax.device_put(poles, place), np.eye(1))
+np.testing.assert_allclose(P, 1 / (1 - poles**2), rtol=1e-12)
+print([(device.id, fault) for (_, device), fault in proving._verdicts.items()])
+"""
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3", "JAXLQR_KERNELS": "cuda"}
+    assert python(code, cwd=Path(__file__).parent, **settings) == "[(1, None), (2, None)]\n"
 
 
 def test_without_nvrtc_the_message_says_where_it_comes_from(monkeypatch):

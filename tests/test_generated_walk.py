@@ -1,5 +1,6 @@
 """Jobs whose steps a generated kernel takes, against the same jobs in plain JAX; and the choice between the two."""
 
+import functools
 import os
 
 import jax
@@ -82,6 +83,25 @@ def test_a_sweep_builds_once_and_nothing_of_the_users_is_in_the_source(generated
     np.testing.assert_allclose(found["regret"], sweep([0.5, 1.0])["regret"], rtol=1e-8)
     assert not generated(lambda: sweep([0.7, 0.9]))[1]
     assert not any(word in source for word in ("pendulum", "gravity", "Integrating", "123456"))
+
+
+def test_a_learner_that_solves_at_each_step(generated):
+    """In plain JAX its runs take turns, since it calls LAPACK."""
+
+    class Solving(jl.StepLearner):
+        def start(self, Q, R):
+            return jnp.eye(2)
+
+        def act(self, G, x, noise):
+            return self.K0 @ x + noise * jnp.linalg.solve(G, jnp.ones(2))[1]
+
+        def observe(self, G, x, u, following):
+            return G + jnp.outer(x, x)
+
+    job = functools.partial(jl.simulate, swinging().linearised(), Solving(K0), 9, **EPOCHS)
+    found, kernels = generated(job)
+    assert len(kernels) == 1
+    np.testing.assert_allclose(found.regret, job().regret, rtol=1e-8)
 
 
 def test_a_gradient_with_aborts_and_nan(generated, x64):

@@ -182,6 +182,7 @@ def with_control(v, i):
             np.array([1, 3, 0, 2]), jnp.outer(v, v[:3])
         ),
         "calls": [jax.jit(jax.jit(jnp.tanh))(v), jax.checkpoint(jnp.cos)(v), halving(v), lax.optimization_barrier(v)],
+        "in turn": jax.custom_batching.sequential_vmap(jnp.cos)(v),
         "derivative": jax.grad(lambda x: jnp.sum(halving(x) * jax.nn.relu(x[::-1])))(v),
     }
 
@@ -245,7 +246,7 @@ def test_each_rule_is_named_as_in_jax():
         "empty",
         "empty2",
     }
-    assert set(rules.RULES) - names <= {"jaxlqr_any_run", "platform_index", *of_some_versions}
+    assert set(rules.RULES) - names <= {"jaxlqr_any_run", "platform_index", "custom_vmap_call", *of_some_versions}
 
 
 ELEMENTARY = "exp exp2 expm1 log log1p cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905

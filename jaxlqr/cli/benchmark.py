@@ -216,8 +216,10 @@ def _report(seeds: int | None, epochs: int) -> set[str]:
 def _report_on_cuda(seeds: int | None, epochs: int) -> None:
     """All that the process of `_try_cuda` does."""
     if threads.is_cuda(jax.local_devices()[0]):
-        print("## With the CUDA kernels\n", flush=True)
-        sys.exit("they differ from the CPU" if _report(seeds, epochs) else 0)
+        print("This part is with the CUDA kernels.\n", flush=True)
+        wrong = _report(seeds, epochs)
+        print("\nWhat follows is without the CUDA kernels.\n")
+        sys.exit(bool(wrong or proving.faults()))
 
 
 def _has_cuda_plugin() -> bool:
@@ -228,10 +230,9 @@ def _try_cuda(seeds: int | None, epochs: int) -> bool:
     """Whether that went well. A bad address would ruin its process, which must end before this one takes the GPU."""
     code = f"from jaxlqr.cli.benchmark import _report_on_cuda; _report_on_cuda({seeds}, {epochs})"
     sys.stdout.flush()
-    ended = subprocess.run([sys.executable, "-P", "-c", code], env=os.environ | {"JAXLQR_KERNELS": "cuda"}).returncode
-    if ended:
-        print(f"\nThe CUDA kernels FAILED: their process ended with the code {ended}.")
-    print("\n## Without the CUDA kernels\n")
+    environment = os.environ | {"JAXLQR_KERNELS": "cuda", "PYTHONPATH": os.pathsep.join(sys.path)}
+    if ended := subprocess.run([sys.executable, "-P", "-c", code], env=environment).returncode:
+        print(f"\nThe CUDA kernels FAILED: their process ended with the code {ended}.\n")
     return not ended
 
 

@@ -10,7 +10,7 @@ _SUFFIX = ".ptx"
 _OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 # A driver refuses PTX of a later version than its own, and pip's NVRTC is often the newer. The kernels need nothing
 # past this version, which every driver that JAX supports can read. A driver also compiles it for any later device.
-_VERSION, _ARCHITECTURES = "7.8", (50, 60, 70, 75, 80, 86, 89, 90)
+_VERSION, _ARCHITECTURES = "7.8", (50, 70, 75, 80, 86, 89, 90)
 
 
 class Source(NamedTuple):

@@ -164,7 +164,7 @@ def _backward_in_cpp(steps: _Steps, *_: object, how: Stepping) -> Cpp:
 
 def _backward_in_threads(steps: _Steps, weights: _Outcome, how: Stepping) -> Generated:
     (loop, source, start, x, end), (of_last, of_sums) = steps, weights
-    runs = max(map(len, jax.tree.leaves((loop, of_sums))))
+    runs = max(map(len, jax.tree.leaves((steps, weights))))
     loop, of_sums = jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), (loop, of_sums))
     M, L = jax.vmap(Matrices.closed)(loop)
     course = stepping_threads.course_for(loop, source, start, end, how)
@@ -172,7 +172,7 @@ def _backward_in_threads(steps: _Steps, weights: _Outcome, how: Stepping) -> Gen
 
 
 def _sensible(steps: _Steps, weights: _Outcome, how: Stepping) -> tuple[_Steps, _Outcome]:
-    return steps._replace(end=jnp.minimum(stepping_threads.with_room(steps.loop, steps.end)[1], how.longest)), weights
+    return steps._replace(end=stepping_threads.soon(steps.end, how.longest)), weights
 
 
 def _outcome_shapes(steps: _Steps, change: _System, how: Stepping) -> _Outcome:

@@ -3,8 +3,6 @@
 Arrays outside the steps have a first axis over the runs, or of length 1 if they share it.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +18,7 @@ from jaxlqr.kernels.generated.listing import Draw
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Course, Generated
 from jaxlqr.kernels.primitive import Generator
+from jaxlqr.kernels.proving import LONGEST
 from jaxlqr.model.plant import NOISE_KINDS
 
 # Both are estimates, from counts alone. Beyond them, stepping by spans is likely to be the quicker.
@@ -40,9 +39,14 @@ def course_for(loop: Matrices, source: Source, time: Array, stop: Array, how: St
     return Course(source.key, time, stop, draws, NOISE_KINDS.index(how.noise), how.longest)
 
 
-def with_room(loop: Any, stop: Array) -> tuple[Any, Array]:
-    """For a trial on made-up numbers: a bound that only some runs reach, and a stop a few steps after any time."""
-    return loop._replace(bound=5 * loop.bound), 2 * stop + 3
+def above(x: Array, bound: Array | float) -> Array:
+    """For a trial on made-up numbers: a bound that every run starts within, and that some soon reach."""
+    return jnp.linalg.norm(x, axis=1).max() + abs(bound)
+
+
+def soon(stop: Array, longest: int = LONGEST) -> Array:
+    """Likewise, a stop that is a few steps after any time. Made-up whole numbers are below 3."""
+    return jnp.minimum(2 * stop + 3, longest)
 
 
 def _forward(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> Generated:
@@ -95,8 +99,7 @@ def backward(M: Array, L: Array, x: Array, course: Course, of_last: Array, asked
 
 
 def _sensible(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> tuple:
-    loop, stop = with_room(loop, stop)
-    return loop, source, time, x, stop
+    return loop._replace(bound=above(x, loop.bound)), source, time, x, 40 * stop + 3  # some take a second block
 
 
 FORWARD = Generator(check, _forward, _sensible)

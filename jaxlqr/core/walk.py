@@ -20,7 +20,7 @@ from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
 from jaxlqr.core.linear_loop import Stepping, is_inside
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import WORTH_A_BUILD
-from jaxlqr.core.stepping_threads import with_room
+from jaxlqr.core.stepping_threads import above, soon
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.scalars import NotGenerated
@@ -180,8 +180,8 @@ def _write(
 def _sensible(
     constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
 ) -> tuple:
-    loop, stop = with_room(loop, stop)
-    return constants, loop, source, stop, now, collector and collector.with_lower_halves()
+    loop, now = loop._replace(bound=above(now.state.x, loop.bound)), now._replace(is_going=np.ones_like(now.is_going))
+    return constants, loop, source, soon(stop), now, collector and collector.with_lower_halves()
 
 
 def _in_jax(

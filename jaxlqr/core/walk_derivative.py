@@ -17,7 +17,7 @@ from jaxlqr._tracing import Numbered, Tree, replaced, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
 from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping_threads import with_room
+from jaxlqr.core.stepping_threads import soon
 from jaxlqr.core.types import Time
 from jaxlqr.core.walk import TracedStep, check_for_kernel, course_for, with_step
 from jaxlqr.kernels.generated import loops
@@ -125,7 +125,7 @@ def _write(steps: Steps, weights: Numbered, recipe: Recipe) -> Generated:
 
 
 def _sensible(steps: Steps, weights: Numbered, recipe: Recipe) -> tuple[Steps, Numbered]:
-    return steps._replace(stop=jnp.minimum(with_room(steps.fixed[1], steps.stop)[1], recipe.how.longest)), weights
+    return steps._replace(stop=soon(steps.stop, recipe.how.longest)), weights
 
 
 GENERATOR = Generator(lambda *given, recipe: check_for_kernel(given[0].source, recipe.how, given), _write, _sensible)

@@ -192,9 +192,14 @@ class Kernel:
             with enable_x64(x64), sharding.without_mesh():
                 return self._traced(*leaves, axes=axes, call=call, for_cpu=for_cpu, gpus=gpus)
 
+        def on_one_device(*leaves: Array) -> list[Array]:
+            """XLA has this lowered later, in a thread of its own. So it comes back here for the 64-bit numbers."""
+            with enable_x64(x64), sharding.without_mesh():
+                return self._primitive.bind(*leaves, axes=axes, call=call)
+
         with enable_x64(x64), sharding.without_mesh():
             plain = context.replace(avals_in=[jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in])
-            return mlir.lower_fun(sharding.partitioned(run, axes, context))(plain, *operands)
+            return mlir.lower_fun(sharding.partitioned(on_one_device, axes, context) or run)(plain, *operands)
 
     def _run(self, *leaves: Array, axes: int, call: _Call, for_cpu: bool, gpus: tuple) -> list[Array]:
         shapes = self._shapes(*(jax.core.ShapedArray(a.shape, a.dtype) for a in leaves), axes=axes, call=call)
@@ -239,7 +244,7 @@ class Kernel:
 
         def in_cuda(some: list[Array]) -> list[Array]:
             with tracing_for(cpu=False):
-                return jax.tree.leaves(threads.run(call.apply(write, some), gpus))
+                return jax.tree.leaves(threads.run(call.apply(write, some), gpus, longest=proving.LONGEST))
 
         def in_jax(some: list[Array]) -> list[Array]:
             with tracing_for(cpu=False):
@@ -247,7 +252,11 @@ class Kernel:
 
         call.apply(check, flat)
         generated = call.apply(write, flat)
-        trial = proving.Trial(in_cuda, in_jax, flat, lambda some: jax.tree.leaves(call.apply(sensible, some)))
+        lengths = [1 if any(a is shared for shared in generated.shared) else proving.RUNS for a in flat]
+        shapes = [
+            jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype) for length, a in zip(lengths, flat, strict=True)
+        ]
+        trial = proving.Trial(in_cuda, in_jax, shapes, lambda some: jax.tree.leaves(call.apply(sensible, some)))
         is_proven = proving.is_proven(threads.source_of(generated), gpus, trial)
         return jax.tree.leaves(threads.run(generated, gpus)) if is_proven else None
 

@@ -44,10 +44,10 @@ def result_types(arguments: Sequence[ShapedArray], axes: int, single: Sequence[A
     return [placed[0].update(shape=batch + a.shape, dtype=a.dtype, weak_type=False, sharding=sharding) for a in single]
 
 
-def partitioned(function: Callable[..., list[Array]], axes: int, context: Any) -> Callable[..., list[Array]]:
-    """The function that is being lowered in this context, with a rule that tells XLA how to split it."""
+def partitioned(function: Callable[..., list[Array]], axes: int, context: Any) -> Callable[..., list[Array]] | None:
+    """The function with a rule that tells XLA how to split it; None if it is being lowered where there is no need."""
     if not (axes and _compat.can_partition(context.module_context.axis_context)):
-        return function
+        return None
 
     def split(mesh: jax.sharding.Mesh, arguments: Sequence[Any], results: Sequence[Any]) -> tuple:
         spec = (*results[0].sharding.spec, *[None] * axes)[:axes]

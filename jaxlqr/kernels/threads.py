@@ -42,9 +42,9 @@ def source_of(kernel: Generated) -> nvrtc.Source:
     return nvrtc.Source(kernel.frame, f"constexpr int kThreads = {THREADS};\n{noise}{kernel.text}")
 
 
-def run(kernel: Generated, gpus: Sequence[jax.Device]) -> Tree:
-    """cpp/thread.h says how the three arrays are laid out."""
-    longest, words = max(kernel.course.longest if kernel.course else 0, 1), Words(has_singles=True)
+def run(kernel: Generated, gpus: Sequence[jax.Device], longest: int = 0) -> Tree:
+    """cpp/thread.h says how the three arrays are laid out. Any `longest` overrules the course's."""
+    longest, words = longest or (kernel.course and kernel.course.longest) or 1, Words(has_singles=True)
     span = math.isqrt(longest)
     spans = -(-longest // span)
     common = jnp.concatenate([np.array([kernel.runs, span, spans], np.int64), words.shared(kernel)[0]])

@@ -418,6 +418,7 @@ RULES: dict[str, Rule] = {
     "jaxlqr_any_run": _same,  # what it decides leaves the other runs alone, so each may decide for itself
     **dict.fromkeys(("jit", "remat2", "checkpoint"), _call("jaxpr")),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), _call("call_jaxpr")),
+    "custom_vmap_call": _call("call"),
     "cond": _cond,
     "platform_index": _platform,
     "scan": _scan,
