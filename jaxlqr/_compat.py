@@ -20,6 +20,11 @@ def default_device() -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+def is_cuda(device: jax.Device) -> bool:
+    """To JAX, AMD's are of the platform "gpu" too."""
+    return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
+
+
 def enable_x64(enabled: bool = True) -> AbstractContextManager[Any]:
     """A block in which JAX has 64-bit numbers, on any version of JAX. From JAX 0.8 on it is `jax.enable_x64`.
 

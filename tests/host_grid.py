@@ -11,6 +11,7 @@ from unittest import mock
 import jax
 import numpy as np
 
+from jaxlqr import _compat
 from jaxlqr.compiling import cache, compiler, programs
 from jaxlqr.kernels import proving, threads
 
@@ -33,18 +34,21 @@ def launch(source, gpus, blocks, results, *arrays):
     return jax.ffi.ffi_call(_target(source), results)(*arrays, blocks=np.int64(blocks))
 
 
+def _as_for_cuda(_, context, gpus_for=threads.gpus_for):
+    return gpus_for("cuda", context)
+
+
 @contextlib.contextmanager
 def cuda_kernels():
     """Within this the default device runs the CUDA kernels: through `launch`, unless it is an NVIDIA GPU.
 
     It yields the verdicts of the trials that follow.
     """
-    device = jax.devices()[0]
     with contextlib.ExitStack() as stack:
-        if threads.is_cuda(device):
-            stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="cuda"))
-        else:
-            stack.enter_context(mock.patch.multiple(threads, launch=launch, gpus_for=lambda *_: (device,)))
+        stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="cuda"))
+        if not _compat.is_cuda(jax.devices()[0]):
+            stack.enter_context(mock.patch.object(_compat, "is_cuda", lambda _: True))
+            stack.enter_context(mock.patch.multiple(threads, launch=launch, gpus_for=_as_for_cuda))
         programs.release_programs()  # a process keeps to the bodies that it has lowered
         stack.callback(programs.release_programs)
         stack.enter_context(mock.patch.multiple(proving, _verdicts={}, _warned=set()))

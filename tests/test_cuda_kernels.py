@@ -33,6 +33,7 @@ from jaxlqr.kernels import proving, threads
 from jaxlqr.kernels.generated import loops
 from jaxlqr.linalg import elimination, quick, spectrum
 from jaxlqr.model.kinds import arrays_of
+from jaxlqr.runner import bodies
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
 RUNS = 2 * threads.THREADS + 5
@@ -254,19 +255,16 @@ def test_xla_is_given_the_ptx_whole_and_enough_threads(monkeypatch):
 
 def test_on_a_mesh_each_device_of_the_program_is_tried(python):
     code = """
-import os, jax, numpy as np, host_grid, jaxlqr as jl
-from jaxlqr.kernels import proving, threads
+import jax, numpy as np, host_grid, jaxlqr as jl
 from jaxlqr.linalg import quick
-threads.launch, threads.is_cuda, gpus_for = host_grid.launch, bool, threads.gpus_for
-threads.gpus_for = lambda _, context: gpus_for("cuda", context)
 place = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[1:], "runs"), jax.sharding.PartitionSpec("runs"))
-with jl.enable_x64():
+with jl.enable_x64(), host_grid.cuda_kernels() as tried:
     poles = np.linspace(0, 0.9, 140).reshape(-1, 1, 1)
     P = jax.jit(jax.vmap(quick.lyapunov, (0, None)))(jax.device_put(poles, place), np.eye(1))
 np.testing.assert_allclose(P, 1 / (1 - poles**2), rtol=1e-12)
-print([(device.id, fault) for (_, device), fault in proving._verdicts.items()])
+print([(device.id, fault) for (_, device), fault in tried.items()])
 """
-    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3", "JAXLQR_KERNELS": "cuda"}
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "3"}
     assert python(code, cwd=Path(__file__).parent, **settings) == "[(1, None), (2, None)]\n"
 
 
@@ -274,6 +272,24 @@ def test_without_nvrtc_the_message_says_where_it_comes_from(monkeypatch):
     monkeypatch.setitem(sys.modules, "cuda.bindings", None)
     with pytest.raises(BuildError, match=r"NVRTC did not load.*extras cuda and cuda12"):
         nvrtc.ptx_of(nvrtc.Source("walking", ""), "8.0")
+
+
+def test_a_program_from_the_cache_does_not_spare_its_kernels_their_trial(in_cuda):
+    job = functools.partial(jl.simulate, jl.Plant(0.5, 1), jl.FixedGain(-0.1), 5, 16, 1)
+    for _ in range(2):
+        assert "walking" in in_cuda(lambda: job().regret)[1]
+
+
+def test_which_kernels_on_a_gpu(monkeypatch):
+    gpu = types.SimpleNamespace(platform="gpu", client=types.SimpleNamespace(platform_version="cuda 13000"))
+    monkeypatch.setattr(bodies, "default_device", lambda: gpu)
+    monkeypatch.setenv("JAXLQR_KERNELS", "")
+    plant, learner = swinging(), jl.Restarting(jl.FixedGain(K0))
+    assert jl.which_kernels(plant, learner)["steps"] == 'plain JAX, since JAXLQR_KERNELS is not "cuda"'
+    monkeypatch.setenv("JAXLQR_KERNELS", "cuda")
+    for each in (plant, plant.linearised()):
+        assert jl.which_kernels(each, learner, 10**5) == {"steps": "generated CUDA", "trigger": "generated CUDA"}
+    assert "too many threads idle" in jl.which_kernels(plant.linearised(), learner, 100)["steps"]
 
 
 def test_few_runs_and_large_plants_keep_the_jax_body():

@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr import exploration, plants
-from jaxlqr._compat import enable_x64
+from jaxlqr._compat import enable_x64, is_cuda
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
 from jaxlqr.compiling import libraries
 from jaxlqr.field.protocols import protocol
-from jaxlqr.kernels import proving, threads
+from jaxlqr.kernels import proving
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.model.kinds import AnyPlant
@@ -215,7 +215,7 @@ def _report(seeds: int | None, epochs: int) -> set[str]:
 
 def _report_on_cuda(seeds: int | None, epochs: int) -> None:
     """All that the process of `_try_cuda` does."""
-    if threads.is_cuda(jax.local_devices()[0]):
+    if is_cuda(jax.local_devices()[0]):
         print("This part is with the CUDA kernels.\n", flush=True)
         wrong = _report(seeds, epochs)
         print("\nWhat follows is without the CUDA kernels.\n")

@@ -81,7 +81,7 @@ def compiled(
             _make_room()
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
             # A CUDA kernel proves itself while its program is lowered, so the cache must not spare that.
-            name = None if device.platform == "gpu" and cuda_is_chosen() else source.name_of(recipe)
+            name = None if _compat.is_cuda(device) and cuda_is_chosen() else source.name_of(recipe)
             _made[key] = _Maker(function, inputs, static, donate, device, tuned, hot, name).begin()
         return _made[key]
 

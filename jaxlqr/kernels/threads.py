@@ -23,17 +23,12 @@ THREADS = 64  # in a block. Four such fit on a multiprocessor, however many regi
 CALL = "__gpu$xla.gpu.ptx"
 
 
-def is_cuda(device: jax.Device) -> bool:
-    """To JAX, AMD's are of the platform "gpu" too."""
-    return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
-
-
 def gpus_for(platform: str | None, context: Any) -> tuple[jax.Device, ...]:
     """This process's devices on which the program that is being lowered may run CUDA kernels."""
     if platform != "cuda" or not libraries.cuda_is_chosen():
         return ()
     devices = _compat.devices_of(context.module_context.axis_context)
-    return tuple(each for each in devices if is_cuda(each) and each.process_index == jax.process_index())
+    return tuple(each for each in devices if _compat.is_cuda(each) and each.process_index == jax.process_index())
 
 
 def source_of(kernel: Generated) -> nvrtc.Source:

@@ -53,10 +53,10 @@ def solver(
 
 
 def _well_posed(*trees: Any, **_: int) -> tuple:
-    """Each square matrix becomes positive definite and stable, which suits any part that it may play."""
+    """No entry exceeds 1. Each square matrix becomes positive definite and stable, which suits any part."""
 
     def one(a: np.ndarray) -> np.ndarray:
-        is_square = a.ndim == 3 and a.shape[1] == a.shape[2]
+        a, is_square = a / abs(a).max(initial=1), a.ndim == 3 and a.shape[1] == a.shape[2]
         return (a + a.swapaxes(1, 2)) / (8 * a.shape[1]) + np.eye(a.shape[1]) / 2 if is_square else a
 
     return jax.tree.map(one, trees)

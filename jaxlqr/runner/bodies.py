@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._compat import default_device, enable_x64
+from jaxlqr._compat import default_device, enable_x64, is_cuda
 from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.compiling import libraries
 from jaxlqr.core import stepping_threads, walk, walk_derivative
@@ -24,7 +24,6 @@ from jaxlqr.core.run import Run
 from jaxlqr.core.schedules import TriggerWatcher
 from jaxlqr.core.stepping import least_runs
 from jaxlqr.core.timeline import Checkpoint, Timeline
-from jaxlqr.kernels import threads
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.primitive import Generator
 from jaxlqr.kernels.recomputing import real_among
@@ -114,7 +113,7 @@ def _why_plain_jax(device: jax.Device) -> str | None:
         return "JAXLQR_KERNELS asks for it"
     if device.platform == "cpu":
         return None if libraries.expects_cpp() else "no C++ compiler works here"
-    if not threads.is_cuda(device):
+    if not is_cuda(device):
         return "the device is neither a CPU nor an NVIDIA GPU"
     return None if libraries.cuda_is_chosen() else 'JAXLQR_KERNELS is not "cuda"'
 
