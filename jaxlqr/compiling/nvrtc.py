@@ -35,6 +35,7 @@ def ptx_of(source: Source, compute_capability: str) -> str:
     for _, content in cache.entries("kernels", stem, _SUFFIX):
         return content.decode()
     ptx = re.sub(r"(?m)^\.version .*$", f".version {_VERSION}", _compile(nvrtc, f"{source.frame}.cu", files, options))
+    ptx = re.sub(r'\.pragma "used_bytes_mask.*', "", ptx)  # a mere hint, of a later version
     cache.keep("kernels", stem, _SUFFIX, ptx.encode())
     return ptx
 

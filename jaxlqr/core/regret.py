@@ -88,7 +88,7 @@ def _shapes_of_weights(plant: SolvedPlant, *_: object) -> tuple[Weights, Scalar]
 
 
 @with_derivative
-@solver("weigh", _shapes_of_weights, in_a_thread=5)
+@solver("weigh", _shapes_of_weights, in_a_thread=6)
 def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference) -> tuple[Weights, Scalar]:
     """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
     own = Reference.of(plant, K)
@@ -101,7 +101,7 @@ def _shapes_of_statistics(plant: SolvedPlant, gain: Gain, deviation: Deviation, 
 
 
 @with_derivative
-@solver("statistics", _shapes_of_statistics)
+@solver("statistics", _shapes_of_statistics, in_a_thread=6)
 def statistics_of_sums(
     plant: SolvedPlant, gain: Gain, deviation: Deviation, sums: Sums, first: State, last: State
 ) -> tuple[Array, Array, Array]:

@@ -22,7 +22,7 @@ _RESIDUAL = 1e-11
 _CONDITION = 1e11
 
 
-@solver("quick_riccati", lambda A, B, Q, R: (A, like(A, B.shape[::-1])), in_a_thread=6)
+@solver("quick_riccati", lambda A, B, Q, R: (A, like(A, B.shape[::-1])), in_a_thread=5)
 def riccati_kernel(A: Array, B: Array, Q: Array, R: Array) -> _Pair:
     def double(carry: tuple) -> tuple:
         count, power, G, H = carry

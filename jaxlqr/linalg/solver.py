@@ -32,14 +32,18 @@ def solver(
         variant = library_for(size, arrays[0].dtype.name, source)
         return Cpp(variant, handler, tuple(settings.values())) if alike and size <= _IN_CPP else None
 
-    def check(*trees: Any, **_: int) -> None:
-        for a in jax.tree.leaves(trees):
-            if a.dtype != np.float64 or not a.size or max(a.shape[1:], default=1) > in_a_thread:
-                raise NotGenerated("a thread takes only small problems in float64")
+    def results_of(trees: Any, settings: dict[str, int]) -> Any:
+        return outputs(*jax.tree.map(lambda a: like(a, a.shape[1:]), trees), **settings)
+
+    def check(*trees: Any, **settings: int) -> None:
+        arrays, results = jax.tree.leaves(trees), jax.tree.leaves(results_of(trees, settings))
+        sizes = [n for a in arrays for n in a.shape[1:]] + [n for a in results for n in a.shape]
+        if any(a.dtype != np.float64 for a in arrays) or not 0 < min(sizes) <= max(sizes) <= in_a_thread:
+            raise NotGenerated("a thread takes only small problems in float64")
 
     def write(*trees: Any, **settings: int) -> Generated:
         arrays = jax.tree.leaves(trees)
-        results, structure = jax.tree.flatten(outputs(*jax.tree.map(lambda a: like(a, a.shape[1:]), trees), **settings))
+        results, structure = jax.tree.flatten(results_of(trees, settings))
         likes = [like(a, (1, *a.shape)) for a in results]
         axes = [size for a in (*arrays, *likes) for size in a.shape[1:]]
         tables = map(table, {"kAxes": axes, "kSettings": [*map(int, settings.values()), 0]}.items())

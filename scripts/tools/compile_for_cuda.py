@@ -43,7 +43,7 @@ from scripts.tools.machine_code import CAPABILITIES, assembled
 
 MOST_FOR_A_STEP, MOST_FOR_A_WATCHED_STEP = Count(kernels=0.5, waits=1 / 1024), 20
 MOST_INSTRUCTIONS = 400  # for a step of the main job, in a thread
-MOST_STACK = 4096  # bytes of a solver's thread. On an H100 the driver then sets 1.1 GB aside
+MOST_STACK = 10_000  # bytes of a solver's thread. An A100's driver then takes 2.2 of the 10 GB that JAX leaves
 IN_REGISTERS = "simulate, the main job", "simulate, the true cart-pole"
 NO_GRADIENT = jl.Hedged, jl.SelfTuning, jl.IntrinsicReward, jl.OFULQ, jl.RBMLE, jl.OSLO
 MEMORY = 40 * 2**30
@@ -247,7 +247,7 @@ def traced_jobs() -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     yield "rollout, leaping", functools.partial(with_gradient, CARTPOLE, PAPER, 2**30, "leap")
     yield "rollout, a changing plant", functools.partial(with_gradient, CHANGING, PAPER, 2**17)
     yield "rollout, a nonlinear plant", functools.partial(with_gradient, NONLINEAR, PAPER, 2**17)
-    for n in (1, 4, 5, 6, 8):
+    for n in (1, 3, 5, 8):
         yield f"small solvers, {n} states", functools.partial(small_solvers, n)
     yield "pretrain", of_pretraining
     yield "pretrain_features", of_pretraining_features
