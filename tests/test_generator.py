@@ -103,6 +103,7 @@ def on_reals(a, b):
         "clip": [lax.clamp(-1.0, a, b), jnp.clip(a, b, 2)],
         "signs": [jnp.signbit(a), jnp.copysign(b, a)],
         "table": [jnp.interp(a, jnp.arange(-2.0, 3), jnp.arange(5.0) ** 2), jnp.digitize(a, jnp.arange(-2.0, 3))],
+        "composed": [jnp.log2(a), jnp.polyval(np.array([2.0, 0.5, 1]), jnp.clip(a, 0, 9)), jax.grad(jnp.arctanh)(a)],
         "modulo": a % b,
         "times zero": 0 * a,
         "float32": jnp.sin(a.astype(np.float32) / 3) * b.astype(np.float32),
@@ -234,19 +235,10 @@ def test_each_rule_is_named_as_in_jax():
         for each in (*vars(lax).values(), *vars(lax.linalg).values(), *vars(jax.extend.core.primitives).values())
         if isinstance(each, jax.extend.core.Primitive)
     }
-    of_some_versions = {
-        "stack",
-        "unstack",
-        "tile",
-        "pvary",
-        "name",
-        "checkpoint",
-        "remat2",
-        "stop_gradient",
-        "empty",
-        "empty2",
-    }
-    assert set(rules.RULES) - names <= {"jaxlqr_any_run", "platform_index", "custom_vmap_call", *of_some_versions}
+    of_some_versions = """stack unstack tile pvary name checkpoint remat2 stop_gradient empty empty2 closed_call
+        eval_jaxpr stage log2 polynomial one_minus_square"""
+    unlisted = "jaxlqr_any_run platform_index custom_vmap_call call_hi_primitive"
+    assert set(rules.RULES) - names <= {*of_some_versions.split(), *unlisted.split()}
 
 
 ELEMENTARY = "exp exp2 expm1 log log1p cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh".split()  # noqa: SIM905

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -121,6 +122,15 @@ def _integer_power(code: Code, a: Scalar, exponent: int) -> Scalar:
         return a if exponent else code.constant(1, a.dtype)
     half = _integer_power(code, code.apply(MULTIPLY, a, a), exponent // 2)
     return code.apply(MULTIPLY, a, half) if exponent % 2 else half
+
+
+def _polynomial(code: Code, x: Scalar, *rising: Scalar) -> Scalar:
+    return functools.reduce(lambda total, term: code.apply(ADD, code.apply(MULTIPLY, total, x), term), rising[::-1])
+
+
+def _one_minus_square(code: Code, x: Scalar) -> Scalar:
+    one = code.constant(1, x.dtype)
+    return code.apply(MULTIPLY, code.apply(ADD, one, x), code.apply(SUBTRACT, one, x))
 
 
 def _converted(code: Code, equation: Equation, a: np.ndarray) -> np.ndarray:
@@ -279,6 +289,12 @@ def _call(parameter: str) -> Rule:
     return lambda code, equation, *arrays: evaluate(code, equation.params[parameter], arrays)
 
 
+def _expanded(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Later versions of JAX keep such functions as `searchsorted` whole, until they are lowered."""
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    return evaluate(code, jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars)), arrays)
+
+
 def _linear_solve(code: Code, equation: Equation, *arrays: np.ndarray) -> list[np.ndarray]:
     """The operands are the constants of four functions, of which the third solves, and then the right-hand side."""
     *_, start, end, last = np.cumsum(equation.params["const_lengths"])
@@ -351,6 +367,9 @@ RULES: dict[str, Rule] = {
     "square": lambda code, _, a: each(lambda entry: _integer_power(code, entry, 2), a),
     "integer_pow": lambda code, e, a: each(lambda entry: _integer_power(code, entry, e.params["y"]), a),
     "pow": _promoting(Operation("f_pow({}, {})")),
+    "polynomial": lambda code, _, *arrays: each(functools.partial(_polynomial, code), *arrays),
+    "one_minus_square": lambda code, _, a: each(functools.partial(_one_minus_square, code), a),
+    "log2": entrywise(Operation(f"f_log({{}}) / {math.log(2)}")),
     "sqrt": _function("root"),
     "rsqrt": entrywise(Operation("1 / root({})")),
     "logistic": entrywise(Operation("1 / (1 + f_exp(-{}))")),
@@ -414,11 +433,14 @@ RULES: dict[str, Rule] = {
     "dynamic_update_slice": _write_window,
     "gather": lambda code, e, *arrays: indexing.gather(code, e.params, _result(e).dtype, *arrays),
     **{f"scatter{kind}": _scatter for kind in ("", "-add", "-sub", "-mul", "-max", "-min")},
-    **dict.fromkeys(("squeeze", "copy", "device_put", "stop_gradient", "optimization_barrier", "name", "pvary"), _same),
+    **dict.fromkeys(
+        ("squeeze", "copy", "stage", "device_put", "stop_gradient", "optimization_barrier", "name", "pvary"), _same
+    ),
     "jaxlqr_any_run": _same,  # what it decides leaves the other runs alone, so each may decide for itself
     **dict.fromkeys(("jit", "remat2", "checkpoint"), _call("jaxpr")),
-    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), _call("call_jaxpr")),
+    **dict.fromkeys(("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), _call("call_jaxpr")),
     "custom_vmap_call": _call("call"),
+    "call_hi_primitive": _expanded,
     "cond": _cond,
     "platform_index": _platform,
     "scan": _scan,
