@@ -60,7 +60,7 @@ class Variant(NamedTuple):
         own = [f"-DREAL={'double' if self.dtype == 'float64' else 'float'}", f"-DWIDE={int(self.wide)}"]
         if self.step:
             (scratch / "step.h").write_text(self.step, "ascii")
-            own += ["-I", str(scratch)]
+            own += ["-fwrapv", "-I", str(scratch)]  # elementary.h adds the bits of NaN too, and drops the result
         return [*FLAGS, *own, "-isystem", str(xla_headers()), str(SOURCES / f"{self.source}.cpp")]
 
 
