@@ -14,6 +14,8 @@ from .core.rollout import rollout as rollout
 from .core.status import Status as Status
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.diagnosis import Diagnosis as Diagnosis
+from .diagnostics.sensitivity import Sensitivity as Sensitivity
+from .diagnostics.sensitivity import sensitivity as sensitivity
 from .io.basis_file import load_basis as load_basis
 from .io.basis_file import save_basis as save_basis
 from .io.features_file import load_features as load_features
@@ -56,6 +58,7 @@ from .model.nonlinear import NonlinearPlant as NonlinearPlant
 from .model.plant import Plant as Plant
 from .model.statistics import Statistics as Statistics
 from .model.subspaces import subspace_distance as subspace_distance
+from .plotting.tables import tabulate as tabulate
 from .pretraining.features import FeatureFit as FeatureFit
 from .pretraining.features import pretrain_features as pretrain_features
 from .pretraining.fit import Fit as Fit

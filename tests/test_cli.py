@@ -151,10 +151,13 @@ print(jax.config.jax_compilation_cache_dir)
 
 def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxlqr.paper.tilted_bases.DIRECTIONS", 8)
+    monkeypatch.setattr("jaxlqr.paper.worst_basis.DIRECTIONS", 8)
     monkeypatch.setattr("jaxlqr.paper.learned_basis.DRAWS", 3)
     assert main(["reproduce", "--seeds", "16", "--out", str(tmp_path)]) == 0
     output = capsys.readouterr().out
     assert all(published in output for published in ("62690", "99380", "0.2041"))
-    stems = ("figure1", "figure2a", "figure2b", "figure3", "directions", "regimes")
+    stems = ("figure1", "figure2a", "figure2b", "figure3", "directions", "worst", "regimes")
     assert {path.name for path in tmp_path.iterdir()} == {f"{s}.{e}" for s in stems for e in ("png", "pdf", "csv")}
     assert {row["published"] for row in rows(tmp_path / "figure1.csv")} >= {"9030.0", "4120.0"}
+    for row in rows(tmp_path / "worst.csv"):
+        assert float(row["simulated_worst"]) == pytest.approx(float(row["predicted_worst"]), rel=0.05)

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -150,3 +152,42 @@ def test_it_says_how_long_exploration_hides_a_linear_term(cartpole):
     found = jl.diagnose(cartpole, jl.CertaintyEquivalent(basis, K0, jl.exploration.geometric(), 50, 15))
     price = (cartpole.R + cartpole.B.T @ cartpole.P @ cartpole.B).item()
     assert f"T = 2^{9 + 2 * np.log2(price / found.excess_cost):.0f} " in found.reason  # epoch k starts at 2^(9 + k)
+
+
+class Dither(jl.Learner):
+    """Plays a gain that is off in a random direction: a new one for each epoch, or the first for ever."""
+
+    def __init__(self, K, decay=0.0, renewal=1.0):
+        super().__init__(K)
+        self.decay, self.renewal = decay, renewal
+
+    def init(self, epoch):
+        return 0.0, jl.Policy(self.K0)
+
+    def update(self, state, statistics, epoch, key):
+        drawn = jax.random.uniform(key, minval=-0.3, maxval=0.3)
+        state = jnp.where(epoch.index == 1, drawn, state + self.renewal * (drawn - state))
+        return state, jl.Policy(self.K0 + state * epoch.end.astype(float) ** -self.decay)
+
+
+@pytest.mark.parametrize(("renewal", "draws"), [(1.0, 64 * 12), (0.0, 64)])
+def test_a_learner_whose_gain_is_random_loses_the_mean_over_its_draws(renewal, draws):
+    plant = jl.Plant(1, 1)
+    losses = plant.cost(plant.K + np.linspace(-0.3, 0.3, 2001)[:, None, None]) - plant.optimal_cost
+    found = jl.diagnose(plant, Dither(plant.K, renewal=renewal))
+    assert (found.outcome, found.regime) == ("wanders", "linear")
+    assert abs(found.excess_cost - losses.mean()) < 4 * losses.std() / np.sqrt(draws)
+
+
+def test_random_gains_that_close_in_on_the_optimum_lose_nothing_in_the_end():
+    found = jl.diagnose(jl.Plant(1, 1), Dither(jl.Plant(1, 1).K, decay=0.25))
+    assert (found.outcome, found.regime, found.excess_cost) == ("settles", "unknown", 0)
+
+
+def test_no_regime_carries_over_to_a_plant_that_is_not_linear_and_fixed(cartpole):
+    changing = jl.ChangingPlant([cartpole, jl.plants.cartpole(pole_mass=1.2)], [5000])
+    for plant in (jl.plants.true_cartpole(), changing):
+        linear = plant.at(0) if plant is changing else plant.linearised()
+        found = jl.diagnose(plant, paper_learner(LUMPED.missing(linear, 0)))
+        assert (found.regime, found.regime_of_plant_used) == ("unknown", "log T")
+        assert "log T" not in repr(found).splitlines()[0]

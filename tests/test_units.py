@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from reference import K0, MANY, assert_close, noise_for, standard_error
 
 import jaxlqr as jl
-from jaxlqr.runner.advice import warn_of_costly_exploration
+from jaxlqr.runner.advice import advise
 from scripts.studies import rigs
 
 LUMPED = jl.plants.cartpole_basis()
@@ -147,11 +147,11 @@ def test_costly_exploration_is_named_and_the_suggestion_is_taken_well():
         jl.Hedged(full, gain),
     ):
         with pytest.warns(UserWarning, match="exploration costs") as caught:
-            warn_of_costly_exploration([(plant, learner)], 1024)
+            advise([(plant, learner)], 1024, 2)
         advice = str(caught[0].message).partition("Try ")[2].partition(", which")[0]
         better = type(learner)(full, gain, **eval(f"dict({advice})", {"jaxlqr": jl}))
         with warnings.catch_warnings(action="error"):
-            warn_of_costly_exploration([(plant, better)], 1024)
+            advise([(plant, better)], 1024, 2)
 
 
 def test_simulate_and_sweep_give_that_warning(cartpole):

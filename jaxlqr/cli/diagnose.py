@@ -35,5 +35,5 @@ def main(arguments: argparse.Namespace) -> None:
             print(f"{where}\n{found}\n")
         else:
             needs = ", needs exploration" if found.needs_exploration else ""
-            used = f" (for {found.plant_used})" * bool(found.plant_used)
+            used = f" ({found.regime_of_plant_used} for {found.plant_used})" * bool(found.plant_used)
             print(f"{where}: {found.regime}, {found.outcome}, excess cost {found.excess_cost:.4g}{needs}{used}")

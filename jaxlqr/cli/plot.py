@@ -14,8 +14,10 @@ from matplotlib.axes import Axes
 from jaxlqr import plotting
 from jaxlqr.io.reports import MAKER, check_report
 from jaxlqr.io.tables import write_csv
-from jaxlqr.plotting.grids import colour_scale, label_text, room_for
+from jaxlqr.plotting.grid_axes import is_numeric, label_text
+from jaxlqr.plotting.grids import colour_scale, room_for
 from jaxlqr.results.drawing.style import literal, panels, save
+from jaxlqr.results.precision import allowance_advice, width_of
 from jaxlqr.results.summary import few_carry, in_released_order
 from jaxlqr.results.wording import UNSTABLE_REMEDY
 from jaxlqr.sweeps.analysis import summarise, warning_sign
@@ -24,6 +26,7 @@ from jaxlqr.sweeps.store import Store
 _MOST_PANELS = 12
 _MOST_CURVES = 12
 _MOST_ROWS = 40
+_PLOTS = ("regret", "against", "heatmap", "crossing")
 _OF_BOTH = ["abort_rate", "abort_low", "abort_high", "unstable_rate", "not_finite", "runs"]
 
 
@@ -35,7 +38,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
     """Write a store's summary and plots, and print the last time's numbers. By default it pools independent axes."""
     if pool is None:
         pool = [axis for axis in Store(folder).plan.independent if axis != "learner"]
-    check_report(folder / "summary.csv", (folder / "plots" / name for name in ("regret", "heatmap", "crossing")))
+    check_report(folder / "summary.csv", (folder / "plots" / name for name in _PLOTS))
     realised, smooth = (summarise(folder, denoised=flag, pool=pool) for flag in (False, True))
     axes = [str(dim) for dim in realised["mean"].dims[:-1]]
     extra = smooth.drop_vars(_OF_BOTH, errors="ignore")
@@ -65,11 +68,20 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
 
     room = room_for(summary, log=True)
     by = next((axis for axis in varied if summary.sizes[axis] <= _MOST_CURVES), None)
+    numeric = [axis for axis in varied if is_numeric(summary[axis].values)]
+    by = by or next(iter(numeric), None)
     facets(
         "regret",
         [by] if by else [],
         lambda part, ax: plotting.curves(part, by, ax, statistic=statistic, median=True, room=room),
     )
+    if numeric:
+        each = "learner" if "learner" in varied else None
+        facets(
+            "against",
+            [numeric[0], *filter(None, [each])],
+            lambda part, ax: plotting.against(part, numeric[0], each, ax, statistic=statistic),
+        )
     if len(varied) > 1:
         x, y = varied[-1], varied[-2]
         norm = colour_scale(summary, statistic)
@@ -82,6 +94,15 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
             lambda part, ax: plotting.crossing(part, "learner", ax=ax, along=along, statistic=statistic),
         )
     print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
+
+
+def _print_seeds_needed(last: pd.DataFrame, axes: list[str], pool: list[str]) -> None:
+    """For the widest interval that is mostly an allowance. More seeds would not settle a pooled axis's own doubt."""
+    denoised = last.filter(regex="^denoised_").rename(columns=lambda name: name.removeprefix("denoised_"))
+    rows: list[Any] = denoised.to_dict("records")
+    for i in [] if pool else np.argsort([-width_of(row) for row in rows]).tolist():
+        if advice := allowance_advice(rows[i], last["runs"].iloc[i]):
+            return print(f"At {', '.join(f'{axis} = {label_text(last[axis].iloc[i])}' for axis in axes)}: {advice}")
 
 
 def _print(last: pd.DataFrame, axes: list[str], pool: list[str], folder: Path) -> None:
@@ -97,6 +118,7 @@ def _print(last: pd.DataFrame, axes: list[str], pool: list[str], folder: Path) -
     if "plain_low" in names:
         print("The first interval allows for aborts that these seeds may have missed, and the plain one does not.")
         print(warning_sign(Store(folder)))
+        _print_seeds_needed(last, axes, pool)
     if few.any():
         print("* A few runs make most of this mean.")
     if "unstable_rate" not in axes and (last["unstable_rate"] > 0).any():

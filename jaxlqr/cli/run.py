@@ -43,7 +43,10 @@ def _dry_run(job: Job, arguments: argparse.Namespace) -> None:
     print(f"memory   about {threads * working / 1e6:,.0f} MB to run on {threads} threads, besides JAX's own")
     if arguments.out and (store := Store.existing(arguments.out, job.experiment)):
         new = plan.points * len(absent(job.seeds, store.plan.seed_sets))
-        print(f"to do    {new + sum(chunk.stop - chunk.start for chunk in job.missing(store)):,} runs")
+        missing = (chunk for chunk in store.plan.chunks(job.seeds) if store.read(chunk) is None)
+        print(f"to do    {new + sum(chunk.stop - chunk.start for chunk in missing):,} runs")
+    if job.precision:
+        print(f"These are the most that it may take. Each point stops once it has a precision of {job.precision:g}.")
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -54,8 +57,8 @@ def main(arguments: argparse.Namespace) -> None:
     if arguments.dry_run:
         return _dry_run(job, arguments)
     with _client(arguments.scheduler) as client:
-        store, computed = job.into_store(arguments.out, arguments.shard, client, None, experiment.text)
-    print(f"{computed:,} runs were missing from {store.folder}, and are done.", flush=True)
+        store, work = job.into_store(arguments.out, arguments.shard, client, None, experiment.text)
+    print(f"{work.runs:,} runs were missing from {store.folder}, and are done.", flush=True)
     if arguments.shard[1] > 1:
         return print(f"Once all shards have ended, run: jaxlqr plot {store.folder}")
     from jaxlqr.cli.plot import report

@@ -25,15 +25,19 @@ from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.kinds import AnyPlant, first_linear, parts_of, switches_of
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
+from jaxlqr.model.subspaces import holds
+from jaxlqr.runner.advice import warn_of_idle_tilt
 from jaxlqr.runner.points import Point, check_on_host, host_call
 
 _NEGLIGIBLE = 1e-10  # of J*
+_ALL_BUT_HELD = 1e-5  # a distance from the plant, such as float32 leaves in an offset
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
 _OTHER_RULES = "Only doubling epochs from a stabilising gain are predicted, and no trigger or cold start. Simulate it."
 _OTHER_FEATURES = "With features, only Cancelling is predicted, with the true model, no trigger and no exploration."
 _LASTING_LOSSES = {
     "settles": "It settles on a policy that costs more than K*.",
     "cycles": "Its gain never settles. The excess cost is a mean over its last values.",
+    "wanders": "Its gain is random, and does not tend to K*. The excess cost is a mean over its draws.",
     "unstable": "It comes to play an unstable gain. The run then aborts at state_bound, or overflows if there is none.",
     "state_bound": "The state is likely to reach state_bound. The run then aborts, and pays for K0 from there on.",
     "gain_bound": "The gain reaches gain_bound. The run then aborts, and pays for K0 from there on.",
@@ -68,6 +72,7 @@ def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diag
 
     Args:
         plant: as for `simulate`. Of a nonlinear one it takes the linearisation, and of one that changes the first.
+            The regime of the plant itself is then unknown.
         learner: as for `simulate`.
         horizon: the length of the runs that you plan. Gaussian noise reaches any state_bound in the end, so that counts
             only if it is expected within so many steps.
@@ -83,6 +88,7 @@ def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diag
         ('linear', 0.12)
     """
     check_on_host(plant, learner, 1)
+    warn_of_idle_tilt([(plant, learner)], stacklevel=4)
     return diagnose_all([(plant, learner)], _checks.integer("horizon", horizon))[0]
 
 
@@ -93,10 +99,18 @@ def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
         return [_with_features(*point, horizon) for point in points]
     linear = [(first_linear(plant), learner) for plant, learner in points]
     found = (_diagnosis(*point, run, horizon) for point, run in zip(linear, long_runs(linear, horizon), strict=True))
-    return [dataclasses.replace(each, plant_used=_used(plant)) for each, (plant, _) in zip(found, points, strict=True)]
+    return [_standing_in(each, plant_used(plant)) for each, (plant, _) in zip(found, points, strict=True)]
 
 
-def _used(plant: AnyPlant, with_force: bool = False) -> str:
+def _standing_in(found: Diagnosis, used: str) -> Diagnosis:
+    """The least nonlinearity or change can turn log T into linear regret, so no regime carries over."""
+    if not used:
+        return found
+    return dataclasses.replace(found, plant_used=used, regime=UNKNOWN, regime_of_plant_used=found.regime)
+
+
+def plant_used(plant: AnyPlant, with_force: bool = False) -> str:
+    """What stands in for a plant that is not linear and fixed, in words."""
     first, words = parts_of(plant)[0], ["the first plant, as if it never changed"] * bool(switches_of(plant))
     words += ["the linearisation at 0, without input limits or sensor noise"] * isinstance(first, NonlinearPlant)
     return "; ".join(words + ["the plant without its force"] * (isinstance(first, DisturbedPlant) and not with_force))
@@ -117,7 +131,7 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
         else:
             expected = Growth("linear", "Cancelling with these features drives the state to overflow.")
             outcome = "unstable"
-    return Diagnosis(
+    found = Diagnosis(
         **expected._asdict(),
         outcome=outcome,
         gain=linear.K,
@@ -125,8 +139,8 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
         excitation_required=required_excitation(linear.P),
         assumptions={},
         horizon=horizon,
-        plant_used=_used(plant, with_force=True),
     )
+    return _standing_in(found, plant_used(plant, with_force=True))
 
 
 def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
@@ -147,10 +161,10 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
         assumptions["norm of theta*"] = float(np.linalg.norm(plant.model - basis.offset))
         about = about_basis(plant, basis, learner.K0)
     # The basis that holds the plant, if the learner has one or outgrows its own.
-    exact = basis if about and not about["misfit"] else None
+    exact = basis if isinstance(basis, Basis) and holds(basis, plant, _ALL_BUT_HELD) else None
     if about and exact is None and isinstance(learner, BAYESIAN):
         exact = Basis.full(plant.dx, plant.du)
-    limits = exact and Limits.of(plant, exact)
+    limits = None if exact is None else Limits.of(plant, exact)
     best: dict[str, Any] = {}
     if limits and not limits.identified:
         energy = limits.exploration()

@@ -20,19 +20,23 @@ _HIDDEN = (
 class Diagnosis(Described):
     """What to expect. The fields about the basis are None for a learner that has no `basis`.
 
-    If the basis is weighted, they are measured in units in which its weighting and R have unit diagonals.
+    If the basis is weighted, its excitation and misfit are in units in which its weighting and R have unit diagonals.
 
     Attributes:
         excitation_initial, excitation_optimal: alpha^2 of the paper's Assumption 3, at K0 and at K*.
         excitation_required: 1 / (9 |P*|^3).
         needs_exploration: whether either falls short of that.
         misfit: the Frobenius distance from [A B] to the nearest model in the basis.
-        distance: misfit over |[A B] - offset|. No basis that holds the plant is nearer in subspace distance.
-        outcome: "settles", "cycles", "unstable", "state_bound", "gain_bound" or "no_solution".
+        distance: that over |[A B] - offset|, both in the plant's given units. No basis with this offset that holds the
+            plant is nearer in `subspace_distance`.
+        missing: `Basis.distance_to` the plant, which is the same in any units.
+        outcome: "settles", "cycles", "wanders" at random, "unstable", "state_bound", "gain_bound" or "no_solution".
         gain: the long-run gain, or the one that went wrong.
         excess_cost: the long-run regret per step, lasting exploration included; infinite if the loop
             would go unstable or abort, and NaN for a learner with a trigger or a cold start.
         regime: "constant", "log T", "sqrt T", "linear", another power such as "T^0.75", or "unknown".
+        regime_of_plant_used: for a plant that is not linear and fixed, `regime` is "unknown". This and all numbers are
+            then those of the plant that stood in for it.
         reason: why, in words.
         per_doubling: in the regime "log T", the mean regret that each doubling of T adds. `Cancelling` has it beside
             a linear term too.
@@ -65,9 +69,13 @@ class Diagnosis(Described):
     horizon: int = 2**17
     hidden_error: tuple[int, int] | None = None
     plant_used: str = ""
+    regime_of_plant_used: str = ""
+    missing: float | None = None
 
     def _describe(self) -> tuple[str, Rows]:
-        rows = [*[("this is for", self.plant_used)] * bool(self.plant_used), ("why", textwrap.fill(self.reason, 96))]
+        rows = [("why", textwrap.fill(self.reason, 96))]
+        if self.plant_used:
+            rows = [("all below is for", self.plant_used), ("regime there", self.regime_of_plant_used), *rows]
         if 0 < self.excess_cost < np.inf:
             rows.append(("regret", f"grows by {self.excess_cost:.4g} at each step"))
         if self.per_doubling is not None:
@@ -78,7 +86,9 @@ class Diagnosis(Described):
                 ("best exploration", f"for T = {self.horizon}, a covariance of\n{_shown(self.best_exploration)}")
             )
         if self.misfit is not None:
-            away = f"misses the plant by {self.misfit:.3g}, or {self.distance:.3g} of its size"
+            away = f"is at a subspace distance of at least {self.distance:.3g} from any that holds the plant"
+            if self.missing is not None:
+                away = f"misses the plant by {self.missing:.3g}, in any units.\nIt {away}"
             rows.append(("the basis", away if self.misfit else "holds the plant"))
             levels = f"{self.excitation_initial:.3g} at K0 and {self.excitation_optimal:.3g} at K*"
             verdict = "needed" if self.needs_exploration else "not needed"
@@ -91,7 +101,7 @@ class Diagnosis(Described):
         if not np.isnan(self.excess_cost):
             rows.append(("last gain" if self.excess_cost == np.inf else "long-run gain", show_matrix(self.gain)))
         expected = "the growth of regret is unknown" if self.regime == UNKNOWN else f"expect {self.regime} regret"
-        return f"Diagnosis: {expected}", rows
+        return f"Diagnosis: {expected}{', since the plant is not linear and fixed' * bool(self.plant_used)}", rows
 
 
 def _shown(covariance: np.ndarray) -> str:

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxlqr.model.basis import Basis, weight_matrix
 from jaxlqr.model.costs import curvature
+from jaxlqr.model.misspecifying import natural_units
 from jaxlqr.model.plant import Plant
-from jaxlqr.model.subspaces import excitation, in_units, misfit
+from jaxlqr.model.subspaces import excitation, holds, in_units, misfit
 
 
 def _units(plant: Plant, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +29,7 @@ def about_basis(plant: Plant, basis: Basis, K0: np.ndarray) -> dict[str, Any]:
     states, inputs = _units(plant, basis)
     entries = np.outer(states, 1 / np.append(states, inputs))
     own, model = basis if basis.weighting is None else in_units(basis, entries), plant.model / entries
-    away = misfit(basis, plant.model) and misfit(own, model)
+    is_held = holds(basis, plant)
     initial, optimal = (excitation(own, K * states / inputs[:, None]) for K in (K0, plant.K))
     required = required_excitation(plant.P * np.outer(states, states))
     return {
@@ -36,6 +37,7 @@ def about_basis(plant: Plant, basis: Basis, K0: np.ndarray) -> dict[str, Any]:
         "excitation_optimal": optimal,
         "excitation_required": required,
         "needs_exploration": bool(min(initial, optimal) < required),
-        "misfit": away,
-        "distance": away / float(np.linalg.norm(model - own.offset)) if away else 0.0,
+        "misfit": 0.0 if is_held else misfit(own, model),
+        "distance": 0.0 if is_held else misfit(basis, plant.model) / float(np.linalg.norm(plant.model - basis.offset)),
+        "missing": 0.0 if is_held else None if natural_units(plant) is None else basis.distance_to(plant),
     }

@@ -43,7 +43,7 @@ class Limits:
         _, seen, turn = np.linalg.svd(unit.reshape(plant.dx, -1, basis.dim)[:, : plant.dx].reshape(-1, basis.dim))
         weights = scipy.linalg.solve_triangular(triangle, turn.T) / sizes[:, None]
         changes = np.tensordot(weights.T, basis.matrices, 1)
-        loss = np.linalg.cholesky(curvature(plant)).T @ _gain_changes(plant, changes) @ spread[: plant.dx]
+        loss = np.linalg.cholesky(curvature(plant)).T @ gain_changes(plant, changes) @ spread[: plant.dx]
         seen = np.pad(np.where(seen > _UNSEEN, seen, 0), (0, basis.dim - len(seen)))
         return cls(changes, loss.reshape(basis.dim, -1).T, seen, plant)
 
@@ -89,7 +89,7 @@ def _closed_loop_spread(plant: Plant) -> np.ndarray:
     return np.vstack([states, plant.K @ states])
 
 
-def _gain_changes(plant: Plant, changes: np.ndarray) -> np.ndarray:
+def gain_changes(plant: Plant, changes: np.ndarray) -> np.ndarray:
     """The derivative of K* along each change of [A B]."""
     loop, of_B = plant.A + plant.B @ plant.K, changes[..., plant.dx :]
     of_loop = changes[..., : plant.dx] + of_B @ plant.K

@@ -23,7 +23,7 @@ from jaxlqr.linalg.products import lifted
 from jaxlqr.model.costs import cost_to_go, excess_cost
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.model.statistics import Statistics
-from jaxlqr.model.subspaces import misfit
+from jaxlqr.model.subspaces import holds
 from jaxlqr.runner.batch import stack
 from jaxlqr.runner.host_learners import HostLearners
 from jaxlqr.runner.points import Point
@@ -37,10 +37,11 @@ _ITERATIONS = 300
 _SETTLED = 1e-6
 _FAINT = 1e-6  # of J*
 _TAIL = 12  # iterations to average over if the gain never settles; a whole number of short cycles
+_DRAWS = 64  # runs of a learner that makes random choices
 
 
 class LongRun(NamedTuple):
-    outcome: str  # "settles", "cycles", "unstable", "state_bound", "gain_bound" or "no_solution"
+    outcome: str  # "settles", "cycles", "wanders", "unstable", "state_bound", "gain_bound" or "no_solution"
     gain: np.ndarray
     excess_cost: float
     decay: float | None  # exploration falls like T^-decay; None if there is none
@@ -48,14 +49,17 @@ class LongRun(NamedTuple):
     gains: Any = None  # of each epoch, from one of 1024 steps, until the learner's clock stops
 
 
-@jax.vmap
-def _expected(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
+def expected_statistics(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
     """The statistics of one step of the stationary loop; NaN if it is unstable."""
     dx, B = len(plant.A), plant.B
     state = quick.lyapunov((plant.A + B @ K).T, plant.noise_cov + B @ exploration @ B.T)
     lift = lifted(K)
     G = lift @ state @ lift.T + jnp.pad(exploration, (dx, 0))
     return Statistics(G, jnp.hstack([plant.A, B]) @ G, state, jnp.ones(()))
+
+
+def _expected(plants: SolvedPlant, gains: Any, explorations: Any) -> Statistics:
+    return jax.vmap(expected_statistics)(plants, gains, explorations)
 
 
 def _on_average(learner: Learner) -> Learner:
@@ -70,7 +74,7 @@ def _on_average(learner: Learner) -> Learner:
 def _fits_exactly(plant: Plant, learner: Any) -> bool:
     """Whether it is a built-in learner whose basis holds the plant."""
     built_in = isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) and is_own(learner)
-    return built_in and not misfit(learner.basis, plant.model)
+    return built_in and holds(learner.basis, plant)
 
 
 def _never_forgets(plant: Plant, learner: Any) -> bool:
@@ -83,13 +87,40 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
 
     Reaching state_bound counts if it is expected within `horizon` steps.
     """
+    runs = _iterated(points, np.zeros(len(points), np.int64), horizon)
+    if is_own(points[0][1]):
+        return runs
+    others = _iterated(points, np.ones(len(points), np.int64), horizon)
+    return [
+        run if np.array_equal(run.gains, other.gains, equal_nan=True) else _over_draws(point, horizon)
+        for point, run, other in zip(points, runs, others, strict=True)
+    ]
+
+
+def _over_draws(point: Point, horizon: int) -> LongRun:
+    """The long run of a learner that makes random choices. It fails if most of its runs do."""
+    plant, draws = point[0], _iterated([point] * _DRAWS, np.arange(_DRAWS), horizon)
+    lasting = [run for run in draws if run.excess_cost < np.inf]
+    if len(lasting) < _DRAWS / 2:
+        return next(run for run in draws if run.excess_cost == np.inf)
+    gains, excess = np.stack([run.gain for run in lasting]), float(np.mean([run.excess_cost for run in lasting]))
+    if _are_close(gains, gains[:1]).all():
+        return lasting[0]
+    # Draws that shrink slowly are still there when the learner's clock stops.
+    history = excess_cost(plant, np.stack([run.gains for run in lasting]))
+    if excess < np.median(history[:, -2 * _TAIL : -_TAIL]) / 4:
+        return lasting[0]._replace(outcome="settles", gain=plant.K, excess_cost=0.0)
+    return lasting[0]._replace(outcome="wanders", gain=gains.mean(0), excess_cost=excess)
+
+
+def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[LongRun]:
     plants = stack([solved(plant) for plant, _ in points])
     outcome = np.full(len(points), "", object)
     gains: list[np.ndarray] = []
     explorations, arrived = [], np.zeros(len(points), bool)
     remembers = np.array([_never_forgets(*point) for point in points])
     with enable_x64(), np.errstate(invalid="ignore", over="ignore"):
-        learners = HostLearners([_on_average(learner) for _, learner in points], plants.Q, plants.R, 0, (0, 0, 1024))
+        learners = HostLearners([_on_average(learner) for _, learner in points], plants.Q, plants.R, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
             gain, deviation, verdict = map(np.asarray, learners.decision[1:4])
             arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, plants.K)
@@ -109,7 +140,8 @@ def long_runs(points: Sequence[Point], horizon: int) -> list[LongRun]:
                 break
             index = min(k, _LAST_EPOCH)
             data = Statistics(*(a * 256.0 * 2.0 ** max(k, 2) for a in data))
-            learners.update(data, (index, 512 << index, 1024 << index), live=(outcome == "") & ~arrived)
+            fresh = seeds + _DRAWS * (k - index)  # a learner's key follows its clock, but its draws must go on
+            learners.update(data, (index, 512 << index, 1024 << index), (outcome == "") & ~arrived, fresh)
     tail, late = np.stack(gains[-_TAIL:], axis=1), np.stack(explorations[: _LAST_EPOCH + 1][-2:], axis=1)
     runs = (_conclude(*given, horizon) for given in zip(points, outcome, tail, late, strict=True))
     return [run._replace(gains=own) for run, own in zip(runs, np.stack(gains[:_LAST_EPOCH], axis=1), strict=True)]
@@ -127,7 +159,7 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
     decay = float(np.log2(variances[0] / variances[-1])) if variances.all() else None
     lasting = explorations[-1] * (decay is not None and decay <= 1e-9)
     played = gains[-1:] if outcome else gains
-    if horizon * max(_chance_beyond(plant, gain, lasting, learner.state_bound) for gain in played) >= 1:
+    if horizon * max(chance_beyond(plant, gain, lasting, learner.state_bound) for gain in played) >= 1:
         return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + _cost_of_exploring(plant, gain, lasting) for gain in played])
     if variances.all() and not lasting.any() and _fits_exactly(plant, learner) and excess < _FAINT * plant.optimal_cost:
@@ -140,7 +172,7 @@ def _cost_of_exploring(plant: Plant, K: np.ndarray, exploration: np.ndarray) -> 
     return float(np.sum(exploration * (plant.R + plant.B.T @ cost_to_go(plant, K) @ plant.B)))
 
 
-def _chance_beyond(plant: Plant, K: np.ndarray, exploration: np.ndarray, bound: float) -> float:
+def chance_beyond(plant: Plant, K: np.ndarray, exploration: np.ndarray, bound: float) -> float:
     """P(|x| >= bound) for a stationary Gaussian x, by the chi-square with |x|^2's mean and variance."""
     state = host.lyapunov((plant.A + plant.B @ K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
     if not state.any():

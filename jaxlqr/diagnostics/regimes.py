@@ -33,8 +33,10 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
     """Name the regime. `basis` holds the plant, and is the one that the learner ends up using."""
     if isinstance(learner, FixedGain) and is_own(learner):
         return Growth("constant", "It plays K* throughout.")
-    if basis is None or not is_own(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
+    if not is_own(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
         return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
+    if basis is None:
+        return Growth(UNKNOWN, f"Its basis misses the plant, but its gain still tends to K*. {MEASURE_IT}")
     if getattr(learner, "draw_radius", None) is not None:
         return Growth(UNKNOWN, f"Its draws are not those of the posterior. {MEASURE_IT}")
     if not plant.optimal_cost:

@@ -19,6 +19,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import recording_last_cost
 from jaxlqr.results.fields import RECORD
 from jaxlqr.results.summary import STATISTICS, few_carry, quantiles_of, regret_name
+from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import paired_difference, summarise
 from jaxlqr.sweeps.store import Store
 from jaxlqr.sweeps.sweep import sweep
@@ -155,8 +156,8 @@ def report(protocol: Protocol, rows: pd.DataFrame) -> str:
         "median regret": shown("median"),
         "mean regret": [text + "*" * few for text, few in zip(shown("mean"), rows["few_carry_mean"], strict=True)],
         "last excess / J*": rows["last_excess_cost"].map("{:.3g}".format),
-        "unstable": rows["unstable_rate"].map("{:.1%}".format),
-        "aborted": rows["abort_rate"].map("{:.1%}".format),
+        "unstable": rows["unstable_rate"].map(lambda share: percent(share, 1)),
+        "aborted": rows["abort_rate"].map(lambda share: percent(share, 1)),
         "published": rows["published"].map("{:.4g}".format).replace("nan", ""),
     }
     paired = {}

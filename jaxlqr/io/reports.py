@@ -10,6 +10,7 @@ MAKER = "made by jaxlqr"  # in the metadata of each picture
 _SIGNATURES = (
     {b"denoised_mean", b"denoised_q50", b"denoised_ci_low"},
     {b"predicted_abort_rate", b"simulated_abort_rate"},
+    {b"predicted_worst", b"simulated_worst"},
     {b"protocol", b"published_as"},
     {b"panel", b"stuck_or_overflowed"},
     {b"panel", b"exponent", b"kept_mean"},

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +17,12 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.lapack import complete
 from jaxlqr.model import delay
+from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear
+from jaxlqr.model.misspecifying import geodesic, natural_units, outside
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.tangent import tangent_space
 
+AnyBasis = TypeVar("AnyBasis", bound="Basis")
 _INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
 
 
@@ -48,6 +51,8 @@ class Basis(Node, Described):
         (4, 0.1)
     """
 
+    __slots__ = ("_tilt",)  # the distance that `perturb` was given. As a slot it is in no pytree, and in no store
+
     dim: int
     offset: np.ndarray
     weighting: np.ndarray | None
@@ -56,6 +61,7 @@ class Basis(Node, Described):
     # for "columns" is the same in every row. Least squares then needs only (dx+du)-sized solves.
     _kind: str
     _span: np.ndarray
+    _tilt: float
 
     def __init__(self, *_: Any, **__: Any) -> None:
         raise ValueError("Build a Basis with a class method, such as Basis.from_matrices or Basis.full.")
@@ -280,6 +286,7 @@ class Basis(Node, Described):
         """
         steps = delay.checked_steps(steps, self.dx, self.du)
         basis = self._of(delay.spread(self._span, steps), delay.delayed_model(self.offset, steps))
+        basis._tilt = tilt_of(self)
         if self.weighting is None:
             return basis
         waiting, xp = np.arange(basis.dx) >= self.dx, namespace(self.weighting)
@@ -346,16 +353,23 @@ class Basis(Node, Described):
             [1000000.0, 1.0]
         """
         basis = copy.copy(self)
+        basis._tilt = tilt_of(self)
         basis.weighting = None if weighting is None else _checked_weighting(weighting, self.dx)
         return basis
 
-    def perturb(self, distance: float, seed: int = 0, keep: int = 0) -> Self:
-        """Make the basis wrong by a given amount, by tilting it along a Grassmann geodesic.
+    def perturb(self, distance: float, seed: int = 0, keep: int = 0, *, direction: ArrayLike | None = None) -> Self:
+        """Tilt the basis along a Grassmann geodesic, as the paper does.
+
+        How wrong that makes it depends on the units of the states and inputs. It depends on the offset too: the tilted
+        basis misses the plant by at most distance * |[A B] - offset|, and so not at all if the offset is the plant.
+        `Basis.missing` depends on neither.
 
         Args:
             distance: the subspace distance to reach, from 0 to 1.
-            seed: picks the direction. One seed gives one direction at every distance.
+            seed: picks a random direction. One seed gives one direction at every distance.
             keep: the number of leading columns that stay as they are. The offset stays too.
+            direction: in place of a seed, where each column is to move, in the shape of `matrices` or of `matrix`.
+                Its size does not count, nor does its part within the basis.
 
         Returns:
             The tilted `Basis`.
@@ -364,6 +378,8 @@ class Basis(Node, Described):
             >>> basis = jl.plants.cartpole_basis()
             >>> round(jl.subspace_distance(basis, basis.perturb(0.05, keep=1)), 12)
             0.05
+            >>> jl.Basis.from_matrices([[[1, 0]]]).perturb(0.6, direction=[[[0, 1]]]).matrices.round(6).tolist()
+            [[[0.8, 0.6]]]
         """
         distance = _checks.number("distance", distance, high=1)
         keep = _checks.integer("keep", keep, 0, self.dim)
@@ -373,11 +389,84 @@ class Basis(Node, Described):
                 return self
             why = "keep leaves no column to tilt" if keep == self.dim else "a full basis already spans everything"
             raise ValueError(f"This basis cannot be perturbed: {why}.")
-        xp, Phi = namespace(self, distance), self.matrix
-        direction = rng.standard_normal((len(Phi), self.dim - keep))
-        direction = direction - Phi @ (Phi.T @ direction)
-        tilted = _geodesic(Phi[:, keep:], direction * xp.arcsin(distance) / xp.linalg.norm(direction, 2))
-        return self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset).weighted(self.weighting)
+        Phi = self.matrix
+        if direction is None:
+            given = rng.standard_normal((len(Phi), self.dim - keep))
+        else:
+            given = _checked_direction(direction, seed, (self.dim, *self.offset.shape), Phi.shape)
+            given = (vec(given).T if given.ndim == 3 else given)[:, keep:]
+        xp, velocity = namespace(self, distance, given), _leaving(given, given - Phi @ (Phi.T @ given))
+        tilted = geodesic(Phi[:, keep:], velocity * xp.arcsin(distance) / xp.linalg.norm(velocity, 2))
+        basis = self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
+        basis._tilt = 0.0 if is_traced(distance) else distance
+        return basis.weighted(self.weighting)
+
+    def missing(self, plant: AnyPlant, distance: float, seed: int = 0, *, direction: ArrayLike | None = None) -> Self:
+        """Move the offset, so that the basis misses this plant by a distance that is the same in any units.
+
+        Any error that the basis had is taken out first. For the learner's fit to be the same in any units too, weight
+        the basis by the inverse of the noise's covariance.
+
+        Args:
+            plant: the true one. Of a nonlinear one it takes the linearisation, and of one that changes the first.
+            distance: as `Basis.distance_to` measures it. At 0 the basis holds the plant.
+            seed: picks a random direction. One seed gives one direction at every distance, and in any units.
+            direction: in place of a seed, the change of the offset, in the shape and the units of [A B]. Its size does
+                not count, nor does its part within the basis.
+
+        Returns:
+            A `Basis` with the same matrices.
+
+        Example:
+            >>> plant = jl.plants.cartpole()
+            >>> round(jl.plants.cartpole_basis().missing(plant, 0.01).distance_to(plant), 12)
+            0.01
+        """
+        model, units = self._in_natural_units(plant)
+        distance, rng = _checks.number("distance", distance), np.random.default_rng(_checks.integer("seed", seed, 0))
+        if self.dim == self.offset.size:
+            if not is_traced(distance) and distance == 0:
+                return self
+            raise ValueError("This basis cannot miss a plant: a full basis already spans everything.")
+        if not model.any():
+            raise ValueError("A and B are 0, so no distance can be a share of their size.")
+        _checks.concrete("direction", direction)
+        shape = self.offset.shape
+        given = rng.standard_normal(shape) if direction is None else _checked_direction(direction, seed, shape) / units
+        away = _leaving(given, outside(self._span, given, units))
+        move = outside(self._span, model - self.offset / units, units)
+        move = move + distance * (away * np.linalg.norm(model) / np.linalg.norm(away))
+        return with_offset(self, self.offset + move * units)
+
+    def distance_to(self, plant: AnyPlant) -> float:
+        """Measure how far the basis misses a plant, in a way that is the same in any units.
+
+        Each state and input is measured by its stationary deviation under K*. This puts a pre-trained or a tilted basis
+        on the axis of `Basis.missing`.
+
+        Args:
+            plant: as for `Basis.missing`.
+
+        Returns:
+            The Frobenius distance from [A B] to the nearest model in the basis, over the norm of [A B].
+
+        Example:
+            >>> round(jl.plants.cartpole_basis().perturb(0.01).distance_to(jl.plants.cartpole()), 4)
+            0.0127
+        """
+        model, units = self._in_natural_units(plant)
+        away = np.linalg.norm(outside(self._span, model - self.offset / units, units))
+        return float(away / np.linalg.norm(model)) if model.any() else np.inf if away else 0.0
+
+    def _in_natural_units(self, plant: AnyPlant) -> tuple[np.ndarray, np.ndarray]:
+        """The plant's [A B] in its natural units, and those units."""
+        check_plant(plant)
+        _checks.concrete("The plant and the basis", (linear := first_linear(plant), self))
+        if (linear.dx, linear.du) != (self.dx, self.du):
+            raise ValueError(f"The basis has (dx, du) = {(self.dx, self.du)}, but the plant {(linear.dx, linear.du)}.")
+        if (units := natural_units(linear)) is None:
+            raise ValueError("The distance measures each state by its deviation, but one has none. Give it some noise.")
+        return linear.model / units, units
 
     def _static(self) -> tuple[str, ...]:
         return ("dim",)
@@ -414,16 +503,32 @@ def weight_matrix(basis: Basis) -> Any:
     return weighting if weighting.ndim == 2 else namespace(weighting).diag(weighting)
 
 
-def _geodesic(start: Any, velocity: Any) -> Any:
-    """start cos(S) + velocity sin(S) / S, with S^2 = velocity'velocity and angles of at most 90 degrees.
+def _checked_direction(direction: Any, seed: int, *shapes: tuple[int, ...]) -> Any:
+    given = _checks.array("direction", direction)
+    if given.shape not in shapes:
+        wanted, hint = " or ".join(map(str, shapes)), " For a random direction, pass seed." * (given.ndim == 0)
+        raise ValueError(f"direction must have shape {wanted}, but has shape {given.shape}.{hint}")
+    if seed:
+        raise ValueError("Give a seed or a direction, but not both.")
+    return given if is_traced(given) or not given.any() else given / abs(given).max()
 
-    As power series: the usual form by the SVD has no derivative where two angles are equal.
-    """
-    square = velocity.T @ velocity
-    cosine = sinc = identity = np.eye(len(square))
-    for n in range(24, 0, -2):
-        cosine, sinc = identity - square @ cosine / (n * (n - 1)), identity - square @ sinc / (n * (n + 1))
-    return start @ cosine + velocity @ sinc
+
+def _leaving(direction: Any, part: Any) -> Any:
+    """A direction's part outside the basis, which must be more than round-off."""
+    if not is_traced(part) and abs(part).max() <= _INDEPENDENT * abs(direction).max():
+        raise ValueError("direction is zero or lies within the basis, so it cannot make the basis wrong.")
+    return part
+
+
+def with_offset(basis: AnyBasis, offset: Any) -> AnyBasis:
+    moved = copy.copy(basis)
+    moved.offset = _checks.matrix("offset", offset, *basis.offset.shape)
+    return moved
+
+
+def tilt_of(basis: Basis) -> float:
+    """The distance by which `perturb` made this basis; 0 for any other."""
+    return getattr(basis, "_tilt", 0.0)
 
 
 def frame(basis: Basis, units: Array | None = None) -> Array:

@@ -9,6 +9,8 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.model.basis import Basis, unvec, vec
+from jaxlqr.model.misspecifying import natural_units, outside
+from jaxlqr.model.plant import Plant
 
 
 def subspace_distance(basis: Basis, other: Basis) -> float:
@@ -35,13 +37,6 @@ def subspace_distance(basis: Basis, other: Basis) -> float:
     return distance if is_traced(distance) else float(distance)
 
 
-def project(basis: Basis, change: np.ndarray) -> np.ndarray:
-    """The nearest matrix in the basis's span."""
-    if basis._kind == "dense":
-        return np.tensordot(np.tensordot(basis._span, change), basis._span, 1)
-    return np.where(basis._span, change, 0)
-
-
 def in_units(basis: Basis, units: np.ndarray) -> Basis:
     """The same models, with each entry of [A B] measured in its unit."""
     span = unvec(np.linalg.qr(vec(basis._span / units).T)[0].T, basis.dx) if basis._kind == "dense" else basis._span
@@ -49,10 +44,16 @@ def in_units(basis: Basis, units: np.ndarray) -> Basis:
 
 
 def misfit(basis: Basis, model: np.ndarray) -> float:
-    """The Frobenius distance from a model to the nearest in the basis; 0 if that is round-off."""
-    unknown = model - basis.offset
-    distance = float(np.linalg.norm(unknown - project(basis, unknown)))
-    return distance if distance > 1e-14 * np.linalg.norm(unknown) else 0.0
+    """The Frobenius distance from a model to the nearest in the basis."""
+    return float(np.linalg.norm(outside(basis._span, model - basis.offset)))
+
+
+def holds(basis: Basis, plant: Plant, within: float = 1e-13) -> bool:
+    """Whether the plant is in the basis, up to round-off in its given units or to this distance in its natural ones."""
+    away, unknown = misfit(basis, plant.model), np.linalg.norm(plant.model - basis.offset)
+    if natural_units(plant) is None:
+        return bool(away <= max(1e-14 * unknown, within * np.linalg.norm(plant.model)))
+    return bool(away <= 1e-14 * unknown or basis.distance_to(plant) <= within)
 
 
 def excitation(basis: Basis, K: np.ndarray) -> Any:

@@ -7,6 +7,7 @@ FIGURES = {
     "2b": ("tilted_bases", "figure2b"),
     "3": ("learned_basis", "figure3"),
     "directions": ("tilted_bases", "directions"),
+    "worst": ("worst_basis", "worst"),
     "regimes": ("long_horizon", "regimes"),
 }
 # Studies of their own, which "all" leaves out for their time.

@@ -16,6 +16,7 @@ from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import legend
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import STATISTICS, in_released_order
+from jaxlqr.results.wording import percent
 from jaxlqr.runner.simulate import simulate
 from jaxlqr.sweeps.analysis import summarise
 
@@ -100,6 +101,6 @@ def comparison(table: pd.DataFrame) -> str:
         "ours, denoised": shown(*(f"denoised_{key}" for key in STATISTICS["mean"])),
         "if not aborted": rows["denoised_kept_mean"].map("{:.0f}".format),
         "median": rows["denoised_q50"].map("{:.0f}".format),
-        "aborted": rows["abort_rate"].map("{:.1%}".format),
+        "aborted": rows["abort_rate"].map(lambda share: percent(share, 1)),
     }
     return pd.DataFrame(columns).to_string(index=False)

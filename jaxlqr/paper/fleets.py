@@ -13,6 +13,7 @@ from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import panels
 from jaxlqr.results.result import design_of, runs_of
 from jaxlqr.results.summary import STATISTICS, summary_columns
+from jaxlqr.results.wording import percent
 from jaxlqr.runner.fleet import simulate_fleet
 
 SIZES = (1, 10, 25, 100, 400)
@@ -52,7 +53,7 @@ def fleets(runs: int) -> Reproduction:
     shown = last[["panel", "curve"]].assign(
         median=["{:.0f} ({:.0f} to {:.0f})".format(*row) for row in last[list(STATISTICS["median"])].to_numpy()],
         exponent=last["exponent"].map("{:.2f}".format),
-        aborted=last["abort_rate"].map("{:.1%}".format),
+        aborted=last["abort_rate"].map(lambda share: percent(share, 1)),
     )
     heading = "A plant's denoised regret from T = 256 to 2^24, and its exponent from 2^20 on"
     figure.suptitle(

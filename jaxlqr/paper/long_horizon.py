@@ -6,6 +6,7 @@ from jaxlqr import plants
 from jaxlqr.diagnostics.diagnose import diagnose
 from jaxlqr.paper.common import Curve, Reproduction, draw, learner, tabulate
 from jaxlqr.results.drawing.style import legend, panels
+from jaxlqr.results.wording import percent
 from jaxlqr.runner.simulate import simulate
 
 _EPOCHS = 21
@@ -52,6 +53,6 @@ def regimes(seeds: int) -> Reproduction:
     right.set_xscale("log", base=2)
     legend(right)
     figure.suptitle(title := "Three regimes: log T, sqrt T and linear")
-    aborts = ", ".join(f"{name} {result.aborted.mean():.1%}" for name, result in results.items())
+    aborts = ", ".join(f"{name} {percent(result.aborted.mean(), 1)}" for name, result in results.items())
     report = "\n".join([f"{title}, fitted to denoised regret from T = 2^20 to 2^30", *rates, f"aborted: {aborts}"])
     return Reproduction(figure, tabulate(curves, {}), report)

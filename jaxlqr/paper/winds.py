@@ -18,6 +18,7 @@ from jaxlqr.paper.common import Reproduction
 from jaxlqr.pretraining.features import pretrain_features
 from jaxlqr.pretraining.simulated_logs import simulate_logs
 from jaxlqr.results.drawing.style import COLOURS, DASHES, legend, panels, tidy
+from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.sweep import sweep
 
 Family = Callable[..., DisturbedPlant]
@@ -119,7 +120,7 @@ def _draw(ax: Axes, table: pd.DataFrame, against: str, by: str, title: str, xlab
     for i, (name, rows) in enumerate(table.groupby(by, sort=False)):
         x, colour = rows[against], COLOURS[i % len(COLOURS)]
         failed = rows["stuck_or_overflowed"].sum() / rows["runs"].sum()
-        label = f"{name} ({failed:.0%} stick or overflow)" if failed else str(name)
+        label = f"{name} ({percent(failed, 0)} stick or overflow)" if failed else str(name)
         median, low, high = (rows[key].where(rows[key] < 1e9) for key in ("q50", "q20", "q80"))
         ax.plot(x, median, DASHES[i % 4], color=colour, marker=".", label=label)
         ax.fill_between(x, low, high, color=colour, alpha=0.12, linewidth=0)

@@ -4,6 +4,17 @@ from jaxlqr.plotting.crossings import crossing
 from jaxlqr.plotting.fleets import basis_distance
 from jaxlqr.plotting.grids import curves, heatmap
 from jaxlqr.plotting.lines import excess_cost, prediction, regret
+from jaxlqr.plotting.parameters import against
 from jaxlqr.plotting.paths import trajectory
 
-__all__ = ["basis_distance", "crossing", "curves", "excess_cost", "heatmap", "prediction", "regret", "trajectory"]
+__all__ = [
+    "against",
+    "basis_distance",
+    "crossing",
+    "curves",
+    "excess_cost",
+    "heatmap",
+    "prediction",
+    "regret",
+    "trajectory",
+]

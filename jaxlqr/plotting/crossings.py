@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxlqr.plotting.grids import curves, label_text, quantity, reduced
+from jaxlqr.plotting.grid_axes import label_text, scale_for
+from jaxlqr.plotting.grids import curves, quantity, reduced
 from jaxlqr.results.comparisons import Label, Names, position
 from jaxlqr.results.drawing.style import COLOURS, axes_or_new, entry, legend, literal, tidy
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import SweepData, crossing_time
 
 _ALL_PAIRS = 4  # labels
-_WIDE = 30  # the ratio of values from which an axis may be logarithmic
 
 
 def crossing(
@@ -70,7 +70,7 @@ def crossing(
         return ax
     for index, (when, names) in enumerate(crossings):
         _along(ax, when, summary[along].values, names, times, index, len(pairs))
-    _scale_for(ax, summary[along].values)
+    scale_for(ax, summary[along].values)
     tidy(ax, along, f"time step at which the {statistic} curves cross")
     aborted = shown["abort_rate"].max().item()
     legend(ax, f"{quantity(summary)}; bars: 95% intervals" + f"; at most {percent(aborted)} aborted" * (aborted > 0))
@@ -137,12 +137,3 @@ def _along(
             ax.plot(places[chosen], np.broadcast_to(height, time.shape)[chosen], color=colour, label=own_label, **look)
             if pairs > 1 and is_new:
                 ax.plot([], [], color="0.3", label=entry(label), **look)
-
-
-def _scale_for(ax: Axes, values: np.ndarray) -> None:
-    """Make the axis logarithmic if that spaces these values more evenly, with a linear part if 0 is among them."""
-    if values.dtype.kind not in "iuf" or (values < 0).any() or len(positive := np.unique(values[values > 0])) < 2:
-        return
-    linear, logarithmic = (np.diff(a).max() / np.ptp(a) for a in (positive, np.log(positive)))
-    if positive[-1] >= _WIDE * positive[0] and logarithmic <= linear:
-        ax.set_xscale("log") if (values > 0).all() else ax.set_xscale("symlog", linthresh=positive[0], linscale=0.5)

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.colors import LogNorm, Normalize
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from jaxlqr import _checks
-from jaxlqr.results.comparisons import Names, select
+from jaxlqr.plotting.grid_axes import colours_for, is_numeric, label_text, tick_cells
+from jaxlqr.results.comparisons import Names
 from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.scales import LARGEST, ceiling
-from jaxlqr.results.drawing.style import axes_or_new, literal
+from jaxlqr.results.drawing.style import COLOURS, MOST_ENTRIES, axes_or_new, literal
 from jaxlqr.results.summary import columns_of
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import SweepData, as_summary
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def label_text(label: Any) -> str:
-    return f"{label:.6g}" if isinstance(label, float) else str(label)
 
 
 def reduced(data: SweepData, denoised: bool, pool: Names | None, *kept: str) -> xr.Dataset:
@@ -51,6 +52,34 @@ def room_for(summary: xr.Dataset, log: bool) -> float:
     return ceiling(summary["q50"].where(summary["unstable_rate"] < 0.5).values.ravel(), log)
 
 
+def pooled_text(summary: xr.Dataset) -> str:
+    return f"seeds and {summary.attrs['pooled']}" if "pooled" in summary.attrs else ""
+
+
+def each_curve(
+    ax: Axes, summary: xr.Dataset, by: str | None, style: dict[str, Any]
+) -> Iterator[tuple[str | None, xr.Dataset, dict[str, Any]]]:
+    """The name, the summary and the style for each value of an axis. Many values get a colour bar, and no legend."""
+    if by is None:
+        yield None, summary, style
+        return
+    values = summary[by].values
+    looks: list[dict[str, Any]] = [{}] * len(values)
+    if len(values) > (len(COLOURS) if is_numeric(values) else MOST_ENTRIES) and not {"c", "color"} & set(style):
+        numbers = values if is_numeric(values) else np.arange(len(values))
+        colours = colours_for(numbers)
+        bar = ax.figure.colorbar(colours, ax=ax, label=literal(by))
+        if not is_numeric(values):
+            tick_cells(bar.ax.yaxis, values)
+        elif values.dtype.kind != "f" and bar.ax.get_yscale() == "linear":
+            bar.locator = MaxNLocator(integer=True, steps=[1, 2, 5, 10])
+        common = {"linestyle": "-", "linewidth": 1, "on_bar": True}
+        looks = [common | {"color": tuple(colour)} for colour in colours.to_rgba(numbers)]
+    for i, label in enumerate(values.tolist()):
+        name = label if isinstance(label, str) else f"{by} = {label_text(label)}"
+        yield name, summary.isel({by: i}, drop=True), looks[i] | normalize_kwargs(style, Line2D)
+
+
 def curves(
     data: SweepData,
     by: str | None = None,
@@ -64,6 +93,8 @@ def curves(
     **style: Any,
 ) -> Axes:
     """Draw a regret curve for each value of a sweep's axis.
+
+    More than 7 numbers, or 14 names, get a colour bar. A cross then ends each curve with aborted or unstable runs.
 
     Args:
         data: a sweep's Dataset, its summary, or its store's folder. Select one value of any other axis first, or pool
@@ -84,12 +115,9 @@ def curves(
     ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
     if "room" not in options:
         options["room"] = room_for(summary, log)
-    options["pooled"] = f"seeds and {summary.attrs['pooled']}" if "pooled" in summary.attrs else ""
-    for label in [None] if by is None else summary[by].values.tolist():
-        one = summary if by is None else select(summary, by, label)
-        name = label if by is None or isinstance(label, str) else f"{by} = {label_text(label)}"
+    for name, one, look in each_curve(ax, summary, by, options | {"pooled": pooled_text(summary)}):
         columns = {str(key): values.values for key, values in one.items()}
-        draw_curve(ax, one["time"].values, columns, name, ylabel=quantity(summary), **options)
+        draw_curve(ax, one["time"].values, columns, name, ylabel=quantity(summary), **look)
     return ax
 
 
@@ -140,14 +168,12 @@ def heatmap(
     label = literal(f"{statistic} {quantity(last)} at T = {last['time'].item()}")
     beyond = (values > image.get_clim()[1]).any()
     ax.figure.colorbar(image, ax=ax, label=label, extend="max" if beyond else "neither")
-    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
-        labels = last[name].values.tolist()
-        shown = range(0, len(labels), -(-len(labels) // 10))
-        axis.set_ticks(shown, [literal(label_text(labels[i])) for i in shown])
+    tick_cells(ax.xaxis, last[x].values)
+    tick_cells(ax.yaxis, last[y].values)
     roomy = max(values.shape) <= 12
     for row, column in np.argwhere(aborts > 0):
         light = np.ma.is_masked(values[row, column]) or np.asarray(image.norm(values[row, column])) > 0.55
-        mark = f"{100 * aborts[row, column]:.3g}%" if roomy else "\u00d7"
+        mark = percent(aborts[row, column]) if roomy else "\u00d7"
         ax.text(column, row, mark, ha="center", va="center", fontsize=8, color="black" if light else "white")
     note = (
         ("numbers: share of runs aborted" if roomy else "crosses: some runs aborted")

@@ -138,6 +138,7 @@ def prediction(diagnosis: Diagnosis, ax: Axes, **style: Any) -> Axes:
         label, line = f"yardstick: {diagnosis.yardstick:.4g} sqrt(T)", diagnosis.yardstick * np.sqrt(times)
     else:
         raise ValueError(f"This diagnosis predicts no rate. {diagnosis.reason}")
+    label += f", for {diagnosis.plant_used}" * bool(diagnosis.plant_used)
     look: dict[str, Any] = {"color": curves[-1].get_color(), "linestyle": (0, (1, 3)), "linewidth": 2.5}
     look |= {"label": label} | normalize_kwargs(style, Line2D)
     ax.plot(times, np.where(line > 0, line, np.nan), **look)

@@ -11,11 +11,21 @@ from jaxlqr import _checks
 from jaxlqr.results.result import Result
 
 
+def _begins(result: Result, other: Result) -> bool:
+    return set(other.seeds) == set(result.seeds[: len(other.seeds)])
+
+
+def _on_seeds(data: xr.Dataset, seeds: np.ndarray) -> xr.Dataset:
+    """A seed that it lacks is not done, as in a sweep."""
+    lacking = {name: {"b": False, "i": -1}.get(values.dtype.kind, np.nan) for name, values in data.items()}
+    return data.reindex(seed=seeds, fill_value=lacking | {"unstable_time": -1})
+
+
 def combine(results: Mapping[str, Result], axis: str = "learner") -> xr.Dataset:
     """Join results of the same seeds into one sweep, for comparisons and plots.
 
     Args:
-        results: a dict from names to `Result`.
+        results: a dict from names to `Result`. Some may have only the first so many seeds, as under a `precision`.
         axis: what to call the axis of those names.
 
     Returns:
@@ -31,10 +41,13 @@ def combine(results: Mapping[str, Result], axis: str = "learner") -> xr.Dataset:
         raise ValueError('results must give each a name, as in {"mine": result, "theirs": other}.')
     for result in results.values():
         _checks.instance("Each of results", result, Result)
-    first, *others = results.values()
-    if any(set(other.seeds) != set(first.seeds) or other.status.shape != first.status.shape for other in others):
-        raise ValueError("Results are compared seed by seed, so they need the same seeds, and fleets the same size.")
-    parts = [result.to_xarray().sel(seed=first.seeds) for result in results.values()]
+    first, *others = sorted(results.values(), key=lambda result: -len(result.seeds))
+    if any(not _begins(first, other) or other.status.shape[1:] != first.status.shape[1:] for other in others):
+        raise ValueError(
+            "Results are compared seed by seed, so they need the same seeds, or the first so many of the same. Fleets "
+            "need the same size."
+        )
+    parts = [_on_seeds(result.to_xarray(), first.seeds) for result in results.values()]
     if not isinstance(axis, str) or any(axis in (*part.variables, *part.dims) for part in parts):
         raise ValueError(f"axis cannot be {axis!r}, since results use that name.")
     if any(not np.array_equal(other.epoch_ends, first.epoch_ends) for other in others):

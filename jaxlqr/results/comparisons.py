@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxlqr import _checks
-from jaxlqr.results.design import Design
+from jaxlqr.results.design import Design, on_common_seeds
 from jaxlqr.results.summary import Runs, check_confidence, summary_columns
 
 Names = str | Sequence[str]
@@ -59,8 +59,9 @@ def _over_runs(
     arrays = [[spread(side, *key) for key in keys.items()] for side in sides]
     rows = []
     for i in np.ndindex(like.shape[:-1]):
-        runs, *less = (Runs(*(a[i][done[i]] for a in side)) for side in arrays)
-        design = Design.pooling(sizes, [str(axis) for axis in independent], done[i], confidence, len(within) > 1)
+        used = on_common_seeds(done[i], len(chosen)) if "precision" in sides[0].attrs else done[i]
+        runs, *less = (Runs(*(a[i][used] for a in side)) for side in arrays)
+        design = Design.pooling(sizes, [str(axis) for axis in independent], used, confidence, len(within) > 1)
         rows.append(summary_columns(runs, times, design, quantiles, *less))
     columns = {key: np.reshape([row[key] for row in rows], like.shape) for key in rows[0] if key not in like.coords}
     return xr.Dataset({key: (like.dims, a) for key, a in columns.items()}, like.coords, pooled_note(chosen))

@@ -1,6 +1,7 @@
 """Which runs are independent of which, and so how precise their mean is."""
 
 import dataclasses
+import math
 from collections.abc import Collection, Mapping
 from typing import Self
 
@@ -17,6 +18,15 @@ def mean_of(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 def share_of(marked: np.ndarray, counted: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return (marked & counted).sum(0) / counted.sum(0)
+
+
+def on_common_seeds(done: np.ndarray, pooled: int) -> np.ndarray:
+    """Of runs over so many pooled axes and then the seeds, those of the seeds that all begun points have.
+
+    Under a `precision` the noisiest points get most seeds, and would otherwise count most in a pooled mean.
+    """
+    has = done.reshape(-1, done.shape[pooled], math.prod(done.shape[pooled + 1 :])).max(2)
+    return done & np.expand_dims(has[has.any(1)].all(0), tuple(range(1, done.ndim - pooled)))
 
 
 @dataclasses.dataclass(frozen=True)

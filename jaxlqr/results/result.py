@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from jaxlqr.core.status import Status
 from jaxlqr.results import wording
 from jaxlqr.results.design import Design
 from jaxlqr.results.fields import RECORD
+from jaxlqr.results.precision import allowance_advice
 from jaxlqr.results.risk import first_step
 from jaxlqr.results.saving import write_result
 from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, regret_name, summary_columns
@@ -185,9 +187,7 @@ class Result(Described):
     def _describe(self) -> tuple[str, Rows]:
         rows = []
         for name, denoised in (("regret", False), ("denoised", True)):
-            last = wording.at_end(
-                summary_columns(runs_of(self, denoised, slice(-1, None)), self.times[-1:], design_of(self))
-            )
+            last = last_row(self, denoised)
             lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
             if (plain := wording.interval(last["plain_low"], last["plain_high"])) not in lines[0]:
                 lines[0] += f", or{plain} with no allowance for aborts"
@@ -205,6 +205,8 @@ class Result(Described):
             sign = self.warning_sign or "An abort seemed plausible."
             rate += f"\n{sign} So the mean's interval allows for aborts that these seeds missed."
         rows.append(("aborted", f"{self._count(self.aborted)}{causes}{rate}"))
+        if advice := allowance_advice(last, len(self.seeds)):
+            rows.append(("seeds", textwrap.fill(advice, 104)))
         if self.unstable.any():
             rows.append(
                 ("unstable", f"{self._count(self.unstable)} played an unstable gain\n{wording.UNSTABLE_REMEDY}")
@@ -212,13 +214,13 @@ class Result(Described):
         if lost := last["not_finite"]:
             rows.append(("not finite", f"{lost} runs overflowed or ran out of steps; the means omit them"))
         if self.leapt.any():
-            rows.append(("leapt", f"{self.leapt.mean():.1%} of all epochs"))
+            rows.append(("leapt", f"{wording.percent(self.leapt.mean(), 1)} of all epochs"))
         plants = "".join(f" of {count} plants" for count in self.status.shape[1:])
         sizes = f"{len(self.seeds)} seeds{plants}, {len(self.epoch_ends)} epochs, T = {self.times[-1]}"
         return f"{type(self).__name__}: {sizes}; 95% intervals in brackets", rows
 
     def _count(self, runs: np.ndarray) -> str:
-        return f"{runs.sum()} of {runs.size} ({runs.mean():.2%})"
+        return f"{runs.sum()} of {runs.size} ({wording.percent(runs.mean(), 2)})"
 
 
 ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name not in ("records", "warning_sign")]
@@ -229,6 +231,12 @@ def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:
     unstable_time = np.where(np.isnan(result.excess_cost).any(-1), np.nan, unstable_time).ravel()
     regret = getattr(result, regret_name(denoised)).reshape(-1, len(result.times))
     return Runs(regret[:, times], result.abort_time.ravel(), unstable_time, result.abort_regret[times])
+
+
+def last_row(result: Result, denoised: bool) -> dict[str, Any]:
+    """The summary at the horizon."""
+    runs = runs_of(result, denoised, slice(-1, None))
+    return wording.at_end(summary_columns(runs, result.times[-1:], design_of(result)))
 
 
 def design_of(result: Result, confidence: float = 0.95) -> Design:

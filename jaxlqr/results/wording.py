@@ -10,14 +10,26 @@ from jaxlqr.results.summary import columns_of, few_carry
 UNSTABLE_REMEDY = (
     "A state_bound limits what such runs cost. More exploration, or a longer first epoch, makes them rarer."
 )
+STATISTIC_NAMES = {"mean": "mean", "median": "median", "kept_mean": "mean of the runs that did not abort"}
 
 
 def at_end(columns: Mapping[Any, Any]) -> dict[str, Any]:
     return {str(key): np.asarray(values)[-1] for key, values in columns.items()}
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%"
+def percent(share: float, decimals: int | None = None) -> str:
+    """A share to three digits, or to so many decimals. It gets more where it would look like none, or like all."""
+    value = 100 * float(share)
+    text = f"{value:.{decimals}f}" if decimals is not None else _digits(value, 3)
+    if float(text) == 0 != value:
+        text = _digits(value, 2)
+    elif float(text) == 100 > value:
+        text = f"{value:.{int(np.ceil(-np.log10(100 - value)))}f}"
+    return f"{text}%"
+
+
+def _digits(value: float, count: int) -> str:
+    return np.format_float_positional(value, count, fractional=False, trim="-")
 
 
 def estimate(row: Mapping[str, Any], statistic: str) -> str:
@@ -46,4 +58,14 @@ def caveats(row: Mapping[str, Any], statistic: str) -> str:
         f"{row['not_finite']} not finite" if row["not_finite"] else "",
         carriers(row) if statistic == "mean" else "",
     ]
+    return ", ".join(filter(None, notes))
+
+
+def worst_caveats(columns: Mapping[str, Any], statistic: str) -> str:
+    """The same for several points of a sweep."""
+    keys = ("runs", "abort_rate", "unstable_rate", "not_finite")
+    row = {key: np.max(np.nan_to_num(columns.get(key, 0))) for key in keys}
+    notes = [f"up to {text}" if (text := caveats(row, statistic)) and row["runs"] else text]
+    if statistic == "mean" and np.any(few_carry(columns.get("carried_by", 0), columns["runs"])):
+        notes.append("a few runs make most of some means")
     return ", ".join(filter(None, notes))

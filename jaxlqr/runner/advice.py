@@ -1,23 +1,31 @@
-"""Warns of an exploration that does not suit the plant's units."""
+"""Warns of a run that is not what it seems: an exploration in the wrong units, or a tilt that does nothing."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.traits import start_of
+from jaxlqr.model.basis import Basis, tilt_of
 from jaxlqr.model.costs import cost_to_go, curvature
-from jaxlqr.model.kinds import first_linear
+from jaxlqr.model.kinds import first_linear, linearised, parts_of
+from jaxlqr.model.subspaces import holds
 from jaxlqr.runner.points import Point, plants_in
 
 _FAR_MORE = 100  # times the cost of K0 on the plant's own noise
 _SUGGESTED = 0.1  # of that cost
+_IDLE = 1e-6  # of a tilt: what it adds to the distance from the plant if only round-off, of float32 too, is tilted
+IDLE_TILT = (
+    "The plant equals the basis's offset, up to any columns that are kept, so no tilt makes the basis wrong. To make "
+    "it wrong about this plant, use basis.missing(plant, distance)."
+)
 
 
-def _objection(point: Point, first_epoch: int) -> str | None:
+def _costly_exploration(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
     if plants_in(point) or start_of(learner).cold:  # K0 may have no cost to compare with
         return None
@@ -46,7 +54,29 @@ def _objection(point: Point, first_epoch: int) -> str | None:
     )
 
 
-def warn_of_costly_exploration(points: Iterable[Point], first_epoch: int, stacklevel: int = 3) -> None:
-    """Warn once, for the first point whose exploration costs far more than its noise."""
-    if message := next(filter(None, (_objection(point, first_epoch) for point in points)), None):
+def _idle_tilt(point: Point) -> str | None:
+    plant, learner = point
+    for basis in _tilted_bases(learner):
+        parts = (linearised(part) for each in (plant if plants_in(point) else [plant]) for part in parts_of(each))
+        within = _IDLE * tilt_of(basis)
+        if all(part.model.shape == basis.offset.shape and holds(basis, part, within) for part in parts):
+            return f"The basis was perturbed by {tilt_of(basis):g}, and still holds the plant. {IDLE_TILT}"
+    return None
+
+
+def _tilted_bases(learner: object) -> list[Basis]:
+    leaves = jax.tree.leaves(learner, is_leaf=lambda part: isinstance(part, Basis))
+    return [leaf for leaf in leaves if isinstance(leaf, Basis) and tilt_of(leaf)]
+
+
+def warn_of_idle_tilt(points: Sequence[Point], stacklevel: int) -> None:
+    """Warn once, for the first point whose basis was perturbed and is none the worse."""
+    if message := next(filter(None, map(_idle_tilt, points)), None):
         warnings.warn(message, stacklevel=stacklevel)
+
+
+def advise(points: Sequence[Point], first_epoch: int, stacklevel: int) -> None:
+    """Give each kind of warning once, for the first point that earns it."""
+    if message := next(filter(None, (_costly_exploration(point, first_epoch) for point in points)), None):
+        warnings.warn(message, stacklevel=stacklevel)
+    warn_of_idle_tilt(points, stacklevel + 1)

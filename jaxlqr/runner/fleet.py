@@ -38,6 +38,7 @@ def simulate_fleet(
     block_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
+    precision: float | None = None,
 ) -> FleetResult:
     """Run many plants under one learner that sees all their data, once for each seed.
 
@@ -49,7 +50,7 @@ def simulate_fleet(
         learner: `SharedBasis`, `Alone`, or your own subclass of `FleetLearner`.
         seeds: a count, or the seed numbers. Each seed is one run of the whole fleet.
         first_epoch, epochs, method, epoch_ends, checkpoints, horizon: as for `simulate`.
-        dtype, step_budget, chunk_size, block_size, devices, progress: likewise.
+        dtype, step_budget, chunk_size, block_size, devices, progress, precision: likewise.
 
     Returns:
         A `FleetResult`, whose arrays have an axis over the plants after that of the seeds.
@@ -67,4 +68,4 @@ def simulate_fleet(
     fields = fields_of(timeline, fleet.dx, fleet.du, record_shapes(learner, timeline.epochs), plants=len(fleet))
     size = count_seeds(seeds) * bytes_per_run(fields)
     _checks.fits_in_memory("The result", size, "Use fewer seeds or checkpoints, or sweep into a store.")
-    return FleetResult(**run_point(point, list_seeds(seeds), timeline, options, progress))
+    return FleetResult(**run_point(point, list_seeds(seeds), timeline, options, progress, precision=precision))

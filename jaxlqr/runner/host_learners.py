@@ -37,17 +37,15 @@ def _next(span: Array, *stacks: Any, thorough: bool) -> Decision:
 class HostLearners:
     """Some learners of one shape, and their latest `decision`. The first axis of every array runs over them."""
 
-    def __init__(
-        self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, seed: int, first: tuple[int, ...]
-    ) -> None:
+    def __init__(self, learners: Sequence[Learner], Q: np.ndarray, R: np.ndarray, first: tuple[int, ...]) -> None:
         self._given = (stamped(stack(learners), trace_of_learner(learners[0], MOST_SHAPES, thorough=True)), Q, R)
-        self._keys, self._solvers = noise.keys(np.full(len(learners), seed, np.int64)), Solvers()
+        self._solvers = Solvers()
         with enable_x64():
             self.decision: Decision = jax.device_get(call(_first, np.array(first), *self._given))
 
-    def update(self, statistics: Statistics, span: tuple[int, ...], live: np.ndarray) -> None:
+    def update(self, statistics: Statistics, span: tuple[int, ...], live: np.ndarray, seeds: np.ndarray) -> None:
         """Learn from an epoch. Only `live` learners are worth the thorough solvers."""
-        given = np.array(span), live, *self._given, self._keys, self.decision.state, statistics
+        given = np.array(span), live, *self._given, noise.keys(seeds), self.decision.state, statistics
         with enable_x64():
             self.decision = self._solvers.call(
                 lambda thorough: jax.device_get(call(_next, *given, thorough=thorough)),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -15,13 +17,15 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import on_schedule, refuse_warm_up
 from jaxlqr.model.kinds import AnyPlant, check_plant
-from jaxlqr.results.fields import RECORD, bytes_per_run, fields_of
-from jaxlqr.results.result import Result
+from jaxlqr.results.fields import RECORD, Outcome, bytes_per_run, fields_of, records_in
+from jaxlqr.results.precision import checked_precision, needs_more, rounds, shortfall, width_of
+from jaxlqr.results.result import Result, last_row
 from jaxlqr.results.risk import AbortRisk, AbortRule
 from jaxlqr.runner import whiteness
-from jaxlqr.runner.advice import warn_of_costly_exploration
+from jaxlqr.runner.advice import advise
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches
+from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, check_on_host, check_options, count_seeds, host_call, list_seeds, refuse_traced
 from jaxlqr.runner.progress import progress_bar
@@ -47,6 +51,7 @@ def simulate(
     progress: bool | None = None,
     trajectory: bool = False,
     horizon: int | None = None,
+    precision: float | None = None,
 ) -> Result:
     """Run a learner on a plant, once for each seed, and record its regret.
 
@@ -72,6 +77,9 @@ def simulate(
         progress: whether to show a bar; by default, for long jobs in a terminal or a notebook.
         trajectory: whether to keep every state and input. They are NaN where a run leaps.
         horizon: any number of steps, in place of `epochs`. It cuts the last epoch short.
+        precision: such as 0.01. Seeds are then added in rounds, until the 95% interval of the mean denoised regret at
+            the horizon is at most that share of the mean from end to end. `seeds` is the most that may be used, and a
+            warning says if they were too few.
 
     Returns:
         A `Result`, whose arrays have the seeds along their first axis.
@@ -98,7 +106,7 @@ def simulate(
         else "Use fewer seeds or checkpoints, or sweep into a store."
     )
     _checks.fits_in_memory("The result", count_seeds(seeds) * bytes_per_run(fields), remedy)
-    return Result(**run_point((plant, learner), list_seeds(seeds), timeline, options, progress))
+    return Result(**run_point((plant, learner), list_seeds(seeds), timeline, options, progress, precision=precision))
 
 
 @host_call()
@@ -179,21 +187,42 @@ def run_point(
     options: Options,
     progress: bool | None,
     noise: np.ndarray | None = None,
+    precision: float | None = None,
 ) -> dict[str, Any]:
-    """Run one checked point on these seeds, and return the fields of its result."""
-    warn_of_costly_exploration([point], int(timeline.ends[0]), stacklevel=5)
+    """Run one checked point on these seeds, or on as many as the precision takes. Returns the fields of its result."""
+    precision = checked_precision(precision)
+    advise([point], int(timeline.ends[0]), stacklevel=5)
     batch = Batch.of([point], timeline, np.zeros(len(seeds), np.int32), seeds)
-    with progress_bar(len(seeds), progress) as bar:
-        (outcome,) = run_batches([(batch, None)], options, bar.update, noise)
-    records = {name: outcome.pop(RECORD + name) for name, _ in batch.shapes.records}
     risk = AbortRisk(lambda _, member: AbortRule.of(*point, member), 1, timeline, batch.shapes.plants)
-    risk.see(0, outcome)
-    outcome["abort_regret"] = risk.abort_regret()[0]
-    return {
-        "seeds": seeds,
-        "times": timeline.times,
-        "epoch_ends": timeline.recorded_ends,
-        "records": records,
-        "warning_sign": risk.warning_sign(),
-        **outcome,
-    }
+
+    def run(start: int, stop: int, unit: str = "runs") -> Outcome:
+        """Every round has the width of the whole job, so that one program serves them all."""
+        part = dataclasses.replace(batch, point=batch.point[start:stop], seeds=seeds[start:stop])
+        share = -(-len(seeds) // len(workers(options.devices)))
+        with progress_bar(stop - start, progress, unit) as bar:
+            (outcome,) = run_batches([(part, share)], options, bar.update, noise)
+        risk.see(0, outcome)
+        return outcome
+
+    def fields(outcome: Outcome) -> dict[str, Any]:
+        return {
+            "seeds": seeds[: len(outcome["status"])].copy(),
+            "times": timeline.times,
+            "epoch_ends": timeline.recorded_ends,
+            "records": records_in(outcome),
+            "warning_sign": risk.warning_sign(),
+            "abort_regret": risk.abort_regret()[0],
+            **{name: values for name, values in outcome.items() if not name.startswith(RECORD)},
+        }
+
+    if precision is None:
+        return fields(run(0, len(seeds)))
+    so_far: Outcome = {}
+    for start, stop in itertools.pairwise([0, *rounds(len(seeds))]):
+        new = run(start, stop, f"runs that make {stop:,} seeds")
+        so_far = {name: np.concatenate([so_far.get(name, values[:0]), values]) for name, values in new.items()}
+        if not needs_more(last := last_row(Result(**fields(so_far)), denoised=True), precision):
+            break
+    if width_of(last) > precision:
+        warnings.warn(f"precision={precision:g} was not reached: {shortfall(last, stop, precision)}", stacklevel=4)
+    return fields(so_far)

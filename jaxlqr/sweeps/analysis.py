@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,11 @@ import xarray as xr
 from jaxlqr.results.combining import combine
 from jaxlqr.results.comparisons import Label, Names, axes_named, difference_of, pooled_note, summary_of
 from jaxlqr.results.crossings import Gap, crossing_of, gap_between
-from jaxlqr.results.design import Design
+from jaxlqr.results.design import Design, on_common_seeds
 from jaxlqr.results.result import Result
-from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, columns_of, regret_name, summary_columns
-from jaxlqr.sweeps.dataset import MISSING, Table, load
+from jaxlqr.results.summary import QUANTILES, ByTime, Runs, check_confidence, columns_of, regret_name, summary_columns
+from jaxlqr.results.wording import at_end
+from jaxlqr.sweeps.dataset import MISSING, Source, Table, load
 from jaxlqr.sweeps.seed_sets import seeds_of
 from jaxlqr.sweeps.store import Store
 
@@ -44,7 +45,7 @@ def summarise(
         quantiles: those to give, as the variables q20, q50 and so on.
         pool: axes to summarise over together with the seeds. Their values count as random draws, such as of plants, and
             the intervals are for the population that they came from. Those are narrowest if the sweep was `independent`
-            along these axes.
+            along these axes. After a sweep with a `precision`, only the seeds that all pooled points have count.
 
     Returns:
         A Dataset over the grid's axes and "time", with the columns of `Result.summary`. Its `runs` counts the runs that
@@ -88,21 +89,50 @@ def _summarise_store(
     width = max(1, _AT_ONCE // max(math.prod(sizes.values()), 1))
     height = max(1, width // len(times))
     columns: dict[str, np.ndarray] = {}
+    evenly = store.precision is not None
     for first, start in itertools.product(range(0, len(cells), height), range(0, len(times), width)):
         points, window = cells[first : first + height], slice(start, start + width)
-        table = Table(plan, seeds, [name, "abort_time"], points.ravel(), window).fill(store)
-        part, feared = table.arrays, table.risk.abort_regret()[:, window]
-        for i, rows in enumerate(np.arange(points.size).reshape(points.shape)):
-            done = part["status"][rows] != MISSING
-            regret, aborts, unstable = (part[key][rows][done] for key in (name, "abort_time", "unstable_time"))
-            runs = Runs(regret, aborts, unstable, feared[rows])
-            design = Design.pooling(sizes, plan.independent, done, confidence, plan.plants > 0)
-            for key, values in summary_columns(runs, times[window], design, quantiles).items():
+        found = _of_cells(store, seeds, points, window, name, sizes, confidence, quantiles, evenly)
+        for i, cell in enumerate(found):
+            for key, values in cell.items():
                 if key not in columns:
                     columns[key] = np.empty((len(cells), len(times)), values.dtype)
                 columns[key][first + i, window] = values
     variables = {key: ((*kept, "time"), a.reshape(*shape, -1)) for key, a in columns.items() if key not in kept}
     return xr.Dataset(variables, kept | {"time": times}, pooled_note(pooled) | {"of": name})
+
+
+def _of_cells(
+    store: Source,
+    seeds: np.ndarray,
+    cells: np.ndarray,
+    window: slice,
+    name: str,
+    sizes: dict[str, int],
+    confidence: float = 0.95,
+    quantiles: Sequence[float] = QUANTILES,
+    evenly: bool = False,
+) -> Iterator[ByTime]:
+    """Summarise the runs of each row of points. Those lie along axes of these `sizes`."""
+    plan = store.plan
+    table = Table(plan, seeds, [name, "abort_time"], cells.ravel(), window).fill(store)
+    part, feared = table.arrays, table.risk.abort_regret()[:, window]
+    for rows in np.arange(cells.size).reshape(cells.shape):
+        done = part["status"][rows] != MISSING
+        done = on_common_seeds(done, 1) if evenly else done
+        regret, aborts, unstable = (part[key][rows][done] for key in (name, "abort_time", "unstable_time"))
+        design = Design.pooling(sizes, plan.independent, done, confidence, plan.plants > 0)
+        yield summary_columns(
+            Runs(regret, aborts, unstable, feared[rows]), plan.timeline.times[window], design, quantiles
+        )
+
+
+def last_rows(store: Source, seeds: np.ndarray, points: np.ndarray) -> Iterator[dict[str, Any]]:
+    """Each point's summary of denoised regret at the horizon."""
+    sizes = {"seed": len(seeds)} | ({"plant": store.plan.plants} if store.plan.plants else {})
+    together = max(1, _AT_ONCE // math.prod(sizes.values()))
+    for some in np.split(points, range(together, len(points), together)):
+        yield from map(at_end, _of_cells(store, seeds, some[:, None], slice(-1, None), "denoised_regret", sizes))
 
 
 def warning_sign(store: Store) -> str:

@@ -6,7 +6,7 @@ import itertools
 import os
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,16 @@ from jaxlqr.sweeps.store import Store
 
 MISSING = -1  # the status of a run that has not been done
 _DERIVED = ("aborted", "done", "unstable", "unstable_time", "abort_regret", "noise_seed")
+
+
+class Source(Protocol):
+    """A store, or what stands in for one."""
+
+    plan: Plan
+
+    def read(self, chunk: Chunk, /) -> Outcome | None: ...
+
+    def completed(self, chunk: Chunk, outcome: Outcome) -> Outcome: ...
 
 
 class Table:
@@ -60,11 +70,13 @@ class Table:
         )
         self._risk_lock = threading.Lock()
 
-    def put(self, chunk: Chunk, outcome: Outcome) -> None:
+    def put(self, chunk: Chunk, outcome: Outcome, counts: np.ndarray | None = None) -> None:
         member, seeds = self.plan.runs(chunk)
         points = self.plan.groups[chunk.group].points[member]
         row, column = _find(self.points, self._point_order, points), _find(self.seeds, self._order, seeds)
         wanted = (self.points[row] == points) & (self.seeds[column] == seeds)
+        if counts is not None:
+            wanted &= column < counts[row]
         row, column, outcome = row[wanted], column[wanted], {name: a[wanted] for name, a in outcome.items()}
         if "abort_time" in self.arrays:
             unstable = played_unstable(outcome["excess_cost"], records_in(outcome))
@@ -78,16 +90,14 @@ class Table:
             # A smaller plant or fleet fills a corner, and the rest stays NaN.
             self.arrays[name][row, column, *map(slice, values.shape[1:])] = values
 
-    def fill(self, store: Store) -> "Table":
-        ordered = self.points[self._point_order]
-        for chunk in self.plan.chunks(self.seeds):
-            first, last = self.plan.point_range(chunk)
-            touched = np.searchsorted(ordered, first) < np.searchsorted(ordered, last, "right")
-            if touched and (outcome := store.read(chunk)):
-                self.put(chunk, store.completed(chunk, outcome))
+    def fill(self, store: Source, counts: np.ndarray | None = None) -> "Table":
+        """With `counts`, each point takes only so many of the seeds."""
+        for chunk in self.plan.chunks(self.seeds, points=self.points):
+            if outcome := store.read(chunk):
+                self.put(chunk, store.completed(chunk, outcome), counts)
         return self
 
-    def dataset(self, experiment: dict[str, Any]) -> xr.Dataset:
+    def dataset(self, experiment: dict[str, Any], precision: float | None = None) -> xr.Dataset:
         plan, dims = self.plan, (*self.plan.axes, "seed")
         arrays = {name: a.reshape(*plan.shape, *a.shape[1:]) for name, a in self.arrays.items()}
         variables = {name: ((*dims, *self._fields[name].dims), a) for name, a in arrays.items()}
@@ -106,7 +116,8 @@ class Table:
             coords["step"] = np.arange(1, plan.timeline.horizon + 2)
         # An axis keeps its name, though a later release has a variable of that name.
         variables = {name: variable for name, variable in variables.items() if name not in plan.axes}
-        return xr.Dataset(variables, coords, {name: experiment[name] for name in ("method", "dtype", "noise_version")})
+        notes = {name: experiment[name] for name in ("method", "dtype", "noise_version")}
+        return xr.Dataset(variables, coords, notes | ({"precision": precision} if precision else {}))
 
 
 def _find(known: np.ndarray, order: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -142,5 +153,5 @@ def load(
     return (
         Table(store.plan, store.plan.seeds if seeds is None else list_seeds(seeds), chosen)
         .fill(store)
-        .dataset(store.experiment)
+        .dataset(store.experiment, store.precision)
     )

@@ -15,6 +15,7 @@ from jaxlqr.compiling.stamps import is_unchanged, users_turn
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.traits import on_schedule
+from jaxlqr.model.basis import Basis
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, checked_point, plants_in, refuse_traced, shape_of
 
@@ -70,7 +71,11 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
 
 def _as_it_stands(learner: Any) -> Any:
     """A copy, since `build` may set the attributes of one learner, or fill one array, for each point in turn."""
-    return jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) and a.flags.writeable else a, learner)
+    return jax.tree.map(
+        lambda a: a.copy() if isinstance(a, np.ndarray) and a.flags.writeable else a,
+        learner,
+        is_leaf=lambda part: isinstance(part, Basis),  # which never changes, and would forget that it was tilted
+    )
 
 
 @dataclasses.dataclass(frozen=True)

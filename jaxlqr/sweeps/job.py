@@ -4,7 +4,7 @@ import functools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +13,9 @@ from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
+from jaxlqr.results.precision import checked_precision
 from jaxlqr.results.risk import AbortRule
-from jaxlqr.runner.advice import warn_of_costly_exploration
+from jaxlqr.runner.advice import advise
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import chunk_width, even_size, prepare, run_batches, run_here
 from jaxlqr.runner.devices import Tick, spread, workers
@@ -29,6 +30,7 @@ from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Chunk, Group, Plan, SomeRuns
 from jaxlqr.sweeps.remote import run_remotely
+from jaxlqr.sweeps.rounds import InMemory, run_rounds, within_a_point
 from jaxlqr.sweeps.seed_sets import SeedSet
 from jaxlqr.sweeps.store import Store
 
@@ -36,6 +38,11 @@ _CHUNK_WORK = 2**31  # steps times (dx + du)^2: a few seconds of one core, which
 _CHUNK_BYTES = 2**24
 _RESUME = "The finished chunks are stored, so running again resumes."
 _NO_STORE = "Pass out to keep the finished chunks, so that running again resumes."
+
+
+class Work(NamedTuple):
+    runs: int  # that were missing, and are done
+    used: np.ndarray  # the number of seeds at each point
 
 
 class Job:
@@ -50,13 +57,14 @@ class Job:
         options: Options,
         task_size: int | None = None,
         independent: Names | None = None,
+        precision: float | None = None,
     ) -> None:
-        self.options = options
+        self.options, self.precision = options, checked_precision(precision)
         self._task_size = None if task_size is None else _checks.integer("task_size", task_size)
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
         self.grid = Grid.of(build, grid, timeline, options)
-        warn_of_costly_exploration(self.grid.points, int(timeline.ends[0]), stacklevel=5)
+        advise(self.grid.points, int(timeline.ends[0]), stacklevel=5)
         groups, points = [self._group(g, timeline) for g in self.grid.groups], self.grid.points
         apart = axes_named("independent", independent, self.grid.axes)
         self.plan = Plan(
@@ -104,9 +112,15 @@ class Job:
         return [self._task_size or size(group) for group in self.plan.groups]
 
     def into_memory(self, client: Any, progress: bool | None) -> Table:
+        if self.precision:
+            return self.table(kept := InMemory(self.plan), self._fill(kept, (0, 1), client, progress, _NO_STORE).used)
         table = Table(self.plan, self.seeds)
         self._run(self.plan, list(self.plan.chunks()), table.put, lambda _: False, client, progress, _NO_STORE)
         return table
+
+    def table(self, store: Store | InMemory, used: np.ndarray) -> Table:
+        """The runs of the seeds that each point used."""
+        return Table(store.plan, self.seeds[: used.max()]).fill(store, used)
 
     def into_store(
         self,
@@ -115,8 +129,12 @@ class Job:
         client: Any,
         progress: bool | None,
         source: str | None = None,
-    ) -> tuple[Store, int]:
-        """The store, and the number of runs that were missing from this shard."""
+    ) -> tuple[Store, Work]:
+        if self.precision and shard[1] > 1:
+            raise ValueError(
+                "A precision cannot be shared out in shards, since each round needs all runs of the last. Use a Dask "
+                "client, or a fixed number of seeds."
+            )
         store = Store.create(folder, self.experiment, source)
         redo = functools.partial(self._redo, store.plan)
         check_corrections(store, self.grid, redo)
@@ -128,10 +146,32 @@ class Job:
         spot_check.check(store, redo, same_code)
         if not same_code:
             code.record(store, groups)
-        store.add_seeds(self.seeds, self.chunk_runs)
-        missing = self.missing(store, shard)
-        self._run(store.plan, missing, store.write, store.holds, client, progress, _RESUME)
-        return store, sum(chunk.stop - chunk.start for chunk in missing)
+        if self.precision:
+            store.note_precision(self.precision)
+        return store, self._fill(store, shard, client, progress, _RESUME)
+
+    def _fill(
+        self, store: Store | InMemory, shard: tuple[int, int], client: Any, progress: bool | None, remedy: str
+    ) -> Work:
+        """Do the runs that the store lacks."""
+        done = []
+
+        def later_chunk_runs(seeds: int) -> list[int]:
+            return [within_a_point(seeds, usual) for usual in self.chunk_runs(seeds)]
+
+        def run(start: int, stop: int, points: np.ndarray) -> None:
+            store.add_seeds(seeds := self.seeds[start:stop], later_chunk_runs if start else self.chunk_runs)
+            missing = [chunk for chunk in store.plan.chunks(seeds, shard, points) if store.read(chunk) is None]
+            unit = f"runs that make {stop:,} seeds at {len(points):,} points" if self.precision else "runs"
+            self._run(store.plan, missing, store.write, store.holds, client, progress, remedy, unit)
+            done.append(sum(chunk.stop - chunk.start for chunk in missing))
+
+        if self.precision:
+            used = run_rounds(store, self.seeds, self.precision, run)
+        else:
+            run(0, len(self.seeds), np.arange(self.plan.points))
+            used = np.full(self.plan.points, len(self.seeds))
+        return Work(sum(done), used)
 
     @functools.cached_property
     def _batches(self) -> list[Batch]:
@@ -149,9 +189,6 @@ class Job:
     def _redo(self, plan: Plan, wanted: list[SomeRuns]) -> list[Outcome]:
         return run_batches([self._batch_for(plan, runs) for runs in wanted], self.options, lambda _: None)
 
-    def missing(self, store: Store, shard: tuple[int, int] = (0, 1)) -> list[Chunk]:
-        return [chunk for chunk in store.plan.chunks(self.seeds, shard) if store.read(chunk) is None]
-
     def _run(
         self,
         plan: Plan,
@@ -161,6 +198,7 @@ class Job:
         client: Any,
         progress: bool | None,
         remedy: str,
+        unit: str = "runs",
     ) -> None:
         """Do these chunks, here or on a cluster, and `keep` each outcome.
 
@@ -181,7 +219,7 @@ class Job:
             keep(chunk, outcome)
             bar.update(chunk.stop - chunk.start)
 
-        with progress_bar(sum(chunk.stop - chunk.start for chunk in chunks), progress) as bar:
+        with progress_bar(sum(chunk.stop - chunk.start for chunk in chunks), progress, unit) as bar:
             if client is None:
                 for _, batch, share in work(lambda _: None, {each.group: each for each in chunks}.values()):
                     prepare(batch, self.options, share)  # so that the groups compile side by side

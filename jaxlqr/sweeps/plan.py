@@ -101,13 +101,16 @@ class Plan:
         """Bytes that the results of so many seeds take in memory."""
         return self.points * seeds * bytes_per_run(self.widest)
 
-    def chunks(self, seeds: np.ndarray | None = None, shard: tuple[int, int] = (0, 1)) -> Iterator[Chunk]:
-        """The chunks that hold any of these seeds, or all chunks; and of those, only this shard's."""
+    def chunks(
+        self, seeds: np.ndarray | None = None, shard: tuple[int, int] = (0, 1), points: np.ndarray | None = None
+    ) -> Iterator[Chunk]:
+        """The chunks that hold any of these seeds at any of these points; and of those, only this shard's."""
+        members = [np.flatnonzero(np.isin(g.points, g.points if points is None else points)) for g in self.groups]
         before = 0
         for i, seed_set in enumerate(self.seed_sets):
             first, last = seed_set.spans(seeds)
             for j, (group, step) in enumerate(zip(self.groups, seed_set.chunk_runs, strict=True)):
-                runs, starts = len(group.points) * seed_set.size, seed_set.size * np.arange(len(group.points))[:, None]
+                runs, starts = len(group.points) * seed_set.size, seed_set.size * members[j][:, None]
                 count = -(-runs // step)
                 opened, closed = (
                     np.bincount(a.ravel(), minlength=count + 1)
@@ -129,8 +132,3 @@ class Plan:
         for axis in self.independent:
             seeds = derived_seeds(seeds, np.unravel_index(points, self.shape)[list(self.axes).index(axis)])
         return seeds
-
-    def point_range(self, chunk: Chunk) -> tuple[int, int]:
-        """The first and the last point that the chunk touches."""
-        points, count = self.groups[chunk.group].points, self.seed_sets[chunk.seed_set].size
-        return points[chunk.start // count], points[(chunk.stop - 1) // count]

@@ -25,11 +25,13 @@ from jaxlqr._files import is_there, user_path, write_atomically
 from jaxlqr.core.report import UNSTABLE_STEPS, UPDATES, nan_unless
 from jaxlqr.model.costs import excess_cost
 from jaxlqr.results.fields import RECORD, Fields, Outcome, bytes_per_run
+from jaxlqr.results.precision import checked_precision
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.plan import Chunk
 from jaxlqr.sweeps.seed_sets import SeedSet, absent, ranges_of
 
-_OWN_NAMES = {"chunks", "seeds", "summary.csv", "plots"}
+_OWN_NAMES = {"chunks", "seeds", "precision.json", "summary.csv", "plots"}
+_PRECISION_VERSION = 1
 _FIRST_EPOCH = (
     ". The earlier jaxlqr that began it gave Restarting a first epoch of 1024 whatever the run's; to extend it, pass "
     "first_epoch=1024 to Restarting"
@@ -113,6 +115,22 @@ class Store:
             content = {"ranges": ranges_of(new).tolist(), "chunk_runs": chunk_runs(len(new))}
             write_once(self._seeds_path(len(self.plan.seed_sets)), content | {"libraries": manifest.libraries()})
             self._read_seed_sets()
+
+    @property
+    def precision(self) -> float | None:
+        """The latest that a sweep into this store was given. Its points may then have unequal numbers of seeds."""
+        if not is_there(path := self.folder / "precision.json"):
+            return None
+        with _reading(path):
+            content = json.loads(path.read_bytes())
+            if (version := content["version"]) == _PRECISION_VERSION:
+                return checked_precision(content["precision"])
+        raise ValueError(f"{path} is format {version}; this jaxlqr reads up to {_PRECISION_VERSION}. Upgrade it.")
+
+    def note_precision(self, precision: float) -> None:
+        if self.precision != precision:
+            content = {"version": _PRECISION_VERSION, "precision": precision}
+            write_atomically(self.folder / "precision.json", manifest.encode(content))
 
     def stored_chunks(self) -> list[Chunk]:
         """The chunks that have a file, whole or not."""

@@ -15,7 +15,6 @@ from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, host_call
-from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.manifest import settings
 
@@ -48,6 +47,7 @@ def sweep(
     trajectory: bool = False,
     independent: str | Sequence[str] | None = None,
     horizon: int | None = None,
+    precision: float | None = None,
 ) -> xr.Dataset:
     """Run `simulate` at every point of a grid, on the same seeds.
 
@@ -69,6 +69,8 @@ def sweep(
         independent: axes along which each value gets noise of its own, as random plants or directions should. Along the
             others, runs of one seed share their noise. The variable `noise_seed` then holds the seed with which
             `simulate` repeats each run.
+        precision: as for `simulate`, at each point for itself. All points take the seeds in the same order, so those
+            that two have in common stay paired. `done` is false for the seeds that a point did not need.
 
     Returns:
         An xarray Dataset over the grid's axes, "seed", and "time" or "epoch". It has the fields of a `Result`, and
@@ -90,12 +92,12 @@ def sweep(
     count = _checks.integer("The number of shards", shard[1]) if shard else 1
     index = _checks.integer("The shard's index", shard[0], 0, count - 1) if shard else 0
 
-    job = Job(build, grid, seeds, timeline, options, task_size, independent)
+    job = Job(build, grid, seeds, timeline, options, task_size, independent, precision)
     if collect:
         _checks.fits_in_memory("The result", job.plan.size(len(job.seeds)), "Pass out and collect=False.")
     if out is None:
-        return job.into_memory(client, progress).dataset(settings(options))
-    store, _ = job.into_store(out, (index, count), client, progress)
+        return job.into_memory(client, progress).dataset(settings(options), job.precision)
+    store, work = job.into_store(out, (index, count), client, progress)
     if not collect:
         return xr.Dataset(coords=job.plan.axes | {"time": timeline.times})
-    return Table(store.plan, job.seeds).fill(store).dataset(settings(options))
+    return job.table(store, work.used).dataset(settings(options), store.precision)

@@ -41,11 +41,11 @@ class Pool:
     def __init__(self, plant: jl.Plant, learner: jl.Learner, size: int) -> None:
         epochs = 5 if learner.state_bound < 20 else 8  # near its bound a run cannot leap
         self.result = jl.simulate(plant, learner, size, epochs=epochs, method="leap", progress=False)
-        self.runs, self._rule = runs_of(self.result, denoised=True), AbortRule.of(plant, learner)
+        self.runs, self.rule = runs_of(self.result, denoised=True), AbortRule.of(plant, learner)
 
     def sample(self, rows: np.ndarray) -> Runs:
         """As if these runs were all that had been simulated."""
-        risk = AbortRisk(lambda *_: self._rule, 1, Timeline(self.result.epoch_ends, self.result.times))
+        risk = AbortRisk(lambda *_: self.rule, 1, Timeline(self.result.epoch_ends, self.result.times))
         risk.see(0, {key: getattr(self.result, key)[rows] for key in ("regret", "gains", "excess_cost", "abort_time")})
         return Runs(*(a[rows] for a in self.runs[:3]), risk.abort_regret()[0])
 

@@ -6,7 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxlqr import _checks, plants, protocols
+from jaxlqr.core.timeline import Timeline
+from jaxlqr.diagnostics.sensitivity import sensitivity
 from jaxlqr.io.basis_file import load_basis
 from jaxlqr.io.experiments import kinds, schema
 from jaxlqr.io.experiments.files import Files
@@ -15,11 +20,14 @@ from jaxlqr.io.experiments.plant_tables import Built, build_plant
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import Alone, FleetLearner
+from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.delay import delayed_model
 from jaxlqr.model.plant import Plant
 
+_WORST = "worst"
+_NO_WORST = 'direction = "worst" is for a single plant without a delay.'
 _BASES: dict[str, Callable[[Plant], Basis]] = {
     "full": lambda plant: Basis.full(plant.dx, plant.du),
     "known_A": lambda plant: Basis.known_A(plant.A, plant.du),
@@ -33,8 +41,8 @@ _BASES: dict[str, Callable[[Plant], Basis]] = {
 class Builder:
     """Files are looked for in `folder`. What several points share is read and built once."""
 
-    def __init__(self, folder: Path) -> None:
-        self._files = Files(folder)
+    def __init__(self, folder: Path, timeline: Timeline) -> None:
+        self._files, self._timeline = Files(folder), timeline
 
     def plant(self, table: dict[str, Any]) -> Built:
         return self._files.once(["plant", table], lambda: build_plant(table, self._files))
@@ -58,11 +66,39 @@ class Builder:
             raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
         if section.weighting is not None:
             basis = basis.weighted(self._weighting(section.weighting))
-        if section.distance is None:
-            if {"direction", "keep"} & section.model_fields_set:
+        if section.distance is not None and section.missing is not None:
+            raise ValueError("give distance, which tilts the basis, or missing, which moves it; but not both.")
+        if section.distance is None and "keep" in section.model_fields_set:
+            raise ValueError("direction and keep need a distance.")
+        if section.distance is None and section.missing is None:
+            if "direction" in section.model_fields_set:
                 raise ValueError("direction and keep need a distance.")
             return basis
-        return basis.perturb(section.distance, _checks.integer("direction", section.direction, 0), section.keep)
+        if isinstance(section.direction, str):
+            _checks.choice("direction, if it is not a seed,", section.direction, [_WORST])
+            return basis  # until its learner is known
+        seed = _checks.integer("direction", section.direction, 0)
+        if section.distance is None:
+            return basis.missing(plant, _checks.number("missing", section.missing), seed)
+        return basis.perturb(section.distance, seed, section.keep)
+
+    def _worst_basis(self, kind: str, table: dict[str, Any], given: dict[str, Any], built: Built) -> Basis:
+        """A kind that `sensitivity` does not serve gets the worst basis for the paper's learner."""
+        if built.delay:
+            raise ValueError(_NO_WORST)
+        by, distance = ("missing", table["missing"]) if "missing" in table else ("perturb", table["distance"])
+        keys = ["basis", "K0", "state_bound", "gain_bound"]
+        if kind in ("certainty_equivalent", "thompson_sampling"):
+            keys += ["exploration", "data", "ridge", "prior", "forgetting"]
+        make = kinds.LEARNERS[kind] if kind == "thompson_sampling" else CertaintyEquivalent
+        learner, timeline = make(**{key: given[key] for key in keys if key in given}), self._timeline
+        options = {"by": by, "keep": table.get("keep", 0), "horizon": timeline.horizon}
+        numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(learner)]
+        found = self._files.once(
+            [id(built.design), options, kind, given.get("data"), numbers],
+            lambda: sensitivity(built.design, learner, first_epoch=int(timeline.ends[0]), **options),
+        )
+        return found.basis(distance)
 
     def _weighting(self, value: Any) -> Any:
         given = _checks.array("weighting", self._files.matrix("weighting", value))
@@ -87,6 +123,8 @@ class Builder:
 
     def fleet_learner(self, own: dict[str, Any], shared: dict[str, Any], plants: list[Built]) -> FleetLearner:
         """A single plant's kind of learner is given to each plant alone."""
+        if _asks_for_worst((shared | own).get("basis")):
+            raise ValueError(_NO_WORST)
         each = list(zip(for_each(own, len(plants)), for_each(shared, len(plants)), plants, strict=True))
         if own.get("kind", shared.get("kind")) not in list(kinds.FLEET_LEARNERS):
             return Alone([self.learner(*tables) for tables in each])
@@ -120,6 +158,9 @@ class Builder:
                     given[key] = kinds.PARTS[key](value)
         if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
             given["K0"] = given["K0"].T  # one number on each line
+        if "basis" in given and _asks_for_worst(table := (shared | own)["basis"]):
+            with located("basis"):
+                given["basis"] = self._worst_basis(kind, table, given, built)
         return kind, _carried_over(given, plant, built.delay) if built.delay else given
 
     def _first_gain(self, value: Any, prior: Any, built: Built) -> dict[str, Any]:
@@ -136,6 +177,10 @@ class Builder:
         if value is not None or "name" not in built.table:
             return {}
         return {"K0": self._files.once(["K0", built.table], built.default_gain)}
+
+
+def _asks_for_worst(basis: Any) -> bool:
+    return isinstance(basis, dict) and basis.get("direction") == _WORST
 
 
 def _carried_over(given: dict[str, Any], plant: Plant, delay: int) -> dict[str, Any]:

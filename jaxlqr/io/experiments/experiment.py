@@ -70,7 +70,6 @@ class Experiment:
 
     def __init__(self, path: Path) -> None:
         self.path, self.text = path, read_text(path, limit=_FILE_LIMIT, warn=True)
-        self._builder = Builder(path.parent)
         with located(path):
             self.file = _parse(self.text)
             with located("run"):
@@ -88,18 +87,18 @@ class Experiment:
                     run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size, None, run.trajectory
                 )
             grid = {"learner": list(self.file.learners), **self.file.grid}
-            seeds = seeds or run.seeds
-            return Job(lambda **at: self._point(at), grid, seeds, timeline, options, run.task_size, run.independent)
+            builder, how = Builder(self.path.parent, timeline), (run.task_size, run.independent, run.precision)
+            return Job(lambda **at: self._point(builder, at), grid, seeds or run.seeds, timeline, options, *how)
 
-    def _point(self, at: dict[str, Any]) -> Point:
+    def _point(self, builder: Builder, at: dict[str, Any]) -> Point:
         tables = [self.file.plant, self.file.learners[at["learner"]], self.file.all_learners]
         table, own, shared = _filled(tables, at.__getitem__)
         if "fleet" in table:
             with located("plant"):
-                fleet = [self._builder.plant(each) for each in plant_tables(table)]
+                fleet = [builder.plant(each) for each in plant_tables(table)]
             with located(f"learners.{at['learner']}"):
-                return [each.plant for each in fleet], self._builder.fleet_learner(own, shared, fleet)
+                return [each.plant for each in fleet], builder.fleet_learner(own, shared, fleet)
         with located("plant"):
-            built = self._builder.plant(table)
+            built = builder.plant(table)
         with located(f"learners.{at['learner']}"):
-            return built.plant, self._builder.learner(own, shared, built)
+            return built.plant, builder.learner(own, shared, built)

@@ -41,6 +41,7 @@ class RunSection(Section):
     trajectory: Any = False
     independent: Any = None
     horizon: Any = None
+    precision: Any = None
 
 
 class PlantSection(Section):
@@ -81,6 +82,7 @@ class BasisSection(Section):
     mask: Any = None
     offset: Any = None
     distance: Any = None
+    missing: Any = None
     direction: Any = 0
     keep: Any = 0
     weighting: Any = None

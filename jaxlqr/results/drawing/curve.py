@@ -1,4 +1,4 @@
-"""One statistic of many runs against time, with its band."""
+"""One statistic of many runs against time or a parameter, with its band."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from jaxlqr import _checks
 from jaxlqr.results import wording
 from jaxlqr.results.drawing import scales
-from jaxlqr.results.drawing.style import COLOURS, DASHES, axes_or_new, entry, legend, tidy
+from jaxlqr.results.drawing.style import COLOURS, DASHES, ON_BAR, axes_or_new, entry, legend, tidy
 from jaxlqr.results.summary import columns_of
 
 
@@ -29,23 +29,27 @@ def draw_curve(
     pooled: str = "",
     until: int | None = None,
     room: float = np.inf,
+    parameter: str | None = None,
+    on_bar: bool = False,
     **style: Any,
 ) -> Axes:
     """Draw a summary's statistic.
 
     With `until`, each value holds from its time to the next, and the last until then. `room` caps the axis.
+    With a `parameter`, the times are its values. A curve that is `on_bar` is named by a colour bar.
     """
     key, *interval = columns_of(statistic)
     bands = {"quantiles": (("q20", "q80"), "20% to 80% of runs"), "ci": (interval, "its 95% interval")}
     ends, meaning = ((), "") if band is None else bands[_checks.choice("band", band, bands)]
-    notes, ax = wording.caveats(wording.at_end(columns), statistic), axes_or_new(ax)
+    last, ax = wording.at_end(columns), axes_or_new(ax)
+    notes = wording.caveats(last, statistic) if parameter is None else wording.worst_caveats(columns, statistic)
     if until is not None:
         times, columns = np.append(times, until), {name: np.append(a, a[-1]) for name, a in columns.items()}
     centre, count = columns[key], sum(line.get_gid() == "regret" for line in ax.lines)
     look: dict[str, Any] = {
         "color": COLOURS[count % len(COLOURS)],
         "linestyle": DASHES[count % len(DASHES)],
-        "marker": "o" if len(times) == 1 else None,
+        "marker": "o" if len(times) == 1 else None if parameter is None else ".",
         "drawstyle": "default" if until is None else "steps-post",
     }
     look |= normalize_kwargs(style, Line2D)
@@ -62,23 +66,29 @@ def draw_curve(
     with scales.making_room_for(ax, times, [*lines, *edges], min(most, room)):
         name = notes if label is None else f"{label} ({notes})" if notes else label
         (line,) = ax.plot(times, _drawn(centre), label=entry(name), gid="regret", **look)
+        setattr(line, ON_BAR, on_bar)
+        if on_bar and parameter is None and (last["abort_rate"] or last.get("unstable_rate", 0) > 0):
+            ax.plot(times[-1:], _drawn(centre[-1:]), "x", color=line.get_color(), gid="failed")
         thin: dict[str, Any] = {"color": line.get_color(), "drawstyle": line.get_drawstyle(), "linewidth": 0.7}
         if with_median:
             ax.plot(times, _drawn(columns["q50"]), gid="median", marker=".", markersize=4, **thin)
-        shades: list[dict[str, Any]] = [{"alpha": 0.16, "linewidth": 0}, {"alpha": 0.45, "gid": "kept"}]
+        faint = 0.4 if on_bar else 1
+        shades: list[dict[str, Any]] = [{"alpha": 0.16 * faint, "linewidth": 0}, {"alpha": 0.45 * faint, "gid": "kept"}]
         for low, high, shade in zip(edges[::2], edges[1::2], shades, strict=False):
             _band(ax, times, low, high, thin, shade)
     if log:
-        ax.set_xscale("log", base=2)
+        if parameter is None:
+            ax.set_xscale("log", base=2)
         scales.logarithmic(ax)
     ax.autoscale_view()
-    tidy(ax, "time step T", ylabel)
+    tidy(ax, "time step T" if parameter is None else parameter, ylabel)
     drawn = {each.get_gid() for each in (*ax.lines, *ax.collections)}
     parts = [
-        f"line: {statistic.replace('kept_mean', 'mean of the runs that did not abort')}{pooled and ' over ' + pooled}",
+        f"line: {wording.STATISTIC_NAMES[statistic]}{pooled and ' over ' + pooled}",
         "thin, with dots: median" * ("median" in drawn),
         meaning and f"band: {meaning}",
         "darker: that of the runs that did not abort" * ("kept" in drawn),
+        "cross: some runs aborted or were unstable" * ("failed" in drawn),
         "arrowheads: the band goes on from there, off the scale" * ("open" in drawn),
     ]
     legend(ax, "; ".join(filter(None, parts)))

@@ -15,7 +15,8 @@ from jaxlqr.results.comparisons import within_a_seed
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
-_MOST_ENTRIES = 14
+MOST_ENTRIES = 14
+ON_BAR = "_jaxlqr_on_bar"  # marks a line that a colour bar names, so that the legend leaves it out
 _LABEL_ROOM = 0.55  # inches below the axes, for the ticks and the label
 
 
@@ -63,11 +64,13 @@ def tidy(ax: Axes, xlabel: str, ylabel: str) -> None:
 def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
     """Put the legend below the axes or beside them, where it covers no curve."""
     handles, labels = ax.get_legend_handles_labels()
+    listed = [i for i, handle in enumerate(handles) if not getattr(handle, ON_BAR, False)]
+    handles, labels = [handles[i] for i in listed], [labels[i] for i in listed]
     if not handles:  # Matplotlib would leave out the title too
         handles, labels = [Line2D([], [], linestyle="")], [""]
     labels = [label.removeprefix("\u200b") for label in labels]
-    if len(handles) > _MOST_ENTRIES:
-        shown = _MOST_ENTRIES - 1
+    if len(handles) > MOST_ENTRIES:
+        shown = MOST_ENTRIES - 1
         handles, labels = (
             [*handles[:shown], Line2D([], [], linestyle="")],
             [*labels[:shown], f"and {len(labels) - shown} more"],

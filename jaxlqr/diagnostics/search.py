@@ -1,0 +1,175 @@
+"""A local search for the wrong basis on which least squares does worst, at a distance that need not be small."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlqr._compat import enable_x64
+from jaxlqr.compiling.programs import call
+from jaxlqr.diagnostics.long_run import chance_beyond, expected_statistics
+from jaxlqr.diagnostics.wrong_bases import Family
+from jaxlqr.linalg.riccati import dare
+from jaxlqr.model.costs import curvature
+from jaxlqr.model.least_squares import fit_model
+from jaxlqr.model.plant import Plant, SolvedPlant, solved
+from jaxlqr.model.statistics import Statistics, no_data, with_prior
+
+EPOCHS = 48
+_TAIL = 12  # epochs, over which the loss of a gain that cycles is averaged
+_ASCENTS = 30
+_STEPS = (1.0, 0.3, 0.1)  # shares of the way to the direction that the gradient asks for
+_LEVEL = 1e-3  # the relative gain at which an ascent ends
+_RESOLUTION = 1.005  # of the margin
+# What an ascent can make large: the long-run loss, that of the first learnt gain, and the largest norm of a gain.
+LASTING, FIRST, GAIN = np.eye(3)
+
+
+class Learning(NamedTuple):
+    """The numbers of a least-squares learner. The last three have an entry for each epoch."""
+
+    K0: Any
+    prior: Any
+    prior_follows: Any  # whether the prior is the offset, and so moves with it
+    ridge: Any
+    lengths: Any
+    memories: Any  # the share of the earlier data that is fitted together with the epoch's own
+    explorations: Any  # covariances
+
+
+def _run(direction: Array, distance: Array, family: Family, plant: SolvedPlant, learning: Learning) -> tuple[Any, Any]:
+    """Each epoch's gain and what it loses at a step, on expected statistics. NaN follows an unstable gain."""
+    basis, (dx, du) = family.at(direction, distance), plant.B.shape
+    prior = jnp.where(learning.prior_follows, basis.offset, learning.prior)
+
+    def epoch(carry: tuple[Statistics, Array], given: tuple[Array, ...]) -> tuple[Any, Any]:
+        (past, K), (length, memory, exploration) = carry, given
+        step = expected_statistics(plant, K, exploration)
+        data = past.faded(memory).merge(step.faded(length))
+        model = fit_model(basis, with_prior(data, prior, learning.ridge))
+        loss = jnp.trace((K - plant.K).T @ curvature(plant) @ (K - plant.K) @ step.V)
+        return (data, dare(model[:, :dx], model[:, dx:], plant.Q, plant.R).K), (K, loss)
+
+    return jax.lax.scan(epoch, (no_data(dx, du), learning.K0), learning[-3:])[1]
+
+
+def _with_slope(direction: Array, aim: Array, *given: Any) -> Any:
+    def measure(direction: Array) -> tuple[Array, Any]:
+        gains, losses = _run(direction, *given)
+        largest = jnp.linalg.norm(gains[jnp.argmax(jnp.sum(gains[1:] ** 2, (1, 2))) + 1], 2)
+        return aim @ jnp.stack([losses[-_TAIL:].mean(), losses[1], largest]), (gains, losses)
+
+    return jax.value_and_grad(measure, has_aux=True)(direction)
+
+
+class Trial(NamedTuple):
+    direction: np.ndarray
+    value: float  # of the aim; infinite if the learner fails
+    slope: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Search:
+    plant: Plant
+    family: Family
+    learning: Learning
+    state_bound: float
+    gain_bound: float
+    horizon: int
+    worst: float  # this and the direction hold to leading order
+    leading: np.ndarray
+
+    def trial(self, direction: np.ndarray, distance: float, aim: np.ndarray = LASTING) -> Trial:
+        """The learner fails as in `diagnose`: by a gain that is unstable, missing or too large, or at state_bound."""
+        given = np.array(float(distance)), self.family, solved(self.plant), self.learning
+        with enable_x64():
+            (value, (gains, losses)), slope = jax.device_get(call(_with_slope, direction, aim, *_as_arrays(given)))
+        fails = not np.isfinite(losses).all() or np.linalg.norm(gains, 2, axis=(1, 2)).max() >= self.gain_bound
+        if not fails and self.state_bound < np.inf:
+            gain = gains[-_TAIL:][losses[-_TAIL:].argmax()]
+            chance = chance_beyond(self.plant, gain, self.learning.explorations[-1], self.state_bound)
+            fails = self.horizon * chance >= 1
+        return Trial(direction, np.inf if fails else float(value), slope)
+
+    def ascend(self, direction: np.ndarray, distance: float, aim: np.ndarray = LASTING) -> Trial:
+        """Frank and Wolfe's method. Of all directions, the gradient's polar factor gains most to first order."""
+        best = self.trial(direction, distance, aim)
+        for _ in range(_ASCENTS):
+            if best.value == np.inf or not np.isfinite(best.slope).all():
+                break
+            left, values, right = np.linalg.svd(self.family.leaving(best.slope), full_matrices=False)
+            if not values[0]:
+                break
+            way = left * (values > 1e-6 * values[0]) @ right - best.direction
+            trials = (self.trial(self.family.direction(best.direction + s * way), distance, aim) for s in _STEPS)
+            last, best = best, next((each for each in trials if each.value > best.value * (1 + _LEVEL / 10)), best)
+            if best.value <= last.value * (1 + _LEVEL):
+                break
+        return best
+
+    @property
+    def small(self) -> float:
+        """A distance at which the leading order nearly holds."""
+        return min(0.01, float(np.sqrt(1e-3 * self.plant.optimal_cost / self.worst))) if self.worst else 0.01
+
+    @functools.cached_property
+    def reach(self) -> float:
+        """About the largest distance up to which the leading order is right within 5%; 0 if none was found."""
+
+        def is_right(distance: float) -> bool:
+            return abs(self.worst_at(distance).value - self.worst * distance**2) <= 0.05 * self.worst * distance**2
+
+        powers = 10.0 ** np.floor(np.log10(self.small) + np.arange(2, -5, -1))
+        ladder = [d for d in np.outer(powers, [5, 2, 1]).ravel().tolist() if d <= min(1, self.failure[0] / 2)]
+        return next((d for d, below in itertools.pairwise(ladder) if is_right(d) and is_right(below)), 0.0)
+
+    def paths(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The aims that may lead to a failure, each with a direction to start from."""
+        aims = [LASTING, FIRST, *[GAIN] * (self.gain_bound < np.inf)]
+        return [(aim, sign * self.leading) for aim in aims for sign in (1, -1)]
+
+    def finds_failure(self, paths: list[tuple[np.ndarray, np.ndarray]], distance: float) -> bool:
+        """Ascend the paths, in place, until one fails. That one is moved to the front."""
+        for i, (aim, direction) in enumerate(paths):
+            found = self.ascend(direction, distance, aim)
+            paths[i] = aim, found.direction
+            if found.value == np.inf:
+                paths.insert(0, paths.pop(i))
+                return True
+        return False
+
+    @functools.cached_property
+    def failure(self) -> tuple[float, np.ndarray]:
+        """The least distance at which the learner was found to fail, and the direction; infinite if none up to 1."""
+        if self.trial(self.leading, 0).value == np.inf:
+            return 0.0, self.leading
+        paths, failing = self.paths(), self.leading
+        safe, unsafe, distance = 0.0, np.inf, self.small
+        while safe < 1 and unsafe > max(safe * _RESOLUTION, 1e-15):
+            if self.finds_failure(paths, distance):
+                unsafe, failing = distance, paths[0][1]
+            else:
+                safe = distance
+            distance = min(1, 3 * safe) if unsafe == np.inf else np.sqrt(safe * unsafe) or unsafe / 3
+        return float(unsafe), failing
+
+    def worst_at(self, distance: float, *starts: np.ndarray) -> Trial:
+        """The worst that ascents from these directions, and from both signs of the leading one, arrive at."""
+        best = None
+        for start in (*starts, self.leading, -self.leading):
+            found = self.ascend(start, distance)
+            if best is None or found.value > best.value * (1 + _LEVEL / 10):  # so that round-off breaks no tie
+                best = found
+            if best.value == np.inf:
+                break
+        assert best is not None
+        return best
+
+
+def _as_arrays(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)

@@ -1,0 +1,80 @@
+"""How many seeds an interval needs. A row is a summary of denoised regret at one time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.results.wording import percent
+
+Row = Mapping[str, Any]
+# With fewer, a round that has seen no sign of a rare abort would too often be the last.
+FIRST_ROUND = 128
+
+
+def checked_precision(precision: Any) -> float | None:
+    if precision is not None and _checks.number("precision", precision, positive=True) >= 1:
+        raise ValueError(f"precision is a share of the mean, such as 0.01 for 1%, but is {precision!r}.")
+    return None if precision is None else float(precision)
+
+
+def rounds(most: int) -> list[int]:
+    """The number of seeds after each round. It doubles, since each look at the data is a chance to stop wrongly."""
+    return [*(FIRST_ROUND << k for k in range(((most - 1) // FIRST_ROUND).bit_length())), most]
+
+
+def width_of(row: Row) -> float:
+    """The whole width of the mean's interval, over the mean."""
+    if not _is_bounded(row):
+        return np.inf
+    width, size = float(row["ci_high"] - row["ci_low"]), abs(float(row["mean"]))
+    return width / size if size else np.inf if width else 0.0
+
+
+def _is_bounded(row: Row) -> bool:
+    return bool(np.isfinite([row["ci_low"], row["ci_high"]]).all())
+
+
+def needs_more(row: Row, precision: float) -> bool:
+    """Whether to add a round. No number of seeds closes an interval that an overflow has opened."""
+    return _is_bounded(row) and width_of(row) > precision
+
+
+def seeds_for(row: Row, seeds: int, precision: float) -> int:
+    """About how many seeds reach this precision: the plain interval shrinks as their root, and the rest as they do."""
+    ends = np.array([[row["ci_low"], row["ci_high"]], [row["plain_low"], row["plain_high"]]])
+    whole, plain = abs(ends / row["mean"] - 1)
+    factors = np.geomspace(1, 1e15, 1500)[:, None]
+    widths = np.sqrt(np.minimum(plain, whole) ** 2 / factors + np.maximum(whole**2 - plain**2, 0) / factors**2).sum(1)
+    return int(float(f"{seeds * factors[min(np.sum(widths > precision), len(factors) - 1), 0]:.2g}"))
+
+
+def shortfall(row: Row, seeds: int, precision: float) -> str:
+    """Why this row is not precise enough, and what would help."""
+    if width_of(row) == np.inf:
+        return (
+            f"after {seeds:,} seeds the mean has no finite interval, as when a run overflows, and more would not mend "
+            "that. Set a state_bound, or read the median."
+        )
+    needed = max(seeds_for(row, seeds, precision), seeds + 1)
+    return (
+        f"after all {seeds:,} seeds the interval's width is {percent(width_of(row))} of the mean. It would take about "
+        f"{needed:,}, so raise seeds."
+    )
+
+
+def is_mostly_allowance(row: Row) -> bool:
+    """Whether the allowance for aborts makes the interval over twice as wide as the plain one."""
+    return _is_bounded(row) and row["ci_high"] - row["ci_low"] > 2 * (row["plain_high"] - row["plain_low"])
+
+
+def allowance_advice(row: Row, seeds: int) -> str:
+    """How many seeds would settle an interval that is mostly an allowance for aborts; empty for any other."""
+    if not is_mostly_allowance(row) or (width := width_of(row)) == np.inf:
+        return ""
+    aim = min(0.01, 10 ** np.floor(np.log10(width / 2)))
+    return (
+        f"The allowance for aborts is most of the interval. If they stay as rare, about {seeds_for(row, seeds, aim):,} "
+        f"seeds narrow it to {percent(aim)} of the mean. With precision={aim:g}, seeds are added until it is so."
+    )

@@ -1,0 +1,59 @@
+"""A sweep with a `precision`: seeds are added in rounds, to each point until its own interval is narrow enough."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxlqr.results.fields import Outcome
+from jaxlqr.results.precision import Row, needs_more, rounds, shortfall, width_of
+from jaxlqr.sweeps.analysis import last_rows
+from jaxlqr.sweeps.plan import Chunk, Plan
+from jaxlqr.sweeps.seed_sets import SeedSet, absent
+from jaxlqr.sweeps.store import Store
+
+
+class InMemory:
+    """Stands in for a store. How many seeds a table must have room for is known only at the end."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = dataclasses.replace(plan, seed_sets=[])
+        self._outcomes: dict[Chunk, Outcome] = {}
+        self.write, self.read, self.holds = self._outcomes.__setitem__, self._outcomes.get, self._outcomes.__contains__
+
+    def add_seeds(self, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
+        new = absent(seeds, self.plan.seed_sets)
+        self.plan.seed_sets.append(SeedSet.of(new, chunk_runs(len(new))))
+
+    def completed(self, chunk: Chunk, outcome: Outcome) -> Outcome:
+        return outcome
+
+
+def within_a_point(seeds: int, usual: int) -> int:
+    """The runs in a chunk of a later round. Points then share no chunk, so each can stop for itself."""
+    return -(-seeds >> (-(-seeds // usual) - 1).bit_length())
+
+
+def run_rounds(
+    store: Store | InMemory, seeds: np.ndarray, precision: float, run: Callable[[int, int, np.ndarray], None]
+) -> np.ndarray:
+    """The number of seeds that each point used. `run(start, stop, points)` puts those of the seeds into the store.
+
+    What a point uses follows from its own runs alone, whatever else the store holds.
+    """
+    points, start = np.arange(store.plan.points), 0
+    used, short = np.zeros(len(points), int), dict[int, Row]()
+    for stop in rounds(len(seeds)):
+        run(start, stop, points)
+        used[points], start = stop, stop
+        rows = dict(zip(points.tolist(), last_rows(store, seeds[:stop], points), strict=True))
+        short = {point: row for point, row in (short | rows).items() if width_of(row) > precision}
+        if not (points := np.array([point for point, row in rows.items() if needs_more(row, precision)], int)).size:
+            break
+    if short:
+        point = max(short, key=lambda point: width_of(short[point]))
+        where = f" at {len(short)} of {len(used)} points. At {store.plan.labels_of(point)}" * bool(store.plan.axes)
+        why = shortfall(short[point], used[point], precision)
+        warnings.warn(f"precision={precision:g} was not reached{where}: {why}", stacklevel=6)
+    return used
