@@ -141,11 +141,16 @@ def test_on_windows_zig_comes_first(monkeypatch, platform, place):
 
 
 def test_a_fork_during_a_build_works_and_one_after_jax_has_started_is_refused(python, tmp_path):
+    """The compiler waits for the child, so that the fork comes during the build however fast the machine is."""
+    gate = "import os, sys, time\nwhile not os.path.exists('forked'): time.sleep(0.05)\n"
+    gate += "os.execvp(sys.argv[1], sys.argv[1:])"
+    waiting = shlex.join([sys.executable, "-c", gate, *compiler.compilers()[0]])
     code = """
 import multiprocessing, jaxlqr as jl
 from jaxlqr.compiling import libraries
 plant = jl.Plant(0.5, 1)
 def run():
+    open("forked", "w").close()
     return jl.simulate(plant, jl.FixedGain(-0.2), 1, 16, 2).regret[0, -1], libraries.bodies_in_use()
 def in_a_child():
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -157,4 +162,6 @@ try:
 except RuntimeError as error:
     print(error)
 """
-    assert "forked after JAX had started" in python(code, XDG_CACHE_HOME=str(tmp_path), JAXLQR_KERNELS="")
+    assert "forked after JAX had started" in python(
+        code, tmp_path, CXX=waiting, XDG_CACHE_HOME=str(tmp_path), JAXLQR_KERNELS=""
+    )
