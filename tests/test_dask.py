@@ -36,6 +36,12 @@ def client(cluster):
         yield client
 
 
+def test_a_precision_gives_each_point_the_same_seeds_as_here(client):
+    here, there = (sweep(each, precision=0.2) for each in (None, client))
+    assert here["done"].sum("seed").min() < here.sizes["seed"]
+    np.testing.assert_array_equal(there["regret"], here["regret"])
+
+
 @pytest.mark.parametrize("states", [4, 20])
 def test_a_worker_keeps_64_cores_busy(client, states, monkeypatch):
     """The chunks are cut for this machine, as by a client on a laptop."""

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -177,6 +179,12 @@ def test_a_learner_whose_gain_is_random_loses_the_mean_over_its_draws(renewal, d
     found = jl.diagnose(plant, Dither(plant.K, renewal=renewal))
     assert (found.outcome, found.regime) == ("wanders", "linear")
     assert abs(found.excess_cost - losses.mean()) < 4 * losses.std() / np.sqrt(draws)
+
+
+def test_the_share_of_a_random_learners_runs_that_fail_is_named():
+    """The loop 1 + K is unstable for a quarter of the draws."""
+    reason = jl.diagnose(jl.Plant(1, 1), Dither(-0.15, renewal=0.0)).reason
+    assert abs(float(re.search(r"But (\S+)% of its runs fail", reason)[1]) / 100 - 0.25) < 4 * np.sqrt(0.25 * 0.75 / 64)
 
 
 def test_random_gains_that_close_in_on_the_optimum_lose_nothing_in_the_end():

@@ -61,6 +61,11 @@ def test_too_few_seeds_warn_and_the_number_that_is_named_would_do():
     assert width(jl.simulate(*build(0.1), needed, **BRIEF)) == pytest.approx(0.02, rel=0.2)
 
 
+def test_one_seed_is_too_few():
+    with pytest.warns(UserWarning, match="one seed gives no interval, so raise seeds"):
+        jl.simulate(*build(0.1), 1, precision=0.01, **BRIEF)
+
+
 def test_an_interval_without_an_end_stops_at_once():
     point = jl.Plant(50, 1), jl.protocols.cold_start(jl.FixedGain(0))
     with pytest.warns(UserWarning, match="after 128 seeds the mean has no finite interval"):
@@ -88,6 +93,24 @@ def test_pooled_points_count_alike_whatever_their_seeds(tmp_path, stored):
     common = data["denoised_regret"].values[:, : min(counts(data)), -1]
     for source in [data, *([tmp_path, jl.load(tmp_path)] if stored else [])]:
         assert jl.summarise(source, pool="variance", denoised=True)["mean"][-1] == pytest.approx(common.mean())
+
+
+def test_combined_results_are_pooled_alike_too():
+    results = {str(v): jl.simulate(*build(v), 20_000, precision=0.03, **BRIEF) for v in (0.02, 3.0)}
+    expected = np.mean([result.denoised_regret[:256, -1] for result in results.values()])
+    assert jl.summarise(jl.combine(results), pool="learner", denoised=True)["mean"][-1] == pytest.approx(expected)
+
+
+def test_no_point_gets_runs_that_it_did_not_need(tmp_path):
+    data = jl.sweep(build, GRID, 1001, precision=0.03, out=tmp_path, task_size=100, **BRIEF)
+    assert counts(jl.load(tmp_path)) == counts(data) == [1001, 256, 256]
+
+
+def test_the_rounds_end_before_the_result_outgrows_the_memory(monkeypatch):
+    assert max(counts(jl.sweep(build, {"variance": np.linspace(1, 3, 100)}, 10**7, precision=0.5, **BRIEF))) == 128
+    monkeypatch.setattr("jaxlqr._machine.memory", lambda: 2**20)
+    with pytest.warns(UserWarning, match="would not fit in memory"):
+        assert max(counts(jl.sweep(build, GRID, 4000, precision=0.001, **BRIEF))) == 512
 
 
 def test_a_store_resumes_and_does_only_the_runs_that_are_needed(tmp_path, monkeypatch):

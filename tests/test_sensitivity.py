@@ -1,5 +1,6 @@
 """Wrong bases, and the worst of them."""
 
+import copy
 import re
 import warnings
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import K0, lqr, lyapunov, paper_learner, rig_numbers
+from reference import K0, lqr, lyapunov, paper_learner, rig_numbers, standard_error
 
 import jaxlqr as jl
 from jaxlqr.cli import main
@@ -19,11 +20,11 @@ LUMPED, EXTENDED = jl.plants.cartpole_basis(), jl.plants.cartpole_basis("extende
 RIG = jl.Plant(**rig_numbers())
 
 
-def long_run_loss(plant, basis, variance=0.0):
+def long_run_loss(plant, basis, variance=0.0, rounds=8):
     """Least squares on the stationary covariance, with Kronecker products and SciPy, iterated from K*."""
     K, Phi, dx = plant.K, basis.matrix, plant.dx
     weighting = np.eye(dx) if basis.weighting is None else basis.weighting
-    for _ in range(8):
+    for _ in range(rounds):
         S = lyapunov(plant.A + plant.B @ K, plant.noise_cov + variance * plant.B @ plant.B.T)
         F = np.vstack([np.eye(dx), K])
         G = np.kron(F @ S @ F.T + np.pad(variance * np.eye(plant.du), (dx, 0)), weighting)
@@ -71,6 +72,51 @@ def test_an_input_that_is_never_used_still_has_a_unit():
     assert jl.Basis.known_B(idle.B).missing(idle, 0.1).distance_to(idle) == pytest.approx(0.1)
 
 
+@pytest.mark.parametrize("states", [[1, 1, 1, 1], [3, 7, 1e3, 1], [1e-3, 0.3, 1, 50]])
+def test_states_that_only_round_off_moves_have_the_unit_of_their_cost(states):
+    """The third is driven by the difference of two that are equal, and the fourth by the third."""
+    A = [[0.6, 0.3, 0, 0], [0.3, 0.6, 0, 0], [0.7, -0.7, 0.5, 0], [0, 0, 1, 0.2]]
+    plant, states = jl.Plant(A, [0.1, 0.1, 0, 0], noise_cov=np.pad(np.full((2, 2), 0.01), (0, 2))), np.array(states)
+    other = plant.replace(
+        A=states[:, None] * plant.A / states,
+        B=states[:, None] * plant.B,
+        Q=np.diag(states**-2.0),
+        noise_cov=np.outer(states, states) * plant.noise_cov,
+    )
+    here, there = (
+        jl.Basis.known_B(each.B).missing(each, 0.01).offset - [0, 0, 0, 0, 1] * each.B for each in (plant, other)
+    )
+    assert abs(here).max() < 0.1
+    np.testing.assert_allclose(there / states[:, None], here, atol=1e-9)
+
+
+def test_a_sweep_keeps_each_state_of_a_basis_that_build_changes():
+    learner = jl.CertaintyEquivalent(jl.Basis.known_B([[1]]), -0.5)
+
+    def build(B):
+        learner.basis.offset = np.array([[0.0, B]])
+        return jl.Plant(1, 1), learner
+
+    assert len(set(jl.sweep(build, {"B": [1, 1.5, 3]}, 1, 16, 2)["gains"].values[:, 0, -1].ravel())) == 3
+
+
+def test_a_symmetric_plant_has_one_worst_direction_whatever_the_round_off():
+    twins = [jl.Plant(np.kron(np.eye(2), [[1, 0.1 + e], [0, 1]]), np.kron(np.eye(2), [[0], [0.1]])) for e in (0, 1e-14)]
+    found = [
+        jl.sensitivity(each, jl.CertaintyEquivalent(jl.Basis.known_B(each.B), each.K), by="missing") for each in twins
+    ]
+    np.testing.assert_allclose(*(each.basis(0.001).offset for each in found), atol=1e-12)
+
+
+def test_a_ridge_that_dominates_the_run_is_named(cartpole):
+    heavy, light = paper_learner(ridge=1e4, prior=jl.plants.cartpole(pole_mass=1.3).model), paper_learner(ridge=1e-3)
+    simulated = np.median(jl.simulate(cartpole, heavy, 32).excess_cost[:, -1])
+    for predict in (jl.diagnose, jl.sensitivity):
+        said = re.search(r"its ridge still costs it (\S+)", " ".join(repr(predict(cartpole, heavy)).split()))
+        assert float(said[1]) == pytest.approx(simulated, rel=0.1)
+        assert "ridge" not in repr(predict(cartpole, light))
+
+
 def test_a_direction_in_place_of_a_seed(cartpole):
     drawn = np.random.default_rng(7).standard_normal((20, 4))
     columns = 1e200 * np.hstack([np.ones((20, 1)), drawn])
@@ -98,7 +144,8 @@ def test_a_tilt_that_does_nothing_warns(nominal):
     plant, basis = cart(nominal), jl.Basis.from_function(cart, nominal)
     exact = jl.diagnose(plant, jl.CertaintyEquivalent(basis, 0.5 * plant.K))
     assert exact.regime == "log T"
-    assert exact.distance == 0 or nominal[0] == 3
+    assert exact.missing == exact.distance == 0
+    assert jl.diagnose(plant, jl.CertaintyEquivalent(basis.missing(plant, 1e-9), 0.5 * plant.K)).regime == "log T"
 
     def point(basis):
         return plant, jl.CertaintyEquivalent(basis.weighted([1, 2]), 0.5 * plant.K)
@@ -109,7 +156,7 @@ def test_a_tilt_that_does_nothing_warns(nominal):
         lambda basis: jl.sweep(point, {"basis": [basis]}, 2, 16, 2),
     ):
         with pytest.warns(UserWarning, match="no tilt makes the basis wrong") as seen:
-            run(basis.perturb(0.1))
+            run(copy.deepcopy(basis.perturb(0.1)))
         assert [each.filename for each in seen] == [__file__]
         with warnings.catch_warnings(action="error"):
             run(basis.perturb(0))
@@ -154,6 +201,7 @@ def test_the_factors_against_a_plain_iteration(name):
     assert long_run_loss(plant, found.basis(d), variance) / d**2 == pytest.approx(found.worst, rel=0.01)
     factors = np.array([factor(seed=seed) for seed in range(64)])
     assert factors.max() < found.worst
+    assert abs(factors.mean() - found.mean) < 4 * standard_error(factors)
     assert abs(np.mean(factors < found.typical) - 0.5) < 4 * 0.5 / np.sqrt(len(factors))
 
 
@@ -162,7 +210,7 @@ def test_a_learner_that_no_tilt_makes_fail():
     plant, basis, first, *_ = CASES["tilted in bad units"]
     found = jl.sensitivity(plant, jl.CertaintyEquivalent(basis, first))
     assert found.margin == np.inf and "no failure" in repr(found)
-    assert long_run_loss(plant, found.basis(0.5)) == pytest.approx(found.loss(0.5), rel=1e-3)
+    assert long_run_loss(plant, found.basis(0.5), rounds=48) == pytest.approx(found.loss(0.5), rel=1e-3)
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "tilted in bad units"])
@@ -174,7 +222,8 @@ def test_the_margin_is_where_diagnose_sees_the_learner_fail(name):
         for share in (0.9, 1)
     )
     assert at.excess_cost == np.inf == found.loss(found.margin)
-    assert inside.excess_cost == pytest.approx(found.exploration_cost + found.loss(0.9 * found.margin), rel=1e-4)
+    # So near the margin, a gain may still ring in the search's last epochs. diagnose goes on until it has settled.
+    assert inside.excess_cost == pytest.approx(found.exploration_cost + found.loss(0.9 * found.margin), rel=1e-3)
     assert "leading order" in repr(found) and "local search" in found._repr_html_()
 
 
@@ -193,7 +242,7 @@ def test_it_says_how_far_the_leading_order_holds(cartpole):
     found = jl.sensitivity(cartpole, paper_learner(EXTENDED, 0.01))
     reach = float(re.search(r"within 5% up to about d = (\S+)", repr(found))[1])
     near, far = (long_run_loss(cartpole, found.basis(d), 0.01) / found.worst / d**2 for d in (reach, 2.5 * reach))
-    assert 1 < near < 1.055 < far
+    assert 1 < near < 1.05 < far
 
 
 def test_the_search_beats_the_leading_direction_and_heeds_the_bounds(cartpole):
@@ -288,3 +337,22 @@ def test_an_experiment_file_asks_for_the_worst_basis(cartpole, tmp_path, capsys,
         path.write_text((FILE % key).replace("[plant]", f"[plant]\n{change}"))
         assert main(["run", str(path), "--dry-run"]) == 1
         assert message in capsys.readouterr().err
+    path.write_text((FILE % key).replace("[plant]", 'independent = "direction"\n[plant]'))
+    with pytest.raises(ValueError, match="no random draw"):
+        Experiment(path)
+
+
+def test_a_file_gives_the_worst_extended_basis_to_a_learner_that_explores_by_itself(cartpole, tmp_path):
+    text = (FILE % "missing").replace("lumped", "extended").replace("[learners.trusting]", "")
+    (path := tmp_path / "worst.toml").write_text(text)
+    assert Experiment(path).job().grid.points[0][1].basis.distance_to(cartpole) == pytest.approx(0.002)
+
+
+def test_a_files_axis_may_be_a_range(tmp_path):
+    text = (FILE % "missing").replace("0.002", '"$distance"').replace('["worst", 3]', "{ count = 3 }")
+    (path := tmp_path / "range.toml").write_text(text + "distance = { between = [1e-3, 0.1], count = 3, log = true }")
+    assert Experiment(path).axes == {"direction": [0, 1, 2], "distance": pytest.approx([1e-3, 1e-2, 0.1])}
+    for wrong, message in (("{ between = [0, 1], count = 3, log = true }", "positive"), ("3", "must be a list")):
+        path.write_text(f"{text}distance = {wrong}")
+        with pytest.raises(ValueError, match=f"grid.distance.*{message}"):
+            Experiment(path)

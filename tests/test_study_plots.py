@@ -9,6 +9,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from reference import K0, TIMES
 
 import jaxlqr as jl
@@ -65,6 +66,15 @@ def test_a_heatmap_shows_every_long_name():
     assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
 
 
+def test_heatmaps_share_axes_and_a_few_blown_cells_leave_the_others_their_colours():
+    data = study().assign(unstable_time=lambda data: 0 * data["abort_time"] - 1)
+    data["regret"][:, -3:] *= 10.0 ** np.arange(5, 85, 4)[:, None, None]
+    data["unstable_time"][:, -3:] = 1
+    for ax, learner in zip(Figure().subplots(1, 3, sharey=True), LEARNERS, strict=True):
+        assert jl.plotting.heatmap(data.sel(learner=learner), "distance", "direction", ax).images[0].norm.vmax < 1e5
+    assert jl.plotting.against(data, "distance", "learner", pool="direction").get_ylim()[1] < 1e5
+
+
 def test_many_curves_get_a_colour_each_and_a_colour_bar():
     ax = jl.plotting.curves(study().sel(learner="trusting"), "distance", pool="direction")
     assert len({to_hex(line.get_color()) for line in lines(ax, "regret")}) == 30
@@ -73,6 +83,7 @@ def test_many_curves_get_a_colour_each_and_a_colour_bar():
     assert bar.get_ylim() == pytest.approx(DISTANCES[[0, -1]])
     assert len(lines(ax, "failed")) == 1 and "aborted" in ax.get_legend().get_title().get_text()
     assert not any(text.get_text() for text in ax.get_legend().texts)
+    assert len(jl.plotting.curves(study().isel(learner=1), "distance", ax, pool="direction").figure.axes) == 2
 
 
 def test_regret_against_a_parameter():
@@ -97,9 +108,10 @@ def test_the_lines_of_a_sensitivity(cartpole):
     ax = jl.plotting.against(study().sel(learner="trusting"), "distance", pool="direction", prediction=found)
     (curve,), (typical, worst) = lines(ax, "regret"), lines(ax, "predicted")
     assert typical.get_xydata()[0] == pytest.approx(curve.get_xydata()[0])
-    for line, factor in ((typical, found.typical), (worst, found.worst)):
-        assert np.ptp(line.get_ydata()) == pytest.approx(TIMES[-1] * factor * np.ptp(line.get_xdata() ** 2))
-    assert 0.9 * found.margin < worst.get_xdata()[-1] <= found.margin
+    assert np.ptp(typical.get_ydata()) == pytest.approx(TIMES[-1] * found.mean * np.ptp(typical.get_xdata() ** 2))
+    first, last = worst.get_xdata()[[0, -1]]
+    assert np.ptp(worst.get_ydata()) == pytest.approx(TIMES[-1] * (found.loss(last) - found.loss(first)))
+    assert 0.9 * found.margin < last <= found.margin
     with pytest.raises(ValueError, match="must be a dict"):
         jl.plotting.against(study(), "distance", "learner", pool="direction", prediction=found)
 
@@ -113,6 +125,8 @@ def test_the_lines_of_a_sensitivity(cartpole):
         ((1.23456e9, 1.2e9, np.inf), ("1.235", "0.035", "\u221e", 9)),
         ((-2.5e-7, -2.6e-7, -2.4e-7), ("-2.50", "0.10", "0.10", -7)),
         ((-0.01, -99.61, 99.59), ("0", "100", "100", 0)),
+        ((1772.3, 1772.3, 1e5), ("1772", "0", "98000", 0)),
+        ((2.44e13, 2.11e13, 1.3e97), ("2.44", "0.33", "1.3e84", 13)),
         ((0.0, 0.0, 0.0), ("0.000", "0.000", "0.000", 0)),
         ((12.3456, np.nan, np.nan), ("12.35", "\u221e", "\u221e", 0)),
     ],
@@ -138,8 +152,20 @@ def test_the_table_in_both_formats():
     assert not re.search(r"(?<!\\)[$<_\[&]", "".join(row[0] for row in cells))
     means = data["regret"].isel(time=-1).mean(["direction", "seed"]).values
     np.testing.assert_allclose([[float(cell.split()[0]) for cell in row[1:]] for row in cells], means, atol=0.5)
-    assert "(10% aborted)" in cells[0][2] and "T = 40" in caption and "80 runs" in caption
+    assert (
+        "(10%)" in cells[0][2]
+        and "share of runs that aborted" in caption
+        and "T = 40" in caption
+        and "80 runs" in caption
+    )
     latex = jl.tabulate(data, format="latex", **options)
     assert r"{[}a{]} 50\% \& \$b\_1\$ \textbar{} \textbackslash{}c-{}-d & $200 \pm 29$ & " in latex
     assert not re.search(r"(?<!\\)%", latex)
     assert jl.tabulate(data.isel(learner=0, distance=0), "time", pool="direction").count("\n| ") == len(TIMES)
+
+
+def test_a_table_hides_no_overflow_and_sets_greek_letters():
+    data = study().isel(distance=[0]).assign_coords(learner=["\u03c3 \u2264 \u039b", "b", "c"])
+    data["regret"][1, 0, 0, 0] = np.inf
+    first, second = jl.tabulate(data, "learner", pool="direction", format="latex").splitlines()[7:9]
+    assert first.startswith(r"$\sigma$ $\le$ $\Lambda$ & $100") and second == r"b & not finite \\"

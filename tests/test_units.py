@@ -72,7 +72,7 @@ def test_regret_and_diagnosis_in_the_rigs_units_are_those_of_clean_logs(cartpole
     assert_close(ours, same, 1e-3)
     assert np.median(ours) == pytest.approx(np.median(papers), rel=0.05)
     first, second = jl.diagnose(*own), jl.diagnose(*clean)
-    for name in ("excess_cost", "distance", "excitation_optimal", "excitation_required"):
+    for name in ("excess_cost", "missing", "misfit", "excitation_optimal", "excitation_required"):
         assert getattr(first, name) == pytest.approx(getattr(second, name), rel=1e-2)
 
 

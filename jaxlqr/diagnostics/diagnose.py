@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr.compiling.source import is_own
 from jaxlqr.diagnostics import forces
 from jaxlqr.diagnostics.diagnosis import Diagnosis
 from jaxlqr.diagnostics.fit_of_basis import about_basis, required_excitation
@@ -26,6 +27,7 @@ from jaxlqr.model.kinds import AnyPlant, first_linear, parts_of, switches_of
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import holds
+from jaxlqr.results.wording import percent
 from jaxlqr.runner.advice import warn_of_idle_tilt
 from jaxlqr.runner.points import Point, check_on_host, host_call
 
@@ -52,6 +54,29 @@ def _why_linear(plant: Plant, run: LongRun) -> str:
         if 10 < (until := np.log2(LAST_LENGTH) + np.log2(ratio) / run.decay) < 100:
             return f"{reason} Until about T = 2^{until:.0f} its fading exploration costs more, and hides that."
     return reason
+
+
+def _caveats(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> str:
+    """What the long run's figures hide."""
+    text = ""
+    if run.failing:
+        text += (
+            f" But {percent(run.failing)} of its runs fail by their random choices, and the figures leave those out."
+        )
+    if getattr(learner, "ridge", 0) and is_own(learner) and run.excess_cost < np.inf:
+        epoch = min(max(1, ((horizon - 1) // 1024).bit_length()), len(run.gains) - 1)
+        if note := ridge_note(plant, excess_cost(plant, run.gains[epoch]), run.excess_cost, horizon):
+            text += f" {note}"
+    return text
+
+
+def ridge_note(plant: Plant, then: float, lasting: float, horizon: int) -> str:
+    """Say so if the gain at the horizon, on expected statistics, is still far from the long run's."""
+    if not then > 2 * lasting + 1e-3 * plant.optimal_cost:
+        return ""
+    return (
+        f"The long run is far off: at T = {horizon} its ridge still costs it {then:.3g} at each step. Lower the ridge."
+    )
 
 
 def _hidden_error(plant: Plant, gains: np.ndarray, yardstick: float) -> tuple[int, int] | None:
@@ -161,9 +186,11 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
         assumptions["norm of theta*"] = float(np.linalg.norm(plant.model - basis.offset))
         about = about_basis(plant, basis, learner.K0)
     # The basis that holds the plant, if the learner has one or outgrows its own.
-    exact = basis if isinstance(basis, Basis) and holds(basis, plant, _ALL_BUT_HELD) else None
+    exact = basis if about and not about["misfit"] else None
     if about and exact is None and isinstance(learner, BAYESIAN):
         exact = Basis.full(plant.dx, plant.du)
+    elif isinstance(basis, Basis) and holds(basis, plant, _ALL_BUT_HELD):
+        exact = basis
     limits = None if exact is None else Limits.of(plant, exact)
     best: dict[str, Any] = {}
     if limits and not limits.identified:
@@ -178,6 +205,8 @@ def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Di
     lasting = 0.0 if negligible else run.excess_cost
     if trigger_of(learner) or start_of(learner).cold:
         expected, lasting = Growth(UNKNOWN, _OTHER_RULES), np.nan
+    else:
+        expected = expected._replace(reason=expected.reason + _caveats(plant, learner, run, horizon))
     about.setdefault("excitation_required", required_excitation(plant.P))
     return Diagnosis(
         **about | best | expected._asdict(),

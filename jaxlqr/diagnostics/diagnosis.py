@@ -86,7 +86,7 @@ class Diagnosis(Described):
                 ("best exploration", f"for T = {self.horizon}, a covariance of\n{_shown(self.best_exploration)}")
             )
         if self.misfit is not None:
-            away = f"is at a subspace distance of at least {self.distance:.3g} from any that holds the plant"
+            away = f"is, in these units, a subspace distance of {self.distance:.3g} or more from any that holds it"
             if self.missing is not None:
                 away = f"misses the plant by {self.missing:.3g}, in any units.\nIt {away}"
             rows.append(("the basis", away if self.misfit else "holds the plant"))

@@ -47,13 +47,16 @@ def worst_of(factor: np.ndarray, family: Family) -> tuple[float, np.ndarray]:
     loss = float(values[0] ** 2 * np.sum(family.weights**2))
     if not loss:
         return loss, family.random(np.random.default_rng(0))
-    top = right[0] * np.sign(right[0] @ np.cos(np.arange(len(right[0]))))  # a sign that no library's choice decides
+    # A symmetric plant has several worst directions. This picks one, and its sign, whichever the library returned.
+    tied = right[values > values[0] * (1 - 1e-6)]
+    top = tied.T @ (tied @ np.cos(np.arange(right.shape[1])))
     return loss, family.direction(np.outer(top, family.weights))
 
 
-def typical_of(factor: np.ndarray, family: Family) -> float:
-    """The median of the same over random directions."""
+def typical_of(factor: np.ndarray, family: Family) -> tuple[float, float]:
+    """The median and the mean of the same over random directions."""
     shape, rng = (len(family.inside), len(family.weights)), np.random.default_rng(0)
     away = family.leaving(rng.standard_normal((max(32, min(_DRAWS, _DRAWN // math.prod(shape))), *shape)))
     misses = away @ family.weights / np.linalg.norm(away, 2, axis=(1, 2))[:, None]
-    return float(np.median(np.sum((misses @ factor.T) ** 2, axis=1)))
+    losses = np.sum((misses @ factor.T) ** 2, axis=1)
+    return float(np.median(losses)), float(losses.mean())

@@ -47,6 +47,7 @@ class LongRun(NamedTuple):
     decay: float | None  # exploration falls like T^-decay; None if there is none
     last_exploration: Any = 0.0  # summed over the last epoch
     gains: Any = None  # of each epoch, from one of 1024 steps, until the learner's clock stops
+    failing: float = 0.0  # the share of a random learner's runs that fail, and are left out
 
 
 def expected_statistics(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
@@ -104,13 +105,14 @@ def _over_draws(point: Point, horizon: int) -> LongRun:
     if len(lasting) < _DRAWS / 2:
         return next(run for run in draws if run.excess_cost == np.inf)
     gains, excess = np.stack([run.gain for run in lasting]), float(np.mean([run.excess_cost for run in lasting]))
+    first = lasting[0]._replace(failing=1 - len(lasting) / _DRAWS)
     if _are_close(gains, gains[:1]).all():
-        return lasting[0]
+        return first
     # Draws that shrink slowly are still there when the learner's clock stops.
     history = excess_cost(plant, np.stack([run.gains for run in lasting]))
     if excess < np.median(history[:, -2 * _TAIL : -_TAIL]) / 4:
-        return lasting[0]._replace(outcome="settles", gain=plant.K, excess_cost=0.0)
-    return lasting[0]._replace(outcome="wanders", gain=gains.mean(0), excess_cost=excess)
+        return first._replace(outcome="settles", gain=plant.K, excess_cost=0.0)
+    return first._replace(outcome="wanders", gain=gains.mean(0), excess_cost=excess)
 
 
 def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[LongRun]:

@@ -1,6 +1,7 @@
 """A local search for the wrong basis on which least squares does worst, at a distance that need not be small."""
 
 import dataclasses
+import enum
 import functools
 import itertools
 from typing import Any, NamedTuple
@@ -26,8 +27,14 @@ _ASCENTS = 30
 _STEPS = (1.0, 0.3, 0.1)  # shares of the way to the direction that the gradient asks for
 _LEVEL = 1e-3  # the relative gain at which an ascent ends
 _RESOLUTION = 1.005  # of the margin
-# What an ascent can make large: the long-run loss, that of the first learnt gain, and the largest norm of a gain.
-LASTING, FIRST, GAIN = np.eye(3)
+
+
+class Aim(enum.IntEnum):
+    """What an ascent makes large."""
+
+    LASTING_LOSS = 0
+    FIRST_LOSS = 1  # that of the first learnt gain
+    LARGEST_GAIN = 2
 
 
 class Learning(NamedTuple):
@@ -55,14 +62,15 @@ def _run(direction: Array, distance: Array, family: Family, plant: SolvedPlant, 
         loss = jnp.trace((K - plant.K).T @ curvature(plant) @ (K - plant.K) @ step.V)
         return (data, dare(model[:, :dx], model[:, dx:], plant.Q, plant.R).K), (K, loss)
 
-    return jax.lax.scan(epoch, (no_data(dx, du), learning.K0), learning[-3:])[1]
+    epochs = learning.lengths, learning.memories, learning.explorations
+    return jax.lax.scan(epoch, (no_data(dx, du), learning.K0), epochs)[1]
 
 
 def _with_slope(direction: Array, aim: Array, *given: Any) -> Any:
     def measure(direction: Array) -> tuple[Array, Any]:
         gains, losses = _run(direction, *given)
         largest = jnp.linalg.norm(gains[jnp.argmax(jnp.sum(gains[1:] ** 2, (1, 2))) + 1], 2)
-        return aim @ jnp.stack([losses[-_TAIL:].mean(), losses[1], largest]), (gains, losses)
+        return jnp.stack([losses[-_TAIL:].mean(), losses[1], largest])[aim], (gains, losses)
 
     return jax.value_and_grad(measure, has_aux=True)(direction)
 
@@ -71,6 +79,15 @@ class Trial(NamedTuple):
     direction: np.ndarray
     value: float  # of the aim; infinite if the learner fails
     slope: np.ndarray
+    losses: np.ndarray  # of each epoch's gain
+
+
+class Failure(NamedTuple):
+    distance: float  # infinite if none was found up to 1
+    direction: np.ndarray
+
+
+Paths = list[tuple[Aim, np.ndarray]]  # each aim with the direction to which it has led so far
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,19 +101,19 @@ class Search:
     worst: float  # this and the direction hold to leading order
     leading: np.ndarray
 
-    def trial(self, direction: np.ndarray, distance: float, aim: np.ndarray = LASTING) -> Trial:
+    def trial(self, direction: np.ndarray, distance: float, aim: Aim = Aim.LASTING_LOSS) -> Trial:
         """The learner fails as in `diagnose`: by a gain that is unstable, missing or too large, or at state_bound."""
-        given = np.array(float(distance)), self.family, solved(self.plant), self.learning
+        given = direction, int(aim), float(distance), self.family, solved(self.plant), self.learning
         with enable_x64():
-            (value, (gains, losses)), slope = jax.device_get(call(_with_slope, direction, aim, *_as_arrays(given)))
+            (value, (gains, losses)), slope = jax.device_get(call(_with_slope, *jax.tree.map(np.asarray, given)))
         fails = not np.isfinite(losses).all() or np.linalg.norm(gains, 2, axis=(1, 2)).max() >= self.gain_bound
         if not fails and self.state_bound < np.inf:
             gain = gains[-_TAIL:][losses[-_TAIL:].argmax()]
             chance = chance_beyond(self.plant, gain, self.learning.explorations[-1], self.state_bound)
             fails = self.horizon * chance >= 1
-        return Trial(direction, np.inf if fails else float(value), slope)
+        return Trial(direction, np.inf if fails else float(value), slope, losses)
 
-    def ascend(self, direction: np.ndarray, distance: float, aim: np.ndarray = LASTING) -> Trial:
+    def ascend(self, direction: np.ndarray, distance: float, aim: Aim = Aim.LASTING_LOSS) -> Trial:
         """Frank and Wolfe's method. Of all directions, the gradient's polar factor gains most to first order."""
         best = self.trial(direction, distance, aim)
         for _ in range(_ASCENTS):
@@ -125,38 +142,39 @@ class Search:
             return abs(self.worst_at(distance).value - self.worst * distance**2) <= 0.05 * self.worst * distance**2
 
         powers = 10.0 ** np.floor(np.log10(self.small) + np.arange(2, -5, -1))
-        ladder = [d for d in np.outer(powers, [5, 2, 1]).ravel().tolist() if d <= min(1, self.failure[0] / 2)]
+        ladder = [d for d in np.outer(powers, [5, 2, 1]).ravel().tolist() if d <= min(1, self.failure.distance / 2)]
         return next((d for d, below in itertools.pairwise(ladder) if is_right(d) and is_right(below)), 0.0)
 
-    def paths(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The aims that may lead to a failure, each with a direction to start from."""
-        aims = [LASTING, FIRST, *[GAIN] * (self.gain_bound < np.inf)]
-        return [(aim, sign * self.leading) for aim in aims for sign in (1, -1)]
-
-    def finds_failure(self, paths: list[tuple[np.ndarray, np.ndarray]], distance: float) -> bool:
-        """Ascend the paths, in place, until one fails. That one is moved to the front."""
+    def failing_at(self, distance: float, paths: Paths | None = None) -> tuple[np.ndarray | None, Paths]:
+        """A direction in which the learner fails, if any ascent finds one; and the paths to go on from."""
+        if paths is None:
+            aims = [aim for aim in Aim if aim != Aim.LARGEST_GAIN or self.gain_bound < np.inf]
+            paths = [(aim, sign * self.leading) for aim in aims for sign in (1, -1)]
+        ascended: Paths = []
         for i, (aim, direction) in enumerate(paths):
             found = self.ascend(direction, distance, aim)
-            paths[i] = aim, found.direction
-            if found.value == np.inf:
-                paths.insert(0, paths.pop(i))
-                return True
-        return False
+            if found.value == np.inf:  # this path is the likeliest to fail again, so it goes first
+                return found.direction, [(aim, found.direction), *ascended, *paths[i + 1 :]]
+            ascended.append((aim, found.direction))
+        return None, ascended
 
     @functools.cached_property
-    def failure(self) -> tuple[float, np.ndarray]:
-        """The least distance at which the learner was found to fail, and the direction; infinite if none up to 1."""
+    def failure(self) -> Failure:
+        """The nearest that was found. The distance is tripled until the learner fails, and then bisected."""
         if self.trial(self.leading, 0).value == np.inf:
-            return 0.0, self.leading
-        paths, failing = self.paths(), self.leading
-        safe, unsafe, distance = 0.0, np.inf, self.small
-        while safe < 1 and unsafe > max(safe * _RESOLUTION, 1e-15):
-            if self.finds_failure(paths, distance):
-                unsafe, failing = distance, paths[0][1]
-            else:
+            return Failure(0.0, self.leading)
+        safe, nearest, distance, paths = 0.0, Failure(np.inf, self.leading), self.small, None
+        while safe < 1 and nearest.distance > max(safe * _RESOLUTION, 1e-15):
+            direction, paths = self.failing_at(distance, paths)
+            if direction is None:
                 safe = distance
-            distance = min(1, 3 * safe) if unsafe == np.inf else np.sqrt(safe * unsafe) or unsafe / 3
-        return float(unsafe), failing
+            else:
+                nearest = Failure(distance, direction)
+            if nearest.distance == np.inf:
+                distance = min(1.0, 3 * safe)
+            else:
+                distance = (safe * nearest.distance) ** 0.5 if safe else nearest.distance / 3
+        return nearest
 
     def worst_at(self, distance: float, *starts: np.ndarray) -> Trial:
         """The worst that ascents from these directions, and from both signs of the leading one, arrive at."""
@@ -169,7 +187,3 @@ class Search:
                 break
         assert best is not None
         return best
-
-
-def _as_arrays(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)

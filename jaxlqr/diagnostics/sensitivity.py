@@ -20,7 +20,7 @@ from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.compiling.programs import call
 from jaxlqr.compiling.source import is_own
 from jaxlqr.core.timeline import MAX_HORIZON
-from jaxlqr.diagnostics.diagnose import plant_used
+from jaxlqr.diagnostics.diagnose import plant_used, ridge_note
 from jaxlqr.diagnostics.leading_order import loss_factor, typical_of, worst_of
 from jaxlqr.diagnostics.long_run import BAYESIAN
 from jaxlqr.diagnostics.search import EPOCHS, Learning, Search, Trial
@@ -50,13 +50,13 @@ _SCALES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 class Sensitivity(Described):
     """What a wrong basis costs a learner at each step of the long run, beyond what its exploration does.
 
-    `worst` and `typical` hold to leading order in the distance. `margin`, `basis`, `loss` and `trade` come from a local
-    search, which runs at their first use. A worse basis may exist, but the one that they name does what they say.
+    `worst`, `typical` and `mean` hold to leading order in the distance. `margin`, `basis`, `loss` and `trade` come from
+    a local search, which runs at their first use. A worse basis may exist, but the one that they name does as they say.
 
     Attributes:
         worst: the worst basis at a small distance d loses worst * d^2. Without exploration, that is the constant c2 of
             the paper's Theorem 2.
-        typical: the median of that factor over random directions.
+        typical, mean: the median and the mean of that factor over random directions.
         by: "perturb" or "missing": the method of `Basis` whose distance this is.
         exploration: the covariance of the exploration, for which all figures hold.
         exploration_cost: what that exploration loses at each step, with any basis.
@@ -65,6 +65,7 @@ class Sensitivity(Described):
 
     worst: float
     typical: float
+    mean: float
     by: str
     exploration: np.ndarray
     exploration_cost: float
@@ -77,7 +78,7 @@ class Sensitivity(Described):
     def margin(self) -> float:
         """The least distance at which the search made the learner go unstable or abort; infinite if none up to 1."""
         with host_call():
-            return self._search.failure[0]
+            return self._search.failure.distance
 
     @functools.cached_property
     def direction(self) -> np.ndarray:
@@ -157,14 +158,14 @@ class Sensitivity(Described):
         search, rng = dataclasses.replace(own, learning=learning, leading=leading), np.random.default_rng(0)
         trials = [search.trial(own.family.random(rng), distance) for _ in range(_DIRECTIONS)]
         trials.sort(key=lambda trial: trial.value)
-        fails = search.finds_failure(search.paths(), distance)
+        fails = search.failing_at(distance)[0] is not None
         worst = np.inf if fails else search.worst_at(distance, trials[-1].direction).value
         return np.diag(exploration).mean(), cost, cost + trials[_DIRECTIONS // 2].value, cost + worst
 
     def _worst_at(self, distance: float) -> Trial:
         if (distance := _checked(distance)) not in self._found:
             with host_call():
-                self._found[distance] = self._search.worst_at(distance, self._search.failure[1])
+                self._found[distance] = self._search.worst_at(distance, self._search.failure.direction)
         return self._found[distance]
 
     def _describe(self) -> tuple[str, Rows]:
@@ -180,6 +181,12 @@ class Sensitivity(Described):
         else:
             found = "no failure up to d = 1" if self.margin == np.inf else f"it fails from d = {self.margin:.3g}"
             rows.append(("margin", f"{found}, by a local search, which may miss a worse basis"))
+        if (search := self._search).learning.ridge:
+            epoch = int(np.searchsorted(np.cumsum(search.learning.lengths), search.horizon))
+            with host_call():
+                then = search.trial(search.leading, 0).losses[max(epoch, 1)]
+            if note := ridge_note(search.plant, then, 0, search.horizon):
+                rows.append(("ridge", textwrap.fill(note, 96)))
         if self.exploration_cost:
             advice = f"That adds {self.exploration_cost:.4g} at each step. trade(d) shows what more or less would do."
             rows.append(("exploration", f"these hold for a covariance of {show_matrix(self.exploration)}"))
@@ -224,7 +231,7 @@ def sensitivity(
         (32722, 0.006)
     """
     check_on_host(plant, learner, 1)
-    if reason := why_not_served(learner):
+    if reason := _why_not_served(learner):
         raise ValueError(f"{reason} The worst basis for CertaintyEquivalent can be given to any learner.")
     assert isinstance(learner, CertaintyEquivalent)
     by, linear = _checks.choice("by", by, ("perturb", "missing")), first_linear(plant)
@@ -239,11 +246,12 @@ def sensitivity(
     learning = _learning(linear, learner, horizon, first_epoch)
     exploration = learning.explorations[-1]
     factor = loss_factor(linear, family, exploration)
-    worst, leading = worst_of(factor, family)
+    (worst, leading), (typical, mean) = worst_of(factor, family), typical_of(factor, family)
     bounds = float(learner.state_bound), float(learner.gain_bound)
     return Sensitivity(
         worst=worst,
-        typical=typical_of(factor, family),
+        typical=typical,
+        mean=mean,
         by=by,
         exploration=exploration,
         exploration_cost=float(np.sum(exploration * curvature(linear))),
@@ -253,7 +261,7 @@ def sensitivity(
     )
 
 
-def why_not_served(learner: Learner) -> str:
+def _why_not_served(learner: Learner) -> str:
     """Why `sensitivity` cannot take this learner; empty if it can."""
     name = type(learner).__name__
     if isinstance(learner, BAYESIAN):

@@ -353,7 +353,6 @@ class Basis(Node, Described):
             [1000000.0, 1.0]
         """
         basis = copy.copy(self)
-        basis._tilt = tilt_of(self)
         basis.weighting = None if weighting is None else _checked_weighting(weighting, self.dx)
         return basis
 
@@ -468,6 +467,9 @@ class Basis(Node, Described):
             raise ValueError("The distance measures each state by its deviation, but one has none. Give it some noise.")
         return linear.model / units, units
 
+    def __getstate__(self) -> Any:
+        return vars(self), {"_tilt": tilt_of(self)}
+
     def _static(self) -> tuple[str, ...]:
         return ("dim",)
 
@@ -522,6 +524,7 @@ def _leaving(direction: Any, part: Any) -> Any:
 
 def with_offset(basis: AnyBasis, offset: Any) -> AnyBasis:
     moved = copy.copy(basis)
+    moved._tilt = 0.0
     moved.offset = _checks.matrix("offset", offset, *basis.offset.shape)
     return moved
 

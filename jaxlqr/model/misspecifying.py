@@ -9,7 +9,7 @@ from jaxlqr.linalg import host
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.plant import Plant
 
-_STILL = 1e-8  # of the size at which a state or an input would cost J*: below that, its deviation is round-off
+_STILL = 1e-7  # a deviation is round-off if it is no more than this share of the terms that cancel in it
 
 
 def geodesic(start: Any, velocity: Any) -> Any:
@@ -30,22 +30,28 @@ def natural_units(plant: Plant) -> np.ndarray | None:
 
     One that stays at 0 is measured by the size at which it would cost J*. None if that gives no unit either.
     """
-    states = host.lyapunov((plant.A + plant.B @ plant.K).T, plant.noise_cov)
-    variances = np.append(np.diag(states), np.diag(plant.K @ states @ plant.K.T))
+    loop = plant.A + plant.B @ plant.K
+    states = host.lyapunov(loop.T, plant.noise_cov)
+    deviations = np.sqrt(np.maximum(np.append(np.diag(states), np.diag(plant.K @ states @ plant.K.T)), 0))
     prices = np.append(np.diag(plant.P), np.diag(curvature(plant)))
-    costly = plant.optimal_cost / np.where(prices > 0, prices, np.inf)
-    # A state that costs next to nothing has a huge such size, and still keeps its own deviation.
-    is_still = variances <= np.append(np.zeros(plant.dx), _STILL**2 * costly[plant.dx :])
-    sizes = np.sqrt(np.where(is_still, costly, variances))
+    costly = np.sqrt(plant.optimal_cost / np.where(prices > 0, prices, np.inf))
+
+    own = terms = deviations[: plant.dx]
+    for _ in range(plant.dx):  # a state is also still if only still ones drive it
+        terms = np.hypot(abs(loop) @ np.where(own > _STILL * terms, own, terms), np.sqrt(np.diag(plant.noise_cov)))
+    terms = np.append(terms, np.maximum(abs(plant.K) @ own, costly[plant.dx :]))  # K* may itself be round-off
+    sizes = np.where(deviations > _STILL * terms, deviations, costly)
     return np.outer(sizes[: plant.dx], 1 / sizes) if sizes.all() else None
 
 
-def outside(span: np.ndarray, change: np.ndarray, units: Any = 1.0) -> np.ndarray:
+def outside(span: np.ndarray, change: np.ndarray, units: np.ndarray | None = None) -> np.ndarray:
     """The part of a change of [A B] that is orthogonal to a basis, given as matrices or as a mask.
 
     The change and its part are in these units, and the span is not.
     """
     if span.ndim == 2:
         return np.where(span, 0, change)
-    inside = np.linalg.qr((span / units).reshape(len(span), -1).T)[0]
+    inside = span.reshape(len(span), -1).T
+    if units is not None:
+        inside = np.linalg.qr(inside / units.reshape(-1, 1))[0]
     return change - (inside @ (inside.T @ change.ravel())).reshape(change.shape)

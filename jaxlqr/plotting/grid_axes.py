@@ -13,7 +13,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxlqr.results.drawing.style import literal
 
-_WIDE = 30  # the ratio of values from which an axis may be logarithmic
+_WIDE = 10  # the ratio of values from which an axis may be logarithmic
 _EACH_CELL = 8  # so many cells of a numeric axis get a tick each
 
 
@@ -68,7 +68,7 @@ def tick_cells(axis: Axis, values: np.ndarray) -> None:
     if is_numeric(values) and len(values) > _EACH_CELL and abs(np.sign(np.diff(values)).sum()) == len(values) - 1:
         places, texts = _round_ticks(values.astype(float), whole=values.dtype.kind != "f")
     is_across, box = axis.axis_name == "x", axis.axes.bbox  # type: ignore[attr-defined]
-    font, length = axis.get_ticklabels()[0].get_fontproperties(), box.width if is_across else box.height
+    font, length = axis.get_major_ticks(1)[0].label1.get_fontproperties(), box.width if is_across else box.height
     cells = len(values) * axis.figure.dpi / 72 / (0.85 * length)  # in a point. The layout may yet narrow the axes
     needed = height = 1.15 * font.get_size_in_points() * cells
     if is_across:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
@@ -24,6 +25,9 @@ from jaxlqr.sweeps.analysis import SweepData, as_summary
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_BAR = "_jaxlqr_bar"  # on axes: what their colour bar shows, so that more curves do not add it again
+_BEYOND_CALM = 100
 
 
 def reduced(data: SweepData, denoised: bool, pool: Names | None, *kept: str) -> xr.Dataset:
@@ -52,8 +56,24 @@ def room_for(summary: xr.Dataset, log: bool) -> float:
     return ceiling(summary["q50"].where(summary["unstable_rate"] < 0.5).values.ravel(), log)
 
 
+def room_for_many(summary: xr.Dataset, log: bool) -> float:
+    """The same where many points are compared. Those with unstable runs get little more room than the others."""
+    if not {"q80", "unstable_rate"} <= set(summary):
+        return room_for(summary, log)
+    calm = abs(summary["q80"].values[summary["unstable_rate"].values == 0])
+    return min(room_for(summary, log), _BEYOND_CALM * calm[calm < LARGEST].max(initial=0) or np.inf)
+
+
 def pooled_text(summary: xr.Dataset) -> str:
     return f"seeds and {summary.attrs['pooled']}" if "pooled" in summary.attrs else ""
+
+
+def _add_bar(ax: Axes, colours: ScalarMappable, name: str, values: np.ndarray) -> None:
+    bar = ax.figure.colorbar(colours, ax=ax, label=literal(name))
+    if not is_numeric(values):
+        tick_cells(bar.ax.yaxis, values)
+    elif values.dtype.kind != "f" and bar.ax.get_yscale() == "linear":
+        bar.locator = MaxNLocator(integer=True, steps=[1, 2, 5, 10])
 
 
 def each_curve(
@@ -68,11 +88,9 @@ def each_curve(
     if len(values) > (len(COLOURS) if is_numeric(values) else MOST_ENTRIES) and not {"c", "color"} & set(style):
         numbers = values if is_numeric(values) else np.arange(len(values))
         colours = colours_for(numbers)
-        bar = ax.figure.colorbar(colours, ax=ax, label=literal(by))
-        if not is_numeric(values):
-            tick_cells(bar.ax.yaxis, values)
-        elif values.dtype.kind != "f" and bar.ax.get_yscale() == "linear":
-            bar.locator = MaxNLocator(integer=True, steps=[1, 2, 5, 10])
+        if getattr(ax, _BAR, None) != (shown := (by, values.tolist())):
+            setattr(ax, _BAR, shown)
+            _add_bar(ax, colours, by, values)
         common = {"linestyle": "-", "linewidth": 1, "on_bar": True}
         looks = [common | {"color": tuple(colour)} for colour in colours.to_rgba(numbers)]
     for i, label in enumerate(values.tolist()):
@@ -114,7 +132,8 @@ def curves(
     summary = reduced(data, denoised, pool, *([] if by is None else [by]))
     ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
     if "room" not in options:
-        options["room"] = room_for(summary, log)
+        is_many = by is not None and summary.sizes[by] > len(COLOURS)
+        options["room"] = (room_for_many if is_many else room_for)(summary, log)
     for name, one, look in each_curve(ax, summary, by, options | {"pooled": pooled_text(summary)}):
         columns = {str(key): values.values for key, values in one.items()}
         draw_curve(ax, one["time"].values, columns, name, ylabel=quantity(summary), **look)
@@ -125,7 +144,8 @@ def colour_scale(summary: xr.Dataset, statistic: str) -> Normalize:
     """A colour scale for the summary's last values, except those of runs that all but overflowed."""
     last = summary.isel(time=-1)
     values = last[columns_of(statistic)[0]].values
-    values = values[abs(values) <= ceiling(np.ravel(last.get("q50", values)), log=True)]
+    most = min(ceiling(np.ravel(last.get("q50", values)), log=True), room_for_many(last, log=True))
+    values = values[abs(values) <= most]
     if not values.size:
         return Normalize(0, 1)
     return (LogNorm if 0 < 10 * values.min() < values.max() else Normalize)(values.min(), values.max())
@@ -182,6 +202,7 @@ def heatmap(
     )
     if "unstable_rate" in last and (unstable := last["unstable_rate"].max().item()) > 0:
         note += f"\nup to {percent(unstable)} played an unstable gain"
+    note += "\nwhite: not finite, or not run" * bool(np.ma.is_masked(values))
     ax.set(xlabel=literal(x), ylabel=literal(y))
     ax.set_title(note, loc="right", fontsize=8)
     return ax

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr.diagnostics.sensitivity import Sensitivity
 from jaxlqr.plotting.grid_axes import is_numeric, scale_for, tick_cells
-from jaxlqr.plotting.grids import each_curve, pooled_text, quantity, reduced, room_for
+from jaxlqr.plotting.grids import each_curve, pooled_text, quantity, reduced, room_for_many
 from jaxlqr.results.comparisons import Label, Names, position
 from jaxlqr.results.drawing import scales
 from jaxlqr.results.drawing.curve import draw_curve
@@ -21,6 +21,8 @@ from jaxlqr.sweeps.analysis import SweepData
 
 Prediction = Sensitivity | ArrayLike
 _CROSS = "some runs aborted"
+_DOTTED, _THIN = {"linestyle": (0, (1, 1.5)), "linewidth": 1.5}, {"linestyle": (0, (12, 3)), "linewidth": 0.7}
+_SEARCHED = 20  # distances, at which the worst basis is found
 
 
 def against(
@@ -47,8 +49,8 @@ def against(
         ax, label, denoised, statistic, band, log, style: as for `plotting.regret`. A label comes before those of `by`.
         pool: axes, such as of directions, over which the statistic and the band are taken together with the seeds.
         prediction: a `Sensitivity`, if x is its distance; or a regret for each value of x. With `by`, a dict from some
-            of its labels to those. A `Sensitivity` gives the lines of the typical and the worst basis, which rise as
-            T d^2 from where the curve begins. The worst one ends at its margin.
+            of its labels to those. A `Sensitivity` gives a line for random directions, to leading order, which begins
+            where the curve does; and one for the worst basis, up to the margin.
 
     Returns:
         The axes.
@@ -68,7 +70,7 @@ def against(
     predictions = _by_curve(prediction, last, by, values)
 
     options: dict[str, Any] = {"statistic": statistic, "band": band, "log": log, "parameter": x}
-    options |= {"room": room_for(last, log), "pooled": pooled_text(last)}
+    options |= {"room": room_for_many(last, log), "pooled": pooled_text(last)}
     ax, options["ylabel"] = axes_or_new(ax), f"{quantity(last)} at T = {horizon}"
     scale_for(ax, values)
     for i, (name, one, look) in enumerate(each_curve(ax, last.isel({x: order}), by, style)):
@@ -80,9 +82,9 @@ def against(
         with scales.making_room_for(ax, places, [], np.inf):
             if aborted.any():
                 ax.plot(places[aborted], scales.drawable(centre[aborted]), "x", color=colour, gid="aborted")
-            for what, at, line, dots in _lines(predictions.get(i), places, order, centre, horizon):
-                text = entry(f"predicted{what}{f' for {name}' * bool(name)}")
-                ax.plot(at, line, color=colour, linestyle=(0, dots), linewidth=1.5, label=text, gid="predicted")
+            for what, at, line, dashes in _lines(predictions.get(i), places, order, centre[0], horizon, statistic):
+                text = entry(f"predicted{f' for {name}' * bool(name)}{what}")
+                ax.plot(at, line, color=colour, label=text, gid="predicted", **dashes)
     if any(line.get_gid() == "aborted" for line in ax.lines) and _CROSS not in ax.get_legend_handles_labels()[1]:
         ax.plot([], [], "x", color="0.3", label=_CROSS)
     if not is_numeric(values):
@@ -104,20 +106,25 @@ def _by_curve(given: Any, summary: Any, by: str | None, values: np.ndarray) -> d
             found[i] = np.asarray(each, float)
             if found[i].shape != values.shape:
                 raise ValueError(f"A prediction must be a Sensitivity, or {len(values)} regrets: one for each x.")
-        elif not is_numeric(values) or (values < 0).any():
+        elif not is_numeric(values) or (values < 0).any() or values.dtype.kind != "f":
             raise ValueError("A Sensitivity predicts regret against a distance, but the values of x are none.")
     return found
 
 
-def _lines(prediction: Any, places: np.ndarray, order: np.ndarray, centre: np.ndarray, horizon: int) -> list[tuple]:
-    """For each line: its name, its two coordinates, and its dots."""
+def _lines(
+    prediction: Any, places: np.ndarray, order: np.ndarray, first: float, horizon: int, statistic: str
+) -> list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]]:
+    """For each line: its name, its two coordinates, and its look. `first` is the curve's own first value."""
     if not isinstance(prediction, Sensitivity):
-        return [] if prediction is None else [("", places, prediction[order], (1, 1.5))]
-    if not np.isfinite(centre[0]):
+        return [] if prediction is None else [("", places, prediction[order], _DOTTED)]
+    if not np.isfinite(first):
         return []
+    kind, factor = ("median", prediction.typical) if statistic == "median" else ("mean", prediction.mean)
+    start = first - horizon * factor * places[0] ** 2
     at = places[0] + np.ptp(places) * np.linspace(0, 1, 400) ** 4  # which is smooth on any scale
-    start, safe = centre[0] - horizon * prediction.typical * places[0] ** 2, at[at <= prediction.margin]
-    return [
-        (" in the median direction", at, start + horizon * prediction.typical * at**2, (1, 1.5)),
-        (" in the worst direction", safe, start + horizon * prediction.worst * safe**2, (1, 1, 1, 4)),
-    ]
+    lines = [(f": the {kind} over directions of Basis.{prediction.by}", at, start + horizon * factor * at**2, _DOTTED)]
+    if (low := places[places > 0].min(initial=np.inf)) < (high := min(0.95 * prediction.margin, places[-1], 1)):
+        safe = np.geomspace(low, high, _SEARCHED)
+        losses = np.array([prediction.loss(distance) for distance in safe])
+        lines.append((": the worst basis", safe, start + horizon * losses, _THIN))
+    return lines

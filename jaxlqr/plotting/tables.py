@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,14 +15,30 @@ from jaxlqr.plotting.grid_axes import short_texts
 from jaxlqr.plotting.grids import pooled_text, quantity, reduced
 from jaxlqr.results.comparisons import Names
 from jaxlqr.results.precision import is_mostly_allowance
-from jaxlqr.results.summary import columns_of
-from jaxlqr.results.wording import STATISTIC_NAMES, caveats
+from jaxlqr.results.summary import columns_of, few_carry
+from jaxlqr.results.wording import STATISTIC_NAMES, percent
 from jaxlqr.sweeps.analysis import SweepData
 
 _TEX = {character: f"\\{character}" for character in "&%$#_{}"}
 _TEX |= {character: f"{{{character}}}" for character in "[]*`"}  # or the end of the last row would read them
 _TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", '"': r"\texttt{\char34}"}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+_SYMBOLS = {"\u2264": "le", "\u2265": "ge", "\u2248": "approx", "\u221e": "infty", "\u221a": "surd"} | {
+    unicodedata.lookup(
+        f"greek {'small' if name.islower() else 'capital'} letter {name.lower().replace('mbd', 'md')}"
+    ): name
+    for name in _GREEK.split()
+}
+_TEX |= {character: f"$\\{name}$" for character, name in _SYMBOLS.items()} | {"\u2212": "$-$"}  # which pdfLaTeX lacks
+_MARKS = {
+    "\u2020": "The interval is mostly an allowance for aborts that those runs may have missed.",
+    "\u2021": "Some runs played an unstable gain.",
+    "\u00a7": "A few runs make most of the mean.",
+}
 _MOST_DIGITS = 9  # a narrower interval is round-off
 
 
@@ -38,13 +55,18 @@ def rounded(value: float, low: float, high: float) -> Rounded:
     """Round each end's distance to two digits, and the finite value as the nearer of them."""
     margins = [abs(end - value) if not math.isnan(end) else math.inf for end in (low, high)]
     known = [margin for margin in margins if abs(value) * 10**-_MOST_DIGITS < margin < math.inf]
-    place = _exponent(min(known), 2) - 1 if known else _exponent(value, 4) - 3
+    places = [
+        _exponent(each, 2) - 1 if each in known else _exponent(value, 4) - 3 for each in margins if each < math.inf
+    ]
+    place = min(places, default=_exponent(value, 4) - 3)
     leading = max(_exponent(value, 17), place + 1)
     power = leading if leading > 6 or leading < -3 else 0
 
     def digits(number: float, last: int) -> str:
         if number == math.inf:
             return "\u221e"
+        if number >= 10.0 ** min(power + 7, 308):
+            return f"{number / 10.0**power:.1e}".replace("+0", "").replace("+", "")
         return f"{round(number / 10.0**power, power - last) + 0.0:.{max(power - last, 0)}f}"
 
     down, up = (digits(each, max(place, _exponent(each, 2) - 1) if each in known else place) for each in margins)
@@ -59,6 +81,7 @@ def _latex_number(number: Rounded) -> str:
     value, down, up, power = number
     text = rf"{value} \pm {up}" if up == down else f"{value}^{{+{up}}}_{{-{down}}}"
     text = rf"({text}) \times 10^{{{power}}}" if power else text
+    text = re.sub(r"e(\d+)", r" \\times 10^{\1}", text)
     return f"${text}$".replace("\u221e", r"\infty")
 
 
@@ -92,12 +115,11 @@ class Format(NamedTuple):
     number: Callable[[Rounded], str]
     text: Callable[[str], str]
     table: Callable[[list[list[str]], str], str]
-    dagger: str
 
 
 _FORMATS = {
-    "markdown": Format(_markdown_number, _markdown_text, _markdown, "\u2020"),
-    "latex": Format(_latex_number, _latex_text, _latex, r"\dag{}"),
+    "markdown": Format(_markdown_number, _markdown_text, _markdown),
+    "latex": Format(_latex_number, _latex_text, _latex),
 }
 
 
@@ -113,12 +135,13 @@ def tabulate(
 ) -> str:
     """Set a sweep's last regrets as a table, each with its 95% interval and rounded to two digits of that.
 
-    A cell also says what share of its runs aborted or was unstable. Labels are shown as typed.
+    A cell has the share of its runs that aborted in brackets, and marks for what else a reader must know. Labels are
+    shown as typed.
 
     Args:
         data: as for `plotting.curves`. For an earlier time, select that first.
         rows, columns: the sweep's axes to lay out. One may be "time".
-        format: "markdown", or "latex", which needs no package.
+        format: "markdown", or "latex", which needs no package for labels in Latin and Greek letters.
         denoised, statistic: as for `plotting.regret`.
         pool: as for `summarise`.
 
@@ -148,11 +171,18 @@ def tabulate(
 
     def cell(at: Mapping[str, int]) -> str:
         row: dict[str, Any] = {str(key): values.item() for key, values in summary.isel(at).items()}
-        value, notes = row[keys[0]], caveats(row, statistic)
-        number = style.number(rounded(*(row[key] for key in keys))) if np.isfinite(value) else "not finite"
-        if statistic == "mean" and is_mostly_allowance(row):
-            number += style.dagger
-        return style.text(notes) if not row["runs"] else number + f" ({style.text(notes)})" * bool(notes)
+        if not row["runs"]:
+            return "not run"
+        if not np.isfinite(row[keys[0]]) or (statistic == "mean" and row["not_finite"]):
+            return "not finite"
+        earned = (
+            statistic == "mean" and is_mostly_allowance(row),
+            row["unstable_rate"] > 0,
+            statistic == "mean" and few_carry(row["carried_by"], row["runs"]),
+        )
+        marks = "".join(mark for mark, is_earned in zip(_MARKS, earned, strict=True) if is_earned)
+        aborted = style.text(f"({percent(row['abort_rate'])})") if row["abort_rate"] else ""
+        return f"{style.number(rounded(*(row[key] for key in keys)))}{marks} {aborted}".strip()
 
     is_named = columns is not None and summary[columns].dtype.kind in "biuf"
     names = [f"{columns} = {label}" if is_named else label or quantity(summary) for label, _ in parts(columns)]
@@ -162,7 +192,7 @@ def tabulate(
     runs = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     over = f", over {pooled}" if (pooled := pooled_text(summary)) else ""
     what = f"{quantity(summary)}{when}: the {STATISTIC_NAMES[statistic]}{over}"
-    caption = style.text(f"{what[0].upper()}{what[1:]}, with its 95% interval, from {runs} runs.")
-    if any(style.dagger in text for row in body for text in row[1:]):
-        caption += f" {style.dagger} This interval is mostly an allowance for aborts that those runs may have missed."
-    return style.table([head, *body], caption)
+    notes = [f"{what[0].upper()}{what[1:]}, with its 95% interval, from {runs} run{'s' * (most != 1)}."]
+    notes += ["In brackets: the share of runs that aborted."] * bool((summary["abort_rate"] > 0).any())
+    notes += [f"{mark} {meaning}" for mark, meaning in _MARKS.items() if any(mark in "".join(row[1:]) for row in body)]
+    return style.table([head, *body], style.text(" ".join(notes)))

@@ -56,6 +56,8 @@ def combine(results: Mapping[str, Result], axis: str = "learner") -> xr.Dataset:
         raise ValueError("These results share no time at which regret was recorded. Give them a common checkpoint.")
     parts = [part.sel(time=times) for part in parts]
     names = [n for n in parts[0] if all(n in part and part[n].shape == parts[0][n].shape for part in parts)]
-    return xr.concat(
+    is_uneven = any(len(other.seeds) < len(first.seeds) for other in others)
+    joined = xr.concat(
         [part[names] for part in parts], axis, data_vars="all", coords="minimal", compat="override", join="exact"
     ).assign_coords({axis: list(results)})
+    return joined.assign_attrs(precision=np.nan) if is_uneven else joined  # which pools it as a sweep with a precision

@@ -20,13 +20,15 @@ def share_of(marked: np.ndarray, counted: np.ndarray) -> np.ndarray:
         return (marked & counted).sum(0) / counted.sum(0)
 
 
-def on_common_seeds(done: np.ndarray, pooled: int) -> np.ndarray:
-    """Of runs over so many pooled axes and then the seeds, those of the seeds that all begun points have.
+def on_common_seeds(done: np.ndarray, seed_axis: int) -> np.ndarray:
+    """Of the runs that are done, those whose seeds all begun points have. The axes before the seeds' are pooled.
 
     Under a `precision` the noisiest points get most seeds, and would otherwise count most in a pooled mean.
     """
-    has = done.reshape(-1, done.shape[pooled], math.prod(done.shape[pooled + 1 :])).max(2)
-    return done & np.expand_dims(has[has.any(1)].all(0), tuple(range(1, done.ndim - pooled)))
+    runs = done.reshape(math.prod(done.shape[:seed_axis]), done.shape[seed_axis], -1)  # points, seeds, a fleet's plants
+    has_seed = runs.max(2)
+    is_common = has_seed[has_seed.max(1)].all(0)
+    return (runs & is_common[:, None]).reshape(done.shape)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,7 +21,10 @@ def checked_precision(precision: Any) -> float | None:
 
 def rounds(most: int) -> list[int]:
     """The number of seeds after each round. It doubles, since each look at the data is a chance to stop wrongly."""
-    return [*(FIRST_ROUND << k for k in range(((most - 1) // FIRST_ROUND).bit_length())), most]
+    counts = [min(FIRST_ROUND, most)]
+    while counts[-1] < most:
+        counts.append(min(2 * counts[-1], most))
+    return counts
 
 
 def width_of(row: Row) -> float:
@@ -50,8 +53,10 @@ def seeds_for(row: Row, seeds: int, precision: float) -> int:
     return int(float(f"{seeds * factors[min(np.sum(widths > precision), len(factors) - 1), 0]:.2g}"))
 
 
-def shortfall(row: Row, seeds: int, precision: float) -> str:
+def shortfall(row: Row, seeds: int, precision: float, remedy: str = "raise seeds") -> str:
     """Why this row is not precise enough, and what would help."""
+    if seeds == 1:
+        return "one seed gives no interval, so raise seeds."
     if width_of(row) == np.inf:
         return (
             f"after {seeds:,} seeds the mean has no finite interval, as when a run overflows, and more would not mend "
@@ -60,7 +65,7 @@ def shortfall(row: Row, seeds: int, precision: float) -> str:
     needed = max(seeds_for(row, seeds, precision), seeds + 1)
     return (
         f"after all {seeds:,} seeds the interval's width is {percent(width_of(row))} of the mean. It would take about "
-        f"{needed:,}, so raise seeds."
+        f"{needed:,}, so {remedy}."
     )
 
 

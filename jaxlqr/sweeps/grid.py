@@ -1,5 +1,6 @@
 """A grid's axes, and the plant and learner at each of its points."""
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -71,11 +72,14 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
 
 def _as_it_stands(learner: Any) -> Any:
     """A copy, since `build` may set the attributes of one learner, or fill one array, for each point in turn."""
-    return jax.tree.map(
-        lambda a: a.copy() if isinstance(a, np.ndarray) and a.flags.writeable else a,
-        learner,
-        is_leaf=lambda part: isinstance(part, Basis),  # which never changes, and would forget that it was tilted
-    )
+
+    def copied(part: Any) -> Any:
+        if isinstance(part, Basis):  # rebuilt from its leaves, it would forget that it was tilted
+            part = copy.copy(part)
+            vars(part).update({name: copied(value) for name, value in vars(part).items()})
+        return part.copy() if isinstance(part, np.ndarray) and part.flags.writeable else part
+
+    return jax.tree.map(copied, learner, is_leaf=lambda part: isinstance(part, Basis))
 
 
 @dataclasses.dataclass(frozen=True)

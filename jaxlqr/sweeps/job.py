@@ -1,6 +1,7 @@
 """A sweep that has been checked and planned, and the running of it."""
 
 import functools
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlqr import _checks
+from jaxlqr import _checks, _machine
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.comparisons import Names, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
-from jaxlqr.results.precision import checked_precision
+from jaxlqr.results.precision import checked_precision, rounds
 from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.advice import advise
 from jaxlqr.runner.batch import Batch
@@ -30,7 +31,7 @@ from jaxlqr.sweeps.dataset import Table
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Chunk, Group, Plan, SomeRuns
 from jaxlqr.sweeps.remote import run_remotely
-from jaxlqr.sweeps.rounds import InMemory, run_rounds, within_a_point
+from jaxlqr.sweeps.rounds import InMemory, add_unshared, run_rounds
 from jaxlqr.sweeps.seed_sets import SeedSet
 from jaxlqr.sweeps.store import Store
 
@@ -60,6 +61,7 @@ class Job:
         precision: float | None = None,
     ) -> None:
         self.options, self.precision = options, checked_precision(precision)
+        self._room = math.inf  # the most seeds for which a result fits in memory
         self._task_size = None if task_size is None else _checks.integer("task_size", task_size)
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
         self.seeds = list_seeds(seeds)
@@ -111,6 +113,12 @@ class Job:
 
         return [self._task_size or size(group) for group in self.plan.groups]
 
+    def expect_collecting(self) -> None:
+        """Refuse a result that cannot fit in memory. Under a precision, the rounds end before it would not."""
+        least = rounds(len(self.seeds))[0] if self.precision else len(self.seeds)
+        _checks.fits_in_memory("The result", self.plan.size(least), "Pass out and collect=False.")
+        self._room = _machine.memory() / 4 / self.plan.size(1)  # the chunks may be in memory beside it
+
     def into_memory(self, client: Any, progress: bool | None) -> Table:
         if self.precision:
             return self.table(kept := InMemory(self.plan), self._fill(kept, (0, 1), client, progress, _NO_STORE).used)
@@ -156,18 +164,19 @@ class Job:
         """Do the runs that the store lacks."""
         done = []
 
-        def later_chunk_runs(seeds: int) -> list[int]:
-            return [within_a_point(seeds, usual) for usual in self.chunk_runs(seeds)]
-
         def run(start: int, stop: int, points: np.ndarray) -> None:
-            store.add_seeds(seeds := self.seeds[start:stop], later_chunk_runs if start else self.chunk_runs)
+            seeds = self.seeds[start:stop]
+            if start:
+                add_unshared(store, seeds, self.chunk_runs)
+            else:
+                store.add_seeds(seeds, self.chunk_runs)
             missing = [chunk for chunk in store.plan.chunks(seeds, shard, points) if store.read(chunk) is None]
             unit = f"runs that make {stop:,} seeds at {len(points):,} points" if self.precision else "runs"
             self._run(store.plan, missing, store.write, store.holds, client, progress, remedy, unit)
             done.append(sum(chunk.stop - chunk.start for chunk in missing))
 
         if self.precision:
-            used = run_rounds(store, self.seeds, self.precision, run)
+            used = run_rounds(store, self.seeds, self.precision, run, self._room)
         else:
             run(0, len(self.seeds), np.arange(self.plan.points))
             used = np.full(self.plan.points, len(self.seeds))

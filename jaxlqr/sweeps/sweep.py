@@ -94,7 +94,7 @@ def sweep(
 
     job = Job(build, grid, seeds, timeline, options, task_size, independent, precision)
     if collect:
-        _checks.fits_in_memory("The result", job.plan.size(len(job.seeds)), "Pass out and collect=False.")
+        job.expect_collecting()
     if out is None:
         return job.into_memory(client, progress).dataset(settings(options), job.precision)
     store, work = job.into_store(out, (index, count), client, progress)

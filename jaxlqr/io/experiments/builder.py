@@ -23,10 +23,11 @@ from jaxlqr.learners.fleets.base import Alone, FleetLearner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.model.basis import Basis
+from jaxlqr.model.costs import curvature
 from jaxlqr.model.delay import delayed_model
 from jaxlqr.model.plant import Plant
+from jaxlqr.model.subspaces import excitation
 
-_WORST = "worst"
 _NO_WORST = 'direction = "worst" is for a single plant without a delay.'
 _BASES: dict[str, Callable[[Plant], Basis]] = {
     "full": lambda plant: Basis.full(plant.dx, plant.du),
@@ -69,13 +70,13 @@ class Builder:
         if section.distance is not None and section.missing is not None:
             raise ValueError("give distance, which tilts the basis, or missing, which moves it; but not both.")
         if section.distance is None and "keep" in section.model_fields_set:
-            raise ValueError("direction and keep need a distance.")
+            raise ValueError("direction and keep need a distance. With missing, every column is kept.")
         if section.distance is None and section.missing is None:
             if "direction" in section.model_fields_set:
-                raise ValueError("direction and keep need a distance.")
+                raise ValueError("direction and keep need a distance. A direction may go with missing too.")
             return basis
         if isinstance(section.direction, str):
-            _checks.choice("direction, if it is not a seed,", section.direction, [_WORST])
+            _checks.choice("direction, if it is not a seed,", section.direction, [schema.WORST])
             return basis  # until its learner is known
         seed = _checks.integer("direction", section.direction, 0)
         if section.distance is None:
@@ -87,11 +88,13 @@ class Builder:
         if built.delay:
             raise ValueError(_NO_WORST)
         by, distance = ("missing", table["missing"]) if "missing" in table else ("perturb", table["distance"])
-        keys = ["basis", "K0", "state_bound", "gain_bound"]
-        if kind in ("certainty_equivalent", "thompson_sampling"):
-            keys += ["exploration", "data", "ridge", "prior", "forgetting"]
-        make = kinds.LEARNERS[kind] if kind == "thompson_sampling" else CertaintyEquivalent
-        learner, timeline = make(**{key: given[key] for key in keys if key in given}), self._timeline
+        make, timeline = kinds.LEARNERS[kind], self._timeline
+        if isinstance(make, type) and issubclass(make, CertaintyEquivalent):
+            wrappers = ("trigger", "warm_up", "cold_start", "restarting")
+            learner = make(**{key: value for key, value in given.items() if key not in wrappers})
+        else:
+            bounds = {key: given[key] for key in ("state_bound", "gain_bound") if key in given}
+            learner = CertaintyEquivalent(given["basis"], given["K0"], _enough(built.design, given["basis"]), **bounds)
         options = {"by": by, "keep": table.get("keep", 0), "horizon": timeline.horizon}
         numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(learner)]
         found = self._files.once(
@@ -179,8 +182,15 @@ class Builder:
         return {"K0": self._files.once(["K0", built.table], built.default_gain)}
 
 
+def _enough(plant: Plant, basis: Basis) -> Any:
+    """No exploration if K* reveals the basis's weights; or else one that costs a tenth of J*."""
+    if excitation(basis, plant.K) > 0:
+        return 0.0
+    return 0.1 * plant.optimal_cost / plant.du * np.diag(1 / np.diag(curvature(plant)))
+
+
 def _asks_for_worst(basis: Any) -> bool:
-    return isinstance(basis, dict) and basis.get("direction") == _WORST
+    return isinstance(basis, dict) and basis.get("direction") == schema.WORST
 
 
 def _carried_over(given: dict[str, Any], plant: Plant, delay: int) -> dict[str, Any]:

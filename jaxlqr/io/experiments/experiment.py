@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.io.experiments import schema
@@ -14,8 +16,10 @@ from jaxlqr.io.experiments.fleets import plant_tables
 from jaxlqr.io.experiments.kinds import LEARNER_KEYS
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.text import read_text
+from jaxlqr.results.comparisons import axes_named
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point
+from jaxlqr.sweeps.grid import MAX_POINTS
 from jaxlqr.sweeps.job import Job
 
 _FILE_LIMIT = 2**24
@@ -53,6 +57,23 @@ def _parse(text: str) -> schema.File:
     return schema.parse(schema.File, content)
 
 
+def _values(name: str, given: Any) -> list[Any]:
+    """An axis's values: a list, or a table that gives their range."""
+    if isinstance(given, list):
+        return given
+    with located(f"'grid.{name}'"):
+        if not isinstance(given, dict):
+            raise ValueError(f"it must be a list, or a table such as {{ count = 20 }}, but is {given!r}.")
+        span = schema.parse(schema.Range, given)
+        count = _checks.integer("count", span.count, 1, MAX_POINTS)
+        if span.between is None and not span.log:
+            return list(range(count))
+        ends = _checks.vector("between", span.between, 2)
+        if span.log and (ends <= 0).any():
+            raise ValueError("with log = true, both ends must be positive.")
+        return (np.geomspace if span.log else np.linspace)(ends[0], ends[1], count).tolist()
+
+
 def _check_axes(file: schema.File) -> None:
     if not file.learners or "learner" in file.grid:
         raise ValueError("learners: give each a table, such as [learners.mine]. They form an axis of their own.")
@@ -77,6 +98,13 @@ class Experiment:
             with located("all_learners"):
                 schema.check_keys(self.file.all_learners, LEARNER_KEYS)
             _check_axes(self.file)
+            self.axes = {name: _values(name, given) for name, given in self.file.grid.items()}
+            for axis in axes_named("independent", self.run.independent, ["learner", *self.axes]):
+                if schema.WORST in self.axes.get(axis, ()):
+                    raise ValueError(
+                        f'grid.{axis} is independent, and so is pooled as a random sample, but "worst" is no random '
+                        "draw. Give the worst direction a learner of its own."
+                    )
 
     def job(self, seeds: int | None = None) -> Job:
         run = self.run
@@ -86,7 +114,7 @@ class Experiment:
                 options = Options(
                     run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size, None, run.trajectory
                 )
-            grid = {"learner": list(self.file.learners), **self.file.grid}
+            grid = {"learner": list(self.file.learners), **self.axes}
             builder, how = Builder(self.path.parent, timeline), (run.task_size, run.independent, run.precision)
             return Job(lambda **at: self._point(builder, at), grid, seeds or run.seeds, timeline, options, *how)
 

@@ -9,6 +9,7 @@ import pydantic
 from jaxlqr import _checks
 
 VERSION = 1
+WORST = "worst"  # as a direction
 
 
 class Section(pydantic.BaseModel):
@@ -22,7 +23,7 @@ class File(Section):
     plant: dict[str, Any]
     learners: dict[str, dict[str, Any]]
     all_learners: dict[str, Any] = {}
-    grid: dict[str, list[Any]] = {}
+    grid: dict[str, Any] = {}
     run: dict[str, Any] = {}
 
 
@@ -88,6 +89,14 @@ class BasisSection(Section):
     weighting: Any = None
 
 
+class Range(Section):
+    """Evenly spaced values of a grid's axis; without `between`, the whole numbers from 0."""
+
+    count: Any
+    between: Any = None
+    log: bool = False
+
+
 class MatrixFile(Section):
     file: str
     variable: str | None = None
@@ -95,6 +104,7 @@ class MatrixFile(Section):
 
 S = TypeVar("S", bound=Section)
 _KINDS = {"dict_type": "a table", "list_type": "a list", "string_type": "text in quotes", "int_type": "a whole number"}
+_KINDS["bool_type"] = "true or false"
 
 
 @contextlib.contextmanager

@@ -81,7 +81,8 @@ def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
     assert figure is not None
     letters = max(30, int(14.5 * ax.bbox.width / figure.dpi))
     title, *labels = (textwrap.fill(text, letters, break_long_words=False) for text in (title or "", *labels))
-    below = ax.transAxes + ScaledTranslation(0, -_LABEL_ROOM, figure.dpi_scale_trans)
+    upright = [text.get_window_extent().height / figure.dpi for text in ax.get_xticklabels() if text.get_rotation()]
+    below = ax.transAxes + ScaledTranslation(0, -_LABEL_ROOM - max(upright, default=0), figure.dpi_scale_trans)
     place: dict[str, Any] = (
         {"bbox_to_anchor": (1, 1)} if beside else {"bbox_to_anchor": (0, 0), "bbox_transform": below}
     )
