@@ -22,14 +22,16 @@ RIG = jl.Plant(**rig_numbers())
 
 def long_run_loss(plant, basis, variance=0.0, rounds=8):
     """Least squares on the stationary covariance, with Kronecker products and SciPy, iterated from K*."""
-    K, Phi, dx = plant.K, basis.matrix, plant.dx
+    K, dx = plant.K, plant.dx
     weighting = np.eye(dx) if basis.weighting is None else basis.weighting
     for _ in range(rounds):
         S = lyapunov(plant.A + plant.B @ K, plant.noise_cov + variance * plant.B @ plant.B.T)
         F = np.vstack([np.eye(dx), K])
         G = np.kron(F @ S @ F.T + np.pad(variance * np.eye(plant.du), (dx, 0)), weighting)
+        sizes = np.sqrt(np.diag(G))[:, None]
+        Phi = np.linalg.qr(sizes * basis.matrix)[0] / sizes  # the same span, well conditioned in any units
         theta = np.linalg.solve(Phi.T @ G @ Phi, Phi.T @ G @ (plant.model - basis.offset).ravel("F"))
-        K = lqr(*np.hsplit(basis.model(theta), [dx]), plant.Q, plant.R)[1]
+        K = lqr(*np.hsplit(basis.offset + (Phi @ theta).reshape(-1, dx).T, [dx]), plant.Q, plant.R)[1]
     return np.trace((K - plant.K).T @ (plant.R + plant.B.T @ plant.P @ plant.B) @ (K - plant.K) @ S)
 
 

@@ -18,7 +18,7 @@ from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.lapack import complete
 from jaxlqr.model import delay
 from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear
-from jaxlqr.model.misspecifying import geodesic, natural_units, outside
+from jaxlqr.model.misspecifying import checked_direction, checked_part, geodesic, natural_units, outside
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.tangent import tangent_space
 
@@ -392,9 +392,9 @@ class Basis(Node, Described):
         if direction is None:
             given = rng.standard_normal((len(Phi), self.dim - keep))
         else:
-            given = _checked_direction(direction, seed, (self.dim, *self.offset.shape), Phi.shape)
+            given = checked_direction(direction, seed, (self.dim, *self.offset.shape), Phi.shape)
             given = (vec(given).T if given.ndim == 3 else given)[:, keep:]
-        xp, velocity = namespace(self, distance, given), _leaving(given, given - Phi @ (Phi.T @ given))
+        xp, velocity = namespace(self, distance, given), checked_part(given, given - Phi @ (Phi.T @ given))
         tilted = geodesic(Phi[:, keep:], velocity * xp.arcsin(distance) / xp.linalg.norm(velocity, 2))
         basis = self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
         basis._tilt = 0.0 if is_traced(distance) else distance
@@ -431,8 +431,8 @@ class Basis(Node, Described):
             raise ValueError("A and B are 0, so no distance can be a share of their size.")
         _checks.concrete("direction", direction)
         shape = self.offset.shape
-        given = rng.standard_normal(shape) if direction is None else _checked_direction(direction, seed, shape) / units
-        away = _leaving(given, outside(self._span, given, units))
+        given = rng.standard_normal(shape) if direction is None else checked_direction(direction, seed, shape) / units
+        away = checked_part(given, outside(self._span, given, units))
         move = outside(self._span, model - self.offset / units, units)
         move = move + distance * (away * np.linalg.norm(model) / np.linalg.norm(away))
         return with_offset(self, self.offset + move * units)
@@ -503,23 +503,6 @@ def weight_matrix(basis: Basis) -> Any:
     """The weighting as a matrix; the identity if there is none."""
     weighting = np.ones(basis.dx) if basis.weighting is None else basis.weighting
     return weighting if weighting.ndim == 2 else namespace(weighting).diag(weighting)
-
-
-def _checked_direction(direction: Any, seed: int, *shapes: tuple[int, ...]) -> Any:
-    given = _checks.array("direction", direction)
-    if given.shape not in shapes:
-        wanted, hint = " or ".join(map(str, shapes)), " For a random direction, pass seed." * (given.ndim == 0)
-        raise ValueError(f"direction must have shape {wanted}, but has shape {given.shape}.{hint}")
-    if seed:
-        raise ValueError("Give a seed or a direction, but not both.")
-    return given if is_traced(given) or not given.any() else given / abs(given).max()
-
-
-def _leaving(direction: Any, part: Any) -> Any:
-    """A direction's part outside the basis, which must be more than round-off."""
-    if not is_traced(part) and abs(part).max() <= _INDEPENDENT * abs(direction).max():
-        raise ValueError("direction is zero or lies within the basis, so it cannot make the basis wrong.")
-    return part
 
 
 def with_offset(basis: AnyBasis, offset: Any) -> AnyBasis:

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxlqr import _checks
+from jaxlqr._tracing import is_traced
 from jaxlqr.linalg import host
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.plant import Plant
 
+_LEAVES = 1e-10  # the least part of a direction that must lie outside the basis
 _STILL = 1e-7  # a deviation is round-off if it is no more than this share of the terms that cancel in it
 
 
@@ -55,3 +58,20 @@ def outside(span: np.ndarray, change: np.ndarray, units: np.ndarray | None = Non
     if units is not None:
         inside = np.linalg.qr(inside / units.reshape(-1, 1))[0]
     return change - (inside @ (inside.T @ change.ravel())).reshape(change.shape)
+
+
+def checked_direction(direction: Any, seed: int, *shapes: tuple[int, ...]) -> Any:
+    given = _checks.array("direction", direction)
+    if given.shape not in shapes:
+        wanted, hint = " or ".join(map(str, shapes)), " For a random direction, pass seed." * (given.ndim == 0)
+        raise ValueError(f"direction must have shape {wanted}, but has shape {given.shape}.{hint}")
+    if seed:
+        raise ValueError("Give a seed or a direction, but not both.")
+    return given if is_traced(given) or not given.any() else given / abs(given).max()
+
+
+def checked_part(direction: Any, part: Any) -> Any:
+    """A direction's part outside the basis, which must be more than round-off."""
+    if not is_traced(part) and abs(part).max() <= _LEAVES * abs(direction).max():
+        raise ValueError("direction is zero or lies within the basis, so it cannot make the basis wrong.")
+    return part
