@@ -5,6 +5,7 @@ from . import field as field
 from . import plants as plants
 from . import plotting as plotting
 from . import protocols as protocols
+from . import signals as signals
 from . import triggers as triggers
 from ._compat import enable_x64 as enable_x64
 from ._version import __version__ as __version__
@@ -14,6 +15,7 @@ from .core.rollout import rollout as rollout
 from .core.status import Status as Status
 from .diagnostics.diagnose import diagnose as diagnose
 from .diagnostics.diagnosis import Diagnosis as Diagnosis
+from .diagnostics.hindsight import best_fixed_gain as best_fixed_gain
 from .diagnostics.sensitivity import Sensitivity as Sensitivity
 from .diagnostics.sensitivity import sensitivity as sensitivity
 from .io.basis_file import load_basis as load_basis
@@ -30,6 +32,9 @@ from .learners.fleets.base import FleetLearner as FleetLearner
 from .learners.fleets.shared_basis import SharedBasis as SharedBasis
 from .learners.paper.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
 from .learners.paper.fixed_gain import FixedGain as FixedGain
+from .learners.per_step.gpc import GPC as GPC
+from .learners.per_step.minimax import Minimax as Minimax
+from .learners.per_step.regulator import SelfTuningRegulator as SelfTuningRegulator
 from .learners.restarting.learner import Restarting as Restarting
 from .learners.rivals.estimate import Estimate as Estimate
 from .learners.rivals.estimate import Radius as Radius
@@ -50,6 +55,7 @@ from .linalg.status import SolverStatus as SolverStatus
 from .model.basis import Basis as Basis
 from .model.changing import ChangingPlant as ChangingPlant
 from .model.disturbed import DisturbedPlant as DisturbedPlant
+from .model.driven import DrivenPlant as DrivenPlant
 from .model.dynamics import around as around
 from .model.dynamics import runge_kutta as runge_kutta
 from .model.features import Features as Features

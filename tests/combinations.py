@@ -27,6 +27,7 @@ ROWS = {
     "a `ChangingPlant` of linear plants": (Scenario("CertaintyEquivalent", "bare", "changing"), "ChangingPlant"),
     "a `NonlinearPlant`": (Scenario("CertaintyEquivalent", "bare", "nonlinear"), "linear|Nonlinear"),
     "a `DisturbedPlant`": (Scenario("CertaintyEquivalent", "bare", "disturbed"), "linear|Disturbed"),
+    "a `DrivenPlant`": (Scenario("CertaintyEquivalent", "bare", "driven"), "Driven"),
 }
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from released_cases import WhenFar
 
 import jaxlqr as jl
+from jaxlqr.model.kinds import switches_of
 
 FULL, K0 = jl.Basis.full(2, 1), np.zeros((1, 2))
 LINEAR = jl.Plant(
@@ -37,6 +38,10 @@ def drag(x, wind):
     return 0.3 * jnp.sin(wind - x[1:])
 
 
+def gust(t, size):
+    return size * jnp.stack([t % 7 == 0, t % 40 < 20]).astype(float)
+
+
 # Each takes a number, which is 0 but for the neighbour in a sweep.
 PLANTS = {
     "linear": lambda other: LINEAR.replace(R=0.5 + other),
@@ -47,6 +52,12 @@ PLANTS = {
     "clipped and measured": lambda other: NONLINEAR.replace(input_limit=0.8 + other, sensor_cov=1e-3),
     "changing nonlinear": lambda other: changing(NONLINEAR, 70 * other, params=0.7),
     "disturbed": lambda other: jl.DisturbedPlant(LINEAR, drag, 0.5 + other),
+    "driven": lambda other: jl.DrivenPlant(LINEAR, jl.signals.sinusoid([0.1, 0.2], 30 + other)),
+    "driven and changing": lambda other: jl.DrivenPlant(
+        jl.DrivenPlant(changing(NONLINEAR, 70 * other, params=0.7), np.cos(np.arange(1024)).reshape(-1, 2) / 9),
+        gust,
+        0.1 + other,
+    ),
 }
 
 
@@ -106,7 +117,11 @@ LEARNERS = {
     "Cancelling": partial(jl.Cancelling, jl.Features.fourier(2, 3), LINEAR, K0, 0.1),
     "a user's": partial(Mine, K0),
     "StepLearner": partial(Descends, K0),
+    "GPC": partial(jl.GPC, LINEAR, K0, 3, 0.01, weight_bound=0.5),
+    "SelfTuningRegulator": partial(jl.SelfTuningRegulator, TILTED, K0, 0.3, forgetting=0.99, wait=30),
+    "Minimax": partial(jl.Minimax, [LINEAR.replace(B=0.8 * LINEAR.B), LINEAR.replace(B=1.2 * LINEAR.B)], 10, K0),
 }
+PER_STEP = ("StepLearner", "GPC", "SelfTuningRegulator", "Minimax")
 # These have no wrappers, and count as wrapped in a "fleet".
 FLEET_LEARNERS = {"SharedBasis": partial(jl.SharedBasis, 3, [K0] * 3)}
 
@@ -117,6 +132,7 @@ WRAPPERS = {
     "timetable": lambda make: make(trigger=jl.triggers.periodic(75)),
     "a user's trigger": lambda make: make(trigger=WhenFar()),
     "warm-up": lambda make: jl.protocols.warm_up(make(), 30, 0.3),
+    "a bound for each state": lambda make: make(state_bound=make.keywords["state_bound"] * np.array([0.8, 1])),
     "cold start": lambda make: jl.protocols.cold_start(make()),
     "fleet": lambda make: jl.Alone([make()] * 3),
 }
@@ -124,17 +140,24 @@ WRAPPERS = {
 # What is refused, and the reason that is given: two members, or a member and a way to run it.
 REFUSED = {
     ("Cancelling", "fleet"): "A fleet cannot run a learner with features",
-    ("StepLearner", "Restarting"): "restart yours in `observe`",
-    ("StepLearner", "warm-up"): "takes no warm-up",
-    ("StepLearner", "fleet"): "is a StepLearner, which acts at every step",
-    **{("StepLearner", name): "takes no trigger" for name in ("determinant", "timetable", "a user's trigger")},
+    **{
+        (learner, wrapper): reason
+        for learner in PER_STEP
+        for wrapper, reason in {
+            "Restarting": "restart yours in `observe`",
+            "warm-up": "takes no warm-up",
+            "fleet": "is a StepLearner, which acts at every step",
+            **dict.fromkeys(("determinant", "timetable", "a user's trigger"), "takes no trigger"),
+        }.items()
+    },
     ("PolicyGradient", "fleet"): "A fleet updates at the epochs' ends, with no trigger",  # it brings its own
     ("warm-up", "Controller"): "Controller cannot make a warm-up",
     ("fleet", "Controller"): "controls a fleet",
     ("fleet", "rollout"): "plant must be a jaxlqr.Plant",
     **{
         ("fleet", plant): "must be a jaxlqr.Plant, but is of type"
-        for plant in ("changing", "nonlinear", "clipped and measured", "changing nonlinear", "disturbed")
+        for plant in PLANTS
+        if plant not in ("linear", "uniform noise", "delayed")
     },
 }
 
@@ -154,7 +177,7 @@ class Scenario(NamedTuple):
 
     @property
     def switches(self):
-        return isinstance(PLANTS[self.plant](0), jl.ChangingPlant)
+        return switches_of(PLANTS[self.plant](0))
 
     def point(self, bound, other=0):
         plant, bounded = PLANTS[self.plant](other), {"state_bound": bound}
@@ -180,7 +203,7 @@ EVERY = [
 
 def covering(together, begun=()):
     """Scenarios that are not refused, and in which every one member, or every two `together`, is tried."""
-    switches = {name: isinstance(make(0), jl.ChangingPlant) for name, make in PLANTS.items()}
+    switches = {name: switches_of(make(0)) for name, make in PLANTS.items()}
 
     def tried(scenario):
         found = set(itertools.combinations(scenario, together))

@@ -12,12 +12,12 @@ import host_grid
 import jax
 import numpy as np
 import pytest
-from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Scenario, reason_against
+from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Descends, Scenario, reason_against
 
 import jaxlqr as jl
 from jaxlqr.compiling.libraries import bodies_in_use
 from jaxlqr.core import stepping, stepping_threads
-from jaxlqr.model.kinds import AnyPlant
+from jaxlqr.model.kinds import AnyPlant, parts_of
 from jaxlqr.results.fields import ROUND_OFF
 
 SEEDS = np.arange(24)
@@ -165,7 +165,7 @@ def assert_eventful(scenario, result):
     lives = ~result.aborted
     assert lives.sum() >= 8 and len(np.unique(result.abort_time[~lives])) >= 3
     if scenario.switches:
-        first, second = scenario.point(np.inf)[0].times
+        first, second = scenario.switches
         assert (result.abort_time > first).any() and second < result.times[-1]
     if scenario.switches and scenario.wrapper == "Restarting":
         restarts = result.records["restarts"][lives]
@@ -195,7 +195,7 @@ def through_controller(scenario, bound, expected, seeds):
         return
     kept = scenario.run(bound, seeds, trajectory=True)
     assert_same(fields_of(kept), expected, seeds, "with a trajectory", round_off_in(scenario))
-    first = plant.at(0) if scenario.switches else plant
+    first = parts_of(plant)[0]
     if np.any(getattr(first, "sensor_cov", 0)):  # the trajectory does not hold what the sensors saw
         return
     for row, seed in enumerate(seeds):
@@ -229,6 +229,6 @@ def test_the_sample_has_every_public_learner_and_kind_of_plant():
     tried = set()
     for plant, learner in (scenario.point(np.inf) for scenario in SAMPLE):
         parts = plant, learner, getattr(learner, "learner", None), getattr(learner, "learners", None)
-        tried |= {jl.StepLearner if isinstance(part, jl.StepLearner) else type(part) for part in parts}
+        tried |= {jl.StepLearner if isinstance(part, Descends) else type(part) for part in parts}
     assert kinds - {jl.Learner, jl.FleetLearner} | set(AnyPlant.__args__) <= tried
     assert {name for scenario in SAMPLE for name in scenario} == {name for scenario in EVERY for name in scenario}

@@ -92,7 +92,8 @@ def loops(rng, runs, dx, du):
     factor = np.where(some(0.3), mixing, np.eye(dx) * rng.uniform(0.5, 1, (runs, 1, dx)))
     gain, deviation = 0.03 * rng.normal(size=(runs, du, dx)) / du, some(0.6) * rng.normal(size=(runs, du, du)) / du
     A, gain = np.where(some(0.1), 1e25 * A, A), np.where(some(0.05), np.nan, gain)
-    return Matrices(A, B, factor, gain, deviation, rng.choice([NO_BOUND, 1e9, 1.3 * dx**0.5 + 1.5, 1e-9], runs))
+    bound = rng.choice([NO_BOUND, 1e9, 1.3 * dx**0.5 + 1.5, 1e-9], runs)
+    return Matrices(A, B, factor, gain, deviation, bound, np.zeros((runs, 0)))
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_public_names_and_signatures_are_pinned():
 
 
 def test_public_modules_import_by_their_public_names():
-    for name in ("exploration", "field", "plants", "plotting", "protocols", "triggers"):
+    for name in ("exploration", "field", "plants", "plotting", "protocols", "signals", "triggers"):
         assert importlib.import_module(f"jaxlqr.{name}") is getattr(jl, name)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxlqr._tracing import all_finite, select
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
+from jaxlqr.core.foresight import Foresight
 from jaxlqr.core.regret import Reference, Regrets
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.stretch import Stretch, fallback_of
@@ -38,7 +39,7 @@ class Products(NamedTuple):
 
     @classmethod
     def zeros(cls, loop: ClosedLoop) -> Self:
-        (linear, response), (du, width) = loop.plant, loop.policy.gain.shape
+        (linear, response, _), (du, width) = loop.plant, loop.policy.gain.shape
         dx, dz, has_force = len(linear.A), width + du, response.force_at(linear.x0) is not None
         xx, applied = jnp.zeros((dx, dx)) if response.has_sensor_noise else None, jnp.zeros((du, du))
         yz = None if loop.policy.learns_at_each_step else jnp.zeros((dx, dz))
@@ -90,6 +91,19 @@ class Products(NamedTuple):
         return Statistics(self.zz, Y, V, (end.time - leg.start.time).astype(float))
 
 
+class Tally(NamedTuple):
+    """All that is collected of the steps."""
+
+    products: Products
+    foresight: Foresight | None  # if the plant is driven
+
+    def plus(self, block: Signals, taken: Array) -> "Tally":
+        return Tally(self.products.plus(block, taken), self.foresight and self.foresight.plus(block, taken))
+
+    def with_lower_halves(self, other: "Tally | None" = None) -> "Tally":
+        return self._replace(products=self.products.with_lower_halves(other and other.products))
+
+
 class ByWalking(NamedTuple):
     """Regret is denoised with a cost-to-go of the linearisation, which leaves its mean alone."""
 
@@ -98,12 +112,14 @@ class ByWalking(NamedTuple):
     gain: Gain  # to report
     excess_cost: Scalar  # of that gain on the linearisation; infinite if it is unstable
     fallback: Reference
+    foresight: Foresight | None
 
     @classmethod
     def start(cls, case: Case, loop: ClosedLoop, fallback: Reference, step_budget: Count, method: Method) -> Self:
         plant, (du, width) = loop.plant.linear, loop.policy.gain.shape
         data = no_data(len(plant.A), width + du - len(plant.A))
-        return cls(data, jnp.zeros_like(plant.P), jnp.zeros_like(plant.K), jnp.zeros(()), fallback)
+        foresight = Foresight.first(plant) if loop.plant.signals else None
+        return cls(data, jnp.zeros_like(plant.P), jnp.zeros_like(plant.K), jnp.zeros(()), fallback, foresight)
 
     def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, method: Method) -> Self:
         plant, (gain, lasts) = (
@@ -114,11 +130,15 @@ class ByWalking(NamedTuple):
         fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
         extra = jnp.where(lasts, select(own.stable, own, fallback).extra, 0)
         excess_cost = jnp.where(jnp.isnan(gain).any(), jnp.nan, own.loss(plant))
-        return self._replace(cost_to_go=plant.P + extra, gain=gain, excess_cost=excess_cost)
+        foresight = self.foresight
+        if foresight and case.plant.changes:
+            foresight = foresight.on(plant, leg.start.time >= case.plant.at(0)[1])
+        return self._replace(cost_to_go=plant.P + extra, gain=gain, excess_cost=excess_cost, foresight=foresight)
 
     def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, Stretch]:
-        stretch, data = method.guarded(functools.partial(_move, method), _is_sound)(leg, self.cost_to_go)
-        return self._replace(data=self.data.merge(data)), stretch
+        move = method.guarded(functools.partial(_move, method), _is_sound)
+        stretch, data, foresight = move(leg, self.cost_to_go, self.foresight)
+        return self._replace(data=self.data.merge(data), foresight=foresight), stretch
 
     def statistics(self, case: Case, loop: ClosedLoop, x: State, steps: Count, method: Method) -> Statistics:
         return self.data
@@ -127,20 +147,26 @@ class ByWalking(NamedTuple):
         return self._replace(data=Statistics(*map(jnp.zeros_like, self.data)))
 
 
-def _move(method: Method, leg: Leg, P: Array) -> tuple[Stretch, Statistics]:
+def _move(
+    method: Method, leg: Leg, P: Array, foresight: Foresight | None
+) -> tuple[Stretch, Statistics, Foresight | None]:
     how, long = method.stepping, method.stepping.block_size or _BLOCK
     blocks = Blocks(STEPS_IN_JAX, (long, _SHORT_BLOCK), (long * _BLOCKS_ON_GPU, long), long)
-    none = Products.zeros(leg.loop)
-    walked, sums = walk(lax.stop_gradient(leg), Watcher(), none, how, blocks)
+    start = Tally(Products.zeros(leg.loop), foresight)
+    walked, tally = walk(lax.stop_gradient(leg), Watcher(), lax.stop_gradient(start), how, blocks)
     # A step that gave NaN does not count.
     undefined, (time, x, memory) = walked.undefined, walked.state
     end = LoopState(time - undefined.astype(time.dtype), jnp.where(undefined, walked.before, x), memory)
     if method.differentiable:
-        end, sums = differentiable((end, sums), leg, none, how)
-    regrets, breached = jnp.where(undefined, 0, sums.regrets(leg, end, P)), (end.time < leg.pause) & ~undefined
+        end, tally = differentiable((end, tally), leg, start, how)
+    regrets = tally.products.regrets(leg, end, P)
+    if foresight and tally.foresight:
+        foresight, unavoidable = tally.foresight.settled(foresight)
+        regrets -= unavoidable
+    regrets, breached = jnp.where(undefined, 0, regrets), (end.time < leg.pause) & ~undefined
     stretch = Stretch(end, regrets, end.time, breached, code(undefined, Status.UNDEFINED))
-    return stretch, sums.statistics(leg, end, how.noise)
+    return stretch, tally.products.statistics(leg, end, how.noise), foresight
 
 
-def _is_sound(found: tuple[Stretch, Statistics]) -> Flag:
+def _is_sound(found: tuple[Stretch, Statistics, Foresight | None]) -> Flag:
     return all_finite(found[0].regrets) & (found[0].halted == Status.OK.value)

@@ -14,6 +14,7 @@ from jaxlqr.learners.fleets.base import FleetLearner, Member
 from jaxlqr.learners.stepwise import StepLearner, refuse_stepwise
 from jaxlqr.learners.traits import features_of, start_of, trigger_of, updates_off_schedule
 from jaxlqr.learners.triggers import Timetable
+from jaxlqr.model.driven import DrivenPlant, check_lasts
 from jaxlqr.model.features import check_features
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, is_nonlinear
@@ -59,6 +60,11 @@ def check_point(plant: AnyPlant, learner: Learner, epochs: int) -> None:
         check_stabilises(first_linear(plant), learner.K0)
 
 
+def check_horizon(plant: AnyPlant, learner: Learner, horizon: int) -> None:
+    """A warm-up has a clock of its own, which also starts at 0."""
+    check_lasts(plant, max(horizon, start_of(learner).steps))
+
+
 def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) -> None:
     if isinstance(learner, Learner | list):
         raise ValueError(
@@ -82,6 +88,10 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
     refuse_stepwise(learner, 'So it cannot leap. Use method="step".')
     if features_of(learner):
         raise ValueError('method="leap" needs a linear loop, and this learner plays features of the state. Use "step".')
+    if isinstance(plant, DrivenPlant):
+        raise ValueError(
+            'method="leap" needs a loop that is the same at each step, but this is a DrivenPlant. Use "step".'
+        )
     if is_nonlinear(plant):
         raise ValueError(
             'method="leap" draws an epoch\'s sums at once, which only a linear plant allows. Use "step", or leap on '

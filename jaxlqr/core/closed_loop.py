@@ -1,5 +1,6 @@
 """A plant under a policy, as one value: a state, and a pure step. If both are linear it has matrices too."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ class Values(NamedTuple):
 
     policy: Array | None
     force: Input | None
+    signal: State | None
 
 
 class Signals(NamedTuple):
@@ -39,6 +41,8 @@ class Signals(NamedTuple):
     applied: Input  # u and any force, which is what costs
     mean: State  # of the next state
     seen_next: State
+    signal: State | None  # this and the process noise are given only if the plant is driven
+    noise: State | None
 
 
 class ClosedLoop(NamedTuple):
@@ -47,6 +51,7 @@ class ClosedLoop(NamedTuple):
     plant: PlantArrays
     policy: GainPolicy
     bound: Scalar | float = NO_BOUND  # stepping halts once |x| reaches this, unless it is NO_BOUND
+    box: State | None = None  # and so it does once any entry of |x| reaches this one's
 
     @property
     def is_linear(self) -> bool:
@@ -56,7 +61,8 @@ class ClosedLoop(NamedTuple):
     def matrices(self) -> Matrices:
         """Those of a linear loop."""
         plant, policy = self.plant.linear, self.policy
-        return Matrices(plant.A, plant.B, plant.noise_factor, policy.gain, policy.deviation, jnp.asarray(self.bound))
+        bounds = jnp.asarray(self.bound), self.box
+        return Matrices(plant.A, plant.B, plant.noise_factor, policy.gain, policy.deviation, *bounds)
 
     def draw(self, source: Source, time: Time, steps: int, kind: str) -> Array:
         """One run's noise: a row for each of the next steps."""
@@ -73,11 +79,13 @@ class ClosedLoop(NamedTuple):
         return *map(Draw, noise.step_tags(dx, du).tolist() + sensors), *(Draw(tag, ahead=True) for tag in sensors)
 
     def step(self, state: LoopState, e: Array) -> tuple[LoopState, Values]:
-        (time, x, memory), (linear, response), (w, g, v, _) = state, self.plant, self._parts(e)
-        values = Values(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x))
+        (time, x, memory), (linear, response, drives), (w, g, v, _) = state, self.plant, self._parts(e)
+        signal = functools.reduce(jnp.add, (drive(time) for drive in drives)) if drives else None
+        values = Values(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x), signal)
         u, applied = self._inputs(x, e, values)
         following = response.mean(linear, x, applied) + times_vector(linear.noise_factor, w)
-        if not (self.policy.is_linear or self.plant.is_linear):  # a plant's own `where` could swallow the policy's NaN
+        following = following if signal is None else following + signal
+        if not self.policy.is_linear and response.function:  # a plant's own `where` could swallow the policy's NaN
             following = jnp.where(jnp.isnan(u).any(), jnp.nan, following)
         signals = self.signals(x, e, values, following)
         memory = self.policy.observe(memory, signals.seen, signals.u, signals.seen_next)
@@ -85,10 +93,11 @@ class ClosedLoop(NamedTuple):
 
     def signals(self, x: State, e: Array, values: Values, following: State) -> Signals:
         """Those of the step from x to the following state. All may have the runs last."""
-        (linear, response), (w, _, v, next_v) = self.plant, self._parts(e)
+        (linear, response, _), (w, _, v, next_v) = self.plant, self._parts(e)
         seen, (u, applied) = response.measured(x, v), self._inputs(x, e, values)
-        z, mean = self.policy.regressors(values.policy, seen, u), following - times_vector(linear.noise_factor, w)
-        return Signals(x, seen, u, z, applied, mean, response.measured(following, next_v))
+        z, noise = self.policy.regressors(values.policy, seen, u), times_vector(linear.noise_factor, w)
+        driven = (None, None) if values.signal is None else (values.signal, noise)
+        return Signals(x, seen, u, z, applied, following - noise, response.measured(following, next_v), *driven)
 
     def seen(self, source: Source, state: LoopState, kind: str) -> State:
         return self.plant.response.measured(state.x, self._parts(self.draw(source, state.time, 1, kind)[0])[2])

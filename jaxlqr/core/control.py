@@ -71,6 +71,6 @@ class Control(NamedTuple):
 
     def abort_at_bound(self, learner: Learner, breached: Flag, time: Time, dtype: str) -> Self:
         """Abort if the state has reached its bound. If the bound's square is infinite, only an overflow reaches it."""
-        bounded = learner.state_bound < float(np.sqrt(np.finfo(dtype).max))
+        bounded = jnp.any(learner.state_bound < float(np.sqrt(np.finfo(dtype).max)))
         reason = jnp.where(bounded, np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))
         return self.abort(learner, jnp.where(breached, reason, 0), time + 1)

@@ -61,7 +61,7 @@ class DenseRegrets(NamedTuple):
     lost_at: Time  # the first dense checkpoint at which they are not finite, if there is one
 
     def before(self, run: Any, leg: Leg, checkpoint: Checkpoint, method: Method) -> tuple["DenseRegrets", Time]:
-        loop, (time, x, _), times = leg.loop.matrices, leg.start, _times_after(checkpoint.since)
+        loop, (time, x, _), times = leg.loop.matrices.for_kernel(), leg.start, _times_after(checkpoint.since)
         given = loop, leg.source.for_kernel(sum(loop.B.shape)), time, x, leg.pause, checkpoint.since, run.way.weights
         ahead = run.regrets[None] + regrets_ahead(*given, how=method.stepping)
         overflowed = (run.control.status == Status.OVERFLOW.value) | ~jnp.isfinite(ahead).all(1)

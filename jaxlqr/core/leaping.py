@@ -107,7 +107,13 @@ def approach(
         long_enough = steps >= jnp.maximum(
             mixing * jnp.maximum(MIXING_TIMES, distance / START_SHARE), 2 * stationary.L.shape[1]
         )
-        safe = _log_breach_chance(stationary.covariance, distance, mixing, steps, loop.bound) <= np.log(BREACH_CHANCE)
+        covariance, bound = stationary.covariance, loop.bound
+        if loop.box is not None:  # it holds the ellipsoid with the same axes
+            covariance, bound = (
+                covariance / jnp.outer(loop.box, loop.box) + 1e-30 * jnp.eye(len(loop.box)),
+                jnp.ones(()),
+            )
+        safe = _log_breach_chance(covariance, distance, mixing, steps, bound) <= np.log(BREACH_CHANCE)
         return long_enough & (safe | (loop.bound < 0))
 
     def going(now: Approach) -> Array:

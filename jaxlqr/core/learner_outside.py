@@ -28,7 +28,7 @@ class StandIn(Learner):
     """All that the rules need of a learner between its updates."""
 
     def __init__(self, learner: Learner) -> None:
-        self.K0, self.state_bound = np.asarray(learner.K0, float), float(learner.state_bound)
+        self.K0, self.state_bound = np.asarray(learner.K0, float), np.asarray(learner.state_bound, float)
         vars(self).update(trigger=trigger_of(learner), protocol_start=start_of(learner))
 
 

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,6 +38,11 @@ class Matrices(NamedTuple):
     gain: Gain
     deviation: Deviation
     bound: Scalar  # stepping halts once |x| reaches this, unless it is NO_BOUND
+    box: State | None = None  # and so it does once any entry of |x| reaches this one's
+
+    def for_kernel(self) -> Self:
+        """The C++ always takes a box, which may have no entries."""
+        return self if self.box is not None else self._replace(box=jnp.zeros(0))
 
     def closed(self) -> tuple[Float[Array, "dx dx"], Float[Array, "dx dz"]]:
         """Ak and L of x' = Ak x + L [w; g]."""
@@ -73,3 +78,15 @@ class Reached(NamedTuple):
 def is_inside(x: Iterable, bound: Array | float) -> Array:
     """Whether |x| < bound, which is false for NaN. The first axis runs over the state's entries."""
     return functools.reduce(operator.add, (entry * entry for entry in x)) < bound * bound
+
+
+def is_in_box(x: Array, box: Array | None) -> Array | bool:
+    """Whether each entry of |x| is below the box's, if there is one. Both have the entries first, and any runs last."""
+    if box is None or not len(box):
+        return True
+    return (abs(x) < jnp.expand_dims(box, range(1, 1 + x.ndim - box.ndim)).astype(x.dtype)).all(0)
+
+
+def norm_and_box(state_bound: Any) -> tuple[Any, Any]:
+    """A learner's state_bound as a bound on the norm, and a box or None."""
+    return (math.inf, state_bound) if np.ndim(state_bound) else (state_bound, None)

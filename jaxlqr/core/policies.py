@@ -75,7 +75,7 @@ class FeaturePolicy(GainPolicy):
         loses over a tenth of J*; or over ten times J*, if there is a force to cancel.
         """
         K, weights = jnp.split(epochs_gain, [len(plant.linear.A)], axis=1)
-        linear, response = lax.stop_gradient(plant)
+        linear, response, _ = lax.stop_gradient(plant)
         loss, share = _loss(linear, K), 1 / _FAR_MORE if response.force_at(linear.x0) is None else _FAR_MORE
         doubtful = (loss > share * linear.optimal_cost) & weights.any()
 

@@ -11,7 +11,7 @@ from jaxlqr.core.case import Case, Method
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.control import Control
 from jaxlqr.core.learning import Update, UpdateRequest
-from jaxlqr.core.linear_loop import NO_BOUND
+from jaxlqr.core.linear_loop import NO_BOUND, norm_and_box
 from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.schedules import schedule_of
@@ -81,7 +81,8 @@ class Run(NamedTuple):
         """The steps to the checkpoint, or to a switch of plant. An aborted run has no bound, and if cold no steps."""
         (plant, switch), live = case.plant.at(self.time), self.control.live
         policy, memory = self.control.policy(case.learner, case.features, method.one_by_one)
-        loop = ClosedLoop(plant, policy, jnp.where(live, case.learner.state_bound, NO_BOUND))
+        bound, box = norm_and_box(case.learner.state_bound)
+        loop = ClosedLoop(plant, policy, jnp.where(live, bound, NO_BOUND), box)
         moves = self.is_behind(checkpoint) & (live | (not case.cold))
         stop = jnp.where(moves, jnp.minimum(checkpoint.time, switch), self.time)
         return Leg(loop, case.source, LoopState(self.time, self.x, memory), stop, stop)

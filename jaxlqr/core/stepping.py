@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core import noise, stepping_threads
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_inside
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_in_box, is_inside
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
@@ -41,22 +41,24 @@ def least_runs(horizon: int) -> int:
 def step(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Reached:
     """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound."""
     source, how = source.for_kernel(sum(loop.B.shape)), Stepping(how.noise, how.dtype, how.block_size)
-    return _kernel(loop, source, time, x, stop, how=how, **body)
+    return _kernel(loop.for_kernel(), source, time, x, stop, how=how, **body)
 
 
-def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array) -> tuple[Array, Array, list[Array]]:
+def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array, box: Any) -> tuple[Array, Array, list[Array]]:
     """A step for each row of e. It gives the last x, if all before were inside, and the sums of xx', ex', eg'."""
     dx, (_, dz, runs) = len(x), e.shape
     if dz > SMALL:
         e = e.astype(x.dtype)
         last, states = lax.scan(lambda x, push: (times_vector(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
         sums = [jnp.einsum("tir,tjr->ijr", a, b) for a, b in ((states, states), (e, states), (e, e[:, dx:]))]
-        return last, (jnp.sum(states * states, axis=1) < (bound * bound)[None]).all(0), sums
+        inside = (jnp.sum(states * states, axis=1) < (bound * bound)[None]) & is_in_box(states.swapaxes(0, 1), box)
+        return last, inside.all(0), sums
 
     def one(carry: tuple[Array, Array, list[Array]], e: Array) -> tuple[tuple[Array, Array, list[Array]], None]:
         (x, inside, sums), e = carry, e.astype(carry[0].dtype)  # here, since drawing in float32 is twice as fast
         sums = [total + a[:, None] * b[None] for total, (a, b) in zip(sums, ((x, x), (e, x), (e, e[dx:])), strict=True)]
-        return (times_vector(Ak, x) + times_vector(L, e), inside & is_inside(x, bound), sums), None
+        inside &= is_inside(x, bound) & is_in_box(x, box)
+        return (times_vector(Ak, x) + times_vector(L, e), inside, sums), None
 
     zeros = [jnp.zeros((*shape, runs), x.dtype) for shape in ((dx, dx), (dz, dx), (dz, dz - dx))]
     return lax.scan(one, (x, jnp.ones(runs, bool), zeros), e)[0]
@@ -89,7 +91,7 @@ def _on_cpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Arra
 
     def blocks(length: int, carry: tuple) -> tuple:
         time, counter, x, totals, going = carry
-        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), bound)
+        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), bound, loop.box)
         counts = going & (inside | (bound < 0))
         time, x = jnp.where(counts, time + length, time), jnp.where(counts[None], last.astype(float), x)
         totals = [a + jnp.where(counts[None, None], b.astype(float), 0) for a, b in zip(totals, sums, strict=True)]
@@ -125,7 +127,8 @@ def _on_gpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Time
             recurrence.by_powers(*given) if steps > _SHORT_BLOCK else (recurrence.one_by_one(*given), steps)
         )
         before, index = jnp.hstack([given[1][:, None], after[:, :-1]]), jnp.arange(steps)
-        outside = jnp.where(is_inside(before, bound) | (bound < 0), steps, index).min()
+        within = (is_inside(before, bound) & is_in_box(before, loop.box)) | (bound < 0)
+        outside = jnp.where(within, steps, index).min()
         allowed = jnp.where(going, jnp.minimum(stop - time, trusted), 0)
         taken = jnp.minimum(outside, allowed)
         table = jnp.where(index[None] < taken, jnp.vstack([e[:dx], before, e[dx:]]), 0)  # [w; v]

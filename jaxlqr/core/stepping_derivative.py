@@ -57,7 +57,8 @@ class _Steps(NamedTuple):
 
 def differentiable(path: Reached, loop: Matrices, source: Source, time: Time, x: State, how: Stepping) -> Reached:
     """The path that stepping took from x at this time, as a function of the loop and x. Its length counts as fixed."""
-    steps = _Steps(lax.stop_gradient(loop), source.for_kernel(sum(loop.B.shape)), time, lax.stop_gradient(x), path.time)
+    fixed = lax.stop_gradient(loop.for_kernel())
+    steps = _Steps(fixed, source.for_kernel(sum(loop.B.shape)), time, lax.stop_gradient(x), path.time)
     return Reached(path.time, *_attach(how, _System(*loop.closed(), x), steps, (path.x, path.sums)))
 
 

@@ -3,6 +3,8 @@
 Arrays outside the steps have a first axis over the runs, or of length 1 if they share it.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jax import Array, lax
 
 from jaxlqr._tracing import Tree
 from jaxlqr.core import noise
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_inside
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_in_box, is_inside
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Flag, State
 from jaxlqr.kernels.generated import loops
@@ -39,9 +41,9 @@ def course_for(loop: Matrices, source: Source, time: Array, stop: Array, how: St
     return Course(source.key, time, stop, draws, NOISE_KINDS.index(how.noise), how.longest)
 
 
-def above(x: Array, bound: Array | float) -> Array:
+def above(x: Array, bound: Any) -> Any:
     """For a trial on made-up numbers: a bound that every run starts within, and that some soon reach."""
-    return jnp.linalg.norm(x, axis=1).max() + abs(bound)
+    return None if bound is None else jnp.linalg.norm(x, axis=1).max() + abs(bound)
 
 
 def soon(stop: Array, longest: int = LONGEST) -> Array:
@@ -55,7 +57,7 @@ def _forward(loop: Matrices, source: Source, time: Array, x: Array, stop: Array,
     rows, columns = np.triu_indices(dx + du)
 
     def may_step(loop: Matrices, x: State) -> Flag:
-        return is_inside(x, loop.bound.astype(how.dtype)) | (loop.bound < 0)
+        return (is_inside(x, loop.bound.astype(how.dtype)) & is_in_box(x, loop.box)) | (loop.bound < 0)
 
     def step(loop: Matrices, carry: tuple[Reached, Sums | None], e: Array) -> tuple[Tree, Flag]:
         (time, x, sums), totals = carry
@@ -99,7 +101,8 @@ def backward(M: Array, L: Array, x: Array, course: Course, of_last: Array, asked
 
 
 def _sensible(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> tuple:
-    return loop._replace(bound=above(x, loop.bound)), source, time, x, 40 * stop + 3  # some take a second block
+    loop = loop._replace(bound=above(x, loop.bound), box=above(x, loop.box))
+    return loop, source, time, x, 40 * stop + 3  # some take a second block
 
 
 FORWARD = Generator(check, _forward, _sensible)

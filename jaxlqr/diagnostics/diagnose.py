@@ -23,6 +23,7 @@ from jaxlqr.learners.traits import features_of, start_of, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.costs import cost_to_go, curvature, excess_cost
 from jaxlqr.model.disturbed import DisturbedPlant
+from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.kinds import AnyPlant, first_linear, parts_of, switches_of
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import Plant
@@ -138,6 +139,7 @@ def plant_used(plant: AnyPlant, with_force: bool = False) -> str:
     """What stands in for a plant that is not linear and fixed, in words."""
     first, words = parts_of(plant)[0], ["the first plant, as if it never changed"] * bool(switches_of(plant))
     words += ["the linearisation at 0, without input limits or sensor noise"] * isinstance(first, NonlinearPlant)
+    words += ["the plant without its signal"] * isinstance(plant, DrivenPlant)
     return "; ".join(words + ["the plant without its force"] * (isinstance(first, DisturbedPlant) and not with_force))
 
 

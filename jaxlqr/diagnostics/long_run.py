@@ -174,9 +174,15 @@ def _cost_of_exploring(plant: Plant, K: np.ndarray, exploration: np.ndarray) -> 
     return float(np.sum(exploration * (plant.R + plant.B.T @ cost_to_go(plant, K) @ plant.B)))
 
 
-def chance_beyond(plant: Plant, K: np.ndarray, exploration: np.ndarray, bound: float) -> float:
-    """P(|x| >= bound) for a stationary Gaussian x, by the chi-square with |x|^2's mean and variance."""
+def chance_beyond(plant: Plant, K: np.ndarray, exploration: np.ndarray, bound: Any) -> float:
+    """P(|x| >= bound) for a stationary Gaussian x, by the chi-square with |x|^2's mean and variance.
+
+    With a bound for each state, it is the sum of their own chances.
+    """
     state = host.lyapunov((plant.A + plant.B @ K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
+    if np.ndim(bound):
+        moves = np.diag(state) > 0
+        return float(2 * scipy.special.ndtr(-bound[moves] / np.sqrt(np.diag(state)[moves])).sum())
     if not state.any():
         return 0.0
     scale = np.sum(state**2) / np.trace(state)

@@ -95,7 +95,7 @@ class Search:
     plant: Plant
     family: Family
     learning: Learning
-    state_bound: float
+    state_bound: Any
     gain_bound: float
     horizon: int
     worst: float  # this and the direction hold to leading order
@@ -107,7 +107,7 @@ class Search:
         with enable_x64():
             (value, (gains, losses)), slope = jax.device_get(call(_with_slope, *jax.tree.map(np.asarray, given)))
         fails = not np.isfinite(losses).all() or np.linalg.norm(gains, 2, axis=(1, 2)).max() >= self.gain_bound
-        if not fails and self.state_bound < np.inf:
+        if not fails and np.isfinite(self.state_bound).any():
             gain = gains[-_TAIL:][losses[-_TAIL:].argmax()]
             chance = chance_beyond(self.plant, gain, self.learning.explorations[-1], self.state_bound)
             fails = self.horizon * chance >= 1

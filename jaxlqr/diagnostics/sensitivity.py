@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import textwrap
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -80,7 +79,7 @@ class Sensitivity(Described):
         with host_call():
             return self._search.failure.distance
 
-    @functools.cached_property
+    @property
     def direction(self) -> np.ndarray:
         """The worst direction at small distances, as `Basis.perturb` or `Basis.missing` takes it."""
         search = self._search
@@ -247,7 +246,7 @@ def sensitivity(
     exploration = learning.explorations[-1]
     factor = loss_factor(linear, family, exploration)
     (worst, leading), (typical, mean) = worst_of(factor, family), typical_of(factor, family)
-    bounds = float(learner.state_bound), float(learner.gain_bound)
+    bounds = learner.state_bound, float(learner.gain_bound)
     return Sensitivity(
         worst=worst,
         typical=typical,

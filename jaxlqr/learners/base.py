@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr._tracing import is_traced
+from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
@@ -144,7 +144,8 @@ class Learner(Node):
 
     Args:
         K0: a gain that stabilises the plant, for u = K0 x. A run that aborts plays it for ever.
-        state_bound: a run aborts once the norm of its state reaches this.
+        state_bound: a run aborts once the norm of its state reaches this. With one number for each state, it does so
+            once any state's size reaches its own.
         gain_bound: a run aborts once the spectral norm of its gain reaches this.
         trigger: a rule from `jaxlqr.triggers`. The learner then updates when that says so, and an epoch is the time
             between two updates.
@@ -168,7 +169,7 @@ class Learner(Node):
     def __init__(
         self,
         K0: ArrayLike,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         trigger: Trigger | None = None,
@@ -178,7 +179,7 @@ class Learner(Node):
         if trigger is not None or not hasattr(self, "trigger"):  # a subclass may use the name for something else
             self.trigger = trigger
         self.K0 = _checks.matrix("K0", K0)
-        self.state_bound = _checks.number("state_bound", state_bound, positive=True, high=math.inf)
+        self.state_bound = checked_state_bound(state_bound, self.K0.shape[1])
         self.gain_bound = _checks.number("gain_bound", gain_bound, positive=True, high=math.inf)
         if not is_traced(self.K0, gain_bound) and (norm := np.linalg.norm(self.K0, 2)) >= self.gain_bound:
             raise ValueError(
@@ -233,6 +234,16 @@ class Learner(Node):
 
         settings = (f"{name}={brief(value)}" for name, value in self._stored_settings().items())
         return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def checked_state_bound(given: Any, dx: int) -> Any:
+    """One number, or a vector of dx. Any may be infinite."""
+    if not isinstance(given, list | tuple) and np.ndim(given) == 0:
+        return _checks.number("state_bound", given, positive=True, high=math.inf)
+    if len(given) != dx:
+        raise ValueError(f"state_bound must be one number, or one for each of the {dx} states, but has {len(given)}.")
+    each = [_checks.number("Each state_bound", bound, positive=True, high=math.inf) for bound in given]
+    return _checks.frozen(namespace(each).array(each))
 
 
 def checked_forgetting(forgetting: Any) -> Any:

@@ -12,6 +12,12 @@ from jaxlqr.learners.base import Learner, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.model.statistics import Statistics
 
+_REASONS = {
+    "trigger": "A StepLearner sees every step, so decide in `observe` when to update.",
+    "gain_bound": "A StepLearner need not have a gain, so limit yours in `observe`.",
+}
+takes_no_epoch_options = takes_no(**_REASONS)
+
 
 class StepLearner(Learner):
     """The base class of learners that choose each input themselves. Write `start`, `act` and `observe` in pure JAX.
@@ -24,7 +30,7 @@ class StepLearner(Learner):
 
     Args:
         K0: a gain that stabilises the plant, for u = K0 x. A run that aborts plays it for ever.
-        state_bound: a run aborts once the norm of its state reaches this.
+        state_bound: as for `Learner`.
 
     Example:
         >>> class Cancels(jl.StepLearner):  # for x+ = x + u + load, it estimates the load by the last step's
@@ -41,12 +47,8 @@ class StepLearner(Learner):
         [0.0, 8.0, 4.0, 2.0, 1.0]
     """
 
-    @takes_no(
-        forgetting="Discount the old data in `observe`.",
-        trigger="A StepLearner sees every step, so decide in `observe` when to update.",
-        gain_bound="A StepLearner need not have a gain, so limit yours in `observe`.",
-    )
-    def __init__(self, K0: ArrayLike, state_bound: float = math.inf) -> None:
+    @takes_no(forgetting="Discount the old data in `observe`.", **_REASONS)
+    def __init__(self, K0: ArrayLike, state_bound: ArrayLike = math.inf) -> None:
         super().__init__(K0, state_bound)
 
     def start(self, Q: Array, R: Array) -> Any:

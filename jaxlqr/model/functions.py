@@ -16,6 +16,7 @@ from jaxlqr.compiling.stamps import once_in_a_call, stamped
 from jaxlqr.compiling.traces import Trace
 
 _AT_ONCE = 4096  # states
+TIME = 0  # in place of a vector's size: the argument is one whole number
 
 
 class Applied(Node):
@@ -34,7 +35,7 @@ class Applied(Node):
 
 @once_in_a_call
 def _jaxpr(function: Applied, *sizes: int) -> Any:
-    vectors = (jax.ShapeDtypeStruct((size,), np.float64) for size in sizes)
+    vectors = (jax.ShapeDtypeStruct(*((), np.int64) if size == TIME else ((size,), np.float64)) for size in sizes)
     return jax.make_jaxpr(lambda applied, *given: applied(*given))(function, *vectors)
 
 
@@ -62,7 +63,9 @@ def result_shape(name: str, function: Any, params: Any, **sizes: int) -> tuple[i
         with explaining_tracers(name):
             traced = _jaxpr(Applied(function, params), *sizes.values())
     except (TypeError, IndexError, KeyError) as error:
-        given = " and ".join(f"{vector} of shape ({size},)" for vector, size in sizes.items())
+        given = " and ".join(
+            f"{vector} of shape ({size},)" if size else f"a whole number {vector}" for vector, size in sizes.items()
+        )
         raise ValueError(f"{call} fails for {given}: {type(error).__name__}: {error}") from error
     if is_traced(traced.consts):
         raise ValueError(f"{name} uses a traced number from outside. Pass that in params.")
@@ -84,6 +87,6 @@ def _at_each(function: Applied, states: Any) -> Any:
 
 
 def values_at(function: Applied, states: np.ndarray) -> np.ndarray:
-    """Evaluate a function from the host, at each row of the states."""
+    """Evaluate a function from the host, at each row of the states; or at each of some times."""
     with enable_x64():
-        return np.asarray(_at_each(function.as_now(states.shape[1]), states))
+        return np.asarray(_at_each(function.as_now(states.shape[1] if states.ndim > 1 else TIME), states))

@@ -10,10 +10,12 @@ from jax import lax
 
 from jaxlqr._tracing import namespace
 from jaxlqr.model.changing import ChangingPlant, Fixed
+from jaxlqr.model.driven import DrivenPlant, signals_of, undriven
+from jaxlqr.model.functions import TIME, Applied
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.model.responses import Response
 
-AnyPlant = Fixed | ChangingPlant
+AnyPlant = Fixed | ChangingPlant | DrivenPlant
 NEVER = 2**60  # a time that no run reaches
 
 
@@ -22,6 +24,7 @@ class PlantArrays(NamedTuple):
 
     linear: SolvedPlant  # its linearisation, if it is nonlinear
     response: Response = Response()
+    signals: tuple[Applied, ...] = ()  # functions of the time, which are added to the next state
 
     @property
     def changes(self) -> bool:
@@ -37,7 +40,7 @@ class PlantArrays(NamedTuple):
 
     @property
     def is_linear(self) -> bool:
-        return self.response.function is None
+        return self.response.function is None and not self.signals
 
     def at(self, time: Any) -> tuple["PlantArrays", Any]:
         """The plant that takes the step from this time, and when it gives way."""
@@ -64,7 +67,8 @@ class ChangingArrays(NamedTuple):
 
     def at(self, time: Any) -> tuple[PlantArrays, Any]:
         index = jnp.searchsorted(self.ends, time, "right")
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), (self.parts, self.ends))
+        part, end = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), (self.parts, self.ends))
+        return part._replace(signals=self.first.signals), end
 
     def with_linear(self, change: Callable[[SolvedPlant], SolvedPlant]) -> "ChangingArrays":
         return ChangingArrays(self.first.with_linear(change), self.parts.with_linear(change), self.ends)
@@ -79,11 +83,11 @@ def check_plant(plant: Any) -> None:
 
 
 def parts_of(plant: AnyPlant) -> tuple[Fixed, ...]:
-    return plant.plants if isinstance(plant, ChangingPlant) else (plant,)
+    return own.plants if isinstance(own := undriven(plant), ChangingPlant) else (own,)
 
 
 def switches_of(plant: AnyPlant) -> tuple[int, ...]:
-    return plant.times if isinstance(plant, ChangingPlant) else ()
+    return own.times if isinstance(own := undriven(plant), ChangingPlant) else ()
 
 
 def linearised(plant: Fixed) -> Plant:
@@ -103,15 +107,20 @@ def response_of(plant: Fixed) -> Response:
     return Response() if isinstance(plant, Plant) else plant._response()
 
 
+def stamped_signals(plant: AnyPlant) -> tuple[Applied, ...]:
+    return tuple(signal.as_now(TIME) for signal in signals_of(plant))
+
+
 def arrays_of(plant: AnyPlant) -> AnyArrays:
     each = [PlantArrays(solved(linearised(part)), response_of(part)) for part in parts_of(plant)]
-    if not isinstance(plant, ChangingPlant):
-        return each[0]
+    first = each[0]._replace(signals=stamped_signals(plant))
+    if not isinstance(undriven(plant), ChangingPlant):
+        return first
     parts = jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
-    return ChangingArrays(each[0], parts, np.array([*plant.times, NEVER]))
+    return ChangingArrays(first, parts, np.array([*switches_of(plant), NEVER]))
 
 
 def shape_of_plant(plant: AnyPlant) -> Any:
     """Plants of one size whose shapes are equal too can share a compiled program."""
-    leaves, structure = jax.tree.flatten(response_of(parts_of(plant)[0]))
-    return isinstance(plant, ChangingPlant) and len(plant.plants), structure, tuple(map(np.shape, leaves))
+    leaves, structure = jax.tree.flatten((response_of(parts_of(plant)[0]), stamped_signals(plant)))
+    return isinstance(undriven(plant), ChangingPlant) and len(parts_of(plant)), structure, tuple(map(np.shape, leaves))

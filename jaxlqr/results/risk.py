@@ -38,7 +38,7 @@ class AbortRule(NamedTuple):
 
     plant: Plant
     K0: np.ndarray
-    state_bound: float
+    state_bound: Any  # one number, or one for each state
     gain_bound: float
     cold: bool = False  # an abort is then infinitely costly
 
@@ -47,13 +47,13 @@ class AbortRule(NamedTuple):
         """The rule for a plant and its learner, or for one `member` of a fleet."""
         if isinstance(learner, FleetLearner):
             return cls(plant[member], learner.K0s[member], learner.state_bound[member], learner.gain_bound[member])
-        bounds = float(learner.state_bound), float(learner.gain_bound)
+        bounds = np.asarray(learner.state_bound, float), float(learner.gain_bound)
         plants = list(map(linearised, parts_of(plant)))
         return cls.on_worst(plants, np.asarray(learner.K0, float), *bounds, start_of(learner).cold)
 
     @classmethod
     def on_worst(
-        cls, plants: list[Plant], K0: np.ndarray, state_bound: float, gain_bound: float, cold: bool
+        cls, plants: list[Plant], K0: np.ndarray, state_bound: Any, gain_bound: float, cold: bool
     ) -> "AbortRule":
         """The rule for plants that follow each other. An abort's cost is taken on the one that K0 suits least."""
         if len(plants) == 1:
@@ -77,14 +77,17 @@ class _Costs(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def _costs(plant: Plant, gain: bytes) -> _Costs:
+def _costs(plant: Plant, gain: bytes, weights: bytes) -> _Costs:
+    """|x|^2 has these weights on the squares of its entries."""
+    weight = np.diag(np.frombuffer(weights))
     K0, ratios = np.frombuffer(gain).reshape(plant.du, plant.dx), [0.0]
     for K, P in ((plant.K, plant.P), (K0, P0 := cost_to_go(plant, K0))):
-        squares = host.lyapunov(plant.A + plant.B @ K, np.eye(plant.dx))
+        squares = host.lyapunov(plant.A + plant.B @ K, weight)
         by_noise = np.sum(squares * plant.noise_cov), np.sum(P * plant.noise_cov)
         by_input = np.diag(plant.B.T @ squares @ plant.B), np.diag(plant.R + plant.B.T @ P @ plant.B)
         ratios += [a / b for a, b in (by_noise, *zip(*by_input, strict=True)) if b > 0]
-    recovery = np.sum(P0 * (S := host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov))) / (np.trace(S) or 1)
+    S = host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov)
+    recovery = np.sum(P0 * S) / (np.sum(weight * S) or 1)
     return _Costs(plant.optimal_cost, _size(plant.K), excess_cost(plant, K0), max(ratios), recovery)
 
 
@@ -125,7 +128,10 @@ class AbortRisk:
 
     def _see(self, point: int, rule: AbortRule, runs: Outcome) -> None:
         plant, K0, state_bound, gain_bound, cold = rule
-        costs, timeline = _costs(plant, (plant.K if cold else K0).tobytes()), self._timeline
+        weights = np.ones(plant.dx)
+        if np.ndim(state_bound):  # a box counts as the ellipsoid within it
+            weights, state_bound = (1 / np.asarray(state_bound, float)) ** 2, 1.0
+        costs, timeline = _costs(plant, (plant.K if cold else K0).tobytes(), weights.tobytes()), self._timeline
         ends = timeline.times[timeline.epoch_positions]
         with np.errstate(all="ignore"):
             regret = runs["regret"].take(timeline.epoch_positions, axis=1)
@@ -146,7 +152,9 @@ class AbortRisk:
             self._peak[point, :, i] = np.maximum(self._peak[point, :, i], measure.max(0, initial=0))
         self._at_optimum[point] = 0, costs.optimal_size / gain_bound
         self._slope[point] = np.inf if cold else costs.slope
-        self._recovery[point] = _EXCURSION * costs.cost_per_state * state_bound**2 if state_bound < 1e100 else 0
+        self._recovery[point] = (
+            _EXCURSION * costs.cost_per_state * state_bound**2 if state_bound < 1e100 and weights.any() else 0
+        )
 
     def _see_gains(self, point: int, gains: np.ndarray, learnt: np.ndarray, loss: np.ndarray) -> None:
         total, worst = self._gains.setdefault(point, np.zeros((2, *gains.shape[1:])))
@@ -169,7 +177,7 @@ class AbortRisk:
             (total, worst), count = self._gains[point][:, epochs], self._count[point, epochs, None]
             usual = np.where(count >= _ENOUGH, total / count, plant.K)
             stable = host.is_stable(plant.A + plant.B @ (usual + _STRETCH * (worst - usual)))
-            strays[point, epochs, 0] = ~stable & (state_bound < np.inf)
+            strays[point, epochs, 0] = ~stable & np.isfinite(state_bound).any()
         return np.stack([self._aborted, unstable, self._state_near, strays[..., 1], strays[..., 0]], axis=-1)
 
     def warning_sign(self, point: int = 0) -> str:

@@ -15,7 +15,7 @@ from jaxlqr._compat import default_device, enable_x64, is_cuda
 from jaxlqr._tracing import Tree, strongly_typed
 from jaxlqr.compiling import libraries
 from jaxlqr.core import stepping_threads, walk, walk_derivative
-from jaxlqr.core.by_walking import Products
+from jaxlqr.core.by_walking import Products, Tally
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.closed_loop import Leg
 from jaxlqr.core.learning import first_control
@@ -88,6 +88,7 @@ def which_kernels(
         control = first_control(case, jnp.array(timeline.span(0)), method)
         run = Run.first(case, control, zero, jnp.array(True), method)
         leg = run.next_leg(case, Checkpoint.of(jnp.asarray(timeline.checkpoints[0])), method)
+        tally = Tally(Products.zeros(leg.loop), getattr(run.way, "foresight", None))
         for part in parts:
             if leg.loop.is_linear and part != "trigger":
                 width = width_for(batch, options, -(-runs // len(workers(None))), device.platform)
@@ -96,12 +97,12 @@ def which_kernels(
                 answers[part] = "plain JAX, since the job keeps its trajectories"
             elif part == "gradient":
                 with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot reverse the step
-                    answers[part] = _tried(_backward(leg, how), runs, language)
+                    answers[part] = _tried(_backward(leg, tally, how), runs, language)
             elif part == "trigger":
                 watcher = TriggerWatcher(cast(Trigger, trigger_of(case.learner)), control.clock.trigger, zero, True)
                 answers[part] = _tried(_forward(leg, watcher, None, how), runs, language)
             else:
-                answers[part] = _tried(_forward(leg, walk.Watcher(), Products.zeros(leg.loop), how), runs, language)
+                answers[part] = _tried(_forward(leg, walk.Watcher(), tally, how), runs, language)
 
     with enable_x64():
         jax.eval_shape(jax.vmap(answer, (program.axes,)), strongly_typed(batch.case(first)))
@@ -118,20 +119,20 @@ def _why_plain_jax(device: jax.Device) -> str | None:
     return None if libraries.cuda_is_chosen() else 'JAXLQR_KERNELS is not "cuda"'
 
 
-def _forward(leg: Leg, watcher: walk.Watcher, sums: Products | None, how: Stepping) -> _Call:
+def _forward(leg: Leg, watcher: walk.Watcher, sums: Tally | None, how: Stepping) -> _Call:
     given, step = walk.traced_walk(leg, watcher, sums)
     return walk.GENERATOR, given, {"how": walk.How(step, how, walk.Blocks("", (), ()))}
 
 
-def _backward(leg: Leg, how: Stepping) -> _Call:
+def _backward(leg: Leg, tally: Tally, how: Stepping) -> _Call:
     """For a derivative by all of the loop's numbers."""
-    steps, recipe = walk_derivative.traced(leg, Products.zeros(leg.loop), how)
+    steps, recipe = walk_derivative.traced(leg, tally, how)
     recipe = recipe._replace(changing=tuple(real_among(jax.tree.leaves((steps.fixed, steps.start)))))
     return walk_derivative.GENERATOR, (steps, real_among(jax.tree.leaves(steps.start))), {"recipe": recipe}
 
 
 def _linear(leg: Leg, how: Stepping) -> _Call:
-    loop, (time, x, _) = leg.loop.matrices, leg.start
+    loop, (time, x, _) = leg.loop.matrices.for_kernel(), leg.start
     return stepping_threads.FORWARD, (loop, leg.source, time, x, leg.stop), {"how": how}
 
 

@@ -12,10 +12,12 @@ from jaxlqr.compiling.source import source_digest
 from jaxlqr.compiling.stamps import stamp_of
 from jaxlqr.compiling.traces import Trace
 from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.model.driven import signals_of
+from jaxlqr.model.functions import TIME
 from jaxlqr.model.kinds import parts_of, response_of
 from jaxlqr.runner.points import Point, plants_in
 
-Record = dict[str, str]  # a digest for the "learner" and for the "plant", if it has a user's code
+Record = dict[str, str]  # a digest for the "learner", the "plant" and each "signal", if it has a user's code
 # Those of JAX's that change a jaxpr.
 _SETTINGS = (
     *("default_matmul_precision", "default_prng_impl", "disable_jit", "enable_custom_prng", "random_seed_offset"),
@@ -31,6 +33,7 @@ class UsersCode:
 
     def __init__(self, point: Point, epochs: int) -> None:
         self._plant = point[0][0] if plants_in(point) else parts_of(point[0])[0]
+        self._signals = signals_of(point[0])
         self._learner, self._epochs = point[1], epochs
         self._call = contextvars.copy_context()  # with what it has traced, for whichever thread asks later
 
@@ -42,6 +45,7 @@ class UsersCode:
     @functools.cached_property
     def _traces(self) -> dict[str, Trace]:
         found = {"learner": self.thorough, "plant": stamp_of(response_of(self._plant).function)}
+        found |= {f"signal {i}": stamp_of(signal.as_now(TIME)) for i, signal in enumerate(self._signals)}
         return {owner: trace for owner, trace in found.items() if trace}
 
     @property
@@ -58,6 +62,7 @@ class UsersCode:
         kind = type(self._learner)
         learner = f"a part of {kind.__name__}" if kind.__module__.startswith("jaxlqr.") else kind.__name__
         owners = {"learner": learner, "plant": "the plant's function"}
+        owners |= {f"signal {i}": "the plant's signal" for i in range(len(self._signals))}
         return next((words for owner, words in owners.items() if self.record.get(owner) != then.get(owner)), None)
 
     def changed_on_the_way(self) -> str | None:
@@ -66,7 +71,7 @@ class UsersCode:
         return self.changed_since(record) if under and under == conditions() else None
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: vars(self)[name] for name in ("_plant", "_learner", "_epochs")}
+        kept = {name: vars(self)[name] for name in ("_plant", "_signals", "_learner", "_epochs")}
         return kept | {"_sent": (conditions(), self.record)}
 
 

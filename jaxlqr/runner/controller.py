@@ -22,7 +22,7 @@ from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, decide, first_decision
-from jaxlqr.core.linear_loop import is_inside
+from jaxlqr.core.linear_loop import is_inside, norm_and_box
 from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
 from jaxlqr.core.shapes import trace_steps, trace_trigger
 from jaxlqr.core.status import Status, code
@@ -203,7 +203,7 @@ class Controller:
                 self._sum_rows()
             if due:
                 self._learn()
-        if self.status == Status.OK and not is_inside(x.tolist(), self._learner.state_bound):
+        if self.status == Status.OK and not _is_within(x, self._learner.state_bound):
             self._follow(self._aborted(at_bound=True))
         if self.status == Status.OK:
             u = self._input(x, g)
@@ -295,3 +295,8 @@ class Controller:
             self.model = np.full((self._dx, self._dx + self._du), np.nan) if model is None else np.array(model)
         if self.status != Status.OK:
             self.variance = 0.0
+
+
+def _is_within(x: np.ndarray, state_bound: Any) -> bool:
+    bound, box = norm_and_box(state_bound)
+    return bool(is_inside(x.tolist(), bound)) and (box is None or bool((abs(x) < box).all()))

@@ -16,6 +16,7 @@ from jaxlqr.core.timeline import whole_numbers
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import features_of
+from jaxlqr.model.driven import signals_of
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.kinds import AnyPlant, is_nonlinear, shape_of_plant
 from jaxlqr.runner.options import Options
@@ -46,8 +47,11 @@ def check_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> None:
 
 def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
     check_method(plant, learner, options.method)
-    if options.dtype != "float64" and (is_nonlinear(plant) or features_of(learner) or isinstance(learner, StepLearner)):
-        raise ValueError("A nonlinear plant, a learner with features or a StepLearner steps in float64 only.")
+    walks = is_nonlinear(plant) or signals_of(plant) or features_of(learner) or isinstance(learner, StepLearner)
+    if options.dtype != "float64" and walks:
+        raise ValueError(
+            "A nonlinear plant, a DrivenPlant, a learner with features or a StepLearner steps in float64 only."
+        )
 
 
 def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
+from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import on_schedule, refuse_warm_up
@@ -59,7 +60,7 @@ def simulate(
     whatever JAX's settings say. A run that goes wrong gets a status, and leaves the others alone.
 
     Args:
-        plant: the true system: a `Plant`, `ChangingPlant`, `NonlinearPlant` or `DisturbedPlant`.
+        plant: the true system: a `Plant`, `ChangingPlant`, `NonlinearPlant`, `DisturbedPlant` or `DrivenPlant`.
         learner: such as `SelfTuning` or `CertaintyEquivalent`, or your own subclass of `Learner` or `StepLearner`.
         seeds: a count n, meaning 0 to n - 1, or the seed numbers themselves.
         first_epoch: the steps before the learner's first update.
@@ -98,6 +99,7 @@ def simulate(
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
     check_on_host(plant, learner, timeline.epochs)
     check_options(plant, learner, options)
+    check_horizon(plant, learner, timeline.horizon)
     learner = on_schedule(learner, timeline.ends)
     fields = fields_of(timeline, plant.dx, plant.du, record_shapes(learner, timeline.epochs), trajectory)
     remedy = (
@@ -164,6 +166,7 @@ def replay(
     options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
     check_on_host(plant, learner, timeline.epochs)
     check_options(plant, learner, options)
+    check_horizon(plant, learner, timeline.horizon)
     learner = on_schedule(learner, timeline.ends)
     refuse_warm_up(learner, "replay")
     noise = np.concatenate([w, g], axis=2)

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.compiling.stamps import is_unchanged, users_turn
+from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.traits import on_schedule
@@ -107,6 +108,7 @@ class Grid:
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
                 plant, learner = checked_point(point[0], point[1], timeline.epochs, options)
+                check_horizon(plant, learner, timeline.horizon)
                 point = plant, _as_it_stands(on_schedule(learner, timeline.ends))
                 if points and bool(plants_in(point)) != bool(plants_in(points[0])):
                     raise ValueError("A sweep cannot mix fleets and single plants. Use jaxlqr.Alone for lone learners.")

@@ -19,6 +19,7 @@ from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.model.changing import ChangingPlant
 from jaxlqr.model.disturbed import DisturbedPlant
+from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.plant import ARGUMENTS, Plant
@@ -43,6 +44,8 @@ def _plain(value: Any) -> Any:
         return {"linearised": _plain(value.linearised()), **own}
     if isinstance(value, DisturbedPlant):
         return {"linearised": _plain(value.plant), "force": _plain(value.force), "params": _plain(value.params)}
+    if isinstance(value, DrivenPlant):
+        return {"driven": _plain(value.plant), "signal": _plain(value.signal), "params": _plain(value.params)}
     if isinstance(value, enum.Enum):
         return str(value)
     if isinstance(value, functools.partial):
@@ -64,6 +67,8 @@ def _plain(value: Any) -> Any:
 
 def _linear_parts(plant: dict[str, Any]) -> list[dict[str, Any]]:
     """The arguments of each `Plant` that a described plant goes through. Its function is not needed to read a store."""
+    if "driven" in plant:
+        return _linear_parts(plant["driven"])
     return [part.get("linearised", part) for part in plant.get("plants", [plant])]
 
 
@@ -138,7 +143,7 @@ def plan_of(experiment: dict[str, Any], seed_sets: list[SeedSet]) -> Plan:
         if isinstance(point["plant"], list):
             K0, *bounds = (point["learner"][name][member] for name in ("K0s", "state_bound", "gain_bound"))
             return AbortRule(plants(point["plant"][member])[0], np.array(K0, float), *bounds)
-        state_bound, gain_bound = (float(point["learner"].get(n, math.inf)) for n in ("state_bound", "gain_bound"))
+        state_bound, gain_bound = (point["learner"].get(name, math.inf) for name in ("state_bound", "gain_bound"))
         cold = point["learner"].get("protocol_start", {}).get("cold", False)
         own = plants(point["plant"])
         return AbortRule.on_worst(

@@ -43,7 +43,7 @@ from scripts.benchmark.jobs import (
     timed,
     updating,
 )
-from scripts.benchmark.plain_nonlinear import plain_scan
+from scripts.benchmark.plain_nonlinear import plain_rule, plain_scan
 from scripts.benchmark.rivals import (
     EARLIER,
     SCRIPTS,
@@ -412,6 +412,18 @@ def generated() -> None:
                 lambda job=job, seeds=seeds: processor_time(job) / seeds / HORIZON, rival, rounds=3
             )
             report(point.__name__, ours / theirs, "fused.py's time", f"{ours * 1e9:.1f} ns a step")
+
+
+@section
+def per_step() -> None:
+    """The built-in learners that act at every step, for 1024 seeds, beside a plain scan of the same rule."""
+    for point in (stepwise.gpc, stepwise.regulator, stepwise.regulator_in_a_basis, stepwise.minimax):
+        job, plain = (
+            functools.partial(jl.simulate, *point(), 1024, epochs=6, progress=False),
+            plain_rule(*point(), 1024, 2048),
+        )
+        ours, theirs = take_turns(clocked(job), clocked(plain, 1 / 16), rounds=3)
+        report(point.__name__, theirs / ours, "plain JAX's speed", f"{ours / 1024 / 32768 * 1e9:.1f} ns a step")
 
 
 def building_job(name: str) -> list[float]:

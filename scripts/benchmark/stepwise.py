@@ -67,5 +67,26 @@ def recursive() -> Point:
     return jl.plants.cartpole(), Recursive(jl.plants.cartpole())
 
 
+def gpc() -> Point:
+    """A double integrator under a sinusoid, with a memory of 10."""
+    plant = jl.Plant([[1, 1], [0, 1]], [0, 1], noise_cov=0.01)
+    return jl.DrivenPlant(plant, jl.signals.sinusoid([1, 1], 4 * np.pi**2)), jl.GPC(plant, plant.K)
+
+
+def regulator(basis: str = "full") -> Point:
+    K0 = jl.plants.initial_gain("cartpole")
+    return jl.plants.cartpole(), jl.SelfTuningRegulator(jl.plants.cartpole_basis(basis), K0, 1.0, forgetting=0.9999)
+
+
+def regulator_in_a_basis() -> Point:
+    return regulator("lumped")
+
+
+def minimax() -> Point:
+    """Rantzer's example."""
+    models = [jl.Plant([[2, -1, 1], [1, 0, 0], [0, 0, 0]], [0, 0, sign]) for sign in (1, -1)]
+    return models[1], jl.Minimax(models, 19)
+
+
 def mean_regret(point: Point, seeds: int) -> Array:
     return jax.vmap(lambda seed: jl.rollout(*point, seed).denoised_regret[-1])(np.arange(seeds)).mean()

@@ -51,8 +51,8 @@ def own_members(kind: type) -> list[str]:
         return not (name.startswith("_") or inherited) and (documented or inspect.isroutine(getattr(kind, name)))
 
     members = [name for name, value in vars(kind).items() if is_own(name, value)]
-    is_optional_hook = issubclass(kind, jl.Learner | jl.FleetLearner)  # `Learner` describes `record`
-    return [name for name in members if not (is_optional_hook and name == "record")]
+    hooks = ["record"] * issubclass(kind, jl.Learner | jl.FleetLearner) + ["gain"] * issubclass(kind, jl.StepLearner)
+    return [name for name in members if name not in hooks]  # which are optional, and described by the base class
 
 
 def _entry(name: str) -> str:

@@ -149,22 +149,34 @@ class Builder:
         schema.check_keys(own, [*keys, "kind"])
         given = {key: value for key, value in shared.items() if key in keys} | own
         given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), built)
+        if "model" in keys:
+            given.setdefault("model", plant.model)
         kinds.require(keys, given)
         for key, value in given.items():
-            if key in ("K0", "prior", "offset"):
+            if key in ("K0", "prior", "offset", "model"):
                 given[key] = self._files.matrix(key, value)
+            elif key == "models":
+                with located(key):
+                    given[key] = self._models(value, plant)
             elif key == "basis":
                 with located(key):
                     given[key] = self._files.once([id(plant), value], lambda: self._basis(given["basis"], plant))
             elif key in kinds.PARTS and isinstance(value, str | dict):
                 with located(key):
                     given[key] = kinds.PARTS[key](value)
-        if getattr(given["K0"], "shape", None) == (plant.dx, 1) and plant.du == 1:
+        if getattr(given.get("K0"), "shape", None) == (plant.dx, 1) and plant.du == 1:
             given["K0"] = given["K0"].T  # one number on each line
         if "basis" in given and _asks_for_worst(table := (shared | own)["basis"]):
             with located("basis"):
                 given["basis"] = self._worst_basis(kind, table, given, built)
         return kind, _carried_over(given, plant, built.delay) if built.delay else given
+
+    def _models(self, value: Any, plant: Plant) -> list[Plant]:
+        """Plants with the costs of this one, from a list of [A B]."""
+        if not isinstance(value, list):
+            raise ValueError("it must be a list of matrices [A B], or of their files.")
+        models = (_checks.matrix("Each", self._files.matrix("model", each), *plant.model.shape) for each in value)
+        return [plant.replace(A=each[:, : plant.dx], B=each[:, plant.dx :]) for each in models]
 
     def _first_gain(self, value: Any, prior: Any, built: Built) -> dict[str, Any]:
         """K0, where a word or a default stands for it."""
@@ -196,10 +208,14 @@ def _asks_for_worst(basis: Any) -> bool:
 def _carried_over(given: dict[str, Any], plant: Plant, delay: int) -> dict[str, Any]:
     """Carry a learner's arguments over to the delayed plant. A K0 may also be written out for the larger state."""
     carried = dict(given)
-    if _checks.array("K0", given["K0"]).size == plant.K.size:
+    if "models" in given:
+        carried["models"] = [each.delayed(delay) for each in given["models"]]
+    if isinstance(bounds := given.get("state_bound"), list) and len(bounds) == plant.dx:
+        carried["state_bound"] = [*bounds, *[np.inf] * (delay * plant.du)]
+    if "K0" in given and _checks.array("K0", given["K0"]).size == plant.K.size:
         carried["K0"] = plant.delayed_gain(given["K0"], delay)
     if "basis" in given:
         carried["basis"] = given["basis"].delayed(delay)
-    for key in given.keys() & {"prior", "offset"}:
+    for key in given.keys() & {"prior", "offset", "model"}:
         carried[key] = delayed_model(_checks.matrix(key, given[key], *plant.model.shape), delay)
     return carried

@@ -12,6 +12,9 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.shared_basis import SharedBasis
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.paper.fixed_gain import FixedGain
+from jaxlqr.learners.per_step.gpc import GPC
+from jaxlqr.learners.per_step.minimax import Minimax
+from jaxlqr.learners.per_step.regulator import SelfTuningRegulator
 from jaxlqr.learners.rivals.estimate import Radius
 from jaxlqr.learners.rivals.intrinsic_reward import IntrinsicReward
 from jaxlqr.learners.rivals.lagrangian import LagLQ
@@ -38,6 +41,9 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "oslo": OSLO,
     "laglq": LagLQ,
     "policy_gradient": PolicyGradient,
+    "gpc": GPC,
+    "self_tuning_regulator": SelfTuningRegulator,
+    "minimax": Minimax,
 }
 FLEET_LEARNERS = {"shared_basis": SharedBasis}
 KINDS = [*LEARNERS, *FLEET_LEARNERS]

@@ -1,18 +1,21 @@
 """Makes a plant from the table [plant] of an experiment file."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
-from jaxlqr import _checks, plants
+from jaxlqr import _checks, plants, signals
 from jaxlqr.io.experiments import schema
 from jaxlqr.io.experiments.files import Files
-from jaxlqr.io.experiments.kinds import keys_of
+from jaxlqr.io.experiments.kinds import keys_of, made
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.model.changing import ChangingPlant, Fixed
+from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.kinds import AnyPlant, linearised
 from jaxlqr.model.plant import Plant
 
 _NAMED = plants.NAMED | plants.NONLINEAR
 _OWN_KEYS = {name: keys_of(make) for name, make in _NAMED.items()}
+_OF_THE_WHOLE = {"delay", "changes", "name", "x0", "signal"}  # keys that no change may have
 _SQUARE = ("Q", "R", "noise_cov", "noise_density", "sensor_cov")
 
 
@@ -32,6 +35,7 @@ class Built(NamedTuple):
 def build_plant(table: dict[str, Any], files: Files) -> Built:
     given = schema.parse(schema.PlantSection, table).model_dump(exclude_none=True)
     delay, changes = _checks.integer("delay", given.pop("delay", 0), 0), given.pop("changes", [])
+    signal = given.pop("signal", [])
 
     def delayed(plant: Fixed) -> Fixed:
         if delay and not isinstance(plant, Plant):
@@ -47,7 +51,7 @@ def build_plant(table: dict[str, Any], files: Files) -> Built:
                 schema.Change, {key: change[key] for key in change.keys() & schema.Change.model_fields}
             )
             others = {key: value for key, value in change.items() if key not in schema.Change.model_fields}
-            schema.check_keys(others, [*schema.PlantSection.model_fields.keys() - {"delay", "changes", "name", "x0"}])
+            schema.check_keys(others, [*schema.PlantSection.model_fields.keys() - _OF_THE_WHOLE])
             given |= others
             following, at = delayed(_fixed(given, files)), _checks.integer("at", timing.at, 0)
             if timing.over is None:
@@ -58,7 +62,26 @@ def build_plant(table: dict[str, Any], files: Files) -> Built:
                 drift = ChangingPlant.drift(parts[-1], following, timing.over, start=at, pieces=timing.pieces)
                 parts, times = [*parts, *drift.plants[1:]], [*times, *drift.times]
     with located("changes"):
-        return Built(ChangingPlant(parts, times) if times else parts[0], linearised(first), delay, table)
+        plant: AnyPlant = ChangingPlant(parts, times) if times else parts[0]
+    with located("signal"):
+        for each in signal if isinstance(signal, list) else [signal]:
+            own = DrivenPlant(first, _signal(each, ChangingPlant([first], []) if times else first, files))
+            plant = DrivenPlant(plant, (own.delayed(delay) if delay else own).signal)
+    return Built(plant, linearised(first), delay, table)
+
+
+def _signal(table: Any, plant: AnyPlant, files: Files) -> Any:
+    """A signal, or the path of a reference, from a table with its `kind` and its arguments."""
+    if not isinstance(table, dict):
+        raise ValueError('it must be a table, such as { kind = "step", size = [0, 1] }, or a list of them.')
+    makers: dict[str, Callable[..., Any]] = {
+        "sinusoid": signals.sinusoid,
+        "step": signals.step,
+        "recording": lambda values: files.matrix("values", values),
+        "reference": lambda path: signals.reference(cast(Plant, plant), _signal(path, plant, files)),
+    }
+    arguments = dict(table)
+    return made(makers[_checks.choice("kind", arguments.pop("kind", None), makers)], arguments)
 
 
 def _fixed(table: dict[str, Any], files: Files) -> Fixed:

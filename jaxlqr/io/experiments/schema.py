@@ -66,6 +66,7 @@ class PlantSection(Section):
     substeps: Any = None
     input_limit: Any = None
     sensor_cov: Any = None
+    signal: Any = None
 
 
 class Change(Section):

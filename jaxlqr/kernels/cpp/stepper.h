@@ -8,7 +8,8 @@ namespace {
 
 typedef float Draws __attribute__((vector_size(4 * kReals)));  // as many as a Vector has Reals
 
-enum StepInput { kA, kB, kNoiseFactor, kGain, kDeviation, kBound, kKey, kRecorded, kRecordedFrom, kTime, kX, kStop };
+enum LoopInput { kA, kB, kNoiseFactor, kGain, kDeviation, kBound, kBox };
+enum StepInput { kKey = kBox + 1, kRecorded, kRecordedFrom, kTime, kX, kStop };
 enum RegretInput { kSince = kStop + 1, kRealised, kDenoised, kOfSteps, kCostToGo };
 enum StepOutput { kTimeOut, kXOut, kVV, kWV };
 enum StepSetting { kKind, kBlock };
@@ -33,6 +34,7 @@ class Stepper {
     const int padded = groups_ * group_vectors_ * kEntries, lead = -dz_ & (kEntries - 1);  // so that x is aligned
     rows_ = zeros(block + 2, lead + dz_ + padded + kEntries * WIDE).part(0, lead, block + 1, dz_ + dx_);
     transition_ = zeros(dz_ + dx_, padded), diagonal_ = zeros(1, padded);
+    box_ = zeros(1, dx_), boxed_ = tile.call.size('b');
     input_ = zeros(dx_, du_), policy_ = zeros(du_, dz_), sums_ = zeros(dx_ + dz_, dz_);
     totals_ = tile.arena->take<double>(sums_.rows * sums_.down * kLanes);
   }
@@ -40,7 +42,7 @@ class Stepper {
   static size_t bytes(int dx, int du, int block, int64_t /* blocks */) {
     const int dz = dx + du, padded = dx + dx / kMostVectors + (kMostVectors + 1) * kEntries;
     return 2 * Noise::bytes(block / 2 + 1, dz) + Matrix::bytes(block + 2, dz + padded + 2 * kEntries) +
-           Matrix::bytes(dz + dx + 1, padded) + 6 * Matrix::bytes(dx + dz, dz) + 2 * Matrix::bytes(block + 2, dz);
+           Matrix::bytes(dz + dx + 1, padded) + 7 * Matrix::bytes(dx + dz, dz) + 2 * Matrix::bytes(block + 2, dz);
   }
 
   void run() {
@@ -127,6 +129,7 @@ class Stepper {
       for (int j = 0; j < du; j++) explores = explores || policy(i, j) != 0;
     dense_ = any(dense), explores_ = explores;
     const Number bound = from_lanes([&](int l) { return *given<double>(kBound, l); });
+    if (boxed_) tile_.read<double>(kBox, box_);
     limit_ = bound * bound, bounded_ = !(bound < 0);
     for (int l = 0; l < kLanes; l++) time_[l] = *given<int64_t>(kTime, l), stop_[l] = *given<int64_t>(kStop, l);
   }
@@ -140,7 +143,9 @@ class Stepper {
     if (any(!explores_))
       for (int i = dx_; i < dz_; i++)
         for (int t = 0; t < steps; t++) rows_(t, i) = explores_ ? rows_(t, i) : Number{};
-    return (this->*kRecursions[group_vectors_ - 1])(steps);
+    Mask inside = (this->*kRecursions[group_vectors_ - 1])(steps);
+    for (int t = 0; boxed_ && t < steps; t++) inside = inside && is_in_box(t);
+    return inside;
   }
 
   int next_block() const {
@@ -208,7 +213,13 @@ class Stepper {
     Vector squares = {};
     for (int i = 0; i < dx_; i += kEntries)
       squares += load<Vector>(&rows_(t, dz_ + i)) * load<Vector>(&rows_(t, dz_ + i));
-    return is_inside(squares);
+    return is_inside(squares) && (boxed_ ? is_in_box(t) : everywhere());
+  }
+
+  Mask is_in_box(int t) const {
+    Mask inside = everywhere();
+    for (int i = 0; i < dx_; i++) inside = inside && rows_(t, dz_ + i) < box_(0, i) && -rows_(t, dz_ + i) < box_(0, i);
+    return inside;
   }
 
 #define EACH(index) _Pragma("GCC unroll 8") for (int index = 0; index < kVectors; index++)
@@ -290,11 +301,12 @@ class Stepper {
   const Tile& tile_;
   const int dx_, du_, dz_, block_, groups_, group_vectors_;
   const Noise exploring_, quiet_;
-  Matrix rows_, transition_, diagonal_, input_, policy_, sums_;
+  Matrix rows_, transition_, diagonal_, input_, policy_, sums_, box_;
   double* totals_;
   int64_t time_[kLanes], stop_[kLanes];
   Number limit_;  // the bound, squared
   Mask bounded_, explores_;
+  bool boxed_;
   bool dense_;  // some lane's noise factor is not diagonal
 };
 
@@ -307,6 +319,7 @@ double step_work(const Call& call) {
   const int64_t dx = call.size('x'), du = call.size('u'), dz = call.size('z');
   const int64_t kind = call.settings[kKind], block = call.settings[kBlock];
   const bool sensible = dx > 0 && du > 0 && dz == dx + du && dz < 1 << 14 && call.size('k') == 2;
+  if (call.size('b') && call.size('b') != dx) return -1;
   if (!sensible || kind < kGaussian || kind > kRademacher || block < 1 || block > 1024) return -1;
   double steps = 0;
   for (int64_t run = 0; run < call.runs; run++) steps += steps_of(call, run);
@@ -332,4 +345,4 @@ bool each_tile(Call& call, int64_t most_steps, Moves moves, void (Worker::*work)
 
 }  // namespace
 
-#define LOOP_AND_START "dxx dxu dxx dux duu d uk dtz l l dx l"
+#define LOOP_AND_START "dxx dxu dxx dux duu d db uk dtz l l dx l"

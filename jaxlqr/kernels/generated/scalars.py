@@ -1,5 +1,6 @@
 """The numbers of one step, each as an operation on earlier ones. Nothing is computed twice, or if it is known."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -84,6 +85,8 @@ class Code:
 
     def unknowns(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         check_type(dtype)
+        if math.prod(shape) > _MOST_TRIED:
+            raise NotGenerated(f"a step reads an array of over {_MOST_TRIED} numbers, such as a recording")
         return np.array([self._scalar(object(), dtype) for _ in np.ndindex(shape)], object).reshape(shape)
 
     def constant(self, value: Any, dtype: np.dtype) -> Scalar:

@@ -61,7 +61,7 @@ class Cancelling(Learner):
         model: ArrayLike | Plant | Basis,
         K0: ArrayLike,
         exploration: Schedule | ArrayLike | None = None,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         data: str = "all",

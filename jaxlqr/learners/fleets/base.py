@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr.learners.base import Learner, takes_no
+from jaxlqr.learners.base import Learner, checked_state_bound, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import early_update_shares, features_of, has_records, start_of, updates_off_schedule
@@ -36,6 +36,7 @@ class FleetLearner(Node):
     Args:
         K0s: a stabilising gain for each plant, of shape (plants, du, dx).
         state_bound, gain_bound: as for `Learner`; one number, or one for each plant. Each plant aborts on its own.
+            A state_bound for each state is a matrix, with one row for all plants or one for each.
 
     Example:
         >>> class Stubborn(jl.FleetLearner):
@@ -59,7 +60,11 @@ class FleetLearner(Node):
             raise ValueError(
                 f"K0s must hold a gain for each plant, as (plants, du, dx), but has shape {self.K0s.shape}."
             )
-        self.state_bound = self._bound("state_bound", state_bound)
+        if np.ndim(state_bound) == 2 and len(rows := np.asarray(state_bound)) in (1, len(self.K0s)):
+            boxes = [checked_state_bound(row, self.K0s.shape[2]) for row in rows]
+            self.state_bound = np.resize(boxes, (len(self.K0s), self.K0s.shape[2]))
+        else:
+            self.state_bound = self._bound("state_bound", state_bound)
         self.gain_bound = self._bound("gain_bound", gain_bound)
         if (beyond := np.linalg.norm(self.K0s, 2, axis=(1, 2)) >= self.gain_bound).any():
             raise ValueError(
@@ -67,8 +72,9 @@ class FleetLearner(Node):
             )
 
     def _bound(self, name: str, given: ArrayLike) -> np.ndarray:
+        rows = " For one for each state, pass a row, as in [[1, 2]]." * (name == "state_bound")
         if np.shape(given) not in ((), self.K0s.shape[:1]):
-            raise ValueError(f"{name} must be one number, or one for each of the {len(self.K0s)} plants.")
+            raise ValueError(f"{name} must be one number, or one for each of the {len(self.K0s)} plants.{rows}")
         each = np.broadcast_to(given, len(self.K0s))
         return np.array([_checks.number(name, bound, positive=True, high=math.inf) for bound in each])
 

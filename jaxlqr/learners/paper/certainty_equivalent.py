@@ -46,7 +46,7 @@ class CertaintyEquivalent(Learner):
         basis: Basis,
         K0: ArrayLike,
         exploration: Schedule | ArrayLike = 0.0,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         data: str = _LAST,

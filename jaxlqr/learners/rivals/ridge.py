@@ -43,7 +43,7 @@ class RidgeLearner(Learner):
         basis: Basis,
         K0: ArrayLike,
         exploration: Schedule | ArrayLike = 0.0,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         ridge: float = 1.0,

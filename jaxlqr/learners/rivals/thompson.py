@@ -53,7 +53,7 @@ class ThompsonSampling(CertaintyEquivalent):
         basis: Basis,
         K0: ArrayLike,
         exploration: Schedule | ArrayLike | None = None,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         data: str = "all",

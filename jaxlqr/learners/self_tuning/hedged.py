@@ -56,7 +56,7 @@ class Hedged(Learner):
         self,
         basis: Basis,
         K0: ArrayLike,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         first_variance: float | None = None,

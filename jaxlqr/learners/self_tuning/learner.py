@@ -75,7 +75,7 @@ class SelfTuning(Learner):
         self,
         basis: Basis,
         K0: ArrayLike,
-        state_bound: float = math.inf,
+        state_bound: ArrayLike = math.inf,
         gain_bound: float = math.inf,
         *,
         trigger: Trigger | None = None,

@@ -1,0 +1,1 @@
+"""Learners that act, and learn, at every step."""
