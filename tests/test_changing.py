@@ -169,9 +169,13 @@ def test_forgetting_says_that_it_overrules_data_last():
 def test_every_learner_forgets_or_says_why_not(name):
     makers = conformance.LEARNERS | conformance.FLEET_LEARNERS
     makers |= {"Restarting": partial(jl.Restarting, learner()), "Alone": partial(jl.Alone, [learner()])}
-    if name in ("CertaintyEquivalent", "forgetting", "ThompsonSampling", "Cancelling") or issubclass(
-        makers[name].func, jl.RidgeLearner
-    ):
+    if name in (
+        "CertaintyEquivalent",
+        "forgetting",
+        "ThompsonSampling",
+        "Cancelling",
+        "SelfTuningRegulator",
+    ) or issubclass(makers[name].func, jl.RidgeLearner):
         assert "0.9" in repr(makers[name](forgetting=0.9))
     else:
         with pytest.raises(ValueError, match=r"takes no forgetting\. \w+"):

@@ -103,9 +103,10 @@ def test_the_linear_loop(in_cuda, dx, du, how, shares_plant):
     deviation = rng.normal(size=(RUNS, du, du)) * (np.arange(RUNS) % 3 > 0)[:, None, None]
     bound = np.resize([NO_BOUND, 1.5, np.inf, 0.9, 0.1], RUNS)
     loop = Matrices(A, B, factor, 0.1 * rng.normal(size=(RUNS, du, dx)), deviation, bound)
+    loop = loop._replace(box=rng.uniform(0.8, 3, (RUNS, dx))) if dx == 3 else loop
     time = rng.choice([0, 2**33 - 70], RUNS) + rng.integers(4, size=RUNS)
     stop, x = time + np.resize([200, 0, 64, 1, 129, 2, 63], RUNS), 0.3 * rng.normal(size=(RUNS, dx))
-    axes = Matrices(*[None if shares_plant else 0] * 3, 0, 0, 0), 0, 0, 0, 0
+    axes = Matrices(*[None if shares_plant else 0] * 3, 0, 0, 0, 0), 0, 0, 0, 0
 
     def reached(**body):
         step = jax.vmap(functools.partial(stepping.step, how=how, **body), axes)

@@ -1,10 +1,14 @@
 """Plants that a signal drives, against plain loops and the backward recursion."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import xarray as xr
 from reference import assert_close, noise_for, rig_numbers, standard_error
 
 import jaxlqr as jl
@@ -84,7 +88,20 @@ def test_the_best_controller_has_no_regret_and_denoising_takes_out_the_signals_s
     assert abs(np.mean(denoised - plain)) < 4 * standard_error(denoised - plain)
 
 
-def test_a_signal_of_zero_changes_nothing_on_any_kind_of_plant():
+def test_denoising_follows_the_gain_and_keeps_the_mean_when_runs_learn_and_abort():
+    plant = jl.DrivenPlant(PLANT, jl.signals.step([1, 2]))
+    fixed = jl.simulate(plant, jl.best_fixed_gain(plant, 2000), 64, horizon=2000)
+    assert fixed.denoised_regret[:, -1].std() < fixed.regret[:, -1].std() / 5
+    learner = jl.CertaintyEquivalent(
+        jl.Basis.full(2, 1), PLANT.K, 1.0, [4, 4], trigger=jl.triggers.determinant(dwell=10)
+    )
+    result = jl.simulate(jl.DrivenPlant(PLANT, jl.signals.sinusoid([0.1, 0.3], 25)), learner, 2000, 32, 4)
+    assert 0.1 < result.aborted.mean() < 0.9
+    gaps = (result.regret - result.denoised_regret)[:, -1]
+    assert abs(gaps.mean()) < 4 * standard_error(gaps)
+
+
+def test_from_rest_a_signal_of_zero_changes_nothing_on_any_kind_of_plant():
     learner, zero = jl.CertaintyEquivalent(jl.Basis.full(2, 1), PLANT.K, 0.3), jl.signals.step([0, 0])
     bent = jl.NonlinearPlant(lambda x, u, _: PLANT.A @ jnp.tanh(x) + PLANT.B @ u, 2, 1, noise_cov=0.1, sensor_cov=0.01)
     for plant in (PLANT, bent, jl.ChangingPlant([PLANT, PLANT.replace(B=0.8 * PLANT.B)], [100])):
@@ -117,7 +134,9 @@ def test_gradients_reach_the_signal_and_the_plant(generated, x64, monkeypatch):
     monkeypatch.setattr(stepping, "WORTH_A_BUILD", 1 if generated else 2**30)
 
     def regret(numbers):
-        plant = jl.DrivenPlant(PLANT.replace(B=numbers[3] * PLANT.B), jl.signals.sinusoid([0.5, 1], numbers[0]))
+        plant = jl.DrivenPlant(
+            PLANT.replace(B=numbers[3] * PLANT.B), jl.signals.sinusoid([0.5, 1], numbers[0], [numbers[1], 0])
+        )
         learner = jl.GPC(PLANT, PLANT.K, 2, numbers[2])
         return jl.rollout(jl.DrivenPlant(plant, chirp, numbers[1] * np.ones(2)), learner, 0, 64, 2).denoised_regret[-1]
 
@@ -173,6 +192,17 @@ def test_a_store_opens_and_notices_another_signal(tmp_path):
         sweep(lambda t, size: size * jnp.ones(2) * (t == 500).astype(float))
 
 
+def driven_store(folder, seeds):
+    plant = jl.DrivenPlant(jl.DrivenPlant(PLANT, np.ones((32, 2))), jl.signals.sinusoid([1, 0], 9))
+    return jl.sweep(lambda: (plant, jl.GPC(PLANT, PLANT.K, 2, state_bound=[30, np.inf])), {}, seeds, 16, 2, folder)
+
+
+def test_a_store_of_format_8_opens_and_extends(tmp_path):
+    store = shutil.copytree(Path(__file__).parent / "data" / "store-format-8", tmp_path / "old")
+    xr.testing.assert_allclose(jl.load(store), driven_store(None, 3), rtol=1e-4)
+    xr.testing.assert_allclose(driven_store(store, 5), driven_store(None, 5), rtol=1e-4)
+
+
 def test_a_long_recording_takes_the_jax_body_and_says_so():
     assert "recording" in jl.which_kernels(jl.DrivenPlant(PLANT, np.ones((2**17, 2))), jl.FixedGain(PLANT.K))["steps"]
     assert jl.which_kernels(jl.DrivenPlant(PLANT, chirp, np.ones(2)), jl.FixedGain(PLANT.K))["steps"] == "generated C++"
@@ -192,6 +222,11 @@ def test_a_long_recording_takes_the_jax_body_and_says_so():
         (lambda: jl.signals.reference(jl.plants.true_cartpole(), np.ones((3, 4))), "needs a linear Plant"),
         (lambda: jl.DrivenPlant(PLANT, jl.signals.reference(PLANT, [1, 2])), "path must give"),
         (lambda: jl.signals.sinusoid([1, 1], 0), "period"),
+        (lambda: jl.DrivenPlant(PLANT, jl.signals.step([1, 1]), 3.0), "takes no params"),
+        (
+            lambda: jl.DrivenPlant(PLANT, jl.signals.reference(PLANT, np.ones((3, 2)))).replace(A=PLANT.A / 2),
+            "another plant",
+        ),
         (lambda: jl.best_fixed_gain(PLANT, 10), "needs a DrivenPlant"),
     ],
 )
@@ -216,6 +251,9 @@ signal = [
 [all_learners]
 K0 = "optimal"
 state_bound = [100, inf]
+[learners.hindsight]
+kind = "fixed_gain"
+K0 = "hindsight"
 [learners.gpc]
 kind = "gpc"
 memory = 2
@@ -240,6 +278,6 @@ def test_an_experiment_file_has_the_signals_and_the_learners(tmp_path):
     r = np.c_[np.sin(np.pi / 4 * np.arange(21)), np.zeros(21)]
     expected = gusts + np.outer(np.arange(20) >= 3, [0, 2]) + r[:-1] @ PLANT.A.T - r[1:]
     assert_close(points[0][0].signal_over(20), np.c_[expected, np.zeros(20)])
-    assert [type(learner) for _, learner in points] == [jl.GPC, jl.SelfTuningRegulator, jl.Minimax]
+    assert [type(learner) for _, learner in points] == [jl.FixedGain, jl.GPC, jl.SelfTuningRegulator, jl.Minimax]
     assert main(["run", str(path), "--out", str(tmp_path / "out")]) == 0
     assert np.isfinite(jl.load(tmp_path / "out")["regret"]).all()

@@ -93,7 +93,7 @@ def loops(rng, runs, dx, du):
     gain, deviation = 0.03 * rng.normal(size=(runs, du, dx)) / du, some(0.6) * rng.normal(size=(runs, du, du)) / du
     A, gain = np.where(some(0.1), 1e25 * A, A), np.where(some(0.05), np.nan, gain)
     bound = rng.choice([NO_BOUND, 1e9, 1.3 * dx**0.5 + 1.5, 1e-9], runs)
-    return Matrices(A, B, factor, gain, deviation, bound, np.zeros((runs, 0)))
+    return Matrices(A, B, factor, gain, deviation, bound, rng.uniform(1.5, 6, (runs, dx * (dx % 2))))
 
 
 @pytest.mark.parametrize(

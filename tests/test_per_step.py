@@ -1,5 +1,9 @@
 """The built-in learners that act at every step, against plain loops on the same noise and known figures."""
 
+import json
+import re
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -73,7 +77,8 @@ BASES = {
 @pytest.mark.parametrize("forgetting", [None, 0.95])
 def test_the_regulator_against_batch_least_squares(name, forgetting):
     basis, variances, prior, f = BASES[name], np.array([1, 0.5]), BASES[name].offset + 0.01, forgetting or 1
-    options = {"decay": 0.4, "forgetting": forgetting, "ridge": 0.1, "prior": prior, "wait": 30}
+    ridge = np.array([0.1, 0.2, 0.3, 0.4, 0.5])
+    options = {"decay": 0.4, "forgetting": forgetting, "ridge": ridge, "prior": prior, "wait": 30}
     run, w, g = replayed(PLANT, jl.SelfTuningRegulator(basis, K0, variances, **options))
     Phi, weighting = basis.matrix, np.eye(3) if basis.weighting is None else basis.weighting
     x, K, P, G, Y = np.zeros(3), K0, PLANT.Q, np.zeros((5, 5)), np.zeros((3, 5))
@@ -82,7 +87,7 @@ def test_the_regulator_against_batch_least_squares(name, forgetting):
         z = np.append(x, u)
         x = PLANT.model @ z + w[t - 1]
         G, Y = f * G + np.outer(z, z), f * Y + np.outer(x - prior @ z, z)
-        normal = Phi.T @ np.kron(G, weighting) @ Phi + f**t * 0.1 * np.eye(basis.dim)
+        normal = Phi.T @ (np.kron(G, weighting) + f**t * np.kron(np.diag(ridge), np.eye(3))) @ Phi
         model = prior + (Phi @ np.linalg.solve(normal, Phi.T @ (weighting @ Y).ravel("F"))).reshape(5, 3).T
         A, B = np.hsplit(model, [3])
         best = -np.linalg.solve(PLANT.R + B.T @ P @ B, B.T @ P @ A)
@@ -103,6 +108,41 @@ def test_the_regulator_finds_the_optimal_gain_in_bad_units_and_follows_a_change(
     (before, stale), (_, after) = losses(None), losses(0.9997)
     assert before < (rig.cost(first) - rig.optimal_cost) / 10
     assert after < stale / 2
+
+
+def test_the_regulator_stays_finite_where_its_data_show_nothing():
+    idle = jl.Plant(np.diag([0.9, 0.5]), [1, 0], noise_cov=np.diag([1, 0]))
+    forgetful = jl.SelfTuningRegulator(jl.Basis.full(2, 1), idle.K, 1.0, forgetting=0.95)
+    assert np.isfinite(jl.simulate(idle, forgetful, 2, horizon=20_000).regret).all()
+    still = jl.Plant(2, 1, noise_cov=0)
+    late = jl.DrivenPlant(still, jl.signals.step(1, at=600))
+    result = jl.simulate(late, jl.SelfTuningRegulator(jl.Basis.known_A(2, 1), still.K, 0, 50), 1, horizon=2000)
+    assert np.isfinite(result.regret).all()
+
+
+def test_settings_in_the_wrong_units_warn_and_the_advice_works():
+    rig = jl.Plant(**rig_numbers()).replace(x0=np.zeros(3))
+    first, variances = rig.replace(R=10 * rig.R).K, 1 / np.diag(rig.R)
+    for name, make, wrong in (
+        ("ridge", lambda value: jl.SelfTuningRegulator(BASES["full"], first, variances, ridge=value), 1),
+        ("rate", lambda value: jl.GPC(rig, first, 2, value), 1e-3),
+    ):
+        with pytest.warns(UserWarning, match=f"Try {name}=") as said:
+            bad = jl.simulate(rig, make(wrong), 4, epochs=3)
+        advice = json.loads(re.search(rf"{name}=(\[.*\]|[^,]+)", str(said[0].message))[1])
+        with warnings.catch_warnings(action="error"):
+            good = jl.simulate(rig, make(advice), 4, epochs=3)
+        assert np.median(good.regret[:, -1]) < np.sort(np.where(np.isnan(bad.regret), np.inf, bad.regret)[:, -1])[1]
+
+
+def test_minimax_lets_no_disturbance_into_a_delay_and_names_a_gamma_that_will_do():
+    with pytest.raises(ValueError, match="Raise gamma, as to") as refusal:
+        jl.Minimax([late := PLANT.replace(B=100 * PLANT.B).delayed(1)], 1)
+    gamma = float(str(refusal.value).split()[-1][:-1])
+    assert jl.Minimax([late], gamma).gains.shape == (1, 2, 5)
+    with pytest.raises(ValueError, match="Raise gamma"):
+        jl.Minimax([late.replace(noise_cov=1)], 10 * gamma)
+    assert_close(jl.Minimax([PLANT], 1e160).gains[0], PLANT.K)
 
 
 def test_minimax_on_rantzers_example():

@@ -25,6 +25,11 @@ def test_a_run_aborts_at_the_first_state_that_reaches_its_own_bound(states, dtyp
     assert 5 < bounded.aborted.sum() < 35 and set(bounded.status) == {jl.Status.OK, jl.Status.STATE_BOUND}
 
 
+def test_a_state_without_a_bound_overflows():
+    idle = jl.protocols.cold_start(jl.FixedGain(np.zeros((2, 2)), [100, np.inf]))
+    assert jl.simulate(jl.Plant(np.diag([0.5, 1.5]), np.eye(2)), idle, 1, epochs=1).status[0] == jl.Status.OVERFLOW
+
+
 def test_a_run_leaps_only_where_no_state_is_likely_to_reach_its_bound():
     far, near = (jl.simulate(RIG, jl.FixedGain(RIG.K, share * BOX), 8, 2**14, 2, "leap") for share in (10, 1.3))
     assert far.leapt.all() and not far.aborted.any() and not far.warning_sign

@@ -38,7 +38,7 @@ class BySums(NamedTuple):
         blank = Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros((du, dx)), jnp.zeros(())
         return cls(plant.x0, *blank, fallback, attempts, no_data(dx, du) if case.plant.changes else None)
 
-    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, method: Method) -> Self:
+    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, opens: Flag, method: Method) -> Self:
         """Recompute the weights that turn sums into regret. Call it after the policy or the plant changes.
 
         Regret is denoised with a stable gain: the epoch's, or else K0, or else K*.

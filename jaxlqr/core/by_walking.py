@@ -98,10 +98,11 @@ class Tally(NamedTuple):
     foresight: Foresight | None  # if the plant is driven
 
     def plus(self, block: Signals, taken: Array) -> "Tally":
-        return Tally(self.products.plus(block, taken), self.foresight and self.foresight.plus(block, taken))
+        foresight = None if self.foresight is None else self.foresight.plus(block, taken)
+        return Tally(self.products.plus(block, taken), foresight)
 
     def with_lower_halves(self, other: "Tally | None" = None) -> "Tally":
-        return self._replace(products=self.products.with_lower_halves(other and other.products))
+        return self._replace(products=self.products.with_lower_halves(None if other is None else other.products))
 
 
 class ByWalking(NamedTuple):
@@ -121,19 +122,22 @@ class ByWalking(NamedTuple):
         foresight = Foresight.first(plant) if loop.plant.signals else None
         return cls(data, jnp.zeros_like(plant.P), jnp.zeros_like(plant.K), jnp.zeros(()), fallback, foresight)
 
-    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, method: Method) -> Self:
+    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, opens: Flag, method: Method) -> Self:
         plant, (gain, lasts) = (
             leg.loop.plant.linear,
             leg.loop.policy.as_gain(leg.loop.plant, leg.start.memory, epochs_gain),
         )
         own = method.guarded(Reference.of, all_finite)(plant, gain)
         fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
-        extra = jnp.where(lasts, select(own.stable, own, fallback).extra, 0)
-        excess_cost = jnp.where(jnp.isnan(gain).any(), jnp.nan, own.loss(plant))
-        foresight = self.foresight
-        if foresight and case.plant.changes:
-            foresight = foresight.on(plant, leg.start.time >= case.plant.at(0)[1])
-        return self._replace(cost_to_go=plant.P + extra, gain=gain, excess_cost=excess_cost, foresight=foresight)
+        played = select(
+            jnp.asarray(lasts), select(own.stable, own, fallback), Reference(plant.K, jnp.zeros_like(plant.P))
+        )
+        excess_cost, foresight = jnp.where(jnp.isnan(gain).any(), jnp.nan, own.loss(plant)), self.foresight
+        if foresight is not None:
+            time = leg.start.time
+            switches = (time > 0) & (case.plant.at(time - 1)[1] == time) if case.plant.changes else None
+            foresight = foresight.renewed(plant, played, opens, switches)
+        return self._replace(cost_to_go=plant.P + played.extra, gain=gain, excess_cost=excess_cost, foresight=foresight)
 
     def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, Stretch]:
         move = method.guarded(functools.partial(_move, method), _is_sound)
@@ -160,7 +164,7 @@ def _move(
     if method.differentiable:
         end, tally = differentiable((end, tally), leg, start, how)
     regrets = tally.products.regrets(leg, end, P)
-    if foresight and tally.foresight:
+    if foresight is not None and tally.foresight is not None:
         foresight, unavoidable = tally.foresight.settled(foresight)
         regrets -= unavoidable
     regrets, breached = jnp.where(undefined, 0, regrets), (end.time < leg.pause) & ~undefined

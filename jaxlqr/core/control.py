@@ -13,7 +13,7 @@ from jaxlqr.core.decisions import Decision
 from jaxlqr.core.policies import FeaturePolicy, GainPolicy, StepPolicy
 from jaxlqr.core.schedules import Clock, schedule_of
 from jaxlqr.core.status import Status
-from jaxlqr.core.types import Code, Deviation, Flag, Gain, Time
+from jaxlqr.core.types import Code, Deviation, Flag, Gain, State, Time
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.model.functions import Applied
@@ -69,8 +69,10 @@ class Control(NamedTuple):
         aborted = self._replace(gain=K0, deviation=jnp.zeros_like(self.deviation), status=reason, abort_time=step)
         return select(self.live & (reason != Status.OK.value), aborted, self)
 
-    def abort_at_bound(self, learner: Learner, breached: Flag, time: Time, dtype: str) -> Self:
+    def abort_at_bound(self, learner: Learner, breached: Flag, time: Time, dtype: str, x: State | None = None) -> Self:
         """Abort if the state has reached its bound. If the bound's square is infinite, only an overflow reaches it."""
-        bounded = jnp.any(learner.state_bound < float(np.sqrt(np.finfo(dtype).max)))
-        reason = jnp.where(bounded, np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))
+        bounded = jnp.asarray(learner.state_bound < float(np.sqrt(np.finfo(dtype).max)))
+        if bounded.ndim and x is not None:  # a state with no bound of its own may have overflowed
+            bounded &= abs(x.astype(dtype)) >= jnp.asarray(learner.state_bound, dtype)
+        reason = jnp.where(bounded.any(), np.int8(Status.STATE_BOUND), np.int8(Status.OVERFLOW))
         return self.abort(learner, jnp.where(breached, reason, 0), time + 1)

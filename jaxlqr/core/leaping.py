@@ -99,6 +99,10 @@ def approach(
         quick.lyapunov(times(stationary.whitener, stationary.Ak, stationary.factor).T, jnp.eye(dx))
     )
 
+    covariance, bound = stationary.covariance, loop.bound
+    if loop.box is not None:  # it holds the ellipsoid with its axes. The floor is for a box that bounds nothing
+        covariance, bound = covariance / jnp.outer(loop.box, loop.box) + 1e-30 * jnp.eye(len(loop.box)), jnp.ones(())
+
     def valid(steps: Array, distance: Array) -> Array:
         """Whether a leap of so many steps is valid.
 
@@ -107,12 +111,6 @@ def approach(
         long_enough = steps >= jnp.maximum(
             mixing * jnp.maximum(MIXING_TIMES, distance / START_SHARE), 2 * stationary.L.shape[1]
         )
-        covariance, bound = stationary.covariance, loop.bound
-        if loop.box is not None:  # it holds the ellipsoid with the same axes
-            covariance, bound = (
-                covariance / jnp.outer(loop.box, loop.box) + 1e-30 * jnp.eye(len(loop.box)),
-                jnp.ones(()),
-            )
         safe = _log_breach_chance(covariance, distance, mixing, steps, bound) <= np.log(BREACH_CHANCE)
         return long_enough & (safe | (loop.bound < 0))
 

@@ -89,7 +89,8 @@ class Run(NamedTuple):
 
     def prepared(self, case: Case, leg: Leg, checkpoint: Checkpoint, method: Method) -> tuple["Run", Leg]:
         """Prepare the way for this leg, and show it to the keepers."""
-        way = method.when(self.loop_changed, lambda: self.way.prepared(case, leg, self.epochs_gain, method), self.way)
+        given = case, leg, self.epochs_gain, self.time <= self.epoch_start, method
+        way = method.when(self.loop_changed, lambda: self.way.prepared(*given), self.way)
         run, keepers = self._replace(way=way), {}
         for name, keeper in self.keepers.items():
             keepers[name], pause = keeper.before(run, leg, checkpoint, method)

@@ -82,7 +82,8 @@ def _forward(loop: Matrices, source: Source, time: Array, x: Array, stop: Array,
 
     zeros = Sums(jnp.zeros((1, len(rows))), jnp.zeros((1, dx, dx + du)))
     start = Reached(time, *jax.tree.map(lambda a: a.astype(how.dtype), (x, zeros)))
-    course = course_for(loop, source, time, jnp.where(may_step(loop, start.x.T), stop, time), how)
+    begins = may_step(loop._replace(box=jax.tree.map(jnp.transpose, loop.box)), start.x.T)  # with the runs last
+    course = course_for(loop, source, time, jnp.where(begins, stop, time), how)
     totals, settling = (zeros, settle) if is_single else (None, None)
     return loops.forward(step, loop, (start, totals), course, settling).then(finish)
 

@@ -10,6 +10,7 @@ from jaxlqr.learners.paper.fixed_gain import FixedGain
 from jaxlqr.linalg import host
 from jaxlqr.model.costs import cost_to_go, curvature
 from jaxlqr.model.driven import DrivenPlant, undriven
+from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.model.plant import Plant
 from jaxlqr.runner.points import host_call
 
@@ -18,7 +19,7 @@ _UNSTABLE = 1e3  # stands for the logarithm of an infinite cost, from which a li
 
 
 @host_call()
-def best_fixed_gain(plant: DrivenPlant, horizon: int) -> FixedGain:
+def best_fixed_gain(plant: AnyPlant, horizon: int) -> FixedGain:
     """Find the stabilising gain that costs least in hindsight, which is the yardstick of non-stochastic control.
 
     The cost is horizon * J(K), plus what the gain pays for the signal and x0 without noise. That is not convex in K, so

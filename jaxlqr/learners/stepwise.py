@@ -12,11 +12,10 @@ from jaxlqr.learners.base import Learner, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.model.statistics import Statistics
 
-_REASONS = {
+EPOCH_OPTIONS = {  # of other learners, and why a StepLearner lacks each
     "trigger": "A StepLearner sees every step, so decide in `observe` when to update.",
     "gain_bound": "A StepLearner need not have a gain, so limit yours in `observe`.",
 }
-takes_no_epoch_options = takes_no(**_REASONS)
 
 
 class StepLearner(Learner):
@@ -47,7 +46,7 @@ class StepLearner(Learner):
         [0.0, 8.0, 4.0, 2.0, 1.0]
     """
 
-    @takes_no(forgetting="Discount the old data in `observe`.", **_REASONS)
+    @takes_no(forgetting="Discount the old data in `observe`.", **EPOCH_OPTIONS)
     def __init__(self, K0: ArrayLike, state_bound: ArrayLike = math.inf) -> None:
         super().__init__(K0, state_bound)
 

@@ -134,7 +134,7 @@ def _check_follows(first: Any, plant: Any, name: str) -> None:
     if not isinstance(plant, Fixed):
         raise ValueError(
             f"{name} must be a Plant, NonlinearPlant or DisturbedPlant, but is of type {type(plant).__name__}."
-            + " Drive the ChangingPlant as a whole." * hasattr(plant, "signal")
+            " For a signal, drive the ChangingPlant as a whole."
         )
     own, theirs = ((type(each).__name__, each.dx, each.du, each.noise) for each in (plant, first))
     if own != theirs:

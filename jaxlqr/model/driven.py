@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
 from jaxlqr._pytree import Node
+from jaxlqr._tracing import is_traced
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.functions import TIME, Applied, checked_params, result_shape, values_at
-from jaxlqr.model.signals import BuiltIn, Padded, Signal, as_signal, steps_in
+from jaxlqr.model.plant import Plant
+from jaxlqr.model.signals import CONSTANT, BuiltIn, Following, Padded, Signal, as_signal, name_of, steps_in
 
 
 class DrivenPlant(Node, Described):
@@ -21,6 +23,7 @@ class DrivenPlant(Node, Described):
 
     Regret up to a time T is against the best controller that knows the signal up to then: the cost, less T J*, less
     what that controller pays from x0 without noise. For a nonlinear plant that is found on the linearisation.
+    That controller also minds the state in which it ends, so regret may be negative by an amount that does not grow.
     `excess_cost` is that of the gain alone, as if there were no signal.
 
     Args:
@@ -45,11 +48,16 @@ class DrivenPlant(Node, Described):
         if not isinstance(plant, Fixed | ChangingPlant | DrivenPlant):
             raise ValueError(f"plant must be a jaxlqr.Plant, or another kind, but is of type {type(plant).__name__}.")
         signal, params = as_signal("signal", signal), checked_params(params)
+        if params is not None and isinstance(signal, BuiltIn) and not isinstance(signal, Following | Padded):
+            raise ValueError("This signal holds its own numbers, and takes no params.")
+        if isinstance(signal, Following) and not _is_for(signal, undriven(plant)):
+            raise ValueError("This reference was made for another plant. Make one for this, with signals.reference.")
         with one_call():
             shape = result_shape("signal", signal, params, t=TIME)
         if shape != (plant.dx,):
             raise ValueError(
                 f"signal must give one number for each state at each time, of shape ({plant.dx},), but gives {shape}."
+                + CONSTANT
             )
         vars(self).update(plant=plant, signal=signal, params=params)
 
@@ -64,7 +72,8 @@ class DrivenPlant(Node, Described):
         """Copy the plant, with changes.
 
         Args:
-            changes: new values for `plant`, `signal` or `params`.
+            changes: new values for the last `signal` and its `params`, or for the `plant` that it drives, which holds
+                any earlier signals. Other names go to that plant's own `replace`.
 
         Returns:
             The new `DrivenPlant`.
@@ -73,7 +82,10 @@ class DrivenPlant(Node, Described):
             >>> jl.DrivenPlant(jl.Plant(1, 1), jl.signals.step(1)).replace(signal=[7, 8]).signal_over(2).tolist()
             [[7.0], [8.0]]
         """
-        return type(self)(**_checks.with_changes(dict(vars(self)), changes))
+        plant, signal, params = (changes.pop(name, getattr(self, name)) for name in ("plant", "signal", "params"))
+        if changes and isinstance(plant, ChangingPlant):
+            raise ValueError(f"A ChangingPlant has no {min(changes)} to replace. Build another, and pass it as plant.")
+        return type(self)(plant.replace(**changes) if changes else plant, signal, params)
 
     def delayed(self, steps: int) -> Self:
         """Make the input act some steps late, as `Plant.delayed` does. The signal acts as before.
@@ -118,9 +130,12 @@ class DrivenPlant(Node, Described):
 
     def _describe(self) -> tuple[str, Rows]:
         title, rows = self.plant._describe()
-        name = repr(self.signal) if isinstance(self.signal, BuiltIn) else getattr(self.signal, "__name__", "a function")
-        own = [("signal", name), *[("params", str(self.params))] * (self.params is not None)]
+        own = [("signal", name_of(self.signal)), *[("params", str(self.params))] * (self.params is not None)]
         return f"DrivenPlant, of a {title.removeprefix('DrivenPlant, of a ')}", [*own, *rows]
+
+
+def _is_for(reference: Following, plant: Any) -> bool:
+    return isinstance(plant, Plant) and (is_traced(reference.A, plant.A) or np.array_equal(reference.A, plant.A))
 
 
 def undriven(plant: Any) -> Fixed | ChangingPlant:

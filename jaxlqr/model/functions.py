@@ -64,7 +64,8 @@ def result_shape(name: str, function: Any, params: Any, **sizes: int) -> tuple[i
             traced = _jaxpr(Applied(function, params), *sizes.values())
     except (TypeError, IndexError, KeyError) as error:
         given = " and ".join(
-            f"{vector} of shape ({size},)" if size else f"a whole number {vector}" for vector, size in sizes.items()
+            f"a whole number {vector}" if size == TIME else f"{vector} of shape ({size},)"
+            for vector, size in sizes.items()
         )
         raise ValueError(f"{call} fails for {given}: {type(error).__name__}: {error}") from error
     if is_traced(traced.consts):

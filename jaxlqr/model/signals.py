@@ -15,6 +15,7 @@ from jaxlqr._pytree import Node
 from jaxlqr.model.plant import Plant
 
 Signal = Callable[[Array, Any], Any]  # of the time and the parameters
+CONSTANT = " An array has a row for each time; for a constant, use jaxlqr.signals.step."
 
 
 class BuiltIn(Node):
@@ -51,14 +52,16 @@ class Recording(BuiltIn):
         return jnp.asarray(self.values).at[t].get(mode="clip")
 
 
-class Reference(BuiltIn):
+class Following(BuiltIn):
     def __init__(self, A: Any, path: Signal) -> None:
         self.A, self.path = A, path
 
     def __call__(self, t: Array, params: Any = None) -> Array:
         now, following = (jnp.asarray(self.path(time, params), float) for time in (t, t + 1))
         if now.shape != (len(self.A),):
-            raise ValueError(f"path must give one number for each of {len(self.A)} states, but has shape {now.shape}.")
+            raise ValueError(
+                f"path must give one number for each of {len(self.A)} states, but has shape {now.shape}.{CONSTANT}"
+            )
         return self.A @ now - following
 
 
@@ -73,6 +76,13 @@ class Padded(BuiltIn):
 
     def _static(self) -> tuple[str, ...]:
         return ("more",)
+
+    def __repr__(self) -> str:
+        return name_of(self.signal)
+
+
+def name_of(signal: Signal) -> str:
+    return repr(signal) if isinstance(signal, BuiltIn) else getattr(signal, "__name__", "a function")
 
 
 def as_signal(name: str, given: Any) -> Signal:
@@ -89,7 +99,7 @@ def steps_in(signal: Signal) -> float:
     """The steps that a signal lasts for."""
     if isinstance(signal, Recording):
         return len(signal.values)
-    if isinstance(signal, Reference):
+    if isinstance(signal, Following):
         return steps_in(signal.path) - 1
     return steps_in(signal.signal) if isinstance(signal, Padded) else np.inf
 
@@ -115,8 +125,9 @@ def sinusoid(amplitude: ArrayLike, period: float, phase: ArrayLike = 0.0) -> Sig
         [0.0, 1.414, 2.0]
     """
     amplitude = _entries("amplitude", amplitude)
-    phase = _checks.array("phase", phase) if np.ndim(phase) == 0 else _checks.vector("phase", phase, len(amplitude))
-    return Sinusoid(amplitude, _checks.number("period", period, positive=True), phase)
+    angles = _checks.array("phase", phase)
+    angles = _checks.vector("phase", angles, len(amplitude)) if angles.ndim else angles
+    return Sinusoid(amplitude, _checks.number("period", period, positive=True), angles)
 
 
 def step(size: ArrayLike, at: int = 0) -> Signal:
@@ -155,7 +166,7 @@ def reference(plant: Plant, path: Signal | ArrayLike) -> Signal:
     """
     if not isinstance(plant, Plant):
         raise ValueError(
-            "reference needs a linear Plant, since only then does the error follow the plant's own dynamics. This "
-            f"is a {type(plant).__name__}. To add gusts, drive the plant by the reference first."
+            "reference needs a linear Plant that does not change, since only then does the error follow the plant's "
+            f"own dynamics. This is a {type(plant).__name__}. Of a DrivenPlant, pass the plant within."
         )
-    return Reference(plant.A, as_signal("path", path))
+    return Following(plant.A, as_signal("path", path))

@@ -1,4 +1,4 @@
-"""Warns of a run that is not what it seems: an exploration in the wrong units, or a tilt that does nothing."""
+"""Warns of a run that is not what it seems: a setting in the wrong units, or a tilt that does nothing."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,19 +7,25 @@ import jax
 import numpy as np
 
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.learners.per_step.gpc import GPC
+from jaxlqr.learners.per_step.regulator import SelfTuningRegulator
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.traits import start_of
+from jaxlqr.linalg import host
 from jaxlqr.model.basis import Basis, tilt_of
 from jaxlqr.model.costs import cost_to_go, curvature
+from jaxlqr.model.driven import DrivenPlant, signals_of
 from jaxlqr.model.kinds import first_linear, linearised, parts_of
 from jaxlqr.model.plant import Plant
+from jaxlqr.model.signals import steps_in
 from jaxlqr.model.subspaces import holds, misfit
 from jaxlqr.runner.points import Point, plants_in
 
 _FAR_MORE = 100  # times the cost of K0 on the plant's own noise
 _SUGGESTED = 0.1  # of that cost
 _UNLIKE = 1e6  # the ratio of two inputs' prices from which one variance hardly excites the cheaper
+_OVERSHOOT = 10
 _IDLE = 1e-6  # of a tilt: what it adds to the distance from the plant if only round-off, of float32 too, is tilted
 IDLE_TILT = (
     "The plant equals the basis's offset, up to any columns that are kept, so no tilt makes the basis wrong. To make "
@@ -34,6 +40,8 @@ def _costly_exploration(point: Point, first_epoch: int) -> str | None:
     plant, schedule = first_linear(plant), getattr(learner, "exploration", None)
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))
+    elif isinstance(learner, SelfTuningRegulator):
+        variance = learner.variance
     elif isinstance(learner, CertaintyEquivalent | RidgeLearner) and hasattr(schedule, "largest"):
         variance = learner.exploration.largest(first_epoch)
     else:
@@ -54,8 +62,44 @@ def _costly_exploration(point: Point, first_epoch: int) -> str | None:
         better = f"first_variance={_SUGGESTED * own / np.trace(price):.2g}"
     else:
         each = ", ".join(f"{value:.2g}" for value in _SUGGESTED * own / plant.du / np.diag(price))
-        better = f"exploration=jaxlqr.exploration.geometric({each if plant.du == 1 else f'[{each}]'})"
+        each = each if plant.du == 1 else f"[{each}]"
+        better = f"exploration=jaxlqr.exploration.geometric({each})"
+        better = f"exploration={each}" if isinstance(learner, SelfTuningRegulator) else better
     return f"{cause} Try {better}, which costs a tenth as much as the noise, or jaxlqr.SelfTuning, which sets its own."
+
+
+def _heavy_ridge(point: Point, first_epoch: int) -> str | None:
+    """Whether the regulator's ridge outweighs what its data show of some state or input, by the time that it acts."""
+    plant, learner = point
+    if not isinstance(learner, SelfTuningRegulator) or start_of(learner).cold or not learner.wait:
+        return None  # one that does not wait trusts its prior on purpose
+    plant, K0 = first_linear(plant), learner.K0
+    states = host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov + plant.B * learner.variance @ plant.B.T)
+    variances = np.append(np.diag(states), np.diag(K0 @ states @ K0.T) + learner.variance)
+    if not ((variances > 0) & (learner.ridge > learner.wait * variances)).any():
+        return None
+    better = ", ".join(f"{value:.2g}" for value in np.where(variances > 0, variances / 1000, learner.ridge))
+    return f"In these units the ridge outweighs the data of the first {learner.wait:.0f} steps. Try ridge=[{better}]."
+
+
+def _high_rate(point: Point, first_epoch: int) -> str | None:
+    """Whether a step of GPC overshoots by far, given the curvature of its replayed cost."""
+    plant, learner = point
+    if not isinstance(learner, GPC) or start_of(learner).cold:
+        return None
+    linear = first_linear(plant)
+    squares = np.trace(linear.noise_cov)
+    if isinstance(plant, DrivenPlant):
+        steps = int(min(first_epoch, 1024, *(steps_in(each.function) for each in signals_of(plant))))
+        with np.errstate(over="ignore"):
+            squares += np.sum(plant.signal_over(steps) ** 2) / steps
+    price = np.linalg.norm(linear.R + linear.B.T @ cost_to_go(linear, learner.K0) @ linear.B, 2)
+    if not _OVERSHOOT < (overshoot := learner.rate * learner.memory * squares * price) < np.inf:
+        return None
+    return (
+        f"GPC's rate is far too high for this plant, and its weights will diverge. Try rate="
+        f"{_SUGGESTED * learner.rate / overshoot:.1g}, or scale the states and the inputs to sizes near 1."
+    )
 
 
 def _idle_tilt(point: Point) -> str | None:
@@ -88,6 +132,7 @@ def warn_of_idle_tilt(points: Sequence[Point], stacklevel: int) -> None:
 
 def advise(points: Sequence[Point], first_epoch: int, stacklevel: int) -> None:
     """Give each kind of warning once, for the first point that earns it."""
-    if message := next(filter(None, (_costly_exploration(point, first_epoch) for point in points)), None):
-        warnings.warn(message, stacklevel=stacklevel)
+    for objection in (_costly_exploration, _heavy_ridge, _high_rate):
+        if message := next(filter(None, (objection(point, first_epoch) for point in points)), None):
+            warnings.warn(message, stacklevel=stacklevel)
     warn_of_idle_tilt(points, stacklevel + 1)

@@ -29,7 +29,7 @@ from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Plan
 from jaxlqr.sweeps.seed_sets import SeedSet
 
-FORMAT, VERSION = "jaxlqr store", 7
+FORMAT, VERSION = "jaxlqr store", 8
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 

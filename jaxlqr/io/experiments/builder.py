@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlqr import _checks, plants, protocols
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.diagnostics.hindsight import best_fixed_gain
 from jaxlqr.diagnostics.sensitivity import sensitivity
 from jaxlqr.io.basis_file import load_basis
 from jaxlqr.io.experiments import kinds, schema
@@ -183,6 +184,9 @@ class Builder:
         plant = built.design
         if value == "optimal":
             return {"K0": plant.K}
+        if value == "hindsight":
+            best = functools.partial(best_fixed_gain, built.plant, self._timeline.horizon)
+            return {"K0": self._files.once([value, built.table], best).K0}
         if isinstance(value, dict) and list(value) == ["input_cost"]:
             return {"K0": plant.replace(R=_checks.number("input_cost", value["input_cost"], True) * plant.R).K}
         if value == "prior":

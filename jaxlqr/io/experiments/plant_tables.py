@@ -73,7 +73,7 @@ def build_plant(table: dict[str, Any], files: Files) -> Built:
 def _signal(table: Any, plant: AnyPlant, files: Files) -> Any:
     """A signal, or the path of a reference, from a table with its `kind` and its arguments."""
     if not isinstance(table, dict):
-        raise ValueError('it must be a table, such as { kind = "step", size = [0, 1] }, or a list of them.')
+        raise ValueError('a signal or a path must be a table, such as { kind = "recording", values = "d.csv" }.')
     makers: dict[str, Callable[..., Any]] = {
         "sinusoid": signals.sinusoid,
         "step": signals.step,

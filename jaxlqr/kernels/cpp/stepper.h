@@ -144,6 +144,7 @@ class Stepper {
       for (int i = dx_; i < dz_; i++)
         for (int t = 0; t < steps; t++) rows_(t, i) = explores_ ? rows_(t, i) : Number{};
     Mask inside = (this->*kRecursions[group_vectors_ - 1])(steps);
+    // The recursion tests only the norm, which keeps it quick for the runs without a box.
     for (int t = 0; boxed_ && t < steps; t++) inside = inside && is_in_box(t);
     return inside;
   }

@@ -155,7 +155,10 @@ class Alone(FleetLearner):
                     "A fleet updates at the epochs' ends, with no trigger, warm-up, cold start or Restarting."
                 )
         if len({(jax.tree.structure(each), *map(np.shape, jax.tree.leaves(each))) for each in learners}) > 1:
-            raise ValueError("learners must be of one kind and shape, and differ only in their numbers.")
+            raise ValueError(
+                "learners must be of one kind and shape, and differ only in their numbers. So if one has a"
+                " state_bound for each state, all must."
+            )
         self.learners = jax.tree.map(lambda *leaves: np.stack(leaves), *learners)
         super().__init__(self.learners.K0, self.learners.state_bound, self.learners.gain_bound)
 

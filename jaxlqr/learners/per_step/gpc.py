@@ -12,14 +12,17 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced
-from jaxlqr.learners.stepwise import StepLearner, takes_no_epoch_options
+from jaxlqr.learners.base import takes_no
+from jaxlqr.learners.stepwise import EPOCH_OPTIONS, StepLearner
 from jaxlqr.linalg.roots import safe_sqrt
 from jaxlqr.model.kinds import AnyPlant, first_linear
 
 _MOST_MEMORY = 200  # steps. The work of a step grows as its square
 
 
-class State(NamedTuple):
+class Weights(NamedTuple):
+    """With all that their gradient needs."""
+
     weights: Array  # N
     disturbances: Array  # (2 memory, dx): the latest first
     time: Array
@@ -36,12 +39,13 @@ class GPC(StepLearner):
         y <- (A + B K0) y + B N h[s] + w[s],   for s = t - m + 1, ..., t
 
     Then it moves N, which starts at 0, against the gradient of y'Qy + v'Rv, with v = K0 y + N h[t+1].
+    A gradient depends on the units, so scale the states and the inputs to like sizes.
 
     Args:
-        model: [A B], or a plant that has them.
+        model: the matrix [A B], or a plant that has them.
         K0: a gain that stabilises the plant.
         memory: m.
-        rate: the size of a gradient step. It must be small against 1 over the disturbances' squared size.
+        rate: the size of a gradient step. It must be small against 1 / (m |w|^2 |R + B'PB|), with the P of K0.
         state_bound: as for `StepLearner`.
         decay: the rate at step t = 1, 2, ... is rate / t^decay.
         weight_bound: N is scaled back whenever its Frobenius norm passes this.
@@ -56,7 +60,7 @@ class GPC(StepLearner):
 
     static = ("memory",)
 
-    @takes_no_epoch_options
+    @takes_no(forgetting="Its gradient sees only the last few disturbances anyway.", **EPOCH_OPTIONS)
     def __init__(
         self,
         model: ArrayLike | AnyPlant,
@@ -78,14 +82,14 @@ class GPC(StepLearner):
         self.decay = decay if is_traced(decay) or decay else None
         self.weight_bound = weight_bound if is_traced(weight_bound) or weight_bound < math.inf else None
 
-    def start(self, Q: Array, R: Array) -> State:
+    def start(self, Q: Array, R: Array) -> Weights:
         du, dx = self.K0.shape
-        return State(jnp.zeros((du, self.memory * dx)), jnp.zeros((2 * self.memory, dx)), jnp.zeros(()), Q, R)
+        return Weights(jnp.zeros((du, self.memory * dx)), jnp.zeros((2 * self.memory, dx)), jnp.zeros(()), Q, R)
 
-    def act(self, state: State, x: Array, noise: Array) -> Array:
+    def act(self, state: Weights, x: Array, noise: Array) -> Array:
         return self.K0 @ x + state.weights @ state.disturbances[: self.memory].ravel()
 
-    def observe(self, state: State, x: Array, u: Array, following: Array) -> State:
+    def observe(self, state: Weights, x: Array, u: Array, following: Array) -> Weights:
         m, (A, B) = self.memory, jnp.split(self.model, [len(x)], axis=1)
         w = jnp.vstack([following - A @ x - B @ u, state.disturbances[:-1]])  # w[i] is that of step t - i
         h = jnp.stack([w[i : i + m].ravel() for i in range(m + 1)])  # h[i] is that of step t + 1 - i
@@ -104,5 +108,5 @@ class GPC(StepLearner):
             N = N / jnp.maximum(safe_sqrt(jnp.sum(N * N)) / self.weight_bound, 1)
         return state._replace(weights=N, disturbances=w, time=time)
 
-    def record(self, state: State) -> dict[str, Any]:
+    def record(self, state: Weights) -> dict[str, Any]:
         return {"weights": state.weights}

@@ -8,12 +8,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners.stepwise import StepLearner, takes_no_epoch_options
+from jaxlqr.learners.base import takes_no
+from jaxlqr.learners.stepwise import EPOCH_OPTIONS, StepLearner
 from jaxlqr.learners.traits import Start
 from jaxlqr.linalg import host
 from jaxlqr.model.plant import Plant
@@ -22,8 +23,11 @@ from jaxlqr.model.plant import Plant
 class Minimax(StepLearner):
     """It plays the H-infinity gain of the model whose sum of |x[t+1] - A x[t] - B u[t]|^2 is least so far.
 
-    Of models that tie, it takes the first. A model's gain is the one that keeps the summed cost below gamma^2 times the
-    summed |w|^2 on that model. Whether the switching loop keeps that bound too is not checked.
+    Of models that tie, it takes the first, so a run may begin with an unstable gain.
+
+    A model's gain is the one that keeps the summed cost below gamma^2 times the
+    summed |w|^2 on that model. That w acts on the states that have noise in the model, or on all if none has. Whether
+    the switching loop keeps the bound too is not checked. Both sums depend on the units, so scale the states alike.
 
     Args:
         models: a list of `Plant`, whose A, B, Q and R give the gains.
@@ -42,7 +46,7 @@ class Minimax(StepLearner):
         [[-1.7855, 1.2878, -1.2878], [1.7855, -1.2878, 1.2878]]
     """
 
-    @takes_no_epoch_options
+    @takes_no(forgetting="Its choice rests on all residuals so far.", **EPOCH_OPTIONS)
     def __init__(
         self, models: Sequence[Plant], gamma: float, K0: ArrayLike | None = None, state_bound: ArrayLike = math.inf
     ) -> None:
@@ -53,7 +57,7 @@ class Minimax(StepLearner):
             raise ValueError("The models must all have the same numbers of states and inputs.")
         gamma = _checks.number("gamma", gamma, positive=True)
         self.models = np.stack([each.model for each in models])
-        self.gains = np.stack([_game_gain(each, gamma, f"models[{i}]") for i, each in enumerate(models)])
+        self.gains = np.stack([_checked_gain(each, gamma, f"models[{i}]") for i, each in enumerate(models)])
         super().__init__(self.gains[0] if K0 is None else _checks.matrix("K0", K0, *self.gains.shape[1:]), state_bound)
         if K0 is None:
             self.protocol_start = Start(cold=True)
@@ -74,18 +78,25 @@ class Minimax(StepLearner):
         return {"choice": jnp.argmin(residuals)}
 
 
-def _game_gain(model: Plant, gamma: float, name: str) -> np.ndarray:
-    """The input's half of the saddle point of the cost x'Qx + u'Ru - gamma^2 w'w."""
-    identity = np.eye(model.dx)
-    both, prices = np.hstack([model.B, identity / gamma]), scipy.linalg.block_diag(model.R, -identity)
+def _checked_gain(model: Plant, gamma: float, name: str) -> np.ndarray:
+    if (K := _game_gain(model, gamma)) is not None:
+        return K
+    enough = next((each for each in gamma * 1.25 ** np.arange(1, 200) if _game_gain(model, each) is not None), None)
+    remedy = f", as to {enough * 1.005:.3g}" if enough else ""
+    raise ValueError(f"No gain keeps {name} within gamma = {gamma:g}. Raise gamma{remedy}.")
+
+
+def _game_gain(model: Plant, gamma: float) -> np.ndarray | None:
+    """The input's half of the saddle point of the cost x'Qx + u'Ru - gamma^2 w'w; None if there is none."""
+    noisy = np.diag(model.noise_cov) > 0
+    pushes = np.eye(model.dx)[:, noisy | ~noisy.any()] / gamma
+    both, prices = np.hstack([model.B, pushes]), scipy.linalg.block_diag(model.R, -np.eye(pushes.shape[1]))
     try:
         P = scipy.linalg.solve_discrete_are(model.A, both, model.Q, prices)
         K = -np.linalg.solve(prices + both.T @ P @ both, both.T @ P @ model.A)
     except ValueError:  # which NumPy's LinAlgError is too
-        P = K = np.array(np.nan)
-    if np.isfinite(K).all():
-        loop, (least, most) = model.A + both @ K, np.linalg.eigvalsh(P)[[0, -1]]
-        is_solution = abs(loop.T @ P @ loop + model.Q + K.T @ prices @ K - P).max() <= 1e-8 * most
-        if is_solution and least >= -1e-10 * most and most < gamma**2 and host.is_stable(loop):
-            return K[: model.du]
-    raise ValueError(f"No gain keeps {name} within gamma = {gamma:g}. Raise gamma.")
+        return None
+    loop, (least, most) = model.A + both @ K, np.linalg.eigvalsh(P)[[0, -1]]
+    is_solution = abs(loop.T @ P @ loop + model.Q + K.T @ prices @ K - P).max() <= 1e-8 * most
+    is_saddle = least >= -1e-10 * most and np.linalg.eigvalsh(pushes.T @ P @ pushes)[-1] < 1
+    return K[: model.du] if is_solution and is_saddle and host.is_stable(loop) else None

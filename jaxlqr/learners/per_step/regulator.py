@@ -6,22 +6,23 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace
-from jaxlqr.learners.base import checked_forgetting, gain_for
-from jaxlqr.learners.schedules import geometric
-from jaxlqr.learners.stepwise import StepLearner, takes_no_epoch_options
+from jaxlqr.learners.base import checked_forgetting, gain_for, takes_no
+from jaxlqr.learners.stepwise import EPOCH_OPTIONS, StepLearner
 from jaxlqr.linalg.products import lifted
 from jaxlqr.linalg.roots import safe_sqrt
 from jaxlqr.model.basis import Basis, stored_form, weight_matrix
 
+_MOST_SPREAD = 1e3  # times the first
+_HUGE = 1e100
 
-class State(NamedTuple):
+
+class FitAndGain(NamedTuple):
     weights: Array  # of the model's change from the prior
     spread: Array  # the inverse of the fit's normal matrix
     P: Array
@@ -35,10 +36,13 @@ class SelfTuningRegulator(StepLearner):
 
     After t steps the fit minimises, over the models M that differ from the prior by a matrix of the basis,
 
-        sum of f^(t-s) |x[s+1] - M z[s]|^2  +  f^t ridge |M - prior|^2
+        sum of f^(t-s) |x[s+1] - M z[s]|^2  +  f^t |(M - prior) sqrt(diag(ridge))|^2
 
     for the forgetting factor f. The errors are weighted if the basis is. With H = diag(Q, R) + M'PM, it then takes
     K = -inv(H_uu) H_ux and P <- [I; K]' H [I; K]. P starts at Q.
+
+    Two guards keep it finite. It stops forgetting a weight once the data and the ridge together know a thousandth as
+    much of it as the ridge did at first. And if P grows without end, it starts again from Q and plays K0 for a step.
 
     Args:
         basis: the models that it considers.
@@ -46,8 +50,9 @@ class SelfTuningRegulator(StepLearner):
         exploration: the variance of the noise that it adds to the input: one number, or one for each input.
         state_bound: as for `StepLearner`.
         decay: the variance at step t = 1, 2, ... is exploration / t^decay.
-        forgetting: f, such as 0.999. It needs lasting exploration, or what the data do not show is forgotten for good.
-        ridge, prior: as above. `prior` defaults to the basis's offset.
+        forgetting: f, such as 0.999. It needs lasting exploration.
+        ridge: one number, or one for each state and input. It should be small against their variances.
+        prior: by default the basis's offset.
         wait: the steps for which it learns, but plays K0. With a good prior, 0 will do.
 
     Example:
@@ -56,7 +61,7 @@ class SelfTuningRegulator(StepLearner):
         -0.6
     """
 
-    @takes_no_epoch_options
+    @takes_no(**EPOCH_OPTIONS)
     def __init__(
         self,
         basis: Basis,
@@ -66,43 +71,48 @@ class SelfTuningRegulator(StepLearner):
         *,
         decay: float = 0.0,
         forgetting: float | None = None,
-        ridge: float = 1e-3,
+        ridge: ArrayLike = 1e-3,
         prior: ArrayLike | None = None,
         wait: int = 1000,
     ) -> None:
         super().__init__(gain_for(basis, K0), state_bound)
-        if (
-            callable(exploration)
-            or isinstance(exploration, str | dict)
-            or np.shape(exploration) not in ((), (basis.du,))
-        ):
+        if callable(exploration) or isinstance(exploration, str | dict):
             raise ValueError("exploration must be one variance, or one for each input. To make it fade, pass decay.")
-        self.basis, self.variance = basis, geometric(exploration).table[0]
+        self.basis, self.variance = basis, _each("exploration", exploration, basis.du, positive=False)
         self.decay, self.forgetting = _checks.number("decay", decay), checked_forgetting(forgetting)
-        self.ridge, self.wait = _checks.number("ridge", ridge, positive=True), float(_checks.integer("wait", wait, 0))
+        self.ridge = _each("ridge", ridge, basis.dx + basis.du, positive=True)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
-        # Where whole columns are unknown, all rows share one normal matrix, which is far smaller.
-        self.by_columns = stored_form(basis)[0] == "columns" and basis.weighting is None
-        if not self.by_columns:
-            self.span, self.whitener = basis.matrices, namespace(basis).linalg.cholesky(weight_matrix(basis)).T
-
-    def start(self, Q: Array, R: Array) -> State:
+        self.wait, (kind, mask), xp = (
+            float(_checks.integer("wait", wait, 0)),
+            stored_form(basis),
+            namespace(basis, ridge),
+        )
+        # Where whole columns are unknown, all rows share one normal matrix.
+        self.by_columns = kind == "columns" and basis.weighting is None
         if self.by_columns:
-            unknown = jnp.asarray(stored_form(self.basis)[1][0], float)
-            weights, spread = jnp.zeros(self.prior.T.shape), jnp.diag(unknown) / self.ridge
+            self.first_spread = xp.diag(xp.where(mask[0], 1 / self.ridge, 0))
         else:
-            weights, spread = jnp.zeros((self.basis.dim, 1)), jnp.eye(self.basis.dim) / self.ridge
-        return State(weights, spread, Q, jnp.asarray(self.K0), jnp.zeros(()), block_diag(Q, R))
+            self.span, self.whitener = basis.matrices, xp.linalg.cholesky(weight_matrix(basis)).T
+            self.first_spread = xp.linalg.inv(xp.einsum("aij,j,bij->ab", self.span, self.ridge, self.span))
 
-    def gain(self, state: State) -> Array:
+    def start(self, Q: Array, R: Array) -> FitAndGain:
+        weights = jnp.zeros((len(self.first_spread), len(Q) if self.by_columns else 1))
+        spread = jnp.asarray(self.first_spread + self.first_spread.T) / 2
+        return FitAndGain(weights, spread, Q, jnp.asarray(self.K0), jnp.zeros(()), block_diag(Q, R))
+
+    def gain(self, state: FitAndGain) -> Array:
         return state.K
 
-    def act(self, state: State, x: Array, noise: Array) -> Array:
+    def act(self, state: FitAndGain, x: Array, noise: Array) -> Array:
         return state.K @ x + safe_sqrt(jnp.asarray(self.variance)) * (state.time + 1) ** (-self.decay / 2) * noise
 
-    def observe(self, state: State, x: Array, u: Array, following: Array) -> State:
+    def observe(self, state: FitAndGain, x: Array, u: Array, following: Array) -> FitAndGain:
         z, dx = jnp.concatenate([x, u]), len(x)
-        weights, spread = state.weights, state.spread if self.forgetting is None else state.spread / self.forgetting
+        weights, spread = state.weights, state.spread
+        if self.forgetting is not None:
+            may_grow = jnp.diag(spread) < _MOST_SPREAD * jnp.diag(self.first_spread)
+            growth = jnp.where(may_grow, self.forgetting**-0.5, 1)
+            spread = spread * jnp.outer(growth, growth)
         for regressor, target in zip(*self._equations(z, following - self.prior @ z), strict=True):
             seen = spread @ regressor
             share = 1 / (1 + regressor @ seen)
@@ -113,9 +123,14 @@ class SelfTuningRegulator(StepLearner):
         H = state.cost + model.T @ state.P @ model
         K = -_solved(H[dx:, dx:], H[dx:, :dx])
         P, time = lifted(K).T @ H @ lifted(K), state.time + 1
-        return State(weights, spread, (P + P.T) / 2, jnp.where(time < self.wait, self.K0, K), time, state.cost)
+        is_sound = jnp.trace(P) < _HUGE
+        P, K = (
+            jnp.where(is_sound, (P + P.T) / 2, state.cost[:dx, :dx]),
+            jnp.where(is_sound & (time >= self.wait), K, self.K0),
+        )
+        return FitAndGain(weights, spread, P, K, time, state.cost)
 
-    def record(self, state: State) -> dict[str, Any]:
+    def record(self, state: FitAndGain) -> dict[str, Any]:
         return {"model": self._model(state.weights)}
 
     def _equations(self, z: Array, error: Array) -> tuple[Array, Array]:
@@ -126,6 +141,15 @@ class SelfTuningRegulator(StepLearner):
 
     def _model(self, weights: Array) -> Array:
         return self.prior + (weights.T if self.by_columns else jnp.tensordot(weights[:, 0], self.span, 1))
+
+
+def _each(name: str, given: ArrayLike, count: int, positive: bool) -> Any:
+    """So many checked numbers, from one or from that many."""
+    values = _checks.array(name, given)
+    if values.shape not in ((), (count,)):
+        raise ValueError(f"{name} must be one number, or a list of {count}, but has shape {values.shape}.")
+    xp = namespace(values)
+    return xp.array([_checks.number(name, value, positive) for value in xp.broadcast_to(values, count)])
 
 
 def _solved(matrix: Array, right: Array) -> Array:
