@@ -93,7 +93,8 @@ def loops(rng, runs, dx, du):
     gain, deviation = 0.03 * rng.normal(size=(runs, du, dx)) / du, some(0.6) * rng.normal(size=(runs, du, du)) / du
     A, gain = np.where(some(0.1), 1e25 * A, A), np.where(some(0.05), np.nan, gain)
     bound = rng.choice([NO_BOUND, 1e9, 1.3 * dx**0.5 + 1.5, 1e-9], runs)
-    return Matrices(A, B, factor, gain, deviation, bound, rng.uniform(1.5, 6, (runs, dx * (dx % 2))))
+    box = np.where(some(0.4)[:, 0], rng.uniform(1.5, 6, (runs, dx * (dx % 2))), np.inf)  # none if dx is even
+    return Matrices(A, B, factor, gain, deviation, bound, box)
 
 
 @pytest.mark.parametrize(
@@ -161,9 +162,9 @@ def test_stepping_is_a_plain_loop_and_a_run_does_not_depend_on_its_neighbours(dx
 
     assert len(set(np.minimum(path.time[sound], 5000))) > 2
     for run, e in zip(np.flatnonzero(sound), noise_of(seeds[sound], 5300, dx, 2, start=1), strict=True):
-        (A, B, factor, K, deviation, bound), x, rows = (a[run] for a in loop), x0[run], [np.zeros(2 * dx + 2)]
+        (A, B, factor, K, deviation, bound, box), x, rows = (a[run] for a in loop), x0[run], [np.zeros(2 * dx + 2)]
         for w, g in zip(e[: 4999 + 7 * run, :dx], e[:, dx:] * deviation.any(), strict=False):
-            if 0 <= bound <= np.linalg.norm(x):
+            if bound != NO_BOUND and (np.linalg.norm(x) >= bound or (abs(x) >= box).any()):
                 break
             rows.append(np.concatenate([w, x, g]))
             x = A @ x + B @ (K @ x + deviation @ g) + factor @ w
@@ -258,7 +259,7 @@ def test_the_small_solves(n, _, runs, dtype, seed):
 def test_the_accounts(dx, du, runs, seed):
     """Some gains are unstable, so that the fallback denoises regret, and some hold NaN."""
     rng = np.random.default_rng(seed)
-    A, B, factor, gain, deviation, _ = loops(rng, runs, dx, du)
+    A, B, factor, gain, deviation, *_ = loops(rng, runs, dx, du)
     Q, R, P, extra, vv = (a @ a.mT for a in (rng.normal(size=(runs, n, n)) for n in (dx, du, dx, dx, dx + du)))
     optimal, K0, K = 0.01 * rng.normal(size=(3, runs, du, dx)) / du
     first, last = rng.normal(size=(2, runs, dx))
@@ -292,7 +293,8 @@ def test_a_handler_refuses_wrong_shapes_and_the_process_lives(arguments, result)
 @pytest.mark.parametrize("settings", [(), (0,), (3, 64), (0, 0), (0, 2**40)])
 def test_a_handler_refuses_wrong_settings(settings):
     target, one = libraries.target(Variant("stepping", "float64", False), "step"), np.ones((1, 1, 1))
-    given = [*[one] * 5, one[0, 0], np.zeros((1, 2), np.uint32), np.zeros((1, 0, 2)), *np.zeros((2, 1), int), one[0]]
+    loop = [*[one] * 5, one[0, 0], np.zeros((1, 0))]
+    given = [*loop, np.zeros((1, 2), np.uint32), np.zeros((1, 0, 2)), *np.zeros((2, 1), int), one[0]]
     shapes = [
         jax.ShapeDtypeStruct(*each) for each in (((1,), int), ((1, 1), float), ((1, 2, 2), float), ((1, 1, 2), float))
     ]

@@ -38,7 +38,7 @@ class Matrices(NamedTuple):
     gain: Gain
     deviation: Deviation
     bound: Scalar  # stepping halts once |x| reaches this, unless it is NO_BOUND
-    box: State | None = None  # and so it does once any entry of |x| reaches this one's
+    box: State | None = None  # or once any entry of |x| reaches this one's. NO_BOUND turns off both
 
     def for_kernel(self) -> Self:
         """The C++ always takes a box, which may have no entries."""
