@@ -43,7 +43,8 @@ def install_with_uv(*target: str) -> bool:
     settings = subprocess.run([python, "-m", "pip", "config", "list"], capture_output=True, text=True).stdout
     if ".index-url=" in settings or ".no-index=" in settings:
         return False
-    steps = (("pip", "install", "--quiet", "uv"), ("uv", "pip", "install", "--native-tls", "--python", python, *target))
+    install = "uv", "pip", "install", "--system-certs", "--python", python, *target
+    steps = ("pip", "install", "--quiet", "uv>=0.14"), install
     return all(subprocess.run([python, "-m", *step], cwd=ROOT, capture_output=True).returncode == 0 for step in steps)
 
 

@@ -1,6 +1,8 @@
 """Compiles one of the CUDA sources in cpp/ to PTX, with the NVRTC that comes with JAX. It needs no GPU."""
 
+import ctypes
 import re
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxlqr.compiling import cache
@@ -20,14 +22,25 @@ class Source(NamedTuple):
     step: str  # generated text, which that includes as step.h
 
 
-def ptx_of(source: Source, compute_capability: str) -> str:
-    """From the cache, or newly compiled into it. The capability is a device's, such as "8.6"."""
+def _loaded() -> tuple[Any, tuple[int, int]]:
+    """NVRTC, and its version."""
     try:
         from cuda.bindings import nvrtc
+        from cuda.pathfinder import load_nvidia_dynamic_lib
 
-        version = _checked(nvrtc.nvrtcVersion())
+        major, minor = _checked(nvrtc.nvrtcVersion())
+        # NVRTC 13.0 does not look in its own folder for this part of itself.
+        folder = Path(load_nvidia_dynamic_lib("nvrtc").abs_path).parent
+        for builtins in folder.glob(f"libnvrtc-builtins.so.{major}.{minor}"):
+            ctypes.CDLL(str(builtins))
     except (ImportError, RuntimeError, OSError) as error:
         raise BuildError(f"NVRTC did not load ({error}). It comes with jaxlqr's extras cuda and cuda12") from error
+    return nvrtc, (major, minor)
+
+
+def ptx_of(source: Source, compute_capability: str) -> str:
+    """From the cache, or newly compiled into it. The capability is a device's, such as "8.6"."""
+    nvrtc, version = _loaded()
     architecture = max(each for each in _ARCHITECTURES if each <= int(compute_capability.replace(".", "")))
     options = [*_OPTIONS, f"--gpu-architecture=compute_{architecture}"]
     files = {path.name: path.read_bytes() for path in sorted(SOURCES.iterdir())} | {"step.h": source.step.encode()}

@@ -177,6 +177,8 @@ def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     windy = jl.plants.windy_pendulum([1, 2])
     network = training.new_network(np.eye(2), (16, 16), 8, np.random.default_rng(0))
     found["Cancelling"] = windy, jl.Cancelling(network, windy.plant, windy.plant.K), 2**17
+    for plant, learner in (stepwise.gpc(), stepwise.regulator(), stepwise.minimax()):
+        found[type(learner).__name__] = plant, learner, 2**17
     for protocol in map(jl.field.protocol, (1, 2, 3)):
         for learner in protocol.learners.values():
             found.setdefault(type(learner).__name__, (protocol.plant, protocol.entered(learner), protocol.horizon))
@@ -200,7 +202,7 @@ def host_jobs(dtype: str) -> Iterator[tuple[str, Callable[[], list[Made]]]]:
     call = functools.partial(functools.partial, of_host_call, dtype=dtype)
     yield "simulate, the main job", call(jl.simulate, CARTPOLE, PAPER, 1024)
     for name, (plant, learner, horizon) in learners().items():
-        if dtype == "float64" or name not in ("Cancelling", "StepLearner"):
+        if dtype == "float64" or not isinstance(learner, jl.Cancelling | jl.StepLearner):
             yield f"simulate, {name}", call(jl.simulate, plant, learner, 65536, min(horizon, 1024), horizon=horizon)
     yield "simulate, leaping", call(jl.simulate, CARTPOLE, PAPER, 65536, epochs=21, method="leap")
     yield "simulate, regret at every step", call(jl.simulate, CARTPOLE, PAPER, 65536, 256, 1, checkpoints=range(1, 256))
