@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _compat
-from jaxlqr.compiling import cache, compiler, programs
+from jaxlqr.compiling import cache, compiler, nvrtc, programs
 from jaxlqr.kernels import proving, threads
 
 _FLAGS = "-std=c++17", "-O1", "-ffp-contract=fast", "-shared", "-fPIC", "-Wno-unknown-pragmas"
@@ -34,22 +34,27 @@ def launch(source, gpus, blocks, results, *arrays):
     return jax.ffi.ffi_call(_target(source), results)(*arrays, blocks=np.int64(blocks))
 
 
+def _text(source, _):
+    return repr(source)
+
+
 def _as_for_cuda(_, context, gpus_for=threads.gpus_for):
     return gpus_for("cuda", context)
 
 
 @contextlib.contextmanager
-def cuda_kernels():
+def cuda_kernels(cache="off"):
     """Within this the default device runs the CUDA kernels: through `launch`, unless it is an NVIDIA GPU.
 
-    It yields the verdicts of the trials that follow.
+    It yields the verdicts of the trials that follow. A `cache` may spare them.
     """
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="cuda"))
+        stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="cuda", JAXLQR_CACHE=str(cache)))
         if not _compat.is_cuda(jax.devices()[0]):
             stack.enter_context(mock.patch.object(_compat, "is_cuda", lambda _: True))
-            stack.enter_context(mock.patch.multiple(threads, launch=launch, gpus_for=_as_for_cuda))
+            stack.enter_context(mock.patch.multiple(threads, launch=launch, ptx_for=_text, gpus_for=_as_for_cuda))
         programs.release_programs()  # a process keeps to the bodies that it has lowered
         stack.callback(programs.release_programs)
-        stack.enter_context(mock.patch.multiple(proving, _verdicts={}, _warned=set()))
-        yield proving._verdicts
+        stack.enter_context(mock.patch.object(nvrtc, "verdicts", {}))
+        stack.enter_context(mock.patch.object(proving, "_warned", set()))
+        yield nvrtc.verdicts

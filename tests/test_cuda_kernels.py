@@ -23,7 +23,7 @@ from test_generated_walk import EPOCHS, K0, Integrating, swinging
 
 import jaxlqr as jl
 from jaxlqr.cli import benchmark, main
-from jaxlqr.compiling import nvrtc
+from jaxlqr.compiling import nvrtc, programs
 from jaxlqr.compiling.compiler import BuildError
 from jaxlqr.core import noise, stepping, stepping_threads, walk
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
@@ -195,19 +195,23 @@ def failing(error, *_):
 
 
 @pytest.mark.parametrize(
-    ("fault", "reason"),
+    ("part", "fault", "reason"),
     [
-        (spoilt, "other numbers than plain JAX in 1 of 67 trial runs"),
-        (functools.partial(failing, BuildError("NVRTC failed (no)")), r"since NVRTC failed \(no\)"),
-        (functools.partial(failing, jax.errors.JaxRuntimeError("INTERNAL: no\nmore")), r"launched \(INTERNAL: no\)"),
+        ("launch", spoilt, "other numbers than plain JAX in 1 of 67 trial runs"),
+        ("ptx_for", functools.partial(failing, BuildError("NVRTC failed (no)")), r"since NVRTC failed \(no\)"),
+        (
+            "launch",
+            functools.partial(failing, jax.errors.JaxRuntimeError("INTERNAL: no\nmore")),
+            r"launched \(INTERNAL: no\)",
+        ),
     ],
 )
-def test_a_kernel_that_fails_its_trial_warns_once_and_is_not_used(in_cuda, monkeypatch, fault, reason):
+def test_a_kernel_that_fails_its_trial_warns_once_and_is_not_used(in_cuda, monkeypatch, part, fault, reason):
     matrices = np.random.default_rng(0).normal(size=(RUNS, 2, 2))
 
     def inverses():
         with monkeypatch.context() as patch:
-            patch.setattr(threads, "launch", functools.partial(fault, threads.launch))
+            patch.setattr(threads, part, functools.partial(fault, threads.launch))
             found = [jax.jit(jax.vmap(elimination.inverse))(matrices[:count]) for count in (1, RUNS)]
         assert proving.bodies_in_use().startswith("plain JAX, since")
         return found[1]
@@ -275,10 +279,27 @@ def test_without_nvrtc_the_message_says_where_it_comes_from(monkeypatch):
         nvrtc.ptx_of(nvrtc.Source("walking", ""), "8.0")
 
 
-def test_a_program_from_the_cache_does_not_spare_its_kernels_their_trial(in_cuda):
-    job = functools.partial(jl.simulate, jl.Plant(0.5, 1), jl.FixedGain(-0.1), 5, 16, 1)
+def test_the_cache_remembers_a_pass_but_no_failure(tmp_path, monkeypatch):
+    """Nor does a program without its kernel come back once that works."""
+    trials, fault_of = [], proving.fault_of
+    monkeypatch.setattr(proving, "fault_of", lambda *given: trials.append(1) or fault_of(*given))
+    matrices = np.random.default_rng(0).normal(size=(RUNS, 2, 2))
+
+    def trials_of(call, works=True):
+        trials.clear()
+        with host_grid.cuda_kernels(tmp_path), monkeypatch.context() as patch:
+            if not works:
+                patch.setattr(threads, "launch", functools.partial(spoilt, threads.launch))
+            np.testing.assert_allclose(call(), np.linalg.inv(matrices[0]), rtol=1e-9)
+        return len(trials)
+
+    by_name = functools.partial(programs.call, elimination.inverse.fun, matrices[0])
+    monkeypatch.setattr(programs.source, "name_of", lambda *_: "an inverse")
     for _ in range(2):
-        assert "walking" in in_cuda(lambda: job().regret)[1]
+        with pytest.warns(UserWarning, match="other numbers"):
+            assert trials_of(by_name, works=False) == 1
+    assert trials_of(by_name) == 1
+    assert trials_of(by_name) == trials_of(lambda: jax.jit(jax.vmap(elimination.inverse))(matrices)[0]) == 0
 
 
 def test_which_kernels_on_a_gpu(monkeypatch):

@@ -21,7 +21,7 @@ from jaxlqr import exploration, plants
 from jaxlqr._compat import enable_x64, is_cuda
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
-from jaxlqr.compiling import libraries
+from jaxlqr.compiling import libraries, nvrtc
 from jaxlqr.field.protocols import protocol
 from jaxlqr.kernels import proving
 from jaxlqr.learners.base import Learner
@@ -219,7 +219,7 @@ def _report_on_cuda(seeds: int | None, epochs: int) -> None:
         print("This part is with the CUDA kernels.\n", flush=True)
         wrong = _report(seeds, epochs)
         print("\nWhat follows is without the CUDA kernels.\n")
-        sys.exit(bool(wrong or proving.faults()))
+        sys.exit(bool(wrong or nvrtc.faults()))
 
 
 def _has_cuda_plugin() -> bool:

@@ -18,7 +18,7 @@ from jaxlqr._files import is_there, user_path, write_atomically
 
 LIMIT = 500_000_000  # bytes. Beyond it, the entries that were used longest ago are removed
 KINDS = ("kernels", "programs")
-_ENTRY = re.compile(r"\w+-[0-9a-f]{24}-[0-9a-f]{24}\.(so|dll|ptx|program|outline)")
+_ENTRY = re.compile(r"\w+-[0-9a-f]{24}-[0-9a-f]{24}\.(so|dll|ptx|passed|program|outline)")
 _UNFINISHED = re.compile(r"\.[0-9a-f]{32}\.part")  # as `write_atomically` leaves it when it is killed
 _DAY = 86_400  # seconds
 _LONGEST_JOB = 30 * _DAY

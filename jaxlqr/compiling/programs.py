@@ -15,8 +15,8 @@ import jax
 from jaxlqr import _compat, _machine
 from jaxlqr._compat import default_device
 from jaxlqr._tracing import Tree
-from jaxlqr.compiling import executables, source
-from jaxlqr.compiling.libraries import cuda_is_chosen, expects_cpp
+from jaxlqr.compiling import executables, nvrtc, source
+from jaxlqr.compiling.libraries import expects_cpp
 from jaxlqr.compiling.waiting import waiting
 
 _MOST_PROGRAMS = 512  # in memory
@@ -80,9 +80,7 @@ def compiled(
         if key not in _made:
             _make_room()
             inputs = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-            # A CUDA kernel proves itself while its program is lowered, so the cache must not spare that.
-            name = None if _compat.is_cuda(device) and cuda_is_chosen() else source.name_of(recipe)
-            _made[key] = _Maker(function, inputs, static, donate, device, tuned, hot, name).begin()
+            _made[key] = _Maker(function, inputs, static, donate, device, tuned, hot, source.name_of(recipe)).begin()
         return _made[key]
 
 
@@ -144,7 +142,8 @@ class _Maker:
             if kept and (program := kept.load(self.inputs, outputs, self.device)):
                 return program
             with says_why():
-                lowered, name = self._traced.lower(), self.name
+                lowered = self._traced.lower()
+                name = None if nvrtc.faults() else self.name  # which would stand for the program with its CUDA kernels
                 if not name and _says_all(text := lowered.as_text(), self.inputs):
                     kept = slot.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):

@@ -1,6 +1,6 @@
 """A CUDA kernel is trusted on a device only once it has given there what its JAX body gives.
 
-A body is chosen before any number is known, so the trial is on made-up ones.
+A body is chosen before any number is known, so the trial is on made-up ones. The cache remembers a pass.
 """
 
 import collections
@@ -15,11 +15,12 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
+from jaxlqr.compiling import cache, nvrtc
 from jaxlqr.compiling.compiler import BuildError
 from jaxlqr.compiling.nvrtc import Source
-from jaxlqr.kernels.threads import THREADS
+from jaxlqr.kernels import threads
 
-RUNS = THREADS + 3  # so that a second block is not full
+RUNS = threads.THREADS + 3  # so that a second block is not full
 LONGEST = 9  # steps of a backward pass, which then has three spans
 # Those of the real numbers, in turn. A user's step may be defined for only one.
 _RANGES = (0.2, 0.8), (-0.5, 0.5), (0.01, 0.1), (0.8, 1.2), (1e-5, 1e-4), (300, 1000)
@@ -28,7 +29,6 @@ _NUDGE = 1e-6  # a run that so small a change moves by the tolerance would magni
 _FEWEST_COMPARED = 8
 _SERVES = {"walking": "a job's steps", "walking_back": "a gradient's backward pass", "solvers": "a small solver"}
 
-_verdicts: dict[tuple[Source, jax.Device], str | None] = {}
 _turns: dict[object, threading.Lock] = collections.defaultdict(threading.Lock)  # a trial may start other kernels'
 _warned: set[str] = set()
 _lock = threading.Lock()
@@ -49,9 +49,9 @@ def is_proven(source: Source, gpus: Sequence[jax.Device], trial: Trial) -> bool:
         with _lock:
             turn = _turns[source, device]
         with turn, ThreadPoolExecutor(1) as pool:  # a new thread is outside the caller's traces and mesh
-            if (source, device) not in _verdicts:
-                _verdicts[source, device] = pool.submit(fault_of, trial, device).result()
-        if fault := _verdicts[source, device]:
+            if (source, device) not in nvrtc.verdicts:
+                nvrtc.verdicts[source, device] = pool.submit(_verdict, source, trial, device).result()
+        if fault := nvrtc.verdicts[source, device]:
             with _lock:
                 if fault not in _warned:
                     message = (
@@ -63,15 +63,24 @@ def is_proven(source: Source, gpus: Sequence[jax.Device], trial: Trial) -> bool:
     return True
 
 
-def faults() -> list[str]:
-    """Of the kernels that this process has tried."""
-    return [fault for fault in list(_verdicts.values()) if fault]
-
-
 def bodies_in_use() -> str:
-    if found := faults():
-        return f"{'partly ' * (len(found) < len(_verdicts))}plain JAX, since {found[0]}"
-    return "CUDA" if _verdicts else "plain JAX"
+    if found := nvrtc.faults():
+        return f"{'partly ' * (len(found) < len(nvrtc.verdicts))}plain JAX, since {found[0]}"
+    return "CUDA" if nvrtc.verdicts else "plain JAX"
+
+
+def _verdict(source: Source, trial: Trial, device: jax.Device) -> str | None:
+    try:
+        ptx = threads.ptx_for(source, [device])
+    except BuildError as error:
+        return str(error)
+    setting = ptx, jax.__version__, device.client.platform_version, device.device_kind, device.id
+    stem = f"{source.frame}-{cache.digest(repr(setting).encode())}"
+    if any(cache.entries("kernels", stem, ".passed")):
+        return None
+    if not (fault := fault_of(trial, device)):
+        cache.keep("kernels", stem, ".passed", b"")
+    return fault
 
 
 def fault_of(trial: Trial, device: jax.Device) -> str | None:
@@ -88,8 +97,6 @@ def fault_of(trial: Trial, device: jax.Device) -> str | None:
             given = [_made_up(rng, low, high, like) for like in trial.shapes]
             try:
                 found = results(in_cuda, given)
-            except BuildError as error:
-                return str(error)
             except (RuntimeError, ValueError) as error:  # JAX raises either
                 return f"it could not be launched ({str(error).strip().partition(chr(10))[0][:200]})"
             nudged = [a * _made_up(rng, 1 - _NUDGE, 1 + _NUDGE, a) if a.dtype.kind == "f" else a for a in given]

@@ -50,10 +50,13 @@ def run(kernel: Generated, gpus: Sequence[jax.Device], longest: int = 0) -> Tree
     return words.results(kernel, found[: kernel.width].T)
 
 
-def launch(source: nvrtc.Source, gpus: Sequence[Any], blocks: int, results: Any, *arrays: Array) -> Array:
+def ptx_for(source: nvrtc.Source, gpus: Sequence[Any]) -> str:
     with waiting("building a CUDA kernel"):
-        ptx = nvrtc.ptx_of(source, min((each.compute_capability for each in gpus), key=float))
-    text = ptx.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+        return nvrtc.ptx_of(source, min((each.compute_capability for each in gpus), key=float))
+
+
+def launch(source: nvrtc.Source, gpus: Sequence[Any], blocks: int, results: Any, *arrays: Array) -> Array:
+    text = ptx_for(source, gpus).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
     sizes = {"grid_x": blocks, "grid_y": 1, "grid_z": 1, "block_x": THREADS, "block_y": 1, "block_z": 1}
     fields = {
         "name": '"jaxlqr_run"',
