@@ -30,6 +30,7 @@ from .learners.epoch import Policy as Policy
 from .learners.fleets.base import Alone as Alone
 from .learners.fleets.base import FleetLearner as FleetLearner
 from .learners.fleets.shared_basis import SharedBasis as SharedBasis
+from .learners.outputs.adaptive_lqg import AdaptiveLQG as AdaptiveLQG
 from .learners.paper.certainty_equivalent import CertaintyEquivalent as CertaintyEquivalent
 from .learners.paper.fixed_gain import FixedGain as FixedGain
 from .learners.per_step.gpc import GPC as GPC
@@ -61,6 +62,7 @@ from .model.dynamics import runge_kutta as runge_kutta
 from .model.features import Features as Features
 from .model.least_squares import least_squares as least_squares
 from .model.nonlinear import NonlinearPlant as NonlinearPlant
+from .model.output_plant import OutputPlant as OutputPlant
 from .model.plant import Plant as Plant
 from .model.statistics import Statistics as Statistics
 from .model.subspaces import subspace_distance as subspace_distance

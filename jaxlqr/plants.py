@@ -17,17 +17,23 @@ from jaxlqr.model.basis import Basis
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.dynamics import runge_kutta
 from jaxlqr.model.nonlinear import NonlinearPlant
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
+from jaxlqr.model.sampling import sampled
 
 __all__ = [
     "boeing747",
     "cartpole",
     "cartpole_basis",
+    "cartpole_outputs",
+    "double_integrator",
     "initial_gain",
     "integrator_chain",
     "laplacian",
     "large_transient",
+    "rohrs",
     "true_cartpole",
+    "two_masses",
     "uav",
     "uncontrollable",
     "wang_janson",
@@ -253,11 +259,84 @@ def integrator_chain(states: int = 4, inputs: int = 1) -> Plant:
     return Plant(held[:, :dx], held[:, dx:], np.diag(np.geomspace(10, 0.1, dx)), 0.1)
 
 
+def cartpole_outputs(cart_mass: float = 1.0, pole_mass: float = 1.0, length: float = 1.0) -> OutputPlant:
+    """The paper's cart-pole, of which only the position and the angle are measured, with a variance of 0.01.
+
+    Args:
+        cart_mass, pole_mass, length: as for `plants.cartpole`.
+
+    Returns:
+        An `OutputPlant` with 4 states, 1 input and 2 outputs.
+
+    Example:
+        >>> round(jl.plants.cartpole_outputs().optimal_cost, 4)
+        12.8226
+    """
+    plant = cartpole(cart_mass, pole_mass, length)
+    return OutputPlant(plant.A, plant.B, np.eye(4)[::2], noise_cov=0.01, sensor_cov=0.01)
+
+
+def two_masses(stiffness: float = 1.0, mass: float = 1.0, damping: float = 0.1) -> OutputPlant:
+    """A wall, a spring, a unit mass that is pushed, a second spring, and a mass whose position is measured.
+
+    The input is held for 0.5. It is stable, but rings.
+
+    Args:
+        stiffness, mass: of the second spring and the second mass. Like the damping, they may be traced.
+        damping: of each mass.
+
+    Returns:
+        An `OutputPlant` with 4 states, 1 input and 1 output.
+
+    Example:
+        >>> round(jl.plants.two_masses().optimal_cost, 6)
+        0.137406
+    """
+    k, m = _checks.number("stiffness", stiffness, positive=True), _checks.number("mass", mass, positive=True)
+    c = _checks.number("damping", damping)
+    rates = namespace(k, m, c).array([[0, 1, 0, 0], [-1 - k, -c, k, 0], [0, 0, 0, 1], [k / m, 0, -k / m, -c / m]])
+    A, B, _ = sampled(rates, np.eye(4, 1, -1), np.zeros((4, 4)), 0.5)
+    return OutputPlant(A, B, [0, 0, 1, 0], R=0.1, noise_cov=0.01, sensor_cov=0.01)
+
+
+def rohrs() -> OutputPlant:
+    """The plant of Rohrs, Valavani, Athans and Stein (1985): 2 / (s + 1), behind a fast pair of poles.
+
+    The input is held for 0.05. A model with too few lags leaves the fast poles out.
+
+    Returns:
+        An `OutputPlant` with 3 states, 1 input and 1 output.
+
+    Example:
+        >>> round(jl.plants.rohrs().optimal_cost, 6)
+        0.02363
+    """
+    rates = np.array([[-1.0, 2, 0], [0, 0, 1], [0, -229, -30]])
+    A, B, _ = sampled(rates, 229 * np.eye(3, 1, -2), np.zeros((3, 3)), 0.05)
+    return OutputPlant(A, B, [1, 0, 0], R=0.001, noise_cov=np.diag([0.01, 0, 0]), sensor_cov=0.001)
+
+
+def double_integrator() -> OutputPlant:
+    """A double integrator whose position is measured. All costs and covariances are the identity.
+
+    Returns:
+        An `OutputPlant` with 2 states, 1 input and 1 output.
+
+    Example:
+        >>> round(jl.plants.double_integrator().optimal_cost, 4)
+        23.1157
+    """
+    return OutputPlant([[1, 1], [0, 1]], [0, 1], [1, 0])
+
+
 BENCHMARKS: dict[str, Callable[..., Plant]] = {
     make.__name__: make for make in (cartpole, laplacian, boeing747, uav, uncontrollable)
 }
 NAMED = BENCHMARKS | {make.__name__: make for make in (large_transient, wang_janson, integrator_chain)}
 NONLINEAR: dict[str, Callable[..., Any]] = {"true_cartpole": true_cartpole}
+WITH_OUTPUTS: dict[str, Callable[..., OutputPlant]] = {
+    make.__name__: make for make in (cartpole_outputs, two_masses, rohrs, double_integrator)
+}
 
 
 def initial_gain(name: str, **sizes: int) -> np.ndarray:

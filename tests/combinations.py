@@ -28,6 +28,7 @@ ROWS = {
     "a `NonlinearPlant`": (Scenario("CertaintyEquivalent", "bare", "nonlinear"), "linear|Nonlinear"),
     "a `DisturbedPlant`": (Scenario("CertaintyEquivalent", "bare", "disturbed"), "linear|Disturbed"),
     "a `DrivenPlant`": (Scenario("CertaintyEquivalent", "bare", "driven"), "Driven"),
+    "an `OutputPlant`": (Scenario("CertaintyEquivalent", "bare", "outputs"), "OutputPlant"),
 }
 
 
@@ -61,7 +62,7 @@ COLUMNS = {
     "float32": lambda *point: jl.simulate(*point, 2, dtype="float32", **BRIEF).regret,
     "gradients": gradient,
     "`replay`": replayed,
-    "`Controller`": lambda _, learner: jl.Controller(learner).act([1, 0]),
+    "`Controller`": lambda plant, learner: jl.Controller(learner).act(np.eye(getattr(plant, "dy", 2))[0]),
     "`Restarting`": lambda plant, learner: jl.simulate(plant, jl.Restarting(learner), 2, **BRIEF).regret,
     "a warm-up": lambda plant, learner: jl.simulate(plant, jl.protocols.warm_up(learner, 30, 0.3), 2, **BRIEF).regret,
     "a fleet": lambda plant, learner: jl.simulate_fleet([plant] * 2, jl.Alone([learner] * 2), 2, **BRIEF).regret,

@@ -1,6 +1,7 @@
 """The members of the conformance test. A new learner, wrapper or kind of plant joins it by being listed here.
 
-Every plant has two states and one input, so that they share compiled programs, and is stable under K0 = 0.
+Every plant has two states and one input, so that they share compiled programs, and is stable under K0 = 0. Those with
+outputs have one, of which the learners see two lags.
 """
 
 import itertools
@@ -27,6 +28,29 @@ def bent(x, u, strength):
 
 
 NONLINEAR = jl.NonlinearPlant(bent, 2, 1, R=0.5, noise_cov=LINEAR.noise_cov, params=1.0)
+
+
+MEASURED = jl.OutputPlant(
+    LINEAR.A, LINEAR.B, [0.5, 1], R=0.5, noise_cov=LINEAR.noise_cov, sensor_cov=0.02, x0=LINEAR.x0
+)
+ON_HISTORY = {
+    id(K0): np.zeros((1, 3)),
+    id(FULL): jl.Basis.arx(1, 1, 2),
+    id(TILTED): jl.Basis.from_matrices([MEASURED.arx(2).model[:1], [[1, 0, 0, 0]], [[0, 0, 0, 1]]], lags=2).perturb(
+        0.05
+    ),
+    id(LINEAR): MEASURED,
+}
+
+
+def on_history(given):
+    """A learner's argument, for a plant with outputs."""
+    if isinstance(given, list):
+        return list(map(on_history, given))
+    if isinstance(given, jl.Plant) and given is not LINEAR:
+        return MEASURED.replace(B=given.B).arx(2)
+    is_gain = isinstance(given, np.ndarray) and given is not K0
+    return np.pad(given, ((0, 0), (0, 1))) if is_gain else ON_HISTORY.get(id(given), given)
 
 
 def changing(first, later, **change):
@@ -58,14 +82,21 @@ PLANTS = {
         gust,
         0.1 + other,
     ),
+    "outputs": lambda other: MEASURED.replace(R=0.5 + other),
+    "outputs, changing": lambda other: changing(MEASURED, 70 * other, B=0.7 * LINEAR.B, C=[0.6, 1.1]),
+    "outputs, driven": lambda other: jl.DrivenPlant(MEASURED, jl.signals.sinusoid([0.1, 0.2], 30 + other)),
 }
+WITH_OUTPUTS = [name for name in PLANTS if name.startswith("outputs")]
 
 
 class Mine(jl.Learner):
     """A user's learner, which draws from its key, calls LAPACK and keeps a record."""
 
     def init(self, epoch):
-        return jl.Statistics(jnp.eye(3), jnp.zeros((2, 3)), jnp.zeros((2, 2)), 0.0), jl.Policy(self.K0, 0.3)
+        dx = self.K0.shape[1]
+        return jl.Statistics(jnp.eye(dx + 1), jnp.zeros((dx, dx + 1)), jnp.zeros((dx, dx)), 0.0), jl.Policy(
+            self.K0, 0.3
+        )
 
     def update(self, state, statistics, epoch, key):
         data = state.merge(statistics)
@@ -80,18 +111,18 @@ class Descends(jl.StepLearner):
     """A user's learner that fits a model by gradient descent, and takes a round of value iteration, at every step."""
 
     def start(self, Q, R):
-        return jnp.eye(2, 3) / 2, Q, jax.scipy.linalg.block_diag(Q, R)
+        return jnp.eye(len(Q), len(Q) + 1) / 2, Q, jax.scipy.linalg.block_diag(Q, R)
 
     def gain(self, state):
         model, P, costs = state
         H = costs + model.T @ P @ model
-        return -H[2:, :2] / H[2, 2]  # there is one input, and `solve` would keep the step from a generated kernel
+        return -H[-1:, :-1] / H[-1, -1]  # there is one input, and `solve` would keep the step from a generated kernel
 
     def act(self, state, x, noise):
         return self.gain(state) @ x + 0.5 * noise
 
     def observe(self, state, x, u, following):
-        (model, P, costs), z, lift = state, jnp.concatenate([x, u]), jnp.vstack([jnp.eye(2), self.gain(state)])
+        (model, P, costs), z, lift = state, jnp.concatenate([x, u]), jnp.vstack([jnp.eye(len(x)), self.gain(state)])
         model += 0.05 * jnp.outer(following - model @ z, z) / (1 + z @ z)
         return model, lift.T @ (costs + model.T @ P @ model) @ lift, costs
 
@@ -100,7 +131,7 @@ class Descends(jl.StepLearner):
 
 
 LEARNERS = {
-    "FixedGain": partial(jl.FixedGain, [[-0.1, -0.2]]),
+    "FixedGain": partial(jl.FixedGain, np.array([[-0.1, -0.2]])),
     "CertaintyEquivalent": partial(jl.CertaintyEquivalent, TILTED, K0, 0.3, ridge=0.1),
     "forgetting": partial(jl.CertaintyEquivalent, FULL, K0, 0.3, ridge=0.1, forgetting=0.99),
     "ThompsonSampling": partial(jl.ThompsonSampling, FULL, K0, 0.3, ridge=1),
@@ -120,6 +151,7 @@ LEARNERS = {
     "GPC": partial(jl.GPC, LINEAR, K0, 3, 0.01, weight_bound=0.5),
     "SelfTuningRegulator": partial(jl.SelfTuningRegulator, TILTED, K0, 0.3, forgetting=0.99, wait=30),
     "Minimax": partial(jl.Minimax, [LINEAR.replace(B=0.8 * LINEAR.B), LINEAR.replace(B=1.2 * LINEAR.B)], 10, K0),
+    "AdaptiveLQG": partial(jl.AdaptiveLQG, 1, K0, 0.3),
 }
 PER_STEP = ("StepLearner", "GPC", "SelfTuningRegulator", "Minimax")
 # These have no wrappers, and count as wrapped in a "fleet".
@@ -132,7 +164,9 @@ WRAPPERS = {
     "timetable": lambda make: make(trigger=jl.triggers.periodic(75)),
     "a user's trigger": lambda make: make(trigger=WhenFar()),
     "warm-up": lambda make: jl.protocols.warm_up(make(), 30, 0.3),
-    "a bound for each state": lambda make: make(state_bound=make.keywords["state_bound"] * np.array([0.8, 1])),
+    "a bound for each state": lambda make: make(
+        state_bound=make.keywords["state_bound"] * np.linspace(0.8, 1, make().K0.size)
+    ),
     "cold start": lambda make: jl.protocols.cold_start(make()),
     "fleet": lambda make: jl.Alone([make()] * 3),
 }
@@ -154,8 +188,10 @@ REFUSED = {
     ("warm-up", "Controller"): "Controller cannot make a warm-up",
     ("fleet", "Controller"): "controls a fleet",
     ("fleet", "rollout"): "plant must be a jaxlqr.Plant",
+    **{("Cancelling", plant): "features of the state, which an OutputPlant hides" for plant in WITH_OUTPUTS},
+    **{("AdaptiveLQG", plant): "AdaptiveLQG needs an OutputPlant" for plant in PLANTS if plant not in WITH_OUTPUTS},
     **{
-        ("fleet", plant): "must be a jaxlqr.Plant, but is of type"
+        ("fleet", plant): "takes no OutputPlant" if plant == "outputs" else "must be a jaxlqr.Plant, but is of type"
         for plant in PLANTS
         if plant not in ("linear", "uniform noise", "delayed")
     },
@@ -181,9 +217,12 @@ class Scenario(NamedTuple):
 
     def point(self, bound, other=0):
         plant, bounded = PLANTS[self.plant](other), {"state_bound": bound}
+        make = (LEARNERS | FLEET_LEARNERS)[self.learner]
+        if self.plant in WITH_OUTPUTS:
+            make = partial(make.func, *map(on_history, make.args), **make.keywords)
         if self.learner in FLEET_LEARNERS:
-            return [plant] * 3, FLEET_LEARNERS[self.learner](**bounded)
-        learner = WRAPPERS[self.wrapper](partial(LEARNERS[self.learner], **bounded))
+            return [plant] * 3, make(**bounded)
+        learner = WRAPPERS[self.wrapper](partial(make, **bounded))
         return [plant] * 3 if self.wrapper == "fleet" else plant, learner
 
     def run(self, bound, seeds, **options):

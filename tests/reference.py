@@ -157,3 +157,33 @@ def result_of(regret, abort_time):
     unused = dict.fromkeys(["gains", "estimation_error", "leapt"], np.zeros(runs))
     numbers = {"regret": regret, "denoised_regret": regret, "abort_time": abort_time, "status": 1 * (abort_time > 0)}
     return jl.Result(seeds=np.arange(runs), times=TIMES, epoch_ends=TIMES, **numbers, **unused)
+
+
+def history_of(outputs, inputs, t, lags):
+    """[y[t]; ...; y[t-lags+1]; u[t-1]; ...; u[t-lags+1]], with zeros before the start."""
+    du = len(inputs[0]) if len(inputs) else len(outputs[0])
+    past = [outputs[t - i] if i <= t else 0 * outputs[0] for i in range(lags)]
+    return np.concatenate(past + [inputs[t - i] if i <= t else np.zeros(du) for i in range(1, lags)])
+
+
+class Kalman:
+    """The textbook's LQG controller, from SciPy."""
+
+    def __init__(self, plant):
+        A, B, C, W, V = plant.A, plant.B, plant.C, plant.noise_cov, plant.sensor_cov
+        (P, self.K), before = lqr(A, B, C.T @ plant.Q @ C, plant.R), scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
+        self.plant, self.gain = plant, before @ C.T @ np.linalg.inv(C @ before @ C.T + V)
+        after = before - self.gain @ C @ before
+        self.cost = (
+            np.trace(P @ W) + np.trace(self.K.T @ (plant.R + B.T @ P @ B) @ self.K @ after) + np.trace(plant.Q @ V)
+        )
+
+    def corrected(self, estimate, y):
+        return estimate + self.gain @ (y - self.plant.C @ estimate)
+
+    def inputs(self, outputs):
+        estimate, found = np.ones(self.plant.dx), []
+        for y in outputs:
+            found.append(self.K @ (estimate := self.corrected(estimate, y)))
+            estimate = self.plant.A @ estimate + self.plant.B @ found[-1]
+        return np.array(found)

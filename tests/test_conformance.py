@@ -18,6 +18,7 @@ import jaxlqr as jl
 from jaxlqr.compiling.libraries import bodies_in_use
 from jaxlqr.core import stepping, stepping_threads
 from jaxlqr.model.kinds import AnyPlant, parts_of
+from jaxlqr.model.on_history import OnHistory
 from jaxlqr.results.fields import ROUND_OFF
 
 SEEDS = np.arange(24)
@@ -144,9 +145,10 @@ def test_a_seeds_run_is_the_same_in_cuda(member, monkeypatch):
         (("ThompsonSampling", "bare", "changing"), {"method": "leap", "horizon": 2**14}),
         (("CertaintyEquivalent", "fleet", "linear"), {"method": "leap", "horizon": 2**14}),
         (("CertaintyEquivalent", "warm-up", "delayed"), {"method": "leap", "horizon": 2**14}),
+        (("CertaintyEquivalent", "bare", "outputs, changing"), {"method": "leap", "horizon": 2**14}),
         (("SelfTuning", "Restarting", "changing"), {"dtype": "float32"}),
     ],
-    ids=["leaping", "a fleet leaping", "a delayed plant leaping", "float32"],
+    ids=["leaping", "a fleet leaping", "a delayed plant leaping", "outputs leaping", "float32"],
 )
 def test_leaping_and_float32_leave_each_run_to_itself(names, options):
     """A leap's draws depend on the checkpoints. Here only a run that has aborted is far enough from a bound to leap."""
@@ -196,12 +198,13 @@ def through_controller(scenario, bound, expected, seeds):
     kept = scenario.run(bound, seeds, trajectory=True)
     assert_same(fields_of(kept), expected, seeds, "with a trajectory", round_off_in(scenario))
     first = parts_of(plant)[0]
-    if np.any(getattr(first, "sensor_cov", 0)):  # the trajectory does not hold what the sensors saw
+    outputs = getattr(first, "dy", None)
+    if np.any(getattr(first, "sensor_cov", 0)) and not outputs:  # the trajectory does not hold what the sensors saw
         return
     for row, seed in enumerate(seeds):
-        controller = jl.Controller(learner, first.Q, first.R, EPOCHS["first_epoch"], seed=seed)
+        controller = jl.Controller(learner, first.Q, first.R, EPOCHS["first_epoch"], seed=seed, outputs=outputs)
         steps = np.isfinite(kept.inputs[row, :, 0]).sum()  # a cold start ends at its abort
-        inputs = [controller.act(x) for x in kept.states[row, : min(steps + 1, kept.times[-1])]]
+        inputs = [controller.act(x[:outputs]) for x in kept.states[row, : min(steps + 1, kept.times[-1])]]
         np.testing.assert_allclose(inputs[:steps], kept.inputs[row, :steps], rtol=0, atol=round_off_in(scenario))
         assert (controller.status, controller.abort_time) == (kept.status[row], kept.abort_time[row])
 
@@ -228,7 +231,13 @@ def test_the_sample_has_every_public_learner_and_kind_of_plant():
     kinds = {each for each in public if isinstance(each, type) and issubclass(each, jl.Learner | jl.FleetLearner)}
     tried = set()
     for plant, learner in (scenario.point(np.inf) for scenario in SAMPLE):
-        parts = plant, learner, getattr(learner, "learner", None), getattr(learner, "learners", None)
+        parts = (
+            plant,
+            *(() if isinstance(plant, list) else parts_of(plant)),
+            learner,
+            getattr(learner, "learner", None),
+            getattr(learner, "learners", None),
+        )
         tried |= {jl.StepLearner if isinstance(part, Descends) else type(part) for part in parts}
-    assert kinds - {jl.Learner, jl.FleetLearner} | set(AnyPlant.__args__) <= tried
+    assert kinds - {jl.Learner, jl.FleetLearner} | set(AnyPlant.__args__) - {OnHistory} <= tried
     assert {name for scenario in SAMPLE for name in scenario} == {name for scenario in EVERY for name in scenario}

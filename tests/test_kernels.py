@@ -23,6 +23,7 @@ from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping, Sums
 from jaxlqr.core.regret import Weights
 from jaxlqr.core.stepping import step
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
+from jaxlqr.model.output_plant import OutputPlant, on_history
 from jaxlqr.model.plant import SolvedPlant
 
 pytestmark = [
@@ -51,7 +52,7 @@ def both_bodies(kernel, axes=0, **keywords):
     return call
 
 
-KINDS = ("stepping", "solvers", "verified", "reversing")
+KINDS = ("stepping", "solvers", "verified", "reversing", "history")
 
 
 def assert_same(ours, theirs, tolerance):
@@ -131,6 +132,35 @@ def test_stepping(dx, du, runs, how, recorded, seed):
     # The JAX body looks ahead in float64, where a loop overflows later.
     loop = loop._replace(A=np.where(abs(loop.A) > 1e9, np.inf, loop.A)) if how.dtype == "float32" else loop
     assert_same(*both_bodies(regrets_ahead, how=how)(loop, source, *given[2:], since, weights), 10 * tolerance)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "runs", "how", "recorded"),
+    [
+        ((1, 1, 1, 1), 3, Stepping(), True),
+        ((4, 1, 1, 20), 37, Stepping(), False),
+        ((2, 3, 2, 4), 19, Stepping("uniform", "float32", 6), False),
+        ((3, 1, 3, 2), 9, Stepping("rademacher", block_size=2), True),
+    ],
+)
+@few
+@given(seed=SEEDS)
+def test_stepping_a_history(sizes, runs, how, recorded, seed):
+    """Some runs explore, some reach their bounds, and some overflow or hold NaN."""
+    (n, dy, du, lags), rng = sizes, np.random.default_rng(seed)
+    A, B, C = (rng.normal(size=shape) / n**0.5 for shape in ((n, n), (n, du), (dy, n)))
+    plant = on_history(OutputPlant(0.7 * A / abs(np.linalg.eigvals(A)).max(), B, C, sensor_cov=0.3), lags).solved
+    dx, others = len(plant.A), loops(rng, runs, len(plant.A), du)
+    gain = plant.view.on_state(others.gain[..., n:] * rng.choice([1, 1, 1, 1e25], (runs, 1, 1)))
+    box = np.where(np.arange(others.box.shape[1]) < n, np.inf, others.box)
+    loop = Matrices(plant.A, plant.B, plant.noise_factor, gain, others.deviation, others.bound, box, plant.view)
+    time = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs)
+    window = (rng.normal(size=(runs, 150, dx + du)), time - 3) if recorded else ()
+    source, steps = noise.Source(noise.keys(rng.integers(2**63, size=runs)), *window), [-1, 0, 1, 2, 31, 64, 65, 140]
+    given = loop, source, time, rng.normal(size=(runs, dx)) / 2, time + rng.choice(steps, runs)
+    ours, theirs = both_bodies(step, (Matrices(None, None, None, 0, 0, 0, 0, plant.view), 0, 0, 0, 0), how=how)(*given)
+    theirs[-1] = theirs[-1][:, : n + dy]  # the C++ does not draw the noise that drives nothing
+    assert_same([*ours[:-1], ours[-1][:, : n + dy]], theirs, 1e-12 if how.dtype == "float64" and recorded else 2e-5)
 
 
 @pytest.mark.parametrize(("dx", "du", "runs"), [(1, 1, 1), (4, 1, 37), (9, 3, 5), (27, 3, 7)])

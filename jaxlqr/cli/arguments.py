@@ -127,6 +127,7 @@ def parser() -> argparse.ArgumentParser:
         default="least-squares",
         help="instruments: for noisy sensors (default: least-squares)",
     )
+    add("--lags", type=int, metavar="P", help="take the states for outputs, and fit ARX models with so many lags")
     add("--plot", type=user_path, metavar="FILE", help="a PNG of the evidence on the fit (default: beside --out)")
 
     add = command("run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results")

@@ -50,7 +50,7 @@ def main(arguments: argparse.Namespace) -> None:
     if not systems:
         raise ValueError("Name at least one log.")
     check_destination(arguments.out)
-    picture = _picture(arguments)
+    picture = None if arguments.lags else _picture(arguments)  # such a fit is not validated
 
     options = {name: getattr(arguments, name) for name in _AS_GIVEN}
     options["select"] = dict(arguments.select or ())
@@ -74,6 +74,7 @@ def main(arguments: argparse.Namespace) -> None:
         centre=arguments.centre,
         weighting=arguments.weighting,
         method=arguments.method,
+        lags=arguments.lags,
     )
     save_basis(fit.basis, arguments.out)
     print(f"{fit}\nWrote {arguments.out}")

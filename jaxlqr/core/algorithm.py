@@ -41,7 +41,8 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, pause: Time, method: Meth
     # Take those steps. If |x| >= state_bound, abort.
     way, stretch = run.way.advance(case, leg, method)
     control = control._replace(clock=clock).remembering(stretch.end.memory)
-    control = control.abort_at_bound(learner, stretch.breached, stretch.end.time, method.stepping.dtype, stretch.end.x)
+    seen = leg.loop.view.seen(stretch.end.x)
+    control = control.abort_at_bound(learner, stretch.breached, stretch.end.time, method.stepping.dtype, seen)
     run = run.after(case, leg, stretch, way, control, checkpoint, method)
 
     # An epoch ends once the whole batch is there: a fleet needs that, and the others then update together.

@@ -35,8 +35,10 @@ class BySums(NamedTuple):
     def start(cls, case: Case, loop: ClosedLoop, fallback: Reference, step_budget: Count, method: Method) -> Self:
         plant, (dx, du) = loop.plant.linear, loop.plant.linear.B.shape
         attempts = Attempts.first(step_budget) if method.leap else None
-        blank = Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros((du, dx)), jnp.zeros(())
-        return cls(plant.x0, *blank, fallback, attempts, no_data(dx, du) if case.plant.changes else None)
+        blank = Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros_like(loop.policy.gain), jnp.zeros(())
+        return cls(
+            plant.x0, *blank, fallback, attempts, no_data(dx - plant.view.hidden, du) if case.plant.changes else None
+        )
 
     def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, opens: Flag, method: Method) -> Self:
         """Recompute the weights that turn sums into regret. Call it after the policy or the plant changes.
@@ -73,9 +75,9 @@ class BySums(NamedTuple):
 
 
 def _statistics(loop: ClosedLoop, sums: Sums, first: State, last: State, steps: Count, method: Method) -> Statistics:
-    given = loop.plant.linear, loop.policy.gain, loop.policy.deviation, sums, first, last
+    given = loop.plant.linear, loop.matrices.gain, loop.policy.deviation, sums, first, last
     G, Y, V = method.guarded(statistics_of_sums, all_finite)(*given)
-    return Statistics(G, Y, V, steps.astype(float))
+    return loop.view.data(Statistics(G, Y, V, steps.astype(float)))
 
 
 def _move(

@@ -41,8 +41,8 @@ class Products(NamedTuple):
     def zeros(cls, loop: ClosedLoop) -> Self:
         (linear, response, _), (du, width) = loop.plant, loop.policy.gain.shape
         dx, dz, has_force = len(linear.A), width + du, response.force_at(linear.x0) is not None
-        xx, applied = jnp.zeros((dx, dx)) if response.has_sensor_noise else None, jnp.zeros((du, du))
-        yz = None if loop.policy.learns_at_each_step else jnp.zeros((dx, dz))
+        xx, applied = None if response.shows_state else jnp.zeros((dx, dx)), jnp.zeros((du, du))
+        yz = None if loop.policy.learns_at_each_step else jnp.zeros((dx - linear.view.hidden, dz))
         return cls(jnp.zeros((dz, dz)), yz, jnp.zeros((dx, dx)), xx, applied if has_force else None)
 
     def plus(self, block: Signals, taken: Array) -> "Products":
@@ -76,7 +76,7 @@ class Products(NamedTuple):
     def regrets(self, leg: Leg, end: LoopState, P: Array) -> Regrets:
         """Realised, and denoised. Denoising subtracts x+'P x+ - mean'P mean - tr(PW) from each step."""
         plant, x, count = leg.loop.plant.linear, leg.start.x, (end.time - leg.start.time).astype(float)
-        dx, du = plant.B.shape
+        dx, du = len(x) - plant.view.hidden, len(plant.R)
         xx = self.zz[:dx, :dx] if self.xx is None else self.xx
         applied = self.zz[dx : dx + du, dx : dx + du] if self.applied is None else self.applied
         realised = jnp.sum(plant.Q * xx) + jnp.sum(plant.R * applied) - count * plant.optimal_cost
@@ -118,16 +118,17 @@ class ByWalking(NamedTuple):
     @classmethod
     def start(cls, case: Case, loop: ClosedLoop, fallback: Reference, step_budget: Count, method: Method) -> Self:
         plant, (du, width) = loop.plant.linear, loop.policy.gain.shape
-        data = no_data(len(plant.A), width + du - len(plant.A))
+        dx = len(plant.A) - plant.view.hidden
+        data, gain = no_data(dx, width + du - dx), jnp.zeros((du, dx))
         foresight = Foresight.first(plant) if loop.plant.signals else None
-        return cls(data, jnp.zeros_like(plant.P), jnp.zeros_like(plant.K), jnp.zeros(()), fallback, foresight)
+        return cls(data, jnp.zeros_like(plant.P), gain, jnp.zeros(()), fallback, foresight)
 
     def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, opens: Flag, method: Method) -> Self:
         plant, (gain, lasts) = (
             leg.loop.plant.linear,
             leg.loop.policy.as_gain(leg.loop.plant, leg.start.memory, epochs_gain),
         )
-        own = method.guarded(Reference.of, all_finite)(plant, gain)
+        own = method.guarded(Reference.of, all_finite)(plant, plant.view.on_state(gain))
         fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
         played = select(
             jnp.asarray(lasts), select(own.stable, own, fallback), Reference(plant.K, jnp.zeros_like(plant.P))

@@ -13,7 +13,7 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.policies import GainPolicy
 from jaxlqr.core.types import Input, Scalar, State, Time
 from jaxlqr.kernels.generated.listing import Draw
-from jaxlqr.linalg.products import times_vector
+from jaxlqr.model.history import View
 from jaxlqr.model.kinds import PlantArrays
 
 
@@ -58,11 +58,15 @@ class ClosedLoop(NamedTuple):
         return self.plant.is_linear and self.policy.is_linear
 
     @property
+    def view(self) -> View:
+        return self.plant.linear.view
+
+    @property
     def matrices(self) -> Matrices:
         """Those of a linear loop."""
         plant, policy = self.plant.linear, self.policy
-        bounds = jnp.asarray(self.bound), self.box
-        return Matrices(plant.A, plant.B, plant.noise_factor, policy.gain, policy.deviation, *bounds)
+        gain, bounds = self.view.on_state(policy.gain), (jnp.asarray(self.bound), self.box, self.view)
+        return Matrices(plant.A, plant.B, plant.noise_factor, gain, policy.deviation, *bounds)
 
     def draw(self, source: Source, time: Time, steps: int, kind: str) -> Array:
         """One run's noise: a row for each of the next steps."""
@@ -80,10 +84,10 @@ class ClosedLoop(NamedTuple):
 
     def step(self, state: LoopState, e: Array) -> tuple[LoopState, Values]:
         (time, x, memory), (linear, response, drives), (w, g, v, _) = state, self.plant, self._parts(e)
-        signal = functools.reduce(jnp.add, (drive(time) for drive in drives)) if drives else None
+        signal = response.pushed(functools.reduce(jnp.add, (drive(time) for drive in drives))) if drives else None
         values = Values(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x), signal)
         u, applied = self._inputs(x, e, values)
-        following = response.mean(linear, x, applied) + times_vector(linear.noise_factor, w)
+        following = response.mean(linear, x, applied) + response.noise(linear, w)
         following = following if signal is None else following + signal
         if not self.policy.is_linear and response.function:  # a plant's own `where` could swallow the policy's NaN
             following = jnp.where(jnp.isnan(u).any(), jnp.nan, following)
@@ -95,7 +99,7 @@ class ClosedLoop(NamedTuple):
         """Those of the step from x to the following state. All may have the runs last."""
         (linear, response, _), (w, _, v, next_v) = self.plant, self._parts(e)
         seen, (u, applied) = response.measured(x, v), self._inputs(x, e, values)
-        z, noise = self.policy.regressors(values.policy, seen, u), times_vector(linear.noise_factor, w)
+        z, noise = self.policy.regressors(values.policy, seen, u), response.noise(linear, w)
         driven = (None, None) if values.signal is None else (values.signal, noise)
         return Signals(x, seen, u, z, applied, following - noise, response.measured(following, next_v), *driven)
 

@@ -99,9 +99,11 @@ def approach(
         quick.lyapunov(times(stationary.whitener, stationary.Ak, stationary.factor).T, jnp.eye(dx))
     )
 
-    covariance, bound = stationary.covariance, loop.bound
+    hidden, bound = loop.view.hidden, loop.bound
+    covariance = stationary.covariance[hidden:, hidden:]
     if loop.box is not None:  # it holds the ellipsoid with its axes. The floor is for a box that bounds nothing
-        covariance, bound = covariance / jnp.outer(loop.box, loop.box) + 1e-30 * jnp.eye(len(loop.box)), jnp.ones(())
+        box = loop.box[hidden:]
+        covariance, bound = covariance / jnp.outer(box, box) + 1e-30 * jnp.eye(len(box)), jnp.ones(())
 
     def valid(steps: Array, distance: Array) -> Array:
         """Whether a leap of so many steps is valid.

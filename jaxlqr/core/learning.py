@@ -55,7 +55,7 @@ def first_control(case: Case, scheduled: Span, method: Method) -> Control:
 
 
 def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
-    plant, learner = case.plant.first.linear, case.learner
+    plant, learner = case.plant.first.modelled, case.learner
     if case.fleet is not None:
         state, policies = fleet.first_policies(case.fleet, *fleet.gathered((plant.Q, plant.R)), epoch)
         return judge(learner, (state, fleet.own_part(policies)))
@@ -67,7 +67,7 @@ def _first_policy(case: Case, epoch: Span, method: Method) -> Decision:
 def next_policy(case: Case, state: Tree, request: UpdateRequest, method: Method) -> Update:
     """Update the learner with the quick solvers; and again with any thorough ones, if a run needs them."""
     data, epoch, wanted, _, truth = request
-    plant = case.plant.first.linear
+    plant = case.plant.first.modelled
     if truth is not None:
         plant = plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :])
     case = Case(PlantArrays(plant), case.learner, Source(case.source.key), fleet=case.fleet)

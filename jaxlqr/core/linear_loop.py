@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxlqr.core.types import Deviation, Gain, Scalar, State, Time
 from jaxlqr.linalg.products import times
+from jaxlqr.model.history import WHOLE, View
 
 NO_BOUND = -1.0
 
@@ -39,6 +40,7 @@ class Matrices(NamedTuple):
     deviation: Deviation
     bound: Scalar  # stepping halts once |x| reaches this, unless it is NO_BOUND
     box: State | None = None  # or once any entry of |x| reaches this one's. NO_BOUND turns off both
+    view: View = WHOLE  # the bound is on what is seen
 
     def for_kernel(self) -> Self:
         """The C++ always takes a box, which may have no entries."""
@@ -85,6 +87,11 @@ def is_in_box(x: Array, box: Array | None) -> Array | bool:
     if box is None or not len(box):
         return True
     return (abs(x) < jnp.expand_dims(box, range(1, 1 + x.ndim - box.ndim)).astype(x.dtype)).all(0)
+
+
+def is_within(x: Array, bound: Any, box: Array | None, view: View) -> Array:
+    """Whether a run may step on from this state. It has the entries first, and any runs last."""
+    return (is_inside(x[view.hidden :], bound) & is_in_box(x, box)) | (bound < 0)
 
 
 def norm_and_box(state_bound: Any) -> tuple[Any, Any]:

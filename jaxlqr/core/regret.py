@@ -6,7 +6,7 @@ The C++ bodies of the two kernels are in kernels/cpp/regret.h.
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlqr._tracing import select
@@ -15,7 +15,7 @@ from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import symmetric, times
 from jaxlqr.linalg.solver import like, solver, with_derivative
-from jaxlqr.model.costs import curvature
+from jaxlqr.model.costs import curvature, price_of_hiding
 from jaxlqr.model.plant import SolvedPlant
 
 Regrets = Float[Array, "2"]  # realised, and denoised
@@ -42,7 +42,16 @@ class Reference(NamedTuple):
 
     def loss(self, plant: SolvedPlant) -> Scalar:
         """J(K) - J*, which is infinite if the gain is unstable."""
-        return jnp.where(self.stable, jnp.sum(jnp.where(self.stable, self.extra, 0) * plant.noise_cov), jnp.inf)
+        extra = jnp.sum(jnp.where(self.stable, self.extra, 0) * plant.noise_cov)
+        return jnp.where(self.stable, _less_price(plant, extra), jnp.inf)
+
+
+def _less_price(plant: SolvedPlant, extra: Scalar) -> Scalar:
+    """From what a gain loses to one that sees the whole state, to what it loses to the best that does not."""
+    if not plant.view.hidden:
+        return extra
+    loss = extra - price_of_hiding(plant)
+    return loss - lax.stop_gradient(jnp.minimum(loss, 0))  # which is round-off
 
 
 class Weights(NamedTuple):
@@ -89,11 +98,20 @@ def _shapes_of_weights(plant: SolvedPlant, *_: object) -> tuple[Weights, Scalar]
 
 @with_derivative
 @solver("weigh", _shapes_of_weights, in_a_thread=6)
-def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference) -> tuple[Weights, Scalar]:
-    """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
+def _weigh(
+    plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference
+) -> tuple[Weights, Scalar]:
     own = Reference.of(plant, K)
     weights = Weights.of(plant, gain, deviation, select(own.stable, own, fallback))
     return weights, jnp.where(own.stable, weights.of_steps[1], jnp.inf)
+
+
+def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference) -> tuple[Weights, Scalar]:
+    """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
+    weights, loss = _weigh(plant, plant.view.on_state(gain), deviation, plant.view.on_state(K), fallback)
+    if not plant.view.hidden:
+        return weights, loss
+    return weights._replace(of_steps=weights.of_steps.at[1].add(-price_of_hiding(plant))), _less_price(plant, loss)
 
 
 def _shapes_of_statistics(plant: SolvedPlant, gain: Gain, deviation: Deviation, sums: Sums, *_: State) -> tuple:

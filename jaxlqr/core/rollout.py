@@ -19,7 +19,7 @@ from jaxlqr.compiling import libraries
 from jaxlqr.compiling.stamps import one_call, stamped
 from jaxlqr.core import algorithm, noise, reversible
 from jaxlqr.core.case import Case, Method
-from jaxlqr.core.checks import check_horizon, check_method, check_point, check_seed
+from jaxlqr.core.checks import check_horizon, check_method, check_seed, paired
 from jaxlqr.core.learning import first_control
 from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.regret import Regrets
@@ -129,7 +129,7 @@ def rollout(
         )
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     step_budget = _checks.integer("step_budget", step_budget, 0, MAX_HORIZON)
-    check_point(plant, learner, timeline.epochs)
+    plant, learner = paired(plant, learner, timeline.epochs)
     check_method(plant, learner, method)
     check_horizon(plant, learner, timeline.horizon)
     learner = on_schedule(learner, timeline.ends)

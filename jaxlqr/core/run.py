@@ -67,7 +67,7 @@ class Run(NamedTuple):
             regrets=jnp.where(valid, jnp.zeros(2), jnp.nan),
             ended=~valid,
             epoch_start=zero,
-            report=EpochReport.blank(jnp.zeros_like(plant.K), method.learner, updates_off_schedule(learner)),
+            report=EpochReport.blank(jnp.zeros(learner.K0.shape), method.learner, updates_off_schedule(learner)),
             epochs_gain=control.gain,
             loop_changed=jnp.array(True),
             keepers={},
@@ -82,6 +82,7 @@ class Run(NamedTuple):
         (plant, switch), live = case.plant.at(self.time), self.control.live
         policy, memory = self.control.policy(case.learner, case.features, method.one_by_one)
         bound, box = norm_and_box(case.learner.state_bound)
+        box = box if box is None else plant.linear.view.on_state(box, elsewhere=jnp.inf)
         loop = ClosedLoop(plant, policy, jnp.where(live, bound, NO_BOUND), box)
         moves = self.is_behind(checkpoint) & (live | (not case.cold))
         stop = jnp.where(moves, jnp.minimum(checkpoint.time, switch), self.time)
@@ -141,7 +142,7 @@ class Run(NamedTuple):
         loop = ClosedLoop(plant, control.policy(case.learner, case.features)[0])
         latest = self.way.statistics(case, loop, self.x, self.time - control.clock.updated_at, method)
         epoch = schedule.next_epoch(control.clock, self.time, checkpoint.next_epoch)
-        truth = jnp.hstack([plant.linear.A, plant.linear.B]) if case.plant.changes else None
+        truth = jnp.hstack(plant.modelled[:2]) if case.plant.changes else None
         data = schedule.data(control.clock, self.time, latest)
         return UpdateRequest(data, epoch, due & control.live, control.gain, truth)
 

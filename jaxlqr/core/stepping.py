@@ -1,11 +1,12 @@
 """The kernel that steps a linear system under a fixed policy. It knows nothing of epochs, learners or regret.
 
-The JAX body is here, in a form for CPUs and one for GPUs. The C++ body is in kernels/cpp/stepping.cpp, that
-for CUDA in stepping_threads.py, and the derivative in stepping_derivative.py.
+The JAX body is here, in a form for CPUs and one for GPUs. The C++ body is in kernels/cpp/stepping.cpp, or for a
+history in history.cpp. That for CUDA is in stepping_threads.py, and the derivative in stepping_derivative.py.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core import noise, stepping_threads
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_in_box, is_inside
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_within
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.loops import on_cpu
@@ -23,6 +24,7 @@ from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.products import SMALL, applied, times_vector
 from jaxlqr.linalg.solver import like
+from jaxlqr.model.history import HistoryView
 from jaxlqr.model.plant import NOISE_KINDS
 
 WORTH_A_BUILD = 2**18  # steps of all a job's runs
@@ -44,20 +46,21 @@ def step(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: 
     return _kernel(loop.for_kernel(), source, time, x, stop, how=how, **body)
 
 
-def _block(Ak: Array, L: Array, x: Array, e: Array, bound: Array, box: Any) -> tuple[Array, Array, list[Array]]:
+def _block(
+    Ak: Array, L: Array, x: Array, e: Array, within: Callable[[Array], Array]
+) -> tuple[Array, Array, list[Array]]:
     """A step for each row of e. It gives the last x, if all before were inside, and the sums of xx', ex', eg'."""
     dx, (_, dz, runs) = len(x), e.shape
     if dz > SMALL:
         e = e.astype(x.dtype)
         last, states = lax.scan(lambda x, push: (times_vector(Ak, x) + push, x), x, jnp.einsum("ijr,tjr->tir", L, e))
         sums = [jnp.einsum("tir,tjr->ijr", a, b) for a, b in ((states, states), (e, states), (e, e[:, dx:]))]
-        inside = (jnp.sum(states * states, axis=1) < (bound * bound)[None]) & is_in_box(states.swapaxes(0, 1), box)
-        return last, inside.all(0), sums
+        return last, jax.vmap(within)(states).all(0), sums
 
     def one(carry: tuple[Array, Array, list[Array]], e: Array) -> tuple[tuple[Array, Array, list[Array]], None]:
         (x, inside, sums), e = carry, e.astype(carry[0].dtype)  # here, since drawing in float32 is twice as fast
         sums = [total + a[:, None] * b[None] for total, (a, b) in zip(sums, ((x, x), (e, x), (e, e[dx:])), strict=True)]
-        inside &= is_inside(x, bound) & is_in_box(x, box)
+        inside &= within(x)
         return (times_vector(Ak, x) + times_vector(L, e), inside, sums), None
 
     zeros = [jnp.zeros((*shape, runs), x.dtype) for shape in ((dx, dx), (dz, dx), (dz, dz - dx))]
@@ -79,7 +82,8 @@ def _on_cpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Arra
     A block counts only if it ends by the stop and stays inside; single steps do the rest.
     """
     loop, time, x, stop = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (loop, time, x, stop))
-    (dx, du, _), bound = loop.B.shape, loop.bound.astype(how.dtype)
+    dx, du, _ = loop.B.shape
+    within = functools.partial(is_within, bound=loop.bound.astype(how.dtype), box=loop.box, view=loop.view)
     Ak, L = (a.astype(how.dtype) for a in jax.vmap(Matrices.closed, -1, -1)(loop))
     used = jax.vmap(Matrices.used_noise, -1, -1)(loop)
 
@@ -91,8 +95,8 @@ def _on_cpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Arra
 
     def blocks(length: int, carry: tuple) -> tuple:
         time, counter, x, totals, going = carry
-        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), bound, loop.box)
-        counts = going & (inside | (bound < 0))
+        last, inside, sums = _block(Ak, L, x.astype(how.dtype), draw(time, counter, length), within)
+        counts = going & inside
         time, x = jnp.where(counts, time + length, time), jnp.where(counts[None], last.astype(float), x)
         totals = [a + jnp.where(counts[None, None], b.astype(float), 0) for a, b in zip(totals, sums, strict=True)]
         return time, noise.counter_at(time), x, totals, counts & (time + length <= stop)
@@ -127,8 +131,7 @@ def _on_gpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Time
             recurrence.by_powers(*given) if steps > _SHORT_BLOCK else (recurrence.one_by_one(*given), steps)
         )
         before, index = jnp.hstack([given[1][:, None], after[:, :-1]]), jnp.arange(steps)
-        within = (is_inside(before, bound) & is_in_box(before, loop.box)) | (bound < 0)
-        outside = jnp.where(within, steps, index).min()
+        outside = jnp.where(is_within(before, bound, loop.box, loop.view), steps, index).min()
         allowed = jnp.where(going, jnp.minimum(stop - time, trusted), 0)
         taken = jnp.minimum(outside, allowed)
         table = jnp.where(index[None] < taken, jnp.vstack([e[:dx], before, e[dx:]]), 0)  # [w; v]
@@ -162,9 +165,16 @@ def in_cpp(loop: Matrices, *_: object, how: Stepping) -> Cpp:
     return Cpp(variant, "step", (NOISE_KINDS.index(how.noise), how.block_size or _BLOCK))
 
 
+def _step_in_cpp(loop: Matrices, *_: object, how: Stepping) -> Cpp:
+    variant, handler, settings = in_cpp(loop, how=how)
+    if not isinstance(loop.view, HistoryView):
+        return Cpp(variant, handler, settings)
+    return Cpp(Variant("history", how.dtype, wide=False), "slide", (*settings, loop.view.hidden, loop.view.history.dy))
+
+
 def _outputs(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping) -> Reached:
     dx, dz = loop.B.shape[0], sum(loop.B.shape)
     return Reached(time, x, Sums(like(x, (dz, dz)), like(x, (dx, dz))))
 
 
-_kernel = Kernel("step", _in_jax, _outputs, in_cpp, mapping="runs last", generator=stepping_threads.FORWARD)
+_kernel = Kernel("step", _in_jax, _outputs, _step_in_cpp, mapping="runs last", generator=stepping_threads.FORWARD)

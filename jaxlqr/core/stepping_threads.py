@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxlqr._tracing import Tree
 from jaxlqr.core import noise
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_in_box, is_inside
+from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_within
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Flag, State
 from jaxlqr.kernels.generated import loops
@@ -57,7 +57,7 @@ def _forward(loop: Matrices, source: Source, time: Array, x: Array, stop: Array,
     rows, columns = np.triu_indices(dx + du)
 
     def may_step(loop: Matrices, x: State) -> Flag:
-        return (is_inside(x, loop.bound.astype(how.dtype)) & is_in_box(x, loop.box)) | (loop.bound < 0)
+        return is_within(x, loop.bound.astype(how.dtype), loop.box, loop.view)
 
     def step(loop: Matrices, carry: tuple[Reached, Sums | None], e: Array) -> tuple[Tree, Flag]:
         (time, x, sums), totals = carry

@@ -24,7 +24,7 @@ class Stretch(NamedTuple):
 
 def fallback_of(case: Case, plant: SolvedPlant, method: Method) -> tuple[Reference, Flag]:
     """The gain that denoises regret under an unstable one: K0, or K* if that is unstable too. And whether K0 is not."""
-    safe = method.guarded(Reference.of, all_finite)(plant, jnp.asarray(case.learner.K0, float))
+    safe = method.guarded(Reference.of, all_finite)(plant, plant.view.on_state(jnp.asarray(case.learner.K0, float)))
     if case.cold or case.plant.changes:
         return select(safe.stable, safe, Reference(plant.K, jnp.zeros_like(plant.P))), safe.stable
     return safe, safe.stable

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,7 @@ from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.types import Time
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.kernels.primitive import any_run
+from jaxlqr.model.history import View
 
 _TOGETHER = 32  # steps
 _BLOCKS = Blocks("kept steps", (_TOGETHER,), (_TOGETHER,))
@@ -22,9 +24,10 @@ _BLOCKS = Blocks("kept steps", (_TOGETHER,), (_TOGETHER,))
 
 class _LastBlock(NamedTuple):
     rows: Array
+    view: View
 
     def plus(self, block: Signals, taken: Array) -> "_LastBlock":
-        return _LastBlock(jnp.concatenate([block.x, block.u], axis=1))
+        return self._replace(rows=jnp.concatenate([jax.vmap(self.view.seen)(block.x), block.u], axis=1))
 
 
 class Trajectory(NamedTuple):
@@ -51,14 +54,14 @@ class Trajectory(NamedTuple):
         def block(carry: tuple[Time, LoopState, Trajectory]) -> tuple[Time, LoopState, Trajectory]:
             time, state, kept = carry
             part = leg._replace(loop=loop, start=state, pause=jnp.minimum(time + _TOGETHER, stop))
-            blank = _LastBlock(jnp.zeros((_TOGETHER, dz)))
-            walked, (rows,) = walk(part, Watcher(), blank, Stepping(method.stepping.noise), _BLOCKS)
+            blank = _LastBlock(jnp.zeros((_TOGETHER, dz)), loop.view)
+            walked, (rows, _) = walk(part, Watcher(), blank, Stepping(method.stepping.noise), _BLOCKS)
             times = time + np.arange(_TOGETHER)
             places = jnp.where(times < walked.state.time, times - self.first, len(self.rows))
             return time + _TOGETHER, walked.state, kept._with(places, rows, 2)
 
         kept = lax.while_loop(lambda carry: any_run(carry[0] < stop), block, (leg.start.time, leg.start, self))[2]
-        time, x, _ = stretch.end
+        time, x = stretch.end.time, loop.view.seen(stretch.end.x)
         return kept._with(jnp.minimum(time - self.first, len(self.rows)), jnp.pad(x, (0, dz - len(x))), 1), False
 
     def _with(self, places: Array, rows: Array, known: int) -> "Trajectory":

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
-from jaxlqr.core.linear_loop import Stepping, is_in_box, is_inside
+from jaxlqr.core.linear_loop import Stepping, is_inside, is_within
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import WORTH_A_BUILD
 from jaxlqr.core.stepping_threads import above, soon
@@ -82,7 +82,7 @@ class Walked(NamedTuple):
         return not jax.tree.leaves((self.state.memory, self.watcher))
 
     def judged(self, loop: ClosedLoop, stop: Time) -> "Walked":
-        within = (is_inside(self.state.x, loop.bound) & is_in_box(self.state.x, loop.box)) | (loop.bound < 0)
+        within = is_within(self.state.x, loop.bound, loop.box, loop.view)
         return self._replace(is_going=(self.state.time < stop) & within & ~self.undefined & ~self.watcher.halts)
 
 

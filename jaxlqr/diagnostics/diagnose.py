@@ -13,6 +13,7 @@ from jaxlqr.compiling.source import is_own
 from jaxlqr.diagnostics import forces
 from jaxlqr.diagnostics.diagnosis import Diagnosis
 from jaxlqr.diagnostics.fit_of_basis import about_basis, required_excitation
+from jaxlqr.diagnostics.lags import about_lags
 from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
@@ -24,13 +25,14 @@ from jaxlqr.model.basis import Basis
 from jaxlqr.model.costs import cost_to_go, curvature, excess_cost
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.driven import DrivenPlant
-from jaxlqr.model.kinds import AnyPlant, first_linear, parts_of, switches_of
+from jaxlqr.model.kinds import AnyPlant, Linear, first_linear, first_modelled, parts_of, switches_of
 from jaxlqr.model.nonlinear import NonlinearPlant
+from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import holds
 from jaxlqr.results.wording import percent
 from jaxlqr.runner.advice import warn_of_idle_tilt
-from jaxlqr.runner.points import Point, check_on_host, host_call
+from jaxlqr.runner.points import Point, host_call, paired_on_host
 
 _NEGLIGIBLE = 1e-10  # of J*
 _ALL_BUT_HELD = 1e-5  # a distance from the plant, such as float32 leaves in an offset
@@ -48,7 +50,7 @@ _LASTING_LOSSES = {
 }
 
 
-def _why_linear(plant: Plant, run: LongRun) -> str:
+def _why_linear(plant: Linear, run: LongRun) -> str:
     reason = _LASTING_LOSSES[run.outcome]
     if run.excess_cost < np.inf and run.decay is not None and run.decay > 0.01:
         ratio = np.sum(run.last_exploration * curvature(plant)) / LAST_LENGTH / run.excess_cost
@@ -57,7 +59,7 @@ def _why_linear(plant: Plant, run: LongRun) -> str:
     return reason
 
 
-def _caveats(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> str:
+def _caveats(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> str:
     """What the long run's figures hide."""
     text = ""
     if run.failing:
@@ -71,7 +73,7 @@ def _caveats(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> str:
     return text
 
 
-def ridge_note(plant: Plant, then: float, lasting: float, horizon: int) -> str:
+def ridge_note(plant: Linear, then: float, lasting: float, horizon: int) -> str:
     """Say so if the gain at the horizon, on expected statistics, is still far from the long run's."""
     if not then > 2 * lasting + 1e-3 * plant.optimal_cost:
         return ""
@@ -113,7 +115,7 @@ def diagnose(plant: AnyPlant, learner: Learner, *, horizon: int = 2**17) -> Diag
         >>> found.regime, round(found.excess_cost, 2)
         ('linear', 0.12)
     """
-    check_on_host(plant, learner, 1)
+    plant, learner = paired_on_host(plant, learner, 1)
     warn_of_idle_tilt([(plant, learner)], stacklevel=4)
     return diagnose_all([(plant, learner)], _checks.integer("horizon", horizon))[0]
 
@@ -144,7 +146,7 @@ def plant_used(plant: AnyPlant, with_force: bool = False) -> str:
 
 
 def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis:
-    linear, first, outcome = first_linear(plant), parts_of(plant)[0], "settles"
+    linear, first, outcome = first_modelled(plant, learner.K0.shape), parts_of(plant)[0], "settles"
     expected, slope = Growth(UNKNOWN, _OTHER_FEATURES), np.nan
     if isinstance(learner, Cancelling) and forces.is_predictable(linear, learner):
         force = first._response().force if isinstance(first, DisturbedPlant) else None
@@ -170,7 +172,24 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
     return _standing_in(found, plant_used(plant, with_force=True))
 
 
-def _diagnosis(plant: Plant, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
+def _of_output_feedback(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
+    """No history is quite long enough. So the regime is linear only if that shows by the horizon."""
+    fields = {"regime": "linear", "reason": _why_linear(plant, run), "excess_cost": run.excess_cost}
+    fields |= about_lags(plant, learner, run, horizon)
+    fields["reason"] = f"{fields['reason']}{_caveats(plant, learner, run, horizon)}"
+    if trigger_of(learner) or start_of(learner).cold:
+        fields |= Growth(UNKNOWN, _OTHER_RULES)._asdict() | {
+            "excess_cost": np.nan,
+            "bias_loss": None,
+            "unstable_from": None,
+        }
+    known: Any = fields | {"outcome": run.outcome, "gain": run.gain, "horizon": horizon}
+    return Diagnosis(**known, excitation_required=np.nan, assumptions={})
+
+
+def _diagnosis(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
+    if isinstance(plant, OnHistory):
+        return _of_output_feedback(plant, learner, run, horizon)
     size, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, plant.B))
     first = float(np.linalg.norm(cost_to_go(plant, learner.K0), 2)) if plant.cost(learner.K0) < np.inf else np.inf
     with np.errstate(divide="ignore", over="ignore"):

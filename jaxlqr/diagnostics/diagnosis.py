@@ -49,6 +49,13 @@ class Diagnosis(Described):
         assumptions: those quantities of the paper's assumptions that hold no unknown constant. They take unit
             noise, R = I and Q >= I. "Psi_B" is max(1, |B|), and "epsilon" the error in [A B] below which its gain
             is sure to be near K*. "least x_b / sigma" and "least gain_bound" are the bounds that the proofs need.
+        lags: the learner's, on an `OutputPlant`. `regime` is then that up to the horizon, `needs_exploration` says
+            whether playing the LQG controller hides a weight that matters, and the paper's quantities are left out.
+        bias_loss: there, what the gain at the horizon loses at each step without any sampling error: to too few lags,
+            and to any error of the basis.
+        unstable_from: there, about the step from which it plays an unstable gain; None if it never does.
+        suggested_lags: there, the fewest at which the bias of `Basis.arx` loses under a tenth of what this learner's
+            exploration costs at the horizon, or a usual one if it has none. None if 80 are too few, or too large.
     """
 
     excitation_initial: float | None = None
@@ -71,13 +78,19 @@ class Diagnosis(Described):
     plant_used: str = ""
     regime_of_plant_used: str = ""
     missing: float | None = None
+    lags: int | None = None
+    bias_loss: float | None = None
+    unstable_from: int | None = None
+    suggested_lags: int | None = None
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [("why", textwrap.fill(self.reason, 96))]
         if self.plant_used:
             rows = [("all below is for", self.plant_used), ("regime there", self.regime_of_plant_used), *rows]
         if 0 < self.excess_cost < np.inf:
-            rows.append(("regret", f"grows by {self.excess_cost:.4g} at each step"))
+            rows.append(
+                ("regret", f"grows by {self.excess_cost:.4g} at each step{' in the long run' * bool(self.lags)}")
+            )
         if self.per_doubling is not None:
             rows.append(("regret", f"grows by {self.per_doubling:.4g} each time that T doubles"))
         if self.yardstick is not None and self.best_exploration is not None:
@@ -98,10 +111,27 @@ class Diagnosis(Described):
             rows.append(
                 ("hidden error", textwrap.fill(_HIDDEN.format(*(T.bit_length() - 1 for T in self.hidden_error)), 96))
             )
-        if not np.isnan(self.excess_cost):
+        if self.lags:
+            rows += self._about_lags()
+        elif not np.isnan(self.excess_cost):
             rows.append(("last gain" if self.excess_cost == np.inf else "long-run gain", show_matrix(self.gain)))
         expected = "the growth of regret is unknown" if self.regime == UNKNOWN else f"expect {self.regime} regret"
         return f"Diagnosis: {expected}{', since the plant is not linear and fixed' * bool(self.plant_used)}", rows
+
+    def _about_lags(self) -> Rows:
+        rows = []
+        if self.bias_loss is not None and self.bias_loss < np.inf:
+            rows.append(("bias", f"loses {self.bias_loss:.3g} at each step at T = {self.horizon}"))
+        if self.unstable_from:
+            cure = "Take more lags, or put a floor under the exploration."
+            rows.append(("unstable", f"from about T = 2^{self.unstable_from.bit_length() - 1}. {cure}"))
+        if self.missing:
+            rows.append(("the basis", f"misses the plant's ARX model by {self.missing:.3g}, in any units"))
+        if self.needs_exploration is not None:
+            shows = "needed: the LQG controller hides" if self.needs_exploration else "not needed: playing shows all of"
+            rows.append(("exploration", f"{shows} the weights that matter"))
+        enough = f"Basis.arx needs about {self.suggested_lags}" if self.suggested_lags else "no number was found to do"
+        return [*rows, ("lags", f"it has {self.lags}. Up to T = {self.horizon}, {enough}")]
 
 
 def _shown(covariance: np.ndarray) -> str:

@@ -18,7 +18,7 @@ _DRAWN = 2**22
 
 def loss_factor(plant: Plant, family: Family, exploration: np.ndarray) -> np.ndarray:
     """L such that a basis that misses the plant by r, in the family's units, loses |L r|^2 at each step."""
-    basis, dx = family.basis, plant.dx
+    basis, dx = family.rows, family.rows.dx
     covariance = host.lyapunov((plant.A + plant.B @ plant.K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
     states = host.psd_root(covariance)
     spread = np.block([[states, np.zeros(plant.B.shape)], [plant.K @ states, host.psd_root(exploration)]])
@@ -28,6 +28,7 @@ def loss_factor(plant: Plant, family: Family, exploration: np.ndarray) -> np.nda
     units = vec(1 / np.outer(np.linalg.norm(rows, axis=0), np.where(sizes > 0, sizes, 1)))
     entries, span = unvec(np.diag(units), dx), np.linalg.qr(basis.matrix / units[:, None])[0]
     seen = vec(rows @ entries @ spread).T
+    entries = np.pad(entries, ((0, 0), (0, plant.dx - dx), (0, 0)))
     costly = vec(np.linalg.cholesky(curvature(plant)).T @ gain_changes(plant, entries) @ states).T
 
     left, values, right = np.linalg.svd(seen @ span, full_matrices=False)

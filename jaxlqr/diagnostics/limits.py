@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxlqr.linalg import host
-from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis import Basis, of_outputs
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.plant import Plant
 
@@ -27,25 +27,30 @@ class Limits:
     loss: np.ndarray
     seen: np.ndarray  # (dim,)
     plant: Plant
+    noise_cov: np.ndarray  # of the rows that are fitted, which for a history are the outputs'
 
     @classmethod
     def of(cls, plant: Plant, basis: Basis) -> Self | None:
         """The limits for this basis; None if the noise misses a direction of the state, or the basis is huge."""
-        if basis.dim * basis.offset.size > _LARGEST or not host.is_definite(plant.noise_cov) or not plant.optimal_cost:
+        rows = of_outputs(basis).dx
+        noise_cov = plant.noise_cov[:rows, :rows]
+        if basis.dim * basis.offset.size > _LARGEST or not host.is_definite(noise_cov) or not plant.optimal_cost:
             return None
-        whitener, inputs = _whitener(plant.noise_cov), _whitener(curvature(plant)).T * np.sqrt(plant.optimal_cost)
-        spread = _closed_loop_spread(plant)
-        effects = whitener @ basis.matrices @ np.hstack([spread, np.vstack([np.zeros(plant.B.shape), inputs])])
+        inputs, spread = _whitener(curvature(plant)).T * np.sqrt(plant.optimal_cost), _closed_loop_spread(plant)
+        probed = [np.vstack([np.zeros(plant.B.shape), inputs])]
+        if rows < plant.dx:  # the past inputs are a part of the state that only exploration moves
+            probed.append(_closed_loop_spread(plant, plant.B @ inputs @ inputs.T @ plant.B.T))
+        effects = _whitener(noise_cov) @ basis.matrices[:, :rows] @ np.hstack([spread, *probed])
         # The effects under K* and of exploring are made orthonormal together, and then split apart.
         flat = effects.reshape(basis.dim, -1)
         sizes = np.linalg.norm(flat, axis=1)
         unit, triangle = np.linalg.qr(flat.T / sizes)
-        _, seen, turn = np.linalg.svd(unit.reshape(plant.dx, -1, basis.dim)[:, : plant.dx].reshape(-1, basis.dim))
+        _, seen, turn = np.linalg.svd(unit.reshape(rows, -1, basis.dim)[:, : plant.dx].reshape(-1, basis.dim))
         weights = scipy.linalg.solve_triangular(triangle, turn.T) / sizes[:, None]
         changes = np.tensordot(weights.T, basis.matrices, 1)
         loss = np.linalg.cholesky(curvature(plant)).T @ gain_changes(plant, changes) @ spread[: plant.dx]
         seen = np.pad(np.where(seen > _UNSEEN, seen, 0), (0, basis.dim - len(seen)))
-        return cls(changes, loss.reshape(basis.dim, -1).T, seen, plant)
+        return cls(changes, loss.reshape(basis.dim, -1).T, seen, plant, noise_cov)
 
     @property
     def identified(self) -> bool:
@@ -55,11 +60,12 @@ class Limits:
 
     def per_doubling(self, weighting: np.ndarray) -> float:
         """The regret that a fit to all data, with this weighting, gains each time that T doubles."""
-        shown, rows = self.seen > 0, np.linalg.cholesky(weighting).T
+        count = len(self.noise_cov)
+        shown, rows = self.seen > 0, np.linalg.cholesky(weighting[:count, :count]).T
         loss = self.loss[:, shown] / self.seen[shown]
-        regressors = rows @ self.changes[shown] @ _closed_loop_spread(self.plant) / self.seen[shown, None, None]
+        regressors = rows @ self.changes[shown, :count] @ _closed_loop_spread(self.plant) / self.seen[shown, None, None]
         unit, triangle = np.linalg.qr(regressors.reshape(len(regressors), -1).T)
-        noise = (rows @ np.linalg.cholesky(self.plant.noise_cov)).T @ unit.T.reshape(regressors.shape)
+        noise = (rows @ np.linalg.cholesky(self.noise_cov)).T @ unit.T.reshape(regressors.shape)
         errors = scipy.linalg.solve_triangular(triangle, noise.reshape(len(noise), -1))
         return float(np.sum((loss @ errors) ** 2))
 
@@ -83,9 +89,10 @@ def _whitener(matrix: np.ndarray) -> np.ndarray:
     return scipy.linalg.solve_triangular(np.linalg.cholesky(matrix), np.eye(len(matrix)), lower=True)
 
 
-def _closed_loop_spread(plant: Plant) -> np.ndarray:
-    """A factor of the stationary covariance of z = [x; u] under K*."""
-    states = np.linalg.cholesky(host.lyapunov((plant.A + plant.B @ plant.K).T, plant.noise_cov))
+def _closed_loop_spread(plant: Plant, noise_cov: np.ndarray | None = None) -> np.ndarray:
+    """A factor of the stationary covariance of z = [x; u] under K*, for the plant's noise or another."""
+    covariance = host.lyapunov((plant.A + plant.B @ plant.K).T, plant.noise_cov if noise_cov is None else noise_cov)
+    states = np.linalg.cholesky(covariance) if host.is_definite(plant.noise_cov) else host.psd_root(covariance)
     return np.vstack([states, plant.K @ states])
 
 

@@ -18,10 +18,11 @@ from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.rivals.thompson import ThompsonSampling
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.self_tuning.learner import SelfTuning
-from jaxlqr.linalg import host, quick
+from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import lifted
-from jaxlqr.model.costs import cost_to_go, excess_cost
-from jaxlqr.model.plant import Plant, SolvedPlant, solved
+from jaxlqr.model.costs import best_gain, cost_to_go, covariance_of, excess_cost
+from jaxlqr.model.kinds import Linear, solved_linear
+from jaxlqr.model.plant import Plant, SolvedPlant
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.model.subspaces import holds
 from jaxlqr.runner.batch import stack
@@ -48,15 +49,17 @@ class LongRun(NamedTuple):
     last_exploration: Any = 0.0  # summed over the last epoch
     gains: Any = None  # of each epoch, from one of 1024 steps, until the learner's clock stops
     failing: float = 0.0  # the share of a random learner's runs that fail, and are left out
+    explorations: Any = None  # the covariance that goes with each of the gains
+    failed_in: int | None = None  # the epoch, from 0, whose gain is unstable or is refused
 
 
 def expected_statistics(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
     """The statistics of one step of the stationary loop; NaN if it is unstable."""
-    dx, B = len(plant.A), plant.B
+    dx, B, K = len(plant.A), plant.B, plant.view.on_state(K)
     state = quick.lyapunov((plant.A + B @ K).T, plant.noise_cov + B @ exploration @ B.T)
     lift = lifted(K)
     G = lift @ state @ lift.T + jnp.pad(exploration, (dx, 0))
-    return Statistics(G, jnp.hstack([plant.A, B]) @ G, state, jnp.ones(()))
+    return plant.view.data(Statistics(G, jnp.hstack([plant.A, B]) @ G, state, jnp.ones(())))
 
 
 def _expected(plants: SolvedPlant, gains: Any, explorations: Any) -> Statistics:
@@ -72,13 +75,13 @@ def _on_average(learner: Learner) -> Learner:
     return mean
 
 
-def _fits_exactly(plant: Plant, learner: Any) -> bool:
+def _fits_exactly(plant: Linear, learner: Any) -> bool:
     """Whether it is a built-in learner whose basis holds the plant."""
     built_in = isinstance(learner, (CertaintyEquivalent, *BAYESIAN)) and is_own(learner)
-    return built_in and holds(learner.basis, plant)
+    return built_in and isinstance(plant, Plant) and holds(learner.basis, plant)
 
 
-def _never_forgets(plant: Plant, learner: Any) -> bool:
+def _never_forgets(plant: Linear, learner: Any) -> bool:
     """Whether it stays at K* once it is there. The iteration would lose what early epochs taught to round-off."""
     return _fits_exactly(plant, learner) and (isinstance(learner, BAYESIAN) or learner.data == "all")
 
@@ -111,22 +114,23 @@ def _over_draws(point: Point, horizon: int) -> LongRun:
     # Draws that shrink slowly are still there when the learner's clock stops.
     history = excess_cost(plant, np.stack([run.gains for run in lasting]))
     if excess < np.median(history[:, -2 * _TAIL : -_TAIL]) / 4:
-        return first._replace(outcome="settles", gain=plant.K, excess_cost=0.0)
+        return first._replace(outcome="settles", gain=best_gain(plant), excess_cost=0.0)
     return first._replace(outcome="wanders", gain=gains.mean(0), excess_cost=excess)
 
 
 def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[LongRun]:
-    plants = stack([solved(plant) for plant, _ in points])
-    outcome = np.full(len(points), "", object)
+    plants = stack([solved_linear(plant) for plant, _ in points])
+    Q, best = plants.view.seen_of(plants.Q), np.stack([best_gain(plant) for plant, _ in points])
+    outcome, failed_in = np.full(len(points), "", object), np.full(len(points), None)
     gains: list[np.ndarray] = []
     explorations, arrived = [], np.zeros(len(points), bool)
     remembers = np.array([_never_forgets(*point) for point in points])
     with enable_x64(), np.errstate(invalid="ignore", over="ignore"):
-        learners = HostLearners([_on_average(learner) for _, learner in points], plants.Q, plants.R, (0, 0, 1024))
+        learners = HostLearners([_on_average(learner) for _, learner in points], Q, plants.R, (0, 0, 1024))
         for k in range(1, _ITERATIONS):
             gain, deviation, verdict = map(np.asarray, learners.decision[1:4])
-            arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, plants.K)
-            gain, verdict = np.where(arrived[:, None, None], plants.K, gain), np.where(arrived, Status.OK, verdict)
+            arrived |= remembers & (k > 1) & (verdict == Status.OK) & _are_close(gain, best)
+            gain, verdict = np.where(arrived[:, None, None], best, gain), np.where(arrived, Status.OK, verdict)
             gains.append(np.where(outcome[:, None, None] == "", gain, gains[-1]) if gains else gain)
             explorations.append(np.nan_to_num(deviation @ deviation.mT))
             data = jax.device_get(call(_expected, plants, gain, explorations[-1]))
@@ -137,7 +141,8 @@ def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[
                 ("unstable", np.isnan(data.G[:, 0, 0])),
                 ("settles", settled),
             ):
-                outcome[(outcome == "") & happened] = name
+                ends = (outcome == "") & happened
+                outcome[ends], failed_in[ends] = name, None if name == "settles" else k - 1
             if (outcome != "").all():
                 break
             index = min(k, _LAST_EPOCH)
@@ -146,7 +151,11 @@ def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[
             learners.update(data, (index, 512 << index, 1024 << index), (outcome == "") & ~arrived, fresh)
     tail, late = np.stack(gains[-_TAIL:], axis=1), np.stack(explorations[: _LAST_EPOCH + 1][-2:], axis=1)
     runs = (_conclude(*given, horizon) for given in zip(points, outcome, tail, late, strict=True))
-    return [run._replace(gains=own) for run, own in zip(runs, np.stack(gains[:_LAST_EPOCH], axis=1), strict=True)]
+    played = (np.stack(each[:_LAST_EPOCH], axis=1) for each in (gains, explorations))
+    return [
+        run._replace(gains=K, explorations=U, failed_in=k)
+        for run, K, U, k in zip(runs, *played, failed_in, strict=True)
+    ]
 
 
 def _are_close(gains: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -170,16 +179,16 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
     return LongRun(outcome or "cycles", K, float(excess), decay, explorations[-1] * LAST_LENGTH)
 
 
-def _cost_of_exploring(plant: Plant, K: np.ndarray, exploration: np.ndarray) -> float:
+def _cost_of_exploring(plant: Linear, K: np.ndarray, exploration: np.ndarray) -> float:
     return float(np.sum(exploration * (plant.R + plant.B.T @ cost_to_go(plant, K) @ plant.B)))
 
 
-def chance_beyond(plant: Plant, K: np.ndarray, exploration: np.ndarray, bound: Any) -> float:
+def chance_beyond(plant: Linear, K: np.ndarray, exploration: np.ndarray, bound: Any) -> float:
     """P(|x| >= bound) for a stationary Gaussian x, by the chi-square with |x|^2's mean and variance.
 
     With a bound for each state, it is the sum of their own chances.
     """
-    state = host.lyapunov((plant.A + plant.B @ K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
+    state = covariance_of(plant, K, exploration)
     if np.ndim(bound):
         moves = np.diag(state) > 0
         return float(2 * scipy.special.ndtr(-bound[moves] / np.sqrt(np.diag(state)[moves])).sum())

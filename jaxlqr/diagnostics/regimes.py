@@ -44,7 +44,7 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
     identified = limits.identified if limits else excitation(basis, plant.K) > 0
     if isinstance(learner, BAYESIAN):
         if identified:
-            return Growth("log T", _REVEALED, limits.per_doubling(np.linalg.inv(plant.noise_cov)) if limits else None)
+            return Growth("log T", _REVEALED, limits.per_doubling(np.linalg.inv(limits.noise_cov)) if limits else None)
         later = "" if basis is learner.basis else " Its basis is wrong, but until that shows, regret grows more slowly."
         return Growth("sqrt T", f"{_HIDDEN}, and it explores as much as pays.{later}")
     return _of_least_squares(plant, learner, run, identified, limits)
@@ -60,8 +60,8 @@ def _of_least_squares(
     """Exploration that falls like T^-decay costs T^(1 - decay); relying on it alone costs T^decay."""
     decay = np.inf if run.decay is None else run.decay
     spread: Any = learner.scale**2 if isinstance(learner, ThompsonSampling) else 0
-    if decay < 0.49 or (identified and decay < 0.99):
-        return Growth(_named(1 - decay), "Its exploration costs more than its errors do, and could fade faster.")
+    if decay < (0.99 if identified else 0.49):
+        return _too_slow(decay)
     if identified:
         if limits is None or not limits.seen.all():  # a singular fit takes its own way through what is hidden
             return Growth("log T", _REVEALED)
@@ -70,6 +70,19 @@ def _of_least_squares(
         return Growth("log T", _REVEALED, float(errors + exploring))
     if spread and learner.data == "all":
         return Growth("sqrt T", f"{_HIDDEN}, but its random gains do.")
+    return by_exploration(decay)
+
+
+def _too_slow(decay: float) -> Growth:
+    if decay < 1e-9:
+        return Growth("linear", "Its exploration does not fade.")
+    return Growth(_named(1 - decay), "Its exploration costs more than its errors do, and could fade faster.")
+
+
+def by_exploration(decay: float) -> Growth:
+    """For a learner to which only exploration reveals a part of the model."""
+    if decay < 0.49:
+        return _too_slow(decay)
     if decay < 0.51:
         return Growth("sqrt T", f"{_HIDDEN}, and its exploration fades at the best rate.")
     return Growth(

@@ -29,17 +29,18 @@ from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.traits import start_of, trigger_of
-from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis import Basis, of_outputs
 from jaxlqr.model.costs import curvature
-from jaxlqr.model.kinds import AnyPlant, first_linear
+from jaxlqr.model.kinds import AnyPlant, first_modelled, has_outputs
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import holds
 from jaxlqr.runner.advice import IDLE_TILT
-from jaxlqr.runner.points import check_on_host, host_call
+from jaxlqr.runner.points import host_call, paired_on_host
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_AS_ARX = "the plant's ARX model, as if its lags were enough. diagnose adds what they cost"
 _MOST_ENTRIES = 1024  # of [A B]
 _DIRECTIONS = 51  # random ones, for a median at a distance that is not small
 _SCALES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
@@ -211,7 +212,7 @@ def sensitivity(
     """Find what the worst basis at a distance costs, and what a typical one does, without simulating.
 
     Args:
-        plant: as for `diagnose`. Its [A B] may have up to 1024 entries.
+        plant: as for `diagnose`. Of an `OutputPlant` it takes the `arx`. The model may have up to 1024 unknown entries.
         learner: `CertaintyEquivalent` or `ThompsonSampling`, with no trigger. Its basis is taken as the exact one. If
             that misses the plant, its offset is first moved so that it does not.
         by: the method of `Basis` that makes it wrong: "perturb", whose distance is the paper's; or "missing", whose
@@ -229,15 +230,15 @@ def sensitivity(
         >>> round(found.worst), round(found.margin, 3)
         (32722, 0.006)
     """
-    check_on_host(plant, learner, 1)
+    plant, learner = paired_on_host(plant, learner, 1)
     if reason := _why_not_served(learner):
         raise ValueError(f"{reason} The worst basis for CertaintyEquivalent can be given to any learner.")
     assert isinstance(learner, CertaintyEquivalent)
-    by, linear = _checks.choice("by", by, ("perturb", "missing")), first_linear(plant)
+    by, linear = _checks.choice("by", by, ("perturb", "missing")), first_modelled(plant, learner.K0.shape)
     horizon = _checks.integer("horizon", horizon, 1, MAX_HORIZON)
     first_epoch = _checks.integer("first_epoch", first_epoch, 1, MAX_HORIZON)
-    if linear.model.size > _MOST_ENTRIES:
-        raise ValueError(f"[A B] has {linear.model.size:,} entries, and sensitivity takes up to {_MOST_ENTRIES}.")
+    if (entries := of_outputs(learner.basis).offset.size) > _MOST_ENTRIES:
+        raise ValueError(f"[A B] has {entries:,} entries, and sensitivity takes up to {_MOST_ENTRIES}.")
     if not linear.optimal_cost:
         raise ValueError("The plant's optimal cost is 0, so no gain that stabilises it loses anything in the long run.")
     moved = 0.0 if holds(learner.basis, linear) else learner.basis.distance_to(linear)
@@ -254,7 +255,7 @@ def sensitivity(
         by=by,
         exploration=exploration,
         exploration_cost=float(np.sum(exploration * curvature(linear))),
-        plant_used=plant_used(plant),
+        plant_used="; ".join(filter(None, [plant_used(plant), _AS_ARX * has_outputs(plant)])),
         _search=Search(linear, family, learning, *bounds, horizon, worst, leading),
         _moved=moved,
     )

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr._pytree import record
-from jaxlqr.model.basis import Basis, from_stored_form, unvec, vec, with_offset
-from jaxlqr.model.misspecifying import geodesic, natural_units
+from jaxlqr.model.basis import Basis, from_stored_form, of_outputs, unvec, vec, with_lags, with_offset
+from jaxlqr.model.misspecifying import geodesic
 from jaxlqr.model.plant import Plant
 
 # A search on another machine differs by round-off, and must still give the basis that a store was begun with.
@@ -24,6 +24,11 @@ class Family:
     inside: Any  # orthonormal columns that span it, in `units`
     units: Any  # of each entry of vec([A B])
     weights: Any
+
+    @property
+    def rows(self) -> Basis:
+        """The basis in the rows that may be wrong, which are all that the other fields know of."""
+        return of_outputs(self.basis)
 
     def leaving(self, columns: np.ndarray) -> np.ndarray:
         """The part that is orthogonal to the basis."""
@@ -57,8 +62,8 @@ class Tilts(Family):
 
     @classmethod
     def of(cls, plant: Plant, basis: Basis, keep: int) -> "Tilts":
-        Phi = basis.matrix
-        return cls(basis, Phi, np.ones(len(Phi)), Phi[:, keep:].T @ vec(plant.model - basis.offset))
+        Phi = (rows := of_outputs(basis)).matrix
+        return cls(basis, Phi, np.ones(len(Phi)), Phi[:, keep:].T @ vec(plant.model[: rows.dx] - rows.offset))
 
     @property
     def keep(self) -> int:
@@ -66,11 +71,11 @@ class Tilts(Family):
 
     def at(self, direction: Any, distance: Any) -> Basis:
         tilted = geodesic(self.inside[:, self.keep :], direction * jnp.arcsin(distance))
-        span = unvec(jnp.hstack([self.inside[:, : self.keep], tilted]).T, self.basis.dx)
-        return from_stored_form(span, self.basis.offset).weighted(self.basis.weighting)
+        span = unvec(jnp.hstack([self.inside[:, : self.keep], tilted]).T, self.rows.dx)
+        return with_lags(from_stored_form(span, self.rows.offset).weighted(self.rows.weighting), self.basis.lags)
 
     def argument(self, direction: np.ndarray) -> np.ndarray:
-        return unvec(np.pad(direction, ((0, 0), (self.keep, 0))).T, self.basis.dx)
+        return unvec(np.pad(direction, ((0, 0), (self.keep, 0))).T, self.rows.dx)
 
     def made(self, plant: Plant, direction: np.ndarray, distance: float) -> Basis:
         return self.basis.perturb(distance, keep=self.keep, direction=self.argument(direction))
@@ -82,15 +87,17 @@ class Shifts(Family):
 
     @classmethod
     def of(cls, plant: Plant, basis: Basis) -> "Shifts":
-        units = vec(natural_units(plant))
-        size = np.linalg.norm(vec(plant.model) / units)
-        return cls(basis, np.linalg.qr(basis.matrix / units[:, None])[0], units, np.array([size]))
+        rows, model, units = basis._in_natural_units(plant)
+        units, size = vec(units), np.linalg.norm(vec(model))
+        return cls(basis, np.linalg.qr(rows.matrix / units[:, None])[0], units, np.array([size]))
 
     def at(self, direction: Any, distance: Any) -> Basis:
-        return with_offset(self.basis, self.basis.offset + distance * self.argument(direction))
+        return with_lags(
+            with_offset(self.rows, self.rows.offset + distance * self.argument(direction)), self.basis.lags
+        )
 
     def argument(self, direction: Any) -> Any:
-        return unvec(direction @ self.weights * self.units, self.basis.dx)
+        return unvec(direction @ self.weights * self.units, self.rows.dx)
 
     def made(self, plant: Plant, direction: np.ndarray, distance: float) -> Basis:
         return self.basis.missing(plant, distance, direction=self.argument(direction))

@@ -1,6 +1,7 @@
 """A basis on disk: an NPZ file of `format`, `version`, `offset`, and either `matrices` or `mask`.
 
-Version 2 adds `weighting`. A basis without one is still saved as version 1, which every release reads.
+Version 2 adds `weighting`. Version 3 adds `lags`, and its arrays have only the outputs' rows. A basis is saved in the
+earliest version that can hold it, so that as many releases as possible read it.
 """
 
 from __future__ import annotations
@@ -13,9 +14,9 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._archives import has_format, pack_arrays, read_arrays
 from jaxlqr._files import check_replaceable, user_path, write_atomically
-from jaxlqr.model.basis import Basis, from_stored_form, stored_form, vec
+from jaxlqr.model.basis import Basis, from_stored_form, of_outputs, stored_form, vec, with_lags
 
-FORMAT, VERSION = "jaxlqr basis", 2
+FORMAT, VERSION = "jaxlqr basis", 3
 
 
 def check_destination(path: Path) -> None:
@@ -33,11 +34,14 @@ def save_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
         >>> jl.save_basis(jl.plants.cartpole_basis(), "basis.npz")
     """
     _checks.instance("basis", basis, Basis)
+    lags, basis = basis.lags, of_outputs(basis)
     kind, stored = stored_form(basis)
     span = {"matrices" if kind == "dense" else "mask": stored}
     arrays = {"format": np.array(FORMAT), "version": np.array(1), "offset": basis.offset, **span}
     if basis.weighting is not None:
-        arrays |= {"version": np.array(VERSION), "weighting": basis.weighting}
+        arrays |= {"version": np.array(2), "weighting": basis.weighting}
+    if lags:
+        arrays |= {"version": np.array(VERSION), "lags": np.array(lags)}
     check_destination(path := user_path(path))
     write_atomically(path, pack_arrays(arrays))
 
@@ -59,17 +63,21 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
     arrays = read_arrays(user_path(path))
     if str(arrays.get("format")) != FORMAT:
         raise ValueError(f"{path} is not a basis saved by jaxlqr. For your own matrices, use Basis.from_matrices.")
-    if str(arrays.get("version")) not in ("1", "2"):
+    if (version := str(arrays.get("version"))) not in ("1", "2", "3"):
         raise ValueError(f"{path} has basis format {arrays.get('version')}; this jaxlqr reads {VERSION}. Upgrade it.")
     try:
         offset = _checks.matrix("offset", arrays.get("offset"))
-        weighting = _checks.array("weighting", arrays.get("weighting")) if str(arrays["version"]) == "2" else None
+        is_weighted = version == "2" or (version == "3" and "weighting" in arrays)
+        weighting = _checks.array("weighting", arrays.get("weighting")) if is_weighted else None
+        lags = _checks.integer("lags", arrays.get("lags")) if version == "3" else None
         if "mask" in arrays:
             _, mask = stored_form(Basis.from_mask(np.asarray(arrays["mask"])))
-            return from_stored_form(mask, offset).weighted(weighting)
+            if lags and not mask.all():
+                raise ValueError("with lags, its mask must be all true.")
+            return with_lags(from_stored_form(mask, offset).weighted(weighting), lags)
         matrices = _checks.array("matrices", arrays.get("matrices"))
         if abs(Basis.from_matrices(matrices).matrix - vec(matrices).T).max() > 1e-9:
             raise ValueError("its matrices are not orthonormal.")
-        return from_stored_form(matrices, offset).weighted(weighting)
+        return with_lags(from_stored_form(matrices, offset).weighted(weighting), lags)
     except ValueError as error:
         raise ValueError(f"{path} is damaged: {error}") from None

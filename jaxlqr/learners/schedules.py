@@ -204,5 +204,10 @@ def _tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 def first_variance_for(basis: Basis, K0: np.ndarray) -> Any:
-    """The first epoch's variance for learners that later decide for themselves: 1, or 0 if K0 is enough."""
+    """The first epoch's variance for learners that later decide for themselves: 1, or 0 if K0 is enough.
+
+    Noise does not reach all of a history, so K0 cannot be counted on there.
+    """
+    if basis.lags:
+        return 1.0
     return namespace(basis, K0).where(excitation(basis, K0) < 1e-6, 1.0, 0.0)

@@ -12,8 +12,12 @@ import numpy as np
 
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Learner, Trigger
+from jaxlqr.model.basis import Basis, history_of
 from jaxlqr.model.features import Features, count_of
 from jaxlqr.model.functions import Applied
+from jaxlqr.model.history import History
+
+PLAYS_FEATURES = "plays features of the state, which an OutputPlant hides."
 
 
 def trigger_of(learner: Learner) -> Trigger | None:
@@ -29,6 +33,23 @@ def on_schedule(learner: Any, ends: np.ndarray) -> Any:
     changed = copy.copy(learner)
     vars(changed)["trigger"] = told
     return changed
+
+
+def on_history(learner: Any, history: History | None) -> Any:
+    """The learner for a plant of which it sees this history, or the state. It is another only if it asks for that."""
+    if history and features_of(learner):
+        raise ValueError(f"{type(learner).__name__} {PLAYS_FEATURES}")
+    if history and (own := history_of(basis_of(learner))) not in (None, history):
+        raise ValueError(
+            f"The learner's basis is for {own.dy} outputs and {own.lags} lags, but the plant has {history.dy} outputs."
+        )
+    return learner._on_history(history) if hasattr(learner, "_on_history") else learner
+
+
+def basis_of(learner: Any) -> Basis | None:
+    """The learner's basis, if it has one."""
+    basis = getattr(learner, "basis", None)
+    return basis if isinstance(basis, Basis) else None
 
 
 def features_of(learner: Any) -> Features | None:

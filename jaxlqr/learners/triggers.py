@@ -16,7 +16,7 @@ from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.learners.base import Trigger
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import cholesky
-from jaxlqr.model.basis import Basis, weight_matrix
+from jaxlqr.model.basis import Basis, of_outputs, weight_matrix
 from jaxlqr.model.kinds import NEVER
 
 
@@ -75,7 +75,7 @@ class Determinant(Trigger):
         own = getattr(learner, "ridge", 0.0)
         ridge = self.ridge if self.ridge is not None else jnp.where(own > 0, own, 1.0)
         basis = getattr(learner, "basis", None)
-        if not isinstance(basis, Basis) or basis.dim == basis.offset.size:
+        if not isinstance(basis, Basis) or (basis := of_outputs(basis)).dim == basis.offset.size:
             return jnp.eye(sum(learner.K0.shape)) / jnp.sqrt(ridge), None, jnp.zeros(())
         patterns = cholesky(jnp.asarray(weight_matrix(basis)))[0].T[None] @ basis.matrices
         flat = patterns.reshape(basis.dim, -1)

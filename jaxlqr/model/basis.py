@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,10 +18,12 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.lapack import complete
 from jaxlqr.model import delay
-from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear
+from jaxlqr.model.history import History
+from jaxlqr.model.kinds import AnyPlant, check_plant, first_modelled
 from jaxlqr.model.misspecifying import checked_direction, checked_part, geodesic, natural_units, outside
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
-from jaxlqr.model.tangent import tangent_space
+from jaxlqr.model.tangent import tangent_space, unknown_rows
 
 AnyBasis = TypeVar("AnyBasis", bound="Basis")
 _INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
@@ -44,6 +47,7 @@ class Basis(Node, Described):
         dim: the number of unknown weights.
         offset: the known part of [A B].
         weighting: None, or what `Basis.weighted` was given.
+        lags: None; or the lags of the history, for an `OutputPlant`. Only the rows for its outputs are then unknown.
 
     Example:
         >>> basis = jl.Basis.known_B([[0], [1]])
@@ -56,6 +60,7 @@ class Basis(Node, Described):
     dim: int
     offset: np.ndarray
     weighting: np.ndarray | None
+    lags: int | None = None
     _optional_settings = ("weighting",)
     # A "dense" basis keeps its matrices in _span. The others keep a mask of the unknown entries, which
     # for "columns" is the same in every row. Least squares then needs only (dx+du)-sized solves.
@@ -81,12 +86,14 @@ class Basis(Node, Described):
         return basis
 
     @classmethod
-    def from_matrices(cls, matrices: ArrayLike, offset: ArrayLike | None = None) -> Self:
+    def from_matrices(cls, matrices: ArrayLike, offset: ArrayLike | None = None, *, lags: int | None = None) -> Self:
         """The basis that some matrices span.
 
         Args:
             matrices: of shape (k, dx, dx + du), linearly independent. They are orthonormalised in the order given.
             offset: the known part of [A B]; zero by default.
+            lags: for an `OutputPlant`. The matrices and the offset are then ARX models, with a row for each output and
+                a column for each entry of [s; u].
 
         Returns:
             A `Basis` of dimension k.
@@ -114,7 +121,7 @@ class Basis(Node, Described):
                 f"matrices are linearly dependent: matrices[{np.argmax(abs(new) < _INDEPENDENT)}] is zero or a "
                 "combination of those before it. Leave it out."
             )
-        return cls._of(unvec((Phi * xp.sign(new)[None]).T, given.shape[1]), offset)
+        return with_lags(cls._of(unvec((Phi * xp.sign(new)[None]).T, given.shape[1]), offset), lags)
 
     @classmethod
     def from_mask(cls, mask: ArrayLike, offset: ArrayLike | None = None) -> Self:
@@ -156,6 +163,25 @@ class Basis(Node, Described):
         dx, du = _checks.integer("dx", dx), _checks.integer("du", du)
         _checks.model_fits(dx, du)
         return cls._of(np.ones((dx, dx + du), bool))
+
+    @classmethod
+    def arx(cls, dy: int, du: int, lags: int) -> Self:
+        """The basis for an `OutputPlant` of which nothing is known: the next output is any linear function of [s; u].
+
+        Args:
+            dy, du: the numbers of outputs and inputs.
+            lags: those of the history s. Too few are a misspecification, and `diagnose` suggests a number.
+
+        Returns:
+            A `Basis` whose dx is the size of s. That the older entries of s only move up is known.
+
+        Example:
+            >>> basis = jl.Basis.arx(dy=1, du=1, lags=20)
+            >>> basis.dx, basis.dim
+            (39, 40)
+        """
+        history = History.checked(dy, du, lags)
+        return with_lags(cls._of(np.ones((history.dy, history.size + history.du), bool)), lags)
 
     @classmethod
     def known_A(cls, A: ArrayLike, du: int) -> Self:
@@ -222,13 +248,20 @@ class Basis(Node, Described):
         return cls.from_matrices([cls.known_A(_checks.matrix("A", A, rest.dx, rest.dx), rest.du).offset, rest.offset])
 
     @classmethod
-    def from_plants(cls, plants: Sequence[Plant], dim: int | None = None, offset: ArrayLike | None = None) -> Self:
+    def from_plants(
+        cls,
+        plants: Sequence[Plant | OutputPlant],
+        dim: int | None = None,
+        offset: ArrayLike | None = None,
+        *,
+        lags: int | None = None,
+    ) -> Self:
         """The basis that fits some known plants best, by the SVD of their [A B].
 
         Args:
-            plants: a list of `Plant`.
+            plants: a list of `Plant`; or with `lags`, of `OutputPlant`.
             dim: the number of directions; by default all that the plants span.
-            offset: the known part of [A B]; zero by default.
+            offset, lags: as for `Basis.from_matrices`.
 
         Returns:
             The `Basis`.
@@ -239,8 +272,8 @@ class Basis(Node, Described):
         """
         _checks.concrete("plants", plants)
         for plant in plants:
-            _checks.instance("Each of plants", plant, Plant)
-        models = _checks.array("plants' [A B]", [plant.model for plant in plants])
+            _checks.instance("Each of plants", plant, Plant if lags is None else OutputPlant)
+        models = _checks.array("plants' [A B]", [unknown_rows(plant, lags) for plant in plants])
         if not models.size:
             raise ValueError("plants is empty.")
         centre = 0 if offset is None else _checks.matrix("offset", offset, *models.shape[1:])
@@ -249,15 +282,17 @@ class Basis(Node, Described):
         dim = max(rank, 1) if dim is None else _checks.integer("dim", dim)
         if dim > rank:
             raise ValueError(f"dim is {dim}, but these plants span only {rank} directions.")
-        return cls._of(unvec(directions[:dim], models.shape[1]), offset)
+        return with_lags(cls._of(unvec(directions[:dim], models.shape[1]), offset), lags)
 
     @classmethod
-    def from_function(cls, model: Callable[[Any], Any], nominal: Any) -> Self:
+    def from_function(cls, model: Callable[[Any], Any], nominal: Any, lags: int | None = None) -> Self:
         """The models near `model(nominal)`, to first order in the parameters.
 
         Args:
-            model: takes the parameters, and returns [A B], a pair (A, B) or a `Plant`. It must use `jax.numpy`.
+            model: takes the parameters, and returns [A B], a pair (A, B), a `Plant` or an `OutputPlant`. It must use
+                `jax.numpy`.
             nominal: the parameters at which it is differentiated: an array, a list or a dict of numbers.
+            lags: those of the history, for an `OutputPlant`. Its noise counts too, since it shapes the Kalman filter.
 
         Returns:
             A `Basis` whose offset is the nominal model, with a direction for each parameter that acts in its own way.
@@ -268,7 +303,7 @@ class Basis(Node, Described):
             >>> abs(jl.Basis.from_function(pushed, 2.0).matrices).tolist()
             [[[0.0, 0.0, 0.0], [0.0, 0.0, 1.0]]]
         """
-        return cls.from_matrices(*tangent_space(model, nominal))
+        return cls.from_matrices(*tangent_space(model, nominal, lags), lags=lags)
 
     def delayed(self, steps: int) -> Self:
         """Carry the basis over to `plant.delayed(steps)`.
@@ -284,14 +319,12 @@ class Basis(Node, Described):
             >>> late.dx, late.dim
             (5, 6)
         """
+        if self.lags:
+            raise ValueError("A history holds the past inputs already. Delay the OutputPlant, and take more lags.")
         steps = delay.checked_steps(steps, self.dx, self.du)
         basis = self._of(delay.spread(self._span, steps), delay.delayed_model(self.offset, steps))
         basis._tilt = tilt_of(self)
-        if self.weighting is None:
-            return basis
-        waiting, xp = np.arange(basis.dx) >= self.dx, namespace(self.weighting)
-        ones = np.diag(1.0 * waiting) if self.weighting.ndim == 2 else 1.0 * waiting
-        return basis.weighted(xp.pad(self.weighting, (0, steps * self.du)) + ones)
+        return basis.weighted(_padded_weighting(self.weighting, basis.dx))
 
     @property
     def dx(self) -> int:
@@ -342,8 +375,8 @@ class Basis(Node, Described):
         The inverse of the noise's covariance is best, and makes the fit the same in any units.
 
         Args:
-            weighting: one positive number for each state, a positive definite matrix, or None for the paper's plain sum
-                of squares.
+            weighting: one positive number for each state, or with `lags` for each output; a positive definite matrix;
+                or None for the paper's plain sum of squares.
 
         Returns:
             A `Basis` of the same models.
@@ -352,6 +385,8 @@ class Basis(Node, Described):
             >>> jl.Basis.known_B([[0], [1]]).weighted([1e6, 1]).weighting.tolist()
             [1000000.0, 1.0]
         """
+        if self.lags and (weighting is None or np.shape(weighting)[:1] != (self.dx,)):
+            return with_lags(of_outputs(self).weighted(weighting), self.lags)
         basis = copy.copy(self)
         basis.weighting = None if weighting is None else _checked_weighting(weighting, self.dx)
         return basis
@@ -380,6 +415,10 @@ class Basis(Node, Described):
             >>> jl.Basis.from_matrices([[[1, 0]]]).perturb(0.6, direction=[[[0, 1]]]).matrices.round(6).tolist()
             [[[0.8, 0.6]]]
         """
+        if self.lags:
+            return with_lags(
+                of_outputs(self).perturb(distance, seed, keep, direction=_rows_of(direction, self)), self.lags
+            )
         distance = _checks.number("distance", distance, high=1)
         keep = _checks.integer("keep", keep, 0, self.dim)
         rng = np.random.default_rng(_checks.integer("seed", seed, 0))
@@ -407,7 +446,8 @@ class Basis(Node, Described):
         the basis by the inverse of the noise's covariance.
 
         Args:
-            plant: the true one. Of a nonlinear one it takes the linearisation, and of one that changes the first.
+            plant: the true one. Of a nonlinear one it takes the linearisation, of one that changes the first,
+                and of an `OutputPlant` its `arx`.
             distance: as `Basis.distance_to` measures it. At 0 the basis holds the plant.
             seed: picks a random direction. One seed gives one direction at every distance, and in any units.
             direction: in place of a seed, the change of the offset, in the shape and the units of [A B]. Its size does
@@ -421,21 +461,21 @@ class Basis(Node, Described):
             >>> round(jl.plants.cartpole_basis().missing(plant, 0.01).distance_to(plant), 12)
             0.01
         """
-        model, units = self._in_natural_units(plant)
+        own, model, units = self._in_natural_units(plant)
         distance, rng = _checks.number("distance", distance), np.random.default_rng(_checks.integer("seed", seed, 0))
-        if self.dim == self.offset.size:
+        if own.dim == own.offset.size:
             if not is_traced(distance) and distance == 0:
                 return self
             raise ValueError("This basis cannot miss a plant: a full basis already spans everything.")
         if not model.any():
             raise ValueError("A and B are 0, so no distance can be a share of their size.")
         _checks.concrete("direction", direction)
-        shape = self.offset.shape
+        shape, direction = own.offset.shape, _rows_of(direction, self)
         given = rng.standard_normal(shape) if direction is None else checked_direction(direction, seed, shape) / units
-        away = checked_part(given, outside(self._span, given, units))
-        move = outside(self._span, model - self.offset / units, units)
+        away = checked_part(given, outside(own._span, given, units))
+        move = outside(own._span, model - own.offset / units, units)
         move = move + distance * (away * np.linalg.norm(model) / np.linalg.norm(away))
-        return with_offset(self, self.offset + move * units)
+        return with_lags(with_offset(own, own.offset + move * units), self.lags)
 
     def distance_to(self, plant: AnyPlant) -> float:
         """Measure how far the basis misses a plant, in a way that is the same in any units.
@@ -453,27 +493,33 @@ class Basis(Node, Described):
             >>> round(jl.plants.cartpole_basis().perturb(0.01).distance_to(jl.plants.cartpole()), 4)
             0.0127
         """
-        model, units = self._in_natural_units(plant)
-        away = np.linalg.norm(outside(self._span, model - self.offset / units, units))
+        own, model, units = self._in_natural_units(plant)
+        away = np.linalg.norm(outside(own._span, model - own.offset / units, units))
         return float(away / np.linalg.norm(model)) if model.any() else np.inf if away else 0.0
 
-    def _in_natural_units(self, plant: AnyPlant) -> tuple[np.ndarray, np.ndarray]:
-        """The plant's [A B] in its natural units, and those units."""
+    def _in_natural_units(self, plant: AnyPlant) -> tuple[Self, np.ndarray, np.ndarray]:
+        """For the rows that may be unknown: the basis, the plant's [A B] in its natural units, and those units."""
         check_plant(plant)
-        _checks.concrete("The plant and the basis", (linear := first_linear(plant), self))
+        linear = first_modelled(plant, (self.du, self.dx), "The basis's gain")
+        _checks.concrete("The plant and the basis", (linear, self))
         if (linear.dx, linear.du) != (self.dx, self.du):
             raise ValueError(f"The basis has (dx, du) = {(self.dx, self.du)}, but the plant {(linear.dx, linear.du)}.")
         if (units := natural_units(linear)) is None:
             raise ValueError("The distance measures each state by its deviation, but one has none. Give it some noise.")
-        return linear.model / units, units
+        own = of_outputs(self)
+        return own, (linear.model / units)[: own.dx], units[: own.dx]
 
     def __getstate__(self) -> Any:
         return vars(self), {"_tilt": tilt_of(self)}
 
     def _static(self) -> tuple[str, ...]:
-        return ("dim",)
+        return ("dim", "lags")
 
     def _describe(self) -> tuple[str, Rows]:
+        if self.lags:
+            title, rows = (own := of_outputs(self))._describe()
+            sizes = f"ARX with dy = {own.dx}, du = {self.du} and {self.lags} lags"
+            return f"Basis: dimension {self.dim} of {own.offset.size}, {sizes}", rows
         freedom = np.sum(self._span**2, axis=0) if self._kind == "dense" else self._span.astype(float)
         title = f"Basis: dimension {self.dim} of {self.offset.size}, dx = {self.dx}, du = {self.du}"
         offset = show_matrix(self.offset) if self.offset.any() else "none"
@@ -497,6 +543,62 @@ def _checked_weighting(weighting: Any, dx: int) -> Any:
         if np.linalg.eigvalsh(correlations)[0] < 1e-13:
             raise ValueError("weighting must be positive definite, but is singular.")
     return _checks.frozen((given + given.T) / 2)
+
+
+def _padded_weighting(weighting: Any, dx: int) -> Any:
+    """For further states that have no error."""
+    if weighting is None:
+        return None
+    ones = 1.0 * (np.arange(dx) >= len(weighting))
+    return namespace(weighting).pad(weighting, (0, dx - len(weighting))) + (
+        np.diag(ones) if weighting.ndim == 2 else ones
+    )
+
+
+def history_of(basis: Basis | None) -> History | None:
+    return (
+        History((basis.dx + basis.du) // basis.lags - basis.du, basis.du, basis.lags) if basis and basis.lags else None
+    )
+
+
+def of_outputs(basis: AnyBasis) -> AnyBasis:
+    """A history's basis without its known rows, as if the outputs were the state and the rest were inputs."""
+    if (history := history_of(basis)) is None:
+        return basis
+    rows, dy = copy.copy(basis), history.dy
+    del rows.lags
+    rows._kind, rows._span = "dense" if basis._kind == "dense" else "columns", basis._span[..., :dy, :]
+    rows.offset, rows.weighting = basis.offset[:dy], jax.tree.map(lambda a: a[(np.s_[:dy],) * a.ndim], basis.weighting)
+    return rows
+
+
+def with_lags(rows: AnyBasis, lags: Any) -> AnyBasis:
+    """The converse, if there are lags."""
+    if lags is None:
+        return rows
+    (dy, columns), lags = rows.offset.shape, _checks.integer("lags", lags)
+    if columns % lags or columns // lags <= dy:
+        raise ValueError(
+            f"With {lags} lags, a model must have a row for each output and {lags} * (dy + du) columns, but its shape "
+            f"is {(dy, columns)}."
+        )
+    basis, history = copy.copy(rows), History.checked(dy, columns // lags - dy, lags)
+    below = [(0, 0)] * (rows._span.ndim - 2) + [(0, history.size - dy), (0, 0)]
+    basis._span, basis.offset = map(
+        _checks.frozen, (namespace(rows).pad(rows._span, below), history.model(rows.offset))
+    )
+    basis.lags, basis._kind = lags, "dense" if rows._kind == "dense" else "entries"
+    basis.weighting = _padded_weighting(rows.weighting, history.size)
+    return basis
+
+
+def _rows_of(direction: Any, basis: Basis) -> Any:
+    """A user's direction for a history's basis, in the shape that `of_outputs` takes."""
+    if direction is None or not basis.lags:
+        return direction
+    given = _checks.array("direction", direction)
+    given = unvec(given.T, basis.dx) if given.shape == (basis.offset.size, basis.dim) else given
+    return given[..., : of_outputs(basis).dx, :] if given.shape[-2:] == basis.offset.shape else given
 
 
 def weight_matrix(basis: Basis) -> Any:

@@ -17,9 +17,11 @@ from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.drift import plants_between
 from jaxlqr.model.nonlinear import NonlinearPlant
+from jaxlqr.model.on_history import OnHistory
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
 
-Fixed = Plant | NonlinearPlant | DisturbedPlant
+Fixed = Plant | NonlinearPlant | DisturbedPlant | OutputPlant | OnHistory
 MOST_PLANTS = 2**14
 
 
@@ -133,12 +135,15 @@ class ChangingPlant(Node, Described):
 def _check_follows(first: Any, plant: Any, name: str) -> None:
     if not isinstance(plant, Fixed):
         raise ValueError(
-            f"{name} must be a Plant, NonlinearPlant or DisturbedPlant, but is of type {type(plant).__name__}."
+            f"{name} must be a Plant, OutputPlant, NonlinearPlant or DisturbedPlant, but is of type "
+            f"{type(plant).__name__}."
             " For a signal, drive the ChangingPlant as a whole."
         )
     own, theirs = ((type(each).__name__, each.dx, each.du, each.noise) for each in (plant, first))
     if own != theirs:
         raise ValueError(f"The plants must agree in (kind, dx, du, noise), but {name} has {own}, not {theirs}.")
+    if isinstance(plant, OutputPlant) and plant.dy != first.dy:
+        raise ValueError(f"The plants must have the same outputs, but {name} has {plant.dy}, not {first.dy}.")
     shapes = [(kind, *map(np.shape, leaves)) for leaves, kind in map(jax.tree.flatten, (first, plant))]
     if shapes[0] != shapes[1]:
         raise ValueError(

@@ -10,6 +10,7 @@ from jaxlqr import _checks
 from jaxlqr._tracing import is_traced
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.nonlinear import NonlinearPlant, linearise_together
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import solve_together
 
 _BLOCK = 2**12  # entries of the A of all plants in a block
@@ -37,6 +38,8 @@ def plants_between(first: Any, last: Any, pieces: int) -> Iterator[Any]:
 
 
 def _solve(plants: Sequence[Any]) -> bool:
+    if isinstance(plants[0], OutputPlant):
+        return False
     if isinstance(plants[0], NonlinearPlant):
         return linearise_together(plants)
     return solve_together([each.plant if isinstance(each, DisturbedPlant) else each for each in plants])

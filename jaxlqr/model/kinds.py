@@ -1,5 +1,6 @@
 """What the engine needs of any kind of plant."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,14 @@ from jaxlqr._tracing import namespace
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.driven import DrivenPlant, signals_of, undriven
 from jaxlqr.model.functions import TIME, Applied
+from jaxlqr.model.history import History
+from jaxlqr.model.on_history import OnHistory
+from jaxlqr.model.output_plant import OutputPlant, on_history
 from jaxlqr.model.plant import Plant, SolvedPlant, solved
 from jaxlqr.model.responses import Response
 
 AnyPlant = Fixed | ChangingPlant | DrivenPlant
+Linear = Plant | OnHistory
 NEVER = 2**60  # a time that no run reaches
 
 
@@ -41,6 +46,15 @@ class PlantArrays(NamedTuple):
     @property
     def is_linear(self) -> bool:
         return self.response.function is None and not self.signals
+
+    @property
+    def modelled(self) -> SolvedPlant:
+        return self.response.modelled(self.linear)
+
+    @property
+    def for_learner(self) -> "PlantArrays":
+        """Without any function of the user's, which `modelled` does not need."""
+        return PlantArrays(self.linear, Response() if self.response.function else self.response)
 
     def at(self, time: Any) -> tuple["PlantArrays", Any]:
         """The plant that takes the step from this time, and when it gives way."""
@@ -90,20 +104,49 @@ def switches_of(plant: AnyPlant) -> tuple[int, ...]:
     return own.times if isinstance(own := undriven(plant), ChangingPlant) else ()
 
 
-def linearised(plant: Fixed) -> Plant:
+def has_outputs(plant: AnyPlant) -> bool:
+    return isinstance(parts_of(plant)[0], OutputPlant | OnHistory)
+
+
+def for_gain(plant: AnyPlant, shape: tuple[int, ...], name: str = "K0") -> AnyPlant:
+    """The plant as the engine takes it. Any `OutputPlant` in it gets the history on which a gain of this shape acts."""
+    if not isinstance(first := parts_of(plant)[0], OutputPlant):
+        return plant
+    lags = History.of_gain(name, shape, first.dy, first.du).lags
+    if isinstance(plant, OutputPlant):
+        return on_history(plant, lags)
+    whole = copy.copy(plant)
+    if isinstance(plant, DrivenPlant):
+        vars(whole)["plant"] = for_gain(plant.plant, shape)
+    else:
+        vars(whole)["plants"] = tuple(for_gain(each, shape) for each in parts_of(plant))
+    return whole
+
+
+def linearised(plant: Any) -> Linear:
     return plant if isinstance(plant, Plant) else plant.linearised()
 
 
-def first_linear(plant: AnyPlant) -> Plant:
+def first_linear(plant: AnyPlant) -> Linear:
     """The plant that a run starts on, linearised if need be."""
     return linearised(parts_of(plant)[0])
 
 
+def first_modelled(plant: AnyPlant, shape: tuple[int, ...], name: str = "K0") -> Plant:
+    """The same, as a learner with a gain of this shape would model it."""
+    linear = first_linear(for_gain(plant, shape, name))
+    return linear if isinstance(linear, Plant) else linear.modelled
+
+
 def is_nonlinear(plant: AnyPlant) -> bool:
-    return not isinstance(parts_of(plant)[0], Plant)
+    return not (isinstance(parts_of(plant)[0], Plant) or has_outputs(plant))
 
 
-def response_of(plant: Fixed) -> Response:
+def solved_linear(plant: Linear) -> SolvedPlant:
+    return solved(plant) if isinstance(plant, Plant) else plant.solved
+
+
+def response_of(plant: Any) -> Response:
     return Response() if isinstance(plant, Plant) else plant._response()
 
 
@@ -112,7 +155,7 @@ def stamped_signals(plant: AnyPlant) -> tuple[Applied, ...]:
 
 
 def arrays_of(plant: AnyPlant) -> AnyArrays:
-    each = [PlantArrays(solved(linearised(part)), response_of(part)) for part in parts_of(plant)]
+    each = [PlantArrays(solved_linear(linearised(part)), response_of(part)) for part in parts_of(plant)]
     first = each[0]._replace(signals=stamped_signals(plant))
     if not isinstance(undriven(plant), ChangingPlant):
         return first

@@ -14,8 +14,8 @@ from jaxlqr import _checks
 from jaxlqr.linalg import operands, quick
 from jaxlqr.linalg.pinv import psd_pinv
 from jaxlqr.linalg.products import times
-from jaxlqr.model.basis import Basis, stored_form, vec, weight_matrix
-from jaxlqr.model.statistics import Statistics, statistics_of
+from jaxlqr.model.basis import Basis, of_outputs, stored_form, vec, weight_matrix
+from jaxlqr.model.statistics import Statistics, of_first, statistics_of
 
 
 def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Float[Array, "dx dz"]:
@@ -24,6 +24,9 @@ def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Fl
 
 
 def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[Array, "dx dz"]:
+    if basis.lags:
+        change = _fit_change(rows := of_outputs(basis), of_first(statistics, rows.dx), thorough)
+        return jnp.pad(change, ((0, basis.dx - rows.dx), (0, 0)))
     kind, given = stored_form(basis)
     G, span = statistics.G, jnp.asarray(given)
     Y = statistics.Y - times(basis.offset, G)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,11 @@ from jaxlqr.linalg import host
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.linalg.roots import psd_root
 from jaxlqr.model import delay
-from jaxlqr.model.costs import excess_cost, traced_cost
+from jaxlqr.model.costs import cost_of, loop_of
+from jaxlqr.model.history import WHOLE, View
 from jaxlqr.model.sampling import sampled
 
+AnyClass = TypeVar("AnyClass", bound="Plant")
 ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
 NOISE_KINDS = ("gaussian", "uniform", "rademacher")
 
@@ -51,6 +54,7 @@ class SolvedPlant(NamedTuple):
     P: Any
     K: Any
     optimal_cost: Any
+    view: View = WHOLE
 
 
 class Plant(Node, Described):
@@ -103,7 +107,7 @@ class Plant(Node, Described):
         vars(self).update(A=A, B=B, Q=Q, R=R, noise_cov=noise_cov, noise=noise, x0=x0)
         if not is_traced(A, B, Q, R):
             if (solution := lqr(A, B, Q, R)) is None:
-                raise ValueError(_why_unsolvable(A, B, Q))
+                raise ValueError(why_unsolvable(A, B, Q))
             vars(self)["_lqr"] = solution
 
     def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -123,6 +127,8 @@ class Plant(Node, Described):
     ) -> Self:
         """Take A and B from a discrete state-space system of python-control or SciPy.
 
+        The whole state is taken as measured, and a warning says so if C shows less. For that, see `OutputPlant`.
+
         Args:
             system: that system, or the tuple that `scipy.signal.cont2discrete` returns.
             Q, R, noise_cov: as for `Plant`.
@@ -137,7 +143,7 @@ class Plant(Node, Described):
             [[0.9, 2.0]]
         """
         if isinstance(system, tuple | list) and len(system) == 5:
-            return cls(system[0], system[1], Q, R, noise_cov, **options)
+            return _warned_of(system[2], cls(system[0], system[1], Q, R, noise_cov, **options))
         if (hasattr(system, "dt") and not system.dt) or (isinstance(system, tuple | list) and len(system) == 4):
             raise ValueError(
                 "system is continuous-time, or has no time step. Use Plant.from_continuous(A, B, period), which "
@@ -148,7 +154,7 @@ class Plant(Node, Described):
                 "system must be a discrete state-space system, since Q and K refer to its states. "
                 "Convert a transfer function with control.ss(system) or system.to_ss()."
             )
-        return cls(system.A, system.B, Q, R, noise_cov, **options)
+        return _warned_of(getattr(system, "C", 0), cls(system.A, system.B, Q, R, noise_cov, **options))
 
     @classmethod
     def from_continuous(
@@ -178,13 +184,7 @@ class Plant(Node, Described):
             >>> mass.B.ravel().round(6).tolist(), mass.noise_cov.round(6).tolist()
             ([0.005, 0.1], [[0.001, 0.015], [0.015, 0.3]])
         """
-        _checks.model_fits(2 * math.isqrt(getattr(A, "size", 0)), 1)
-        B = _checks.matrix("B", B, rows=len(A := _checks.square("A", A)))
-        density = _checks.semidefinite("noise_density", noise_density, len(A))
-        with np.errstate(all="ignore"):
-            A, B, noise_cov = sampled(A, B, density, _checks.number("period", period, positive=True))
-        if not is_traced(A) and not (np.isfinite(A).all() and np.isfinite(noise_cov).all()):
-            raise ValueError("The state overflows within one period. Check that A and period use one unit of time.")
+        A, B, noise_cov = checked_sampling(A, B, period, noise_density)
         return cls(A, B, Q, R, noise_cov, **options)
 
     def delayed(self, steps: int) -> Self:
@@ -289,14 +289,35 @@ class Plant(Node, Described):
             gains = _checks.matrix("K", gains, self.du, self.dx)
         elif gains.shape[-2:] != (self.du, self.dx):
             raise ValueError(f"K must have shape (..., {self.du}, {self.dx}), but has shape {gains.shape}.")
-        if is_traced(self, gains):
-            return traced_cost(self, gains)
-        return self.optimal_cost + excess_cost(self, gains)
+        return cost_of(self, gains)
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [(name, show_matrix(getattr(self, name))) for name in ("A", "B", "Q", "R", "noise_cov", "x0", "K")]
         title = f"Plant: dx = {self.dx}, du = {self.du}, {self.noise} noise"
         return title, [*rows, ("optimal_cost", f"{self.optimal_cost:.6g}")]
+
+
+def _warned_of(C: Any, plant: AnyClass) -> AnyClass:
+    """A C of zeros is a mere placeholder."""
+    if not is_traced(C) and np.any(C) and (rank := np.linalg.matrix_rank(np.atleast_2d(C))) < plant.dx:
+        warnings.warn(
+            f"The system's C shows only {rank} of its {plant.dx} states, but a Plant ignores C and measures them all. "
+            "For output feedback, use jaxlqr.OutputPlant.from_system. If all are measured, pass jaxlqr.Plant(A, B).",
+            stacklevel=3,
+        )
+    return plant
+
+
+def checked_sampling(A: Any, B: Any, period: Any, noise_density: Any) -> tuple[Any, Any, Any]:
+    """The discrete A, B and noise_cov of a user's continuous plant."""
+    _checks.model_fits(2 * math.isqrt(getattr(A, "size", 0)), 1)
+    B = _checks.matrix("B", B, rows=len(A := _checks.square("A", A)))
+    density = _checks.semidefinite("noise_density", noise_density, len(A))
+    with np.errstate(all="ignore"):
+        A, B, noise_cov = sampled(A, B, density, _checks.number("period", period, positive=True))
+    if not is_traced(A) and not (np.isfinite(A).all() and np.isfinite(noise_cov).all()):
+        raise ValueError("The state overflows within one period. Check that A and period use one unit of time.")
+    return A, B, noise_cov
 
 
 def solved(plant: Plant) -> SolvedPlant:
@@ -330,23 +351,24 @@ def solve_together(plants: Sequence[Plant]) -> bool:
     return bool(found)
 
 
-def check_stabilises(plant: Plant, K0: np.ndarray) -> None:
+def check_stabilises(plant: Any, K0: np.ndarray) -> None:
     if K0.shape != (plant.du, plant.dx):
         raise ValueError(f"K0 has shape {K0.shape}, but this plant needs (du, dx) = {(plant.du, plant.dx)}.")
     if is_traced(plant.A, plant.B, K0):
         return
-    A, B, K0 = (np.asarray(a, float) for a in (plant.A, plant.B, K0))
-    if host.is_stable(loop := A + B @ K0):
+    if host.is_stable(loop := np.asarray(loop_of(plant, K0 := np.asarray(K0, float)), float)):
         return
     remedy = "Pass a stabilising gain, for u = K0 x, or ask for jaxlqr.protocols.cold_start."
-    if host.is_stable(A - B @ K0):
+    if not isinstance(plant, Plant):
+        remedy = "Pass gain(lags) of an OutputPlant that is near this one, or ask for jaxlqr.protocols.cold_start."
+    if host.is_stable(np.asarray(loop_of(plant, -K0), float)):
         remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(
         f"K0 does not stabilise the plant (A + B K0 has spectral radius {host.spectral_radius(loop):.4g}). {remedy}"
     )
 
 
-def _why_unsolvable(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> str:
+def why_unsolvable(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> str:
     if lqr(A, B, np.diag(np.where(np.diag(Q) > 0, np.diag(Q), 1)), np.eye(B.shape[1])) is None:
         return (
             "The plant cannot be stabilised: A has a mode on or outside the unit circle that B does not reach. "

@@ -3,6 +3,7 @@
 Vectors are those of one run. Where a method calls no function of the user's, they may also have the runs last.
 """
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 from jaxlqr._pytree import record
 from jaxlqr.linalg.products import times_vector
 from jaxlqr.model.functions import Applied
+from jaxlqr.model.history import HistoryView
 from jaxlqr.model.plant import SolvedPlant
 
 
@@ -18,7 +20,8 @@ from jaxlqr.model.plant import SolvedPlant
 class Response:
     """That of a linear plant whose state is measured. The others depart from it."""
 
-    has_sensor_noise: ClassVar[bool] = False
+    has_sensor_noise: ClassVar[bool] = False  # which is drawn beside the process noise
+    shows_state: ClassVar[bool] = True
 
     @property
     def function(self) -> Applied | None:
@@ -38,6 +41,50 @@ class Response:
     def mean(self, linear: SolvedPlant, x: Array, u: Array) -> Array:
         """Of the next state."""
         return times_vector(linear.A, x) + times_vector(linear.B, u)
+
+    def noise(self, linear: SolvedPlant, w: Array) -> Array:
+        """What these unit draws add to the next state."""
+        return times_vector(linear.noise_factor, w)
+
+    def pushed(self, signal: Array) -> Array:
+        """What a `DrivenPlant`'s signal adds to it."""
+        return signal
+
+    def modelled(self, linear: SolvedPlant) -> SolvedPlant:
+        """A plant with the A, B, Q and R that a learner is to find, or is told."""
+        return linear
+
+
+@record
+class Measured(Response):
+    """That of an `OnHistory`. Its matrices say all, but most of their entries are only a shift."""
+
+    view: HistoryView
+    C: Any
+    model: Any  # of the history
+    shows_state: ClassVar[bool] = False
+
+    def measured(self, x: Array, noise: Array) -> Array:
+        return self.view.seen(x)
+
+    def mean(self, linear: SolvedPlant, x: Array, u: Array) -> Array:
+        n, (dy, du, lags) = self.view.hidden, dataclasses.astuple(self.view.history)
+        new = times_vector(linear.A[: n + dy, :n], x[:n]) + times_vector(linear.B[: n + dy], u)
+        return jnp.concatenate([new, u, x[n : -dy - du]]) if lags > 1 else new
+
+    def noise(self, linear: SolvedPlant, w: Array) -> Array:
+        count = self.view.hidden + self.view.history.dy
+        return jnp.concatenate(
+            [times_vector(linear.noise_factor[:count, :count], w[:count]), jnp.zeros_like(w[count:])]
+        )
+
+    def pushed(self, signal: Array) -> Array:
+        history = self.view.history
+        return jnp.pad(jnp.concatenate([signal, times_vector(self.C, signal)]), (0, history.size - history.dy))
+
+    def modelled(self, linear: SolvedPlant) -> SolvedPlant:
+        A, B = jnp.split(self.model, [len(self.model)], axis=1)
+        return linear._replace(A=A, B=B, Q=self.view.seen_of(linear.Q))
 
 
 @record
@@ -72,6 +119,7 @@ class Nonlinear(Response):
 class WithSensorNoise(Nonlinear):
     sensor_factor: Any  # the symmetric root of sensor_cov
     has_sensor_noise: ClassVar[bool] = True
+    shows_state: ClassVar[bool] = False
 
     def measured(self, x: Array, noise: Array) -> Array:
         return x + times_vector(self.sensor_factor, noise)

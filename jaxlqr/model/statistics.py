@@ -90,6 +90,11 @@ def no_data(dx: int, du: int) -> Statistics:
     return Statistics(jnp.zeros((dz, dz)), jnp.zeros((dx, dz)), jnp.zeros((dx, dx)), jnp.zeros(()))
 
 
+def of_first(statistics: Statistics, rows: int) -> Statistics:
+    """Those for predicting only so many entries of the next state."""
+    return statistics._replace(Y=statistics.Y[:rows], V=statistics.V[:rows, :rows])
+
+
 def with_prior(statistics: Statistics, prior: Any, ridge: Any) -> Statistics:
     """Statistics whose least-squares loss has ridge * |model - prior|^2 added."""
     G, Y, V, steps = statistics

@@ -10,12 +10,21 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr._tracing import explaining_tracers
+from jaxlqr.model.history import History
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
 
 _NEW = 1e-9  # the least part of a direction that must lie outside the span of those before it
 
 
-def tangent_space(model: Callable[[Any], Any], nominal: Any) -> tuple[np.ndarray, np.ndarray]:
+def unknown_rows(plant: Any, lags: Any) -> Any:
+    """A plant's [A B], or the ARX model of an `OutputPlant`."""
+    if isinstance(plant, OutputPlant) == (lags is None):
+        raise ValueError("lags must be given for an OutputPlant, and for no other plant.")
+    return plant.model if lags is None else plant._lqg.predictor.rows(History.checked(plant.dy, plant.du, lags).lags)
+
+
+def tangent_space(model: Callable[[Any], Any], nominal: Any, lags: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Independent derivatives of [A B], and its value, at the nominal parameters."""
     if not callable(model):
         raise ValueError("model must be a function that takes the parameters and returns [A B].")
@@ -26,7 +35,7 @@ def tangent_space(model: Callable[[Any], Any], nominal: Any) -> tuple[np.ndarray
         found = model(parameters)
         if isinstance(found, tuple) and len(found) == 2 and np.ndim(found[0]) == 2:  # A and B
             return jnp.column_stack([jnp.asarray(part, float) for part in found])
-        return found.model if isinstance(found, Plant) else jnp.asarray(found, float)
+        return unknown_rows(found, lags) if isinstance(found, Plant | OutputPlant) else jnp.asarray(found, float)
 
     with enable_x64(), explaining_tracers("model"):
         value, slopes = jax.jit(lambda at: (as_matrix(at), jax.jacfwd(as_matrix)(at)))(point)

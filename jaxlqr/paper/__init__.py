@@ -11,4 +11,9 @@ FIGURES = {
     "regimes": ("long_horizon", "regimes"),
 }
 # Studies of their own, which "all" leaves out for their time.
-STUDIES = {"field": ("rivals", "rivals"), "fleet": ("fleets", "fleets"), "features": ("winds", "winds")}
+STUDIES = {
+    "field": ("rivals", "rivals"),
+    "fleet": ("fleets", "fleets"),
+    "features": ("winds", "winds"),
+    "output": ("outputs", "outputs"),
+}

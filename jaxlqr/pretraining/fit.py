@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
-from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis import Basis, of_outputs, weight_matrix
 from jaxlqr.pretraining.validation import UNKNOWN, Validation, complaints, wrapped
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ class Fit(Described):
         from jaxlqr.pretraining import drawing
 
         if not self.validation:
-            raise ValueError("This fit has no evidence to draw, since it was made with validate=False.")
+            raise ValueError("This fit has no evidence to draw, since it was made with validate=False, or with lags.")
         last = len(self.validation) - 1
         chosen = self._worst() if system is None else self.validation[_checks.integer("system", system, 0, last)]
         if figure is None:
@@ -106,7 +106,10 @@ class Fit(Described):
         rows.append(("by dimension", "\n".join(table)))
         if self.basis.weighting is not None:
             rows.append(
-                ("weighted by", f"noise of deviations {_row(np.diag(np.linalg.inv(self.basis.weighting)) ** 0.5)}")
+                (
+                    "weighted by",
+                    f"noise of deviations {_row(np.diag(np.linalg.inv(weight_matrix(of_outputs(self.basis)))) ** 0.5)}",
+                )
             )
         if self.intercepts and self.operating_points:
             more = f", and {count - 1} more" if (count := sum(map(len, self.intercepts))) > 1 else ""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
-from jaxlqr.model.basis import Basis, unvec, vec
+from jaxlqr.model.basis import Basis, unvec, vec, with_lags
 from jaxlqr.pretraining import judging, validation
 from jaxlqr.pretraining.data import Systems, check_identifiable, read_systems, reduced
 from jaxlqr.pretraining.descent import descend, starting_point
@@ -39,6 +39,7 @@ def pretrain(
     weighting: str | None = None,
     method: str = "least-squares",
     validate: bool = True,
+    lags: int | None = None,
 ) -> Fit:
     """Fit one basis, and weights for each system, to the logs of related systems.
 
@@ -63,6 +64,8 @@ def pretrain(
         method: "instruments" fits by instrumental variables, which noise on the measured states does not bias.
         validate: check each system's model on its held-out steps, and warn with a `FitWarning` if it should not be
             believed.
+        lags: for logs of outputs in place of states. The basis is then one of ARX models with so many lags, for an
+            `OutputPlant`, and `offset` has a row for each output. Such a fit is not validated.
 
     Returns:
         A `Fit`. Print it to read the verdict, and give its `basis` to a learner.
@@ -82,6 +85,10 @@ def pretrain(
     by_instruments = _checks.choice("method", method, ("least-squares", "instruments")) == "instruments"
     validate, held_out = _checks.flag("validate", validate), _checks.number("held_out", held_out, high=0.5)
     given = read_systems(logs)
+    if lags is not None:
+        if by_instruments:
+            raise ValueError('With lags, least squares allows for the sensors\' noise. Leave out method="instruments".')
+        given, validate = [steps.with_lags(_checks.integer("lags", lags)) for steps in given], False
     means = [steps.means() for steps in given]
     raw, centred = reduced(given, held_out), reduced(map(Steps.less, given, means), held_out)
     parts = centred if centre else raw
@@ -138,7 +145,7 @@ def pretrain(
         fitted = map(judging.Fitted, given, means if centre else [None] * count, models, early_models, instrumented)
         validation.warn_of(validations := judging.validate(list(fitted), held_out, off_centre))
     return Fit(
-        basis=basis.weighted(units.rows.T @ units.rows if weighted else None),
+        basis=with_lags(basis.weighted(units.rows.T @ units.rows if weighted else None), lags),
         weights=vec(changes) @ basis.matrix,
         loss=loss,
         converged=converged,

@@ -1,10 +1,12 @@
 """One system's logs as a single table of steps."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr.model.history import History
 from jaxlqr.pretraining.logs import Log
 
 _WINDOW = 1000  # steps in each of the stretches that stand for a long log
@@ -18,6 +20,7 @@ class Steps(NamedTuple):
     pair: np.ndarray  # which of `pairs` it is from
     pairs: list[Any]  # as the user gave them
     entry: str  # such as logs[2]
+    history: History | None = None  # if z is [s u], and only the outputs follow
 
     @classmethod
     def of(cls, given: Any, entry: str) -> "Steps":
@@ -50,7 +53,12 @@ class Steps(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.log.names if self.log else (*_numbered("x", self.dx), *_numbered("u", self.du))
+        if not (history := self.history):
+            return self.log.names if self.log else (*_numbered("x", self.dx), *_numbered("u", self.du))
+        own = self.log.names if self.log else (*_numbered("y", history.dy), *_numbered("u", history.du))
+        return tuple(
+            history.laid_out(np.array([[f"{name}[t-{i}]" for name in own] for i in range(history.lags)])).tolist()
+        )
 
     @property
     def source(self) -> str:
@@ -76,11 +84,12 @@ class Steps(NamedTuple):
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         of_pair = np.array([numbers[key] for key in keys])
         group, columns = of_pair[self.pair], [*self.z.T, *self.following.T]
-        counts = np.bincount(group)
-        means = np.column_stack([np.bincount(group, column) / counts for column in columns])
+        total = functools.partial(np.bincount, group, minlength=len(numbers))
+        counts = np.maximum(total(), 1)  # a stretch that is shorter than the lags has no steps
+        means = np.column_stack([total(column) / counts for column in columns])
         # A second pass takes out the round-off of the first, which a large operating point makes large.
         left = (column - mean[group] for column, mean in zip(columns, means.T, strict=True))
-        return (means + np.column_stack([np.bincount(group, column) / counts for column in left]))[of_pair]
+        return (means + np.column_stack([total(column) / counts for column in left]))[of_pair]
 
     def less(self, means: np.ndarray) -> "Steps":
         rows = np.hstack([self.z, self.following]) - means[self.pair]
@@ -95,6 +104,14 @@ class Steps(NamedTuple):
         since = np.arange(len(rows)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
         age = np.minimum(self.age[rows], since)
         return self._replace(z=self.z[rows], following=self.following[rows], age=age, pair=self.pair[rows])
+
+    def with_lags(self, lags: int) -> "Steps":
+        """Take the states for outputs, and keep the steps that have a whole history behind them."""
+        history, rows = History.checked(self.dx, self.du, lags), np.flatnonzero(self.age >= lags - 1)
+        if not rows.size:
+            raise ValueError(f"{self.source} has no {lags} steps in a row, so it is too short for so many lags.")
+        _checks.fits_in_memory("The histories", 32 * lags * self.z.size, "Use fewer lags or steps.")
+        return self.take(rows)._replace(z=history.laid_out(self.z[rows[:, None] - np.arange(lags)]), history=history)
 
     def thinned(self, systems: int = 1) -> "Steps":
         """Evenly spaced stretches of a long log, which show any fault that is large enough to matter."""

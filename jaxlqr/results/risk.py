@@ -14,9 +14,8 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of
 from jaxlqr.linalg import host
-from jaxlqr.model.costs import cost_to_go, excess_cost
-from jaxlqr.model.kinds import linearised, parts_of
-from jaxlqr.model.plant import Plant
+from jaxlqr.model.costs import best_gain, cost_to_go, excess_cost, loop_of, view_of
+from jaxlqr.model.kinds import Linear, linearised, parts_of
 from jaxlqr.results.design import mean_of
 from jaxlqr.results.fields import Outcome
 
@@ -36,7 +35,7 @@ _SIGNS = (
 class AbortRule(NamedTuple):
     """What the abort rule of a point's runs depends on."""
 
-    plant: Plant
+    plant: Linear
     K0: np.ndarray
     state_bound: Any  # one number, or one for each state
     gain_bound: float
@@ -53,7 +52,7 @@ class AbortRule(NamedTuple):
 
     @classmethod
     def on_worst(
-        cls, plants: list[Plant], K0: np.ndarray, state_bound: Any, gain_bound: float, cold: bool
+        cls, plants: list[Linear], K0: np.ndarray, state_bound: Any, gain_bound: float, cold: bool
     ) -> "AbortRule":
         """The rule for plants that follow each other. An abort's cost is taken on the one that K0 suits least."""
         if len(plants) == 1:
@@ -63,7 +62,7 @@ class AbortRule(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _worst(plants: tuple[Plant, ...], gain: bytes) -> tuple[Plant, bool]:
+def _worst(plants: tuple[Linear, ...], gain: bytes) -> tuple[Linear, bool]:
     losses = [excess_cost(plant, np.frombuffer(gain).reshape(plant.du, plant.dx)) for plant in plants]
     return plants[np.argmax(losses)], max(losses) == np.inf
 
@@ -77,18 +76,18 @@ class _Costs(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def _costs(plant: Plant, gain: bytes, weights: bytes) -> _Costs:
+def _costs(plant: Linear, gain: bytes, weights: bytes) -> _Costs:
     """|x|^2 has these weights on the squares of its entries."""
-    weight = np.diag(np.frombuffer(weights))
+    weight = np.diag(view_of(plant).on_state(np.frombuffer(weights)))
     K0, ratios = np.frombuffer(gain).reshape(plant.du, plant.dx), [0.0]
-    for K, P in ((plant.K, plant.P), (K0, P0 := cost_to_go(plant, K0))):
-        squares = host.lyapunov(plant.A + plant.B @ K, weight)
+    for loop, P in ((plant.A + plant.B @ plant.K, plant.P), (loop_of(plant, K0), P0 := cost_to_go(plant, K0))):
+        squares = host.lyapunov(loop, weight)
         by_noise = np.sum(squares * plant.noise_cov), np.sum(P * plant.noise_cov)
         by_input = np.diag(plant.B.T @ squares @ plant.B), np.diag(plant.R + plant.B.T @ P @ plant.B)
         ratios += [a / b for a, b in (by_noise, *zip(*by_input, strict=True)) if b > 0]
-    S = host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov)
+    S = host.lyapunov(loop_of(plant, K0).T, plant.noise_cov)
     recovery = np.sum(P0 * S) / (np.sum(weight * S) or 1)
-    return _Costs(plant.optimal_cost, _size(plant.K), excess_cost(plant, K0), max(ratios), recovery)
+    return _Costs(plant.optimal_cost, _size(best_gain(plant)), excess_cost(plant, K0), max(ratios), recovery)
 
 
 def _size(gains: np.ndarray) -> np.ndarray:
@@ -131,7 +130,7 @@ class AbortRisk:
         weights = np.ones(plant.dx)
         if np.ndim(state_bound):  # a box counts as the ellipsoid within it
             weights, state_bound = (1 / np.asarray(state_bound, float)) ** 2, 1.0
-        costs, timeline = _costs(plant, (plant.K if cold else K0).tobytes(), weights.tobytes()), self._timeline
+        costs, timeline = _costs(plant, (best_gain(plant) if cold else K0).tobytes(), weights.tobytes()), self._timeline
         ends = timeline.times[timeline.epoch_positions]
         with np.errstate(all="ignore"):
             regret = runs["regret"].take(timeline.epoch_positions, axis=1)
@@ -175,8 +174,8 @@ class AbortRisk:
             plant, _, state_bound, *_ = self._abort_rule_of(*divmod(point, self._plants or 1))
             epochs = doubtful[point]
             (total, worst), count = self._gains[point][:, epochs], self._count[point, epochs, None]
-            usual = np.where(count >= _ENOUGH, total / count, plant.K)
-            stable = host.is_stable(plant.A + plant.B @ (usual + _STRETCH * (worst - usual)))
+            usual = np.where(count >= _ENOUGH, total / count, best_gain(plant))
+            stable = host.is_stable(loop_of(plant, usual + _STRETCH * (worst - usual)))
             strays[point, epochs, 0] = ~stable & np.isfinite(state_bound).any()
         return np.stack([self._aborted, unstable, self._state_near, strays[..., 1], strays[..., 0]], axis=-1)
 

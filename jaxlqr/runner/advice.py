@@ -12,12 +12,10 @@ from jaxlqr.learners.per_step.regulator import SelfTuningRegulator
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.traits import start_of
-from jaxlqr.linalg import host
 from jaxlqr.model.basis import Basis, tilt_of
-from jaxlqr.model.costs import cost_to_go, curvature
+from jaxlqr.model.costs import cost_to_go, covariance_of, curvature
 from jaxlqr.model.driven import DrivenPlant, signals_of
-from jaxlqr.model.kinds import first_linear, linearised, parts_of
-from jaxlqr.model.plant import Plant
+from jaxlqr.model.kinds import Linear, first_linear, first_modelled, linearised, parts_of
 from jaxlqr.model.signals import steps_in
 from jaxlqr.model.subspaces import holds, misfit
 from jaxlqr.runner.points import Point, plants_in
@@ -74,7 +72,7 @@ def _heavy_ridge(point: Point, first_epoch: int) -> str | None:
     if not isinstance(learner, SelfTuningRegulator) or start_of(learner).cold or not learner.wait:
         return None  # one that does not wait trusts its prior on purpose
     plant, K0 = first_linear(plant), learner.K0
-    states = host.lyapunov((plant.A + plant.B @ K0).T, plant.noise_cov + plant.B * learner.variance @ plant.B.T)
+    states = covariance_of(plant, K0, np.eye(plant.du) * learner.variance)
     variances = np.append(np.diag(states), np.diag(K0 @ states @ K0.T) + learner.variance)
     if not ((variances > 0) & (learner.ridge > learner.wait * variances)).any():
         return None
@@ -111,12 +109,12 @@ def _idle_tilt(point: Point) -> str | None:
     return None
 
 
-def _is_idle(basis: Basis, plant: Plant) -> bool:
+def _is_idle(basis: Basis, plant: Linear) -> bool:
     """The test in the given units is quick, and spares most points of a sweep the one in natural units."""
     within, model = _IDLE * tilt_of(basis), plant.model
     if model.shape != basis.offset.shape or misfit(basis, model) > within * np.linalg.norm(model):
         return False
-    return holds(basis, plant, within)
+    return holds(basis, first_modelled(plant, (plant.du, plant.dx)), within)
 
 
 def _tilted_bases(learner: object) -> list[Basis]:

@@ -142,7 +142,7 @@ class Batch:
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """dx and du."""
+        """dx and du. That dx counts any hidden states too."""
         return self.plants.first.linear.B.shape[-2:]
 
     @functools.cached_property
@@ -153,4 +153,5 @@ class Batch:
         return _COPIES * copies + _SQUARES * 8 * (sum(self.sizes) + self.feature_count) ** 2 * bool(self.feature_count)
 
     def fields(self, trajectory: bool) -> Fields:
-        return fields_of(self.timeline, *self.sizes, self.shapes.records, trajectory, self.shapes.plants)
+        (dx, du), hidden = self.sizes, self.plants.first.linear.view.hidden
+        return fields_of(self.timeline, dx - hidden, du, self.shapes.records, trajectory, self.shapes.plants)

@@ -36,7 +36,7 @@ from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import width_for
 from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import check_on_host, count_seeds, host_call
+from jaxlqr.runner.points import count_seeds, host_call, paired_on_host
 from jaxlqr.runner.strategy import program_for
 
 _Call = tuple[Generator, tuple, dict[str, Any]]  # with one run's arguments, and the keywords
@@ -72,7 +72,7 @@ def which_kernels(
     """
     timeline, runs = Timeline.of(first_epoch, epochs, epoch_ends, None, horizon), count_seeds(seeds)
     trajectory = _checks.flag("trajectory", trajectory)
-    check_on_host(plant, learner, timeline.epochs)
+    plant, learner = paired_on_host(plant, learner, timeline.epochs)
     learner, first = on_schedule(learner, timeline.ends), np.zeros(1, np.int64)
     batch, trigger = Batch.of([(plant, learner)], timeline, first, first), trigger_of(learner)
     watches = trigger is not None and not isinstance(trigger, Timetable)

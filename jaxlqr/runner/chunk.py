@@ -46,6 +46,7 @@ class RunningChunk:
         self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.shapes.plants, recorded
         self._times = np.zeros(width * (self._plants or 1), np.int64)
+        self._view = batch.plants.first.linear.view
         self.done = 0.0  # runs' worth of work
         case = batch.case(self._padded)
         if recorded is not None:
@@ -79,7 +80,11 @@ class RunningChunk:
         if self._recorded is None:
             return case
         steps = np.minimum(self._times[:, None] + np.arange(self._program.trajectory), self._recorded.shape[1] - 1)
-        ahead: dict = {"recorded": self._recorded[self._padded[:, None], steps], "recorded_from": self._times}
+        rows, (dx, du) = self._recorded[self._padded[:, None], steps], case.plant.first.linear.B.shape[-2:]
+        rows = np.insert(
+            rows, np.full(dx + du - rows.shape[2], rows.shape[2] - du), 0, axis=2
+        )  # for the older entries of a history
+        ahead: dict = {"recorded": rows, "recorded_from": self._times}
         return case._replace(source=case.source._replace(**ahead))
 
     def _through(
@@ -113,6 +118,7 @@ class RunningChunk:
 
     def _keep_steps(self, own: Outcome, trajectory: Trajectory, x: np.ndarray) -> None:
         """Copy a call's states and inputs into the outcome."""
+        x = self._view.seen(x.T).T
         states, inputs = trajectory.states_and_inputs(x.shape[1])
         for row, (first, last) in enumerate(zip(trajectory.first[: self._runs], self._times, strict=False)):
             steps, known = min(last - first, inputs.shape[1]), int(first > 0)  # the last call gave the first state

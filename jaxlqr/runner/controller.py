@@ -35,6 +35,7 @@ from jaxlqr.learners.traits import (
     applied_features,
     early_update_shares,
     feature_count,
+    on_history,
     on_schedule,
     refuse_warm_up,
     trigger_of,
@@ -42,6 +43,7 @@ from jaxlqr.learners.traits import (
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.points import host_call, refuse_traced
+from jaxlqr.runner.seen import Window, history_for
 from jaxlqr.runner.solvers import Solvers
 
 T = TypeVar("T")
@@ -113,6 +115,8 @@ class Controller:
         epoch_ends: the steps at which it updates, in place of `first_epoch`. After the last, epochs double.
         seed: it then explores as that seed of `simulate` does.
         operating_point: an equilibrium (x0, u0). The learner and its bounds then see x - x0, and `act` adds u0.
+        outputs: their number, for output feedback. `act`, Q and x0 are then of the outputs, and the learner sees their
+            history, as on an `OutputPlant`. A basis with `lags` implies it, and for `AdaptiveLQG` so does Q's size.
 
     Attributes:
         time: the steps taken.
@@ -135,6 +139,7 @@ class Controller:
     status: Status
     abort_time: int
     _control: Control
+    _window: Window | None = None
 
     @host_call()
     def __init__(
@@ -147,20 +152,23 @@ class Controller:
         epoch_ends: ArrayLike | None = None,
         seed: int = 0,
         operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+        outputs: int | None = None,
     ) -> None:
         refuse_traced(learner, Q, R)
         self._timeline = Timeline.of(first_epoch, 1, epoch_ends)
         check_learner(learner, self._timeline.epochs)
-        self._learner = learner = on_schedule(learner, self._timeline.ends)
+        history = history_for(learner, Q, outputs)
+        self._learner = learner = on_schedule(on_history(learner, history), self._timeline.ends)
         refuse_warm_up(learner, "Controller")
         self._timeline = self._timeline.with_early_updates(early_update_shares(learner))
         self._du, self._dx = du, dx = learner.K0.shape
-        self._costs = _checks.semidefinite("Q", Q, dx), _checks.semidefinite("R", R, du)
+        dy, self._window = (history.dy, Window(history)) if history else (dx, None)
+        self._costs = np.pad(_checks.semidefinite("Q", Q, dy), (0, dx - dy)), _checks.semidefinite("R", R, du)
         is_pair = isinstance(operating_point, tuple | list) and len(operating_point) == 2
         if operating_point is not None and not is_pair:
             raise ValueError("operating_point must be a pair (x0, u0) of a state and the input that holds it.")
-        x0, u0 = operating_point or (np.zeros(dx), np.zeros(du))
-        self._x0 = _checks.vector("operating_point's x0", x0, dx)
+        x0, u0 = operating_point or (np.zeros(dy), np.zeros(du))
+        self._x0 = _checks.vector("operating_point's x0", x0, dy)
         self._u0 = _checks.vector("operating_point's u0", u0, du)
         self._key = noise.keys(np.int64(_checks.integer("seed", seed, 0, 2**63 - 1)))
         self._rows, self._filled = np.zeros((_BLOCK + 1, dx + du + feature_count(learner))), 0
@@ -173,7 +181,7 @@ class Controller:
             trace_trigger(self._numbers[0]), trace_steps(self._numbers[0])
         self._follow(*self._call(_begin, *self._costs, np.array(self._epoch)))
         # So that no step waits for the compiler:
-        self._update(thorough=False), self._aborted(True), self._input(x0 := 0 * self._x0, self._exploration())
+        self._update(thorough=False), self._aborted(True), self._input(x0 := np.zeros(dx), self._exploration())
         if self._watches:
             self._after_step(self._rows[0], x0)
 
@@ -181,7 +189,8 @@ class Controller:
         """Take one step.
 
         Args:
-            x: the state that was just measured. One that is not finite raises ValueError, and changes nothing.
+            x: the state, or the outputs, as just measured. If that is not finite it raises ValueError, and changes
+                nothing.
             g: a standard normal draw for the exploration, in place of the controller's own.
 
         Returns:
@@ -191,7 +200,8 @@ class Controller:
             >>> jl.Controller(jl.FixedGain(-0.5)).act([2]).tolist()
             [-1.0]
         """
-        x = _checks.vector("x", x, self._dx) - self._x0
+        x = _checks.vector("x", x, len(self._x0)) - self._x0
+        x = self._window.after(x) if self._window else x
         g = self._exploration() if g is None else _checks.vector("g", g, self._du)
         self._rows[self._filled, : self._dx] = x
         if self.status == Status.OK and self.time:
@@ -211,7 +221,10 @@ class Controller:
             if not all(map(math.isfinite, u.tolist())):
                 self._follow(self._aborted(at_bound=False))
         self.time += 1
-        return (u if self.status == Status.OK else self.gain[:, : self._dx] @ x) + self._u0
+        u = u if self.status == Status.OK else self.gain[:, : self._dx] @ x
+        if self._window:
+            self._window.move(x, u)
+        return u + self._u0
 
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"

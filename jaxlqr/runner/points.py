@@ -11,7 +11,7 @@ from jaxlqr import _checks
 from jaxlqr._compat import refuse_after_fork, without_set_mesh
 from jaxlqr._tracing import is_traced
 from jaxlqr.compiling.stamps import one_call
-from jaxlqr.core.checks import check_fleet, check_method, check_point
+from jaxlqr.core.checks import check_fleet, check_method, paired
 from jaxlqr.core.timeline import whole_numbers
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
@@ -40,9 +40,9 @@ def refuse_traced(*given: Any) -> None:
         )
 
 
-def check_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> None:
+def paired_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> tuple[AnyPlant, Learner]:
     refuse_traced(plant, learner)
-    check_point(plant, learner, epochs)
+    return paired(plant, learner, epochs)
 
 
 def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
@@ -56,7 +56,7 @@ def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
 
 def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:
     if not isinstance(plant, list | tuple):
-        check_on_host(plant, learner, epochs)
+        plant, learner = paired_on_host(plant, learner, epochs)
         check_options(plant, learner, options)
         return plant, learner
     refuse_traced(list(plant), learner)

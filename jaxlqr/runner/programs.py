@@ -24,7 +24,6 @@ from jaxlqr.core.resumable import Logged, Paused, Program, Progress
 from jaxlqr.core.schedules import WATCHED
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.learners.base import Learner
-from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.runner.code import UsersCode
 
 BEGINNING = np.zeros(2, np.int64)  # the position at which a window starts
@@ -99,7 +98,7 @@ class LearnerOutside(LearnerInside):
         stand_ins: tuple[Learner, bool],
     ) -> None:
         """`stand_ins` are those of the runs, and whether each run has its own."""
-        self._own = Case(PlantArrays(case.plant.first.linear), case.learner, Source(case.source.key))
+        self._own = Case(case.plant.first.for_learner, case.learner, Source(case.source.key))
         self._axes = program.axes
         self._method = dataclasses.replace(program.method, stepping=Stepping(), leap=False)
         self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window

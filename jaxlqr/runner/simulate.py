@@ -17,18 +17,18 @@ from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import on_schedule, refuse_warm_up
-from jaxlqr.model.kinds import AnyPlant, check_plant
+from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.results.fields import RECORD, Outcome, bytes_per_run, fields_of, records_in
 from jaxlqr.results.precision import checked_precision, needs_more, rounds, shortfall, width_of
 from jaxlqr.results.result import Result, last_row
 from jaxlqr.results.risk import AbortRisk, AbortRule
-from jaxlqr.runner import whiteness
+from jaxlqr.runner import recorded, whiteness
 from jaxlqr.runner.advice import advise
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches
 from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point, check_on_host, check_options, count_seeds, host_call, list_seeds, refuse_traced
+from jaxlqr.runner.points import Point, check_options, count_seeds, host_call, list_seeds, paired_on_host, refuse_traced
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.shapes import record_shapes
 
@@ -60,7 +60,8 @@ def simulate(
     whatever JAX's settings say. A run that goes wrong gets a status, and leaves the others alone.
 
     Args:
-        plant: the true system: a `Plant`, `ChangingPlant`, `NonlinearPlant`, `DisturbedPlant` or `DrivenPlant`.
+        plant: the true system: a `Plant`, `OutputPlant`, `ChangingPlant`, `NonlinearPlant`, `DisturbedPlant` or
+            `DrivenPlant`.
         learner: such as `SelfTuning` or `CertaintyEquivalent`, or your own subclass of `Learner` or `StepLearner`.
         seeds: a count n, meaning 0 to n - 1, or the seed numbers themselves.
         first_epoch: the steps before the learner's first update.
@@ -97,7 +98,7 @@ def simulate(
     refuse_traced(seeds)
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
-    check_on_host(plant, learner, timeline.epochs)
+    plant, learner = paired_on_host(plant, learner, timeline.epochs)
     check_options(plant, learner, options)
     check_horizon(plant, learner, timeline.horizon)
     learner = on_schedule(learner, timeline.ends)
@@ -127,6 +128,7 @@ def replay(
     block_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
+    v: ArrayLike | None = None,
 ) -> Result:
     """Run a learner as `simulate` does, but on noise that you supply, and keep the states and inputs.
 
@@ -141,6 +143,7 @@ def replay(
         first_epoch: the epochs double from this until T, which cuts the last one short.
         seeds: one for each run. They drive only a learner's own random choices, and sensor noise.
         epoch_ends, checkpoints, dtype, chunk_size, block_size, devices, progress: as for `simulate`.
+        v: (runs, T, dy), for an `OutputPlant`: added to the outputs that follow each step. By default it is the seeds'.
 
     Returns:
         A `Result` with `states` and `inputs`.
@@ -151,29 +154,23 @@ def replay(
         >>> jl.replay(plant, jl.FixedGain(-0.5), w=silence, g=silence).states.ravel().tolist()
         [8.0, 4.0, 2.0, 1.0]
     """
-    refuse_traced(w, g, seeds)
-    check_plant(plant)
-    size = 8 * 3 * sum(getattr(a, "size", 0) for a in (w, g))
-    _checks.fits_in_memory("The noise and the trajectories", size, "Replay fewer runs at a time.")
-    w, g = _checks.array("w", w), _checks.array("g", g)
-    if w.ndim != 3 or w.shape[2] != plant.dx or not w.size:
-        raise ValueError(f"w must have shape (runs, T, {plant.dx}), but has shape {w.shape}.")
-    if g.shape != (*w.shape[:2], plant.du):
-        raise ValueError(f"g must have shape {(*w.shape[:2], plant.du)} to match w, but has shape {g.shape}.")
+    refuse_traced(w, g, v, seeds)
+    plant, learner = paired_on_host(plant, learner, 1)
+    w, g, v = recorded.checked_noise(plant, w, g, v)
     if seeds is not None and count_seeds(seeds) != len(w):
         raise ValueError(f"seeds gives {count_seeds(seeds)} runs, but w has {len(w)}.")
     timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
     options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
-    check_on_host(plant, learner, timeline.epochs)
+    learner.check(timeline.epochs)
     check_options(plant, learner, options)
     check_horizon(plant, learner, timeline.horizon)
     learner = on_schedule(learner, timeline.ends)
     refuse_warm_up(learner, "replay")
-    noise = np.concatenate([w, g], axis=2)
-    del w, g
-    numbers = list_seeds(len(noise) if seeds is None else seeds)
+    numbers = list_seeds(len(w) if seeds is None else seeds)
+    noise = np.concatenate([recorded.pushes(plant, w, v, numbers), g], axis=2)
+    del w, g, v
     found = run_point((plant, learner), numbers, timeline, options, progress, noise)
-    if fault := whiteness.fault_for(plant, noise[..., : plant.dx], found["states"], found["inputs"]):
+    if fault := whiteness.fault_for(plant, noise[..., : -plant.du], found["states"], found["inputs"]):
         warnings.warn(
             f"w is not the noise that the plant describes: {fault}. So denoised_regret is just the realised regret, "
             "which is still measured against plant.optimal_cost.",

@@ -20,7 +20,9 @@ _AT_ONCE = 2**16  # steps
 
 def fault_for(plant: AnyPlant, w: np.ndarray, states: np.ndarray, inputs: np.ndarray) -> str | None:
     """The same as `fault_of`, for each stretch of steps in which the plant's noise_cov stays the same."""
-    starts = zip((0, *switches_of(plant)), (part.noise_cov for part in parts_of(plant)), strict=True)
+    starts = zip(
+        (0, *switches_of(plant)), (part.noise_cov[: w.shape[2], : w.shape[2]] for part in parts_of(plant)), strict=True
+    )
     stretches = [next(same) for _, same in itertools.groupby(starts, lambda start: start[1].tobytes())]
     ends = [*(start for start, _ in stretches[1:]), w.shape[1]]
     for (start, noise_cov), end in zip(stretches, ends, strict=True):

@@ -17,11 +17,16 @@ from jaxlqr._pytree import Node
 from jaxlqr._version import __version__
 from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.model import output_plant
 from jaxlqr.model.changing import ChangingPlant
+from jaxlqr.model.costs import best_gain
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.fleet import Fleet
+from jaxlqr.model.history import History
+from jaxlqr.model.kinds import Linear
 from jaxlqr.model.nonlinear import NonlinearPlant
+from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.options import Options
@@ -29,7 +34,7 @@ from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Plan
 from jaxlqr.sweeps.seed_sets import SeedSet
 
-FORMAT, VERSION = "jaxlqr store", 8
+FORMAT, VERSION = "jaxlqr store", 9
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
 
 
@@ -37,6 +42,8 @@ def _plain(value: Any) -> Any:
     """Describe a value as JSON. Of a function or an unknown object, only its name is kept."""
     if isinstance(value, Plant):
         return {name: _plain(getattr(value, name)) for name in ARGUMENTS}
+    if isinstance(value, OnHistory):
+        return {name: _plain(getattr(value.plant, name)) for name in output_plant.ARGUMENTS} | {"lags": value.lags}
     if isinstance(value, ChangingPlant):
         return {"plants": _plain(value.plants), "times": _plain(value.times)}
     if isinstance(value, NonlinearPlant):
@@ -70,6 +77,12 @@ def _linear_parts(plant: dict[str, Any]) -> list[dict[str, Any]]:
     if "driven" in plant:
         return _linear_parts(plant["driven"])
     return [part.get("linearised", part) for part in plant.get("plants", [plant])]
+
+
+def _rebuilt(part: dict[str, Any]) -> Linear:
+    if "lags" not in part:
+        return Plant(**part)
+    return OnHistory(output_plant.OutputPlant(**{name: part[name] for name in output_plant.ARGUMENTS}), part["lags"])
 
 
 def settings(options: Options) -> dict[str, Any]:
@@ -130,13 +143,14 @@ def libraries() -> dict[str, str]:
 def plan_of(experiment: dict[str, Any], seed_sets: list[SeedSet]) -> Plan:
     def group(points: list[int], records: dict[str, list[int]]) -> Group:
         indices = experiment["points"][points[0]]["plant"]
-        dx, du = np.shape(_linear_parts(experiment["plants"][np.ravel(indices)[0]])[0]["B"])
+        dx, du = np.shape((first := _linear_parts(experiment["plants"][np.ravel(indices)[0]])[0])["B"])
+        dx = History(len(first["C"]), du, first["lags"]).size if "lags" in first else dx
         shapes = tuple((name, tuple(shape)) for name, shape in records.items())
         return Group(np.array(points), dx, du, shapes, len(indices) if isinstance(indices, list) else 0)
 
     @functools.lru_cache(maxsize=1024)
-    def plants(index: int) -> list[Plant]:
-        return [Plant(**part) for part in _linear_parts(experiment["plants"][index])]
+    def plants(index: int) -> list[Linear]:
+        return [_rebuilt(part) for part in _linear_parts(experiment["plants"][index])]
 
     def abort_rule_of(index: int, member: int) -> AbortRule:
         point = experiment["points"][index]
@@ -147,7 +161,7 @@ def plan_of(experiment: dict[str, Any], seed_sets: list[SeedSet]) -> Plan:
         cold = point["learner"].get("protocol_start", {}).get("cold", False)
         own = plants(point["plant"])
         return AbortRule.on_worst(
-            own, np.array(point["learner"].get("K0", own[0].K), float), state_bound, gain_bound, cold
+            own, np.array(point["learner"].get("K0", best_gain(own[0])), float), state_bound, gain_bound, cold
         )
 
     timeline = Timeline(np.array(experiment["epoch_ends"], np.int64), np.array(experiment["times"], np.int64))

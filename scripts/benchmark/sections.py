@@ -100,6 +100,22 @@ def limit() -> None:
 
 
 @section
+def outputs() -> None:
+    """Least squares in an ARX basis of 20 lags on the two masses, beside the main job."""
+    basis = jl.Basis.arx(1, 1, 20)
+    learner = jl.CertaintyEquivalent(basis, np.zeros((1, basis.dx)), jl.exploration.geometric(0.1), 100, data="all")
+    job = functools.partial(jl.simulate, jl.plants.two_masses(), learner, 1024, progress=False)
+    main, stepped, leapt = take_turns(*map(clocked, (simulate, job, lambda: job(epochs=15, method="leap"))), rounds=3)
+    report(
+        "stepped, with its updates",
+        stepped / main,
+        "the main job's time",
+        f"{stepped / 1024 / HORIZON * 1e9:.0f} ns a step",
+    )
+    report("leapt to 2^24", leapt / main, "the main job's time", f"{leapt:.1f} s")
+
+
+@section
 def large() -> None:
     """Random stable plants with a full basis, over three epochs to T = 65536, beside a C++ loop for large plants."""
     if (loop := yardstick("wide")) is None:

@@ -46,6 +46,7 @@ def variants() -> list[Variant]:
         frames = loops.forward(step, one, one, course), loops.backward(step, one, one, course, {0: one}, (0, 1))
     every = itertools.starmap(Variant, itertools.product(HAND_WRITTEN, ("float64", "float32"), (False, True)))
     used = [each for each in every if (each.source, each.dtype) != ("reversing", "float32")]
+    used = [each for each in used if not (each.source == "history" and each.wide)]
     return used + [frame.variant for frame in frames]
 
 

@@ -23,14 +23,21 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import Alone, FleetLearner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.restarting.learner import Restarting
-from jaxlqr.model.basis import Basis
+from jaxlqr.linalg import host
+from jaxlqr.model.basis import Basis, with_lags
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.delay import delayed_model
+from jaxlqr.model.fleet import NO_OUTPUTS
+from jaxlqr.model.history import History
+from jaxlqr.model.kinds import first_modelled
+from jaxlqr.model.on_history import OnHistory
+from jaxlqr.model.output_plant import OutputPlant, on_history
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import excitation
 
 _NO_WORST = 'direction = "worst" is for a single plant without a delay.'
-_BASES: dict[str, Callable[[Plant], Basis]] = {
+_BASES: dict[str, Callable[[Any], Basis]] = {
+    "arx": lambda plant: Basis.arx(plant.history.dy, plant.du, plant.lags),
     "full": lambda plant: Basis.full(plant.dx, plant.du),
     "known_A": lambda plant: Basis.known_A(plant.A, plant.du),
     "known_B": lambda plant: Basis.known_B(plant.B),
@@ -49,7 +56,8 @@ class Builder:
     def plant(self, table: dict[str, Any]) -> Built:
         return self._files.once(["plant", table], lambda: build_plant(table, self._files))
 
-    def _basis(self, value: Any, plant: Plant) -> Basis:
+    def _basis(self, value: Any, plant: Any, lags: int | None) -> Basis:
+        """With lags, the plant is an `OnHistory`."""
         section = schema.parse(schema.BasisSection, value if isinstance(value, dict) else {"name": value})
         if sum(getattr(section, key) is not None for key in ("name", "file", "matrices", "mask")) != 1:
             raise ValueError("give exactly one of name, file, matrices and mask.")
@@ -58,12 +66,17 @@ class Builder:
         if section.name is not None:
             if re.search(r"\.\w", section.name):
                 raise ValueError(f'for a saved basis, write basis = {{file = "{section.name}"}}.')
+            if (section.name == "arx") != bool(lags):
+                raise ValueError('for a plant with outputs, and for no other, the name is "arx".')
             basis = _BASES[_checks.choice("name", section.name, _BASES)](plant)
         elif section.file is not None:
             basis = load_basis(self._files.path(section.file))
         else:
             make, key = (Basis.from_mask, "mask") if section.matrices is None else (Basis.from_matrices, "matrices")
             basis = make(self._files.matrix(key, getattr(section, key)), self._files.matrix("offset", section.offset))
+            if lags and key == "mask":
+                basis = Basis.from_matrices(basis.matrices, basis.offset)
+            basis = with_lags(basis, lags)
         if (basis.dx, basis.du) != (plant.dx, plant.du):
             raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
         if section.weighting is not None:
@@ -95,7 +108,12 @@ class Builder:
             learner = make(**{key: value for key, value in given.items() if key not in wrappers})
         else:
             bounds = {key: given[key] for key in ("state_bound", "gain_bound") if key in given}
-            learner = CertaintyEquivalent(given["basis"], given["K0"], _enough(built.design, given["basis"]), **bounds)
+            learner = CertaintyEquivalent(
+                given["basis"],
+                given["K0"],
+                _enough(first_modelled(built.design, (given["basis"].du, given["basis"].dx)), given["basis"]),
+                **bounds,
+            )
         options = {"by": by, "keep": table.get("keep", 0), "horizon": timeline.horizon}
         numbers = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(learner)]
         found = self._files.once(
@@ -127,6 +145,8 @@ class Builder:
 
     def fleet_learner(self, own: dict[str, Any], shared: dict[str, Any], plants: list[Built]) -> FleetLearner:
         """A single plant's kind of learner is given to each plant alone."""
+        if isinstance(plants[0].design, OutputPlant):
+            raise ValueError(NO_OUTPUTS)
         if _asks_for_worst((shared | own).get("basis")):
             raise ValueError(_NO_WORST)
         each = list(zip(for_each(own, len(plants)), for_each(shared, len(plants)), plants, strict=True))
@@ -144,12 +164,18 @@ class Builder:
 
     def _arguments(self, own: dict[str, Any], shared: dict[str, Any], built: Built) -> tuple[str, dict[str, Any]]:
         """A learner's kind, and the values of its keys."""
-        plant = built.design
         kind = _checks.choice("kind", own.pop("kind", shared.get("kind", "certainty_equivalent")), kinds.KINDS)
         keys = kinds.learner_keys(kind)
         schema.check_keys(own, [*keys, "kind"])
         given = {key: value for key, value in shared.items() if key in keys} | own
-        given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), built)
+        plant, lags = built.design, given.pop("lags", None)
+        if isinstance(plant, OutputPlant) != (lags is not None):
+            raise ValueError("lags must be given if the plant has outputs, and only then.")
+        if lags is None:
+            given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), built)
+        else:
+            plant = on_history(plant, lags := History.checked(plant.dy, plant.du, lags).lags)
+            given["K0"] = self._gain_on_history(given.get("K0"), plant)
         if "model" in keys:
             given.setdefault("model", plant.model)
         kinds.require(keys, given)
@@ -158,10 +184,10 @@ class Builder:
                 given[key] = self._files.matrix(key, value)
             elif key == "models":
                 with located(key):
-                    given[key] = self._models(value, plant)
+                    given[key] = self._models(value, plant.modelled if lags else plant)
             elif key == "basis":
                 with located(key):
-                    given[key] = self._files.once([id(plant), value], lambda: self._basis(given["basis"], plant))
+                    given[key] = self._files.once([id(plant), value], lambda: self._basis(given["basis"], plant, lags))
             elif key in kinds.PARTS and isinstance(value, str | dict):
                 with located(key):
                     given[key] = kinds.PARTS[key](value)
@@ -178,6 +204,18 @@ class Builder:
             raise ValueError("it must be a list of matrices [A B], or of their files.")
         models = (_checks.matrix("Each", self._files.matrix("model", each), *plant.model.shape) for each in value)
         return [plant.replace(A=each[:, : plant.dx], B=each[:, plant.dx :]) for each in models]
+
+    def _gain_on_history(self, value: Any, plant: OnHistory) -> np.ndarray:
+        """By default it is 0 for a stable plant, and else the LQG controller for inputs 100 times as costly."""
+        own, lags = plant.plant, plant.lags
+        if value is None:
+            value = 0 if host.is_stable(own.A) else {"input_cost": 100}
+        if value == "optimal":
+            return own.gain(lags)
+        if isinstance(value, dict) and list(value) == ["input_cost"]:
+            return own.replace(R=_checks.number("input_cost", value["input_cost"], True) * own.R).gain(lags)
+        given = np.zeros((plant.du, plant.dx)) if value == 0 else self._files.matrix("K0", value)
+        return _checks.matrix("K0", np.ravel(given) if plant.du == 1 else given, plant.du, plant.dx)
 
     def _first_gain(self, value: Any, prior: Any, built: Built) -> dict[str, Any]:
         """K0, where a word or a default stands for it."""

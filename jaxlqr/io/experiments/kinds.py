@@ -10,6 +10,7 @@ from jaxlqr import _checks, exploration, protocols, triggers
 from jaxlqr.io.experiments import schema
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.shared_basis import SharedBasis
+from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.paper.fixed_gain import FixedGain
 from jaxlqr.learners.per_step.gpc import GPC
@@ -44,6 +45,7 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "gpc": GPC,
     "self_tuning_regulator": SelfTuningRegulator,
     "minimax": Minimax,
+    "adaptive_lqg": AdaptiveLQG,
 }
 FLEET_LEARNERS = {"shared_basis": SharedBasis}
 KINDS = [*LEARNERS, *FLEET_LEARNERS]
@@ -63,7 +65,7 @@ def learner_keys(kind: str) -> Keys:
     keys = (
         keys_of(OFULQ if kind == "stabl" else make)
         | keys_of(make)
-        | {"warm_up": False, "cold_start": False, "restarting": False}
+        | {"warm_up": False, "cold_start": False, "restarting": False, "lags": False}
     )
     return keys_of(RidgeLearner) | keys if "options" in inspect.signature(make).parameters else keys
 

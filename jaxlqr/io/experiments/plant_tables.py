@@ -11,9 +11,10 @@ from jaxlqr.io.experiments.schema import located
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.kinds import AnyPlant, linearised
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
 
-_NAMED = plants.NAMED | plants.NONLINEAR
+_NAMED = plants.NAMED | plants.NONLINEAR | plants.WITH_OUTPUTS
 _OWN_KEYS = {name: keys_of(make) for name, make in _NAMED.items()}
 _OF_THE_WHOLE = {"delay", "changes", "name", "x0", "signal"}  # keys that no change may have
 _SQUARE = ("Q", "R", "noise_cov", "noise_density", "sensor_cov")
@@ -21,8 +22,8 @@ _SQUARE = ("Q", "R", "noise_cov", "noise_density", "sensor_cov")
 
 class Built(NamedTuple):
     plant: AnyPlant
-    design: Plant  # that bases and gains refer to: the first one, linearised, and without the delay
-    delay: int
+    design: Any  # that bases and gains refer to: the first one, linearised, and without the delay; or an OutputPlant
+    delay: int  # of which the learners are told
     table: dict[str, Any]
 
     def default_gain(self) -> Any:
@@ -38,9 +39,9 @@ def build_plant(table: dict[str, Any], files: Files) -> Built:
     signal = given.pop("signal", [])
 
     def delayed(plant: Fixed) -> Fixed:
-        if delay and not isinstance(plant, Plant):
+        if delay and not isinstance(plant, Plant | OutputPlant):
             raise ValueError("delay needs a linear plant.")
-        return plant.delayed(delay) if isinstance(plant, Plant) and delay else plant
+        return plant.delayed(delay) if isinstance(plant, Plant | OutputPlant) and delay else plant
 
     first = _fixed(given, files)
     parts: list[Fixed] = [delayed(first)]
@@ -67,6 +68,8 @@ def build_plant(table: dict[str, Any], files: Files) -> Built:
         for each in signal if isinstance(signal, list) else [signal]:
             own = DrivenPlant(first, _signal(each, ChangingPlant([first], []) if times else first, files))
             plant = DrivenPlant(plant, (own.delayed(delay) if delay else own).signal)
+    if isinstance(first, OutputPlant):
+        return Built(plant, parts[0], 0, table)
     return Built(plant, linearised(first), delay, table)
 
 
@@ -85,6 +88,11 @@ def _signal(table: Any, plant: AnyPlant, files: Files) -> Any:
 
 
 def _fixed(table: dict[str, Any], files: Files) -> Fixed:
+    if "coloured" in table:
+        if not isinstance(plant := _fixed({key: table[key] for key in table if key != "coloured"}, files), OutputPlant):
+            raise ValueError("coloured adds a hidden state, so it needs a plant with outputs. Give it a C.")
+        with located("coloured"):
+            return made(plant.coloured, table["coloured"])
     given = dict(table)
     name = given.pop("name", None)
     own = {key: given.pop(key) for keys in _OWN_KEYS.values() for key in keys & given.keys()}
@@ -97,14 +105,22 @@ def _fixed(table: dict[str, Any], files: Files) -> Fixed:
     for key in sorted(own.keys() - _OWN_KEYS.get(name, {}).keys()):
         owners = " or ".join(f'"{owner}"' for owner, keys in _OWN_KEYS.items() if key in keys)
         raise ValueError(f"{key} belongs to name = {owners} only.")
-    if name not in plants.NONLINEAR and (strays := given.keys() & {"input_limit", "sensor_cov"}):
-        raise ValueError(f"{min(strays)} needs a nonlinear plant: {', '.join(plants.NONLINEAR)}.")
+    has_outputs = name in plants.WITH_OUTPUTS or "C" in given
+    if "C" in given and name in plants.NONLINEAR:
+        raise ValueError("C needs a linear plant.")
+    if name not in plants.NONLINEAR and (strays := given.keys() & {"input_limit", *["sensor_cov"] * (not has_outputs)}):
+        also = " Or give the plant a C." * (min(strays) == "sensor_cov")
+        raise ValueError(f"{min(strays)} needs a nonlinear plant: {', '.join(plants.NONLINEAR)}.{also}")
     if "noise_density" in given and "period" not in given:
         raise ValueError("noise_density is for a continuous plant, which needs a period.")
     if "period" in given and (name is not None or "noise_cov" in given):
         raise ValueError("period samples your own continuous A and B, whose noise is given by noise_density.")
+    if name in plants.NAMED and has_outputs:  # Q then weighs the outputs
+        named = plants.NAMED[name](**own)
+        return OutputPlant(**{key: getattr(named, key) for key in ("A", "B", "R", "noise_cov")} | given)
     if name is not None:
         return _NAMED[name](**own).replace(**given)
     if not {"A", "B"} <= set(given):
         raise ValueError(f"give A and B, or the name of a benchmark: {', '.join(_NAMED)}.")
-    return Plant.from_continuous(**given) if "period" in given else Plant(**given)
+    kind = OutputPlant if has_outputs else Plant
+    return kind.from_continuous(**given) if "period" in given else kind(**given)

@@ -50,10 +50,14 @@ class PlantSection(Section):
     cart_mass: Any = None
     pole_mass: Any = None
     length: Any = None
+    stiffness: Any = None
+    mass: Any = None
+    damping: Any = None
     states: Any = None
     inputs: Any = None
     A: Any = None
     B: Any = None
+    C: Any = None
     Q: Any = None
     R: Any = None
     noise_cov: Any = None
@@ -67,6 +71,7 @@ class PlantSection(Section):
     input_limit: Any = None
     sensor_cov: Any = None
     signal: Any = None
+    coloured: dict[str, Any] | None = None
 
 
 class Change(Section):

@@ -1,18 +1,11 @@
 // Steps a linear system under a fixed policy: the twin of core/stepping.py and core/dense.py.
 #pragma once
 
-#include "noise.h"
-#include "tile.h"
+#include "linear_loop.h"
 
 namespace {
 
-typedef float Draws __attribute__((vector_size(4 * kReals)));  // as many as a Vector has Reals
-
-enum LoopInput { kA, kB, kNoiseFactor, kGain, kDeviation, kBound, kBox };
-enum StepInput { kKey = kBox + 1, kRecorded, kRecordedFrom, kTime, kX, kStop };
 enum RegretInput { kSince = kStop + 1, kRealised, kDenoised, kOfSteps, kCostToGo };
-enum StepOutput { kTimeOut, kXOut, kVV, kWV };
-enum StepSetting { kKind, kBlock };
 constexpr int kMostVectors = 8;  // of the next state that are summed at once
 
 // Steps the runs of a tile, a block of steps at a time.
@@ -311,22 +304,6 @@ class Stepper {
   bool dense_;  // some lane's noise factor is not diagonal
 };
 
-uint64_t steps_of(const Call& call, int64_t run) {
-  const int64_t time = *call.in[kTime].of<int64_t>(run), stop = *call.in[kStop].of<int64_t>(run);
-  return time >= 0 && stop > time ? stop - time : 0;
-}
-
-double step_work(const Call& call) {
-  const int64_t dx = call.size('x'), du = call.size('u'), dz = call.size('z');
-  const int64_t kind = call.settings[kKind], block = call.settings[kBlock];
-  const bool sensible = dx > 0 && du > 0 && dz == dx + du && dz < 1 << 14 && call.size('k') == 2;
-  if (call.size('b') && call.size('b') != dx) return -1;
-  if (!sensible || kind < kGaussian || kind > kRademacher || block < 1 || block > 1024) return -1;
-  double steps = 0;
-  for (int64_t run = 0; run < call.runs; run++) steps += steps_of(call, run);
-  return steps * dz * (3 * dz + 30);
-}
-
 // Has a Stepper, or a kind of one, do `work` for each tile of the runs that `moves` lets through.
 template <class Worker, class Moves>
 bool each_tile(Call& call, int64_t most_steps, Moves moves, void (Worker::*work)()) {
@@ -345,5 +322,3 @@ bool each_tile(Call& call, int64_t most_steps, Moves moves, void (Worker::*work)
 }
 
 }  // namespace
-
-#define LOOP_AND_START "dxx dxu dxx dux duu d db uk dtz l l dx l"

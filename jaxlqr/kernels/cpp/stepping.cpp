@@ -3,16 +3,6 @@
 
 namespace {
 
-bool moves_or_stays(const Call& call, int64_t run) {
-  if (steps_of(call, run)) return true;
-  const int dx = call.size('x'), dz = call.size('z');
-  *call.out[kTimeOut].of<int64_t>(run) = *call.in[kTime].of<int64_t>(run);
-  __builtin_memcpy(call.out[kXOut].of<double>(run), call.in[kX].of<double>(run), dx * sizeof(double));
-  __builtin_memset(call.out[kVV].of<double>(run), 0, dz * dz * sizeof(double));
-  __builtin_memset(call.out[kWV].of<double>(run), 0, dx * dz * sizeof(double));
-  return false;
-}
-
 bool step(Call& call) { return each_tile(call, call.settings[kBlock], moves_or_stays, &Stepper::run); }
 
 double regrets_work(const Call& call) {

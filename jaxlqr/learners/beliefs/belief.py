@@ -15,8 +15,9 @@ from jaxtyping import Float
 from jaxlqr.learners.beliefs.posterior import spreads_of, units_of
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
-from jaxlqr.model.basis import Basis, frame, unvec, vec
-from jaxlqr.model.statistics import Statistics
+from jaxlqr.model.basis import Basis, frame, history_of, of_outputs, unvec, vec
+from jaxlqr.model.history import History
+from jaxlqr.model.statistics import Statistics, of_first
 
 # Round-off may leave a sum of squares indefinite. The least of these shares of its diagonal that mends it is added.
 _FLOORS = np.array([1e-12, 1e-9, 1e-6, 1e-3])
@@ -34,13 +35,16 @@ def roots(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
 
 class Belief(NamedTuple):
     model: Float[Array, "dx dz"]
-    noise_root: Float[Array, "dx dx"]
+    noise_root: Float[Array, "dx rows"]  # of E. For a history, only the outputs have noise
     data_root: Float[Array, "dz dz"]  # its square is the inverse of G
-    kept: Float[Array, "dx*dz dx*dz"] | None = None  # with a basis, vec(E) is this times a standard normal vector
+    kept: Float[Array, "rows*dz rows*dz"] | None = None  # with a basis, vec(E) is this times a standard normal vector
 
     @classmethod
-    def of(cls, data: Statistics) -> Self:
+    def of(cls, data: Statistics, history: History | None = None) -> Self:
         """The belief from the data alone, with no basis."""
+        if history:
+            model, noise_root, root, _ = cls.of(of_first(data, history.dy))
+            return cls(history.model(model), jnp.pad(noise_root, ((0, history.size - history.dy), (0, 0))), root)
         G = data.G + jnp.diag(jnp.where(jnp.diag(data.G) > 0, 0, 1e-50))  # for a state that never moves
         root = roots(G, jnp.diag(G))[1]
         explained = data.Y @ root.T
@@ -50,15 +54,25 @@ class Belief(NamedTuple):
         return cls(model, residuals / jnp.sqrt(jnp.maximum(data.steps - len(G), 1)), root)
 
     @property
+    def rows(self) -> int:
+        return self.noise_root.shape[1]
+
+    @property
     def noise_cov(self) -> Array:
         return self.noise_root @ self.noise_root.T
 
-    def within(self, basis: Basis, data: Statistics, checked: bool) -> tuple["Belief", "Belief"]:
+    def within(self, basis: Basis, data: Statistics, checked: bool, dx: int = 0) -> tuple["Belief", "Belief"]:
         """Narrow the belief by a basis: for the likeliest spread outside it, and for the widest that is plausible.
 
         One spread for all directions overlooks an error that only exploration shows. If the basis is `checked`, it may
-        change that part of the fit by no more than chance explains.
+        change that part of the fit by no more than chance explains. The inputs' columns begin after the rows' number,
+        or else at `dx`.
         """
+        if history := history_of(basis):
+            rows = self._replace(model=self.model[: history.dy], noise_root=self.noise_root[: history.dy])
+            both = rows.within(of_outputs(basis), data, checked, history.size)
+            first, second = (self._replace(model=history.model(each.model), kept=each.kept) for each in both)
+            return first, second
         if basis.dim == self.model.size:
             return self, self
         units = units_of(data, self.noise_cov, basis)
@@ -72,8 +86,8 @@ class Belief(NamedTuple):
             left = spread / (spread + variances)  # of each direction's misfit, and of its variance
             change = unvec(((1 - left) * misfit / deviations) @ axes, len(units))
             if checked:
-                by_inputs = change[:, len(units) :]
-                change = change.at[:, len(units) :].multiply(
+                by_inputs = change[:, dx or len(units) :]
+                change = change.at[:, dx or len(units) :].multiply(
                     jnp.minimum(max(by_inputs.size - 2, 1) / jnp.sum(by_inputs**2), 1)
                 )
             kept = jnp.eye(axes.shape[1]) - axes.T @ ((1 - jnp.sqrt(left))[:, None] * axes)
@@ -100,7 +114,7 @@ class Belief(NamedTuple):
     def steepest(self, slope: Float[Array, "dx dz"]) -> Float[Array, "dx dz"]:
         """The error of one deviation that most raises a function with this slope."""
         rise = self.error_rows(slope[None])
-        error = rise if self.kept is None else unvec(self.kept @ rise[0], len(slope))
+        error = rise if self.kept is None else unvec(self.kept @ rise[0], self.rows)
         return self.noise_root @ error @ self.data_root / (jnp.linalg.norm(rise) + 1e-300)
 
     def measured(self, z: Float[Array, "k dz"]) -> Array:
@@ -109,4 +123,4 @@ class Belief(NamedTuple):
         Without a basis the rows of E are alike and independent, so one stands for all.
         """
         whitened = z @ self.data_root.T
-        return whitened if self.kept is None else jnp.kron(whitened, jnp.eye(len(self.model))) @ self.kept
+        return whitened if self.kept is None else jnp.kron(whitened, jnp.eye(self.rows)) @ self.kept

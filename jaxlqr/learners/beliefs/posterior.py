@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
-from jaxlqr.model.basis import Basis, frame, unvec, vec, weight_matrix
-from jaxlqr.model.statistics import Statistics
+from jaxlqr.model.basis import Basis, frame, history_of, of_outputs, unvec, vec, weight_matrix
+from jaxlqr.model.statistics import Statistics, of_first
 
 _LARGEST = 600  # entries of [A B]; each update factorises matrices of that side
 _EVIDENCE = 3.0  # the log likelihood ratio that counts against the basis
@@ -37,12 +37,18 @@ class Posterior(NamedTuple):
     axes: Array  # the frame, with the complement scaled by s
     precision: Array  # along those axes
 
+    @property
+    def rows(self) -> int:
+        """Those of the model that have noise."""
+        return len(self.noise_whitener)
+
     def root(self, more: Array | None = None) -> Array:
         """C with C C' the covariance of vec([A B]), after any further data whose G is `more`."""
         if more is None:
             return self.axes @ whitener(self.precision).T
-        gained = jnp.kron(more, self.noise_whitener.T @ self.noise_whitener)
-        return self.axes @ whitener(self.precision + self.axes.T @ gained @ self.axes).T
+        whitener_of_rows = self.noise_whitener[:, : self.rows]
+        axes, weight = vec(unvec(self.axes.T, len(self.model))[:, : self.rows]), whitener_of_rows.T @ whitener_of_rows
+        return self.axes @ whitener(self.precision + axes @ jnp.kron(more, weight) @ axes.T).T
 
 
 def noise_of(data: Statistics) -> Array:
@@ -53,8 +59,8 @@ def noise_of(data: Statistics) -> Array:
 
 
 def check_size(learner: str, basis: Basis) -> None:
-    if basis.offset.size > _LARGEST:
-        raise ValueError(f"{learner} takes models [A B] of up to {_LARGEST} entries, and this has {basis.offset.size}.")
+    if (entries := of_outputs(basis).offset.size) > _LARGEST:
+        raise ValueError(f"{learner} takes models [A B] of up to {_LARGEST} entries, and this has {entries}.")
 
 
 def units_of(data: Statistics, noise_cov: Array, basis: Basis) -> Array:
@@ -69,6 +75,14 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
 
     If `unit_free`, the prior measures [A B] in `units_of` the data. Otherwise it takes all entries as they are.
     """
+    if history := history_of(basis):
+        rows, below = (
+            posterior(of_first(data, history.dy), of_outputs(basis), unit_free),
+            (0, history.size - history.dy),
+        )
+        axes = vec(jnp.pad(unvec(rows.axes.T, history.dy), ((0, 0), below, (0, 0)))).T
+        noise = history.for_outputs(rows.noise_cov), jnp.pad(rows.noise_whitener, ((0, 0), below))
+        return Posterior(history.model(rows.model), *noise, axes, rows.precision)
     (dx, dz), offset = basis.offset.shape, jnp.asarray(basis.offset)
     noise_cov = noise_of(data)
     noise_whitener = whitener(noise_cov)

@@ -39,11 +39,11 @@ def _widened(deviations: float, belief: Belief, steps: Array) -> Array:
 @jax.jit
 def is_robustly_stable(belief: Belief, steps: Array, gain: Array) -> Array:
     """Whether the gain stabilises all the models that the data leave possible."""
-    (dx, dz), noise_root, identity = belief.model.shape, belief.noise_root, jnp.eye(len(belief.model))
+    (dx, dz), noise_root, identity = belief.model.shape, belief.noise_root, jnp.eye(belief.rows)
     lift = lifted(gain)
     reach = _widened(deviations_for(dx), belief, steps) * belief.data_root @ lift
     if belief.kept is not None:  # each row of E counts as the rows do on average, which the search makes up for
-        reach = belief.kept.reshape(dz, -1).T @ reach / dx**0.5
+        reach = belief.kept.reshape(dz, -1).T @ reach / belief.rows**0.5
     weight, radius = reach.T @ reach, _widened(deviations_for(dx) + _FURTHER, belief, steps)
     X = quick.riccati(belief.model @ lift, noise_root, weight, -identity)[0]  # of the bounded real lemma
 

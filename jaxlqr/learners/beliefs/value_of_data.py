@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.learners.beliefs.belief import Belief
+from jaxlqr.learners.beliefs.belief import Belief, roots
 from jaxlqr.learners.beliefs.posterior import Posterior
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
@@ -32,7 +32,8 @@ def sensitivity_of(belief: Posterior | Belief, P: Array, K: Array, curvature: Ar
     B = belief.model[:, dx:]
     loop = belief.model[:, :dx] + B @ K
     left = cholesky(curvature)[1].T
-    right = cholesky(quick.lyapunov(loop.T, belief.noise_cov))[0].T
+    states = quick.lyapunov(loop.T, belief.noise_cov)
+    right = (cholesky(states) if belief.rows == dx else roots(states, jnp.diag(states)))[0].T  # a history's is singular
 
     def row(entry: Array) -> Array:
         F = left @ entry @ right
@@ -65,8 +66,8 @@ def best_share(
     dx = len(states)
     lift = lifted(gain)
     root = belief.root(length * lift @ states @ lift.T)
-    of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, len(root))
-    measured = (belief.noise_whitener[None] @ of_B).reshape(-1, len(root))
+    of_B = (probe.T @ root[dx * dx :].reshape(len(probe), -1)).reshape(-1, dx, root.shape[1])
+    measured = (belief.noise_whitener[None] @ of_B).reshape(-1, root.shape[1])
     return share_that_pays(sensitivity @ root, measured, sharers * length, cost)
 
 

@@ -16,9 +16,10 @@ from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
 from jaxlqr.learners.cancelling.force_fit import ForceFit, fit_force
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
-from jaxlqr.learners.traits import feature_count, trigger_of
+from jaxlqr.learners.traits import PLAYS_FEATURES, feature_count, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.features import Features, check_features
+from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -108,4 +109,6 @@ class Cancelling(Learner):
 
 def known_model(model: Any) -> np.ndarray:
     """[A B], from itself or from a plant."""
+    if isinstance(model, OutputPlant):
+        raise ValueError(f"Cancelling {PLAYS_FEATURES}")
     return _checks.model(model.model if isinstance(model, Plant) else model)

@@ -15,7 +15,7 @@ from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import takes_no
 from jaxlqr.learners.stepwise import EPOCH_OPTIONS, StepLearner
 from jaxlqr.linalg.roots import safe_sqrt
-from jaxlqr.model.kinds import AnyPlant, first_linear
+from jaxlqr.model.kinds import AnyPlant, first_modelled
 
 _MOST_MEMORY = 200  # steps. The work of a step grows as its square
 
@@ -72,7 +72,9 @@ class GPC(StepLearner):
         decay: float = 0.0,
         weight_bound: float = math.inf,
     ) -> None:
-        self.model = _checks.model(first_linear(model).model if isinstance(model, AnyPlant) else model)
+        if isinstance(model, AnyPlant):
+            model = first_modelled(model, _checks.matrix("K0", K0, model.du).shape).model
+        self.model = _checks.model(model)
         dx, dz = self.model.shape
         super().__init__(_checks.matrix("K0", K0, dz - dx, dx), state_bound)
         self.memory = _checks.integer("memory", memory, 1, _MOST_MEMORY)

@@ -16,8 +16,17 @@ from jaxlqr.learners.base import Learner, Trigger, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.restarting.residuals import Residuals
 from jaxlqr.learners.stepwise import refuse_stepwise
-from jaxlqr.learners.traits import early_update_shares, feature_count, features_of, has_records, start_of, trigger_of
+from jaxlqr.learners.traits import (
+    early_update_shares,
+    feature_count,
+    features_of,
+    has_records,
+    on_history,
+    start_of,
+    trigger_of,
+)
 from jaxlqr.model.features import Features
+from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics
 
 _AS_THE_RUN = _checks.unsaid(1024)
@@ -154,6 +163,13 @@ class Restarting(Learner):
     def features(self) -> Features | None:
         """Those of the learner within it."""
         return features_of(self.learner)
+
+    def _on_history(self, history: History | None) -> Restarting:
+        if (told := on_history(self.learner, history)) is self.learner:
+            return self
+        changed = copy.copy(self)
+        changed.learner = told
+        return changed
 
     def _whole(self, gain: Any) -> Array:
         """A learner with features may leave out their columns."""

@@ -26,7 +26,7 @@ from jaxlqr.learners.self_tuning.hedged import WHY_NOT_FORGETTING
 from jaxlqr.learners.self_tuning.probing import Inputs, Loop
 from jaxlqr.learners.traits import early_update_shares
 from jaxlqr.linalg.products import lifted
-from jaxlqr.model.basis import Basis, unvec
+from jaxlqr.model.basis import Basis, history_of, of_outputs, unvec
 from jaxlqr.model.statistics import Statistics, no_data
 
 _NO_DERIVATIVE = (
@@ -84,7 +84,7 @@ class SelfTuning(Learner):
         self.basis = basis
         super().__init__(gain_for(basis, K0), state_bound=state_bound, gain_bound=gain_bound, trigger=trigger)
         self.check_basis = _checks.flag("check_basis", check_basis)
-        if basis.dim < basis.offset.size:
+        if basis.dim < of_outputs(basis).offset.size:
             check_size("With any basis but the full one, SelfTuning", basis)
 
     @property
@@ -117,7 +117,7 @@ def _update(
 ) -> tuple[TuningState, Policy]:
     memory = _take_in(state, statistics, epoch, K0 := settings.K0)
     data = _with_faint_prior(memory, epoch)
-    unaided = Belief.of(data)
+    unaided = Belief.of(data, history_of(settings.basis))
     under_K0 = Loop.of(unaided, K0, epoch, data.steps)
     inputs = Inputs.of(data, memory.explored, K0, under_K0, epoch.R)
 
