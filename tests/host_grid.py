@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxlqr import _compat
-from jaxlqr.compiling import cache, compiler, nvrtc, programs
+from jaxlqr.compiling import cache, compiler, programs, verdicts
 from jaxlqr.kernels import proving, threads
 
 _FLAGS = "-std=c++17", "-O1", "-ffp-contract=fast", "-shared", "-fPIC", "-Wno-unknown-pragmas"
@@ -55,6 +55,6 @@ def cuda_kernels(cache="off"):
             stack.enter_context(mock.patch.multiple(threads, launch=launch, ptx_for=_text, gpus_for=_as_for_cuda))
         programs.release_programs()  # a process keeps to the bodies that it has lowered
         stack.callback(programs.release_programs)
-        stack.enter_context(mock.patch.object(nvrtc, "verdicts", {}))
+        stack.enter_context(mock.patch.object(verdicts, "of_kernels", {}))
         stack.enter_context(mock.patch.object(proving, "_warned", set()))
-        yield nvrtc.verdicts
+        yield verdicts.of_kernels

@@ -11,7 +11,9 @@ import xarray as xr
 from reference import Kalman, assert_close, history_of, lqr, noise_of, standard_error
 
 import jaxlqr as jl
+from jaxlqr.cli import main
 from jaxlqr.io.experiments.experiment import Experiment
+from jaxlqr.paper import outputs as study
 
 ROHRS, K0, FADING = jl.plants.rohrs(), np.zeros((1, 15)), jl.exploration.geometric()
 ARX = jl.Basis.arx(1, 1, 8)
@@ -146,11 +148,16 @@ def test_a_change_and_a_signal_leave_the_best_controller_without_lasting_regret(
     )
     for added in map(np.diff, (result.regret, result.denoised_regret)):
         assert abs(added.mean()) < 4 * standard_error(added[:, 0])
-    # A push that is known to come saves a little, once; and a drift ends at its last plant.
-    pushed = jl.DrivenPlant(ROHRS, np.eye(3000, 3) * 50)
-    result = jl.simulate(pushed, jl.FixedGain(ROHRS.gain(8)), 200, epoch_ends=[1000, 3000])
-    assert result.regret[:, 0].mean() > 0 and abs(np.diff(result.regret).mean()) < 4 * standard_error(
-        np.diff(result.regret)[:, 0]
+    # Sensors that show the whole state give the runs of a plant whose state is measured.
+    sharp = ROHRS.replace(C=np.eye(3), Q=np.diag([1, 0, 0]), sensor_cov=0)
+    push, measured = np.eye(3000, 3) * 50, jl.Plant(ROHRS.A, ROHRS.B, sharp.Q, ROHRS.R, ROHRS.noise_cov)
+    found, expected = (
+        jl.simulate(jl.DrivenPlant(plant, push), jl.FixedGain(measured.K), 4, epoch_ends=[1000, 3000])
+        for plant in (sharp, measured)
+    )
+    (
+        assert_close(found.regret, expected.regret, 1e-7),
+        assert_close(found.denoised_regret, expected.denoised_regret, 1e-7),
     )
     assert jl.ChangingPlant.drift(ROHRS, later, 100, pieces=4).at(50).C.tolist() == [[1.5, 0, 0]]
 
@@ -186,6 +193,21 @@ def test_diagnose_predicts_the_loss_of_too_few_lags_and_its_cures():
     enough = jl.Basis.arx(1, 1, found.suggested_lags)
     cured = jl.diagnose(ROHRS, jl.CertaintyEquivalent(enough, np.zeros((1, enough.dx)), FADING), horizon=2**24)
     assert cured.regime == "sqrt T" and cured.bias_loss < 1e-3 * ROHRS.optimal_cost
+
+
+def test_diagnose_blames_no_bias_that_hardly_counts():
+    assert jl.diagnose(ROHRS, jl.SelfTuning(ARX, K0)).regime == "sqrt T"
+    assert (
+        jl.diagnose(ROHRS, jl.CertaintyEquivalent(ARX, K0, jl.exploration.burst(1, 1), data="all")).regime == "unknown"
+    )
+    assert "keeps playing K0" in jl.diagnose(ROHRS, jl.CertaintyEquivalent(ARX, K0)).reason
+    assert [jl.diagnose(ROHRS, jl.FixedGain(gain)).regime for gain in (K0, ROHRS.gain(8))] == ["linear", "constant"]
+
+
+def test_the_study_runs(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(study, "_LOG_STEPS", 2000)
+    assert main(["reproduce", "output", "--seeds", "2", "--out", str(tmp_path)]) == 0
+    assert "0.137406026" in capsys.readouterr().out and (tmp_path / "output.png").exists()
 
 
 def test_physical_parameters_give_log_t_and_sensitivity_finds_their_worst_basis():

@@ -88,6 +88,15 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(scaled.gain(5) * np.append([y] * 5, [u] * 4) / u[:, None], plant.gain(5), atol=1e-7)
 
 
+@pytest.mark.parametrize(("period", "lags"), [(0.005, 5), (0.001, 10)])
+def test_a_plant_that_is_sampled_fast_gets_its_gain_or_a_refusal(period, lags):
+    rates = [[0, 1, 0, 0], [-2, -0.1, 1, 0], [0, 0, 0, 1], [1, 0, -1, -0.1]]
+    plant = jl.OutputPlant.from_continuous(rates, [0, 1, 0, 0], [0, 0, 1, 0], period, R=0.1, sensor_cov=0.01)
+    assert plant.cost(plant.gain(lags)) == pytest.approx(Kalman(plant).cost, rel=1e-6)
+    with pytest.raises(ValueError, match="too few"):
+        plant.gain(lags // 2)
+
+
 def test_a_delay_and_a_coloured_disturbance():
     def response(plant):
         return np.array([(plant.C @ np.linalg.matrix_power(plant.A, i) @ plant.B).item() for i in range(8)])
@@ -118,6 +127,15 @@ def test_derivatives_reach_the_plant():
         return jl.plants.two_masses(stiffness).cost(MASSES.gain(6)) + jl.plants.two_masses(stiffness).optimal_cost
 
     assert jax.jit(jax.grad(cost))(1.1) == pytest.approx((cost(1.1 + 1e-5) - cost(1.1 - 1e-5)) / 2e-5, rel=1e-6)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_traced_plant_may_be_asked_within_an_inner_trace():
+    def twice(size):
+        plant = jl.OutputPlant(0.5, size, 1)
+        return jax.lax.map(lambda share: share * plant.optimal_cost, np.ones(1))[0] + plant.optimal_cost
+
+    assert jax.jit(twice)(1.0) == pytest.approx(2 * jl.OutputPlant(0.5, 1, 1).optimal_cost)
 
 
 def physical(lags):

@@ -21,7 +21,7 @@ from jaxlqr import exploration, plants
 from jaxlqr._compat import enable_x64, is_cuda
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
-from jaxlqr.compiling import libraries, nvrtc
+from jaxlqr.compiling import libraries, verdicts
 from jaxlqr.field.protocols import protocol
 from jaxlqr.kernels import proving
 from jaxlqr.learners.base import Learner
@@ -219,7 +219,7 @@ def _report_on_cuda(seeds: int | None, epochs: int) -> None:
         print("This part is with the CUDA kernels.\n", flush=True)
         wrong = _report(seeds, epochs)
         print("\nWhat follows is without the CUDA kernels.\n")
-        sys.exit(bool(wrong or nvrtc.faults()))
+        sys.exit(bool(wrong or verdicts.faults()))
 
 
 def _has_cuda_plugin() -> bool:
@@ -230,7 +230,12 @@ def _try_cuda(seeds: int | None, epochs: int) -> bool:
     """Whether that went well. A bad address would ruin its process, which must end before this one takes the GPU."""
     code = f"from jaxlqr.cli.benchmark import _report_on_cuda; _report_on_cuda({seeds}, {epochs})"
     sys.stdout.flush()
-    environment = os.environ | {"JAXLQR_KERNELS": "cuda", "PYTHONPATH": os.pathsep.join(sys.path)}
+    # With no cache, each kernel has its trial.
+    environment = os.environ | {
+        "JAXLQR_KERNELS": "cuda",
+        "JAXLQR_CACHE": "off",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
     if ended := subprocess.run([sys.executable, "-P", "-c", code], env=environment).returncode:
         print(f"\nThe CUDA kernels FAILED: their process ended with the code {ended}.\n")
     return not ended

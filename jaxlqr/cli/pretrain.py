@@ -50,7 +50,9 @@ def main(arguments: argparse.Namespace) -> None:
     if not systems:
         raise ValueError("Name at least one log.")
     check_destination(arguments.out)
-    picture = None if arguments.lags else _picture(arguments)  # such a fit is not validated
+    if arguments.lags and arguments.plot:
+        raise ValueError("A fit with --lags is not validated, so there is no evidence to plot. Leave out --plot.")
+    picture = None if arguments.lags else _picture(arguments)
 
     options = {name: getattr(arguments, name) for name in _AS_GIVEN}
     options["select"] = dict(arguments.select or ())

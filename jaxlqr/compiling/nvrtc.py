@@ -14,19 +14,12 @@ _OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 # past this version, which every driver that JAX supports can read. A driver also compiles it for any later device.
 _VERSION, _ARCHITECTURES = "7.8", (50, 70, 75, 80, 86, 89, 90)
 
-# Of each kernel that this process has tried on a device: why it is not used there, or None. See kernels/proving.py.
-verdicts: dict[tuple["Source", Any], str | None] = {}
-
 
 class Source(NamedTuple):
     """One kernel."""
 
     frame: str  # the name of its .cu file
     step: str  # generated text, which that includes as step.h
-
-
-def faults() -> list[str]:
-    return [fault for fault in list(verdicts.values()) if fault]
 
 
 def _loaded() -> tuple[Any, tuple[int, int]]:

@@ -12,7 +12,7 @@ from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner, Member
 from jaxlqr.learners.stepwise import StepLearner, refuse_stepwise
-from jaxlqr.learners.traits import features_of, on_history, start_of, trigger_of, updates_off_schedule
+from jaxlqr.learners.traits import features_of, start_of, told_of_history, trigger_of, updates_off_schedule
 from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.costs import view_of
 from jaxlqr.model.driven import DrivenPlant, check_lasts
@@ -61,7 +61,7 @@ def paired(plant: AnyPlant, learner: Learner, epochs: int) -> tuple[AnyPlant, Le
     check_learner(learner, epochs)
     plant = for_gain(plant, learner.K0.shape)
     view = view_of(linear := first_linear(plant))
-    learner = on_history(learner, view.history if isinstance(view, HistoryView) else None)
+    learner = told_of_history(learner, view.history if isinstance(view, HistoryView) else None)
     if not start_of(learner).cold or learner.K0.shape != (plant.du, plant.dx):
         check_stabilises(linear, learner.K0)
     return plant, learner
@@ -79,7 +79,7 @@ def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) 
         )
     _checks.instance("learner", learner, FleetLearner)
     _check_attributes(learner, epochs)
-    on_history(getattr(learner, "learners", None), None)  # those of `Alone`
+    told_of_history(getattr(learner, "learners", None), None)  # those of `Alone`
     if len(learner.K0s) != len(plants):
         raise ValueError(f"The learner has {len(learner.K0s)} first gains, but there are {len(plants)} plants.")
     for i, (plant, K0) in enumerate(zip(plants, learner.K0s, strict=True)):

@@ -47,15 +47,17 @@ def about_lags(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -
         return found
 
     expected = _without_bias(learner, run, now, lengths[now], limits)
+    keeps = (run.gains == run.gains[0]).all((1, 2))  # K0, which is no model's gain
+    if keeps[now] and bias[now] > _NEGLIGIBLE * plant.optimal_cost and keeps[-1]:
+        return found | Growth("linear", "It keeps playing K0, which costs more than the LQG controller.")._asdict()
     anyway = np.sum(run.explorations * curvature(plant), axis=(1, 2)) * lengths + (expected.per_doubling or 0)
-    shows = bias > np.maximum(anyway / lengths, _NEGLIGIBLE * plant.optimal_cost)
-    shows[0] = shows[1]  # the first gain is K0, which is no model's
-    cause = "the bias of its model" if limits or isinstance(learner, AdaptiveLQG) else "its gain"
+    paid, added = np.cumsum(anyway + np.where(keeps, bias, 0) * lengths), np.where(keeps, 0, bias) * lengths
+    shows = (added > anyway + _NEGLIGIBLE * plant.optimal_cost * lengths) & (np.cumsum(added) > _SMALL * paid)
+    cause = "the bias of its model" if limits or isinstance(learner, AdaptiveLQG) else "the loss of its gain"
     if shows[now]:
-        since = 9 + np.flatnonzero(np.append(True, ~shows[:now]))[-1]
-        reason = f"From about T = 2^{max(since, 10)}, {cause} loses more than exploring and sampling error do."
-        return found | Growth("linear", reason, expected.per_doubling)._asdict()
-    later = f" From about T = 2^{9 + now + shows[now:].argmax()}, {cause} loses more." * bool(shows[now:].any())
+        since = 9 + np.flatnonzero(~shows[:now])[-1] + 1
+        return found | Growth("linear", f"From about T = 2^{since}, {cause} shows.", expected.per_doubling)._asdict()
+    later = f" From about T = 2^{9 + now + shows[now:].argmax()}, {cause} shows." * bool(shows[now:].any())
     return found | expected._replace(reason=f"{expected.reason} That holds up to T = {horizon}.{later}")._asdict()
 
 

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from jaxlqr.linalg import host
-from jaxlqr.model.basis import Basis, of_outputs
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.plant import Plant
 

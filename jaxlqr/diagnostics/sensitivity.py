@@ -29,7 +29,8 @@ from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.traits import start_of, trigger_of
-from jaxlqr.model.basis import Basis, of_outputs
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.kinds import AnyPlant, first_modelled, has_outputs
 from jaxlqr.model.plant import Plant

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr._pytree import record
-from jaxlqr.model.basis import Basis, from_stored_form, of_outputs, unvec, vec, with_lags, with_offset
+from jaxlqr.model.basis import Basis, from_stored_form, unvec, vec, with_offset
+from jaxlqr.model.basis_rows import of_outputs, with_lags
 from jaxlqr.model.misspecifying import geodesic
 from jaxlqr.model.plant import Plant
 

@@ -14,7 +14,8 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._archives import has_format, pack_arrays, read_arrays
 from jaxlqr._files import check_replaceable, user_path, write_atomically
-from jaxlqr.model.basis import Basis, from_stored_form, of_outputs, stored_form, vec, with_lags
+from jaxlqr.model.basis import Basis, from_stored_form, stored_form, vec
+from jaxlqr.model.basis_rows import of_outputs, with_lags
 
 FORMAT, VERSION = "jaxlqr basis", 3
 

@@ -14,6 +14,7 @@ _SIGNATURES = (
     {b"protocol", b"published_as"},
     {b"panel", b"stuck_or_overflowed"},
     {b"panel", b"exponent", b"kept_mean"},
+    {b"panel", b"learner", b"carried_by"},
 )
 _TOGETHER = 60  # seconds between the writing of a table and of its pictures
 

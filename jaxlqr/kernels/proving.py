@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.compiling import cache, nvrtc
+from jaxlqr.compiling import cache, verdicts
 from jaxlqr.compiling.compiler import BuildError
 from jaxlqr.compiling.nvrtc import Source
 from jaxlqr.kernels import threads
@@ -49,9 +49,9 @@ def is_proven(source: Source, gpus: Sequence[jax.Device], trial: Trial) -> bool:
         with _lock:
             turn = _turns[source, device]
         with turn, ThreadPoolExecutor(1) as pool:  # a new thread is outside the caller's traces and mesh
-            if (source, device) not in nvrtc.verdicts:
-                nvrtc.verdicts[source, device] = pool.submit(_verdict, source, trial, device).result()
-        if fault := nvrtc.verdicts[source, device]:
+            if (source, device) not in verdicts.of_kernels:
+                verdicts.of_kernels[source, device] = pool.submit(_verdict, source, trial, device).result()
+        if fault := verdicts.of_kernels[source, device]:
             with _lock:
                 if fault not in _warned:
                     message = (
@@ -64,9 +64,9 @@ def is_proven(source: Source, gpus: Sequence[jax.Device], trial: Trial) -> bool:
 
 
 def bodies_in_use() -> str:
-    if found := nvrtc.faults():
-        return f"{'partly ' * (len(found) < len(nvrtc.verdicts))}plain JAX, since {found[0]}"
-    return "CUDA" if nvrtc.verdicts else "plain JAX"
+    if found := verdicts.faults():
+        return f"{'partly ' * (len(found) < len(verdicts.of_kernels))}plain JAX, since {found[0]}"
+    return "CUDA" if verdicts.of_kernels else "plain JAX"
 
 
 def _verdict(source: Source, trial: Trial, device: jax.Device) -> str | None:

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxlqr._pytree import Node
 from jaxlqr.learners.base import Learner, Trigger
-from jaxlqr.model.basis import Basis, history_of
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis_rows import history_of
 from jaxlqr.model.features import Features, count_of
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.history import History
@@ -35,7 +36,7 @@ def on_schedule(learner: Any, ends: np.ndarray) -> Any:
     return changed
 
 
-def on_history(learner: Any, history: History | None) -> Any:
+def told_of_history(learner: Any, history: History | None) -> Any:
     """The learner for a plant of which it sees this history, or the state. It is another only if it asks for that."""
     if history and features_of(learner):
         raise ValueError(f"{type(learner).__name__} {PLAYS_FEATURES}")
@@ -43,7 +44,7 @@ def on_history(learner: Any, history: History | None) -> Any:
         raise ValueError(
             f"The learner's basis is for {own.dy} outputs and {own.lags} lags, but the plant has {history.dy} outputs."
         )
-    return learner._on_history(history) if hasattr(learner, "_on_history") else learner
+    return learner._told_of_history(history) if hasattr(learner, "_told_of_history") else learner
 
 
 def basis_of(learner: Any) -> Basis | None:

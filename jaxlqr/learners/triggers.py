@@ -16,7 +16,8 @@ from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.learners.base import Trigger
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import cholesky
-from jaxlqr.model.basis import Basis, of_outputs, weight_matrix
+from jaxlqr.model.basis import Basis, weight_matrix
+from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.kinds import NEVER
 
 

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.lapack import complete
 from jaxlqr.model import delay
+from jaxlqr.model.basis_rows import of_outputs, padded_weighting, rows_of, with_lags
 from jaxlqr.model.history import History
 from jaxlqr.model.kinds import AnyPlant, check_plant, first_modelled
 from jaxlqr.model.misspecifying import checked_direction, checked_part, geodesic, natural_units, outside
@@ -272,7 +272,7 @@ class Basis(Node, Described):
         """
         _checks.concrete("plants", plants)
         for plant in plants:
-            _checks.instance("Each of plants", plant, Plant if lags is None else OutputPlant)
+            _checks.instance("Each of plants", plant, OutputPlant if isinstance(plant, OutputPlant) else Plant)
         models = _checks.array("plants' [A B]", [unknown_rows(plant, lags) for plant in plants])
         if not models.size:
             raise ValueError("plants is empty.")
@@ -324,7 +324,7 @@ class Basis(Node, Described):
         steps = delay.checked_steps(steps, self.dx, self.du)
         basis = self._of(delay.spread(self._span, steps), delay.delayed_model(self.offset, steps))
         basis._tilt = tilt_of(self)
-        return basis.weighted(_padded_weighting(self.weighting, basis.dx))
+        return basis.weighted(padded_weighting(self.weighting, basis.dx))
 
     @property
     def dx(self) -> int:
@@ -417,7 +417,7 @@ class Basis(Node, Described):
         """
         if self.lags:
             return with_lags(
-                of_outputs(self).perturb(distance, seed, keep, direction=_rows_of(direction, self)), self.lags
+                of_outputs(self).perturb(distance, seed, keep, direction=rows_of(direction, self)), self.lags
             )
         distance = _checks.number("distance", distance, high=1)
         keep = _checks.integer("keep", keep, 0, self.dim)
@@ -470,7 +470,7 @@ class Basis(Node, Described):
         if not model.any():
             raise ValueError("A and B are 0, so no distance can be a share of their size.")
         _checks.concrete("direction", direction)
-        shape, direction = own.offset.shape, _rows_of(direction, self)
+        shape, direction = own.offset.shape, rows_of(direction, self)
         given = rng.standard_normal(shape) if direction is None else checked_direction(direction, seed, shape) / units
         away = checked_part(given, outside(own._span, given, units))
         move = outside(own._span, model - own.offset / units, units)
@@ -543,62 +543,6 @@ def _checked_weighting(weighting: Any, dx: int) -> Any:
         if np.linalg.eigvalsh(correlations)[0] < 1e-13:
             raise ValueError("weighting must be positive definite, but is singular.")
     return _checks.frozen((given + given.T) / 2)
-
-
-def _padded_weighting(weighting: Any, dx: int) -> Any:
-    """For further states that have no error."""
-    if weighting is None:
-        return None
-    ones = 1.0 * (np.arange(dx) >= len(weighting))
-    return namespace(weighting).pad(weighting, (0, dx - len(weighting))) + (
-        np.diag(ones) if weighting.ndim == 2 else ones
-    )
-
-
-def history_of(basis: Basis | None) -> History | None:
-    return (
-        History((basis.dx + basis.du) // basis.lags - basis.du, basis.du, basis.lags) if basis and basis.lags else None
-    )
-
-
-def of_outputs(basis: AnyBasis) -> AnyBasis:
-    """A history's basis without its known rows, as if the outputs were the state and the rest were inputs."""
-    if (history := history_of(basis)) is None:
-        return basis
-    rows, dy = copy.copy(basis), history.dy
-    del rows.lags
-    rows._kind, rows._span = "dense" if basis._kind == "dense" else "columns", basis._span[..., :dy, :]
-    rows.offset, rows.weighting = basis.offset[:dy], jax.tree.map(lambda a: a[(np.s_[:dy],) * a.ndim], basis.weighting)
-    return rows
-
-
-def with_lags(rows: AnyBasis, lags: Any) -> AnyBasis:
-    """The converse, if there are lags."""
-    if lags is None:
-        return rows
-    (dy, columns), lags = rows.offset.shape, _checks.integer("lags", lags)
-    if columns % lags or columns // lags <= dy:
-        raise ValueError(
-            f"With {lags} lags, a model must have a row for each output and {lags} * (dy + du) columns, but its shape "
-            f"is {(dy, columns)}."
-        )
-    basis, history = copy.copy(rows), History.checked(dy, columns // lags - dy, lags)
-    below = [(0, 0)] * (rows._span.ndim - 2) + [(0, history.size - dy), (0, 0)]
-    basis._span, basis.offset = map(
-        _checks.frozen, (namespace(rows).pad(rows._span, below), history.model(rows.offset))
-    )
-    basis.lags, basis._kind = lags, "dense" if rows._kind == "dense" else "entries"
-    basis.weighting = _padded_weighting(rows.weighting, history.size)
-    return basis
-
-
-def _rows_of(direction: Any, basis: Basis) -> Any:
-    """A user's direction for a history's basis, in the shape that `of_outputs` takes."""
-    if direction is None or not basis.lags:
-        return direction
-    given = _checks.array("direction", direction)
-    given = unvec(given.T, basis.dx) if given.shape == (basis.offset.size, basis.dim) else given
-    return given[..., : of_outputs(basis).dx, :] if given.shape[-2:] == basis.offset.shape else given
 
 
 def weight_matrix(basis: Basis) -> Any:

@@ -13,10 +13,9 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._tracing import namespace
-from jaxlqr.linalg.elimination import inverse
 from jaxlqr.model.statistics import Statistics
 
-_UNSEEN = 1e-13  # the squared share of a filter's state that shows in the inputs, below which it is left out
+_UNSEEN = 1e-13  # the share of a filter's state that shows in the inputs, below which it is left out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,10 +105,24 @@ class Predictor(NamedTuple):
         sizes = xp.sqrt(xp.sum(seen**2, axis=(0, 1)))
         seen = seen / xp.where(sizes > 0, sizes, 1)[None, None]
         past, now = seen[1:lags][::-1].reshape(-1, len(sizes)), seen[lags]
-        normal = past.T @ past + _UNSEEN * np.eye(len(sizes))
-        weights = (np.linalg.solve(normal, now.T).T if xp is np else now @ inverse(normal, False)) @ past.T
+        weights = _least_weights(past, now)
         gain = misses[0] - weights @ misses[1:].reshape(-1, history.size)
         return gain / scales[:, None], abs(weights @ past - now).max()
+
+
+def _least_weights(rows: Any, wanted: Any) -> Any:
+    """The least w for which w rows = wanted, by Gram and Schmidt's method twice over.
+
+    A plant that is sampled fast has nearly equal rows, whose normal equations would lose all their digits.
+    """
+    xp, count = namespace(rows, wanted), rows.shape[1]
+    columns = xp.vstack([rows, _UNSEEN * np.eye(count), wanted]).T  # what is wanted changes along with them
+    done, length = columns[:0], len(rows) + count
+    for column in columns:
+        for _ in range(2):
+            column = column - (done[:, :length] @ column[:length]) @ done
+        done = xp.vstack([done, column / xp.linalg.norm(column[:length])])
+    return done[:, length:].T @ done[:, : len(rows)]
 
 
 def through(rows: Any, loop: Any, count: int) -> Any:

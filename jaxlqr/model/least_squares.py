@@ -14,7 +14,8 @@ from jaxlqr import _checks
 from jaxlqr.linalg import operands, quick
 from jaxlqr.linalg.pinv import psd_pinv
 from jaxlqr.linalg.products import times
-from jaxlqr.model.basis import Basis, of_outputs, stored_form, vec, weight_matrix
+from jaxlqr.model.basis import Basis, stored_form, vec, weight_matrix
+from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.statistics import Statistics, of_first, statistics_of
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, Self
 
@@ -22,7 +21,7 @@ from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.plant import NOISE_KINDS, Plant, checked_sampling
 
 ARGUMENTS = ("A", "B", "C", "Q", "R", "noise_cov", "sensor_cov", "noise", "x0")
-_EXACT = 1e-6  # the share of the controller that a gain may miss. Its cost rises by about the square of that
+_EXACT = 1e-6  # the share of the controller that a gain may miss, and of J* that it may lose to round-off
 
 
 class OutputPlant(Node, Described):
@@ -252,7 +251,7 @@ class OutputPlant(Node, Described):
         """Write the LQG controller as a gain on the history. That of a nominal plant makes a K0.
 
         Args:
-            lags: dx + 1 always suffice.
+            lags: dx + 1 suffice, unless the plant is sampled so fast that round-off spoils so short a gain.
 
         Returns:
             The gain, of shape (du, lags * (dy + du) - du). Its cost is J*, with no error from cutting the history off.
@@ -261,13 +260,20 @@ class OutputPlant(Node, Described):
             >>> jl.OutputPlant(1, 1, 1, sensor_cov=0).gain(lags=1).round(3).tolist()  # y is x
             [[-0.618]]
         """
-        gain, lost = self._lqg.gain(History.checked(self.dy, self.du, lags).lags)
+        lags = History.checked(self.dy, self.du, lags).lags
+        gain, lost = self._lqg.gain(lags)
         if is_traced(gain):
             return _checks.nan_unless(lost <= _EXACT, gain)
-        if lost > _EXACT:
-            enough = next((p for p in range(int(lags), self.dx + 1) if self._lqg.gain(p)[1] <= _EXACT), self.dx + 1)
-            raise ValueError(f"lags is {lags}, which is too few to hold the LQG controller. That takes {enough}.")
+        if not self._are_enough(lags):
+            more = (*range(lags + 1, self.dx + 2), *(max(lags, self.dx) << i for i in (1, 2, 3)))
+            enough = next((f"That takes {each}" for each in more if self._are_enough(each)), "Sample more slowly")
+            raise ValueError(f"lags is {lags}, which is too few to hold the LQG controller. {enough}.")
         return gain
+
+    def _are_enough(self, lags: int) -> bool:
+        gain, lost = self._lqg.gain(lags)
+        with np.errstate(all="ignore"):
+            return lost <= _EXACT and self.cost(gain) <= (1 + _EXACT) * self.optimal_cost
 
     def cost(self, gain: ArrayLike) -> Any:
         """The long-run cost of a step under u = gain s.
@@ -302,11 +308,18 @@ class OutputPlant(Node, Described):
         """
         return on_history(self, History.checked(self.dy, self.du, lags).lags).modelled
 
-    @functools.cached_property
+    @property
     def _lqg(self) -> LQG:
+        """It is kept only if it is not traced, since it may be asked for within an inner trace."""
+        if "_solution" in vars(self):
+            return vars(self)["_solution"]
         if np.ndim(self.A) != 2:
             raise ValueError("This is a stack of plants. Map over it with jax.vmap.")
-        return solve_lqg(*(namespace(self).asarray(getattr(self, name), float) for name in ARGUMENTS[:7]))
+        found = solve_lqg(*(namespace(self).asarray(getattr(self, name), float) for name in ARGUMENTS[:7]))
+        return found if is_traced(self) else vars(self).setdefault("_solution", found)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ARGUMENTS}
 
     def _describe(self) -> tuple[str, Rows]:
         rows = [(name, show_matrix(getattr(self, name))) for name in ARGUMENTS if name != "noise"]
@@ -317,5 +330,5 @@ class OutputPlant(Node, Described):
 
 def on_history(plant: OutputPlant, lags: int) -> OnHistory:
     """It is made once for each number of lags, so that the points of a sweep share it."""
-    made = vars(plant).setdefault("_on_history", {})
+    made = {} if is_traced(plant) else vars(plant).setdefault("_on_history", {})
     return made[lags] if lags in made else made.setdefault(lags, OnHistory(plant, lags))

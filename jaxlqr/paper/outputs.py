@@ -84,7 +84,7 @@ def _too_few_lags(data: xr.Dataset, learners: dict[str, Learner], seeds: int) ->
     return "\n".join(lines)
 
 
-def _physical(ax: Axes, seeds: int) -> tuple[pd.DataFrame, str]:
+def _physical(ax: Axes, seeds: int) -> tuple[xr.Dataset, str]:
     """Stiffness, mass and damping are unknown. What a doubling adds is a constant, and the bias of its lags."""
     bases = (Basis.from_function(lambda given: plants.two_masses(*given), _PARAMETERS, lags) for lags in (20, 40))
     learners: dict[str, Learner] = {f"3 parameters, {basis.lags} lags": _fitting(basis, 0.0) for basis in bases}
@@ -107,7 +107,7 @@ def _physical(ax: Axes, seeds: int) -> tuple[pd.DataFrame, str]:
     ax.set_xscale("log", base=2)
     tidy(ax, "time step T", "mean regret from T / 2 to T")
     legend(ax, "bars: 95% intervals")
-    return summarise(data, denoised=True).to_dataframe().reset_index(), "\n".join(lines)
+    return summarise(data, denoised=True), "\n".join(lines)
 
 
 def _pretrained() -> Basis:
@@ -139,5 +139,8 @@ def outputs(seeds: int) -> Reproduction:
     medians = "\n".join(each.to_pandas().to_string(float_format="{:.0f}".format) for each in shown)
     parts = [title, _exact_costs(seeds), f"Median denoised regret:\n{medians}", _too_few_lags(data, learners, seeds)]
     parts += [about_physical, f"Learning from scratch overtakes the pre-trained basis {crossing}"]
-    table = pd.concat([*(each.to_dataframe().reset_index() for each in summaries), physical], ignore_index=True)
+    tables = zip(("lags", "pre-trained", "physical"), (*summaries, physical), strict=True)
+    table = pd.concat(
+        [each.to_dataframe().reset_index().assign(panel=name) for name, each in tables], ignore_index=True
+    )
     return Reproduction(figure, table, "\n\n".join(parts))

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
-from jaxlqr.model.basis import Basis, of_outputs, weight_matrix
+from jaxlqr.model.basis import Basis, weight_matrix
+from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.pretraining.validation import UNKNOWN, Validation, complaints, wrapped
 
 if TYPE_CHECKING:

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
-from jaxlqr.model.basis import Basis, unvec, vec, with_lags
+from jaxlqr.model.basis import Basis, unvec, vec
+from jaxlqr.model.basis_rows import with_lags
 from jaxlqr.pretraining import judging, validation
 from jaxlqr.pretraining.data import Systems, check_identifiable, read_systems, reduced
 from jaxlqr.pretraining.descent import descend, starting_point

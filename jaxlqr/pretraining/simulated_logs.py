@@ -92,7 +92,7 @@ def simulate_logs(
             raise ValueError(f"plants[{i}]: {error}") from None
         rng = np.random.default_rng([seed, i])
         inputs[i] = deviation * rng.standard_normal((steps, du))
-        own, noisy = solved_linear(plant), view.hidden + dy or dx
+        own, noisy = solved_linear(plant), view.hidden + dy if dy else dx
         states[i, 0], draws = own.x0, _unit_noise(rng, plant.noise, (steps, noisy))
         states[i, 1:] = draws @ own.noise_factor[:, :noisy].T + inputs[i] @ plant.B.T
     loops = np.array([loop_of(plant, K) for plant, K in zip(linear, gains, strict=True)])

@@ -81,9 +81,8 @@ class RunningChunk:
             return case
         steps = np.minimum(self._times[:, None] + np.arange(self._program.trajectory), self._recorded.shape[1] - 1)
         rows, (dx, du) = self._recorded[self._padded[:, None], steps], case.plant.first.linear.B.shape[-2:]
-        rows = np.insert(
-            rows, np.full(dx + du - rows.shape[2], rows.shape[2] - du), 0, axis=2
-        )  # for the older entries of a history
+        if older := dx + du - rows.shape[2]:  # entries of a history, which get no noise
+            rows = np.insert(rows, [rows.shape[2] - du] * older, 0, axis=2)
         ahead: dict = {"recorded": rows, "recorded_from": self._times}
         return case._replace(source=case.source._replace(**ahead))
 

@@ -35,9 +35,9 @@ from jaxlqr.learners.traits import (
     applied_features,
     early_update_shares,
     feature_count,
-    on_history,
     on_schedule,
     refuse_warm_up,
+    told_of_history,
     trigger_of,
 )
 from jaxlqr.model.functions import Applied
@@ -158,7 +158,7 @@ class Controller:
         self._timeline = Timeline.of(first_epoch, 1, epoch_ends)
         check_learner(learner, self._timeline.epochs)
         history = history_for(learner, Q, outputs)
-        self._learner = learner = on_schedule(on_history(learner, history), self._timeline.ends)
+        self._learner = learner = on_schedule(told_of_history(learner, history), self._timeline.ends)
         refuse_warm_up(learner, "Controller")
         self._timeline = self._timeline.with_early_updates(early_update_shares(learner))
         self._du, self._dx = du, dx = learner.K0.shape

@@ -9,7 +9,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.learners.traits import basis_of
-from jaxlqr.model.basis import history_of
+from jaxlqr.model.basis_rows import history_of
 from jaxlqr.model.history import History
 
 

@@ -45,7 +45,7 @@ MOST_FOR_A_STEP, MOST_FOR_A_WATCHED_STEP = Count(kernels=0.5, waits=1 / 1024), 2
 MOST_INSTRUCTIONS = 400  # for a step of the main job, in a thread
 MOST_STACK = 10_000  # bytes of a solver's thread. An A100's driver then takes 2.2 of the 10 GB that JAX leaves
 IN_REGISTERS = "simulate, the main job", "simulate, the true cart-pole"
-NO_GRADIENT = jl.Hedged, jl.SelfTuning, jl.IntrinsicReward, jl.OFULQ, jl.RBMLE, jl.OSLO
+NO_GRADIENT = jl.AdaptiveLQG, jl.Hedged, jl.SelfTuning, jl.IntrinsicReward, jl.OFULQ, jl.RBMLE, jl.OSLO
 MEMORY = 40 * 2**30
 A100 = {
     "threads_per_warp": 32,
@@ -179,6 +179,7 @@ def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     found["Cancelling"] = windy, jl.Cancelling(network, windy.plant, windy.plant.K), 2**17
     for plant, learner in (stepwise.gpc(), stepwise.regulator(), stepwise.minimax()):
         found[type(learner).__name__] = plant, learner, 2**17
+    found["AdaptiveLQG"] = jl.plants.rohrs(), jl.AdaptiveLQG(3, np.zeros((1, 15)), 1.0), 2**17
     for protocol in map(jl.field.protocol, (1, 2, 3)):
         for learner in protocol.learners.values():
             found.setdefault(type(learner).__name__, (protocol.plant, protocol.entered(learner), protocol.horizon))
@@ -271,7 +272,7 @@ def faults_of(made: Made, job: str) -> list[str]:
         f"{each.kernels:.2f}, 1 in {1 / each.waits:.0f}" if each else "" for each in (step or nonlinear, watched, slope)
     ]
     in_threads = [program.cuda_kernels(frame) for frame in ("walking", "walking_back", "solvers")]
-    is_by_spans = job.endswith("in JAX") or any(word in job for word in ("50 states", "replay"))
+    is_by_spans = job.endswith("in JAX") or any(word in job for word in ("50 states", "replay", "AdaptiveLQG"))
     row(
         job,
         made.name,

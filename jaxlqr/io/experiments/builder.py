@@ -24,7 +24,8 @@ from jaxlqr.learners.fleets.base import Alone, FleetLearner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.linalg import host
-from jaxlqr.model.basis import Basis, with_lags
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis_rows import with_lags
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.delay import delayed_model
 from jaxlqr.model.fleet import NO_OUTPUTS

@@ -15,7 +15,8 @@ from jaxtyping import Float
 from jaxlqr.learners.beliefs.posterior import spreads_of, units_of
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
-from jaxlqr.model.basis import Basis, frame, history_of, of_outputs, unvec, vec
+from jaxlqr.model.basis import Basis, frame, unvec, vec
+from jaxlqr.model.basis_rows import history_of, of_outputs
 from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, of_first
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
-from jaxlqr.model.basis import Basis, frame, history_of, of_outputs, unvec, vec, weight_matrix
+from jaxlqr.model.basis import Basis, frame, unvec, vec, weight_matrix
+from jaxlqr.model.basis_rows import history_of, of_outputs
 from jaxlqr.model.statistics import Statistics, of_first
 
 _LARGEST = 600  # entries of [A B]; each update factorises matrices of that side

@@ -20,7 +20,8 @@ from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import inverse
-from jaxlqr.model.basis import Basis, of_outputs
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.history import History, Predictor
 from jaxlqr.model.realisation import Target, realised, refined
 from jaxlqr.model.statistics import Statistics, no_data, of_first
@@ -77,7 +78,7 @@ class AdaptiveLQG(Learner):
         self._forgetting = checked_forgetting(forgetting)
         self.outputs = 0  # until it meets its plant
 
-    def _on_history(self, history: History | None) -> AdaptiveLQG:
+    def _told_of_history(self, history: History | None) -> AdaptiveLQG:
         if history is None:
             raise ValueError(
                 "AdaptiveLQG needs an OutputPlant, or a Controller that is given outputs=. For a state that is "

@@ -21,8 +21,8 @@ from jaxlqr.learners.traits import (
     feature_count,
     features_of,
     has_records,
-    on_history,
     start_of,
+    told_of_history,
     trigger_of,
 )
 from jaxlqr.model.features import Features
@@ -164,8 +164,8 @@ class Restarting(Learner):
         """Those of the learner within it."""
         return features_of(self.learner)
 
-    def _on_history(self, history: History | None) -> Restarting:
-        if (told := on_history(self.learner, history)) is self.learner:
+    def _told_of_history(self, history: History | None) -> Restarting:
+        if (told := told_of_history(self.learner, history)) is self.learner:
             return self
         changed = copy.copy(self)
         changed.learner = told

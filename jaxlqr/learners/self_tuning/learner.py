@@ -26,7 +26,8 @@ from jaxlqr.learners.self_tuning.hedged import WHY_NOT_FORGETTING
 from jaxlqr.learners.self_tuning.probing import Inputs, Loop
 from jaxlqr.learners.traits import early_update_shares
 from jaxlqr.linalg.products import lifted
-from jaxlqr.model.basis import Basis, history_of, of_outputs, unvec
+from jaxlqr.model.basis import Basis, unvec
+from jaxlqr.model.basis_rows import history_of, of_outputs
 from jaxlqr.model.statistics import Statistics, no_data
 
 _NO_DERIVATIVE = (
