@@ -13,6 +13,7 @@ from reference import Kalman, assert_close, history_of, lqr, noise_of, standard_
 import jaxlqr as jl
 from jaxlqr.cli import main
 from jaxlqr.io.experiments.experiment import Experiment
+from jaxlqr.io.reports import check_report
 from jaxlqr.paper import outputs as study
 
 ROHRS, K0, FADING = jl.plants.rohrs(), np.zeros((1, 15)), jl.exploration.geometric()
@@ -156,9 +157,8 @@ def test_a_change_and_a_signal_leave_the_best_controller_without_lasting_regret(
         for plant in (sharp, measured)
     )
     (
-        assert_close(found.regret, expected.regret, 1e-7),
-        assert_close(found.denoised_regret, expected.denoised_regret, 1e-7),
-    )
+        assert_close(found.regret, expected.regret, 1e-7)
+    assert_close(found.denoised_regret, expected.denoised_regret, 1e-7)
     assert jl.ChangingPlant.drift(ROHRS, later, 100, pieces=4).at(50).C.tolist() == [[1.5, 0, 0]]
 
 
@@ -197,9 +197,8 @@ def test_diagnose_predicts_the_loss_of_too_few_lags_and_its_cures():
 
 def test_diagnose_blames_no_bias_that_hardly_counts():
     assert jl.diagnose(ROHRS, jl.SelfTuning(ARX, K0)).regime == "sqrt T"
-    assert (
-        jl.diagnose(ROHRS, jl.CertaintyEquivalent(ARX, K0, jl.exploration.burst(1, 1), data="all")).regime == "unknown"
-    )
+    once = jl.CertaintyEquivalent(ARX, K0, jl.exploration.burst(1, 1), data="all")
+    assert jl.diagnose(ROHRS, once).regime == "unknown"
     assert "keeps playing K0" in jl.diagnose(ROHRS, jl.CertaintyEquivalent(ARX, K0)).reason
     assert [jl.diagnose(ROHRS, jl.FixedGain(gain)).regime for gain in (K0, ROHRS.gain(8))] == ["linear", "constant"]
 
@@ -208,6 +207,7 @@ def test_the_study_runs(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(study, "_LOG_STEPS", 2000)
     assert main(["reproduce", "output", "--seeds", "2", "--out", str(tmp_path)]) == 0
     assert "0.137406026" in capsys.readouterr().out and (tmp_path / "output.png").exists()
+    check_report(tmp_path / "output.csv", [tmp_path / "output"])  # so that it can be run again
 
 
 def test_physical_parameters_give_log_t_and_sensitivity_finds_their_worst_basis():

@@ -230,12 +230,8 @@ def _try_cuda(seeds: int | None, epochs: int) -> bool:
     """Whether that went well. A bad address would ruin its process, which must end before this one takes the GPU."""
     code = f"from jaxlqr.cli.benchmark import _report_on_cuda; _report_on_cuda({seeds}, {epochs})"
     sys.stdout.flush()
-    # With no cache, each kernel has its trial.
-    environment = os.environ | {
-        "JAXLQR_KERNELS": "cuda",
-        "JAXLQR_CACHE": "off",
-        "PYTHONPATH": os.pathsep.join(sys.path),
-    }
+    environment = os.environ | {"JAXLQR_KERNELS": "cuda", "PYTHONPATH": os.pathsep.join(sys.path)}
+    environment["JAXLQR_CACHE"] = "off"  # so that each kernel has its trial
     if ended := subprocess.run([sys.executable, "-P", "-c", code], env=environment).returncode:
         print(f"\nThe CUDA kernels FAILED: their process ended with the code {ended}.\n")
     return not ended

@@ -143,9 +143,7 @@ class _Maker:
                 return program
             with says_why():
                 lowered = self._traced.lower()
-                name = (
-                    None if verdicts.faults() else self.name
-                )  # which would stand for the program with its CUDA kernels
+                name = None if verdicts.faults() else self.name  # that stands for the program with its CUDA kernels
                 if not name and _says_all(text := lowered.as_text(), self.inputs):
                     kept = slot.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):

@@ -140,7 +140,5 @@ def outputs(seeds: int) -> Reproduction:
     parts = [title, _exact_costs(seeds), f"Median denoised regret:\n{medians}", _too_few_lags(data, learners, seeds)]
     parts += [about_physical, f"Learning from scratch overtakes the pre-trained basis {crossing}"]
     tables = zip(("lags", "pre-trained", "physical"), (*summaries, physical), strict=True)
-    table = pd.concat(
-        [each.to_dataframe().reset_index().assign(panel=name) for name, each in tables], ignore_index=True
-    )
+    table = pd.concat(each.to_dataframe().reset_index().assign(panel=name) for name, each in tables)
     return Reproduction(figure, table, "\n\n".join(parts))
