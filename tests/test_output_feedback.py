@@ -156,8 +156,7 @@ def test_a_change_and_a_signal_leave_the_best_controller_without_lasting_regret(
         jl.simulate(jl.DrivenPlant(plant, push), jl.FixedGain(measured.K), 4, epoch_ends=[1000, 3000])
         for plant in (sharp, measured)
     )
-    (
-        assert_close(found.regret, expected.regret, 1e-7)
+    assert_close(found.regret, expected.regret, 1e-7)
     assert_close(found.denoised_regret, expected.denoised_regret, 1e-7)
     assert jl.ChangingPlant.drift(ROHRS, later, 100, pieces=4).at(50).C.tolist() == [[1.5, 0, 0]]
 
