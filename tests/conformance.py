@@ -189,6 +189,7 @@ REFUSED = {
     ("fleet", "Controller"): "controls a fleet",
     ("fleet", "rollout"): "plant must be a jaxlqr.Plant",
     **{("Cancelling", plant): "features of the state, which an OutputPlant hides" for plant in WITH_OUTPUTS},
+    **{(name, plant): "a history cost nothing" for name in ("IntrinsicReward", "OSLO") for plant in WITH_OUTPUTS},
     **{("AdaptiveLQG", plant): "AdaptiveLQG needs an OutputPlant" for plant in PLANTS if plant not in WITH_OUTPUTS},
     **{
         ("fleet", plant): "takes no OutputPlant" if plant == "outputs" else "must be a jaxlqr.Plant, but is of type"

@@ -108,6 +108,15 @@ def test_learners_come_near_the_lqg_controller(learner):
     assert not result.unstable.any() and np.median(result.excess_cost[:, -1]) < 0.01 * ROHRS.optimal_cost
 
 
+def test_self_tuning_is_safe_with_too_few_lags():
+    plant = jl.plants.two_masses()
+    result = jl.simulate(plant, jl.SelfTuning(ARX, K0), 16, epochs=6)
+    assert not result.unstable.any()
+    assert result.denoised_regret[:, -1].mean() < 2**15 * (plant.cost(K0) - 0.8 * plant.optimal_cost)
+    found = jl.diagnose(TWO, jl.SelfTuning(jl.Basis.arx(2, 2, 8), np.zeros((2, 30))))
+    assert found.excess_cost < 1e-3 * TWO.optimal_cost  # though K0 uses no input, nor any of its lags
+
+
 def test_adaptive_lqg_finds_the_exact_controller_from_exact_data_in_any_units():
     """With so many lags, cutting the filter off hardly matters."""
     y, u = np.array([1e-3, 1e2]), np.array([1e4, 1e-2])

@@ -183,7 +183,7 @@ def test_logs_and_pretraining_give_the_least_squares_arx_models():
         (lambda: MASSES.replace(Q=np.eye(4)), r"Q must be a matrix of shape \(1, 1\)"),
         (lambda: MASSES.gain(3), "too few to hold the LQG controller. That takes 5"),
         (lambda: MASSES.gain(10**6), "would take"),
-        (lambda: MASSES.cost(np.zeros(4)), r"1 x 1, 3, 5, \.\.\. entries"),
+        (lambda: MASSES.cost(np.zeros(4)), r"\(1, 3\) for 2 or \(1, 5\) for 3 lags"),
         (lambda: MASSES.coloured(1, 1), "inside the unit circle"),
         (lambda: jl.OutputPlant.from_system(control.ss(0.5, 1, 1, 1, 0.1)), "feedthrough"),
         (lambda: jl.OutputPlant.from_system(control.ss(0.5, 1, 1, 0)), "from_continuous"),

@@ -52,7 +52,7 @@ class Diagnosis(Described):
         lags: the learner's, on an `OutputPlant`. `regime` is then that up to the horizon, `needs_exploration` says
             whether playing the LQG controller hides a weight that matters, and the paper's quantities are left out.
         bias_loss: there, what the gain at the horizon loses at each step without any sampling error: to too few lags,
-            and to any error of the basis.
+            and to any error of the basis. None if that gain is still K0.
         unstable_from: there, about the step from which it plays an unstable gain; None if it never does.
         suggested_lags: there, the fewest at which the bias of `Basis.arx` loses under a tenth of what this learner's
             exploration costs at the horizon, or a usual one if it has none. None if 80 are too few, or too large.
@@ -123,7 +123,7 @@ class Diagnosis(Described):
         if self.bias_loss is not None and self.bias_loss < np.inf:
             rows.append(("bias", f"loses {self.bias_loss:.3g} at each step at T = {self.horizon}"))
         if self.unstable_from:
-            cure = "Take more lags, or put a floor under the exploration."
+            cure = "Take more lags, or keep exploring."
             rows.append(("unstable", f"from about T = 2^{self.unstable_from.bit_length() - 1}. {cure}"))
         if self.missing:
             rows.append(("the basis", f"misses the plant's ARX model by {self.missing:.3g}, in any units"))

@@ -48,6 +48,7 @@ def about_lags(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -
 
     expected = _without_bias(learner, run, now, lengths[now], limits)
     keeps = (run.gains == run.gains[0]).all((1, 2))  # K0, which is no model's gain
+    found["bias_loss"] = None if keeps[now] else found["bias_loss"]
     if keeps[now] and bias[now] > _NEGLIGIBLE * plant.optimal_cost and keeps[-1]:
         return found | Growth("linear", "It keeps playing K0, which costs more than the LQG controller.")._asdict()
     anyway = np.sum(run.explorations * curvature(plant), axis=(1, 2)) * lengths + (expected.per_doubling or 0)

@@ -259,4 +259,4 @@ def with_past(learner: Learner, past: Statistics, latest: Statistics) -> Statist
 def gain_for(basis: Basis, K0: Any) -> np.ndarray:
     """K0 in the shape that the basis implies."""
     _checks.instance("basis", basis, Basis)
-    return _checks.matrix("K0", K0, basis.du, basis.dx)
+    return _checks.matrix(f"K0, for the basis's {basis.lags} lags," if basis.lags else "K0", K0, basis.du, basis.dx)

@@ -36,10 +36,10 @@ class History:
         lags, rest = divmod(shape[-1] + du, dy + du)
         if shape[-2] == du and not rest:
             return cls.checked(dy, du, lags)
-        sizes = ", ".join(str(cls(dy, du, lags).size) for lags in (1, 2, 3))
+        near = " or ".join(f"{(du, cls(dy, du, each).size)} for {each}" for each in (max(lags, 1), max(lags, 1) + 1))
         raise ValueError(
-            f"{name} has shape {shape}, but a gain on the last outputs and inputs has {du} x {sizes}, ... entries, for "
-            f"1, 2, 3, ... lags: lags * {dy} outputs, and then (lags - 1) * {du} inputs. plant.gain(lags) is one."
+            f"{name} has shape {shape}, but with {dy} outputs and {du} inputs a gain on their history has a shape "
+            f"such as {near} lags. plant.gain(lags) is one."
         )
 
     @property

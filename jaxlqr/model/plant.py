@@ -360,7 +360,7 @@ def check_stabilises(plant: Any, K0: np.ndarray) -> None:
         return
     remedy = "Pass a stabilising gain, for u = K0 x, or ask for jaxlqr.protocols.cold_start."
     if not isinstance(plant, Plant):
-        remedy = "Pass gain(lags) of an OutputPlant that is near this one, or ask for jaxlqr.protocols.cold_start."
+        remedy = "Pass gain(lags) of an OutputPlant that is near this one."
     if host.is_stable(np.asarray(loop_of(plant, -K0), float)):
         remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(

@@ -167,6 +167,6 @@ def reference(plant: Plant, path: Signal | ArrayLike) -> Signal:
     if not isinstance(plant, Plant):
         raise ValueError(
             "reference needs a linear Plant that does not change, since only then does the error follow the plant's "
-            f"own dynamics. This is a {type(plant).__name__}. Of a DrivenPlant, pass the plant within."
+            f"own dynamics. This is of type {type(plant).__name__}. Of a DrivenPlant, pass the plant within."
         )
     return Following(plant.A, as_signal("path", path))

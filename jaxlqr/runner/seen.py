@@ -20,7 +20,12 @@ def history_for(learner: Learner, Q: Any, outputs: Any) -> History | None:
         return history
     if outputs is None and isinstance(inner, AdaptiveLQG):
         outputs = len(np.atleast_2d(_checks.array("Q", 1 if Q is None else Q)))
-    return None if outputs is None else History.of_gain("K0", (du, dx), _checks.integer("outputs", outputs), du)
+    if outputs is None:
+        return None
+    try:
+        return History.of_gain("K0", (du, dx), _checks.integer("outputs", outputs), du)
+    except ValueError as error:
+        raise ValueError(f"{error} Pass the right number of outputs as outputs=.") from None
 
 
 class Window:

@@ -78,6 +78,8 @@ class Builder:
             if lags and key == "mask":
                 basis = Basis.from_matrices(basis.matrices, basis.offset)
             basis = with_lags(basis, lags)
+        if lags and basis.lags not in (None, lags):
+            raise ValueError(f"it has {basis.lags} lags, but the learner has {lags}.")
         if (basis.dx, basis.du) != (plant.dx, plant.du):
             raise ValueError(f"it is for (dx, du) = {(basis.dx, basis.du)}, but the plant has {(plant.dx, plant.du)}.")
         if section.weighting is not None:
@@ -176,7 +178,8 @@ class Builder:
             given |= self._first_gain(given.get("K0"), given.get("prior", shared.get("prior")), built)
         else:
             plant = on_history(plant, lags := History.checked(plant.dy, plant.du, lags).lags)
-            given["K0"] = self._gain_on_history(given.get("K0"), plant)
+            with located("K0"):
+                given["K0"] = self._gain_on_history(given.get("K0"), plant)
         if "model" in keys:
             given.setdefault("model", plant.model)
         kinds.require(keys, given)

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite
-from jaxlqr.learners.beliefs.belief import Belief
+from jaxlqr.learners.beliefs.belief import Belief, roots
 from jaxlqr.linalg import quick
-from jaxlqr.linalg.elimination import cholesky
+from jaxlqr.linalg.elimination import cholesky, inverse
 from jaxlqr.linalg.products import lifted
+from jaxlqr.model.history import History
 
 _FURTHER = 1.7  # deviations, to which that search goes
 _SEARCHES = 4
+_LAST_LAGS, _CHANCE = 2, 4  # the second is in deviations of a chi-square
 _HALVINGS = 5  # of the step, before it is given up
 
 
@@ -55,6 +57,21 @@ def is_robustly_stable(belief: Belief, steps: Array, gain: Array) -> Array:
 
     worst = lax.fori_loop(0, _SEARCHES, worse, belief.model)
     return all_finite((worst, cholesky(identity - noise_root.T @ X @ noise_root)[0]))
+
+
+def with_doubt_of_lags(belief: Belief, unaided: Belief, history: History) -> Belief:
+    """Widen a belief by what its history may have cut off, which more data do not shrink.
+
+    That is guessed from what its last lags explain of the outputs, beyond chance.
+    """
+    last = history.by_lag[max(history.lags - _LAST_LAGS, 1) :].ravel()
+    if not last.size:
+        return belief
+    noise, root = unaided.noise_root[: history.dy], unaided.data_root[:, last]
+    spread = root.T @ root
+    whitened = inverse(noise) @ unaided.model[: history.dy, last] @ roots(spread, jnp.diag(spread))[1].T
+    beyond = jnp.maximum(jnp.sum(whitened**2) - whitened.size - _CHANCE * (2 * whitened.size) ** 0.5, 0)
+    return belief._replace(data_root=belief.data_root * jnp.sqrt(1 + beyond / deviations_for(history.size) ** 2))
 
 
 def safe_fraction(belief: Belief, steps: Array, gain: Array, step: Array, gain_bound: Any) -> Array:

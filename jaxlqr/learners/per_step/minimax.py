@@ -51,7 +51,7 @@ class Minimax(StepLearner):
         self, models: Sequence[Plant], gamma: float, K0: ArrayLike | None = None, state_bound: ArrayLike = math.inf
     ) -> None:
         if not isinstance(models, list | tuple) or not models or not all(isinstance(each, Plant) for each in models):
-            raise ValueError("models must be a list of at least one jaxlqr.Plant.")
+            raise ValueError("models must be a list of at least one jaxlqr.Plant. Of an OutputPlant, pass arx(lags).")
         _checks.concrete("models and gamma", (models, gamma))
         if len({each.model.shape for each in models}) > 1:
             raise ValueError("The models must all have the same numbers of states and inputs.")

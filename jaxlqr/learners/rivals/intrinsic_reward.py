@@ -12,7 +12,7 @@ from jaxlqr import _checks
 from jaxlqr._tracing import no_derivative
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.rivals.estimate import Estimate
-from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.rivals.ridge import RidgeLearner, refuse_costless_states
 from jaxlqr.linalg.spectrum import largest_eigenvalue, smallest_eigenvalue
 from jaxlqr.model.basis import Basis
 
@@ -43,6 +43,8 @@ class IntrinsicReward(RidgeLearner):
     ) -> None:
         super().__init__(basis, K0, *others, **options)
         self.bonus = tuple(_checks.number("bonus", g) for g in _checks.vector("bonus", bonus, 2))
+
+    _told_of_history = refuse_costless_states
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         estimate, epoch = no_derivative((estimate, epoch), _NO_DERIVATIVE)

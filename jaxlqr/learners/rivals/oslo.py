@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.rivals.estimate import Estimate
-from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.rivals.ridge import RidgeLearner, refuse_costless_states
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.model.basis import Basis
 
@@ -40,6 +40,8 @@ class OSLO(RidgeLearner):
     def __init__(self, basis: Basis, K0: ArrayLike, *others: Any, mu: float = 0.001, **options: Any) -> None:
         super().__init__(basis, K0, *others, **options)
         self.mu = _checks.number("mu", mu)
+
+    _told_of_history = refuse_costless_states
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         model, reward, dx = estimate.model, self.mu * estimate.inverse, len(estimate.model)

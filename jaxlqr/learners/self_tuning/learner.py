@@ -17,7 +17,7 @@ from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import check_size
-from jaxlqr.learners.beliefs.safe_step import safe_fraction
+from jaxlqr.learners.beliefs.safe_step import safe_fraction, with_doubt_of_lags
 from jaxlqr.learners.beliefs.value_of_data import sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.self_tuning import probing
@@ -28,6 +28,7 @@ from jaxlqr.learners.traits import early_update_shares
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.basis import Basis, unvec
 from jaxlqr.model.basis_rows import history_of, of_outputs
+from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, no_data
 
 _NO_DERIVATIVE = (
@@ -117,8 +118,8 @@ def _update(
     settings: _Settings, state: TuningState, statistics: Statistics, epoch: Epoch, check_basis: bool, probes: bool
 ) -> tuple[TuningState, Policy]:
     memory = _take_in(state, statistics, epoch, K0 := settings.K0)
-    data = _with_faint_prior(memory, epoch)
-    unaided = Belief.of(data, history_of(settings.basis))
+    data = _with_faint_prior(memory, epoch, history := history_of(settings.basis))
+    unaided = Belief.of(data, history)
     under_K0 = Loop.of(unaided, K0, epoch, data.steps)
     inputs = Inputs.of(data, memory.explored, K0, under_K0, epoch.R)
 
@@ -149,6 +150,8 @@ def _learn(
     data, last = memory.data, memory.gain
     belief, wary = unaided.within(settings.basis, data, check_basis)
     aim, wary = _Aim.of(belief, settings.K0, under_K0, epoch), wary._replace(model=belief.model)
+    if history := history_of(settings.basis):
+        wary = with_doubt_of_lags(wary, unaided, history)
     step = jnp.where(all_finite(aim.target), aim.target - last, 0)
     fraction = safe_fraction(wary, data.steps, last, step, settings.gain_bound)
     gain, arrived = last + fraction * step, all_finite(aim.target) & (fraction == 1)
@@ -188,15 +191,19 @@ def _take_in(memory: TuningState, statistics: Statistics, epoch: Epoch, K0: Arra
     return select(rise <= _BLOW_UP, taken, memory)._replace(gain=jnp.where(rise <= _SETBACK, memory.gain, K0))
 
 
-def _with_faint_prior(memory: TuningState, epoch: Epoch) -> Statistics:
+def _with_faint_prior(memory: TuningState, epoch: Epoch, history: History | None) -> Statistics:
     """The data, with a faint prior that B is 0 for the inputs that have not been explored.
 
-    The data may say nothing of them.
+    The data may say nothing of them, nor of their lags in a history.
     """
     data, dx = memory.data, len(epoch.Q)
     sums = jnp.diag(data.G)[dx:]
     sizes = jnp.where(sums > 0, sums, probing.tiny_inputs(jnp.sum(epoch.cost * data.G), epoch.R)) / data.steps
-    return data._replace(G=data.G + jnp.diag(jnp.pad(jnp.where(memory.explored > 0, 0, _FAINT * sizes), (dx, 0))))
+    faint = jnp.where(memory.explored > 0, 0, _FAINT * sizes)
+    if history is None:
+        return data._replace(G=data.G + jnp.diag(jnp.pad(faint, (dx, 0))))
+    by_lag = jnp.tile(jnp.pad(faint, (history.dy, 0)), (history.lags, 1))
+    return data._replace(G=data.G + jnp.diag(history.laid_out(by_lag)))
 
 
 class _Aim(NamedTuple):
