@@ -49,7 +49,7 @@ def cuda_kernels(cache="off"):
     It yields the verdicts of the trials that follow. A `cache` may spare them.
     """
     with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="cuda", JAXLQR_CACHE=str(cache)))
+        stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="", JAXLQR_CACHE=str(cache)))
         if not _compat.is_cuda(jax.devices()[0]):
             stack.enter_context(mock.patch.object(_compat, "is_cuda", lambda _: True))
             stack.enter_context(mock.patch.multiple(threads, launch=launch, ptx_for=_text, gpus_for=_as_for_cuda))

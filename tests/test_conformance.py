@@ -131,9 +131,10 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp, monkeypatch
 
 def test_a_seeds_run_is_the_same_in_cuda(member, monkeypatch):
     """Each kernel must also pass its trial."""
-    expected = fields_of(member.run(bound := bound_for(member), SEEDS))
+    bound = bound_for(member, devices=jax.devices("cpu"))
+    expected = fields_of(member.run(bound, SEEDS, devices=jax.devices("cpu")))
     monkeypatch.setattr(stepping, "WORTH_A_BUILD", 1)
-    monkeypatch.setattr(stepping_threads, "FEWEST_RUNS", 1)
+    monkeypatch.setattr(stepping_threads, "FEWEST_RUNS", {16: 1})
     with host_grid.cuda_kernels() as tried:
         assert_same(fields_of(member.run(bound, SEEDS)), expected, slice(None), "in CUDA", ROUND_OFF["float64"])
     assert "walking" in [source.frame for source, _ in tried] and not any(tried.values())

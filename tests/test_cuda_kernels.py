@@ -22,18 +22,20 @@ from reference import paper_learner
 from test_generated_walk import EPOCHS, K0, Integrating, swinging
 
 import jaxlqr as jl
-from jaxlqr.cli import benchmark, main
 from jaxlqr.compiling import nvrtc, programs
 from jaxlqr.compiling.compiler import BuildError
 from jaxlqr.core import noise, stepping, stepping_threads, walk
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
 from jaxlqr.core.policies import GainPolicy
+from jaxlqr.core.timeline import Timeline
 from jaxlqr.kernels import proving, threads
 from jaxlqr.kernels.generated import loops
 from jaxlqr.linalg import elimination, quick, spectrum
 from jaxlqr.model.kinds import arrays_of
-from jaxlqr.runner import bodies
+from jaxlqr.runner import bodies, devices
+from jaxlqr.runner.chunking import chunk_width
+from jaxlqr.runner.options import Options
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
 RUNS = 2 * threads.THREADS + 5
@@ -46,7 +48,7 @@ def in_cuda(monkeypatch):
     def call(function, passes=True):
         with monkeypatch.context() as patch, host_grid.cuda_kernels() as tried:
             patch.setattr(stepping, "WORTH_A_BUILD", 1)
-            patch.setattr(stepping_threads, "FEWEST_RUNS", 1)
+            patch.setattr(stepping_threads, "FEWEST_RUNS", {16: 1})
             found = jax.device_get(function())
             assert tried and all((fault is None) == passes for fault in tried.values())
             return found, [source.frame for source, _ in tried]
@@ -305,13 +307,21 @@ def test_the_cache_remembers_a_pass_but_no_failure(tmp_path, monkeypatch):
 def test_which_kernels_on_a_gpu(monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu", client=types.SimpleNamespace(platform_version="cuda 13000"))
     monkeypatch.setattr(bodies, "default_device", lambda: gpu)
-    monkeypatch.setenv("JAXLQR_KERNELS", "")
+    monkeypatch.setenv("JAXLQR_KERNELS", "jax")
     plant, learner = swinging(), jl.Restarting(jl.FixedGain(K0))
-    assert jl.which_kernels(plant, learner)["steps"] == 'plain JAX, since JAXLQR_KERNELS is not "cuda"'
-    monkeypatch.setenv("JAXLQR_KERNELS", "cuda")
+    assert jl.which_kernels(plant, learner)["steps"] == "plain JAX, since JAXLQR_KERNELS asks for it"
+    monkeypatch.delenv("JAXLQR_KERNELS")
     for each in (plant, plant.linearised()):
         assert jl.which_kernels(each, learner, 10**5) == {"steps": "generated CUDA", "trigger": "generated CUDA"}
-    assert "too many threads idle" in jl.which_kernels(plant.linearised(), learner, 100)["steps"]
+    larger = jl.Plant(np.eye(9) / 2, np.ones((9, 1))), jl.FixedGain(np.zeros((1, 9)))
+    assert "too many threads idle" in jl.which_kernels(*larger, 100)["steps"]
+
+
+def test_a_gpu_takes_a_job_whole_unless_that_fills_it():
+    gpu, timeline = types.SimpleNamespace(platform="gpu"), Timeline.of(1024, 8, None, None, None)
+    assert [devices.side_by_side(devices.workers([gpu] * count)) for count in (1, 3)] == [1, 3]
+    widths = [chunk_width((4, 1), timeline, Options(), share, "gpu") for share in (10, 1000, 20_000, 10**6)]
+    assert widths == [1024, 1024, 24576, 32768]
 
 
 def test_few_runs_and_large_plants_keep_the_jax_body():
@@ -322,21 +332,5 @@ def test_few_runs_and_large_plants_keep_the_jax_body():
         return "host_grid" in text or threads.CALL in text
 
     with host_grid.cuda_kernels(), warnings.catch_warnings(action="error"):
-        assert [lowers_a_kernel(*sizes) for sizes in ((7, 256), (7, 255), (8, 256))] == [True, False, False]
-
-
-@pytest.mark.parametrize(("child", "code"), [("print('| its table |')", 0), ("import os; os.abort()", 1)])
-def test_the_benchmark_tries_the_kernels_in_a_process_of_their_own(monkeypatch, capfd, child, code):
-    run, seen = benchmark.subprocess.run, []
-
-    def in_place_of_it(command, env):
-        assert env["JAXLQR_KERNELS"] == "cuda" and not seen
-        assert run(command, env=env | {"JAX_PLATFORMS": "cpu"}).returncode == 0  # with no GPU it does nothing
-        return run([*command[:-1], child])
-
-    monkeypatch.setenv("JAXLQR_KERNELS", "cuda")
-    monkeypatch.setattr(benchmark, "_has_cuda_plugin", lambda: True)
-    monkeypatch.setattr(benchmark.subprocess, "run", in_place_of_it)
-    monkeypatch.setattr(benchmark, "_report", lambda *_: seen.append(benchmark.libraries.cuda_is_chosen()))
-    assert main(["benchmark"]) == code and seen == [False]
-    assert ("FAILED" if code else "| its table |") in capfd.readouterr().out
+        assert all(lowers_a_kernel(*sizes) for sizes in ((4, 1), (7, 256), (8, 4096)))
+        assert not any(lowers_a_kernel(*sizes) for sizes in ((7, 255), (8, 4095), (16, 10**4)))

@@ -77,7 +77,9 @@ def in_kernel(function, *arrays):
 
 
 def assert_as_in_jax(function, *arrays, tolerance=1e-14):
-    found, expected = in_kernel(function, *arrays), jax.device_get(jax.jit(jax.vmap(function))(*arrays))
+    found = in_kernel(function, *arrays)
+    with jax.default_device(jax.devices("cpu")[0]):  # a singular matrix has several LU factors, and cuBLAS gives others
+        expected = jax.device_get(jax.jit(jax.vmap(function))(*arrays))
     for name, wanted in expected.items():
         for a, b in zip(jax.tree.leaves(found[name]), jax.tree.leaves(wanted), strict=True):
             assert a.dtype == b.dtype, name

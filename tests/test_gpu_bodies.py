@@ -132,9 +132,10 @@ def test_factorisations_by_rotations(n):
 
 
 @pytest.mark.parametrize("size", [1, 1e12])
-def test_the_determinant_trigger_takes_a_steps_regressors_at_once(size):
+def test_the_determinant_trigger_takes_a_steps_regressors_at_once(size, monkeypatch):
     learner = jl.RidgeLearner(jl.plants.cartpole_basis("lumped"), K0, trigger=(trigger := jl.triggers.determinant()))
     steps, found = np.random.default_rng(0).normal(size=(30, 5)) * np.geomspace(1, size, 30)[:, None], []
+    monkeypatch.setattr("jaxlqr.learners.triggers.jax_is_chosen", lambda: True)
     for cpu in (True, False):
         with tracing_for(cpu):
             state = trigger.init(learner)

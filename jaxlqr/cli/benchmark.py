@@ -2,13 +2,10 @@
 
 import argparse
 import functools
-import importlib.metadata
 import math
 import os
 import platform
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr import exploration, plants
-from jaxlqr._compat import enable_x64, is_cuda
+from jaxlqr._compat import enable_x64
 from jaxlqr._machine import cores
 from jaxlqr._version import __version__
-from jaxlqr.compiling import libraries, verdicts
+from jaxlqr.compiling import libraries
 from jaxlqr.field.protocols import protocol
 from jaxlqr.kernels import proving
 from jaxlqr.learners.base import Learner
@@ -197,12 +194,12 @@ def _cpu() -> jax.Device | None:
         return None
 
 
-def _report(seeds: int | None, epochs: int) -> set[str]:
-    """Print the tables for the bodies that this process uses. It gives the devices that do not agree with the CPU."""
-    devices, cpu, jobs = jax.local_devices(), _cpu(), _jobs(epochs)
+def main(arguments: argparse.Namespace) -> None:
+    """Time this machine and check its devices. The output is Markdown, for a bug report."""
+    devices, cpu, jobs = jax.local_devices(), _cpu(), _jobs(arguments.epochs)
     on_cpu = devices[0].platform == "cpu"
     _describe(devices)
-    _time(jobs, seeds or (1024 if on_cpu else 32768 * len(devices)))
+    _time(jobs, arguments.seeds or (1024 if on_cpu else 32768 * len(devices)))
     others = [device for device in devices if device != cpu]
     wrong = _check(jobs, cpu, others) if cpu and others else set()
     print(f"\nKernels: {(libraries if on_cpu else proving).bodies_in_use()}")
@@ -210,40 +207,8 @@ def _report(seeds: int | None, epochs: int) -> set[str]:
         print("NOT CHECKED: JAX has no CPU to compare with. Add cpu to JAX_PLATFORMS, as in cuda,cpu, or unset it.")
     elif not others:
         print("JAX sees no device but the CPU, so there is none to check. For a GPU, install the cuda extra.")
-    return wrong
-
-
-def _report_on_cuda(seeds: int | None, epochs: int) -> None:
-    """All that the process of `_try_cuda` does."""
-    if is_cuda(jax.local_devices()[0]):
-        print("This part is with the CUDA kernels.\n", flush=True)
-        wrong = _report(seeds, epochs)
-        print("\nWhat follows is without the CUDA kernels.\n")
-        sys.exit(bool(wrong or verdicts.faults()))
-
-
-def _has_cuda_plugin() -> bool:
-    return any("cuda" in each.name for each in importlib.metadata.entry_points(group="jax_plugins"))
-
-
-def _try_cuda(seeds: int | None, epochs: int) -> bool:
-    """Whether that went well. A bad address would ruin its process, which must end before this one takes the GPU."""
-    code = f"from jaxlqr.cli.benchmark import _report_on_cuda; _report_on_cuda({seeds}, {epochs})"
-    sys.stdout.flush()
-    environment = os.environ | {"JAXLQR_KERNELS": "cuda", "PYTHONPATH": os.pathsep.join(sys.path)}
-    environment["JAXLQR_CACHE"] = "off"  # so that each kernel has its trial
-    if ended := subprocess.run([sys.executable, "-P", "-c", code], env=environment).returncode:
-        print(f"\nThe CUDA kernels FAILED: their process ended with the code {ended}.\n")
-    return not ended
-
-
-def main(arguments: argparse.Namespace) -> None:
-    """Time this machine and check its devices. The output is Markdown, for a bug report."""
-    cuda_is_sound = True
-    if _has_cuda_plugin() and not libraries.jax_is_chosen():
-        cuda_is_sound = _try_cuda(arguments.seeds, arguments.epochs)
-        os.environ.pop("JAXLQR_KERNELS", None)
-    if wrong := _report(arguments.seeds, arguments.epochs):
-        raise ValueError(f"Do not trust results from {', '.join(sorted(wrong))}. Please report the tables above.")
-    if not cuda_is_sound:
-        raise ValueError('Do not set JAXLQR_KERNELS="cuda" on this machine. Please report all of the above.')
+    if wrong:
+        remedy = "" if libraries.jax_is_chosen() else ', and try again with JAXLQR_KERNELS="jax"'
+        raise ValueError(
+            f"Do not trust results from {', '.join(sorted(wrong))}. Please report the tables above{remedy}."
+        )

@@ -57,8 +57,7 @@ class CacheSlot:
     def __init__(self, title: str, device: jax.Device, options: dict[str, Any]) -> None:
         versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, device.client.platform_version
         machine = _machine.processor(), _machine.cores(), device.platform, device.device_kind, device.id
-        bodies = libraries.jax_is_chosen(), libraries.cuda_is_chosen()
-        flags = os.environ.get("XLA_FLAGS"), options, _SETTINGS, jax_settings(), bodies
+        flags = os.environ.get("XLA_FLAGS"), options, _SETTINGS, jax_settings(), libraries.jax_is_chosen()
         self._title, self._setting = title.strip("_"), repr((versions, machine, flags))
 
     def stem(self, name: str) -> str:

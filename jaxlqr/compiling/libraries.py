@@ -41,23 +41,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_forget_unfinished_builds)
 
 
-def _choice() -> str:
-    choice = os.environ.get("JAXLQR_KERNELS", "").strip().lower()
-    if choice not in ("", "jax", "cuda"):
-        raise ValueError(
-            f'JAXLQR_KERNELS is {choice!r}. Set it to "jax" to use no C++, to "cuda" for the CUDA kernels on a GPU, '
-            "or leave it unset."
-        )
-    return choice
-
-
 def jax_is_chosen() -> bool:
-    return _choice() == "jax"
-
-
-def cuda_is_chosen() -> bool:
-    """They are not the default, since their tests have yet to pass on a real GPU."""
-    return _choice() == "cuda"
+    choice = os.environ.get("JAXLQR_KERNELS", "").strip().lower()
+    if choice not in ("", "jax", "cuda"):  # the last is the same as none
+        raise ValueError(f'JAXLQR_KERNELS is {choice!r}. Set it to "jax" to use no C++ or CUDA, or leave it unset.')
+    return choice == "jax"
 
 
 def expects_cpp() -> bool:

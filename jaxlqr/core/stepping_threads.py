@@ -23,16 +23,17 @@ from jaxlqr.kernels.primitive import Generator
 from jaxlqr.kernels.proving import LONGEST
 from jaxlqr.model.plant import NOISE_KINDS
 
-# Both are estimates, from counts alone. Beyond them, stepping by spans is likely to be the quicker.
-LARGEST = 8  # dx + du. A run's matrices and sums then take more than a thread's registers already
-FEWEST_RUNS = 256  # a thread's step takes about as long as the launches for a step by spans, which few runs wait for
+# Up to each dx + du, the runs at once from which threads beat stepping by spans, as measured on an H200. The matrices
+# and sums of a larger plant spill from a thread's registers, so each step is slow, and only many runs make up for it.
+FEWEST_RUNS = {6: 1, 8: 256, 12: 4096, 16: 8192}
 
 
 def check(loop: Matrices, source: Source, *others: Tree, how: Stepping) -> None:
-    if sum(loop.B.shape[1:]) > LARGEST:
-        raise NotGenerated(f"a linear plant of over {LARGEST} states and inputs does not fit into a thread")
-    if max(map(len, jax.tree.leaves((loop, source, others)))) < FEWEST_RUNS:
-        raise NotGenerated(f"under {FEWEST_RUNS} runs at once of a linear plant leave too many threads idle")
+    if (size := sum(loop.B.shape[1:])) > max(FEWEST_RUNS):
+        raise NotGenerated(f"a linear plant of over {max(FEWEST_RUNS)} states and inputs does not fit into a thread")
+    fewest = min(runs for largest, runs in FEWEST_RUNS.items() if size <= largest)
+    if max(map(len, jax.tree.leaves((loop, source, others)))) < fewest:
+        raise NotGenerated(f"under {fewest} runs at once of such a linear plant leave too many threads idle")
     source.check_is_drawn()
 
 

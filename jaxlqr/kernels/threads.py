@@ -25,7 +25,7 @@ CALL = "__gpu$xla.gpu.ptx"
 
 def gpus_for(platform: str | None, context: Any) -> tuple[jax.Device, ...]:
     """This process's devices on which the program that is being lowered may run CUDA kernels."""
-    if platform != "cuda" or not libraries.cuda_is_chosen():
+    if platform != "cuda" or libraries.jax_is_chosen():
         return ()
     devices = _compat.devices_of(context.module_context.axis_context)
     return tuple(each for each in devices if _compat.is_cuda(each) and each.process_index == jax.process_index())

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, namespace
-from jaxlqr.compiling.libraries import cuda_is_chosen
+from jaxlqr.compiling.libraries import jax_is_chosen
 from jaxlqr.kernels.loops import on_cpu
 from jaxlqr.learners.base import Trigger
 from jaxlqr.linalg import lapack
@@ -86,7 +86,7 @@ class Determinant(Trigger):
         """Potter's update, which unlike Sherman and Morrison's stays definite when the state explodes."""
         (root, patterns, grown), z = state, jnp.concatenate([x, u])
         regressors = z[None] if patterns is None else jnp.sum(patterns * z[None, None], axis=2).T
-        if len(regressors) > 1 and not (on_cpu() or cuda_is_chosen()):  # at once, or each would launch four kernels
+        if len(regressors) > 1 and jax_is_chosen() and not on_cpu():  # at once, or each would launch four kernels
             root, growth = lapack.with_rows(root, regressors)
             return root, patterns, grown + growth / len(regressors)
         for regressor in regressors:

@@ -34,7 +34,7 @@ from jaxlqr.linalg.solver import like
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import width_for
-from jaxlqr.runner.devices import workers
+from jaxlqr.runner.devices import side_by_side, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import count_seeds, host_call, paired_on_host
 from jaxlqr.runner.strategy import program_for
@@ -91,7 +91,7 @@ def which_kernels(
         tally = Tally(Products.zeros(leg.loop), getattr(run.way, "foresight", None))
         for part in parts:
             if leg.loop.is_linear and part != "trigger":
-                width = width_for(batch, options, -(-runs // len(workers(None))), device.platform)
+                width = width_for(batch, options, -(-runs // side_by_side(workers(None))), device.platform)
                 answers[part] = "hand-written C++" if language == "C++" else _tried(_linear(leg, how), width, language)
             elif trajectory:
                 answers[part] = "plain JAX, since the job keeps its trajectories"
@@ -114,9 +114,7 @@ def _why_plain_jax(device: jax.Device) -> str | None:
         return "JAXLQR_KERNELS asks for it"
     if device.platform == "cpu":
         return None if libraries.expects_cpp() else "no C++ compiler works here"
-    if not is_cuda(device):
-        return "the device is neither a CPU nor an NVIDIA GPU"
-    return None if libraries.cuda_is_chosen() else 'JAXLQR_KERNELS is not "cuda"'
+    return None if is_cuda(device) else "the device is neither a CPU nor an NVIDIA GPU"
 
 
 def _forward(leg: Leg, watcher: walk.Watcher, sums: Tally | None, how: Stepping) -> _Call:

@@ -12,13 +12,14 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Outcome, blank_outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunk import RunningChunk
-from jaxlqr.runner.devices import Task, Tick, spread, workers
+from jaxlqr.runner.devices import Task, Tick, side_by_side, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit, fitting_width, note_exhaustion
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.strategy import FEW_CHECKPOINTS
 
 _NARROW = 16  # runs that fill the widest vectors
 _SMALL_PLANT = 16  # dx + du
+_IDLE_GPU = 1024  # runs of a tiny plant, which take a GPU no longer than a few do
 _OWN_BYTES = 2**27  # of a chunk on a CPU
 
 
@@ -50,8 +51,11 @@ def chunk_width(
     if share <= 2:
         return 1
     small = sum(sizes) <= _SMALL_PLANT
-    if platform == "cpu" and small and linear and len(timeline.times) <= FEW_CHECKPOINTS and not options.trajectory:
-        return most  # the filler costs little, since the C++ skips it
+    if small and linear and len(timeline.times) <= FEW_CHECKPOINTS and not options.trajectory:
+        if platform == "cpu":
+            return most  # the filler costs little, since the C++ skips it
+        if sum(sizes) <= 8:
+            share = max(share, _IDLE_GPU)
     # A large plant's runs are costly enough to share between threads even when they are few.
     width = 1 << (share - 1).bit_length()
     return max(_NARROW if small else _NARROW // 2, min(most, width * 3 // 4 if share <= width * 3 // 4 else width))
@@ -104,7 +108,7 @@ def run_batches(
     tasks: list[Task] = []
 
     def plan(batch: Batch, share: int | None) -> Outcome:
-        runs, own_threads, plants = len(batch.seeds), -(-len(threads) // len(batches)), batch.shapes.plants
+        runs, own_threads, plants = len(batch.seeds), -(-side_by_side(threads) // len(batches)), batch.shapes.plants
         share = share or -(-runs // own_threads)
         width = width_for(batch, options, share, threads[0].platform)
         starts = range(0, runs, size := even_size(runs, width, width, own_threads))

@@ -34,6 +34,11 @@ def workers(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
+def side_by_side(threads: Sequence[jax.Device]) -> int:
+    """The chunks that compute at once. A GPU's take turns, and half a chunk takes it as long as a whole one."""
+    return len(threads) if threads[0].platform == "cpu" else len(threads) // CHUNKS_ON_A_GPU
+
+
 @functools.cache
 def _libraries(with_scipys: bool) -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()

@@ -26,7 +26,7 @@ from jaxlqr.runner import recorded, whiteness
 from jaxlqr.runner.advice import advise
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches
-from jaxlqr.runner.devices import workers
+from jaxlqr.runner.devices import side_by_side, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, check_options, count_seeds, host_call, list_seeds, paired_on_host, refuse_traced
 from jaxlqr.runner.progress import progress_bar
@@ -198,7 +198,7 @@ def run_point(
     def run(start: int, stop: int, unit: str = "runs") -> Outcome:
         """Every round has the width of the whole job, so that one program serves them all."""
         part = dataclasses.replace(batch, point=batch.point[start:stop], seeds=seeds[start:stop])
-        share = -(-len(seeds) // len(workers(options.devices)))
+        share = -(-len(seeds) // side_by_side(workers(options.devices)))
         with progress_bar(stop - start, progress, unit) as bar:
             (outcome,) = run_batches([(part, share)], options, bar.update, noise)
         risk.see(0, outcome)

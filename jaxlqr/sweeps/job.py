@@ -19,7 +19,7 @@ from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.advice import advise
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import chunk_width, even_size, prepare, run_batches, run_here
-from jaxlqr.runner.devices import Tick, spread, workers
+from jaxlqr.runner.devices import Tick, side_by_side, spread, workers
 from jaxlqr.runner.memory import check_chunks_fit
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
@@ -97,19 +97,18 @@ class Job:
     def chunk_runs(self, seeds: int) -> list[int]:
         """For each group, the runs in one chunk of a set of so many seeds."""
         threads, timeline = workers(self.options.devices), self.plan.timeline
+        at_once = side_by_side(threads)
         steps = timeline.horizon if self.options.method == "step" else 2048 * timeline.epochs
 
         def size(group: Group) -> int:
             runs, sizes = seeds * len(group.points), (group.dx, group.du)
-            width = chunk_width(
-                sizes, timeline, self.options, -(-runs // len(threads)), threads[0].platform, group.plants
-            )
+            width = chunk_width(sizes, timeline, self.options, -(-runs // at_once), threads[0].platform, group.plants)
             check_chunks_fit(sizes, width * (group.plants or 1), threads[: -(-runs // width)])
             most = min(
                 _CHUNK_WORK // (steps * (group.plants or 1) * sum(sizes) ** 2),
                 _CHUNK_BYTES // bytes_per_run(self.plan.fields(group)),
             )
-            return even_size(runs, width, width * max(1, most // width), len(threads))
+            return even_size(runs, width, width * max(1, most // width), at_once)
 
         return [self._task_size or size(group) for group in self.plan.groups]
 
