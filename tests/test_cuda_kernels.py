@@ -332,5 +332,5 @@ def test_few_runs_and_large_plants_keep_the_jax_body():
         return "host_grid" in text or threads.CALL in text
 
     with host_grid.cuda_kernels(), warnings.catch_warnings(action="error"):
-        assert all(lowers_a_kernel(*sizes) for sizes in ((4, 1), (7, 256), (8, 4096)))
-        assert not any(lowers_a_kernel(*sizes) for sizes in ((7, 255), (8, 4095), (16, 10**4)))
+        assert all(lowers_a_kernel(*sizes) for sizes in ((7, 256), (8, 4096)))
+        assert not any(lowers_a_kernel(*sizes) for sizes in ((7, 255), (8, 4095), (12, 10**4)))

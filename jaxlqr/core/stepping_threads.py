@@ -25,7 +25,7 @@ from jaxlqr.model.plant import NOISE_KINDS
 
 # Up to each dx + du, the runs at once from which threads beat stepping by spans, as measured on an H200. The matrices
 # and sums of a larger plant spill from a thread's registers, so each step is slow, and only many runs make up for it.
-FEWEST_RUNS = {6: 1, 8: 256, 12: 4096, 16: 8192}
+FEWEST_RUNS = {8: 256, 12: 4096}
 
 
 def check(loop: Matrices, source: Source, *others: Tree, how: Stepping) -> None:
