@@ -11,6 +11,7 @@ from jaxlqr.core.resumable import Program
 from jaxlqr.core.stepping import least_runs
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import updates_off_schedule
+from jaxlqr.model.history import HistoryView
 from jaxlqr.model.kinds import ChangingArrays
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.options import Options
@@ -52,6 +53,8 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     epochs = min(most, FEW_CHECKPOINTS) if timeline.epochs <= FEW_CHECKPOINTS else most
     kept = int(np.clip(_TRAJECTORY_BYTES // (8 * runs * (dx + du)), 256, 8192)) * options.trajectory
     work_per_call = work_per_call_for(platform, dx + du, runs)
+    if platform == "cpu" and not walks and isinstance(batch.plants.first.linear.view, HistoryView):
+        work_per_call *= max(1, (dx + du) // 5)  # a history's step grows with its size, and not with the square
     return Program(
         method, batch.own_plants, batch.own_learners, batch.features[1], checkpoints, epochs, work_per_call, kept, dense
     )

@@ -105,13 +105,10 @@ def outputs() -> None:
     basis = jl.Basis.arx(1, 1, 20)
     learner = jl.CertaintyEquivalent(basis, np.zeros((1, basis.dx)), jl.exploration.geometric(0.1), 100, data="all")
     job = functools.partial(jl.simulate, jl.plants.two_masses(), learner, 1024, progress=False)
-    main, stepped, leapt = take_turns(*map(clocked, (simulate, job, lambda: job(epochs=15, method="leap"))), rounds=3)
-    report(
-        "stepped, with its updates",
-        stepped / main,
-        "the main job's time",
-        f"{stepped / 1024 / HORIZON * 1e9:.0f} ns a step",
-    )
+    jobs = simulate, lambda: job(HORIZON, 1), job, lambda: job(epochs=15, method="leap")
+    main, steps, stepped, leapt = take_turns(*map(clocked, jobs), rounds=5)
+    for name, taken in (("stepped, in one epoch", steps), ("stepped, with its 8 updates", stepped)):
+        report(name, taken / main, "the main job's time", f"{taken / 1024 / HORIZON * 1e9:.0f} ns a step")
     report("leapt to 2^24", leapt / main, "the main job's time", f"{leapt:.1f} s")
 
 
