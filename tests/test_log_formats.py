@@ -273,6 +273,49 @@ def test_data_frames_and_parquet(tmp_path, frame):
             assert_stretches(jl.read_log(source), *SPLIT)
 
 
+def save_workbook(path, **sheets):
+    with pd.ExcelWriter(path) as book:
+        for name, frame in sheets.items():
+            frame.to_excel(book, sheet_name=name, index=False)
+
+
+OUTPUTS = FRAME.rename(columns=lambda name: name.replace("x", "y"))
+
+
+def test_outputs_are_read_where_there_are_no_states(tmp_path):
+    OUTPUTS.to_csv(tmp_path / "log.csv", index=False)
+    np.savez(tmp_path / "log.npz", outputs=X, inputs=U)
+    for source in (OUTPUTS, tmp_path / "log.csv", tmp_path / "log.npz"):
+        assert_stretches(jl.read_log(source), *WHOLE)
+    assert_stretches(mat(tmp_path, {"y": cells(X[:30], X[35:]), "u": cells(U[:29], U[35:])}), *SPLIT)
+    assert_stretches(jl.read_log(FRAME.assign(y1=7.0), outputs=NAMES[:4]), *WHOLE)
+    assert jl.read_log(FRAME.assign(y1=7.0), outputs="y1")[0].names == ("y1", "u1")
+
+
+def test_states_go_before_outputs(tmp_path):
+    assert_stretches(jl.read_log(FRAME.assign(y1=7.0)), *WHOLE)
+    assert_stretches(mat(tmp_path, {"y": X[:30], "u": U[:29], "x": cells(X[:30], 2 * X[:30])})[:1], SPLIT[0])
+    assert len(jl.read_log(tmp_path / "log.mat")) == 2
+    save_workbook(tmp_path / "log.xlsx", seen=OUTPUTS, whole=FRAME)
+    assert jl.read_log(tmp_path / "log.xlsx")[0].names == tuple(NAMES)
+    with pytest.raises(ValueError, match="skip or repeat"):
+        jl.read_log(FRAME.drop(columns="x2").assign(y1=7.0))
+
+
+def test_a_message_names_the_option_that_was_used(tmp_path):
+    for source, options, message in (
+        (FRAME, {"states": "x1", "outputs": "x2"}, "Give only one"),
+        (FRAME, {"outputs": [1.5]}, "A column of outputs"),
+        (pd.DataFrame(VALUES), {"outputs": 1}, r"outputs=\['0'"),
+        (OUTPUTS.assign(y5_rate=1.0), {}, "with --outputs"),
+        (FRAME[["u1"]], {}, "--states or --outputs"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            jl.read_log(source, **options)
+    with pytest.raises(ValueError, match="--outputs 1,2"):
+        read(tmp_path, table(ROWS[1:], ROWS[0]), outputs="angle")
+
+
 def test_a_data_frames_ambiguities_are_named():
     with pytest.raises(ValueError, match="a label or a place"):
         jl.read_log(pd.DataFrame(VALUES), states=[1], inputs=[2])

@@ -48,6 +48,9 @@ class MemoryBudget:
         ordered = sorted(variables, key=lambda variable: (not self.wants(variable), variable.size))
         return [variable.name for variable in ordered if self.admits(variable)]
 
+    def skipped_names(self) -> list[str]:
+        return [name for variable in self.skipped for name in (variable.name, *variable.fields)]
+
     def remark(self) -> str:
         """A sentence on the variables that were skipped, for a message that says what the file lacks."""
         if not self.skipped:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxlqr import _checks
 
-_WHOLE = {"x": ("x", "state", "states"), "u": ("u", "input", "inputs")}
+_LETTERS = {"states": "x", "outputs": "y", "inputs": "u"}  # of the columns that each option picks by default
 _TIMES = ("t", "time", "times", "timestamp", "datetime", "timesec", "timems", "seconds", "elapsed", "elapsedtime")
 _TIMES_WITH_UNITS = ("timeus", "timeusec", "timens", "timebootms")  # as flight controllers call them
 _COUNTS = ("step", "steps", "timestep", "sample", "k", "index")
@@ -23,13 +23,14 @@ def position(pick: Pick | None) -> int | None:
 class Wanted(NamedTuple):
     """The columns that the user picked, if any. `time` may be "none"."""
 
-    states: Sequence[Pick] | None = None
+    states: Sequence[Pick] | None = None  # or outputs
     inputs: Sequence[Pick] | None = None
     time: Pick | None = None
     select: Mapping[Pick, Any] = types.MappingProxyType({})  # the value that a column has in the rows to keep
+    option: str | None = None  # "states" or "outputs", once it is known which are meant
 
     @classmethod
-    def of(cls, states: Any, inputs: Any, time: Any, select: Any) -> "Wanted":
+    def of(cls, states: Any, outputs: Any, inputs: Any, time: Any, select: Any) -> "Wanted":
         def one(name: str, pick: Any) -> Pick:
             return pick if isinstance(pick, str) else _checks.integer(f"A column of {name}, if not a name,", pick)
 
@@ -37,11 +38,20 @@ class Wanted(NamedTuple):
             listed = [picks] if isinstance(picks, str) or not isinstance(picks, Iterable) else picks
             return None if picks is None else [one(name, pick) for pick in listed]
 
+        if states is not None and outputs is not None:
+            raise ValueError("states and outputs are two names for the measured columns. Give only one of them.")
         if select is not None and not isinstance(select, Mapping):
             raise ValueError(f"select must give a value for each column, as in {{'unit': 0}}, but is {select!r}.")
         values = {one("select", pick): value for pick, value in (select or {}).items()}
         clock = None if time is None else one("time", time)
-        return cls(several("states", states), several("inputs", inputs), clock, values)
+        option, measured = ("states", states) if outputs is None else ("outputs", outputs)
+        picks = several(option, measured)
+        return cls(picks, several("inputs", inputs), clock, values, None if picks is None else option)
+
+    def settled(self, names: Sequence[str]) -> "Wanted":
+        """Where neither was picked, states go before outputs."""
+        present = (option for option in ("states", "outputs") if any(_is_default(name, option) for name in names))
+        return self._replace(option=self.option or next(present, None))
 
     @property
     def no_time(self) -> bool:
@@ -67,8 +77,8 @@ class Wanted(NamedTuple):
         last_names = (re.sub(r"\(.*?\)|\{.*?\}", "", str(pick)).rpartition(".")[2] for pick in picks)
         if {bare(name), _squeezed(name)} & {_squeezed(str(each)) for each in (*picks, *last_names)}:
             return True
-        defaults = [letter for letter, given in (("x", self.states), ("u", self.inputs)) if not given]
-        is_default = any(bare(name) in _WHOLE[letter] or re.match(rf"{letter}\d", bare(name)) for letter in defaults)
+        options = ((self.option or "states", self.states), ("inputs", self.inputs))
+        is_default = any(_is_default(name, option) for option, given in options if not given)
         return is_default or (self.time is None and (is_clock_name(name) or speaks_of_time(name)))
 
     def _signals(self) -> list[Pick]:
@@ -95,6 +105,11 @@ def _squeezed(name: str) -> str:
 def bare(name: str) -> str:
     """A name without case, separators or a unit: "X_1 [m/s]" is "x1"."""
     return _squeezed(re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", _folded(name)))
+
+
+def _is_default(name: str, option: str) -> bool:
+    """Whether a name is like x1, x, state or states."""
+    return bool(re.match(rf"{_LETTERS[option]}(\d|$)|{option}?$", bare(name)))
 
 
 def is_clock_name(name: str) -> bool:
@@ -137,15 +152,17 @@ def find_column(pick: Pick, names: Sequence[str], noun: str = "column") -> int:
         raise ValueError(str(error)) from None
 
 
-def _numbered(letter: str, names: Sequence[str], noun: str) -> list[int]:
-    short = [bare(name) for name in names]
+def _numbered(option: str | None, names: Sequence[str], noun: str) -> list[int]:
+    if option is None:
+        among = list(names)[:12]
+        raise LookupError(f"no {noun}s x1, x2, ... or y1, y2, ... among {among}. Name them with --states or --outputs.")
+    letter, short = _LETTERS[option], [bare(name) for name in names]
     found = sorted((int(m[1]), i) for i, name in enumerate(short) if (m := re.fullmatch(letter + r"(\d{1,6})", name)))
     if not found:
-        whole = [i for i, name in enumerate(short) if name in _WHOLE[letter]]
+        whole = [i for i, name in enumerate(short) if name in (letter, option[:-1], option)]
         if len(whole) == 1:
             return whole
-        kind = _WHOLE[letter][-1]
-        raise LookupError(f"no {noun}s {letter}1, {letter}2, ... among {list(names)[:12]}. Name them with --{kind}.")
+        raise LookupError(f"no {noun}s {letter}1, {letter}2, ... among {list(names)[:12]}. Name them with --{option}.")
     numbers = [number for number, _ in found]
     first = min(numbers[0], 1)
     if numbers != list(range(first, first + len(numbers))):
@@ -154,9 +171,7 @@ def _numbered(letter: str, names: Sequence[str], noun: str) -> list[int]:
     taken = {i for _, i in found}
     for i, name in enumerate(short):
         if i not in taken and re.match(rf"{letter}{numbers[-1] + 1}(?!\d)", name):
-            raise ValueError(
-                f"{names[i]!r} may continue {names[found[-1][1]]!r}. Name the {noun}s with --{_WHOLE[letter][-1]}."
-            )
+            raise ValueError(f"{names[i]!r} may continue {names[found[-1][1]]!r}. Name the {noun}s with --{option}.")
     return [i for _, i in found]
 
 
@@ -169,8 +184,8 @@ def find_columns(names: Sequence[str], wanted: Wanted, noun: str = "column") -> 
         pick in names for pick in (*(wanted.states or ()), *(wanted.inputs or ())) if position(pick) is not None
     )
     states, inputs = (
-        [_picked(pick, names, noun, by_name) for pick in given] if given else _numbered(letter, names, noun)
-        for letter, given in (("x", wanted.states), ("u", wanted.inputs))
+        [_picked(pick, names, noun, by_name) for pick in given] if given else _numbered(option, names, noun)
+        for option, given in ((wanted.settled(names).option, wanted.states), ("inputs", wanted.inputs))
     )
     if len({*states, *inputs}) < len(states) + len(inputs):
         raise ValueError(f"a {noun} is picked twice.")

@@ -71,7 +71,7 @@ def read_frame(frame: Frame, wanted: Wanted, decimal: str | None, where: str) ->
     if any(isinstance(pick, int) for pick in picks) and frame.numbers_for_names:
         raise ValueError(
             f"{where} has numbers for labels, so a number could be a label or a place counted from 1. Give the "
-            "labels as text, such as states=['0', '1']."
+            f"labels as text, such as {wanted.option or 'states'}=['0', '1']."
         )
     try:
         columns = find_columns(frame.names, wanted)

@@ -36,10 +36,12 @@ def _counts_from_0(cells: list[str]) -> bool:
     return len(names) > 1 and names == [str(i) for i in range(len(names))]
 
 
-def _objection(number: int, names: list[str], delimiter: str, error: Exception) -> tuple[tuple[bool, int], str]:
+def _objection(
+    number: int, names: list[str], delimiter: str, option: str, error: Exception
+) -> tuple[tuple[bool, int], str]:
     """How much a refused line looks like the header that was meant, and what to say if it is the likeliest."""
     if _mostly_numbers(names):
-        return (False, 1), "it has no header. Pick its columns by number, as with --states 1,2 --inputs 3."
+        return (False, 1), f"it has no header. Pick its columns by number, as with --{option} 1,2 --inputs 3."
     # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
     likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
     return likeness, f"line {number}: {error}"
@@ -47,8 +49,8 @@ def _objection(number: int, names: list[str], delimiter: str, error: Exception) 
 
 def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
     """The last line before the numbers that names all columns."""
-    found = None
-    objections = [((False, 0), "no row names its states and inputs." if any(lines) else "it is empty.")]
+    found, option = None, wanted.option or "states"
+    objections = [((False, 0), f"no row names its {option} and inputs." if any(lines) else "it is empty.")]
     for number, line in enumerate(lines, 1):
         if found and any(map(text.looks_numeric, text.split(line, found.delimiter))) and not text.is_comment(line):
             break
@@ -58,7 +60,7 @@ def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
                 found = Header(number, delimiter, names, find_columns(names, wanted), line.strip())
                 break
             except (LookupError, ValueError) as error:
-                objections.append(_objection(number, names, delimiter, error))
+                objections.append(_objection(number, names, delimiter, option, error))
     if found is None:
         raise ValueError(f"{where}: {max(objections, key=lambda each: each[0])[1]}")
     return found

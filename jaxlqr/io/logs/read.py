@@ -36,6 +36,7 @@ def read_log(
     path: str | os.PathLike[str] | pd.DataFrame,
     *,
     states: Sequence[Pick] | Pick | None = None,
+    outputs: Sequence[Pick] | Pick | None = None,
     inputs: Sequence[Pick] | Pick | None = None,
     time: Pick | None = None,
     encoding: str | None = None,
@@ -53,6 +54,8 @@ def read_log(
         path: the file, or a pandas DataFrame.
         states, inputs: the columns or variables; by default x1, x2, ... and u1, u2, ..., or x and u. Each is a
             name, a number counted from 1, or part of a matrix such as "y(:,1:2)".
+        outputs: another name for `states`, for a log that `identify` is to take. With neither, a log that has no
+            x1, x2, ... gives its y1, y2, ..., or y.
         time: the column that reveals lost rows; by default one that is called, or behaves, like a clock.
             "none" ignores it.
         encoding, decimal: the code page, and "." or ",", where the file leaves them ambiguous.
@@ -77,7 +80,8 @@ def read_log(
         >>> x.ravel().tolist(), u.ravel().tolist()
         ([358.0, 366.0, 374.0], [1.0, 2.0])
     """
-    wanted, turns, delays = Wanted.of(states, inputs, time, select), checked_turns(unwrap), checked_delays(delay)
+    wanted = Wanted.of(states, outputs, inputs, time, select)
+    turns, delays = checked_turns(unwrap), checked_delays(delay)
     if decimal is not None:
         _checks.choice("decimal", decimal, (".", ","))
     align = None if align is None else _checks.flag("align", align)
@@ -121,13 +125,14 @@ def _read_workbook(path: Path, wanted: Wanted, decimal: str | None, sheet: str |
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"{path} has no sheet {sheet!r}. {_checks.suggestion(sheet, sheets)}")
 
-    def has_columns(name: str) -> bool:
+    def has_columns(name: str, option: str) -> bool:
         try:
-            return bool(find_header(sheets[name], wanted, name))
+            return bool(find_header(sheets[name], wanted._replace(option=wanted.option or option), name))
         except ValueError:
             return False
 
-    fitting = [sheet] if sheet is not None else list(filter(has_columns, sheets))
+    by_option = ([name for name in sheets if has_columns(name, option)] for option in ("states", "outputs"))
+    fitting = [sheet] if sheet is not None else next(filter(None, by_option), [])
     if len(fitting) > 1:
         raise ValueError(f"{path}: the sheets {', '.join(map(repr, fitting))} all have these columns. Pass --sheet.")
     name = fitting[0] if fitting else max(sheets, key=lambda name: len(sheets[name]))

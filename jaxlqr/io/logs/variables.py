@@ -22,6 +22,10 @@ _PART = re.compile(r"(.+)\(([^(),]+),([^()]+)\)")  # such as y(:, 1:2)
 def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
     """The file as one experiment; or, if that lacks the names, each element of its cell and struct arrays."""
     variables = read_variables(path, budget := MemoryBudget(wanted.may_mean))
+    stems = [_ELEMENT.sub("", variable.path).rpartition(".")[2] for variable in variables]
+    stems += budget.skipped_names()
+    if (wanted := wanted.settled(stems)).option and any(map(wanted.may_mean, budget.skipped_names())):
+        variables = read_variables(path, budget := MemoryBudget(wanted.may_mean))
     elements: dict[int, list[Variable]] = {}
     for variable in variables:
         short = _ELEMENT.sub("", variable.path, 1)
@@ -182,7 +186,7 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
     states, inputs = ([names.resolve(pick) for pick in picks or ()] for picks in (wanted.states, wanted.inputs))
     time = wanted.time if wanted.time is None or wanted.no_time else names.resolve(wanted.time)
     select: dict[Pick, Any] = {names.resolve(pick): value for pick, value in wanted.select.items()}
-    columns = find_columns(list(names.known), Wanted(states, inputs, time), "variable")
+    columns = find_columns(list(names.known), wanted._replace(states=states, inputs=inputs, time=time), "variable")
     listed = list(names.known.values())
     taken = [listed[i] for i in columns.states + columns.inputs]
     rows = len(_series(taken[0]))
