@@ -90,6 +90,25 @@ def test_no_worse_than_alternating_least_squares(fifty):
     assert fit.held_out_error.min() == pytest.approx(0.04, rel=4 * np.sqrt(2 / (50 * 200 * 4)))
 
 
+def test_other_lengths_counts_and_dimensions_compile_nothing(compilations):
+    rng = np.random.default_rng(0)
+    for count, steps, dim in ((1, 90, 1), (2, 150, 2), (3, 70, 1), (8, 200, 3), (50, 60, 4), (1000, 30, 2)):
+        x, u = rng.normal(size=(count, steps, 2)), rng.normal(size=(count, steps - 1, 1))
+        with compilations() as compiled:
+            assert jl.pretrain(list(zip(x, u, strict=True)), dim, validate=False).converged
+        assert not compiled
+
+
+@pytest.mark.parametrize("size", [1e-9, 1, 1e9])
+def test_the_default_optimiser_agrees_with_optaxs_in_any_size_of_units(logs, size):
+    scaled = [(size * x, size * u) for x, u in logs]
+    own, optaxs = (jl.pretrain(scaled, 3, optimizer=each, validate=False) for each in (None, optax.lbfgs()))
+    assert own.converged and optaxs.converged and (np.diff(own.loss) <= 1e-14 * own.loss[0]).all()
+    assert own.loss[-1] == pytest.approx(optaxs.loss[-1], rel=1e-10, abs=0)
+    with pytest.warns(UserWarning, match="did not converge in 3 iterations"):
+        np.testing.assert_array_equal(jl.pretrain(scaled, 3, max_iterations=3, validate=False).loss, own.loss[:4])
+
+
 def test_error_falls_like_the_root_of_the_data(fifty):
     lumped = jl.plants.cartpole_basis()
     fits = [jl.pretrain(jl.simulate_logs(*fifty, steps), 5, held_out=0) for steps in (1000, 4000, 16000)]

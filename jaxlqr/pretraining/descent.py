@@ -1,10 +1,13 @@
-"""Joint descent on Phi and every theta_i with an Optax optimiser.
+"""Joint descent on Phi and every theta_i.
 
 The Gram matrices are badly conditioned and differ between systems, so the optimiser moves in
 coordinates in which the curvature in Phi, and in each theta_i, is the identity. Those depend on the
 point, and are renewed after each round of iterations.
+
+The default, L-BFGS, runs on the host and compiles nothing. A user's Optax optimiser runs in a compiled loop.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -14,12 +17,13 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxlqr.compiling.waiting import waiting
 from jaxlqr.model.family import basis_curvature, weight_curvature
 from jaxlqr.pretraining.data import Systems
+from jaxlqr.pretraining.lbfgs import Memory, first_minimum
 from jaxlqr.pretraining.optimizers import Optimizer
 
 _ROUND = 40
-_DEFAULT = optax.lbfgs(memory_size=20)
 
 
 class Factors(NamedTuple):
@@ -28,6 +32,9 @@ class Factors(NamedTuple):
 
     def models(self) -> Any:
         return (self.theta @ self.Phi.reshape(len(self.Phi), -1)).reshape(-1, *self.Phi.shape[1:])
+
+    def plus(self, change: "Factors", times: Any = 1) -> "Factors":
+        return Factors(self.Phi + times * change.Phi, self.theta + times * change.theta)
 
 
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:
@@ -48,10 +55,7 @@ def _whiten_basis(systems: Systems, theta: np.ndarray) -> np.ndarray:
 
 
 def starting_point(systems: Systems, dim: int, width: int, rng: np.random.Generator | None) -> Factors:
-    """The SVD of the separate estimates, or a random basis, with each system's best weights.
-
-    It is padded with zeros to `width` columns. They stay zero, so all dimensions share one compilation.
-    """
+    """The SVD of the separate estimates, or a random basis, with each system's best weights. `width` is not used."""
     count, dx, dz = systems.estimate.shape
     whiten = _inverse_root(systems.G.mean(0))
     if rng is None:
@@ -59,10 +63,56 @@ def starting_point(systems: Systems, dim: int, width: int, rng: np.random.Genera
         directions = np.linalg.svd(seen.reshape(count, -1), full_matrices=False)[2][:dim]
     else:
         directions = rng.standard_normal((dim, dx * dz))
-    Phi = np.pad(directions.reshape(dim, dx, dz) @ whiten.T, ((0, width - dim), (0, 0), (0, 0)))
+    Phi = directions.reshape(dim, dx, dz) @ whiten.T
     roots = _whiten_weights(systems, Phi)
-    target = (systems.estimate @ systems.G).reshape(count, -1) @ Phi.reshape(width, -1).T
+    target = (systems.estimate @ systems.G).reshape(count, -1) @ Phi.reshape(dim, -1).T
     return Factors(Phi, (roots @ roots.mT @ target[..., None])[..., 0])
+
+
+def _unwhitened(roots: Factors, move: Factors) -> Factors:
+    """The change of Phi and the weights that a move in the optimiser's coordinates stands for."""
+    dim, dx, dz = move.Phi.shape
+    Phi = (move.Phi.swapaxes(0, 1).reshape(dx, -1) @ roots.Phi.T).reshape(dx, dim, dz).swapaxes(0, 1)
+    return Factors(Phi, (roots.theta @ move.theta[..., None])[..., 0])
+
+
+class _LBFGS:
+    """The default optimiser. Its memory belongs to one round's coordinates, so each round starts afresh."""
+
+    def __init__(self, systems: Systems) -> None:
+        self._systems = systems
+
+    def round(self, point: Factors, roots: Factors, goal: float, most: int) -> tuple[Factors, list[float]]:
+        """Iterate until the squared gradient is `goal`, or `most` times. It gives the excess loss after each."""
+        memory, losses = Memory(), list[float]()
+        _, pull, gradient = self._slopes(point, roots)
+        while len(losses) < most and gradient @ gradient > goal:
+            direction = memory.direction(gradient)
+            Phi, theta = np.split(direction, [point.Phi.size])
+            change = _unwhitened(roots, Factors(Phi.reshape(point.Phi.shape), theta.reshape(point.theta.shape)))
+            length = self._best_length(point, change, pull, gradient @ direction)
+            point, before = point.plus(change, length), gradient
+            loss, pull, gradient = self._slopes(point, roots)
+            memory.add(length * direction, gradient - before)
+            losses.append(loss)
+        return point, losses
+
+    def _slopes(self, point: Factors, roots: Factors) -> tuple[float, np.ndarray, np.ndarray]:
+        """The excess loss, its gradient in the models, and its gradient in the optimiser's coordinates as a vector."""
+        (dim, dx, dz), gap = point.Phi.shape, point.models() - self._systems.estimate
+        pull = 2 * gap @ self._systems.G
+        by_system = pull.reshape(len(pull), -1)
+        plain = Factors((point.theta.T @ by_system).reshape(dim, dx, dz), by_system @ point.Phi.reshape(dim, -1).T)
+        gradient = _unwhitened(Factors(roots.Phi.T, roots.theta.mT), plain)
+        return float(np.vdot(gap, pull) / 2), pull, np.append(gradient.Phi, gradient.theta)
+
+    def _best_length(self, point: Factors, change: Factors, pull: np.ndarray, slope: float) -> float:
+        """A step of length t adds t * first + t^2 * second to the models, so the loss is a quartic in t."""
+        first = Factors(point.Phi, change.theta).models() + Factors(change.Phi, point.theta).models()
+        second = change.models()
+        first_G, second_G = first @ self._systems.G, second @ self._systems.G
+        square = np.vdot(first_G, first) + np.vdot(pull, second)
+        return first_minimum(np.array([np.vdot(second_G, second), 2 * np.vdot(first_G, second), square, slope, 0]))
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
@@ -78,12 +128,9 @@ def _descend(
     most: Array,
 ) -> tuple[Any, ...]:
     """Iterate from `origin`, which stands for the point `anchor`, until the squared gradient is `goal`."""
-    width, dx, dz = anchor.Phi.shape
 
     def point(at: Factors) -> Factors:
-        Phi, theta = (jnp.sqrt(unit) * (a - b) for a, b in zip(at, origin, strict=True))
-        Phi = (Phi.swapaxes(0, 1).reshape(dx, -1) @ roots.Phi.T).reshape(dx, width, dz).swapaxes(0, 1)
-        return Factors(anchor.Phi + Phi, anchor.theta + (roots.theta * theta[:, None]).sum(-1))
+        return anchor.plus(_unwhitened(roots, at.plus(origin, -1)), jnp.sqrt(unit))
 
     def loss(at: Factors) -> Array:
         return systems.excess(point(at).models()) / unit
@@ -105,6 +152,24 @@ def _descend(
     return count, at, state, point(at), history
 
 
+class _Optax:
+    """A user's optimiser. Its state goes on from round to round, as a schedule needs. It sees the loss in `unit`s."""
+
+    def __init__(self, systems: Systems, given: Any, point: Factors, unit: float) -> None:
+        self._systems, self._unit, self._is_compiled = systems, unit, False
+        self._at = Factors(*map(np.zeros_like, point))
+        self._optimizer = Optimizer.as_now(given, self._at)
+        self._state = jax.tree.map(np.asarray, self._optimizer.rule.init(self._at))
+
+    def round(self, point: Factors, roots: Factors, goal: float, most: int) -> tuple[Factors, list[float]]:
+        """As `_LBFGS.round`."""
+        with contextlib.nullcontext() if self._is_compiled else waiting("compiling your optimizer for these logs"):
+            ends = _descend(self._optimizer, self._state, self._at, point, roots, self._systems, self._unit, goal, most)
+        count, self._at, self._state, moved, losses = jax.tree.map(np.asarray, ends)
+        self._is_compiled = True
+        return moved, losses[:count].tolist()
+
+
 def descend(
     systems: Systems, point: Factors, optimizer: Any, iterations: int, tolerance: float
 ) -> tuple[Factors, np.ndarray, bool]:
@@ -115,18 +180,12 @@ def descend(
     least = 1e-12 * float(systems.excess(0))  # keeps the scales positive for noise-free logs
     history = [float(systems.excess(point.models()))]
     unit = history[0] + least
-    origin = Factors(*map(np.zeros_like, point))
-    chosen = Optimizer.as_now(optimizer, origin) if optimizer else Optimizer(_DEFAULT)
-    state = fresh = jax.tree.map(np.asarray, chosen.rule.init(origin))
+    method = _Optax(systems, optimizer, point, unit) if optimizer else _LBFGS(systems)
     while True:
         roots = Factors(_whiten_basis(systems, point.theta), _whiten_weights(systems, point.Phi))
         goal, most = (4 * tolerance * (systems.floor + history[-1] + least), min(_ROUND, iterations + 1 - len(history)))
-        count, origin, state, moved, losses = jax.tree.map(
-            np.asarray, _descend(chosen, state, origin, point, roots, systems, unit, goal, max(most, 1))
-        )
-        diverged = not (losses < 1e12 * unit).all()
-        if count == 0 or most == 0 or diverged:
-            return point, systems.floor + np.array(history), bool(count == 0)
-        point, history = moved, history + losses[:count].tolist()
-        if optimizer is None:  # L-BFGS's memory belongs to the old coordinates; a user's schedule must go on
-            origin, state, unit = Factors(*map(np.zeros_like, point)), fresh, history[-1] + least
+        moved, losses = method.round(point, roots, goal, max(most, 1))
+        diverged = not all(loss < 1e12 * unit for loss in losses)
+        if not losses or most == 0 or diverged:
+            return point, systems.floor + np.array(history), not losses
+        point, history = moved, history + losses

@@ -23,6 +23,7 @@ os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_ge
 
 import jax
 import numpy as np
+import optax
 from jax.experimental import topologies
 
 import jaxlqr as jl
@@ -140,7 +141,7 @@ def of_pretraining() -> list[Made]:
     plants = cartpoles(32)[0]
     logs = jl.simulate_logs(plants, [plant.K for plant in plants], 200)
     with mock.patch.object(descent, "_descend", stop), contextlib.suppress(NotRun):
-        jl.pretrain(logs, 5)
+        jl.pretrain(logs, 5, optimizer=optax.lbfgs())  # the default optimiser compiles nothing
     return made
 
 
