@@ -342,3 +342,37 @@ def test_a_damaged_file_or_a_missing_library_is_named(tmp_path, monkeypatch, nam
     monkeypatch.setitem(sys.modules, library + ".parquet" * (library == "pyarrow"), None)
     with pytest.raises(ValueError, match=rf"needs {library}.*jaxlqr\[files\]"):
         jl.read_log(path)
+
+
+@pytest.mark.parametrize("kind", [list, tuple, np.ndarray.tolist, np.array])
+def test_a_cell_may_hold_a_vector(tmp_path, kind):
+    frame = pd.DataFrame({"pose": list(map(kind, X)), "push": list(map(kind, VALUES[:, 4:]))})
+    assert_stretches(logs := jl.read_log(frame, states="pose", inputs="push"), *WHOLE)
+    assert logs[0].names == ("pose[0]", "pose[1]", "pose[2]", "pose[3]", "push")
+    for index in (True, False):
+        frame.to_csv(path := tmp_path / "log.csv", index=index)
+        if kind is np.array:  # which prints 8 digits
+            np.testing.assert_allclose(jl.read_log(path, states="pose", inputs="push")[0][0], X, atol=1e-8)
+        else:
+            assert_stretches(jl.read_log(path, states="pose", inputs="push"), *WHOLE)
+
+
+def test_vectors_must_be_of_one_length_and_ranges_are_no_vectors(tmp_path):
+    with pytest.raises(ValueError, match=r"line 3: '\[3\]' under 'x' is not a list of 2"):
+        read(tmp_path, 'x,u\n"[1, 2]",0\n[3],0\n')
+    with pytest.warns(UserWarning, match="missing value, at line 4"):
+        assert len(read(tmp_path, "x,u\n[1 2],0\n[3 4],0\n,0\n[5 6],0\n[7 8],0\n")) == 2
+    assert_stretches(read(tmp_path, table([["[-9 9]"] * 5, *ROWS])), *WHOLE)
+
+
+def test_json_and_folders_are_refused_with_what_to_do(tmp_path):
+    FRAME.to_json(path := tmp_path / "log.json", double_precision=15)
+    with pytest.raises(ValueError, match=r"log\.json is JSON, which is not read.*pandas\.read_json"):
+        jl.read_log(path)
+    with pytest.raises(ValueError, match=r"is a folder, which is not read\. Name a file\.$"):
+        jl.read_log(tmp_path)
+    FRAME.assign(day=1).to_parquet(parts := tmp_path / "log.parquet", partition_cols=["day"])
+    for reader in (jl.read_log, lambda path: read_matrix(path, "A")):
+        with pytest.raises(ValueError, match=r"is a folder.*pandas\.read_parquet"):
+            reader(parts)
+    assert_stretches(jl.read_log(pd.read_parquet(parts)), *WHOLE)

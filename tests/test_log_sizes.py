@@ -17,7 +17,8 @@ import scipy.sparse
 from test_logs import ROWS, U, X, assert_stretches, read, table
 
 import jaxlqr as jl
-from jaxlqr.io.logs import cells
+from jaxlqr.io import text
+from jaxlqr.io.logs import delimited
 from jaxlqr.io.matrices import read_matrix
 
 POOLS = []
@@ -146,7 +147,39 @@ def test_far_cells_of_a_workbook(tmp_path, places):
 def test_the_quick_way_through_a_long_table_reads_as_the_careful_one(tmp_path, monkeypatch, delimiter, odd):
     content = table([*ROWS[:30], odd, *ROWS[30:]], delimiter=delimiter)
     careful = read(tmp_path, content)
-    monkeypatch.setattr(cells, "_BLOCK", 5)
+    monkeypatch.setattr(delimited, "_BLOCK", 5)
     quick = read(tmp_path, content)
     assert [(x.tolist(), u.tolist()) for x, u in quick] == [(x.tolist(), u.tolist()) for x, u in careful]
     assert [log.places.tolist() for log in quick] == [log.places.tolist() for log in careful]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("delimiter", "mark"), [(",", "."), (";", ","), (" ", ".")])
+def test_a_long_table_is_parsed_by_pandas_to_the_last_bit(tmp_path, monkeypatch, delimiter, mark):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((12000, 5)) * 10.0 ** rng.integers(-30, 30, (12000, 5))
+    rows = [[repr(value).replace(".", mark) for value in row] for row in values.tolist()]
+    split, careful = text.split, []
+    monkeypatch.setattr(text, "split", lambda line, delimiter: careful.append(line) or split(line, delimiter))
+    ((x, u),) = read(tmp_path, table(rows, delimiter=delimiter))
+    assert x.tolist() == values[:, :4].tolist() and u.tolist() == values[:-1, 4:].tolist()
+    assert len(careful) < 6000
+
+
+@pytest.mark.filterwarnings("ignore:.*log.csv")
+def test_what_pandas_would_misread_is_left_to_the_careful_way(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK", 2)
+    ((x, _),) = read(tmp_path, "x1;u1\n1.100;1\n1.200;1\n1.300;1\n1.400;1\n2,5;1\n")
+    assert x.ravel().tolist() == [1100, 1200, 1300, 1400, 2.5]
+    slipped = 'x1 note u1 z\n0.5 "a" 1 9\n1.5 "a" 1 9\n2.5 "a" 1 9\n"3.5"  7 9\n4.5 "a" 1 9\n5.5 "a" 1 9\n'
+    assert len(read(tmp_path, slipped, inputs=["u1", "z"])) == 2
+    serials = "x1,u1,unit\n" + "".join(f"{i}.5,1,{2**60 + i // 4}\n" for i in range(8))
+    assert read(tmp_path, serials, select={"unit": 2**60 + 1})[0][0].ravel().tolist() == [4.5, 5.5, 6.5, 7.5]
+    with pytest.raises(ValueError, match="line 5: 'oops' under 'u1'"):
+        read(tmp_path, "x1,u1\n0.5,1\n1.5,1\n2.5,1\n3.5,oops\n")
+
+
+def test_a_quoted_note_is_joined_wherever_it_stands():
+    for before in range(395, 403):
+        lines = ["1,2,"] * before + ['1,2,"stuck,', "see", 'log"', "3,4,"]
+        assert list(text.join_quoted(lines))[before:] == ['1,2,"stuck, see log"', None, None, "3,4,"]

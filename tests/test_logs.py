@@ -9,6 +9,7 @@ from reference import K0
 import jaxlqr as jl
 from jaxlqr.cli import main
 from jaxlqr.io.matrices import read_matrix
+from jaxlqr.io.text import read_text
 
 ((X, U),) = jl.simulate_logs([jl.plants.cartpole()], K0, 60)
 ROWS = [[repr(float(v)) for v in row] for row in np.hstack([X, np.vstack([U, [[0.5]]])])]
@@ -221,3 +222,33 @@ def test_pretrain_command(tmp_path, capsys, monkeypatch):
     assert jl.subspace_distance(jl.load_basis("basis.npz"), expected) < 1e-9
     assert main([*command.split(), "0.tsv"]) == 1
     assert "not overwritten" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("words", ["°C,V\n", "é\n1,2\n", "x1,u1\n1,2\n", "Größe €;µA\n1,5;2\n", "\x1b[0mx1,u1\n1,2\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+def test_a_short_text_is_decoded_rightly(tmp_path, words, encoding):
+    for padding in (b"", bytes(512)):
+        (path := tmp_path / "short.csv").write_bytes(words.encode(encoding) + padding)
+        assert read_text(path) == words
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-16", "utf-32"])
+def test_a_code_page_does_not_overrule_a_wide_encoding(tmp_path, encoding):
+    (path := tmp_path / "short.csv").write_bytes("θ,u1\r\n1,2\r\n".encode(encoding))
+    assert read_text(path) == read_text(path, "cp1251") == "θ,u1\n1,2\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_letter_far_down_a_file_tells_its_encoding(tmp_path, encoding):
+    (path := tmp_path / "long.csv").write_text(words := "1.5,2\n" * 400_000 + "Maß\n", encoding)
+    assert read_text(path)[-20:] == words[-20:]
+
+
+def test_a_wrong_encoding_is_named(tmp_path):
+    for content, encoding, message in (
+        (table(), "klingon", "not an encoding"),
+        (b"x1,u1 \xb0\n1,2\n3,4\n", "utf-8", "not valid utf-8"),
+        (bytes(range(256)), None, "not a text file"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path, content, encoding=encoding)

@@ -25,9 +25,17 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(f"{path} cannot be read as {kind}: {str(error).rstrip('.')}.") from None
 
 
+def not_a_folder(path: Path) -> Path:
+    if path.is_dir():
+        has_parts = any(next(path.glob(f"{depth}*.parquet"), None) for depth in ("", "*/", "*/*/"))
+        remedy = " Its Parquet parts may be in any order: load them with pandas.read_parquet, and sort them by time."
+        raise ValueError(f"{path} is a folder, which is not read. Name a file.{remedy * has_parts}")
+    return path
+
+
 def opening(path: Path, size: int = 8) -> bytes:
     """The first bytes, which tell a format more surely than the name does. A pipe has none to spare."""
-    if path.exists() and not path.is_file() and not path.is_dir():
+    if path.exists() and not path.is_file():
         return b""
     with open(path, "rb") as file:
         return file.read(size)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.io import text
 from jaxlqr.io.arrays import by_name, holds_arrays, read_variables
+from jaxlqr.io.extras import not_a_folder
 from jaxlqr.io.memory_budget import MemoryBudget
 
 Lines = dict[int, list[str]]  # the cells of each line, by its number
@@ -16,7 +17,7 @@ Lines = dict[int, list[str]]  # the cells of each line, by its number
 
 def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarray:
     """Read one matrix. From a file of several arrays, `variable` is taken, or else the one called `name`."""
-    if not holds_arrays(path):
+    if not holds_arrays(not_a_folder(path)):
         return _read_grid(path)
     budget = MemoryBudget(lambda stored: stored in re.split(r"[.{(]", variable or name))
     variables = by_name(read_variables(path, budget))
@@ -64,10 +65,7 @@ def _body(rows: Lines, delimiter: str, path: Path) -> Lines:
 
 
 def _read_grid(path: Path) -> np.ndarray:
-    lines = [
-        line if line and not text.is_comment(line) else ""
-        for line in text.join_quoted(text.read_text(path).split("\n"))
-    ]
+    lines = [line if line and not text.is_comment(line) else "" for line in text.join_quoted(text.read_lines(path))]
     delimiter = text.delimiter_of(lines, str(path))
     rows = {number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))}
     body = _body(rows, delimiter, path)

@@ -1,4 +1,4 @@
-"""Decides which of a file's variables are unpacked, from their names and sizes alone."""
+"""Decides what of a file is unpacked, from its rows, or its variables' names and sizes alone."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -7,6 +7,12 @@ from jaxlqr._archives import ARRAY_LIMIT, check_size
 
 ARRAY_OVERHEAD = 1024  # bytes that each array counts for beyond its numbers, so that empty ones count too
 _SPARE = 2**26  # bytes
+_MOST_ROWS = 2**25
+
+
+def check_rows(count: int, where: str) -> None:
+    if count > _MOST_ROWS:
+        raise ValueError(f"{where} has {count:,} rows, and the limit is {_MOST_ROWS:,}.")
 
 
 class Stored(NamedTuple):

@@ -1,25 +1,27 @@
 """Text files as spreadsheets and instruments save them: encodings, delimiters and numbers."""
 
-import codecs
 import contextlib
 import csv
+import io
+import itertools
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+import chardet
 import numpy as np
+
+from jaxlqr.io.memory_budget import check_rows
 
 TEXT_LIMIT = 2**28  # bytes
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _LONGEST_NOTE = 200  # lines
 _ERROR = r"#(N/?A|NV|[A-Z/0]+[!?]|#{3,})"  # what a spreadsheet puts in a cell that it cannot compute or fit
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_EVIDENCE = 2**26  # bytes from which the encoding is told
+_PADDING = "\0\x1a"  # which loggers and DOS leave at a file's end
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "inf", "-inf", "+inf"}
 _TRUTHS = dict.fromkeys(("true", "on", "yes", "wahr", "vrai"), 1.0)
 _TRUTHS |= dict.fromkeys(("false", "off", "no", "falsch", "faux"), 0.0)
@@ -30,35 +32,42 @@ _SPACES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": 
 
 
 def read_text(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT, warn: bool = False) -> str:
-    """Read a text file, with plain newlines. Without a mark or `encoding`: UTF-8 if that fits, else Windows-1252.
+    """Read a text file, with plain newlines. `warn` reports Windows-1252, for a file whose words reach the results."""
+    return "".join(_pieces(path, encoding, limit, warn))
 
-    `warn` reports that guess, for a file whose words reach the results.
-    """
+
+def read_lines(path: Path, encoding: str | None = None, limit: int = TEXT_LIMIT) -> Iterator[str]:
+    pieces = _pieces(path, encoding, limit, False)
+    return itertools.chain.from_iterable(piece.removesuffix("\n").split("\n") for piece in pieces)
+
+
+def _pieces(path: Path, encoding: str | None, limit: int, warn: bool) -> Iterator[str]:
+    """The text, some whole lines at a time, so that a long log is never held as text."""
     with open(path, "rb") as file:
         raw = b"" if (size := path.stat().st_size) > limit else file.read((size or limit) + 1)  # a pipe has no size
-    if max(len(raw), size) > limit:
-        raise ValueError(f"{path} is larger than the limit for such a file, {limit >> 20:,} MiB.")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
-        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(marked or encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"{encoding!r} is not an encoding. Try one such as cp1251 or shift_jis.") from None
-    except UnicodeDecodeError as error:
-        if marked or encoding:
-            raise ValueError(
-                f"{path} is not valid {marked or encoding}: {error.reason} at byte {error.start}."
-            ) from None
-        text = raw.decode("cp1252", errors="replace")  # digits are the same in every code page
-        if warn:
-            warnings.warn(f"{path} is read as Windows-1252. If names look garbled, save it as UTF-8.", stacklevel=2)
-    if "\0" in (text := text.rstrip("\0\x1a")):
-        raise ValueError(f"{path} is not a text file.")
-    text = text.replace("\ufeff", "")
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+        if max(len(raw), size) > limit:
+            raise ValueError(f"{path} is larger than the limit for such a file, {limit >> 20:,} MiB.")
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+            raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or save it as CSV.")
+        check_rows(raw.count(b"\n") or raw.count(b"\r"), str(path))
+        length = len(raw[:_EVIDENCE].rstrip(_PADDING.encode())) or 1
+        found = (chardet.detect(raw, max_bytes=length, include_encodings=_ENCODINGS)["encoding"] or "ascii").lower()
+        wide = found.startswith(("utf-16", "utf-32"))  # these are no code page, so `encoding` does not overrule them
+        name = found if wide else encoding or found.replace("ascii", "utf-8")
+        if warn and name == "windows-1252":
+            warnings.warn(f"{path} is read as Windows-1252. If names look garbled, save it as UTF-8.", stacklevel=3)
+        source, raw = file if file.seekable() else io.BytesIO(raw), b""
+        source.seek(0)
+        try:  # Digits are the same in every code page, so a letter that Windows-1252 lacks does no harm.
+            stream = io.TextIOWrapper(source, name, "strict" if wide or encoding else "replace", newline="\n")
+            while piece := stream.read(2**20) + stream.readline():
+                if "\0" in (piece := piece.rstrip(_PADDING).replace("\ufeff", "")):
+                    raise ValueError(f"{path} is not a text file.")
+                yield re.sub(r"\r+\n|\r", "\n", piece) if "\r" in piece else piece
+        except LookupError:
+            raise ValueError(f"{encoding!r} is not an encoding. Try one such as cp1251 or shift_jis.") from None
+        except UnicodeError as error:
+            raise ValueError(f"{path} is not valid {name}: {getattr(error, 'reason', error)}.") from None
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -88,23 +97,26 @@ def delimiter_of(lines: list[str], where: str) -> str:
     return ","
 
 
-def join_quoted(lines: Sequence[str]) -> list[str | None]:
+def join_quoted(lines: Iterable[str]) -> Iterator[str | None]:
     """A quoted cell that spans lines is moved to its first, and leaves None in place of the others.
 
     A stray quote must swallow no data, so no line that begins like a row of numbers is joined.
     """
-    joined: list[str | None] = list(lines)
-    for first in (i for i, line in enumerate(lines) if '"' in line):
-        if joined[first] is None or is_comment(whole := lines[first]) or not _is_open(whole):
-            continue
-        for last in range(first + 1, min(first + _LONGEST_NOTE, len(lines))):
-            cells = re.split(r"[\t;,| ]+", lines[last].partition('"')[0].strip())
-            if sum(map(looks_numeric, cells)) > max(1, len(cells) / 2):
-                break
-            if not _is_open(whole := f"{whole} {lines[last]}"):
-                joined[first : last + 1] = [whole, *[None] * (last - first)]
-                break
-    return joined
+    rest = iter(lines)
+    window: list[Any] = []  # the lines to give next, and as many again to look ahead
+    while window := window + list(itertools.islice(rest, 2 * _LONGEST_NOTE - len(window))):
+        for first in [i for i, line in enumerate(window[:_LONGEST_NOTE]) if line and '"' in line]:
+            if (whole := window[first]) is None or is_comment(whole) or not _is_open(whole):
+                continue
+            for last, line in enumerate(window[first + 1 : first + _LONGEST_NOTE], first + 1):
+                cells = re.split(r"[\t;,| ]+", line.partition('"')[0].strip())
+                if sum(map(looks_numeric, cells)) > max(1, len(cells) / 2):
+                    break
+                if not _is_open(whole := f"{whole} {line}"):
+                    window[first : last + 1] = [whole, *[None] * (last - first)]
+                    break
+        yield from window[:_LONGEST_NOTE]
+        del window[:_LONGEST_NOTE]
 
 
 def _is_open(line: str) -> bool:
@@ -128,15 +140,24 @@ def looks_numeric(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(re.sub(r"[.,' ](?=\d)", "", cell.lower())))
 
 
+def _marks(cells: Iterable[str]) -> Iterator[tuple[str, str | None]]:
+    """The last mark in each number, and the number too if that mark might group thousands."""
+    for cell in cells:
+        if (marks := [c for c in cell if c in ".,"]) and looks_numeric(cell):
+            yield marks[-1], cell if _GROUPED[marks[-1]].fullmatch(cell) else None
+
+
+def certain_mark(cells: Iterable[str]) -> str | None:
+    return next((mark for mark, doubt in _marks(cells) if not doubt), None)
+
+
 def decimal_mark(cells: Iterable[str], delimiter: str, where: str) -> str:
     """The mark that these cells use. 1,234 alone could be either, which only a semicolon settles."""
     doubtful: dict[str, str] = {}
-    for cell in cells:
-        marks = [c for c in cell if c in ".,"]
-        if marks and looks_numeric(cell):
-            if not _GROUPED[marks[-1]].fullmatch(cell):
-                return marks[-1]
-            doubtful[marks[-1]] = cell
+    for mark, doubt in _marks(cells):
+        if not doubt:
+            return mark
+        doubtful[mark] = doubt
     if "," in doubtful and (delimiter != ";" or "." in doubtful):
         raise ValueError(
             f"{where}: {doubtful[',']!r} could have a decimal comma or a thousands separator. Save the file with "

@@ -10,10 +10,10 @@ def moves(values: np.ndarray) -> np.ndarray:
 
 def is_filled(states: np.ndarray, times: np.ndarray) -> bool:
     """A coarse sensor repeats its readings too, but at no steady rate, and between them it moves by a few counts."""
-    moved = np.flatnonzero(moves(states))[1:]
-    share = len(moved) / len(states)
-    if len(moved) < 20 or share > 0.85:
+    count = (is_new := moves(states)).sum() - 1
+    if count < 20 or (share := count / len(states)) > 0.85:
         return False
+    moved = np.flatnonzero(is_new)[1:]
     sizes = abs(states[moved] - states[moved - 1])
     if not any(len(np.unique(np.round(size / size.max(), 3))) > 10 for size in sizes.T if size.max() > 0):
         return False

@@ -1,5 +1,6 @@
 """A log that remembers where it came from, and the check that logs share a sample period."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 
@@ -39,24 +40,41 @@ def _extremes(logs: Sequence[Log]) -> tuple[Log, Log] | None:
     return None
 
 
-def _disagreement(fast: Log, slow: Log, consequence: str) -> str:
-    if fast.source == slow.source:
-        each = [f"{log.period:.4g} at {log.unit} {log.places[0]}" for log in (fast, slow)]
+def _commonest(logs: Sequence[Log]) -> tuple[float, float]:
+    """The value of `period=` that keeps most steps, and their share."""
+    periods, which = np.unique([log.period for log in logs if log.period], return_inverse=True)
+    steps = np.bincount(which, [len(log[1]) for log in logs if log.period])
+    offers = [float(f"{period:.4g}") for period in periods]
+    kept = [steps[abs(periods / offer - 1) < SAME_PERIOD].sum() for offer in offers]
+    best = max(range(len(offers)), key=lambda i: (kept[i], steps[i]))
+    return offers[best], kept[best] / steps.sum()
+
+
+def _disagreement(logs: Sequence[Log], consequence: str) -> str | None:
+    if not (across := _extremes(logs)):
+        return None
+    period, share = _commonest(logs)
+    resample = f"resample={period:g} to read_log, or --resample {period:g}."
+    by_source = itertools.groupby(logs, lambda log: log.source)
+    if within := next(filter(None, (_extremes(list(own)) for _, own in by_source)), None):
+        each = [f"{log.period:.4g} at {log.unit} {log.places[0]}" for log in within]
         return (
-            f"The sample periods differ within {fast.source}: {fast.clock!r} has {each[0]}, and {each[1]}. "
-            f"{consequence} Keep one: pass period={fast.period:.4g} to read_log, or --period {fast.period:.4g}."
+            f"The sample periods differ within {within[0].source}: {within[0].clock!r} has {each[0]}, and {each[1]}. "
+            f"{consequence} To keep the commonest, with {share:.0%} of the rows, pass period={period:g} to read_log, "
+            f"or --period {period:g}. If the clock only drifts, keep them all: pass {resample}"
         )
-    each = [f"{log.source} has {log.period:.4g} in {log.clock!r}" for log in (fast, slow)]
+    each = [f"{log.source} has {log.period:.4g} in {log.clock!r}" for log in across]
     return (
         f"The sample periods differ: {each[0]}, and {each[1]}. {consequence} Leave one out. If only the clocks' units "
-        "differ, name them, as in 'time (ms)'."
+        f"differ, name them, as in 'time (ms)'. If the clock only drifts, pass {resample}"
     )
 
 
 def check_periods(systems: Sequence[Sequence[Log]]) -> None:
     """Logs at two periods are of two discrete systems."""
     for logs in systems:
-        if pair := _extremes(logs):
-            raise ValueError(_disagreement(*pair, "So they are not logs of one discrete system."))
-    if pair := _extremes([log for logs in systems for log in logs]):
-        warnings.warn(_disagreement(*pair, "The basis must then span the change of period too."), stacklevel=4)
+        if message := _disagreement(logs, "So they are not logs of one discrete system."):
+            raise ValueError(message)
+    pooled = [log for logs in systems for log in logs]
+    if message := _disagreement(pooled, "The basis must then span the change of period too."):
+        warnings.warn(message, stacklevel=4)

@@ -1,19 +1,23 @@
-"""Puts signals that were logged on rows of their own, as a robot's topics are, on the clock of the states."""
+"""Puts signals on one clock: that of the states, if they were logged on rows of their own, or else a steady one."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxlqr.io.logs.periods import LONGEST_TICK, STEADY, are_regular, usual_tick
 from jaxlqr.io.logs.samples import Samples
+from jaxlqr.io.memory_budget import check_rows
 from jaxlqr.pretraining.filled_forward import is_filled, moves
 
 _MOST_OF_A_STEP = 0.8
+_ROUNDING = 1e-9  # of a step, within which two times are the same
 
 
 def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
     """Resample to one row for each sample of the slowest state, if the rows call for that or `align` does."""
-    known, dx = np.isfinite(np.hstack([samples.states, samples.inputs])), samples.states.shape[1]
+    known, dx = np.hstack([np.isfinite(samples.states), np.isfinite(samples.inputs)]), samples.states.shape[1]
     whole = known[:-1].all(1) & known[1:, :dx].all(1)
     apart = known.sum(0).min() > 2 and whole.sum() < 0.05 * known[:, :dx].sum(0).min()
     clock = samples.clock
@@ -28,11 +32,12 @@ def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
         )
     times, complete = clock.times, known[:, :dx].all(1)
     known &= np.isfinite(times)[:, None]
-    filled = not apart and complete.any() and (align or is_filled(samples.states[complete], times[complete]))
+    rows: Any = slice(None) if complete.all() else complete  # which saves a copy
+    filled = not apart and complete.any() and (align or is_filled(samples.states[rows], times[rows]))
     if not apart and not filled:
         return samples
     if filled:
-        known[:, :dx] &= _fresh(samples.states, times, known[:, :dx].all(1))
+        known[:, :dx] &= _fresh(samples.states, times, np.asarray(known[:, :dx].all(1)))
 
     signals = [_Signal(samples, known[:, i], i, where) for i in range(known.shape[1])]
     slowest = min(signals[:dx], key=lambda signal: len(signal.times))
@@ -49,16 +54,56 @@ def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
             "the input that was held until the next. Pass align=True, or --align, to do so without this warning.",
             stacklevel=3,
         )
-    never = np.zeros(len(rows), bool)
     clock = clock._replace(times=times[rows])
-    return samples._replace(
-        states=states[span],
-        inputs=inputs[span],
-        clock=clock,
-        place=samples.place[rows],
-        interrupted=never,
-        restarted=never,
-    )
+    result = Samples.unbroken(states[span], inputs[span], samples.names, clock, samples.others, samples.place[rows])
+    return result._replace(unit=samples.unit)
+
+
+def resampled(samples: Samples, gaps: np.ndarray, period: float, where: str) -> Samples:
+    """Samples at one period, in the clock's unit, between each two of these gaps. The new clock leaps at each."""
+    assert samples.clock is not None
+    times, dx = samples.clock.times, samples.states.shape[1]
+    edges = np.concatenate([[0], np.flatnonzero(gaps) + 1, [len(times)]])
+    counts = np.nan_to_num((times[edges[1:] - 1] - times[edges[:-1]]) / period + _ROUNDING) // 1 + 1
+    if counts.max() < 2:
+        raise ValueError(f"{where} has no stretch that lasts as long as the period of resample.")
+    check_rows(int(counts.sum()), f"{where}, once resampled,")
+    parts, rows, steps = [], [], [np.array([0])]
+    for start, end, count in zip(edges[:-1][counts > 1], edges[1:][counts > 1], counts[counts > 1], strict=True):
+        old, new = times[start:end] - times[start], period * np.arange(count)
+        states = [_between(np.interp, new, old, column) for column in samples.states[start:end].T]
+        inputs = [_between(_step_means, new, old, column) for column in samples.inputs[start:end].T]
+        parts.append(np.column_stack(states + inputs))
+        rows.append(start + np.searchsorted(old, new + _ROUNDING * period, "right") - 1)
+        steps.append(steps[-1][-1] + 3 + np.arange(count))
+    values, near = np.vstack(parts), np.concatenate(rows)
+    clock = samples.clock._replace(times=period * np.concatenate(steps[1:]), guessed=False)
+    result = Samples.unbroken(values[:, :dx], values[:, dx:], samples.names, clock, samples.others, samples.place[near])
+    return result._replace(unit=samples.unit, restarted=np.diff(np.cumsum(samples.restarted)[near], prepend=0) > 0)
+
+
+def _between(rule: Callable[..., np.ndarray], new: np.ndarray, old: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The values at new times, but NaN wherever a missing one has a share."""
+    missing = ~np.isfinite(values)
+    return np.where(rule(new, old, 1.0 * missing) > _ROUNDING, np.nan, rule(new, old, np.where(missing, 0, values)))
+
+
+def _step_means(starts: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A held signal's mean over the step from each of these even times. Where it does not change, that is exact."""
+    times, values, step = times[moved := moves(values[:, None])], values[moved], starts[1] - starts[0]
+    first, last = (np.searchsorted(times, starts + share * step, "right") - 1 for share in (_ROUNDING, 1 - _ROUNDING))
+    return np.where(first == last, values[first], _held_mean(times, values, starts, starts + step))
+
+
+def _held_mean(times: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The mean, from each start to its end, of a signal that holds each value until the next."""
+    areas = np.append(0, np.cumsum(values[:-1] * np.diff(times)))
+
+    def integral(until: np.ndarray) -> np.ndarray:
+        latest = (np.searchsorted(times, until, "right") - 1).clip(0)
+        return areas[latest] + values[latest] * (until - times[latest])
+
+    return (integral(ends) - integral(starts)) / (ends - starts)
 
 
 def _fresh(states: np.ndarray, times: np.ndarray, complete: np.ndarray) -> np.ndarray:
@@ -110,13 +155,7 @@ class _Signal:
             np.searchsorted(self.times, starts + share * lengths, "right") - 1
             for share in (1 - _MOST_OF_A_STEP, _MOST_OF_A_STEP)
         )
-        areas = np.append(0, np.cumsum(self.values[:-1] * self._ticks))
-
-        def integral(until: np.ndarray) -> np.ndarray:
-            latest = (np.searchsorted(self.times, until, "right") - 1).clip(0)
-            return areas[latest] + self.values[latest] * (until - self.times[latest])
-
-        values = np.where(first == last, self.values[first], (integral(ends) - integral(starts)) / lengths)
+        values = np.where(first == last, self.values[first], _held_mean(self.times, self.values, starts, ends))
         unknown = (first < 0) | np.isnan(ends)
         if may_be_lost and len(self._ticks) and are_regular(self._ticks).mean() >= STEADY:
             lost = self._ticks > LONGEST_TICK * self._period

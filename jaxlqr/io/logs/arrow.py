@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxlqr._archives import ARRAY_LIMIT, check_size
 from jaxlqr.io.extras import library, opening, reading
-from jaxlqr.io.logs.frames import Frame
-from jaxlqr.io.logs.samples import GLANCE, check_rows
+from jaxlqr.io.logs.samples import GLANCE
+from jaxlqr.io.logs.table import Table
+from jaxlqr.io.memory_budget import check_rows
 
 _SPARE = 2**26  # bytes that are unpacked to glance at a column of text
 _LONGEST_CELL = 200  # letters in a number, a time or a label
@@ -26,16 +27,16 @@ def is_feather(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def open_frame(path: Path) -> Iterator[Frame]:
+def open_table(path: Path) -> Iterator[Table]:
     with open(path, "rb") as file:
         table = (_Parquet if is_parquet(path) else _Feather)(path, file)
         check_rows(table.rows, str(path))
         if not table.rows:
             raise ValueError(f"{path} is empty.")
-        yield table.frame()
+        yield table.as_table()
 
 
-class _Table:
+class _File:
     kind: str
     schema: Any
     rows: int
@@ -55,8 +56,8 @@ class _Table:
     def is_text(self, index: int) -> bool:
         return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")
 
-    def frame(self) -> Frame:
-        """The table as a frame, with the index that pandas stored as columns, or noted as a range."""
+    def as_table(self) -> Table:
+        """With the index that pandas stored as columns, or noted as a range."""
         import pandas as pd
 
         with reading(self.path, self.kind):
@@ -74,12 +75,12 @@ class _Table:
 
         names = [*names[: len(names) - unnamed], *([str(span["name"])] if span else [])]
         numbered = any(level["pandas_type"].startswith("int") for level in about.get("column_indexes", []))
-        return Frame(names, lambda index: read(index, False), lambda index: read(index, True), unnamed, numbered)
+        return Table(names, lambda index: read(index, False), lambda index: read(index, True), unnamed, numbered)
 
     def _column(self, index: int) -> Any:
         field = self.schema[index]
         if field.type.num_fields:
-            raise ValueError(f"its column {field.name!r} holds lists or records, not numbers")
+            raise ValueError(f"its column {field.name!r} holds lists or records. Load it with pandas, and pass that")
         self._spend(8 * self.rows + (self.stored_size(index) if self.is_text(index) else 0))
         pieces = []
         for piece in self.pieces(index, 2**16):
@@ -113,7 +114,7 @@ class _Table:
         check_size(self._spent)
 
 
-class _Parquet(_Table):
+class _Parquet(_File):
     kind = "a Parquet file"
 
     def __init__(self, path: Path, file: Any) -> None:
@@ -143,7 +144,7 @@ class _Parquet(_Table):
         return (batch.column(0) for batch in table.iter_batches(size, columns=[name], use_threads=False))
 
 
-class _Feather(_Table):
+class _Feather(_File):
     kind = "a Feather file"
 
     def __init__(self, path: Path, file: Any) -> None:

@@ -1,89 +1,100 @@
-"""Splits the lines under a table's header into cells, and tells rows of data from all else."""
+"""Splits the lines under a header into cells, and tells rows of data from all else. pandas parses plain rows."""
 
-import csv
+import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.header import Header, uncommented
+from jaxlqr.io.logs.table import is_vector
 
-_BLOCK = 2000  # lines that are split at once
-_PLAIN_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)? *")
+_NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)? *")
 
 
 class Block(NamedTuple):
-    """Some consecutive rows of a table."""
+    """Some consecutive rows of a table. Each column is among the numbers or among the texts."""
 
-    columns: list[str]  # each with a line for each row, which takes far less memory than a list of cells
+    numbers: dict[int, np.ndarray]
+    texts: dict[int, str]  # each with a line for each row, which takes far less memory than a list of cells
     lines: np.ndarray
-    interrupted: np.ndarray
-    restarted: np.ndarray
-
-    @classmethod
-    def of(cls, rows: Sequence[Sequence[str]], lines: Sequence[int], breaks: Sequence[tuple[bool, bool]]) -> "Block":
-        columns = ["\n".join(cells) for cells in zip(*rows, strict=True)]
-        return cls(columns, np.array(lines), *np.array(breaks).T)
-
-    def cells(self, column: int) -> list[str]:
-        return self.columns[column].split("\n")
+    breaks: np.ndarray  # whether a blank or comment row comes before each row; and whether the header does
 
     def only(self, kept: np.ndarray) -> "Block":
-        columns = ["\n".join(itertools.compress(self.cells(i), kept)) for i in range(len(self.columns))]
-        return Block(columns, self.lines[kept], self.interrupted[kept], self.restarted[kept])
+        texts = {i: "\n".join(itertools.compress(cells.split("\n"), kept)) for i, cells in self.texts.items()}
+        return Block({}, texts, self.lines[kept], self.breaks[:, kept])
+
+    def with_marks(self, picked: list[int]) -> Iterator[str]:
+        """The cells, row by row, of the columns that might show the decimal mark."""
+        marked = [cells.split("\n") for i in picked if "." in (cells := self.texts.get(i, "")) or "," in cells]
+        return itertools.chain.from_iterable(zip(*marked, strict=True))
 
 
-def _aligned(cells: list[str], header: Header) -> bool:
-    """Whether a row's cells stand under their names.
+def _parsed(content: str, delimiter: str, **options: Any) -> Any:
+    import pandas as pd
 
-    In a short row they may have slipped, unless all that is absent is the closing inputs.
-    """
-    states, inputs, time = header.columns
-    absent = set(range(len(cells), len(header.names))) & {*states, *inputs, time}
-    return not absent or absent == set(inputs)
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # whose default may round the last digit wrongly
+        options["float_precision"] = "round_trip"
+    options |= {"header": None, "skipinitialspace": True, "skip_blank_lines": False, "keep_default_na": False}
+    return pd.read_csv(io.BytesIO(content.encode()), sep=delimiter, low_memory=False, **options)
 
 
 class Splitter:
-    def __init__(self, header: Header, where: str) -> None:
-        self._header, self._where = header, where
+    def __init__(self, header: Header, top: list[str | None], where: str) -> None:
+        self._header, self._where, self._line = header, where, header.line + 1
         self._begun = self._interrupted = self._restarted = False
         self._words: str | None = None  # the first line of words since the last row; harmless as units or a footer
+        # Where the first lines have numbers, a row of cells such as "[0, 1]" gives ranges and is no data.
+        cells = (cell for line in top[header.line :] for cell in text.split(line or "", header.delimiter))
+        self._is_datum = text.looks_numeric if any(map(text.looks_numeric, cells)) else _is_number_or_vector
 
-    def blocks(self, lines: Sequence[str | None]) -> Iterator[Block]:
-        for start in range(self._header.line, len(lines), _BLOCK):
-            part = lines[start : start + _BLOCK]
-            if block := self._plain(part, start + 1):
-                yield block
-            elif rows := list(self._rows(part, start + 1)):
-                yield Block.of(*zip(*rows, strict=True))
+    def block(self, lines: list[Any], decimal: str | None, as_text: bool) -> Block | None:
+        """The rows among the next lines. Until the decimal mark is known, only whole numbers are parsed."""
+        first, self._line = self._line, self._line + len(lines)
+        is_calm = self._begun and not (self._interrupted or self._restarted or self._words or None in lines)
+        if is_calm and (block := self._plain(lines, first, decimal, "" if as_text else "iuf" if decimal else "iu")):
+            return block
+        if not (found := list(self._rows(lines, first))):
+            return None
+        rows, numbers, breaks = zip(*found, strict=True)
+        texts = dict(enumerate(map("\n".join, zip(*rows, strict=True))))
+        return Block({}, texts, np.array(numbers, np.int32), np.array(breaks).T)
 
-    def _plain(self, lines: Sequence[str | None], first: int) -> Block | None:
+    def _plain(self, lines: list[str], first: int, decimal: str | None, kinds: str) -> Block | None:
         """What `_rows` would give, but quickly; or None, unless all of these lines are plainly whole rows of data."""
-        if not self._begun or self._interrupted or self._restarted or self._words or None in lines:
+        delimiter, width = self._header.delimiter, len(self._header.names)
+        tidied = (line.replace("\t", " ").strip() if '"' in line else " ".join(line.split()) for line in lines)
+        content = "\n".join(tidied if delimiter == " " else lines)
+        has_comment = any(mark in content for mark in ("#", "%", "//")) and any(map(text.is_comment, lines))
+        if has_comment or not content.isascii() or (self._header.text or "\0") in map(str.strip, lines):
             return None
-        given, delimiter = [line or "" for line in lines], self._header.delimiter
-        joined = "\n".join(given)
-        has_comment = any(mark in joined for mark in ("#", "%", "//")) and any(map(text.is_comment, given))
-        if has_comment or not joined.isascii() or (self._header.text or "\0") in joined:
-            return None
-        if delimiter == " ":
-            given = [line.replace("\t", " ").strip() for line in given]
         try:
-            rows = list(csv.reader(given, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
+            table = _parsed(content, delimiter, decimal=decimal or ".", na_values=["", "nan", "NaN"])
+        except ValueError:
             return None
-        if len(rows) != len(given) or set(map(len, rows)) != {len(self._header.names)}:
+        if table.shape != (len(lines), width):
             return None
-        if not all(any(map(_PLAIN_NUMBER.fullmatch, cells)) for cells in rows):
-            return None
-        never = np.zeros(len(rows), bool)
-        columns = ["\n".join(map(str.strip, cells)) for cells in zip(*rows, strict=True)]
-        return Block(columns, first + np.arange(len(rows)), never, never)
+        numbers = {i: column.to_numpy(float) for i, column in table.items() if column.dtype.kind in kinds}
+        numbers = {i: np.where(np.isinf(values), np.nan, values) for i, values in numbers.items()}
+        worded = [i for i in range(width) if i not in numbers]
+        cells = _parsed(content, delimiter, usecols=worded, dtype=object, na_filter=False) if worded else {}
+        cells = {i: column.tolist() for i, column in cells.items()}
+        texts = {i: "\n".join(map(str.strip, column)) for i, column in cells.items()}
 
-    def _rows(self, lines: Sequence[str | None], first: int) -> Iterator[tuple[list[str], int, tuple[bool, bool]]]:
+        # pandas pads a short row. So count the delimiters, without those that quotes kept within a cell.
+        count = content.count(delimiter) - sum("".join(column).count(delimiter) for column in cells.values())
+        if count != len(lines) * (width - 1) or (delimiter == " " and "  " in content):
+            return None
+        numberless = np.isnan([*numbers.values()]).reshape(-1, len(lines)).all(0)
+        rows = zip(*cells.values(), strict=True) if numberless.any() else ()
+        if sum(any(map(_NUMBER.fullmatch, row)) for row in itertools.compress(rows, numberless)) < numberless.sum():
+            return None
+        return Block(numbers, texts, first + np.arange(len(lines), dtype=np.int32), np.zeros((2, len(lines)), bool))
+
+    def _rows(self, lines: list[str | None], first: int) -> Iterator[tuple[list[str], int, tuple[bool, bool]]]:
         """Each row's cells, its line, and whether a blank or comment row or the header comes before it."""
         header, blank = self._header, [""] * len(self._header.names)
         for number, line in enumerate(lines, first):
@@ -95,7 +106,7 @@ class Splitter:
                 self._restarted = self._begun
             elif not any(cells) or (comment and not commented_row):
                 self._interrupted = True
-            elif not any(map(text.looks_numeric, cells)) and not all(map(text.is_missing, cells)):
+            elif not any(map(self._is_datum, cells)) and not all(map(text.is_missing, cells)):
                 self._words = self._words or (f"line {number}: {line[:60]!r}" if self._begun else None)
             elif self._words and not self._restarted:
                 raise ValueError(f"{self._where}, {self._words} is not a row of numbers. Remove it.")
@@ -105,6 +116,16 @@ class Splitter:
                     "delimiter and the decimal mark?"
                 )
             else:
-                lost = commented_row or not _aligned(cells, header)
+                lost = commented_row or self._may_have_slipped(cells)
                 yield blank if lost else (cells + blank)[: len(blank)], number, (self._interrupted, self._restarted)
                 self._begun, self._interrupted, self._restarted, self._words = True, False, False, None
+
+    def _may_have_slipped(self, cells: list[str]) -> bool:
+        """In a short row the cells may not stand under their names, unless all that is absent is the closing inputs."""
+        states, inputs, time = self._header.columns
+        absent = set(range(len(cells), len(self._header.names))) & {*states, *inputs, time}
+        return bool(absent) and absent != set(inputs)
+
+
+def _is_number_or_vector(cell: str) -> bool:
+    return text.looks_numeric(cell) or (is_vector(cell) and any(map(str.isdigit, cell)))

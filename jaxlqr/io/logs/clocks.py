@@ -28,15 +28,18 @@ class TimeColumn(NamedTuple):
         return are_regular(np.diff(self.times))
 
     def period(self) -> float | None:
-        ticks = np.diff(self.times)[self.regular()]
+        ticks = np.diff(self.times)
+        ticks = ticks[are_regular(ticks)]
         if not ticks.size or (not self.dated and (counts_rows(self.name) or (self.guessed and (ticks == 1).all()))):
             return None
-        if self.dated:
-            return float(ticks.mean())
-        if self.name == ROS_TIME:
-            return float(ticks.mean()) * _UNITS["ns"]
+        return float(ticks.mean()) * self.unit()
+
+    def unit(self) -> float:
+        """In seconds, as far as the name tells."""
+        if self.dated or self.name == ROS_TIME:
+            return 1 if self.dated else _UNITS["ns"]
         words = re.findall(r"[^\W\d_]+", self.name.casefold()) or [""]
-        return float(ticks.mean()) * _UNITS.get(words[-1], _UNITS.get(bare(self.name).removeprefix("time"), 1))
+        return _UNITS.get(words[-1], _UNITS.get(bare(self.name).removeprefix("time"), 1))
 
     def is_doubtful(self) -> bool:
         """A signal that only rises may look like a clock with many lost rows."""
@@ -106,6 +109,12 @@ def _seconds(cells: list[str]) -> np.ndarray:
 
 def read_clock(name: str, cells: list[str], decimal: str) -> TimeColumn:
     """Read a column as times, with NaN where a cell holds none."""
+    # States and inputs that are whole numbers do not show the decimal mark.
+    marks = (decimal, ",")[: 1 + (decimal != "," and any("," in cell for cell in cells))]
+    return min((_read_clock(name, cells, mark) for mark in marks), key=lambda clock: np.isnan(clock.times).sum())
+
+
+def _read_clock(name: str, cells: list[str], decimal: str) -> TimeColumn:
     some = cells[:: max(len(cells) // 1000, 1)]
     stamps = sum(text.parse_number(cell, decimal) is None and bool(re.search(r"\d[-:/.]\d", cell)) for cell in some)
     if stamps > len(some) / 2:

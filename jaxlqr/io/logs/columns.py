@@ -1,9 +1,10 @@
 """Finds a log's states, inputs and time among its column or variable names."""
 
+import contextlib
 import re
 import types
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxlqr import _checks
@@ -14,6 +15,15 @@ _TIMES_WITH_UNITS = ("timeus", "timeusec", "timens", "timebootms")  # as flight 
 _COUNTS = ("step", "steps", "timestep", "sample", "k", "index")
 _CLOCKS = (*_TIMES, *_TIMES_WITH_UNITS, "zeit", "temps", "tiempo", *_COUNTS, "date")
 Pick = str | int  # a name, or a place counted from 1
+
+
+@contextlib.contextmanager
+def located(where: str) -> Iterator[None]:
+    """Begin the message of an error in finding columns with these words."""
+    try:
+        yield
+    except (LookupError, ValueError) as error:
+        raise ValueError(f"{where}: {error}") from None
 
 
 def position(pick: Pick | None) -> int | None:
@@ -61,17 +71,17 @@ class Wanted(NamedTuple):
     def only_places(self) -> bool:
         """Whether a table needs no header."""
         named_time = self.time is not None and not self.no_time and position(self.time) is None
-        return bool(self.states and self.inputs) and len(self.places()) == len(self._signals()) and not named_time
+        return bool(self.states and self.inputs) and len(self.places()) == len(self.signals) and not named_time
 
     def places(self) -> list[int]:
-        return [place for pick in self._signals() if (place := position(pick)) is not None]
+        return [place for pick in self.signals if (place := position(pick)) is not None]
 
     def is_among(self, names: Sequence[str]) -> bool:
-        return all(pick in names for pick in self._signals())
+        return all(pick in names for pick in self.signals)
 
     def may_mean(self, name: str) -> bool:
         """Whether the variable or field of this name might be needed."""
-        picks = [*self._signals(), *self.select, *([] if self.time is None else [self.time])]
+        picks = [*self.signals, *self.select, *([] if self.time is None else [self.time])]
         if any(position(pick) is not None for pick in picks):
             return True
         last_names = (re.sub(r"\(.*?\)|\{.*?\}", "", str(pick)).rpartition(".")[2] for pick in picks)
@@ -81,7 +91,8 @@ class Wanted(NamedTuple):
         is_default = any(_is_default(name, option) for option, given in options if not given)
         return is_default or (self.time is None and (is_clock_name(name) or speaks_of_time(name)))
 
-    def _signals(self) -> list[Pick]:
+    @property
+    def signals(self) -> list[Pick]:
         return [*(self.states or ()), *(self.inputs or ())]
 
 
@@ -137,19 +148,12 @@ def _named(name: str, names: Sequence[str], noun: str) -> int:
     raise LookupError(f"no {noun} is called {name!r}. {_checks.suggestion(name, names)}{hint}")
 
 
-def _picked(pick: Pick, names: Sequence[str], noun: str, by_name: bool) -> int:
+def find_column(pick: Pick, names: Sequence[str], noun: str = "column", by_name: bool = True) -> int:
     if (place := position(pick)) is None or (by_name and pick in names):
         return _named(str(pick), names, noun)
     if not 1 <= place <= len(names):
         raise LookupError(f"it has no {noun} {place}: they are counted from 1 to {len(names)}.")
     return place - 1
-
-
-def find_column(pick: Pick, names: Sequence[str], noun: str = "column") -> int:
-    try:
-        return _picked(pick, names, noun, by_name=True)
-    except LookupError as error:
-        raise ValueError(str(error)) from None
 
 
 def _numbered(option: str | None, names: Sequence[str], noun: str) -> list[int]:
@@ -180,16 +184,14 @@ def find_columns(names: Sequence[str], wanted: Wanted, noun: str = "column") -> 
 
     Numbers given as text are names if the columns have all those names, and are places otherwise.
     """
-    by_name = all(
-        pick in names for pick in (*(wanted.states or ()), *(wanted.inputs or ())) if position(pick) is not None
-    )
+    by_name = all(pick in names for pick in wanted.signals if position(pick) is not None)
     states, inputs = (
-        [_picked(pick, names, noun, by_name) for pick in given] if given else _numbered(option, names, noun)
+        [find_column(pick, names, noun, by_name) for pick in given] if given else _numbered(option, names, noun)
         for option, given in ((wanted.settled(names).option, wanted.states), ("inputs", wanted.inputs))
     )
     if len({*states, *inputs}) < len(states) + len(inputs):
         raise ValueError(f"a {noun} is picked twice.")
     if wanted.time is not None:
-        return Columns(states, inputs, None if wanted.no_time else _picked(wanted.time, names, noun, by_name))
+        return Columns(states, inputs, None if wanted.no_time else find_column(wanted.time, names, noun, by_name))
     rest = {bare(name): i for i, name in enumerate(names) if i not in states + inputs}
     return Columns(states, inputs, next((rest[name] for name in _CLOCKS if name in rest), None))

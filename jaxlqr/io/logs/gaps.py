@@ -1,12 +1,14 @@
 """Cuts a log's rows into stretches of consecutive steps."""
 
+import functools
 import warnings
 
 import numpy as np
 import scipy.special
 
+from jaxlqr.io.logs.aligning import resampled
 from jaxlqr.io.logs.clocks import TimeColumn
-from jaxlqr.io.logs.periods import changes_of_period
+from jaxlqr.io.logs.periods import LONGEST_TICK, changes_of_period
 from jaxlqr.io.logs.repairs import source_rows
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.selection import are_consecutive
@@ -18,7 +20,7 @@ _JUMP, _CHANGE = "a jump in time", "a change of period"
 def _check_rises(samples: Samples, clock: TimeColumn, where: str) -> None:
     ticks = np.diff(clock.times)
     known = ticks[np.isfinite(ticks)]
-    if known.size and np.median(known) > 0 and np.mean(known == 0) < 0.45:
+    if known.size and np.median(known, overwrite_input=True) > 0 and np.mean(known == 0) < 0.45:
         return
     rows = np.flatnonzero(np.isfinite(samples.states[:GLANCE]).all(1))
     if not known.size or np.mean(known < 0) > 0.25:
@@ -67,6 +69,18 @@ def _timing(clock: TimeColumn) -> tuple[dict[str, np.ndarray], np.ndarray]:
     return {_JUMP: jumps & ~changes, _CHANGE: changes}, periods
 
 
+def at_one_period(samples: Samples, period: float | None, where: str) -> Samples:
+    """Resample to this period, or else to that of most rows. Gaps stay gaps."""
+    clock, breaks, periods = _breaks(_Steps(samples), where) if samples.clock else (None, {}, np.zeros(0))
+    if clock is None or not np.isfinite(periods).any():
+        raise ValueError(f"{where}: resampling needs a clock that tells the time. Name it with time=, or --time.")
+    # The step at which the period changes is a gap only if it is too long for both periods.
+    ticks, gaps = np.diff(clock.times) * clock.unit(), breaks[_JUMP] | samples.restarted[1:]
+    for cut in np.flatnonzero(breaks[_CHANGE]):
+        gaps[cut] |= not 0 < ticks[cut] < LONGEST_TICK * periods[cut - 1 : cut + 1].max()
+    return resampled(samples, gaps, (period or float(np.nanmedian(periods))) / clock.unit(), where)
+
+
 def stretches(samples: Samples, where: str, delays: list[int], period: float | None) -> list[Log]:
     """Cut a log wherever a step is missing or incomplete. Every cut is reported in a warning."""
     acting = source_rows(samples, delays, where) if any(delays) or len(delays) > 1 else None
@@ -84,6 +98,7 @@ def stretches(samples: Samples, where: str, delays: list[int], period: float | N
         cuts = cuts & meant & (steps.whole if cause == _JUMP else True)
         if cuts.any() and not (cause == _CHANGE and period):
             which = _which(clock) if clock and cause in (_JUMP, _CHANGE) else ""
+            which += " If it only drifts, pass resample=True, or --resample." * (cause == _CHANGE)
             warnings.warn(f"{where}: split at a gap, {cause}, at {steps.places(cuts)}.{which}", stacklevel=3)
     if len(broken) and not any(delays) and np.isnan(inputs[0]).all() and np.isfinite([*states[0], *inputs[-1]]).all():
         warnings.warn(
@@ -100,13 +115,18 @@ class _Steps:
     """Each row of a log but the last, with the states of the next."""
 
     def __init__(self, samples: Samples) -> None:
-        self.samples, self.z, self.following = samples, np.hstack(samples[:2])[:-1], samples.states[1:]
-        self.whole = np.isfinite(self.z).all(1) & np.isfinite(self.following).all(1)
+        self.samples, self.following, measured = samples, samples.states[1:], np.isfinite(samples.states).all(1)
+        self._begun = measured[:-1] & np.isfinite(samples.inputs[:-1]).all(1)
+        self.whole = self._begun & measured[1:]
+
+    @functools.cached_property
+    def z(self) -> np.ndarray:
+        return np.hstack(self.samples[:2])[:-1]
 
     def places(self, chosen: np.ndarray) -> str:
         """Where the first few of these steps stand in the file, for a message."""
         rows = np.flatnonzero(chosen)
-        rows = np.unique(self.samples.place[rows + np.isfinite(self.z[rows]).all(1)])
+        rows = np.unique(self.samples.place[rows + self._begun[rows]])
         more = f" and {len(rows) - 5} more" * (len(rows) > 5)
         return f"{self.samples.unit} {', '.join(map(str, rows[:5]))}{more}"
 
@@ -114,7 +134,7 @@ class _Steps:
 def _breaks(steps: _Steps, where: str) -> tuple[TimeColumn | None, dict[str, np.ndarray], np.ndarray]:
     """The clock, if it is believed; the steps that cross a gap, by cause; and the period at each step, or NaN."""
     samples, whole, clock = steps.samples, steps.whole, steps.samples.clock
-    breaks, periods = {"a repeated header": samples.restarted[1:]}, np.full(len(whole), np.nan)
+    breaks, periods = {"a repeated header": samples.restarted[1:]}, np.broadcast_to(np.nan, len(whole))
     if clock and clock.is_doubtful():
         clock = clock if _states_agree(clock.regular()[whole], steps.z[whole], steps.following[whole]) else None
     if clock and len(whole):
@@ -136,22 +156,29 @@ def _breaks(steps: _Steps, where: str) -> tuple[TimeColumn | None, dict[str, np.
 
 def _as_logs(samples: Samples, usable: np.ndarray, periods: np.ndarray, delays: list[int], where: str) -> list[Log]:
     """One log for each stretch of usable steps."""
-    (states, inputs, names, clock, *_), experiments = samples, np.cumsum(samples.restarted)
+    (states, inputs, names, clock, *_), experiments = samples, np.flatnonzero(samples.restarted)
     shared = {"source": where, "clock": clock and clock.name, "names": tuple(names), "unit": samples.unit}
     shared["delays"] = tuple(np.broadcast_to(delays, inputs.shape[1]).tolist())
     logs = []
-    for start, end in np.flatnonzero(np.diff(np.concatenate([[0], usable, [0]]))).reshape(-1, 2).tolist():
+    for start, end in np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).tolist():
         log = Log((states[start : end + 1], inputs[start:end]))
-        vars(log).update(shared, experiment=f"{where} {experiments[start]}", places=samples.place[start : end + 1])
+        vars(log).update(
+            shared,
+            experiment=f"{where} {experiments.searchsorted(start, 'right')}",
+            places=samples.place[start : end + 1],
+        )
         log.period = None if np.isnan(periods[start]) else float(periods[start])
         logs.append(log)
     return logs
 
 
 def _at_period(periods: np.ndarray, period: float | None, where: str) -> np.ndarray:
+    """Which steps have this period. Their entries in `periods` are made to agree."""
     if period is None:
         return np.ones(len(periods), bool)
     if not (kept := abs(periods / period - 1) < SAME_PERIOD).any():
         found = " and ".join(f"{each:.4g}" for each in np.unique(periods[np.isfinite(periods)]))
         raise ValueError(f"{where} has no steps of period {period:g}. It has {found or 'no clock that shows one'}.")
+    if periods[kept].max() > (1 + SAME_PERIOD) * periods[kept].min():
+        periods[kept] = period  # those on either side of it would else be told apart again
     return kept

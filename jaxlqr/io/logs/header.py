@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.clocks import ROS_TIME
-from jaxlqr.io.logs.columns import Columns, Wanted, find_columns
+from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located
 
-_PREAMBLE = 500  # lines in which the header is looked for
+PREAMBLE = 500  # lines in which the header is looked for
 
 
 class Header(NamedTuple):
@@ -92,13 +92,11 @@ def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
         heads = [i for i in range(first) if len(uncommented(lines[i], delimiter)) == width and lines[i].strip()]
     headers = [(uncommented(lines[i], delimiter), lines[i].strip()) for i in reversed(heads)]
     headers.append(([f"column {i + 1}" for i in range(width)], ""))
-    try:
+    with located(where):
         # Of a title, a row of names and a row of units, the fullest one that comes first.
         names, line = max(headers[-2::-1] or headers, key=lambda head: len(set(filter(None, head[0]))))
         return Header(first, delimiter, names, find_columns(names, wanted), line or None)
-    except (LookupError, ValueError) as error:
-        raise ValueError(f"{where}: {error}") from None
 
 
 def find_header(lines: Sequence[str | None], wanted: Wanted, where: str) -> Header:
-    return (_by_places if wanted.only_places else _by_names)([line or "" for line in lines[:_PREAMBLE]], wanted, where)
+    return (_by_places if wanted.only_places else _by_names)([line or "" for line in lines[:PREAMBLE]], wanted, where)

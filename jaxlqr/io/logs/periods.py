@@ -15,7 +15,7 @@ _MOST_HALVINGS = 4
 
 def usual_tick(ticks: np.ndarray) -> float:
     """Lost rows only lengthen ticks, so this is the lower quartile."""
-    return float(np.quantile(ticks[ticks > 0], 0.25)) if (ticks > 0).any() else np.nan
+    return float(np.quantile(rising, 0.25, overwrite_input=True)) if (rising := ticks[ticks > 0]).size else np.nan
 
 
 def are_regular(ticks: np.ndarray) -> np.ndarray:
@@ -44,11 +44,12 @@ class _Period(NamedTuple):
 
 def changes_of_period(ticks: np.ndarray) -> list[int]:
     """The first tick of each new period."""
-    if (rising := np.flatnonzero(ticks > 0)).size < 2 * _SHORTEST:
+    if (lengths := ticks[ticks > 0]).size < 2 * _SHORTEST or np.ptp(lengths) < SAME_PERIOD / 8 * lengths.min():
         return []
-    lengths = np.log(ticks[rising] / np.median(ticks[rising])).clip(-1, 1)  # a long pause counts as one lost row
+    lengths = np.log(lengths / np.median(lengths)).clip(-1, 1)  # a long pause counts as one lost row
     changes: list[int] = []
-    cuts = [int(rising[cut]) for cut in _shifts(lengths, _MOST_HALVINGS)]
+    shifts = _shifts(lengths, _MOST_HALVINGS)
+    cuts = np.flatnonzero(ticks > 0)[shifts].tolist()
     for cut, end in zip(cuts, [*cuts[1:], len(ticks)], strict=False):
         if _Period.of(ticks[cut:end]).differs_from(_Period.of(ticks[max(changes, default=0) : cut])):
             changes.append(cut)
@@ -59,11 +60,12 @@ def _shifts(values: np.ndarray, halvings: int) -> list[int]:
     """Where the mean shifts, by binary segmentation. A change in the share of lost rows is found too."""
     if not halvings or len(values) < 2 * _SHORTEST:
         return []
-    before = np.arange(_SHORTEST, len(values) - _SHORTEST + 1)
-    weights = before * (1 - before / len(values))
-    shifts = abs(np.cumsum(values - values.mean())[before - 1]) / weights
-    best = np.argmax(shifts * np.sqrt(weights))
-    if shifts[best] < SAME_PERIOD / 4 or shifts[best] * np.sqrt(weights[best]) < 4 * values.std():
+    sums = np.cumsum(values - values.mean())[_SHORTEST - 1 : -_SHORTEST]
+    roots = np.arange(_SHORTEST, len(values) - _SHORTEST + 1.0)  # the root of each place's weight, made in place
+    roots *= 1 - roots / len(values)
+    scores = np.divide(np.abs(sums, out=sums), np.sqrt(roots, out=roots), out=sums)
+    score, root, cut = scores[best := scores.argmax()], roots[best], _SHORTEST + int(best)
+    del sums, scores, roots
+    if score / root < SAME_PERIOD / 4 or score < 4 * values.std():
         return []
-    cut = int(before[best])
     return [*_shifts(values[:cut], halvings - 1), cut, *(cut + later for later in _shifts(values[cut:], halvings - 1))]

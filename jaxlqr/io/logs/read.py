@@ -9,21 +9,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxlqr import _checks
 from jaxlqr._archives import ARRAY_LIMIT
 from jaxlqr._files import user_path
 from jaxlqr.io import text
 from jaxlqr.io.arrays import holds_arrays
+from jaxlqr.io.extras import not_a_folder
 from jaxlqr.io.logs.aligning import aligned
-from jaxlqr.io.logs.arrow import is_feather, is_parquet, open_frame
+from jaxlqr.io.logs.arrow import is_feather, is_parquet, open_table
 from jaxlqr.io.logs.columns import Pick, Wanted
-from jaxlqr.io.logs.frames import Frame, read_frame
-from jaxlqr.io.logs.gaps import stretches
+from jaxlqr.io.logs.delimited import read_delimited
+from jaxlqr.io.logs.gaps import at_one_period, stretches
 from jaxlqr.io.logs.header import find_header
 from jaxlqr.io.logs.repairs import checked_delays, checked_turns, unwrapped
-from jaxlqr.io.logs.samples import Samples, check_rows
+from jaxlqr.io.logs.samples import Samples
 from jaxlqr.io.logs.selection import check_one_unit
-from jaxlqr.io.logs.table import read_table
+from jaxlqr.io.logs.table import Table, read_table
 from jaxlqr.io.logs.variables import read_experiments
 from jaxlqr.io.workbooks import is_workbook, read_sheets
 from jaxlqr.pretraining.logs import Log
@@ -47,6 +50,7 @@ def read_log(
     delay: Sequence[int] | int = 0,
     align: bool | None = None,
     period: float | None = None,
+    resample: bool | float = False,
 ) -> list[Log]:
     """Read one system's log from delimited text, Excel, Parquet, Feather, NPZ, MAT or a DataFrame.
 
@@ -67,6 +71,8 @@ def read_log(
         align: whether to put the inputs on the states' clock. By default that is done, with a warning, where they are
             on rows of their own or were filled forward.
         period: keep only the steps of this sample period, in a log whose period changes.
+        resample: put a log whose clock drifts on one period: this one, or with True that of most rows. States are
+            interpolated, and inputs averaged as held. Gaps still split the log, and `delay` counts the new rows.
 
     Returns:
         One entry of `pretrain`'s logs: a pair (states, inputs) for each stretch without a gap. A warning says where
@@ -86,11 +92,19 @@ def read_log(
         _checks.choice("decimal", decimal, (".", ","))
     align = None if align is None else _checks.flag("align", align)
     period = None if period is None else _checks.number("period", period, positive=True)
+    if resample is None or isinstance(resample, bool | np.bool_):
+        new_period = None
+    else:
+        new_period = _checks.number("resample, if not True or False,", resample, positive=True)
+    if resample and period:
+        raise ValueError("period drops the rows of other periods, and resample keeps them. Give only one of the two.")
     logs: list[Log] = []
     with _opened(path, wanted, encoding, decimal, sheet) as experiments:
         for where, samples in experiments.items():
             check_one_unit(samples, where)
-            logs += stretches(aligned(unwrapped(samples, turns, wanted, where), align, where), where, delays, period)
+            samples = aligned(unwrapped(samples, turns, wanted, where), align, where)
+            samples = at_one_period(samples, new_period, where) if resample else samples
+            logs += stretches(samples, where, delays, period)
     return logs
 
 
@@ -101,23 +115,28 @@ def _opened(
     """Each experiment in it, by the words that name it in a message."""
     if "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame):
         where = f"DataFrame {id(source):#x}"
-        yield {where: read_frame(Frame.of_pandas(source, where), wanted, decimal, where)}
-    elif holds_arrays(path := user_path(source)):
+        yield {where: read_table(Table.of_pandas(source, where), wanted, decimal, where)}
+    elif holds_arrays(path := not_a_folder(user_path(source))):
         yield read_experiments(path, wanted)
     elif is_parquet(path) or is_feather(path):
-        with open_frame(path) as frame:
-            yield {str(path): read_frame(frame, wanted, decimal, str(path))}
+        with open_table(path) as table:
+            yield {str(path): read_table(table, wanted, decimal, str(path))}
     elif is_workbook(path):
         yield _read_workbook(path, wanted, decimal, sheet)
     else:
-        yield {str(path): read_table(_lines(path, encoding), wanted, decimal, str(path))}
+        yield _read_text(path, wanted, encoding, decimal)
 
 
-def _lines(path: Path, encoding: str | None) -> tuple[str, ...]:
-    """Unlike a list of millions of lines, a tuple is not walked again by each garbage collection."""
-    content = text.read_text(path, encoding, ARRAY_LIMIT)
-    check_rows(content.count("\n"), str(path))
-    return tuple(content.split("\n"))
+def _read_text(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> dict[str, Samples]:
+    try:
+        return {str(path): read_delimited(text.read_lines(path, encoding, ARRAY_LIMIT), wanted, decimal, str(path))}
+    except ValueError:
+        if path.suffix.lower() not in (".json", ".jsonl", ".ndjson"):
+            raise
+    raise ValueError(
+        f"{path} is JSON, which is not read, as it may nest its rows in any way. Make a DataFrame of them, as with "
+        "pandas.read_json, and pass that to read_log or save it as CSV."
+    )
 
 
 def _read_workbook(path: Path, wanted: Wanted, decimal: str | None, sheet: str | None) -> dict[str, Samples]:
@@ -137,4 +156,4 @@ def _read_workbook(path: Path, wanted: Wanted, decimal: str | None, sheet: str |
         raise ValueError(f"{path}: the sheets {', '.join(map(repr, fitting))} all have these columns. Pass --sheet.")
     name = fitting[0] if fitting else max(sheets, key=lambda name: len(sheets[name]))
     where = f"{path}, sheet {name!r}"
-    return {where: read_table(sheets[name], wanted, decimal, where)._replace(unit="row")}
+    return {where: read_delimited(sheets[name], wanted, decimal, where)._replace(unit="row")}

@@ -32,12 +32,12 @@ def unwrapped(samples: Samples, turns: Mapping[Pick, float], wanted: Wanted, whe
     """Undo the wrapping of angles. Across a gap an angle is taken to have moved by under half a turn."""
     if not turns:
         return samples
-    values, picks = np.hstack([samples.states, samples.inputs]), [*(wanted.states or ()), *(wanted.inputs or ())]
+    values, picks = np.hstack([samples.states, samples.inputs]), wanted.signals
     by_pick = {str(pick): i for i, pick in enumerate(picks)} if len(picks) == len(samples.names) else {}
     for pick, turn in turns.items():
         try:
             index = by_pick[str(pick)] if str(pick) in by_pick else find_column(_name(pick), samples.names)
-        except ValueError as error:
+        except (LookupError, ValueError) as error:
             raise ValueError(f"{where}: unwrap takes a state or an input, and among those {error}") from None
         known = np.isfinite(values[:, index])
         values[known, index] = np.unwrap(values[known, index], period=turn)

@@ -8,7 +8,6 @@ import numpy as np
 from jaxlqr.io.logs.clocks import TimeColumn
 
 GLANCE = 1000  # rows that show what kind of column one is
-MOST_ROWS = 2**25
 
 
 class Samples(NamedTuple):
@@ -25,23 +24,7 @@ class Samples(NamedTuple):
     unit: str = "line"
 
     @classmethod
-    def unbroken(
-        cls,
-        states: np.ndarray,
-        inputs: np.ndarray,
-        names: list[str],
-        clock: TimeColumn | None,
-        others: Callable[[], Iterable[tuple[str, Any]]],
-        kept: np.ndarray | None = None,
-    ) -> "Samples":
-        """Samples with no blank, comment or header between rows.
-
-        `kept` says which of the file's rows these are, if not all.
-        """
-        never, rows = np.zeros(len(states), bool), np.arange(len(states)) if kept is None else np.flatnonzero(kept)
-        return cls(states, inputs, names, clock, others, rows + 1, never, never, "row")
-
-
-def check_rows(count: int, where: str) -> None:
-    if count > MOST_ROWS:
-        raise ValueError(f"{where} has {count:,} rows, and the limit is {MOST_ROWS:,}.")
+    def unbroken(cls, states: Any, inputs: Any, names: list[str], clock: Any, others: Any, place: Any) -> "Samples":
+        """Samples with no blank, comment or header between rows. Without `place` they are counted from 1."""
+        never, place = np.zeros(len(states), bool), np.arange(1, len(states) + 1) if place is None else place
+        return cls(states, inputs, names, clock, others, place, never, never, "row")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.columns import Pick, find_column
+from jaxlqr.io.logs.columns import Pick, find_column, located
 from jaxlqr.io.logs.samples import GLANCE, Samples
 
 _SHARED = 0.2  # the share of rows that repeat the time before, from which that needs explaining
@@ -36,10 +36,8 @@ def selected_rows(
 
     matches = []
     for pick, value in select.items():
-        try:
+        with located(where):
             index = find_column(pick, names)
-        except ValueError as error:
-            raise ValueError(f"{where}: {error}") from None
         codes, labels = pd.factorize(pd.Series(column(index)))
         if not (hits := [code for code, label in enumerate(labels) if _label(label) == _label(value)]):
             shown = ", ".join(repr(str(label)[:40]) for label in labels[:8])

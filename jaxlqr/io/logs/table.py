@@ -1,88 +1,145 @@
-"""A log's samples from the lines of a delimited table."""
+"""A log's samples from a table of columns, which came from text, a DataFrame, or a Parquet or Feather file."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.cells import Block, Splitter
-from jaxlqr.io.logs.clocks import TimeColumn, behaves_as_clock, choose_clock, read_clock
-from jaxlqr.io.logs.columns import Wanted
-from jaxlqr.io.logs.header import Header, find_header
+from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, behaves_as_clock, choose_clock, read_clock
+from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.selection import selected_rows
 
 
-def _cells(blocks: list[Block], column: int, count: int | None = None) -> list[str]:
-    return list(itertools.islice(itertools.chain.from_iterable(block.cells(column) for block in blocks), count))
+class Table(NamedTuple):
+    """A column is a pandas Series; or, from text, an array of numbers or a list of cells."""
+
+    names: list[str]  # of the columns, and of the named levels of an index, which may be the clock
+    column: Callable[[int], Any]
+    glance: Callable[[int], Any]  # its first rows, at least GLANCE; None if it could be neither a clock nor a label
+    unnamed_index: bool = False  # which is then one column more. Such labels need not be a clock at all
+    numbers_for_names: bool = False
+    is_text: bool = False
+
+    @classmethod
+    def of_pandas(cls, frame: Any, where: str) -> "Table":
+        if frame.empty:
+            raise ValueError(f"{where} is empty.")
+        series = [(str(name), column) for name, column in frame.items()]
+        for level, name in enumerate(frame.index.names):
+            series.append(("index" if name is None else str(name), frame.index.get_level_values(level).to_series()))
+        unnamed = frame.index.names == [None]
+        names, columns = [name for name, _ in series[: len(series) - unnamed]], [column for _, column in series]
+        return cls(names, columns.__getitem__, columns.__getitem__, unnamed, frame.columns.inferred_type == "integer")
+
+    def only(self, kept: np.ndarray) -> "Table":
+        """Keep these rows. An unnamed index counts the others too, so it is no clock any more."""
+
+        def glance(index: int) -> Any:
+            return None if (first := self.glance(index)) is None else first[kept[: len(first)]]
+
+        return self._replace(column=lambda index: self.column(index)[kept], glance=glance, unnamed_index=False)
 
 
-def _selected(blocks: list[Block], header: Header, wanted: Wanted, where: str) -> list[Block]:
-    kept = selected_rows(wanted.select, header.names, lambda column: _cells(blocks, column), where)
-    parts = np.split(kept, np.cumsum([len(block.lines) for block in blocks])[:-1])
-    return [block.only(part) for block, part in zip(blocks, parts, strict=True) if part.any()]
+def _cells(column: Any) -> list[str]:
+    if isinstance(column, list):
+        return column
+    cells = (cell.tolist() if isinstance(cell, np.ndarray) else cell for cell in column)  # an array prints 8 digits
+    return ["" if absent else str(cell).strip() for cell, absent in zip(cells, column.isna(), strict=True)]
 
 
-def _with_marks(blocks: list[Block], picked: list[int]) -> Iterator[str]:
-    """The cells, row by row, of the columns that might show the decimal mark."""
-    for block in blocks:
-        columns = [block.cells(i) for i in picked if "." in block.columns[i] or "," in block.columns[i]]
-        yield from itertools.chain.from_iterable(zip(*columns, strict=True))
+def _entries(cell: str) -> list[str]:
+    """The entries of a list, a tuple or an array as Python prints it, or none."""
+    inner = re.fullmatch(r"\[(.*)\]|\((.*)\)", re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell))
+    return inner[0][1:-1].replace(",", " ").split() if inner else []
 
 
-def _values(block: Block, header: Header, picked: list[int], decimal: str, where: str) -> np.ndarray:
-    values, wrong = zip(*(text.parse_numbers(block.cells(i), decimal) for i in picked), strict=True)
-    if np.any(wrong):
-        row, which = np.argwhere(np.transpose(wrong))[0]
-        raise ValueError(
-            f"{where}, line {block.lines[row]}: {block.cells(picked[which])[row][:40]!r} under "
-            f"{header.names[picked[which]]!r} is not a number with the decimal mark {decimal!r}."
-        )
-    return np.column_stack(values)
+def is_vector(cell: str) -> bool:
+    return bool(entries := _entries(cell)) and all(map(text.is_value, entries))
 
 
-def _clock(blocks: list[Block], header: Header, wanted: Wanted, decimal: str, where: str) -> TimeColumn | None:
-    def column(index: int, count: int | None = None) -> TimeColumn:
-        cells = _cells(blocks, index, count)
-        # States and inputs that are whole numbers do not show the decimal mark.
-        marks = (decimal, ",")[: 1 + (decimal != "," and any("," in cell for cell in cells))]
-        readings = (read_clock(header.names[index], cells, mark) for mark in marks)
-        return min(readings, key=lambda clock: np.isnan(clock.times).sum())
+def _signals(name: str, column: Any, decimal: str | None, at: Callable[[Any], str], where: str) -> dict[str, Any]:
+    """A column's numbers by its name. One whose cells are vectors gives a signal for each entry."""
+    if not isinstance(column, list) and column.dtype.kind in "biuf":
+        return {name: column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)}
+    cells = _cells(column)
+    if is_vector(first := next((cell for cell in cells if not text.is_missing(cell)), "")):
+        width = len(_entries(first))
+        rows = [[""] * width if text.is_missing(cell) else _entries(cell) for cell in cells]
+        if odd := [row for row, entries in enumerate(rows) if len(entries) != width]:
+            raise ValueError(f"{at(odd[0])}: {cells[odd[0]][:40]!r} under {name!r} is not a list of {width} numbers.")
+        labels = [f"{name}[{i}]" if width > 1 else name for i in range(width)]
+        parts, decimal = dict(zip(labels, map(list, zip(*rows, strict=True)), strict=True)), "."
+    else:
+        parts, decimal = {name: cells}, decimal or text.decimal_mark(cells, "\t", where)
+    signals = {}
+    for label, part in parts.items():
+        signals[label], wrong = text.parse_numbers(part, decimal)
+        if wrong.any():
+            cell = f"{part[wrong.argmax()][:40]!r} under {label!r}"
+            raise ValueError(f"{at(wrong.argmax())}: {cell} is not a number with the decimal mark {decimal!r}.")
+    return signals
 
-    index, named = header.columns.time, None
-    if index is not None:
-        named = column(index)
-        if (unknown := np.flatnonzero(np.isnan(named.times))).size:
-            cells, lines = _cells(blocks, index), np.concatenate([block.lines for block in blocks])
-            for row in (row for row in unknown if not text.is_missing(cells[row])):
-                raise ValueError(f"{where}, line {lines[row]}: {cells[row]!r} is not a time. Correct it, or empty it.")
-    if wanted.time is not None:
-        return named
-    spare = header.columns.others(len(header.names))
-    if not named and 0 in spare and not header.names[0] and all(map(str.isdecimal, _cells(blocks, 0))):
-        named = column(0)  # the unnamed row numbers of pandas and R
-    return choose_clock(named, (column(i) for i in spare if behaves_as_clock(column(i, GLANCE))))
+
+def _clock(name: str, column: Any, decimal: str | None) -> TimeColumn:
+    if isinstance(column, np.ndarray):
+        return TimeColumn(name, column)
+    if isinstance(column, list) or column.dtype.kind not in "biufMm":
+        return read_clock(name, _cells(column), decimal or ".")
+    if column.dtype.kind in "Mm":
+        return TimeColumn(name, (column - column.min()).dt.total_seconds().to_numpy(float, na_value=np.nan), True)
+    return TimeColumn(
+        name, as_seconds(column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy())
+    )
 
 
-def read_table(lines: Sequence[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
-    joined = tuple(text.join_quoted(lines))
-    header = find_header(joined, wanted, where)
-    if not (blocks := list(Splitter(header, where).blocks(joined))):
-        raise ValueError(f"{where} has no rows of numbers under its header on line {header.line}.")
-    if wanted.select:
-        blocks = _selected(blocks, header, wanted, where)
-    picked = header.columns.states + header.columns.inputs
-    decimal = decimal or text.decimal_mark(_with_marks(blocks, picked), header.delimiter, where)
-    values = np.vstack([_values(block, header, picked, decimal, where) for block in blocks])
-    if (empty := np.isnan(values).all(0)).any():
-        raise ValueError(f"{where}: the column {header.names[picked[empty.argmax()]]!r} has no values.")
+def samples_of(
+    table: Table, columns: Columns, wanted: Wanted, decimal: str | None, where: str, place: np.ndarray | None
+) -> Samples:
+    """`place` is the line or row of each sample, unless they are simply counted."""
+    names, unit = [*table.names, *["the index"] * table.unnamed_index], "line" if table.is_text else "row"
+    glance, labelled = table.glance, len(table.names)  # `others` must not keep the whole table alive
+
+    def at(row: Any) -> str:
+        return f"{where}, {unit} {row + 1 if place is None else place[row]}"
+
+    def gather(indices: list[int]) -> tuple[np.ndarray, list[str]]:
+        found = [each for i in indices for each in _signals(names[i], table.column(i), decimal, at, where).items()]
+        for name in (name for name, values in found if np.isnan(values).all()):
+            raise ValueError(f"{where}: the column {name!r} has no values.")
+        return np.column_stack([values for _, values in found]), [name for name, _ in found]
+
+    def first_rows() -> Iterator[tuple[int, Any]]:
+        glances = ((i, glance(i)) for i in columns.others(len(names)))
+        return ((i, getattr(rows, "iloc", rows)[:GLANCE]) for i, rows in glances if rows is not None and len(rows))
 
     def others() -> Iterator[tuple[str, list[str]]]:
-        return ((header.names[i], _cells(blocks, i, GLANCE)) for i in header.columns.others(len(header.names)))
+        return ((names[i], _cells(first)) for i, first in first_rows() if i < labelled)
 
-    states, inputs = np.split(values, [len(header.columns.states)], axis=1)
-    _, *parts = zip(*blocks, strict=True)
-    clock = _clock(blocks, header, wanted, decimal, where)
-    place, interrupted, restarted = map(np.concatenate, parts)
-    return Samples(states, inputs, [header.names[i] for i in picked], clock, others, place, interrupted, restarted)
+    (states, measured), (inputs, applied), clock = gather(columns.states), gather(columns.inputs), None
+    if columns.time is not None:
+        clock = _clock(names[columns.time], stamps := table.column(columns.time), decimal)
+        unknown = np.flatnonzero(np.isnan(clock.times)) if isinstance(stamps, list) else ()
+        for row in (row for row in unknown if not text.is_missing(stamps[row])):
+            raise ValueError(f"{at(row)}: {stamps[row]!r} is not a time. Correct it, or empty it.")
+    if wanted.time is None:
+        likely = (i for i, first in first_rows() if behaves_as_clock(_clock(names[i], first, decimal)))
+        clock = choose_clock(clock, (_clock(names[i], table.column(i), decimal) for i in likely))
+    return Samples.unbroken(states, inputs, measured + applied, clock, others, place)._replace(unit=unit)
+
+
+def read_table(table: Table, wanted: Wanted, decimal: str | None, where: str) -> Samples:
+    """The samples of a table whose columns have types."""
+    if any(isinstance(pick, int) for pick in (*wanted.signals, wanted.time)) and table.numbers_for_names:
+        raise ValueError(
+            f"{where} has numbers for labels, so a number could be a label or a place counted from 1. Give the "
+            f"labels as text, such as {wanted.option or 'states'}=['0', '1']."
+        )
+    with located(where):
+        columns = find_columns(table.names, wanted)
+    if not wanted.select:
+        return samples_of(table, columns, wanted, decimal, where, None)
+    kept = selected_rows(wanted.select, table.names, table.column, where)
+    return samples_of(table.only(kept), columns, wanted, decimal, where, np.flatnonzero(kept) + 1)

@@ -31,7 +31,7 @@ def read_experiments(path: Path, wanted: Wanted) -> dict[str, Samples]:
         short = _ELEMENT.sub("", variable.path, 1)
         elements.setdefault(_element_of(variable.path), []).append(variable._replace(path=short))
     shared, where = elements.pop(0, []), str(path)
-    picked = {_element_of(str(pick)) for pick in (*(wanted.states or ()), *(wanted.inputs or ()))} - {0}
+    picked = {_element_of(str(pick)) for pick in wanted.signals} - {0}
     try:
         if picked:
             return {where: _samples(_beside(picked, variables, wanted), wanted)}
@@ -55,7 +55,7 @@ def _beside(picked: set[int], variables: list[Variable], wanted: Wanted) -> list
     The other cells of an array that is picked from stay, since they may hold further signals and the clock.
     """
     numbers = {0, *picked, *(_element_of(str(pick)) for pick in (wanted.time, *wanted.select))}
-    arrays = {_array_of(str(pick)) for pick in (*(wanted.states or ()), *(wanted.inputs or ()))}
+    arrays = {_array_of(str(pick)) for pick in wanted.signals}
 
     def stays(path: str) -> bool:
         return _element_of(path) in numbers or (path.endswith("}") and _array_of(path) in arrays)
@@ -223,4 +223,4 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
         candidates = (narrowed(_clock(name, values, rows)) for name, values in names.spare(taken, rows))
         clock = narrowed(_own_clock(taken, rows)) or choose_clock(clock, candidates)
     labels = [label for i in columns.states + columns.inputs for label in names.signals_of(list(names.known)[i])]
-    return Samples.unbroken(x, u, labels, clock, others, kept)
+    return Samples.unbroken(x, u, labels, clock, others, None if kept is None else np.flatnonzero(kept) + 1)
