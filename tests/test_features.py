@@ -1,5 +1,7 @@
 """Nonlinear bases: a plant with an unknown force, and learners that cancel it."""
 
+import json
+import warnings
 from pathlib import Path
 
 import jax
@@ -210,6 +212,134 @@ def test_pretraining_is_the_same_in_any_units(fit, logs):
     model = states[:, None] * LINEAR.model / [*states, push]
     other = jl.pretrain_features(scaled, model, 6, iterations=1500, held_out=0.25)
     np.testing.assert_allclose(other.errors, fit.errors, rtol=1e-3)
+    np.testing.assert_allclose(other.baseline_errors, fit.baseline_errors, rtol=1e-6)
+
+
+def cart_logs(seed, control, systems=6, steps=1000, gusts=0.0, bend=2.0):
+    """A cart's speed under a force that bends with it, in several winds. `control(v, estimate, noise)` gives u."""
+    rng, wind = np.random.default_rng(seed), np.linspace(-1, 1, systems)
+    (v, u), (gust, estimate) = np.zeros((2, steps + 1, systems)), np.zeros((2, systems))
+    for t in range(steps):
+        u[t] = control(v[t], estimate, rng.normal(size=systems))
+        gust = 0.99 * gust + gusts * rng.normal(size=systems)
+        force = bend * np.cos(2 * v[t] + wind) + gust + 0.5 * rng.normal(size=systems)
+        v[t + 1], estimate = 0.8 * v[t] + 0.1 * (u[t] + force), 0.7 * estimate + 0.3 * force
+    return [(v[:, [i]], u[:, [i]]) for i in range(systems)]
+
+
+CONTROLS = {
+    "open loop": lambda v, estimate, noise: 4 * noise,
+    "feedback": lambda v, estimate, noise: -3 * v + 4 * noise,
+    "weak exploration": lambda v, estimate, noise: -3 * v + 0.5 * noise,
+    "an observer of the force": lambda v, estimate, noise: -3 * v - estimate + 0.5 * noise,
+    "no exploration": lambda v, estimate, noise: -3 * v,
+    "saturation alone": lambda v, estimate, noise: np.clip(-9 * v, -2, 2),
+}
+
+
+def cart_fit(logs, B=0.1, **options):
+    """It warns of just its doubts."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        fit = jl.pretrain_features(logs, [[0.8, B]], 4, iterations=400, **options)
+    assert [(each.category, str(each.message)) for each in said] == [(jl.FitWarning, each) for each in fit.doubts]
+    return fit
+
+
+def suggested_factor(fit):
+    return np.array(json.loads(fit.doubts[0].partition("B @ ")[2].partition(". Check")[0]))
+
+
+def test_the_scores_are_those_of_new_logs():
+    logs, fresh = (cart_logs(seed, CONTROLS["feedback"], steps=4000) for seed in (0, 1))
+    fit, ratios = cart_fit(logs), []
+    assert not fit.doubts and len(fit.held_out) == 1 and str(fit).count("for an affine force") == 2
+    for (v, u), (old_v, old_u), weights in zip(fresh, logs, fit.weights, strict=True):
+        force, old = ((x[1:, 0] - 0.8 * x[:-1, 0]) / 0.1 - push[:-1, 0] for x, push in ((v, u), (old_v, old_u)))
+        line = np.polyval(np.polyfit(old_v[:-1, 0], old, 1), v[:-1, 0])
+        left = force - [np.asarray(jax.vmap(fit.features)(v[:-1])) @ weights[0], line]
+        ratios.append(np.mean(left**2, axis=1) / np.mean((force - old.mean()) ** 2))
+    gaps = np.column_stack([fit.errors, fit.baseline_errors]) - ratios
+    assert (abs(gaps.mean(0)) < 4 * standard_error(gaps)).all()
+    assert fit.errors.max() < fit.baseline_errors.min()
+
+
+def test_features_get_no_credit_for_remembering_slow_gusts():
+    """The state tells the time, and the force does not depend on it."""
+    rng, t, gusts = np.random.default_rng(0), np.linspace(0, 1, 801)[:, None], np.zeros((800, 12))
+    for k in range(799):
+        gusts[k + 1] = 0.98 * gusts[k] + rng.normal(size=12)
+    fit = cart_fit([(t, (t[1:] - 0.8 * t[:-1]) / 0.1 - gust[:, None]) for gust in gusts.T])
+    values = np.asarray(jax.vmap(fit.features)(t[:-1]))
+    assert np.mean((gusts - values @ fit.weights[:, 0].T) ** 2) < 0.8 * gusts.var(0).mean()  # they do remember
+    assert fit.training_error > 1
+    assert "the features do no better than" in fit.doubts[-1] and "doubt" in str(fit)
+
+
+def test_features_that_do_not_carry_over_or_that_add_nothing_are_doubted():
+    logs = cart_logs(0, CONTROLS["open loop"])
+    (odd,) = cart_fit(logs).held_out
+    v, u = logs[odd]
+    logs[odd] = v, u + 2 * np.cos(2 * v + np.linspace(-1, 1, 6)[odd]) - 50 * v
+    (doubt,) = cart_fit(logs).doubts
+    assert doubt.startswith("On the 1 held out, the features do no better than an affine force")
+    (doubt,) = cart_fit(cart_logs(0, CONTROLS["open loop"], systems=40, steps=100, bend=0)).doubts
+    assert "no better than a constant force" in doubt
+
+
+@pytest.mark.parametrize("control", list(CONTROLS)[:4])
+@pytest.mark.parametrize("B", [-0.1, 0.05, 0.2])
+def test_a_wrong_B_is_named_with_its_correction(control, B):
+    logs = cart_logs(0, CONTROLS[control])
+    suggested = suggested_factor(cart_fit(logs, B)).item()
+    error = 0.5 / 0.5 / np.sqrt(6000)  # the force's noise over the weakest exploration; and it is rounded to 2 digits
+    assert suggested == pytest.approx(0.1 / B, rel=4 * error + 0.025)
+
+
+@pytest.mark.parametrize("control", CONTROLS)
+@pytest.mark.parametrize("gusts", [0, 0.2])
+def test_a_right_B_is_not_doubted(control, gusts):
+    assert not any("B seems wrong" in each for each in cart_fit(cart_logs(0, CONTROLS[control], gusts=gusts)).doubts)
+
+
+@pytest.mark.filterwarnings("ignore::jaxlqr.FitWarning")
+def test_swapped_inputs_are_found_in_odd_units():
+    drones, states, inputs = winds.windy(jl.plants.windy_drone, 4, 0), np.array([1e4, 1, 1e-3, 10]), [1e-4, 1e3]
+    logs = [[(x * states, u * inputs) for x, u in own] for own in winds.logs_of(drones, 2000)]
+    right, swapped = (
+        jl.pretrain_features(logs, states[:, None] * model / [*states, *inputs], 4, iterations=400)
+        for model in (drones[0].plant.model, drones[0].plant.model[:, [0, 1, 2, 3, 5, 4]])
+    )
+    assert not any("B seems wrong" in each for each in right.doubts)
+    np.testing.assert_allclose(suggested_factor(swapped), [[0, 1e-7], [1e7, 0]], rtol=0.05)  # it has two digits
+
+
+def test_a_system_that_is_spared_for_the_score_still_trains_the_features():
+    logs = cart_logs(0, CONTROLS["feedback"])
+    spared, none = cart_fit(logs), cart_fit(logs, held_out=0)
+    assert len(spared.held_out) == 1 and not len(none.held_out) and np.isnan(none.held_out_error)
+    jax.tree.map(np.testing.assert_array_equal, spared.features, none.features)
+    assert not len(cart_fit(logs[:2]).held_out)
+
+
+def test_a_seed_gives_the_features_of_version_0_3():
+    features = cart_fit(cart_logs(0, CONTROLS["feedback"], systems=11)).features
+    with jl.enable_x64():
+        np.testing.assert_allclose(features([0.5]), [1.0, 1.153817464105, 1.142519531684, 1.819040008917], rtol=1e-9)
+
+
+def test_other_lengths_and_counts_of_logs_compile_nothing(compilations):
+    cart_fit(cart_logs(0, CONTROLS["feedback"]))
+    for systems, steps in ((1, 5000), (2, 700), (3, 16), (8, 333), (50, 100), (500, 20)):
+        with compilations() as compiled:
+            assert np.isfinite(cart_fit(cart_logs(0, CONTROLS["feedback"], systems, steps)).errors).all()
+        assert not compiled
+
+
+def test_logs_of_single_steps_are_scored():
+    logs = cart_logs(0, CONTROLS["open loop"], steps=300)
+    fit = cart_fit([[(v[t : t + 2], u[t : t + 1]) for t in range(300)] for v, u in logs])
+    np.testing.assert_allclose(fit.errors, cart_fit(logs).errors)
 
 
 def test_a_network_of_ones_own(logs):

@@ -15,7 +15,7 @@ from jaxlqr.compiling.source import is_own
 from jaxlqr.compiling.stamps import once_in_a_call, stamped
 from jaxlqr.compiling.traces import Trace
 
-_AT_ONCE = 4096  # states
+_AT_ONCE = 2048  # states
 TIME = 0  # in place of a vector's size: the argument is one whole number
 
 
@@ -84,10 +84,16 @@ def check_finite_at_0(name: str, function: Applied, dx: int) -> None:
 
 @jax.jit
 def _at_each(function: Applied, states: Any) -> Any:
-    return jax.lax.map(function, states, batch_size=_AT_ONCE)
+    return jax.vmap(function)(states)
 
 
 def values_at(function: Applied, states: np.ndarray) -> np.ndarray:
-    """Evaluate a function from the host, at each row of the states; or at each of some times."""
+    """Evaluate a function from the host, at each row of the states; or at each of some times.
+
+    They go in blocks of one size, so that one program serves any number of them.
+    """
     with enable_x64():
-        return np.asarray(_at_each(function.as_now(states.shape[1] if states.ndim > 1 else TIME), states))
+        now = jax.device_put(function.as_now(states.shape[1] if states.ndim > 1 else TIME))
+        firsts = range(0, len(states), _AT_ONCE)
+        blocks = [_at_each(now, states.take(first + np.arange(_AT_ONCE), axis=0, mode="clip")) for first in firsts]
+        return np.concatenate(blocks)[: len(states)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -20,11 +21,16 @@ from jaxlqr.model.functions import values_at
 from jaxlqr.model.plant import Plant
 from jaxlqr.pretraining.data import inverse_of, read_systems
 from jaxlqr.pretraining.forces import Forces
+from jaxlqr.pretraining.input_effect import doubt_of_B
 from jaxlqr.pretraining.regression import least_squares
-from jaxlqr.pretraining.training import new_network, train
+from jaxlqr.pretraining.scores import QUARTERS, affine, doubt_of_scores, error_of, quarters_of, summary_of
+from jaxlqr.pretraining.training import BATCH, new_network, train
+from jaxlqr.pretraining.validation import FitWarning, wrapped
 from jaxlqr.runner.progress import progress_bar
 
 _FLOOR = 0.01  # of their variance, that the prior allows in every direction
+_ENOUGH = 3  # systems, to spare one for the score
+_TRIAL_BATCH = BATCH // 4  # of the training that serves only the scores
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,9 +41,12 @@ class FeatureFit(Described):
         features: with a prior on the weights, from their spread over the systems.
         weights: (systems, du, dim), of each system's force.
         loss: the mean over each hundred iterations, as a share of the force's mean square. It includes the noise.
-        held_out: the systems that the features were not trained on.
+        held_out: the systems that are scored by features which never saw them.
         errors: (systems,), the mean square of what the features leave of each system's force, with the noise of a
-            step, over the same for a constant force. The weights come from half of the steps, and this from the rest.
+            step, over the same for a constant force. It is measured on whole stretches of the logs, which were left
+            out of the features' training and of the weights' fit.
+        baseline_errors: the same for a force that is affine in the state.
+        doubts: the reasons not to believe the fit, each of which was a `FitWarning`.
     """
 
     features: Features
@@ -45,6 +54,8 @@ class FeatureFit(Described):
     loss: np.ndarray
     held_out: np.ndarray
     errors: np.ndarray
+    baseline_errors: np.ndarray
+    doubts: tuple[str, ...]
 
     @property
     def held_out_error(self) -> float:
@@ -57,10 +68,12 @@ class FeatureFit(Described):
         return float(np.delete(self.errors, self.held_out).mean())
 
     def _describe(self) -> tuple[str, Rows]:
-        count, _, dim = self.weights.shape
-        rows = [(f"on the {count - len(self.held_out)} trained systems", f"{self.training_error:.4g}")]
-        rows += [(f"on the {len(self.held_out)} held out", f"{self.held_out_error:.4g}")] * bool(len(self.held_out))
-        return f"FeatureFit: {dim} features. Their squared error, noise included, over that of a constant force:", rows
+        rows = [
+            (f"on {score.group}", f"{score.error:.4g}, and {score.baseline:.4g} for an affine force")
+            for score in summary_of(self.errors, self.baseline_errors, self.held_out)
+        ]
+        title = f"FeatureFit: {self.weights.shape[2]} features. Their squared error, noise included,"
+        return f"{title} over that of a constant force:", rows + [("doubt", wrapped(each)) for each in self.doubts]
 
 
 def pretrain_features(
@@ -81,6 +94,9 @@ def pretrain_features(
     Most steps of the logs should lie near 0, where the controlled plant will stay. But some should go as far out as
     it could ever stray: features that know nothing of a region may trap it there.
 
+    A second, cheaper training leaves out a quarter of each log, to score the features on. It warns with a `FitWarning`
+    if they do no better there than a constant or an affine force, or if the logs contradict the model's B.
+
     Args:
         logs: one entry for each system, as for `pretrain`. They may be in any units.
         model: the [A B] that the systems share, or a `Plant`.
@@ -88,8 +104,9 @@ def pretrain_features(
         hidden: the widths of its layers of tanh units.
         network: your own in its place, as `Features(function, params)` with the parameters to start from.
         optimizer: any from Optax that needs only gradients; by default Adam, with a rate that decays.
-        iterations: each takes about 4096 random steps of the logs.
-        held_out: the share of the systems that is kept out of the training, to judge it.
+        iterations: each takes about 4096 random steps of the logs. The second training has as many, of 1024 steps.
+        held_out: the share of the systems that is kept out of the training, to judge it. If that is less than one of
+            three or more systems, one is kept out of the second training alone. 0 keeps none out of either.
         seed: for the start, the batches and the choice of those systems.
         progress: whether to show a bar; by default in a terminal or a notebook.
 
@@ -113,22 +130,39 @@ def pretrain_features(
     if short := [steps for steps in systems if len(steps.z) < 4 * dim]:
         raise ValueError(f"{short[0].source} has {len(short[0].z)} steps, and {dim} features need {4 * dim}.")
     forces = Forces.of(systems, known)
-    kept, training = np.split(rng.permutation(len(systems)), [int(held_out * len(systems))])
+    order, kept = rng.permutation(len(systems)), int(held_out * len(systems))
+    unseen = max(kept, int(held_out > 0 and len(systems) >= _ENOUGH))
     start = _start(network, np.vstack(forces.states), widths, dim, rng)
 
-    sizes = np.sqrt(np.mean([np.mean(each**2, axis=0) for each in _evaluated(start, forces, systems)], axis=0))
-    with enable_x64(), progress_bar(iterations, progress, "iterations") as bar:
-        own = forces.of_systems(training), np.where(sizes > 0, sizes, 1), optimizer
-        features, loss = train(start, *own, iterations, rng, bar.update)
+    # Each system leaves out another quarter, so that the trial still sees every phase of a manoeuvre that all share.
+    quarters, turns = list(map(quarters_of, systems)), np.argsort(order) % QUARTERS
+    trial_forces = forces.of_steps([own != turn for own, turn in zip(quarters, turns, strict=True)])
 
-    values = _evaluated(features, forces, systems)
+    sizes = np.sqrt(np.mean([np.mean(each**2, axis=0) for each in _evaluated(start, forces, systems)], axis=0))
+    with enable_x64(), progress_bar(2 * iterations, progress, "iterations") as bar:
+        how = np.where(sizes > 0, sizes, 1), optimizer, iterations
+        features, loss = train(start, forces.of_systems(order[kept:]), *how, BATCH, rng, bar.update)
+        trial = train(start, trial_forces.of_systems(order[unseen:]), *how, _TRIAL_BATCH, rng, bar.update)[0]
+    values, trial_values = _evaluated(features, forces, systems), _evaluated(trial, forces, systems)
+
+    errors, baseline = np.zeros((2, len(systems)))
+    for place, i in enumerate(order):
+        stretches = [quarters[i] == each for each in (range(QUARTERS) if place < unseen else [turns[i]])]
+        errors[i] = error_of((values if place < kept else trial_values)[i], forces.forces[i], stretches)
+        baseline[i] = error_of(affine(forces.states[i]), forces.forces[i], stretches)
+    found = doubt_of_B(systems, forces.forces, values), doubt_of_scores(summary_of(errors, baseline, order[:unseen]))
+    for doubt in (doubts := tuple(filter(None, found))):
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+
     weights = np.array([least_squares(f, force)[0] for f, force in zip(values, forces.forces, strict=True)])
     return FeatureFit(
         features=Features(features.function, features.params, prior=_prior(weights, values)),
         weights=weights,
         loss=loss,
-        held_out=np.sort(kept),
-        errors=np.array(list(map(_error, values, forces.forces))),
+        held_out=np.sort(order[:unseen]),
+        errors=errors,
+        baseline_errors=baseline,
+        doubts=doubts,
     )
 
 
@@ -155,12 +189,6 @@ def _evaluated(features: Features, forces: Forces, systems: list[Any]) -> list[n
                 f"Feature {index} is NaN or infinite at x = {steps.z[step, : steps.dx]}, in {steps.source}."
             )
     return values
-
-
-def _error(features: np.ndarray, force: np.ndarray) -> float:
-    """The steps take turns, so that both halves visit the same states."""
-    left = force[1::2] - features[1::2] @ least_squares(features[::2], force[::2])[0].T
-    return float(np.mean(np.mean(left**2, axis=0) / (force[1::2].var(0) + 1e-300)))
 
 
 def _prior(weights: np.ndarray, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -32,3 +32,6 @@ class Forces(NamedTuple):
 
     def of_systems(self, indices: np.ndarray) -> "Forces":
         return Forces([self.states[i] for i in indices], [self.forces[i] for i in indices])
+
+    def of_steps(self, masks: list[np.ndarray]) -> "Forces":
+        return Forces(*([rows[mask] for rows, mask in zip(part, masks, strict=True)] for part in self))

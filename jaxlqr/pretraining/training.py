@@ -1,9 +1,13 @@
-"""Fits features and each system's weights together, with Optax on random batches of steps."""
+"""Fits features and each system's weights together, with Optax on random batches of steps.
 
+The batches are gathered on the host and padded, so the program does not depend on the logs' lengths or their number.
+"""
+
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +15,14 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxlqr.compiling.waiting import waiting
 from jaxlqr.model.features import Features, network
 from jaxlqr.model.functions import Applied
 from jaxlqr.pretraining.forces import Forces
 from jaxlqr.pretraining.optimizers import Optimizer
 
-_BATCH = 4096  # steps, over all systems
+BATCH = 4096  # steps, over all systems
+_FEWEST = 8  # steps of each system in a batch of that size, which grows if there are too many systems for that
 _ROUND = 100  # iterations between two reports of progress
 _RATE = 0.01
 
@@ -32,29 +38,30 @@ def _default_optimizer(iterations: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(_RATE, max(iterations, 1)))
 
 
+class _Layout(NamedTuple):
+    """What the rows of every batch stand for."""
+
+    owners: np.ndarray  # the system that each is from
+    shares: np.ndarray  # of each in the loss; 0 for the padding
+    sizes: np.ndarray  # of the features at the start, which the weights are measured against
+
+
 @functools.partial(jax.jit, static_argnames="optimizer")
 def _round(
-    optimizer: Optimizer,
-    frozen: Applied,
-    trained: Any,
-    state: Any,
-    data: tuple[Array, Array, Array],
-    rows: Array,
-    count: Array,
+    optimizer: Optimizer, frozen: Applied, trained: Any, state: Any, layout: _Layout, batches: Array, count: Array
 ) -> tuple[Any, Any, Array]:
-    """Do a round of iterations.
+    """Do an iteration for each of the first `count` batches. A batch's rows are a state, and then its force."""
 
-    `rows` has each system's steps for each iteration, of which the first `count` are made.
-    """
-    states, forces, sizes = data
-
-    def loss(trained: Any, rows: Array) -> Array:
-        features = jax.vmap(_with(frozen, trained[0]))(states[rows.ravel()]).reshape(*rows.shape, -1)
-        return jnp.mean((features @ (trained[1] / sizes[None, :, None]) - forces[rows]) ** 2)
+    def loss(trained: Any, batch: Array) -> Array:
+        moving, weights = trained
+        states, forces = jnp.split(batch, [batch.shape[1] - weights.shape[2]], axis=1)
+        features = jax.vmap(_with(frozen, moving))(states)
+        predicted = jnp.sum(features[..., None] * (weights / layout.sizes[None, :, None])[layout.owners], axis=1)
+        return layout.shares @ jnp.mean((predicted - forces) ** 2, axis=1)
 
     def iterate(index: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
         trained, state, total = carry
-        value, gradient = jax.value_and_grad(loss)(trained, rows[index])
+        value, gradient = jax.value_and_grad(loss)(trained, batches[index])
         with jax.numpy_dtype_promotion("standard"):  # Optax's schedules mix types
             updates, state = optimizer.rule.update(gradient, state, trained)
         return optax.apply_updates(trained, updates), state, total + value
@@ -71,27 +78,44 @@ def _with(function: Applied, moving: Any) -> Applied:
     return Applied(function.function, function.held[0] | {"layers": moving} if function.function is network else moving)
 
 
+def _room_for(count: int, least: int) -> int:
+    """`least`, doubled until it holds so many."""
+    return least if count <= least else _room_for(count, 2 * least)
+
+
 def train(
     features: Features,
     logs: Forces,
     sizes: np.ndarray,
     optimizer: Any,
     iterations: int,
+    batch: int,
     rng: np.random.Generator,
     report: Callable[[int], Any],
 ) -> tuple[Features, np.ndarray]:
     """The trained features, and the loss of each round. `sizes` are the features' at the start. It needs x64."""
     lengths, forces = np.array([len(each) for each in logs.states]), np.vstack(logs.forces)
-    units = np.sqrt(np.mean(forces**2, axis=0))
-    data = jax.device_put((np.vstack(logs.states), forces / np.where(units > 0, units, 1), sizes))
-    frozen, firsts = features.applied.as_now(logs.states[0].shape[1]), np.cumsum(lengths) - lengths
-    trained = _moving(frozen), 0.1 * rng.normal(size=(len(lengths), len(sizes), len(units)))
+    systems, firsts, units = len(lengths), np.cumsum(lengths) - lengths, np.sqrt(np.mean(forces**2, axis=0))
+    table = np.hstack([np.vstack(logs.states), forces / np.where(units > 0, units, 1)])
+
+    fewest = _FEWEST * batch // BATCH
+    each = max(batch // systems, fewest)
+    places, used = np.arange(_room_for(systems * each, batch)), systems * each
+    layout = _Layout(places % used // each, (places < used) / used, sizes)
+
+    frozen = features.applied.as_now(logs.states[0].shape[1])
+    weights = 0.1 * rng.normal(size=(systems, len(sizes), len(units)))
+    if not optimizer:  # Adam moves each number on its own. A user's optimiser may not, so it sees no padding
+        weights = np.pad(weights, ((0, len(places) // fewest - systems), (0, 0), (0, 0)))
+    trained = _moving(frozen), weights
     optimizer = Optimizer.as_now(optimizer, trained) if optimizer else Optimizer(_default_optimizer(iterations))
     state, losses = optimizer.rule.init(trained), []
     for done in range(0, iterations, _ROUND):
-        draws = rng.random((_ROUND, len(lengths), max(_BATCH // len(lengths), 8)))
-        rows, count = firsts[:, None] + (draws * lengths[:, None]).astype(int), min(_ROUND, iterations - done)
-        trained, state, total = _round(optimizer, frozen, trained, state, data, rows, count)
+        rows = firsts[:, None] + (rng.random((_ROUND, systems, each)) * lengths[:, None]).astype(int)
+        batches = table.take(rows.reshape(_ROUND, used).take(places, axis=1, mode="wrap"), axis=0)
+        count = min(_ROUND, iterations - done)
+        with contextlib.nullcontext() if done else waiting("compiling the training of these features"):
+            trained, state, total = _round(optimizer, frozen, trained, state, layout, batches, count)
         if not np.isfinite(total):
             raise ValueError(
                 f"The loss became NaN or infinite within {done + count} iterations. Lower the learning rate."
