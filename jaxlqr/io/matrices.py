@@ -34,7 +34,7 @@ def read_matrix(path: Path, name: str, variable: str | None = None) -> np.ndarra
 
 def _is_heading(cells: list[str], delimiter: str) -> bool:
     """A title, or the names of the columns, which pandas counts from 0 beside an empty corner."""
-    if not cells[0] and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
+    if not cells[0] and text.counts_from_0(cells):
         return True
     words = [cell for cell in cells if not text.looks_numeric(cell) and not text.is_missing(cell)]
     if delimiter == " " and len(words) > 1:

@@ -124,6 +124,12 @@ def _is_open(line: str) -> bool:
     return any(not match[1] for match in re.finditer(r'(?:^|(?<=[\t;,|])) *"(?:[^"]|"")*+(")?', line))
 
 
+def counts_from_0(cells: list[str], least: int = 0) -> bool:
+    """Whether the cells are 0, 1, 2, ..., as pandas names the columns of a plain array, after any empty corner."""
+    names = cells[1:] if cells[:1] == [""] else cells
+    return len(names) >= least and names == [str(i) for i in range(len(names))]
+
+
 def is_value(cell: str) -> bool:
     return looks_numeric(cell) or is_missing(cell) or cell.lower() in _TRUTHS
 

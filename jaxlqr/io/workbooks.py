@@ -33,8 +33,7 @@ def read_sheets(path: Path, only: str | None = None) -> Sheets:
     with reading(path, _KIND), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and charts
         check_size(size := path.stat().st_size if old else _unpacked_size(path), TEXT_LIMIT)
-        writer, sheets = _Writer(size), (_old_sheets if old else _sheets)(reader, path)
-        return {name: writer.lines(rows if only in (None, name) else ()) for name, rows in sheets}
+        return _as_lines((_old_sheets if old else _sheets)(reader, path), only, _BLANK_CELLS + size)
 
 
 def _unpacked_size(path: Path) -> int:
@@ -69,23 +68,16 @@ def _text(value: Any) -> str:
     return " ".join(str(value)[:_LONGEST_CELL].split())
 
 
-class _Writer:
-    """Turns a workbook's sheets into text. A cell far from the others costs the file nothing, but would cost us."""
-
-    def __init__(self, file_size: int) -> None:
-        self._most_cells, self._cells, self._letters = _BLANK_CELLS + file_size, 0, 0
-
-    def lines(self, rows: Iterable[Any]) -> list[str]:
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
-        for number, row in enumerate(rows, 1):
+def _as_lines(sheets: Iterable[tuple[str, Iterable[Any]]], only: str | None, most_cells: int) -> Sheets:
+    """A cell far from the others costs the file nothing, but would cost us."""
+    lines, cells, letters = {}, 0, 0
+    for name, rows in sheets:
+        writer = csv.writer(buffer := io.StringIO(), delimiter="\t", lineterminator="\n")
+        for number, row in enumerate(rows if only in (None, name) else (), 1):
             if number > _LAST_ROW:
                 raise ValueError(f"it has a row beyond the limit of a sheet, {_LAST_ROW:,} rows")
-            cells = list(map(_text, row)) if row else None
-            self._cells += len(cells) if cells else 1
-            if self._cells > self._most_cells:
+            if (cells := cells + (len(row) or 1)) > most_cells:
                 raise ValueError(f"its cells lie so far apart that the blank ones pass the limit, {_BLANK_CELLS:,}")
-            self._letters += writer.writerow(cells) if cells else buffer.write("\n")
-            if self._letters > TEXT_LIMIT:
-                check_size(self._letters, TEXT_LIMIT)
-        return buffer.getvalue().split("\n")
+            check_size(letters := letters + writer.writerow(map(_text, row)), TEXT_LIMIT)
+        lines[name] = buffer.getvalue().split("\n")
+    return lines

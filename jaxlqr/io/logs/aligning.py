@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.io.logs.periods import LONGEST_TICK, STEADY, are_regular, usual_tick
+from jaxlqr.io.logs.clocks import LONGEST_TICK, STEADY, are_regular, usual_tick
 from jaxlqr.io.logs.samples import Samples
 from jaxlqr.io.memory_budget import check_rows
 from jaxlqr.pretraining.filled_forward import is_filled, moves
@@ -37,7 +37,8 @@ def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
     if not apart and not filled:
         return samples
     if filled:
-        known[:, :dx] &= _fresh(samples.states, times, np.asarray(known[:, :dx].all(1)))
+        rows = known[:, :dx].all(1)
+        known[~rows, :dx], known[rows, :dx] = False, _fresh(samples.states[rows], times[rows])
 
     signals = [_Signal(samples, known[:, i], i, where) for i in range(known.shape[1])]
     slowest = min(signals[:dx], key=lambda signal: len(signal.times))
@@ -54,9 +55,7 @@ def aligned(samples: Samples, align: bool | None, where: str) -> Samples:
             "the input that was held until the next. Pass align=True, or --align, to do so without this warning.",
             stacklevel=3,
         )
-    clock = clock._replace(times=times[rows])
-    result = Samples.unbroken(states[span], inputs[span], samples.names, clock, samples.others, samples.place[rows])
-    return result._replace(unit=samples.unit)
+    return samples.moved(states[span], inputs[span], clock._replace(times=times[rows]), rows)
 
 
 def resampled(samples: Samples, gaps: np.ndarray, period: float, where: str) -> Samples:
@@ -78,8 +77,8 @@ def resampled(samples: Samples, gaps: np.ndarray, period: float, where: str) -> 
         steps.append(steps[-1][-1] + 3 + np.arange(count))
     values, near = np.vstack(parts), np.concatenate(rows)
     clock = samples.clock._replace(times=period * np.concatenate(steps[1:]), guessed=False)
-    result = Samples.unbroken(values[:, :dx], values[:, dx:], samples.names, clock, samples.others, samples.place[near])
-    return result._replace(unit=samples.unit, restarted=np.diff(np.cumsum(samples.restarted)[near], prepend=0) > 0)
+    restarted = np.diff(np.cumsum(samples.restarted)[near], prepend=0) > 0
+    return samples.moved(values[:, :dx], values[:, dx:], clock, near)._replace(restarted=restarted)
 
 
 def _between(rule: Callable[..., np.ndarray], new: np.ndarray, old: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -106,20 +105,11 @@ def _held_mean(times: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: 
     return (integral(ends) - integral(starts)) / (ends - starts)
 
 
-def _fresh(states: np.ndarray, times: np.ndarray, complete: np.ndarray) -> np.ndarray:
+def _fresh(states: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Which values are new. States that move together at a steady rate come from one sensor."""
-    fresh = np.zeros(states.shape, bool)
-    rows = np.flatnonzero(complete)
-    together = moves(states[rows])
-    if are_regular(np.diff(times[rows[together]])).mean() >= STEADY and _one_source(states[rows], together):
-        fresh[rows] = together[:, None]
-    else:
-        fresh[rows] = np.column_stack([moves(column[:, None]) for column in states[rows].T])
-    return fresh
-
-
-def _one_source(states: np.ndarray, together: np.ndarray) -> bool:
-    return max(moves(column[:, None]).sum() for column in states.T) > STEADY * together.sum()
+    together, apart = moves(states), np.column_stack([moves(column[:, None]) for column in states.T])
+    is_steady = are_regular(np.diff(times[together])).mean() >= STEADY
+    return together[:, None] if is_steady and apart.sum(0).max() > STEADY * together.sum() else apart
 
 
 class _Signal:

@@ -40,18 +40,12 @@ class _File:
     kind: str
     schema: Any
     rows: int
+    pieces: Any  # of a column's index and a size: Arrow arrays, of about that many rows if the format allows
+    stored_size: Any  # of a column of text: at least the bytes that are unpacked to read it
 
     def __init__(self, path: Path, module: str) -> None:
         self.reader, self.arrow = (library(name, path, self.kind) for name in (module, "pyarrow"))
         self.path, self._spent = path, 0
-
-    def pieces(self, index: int, size: int) -> Iterator[Any]:
-        """A column as Arrow arrays, of about `size` rows if the format allows."""
-        raise NotImplementedError
-
-    def stored_size(self, index: int) -> int:
-        """At least the bytes that are unpacked to read a column of text."""
-        raise NotImplementedError
 
     def is_text(self, index: int) -> bool:
         return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")

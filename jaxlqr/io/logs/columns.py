@@ -18,12 +18,12 @@ Pick = str | int  # a name, or a place counted from 1
 
 
 @contextlib.contextmanager
-def located(where: str) -> Iterator[None]:
+def located(where: str, words: str = "") -> Iterator[None]:
     """Begin the message of an error in finding columns with these words."""
     try:
         yield
     except (LookupError, ValueError) as error:
-        raise ValueError(f"{where}: {error}") from None
+        raise ValueError(f"{where}: {words}{error}") from None
 
 
 def position(pick: Pick | None) -> int | None:
@@ -65,19 +65,7 @@ class Wanted(NamedTuple):
 
     @property
     def no_time(self) -> bool:
-        return str(self.time).lower() == "none" and self.time is not None
-
-    @property
-    def only_places(self) -> bool:
-        """Whether a table needs no header."""
-        named_time = self.time is not None and not self.no_time and position(self.time) is None
-        return bool(self.states and self.inputs) and len(self.places()) == len(self.signals) and not named_time
-
-    def places(self) -> list[int]:
-        return [place for pick in self.signals if (place := position(pick)) is not None]
-
-    def is_among(self, names: Sequence[str]) -> bool:
-        return all(pick in names for pick in self.signals)
+        return isinstance(self.time, str) and self.time.lower() == "none"
 
     def may_mean(self, name: str) -> bool:
         """Whether the variable or field of this name might be needed."""
@@ -105,17 +93,17 @@ class Columns(NamedTuple):
         return sorted(set(range(count)) - {*self.states, *self.inputs, self.time})
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def _squeezed(name: str) -> str:
-    return re.sub(r"[\s_.\-\[\](){}]", "", _folded(name).lstrip("%"))
+    return re.sub(r"[\s_.\-\[\](){}]", "", folded(name).lstrip("%"))
 
 
 def bare(name: str) -> str:
     """A name without case, separators or a unit: "X_1 [m/s]" is "x1"."""
-    return _squeezed(re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", _folded(name)))
+    return _squeezed(re.sub(r"\s*[\[(](?!\d+[\])])[^\])]*[\])]$", "", folded(name)))
 
 
 def _is_default(name: str, option: str) -> bool:
@@ -128,7 +116,7 @@ def is_clock_name(name: str) -> bool:
 
 
 def speaks_of_time(name: str) -> bool:
-    return bool(re.search("time|stamp|clock|^tout$", _folded(name)))
+    return bool(re.search("time|stamp|clock|^tout$", folded(name)))
 
 
 def counts_rows(name: str) -> bool:
@@ -137,7 +125,7 @@ def counts_rows(name: str) -> bool:
 
 def _named(name: str, names: Sequence[str], noun: str) -> int:
     """A column's unit may be left out of the request, but nothing is left out of what was requested."""
-    for ours, theirs in ((str.strip, str.strip), (_folded, _folded), (_squeezed, _squeezed), (_squeezed, bare)):
+    for ours, theirs in ((str.strip, str.strip), (folded, folded), (_squeezed, _squeezed), (_squeezed, bare)):
         hits = [i for i, candidate in enumerate(names) if theirs(candidate) == ours(name)]
         if len(hits) > 1:
             alike = " and ".join(repr(names[i]) for i in hits[:4])

@@ -7,14 +7,44 @@ import numpy as np
 import scipy.special
 
 from jaxlqr.io.logs.aligning import resampled
-from jaxlqr.io.logs.clocks import TimeColumn
-from jaxlqr.io.logs.periods import LONGEST_TICK, changes_of_period
-from jaxlqr.io.logs.repairs import source_rows
+from jaxlqr.io.logs.clocks import LONGEST_TICK, TimeColumn, changes_of_period
 from jaxlqr.io.logs.samples import GLANCE, Samples
-from jaxlqr.io.logs.selection import are_consecutive
 from jaxlqr.pretraining.logs import SAME_PERIOD, Log
 
 _JUMP, _CHANGE = "a jump in time", "a change of period"
+_SHARED = 0.2  # the share of rows that repeat the time before, from which that needs explaining
+
+
+def check_one_unit(samples: Samples, where: str) -> None:
+    """Refuse rows that share their times, if a column tells them apart."""
+    rows = np.flatnonzero(np.isfinite(samples.states[:GLANCE]).all(1))
+    if samples.clock is None or len(rows) < 2:
+        return
+    times = samples.clock.times[rows]
+    if np.mean(np.diff(times) == 0) < _SHARED or _are_consecutive(samples.states[rows], times):
+        return
+    for name, labels in samples.others():
+        seen = rows < len(labels)
+        values, codes = np.unique(np.asarray(labels)[rows[seen]].astype(str), return_inverse=True)
+        ticks = (np.diff(times[seen][codes == code]) for code in range(len(values)))
+        if 1 < len(values) <= seen.sum() / 4 and np.mean(np.concatenate(list(ticks)) <= 0) < 0.05:
+            first, listed = str(values[0]), ", ".join(values[:6]) + ", ..." * (len(values) > 6)
+            raise ValueError(
+                f"{where}: several rows share each time in {samples.clock.name!r}, and the column {name!r} tells them "
+                f"apart, with the values {listed}. Read one at a time: pass select={{{name!r}: {first!r}}}, or "
+                f"--select {name + '=' + first!r}."
+            )
+
+
+def _are_consecutive(states: np.ndarray, times: np.ndarray) -> bool:
+    """Whether rows that share a time follow each other as all rows do, which means that the clock is coarse."""
+    scaled = states / np.where(states.std(0) > 0, states.std(0), 1)
+    steps, shared = np.sum(np.diff(scaled, axis=0) ** 2, axis=1), np.diff(times) == 0
+    if len(states) < 8 or not shared.any():
+        return False
+    two_steps = np.sum((scaled[2:] - scaled[:-2]) ** 2, axis=1)
+    alike = shared.all() or steps[shared].mean() > steps[~shared].mean() / 3
+    return bool(alike and two_steps.mean() > 1.2 * steps.mean())
 
 
 def _check_rises(samples: Samples, clock: TimeColumn, where: str) -> None:
@@ -25,7 +55,7 @@ def _check_rises(samples: Samples, clock: TimeColumn, where: str) -> None:
     rows = np.flatnonzero(np.isfinite(samples.states[:GLANCE]).all(1))
     if not known.size or np.mean(known < 0) > 0.25:
         remedy = "Sort the rows oldest first."
-    elif are_consecutive(samples.states[rows], clock.times[rows]):
+    elif _are_consecutive(samples.states[rows], clock.times[rows]):
         remedy = "The states go on moving, so it seems too coarse. If no row is missing, pass --time none."
     else:
         remedy = "Rows that share a time seem to be copies, or of several units. Keep one row for each time."
@@ -83,13 +113,16 @@ def at_one_period(samples: Samples, period: float | None, where: str) -> Samples
 
 def stretches(samples: Samples, where: str, delays: list[int], period: float | None) -> list[Log]:
     """Cut a log wherever a step is missing or incomplete. Every cut is reported in a warning."""
-    acting = source_rows(samples, delays, where) if any(delays) or len(delays) > 1 else None
-    if acting is not None:
+    rows, count = samples.inputs.shape
+    if len(delays) not in (1, count):
+        raise ValueError(f"{where}: delay has {len(delays)} entries, but there are {count} inputs.")
+    if any(delays):  # For each row and input, the row whose input acts in it. That may lie outside the log.
+        acting = np.arange(rows)[:, None] - np.broadcast_to(delays, count)
         samples = samples._replace(inputs=np.take_along_axis(samples.inputs, acting.clip(0, len(acting) - 1), axis=0))
     states, inputs, steps = samples.states, samples.inputs, _Steps(samples)
     clock, breaks, periods = _breaks(steps, where)
     broken, meant = np.any(list(breaks.values()), axis=0), _at_period(periods, period, where)
-    if acting is not None:  # an input acts only within its own stretch
+    if any(delays):  # an input acts only within its own stretch
         stretch = np.append(0, np.cumsum(broken))
         same = (acting >= 0) & (acting < len(states)) & (stretch[acting.clip(0, len(broken))] == stretch[:, None])
         meant &= same[:-1].all(1) | broken
@@ -162,11 +195,8 @@ def _as_logs(samples: Samples, usable: np.ndarray, periods: np.ndarray, delays: 
     logs = []
     for start, end in np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).tolist():
         log = Log((states[start : end + 1], inputs[start:end]))
-        vars(log).update(
-            shared,
-            experiment=f"{where} {experiments.searchsorted(start, 'right')}",
-            places=samples.place[start : end + 1],
-        )
+        vars(log).update(shared, places=samples.place[start : end + 1])
+        log.experiment = f"{where} {experiments.searchsorted(start, 'right')}"
         log.period = None if np.isnan(periods[start]) else float(periods[start])
         logs.append(log)
     return logs

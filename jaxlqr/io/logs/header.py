@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.clocks import ROS_TIME
-from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located
+from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located, position
 
 PREAMBLE = 500  # lines in which the header is looked for
 
@@ -26,29 +26,8 @@ def uncommented(line: str, delimiter: str) -> list[str]:
     return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
-    return sum(map(text.looks_numeric, cells)) > sum(map(bool, cells)) / 2
-
-
-def _counts_from_0(cells: list[str]) -> bool:
-    """Whether the cells are 0, 1, 2, ..., as pandas names the columns of a plain array."""
-    names = cells[1:] if cells[:1] == [""] else cells
-    return len(names) > 1 and names == [str(i) for i in range(len(names))]
-
-
-def _objection(
-    number: int, names: list[str], delimiter: str, option: str, error: Exception
-) -> tuple[tuple[bool, int], str]:
-    """How much a refused line looks like the header that was meant, and what to say if it is the likeliest."""
-    if _mostly_numbers(names):
-        return (False, 1), f"it has no header. Pick its columns by number, as with --{option} 1,2 --inputs 3."
-    # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
-    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
-    return likeness, f"line {number}: {error}"
-
-
 def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
-    """The last line before the numbers that names all columns."""
+    """The last line before the numbers that names all columns. Failing that, the objection to the likeliest line."""
     found, option = None, wanted.option or "states"
     objections = [((False, 0), f"no row names its {option} and inputs." if any(lines) else "it is empty.")]
     for number, line in enumerate(lines, 1):
@@ -60,7 +39,12 @@ def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
                 found = Header(number, delimiter, names, find_columns(names, wanted), line.strip())
                 break
             except (LookupError, ValueError) as error:
-                objections.append(_objection(number, names, delimiter, option, error))
+                if sum(map(text.looks_numeric, names)) > sum(map(bool, names)) / 2:
+                    remedy = f"Pick its columns by number, as with --{option} 1,2 --inputs 3."
+                    objections.append(((False, 1), f"it has no header. {remedy}"))
+                else:  # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
+                    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
+                    objections.append((likeness, f"line {number}: {error}"))
     if found is None:
         raise ValueError(f"{where}: {max(objections, key=lambda each: each[0])[1]}")
     return found
@@ -75,7 +59,8 @@ def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
         raise ValueError(f"{where} holds no numbers.")
     widths = [len(cells) for cells in rows.values()]
     width = max(sorted(set(widths), reverse=True), key=widths.count)
-    places = [place for place in wanted.places() if place <= width]
+    places = [int(pick) for pick in wanted.signals if int(pick) <= width]
+    all_fit, are_names = len(places) == len(wanted.signals), set(wanted.signals).issubset
     rows = {i: cells for i, cells in rows.items() if len(cells) >= width}
     data = (i for i, cells in rows.items() if all(text.is_value(cells[place - 1]) for place in places))
     first = next(data, min(rows))
@@ -83,10 +68,10 @@ def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
     # A first row of numbers may yet be names: those of pandas, or of numbered channels.
     below = rows.get(first + 1, rows[first])
     worded = any(not text.is_value(a) and text.looks_numeric(b) for a, b in zip(rows[first], below, strict=False))
-    if _counts_from_0(rows[first]) or ((worded or places != wanted.places()) and wanted.is_among(rows[first])):
+    if text.counts_from_0(rows[first], 2) or ((worded or not all_fit) and are_names(rows[first])):
         heads, first = [first], first + 1
-        if places == wanted.places() and not worded:
-            how = "these names" if wanted.is_among(rows[heads[0]]) else "places counted from 1"
+        if all_fit and not worded:
+            how = "these names" if are_names(rows[heads[0]]) else "places counted from 1"
             warnings.warn(f"{where}: line {first} is taken for a header, and your numbers for {how}.", stacklevel=5)
     else:
         heads = [i for i in range(first) if len(uncommented(lines[i], delimiter)) == width and lines[i].strip()]
@@ -99,4 +84,7 @@ def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
 
 
 def find_header(lines: Sequence[str | None], wanted: Wanted, where: str) -> Header:
-    return (_by_places if wanted.only_places else _by_names)([line or "" for line in lines[:PREAMBLE]], wanted, where)
+    """A table needs no header if all its columns are picked by their places."""
+    picks = [*wanted.signals, *([] if wanted.time is None or wanted.no_time else [wanted.time])]
+    by_places = wanted.states and wanted.inputs and None not in map(position, picks)
+    return (_by_places if by_places else _by_names)([line or "" for line in lines[:PREAMBLE]], wanted, where)

@@ -21,11 +21,9 @@ from jaxlqr.io.logs.aligning import aligned
 from jaxlqr.io.logs.arrow import is_feather, is_parquet, open_table
 from jaxlqr.io.logs.columns import Pick, Wanted
 from jaxlqr.io.logs.delimited import read_delimited
-from jaxlqr.io.logs.gaps import at_one_period, stretches
+from jaxlqr.io.logs.gaps import at_one_period, check_one_unit, stretches
 from jaxlqr.io.logs.header import find_header
-from jaxlqr.io.logs.repairs import checked_delays, checked_turns, unwrapped
-from jaxlqr.io.logs.samples import Samples
-from jaxlqr.io.logs.selection import check_one_unit
+from jaxlqr.io.logs.samples import Samples, checked_delays, checked_turns, unwrapped
 from jaxlqr.io.logs.table import Table, read_table
 from jaxlqr.io.logs.variables import read_experiments
 from jaxlqr.io.workbooks import is_workbook, read_sheets
@@ -92,10 +90,8 @@ def read_log(
         _checks.choice("decimal", decimal, (".", ","))
     align = None if align is None else _checks.flag("align", align)
     period = None if period is None else _checks.number("period", period, positive=True)
-    if resample is None or isinstance(resample, bool | np.bool_):
-        new_period = None
-    else:
-        new_period = _checks.number("resample, if not True or False,", resample, positive=True)
+    is_flag = resample is None or isinstance(resample, bool | np.bool_)
+    new_period = None if is_flag else _checks.number("resample, if not True or False,", resample, positive=True)
     if resample and period:
         raise ValueError("period drops the rows of other periods, and resample keeps them. Give only one of the two.")
     logs: list[Log] = []

@@ -1,16 +1,16 @@
 """A log's samples from a table of columns, which came from text, a DataFrame, or a Parquet or Feather file."""
 
 import re
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, behaves_as_clock, choose_clock, read_clock
-from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located
-from jaxlqr.io.logs.samples import GLANCE, Samples
-from jaxlqr.io.logs.selection import selected_rows
+from jaxlqr.io.logs.columns import Columns, Pick, Wanted, find_column, find_columns, folded, located
+from jaxlqr.io.logs.samples import GLANCE, Samples, unbroken
 
 
 class Table(NamedTuple):
@@ -127,7 +127,7 @@ def samples_of(
     if wanted.time is None:
         likely = (i for i, first in first_rows() if behaves_as_clock(_clock(names[i], first, decimal)))
         clock = choose_clock(clock, (_clock(names[i], table.column(i), decimal) for i in likely))
-    return Samples.unbroken(states, inputs, measured + applied, clock, others, place)._replace(unit=unit)
+    return unbroken(states, inputs, measured + applied, clock, others, place, unit)
 
 
 def read_table(table: Table, wanted: Wanted, decimal: str | None, where: str) -> Samples:
@@ -143,3 +143,37 @@ def read_table(table: Table, wanted: Wanted, decimal: str | None, where: str) ->
         return samples_of(table, columns, wanted, decimal, where, None)
     kept = selected_rows(wanted.select, table.names, table.column, where)
     return samples_of(table.only(kept), columns, wanted, decimal, where, np.flatnonzero(kept) + 1)
+
+
+def _label(value: Any) -> Any:
+    """A cell's value for comparing, so that 1, 1.0, "1" and "1,0" are the same."""
+    cell = str(value).strip()
+    number = text.parse_number(cell, "," if "," in cell else ".")
+    if cell.isdecimal():  # a serial number may have more digits than a float
+        return int(cell)
+    return cell if number is None or np.isnan(number) else number
+
+
+def selected_rows(
+    select: Mapping[Pick, Any], names: Sequence[str], column: Callable[[int], Any], where: str
+) -> np.ndarray:
+    """Which rows have all these values."""
+    import pandas as pd
+
+    matches = []
+    for pick, value in select.items():
+        with located(where):
+            index = find_column(pick, names)
+        codes, labels = pd.factorize(pd.Series(column(index)))
+        if not (hits := [code for code, label in enumerate(labels) if _label(label) == _label(value)]):
+            shown = ", ".join(repr(str(label)[:40]) for label in labels[:8])
+            raise ValueError(f"{where}: no row has {value!r} under {names[index]!r}. It holds {shown}.")
+        letters = [re.sub(r"[\W_]", "", folded(str(label))) for label in (*labels, value)]
+        alike = (label for i, label in enumerate(labels) if i not in hits and letters[i] == letters[-1])
+        if isinstance(_label(value), str) and (near := [label for label in alike if isinstance(label, str)]):
+            remark = f"rows with {near[0]!r} under {names[index]!r} are left out, as that is not {value!r}."
+            warnings.warn(f"{where}: {remark}", stacklevel=2)
+        matches.append(np.isin(codes, hits))
+    if not (kept := np.all(matches, axis=0)).any():
+        raise ValueError(f"{where}: no row has all of {dict(select)}.")
+    return kept

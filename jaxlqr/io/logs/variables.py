@@ -11,8 +11,8 @@ from jaxlqr._archives import check_size
 from jaxlqr.io.arrays import Variable, by_name, read_variables
 from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, choose_clock
 from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, is_clock_name, position
-from jaxlqr.io.logs.samples import GLANCE, Samples
-from jaxlqr.io.logs.selection import selected_rows
+from jaxlqr.io.logs.samples import GLANCE, Samples, unbroken
+from jaxlqr.io.logs.table import selected_rows
 from jaxlqr.io.memory_budget import MemoryBudget
 
 _ELEMENT = re.compile(r"\{(\d+)\}|\((\d+)\)")  # of a cell array or a struct array
@@ -223,4 +223,4 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
         candidates = (narrowed(_clock(name, values, rows)) for name, values in names.spare(taken, rows))
         clock = narrowed(_own_clock(taken, rows)) or choose_clock(clock, candidates)
     labels = [label for i in columns.states + columns.inputs for label in names.signals_of(list(names.known)[i])]
-    return Samples.unbroken(x, u, labels, clock, others, None if kept is None else np.flatnonzero(kept) + 1)
+    return unbroken(x, u, labels, clock, others, None if kept is None else np.flatnonzero(kept) + 1, "row")
