@@ -18,6 +18,9 @@ from .diagnostics.diagnosis import Diagnosis as Diagnosis
 from .diagnostics.hindsight import best_fixed_gain as best_fixed_gain
 from .diagnostics.sensitivity import Sensitivity as Sensitivity
 from .diagnostics.sensitivity import sensitivity as sensitivity
+from .identification.comparison import Comparison as Comparison
+from .identification.fit import StateSpaceFit as StateSpaceFit
+from .identification.identify import identify as identify
 from .io.basis_file import load_basis as load_basis
 from .io.basis_file import save_basis as save_basis
 from .io.features_file import load_features as load_features

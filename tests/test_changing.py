@@ -175,6 +175,7 @@ def test_every_learner_forgets_or_says_why_not(name):
         "ThompsonSampling",
         "Cancelling",
         "SelfTuningRegulator",
+        "AdaptiveLQG",
     ) or issubclass(makers[name].func, jl.RidgeLearner):
         assert "0.9" in repr(makers[name](forgetting=0.9))
     else:

@@ -52,6 +52,21 @@ def assert_same(found, expected, rows, way, tolerance):
         np.testing.assert_allclose(got, wanted, rtol=0, atol=tolerance * scale, err_msg=f"{name}, {way}")
 
 
+def assert_same_in_other_bodies(found, expected, point, way):
+    """The normals are float32, and another body may round their last digit otherwise.
+
+    An unstable gain magnifies that without limit, as docs/mathematics/numerics.md says. So one run may differ, if it is
+    shown to have played such a gain between two epochs' ends, and to have aborted for it.
+    """
+    kept, ours, theirs = SEEDS, *(each["denoised_regret"].reshape(len(SEEDS), -1) for each in (found, expected))
+    gaps = np.nan_to_num(abs(ours - theirs)).max(1)
+    if gaps.max() > ROUND_OFF["float64"] * abs(theirs[np.isfinite(theirs)]).max():
+        ends = np.arange(expected["abort_time"][seed := gaps.argmax()]) + 1
+        assert len(ends) and np.isinf(jl.simulate(*point, [seed], epoch_ends=ends).excess_cost).any(), way
+        kept = np.delete(SEEDS, seed)
+    assert_same({name: values[kept] for name, values in found.items()}, expected, kept, way, ROUND_OFF["float64"])
+
+
 def at_epoch_ends(result):
     found = fields_of(result)
     return found | {name: found[name][..., np.isin(result.times, result.epoch_ends)] for name in AT_TIMES}
@@ -125,8 +140,7 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp, monkeypatch
         assert_same(fields_of(scenario.run(bound, SEEDS)), expected, everyone, "on generated kernels", tolerance)
         if not isinstance((point := scenario.point(bound))[0], list):
             assert "since a step" not in str(jl.which_kernels(*point, **EPOCHS))
-    # The normals are float32, and the two bodies may round their last digit otherwise.
-    assert_same(without_cpp(scenario, bound), expected, everyone, "on the JAX bodies", ROUND_OFF["float64"])
+    assert_same_in_other_bodies(without_cpp(scenario, bound), expected, scenario.point(bound), "on the JAX bodies")
 
 
 def test_a_seeds_run_is_the_same_in_cuda(member, monkeypatch):
@@ -136,7 +150,8 @@ def test_a_seeds_run_is_the_same_in_cuda(member, monkeypatch):
     monkeypatch.setattr(stepping, "WORTH_A_BUILD", 1)
     monkeypatch.setattr(stepping_threads, "FEWEST_RUNS", {16: 1})
     with host_grid.cuda_kernels() as tried:
-        assert_same(fields_of(member.run(bound, SEEDS)), expected, slice(None), "in CUDA", ROUND_OFF["float64"])
+        found = fields_of(member.run(bound, SEEDS))
+    assert_same_in_other_bodies(found, expected, member.point(bound), "in CUDA")
     assert "walking" in [source.frame for source, _ in tried] and not any(tried.values())
 
 

@@ -137,7 +137,7 @@ def test_other_faults_are_told_apart():
         == "change"
     )
     lagging = motor(smooth=0.9)
-    assert doubted(lagging.assign(u1=scipy.signal.lfilter([1, -0.9], [1], lagging.u1)))[0] in ("pattern", "delay")
+    assert doubted(lagging.assign(u1=scipy.signal.lfilter([1, -0.9], [1], lagging.u1)))[0] == "state"
     assert "delay=-1" in doubted(log.assign(u1=log.u1.shift(1))[1:])[1]
     assert_right(fit_of(jl.read_log(log.assign(u1=log.u1.shift(1)), delay=-1)))
     assert doubted(log, motor(model=MOTOR * [1, 1, -1]))[0] == "basis"
@@ -241,3 +241,70 @@ def test_the_picture_replaces_no_file_of_the_users(tmp_path, capsys):
     with warnings.catch_warnings(action="default"):
         assert main(command) == 0 and main([*command, f"--plot={own}"]) == 1
     assert own.read_text() == "mine" and capsys.readouterr().err.count("not overwritten") == 2
+
+
+def boiler(power, seed=0):
+    """A time constant of 120 rows and a gain of 0.5, seen through a coarse sensor that lags by 15 rows."""
+    seen = scipy.signal.lfilter([0, 0, 0.5 / 120 / 15], np.poly([1 - 1 / 120, 1 - 1 / 15]), power)
+    noise = 0.1 * np.random.default_rng(seed).normal(size=len(power))
+    return pd.DataFrame({"x1": np.round(4 * (20 + seen + noise)) / 4, "u1": power})
+
+
+@pytest.mark.parametrize("period", [40, 280])
+def test_a_slow_plant_under_a_sine_lacks_a_state_and_has_no_delay(period):
+    log = boiler(np.round(40 + 40 * np.sin(2 * np.pi * np.arange(1000) / period)))
+    kind, message = doubted(log)
+    assert kind in ("state", "pattern") and "delay=" not in message
+    assert jl.identify(jl.read_log(log), 2, input_before=0).static_gain.item() == pytest.approx(0.5, rel=0.03)
+    if period == 40:
+        assert doubted(jl.read_log(log, delay=27))[0] == "unclear"
+
+
+def test_a_missing_speed_is_not_called_a_delay():
+    log = motor(model=np.array([[0.98, 0.1, 0.005], [-0.3, 0.96, 0.1]]), smooth=0.7)
+    kind, message = doubted(log[["x1", "u1"]])
+    assert kind == "state" and "identify" in message
+
+
+@pytest.mark.parametrize("smooth", [0, 0.8])
+def test_an_input_that_acts_on_its_own_row_is_told_from_feedback(smooth):
+    log = motor(smooth=smooth)
+    option, _ = advice(doubted(early := log.assign(u1=log.u1.shift(1))[1:])[1])
+    assert option == {"delay": -1}
+    assert_right(fit_of(jl.read_log(early, **option)))
+    assert_right(fit_of(motor(gain=(-30, -2), smooth=smooth)))
+
+
+def test_a_remedy_that_does_not_cure_is_only_listed():
+    """A late input drives a plant that also lacks a state."""
+    log = motor(model=np.array([[0.98, 0.1, 0.005], [-0.3, 0.96, 0.1]]), late=4)
+    kind, message = doubted((log[["x2"]].values, log.u1.values))
+    assert kind == "pattern" and "Tried in vain: that 'u1' acts 4 rows late" in message and "states[4:]" not in message
+
+
+def test_a_step_test_is_fitted_once_the_input_before_it_is_named():
+    rise = 50 * (1 - 0.92 ** np.arange(200)) + np.random.default_rng(0).normal(0, 0.05, 200)
+    with pytest.raises(ValueError, match="input_before=0"):
+        fit_of(log := pd.DataFrame({"x1": 300 + rise, "u1": 12.0}))
+    for fit in (fit_of(log, input_before=2), fit_of(log - [300, 2], centre=False)):
+        np.testing.assert_allclose(fit.validation[0].model, [[0.92, 0.4]], rtol=0.01)
+
+
+def test_the_held_out_steps_move_though_the_log_ends_at_rest():
+    u, w = np.r_[np.random.default_rng(0).uniform(2, 9, 250), np.zeros(350)], np.random.default_rng(1).normal(size=600)
+    x = scipy.signal.lfilter([0, 1], [1, -0.8], u + 0.1 * w * (u > 0)).round(2)
+    [found] = fit_of((x[:, None], u), centre=False).validation
+    assert found.evidence.steps > 350 and found.evidence.prediction.min() > 0.9
+
+
+def test_each_system_of_a_fit_is_a_plant():
+    plants = [jl.Plant([[0.9, 0.1], [0, size]], [0, 1], noise_cov=np.diag([size, 2])) for size in (0.2, 0.7)]
+    fit = jl.pretrain(jl.simulate_logs(plants, [[0, 0]], 5000), 2)
+    for i, true in enumerate(plants):
+        found = fit.plant(i, R=3)
+        assert (abs(found.model - true.model) < 4 * fit.validation[i].standard_errors).all()
+        np.testing.assert_allclose(np.diag(found.noise_cov), np.diag(true.noise_cov), rtol=4 * np.sqrt(2 / 5000))
+        assert found.R.item() == 3
+    hidden = jl.OutputPlant(0.9, 1, 1)
+    found = jl.pretrain(jl.simulate_logs([hidden], 0, 20000), 1, lags=6).plant()
+    assert found.optimal_cost == pytest.approx(hidden.optimal_cost, rel=0.05)

@@ -15,8 +15,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # between libraries, and no matter for the user
             warnings.showwarning = lambda message, *_, **__: print(f"jaxlqr: warning: {message}", file=sys.stderr)
-            if arguments.command == "pretrain":  # whose programs are not kept otherwise
-                importlib.import_module("jaxlqr.compiling.jax_cache").cache_compilations()
             importlib.import_module(f"jaxlqr.cli.{arguments.command}").main(arguments)
     except KeyboardInterrupt:
         print("jaxlqr: interrupted", file=sys.stderr)

@@ -40,6 +40,13 @@ def _rows(text: str) -> list[int]:
     return [int(rows) for rows in text.split(",")]
 
 
+def _numbers(text: str) -> float | list[float]:
+    try:
+        return [float(each) for each in text.split(",")] if "," in text else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or one for each input") from None
+
+
 def _shard(text: str) -> tuple[int, int]:
     index, _, count = text.partition("/")
     if not (index.isdecimal() and count.isdecimal() and int(index) < int(count)):
@@ -49,6 +56,42 @@ def _shard(text: str) -> tuple[int, int]:
 
 def _figure(text: str) -> str:
     return text.lower().removeprefix("figure").removeprefix("fig")
+
+
+def _add_options_for_logs(add: Callable[..., argparse.Action]) -> None:
+    add(
+        "--outputs",
+        type=_names,
+        metavar="A,B,...",
+        help="the output columns in order: names, numbers from 1, or y(:,1:2) (default: y1, y2, ...)",
+    )
+    add("--inputs", type=_names, metavar="A,B,...", help="the input columns, likewise (default: u1, u2, ...)")
+    add("--time", metavar="NAME", help="the column that reveals lost rows, or none (default: what looks like a clock)")
+    add("--encoding", metavar="NAME", help="the code page, if not UTF-8, UTF-16 or Windows-1252")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves that ambiguous")
+    add("--sheet", metavar="NAME", help="of a workbook, if several have the columns")
+    add("--select", type=_setting, action="append", metavar="COLUMN=VALUE", help="keep only these rows")
+    add(
+        "--unwrap",
+        type=_setting,
+        action="append",
+        metavar="COLUMN=TURN",
+        help="an angle that wraps: rad, deg or counts",
+    )
+    add("--delay", type=_rows, default=0, metavar="N,...", help="the rows by which the inputs act late (default: 0)")
+    add("--align", action=argparse.BooleanOptionalAction, help="put inputs on the states' clock (default: if needed)")
+    add("--period", type=float, metavar="T", help="keep only the steps of this sample period")
+    add("--plot", type=user_path, metavar="FILE", help="a PNG of the evidence on the fit (default: beside --out)")
+    add(
+        "--resample",
+        nargs="?",
+        const=True,
+        default=False,
+        type=float,
+        metavar="T",
+        help="put a clock that drifts on one period (default: that of most rows)",
+    )
+    add("--input-before", type=_numbers, metavar="U,...", help="for logs that start at rest: the inputs until then")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -94,10 +137,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="A,B,...",
         help="the state columns in order: names, numbers from 1, or y(:,1:2) (default: x1, x2, ...)",
     )
-    add("--inputs", type=_names, metavar="A,B,...", help="the input columns, likewise (default: u1, u2, ...)")
-    add("--time", metavar="NAME", help="the column that reveals lost rows, or none (default: what looks like a clock)")
-    add("--encoding", metavar="NAME", help="the code page, if not UTF-8, UTF-16 or Windows-1252")
-    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if the file leaves that ambiguous")
+    _add_options_for_logs(add)
     add("--offset", type=user_path, metavar="FILE", help="a matrix: the known part of [A B]")
     add("--init", choices=["svd", "random"], default="svd", help="where to start (default: svd)")
     add("--seed", type=int, default=0, metavar="N", help="for a random start (default: 0)")
@@ -109,26 +149,27 @@ def parser() -> argparse.ArgumentParser:
         default="none",
         help="noise: the same fit in any units (default: none)",
     )
-    add("--sheet", metavar="NAME", help="of a workbook, if several have the columns")
-    add("--select", type=_setting, action="append", metavar="COLUMN=VALUE", help="keep only these rows")
-    add(
-        "--unwrap",
-        type=_setting,
-        action="append",
-        metavar="COLUMN=TURN",
-        help="an angle that wraps: rad, deg or counts",
-    )
-    add("--delay", type=_rows, default=0, metavar="N,...", help="the rows by which the inputs act late (default: 0)")
-    add("--align", action=argparse.BooleanOptionalAction, help="put inputs on the states' clock (default: if needed)")
-    add("--period", type=float, metavar="T", help="keep only the steps of this sample period")
     add(
         "--method",
         choices=["least-squares", "instruments"],
         default="least-squares",
         help="instruments: for noisy sensors (default: least-squares)",
     )
-    add("--lags", type=int, metavar="P", help="take the states for outputs, and fit ARX models with so many lags")
-    add("--plot", type=user_path, metavar="FILE", help="a PNG of the evidence on the fit (default: beside --out)")
+    add("--lags", type=int, metavar="P", help="for logs of outputs: fit ARX models with so many lags")
+
+    add = command("identify", "fit a state-space model to one system's outputs and inputs", "rig.csv --out model.npz")
+    add("logs", nargs="+", type=user_path, metavar="LOG", help="a CSV, TSV, Excel, Parquet, Feather, NPZ or MAT file")
+    add("--order", type=_count, metavar="N", help="the number of states (default: the one that it suggests)")
+    add("--feedthrough", action="store_true", help="let a row's input act on that row's output")
+    add(
+        "--focus",
+        choices=["prediction", "simulation"],
+        default="prediction",
+        help="the errors to minimise (default: prediction)",
+    )
+    add("--centre", action=argparse.BooleanOptionalAction, default=True, help="give each log a level (default: yes)")
+    add("--out", type=user_path, metavar="FILE", help="an NPZ file for the matrices")
+    _add_options_for_logs(add)
 
     add = command("run", "run an experiment file, or resume or extend it", "examples/misspecified.toml --out results")
     add("experiment", type=user_path, metavar="EXPERIMENT.toml", help="the plant, the learners and the grid")

@@ -19,13 +19,13 @@ class _Waits:
         self._began, self._ended, self._said = -math.inf, -math.inf, False
 
     @contextlib.contextmanager
-    def __call__(self, reason: str) -> Iterator[None]:
-        """Enclose a wait. If it is long, say once that "jaxlqr is" doing this."""
+    def __call__(self, reason: str, kept: bool = True) -> Iterator[None]:
+        """Enclose a wait. If it is long, say once that "jaxlqr is" doing this, and whether the cache will have `kept` it."""
         with self._lock:
             if not self._reasons and time.monotonic() > self._ended + _PAUSE:
                 self._began, self._said = time.monotonic(), False
             self._reasons.append(reason)
-        timer = threading.Timer(self._began + PATIENCE - time.monotonic(), self._say)
+        timer = threading.Timer(self._began + PATIENCE - time.monotonic(), self._say, [kept])
         timer.daemon = True
         timer.start()
         try:
@@ -36,13 +36,13 @@ class _Waits:
                 self._reasons.remove(reason)
                 self._ended = time.monotonic()
 
-    def _say(self) -> None:
+    def _say(self, kept: bool) -> None:
         with self._lock:
             if self._said or not self._reasons or sys.stderr is None:
                 return
             reasons, self._said = " and ".join(dict.fromkeys(self._reasons)), True
         later = "Later processes will reuse that." if cache.folder("kernels") else "It has no cache: see JAXLQR_CACHE."
-        print(f"jaxlqr is {reasons}. {later}", file=sys.stderr, flush=True)
+        print(f"jaxlqr is {reasons}." + f" {later}" * kept, file=sys.stderr, flush=True)
 
 
 waiting = _Waits()

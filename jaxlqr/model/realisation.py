@@ -1,6 +1,6 @@
 """Finds the state-space model of a given order that comes nearest to an ARX model, as the data measure nearness."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxlqr._tracing import select
+from jaxlqr._tracing import namespace, select
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import inverse
 from jaxlqr.model.history import History, Predictor
@@ -20,9 +20,9 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-11  # which is needed since a change o
 class Target(NamedTuple):
     """An ARX model that was fitted by least squares."""
 
-    rows: Array
-    G: Array
-    whitener: Array  # of its errors
+    rows: Any
+    G: Any
+    whitener: Any  # of its errors
 
     def misfit(self, predictor: Predictor) -> Array:
         """By how much this predictor's summed squared errors exceed the ARX model's own; infinite in place of NaN."""
@@ -35,13 +35,14 @@ class Target(NamedTuple):
 
 def realised(target: Target, history: History, order: int) -> Predictor:
     """Ho and Kalman's method. The states are what the past says most about the coming outputs, in these data."""
-    dy, lags, places = history.dy, history.lags, history.by_lag
-    taps = jnp.pad((target.whitener @ target.rows)[:, places], ((0, 0), (0, lags), (0, 0)))
+    xp, dy, lags, places = namespace(target), history.dy, history.lags, history.by_lag
+    eigh, invert = (np.linalg.eigh, lambda a, *_: np.linalg.inv(a)) if xp is np else (lapack.eigh, inverse)
+    taps = xp.pad((target.whitener @ target.rows)[:, places], ((0, 0), (0, lags), (0, 0)))
     hankel = taps[:, np.add.outer(np.arange(lags), np.arange(lags))].swapaxes(0, 1).reshape(lags * dy, -1)
-    seen = lapack.eigh(hankel @ target.G[places.ravel()][:, places.ravel()] @ hankel.T)[1][:, -order:]
+    seen = eigh(hankel @ target.G[places.ravel()][:, places.ravel()] @ hankel.T)[1][:, -order:]
     now, later = seen[:-dy], seen[dy:]
-    loop = inverse(now.T @ now + _LEAST_DAMPING * jnp.eye(order), False) @ now.T @ later
-    return Predictor(loop, seen.T @ hankel[:, : places.shape[1]], inverse(target.whitener) @ seen[:dy])
+    loop = invert(now.T @ now + _LEAST_DAMPING * xp.eye(order), False) @ now.T @ later
+    return Predictor(loop, seen.T @ hankel[:, : places.shape[1]], invert(target.whitener) @ seen[:dy])
 
 
 def refined(target: Target, start: Predictor) -> Predictor:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlqr.pretraining.delays import find_delays, with_delays
-from jaxlqr.pretraining.filled_forward import is_filled
-from jaxlqr.pretraining.instruments import Instrumented
+from jaxlqr.pretraining.filled_forward import is_filled, moves
+from jaxlqr.pretraining.free_run import Response, compared, longer_model
 from jaxlqr.pretraining.regression import MATTERS, Significance, change, improvement, least_squares, resolution
 from jaxlqr.pretraining.steps import Steps
 from jaxlqr.pretraining.wraps import find_turns
@@ -39,12 +38,14 @@ class OwnFit(NamedTuple):
         return cls(steps, *least_squares(steps.z, steps.following))
 
 
-def _option(steps: Steps, keyword: str, flag: str, for_arrays: str) -> str:
+def option(steps: Steps, keyword: str, flag: str, for_arrays: str) -> str:
     return f"Pass {keyword} to read_log, or {flag}." if steps.log else for_arrays
 
 
 def repeated_rows(steps: Steps) -> Doubt | None:
-    if not is_filled(steps.z[:, : steps.dx], np.arange(len(steps.z))):
+    moved = np.flatnonzero(moves(steps.z[:, : steps.dx]))[1:]
+    states = steps.z[moved[0] : moved[-1] + 1, : steps.dx] if moved.size else steps.z  # without the rest at either end
+    if not is_filled(states, np.arange(len(states))):
         return None
     cause = "the states repeat from row to row, as if filled forward or logged for several units"
     remedy = "Let read_log see the clock, with time= or --time. It then aligns the rows, or names the units."
@@ -62,7 +63,7 @@ def wrapped_angles(raw: Steps) -> Doubt | None:
     cause += f", and so does {' and '.join(map(repr, list(turns)[1:]))}" * (len(turns) > 1)
     flags = " ".join(f"--unwrap {f'{name}={turn}'!r}" for name, turn in turns.items())
     for_arrays = " ".join(f"Use np.unwrap(states[:, {i}], period={turn:.10g})." for i, (turn, _) in found.items())
-    remedy = _option(raw, f"unwrap={turns}", flags, for_arrays)
+    remedy = option(raw, f"unwrap={turns}", flags, for_arrays)
     unusual = any(turn not in units for turn, _ in found.values())
     return Doubt("wrap", cause, remedy + " Check that turn against the sensor's." * unusual)
 
@@ -87,57 +88,23 @@ def wild_steps(own: OwnFit) -> Doubt | None:
     return Doubt("glitch", cause, "If those are glitches or resets, empty the cells or split the log there.")
 
 
-def late_inputs(own: OwnFit, significance: Significance) -> Doubt | None:
-    steps = own.steps
-    if not any(delays := find_delays(steps, significance)):
-        return None
-    if (size := change(own.model, OwnFit.of(with_delays(steps, delays)).model, steps.z)) < MATTERS:
-        return None
-    inputs = zip(steps.names[steps.dx :], delays, strict=True)
-    late = [f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay]
-    total = [int(each) for each in np.add(delays, steps.log.delays if steps.log else 0)]
-    value = total[0] if len(set(total)) == 1 else total
-    for_arrays = f"Use states[{value}:] and inputs[:-{value}]." if value == total[0] else "Move each input down so far."
-    remedy = _option(steps, f"delay={value}", f"--delay={','.join(map(str, np.ravel(value)))}", for_arrays)
-    return Doubt("delay", f"{' and '.join(late)}, which changes the model's response by {size:.0%}", remedy)
-
-
-_EXCITE = "Log for longer, or with more noise added to the input."
-
-
-def noisy_sensors(own: OwnFit, found: Instrumented | None) -> Doubt | None:
-    """Doubt a fit by least squares if the fit by instruments differs from it."""
-    if not (found and found.needed and found.valid):
-        return None
-    if (size := change(own.model, found.model, own.steps.z)) < MATTERS:
-        return None
-    if not found.strong:
-        cause = (
-            "noise on the measured states seems to bias least squares, and the instruments are too weak to mend that"
-        )
-        return Doubt("weak", cause, _EXCITE)
-    cause = f"noise on the measured states biases least squares, by {size:.0%} of the model's response"
-    return Doubt("sensor", cause, 'Pass method="instruments", or --method instruments.')
-
-
-def weak_instruments(found: Instrumented) -> Doubt | None:
-    if found.strong:
-        return None
-    return Doubt("weak", "the instruments are too weak, since the log's past says too little of its present", _EXCITE)
-
-
 def changing_system(own: OwnFit, significance: Significance) -> Doubt | None:
     """Doubt a log whose two halves disagree, by Chow's test."""
     steps, (count, dz) = own.steps, own.steps.z.shape
     if count < 20 * dz:
         return None
     halves = [steps.take(part) for part in (np.s_[: count // 2], np.s_[count // 2 :])]
+    if not all(np.ptp(half.z[:, steps.dx :], axis=0).all() for half in halves):  # which then has no model of its own
+        return None
     models, misses = zip(*(least_squares(half.z, half.following) for half in halves), strict=True)
     gained = improvement(own.misses, np.vstack(misses), resolution(steps))
     if gained < 0.1 or not significance.exceeds_chance((count - 2 * dz - steps.dx) * gained / 2, steps.dx * dz):
         return None
     if (size := change(models[0], models[1], steps.z)) < 2 * MATTERS:
         return None
+    for half, model in zip(halves, models, strict=True):  # a model that lacks something differs as the input does
+        if (run := compared(half, Response.of_states(model), longer_model(half, significance))) and run.falls_short:
+            return None
     cause = f"the two halves of the log give models whose responses differ by {size:.0%}"
     return Doubt("change", cause, "If the system changed or is nonlinear, fit each part of the log as a system.")
 

@@ -12,6 +12,10 @@ from jaxlqr.pretraining.logs import Log, check_periods
 from jaxlqr.pretraining.steps import Steps
 
 _UNEXCITED = 1e-8  # an eigenvalue of the regressors' correlation matrix that rounding a log could explain
+_STEP_TEST = (
+    "If this is a step test that starts at rest, name the input before the step: pass input_before=0, or "
+    "--input-before 0, if that was 0. Or else log again with noise added to the input."
+)
 
 
 class Systems(NamedTuple):
@@ -44,10 +48,10 @@ def inverse_of(G: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(G / root / root.mT, 1e-13, hermitian=True) / root / root.mT
 
 
-def residuals_of(data: Statistics) -> np.ndarray:
-    """Each system's sum of e e' over the errors of its own, unconstrained fit."""
+def residuals_of(data: Statistics, models: np.ndarray | None = None) -> np.ndarray:
+    """Each system's sum of e e' over the errors of its model: by default its own, unconstrained fit."""
     G, Y, V, _ = (np.asarray(a) for a in data)
-    model = Y @ inverse_of(G)
+    model = Y @ inverse_of(G) if models is None else models
     return V - model @ Y.mT - Y @ model.mT + model @ G @ model.mT  # to second order in the model's round-off
 
 
@@ -81,23 +85,28 @@ def read_systems(logs: Iterable[Any]) -> list[Steps]:
     return systems
 
 
-def idle_columns(logs: Sequence[Steps]) -> tuple[str, str] | None:
-    """The cause and the remedy, in words, if a column never moves in these logs, or moves only with another."""
+def idle_columns(logs: Sequence[Steps], from_rest: bool = False) -> tuple[str, str] | None:
+    """The cause and the remedy, in words, if a column never moves in these logs, or moves only with another.
+
+    Logs `from_rest` are measured from where they rested.
+    """
     names, dx = logs[0].names, logs[0].dx
     z = np.vstack([steps.thinned(len(logs)).z - steps.z[0] for steps in logs])
     still = np.all([np.ptp(steps.z, axis=0) == 0 for steps in logs], axis=0)
-    unit = z / np.where(still, 1, np.linalg.norm(z, axis=0) + 1e-300)
+    unit = z / (np.linalg.norm(z, axis=0) + 1e-300)
     copies = [(i, j) for i, j in np.argwhere(np.triu(abs(unit.T @ unit), 1) > 1 - _UNEXCITED) if (i < dx) == (j < dx)]
+    if from_rest and len(names) == dx + 1:  # the step is the input's move
+        still[dx] = not any(steps.z[0, dx] for steps in logs)
     if still.any():
         idle, fault = int(still.argmax()), "never moves"
     elif copies and len(z) > 2 * len(names):
         idle, fault = copies[0][1], f"moves only with {names[copies[0][0]]!r}"
     else:
         return None
-    kind, group = ("state", range(dx)) if idle < dx else ("input", range(dx, len(names)))
+    kind, group = (logs[0].noun, range(dx)) if idle < dx else ("input", range(dx, len(names)))
     cause = f"the {kind} {names[idle]!r} {fault}"
     if not (rest := [names[i] for i in group if i != idle and not still[i]]):
-        return cause, "Log again with noise added to the input."
+        return cause, _STEP_TEST if kind == "input" and len(group) == 1 else "Log again with noise added to the input."
     how = f": pass {kind}s={rest} to read_log, or --{kind}s {','.join(rest)!r}" if logs[0].log else ""
     return cause, f"Leave it out{how}."
 

@@ -99,6 +99,8 @@ def _refined(steps: Steps, delays: list[int], longest: int, significance: Signif
 
 
 def with_delays(steps: Steps, delays: list[int]) -> Steps:
-    rows = np.flatnonzero(steps.age >= max(delays))
+    """A negative delay takes the input of a later row."""
+    ahead = max(-min(delays), 0)
+    rows = np.flatnonzero((steps.age >= max(delays)) & (np.append(steps.age, np.full(ahead, -1))[ahead:] >= ahead))
     inputs = [steps.z[rows - delay, steps.dx + index] for index, delay in enumerate(delays)]
     return steps.take(rows)._replace(z=np.column_stack([steps.z[rows, : steps.dx], *inputs]))

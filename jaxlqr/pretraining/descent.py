@@ -54,8 +54,8 @@ def _whiten_basis(systems: Systems, theta: np.ndarray) -> np.ndarray:
     return _inverse_root(basis_curvature(theta[:, :, None] * theta[:, None], systems.G))
 
 
-def starting_point(systems: Systems, dim: int, width: int, rng: np.random.Generator | None) -> Factors:
-    """The SVD of the separate estimates, or a random basis, with each system's best weights. `width` is not used."""
+def starting_point(systems: Systems, dim: int, rng: np.random.Generator | None) -> Factors:
+    """The SVD of the separate estimates, or a random basis, with each system's best weights."""
     count, dx, dz = systems.estimate.shape
     whiten = _inverse_root(systems.G.mean(0))
     if rng is None:
@@ -163,7 +163,11 @@ class _Optax:
 
     def round(self, point: Factors, roots: Factors, goal: float, most: int) -> tuple[Factors, list[float]]:
         """As `_LBFGS.round`."""
-        with contextlib.nullcontext() if self._is_compiled else waiting("compiling your optimizer for these logs"):
+        with (
+            contextlib.nullcontext()
+            if self._is_compiled
+            else waiting("compiling your optimizer for these logs", kept=False)
+        ):
             ends = _descend(self._optimizer, self._state, self._at, point, roots, self._systems, self._unit, goal, most)
         count, self._at, self._state, moved, losses = jax.tree.map(np.asarray, ends)
         self._is_compiled = True

@@ -7,7 +7,9 @@ import numpy as np
 from jaxlqr.pretraining.regression import Significance, horizon_of, resolution
 from jaxlqr.pretraining.steps import Steps
 
+_AT_REST = 1e-6  # of a state's variance
 _LAGS = 20
+_FURTHEST = 200  # steps ahead, for a slow plant
 _SHOWN = 300  # steps that are kept for the plot
 
 
@@ -38,10 +40,13 @@ class Evidence:
     predicted: np.ndarray
 
     @classmethod
-    def of(cls, steps: Steps, model: np.ndarray, leverage: float, significance: Significance) -> "Evidence":
+    def of(
+        cls, steps: Steps, model: np.ndarray, leverage: float, significance: Significance, variances: np.ndarray
+    ) -> "Evidence":
         """Try a model on these steps.
 
-        `leverage` is the share by which its own error should raise the residuals' variance.
+        `leverage` is the share by which its own error should raise the residuals' variance. The `variances` of the
+        states over the whole log serve for one that is at rest in these steps.
         """
         misses, inputs = steps.following - steps.z @ model.T, steps.z[:, steps.dx :] - steps.z[:, steps.dx :].mean(0)
         scaled = misses / np.sqrt(np.mean(misses**2, axis=0) + resolution(steps))
@@ -52,7 +57,7 @@ class Evidence:
         own = np.array([np.einsum("ti,ti->i", each, scaled[: len(each)]) for each in later])
         cross = np.array([each.T @ inputs[: len(each)] for each in later])
         deviations = significance.deviations(own.size + cross.size)
-        prediction, expected, predicted = _predictions(steps, model, misses.T @ misses / len(misses))
+        prediction, expected, predicted = _predictions(steps, model, misses.T @ misses / len(misses), variances)
         return cls(
             steps=len(misses),
             autocorrelation=(own / counts[:, None]).clip(-1, 1),
@@ -81,12 +86,15 @@ class Evidence:
         return float(sizes.max()), tuple(map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
 
 
-def _predictions(steps: Steps, model: np.ndarray, noise_cov: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _predictions(
+    steps: Steps, model: np.ndarray, noise_cov: np.ndarray, whole: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (A, B), dx = np.split(model, [steps.dx], axis=1), steps.dx
-    horizon = max(min(horizon_of(model), len(steps.z) // 3, int(np.quantile(steps.age, 0.8)) + 1), 1)
+    horizon = max(min(horizon_of(model, _FURTHEST), len(steps.z) // 3, int(np.quantile(steps.age, 0.8)) + 1), 1)
     x, pushes, floor = steps.z[:, :dx], steps.z[:, dx:] @ B.T, resolution(steps)
     ahead, fits, shown = x @ A.T + pushes, [], np.zeros((min(len(x), _SHOWN), dx))
     spread, expected, variances = noise_cov, [], steps.following.var(0)
+    floor, drift = np.where(variances < _AT_REST * whole, whole, floor), steps.drift(np.arange(len(x)))
     for earlier in range(horizon):  # row t of `ahead` began at the state of step t - earlier
         rows = np.flatnonzero(steps.age >= earlier)
         y = steps.following[rows]
@@ -96,7 +104,7 @@ def _predictions(steps: Steps, model: np.ndarray, noise_cov: np.ndarray) -> tupl
         spread = A @ spread @ A.T + noise_cov
         in_run = np.flatnonzero(steps.age[:_SHOWN] % horizon == earlier)
         shown[in_run] = ahead[in_run]
-        ahead = np.roll(ahead, 1, axis=0) @ A.T + pushes
+        ahead = np.roll(ahead + drift, 1, axis=0) @ A.T + pushes
     return np.array(fits), np.array(expected), shown
 
 

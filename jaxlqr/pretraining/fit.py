@@ -6,11 +6,15 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
+from jaxlqr.linalg.host import psd_root
 from jaxlqr.model.basis import Basis, weight_matrix
 from jaxlqr.model.basis_rows import of_outputs
+from jaxlqr.model.output_plant import OutputPlant
+from jaxlqr.model.plant import Plant
 from jaxlqr.pretraining.validation import UNKNOWN, Validation, complaints, wrapped
 
 if TYPE_CHECKING:
@@ -33,6 +37,7 @@ class Fit(Described):
             logs, of a basis of dimension d fitted to the earlier steps. Choose where it stops falling.
         intercepts: with `centre`, for each system a row for each of its logs: the c of x[t+1] = A x + B u + c.
         operating_points: with `centre`, likewise: the mean of [x u].
+        noise_covs: (systems, dx, dx), the covariance of the errors of each system's model.
         validation: for each system, the evidence on whether to believe its model. Print one to read it.
 
     With weighting="noise" the loss, the spectrum and the held-out error are in units of the noise, in which a
@@ -47,7 +52,34 @@ class Fit(Described):
     held_out_error: np.ndarray
     intercepts: list[np.ndarray] | None = None
     operating_points: list[np.ndarray] | None = None
+    noise_covs: np.ndarray | None = None
     validation: tuple[Validation, ...] = ()
+
+    def plant(self, system: int = 0, Q: ArrayLike | None = None, R: ArrayLike | None = None) -> Plant | OutputPlant:
+        """One system's model as a plant, whose noise is that of the model's errors.
+
+        With `centre`, its states and inputs are measured from the operating point. Its noise includes that of noisy
+        sensors, which `jaxlqr.identify` tells apart.
+
+        Args:
+            system: its place in `logs`.
+            Q, R: the costs, as for `Plant`.
+
+        Returns:
+            A `Plant`; or an `OutputPlant`, if the fit has lags.
+
+        Example:
+            >>> plant = jl.pretrain(jl.simulate_logs([jl.Plant(0.9, 2)], K0=0, steps=5000), dim=1).plant()
+            >>> [round(each.item(), 1) for each in (plant.A, plant.B, plant.noise_cov)]
+            [0.9, 2.0, 1.0]
+        """
+        system = _checks.integer("system", system, 0, len(self.weights) - 1)
+        A, B = np.split(np.asarray(self.basis.model(self.weights[system])), [self.basis.dx], axis=1)
+        noise = None if self.noise_covs is None else (root := psd_root(self.noise_covs[system])) @ root.T
+        if self.basis.lags is None:
+            return Plant(A, B, Q, R, noise)
+        C = np.eye(len(of_outputs(self.basis).offset), len(A))
+        return OutputPlant(A, B, C, Q, R, None if noise is None else C.T @ noise @ C, sensor_cov=0)
 
     def plot(self, system: int | None = None, *, figure: Figure | None = None) -> Figure:
         """Draw the evidence on one system's model: its predictions, its residuals and its uncertainty.

@@ -30,7 +30,7 @@ _LEFT_OVER = 0.03  # the share of an error's variance that valid instruments may
 _UNSURE = 0.3  # the `change` that a standard error may make
 
 
-def _fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
+def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
     """m[t] = memory m[t - 1] + (1 - memory) values[t]. SciPy's filters take seconds to import."""
     bands = np.repeat([[1], [-memory]], len(values), axis=1)
     return scipy.linalg.lapack.dtbtrs(bands, (1 - memory) * values, uplo="L")[0]
@@ -47,7 +47,7 @@ class Projection(NamedTuple):
         rows, dz = np.flatnonzero(steps.age >= gap), steps.z.shape[1]
         memories = _MEMORIES[: max(len(rows) // (_STEPS_FOR_EACH * dz) - 1, 1)]
         # Across a gap in the log the averages go stale. That weakens them, but they are still of the past.
-        past = [_fading_mean(steps.z, memory) for memory in memories]
+        past = [fading_mean(steps.z, memory) for memory in memories]
         past += [np.vstack([np.zeros(dz), steps.z[:-1]])] * (len(memories) > 1)
         known, fresh = np.hstack(past)[rows - gap], []
         recent = known

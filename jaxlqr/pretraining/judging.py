@@ -20,12 +20,11 @@ from jaxlqr.pretraining.regression import (
     resolution,
     standard_errors,
 )
+from jaxlqr.pretraining.remedies import Trials
 from jaxlqr.pretraining.steps import Steps
 from jaxlqr.pretraining.validation import OFF_CENTRE, Validation
 
 _FALSE_ALARMS = 1e-3  # for each test, over all systems together
-_CORRELATED = 0.3  # a correlation of residuals that matters
-_GOOD_FIT = 0.9  # of the predictions, at which residuals are too small to matter whatever they are like
 _LONG = 2000  # steps, in which an input should show. With fewer, the verdict only says that it is not known
 
 
@@ -42,17 +41,23 @@ class Fitted(NamedTuple):
     early_model: np.ndarray  # from the steps that were not held out
     instrumented: Instrumented | None  # if the fit was by instruments
 
+    @property
+    def steps(self) -> Steps:
+        return self.raw if self.means is None else self.raw.less(self.means)
 
-def validate(systems: Sequence[Fitted], held_out: float, off_centre: bool) -> tuple[Validation, ...]:
+
+def validate(systems: Sequence[Fitted], held_out: float, off_centre: bool, from_rest: bool) -> tuple[Validation, ...]:
     judged = [_judge(fitted, held_out, off_centre, len(systems)) for fitted in systems]
-    idle = _idle([fitted.raw for fitted in systems], np.sum([effects for _, effects in judged], axis=0))
+    logs = [fitted.steps if from_rest else fitted.raw for fitted in systems]
+    from_rest = from_rest or all(fitted.means is None and fitted.raw.starts_at_zero() for fitted in systems)
+    idle = _idle(logs, np.sum([effects for _, effects in judged], axis=0), from_rest)
     return tuple(dataclasses.replace(each, doubt=each.doubt or idle) for each, _ in judged)
 
 
 def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> tuple[Validation, np.ndarray]:
     """The validation, and how clearly each input shows."""
     significance = significance_for(systems)
-    steps = fitted.raw if fitted.means is None else fitted.raw.less(fitted.means)
+    steps = fitted.steps
     cut, thin, found = steps.first_held_out(held_out), steps.thinned(systems), fitted.instrumented
     if is_held_out := cut < len(steps.z):
         late, early = steps.take(np.s_[cut:]).thinned(systems), steps.z[:cut]
@@ -66,20 +71,18 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
     else:
         own, errors = on_all.model, standard_errors(steps.z, on_all.misses)
 
-    evidence = Evidence.of(late, fitted.early_model, leverage, significance)
-    sensors = found or Instrumented.of(thin, significance)
+    evidence = Evidence.of(late, fitted.early_model, leverage, significance, thin.following.var(0))
+    trials = Trials(on_thin, found, significance)
     # Each of the earlier faults makes the later tests fail too.
     doubt = (
         (OFF_CENTRE if off_centre else None)
         or causes.repeated_rows(fitted.raw.thinned(systems))
         or causes.wrapped_angles(fitted.raw)
         or causes.wild_steps(on_all)
-        or causes.late_inputs(on_thin, significance)
-        or (causes.weak_instruments(found) if found else causes.noisy_sensors(on_thin, sensors))
-        or _narrow_basis(thin, fitted.model, own, significance)
+        or trials.cause()
         or causes.changing_system(on_thin, significance)
-        # A pattern that the system's own model does not leave is due to the basis, and was too small to matter above.
-        or _unexplained(Evidence.of(thin, own, 0, significance), steps.names, sensors, by_instruments=bool(found))
+        or trials.something_missing()
+        or _narrow_basis(thin, fitted.model, own, significance)
     )
     validation = Validation(
         source=steps.source,
@@ -87,6 +90,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
         model=fitted.model,
         standard_errors=errors,
         evidence=evidence,
+        free_run=trials.free_run,
         held_out=is_held_out,
         doubt=doubt,
     )
@@ -104,33 +108,9 @@ def _narrow_basis(steps: Steps, model: np.ndarray, own: np.ndarray, significance
     return Doubt("basis", cause, "Raise dim, or leave the log out if it is of another kind of system.")
 
 
-def _unexplained(
-    evidence: Evidence, names: Sequence[str], sensors: Instrumented | None, by_instruments: bool
-) -> Doubt | None:
-    """Residuals with a pattern, where predictions are poor. A sensor's noise makes one too, which was judged before."""
-    dx, first_lag = evidence.prediction.shape[1], 1
-    if sensors and sensors.valid and (sensors.needed or by_instruments):
-        first_lag = sensors.gap + 1
-    if evidence.prediction[-1].min() >= _GOOD_FIT:
-        return None
-    cross, (lag, state, by) = evidence.largest(evidence.input_correlation, first_lag)
-    own, (own_lag, own_state) = evidence.largest(evidence.autocorrelation, first_lag)
-    if cross > max(own, _CORRELATED):
-        cause = f"the residuals of {names[state]!r} correlate by {cross:.2f} with {names[dx + by]!r} at lag {lag + 1}"
-        return Doubt("pattern", cause, "The input may act through a lag or a part of a row. Add that as a state.")
-    if own > _CORRELATED:
-        cause = f"the residuals of {names[own_state]!r} correlate by {own:.2f} with their own at lag {own_lag + 1}"
-    elif by_instruments and sensors and not sensors.valid:
-        cause = "the log's past predicts the residuals, so it is no valid instrument"
-    else:
-        return None
-    remedy = "A state or an input may be missing, a sensor filtered, or the motion too large to be linear."
-    return Doubt("pattern", cause, f"{remedy} Add what is missing, or log closer to one operating point.")
-
-
-def _idle(systems: Sequence[Steps], effects: np.ndarray) -> Doubt | None:
+def _idle(systems: Sequence[Steps], effects: np.ndarray, from_rest: bool) -> Doubt | None:
     """An input that does nothing in any system."""
-    if idle := idle_columns(systems):
+    if idle := idle_columns(systems, from_rest):
         return Doubt("idle", *idle)
     is_short = sum(len(steps.z) for steps in systems) < _LONG
     if is_short or effects.min() > scipy.special.chdtri(len(systems) * systems[0].dx, 0.05):

@@ -15,7 +15,7 @@ from jaxlqr._compat import enable_x64
 from jaxlqr.model.basis import Basis, unvec, vec
 from jaxlqr.model.basis_rows import with_lags
 from jaxlqr.pretraining import judging, validation
-from jaxlqr.pretraining.data import Systems, check_identifiable, read_systems, reduced
+from jaxlqr.pretraining.data import Systems, check_identifiable, read_systems, reduced, residuals_of
 from jaxlqr.pretraining.descent import descend, starting_point
 from jaxlqr.pretraining.fit import FURTHER, Fit
 from jaxlqr.pretraining.instruments import Instrumented, projected
@@ -41,6 +41,7 @@ def pretrain(
     method: str = "least-squares",
     validate: bool = True,
     lags: int | None = None,
+    input_before: ArrayLike | None = None,
 ) -> Fit:
     """Fit one basis, and weights for each system, to the logs of related systems.
 
@@ -67,6 +68,8 @@ def pretrain(
             believed.
         lags: for logs of outputs in place of states. The basis is then one of ARX models with so many lags, for an
             `OutputPlant`, and `offset` has a row for each output. Such a fit is not validated.
+        input_before: for logs that start at rest, as a step test does: the input until then. That input and each log's
+            first state are then its operating point, in place of `centre`.
 
     Returns:
         A `Fit`. Print it to read the verdict, and give its `basis` to a learner.
@@ -86,11 +89,14 @@ def pretrain(
     by_instruments = _checks.choice("method", method, ("least-squares", "instruments")) == "instruments"
     validate, held_out = _checks.flag("validate", validate), _checks.number("held_out", held_out, high=0.5)
     given = read_systems(logs)
+    rests = None if input_before is None else [steps.rest(input_before) for steps in given]
     if lags is not None:
+        if rests:
+            given, rests, centre = list(map(Steps.less, given, rests)), None, False
         if by_instruments:
             raise ValueError('With lags, least squares allows for the sensors\' noise. Leave out method="instruments".')
         given, validate = [steps.with_lags(_checks.integer("lags", lags)) for steps in given], False
-    means = [steps.means() for steps in given]
+    means, centre = rests or [steps.means() for steps in given], centre or bool(rests)
     raw, centred = reduced(given, held_out), reduced(map(Steps.less, given, means), held_out)
     parts = centred if centre else raw
     instrumented: list[Instrumented | None] = [None] * len(given)
@@ -119,13 +125,13 @@ def pretrain(
 
     width, errors = min(dim + FURTHER, count, dx * dz), []
     with enable_x64():
-        start = starting_point(systems, dim, width, np.random.default_rng(seed) if random else None)
+        start = starting_point(systems, dim, np.random.default_rng(seed) if random else None)
         point, loss, converged = descend(systems, start, optimizer, *limits)
         early_point = point
         if late.steps.sum():
             training, testing = Systems.of(early, known), Systems.of(late, known)
             for d in range(1, width + 1):
-                trial = descend(training, starting_point(training, d, width, None), None, 200, 1e-7)[0]
+                trial = descend(training, starting_point(training, d, None), None, 200, 1e-7)[0]
                 errors.append((testing.floor + testing.excess(trial.models())) / late.steps.sum())
                 early_point = trial if d == dim else early_point
     if not converged:
@@ -144,7 +150,7 @@ def pretrain(
     if validate:
         models, early_models = offset + changes, offset + units.given_model(early_point.models())
         fitted = map(judging.Fitted, given, means if centre else [None] * count, models, early_models, instrumented)
-        validation.warn_of(validations := judging.validate(list(fitted), held_out, off_centre))
+        validation.warn_of(validations := judging.validate(list(fitted), held_out, off_centre, bool(rests)))
     return Fit(
         basis=with_lags(basis.weighted(units.rows.T @ units.rows if weighted else None), lags),
         weights=vec(changes) @ basis.matrix,
@@ -154,6 +160,8 @@ def pretrain(
         held_out_error=np.array(errors),
         intercepts=intercepts if centre else None,
         operating_points=[m[:, :dz] for m in means] if centre else None,
+        noise_covs=residuals_of(whole := (centred if centre else raw).whole(), offset + changes)
+        / whole.steps[:, None, None],
         validation=validations,
     )
 

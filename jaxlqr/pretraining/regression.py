@@ -10,7 +10,8 @@ from jaxlqr.pretraining.data import inverse_of
 from jaxlqr.pretraining.steps import Steps
 
 MATTERS = 0.15  # the `change` of a model that is worth a warning
-HORIZON = 20  # steps over which models are compared, and predictions judged
+HORIZON = 20  # steps over which models are compared, unless they are slow
+_LONGEST = 2000
 _GROWTH = 10  # of an unstable model's response, at which that horizon ends
 
 
@@ -62,10 +63,11 @@ class Significance(NamedTuple):
         return float(-scipy.special.ndtri(self.level / tries / 2))
 
 
-def horizon_of(model: np.ndarray) -> int:
-    """The steps over which a model's response is judged. They are fewer if it grows fast."""
-    radius = host.spectral_radius(model[:, : len(model)])
-    return HORIZON if radius <= _GROWTH ** (1 / HORIZON) else max(int(np.log(_GROWTH) / np.log(radius)), 1)
+def horizon_of(A: np.ndarray, most: int = HORIZON) -> int:
+    """The steps over which a response is judged: two time constants, up to `most`; or fewer, if it grows fast."""
+    rate = np.log(host.spectral_radius(A[:, : len(A)]) + 1e-9)
+    needed = np.log(_GROWTH) / rate if rate > 0 else max(2 / (1e-9 - rate), HORIZON)
+    return int(np.clip(needed, 1, min(max(most, HORIZON), _LONGEST)))
 
 
 def change(model: np.ndarray, other: np.ndarray, z: np.ndarray) -> float:

@@ -10,6 +10,7 @@ from jaxlqr.model.history import History
 from jaxlqr.pretraining.logs import Log
 
 _WINDOW = 1000  # steps in each of the stretches that stand for a long log
+_AT_REST = 0.1  # of a state's spread over the log: the most that it strays while at rest
 _FEWEST, _MOST, _IN_ALL = 2, 20, 400  # such stretches: of one system, and of all together
 
 
@@ -21,6 +22,7 @@ class Steps(NamedTuple):
     pairs: list[Any]  # as the user gave them
     entry: str  # such as logs[2]
     history: History | None = None  # if z is [s u], and only the outputs follow
+    noun: str = "state"  # or "output", for messages
 
     @classmethod
     def of(cls, given: Any, entry: str) -> "Steps":
@@ -54,7 +56,8 @@ class Steps(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         if not (history := self.history):
-            return self.log.names if self.log else (*_numbered("x", self.dx), *_numbered("u", self.du))
+            letter = "x" if self.noun == "state" else "y"
+            return self.log.names if self.log else (*_numbered(letter, self.dx), *_numbered("u", self.du))
         own = self.log.names if self.log else (*_numbered("y", history.dy), *_numbered("u", history.du))
         return tuple(
             history.laid_out(np.array([[f"{name}[t-{i}]" for name in own] for i in range(history.lags)])).tolist()
@@ -75,27 +78,47 @@ class Steps(NamedTuple):
             return f"{log.unit} {log.places[row]}" + f" of {log.source}" * (self.source not in (log.source, self.entry))
         return f"row {row}" + f" of log {self.pair[step]}" * (len(self.pairs) > 1)
 
+    def experiments(self) -> np.ndarray:
+        """A number for each pair, which is the same for stretches that only a gap divides."""
+        keys = [log.experiment if isinstance(log, Log) else i for i, log in enumerate(self.pairs)]
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        return np.array([numbers[key] for key in keys])
+
     def means(self) -> np.ndarray:
         """The means of z and of the next state, for each pair.
 
         Stretches that only a gap divides share theirs: a short one's own mean would bias the fit.
         """
-        keys = [log.experiment if isinstance(log, Log) else i for i, log in enumerate(self.pairs)]
-        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        of_pair = np.array([numbers[key] for key in keys])
+        of_pair = self.experiments()
         group, columns = of_pair[self.pair], [*self.z.T, *self.following.T]
-        total = functools.partial(np.bincount, group, minlength=len(numbers))
+        total = functools.partial(np.bincount, group, minlength=of_pair.max() + 1)
         counts = np.maximum(total(), 1)  # a stretch that is shorter than the lags has no steps
         means = np.column_stack([total(column) / counts for column in columns])
         # A second pass takes out the round-off of the first, which a large operating point makes large.
         left = (column - mean[group] for column, mean in zip(columns, means.T, strict=True))
         return (means + np.column_stack([total(column) / counts for column in left]))[of_pair]
 
+    def rest(self, input_before: Any) -> np.ndarray:
+        """In place of the means, for logs that start at rest: each one's first state, and the input until then."""
+        before = _checks.array("input_before", input_before)
+        before = _checks.vector("input_before", np.full(self.du, before) if before.ndim == 0 else before, self.du)
+        of_pair = self.experiments()
+        x = self.z[np.unique(of_pair[self.pair], return_index=True)[1], : self.dx]
+        return np.hstack([x, np.tile(before, (len(x), 1)), x])[of_pair]
+
+    def starts_at_zero(self) -> bool:
+        return bool((abs(self.z[0, : self.dx]) <= 0.05 * np.ptp(self.following, axis=0)).all())
+
     def less(self, means: np.ndarray) -> "Steps":
         rows = np.hstack([self.z, self.following]) - means[self.pair]
         rows[:, abs(rows).max(0) <= 1e-12 * abs(means).max(0)] = 0  # a constant, but for round-off
         z, following = np.split(rows, [self.z.shape[1]], axis=1)
         return self._replace(z=z, following=following)
+
+    def drift(self, rows: np.ndarray) -> np.ndarray:
+        """How much more `less` took out of what follows these steps than out of the next step's state."""
+        later = np.minimum(rows + 1, len(self.z) - 1)
+        return (self.z[later, : self.dx] - self.following[later - 1]) * (self.age[later, None] > 0)
 
     def take(self, rows: Any) -> "Steps":
         """Keep these steps, in order. One that follows a step which is left out has no past."""
@@ -121,7 +144,13 @@ class Steps(NamedTuple):
         return self.take((starts[:, None] + np.arange(_WINDOW)).ravel())
 
     def first_held_out(self, share: float) -> int:
-        return len(self.z) - int(share * len(self.z))
+        """A log may run on after the rig is switched off. That tells nothing, so earlier steps are held out too."""
+        cut = len(self.z) - int(share * len(self.z))
+        if len(tail := self.z[cut:]) < 2 or np.ptp(tail[:, self.dx :], axis=0).any():
+            return cut
+        away = (abs(self.following - self.following[cut:].mean(0)) > _AT_REST * self.following.std(0)).any(1)
+        end = len(away) - int(away[::-1].argmax())
+        return end - int(share * end) if 20 * self.z.shape[1] < end <= cut else cut
 
 
 def _numbered(letter: str, count: int) -> list[str]:

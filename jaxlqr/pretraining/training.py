@@ -114,7 +114,7 @@ def train(
         rows = firsts[:, None] + (rng.random((_ROUND, systems, each)) * lengths[:, None]).astype(int)
         batches = table.take(rows.reshape(_ROUND, used).take(places, axis=1, mode="wrap"), axis=0)
         count = min(_ROUND, iterations - done)
-        with contextlib.nullcontext() if done else waiting("compiling the training of these features"):
+        with contextlib.nullcontext() if done else waiting("compiling the training of these features", kept=False):
             trained, state, total = _round(optimizer, frozen, trained, state, layout, batches, count)
         if not np.isfinite(total):
             raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 from jaxlqr._display import Described, Rows
 from jaxlqr.pretraining.causes import Doubt
 from jaxlqr.pretraining.evidence import Evidence
+from jaxlqr.pretraining.free_run import FreeRun
 
 UNKNOWN = 1 / 3  # the relative standard error of an entry that is not told from 0
 OFF_CENTRE = Doubt(
@@ -20,7 +21,7 @@ OFF_CENTRE = Doubt(
 
 
 class FitWarning(UserWarning):
-    """`pretrain` made a fit that should not be believed. The message names the log, the likely cause and the remedy."""
+    """A fit should not be believed: one of `pretrain`, `identify` or `pretrain_features`. The message says why."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,6 +34,7 @@ class Validation(Described):
         model: the fitted [A B].
         standard_errors: of its entries, from this system's logs alone. Sharing a basis can only narrow them.
         evidence: on the held-out steps, of the model that the earlier steps give.
+        free_run: of the system's own model on all steps, beside a longer ARX model; None if none predicts better.
         held_out: false if no steps were held out, so that the evidence is on those that were fitted.
         doubt: None, or the `kind`, `cause` and `remedy` of a reason not to believe the fit.
     """
@@ -42,6 +44,7 @@ class Validation(Described):
     model: np.ndarray
     standard_errors: np.ndarray
     evidence: Evidence
+    free_run: FreeRun | None = None
     held_out: bool
     doubt: Doubt | None
 
@@ -90,6 +93,7 @@ class Validation(Described):
                 f"{ahead}, {self.names[worst]!r} fits {fits[worst]:.0%}; white residuals would allow {allowed:.0%}",
             ),
             ("uncertainty", f"the effect of {least_known!r} is {known}"),
+            ("longer model", self.free_run.words(self.names) if self.free_run else "none predicts better"),
         ]
 
     def _describe(self) -> tuple[str, Rows]:

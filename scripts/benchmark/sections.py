@@ -536,7 +536,20 @@ def pretraining() -> None:
     plants = [jl.plants.cartpole(*parameters) for parameters in np.random.default_rng(0).uniform(0.4, 2, (1000, 3))]
     many, fits = jl.simulate_logs(plants, [plant.K for plant in plants], 10_000), []
     took = seconds(lambda: fits.append(jl.pretrain(many, 5)))
-    print(f"1000 systems of 10,000 steps: {took:.1f} s with compilation, converged {fits[0].converged}")
+    print(f"1000 systems of 10,000 steps: {took:.1f} s, converged {fits[0].converged}")
+
+
+@section
+def identifying() -> None:
+    """`identify` on logs of the two masses, with its choice of an order and its held-out fit."""
+    plant, times = jl.plants.two_masses(), {}
+    first = seconds(lambda: jl.identify(jl.simulate_logs([plant], 0, 1000)))
+    for rows in (10**4, 10**5, 10**6):
+        logs = jl.simulate_logs([plant], 0, rows)
+        times[rows] = seconds(functools.partial(jl.identify, logs))
+    print(
+        f"a first call, on 1000 rows: {first:.1f} s; " + "; ".join(f"{n:,} rows: {t:.1f} s" for n, t in times.items())
+    )
 
 
 def sweep(points: int, seeds: int, **options: Any) -> None:

@@ -2,6 +2,7 @@
 
 python -m scripts.studies.validation clean [DRAWS]
 python -m scripts.studies.validation faulty [DRAWS]
+python -m scripts.studies.validation outputs [DRAWS]    the same for `identify`, on clean logs of noisy outputs
 """
 
 import collections
@@ -93,6 +94,10 @@ def faulty(draws: int) -> None:
             if abs(np.diff(x[:, 0])).max() < turn / 3:  # or it could not be unwrapped
                 counts["wrapped state"][verdict([(wrapped, u)], True)[0]] += 1
 
+            hidden = rng.integers(plant.dx)
+            if plant.dx > 1 and np.delete(plant.A[:, hidden], hidden).any():
+                counts["missing state"][verdict([(np.delete(x, hidden, axis=1), u)], True)[0]] += 1
+
             noisy = record(plant, K, kind, 3000, rng, sensor=0.7)
             counts["noisy sensors"][found := verdict([noisy], True)[0]] += 1
             if found == "sensor":
@@ -106,5 +111,33 @@ def faulty(draws: int) -> None:
     show(counts)
 
 
+def outputs(draws: int) -> None:
+    """Each fit also predicts a second log, beside the true Kalman filter."""
+    counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+    excess = []
+    for number, (name, loop, plant, K) in enumerate(loops()):
+        for (which, kind), draw in itertools.product(enumerate(EXCITATIONS), range(draws)):
+            rng, seen = np.random.default_rng([number, which, draw]), np.arange(0, plant.dx, 2)
+            logs = [record(plant, K, kind, 3000, rng) for _ in range(2)]
+            if (
+                np.linalg.matrix_rank(np.vstack([np.linalg.matrix_power(plant.A, i)[seen] for i in range(plant.dx)]))
+                < plant.dx
+            ):
+                continue
+            # The loop has sensors of its own, whose signals are not logged. So only open loops have a true filter.
+            noise = 0.3 * np.diff(logs[0][0][:, seen], axis=0).std(0)
+            first, second = ((x[:, seen] + noise * rng.standard_normal((len(x), len(seen))), u) for x, u in logs)
+            with warnings.catch_warnings(action="ignore"):
+                fit = jl.identify(first, held_out=0)
+            counts[f"{loop} loop"][found := fit.doubt.kind if fit.doubt else "none"] += 1
+            print(name, loop, kind, plant.dx, fit.order, found, file=sys.stderr)
+            if loop == "open":
+                C, V, compared = np.eye(plant.dx)[seen], np.diag(noise**2), fit.compare(second)
+                least = C @ np.asarray(jl.dare(plant.A.T, C.T, plant.noise_cov, V).P) @ C.T + V
+                excess.append(np.sqrt(np.mean((compared.measured - compared.predicted) ** 2 / np.diag(least))) - 1)
+    show(counts)
+    print(f"Errors beyond the true filter's, in open loop: median {np.median(excess):.1%}, most {max(excess):.1%}")
+
+
 if __name__ == "__main__":
-    {"clean": clean, "faulty": faulty}[sys.argv[1]](int((*sys.argv[2:3], 3)[0]))
+    {"clean": clean, "faulty": faulty, "outputs": outputs}[sys.argv[1]](int((*sys.argv[2:3], 3)[0]))

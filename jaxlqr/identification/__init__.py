@@ -1,0 +1,1 @@
+"""Fits a state-space model to logs of outputs and inputs."""

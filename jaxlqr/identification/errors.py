@@ -1,0 +1,164 @@
+"""A model's errors on a log, with their gradient and curvature. It is all NumPy, so no size of log or model compiles.
+
+A model is one matrix [[F, G], [C, D]]. It takes the signals v = [y; u] and predicts the outputs:
+
+    x[t+1] = F x[t] + G v[t],    y[t] = C x[t] + D v[t] + level + error
+
+With F = A - LC that is a Kalman filter, and where G has no weight on y it is a free run. Each log's level and each
+stretch's first state are fitted by least squares, unless it is known to start at rest.
+"""
+
+import functools
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jaxlqr.pretraining.data import inverse_of
+from jaxlqr.pretraining.steps import Steps
+
+_GONE = 1e-14  # a power of F that no longer counts
+
+
+class Signals(NamedTuple):
+    values: np.ndarray  # a row [y u] for each step
+    dy: int
+    age: np.ndarray  # how many steps came before each without a gap
+    log: np.ndarray | None = None  # which one each step is from, in order; None if the logs have no levels
+    from_rest: np.ndarray | None = None  # whether its stretch began at x = 0
+
+    @classmethod
+    def of(cls, steps: Steps, centre: bool, from_rest: bool = False) -> Self:
+        """The logs may be known to start `from_rest`, but their stretches after a gap are not."""
+        log, stretch = steps.experiments()[steps.pair], np.cumsum(steps.age == 0)
+        is_first = np.isin(stretch, stretch[np.diff(log, prepend=-1) != 0])
+        return cls(steps.z, steps.dx, steps.age, log if centre else None, is_first if from_rest else None)
+
+    def part(self, most: int) -> "Signals":
+        """Four long, evenly spaced pieces of so many steps in all."""
+        if len(self.age) <= most:
+            return self
+        rows = (np.linspace(0, len(self.age) - most // 4, 4).astype(int)[:, None] + np.arange(most // 4)).ravel()
+        age = np.minimum(self.age[rows], np.tile(np.arange(most // 4), 4))
+        from_rest = None if self.from_rest is None else self.from_rest[rows] & (age == self.age[rows])
+        return Signals(self.values[rows], self.dy, age, None if self.log is None else self.log[rows], from_rest)
+
+
+def as_free_run(model: np.ndarray, dy: int) -> np.ndarray:
+    """[[A, 0, B], [C, 0, D]]: the same model with no Kalman gain."""
+    return with_gain(model, -model[:-dy, len(model) - dy : len(model)])
+
+
+def with_gain(model: np.ndarray, L: np.ndarray) -> np.ndarray:
+    """Add L times the error to the next state."""
+    (n, dy), changed = L.shape, model.copy()
+    changed[:n] += L @ (np.eye(dy, model.shape[1], n) - model[n:])
+    return changed
+
+
+def states_of(F: np.ndarray, drive: np.ndarray, age: np.ndarray) -> np.ndarray:
+    """The x of x[t+1] = F x[t] + drive[t], which is 0 where the age is. Each round doubles the past in the sum."""
+    x, power, reach, oldest = np.roll(drive, 1, axis=0), F, 1, age.max()
+    x[age == 0] = 0
+    while reach < oldest and abs(power).max() > _GONE:
+        carried = (x[:-reach].reshape(-1, len(F)) @ power.T).reshape(-1, *x.shape[1:])
+        carried[age[reach:] < reach] = 0
+        x[reach:] += carried
+        power, reach = power @ power, 2 * reach
+    return x
+
+
+def _powers(F: np.ndarray, most: int) -> np.ndarray:
+    """I, F, FF and so on, until they are gone."""
+    powers, last = np.eye(len(F))[None], F
+    while len(powers) < most and abs(last).max() > _GONE:
+        more = powers[: most - len(powers)].reshape(-1, len(F)) @ last
+        powers, last = np.concatenate([powers, more.reshape(-1, *F.shape)]), last @ last
+    return powers
+
+
+class _Piecewise:
+    """Least squares on a basis of shape (steps, dy, unknowns), afresh for each piece that `begins`."""
+
+    def __init__(self, basis: np.ndarray, begins: np.ndarray) -> None:
+        self.basis, self._firsts, self._piece = basis, np.flatnonzero(begins), np.cumsum(begins) - 1
+        self._inverses = inverse_of(self._products(basis))
+
+    def _products(self, values: np.ndarray) -> np.ndarray:
+        if len(self._firsts) == 1:
+            return np.tensordot(self.basis, values, ((0, 1), (0, 1)))[None]
+        return np.add.reduceat(self.basis.mT @ values, self._firsts)
+
+    def weights(self, values: np.ndarray) -> np.ndarray:
+        """Those that best explain these (steps, dy, columns), for each step."""
+        found = self._inverses @ self._products(values)
+        return found[self._piece] if len(found) > 1 else np.broadcast_to(found, (len(values), *found.shape[1:]))
+
+
+class Errors:
+    """One model's errors on some signals. `whitener` weighs the outputs: see `regression.whitener`."""
+
+    def __init__(self, model: np.ndarray, signals: Signals, whitener: np.ndarray) -> None:
+        n, (v, dy, age, self._log, from_rest) = len(model) - signals.dy, signals
+        self._F, self._seen, self._whitener = model[:n, :n], whitener.T @ model[n:, :n], whitener
+        powers = _powers(self._F, age.max() + 1)
+        self._early = np.flatnonzero(age < len(powers))  # the steps that a first state still reaches
+        ages = age[self._early]
+        is_unknown = True if from_rest is None else ~from_rest[self._early, None, None]
+        self._first_states, self._age = _Piecewise((self._seen @ powers)[ages] * is_unknown, ages == 0), age
+
+        x, misses = states_of(self._F, v @ model[:n, n:].T, age), v[:, :dy] - v @ model[n:, n:].T
+        self.levels = np.zeros_like(misses)
+        if self._log is not None:
+            white = ((misses - x @ model[n:, :n].T) @ whitener)[..., None]
+            self.levels = self._levels.weights(white)[..., 0]
+        white = (misses - self.levels - x @ model[n:, :n].T)[self._early] @ whitener
+        x[self._early] += np.einsum("tij,tj->ti", powers[ages], self._first_states.weights(white[..., None])[..., 0])
+        self.errors = misses - self.levels - x @ model[n:, :n].T
+        self.loss = float(np.sum((self.errors @ whitener) ** 2)) / len(v) / 2
+        self._known = x, v
+
+    def _less_first_states(self, values: np.ndarray) -> np.ndarray:
+        values[self._early] -= self._first_states.basis @ self._first_states.weights(values[self._early])
+        return values
+
+    @functools.cached_property
+    def _levels(self) -> _Piecewise:
+        """Of a level, only what no first state can stand in for."""
+        assert self._log is not None
+        constant = np.tile(self._whitener.T, (len(self._log), 1, 1))
+        return _Piecewise(self._less_first_states(constant), np.diff(self._log, prepend=-1) != 0)
+
+    def operating_points(self, model: np.ndarray) -> np.ndarray:
+        """For each step, the [y u] nearest to its log's mean at which the model is at rest."""
+        (dy, n), v = self._seen.shape, self._known[1]
+        if self._log is None:
+            return np.zeros_like(v)
+        at_rest = (
+            model[n:, :n] @ np.linalg.solve(np.eye(n) - self._F, model[:n, n:]) + model[n:, n:] - np.eye(dy, v.shape[1])
+        )
+        means = (
+            np.column_stack([np.bincount(self._log, each) for each in v.T])[self._log]
+            / np.bincount(self._log)[self._log, None]
+        )
+        return means - (means @ at_rest.T + self.levels) @ np.linalg.pinv(at_rest).T
+
+    def gradient(self) -> np.ndarray:
+        """Of the loss, by each entry of the model."""
+        white = self.errors @ self._whitener
+        stretch = np.cumsum(self._age == 0)
+        to_go = np.bincount(stretch)[stretch] - 1 - self._age
+        adjoint = states_of(self._F.T, (white @ self._seen)[::-1], to_go[::-1])[::-1]
+        return -np.hstack([adjoint, white @ self._whitener.T]).T @ np.hstack(self._known) / len(white)
+
+    def curvature(self) -> np.ndarray:
+        """Gauss and Newton's, by each pair of entries of the model."""
+        known, (dy, n) = np.hstack(self._known), self._seen.shape
+        slopes = np.empty((len(known), dy, n + dy, known.shape[1]))
+        for output, seen in enumerate(self._seen):  # one transposed system gives its slopes by a whole column
+            slopes[:, output, :n] = states_of(self._F.T, known[:, :, None] * seen, self._age).swapaxes(1, 2)
+        slopes[:, :, n:] = self._whitener.T[None, :, :, None] * known[:, None, None]
+        slopes = self._less_first_states(slopes.reshape(len(known), dy, -1))
+        if self._log is not None:
+            slopes -= self._levels.basis @ self._levels.weights(slopes)
+        flat = slopes.reshape(-1, slopes.shape[2])
+        return flat.T @ flat / len(known)

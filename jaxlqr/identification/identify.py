@@ -1,0 +1,141 @@
+"""`identify`: fits a state-space model and its Kalman gain to logs of outputs and inputs."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+from numpy.typing import ArrayLike
+
+from jaxlqr import _checks
+from jaxlqr.identification.comparison import Comparison
+from jaxlqr.identification.errors import Errors, Signals, as_free_run
+from jaxlqr.identification.fit import StateSpaceFit, rescaled
+from jaxlqr.identification.orders import suggested_order, tried_orders
+from jaxlqr.identification.refining import noise_of
+from jaxlqr.identification.search import MOST_ENTRIES, Search
+from jaxlqr.identification.steps import steps_of
+from jaxlqr.identification.verdict import Sureness, doubt_of
+from jaxlqr.pretraining.data import idle_columns
+from jaxlqr.pretraining.regression import whitener
+from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.validation import FitWarning
+
+
+def identify(
+    logs: Any,
+    order: int | None = None,
+    feedthrough: bool = False,
+    *,
+    focus: str = "prediction",
+    centre: bool = True,
+    input_before: ArrayLike | None = None,
+    held_out: float = 0.2,
+) -> StateSpaceFit:
+    """Fit a state-space model and its Kalman gain to one system's logs of outputs and inputs.
+
+    The logs may be in any units, and in open or closed loop. It warns with a `FitWarning` if the model should not be
+    believed.
+
+    Args:
+        logs: a pair of outputs (T, dy) and inputs (T, du); or what `read_log` gives; or a list of those. The last
+            output of each is not used, and needs no input.
+        order: the number of states; by default the one that it suggests.
+        feedthrough: whether a row's input may act on that row's output, through D.
+        focus: "prediction" minimises the errors one step ahead. "simulation" minimises those of the free run, which
+            suits a model that is smaller than the plant, but needs a stable plant in open loop.
+        centre: give each log a level of its own, for logs that were taken around an operating point.
+        input_before: for logs that start at rest, as a step test does: the input until then. That input and each log's
+            first output are then its operating point, in place of `centre`.
+        held_out: the share of the steps behind the fit's `held_out`, or 0 to skip that. The model uses all steps.
+
+    Returns:
+        A `StateSpaceFit`. Print or plot it to see the evidence.
+
+    Example:
+        >>> rig = jl.OutputPlant([[0.9, 0.2], [-0.2, 0.9]], B=[0, 1], C=[1, 0], noise_cov=0.01, sensor_cov=0.01)
+        >>> fit = jl.identify(jl.simulate_logs([rig], K0=0, steps=3000))
+        >>> fit.order, np.sort(np.linalg.eigvals(fit.A)).round(2).tolist()
+        (2, [(0.9-0.2j), (0.9+0.2j)])
+    """
+    order = None if order is None else _checks.integer("order", order)
+    feedthrough, centre = _checks.flag("feedthrough", feedthrough), _checks.flag("centre", centre)
+    for_simulation = _checks.choice("focus", focus, ("prediction", "simulation")) == "simulation"
+    held_out, raw = _checks.number("held_out", held_out, high=0.5), steps_of(logs)
+    if input_before is not None:
+        means, centre = raw.rest(input_before), False
+    else:
+        means = np.tile(np.append(raw.z.mean(0), raw.z[:, : raw.dx].mean(0)) * centre, (len(raw.pairs), 1))
+    is_step_from_zero = not centre and not np.ptp(raw.z[:, raw.dx :], axis=0).any() and raw.starts_at_zero()
+    from_rest = input_before is not None or is_step_from_zero
+    if idle := idle_columns([raw.less(means)], from_rest):
+        raise ValueError(f"The logs cannot identify a model, since {idle[0]}. {idle[1]}")
+    steps, units = _of_unit_size(raw.less(means))
+    centres, dy = means[raw.pair, : len(units)], steps.dx
+
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        search = Search(steps, feedthrough, centre, from_rest)
+        _check_size(search, order or 1)
+        orders = tried_orders(search)
+        suggested = suggested_order(search, orders)
+        order = order or suggested
+        model, converged = search.best(search.rough(order), for_simulation)
+        sureness = Sureness.of(model, search)
+        if doubt := doubt_of(model, search, raw, orders, sureness):
+            message = f"The fit should not be believed. In {raw.source}, {doubt.cause}. {doubt.remedy}"
+            warnings.warn(message, FitWarning, stacklevel=2)
+
+        cut, on_late = steps.first_held_out(held_out), None
+        early, late = Search(steps.take(np.s_[:cut]), feedthrough, centre, from_rest), steps.take(np.s_[cut:])
+        if len(late.z) >= 5 * (order + 1) and early.can_fit(order):
+            from_early = early.best(early.rough(order), for_simulation)[0]
+            on_late = Comparison.of(from_early, Signals.of(late, centre), raw.names, centres[cut:], units)
+
+        noise = noise_of(model, search.signals)
+        points = Errors(model, search.signals, whitener(noise)).operating_points(model) * units + centres
+        firsts = np.unique(raw.experiments()[raw.pair], return_index=True)[1]
+        given = rescaled(model, units, dy)
+        (A, _, B), (C, _, D) = (
+            np.split(rows, [order, order + dy], axis=1) for rows in np.split(as_free_run(given, dy), [order])
+        )
+        gain_units = units[:dy, None] / units[dy:]
+        return StateSpaceFit(
+            A=A,
+            B=B,
+            C=C,
+            D=D,
+            L=given[:order, order : order + dy],
+            innovation_cov=noise * np.outer(units[:dy], units[:dy]),
+            operating_points=[(point[:dy], point[dy:]) for point in points[firsts]],
+            static_gain=sureness.static_gain * gain_units,
+            static_gain_error=sureness.gain_error * gain_units,
+            suggested_order=suggested,
+            errors_by_order={each: float(np.exp(search.misfit(each) / dy / 2)) for each in sorted({*orders, order})},
+            held_out=on_late,
+            doubt=doubt,
+            converged=converged,
+            names=raw.names,
+            period=raw.log.period if raw.log else None,
+            _fitted=Comparison.of(model, search.signals, raw.names, centres, units),
+            _centre=centre,
+            _input_before=input_before,
+        )
+
+
+def _of_unit_size(steps: Steps) -> tuple[Steps, np.ndarray]:
+    """The steps, and the units of [y; u]. An input that is one step has no spread, so its size serves."""
+    units = np.where(np.ptp(steps.z, axis=0) > 0, steps.z.std(0), abs(steps.z[0]))
+    return steps._replace(z=steps.z / units, following=steps.following / units[: steps.dx]), units
+
+
+def _check_size(search: Search, order: int) -> None:
+    steps = search.steps
+    if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > MOST_ENTRIES:
+        raise ValueError(f"(order + dy) (order + dy + du) is {entries}, and the limit is {MOST_ENTRIES}.")
+    if not search.can_fit(order):
+        raise ValueError(
+            f"{steps.source} has {len(steps.z)} steps, of which the longest stretch has {steps.age.max() + 1}. That is "
+            f"too few for a model of order {order}, which has {search.unknowns(order)} unknowns."
+        )

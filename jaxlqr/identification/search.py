@@ -1,0 +1,150 @@
+"""Finds the best model of an order: realises ARX models of several lengths, and refines the most promising.
+
+The models are the matrices of errors.py, for signals of unit size.
+"""
+
+import functools
+
+import numpy as np
+
+from jaxlqr.identification.errors import Errors, Signals, as_free_run, with_gain
+from jaxlqr.identification.refining import CURVED_ON, misfit, noise_of, refined
+from jaxlqr.linalg import host
+from jaxlqr.model.history import History
+from jaxlqr.model.realisation import Target, realised
+from jaxlqr.pretraining.arx import Arx, most_lags
+from jaxlqr.pretraining.delays import with_delays
+from jaxlqr.pretraining.free_run import FreeRun, Response, compared, longer_model
+from jaxlqr.pretraining.regression import Significance, whitener
+from jaxlqr.pretraining.steps import Steps
+
+SLOWEST_FILTER = 1 - 1e-4  # the largest pole of a Kalman filter
+MOST_GROWTH = 100  # of a free run over a stretch
+MOST_ENTRIES = 1600  # of a model's matrix
+SIGNIFICANCE = Significance(1e-3)
+_TRIAL = 4, 1e-3  # the rounds and the tolerance with which each start is tried
+_ROUGH = 30, 1e-4
+_FINE = 100, 1e-7
+
+
+class Search:
+    """Fits models to one system's steps, whose signals are of unit size."""
+
+    def __init__(self, steps: Steps, feedthrough: bool, centre: bool, from_rest: bool) -> None:
+        self.steps, self.feedthrough, self.centre, self.from_rest = steps, feedthrough, centre, from_rest
+        self.signals = Signals.of(steps, centre, from_rest)
+        self._some, self._rough = self.signals.part(CURVED_ON), dict[int, np.ndarray]()
+        self.misfit = functools.cache(lambda order: misfit(self.rough(order), self._some))
+
+    def free(self, order: int, gain: bool = True) -> np.ndarray:
+        """The directions in which a model may move, as columns."""
+        dy, dz = self.steps.dx, self.steps.z.shape[1]
+        is_free = np.ones((order + dy, order + dz), bool)
+        is_free[:order, order : order + dy], is_free[order:, order : order + dy] = gain, False
+        is_free[order:, order + dy :] = self.feedthrough
+        return np.eye(is_free.size)[:, is_free.ravel()]
+
+    def unknowns(self, order: int) -> int:
+        """Those that count, since a change of the states' basis changes nothing."""
+        return order * (self.steps.dx + self.steps.z.shape[1]) + self.feedthrough * self.steps.dx * self.steps.du
+
+    def can_fit(self, order: int) -> bool:
+        (dy, dz), lags = (self.steps.dx, self.steps.z.shape[1]), self._least_lags(order) + 1
+        usable = np.count_nonzero(self.steps.thinned().age >= lags + self.feedthrough)
+        fits = (order + dy) * (order + dz) <= MOST_ENTRIES
+        return fits and int(usable) >= max(2 * lags * dz, 3 * self.unknowns(order) / dy)
+
+    def score(self, order: int) -> float:
+        """Schwarz's criterion. Each stretch's first state counts too."""
+        steps, stretches = len(self._some.age), np.count_nonzero(self._some.age == 0)
+        return steps * self.misfit(order) + np.log(steps) * (self.unknowns(order) + order * stretches / 2)
+
+    @property
+    def arx_misfit(self) -> float:
+        """What a long ARX model would reach on other steps."""
+        arx = self._long_arx
+        return np.linalg.slogdet(arx.noise_cov)[1] + 2 * arx.taps.size / len(self._regression.z)
+
+    def free_run(self, model: np.ndarray) -> FreeRun | None:
+        """Beside that of a longer ARX model."""
+        dy, n, steps = self.steps.dx, len(model) - self.steps.dx, self.steps
+        points = Errors(model, self.signals, whitener(noise_of(model, self.signals))).operating_points(model)
+        about = self._for_arx(steps._replace(z=steps.z - points, following=steps.following - points[:, :dy]))
+        run = as_free_run(model, dy)
+        A, B, C, D = run[:n, :n], run[:n, n + dy :], run[n:, :n], run[n:, n + dy :]
+        response = Response(A, B, C, D) if self.feedthrough else Response(A, B, C @ A, C @ B)
+        return compared(about, response, longer_model(about, SIGNIFICANCE))
+
+    def falls_short(self, model: np.ndarray) -> bool:
+        return bool((run := self.free_run(model)) and run.falls_short)
+
+    def rough(self, order: int) -> np.ndarray:
+        """A model that is good enough to compare orders by."""
+        if order not in self._rough:
+            starts = [self._realised(arx, order) for arx in self._arxs(order)]
+            starts += [_with_one_more(self._rough[order - 1], self.steps.dx)] if order - 1 in self._rough else []
+            tried = [refined(start, self.free(order), self._some, SLOWEST_FILTER, *_TRIAL)[0] for start in starts]
+            best = min(tried, key=functools.partial(misfit, signals=self._some))
+            self._rough[order] = refined(best, self.free(order), self._some, SLOWEST_FILTER, *_ROUGH)[0]
+        return self._rough[order]
+
+    def best(self, start: np.ndarray, for_simulation: bool) -> tuple[np.ndarray, bool]:
+        """The model of the least errors on all steps, and whether the descent converged."""
+        found = refined(start, self.free(len(start) - self.steps.dx), self.signals, SLOWEST_FILTER, *_FINE)
+        return self._for_simulation(found[0]) if for_simulation else found
+
+    def _for_simulation(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The model of the best free run, with the best Kalman gain for it."""
+        dy, n, largest = self.steps.dx, len(start) - self.steps.dx, MOST_GROWTH ** (1 / (self.steps.age.max() + 1))
+        run = as_free_run(start, dy)
+        if (pole := host.spectral_radius(run[:n, :n])) > largest**5:
+            fault = f"The model is unstable, with a pole of size {pole:.4g}, so it has no free run."
+            raise ValueError(f'{fault} Leave out focus="simulation".')
+        run[:n, :n] *= min(1, largest**0.9 / (pole + 1e-9))
+        run, converged = refined(run, self.free(n, gain=False), self.signals, largest, *_FINE)
+        A, C = run[:n, :n], run[n:, :n]
+        if (kalman := host.riccati(A.T, C.T, np.eye(n) / np.sum(C**2), np.eye(dy))) is None:
+            raise ValueError("The best free run has a state that the outputs do not show. Lower order.")
+        gains = np.array([(with_gain(run, L) - run).ravel() for L in np.eye(n * dy).reshape(-1, n, dy)]).T
+        return refined(with_gain(run, -kalman[1].T), gains, self.signals, SLOWEST_FILTER, *_FINE)[0], converged
+
+    def _for_arx(self, steps: Steps) -> Steps:
+        """With a feedthrough, each step has the input of the row that it predicts."""
+        return with_delays(steps.thinned(), [-self.feedthrough] * steps.du)
+
+    @functools.cached_property
+    def _regression(self) -> Steps:
+        return self._for_arx(self.steps.less(self.steps.means()) if self.centre else self.steps)
+
+    @functools.cached_property
+    def _long_arx(self) -> Arx:
+        return Arx.of(self._regression, most_lags(self._regression))
+
+    def _least_lags(self, order: int) -> int:
+        return -(-order // self.steps.dx) + 1
+
+    def _arxs(self, order: int) -> list[Arx]:
+        """A short one is the better start if there is little noise, and a long one if there is much."""
+        least, long = self._least_lags(order), self._long_arx
+        lengths = {least, least + 1, max(least, min(2 * least, most_lags(self._regression)))} - {long.lags}
+        return [Arx.of(self._regression, lags, lags) for lags in sorted(lengths)] + [long] * (long.lags >= least)
+
+    def _realised(self, arx: Arx, order: int) -> np.ndarray:
+        dy, taps, history = self.steps.dx, arx.taps.copy(), History(self.steps.dx, self.steps.du, arx.lags)
+        last = np.zeros((dy, taps.shape[2]))
+        if self.feedthrough:
+            last[:, dy:], taps[:, :-1, dy:], taps[:, -1, dy:] = arx.taps[:, 0, dy:], arx.taps[:, 1:, dy:], 0
+        places = np.argsort(history.by_lag.ravel())
+        target = Target(history.laid_out(taps), arx.gram[places][:, places], whitener(arx.noise_cov).T)
+        F, G, C = realised(target, history, order)
+        F = F * min(1, 0.98 / (host.spectral_radius(F) + 1e-9))
+        size = np.linalg.norm(C)
+        return np.block([[F, G * size], [C / size, last]])
+
+
+def _with_one_more(model: np.ndarray, dy: int) -> np.ndarray:
+    """The same predictions, from a model with one more state, which the outputs show and nothing drives."""
+    n = len(model) - dy
+    larger = np.insert(np.insert(model, n, 0, axis=0), n, 0, axis=1)
+    larger[n, n], larger[n + 1 :, n] = 0.9, 1
+    return larger

@@ -1,0 +1,43 @@
+"""One system's logs of outputs, in whichever way they are given, as steps."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxlqr import _checks
+from jaxlqr.pretraining.logs import Log, check_periods
+from jaxlqr.pretraining.steps import Steps
+
+_WANTED = "a pair (outputs, inputs), what jaxlqr.read_log gives, or a list of those"
+
+
+def steps_of(logs: Any) -> Steps:
+    if not (pairs := list(_pairs(logs))):
+        raise ValueError("logs is empty.")
+    check_periods([[log for log in pairs if isinstance(log, Log)]])
+    return Steps.of(pairs, "logs")._replace(noun="output")
+
+
+def _pairs(given: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    if isinstance(given, Log):
+        yield given
+    elif not isinstance(given, list | tuple):
+        raise ValueError(f"logs must be {_WANTED}, but holds a {type(given).__name__}.")
+    elif len(given) == 2 and not _holds_pairs(given[0]):
+        y, u = _checks.array("outputs", given[0]), _checks.array("inputs", given[1])
+        if {y.ndim, u.ndim} - {1, 2} or len(y) - len(u) not in (0, 1) or len(y) < 2 or not (y.size and u.size):
+            raise ValueError(
+                f"outputs and inputs need a row for each step, but have the shapes {y.shape} and {u.shape}."
+            )
+        yield y.reshape(len(y), -1), u
+    else:
+        for each in given:
+            yield from _pairs(each)
+
+
+def _holds_pairs(value: Any) -> bool:
+    """Whether this is a pair or a list of them, and so no signal that is written as lists of numbers."""
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return np.ndim(value[0]) > 0 if not isinstance(value[0], list | tuple) else _holds_pairs(value[0])

@@ -1,0 +1,160 @@
+"""Tries the remedies for a model that lacks something: a delay, instruments, or further states.
+
+A cause is named only if its remedy gives a model whose free run matches a longer ARX model's, and no rival's does.
+"""
+
+import numpy as np
+
+from jaxlqr.pretraining.arx import Arx
+from jaxlqr.pretraining.causes import Doubt, OwnFit, option
+from jaxlqr.pretraining.delays import find_delays, with_delays
+from jaxlqr.pretraining.free_run import FreeRun, Response, compared, longer_model
+from jaxlqr.pretraining.instruments import Instrumented
+from jaxlqr.pretraining.regression import MATTERS, Significance, change, least_squares
+from jaxlqr.pretraining.same_row import same_row
+from jaxlqr.pretraining.steps import Steps
+
+_NEARLY_WHITE = 0.05  # what earlier steps may add to the log of the likelihood of a step, times two
+_REPEATS = 0.005  # the share of a delayed input's variance that the next rows' leave open, if they give it away
+_EXCITE = "Log for longer, or with more noise added to the input."
+IDENTIFY = "take the states for outputs, and fit a model with jaxlqr.identify, or with pretrain's lags"
+
+
+def falls_short(run: FreeRun | None) -> bool:
+    return bool(run and run.falls_short)
+
+
+class Trials:
+    """One system's own fit, by least squares or by the `instruments` that the user chose."""
+
+    def __init__(self, own: OwnFit, instruments: Instrumented | None, significance: Significance) -> None:
+        self._own, self._steps, self._significance = own, own.steps, significance
+        self._chosen, self._longer = instruments, longer_model(own.steps, significance)
+        self._model = instruments.model if instruments else own.model
+        self.free_run = self._run_of(self._model)
+        self._failed: list[str] = []  # the remedies that were tried in vain
+
+    def _run_of(self, model: np.ndarray, delays: list[int] | None = None) -> FreeRun | None:
+        return compared(self._steps, Response.of_states(model, delays), self._longer)
+
+    def cause(self) -> Doubt | None:
+        """A fault of timing, or noisy sensors."""
+        if doubt := self._untold_delay() or self._early_inputs():
+            return doubt
+        late, noisy = self._late_inputs(), self._noisy_sensors()
+        if late and noisy and noisy.kind == "sensor":
+            cause = f"the log cannot tell two causes apart: either {late.cause}; or {noisy.cause}"
+            return Doubt("unclear", cause, "Check the timing with a step of the input, or log with more noise on it.")
+        return late or noisy
+
+    def something_missing(self) -> Doubt | None:
+        """What remains to say if the free run falls short."""
+        if not (self.free_run and self.free_run.falls_short):
+            return None
+        evidence, response = self.free_run.words(self._steps.names), Response.of_states(self._model)
+        if not falls_short(compared(self._steps, response, self._longer, instead=Arx.of(self._steps, 2, 2))):
+            cause = f"a state is missing: {evidence}, and a model that also has the row before does as well as that"
+            return Doubt("state", cause, f"Log what is missing, such as a speed; or {IDENTIFY}.")
+        tried = f" Tried in vain: {'; '.join([*self._failed, 'the row before, as further states'])}."
+        candidates = "States may be missing, or sensors noisy or slow, and this log does not say which."
+        return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried} So {IDENTIFY}.")
+
+    def _late_inputs(self) -> Doubt | None:
+        steps = self._steps
+        if not any(delays := find_delays(steps, self._significance)):
+            return None
+        moved = OwnFit.of(with_delays(steps, delays))
+        if (size := change(self._own.model, moved.model, steps.z)) < MATTERS:
+            return None
+        inputs = zip(steps.names[steps.dx :], delays, strict=True)
+        late = " and ".join(f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay)
+        if _give_each_other_away(steps, delays):
+            self._failed.append("a delay, which an input so smooth or periodic cannot show")
+            return None
+        if not self._is_cured_by(delays, moved):
+            self._failed.append(f"that {late}")
+            return None
+        return Doubt("delay", f"{late}, which changes the model's response by {size:.0%}", _delay_by(steps, delays))
+
+    def _is_cured_by(self, delays: list[int], moved: OwnFit) -> bool:
+        """Whether the delay leaves nothing missing, or only what instruments mend."""
+        if (longer := longer_model(moved.steps, self._significance)) is None:
+            return True
+        # If it is the states that are logged late, then under feedback the inputs as they stand tell the future.
+        is_white = longer.gained < _NEARLY_WHITE * len(moved.steps.z)
+        sensors = Instrumented.of(moved.steps, self._significance)
+        return any(
+            not falls_short(compared(moved.steps, Response.of_states(model), longer))
+            and (is_white or not falls_short(self._run_of(model, delays)))
+            for model in (moved.model, *([sensors.model] if sensors and sensors.valid and sensors.strong else []))
+        )
+
+    def _untold_delay(self) -> Doubt | None:
+        """The user's own delay, if the input cannot show one."""
+        steps = self._steps
+        if not steps.log or max(delays := [max(each, 0) for each in steps.log.delays]) < 2:
+            return None
+        logged = with_delays(steps, [-each for each in delays])
+        if len(logged.z) < 10 * steps.z.shape[1] + max(delays) or not _give_each_other_away(logged, delays):
+            return None
+        if (size := change(self._own.model, OwnFit.of(logged).model, steps.z)) < 2 * MATTERS:
+            return None
+        cause = (
+            f"the delay changes the model's response by {size:.0%}, but an input so smooth or periodic cannot show it"
+        )
+        return Doubt("unclear", cause, "Under a sine it may as well be a change of sign. Check it with a step.")
+
+    def _early_inputs(self) -> Doubt | None:
+        steps = self._steps
+        if not (found := same_row(steps, self._significance)) or found.loop == "closed":
+            return None
+        moved = OwnFit.of(with_delays(steps, delays := found.delays))
+        if (size := change(self._own.model, moved.model, steps.z)) < MATTERS:
+            return None
+        run = compared(moved.steps, Response.of_states(moved.model), longer_model(moved.steps, self._significance))
+        if run and self.free_run and run.falls_short and run.missed > 0.75 * self.free_run.missed:
+            self._failed.append("that an input acts on its own row")
+            return None
+        names = " and ".join(repr(name) for name, delay in zip(steps.names[steps.dx :], delays, strict=True) if delay)
+        if found.loop == "either":
+            cause = f"the log cannot tell whether {names} acts on the states of its own row, or only answers to them"
+            return Doubt("unclear", cause, f"Under feedback, add noise to it. In open loop: {_delay_by(steps, delays)}")
+        cause = f"{names} acts on the states of its own row, which changes the model's response by {size:.0%}"
+        return Doubt("delay", cause, _delay_by(steps, delays) + " That mends only a part." * falls_short(run))
+
+    def _noisy_sensors(self) -> Doubt | None:
+        if self._chosen:
+            weak = "the instruments are too weak, since the log's past says too little of its present"
+            return None if self._chosen.strong else Doubt("weak", weak, _EXCITE)
+        if not ((found := Instrumented.of(self._steps, self._significance)) and found.needed):
+            return None
+        size = change(self._own.model, found.model, self._steps.z)
+        if size < MATTERS and not falls_short(self.free_run):
+            return None
+        if found.valid and not found.strong:
+            cause = "noise on the measured states seems to bias least squares, and the instruments are too weak to tell"
+            return Doubt("weak", cause, _EXCITE)
+        if not found.valid or falls_short(self._run_of(found.model)):
+            self._failed.append("instruments")
+            return None
+        cause = f"noise on the measured states biases least squares, by {size:.0%} of the model's response"
+        return Doubt("sensor", cause, 'Pass method="instruments", or --method instruments.')
+
+
+def _delay_by(steps: Steps, delays: list[int]) -> str:
+    total = [int(each) for each in np.add(delays, steps.log.delays if steps.log else 0)]
+    value = total[0] if len(set(total)) == 1 else total
+    sliced = f"Use states[{value}:] and inputs[:-{value}]." if value != -1 else "Use states[:-1] and inputs[1:]."
+    for_arrays = sliced if value == total[0] else f"Move the inputs down by {total} rows."
+    return option(steps, f"delay={value}", f"--delay={','.join(map(str, np.ravel(value)))}", for_arrays)
+
+
+def _give_each_other_away(steps: Steps, delays: list[int]) -> bool:
+    """Whether some delayed input follows from its values in the later rows, so that no log could show its delay."""
+    rows = np.flatnonzero(steps.age >= max(delays))
+    for u, delay in zip(steps.z[:, steps.dx :].T, delays, strict=True):
+        if delay and len(rows) > 4 * (later := min(delay, 12)):
+            known = np.column_stack([u[rows[:, None] - np.arange(later)], np.ones(len(rows))])
+            if least_squares(known, u[rows - delay, None])[1].var() < _REPEATS * u.var():
+                return True
+    return False

@@ -1,0 +1,56 @@
+"""An input may move with the states of its own row because it acts on them at once, or because it answers to them.
+
+Only the past tells those apart: under feedback, the earlier states say something of the input that its own past does
+not. That is little if the feedback has little noise added, and then a log cannot tell.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxlqr.pretraining.arx import most_lags
+from jaxlqr.pretraining.instruments import fading_mean
+from jaxlqr.pretraining.regression import Significance, improvement, least_squares, resolution
+from jaxlqr.pretraining.steps import Steps
+
+_LAGS, _MEMORIES = 8, (0.9, 0.98)
+# These are twice the log of the likelihood ratio of one step.
+_MATTERS = 0.2
+_NEARLY_ALL = 2.5
+_FAINT = 0.1  # of the trace that feedback would leave
+
+
+class SameRow(NamedTuple):
+    delays: list[int]  # -1 for each input that moves so, and 0 for the others
+    loop: Literal["open", "closed", "either"]
+
+
+def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) -> SameRow | None:
+    """None if no input moves so, by more than the `least`."""
+    lags, dx = min(most_lags(steps), _LAGS), steps.dx
+    if len(rows := np.flatnonzero(steps.age >= lags)) < 5 * lags * steps.z.shape[1] + 10:
+        return None
+    past, now = steps.z[rows[:, None] - np.arange(1, lags + 1)], steps.z[rows]
+    # The states remember the input's level for longer than these lags, which must not pass for feedback.
+    levels = np.hstack([fading_mean(steps.z[:, dx:], memory)[rows - 1] for memory in _MEMORIES])
+
+    def surprise(known: np.ndarray, values: np.ndarray) -> np.ndarray:
+        known = np.hstack([known.reshape(len(rows), -1), levels])
+        return least_squares(known - known.mean(0), values - values.mean(0))[1]
+
+    (of_x, of_u), floor = np.split(surprise(past, now), [dx], axis=1), 1e-8 * now[:, dx:].var(0) + 1e-200
+    of_u = of_u * (of_u.var(0) > floor)
+    together = np.array([improvement(of_x, least_squares(u[:, None], of_x)[1], resolution(steps)) for u in of_u.T])
+    moves = [each > least and significance.exceeds_chance(len(rows) * each / 2, dx, steps.du) for each in together]
+    if not any(moves):
+        return None
+
+    freedom, most = lags * dx * steps.du, together.max()
+    trace = improvement(surprise(past[..., dx:], now[:, dx:]), of_u, floor) - freedom / len(rows)
+    error, faint = 3 * np.sqrt(2 * freedom) / len(rows), _FAINT * min(most, np.exp(-most))
+    delays = [-int(each) for each in moves]
+    if trace > max(error, faint):
+        return SameRow(delays, "closed")
+    if error < 5 * faint:
+        return SameRow(delays, "open")
+    return SameRow(delays, "either") if most > _NEARLY_ALL else None
