@@ -360,6 +360,8 @@ def test_a_cell_may_hold_a_vector(tmp_path, kind):
 def test_vectors_must_be_of_one_length_and_ranges_are_no_vectors(tmp_path):
     with pytest.raises(ValueError, match=r"line 3: '\[3\]' under 'x' is not a list of 2"):
         read(tmp_path, 'x,u\n"[1, 2]",0\n[3],0\n')
+    with pytest.raises(ValueError, match=r"line 2: '\(1.5\)' under 'x' is not a number"):
+        read(tmp_path, "x,u\n(1.5),0\n(2.5),0\n")
     with pytest.warns(UserWarning, match="missing value, at line 4"):
         assert len(read(tmp_path, "x,u\n[1 2],0\n[3 4],0\n,0\n[5 6],0\n[7 8],0\n")) == 2
     assert_stretches(read(tmp_path, table([["[-9 9]"] * 5, *ROWS])), *WHOLE)

@@ -176,6 +176,7 @@ def test_pickles_and_oversized_files_are_refused(tmp_path):
         "Matrix 1,\na,b\n1.5,-2\n\n0,0.4",
         ",0,1\n0,1.5,-2\n1,0,0.4",
         "p,1.5,-2\nq,0,0.4",
+        "```csv\n1.5,-2\n0,0.4\n```\n",
     ],
 )
 def test_matrix_files(tmp_path, content):

@@ -65,7 +65,8 @@ def _body(rows: Lines, delimiter: str, path: Path) -> Lines:
 
 
 def _read_grid(path: Path) -> np.ndarray:
-    lines = [line if line and not text.is_comment(line) else "" for line in text.join_quoted(text.read_lines(path))]
+    joined = (line or "" for line in text.join_quoted(text.read_lines(path)))
+    lines = ["" if text.is_comment(line) or line.startswith("```") else line for line in joined]
     delimiter = text.delimiter_of(lines, str(path))
     rows = {number: cells for number, line in enumerate(lines, 1) if any(cells := text.split(line, delimiter))}
     body = _body(rows, delimiter, path)

@@ -26,11 +26,13 @@ WRITERS = {
 
 
 def measure(path: str) -> None:
-    read, start = jl.read_log, time.perf_counter()
+    read, start, before = jl.read_log, time.perf_counter(), time.process_time()
     log = read(path)
+    work = time.process_time() - before
     middle, memory = time.perf_counter(), int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     jl.pretrain([log], 1, centre=True, weighting="noise")
-    print(f"read in {middle - start:.1f} s and {memory / 1e6:.2f} GB; fitted in {time.perf_counter() - middle:.1f} s")
+    reading = f"read in {middle - start:.1f} s ({work:.1f} s of CPU) and {memory / 1e6:.2f} GB"
+    print(f"{reading}; fitted in {time.perf_counter() - middle:.1f} s")
 
 
 def main() -> None:

@@ -89,20 +89,17 @@ def _between(rule: Callable[..., np.ndarray], new: np.ndarray, old: np.ndarray, 
 
 def _step_means(starts: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A held signal's mean over the step from each of these even times. Where it does not change, that is exact."""
-    times, values, step = times[moved := moves(values[:, None])], values[moved], starts[1] - starts[0]
-    first, last = (np.searchsorted(times, starts + share * step, "right") - 1 for share in (_ROUNDING, 1 - _ROUNDING))
-    return np.where(first == last, values[first], _held_mean(times, values, starts, starts + step))
+    moved = moves(values[:, None])
+    return _held(times[moved], values[moved], starts, starts + starts[1] - starts[0], 1 - _ROUNDING)[0]
 
 
-def _held_mean(times: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The mean, from each start to its end, of a signal that holds each value until the next."""
-    areas = np.append(0, np.cumsum(values[:-1] * np.diff(times)))
-
-    def integral(until: np.ndarray) -> np.ndarray:
-        latest = (np.searchsorted(times, until, "right") - 1).clip(0)
-        return areas[latest] + values[latest] * (until - times[latest])
-
-    return (integral(ends) - integral(starts)) / (ends - starts)
+def _held(times: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.ndarray, most: float) -> tuple[Any, ...]:
+    """For each step, the value that is held for `most` of it, or else the mean; and the first and last such sample."""
+    lengths, areas = ends - starts, np.append(0, np.cumsum(values[:-1] * np.diff(times)))
+    first, last = (np.searchsorted(times, starts + share * lengths, "right") - 1 for share in (1 - most, most))
+    latest = (np.searchsorted(times, edges := np.array([starts, ends]), "right") - 1).clip(0)
+    before, after = areas[latest] + values[latest] * (edges - times[latest])
+    return np.where(first == last, values[first], (after - before) / lengths), first, last
 
 
 def _fresh(states: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -140,16 +137,11 @@ class _Signal:
         A command that comes at a steady rate is unknown where one is lost. Any other holds until the next.
         """
         starts, ends = times, np.append(times[1:], np.nan)
-        lengths = ends - starts
-        first, last = (
-            np.searchsorted(self.times, starts + share * lengths, "right") - 1
-            for share in (1 - _MOST_OF_A_STEP, _MOST_OF_A_STEP)
-        )
-        values = np.where(first == last, self.values[first], _held_mean(self.times, self.values, starts, ends))
+        values, first, last = _held(self.times, self.values, starts, ends, _MOST_OF_A_STEP)
         unknown = (first < 0) | np.isnan(ends)
         if may_be_lost and len(self._ticks) and are_regular(self._ticks).mean() >= STEADY:
             lost = self._ticks > LONGEST_TICK * self._period
             late = np.append(0, np.cumsum(lost))
-            overdue = starts + _MOST_OF_A_STEP * lengths - self.times[last] > 1.1 * self._period
+            overdue = starts + _MOST_OF_A_STEP * (ends - starts) - self.times[last] > 1.1 * self._period
             unknown |= (late[last] > late[first]) | (overdue & np.append(lost, True)[last])
         return np.where(unknown, np.nan, values)

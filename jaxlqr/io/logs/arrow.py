@@ -65,34 +65,27 @@ class _File:
                 return pd.Series(span["start"] + span["step"] * np.arange(self.rows))
             # A column that was not asked for may be of a type that cannot be read, and then does no harm.
             with contextlib.suppress(Exception) if glance else reading(self.path, self.kind):
-                return self._glance(index) if glance else self._column(index)
+                return self._column(index, glance)
 
         names = [*names[: len(names) - unnamed], *([str(span["name"])] if span else [])]
         numbered = any(level["pandas_type"].startswith("int") for level in about.get("column_indexes", []))
         return Table(names, lambda index: read(index, False), lambda index: read(index, True), unnamed, numbered)
 
-    def _column(self, index: int) -> Any:
-        field = self.schema[index]
+    def _column(self, index: int, glance: bool) -> Any:
+        """The whole column, which counts toward the limit; or at a glance only its first rows."""
+        field, is_text, pieces = self.schema[index], self.is_text(index), []
         if field.type.num_fields:
             raise ValueError(f"its column {field.name!r} holds lists or records. Load it with pandas, and pass that")
-        self._spend(8 * self.rows + (self.stored_size(index) if self.is_text(index) else 0))
-        pieces = []
-        for piece in self.pieces(index, 2**16):
+        stored = self.stored_size(index) if is_text else 0
+        if glance and stored > ARRAY_LIMIT / 4:
+            return None
+        self._spend(0 if glance else 8 * self.rows + stored)
+        for piece in self.pieces(index, GLANCE if glance else 2**16):
             if self._longest(index, piece) > _LONGEST_CELL:
                 raise ValueError(f"its column {field.name!r} has a cell beyond the limit, {_LONGEST_CELL} letters")
-            self._spend(piece.nbytes if self.is_text(index) and not hasattr(piece, "dictionary") else 0)
-            pieces.append(piece)
-        return self.arrow.chunked_array(pieces).to_pandas()
-
-    def _glance(self, index: int) -> Any:
-        if self.schema[index].type.num_fields or (self.is_text(index) and self.stored_size(index) > ARRAY_LIMIT / 4):
-            return None
-        pieces: list[Any] = []
-        for piece in self.pieces(index, GLANCE):
-            if self._longest(index, piece) > _LONGEST_CELL:
-                return None
-            pieces.append(piece[: 16 * GLANCE])
-            if sum(map(len, pieces)) >= GLANCE:
+            self._spend(piece.nbytes if is_text and not glance and not hasattr(piece, "dictionary") else 0)
+            pieces.append(piece[: 16 * GLANCE] if glance else piece)
+            if glance and sum(map(len, pieces)) >= GLANCE:
                 break
         return self.arrow.chunked_array(pieces).to_pandas()
 

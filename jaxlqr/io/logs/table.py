@@ -51,8 +51,8 @@ def _cells(column: Any) -> list[str]:
 
 
 def _entries(cell: str) -> list[str]:
-    """The entries of a list, a tuple or an array as Python prints it, or none."""
-    inner = re.fullmatch(r"\[(.*)\]|\((.*)\)", re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell))
+    """The entries of a list, a tuple or an array as Python prints it, or none. (1.5) is an accountant's -1.5."""
+    inner = re.fullmatch(r"\[(.*)\]|\((.*,( .*)?)\)", re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell))
     return inner[0][1:-1].replace(",", " ").split() if inner else []
 
 
