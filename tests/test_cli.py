@@ -141,8 +141,8 @@ def test_compilations_are_kept_in_the_users_cache_folder(python, tmp_path):
     code = """
 import os
 del os.environ["JAX_COMPILATION_CACHE_DIR"]
-from jaxlqr.cli import main
-main(["pretrain", "nothing.csv", "--dim", "1", "--out", "nothing.npz"])
+import jaxlqr
+jaxlqr.cache_compilations()
 import jax
 print(jax.config.jax_compilation_cache_dir)
 """

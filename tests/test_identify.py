@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -59,7 +60,7 @@ def fit():
 def test_it_finds_the_order_the_plant_and_its_kalman_filter(fit):
     P = scipy.linalg.solve_discrete_are(A.T, C.T, W, V)
     S = C @ P @ C.T + V
-    assert fit.order == fit.suggested_order == 3 and fit.converged and not fit.D.any()
+    assert fit.order == fit.suggested_order == 3 and fit.converged and fit.focus == "prediction" and not fit.D.any()
     assert (abs(fit.static_gain - C @ np.linalg.solve(np.eye(3) - A, B)) < 4 * fit.static_gain_error).all()
     assert gap(response(fit), response(RIG)) < 0.02
     np.testing.assert_allclose(np.diag(fit.innovation_cov), np.diag(S), rtol=4 * np.sqrt(2 / 6000))
@@ -182,6 +183,17 @@ def test_the_focus_of_a_model_that_is_too_small():
         for_runs.simulation_fit > for_one_step.simulation_fit and for_one_step.prediction_fit > for_runs.prediction_fit
     )
     assert gap(response(jl.identify(log, 2, focus="simulation")), response(SMALL)) < 0.05
+
+
+def test_a_quiet_log_of_a_larger_plant_is_fitted_for_its_free_run_unless_that_is_declined():
+    """Three modes under a smooth input, for a model with room for two."""
+    poles = [0.99 * np.exp(side * 1j * angle) for angle in (0.1, 0.25, 0.6) for side in (1, -1)]
+    plant = jl.OutputPlant(*scipy.signal.zpk2ss([0.5], poles, 1)[:3], noise_cov=0, sensor_cov=0)
+    u = scipy.signal.lfilter(*scipy.signal.butter(6, 0.15), np.random.default_rng(0).normal(size=(1000, 1)), axis=0)
+    with warnings.catch_warnings(action="ignore"):
+        chosen, plain = (jl.identify(record(plant, 1000, u=u), 4, focus=each) for each in (None, "prediction"))
+    assert (chosen.focus, plain.focus) == ("simulation", "prediction")
+    assert 1 - chosen.held_out.simulation_fit < (1 - plain.held_out.simulation_fit) / 2
 
 
 def test_a_step_test_needs_the_input_before_it():

@@ -164,8 +164,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--focus",
         choices=["prediction", "simulation"],
-        default="prediction",
-        help="the errors to minimise (default: prediction)",
+        help="the errors to minimise (default: nearly always prediction)",
     )
     add("--centre", action=argparse.BooleanOptionalAction, default=True, help="give each log a level (default: yes)")
     add("--out", type=user_path, metavar="FILE", help="an NPZ file for the matrices")

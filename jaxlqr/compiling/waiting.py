@@ -20,7 +20,7 @@ class _Waits:
 
     @contextlib.contextmanager
     def __call__(self, reason: str, kept: bool = True) -> Iterator[None]:
-        """Enclose a wait. If it is long, say once that "jaxlqr is" doing this, and whether the cache will have `kept` it."""
+        """Enclose a wait. If it is long, say once that "jaxlqr is" doing this, and if the cache has `kept` it."""
         with self._lock:
             if not self._reasons and time.monotonic() > self._ended + _PAUSE:
                 self._began, self._said = time.monotonic(), False

@@ -36,7 +36,7 @@ def draw(fit: Any, comparison: Comparison, xlabel: str, figure: Figure) -> Figur
     if max(errors.values()) > 10 * min(errors.values()):
         ax.set_yscale("log")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    tidy(ax, "order", "prediction errors, over the outputs' spread")
+    tidy(ax, "order", "errors one step ahead, relative")
     _legend(ax)
     return figure
 

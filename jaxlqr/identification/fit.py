@@ -36,6 +36,7 @@ class StateSpaceFit(Described):
         held_out: a `Comparison` on the last steps, of the model that the earlier ones give; or None.
         doubt: None, or the `kind`, `cause` and `remedy` of a reason not to believe the fit.
         converged: whether the descent came to rest.
+        focus: the errors that it minimised: those of "prediction" or of "simulation".
         names: of the outputs, and then of the inputs.
         period: between samples, if the log had a clock.
     """
@@ -54,6 +55,7 @@ class StateSpaceFit(Described):
     held_out: Comparison | None
     doubt: Doubt | None
     converged: bool
+    focus: str
     names: tuple[str, ...]
     period: float | None
     _fitted: Comparison
@@ -184,7 +186,7 @@ class StateSpaceFit(Described):
             ),
             *[("D", show_matrix(self.D))] * bool(self.D.any()),
         ]
-        return f"StateSpaceFit: order {self.order}, dy = {dy}, du = {du}", rows
+        return f"StateSpaceFit: order {self.order}, dy = {dy}, du = {du}, fitted for {self.focus}", rows
 
 
 def rescaled(model: np.ndarray, factors: np.ndarray, dy: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxlqr import _checks
 from jaxlqr.identification.comparison import Comparison
 from jaxlqr.identification.errors import Errors, Signals, as_free_run
 from jaxlqr.identification.fit import StateSpaceFit, rescaled
-from jaxlqr.identification.orders import suggested_order, tried_orders
+from jaxlqr.identification.orders import repays_simulation, suggested_order, tried_orders
 from jaxlqr.identification.refining import noise_of
 from jaxlqr.identification.search import MOST_ENTRIES, Search
 from jaxlqr.identification.steps import steps_of
@@ -29,7 +29,7 @@ def identify(
     order: int | None = None,
     feedthrough: bool = False,
     *,
-    focus: str = "prediction",
+    focus: str | None = None,
     centre: bool = True,
     input_before: ArrayLike | None = None,
     held_out: float = 0.2,
@@ -45,7 +45,8 @@ def identify(
         order: the number of states; by default the one that it suggests.
         feedthrough: whether a row's input may act on that row's output, through D.
         focus: "prediction" minimises the errors one step ahead. "simulation" minimises those of the free run, which
-            suits a model that is smaller than the plant, but needs a stable plant in open loop.
+            suits a model that is smaller than the plant, but needs a stable plant in open loop. The default is
+            the first, unless the order is too low and the second has a far better free run at hardly any cost.
         centre: give each log a level of its own, for logs that were taken around an operating point.
         input_before: for logs that start at rest, as a step test does: the input until then. That input and each log's
             first output are then its operating point, in place of `centre`.
@@ -62,7 +63,7 @@ def identify(
     """
     order = None if order is None else _checks.integer("order", order)
     feedthrough, centre = _checks.flag("feedthrough", feedthrough), _checks.flag("centre", centre)
-    for_simulation = _checks.choice("focus", focus, ("prediction", "simulation")) == "simulation"
+    focus = None if focus is None else _checks.choice("focus", focus, ("prediction", "simulation"))
     held_out, raw = _checks.number("held_out", held_out, high=0.5), steps_of(logs)
     if input_before is not None:
         means, centre = raw.rest(input_before), False
@@ -81,6 +82,7 @@ def identify(
         orders = tried_orders(search)
         suggested = suggested_order(search, orders)
         order = order or suggested
+        for_simulation = focus == "simulation" or (focus is None and repays_simulation(search, order, suggested))
         model, converged = search.best(search.rough(order), for_simulation)
         sureness = Sureness.of(model, search)
         if doubt := doubt_of(model, search, raw, orders, sureness):
@@ -116,6 +118,7 @@ def identify(
             held_out=on_late,
             doubt=doubt,
             converged=converged,
+            focus="simulation" if for_simulation else "prediction",
             names=raw.names,
             period=raw.log.period if raw.log else None,
             _fitted=Comparison.of(model, search.signals, raw.names, centres, units),

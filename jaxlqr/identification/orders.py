@@ -1,9 +1,13 @@
 """Tries one order after another, and suggests the least that does nearly as well as any."""
 
+import numpy as np
+
+from jaxlqr.identification.errors import Errors, as_free_run
 from jaxlqr.identification.search import Search
 
 HIGHEST = 12  # that is tried unasked
 _NEARLY = 0.03  # of the log of an output's squared errors
+_CHEAP = 0.005  # of an output's spread: what a better free run may add to the errors one step ahead
 _FAR = 0.1  # likewise: an order that is so far behind a long ARX model may only lack the states for a delay
 
 
@@ -21,5 +25,25 @@ def tried_orders(search: Search) -> list[int]:
 def suggested_order(search: Search, orders: list[int]) -> int:
     best = min(orders, key=search.score)
     near = (each for each in orders if search.misfit(each) <= search.misfit(best) + _NEARLY * search.steps.dx)
-    sound = (each for each in near if not search.falls_short(search.rough(each)))
-    return min(best, next(sound, best))
+    return next((each for each in near if not search.falls_short(search.rough(each))), best)
+
+
+def repays_simulation(search: Search, order: int, suggested: int) -> bool:
+    """Whether a model that is too small should give up a little of its predictions for a far better free run.
+
+    The suggested order must show that such a run exists, or it would be the noise that is fitted.
+    """
+
+    def errors_of(model: np.ndarray) -> np.ndarray:
+        return Errors(model, search.signals, np.eye(search.steps.dx)).errors.std(0)
+
+    def run_of(model: np.ndarray) -> np.ndarray:
+        return errors_of(as_free_run(model, search.steps.dx))
+
+    if order >= suggested or not search.has_free_run(plain := search.rough(order)):
+        return False
+    larger = (search.rough(each) for each in range(order + 1, suggested + 1))
+    if not any(search.has_free_run(each) and (run_of(each) < run_of(plain) / 2).all() for each in larger):
+        return False
+    other = search.best(plain, for_simulation=True)[0]
+    return bool((run_of(other) < run_of(plain) / 2).all() and (errors_of(other) < errors_of(plain) + _CHEAP).all())

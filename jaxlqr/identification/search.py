@@ -93,9 +93,17 @@ class Search:
         found = refined(start, self.free(len(start) - self.steps.dx), self.signals, SLOWEST_FILTER, *_FINE)
         return self._for_simulation(found[0]) if for_simulation else found
 
+    @property
+    def _largest_pole(self) -> float:
+        return MOST_GROWTH ** (1 / (self.steps.age.max() + 1))
+
+    def has_free_run(self, model: np.ndarray) -> bool:
+        n = len(model) - self.steps.dx
+        return bool(host.spectral_radius(as_free_run(model, self.steps.dx)[:n, :n]) < self._largest_pole)
+
     def _for_simulation(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
         """The model of the best free run, with the best Kalman gain for it."""
-        dy, n, largest = self.steps.dx, len(start) - self.steps.dx, MOST_GROWTH ** (1 / (self.steps.age.max() + 1))
+        dy, n, largest = self.steps.dx, len(start) - self.steps.dx, self._largest_pole
         run = as_free_run(start, dy)
         if (pole := host.spectral_radius(run[:n, :n])) > largest**5:
             fault = f"The model is unstable, with a pole of size {pole:.4g}, so it has no free run."

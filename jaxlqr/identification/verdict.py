@@ -26,6 +26,7 @@ class Sureness(NamedTuple):
     static_gain: np.ndarray  # (dy, du), NaN unless the model settles within the log
     gain_error: np.ndarray
     response_error: np.ndarray  # for each input, as a share of its step response
+    horizon: int  # of that response
 
     @classmethod
     def of(cls, model: np.ndarray, search: Search) -> Self:
@@ -51,7 +52,7 @@ class Sureness(NamedTuple):
         found, variances = responses(model), np.sum(np.square(slopes), axis=0)
         sizes = np.sum(found[:-1] ** 2, axis=(0, 1))
         shares = np.sqrt(variances[:-1].sum((0, 1)) / np.maximum(sizes, 0.1 * sizes.max() + 1e-300))
-        return cls(found[-1], np.sqrt(variances[-1]) + 0 * found[-1], shares)
+        return cls(found[-1], np.sqrt(variances[-1]) + 0 * found[-1], shares, horizon)
 
 
 def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], sureness: Sureness) -> Doubt | None:
@@ -105,6 +106,6 @@ def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doub
 def _too_little_excitation(sureness: Sureness, names: tuple[str, ...]) -> Doubt | None:
     if (share := sureness.response_error.max()) < _UNSURE:
         return None
-    size = f"by {share:.0%}" if share < 10 else "altogether"
-    cause = f"the log leaves the response to {names[sureness.response_error.argmax()]!r} open {size}"
+    name, size = names[sureness.response_error.argmax()], f"by {share:.0%}" if share < 10 else "altogether"
+    cause = f"the log leaves the response to a step of {name!r} open {size}, over {sureness.horizon} rows"
     return Doubt("weak", cause, "Log for longer, or with more noise added to that input; or lower the order.")

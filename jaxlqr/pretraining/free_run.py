@@ -18,7 +18,7 @@ from jaxlqr.pretraining.steps import Steps
 _RUNS = 60
 _FIRST_LAGS = 4  # if no more than one of these is needed, no longer model is tried
 _BRIEF = 6  # steps in the shortest runs, over which even an unstable longer model is of use
-_FAR_BETTER = 2  # the ratio of squared errors that needs no test
+_BETTER, _FAR_BETTER = 1.25, 2  # the ratios of squared errors that count at all, and that need no test
 _BY_CHANCE = 20  # more, over the number of runs that do not overlap
 _FALSE_ALARMS = 1e-4  # of the test of a smaller ratio
 
@@ -127,6 +127,6 @@ def _over(
     certain = scipy.special.stdtrit(max(apart - 1, 1), 1 - _FALSE_ALARMS)
     is_far_better = ours.mean(0) > (_FAR_BETTER + _BY_CHANCE / apart) * theirs.mean(0)
     is_clear = is_far_better | (gained.mean(0) > certain * gained.std(0) / apart**0.5)
-    is_short = is_clear & (gained.mean(0) > MATTERS**2 * motion)
+    is_short = is_clear & (gained.mean(0) > np.maximum(MATTERS**2 * motion, (_BETTER - 1) * theirs.mean(0)))
     errors = np.sqrt([ours.mean(0) / motion, theirs.mean(0) / motion]).T.tolist()
     return [FreeRun(i, horizon, longer.lags, errors[i][0], errors[i][1], bool(is_short[i])) for i in range(steps.dx)]

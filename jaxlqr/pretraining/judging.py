@@ -58,7 +58,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
     """The validation, and how clearly each input shows."""
     significance = significance_for(systems)
     steps = fitted.steps
-    cut, thin, found = steps.first_held_out(held_out), steps.thinned(systems), fitted.instrumented
+    cut, thin, found = steps.first_held_out(held_out), steps.thinned(systems).distinct(), fitted.instrumented
     if is_held_out := cut < len(steps.z):
         late, early = steps.take(np.s_[cut:]).thinned(systems), steps.z[:cut]
         leverage = np.sum(late.z @ inverse_of(early.T @ early) * late.z) / len(late.z)

@@ -3,6 +3,8 @@
 A cause is named only if its remedy gives a model whose free run matches a longer ARX model's, and no rival's does.
 """
 
+import functools
+
 import numpy as np
 
 from jaxlqr.pretraining.arx import Arx
@@ -10,12 +12,13 @@ from jaxlqr.pretraining.causes import Doubt, OwnFit, option
 from jaxlqr.pretraining.delays import find_delays, with_delays
 from jaxlqr.pretraining.free_run import FreeRun, Response, compared, longer_model
 from jaxlqr.pretraining.instruments import Instrumented
-from jaxlqr.pretraining.regression import MATTERS, Significance, change, least_squares
+from jaxlqr.pretraining.regression import MATTERS, Significance, change, least_squares, resolution
 from jaxlqr.pretraining.same_row import same_row
 from jaxlqr.pretraining.steps import Steps
 
 _NEARLY_WHITE = 0.05  # what earlier steps may add to the log of the likelihood of a step, times two
 _REPEATS = 0.005  # the share of a delayed input's variance that the next rows' leave open, if they give it away
+_FAR_BETTER = 1.5  # the ratio of squared errors, one step ahead
 _EXCITE = "Log for longer, or with more noise added to the input."
 IDENTIFY = "take the states for outputs, and fit a model with jaxlqr.identify, or with pretrain's lags"
 
@@ -48,16 +51,35 @@ class Trials:
         return late or noisy
 
     def something_missing(self) -> Doubt | None:
-        """What remains to say if the free run falls short."""
-        if not (self.free_run and self.free_run.falls_short):
+        """What remains to say if the free run falls short; or if noise hides that, and the single steps do."""
+        if not (run := self.free_run) or not self._longer:
             return None
-        evidence, response = self.free_run.words(self._steps.names), Response.of_states(self._model)
-        if not falls_short(compared(self._steps, response, self._longer, instead=Arx.of(self._steps, 2, 2))):
-            cause = f"a state is missing: {evidence}, and a model that also has the row before does as well as that"
+        short, response = Arx.of(self._steps, 2, 2), Response.of_states(self._model)
+        if run.falls_short:
+            evidence = run.words(self._steps.names)
+            is_enough = not falls_short(compared(self._steps, response, self._longer, instead=short))
+        elif run.error > MATTERS and (ratios := self._one_step_ahead(self._own.misses.var(0))).max() > _FAR_BETTER:
+            name, lower = self._steps.names[ratios.argmax()], 1 - ratios.max() ** -0.5
+            evidence = f"an ARX model with {run.lags} lags has {lower:.0%} lower errors in {name!r}, one step ahead"
+            is_enough = self._one_step_ahead(np.diag(short.noise_cov)).max() < _FAR_BETTER**0.5
+        else:
+            return None
+        if is_enough:
+            cause = f"a state is missing: {evidence}. With the row before as further states, the model does as well"
             return Doubt("state", cause, f"Log what is missing, such as a speed; or {IDENTIFY}.")
         tried = f" Tried in vain: {'; '.join([*self._failed, 'the row before, as further states'])}."
         candidates = "States may be missing, or sensors noisy or slow, and this log does not say which."
         return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried} So {IDENTIFY}.")
+
+    def _one_step_ahead(self, variances: np.ndarray) -> np.ndarray:
+        """Each state's squared errors over the longer model's. Noisy sensors raise those of a right model too."""
+        if self._longer is None or ((found := self._sensors) and found.valid and (found.needed or self._chosen)):
+            return np.ones_like(variances)
+        return variances / (np.diag(self._longer.noise_cov) + resolution(self._steps))
+
+    @functools.cached_property
+    def _sensors(self) -> Instrumented | None:
+        return self._chosen or Instrumented.of(self._steps, self._significance)
 
     def _late_inputs(self) -> Doubt | None:
         steps = self._steps
@@ -126,7 +148,7 @@ class Trials:
         if self._chosen:
             weak = "the instruments are too weak, since the log's past says too little of its present"
             return None if self._chosen.strong else Doubt("weak", weak, _EXCITE)
-        if not ((found := Instrumented.of(self._steps, self._significance)) and found.needed):
+        if not ((found := self._sensors) and found.needed):
             return None
         size = change(self._own.model, found.model, self._steps.z)
         if size < MATTERS and not falls_short(self.free_run):

@@ -1,7 +1,9 @@
 """An input may move with the states of its own row because it acts on them at once, or because it answers to them.
 
 Only the past tells those apart: under feedback, the earlier states say something of the input that its own past does
-not. That is little if the feedback has little noise added, and then a log cannot tell.
+not. That trace is faint if little noise is added to the feedback, or noise as smooth as the states. So a loop counts
+as open only if the input also looks designed: it switches between a few levels; or it is mostly new at each step, and
+moves with its own row far more than with the next.
 """
 
 from typing import Literal, NamedTuple
@@ -13,10 +15,12 @@ from jaxlqr.pretraining.instruments import fading_mean
 from jaxlqr.pretraining.regression import Significance, improvement, least_squares, resolution
 from jaxlqr.pretraining.steps import Steps
 
+_NEW, _FEW_LEVELS = 0.75, 10  # the share of a designed input that its past leaves open, or else its values
 _LAGS, _MEMORIES = 8, (0.9, 0.98)
 # These are twice the log of the likelihood ratio of one step.
 _MATTERS = 0.2
-_NEARLY_ALL = 2.5
+_NEARLY_ALL = 5
+_MAINLY = 5  # times what it tells of the next row
 _FAINT = 0.1  # of the trace that feedback would leave
 
 
@@ -28,11 +32,11 @@ class SameRow(NamedTuple):
 def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) -> SameRow | None:
     """None if no input moves so, by more than the `least`."""
     lags, dx = min(most_lags(steps), _LAGS), steps.dx
-    if len(rows := np.flatnonzero(steps.age >= lags)) < 5 * lags * steps.z.shape[1] + 10:
+    if len(rows := np.flatnonzero(steps.age >= max(lags, 2))) < 5 * lags * steps.z.shape[1] + 10:
         return None
     past, now = steps.z[rows[:, None] - np.arange(1, lags + 1)], steps.z[rows]
     # The states remember the input's level for longer than these lags, which must not pass for feedback.
-    levels = np.hstack([fading_mean(steps.z[:, dx:], memory)[rows - 1] for memory in _MEMORIES])
+    levels = np.hstack([fading_mean(steps.z[:, dx:], memory)[rows - 2] for memory in _MEMORIES])
 
     def surprise(known: np.ndarray, values: np.ndarray) -> np.ndarray:
         known = np.hstack([known.reshape(len(rows), -1), levels])
@@ -51,6 +55,12 @@ def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) 
     delays = [-int(each) for each in moves]
     if trace > max(error, faint):
         return SameRow(delays, "closed")
-    if error < 5 * faint:
+    others = np.delete(past.reshape(len(rows), -1), np.flatnonzero(moves) + dx, axis=1)
+    is_main_effect = most > _MAINLY * improvement(surprise(others, now[:, :dx]), of_x, resolution(steps))
+    is_designed = (
+        len(np.unique(u)) <= _FEW_LEVELS or (is_main_effect and new.var() > _NEW * u.var())
+        for u, new in zip(now[:, dx:].T[moves], of_u.T[moves], strict=True)
+    )
+    if error < 1.5 * faint and all(is_designed):
         return SameRow(delays, "open")
     return SameRow(delays, "either") if most > _NEARLY_ALL else None

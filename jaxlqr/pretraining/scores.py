@@ -12,7 +12,7 @@ from jaxlqr.pretraining.regression import least_squares
 from jaxlqr.pretraining.steps import Steps
 
 QUARTERS = 4
-_LUCK = 0.25  # by which good features may lose to the baseline on one held-out system, whose force may be near affine
+_LUCK = 0.25  # over the held-out systems: by so much good features may lose, since a force may be near affine
 
 
 class Score(NamedTuple):
@@ -58,14 +58,15 @@ def summary_of(errors: np.ndarray, baseline: np.ndarray, held_out: np.ndarray) -
     group = f"new stretches of the {len(trained)} trained system{'s' * (len(trained) > 1)}"
     scores = [Score(group, errors[trained].mean(), baseline[trained].mean(), 0)]
     if count := len(held_out):
-        scores.append(Score(f"the {count} held out", errors[held_out].mean(), baseline[held_out].mean(), _LUCK / count))
+        allowance = _LUCK / count if count > 1 else np.inf
+        scores.append(Score(f"the {count} held out", errors[held_out].mean(), baseline[held_out].mean(), allowance))
     return scores
 
 
 def doubt_of_scores(scores: list[Score]) -> str | None:
     """The warning, if the features do no better than the baseline or a constant."""
     for group, error, baseline, allowance in scores:
-        if not error < min(baseline * (1 + allowance), 1):
+        if allowance < np.inf and not error < min(baseline, 1) * (1 + allowance):
             rival, degree = ("an affine", 1) if baseline < 1 else ("a constant", 0)
             return (
                 f"On {group}, the features do no better than {rival} force: their error is {error:.3g}, against "

@@ -136,6 +136,18 @@ class Steps(NamedTuple):
         _checks.fits_in_memory("The histories", 32 * lags * self.z.size, "Use fewer lags or steps.")
         return self.take(rows)._replace(z=history.laid_out(self.z[rows[:, None] - np.arange(lags)]), history=history)
 
+    def distinct(self) -> "Steps":
+        """Without logs that repeat an earlier one, which would make chance look like a pattern."""
+        firsts = np.flatnonzero(self.age == 0)
+        seen = {
+            own.tobytes(): first for first, own in list(zip(firsts, np.split(self.z, firsts[1:]), strict=True))[::-1]
+        }
+        return (
+            self
+            if len(seen) == len(firsts)
+            else self.take(np.isin(np.arange(len(self.z)) - self.age, [*seen.values()]))
+        )
+
     def thinned(self, systems: int = 1) -> "Steps":
         """Evenly spaced stretches of a long log, which show any fault that is large enough to matter."""
         if len(self.z) <= (windows := min(max(_IN_ALL // systems, _FEWEST), _MOST)) * _WINDOW:

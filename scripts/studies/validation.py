@@ -15,6 +15,8 @@ import numpy as np
 import scipy.signal
 
 import jaxlqr as jl
+from jaxlqr.model.history import through
+from jaxlqr.pretraining.regression import horizon_of
 from scripts.studies import physical_plants
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -111,32 +113,63 @@ def faulty(draws: int) -> None:
     show(counts)
 
 
+def record_outputs(
+    plant: jl.OutputPlant, K: np.ndarray, u: np.ndarray, rng: np.random.Generator
+) -> tuple[Pair, np.ndarray]:
+    """A log under K times the true Kalman filter's estimate, plus u; and that filter's errors."""
+    L = -np.asarray(jl.dare(plant.A.T, plant.C.T, plant.noise_cov, plant.sensor_cov).K).T
+    w, y = (
+        rng.multivariate_normal(0 * cov[0], cov, len(u), check_valid="ignore")
+        for cov in (plant.noise_cov, plant.sensor_cov)
+    )
+    x, estimate, errors = np.zeros(plant.dx), np.zeros(plant.dx), np.zeros_like(y)
+    for t in range(len(u)):
+        y[t] += plant.C @ x
+        errors[t] = y[t] - plant.C @ estimate
+        ahead = plant.A @ estimate + L @ errors[t]
+        u[t] += K @ ahead
+        x, estimate = plant.A @ x + plant.B @ u[t] + w[t], ahead + plant.B @ u[t]
+    return (y, u), errors
+
+
 def outputs(draws: int) -> None:
-    """Each fit also predicts a second log, beside the true Kalman filter."""
+    """Every other state is measured. Each fit also predicts a second log, beside the true Kalman filter.
+
+    A fit counts as right if its step response is within 20% of the true one.
+    """
     counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     excess = []
     for number, (name, loop, plant, K) in enumerate(loops()):
-        for (which, kind), draw in itertools.product(enumerate(EXCITATIONS), range(draws)):
-            rng, seen = np.random.default_rng([number, which, draw]), np.arange(0, plant.dx, 2)
-            logs = [record(plant, K, kind, 3000, rng) for _ in range(2)]
-            if (
-                np.linalg.matrix_rank(np.vstack([np.linalg.matrix_power(plant.A, i)[seen] for i in range(plant.dx)]))
-                < plant.dx
-            ):
+        for draw in range(draws):
+            rng, kind = np.random.default_rng([number, draw]), EXCITATIONS[(number + draw) % 3]
+            x, u = record(plant.replace(x0=0 * plant.x0), K, "white", 3000, rng)
+            C, noise, sizes = np.eye(plant.dx)[::2], 0.3 * np.diff(x[:, ::2], axis=0).std(0), (u - x[:-1] @ K.T).std(0)
+            try:
+                hidden = jl.OutputPlant(plant.A, plant.B, C, noise_cov=plant.noise_cov, sensor_cov=np.diag(noise**2))
+            except ValueError:  # those outputs do not show it
                 continue
-            # The loop has sensors of its own, whose signals are not logged. So only open loops have a true filter.
-            noise = 0.3 * np.diff(logs[0][0][:, seen], axis=0).std(0)
-            first, second = ((x[:, seen] + noise * rng.standard_normal((len(x), len(seen))), u) for x, u in logs)
+            P = np.asarray(jl.dlyap(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K).P) * K.any()
+            ahead = -np.linalg.solve(plant.R + plant.B.T @ P @ plant.B, plant.B.T @ P)
+            (first, _), (second, least) = (
+                record_outputs(hidden, ahead, sizes * excitation(kind, 3000, plant.du, rng), rng) for _ in range(2)
+            )
             with warnings.catch_warnings(action="ignore"):
                 fit = jl.identify(first, held_out=0)
-            counts[f"{loop} loop"][found := fit.doubt.kind if fit.doubt else "none"] += 1
-            print(name, loop, kind, plant.dx, fit.order, found, file=sys.stderr)
-            if loop == "open":
-                C, V, compared = np.eye(plant.dx)[seen], np.diag(noise**2), fit.compare(second)
-                least = C @ np.asarray(jl.dare(plant.A.T, C.T, plant.noise_cov, V).P) @ C.T + V
-                excess.append(np.sqrt(np.mean((compared.measured - compared.predicted) ** 2 / np.diag(least))) - 1)
+            compared = fit.compare(second)
+            excess.append(np.max((compared.measured - compared.predicted).std(0) / least.std(0)) - 1)
+            run = horizon_of(fit.A, 750)
+            ours, true = (
+                np.cumsum(through(each.C, each.A, run) @ each.B, axis=0) / noise[:, None] * sizes
+                for each in (fit, hidden)
+            )
+            is_right = np.linalg.norm(ours - true) < 0.2 * np.linalg.norm(true)
+            counts[f"{loop} loop, {'right' if is_right else 'off by 20%'}"][
+                found := fit.doubt.kind if fit.doubt else "none"
+            ] += 1
+            if fit.doubt and is_right:
+                print(name, loop, kind, found, file=sys.stderr)
     show(counts)
-    print(f"Errors beyond the true filter's, in open loop: median {np.median(excess):.1%}, most {max(excess):.1%}")
+    print(f"Errors beyond the true filter's: median {np.median(excess):.1%}, most {max(excess):.1%}")
 
 
 if __name__ == "__main__":
