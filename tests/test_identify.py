@@ -100,12 +100,16 @@ def test_a_comparison_is_that_of_plain_loops():
 def test_gradient_and_curvature_against_differences(seed, from_rest):
     """On three stretches of two logs. Gauss and Newton's curvature is exact where the errors are 0."""
     rng, age = np.random.default_rng(seed), np.r_[:30, :9, :41]
-    known = {"from_rest": np.arange(80) < 30} if from_rest else {"log": np.repeat([0, 1], [39, 41])}
+    known = {
+        "log": np.repeat([0, 1], [39, 41]),
+        "from_rest": np.repeat([1, 0, 1], [30, 9, 41]) > 0 if from_rest else None,
+    }
     model, step, weights = (
         0.3 * rng.normal(size=(4, 5)),
         1e-5 * rng.normal(size=(4, 5)),
         np.triu(rng.uniform(1, 2, (2, 2))),
     )
+    model[2:, 2:4] = step[2:, 2:4] = 0  # no output predicts itself
     signals = Signals(rng.normal(size=(80, 3)), 2, age, **known)
     up, down = (Errors(model + each, signals, weights).loss for each in (step, -step))
     assert np.sum(Errors(model, signals, weights).gradient() * step) == pytest.approx((up - down) / 2, rel=1e-5)
@@ -173,6 +177,18 @@ def test_each_remedy_that_it_names_cures_the_fit():
     assert doubt_of((np.where(np.arange(2000)[:, None] == 700, 9999, y), u), 2).kind == "glitch"
 
 
+def test_faults_of_the_log_are_named():
+    (y, u), (other, v) = record(SMALL, 2000), record(SMALL, 2000, 1)
+    assert "log 1, counted" in doubt_of([(y, u), (3 * other, v)], 2).cause
+    assert "halves" in doubt_of((np.vstack([y, 3 * other]), np.vstack([u, v])), 2).cause
+    assert doubt_of((y.clip(-1, 1), u), 2).kind == "clipped" and "swapped" in doubt_of((np.sign(u), y), 1).remedy
+    assert doubt_of((y[:-30], u[30:]), 2).remedy == "Use outputs[30:] and inputs[:-30]."
+    switching = record(SMALL, 2000, D=0.6, u=np.sign(u[np.arange(2000) // 5]))
+    assert doubt_of(switching, 2).kind == "feedthrough"
+    with pytest.raises(ValueError, match="any model"):
+        jl.identify((y, u), 2).compare((y[:4], u[:4]))
+
+
 def test_the_focus_of_a_model_that_is_too_small():
     log, other = record(SMALL, 2000), record(SMALL, 2000, 1)
     with warnings.catch_warnings(action="ignore"):
@@ -205,6 +221,31 @@ def test_a_step_test_needs_the_input_before_it():
     assert fit.static_gain.item() == pytest.approx(0.6, rel=0.01) and fit.operating_points[0][1] == [10]
     np.testing.assert_allclose(np.sort(np.linalg.eigvals(fit.A)), [0.9, 0.99], atol=0.01)
     np.testing.assert_allclose(fit.compare(log).measured, y[:-1] + 21)
+
+
+def test_the_error_of_a_step_tests_gain_allows_for_the_noise_on_its_first_row():
+    quiet, u = SMALL.replace(noise_cov=0), np.r_[np.zeros((2, 1)), np.ones((300, 1))]
+    fits = [jl.identify(record(quiet, 302, seed, u=u), 2, input_before=0, held_out=0) for seed in range(10)]
+    true = (SMALL.C @ np.linalg.solve(np.eye(2) - SMALL.A, SMALL.B)).item()
+    statistic = sum(((each.static_gain - true) / each.static_gain_error).item() ** 2 for each in fits)
+    assert scipy.stats.chi2.ppf(1e-4, 10) < statistic < scipy.stats.chi2.ppf(1 - 1e-4, 10)
+
+
+@pytest.mark.parametrize("first", [1300, 8500])
+def test_a_long_log_that_is_mostly_at_rest(first):
+    u = np.zeros((10_000, 1))
+    u[first : first + 400] = 5 * np.random.default_rng(1).normal(size=(400, 1))
+    y, _ = record(SMALL.replace(noise_cov=0, sensor_cov=1e-4), 10_000, u=u)
+    fit = jl.identify((y.round(1), u), 2)
+    assert gap(response(fit), response(SMALL)) < 0.01 and (fit.held_out is None) == (first > 8000)
+
+
+def test_exact_logs_of_an_integrator_and_for_a_free_run_and_in_lists():
+    y, u = record(jl.OutputPlant(1, 0.1, 1).replace(noise_cov=1e-30, sensor_cov=1e-30), 300)
+    assert jl.identify((y, u + 1)).held_out.simulation_fit > 0.9999
+    y, u = record(SMALL.replace(noise_cov=0, sensor_cov=0), 300)
+    fit = jl.identify([(y[:, 0].tolist(), u[:, 0].tolist())] * 2, 2, focus="simulation")
+    assert gap(response(fit), response(SMALL)) < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -290,6 +290,11 @@ def test_a_step_test_is_fitted_once_the_input_before_it_is_named():
         np.testing.assert_allclose(fit.validation[0].model, [[0.92, 0.4]], rtol=0.01)
 
 
+def test_a_log_may_begin_with_an_input_of_zero():
+    u = np.r_[0, np.random.default_rng(0).normal(size=300)]
+    assert not fit_of((scipy.signal.lfilter([0, 1], [1, -0.8], u)[:, None], u), centre=False).validation[0].doubt
+
+
 def test_the_held_out_steps_move_though_the_log_ends_at_rest():
     u, w = np.r_[np.random.default_rng(0).uniform(2, 9, 250), np.zeros(350)], np.random.default_rng(1).normal(size=600)
     x = scipy.signal.lfilter([0, 1], [1, -0.8], u + 0.1 * w * (u > 0)).round(2)

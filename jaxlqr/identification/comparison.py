@@ -15,7 +15,7 @@ from jaxlqr.pretraining.regression import whitener
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Described):
-    """A model beside a log. Each stretch's first state is fitted to that log, and with `centre` so is its level.
+    """A model beside a log. Each stretch's first state is fitted to that log, and so is its level, if it has one.
 
     A fit is 1 - rms(error) / rms(output - its mean): 1 if the model is exact, and 0 if it is no better than the mean.
 
@@ -42,12 +42,13 @@ class Comparison(Described):
         n, y, weights = len(model) - dy, signals.values[:, :dy], whitener(noise_of(model, signals))
         filtered, horizon = Errors(model, signals, weights), None
         growth = np.log(host.spectral_radius(run[:n, :n]) + 1e-9)
-        if growth * signals.age.max() <= np.log(MOST_GROWTH):
-            misses = Errors(run, signals, np.eye(dy)).errors
-        else:
+        about = signals._replace(
+            values=signals.values - filtered.operating_points(model)
+        )  # or an integrator would drift
+        if growth * signals.age.max() > np.log(MOST_GROWTH):
             horizon = max(int(np.log(MOST_GROWTH) / growth), 2 * n + 2)
-            about = signals.values - filtered.operating_points(model)
-            misses = Errors(run, Signals(about, dy, signals.age % horizon), np.eye(dy)).errors
+            about = Signals(about.values, dy, signals.age % horizon)
+        misses = Errors(run, about, np.eye(dy)).errors
         measured, predicted, simulated = (
             each * units[:dy] + centres[:, :dy] for each in (y, y - filtered.errors, y - misses)
         )

@@ -55,4 +55,4 @@ def _output(ax: Axes, comparison: Comparison, i: int, xlabel: str) -> None:
 
 
 def _legend(ax: Axes) -> None:
-    ax.legend(fontsize=8, frameon=False, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0)
+    ax.legend(fontsize=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)

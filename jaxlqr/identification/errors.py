@@ -5,7 +5,8 @@ A model is one matrix [[F, G], [C, D]]. It takes the signals v = [y; u] and pred
     x[t+1] = F x[t] + G v[t],    y[t] = C x[t] + D v[t] + level + error
 
 With F = A - LC that is a Kalman filter, and where G has no weight on y it is a free run. Each log's level and each
-stretch's first state are fitted by least squares, unless it is known to start at rest.
+stretch's first state are fitted by least squares, unless it is known to start at rest. Then the level is the output at
+that rest, and is taken out of y itself.
 """
 
 import functools
@@ -14,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxlqr.pretraining.data import inverse_of
-from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.steps import Steps, ages_of, telling_rows
 
 _GONE = 1e-14  # a power of F that no longer counts
 
@@ -34,11 +35,11 @@ class Signals(NamedTuple):
         return cls(steps.z, steps.dx, steps.age, log if centre else None, is_first if from_rest else None)
 
     def part(self, most: int) -> "Signals":
-        """Four long, evenly spaced pieces of so many steps in all."""
+        """Four long pieces of so many steps in all."""
         if len(self.age) <= most:
             return self
-        rows = (np.linspace(0, len(self.age) - most // 4, 4).astype(int)[:, None] + np.arange(most // 4)).ravel()
-        age = np.minimum(self.age[rows], np.tile(np.arange(most // 4), 4))
+        rows = telling_rows(self.values[:, self.dy :], 4, most // 4)
+        age = np.minimum(self.age[rows], ages_of(rows))
         from_rest = None if self.from_rest is None else self.from_rest[rows] & (age == self.age[rows])
         return Signals(self.values[rows], self.dy, age, None if self.log is None else self.log[rows], from_rest)
 
@@ -106,14 +107,21 @@ class Errors:
         is_unknown = True if from_rest is None else ~from_rest[self._early, None, None]
         self._first_states, self._age = _Piecewise((self._seen @ powers)[ages] * is_unknown, ages == 0), age
 
-        x, misses = states_of(self._F, v @ model[:n, n:].T, age), v[:, :dy] - v @ model[n:, n:].T
-        self.levels = np.zeros_like(misses)
+        self._y_drives = None if from_rest is None else model[:n, n : n + dy]
+
+        def run(v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return states_of(self._F, v @ model[:n, n:].T, age), v[:, :dy] - v @ model[n:, n:].T
+
+        (x, misses), self._level = run(v), np.zeros((len(v), dy))
         if self._log is not None:
-            white = ((misses - x @ model[n:, :n].T) @ whitener)[..., None]
-            self.levels = self._levels.weights(white)[..., 0]
-        white = (misses - self.levels - x @ model[n:, :n].T)[self._early] @ whitener
+            self._level = self._levels.weights(((misses - x @ model[n:, :n].T) @ whitener)[..., None])[..., 0]
+            if from_rest is None:
+                misses = misses - self._level
+            else:
+                x, misses = run(v := np.hstack([v[:, :dy] - self._level, v[:, dy:]]))
+        white = (misses - x @ model[n:, :n].T)[self._early] @ whitener
         x[self._early] += np.einsum("tij,tj->ti", powers[ages], self._first_states.weights(white[..., None])[..., 0])
-        self.errors = misses - self.levels - x @ model[n:, :n].T
+        self.errors = misses - x @ model[n:, :n].T
         self.loss = float(np.sum((self.errors @ whitener) ** 2)) / len(v) / 2
         self._known = x, v
 
@@ -126,13 +134,19 @@ class Errors:
         """Of a level, only what no first state can stand in for."""
         assert self._log is not None
         constant = np.tile(self._whitener.T, (len(self._log), 1, 1))
-        return _Piecewise(self._less_first_states(constant), np.diff(self._log, prepend=-1) != 0)
+        if self._y_drives is not None:
+            constant -= self._seen @ states_of(self._F, np.tile(self._y_drives.T, (len(constant), 1, 1)), self._age).mT
+        constant = self._less_first_states(constant)
+        constant *= abs(constant).max((0, 1)) > 1e-7 * abs(self._whitener).max(1)  # an integrator leaves only round-off
+        return _Piecewise(constant, np.diff(self._log, prepend=-1) != 0)
 
     def operating_points(self, model: np.ndarray) -> np.ndarray:
         """For each step, the [y u] nearest to its log's mean at which the model is at rest."""
         (dy, n), v = self._seen.shape, self._known[1]
         if self._log is None:
             return np.zeros_like(v)
+        if self._y_drives is not None:
+            return np.hstack([self._level, 0 * v[:, dy:]])
         at_rest = (
             model[n:, :n] @ np.linalg.solve(np.eye(n) - self._F, model[:n, n:]) + model[n:, n:] - np.eye(dy, v.shape[1])
         )
@@ -140,7 +154,7 @@ class Errors:
             np.column_stack([np.bincount(self._log, each) for each in v.T])[self._log]
             / np.bincount(self._log)[self._log, None]
         )
-        return means - (means @ at_rest.T + self.levels) @ np.linalg.pinv(at_rest).T
+        return means - (means @ at_rest.T + self._level) @ np.linalg.pinv(at_rest).T
 
     def gradient(self) -> np.ndarray:
         """Of the loss, by each entry of the model."""

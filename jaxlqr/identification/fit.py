@@ -33,7 +33,8 @@ class StateSpaceFit(Described):
         static_gain, static_gain_error: (dy, du), with its standard error; NaN unless the model settles within the log.
         suggested_order: the least order that does nearly as well as any.
         errors_by_order: for each order that was tried, the size of its prediction errors over that of the outputs.
-        held_out: a `Comparison` on the last steps, of the model that the earlier ones give; or None.
+        held_out: a `Comparison` on the last steps, of the model that the earlier ones give. None if those
+            are too few, or if either part is nearly at rest.
         doubt: None, or the `kind`, `cause` and `remedy` of a reason not to believe the fit.
         converged: whether the descent came to rest.
         focus: the errors that it minimised: those of "prediction" or of "simulation".
@@ -129,8 +130,12 @@ class StateSpaceFit(Described):
             raise ValueError(f"logs has {steps.dx} outputs and {steps.du} inputs, but the model has {dy} and {du}.")
         if (period := steps.log and steps.log.period) and self.period and abs(period / self.period - 1) > SAME_PERIOD:
             raise ValueError(f"logs has the sample period {period:.4g}, but the model has {self.period:.4g}.")
+        if len(steps.z) < (least := 5 * (self.order + 1) * len(steps.pairs) // dy):
+            raise ValueError(
+                f"logs has {len(steps.z)} steps. With under {least}, any model's first states would fit it."
+            )
         values = steps.z if self._input_before is None else steps.less(steps.rest(self._input_before)).z
-        centres, spreads = values.mean(0) * self._centre, self._fitted.measured.std(0)
+        centres, spreads = values.mean(0) * (self._centre and self._input_before is None), self._fitted.measured.std(0)
         units = np.append(spreads, np.ones(du))
         run = np.block([[self.A, np.zeros_like(self.L), self.B], [self.C, np.zeros((dy, dy)), self.D]])
         model = rescaled(with_gain(run, self.L), 1 / units, dy)

@@ -17,10 +17,11 @@ from jaxlqr.identification.orders import repays_simulation, suggested_order, tri
 from jaxlqr.identification.refining import noise_of
 from jaxlqr.identification.search import MOST_ENTRIES, Search
 from jaxlqr.identification.steps import steps_of
-from jaxlqr.identification.verdict import Sureness, doubt_of
+from jaxlqr.identification.sureness import Sureness
+from jaxlqr.identification.verdict import doubt_of
 from jaxlqr.pretraining.data import idle_columns
 from jaxlqr.pretraining.regression import whitener
-from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.steps import Steps, motion_of
 from jaxlqr.pretraining.validation import FitWarning
 
 
@@ -48,8 +49,8 @@ def identify(
             suits a model that is smaller than the plant, but needs a stable plant in open loop. The default is
             the first, unless the order is too low and the second has a far better free run at hardly any cost.
         centre: give each log a level of its own, for logs that were taken around an operating point.
-        input_before: for logs that start at rest, as a step test does: the input until then. That input and each log's
-            first output are then its operating point, in place of `centre`.
+        input_before: for logs that start at rest, as a step test does: the input until then. That rest is then each
+            log's operating point.
         held_out: the share of the steps behind the fit's `held_out`, or 0 to skip that. The model uses all steps.
 
     Returns:
@@ -66,7 +67,7 @@ def identify(
     focus = None if focus is None else _checks.choice("focus", focus, ("prediction", "simulation"))
     held_out, raw = _checks.number("held_out", held_out, high=0.5), steps_of(logs)
     if input_before is not None:
-        means, centre = raw.rest(input_before), False
+        means, centre = raw.rest(input_before), True
     else:
         means = np.tile(np.append(raw.z.mean(0), raw.z[:, : raw.dx].mean(0)) * centre, (len(raw.pairs), 1))
     is_step_from_zero = not centre and not np.ptp(raw.z[:, raw.dx :], axis=0).any() and raw.starts_at_zero()
@@ -91,7 +92,7 @@ def identify(
 
         cut, on_late = steps.first_held_out(held_out), None
         early, late = Search(steps.take(np.s_[:cut]), feedthrough, centre, from_rest), steps.take(np.s_[cut:])
-        if len(late.z) >= 5 * (order + 1) and early.can_fit(order):
+        if len(late.z) >= 5 * (order + 1) and early.can_fit(order) and _can_be_cut(steps, cut):
             from_early = early.best(early.rough(order), for_simulation)[0]
             on_late = Comparison.of(from_early, Signals.of(late, centre), raw.names, centres[cut:], units)
 
@@ -133,6 +134,13 @@ def _of_unit_size(steps: Steps) -> tuple[Steps, np.ndarray]:
     return steps._replace(z=steps.z / units, following=steps.following / units[: steps.dx]), units
 
 
+def _can_be_cut(steps: Steps, cut: int) -> bool:
+    """Whether each input moves before the cut, and something does after it."""
+    is_early = all(motion_of(u[:, None])[:cut].sum() > 0.1 for u in steps.z[:, steps.dx :].T)
+    late = steps.z[cut:]
+    return is_early and bool(np.ptp(late[:, steps.dx :], axis=0).any() or (late.std(0) > 0.2).any())
+
+
 def _check_size(search: Search, order: int) -> None:
     steps = search.steps
     if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > MOST_ENTRIES:
@@ -140,5 +148,5 @@ def _check_size(search: Search, order: int) -> None:
     if not search.can_fit(order):
         raise ValueError(
             f"{steps.source} has {len(steps.z)} steps, of which the longest stretch has {steps.age.max() + 1}. That is "
-            f"too few for a model of order {order}, which has {search.unknowns(order)} unknowns."
+            f"too few for a model of order {order}, which needs {search.steps_needed(order)} that have a past."
         )

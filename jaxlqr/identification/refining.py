@@ -42,7 +42,7 @@ def misfit(model: np.ndarray, signals: Signals) -> float:
 def principal(curvature: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The curvature's eigenvalues among the `free` directions, each scaled to 1; and their directions."""
     curvature = free.T @ curvature @ free
-    scale = 1 / np.sqrt(np.diag(curvature) + 1e-14 * np.diag(curvature).max() + 1e-300)
+    scale = 1 / np.sqrt(abs(np.diag(curvature)) + 1e-14 * abs(curvature).max() + 1e-300)
     values, vectors = np.linalg.eigh(curvature * np.outer(scale, scale))
     return values.clip(0), free * scale @ vectors
 
@@ -84,7 +84,7 @@ def refined(
     It moves only along the columns of `free`. Each round weighs the outputs by their errors, so that the descent
     maximises the likelihood.
     """
-    some, damping = signals.part(CURVED_ON), _FIRST_DAMPING
+    some, damping, is_resting = signals.part(CURVED_ON), _FIRST_DAMPING, False
     for _ in range(rounds):
         weights = whitener(noise_of(model, signals))
         point_at = functools.partial(_Point, signals=signals, weights=weights, largest=largest_pole)
@@ -96,8 +96,9 @@ def refined(
             if (damping := 5 * damping) > _MOST_DAMPING:
                 return model, True
         better = _descended(now, directions / np.sqrt(values + damping), point_at)
-        model, gained = better.model, now.loss - better.loss
-        if (gained < tolerance * now.loss and damping < _FIRST_DAMPING) or better.errors.loss < 1e-3 * now.loss < 1e-4:
+        model, was_resting, is_resting = better.model, is_resting, now.loss - better.loss < tolerance * now.loss
+        is_at_the_floor = now.errors.loss < 0.1 and better.errors.loss < 1e-3 * now.errors.loss
+        if (is_resting and (was_resting or damping < _FIRST_DAMPING)) or is_at_the_floor:
             return model, True
         damping = max(damping / 20, _LEAST_DAMPING)
     return model, False

@@ -24,7 +24,7 @@ MOST_ENTRIES = 1600  # of a model's matrix
 SIGNIFICANCE = Significance(1e-3)
 _TRIAL = 4, 1e-3  # the rounds and the tolerance with which each start is tried
 _ROUGH = 30, 1e-4
-_FINE = 100, 1e-7
+_FINE = 100, 1e-6
 
 
 class Search:
@@ -48,11 +48,13 @@ class Search:
         """Those that count, since a change of the states' basis changes nothing."""
         return order * (self.steps.dx + self.steps.z.shape[1]) + self.feedthrough * self.steps.dx * self.steps.du
 
+    def steps_needed(self, order: int) -> int:
+        return max(2 * (self._least_lags(order) + 1) * self.steps.z.shape[1], 3 * self.unknowns(order) // self.steps.dx)
+
     def can_fit(self, order: int) -> bool:
-        (dy, dz), lags = (self.steps.dx, self.steps.z.shape[1]), self._least_lags(order) + 1
-        usable = np.count_nonzero(self.steps.thinned().age >= lags + self.feedthrough)
-        fits = (order + dy) * (order + dz) <= MOST_ENTRIES
-        return fits and int(usable) >= max(2 * lags * dz, 3 * self.unknowns(order) / dy)
+        usable = int(np.sum(self.steps.thinned().age > self._least_lags(order) + self.feedthrough))
+        entries = (order + self.steps.dx) * (order + self.steps.z.shape[1])
+        return entries <= MOST_ENTRIES and usable >= self.steps_needed(order)
 
     def score(self, order: int) -> float:
         """Schwarz's criterion. Each stretch's first state counts too."""
@@ -62,8 +64,8 @@ class Search:
     @property
     def arx_misfit(self) -> float:
         """What a long ARX model would reach on other steps."""
-        arx = self._long_arx
-        return np.linalg.slogdet(arx.noise_cov)[1] + 2 * arx.taps.size / len(self._regression.z)
+        arx = self.long_arx
+        return np.linalg.slogdet(arx.noise_cov)[1] + 2 * arx.taps.size / len(self.regression.z)
 
     def free_run(self, model: np.ndarray) -> FreeRun | None:
         """Beside that of a longer ARX model."""
@@ -121,21 +123,21 @@ class Search:
         return with_delays(steps.thinned(), [-self.feedthrough] * steps.du)
 
     @functools.cached_property
-    def _regression(self) -> Steps:
-        return self._for_arx(self.steps.less(self.steps.means()) if self.centre else self.steps)
+    def regression(self) -> Steps:
+        return self._for_arx(self.steps.less(self.steps.means()) if self.centre and not self.from_rest else self.steps)
 
     @functools.cached_property
-    def _long_arx(self) -> Arx:
-        return Arx.of(self._regression, most_lags(self._regression))
+    def long_arx(self) -> Arx:
+        return Arx.of(self.regression, most_lags(self.regression))
 
     def _least_lags(self, order: int) -> int:
         return -(-order // self.steps.dx) + 1
 
     def _arxs(self, order: int) -> list[Arx]:
         """A short one is the better start if there is little noise, and a long one if there is much."""
-        least, long = self._least_lags(order), self._long_arx
-        lengths = {least, least + 1, max(least, min(2 * least, most_lags(self._regression)))} - {long.lags}
-        return [Arx.of(self._regression, lags, lags) for lags in sorted(lengths)] + [long] * (long.lags >= least)
+        least, long = self._least_lags(order), self.long_arx
+        lengths = {least, least + 1, max(least, min(2 * least, most_lags(self.regression)))} - {long.lags}
+        return [Arx.of(self.regression, lags, lags) for lags in sorted(lengths)] + [long] * (long.lags >= least)
 
     def _realised(self, arx: Arx, order: int) -> np.ndarray:
         dy, taps, history = self.steps.dx, arx.taps.copy(), History(self.steps.dx, self.steps.du, arx.lags)
@@ -146,7 +148,7 @@ class Search:
         target = Target(history.laid_out(taps), arx.gram[places][:, places], whitener(arx.noise_cov).T)
         F, G, C = realised(target, history, order)
         F = F * min(1, 0.98 / (host.spectral_radius(F) + 1e-9))
-        size = np.linalg.norm(C)
+        size = np.linalg.norm(C) or 1
         return np.block([[F, G * size], [C / size, last]])
 
 

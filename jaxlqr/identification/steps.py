@@ -40,4 +40,6 @@ def _holds_pairs(value: Any) -> bool:
     """Whether this is a pair or a list of them, and so no signal that is written as lists of numbers."""
     if not isinstance(value, list | tuple) or not value:
         return False
+    if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) > 0:
+        return True
     return np.ndim(value[0]) > 0 if not isinstance(value[0], list | tuple) else _holds_pairs(value[0])

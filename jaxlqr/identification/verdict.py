@@ -1,69 +1,47 @@
-"""How sure a state-space model is, and the likeliest reason not to believe it."""
-
-from typing import NamedTuple, Self
+"""The likeliest reason not to believe a state-space model. A remedy is tried before it is named."""
 
 import numpy as np
 
-from jaxlqr.identification.errors import Errors, as_free_run
-from jaxlqr.identification.refining import CURVED_ON, noise_of, principal
+from jaxlqr.identification.errors import Errors
+from jaxlqr.identification.orders import tried_orders
+from jaxlqr.identification.refining import CURVED_ON
 from jaxlqr.identification.search import SIGNIFICANCE, Search
-from jaxlqr.linalg import host
-from jaxlqr.model.history import through
+from jaxlqr.identification.sureness import Sureness, step_response
 from jaxlqr.pretraining import causes
+from jaxlqr.pretraining.arx import Arx, most_lags
 from jaxlqr.pretraining.causes import Doubt
-from jaxlqr.pretraining.regression import HORIZON, horizon_of, whitener
+from jaxlqr.pretraining.delays import find_delays, with_delays
+from jaxlqr.pretraining.regression import HORIZON, MATTERS
+from jaxlqr.pretraining.remedies import delay_by
 from jaxlqr.pretraining.same_row import same_row
 from jaxlqr.pretraining.steps import Steps
 
 _UNSURE = 0.3  # the standard error of a step response, as a share of it, that makes a model useless
 _BIASES_D = 0.01  # the `least` of same_row.py, if D is fitted
-_UNSEEN = 1e-13  # a curvature that is round-off
+_LONG_DELAY = 3  # rows, from which a delay is not worth its states
+_MOST_PARTS = 8
 
 
-class Sureness(NamedTuple):
-    """Standard errors, from the curvature of the likelihood. They are in the units of the search."""
-
-    static_gain: np.ndarray  # (dy, du), NaN unless the model settles within the log
-    gain_error: np.ndarray
-    response_error: np.ndarray  # for each input, as a share of its step response
-    horizon: int  # of that response
-
-    @classmethod
-    def of(cls, model: np.ndarray, search: Search) -> Self:
-        signals, dy, n = search.signals, search.steps.dx, len(model) - search.steps.dx
-        curvature = Errors(model, signals.part(CURVED_ON), whitener(noise_of(model, signals))).curvature()
-        values, directions = principal(curvature, search.free(n))
-        deviations = directions / np.sqrt((values + _UNSEEN) * len(signals.age))
-        A = as_free_run(model, dy)[:n, :n]
-        settles = host.spectral_radius(A) < 1 - 1 / len(signals.age)
-        horizon = horizon_of(
-            A, HORIZON if host.spectral_radius(A) > 1 - 4 / len(signals.age) else len(signals.age) // 4
-        )
-
-        def responses(model: np.ndarray) -> np.ndarray:
-            """To a step of each input, and last the static gain."""
-            run = as_free_run(model, dy)
-            A, B, C, D = run[:n, :n], run[:n, n + dy :], run[n:, :n], run[n:, n + dy :]
-            static = C @ np.linalg.solve(np.eye(n) - A, B) if settles else np.nan * D
-            return D + np.concatenate([np.cumsum(through(C, A, horizon) @ B, axis=0), static[None]])
-
-        # A complex step gives each derivative without round-off, so a change of the states' basis shows as none.
-        slopes = [responses(model + 1e-30j * each.reshape(model.shape)).imag * 1e30 for each in deviations.T]
-        found, variances = responses(model), np.sum(np.square(slopes), axis=0)
-        sizes = np.sum(found[:-1] ** 2, axis=(0, 1))
-        shares = np.sqrt(variances[:-1].sum((0, 1)) / np.maximum(sizes, 0.1 * sizes.max() + 1e-300))
-        return cls(found[-1], np.sqrt(variances[-1]) + 0 * found[-1], shares, horizon)
+def _glitches(model: np.ndarray, search: Search, raw: Steps) -> Doubt | None:
+    """A model with one lag would take a brief transient for a glitch, so the fitted one must miss some steps too."""
+    misses = abs(Errors(model, search.signals, np.eye(raw.dx)).errors)
+    is_wild = (misses.max(0) > 7 * np.quantile(misses, 0.98, axis=0) + 1e-3).any()
+    return causes.wild_steps(causes.OwnFit.of(raw.less(raw.means()))) if is_wild else None
 
 
 def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], sureness: Sureness) -> Doubt | None:
     """`raw` are the steps as they were logged."""
     return (
         causes.repeated_rows(raw.thinned())
+        or causes.clipped_sensors(raw)
         or causes.wrapped_angles(raw)
-        or causes.wild_steps(causes.OwnFit.of(raw.less(raw.means())))
+        or _glitches(model, search, raw)
         or _feedthrough(search, len(model) - raw.dx)
+        or _long_delay(search, len(model) - raw.dx)
+        or _disagreement(search)
         or _falling_short(model, search, orders)
         or _too_little_excitation(sureness, raw.names[raw.dx :])
+        or _rival_orders(model, search, orders, sureness.horizon)
     )
 
 
@@ -92,14 +70,73 @@ def _feedthrough(search: Search, order: int) -> Doubt | None:
     return Doubt("feedthrough", cause, remedy)
 
 
+def _long_delay(search: Search, order: int) -> Doubt | None:
+    """A lag makes a delay look longer, so somewhat shorter ones are tried too."""
+    steps = search.steps
+    if max(found := find_delays(steps.less(steps.means()).thinned(), SIGNIFICANCE)) < _LONG_DELAY:
+        return None
+    tried = []
+    for delays in ([max(each - less, 0) for each in found] for less in range(3)):
+        if (other := Search(with_delays(steps, delays), search.feedthrough, search.centre, False)).can_fit(1):
+            best = min(tried_orders(other), key=other.score)
+            tried.append((other.score(best) / len(other.signals.part(CURVED_ON).age), best, other.misfit(best), delays))
+    if not tried:
+        return None
+    _, best, misfit, delays = min(tried)
+    if best > order or (ratio := np.exp((misfit - search.misfit(order)) / steps.dx / 2)) > 0.95:
+        return None
+    inputs = zip(steps.names[steps.dx :], delays, strict=True)
+    late = " and ".join(f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay)
+    return Doubt("delay", f"{late}. With that, order {best} has {1 - ratio:.0%} lower errors", delay_by(steps, delays))
+
+
+def _disagreement(search: Search) -> Doubt | None:
+    """Chow's test on ARX models: of each log against all others, or of the halves of one."""
+    steps = search.regression
+    log, rows = steps.experiments()[steps.pair], np.arange(len(steps.z))
+    parts = {"the two halves of the log": rows < len(rows) // 2}
+    if 1 < len(logs := np.unique(log)) <= _MOST_PARTS:
+        parts = {
+            f"log {i}, counted from 0, and the other{'s' * (len(logs) > 2)}": log == i for i in logs[len(logs) == 2 :]
+        }
+    found = [(size, name) for name, part in parts.items() if (size := _gap_between(steps, part, search.long_arx.lags))]
+    if not found:
+        return None
+    cause = f"{max(found)[1]} give models whose responses differ by {max(found)[0]:.0%}"
+    return Doubt("change", cause, "Check their units and signs. If the system changed or is nonlinear, fit each alone.")
+
+
+def _gap_between(steps: Steps, part: np.ndarray, lags: int) -> float:
+    """Between the step responses of this part and of the rest, if that is beyond chance and matters; or else 0."""
+    parts = steps.take(part), steps.take(~part)
+    if not all(np.ptp(each.z[:, steps.dx :], axis=0).all() for each in parts):
+        return 0
+    lags = min(lags, *map(most_lags, parts))
+    whole, *models = (Arx.of(each, lags, lags) for each in (steps, *parts))
+    within = part.mean() * models[0].noise_cov + (1 - part.mean()) * models[1].noise_cov
+    gained = np.linalg.slogdet(whole.noise_cov)[1] - np.linalg.slogdet(within)[1]
+    if gained < 0.1 or not SIGNIFICANCE.exceeds_chance(
+        (len(part) - 2 * whole.taps[0].size) * gained / 2, whole.taps.size
+    ):
+        return 0
+    first, second = (each.step_response(HORIZON) for each in models)
+    size = np.linalg.norm(first - second) / max(np.linalg.norm(first), np.linalg.norm(second))
+    return float(size) if size > 2 * MATTERS else 0
+
+
 def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:
     if not ((run := search.free_run(model)) and run.falls_short):
         return None
     evidence, higher = run.words(search.steps.names), [each for each in orders if each > len(model) - search.steps.dx]
+    if search.from_rest and not (free := Search(search.steps, search.feedthrough, True, False)).falls_short(
+        free.rough(len(model) - free.steps.dx)
+    ):
+        cause = f"the log does not seem to start at rest under that input: {evidence}"
+        return Doubt("rest", cause, "Without input_before it does as well as that. Mend it, or leave it out.")
     if cure := next((each for each in higher if not search.falls_short(search.rough(each))), None):
         return Doubt("order", f"the order is too low: {evidence}", f"Order {cure} does as well as that.")
     tried = f" No order up to {higher[-1]} mends that." if higher else ""
-    candidates = "The plant may be nonlinear or changing, or have a long delay, for which read_log has delay=."
+    candidates = "The plant may be nonlinear or changing, or have an input that was not logged."
     return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried}")
 
 
@@ -109,3 +146,20 @@ def _too_little_excitation(sureness: Sureness, names: tuple[str, ...]) -> Doubt 
     name, size = names[sureness.response_error.argmax()], f"by {share:.0%}" if share < 10 else "altogether"
     cause = f"the log leaves the response to a step of {name!r} open {size}, over {sureness.horizon} rows"
     return Doubt("weak", cause, "Log for longer, or with more noise added to that input; or lower the order.")
+
+
+def _rival_orders(model: np.ndarray, search: Search, orders: list[int], horizon: int) -> Doubt | None:
+    """Standard errors take the order for granted. Under feedback a small model may only mirror the controller."""
+    dy, order = search.steps.dx, len(model) - search.steps.dx
+    if order < min(orders, key=search.score):
+        return None
+    ours = step_response(model, dy, horizon)
+    for rival in (each for each in orders if order < each <= order + 2):
+        with np.errstate(all="ignore"):  # it may be unstable
+            theirs = np.nan_to_num(step_response(search.rough(rival), dy, horizon)).clip(-1e100, 1e100)
+        if (
+            size := np.linalg.norm(ours - theirs) / max(np.linalg.norm(ours), np.linalg.norm(theirs), 1e-100)
+        ) > _UNSURE:
+            cause = f"order {rival} explains the log as well, with a step response that differs by {size:.0%}"
+            return Doubt("weak", cause, "Log for longer, or with more noise added to the inputs.")
+    return None

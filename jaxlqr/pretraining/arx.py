@@ -59,6 +59,15 @@ class Arx(NamedTuple):
     def lags(self) -> int:
         return self.taps.shape[1]
 
+    def step_response(self, horizon: int) -> np.ndarray:
+        """(horizon, dx, du), for a step of each input."""
+        dx, lags, dz = self.taps.shape
+        z = np.zeros((lags + horizon, dz, dz - dx))
+        z[lags - 1 :, dx:] = np.eye(dz - dx)
+        for t in range(horizon):
+            z[t + lags, :dx] = np.tensordot(self.taps[:, ::-1], z[t : t + lags], 2)
+        return z[lags:, :dx]
+
     def run(self, steps: Steps, rows: np.ndarray) -> np.ndarray:
         """Predict these (runs, horizon) steps from their inputs, and from what was logged before each run."""
         (runs, horizon), dx, lags = rows.shape, steps.dx, self.lags

@@ -52,6 +52,26 @@ def repeated_rows(steps: Steps) -> Doubt | None:
     return Doubt("repeats", cause, remedy if steps.log and not steps.log.clock else "Keep one row for each sample.")
 
 
+def clipped_sensors(raw: Steps) -> Doubt | None:
+    """A coarse sensor also repeats its extremes, but less often than the readings next to them."""
+    steps = raw.thinned()
+    misses = OwnFit.of(steps.less(steps.means())).misses
+    for name, values, missed in zip(raw.names, steps.following.T, misses.std(0), strict=False):
+        if missed < 1e-3 * values.std():  # such as a state that follows a switching input exactly
+            continue
+        levels, counts = np.unique(values, return_counts=True)
+        if len(levels) == 2 and np.count_nonzero(np.diff(values)) > 10:
+            return Doubt("clipped", f"{name!r} takes only two values", f"Are the {raw.noun}s and the inputs swapped?")
+        for end, inner in ((0, 1), (-1, -2)) if len(levels) > 4 else ():
+            visits = np.count_nonzero(np.diff(values == levels[end]))
+            if counts[end] > max(0.03 * len(values), 5 * counts[inner]) and visits > 10:
+                cause = f"{name!r} is clipped at {levels[end]:.6g}, in {counts[end] / len(values):.0%} of the rows"
+                return Doubt(
+                    "clipped", cause, "No linear model has a limit. Log smaller motions, or empty those cells."
+                )
+    return None
+
+
 def wrapped_angles(raw: Steps) -> Doubt | None:
     if not (found := find_turns(raw)):
         return None
@@ -62,7 +82,7 @@ def wrapped_angles(raw: Steps) -> Doubt | None:
     cause = f"{raw.names[index]!r} wraps around, by {turn:.6g} at {raw.place(step)}"
     cause += f", and so does {' and '.join(map(repr, list(turns)[1:]))}" * (len(turns) > 1)
     flags = " ".join(f"--unwrap {f'{name}={turn}'!r}" for name, turn in turns.items())
-    for_arrays = " ".join(f"Use np.unwrap(states[:, {i}], period={turn:.10g})." for i, (turn, _) in found.items())
+    for_arrays = " ".join(f"Use np.unwrap({raw.noun}s[:, {i}], period={turn:.10g})." for i, (turn, _) in found.items())
     remedy = option(raw, f"unwrap={turns}", flags, for_arrays)
     unusual = any(turn not in units for turn, _ in found.values())
     return Doubt("wrap", cause, remedy + " Check that turn against the sensor's." * unusual)

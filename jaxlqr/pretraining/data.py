@@ -96,7 +96,7 @@ def idle_columns(logs: Sequence[Steps], from_rest: bool = False) -> tuple[str, s
     unit = z / (np.linalg.norm(z, axis=0) + 1e-300)
     copies = [(i, j) for i, j in np.argwhere(np.triu(abs(unit.T @ unit), 1) > 1 - _UNEXCITED) if (i < dx) == (j < dx)]
     if from_rest and len(names) == dx + 1:  # the step is the input's move
-        still[dx] = not any(steps.z[0, dx] for steps in logs)
+        still[dx] &= not any(steps.z[0, dx] for steps in logs)
     if still.any():
         idle, fault = int(still.argmax()), "never moves"
     elif copies and len(z) > 2 * len(names):

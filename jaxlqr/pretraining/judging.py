@@ -77,6 +77,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
     doubt = (
         (OFF_CENTRE if off_centre else None)
         or causes.repeated_rows(fitted.raw.thinned(systems))
+        or causes.clipped_sensors(fitted.raw)
         or causes.wrapped_angles(fitted.raw)
         or causes.wild_steps(on_all)
         or trials.cause()

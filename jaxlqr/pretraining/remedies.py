@@ -96,7 +96,7 @@ class Trials:
         if not self._is_cured_by(delays, moved):
             self._failed.append(f"that {late}")
             return None
-        return Doubt("delay", f"{late}, which changes the model's response by {size:.0%}", _delay_by(steps, delays))
+        return Doubt("delay", f"{late}, which changes the model's response by {size:.0%}", delay_by(steps, delays))
 
     def _is_cured_by(self, delays: list[int], moved: OwnFit) -> bool:
         """Whether the delay leaves nothing missing, or only what instruments mend."""
@@ -140,9 +140,9 @@ class Trials:
         names = " and ".join(repr(name) for name, delay in zip(steps.names[steps.dx :], delays, strict=True) if delay)
         if found.loop == "either":
             cause = f"the log cannot tell whether {names} acts on the states of its own row, or only answers to them"
-            return Doubt("unclear", cause, f"Under feedback, add noise to it. In open loop: {_delay_by(steps, delays)}")
+            return Doubt("unclear", cause, f"Under feedback, add noise to it. In open loop: {delay_by(steps, delays)}")
         cause = f"{names} acts on the states of its own row, which changes the model's response by {size:.0%}"
-        return Doubt("delay", cause, _delay_by(steps, delays) + " That mends only a part." * falls_short(run))
+        return Doubt("delay", cause, delay_by(steps, delays) + " That mends only a part." * falls_short(run))
 
     def _noisy_sensors(self) -> Doubt | None:
         if self._chosen:
@@ -163,11 +163,11 @@ class Trials:
         return Doubt("sensor", cause, 'Pass method="instruments", or --method instruments.')
 
 
-def _delay_by(steps: Steps, delays: list[int]) -> str:
+def delay_by(steps: Steps, delays: list[int]) -> str:
     total = [int(each) for each in np.add(delays, steps.log.delays if steps.log else 0)]
     value = total[0] if len(set(total)) == 1 else total
-    sliced = f"Use states[{value}:] and inputs[:-{value}]." if value != -1 else "Use states[:-1] and inputs[1:]."
-    for_arrays = sliced if value == total[0] else f"Move the inputs down by {total} rows."
+    sliced = f"[{value}:] and inputs[:-{value}]." if value != -1 else "[:-1] and inputs[1:]."
+    for_arrays = f"Use {steps.noun}s{sliced}" if value == total[0] else f"Move the inputs down by {total} rows."
     return option(steps, f"delay={value}", f"--delay={','.join(map(str, np.ravel(value)))}", for_arrays)
 
 

@@ -57,10 +57,13 @@ def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) 
         return SameRow(delays, "closed")
     others = np.delete(past.reshape(len(rows), -1), np.flatnonzero(moves) + dx, axis=1)
     is_main_effect = most > _MAINLY * improvement(surprise(others, now[:, :dx]), of_x, resolution(steps))
-    is_designed = (
-        len(np.unique(u)) <= _FEW_LEVELS or (is_main_effect and new.var() > _NEW * u.var())
-        for u, new in zip(now[:, dx:].T[moves], of_u.T[moves], strict=True)
-    )
-    if error < 1.5 * faint and all(is_designed):
+    inputs = list(zip(now[:, dx:].T[moves], of_u.T[moves], strict=True))
+    switches = all(len(np.unique(u)) <= _FEW_LEVELS for u, _ in inputs)
+    is_new = is_main_effect and all(new.var() > _NEW * u.var() for u, new in inputs)
+    if switches or (is_new and error < 1.5 * faint):
         return SameRow(delays, "open")
-    return SameRow(delays, "either") if most > _NEARLY_ALL else None
+    return (
+        SameRow(delays, "either")
+        if most > _NEARLY_ALL or (is_new and most > _NEARLY_ALL / 3 and error < _MATTERS / 4)
+        else None
+    )

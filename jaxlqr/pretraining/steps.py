@@ -123,9 +123,7 @@ class Steps(NamedTuple):
     def take(self, rows: Any) -> "Steps":
         """Keep these steps, in order. One that follows a step which is left out has no past."""
         rows = np.arange(len(self.z))[rows]
-        begins = np.append(True, np.diff(rows) != 1)[: len(rows)]
-        since = np.arange(len(rows)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
-        age = np.minimum(self.age[rows], since)
+        age = np.minimum(self.age[rows], ages_of(rows))
         return self._replace(z=self.z[rows], following=self.following[rows], age=age, pair=self.pair[rows])
 
     def with_lags(self, lags: int) -> "Steps":
@@ -149,11 +147,10 @@ class Steps(NamedTuple):
         )
 
     def thinned(self, systems: int = 1) -> "Steps":
-        """Evenly spaced stretches of a long log, which show any fault that is large enough to matter."""
+        """Some stretches of a long log, which show any fault that is large enough to matter."""
         if len(self.z) <= (windows := min(max(_IN_ALL // systems, _FEWEST), _MOST)) * _WINDOW:
             return self
-        starts = np.linspace(0, len(self.z) - _WINDOW, windows).astype(int)
-        return self.take((starts[:, None] + np.arange(_WINDOW)).ravel())
+        return self.take(telling_rows(self.z[:, self.dx :], windows, _WINDOW))
 
     def first_held_out(self, share: float) -> int:
         """A log may run on after the rig is switched off. That tells nothing, so earlier steps are held out too."""
@@ -163,6 +160,31 @@ class Steps(NamedTuple):
         away = (abs(self.following - self.following[cut:].mean(0)) > _AT_REST * self.following.std(0)).any(1)
         end = len(away) - int(away[::-1].argmax())
         return end - int(share * end) if 20 * self.z.shape[1] < end <= cut else cut
+
+
+def ages_of(rows: np.ndarray) -> np.ndarray:
+    """How many of these rows come directly before each."""
+    begins = np.append(True, np.diff(rows) != 1)[: len(rows)]
+    return np.arange(len(rows)) - np.flatnonzero(begins)[np.cumsum(begins) - 1]
+
+
+def motion_of(inputs: np.ndarray) -> np.ndarray:
+    """Each step's share of the inputs' changes."""
+    moves = np.diff(inputs, axis=0, prepend=inputs[:1]) ** 2
+    shares = np.sum(moves / (moves.sum(0) + 1e-300), axis=1)
+    return shares / shares.sum() if shares.any() else np.full(len(inputs), 1 / len(inputs))
+
+
+def telling_rows(inputs: np.ndarray, count: int, length: int) -> np.ndarray:
+    """The rows of so many stretches. They are evenly spaced, unless that would miss the inputs' moves."""
+    motion, within, last = motion_of(inputs), np.arange(length), len(inputs) - length
+    rows = (np.linspace(0, last, count).astype(int)[:, None] + within).ravel()
+    if motion[rows].sum() > 0.75 * len(rows) / len(inputs):
+        return rows
+    starts = np.searchsorted(np.cumsum(motion), (np.arange(count) + 0.5) / count) - length // 4
+    before = length * np.arange(count)  # so that none overlaps the next
+    starts = np.maximum.accumulate(starts - before).clip(0, last - before[-1]) + before
+    return (starts[:, None] + within).ravel()
 
 
 def _numbered(letter: str, count: int) -> list[str]:

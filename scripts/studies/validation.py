@@ -16,7 +16,6 @@ import scipy.signal
 
 import jaxlqr as jl
 from jaxlqr.model.history import through
-from jaxlqr.pretraining.regression import horizon_of
 from scripts.studies import physical_plants
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -135,11 +134,11 @@ def record_outputs(
 def outputs(draws: int) -> None:
     """Every other state is measured. Each fit also predicts a second log, beside the true Kalman filter.
 
-    A fit counts as right if its step response is within 20% of the true one.
+    The fits are grouped by the error of their step response over 20 steps.
     """
     counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     excess = []
-    for number, (name, loop, plant, K) in enumerate(loops()):
+    for number, (_, loop, plant, K) in enumerate(loops()):
         for draw in range(draws):
             rng, kind = np.random.default_rng([number, draw]), EXCITATIONS[(number + draw) % 3]
             x, u = record(plant.replace(x0=0 * plant.x0), K, "white", 3000, rng)
@@ -157,17 +156,12 @@ def outputs(draws: int) -> None:
                 fit = jl.identify(first, held_out=0)
             compared = fit.compare(second)
             excess.append(np.max((compared.measured - compared.predicted).std(0) / least.std(0)) - 1)
-            run = horizon_of(fit.A, 750)
             ours, true = (
-                np.cumsum(through(each.C, each.A, run) @ each.B, axis=0) / noise[:, None] * sizes
-                for each in (fit, hidden)
+                np.cumsum(through(m.C, m.A, 20) @ m.B, axis=0) / noise[:, None] * sizes for m in (fit, hidden)
             )
-            is_right = np.linalg.norm(ours - true) < 0.2 * np.linalg.norm(true)
-            counts[f"{loop} loop, {'right' if is_right else 'off by 20%'}"][
-                found := fit.doubt.kind if fit.doubt else "none"
-            ] += 1
-            if fit.doubt and is_right:
-                print(name, loop, kind, found, file=sys.stderr)
+            error = np.linalg.norm(ours - true) / np.linalg.norm(true)
+            quality = "within 10%" if error < 0.1 else "within 50%" if error < 0.5 else "further off"
+            counts[f"{loop} loop, {quality}"][fit.doubt.kind if fit.doubt else "none"] += 1
     show(counts)
     print(f"Errors beyond the true filter's: median {np.median(excess):.1%}, most {max(excess):.1%}")
 
