@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
+import threadpoolctl
 
 from jaxlqr.pretraining import causes
 from jaxlqr.pretraining.causes import Doubt
@@ -47,7 +48,8 @@ class Fitted(NamedTuple):
 
 
 def validate(systems: Sequence[Fitted], held_out: float, off_centre: bool, from_rest: bool) -> tuple[Validation, ...]:
-    judged = [_judge(fitted, held_out, off_centre, len(systems)) for fitted in systems]
+    with threadpoolctl.threadpool_limits(1, "blas"):  # on such small matrices its threads only wait
+        judged = [_judge(fitted, held_out, off_centre, len(systems)) for fitted in systems]
     logs = [fitted.steps if from_rest else fitted.raw for fitted in systems]
     from_rest = from_rest or all(fitted.means is None and fitted.raw.starts_at_zero() for fitted in systems)
     idle = _idle(logs, np.sum([effects for _, effects in judged], axis=0), from_rest)
