@@ -30,7 +30,7 @@ def with_methods():
 
 # Users get these from jaxlqr and never build them, so they describe their attributes in place of arguments.
 RETURNED = {"Diagnosis", "Epoch", "Estimate", "FeatureFit", "Fit", "FitWarning", "FleetResult", "Result", "Rollout"}
-RETURNED |= {"Sensitivity", "Validation", "field.Protocol"}
+RETURNED |= {"Comparison", "Sensitivity", "StateSpaceFit", "Validation", "field.Protocol"}
 # Users write these methods and never call them. The example of their class shows how.
 HOOKS = re.compile(r"(Learner|StepLearner|FleetLearner|RidgeLearner|triggers\.Trigger)\.\w+")
 

@@ -192,7 +192,7 @@ def test_stepping_is_a_plain_loop_and_a_run_does_not_depend_on_its_neighbours(dx
 
     assert len(set(np.minimum(path.time[sound], 5000))) > 2
     for run, e in zip(np.flatnonzero(sound), noise_of(seeds[sound], 5300, dx, 2, start=1), strict=True):
-        (A, B, factor, K, deviation, bound, box), x, rows = (a[run] for a in loop), x0[run], [np.zeros(2 * dx + 2)]
+        (A, B, factor, K, deviation, bound, box), x, rows = (a[run] for a in loop[:7]), x0[run], [np.zeros(2 * dx + 2)]
         for w, g in zip(e[: 4999 + 7 * run, :dx], e[:, dx:] * deviation.any(), strict=False):
             if bound != NO_BOUND and (np.linalg.norm(x) >= bound or (abs(x) >= box).any()):
                 break
@@ -296,7 +296,7 @@ def test_the_accounts(dx, du, runs, seed):
     plant = SolvedPlant(A, B, Q, R, factor @ factor.mT, factor, first, P, optimal, rng.random(runs))
     K *= rng.choice([1, 1, 1e6, np.nan], (runs, 1, 1))
     policy, sums = (plant, gain, deviation), Sums(vv, rng.normal(size=(runs, dx, dx + du)))
-    assert_same(*both_bodies(regret.weigh.fun)(*policy, K, regret.Reference(K0, extra)), 1e-11)
+    assert_same(*both_bodies(regret._weigh.fun)(*policy, K, regret.Reference(K0, extra)), 1e-11)
     assert_same(*both_bodies(regret.statistics_of_sums.fun)(*policy, sums, first, last), 1e-12)
 
 

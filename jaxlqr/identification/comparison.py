@@ -1,7 +1,6 @@
 """A model's predictions and its free run beside a log, as MATLAB's `compare` shows them."""
 
 import dataclasses
-from typing import Self
 
 import numpy as np
 
@@ -33,27 +32,6 @@ class Comparison(Described):
     simulated: np.ndarray
     horizon: int | None
 
-    @classmethod
-    def of(
-        cls, model: np.ndarray, signals: Signals, names: tuple[str, ...], centres: np.ndarray, units: np.ndarray
-    ) -> Self:
-        """The model and the signals are in these `units`, about each step's `centres`."""
-        dy, run = signals.dy, as_free_run(model, signals.dy)
-        n, y, weights = len(model) - dy, signals.values[:, :dy], whitener(noise_of(model, signals))
-        filtered, horizon = Errors(model, signals, weights), None
-        growth = np.log(host.spectral_radius(run[:n, :n]) + 1e-9)
-        about = signals._replace(
-            values=signals.values - filtered.operating_points(model)
-        )  # or an integrator would drift
-        if growth * signals.age.max() > np.log(MOST_GROWTH):
-            horizon = max(int(np.log(MOST_GROWTH) / growth), 2 * n + 2)
-            about = Signals(about.values, dy, signals.age % horizon)
-        misses = Errors(run, about, np.eye(dy)).errors
-        measured, predicted, simulated = (
-            each * units[:dy] + centres[:, :dy] for each in (y, y - filtered.errors, y - misses)
-        )
-        return cls(names=names[:dy], measured=measured, predicted=predicted, simulated=simulated, horizon=horizon)
-
     @property
     def prediction_fit(self) -> np.ndarray:
         """Of each output, one step ahead; NaN for one that does not move."""
@@ -76,6 +54,25 @@ class Comparison(Described):
         fits = zip(self.names, self.prediction_fit, self.simulation_fit, strict=True)
         rows = [(name, f"one step ahead {percent(one)}, {self._free_run} {percent(run)}") for name, one, run in fits]
         return f"Comparison: the fit on {len(self.measured)} steps", rows
+
+
+def comparison_of(
+    model: np.ndarray, signals: Signals, names: tuple[str, ...], centres: np.ndarray, units: np.ndarray
+) -> Comparison:
+    """The model and the signals are in these `units`, about each step's `centres`."""
+    dy, run = signals.dy, as_free_run(model, signals.dy)
+    n, y, weights = len(model) - dy, signals.values[:, :dy], whitener(noise_of(model, signals))
+    filtered, horizon = Errors(model, signals, weights), None
+    growth = np.log(host.spectral_radius(run[:n, :n]) + 1e-9)
+    about = signals._replace(values=signals.values - filtered.operating_points(model))  # or an integrator would drift
+    if growth * signals.age.max() > np.log(MOST_GROWTH):
+        horizon = max(int(np.log(MOST_GROWTH) / growth), 2 * n + 2)
+        about = Signals(about.values, dy, signals.age % horizon)
+    misses = Errors(run, about, np.eye(dy)).errors
+    measured, predicted, simulated = (
+        each * units[:dy] + centres[:, :dy] for each in (y, y - filtered.errors, y - misses)
+    )
+    return Comparison(names=names[:dy], measured=measured, predicted=predicted, simulated=simulated, horizon=horizon)
 
 
 def percent(fit: float) -> str:

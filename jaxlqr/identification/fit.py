@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from jaxlqr._display import Described, Rows, show_matrix
-from jaxlqr.identification.comparison import Comparison
+from jaxlqr.identification.comparison import Comparison, comparison_of
 from jaxlqr.identification.errors import Signals, with_gain
 from jaxlqr.identification.steps import steps_of
 from jaxlqr.model.output_plant import OutputPlant
@@ -140,7 +140,7 @@ class StateSpaceFit(Described):
         run = np.block([[self.A, np.zeros_like(self.L), self.B], [self.C, np.zeros((dy, dy)), self.D]])
         model = rescaled(with_gain(run, self.L), 1 / units, dy)
         signals = Signals.of(steps._replace(z=(values - centres) / units), self._centre, self._input_before is not None)
-        return Comparison.of(model, signals, steps.names, centres + steps.z - values, units)
+        return comparison_of(model, signals, steps.names, centres + steps.z - values, units)
 
     def plot(self, logs: Any = None, *, figure: Figure | None = None) -> Figure:
         """Draw each output beside its predictions and the free run, and the errors of each order.

@@ -10,7 +10,7 @@ import threadpoolctl
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.identification.comparison import Comparison
+from jaxlqr.identification.comparison import comparison_of
 from jaxlqr.identification.errors import Errors, Signals, as_free_run
 from jaxlqr.identification.fit import StateSpaceFit, rescaled
 from jaxlqr.identification.orders import repays_simulation, suggested_order, tried_orders
@@ -94,7 +94,7 @@ def identify(
         early, late = Search(steps.take(np.s_[:cut]), feedthrough, centre, from_rest), steps.take(np.s_[cut:])
         if len(late.z) >= 5 * (order + 1) and early.can_fit(order) and _can_be_cut(steps, cut):
             from_early = early.best(early.rough(order), for_simulation)[0]
-            on_late = Comparison.of(from_early, Signals.of(late, centre), raw.names, centres[cut:], units)
+            on_late = comparison_of(from_early, Signals.of(late, centre), raw.names, centres[cut:], units)
 
         noise = noise_of(model, search.signals)
         points = Errors(model, search.signals, whitener(noise)).operating_points(model) * units + centres
@@ -122,7 +122,7 @@ def identify(
             focus="simulation" if for_simulation else "prediction",
             names=raw.names,
             period=raw.log.period if raw.log else None,
-            _fitted=Comparison.of(model, search.signals, raw.names, centres, units),
+            _fitted=comparison_of(model, search.signals, raw.names, centres, units),
             _centre=centre,
             _input_before=input_before,
         )
