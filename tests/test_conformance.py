@@ -59,7 +59,7 @@ def assert_same_in_other_bodies(found, expected, point, way):
     shown to have played such a gain between two epochs' ends, and to have aborted for it.
     """
     kept, ours, theirs = SEEDS, *(each["denoised_regret"].reshape(len(SEEDS), -1) for each in (found, expected))
-    gaps = np.nan_to_num(abs(ours - theirs)).max(1)
+    gaps = np.where(np.isfinite(theirs), abs(ours - np.nan_to_num(theirs)), 0).max(1)
     if gaps.max() > ROUND_OFF["float64"] * abs(theirs[np.isfinite(theirs)]).max():
         ends = np.arange(expected["abort_time"][seed := gaps.argmax()]) + 1
         assert len(ends) and np.isinf(jl.simulate(*point, [seed], epoch_ends=ends).excess_cost).any(), way

@@ -87,7 +87,7 @@ def test_hedged_finds_an_error_that_k0_does_not_reveal():
 
 
 def test_hedgeds_loss_is_the_true_loss_to_leading_order(cartpole, x64):
-    belief = posterior.Posterior(cartpole.model, cartpole.noise_cov, None, None, None)
+    belief = posterior.Posterior(cartpole.model, cartpole.noise_cov, 10 * np.eye(4), None, None)
     curvature = cartpole.R + cartpole.B.T @ cartpole.P @ cartpole.B
     J = jax.jit(value_of_data.sensitivity_of)(belief, cartpole.P, cartpole.K, curvature)
     error = 1e-6 * np.random.default_rng(0).normal(size=(4, 5))

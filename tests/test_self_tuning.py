@@ -16,6 +16,7 @@ import jaxlqr as jl
 from jaxlqr.learners.beliefs import safe_step
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import posterior
+from jaxlqr.model import costs
 from jaxlqr.model.statistics import statistics_of
 from scripts.studies import physical_plants
 from scripts.studies import self_tuning as study
@@ -73,7 +74,7 @@ def test_the_excess_cost_goes_on_falling_when_noise_enters_with_the_input(known,
         state, policy = learner.init(jl.Epoch(0, 0, 512, plant.Q, plant.R))
         for k in range(len(run)):
             K, variance, steps = np.asarray(policy.gain), np.asarray(policy.variance), 256.0 * 2 ** max(k, 1)
-            lift, run[k] = np.vstack([np.eye(2), K]), jl.model.plant.excess_cost(plant, K)
+            lift, run[k] = np.vstack([np.eye(2), K]), costs.excess_cost(plant, K)
             states = lyapunov(plant.model @ lift, B @ (1 + variance) @ B.T)
             root = steps**0.5 * np.hstack([lift @ np.linalg.cholesky(states), np.eye(3, 1, -2) * variance**0.5])
             seen = plant.model @ root + B @ rng.normal(size=(1, 3))

@@ -13,6 +13,7 @@ from jaxlqr.pretraining.steps import Steps
 
 QUARTERS = 4
 _LUCK = 0.25  # over the held-out systems: by so much good features may lose, since a force may be near affine
+_LUCK_OF_ONE = 3.0
 
 
 class Score(NamedTuple):
@@ -58,7 +59,7 @@ def summary_of(errors: np.ndarray, baseline: np.ndarray, held_out: np.ndarray) -
     group = f"new stretches of the {len(trained)} trained system{'s' * (len(trained) > 1)}"
     scores = [Score(group, errors[trained].mean(), baseline[trained].mean(), 0)]
     if count := len(held_out):
-        allowance = _LUCK / count if count > 1 else np.inf
+        allowance = _LUCK / count if count > 1 else _LUCK_OF_ONE
         scores.append(Score(f"the {count} held out", errors[held_out].mean(), baseline[held_out].mean(), allowance))
     return scores
 
@@ -66,7 +67,7 @@ def summary_of(errors: np.ndarray, baseline: np.ndarray, held_out: np.ndarray) -
 def doubt_of_scores(scores: list[Score]) -> str | None:
     """The warning, if the features do no better than the baseline or a constant."""
     for group, error, baseline, allowance in scores:
-        if allowance < np.inf and not error < min(baseline, 1) * (1 + allowance):
+        if not error < min(baseline, 1) * (1 + allowance):
             rival, degree = ("an affine", 1) if baseline < 1 else ("a constant", 0)
             return (
                 f"On {group}, the features do no better than {rival} force: their error is {error:.3g}, against "
