@@ -158,7 +158,7 @@ def _rival_orders(model: np.ndarray, search: Search, orders: list[int], horizon:
         with np.errstate(all="ignore"):  # it may be unstable
             theirs = np.nan_to_num(step_response(search.rough(rival), dy, horizon)).clip(-1e100, 1e100)
         if (
-            size := np.linalg.norm(ours - theirs) / max(np.linalg.norm(ours), np.linalg.norm(theirs), 1e-100)
+            size := np.linalg.norm(ours - theirs) / np.max([np.linalg.norm(ours), np.linalg.norm(theirs), 1e-100])
         ) > _UNSURE:
             cause = f"order {rival} explains the log as well, with a step response that differs by {size:.0%}"
             return Doubt("weak", cause, "Log for longer, or with more noise added to the inputs.")
