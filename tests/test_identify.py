@@ -17,6 +17,8 @@ from hypothesis import strategies as st
 import jaxlqr as jl
 from jaxlqr.cli import main
 from jaxlqr.identification.errors import Errors, Signals
+from scripts.studies import physical_plants
+from scripts.studies.validation import Rig
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 A, B = np.array([[0.9, 0.25, 0], [-0.25, 0.9, 0.1], [0, 0, 0.6]]), np.array([[0, 0.3], [0.5, 0], [1, -1.0]])
@@ -160,7 +162,11 @@ def test_stretches_and_logs_at_other_levels_are_of_one_system():
     table = pd.DataFrame(np.hstack(record(SMALL, 2000)), columns=["y", "u"])
     with pytest.warns(UserWarning, match="gap"):
         pieces = jl.read_log(table.mask((table.index % 50 == 0)[:, None] & [True, False]))
-    assert len(pieces) == 40 and gap(response(jl.identify(pieces, 2)), response(SMALL)) < 0.05
+    fit = jl.identify(pieces, 2)
+    assert len(pieces) == 40 and gap(response(fit), response(SMALL)) < 0.05
+    marks = fit.plot(pieces[:3]).axes[0].collections[0].get_segments()
+    assert [each[0, 0] + 0.5 for each in marks] == np.cumsum([len(each[0]) - 1 for each in pieces[:2]]).tolist()
+    plt.close()
 
 
 def test_each_remedy_that_it_names_cures_the_fit():
@@ -187,6 +193,32 @@ def test_faults_of_the_log_are_named():
     assert doubt_of(switching, 2).kind == "feedthrough"
     with pytest.raises(ValueError, match="any model"):
         jl.identify((y, u), 2).compare((y[:4], u[:4]))
+
+
+def under_feedback(name, kind):
+    (plant, K0, _), rng = physical_plants.case(name), np.random.default_rng(0)
+    rig = Rig.of(plant, K0 if K0.any() else plant.K, rng)
+    return rig, rig.record(kind, rng)[0]
+
+
+def test_under_feedback_a_smaller_model_that_predicts_as_well_but_responds_otherwise_is_not_believed():
+    rig, log = under_feedback("flexible_drive_1", "steps")
+    with warnings.catch_warnings(action="ignore"):
+        fit, small = jl.identify(log, held_out=0), jl.identify(log, 3, held_out=0)
+    assert fit.errors_by_order[3] < 1.015 * fit.errors_by_order[4]
+    assert fit.order == 4 and rig.error_of(fit) < 0.5 < rig.error_of(small) and small.doubt.kind == "order"
+
+
+def test_feedback_is_not_taken_for_a_feedthrough_and_a_slow_pole_that_it_hides_is_called_open():
+    fit = jl.identify(under_feedback("hot_plate_1", "smooth")[1], held_out=0)
+    assert fit.open_beyond >= 20 and "leaves the rest open" in " ".join(str(fit).split())
+    assert jl.identify(record(SMALL, 2000), held_out=0).open_beyond is None
+
+
+def test_a_log_that_did_not_start_at_rest_is_named():
+    y, u = record(SMALL.replace(noise_cov=0), 200, u=0.2 * np.random.default_rng(1).normal(size=(200, 1)))
+    assert jl.identify((y, u), 2, input_before=0).doubt is None
+    assert doubt_of((y, u), 2, input_before=10).kind == "rest"
 
 
 def test_the_focus_of_a_model_that_is_too_small():

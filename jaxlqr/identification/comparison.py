@@ -6,10 +6,8 @@ import numpy as np
 
 from jaxlqr._display import Described, Rows
 from jaxlqr.identification.errors import Errors, Signals, as_free_run
-from jaxlqr.identification.refining import noise_of
 from jaxlqr.identification.search import MOST_GROWTH
 from jaxlqr.linalg import host
-from jaxlqr.pretraining.regression import whitener
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,6 +21,7 @@ class Comparison(Described):
         measured: (steps, dy), the outputs.
         predicted: the same, from the Kalman filter, one step ahead.
         simulated: the same, from the inputs alone.
+        gaps: the steps that follow a gap, or begin another log.
         horizon: None; or, if the model is unstable, the steps after which its free run starts afresh.
     """
 
@@ -30,6 +29,7 @@ class Comparison(Described):
     measured: np.ndarray
     predicted: np.ndarray
     simulated: np.ndarray
+    gaps: np.ndarray
     horizon: int | None
 
     @property
@@ -61,18 +61,21 @@ def comparison_of(
 ) -> Comparison:
     """The model and the signals are in these `units`, about each step's `centres`."""
     dy, run = signals.dy, as_free_run(model, signals.dy)
-    n, y, weights = len(model) - dy, signals.values[:, :dy], whitener(noise_of(model, signals))
-    filtered, horizon = Errors(model, signals, weights), None
+    n, y = len(model) - dy, signals.values[:, :dy]
+    filtered, horizon = Errors.weighted(model, signals), None
     growth = np.log(host.spectral_radius(run[:n, :n]) + 1e-9)
-    about = signals._replace(values=signals.values - filtered.operating_points(model))  # or an integrator would drift
+    about = signals._replace(values=signals.values - filtered.operating_points())  # or an integrator would drift
     if growth * signals.age.max() > np.log(MOST_GROWTH):
         horizon = max(int(np.log(MOST_GROWTH) / growth), 2 * n + 2)
         about = Signals(about.values, dy, signals.age % horizon)
-    misses = Errors(run, about, np.eye(dy)).errors
+    misses = Errors(run, about).errors
     measured, predicted, simulated = (
         each * units[:dy] + centres[:, :dy] for each in (y, y - filtered.errors, y - misses)
     )
-    return Comparison(names=names[:dy], measured=measured, predicted=predicted, simulated=simulated, horizon=horizon)
+    gaps = np.flatnonzero(signals.age == 0)[1:]
+    return Comparison(
+        names=names[:dy], measured=measured, predicted=predicted, simulated=simulated, gaps=gaps, horizon=horizon
+    )
 
 
 def percent(fit: float) -> str:

@@ -22,8 +22,7 @@ def size_for(fit: Any) -> tuple[float, float]:
 
 
 def draw(fit: Any, comparison: Comparison, xlabel: str, figure: Figure) -> Figure:
-    verdict = f"do not believe it, since {fit.doubt.cause}. {fit.doubt.remedy}" if fit.doubt else "no fault found"
-    figure.suptitle(literal(textwrap.fill(f"Order {fit.order}: {verdict}", 125)), fontsize=10)
+    figure.suptitle(literal(textwrap.fill(f"Order {fit.order}: {fit._verdict}", 125)), fontsize=10)
     outputs = sorted(np.argsort(comparison.simulation_fit)[:_MOST_OUTPUTS])
     axes = figure.subplot_mosaic([[str(i), "orders"] for i in outputs], width_ratios=(3.2, 1))
     for i in outputs:
@@ -48,6 +47,8 @@ def _output(ax: Axes, comparison: Comparison, i: int, xlabel: str) -> None:
     ax.plot(comparison.predicted[shown], color=COLOURS[0], linewidth=0.7, label=label)
     label = f"{comparison._free_run}: {percent(comparison.simulation_fit[i])}"
     ax.plot(comparison.simulated[shown], color=COLOURS[1], linewidth=1, label=label)
+    if len(gaps := comparison.gaps[comparison.gaps < _MOST_STEPS] - 0.5):
+        ax.vlines(gaps, 0, 1, "0.4", ":", label="gap", linewidth=0.8, transform=ax.get_xaxis_transform())
     if spread := np.ptp(measured):  # a free run that has left must not flatten the log
         ax.set_ylim(*np.clip(ax.get_ylim(), measured.min() - spread, measured.max() + spread))
     tidy(ax, xlabel, comparison.names[i][:30])
@@ -55,4 +56,4 @@ def _output(ax: Axes, comparison: Comparison, i: int, xlabel: str) -> None:
 
 
 def _legend(ax: Axes) -> None:
-    ax.legend(fontsize=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
+    ax.legend(fontsize=8, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=4, borderaxespad=0)

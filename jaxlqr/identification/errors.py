@@ -14,10 +14,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxlqr.model.history import through
 from jaxlqr.pretraining.data import inverse_of
+from jaxlqr.pretraining.regression import covariance, whitener
 from jaxlqr.pretraining.steps import Steps, ages_of, telling_rows
 
 _GONE = 1e-14  # a power of F that no longer counts
+_FLOOR = 1e-16  # the variance of errors that mean nothing, in outputs of unit size
 
 
 class Signals(NamedTuple):
@@ -47,6 +50,18 @@ class Signals(NamedTuple):
 def as_free_run(model: np.ndarray, dy: int) -> np.ndarray:
     """[[A, 0, B], [C, 0, D]]: the same model with no Kalman gain."""
     return with_gain(model, -model[:-dy, len(model) - dy : len(model)])
+
+
+def matrices_of(model: np.ndarray, dy: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A, B, C and D."""
+    n, run = len(model) - dy, as_free_run(model, dy)
+    return run[:n, :n], run[:n, n + dy :], run[n:, :n], run[n:, n + dy :]
+
+
+def step_response(model: np.ndarray, dy: int, horizon: int) -> np.ndarray:
+    """(horizon, dy, du), for a step of each input."""
+    A, B, C, D = matrices_of(model, dy)
+    return D + np.cumsum(through(C, A, horizon) @ B, axis=0)
 
 
 def with_gain(model: np.ndarray, L: np.ndarray) -> np.ndarray:
@@ -96,11 +111,12 @@ class _Piecewise:
 
 
 class Errors:
-    """One model's errors on some signals. `whitener` weighs the outputs: see `regression.whitener`."""
+    """One model's errors on some signals. The `weights` are a `whitener` of the outputs, by default the identity."""
 
-    def __init__(self, model: np.ndarray, signals: Signals, whitener: np.ndarray) -> None:
+    def __init__(self, model: np.ndarray, signals: Signals, weights: np.ndarray | None = None) -> None:
         n, (v, dy, age, self._log, from_rest) = len(model) - signals.dy, signals
-        self._F, self._seen, self._whitener = model[:n, :n], whitener.T @ model[n:, :n], whitener
+        self._model, self._whitener = model, np.eye(dy) if weights is None else weights
+        self._F, self._seen = model[:n, :n], self._whitener.T @ model[n:, :n]
         powers = _powers(self._F, age.max() + 1)
         self._early = np.flatnonzero(age < len(powers))  # the steps that a first state still reaches
         ages = age[self._early]
@@ -114,16 +130,21 @@ class Errors:
 
         (x, misses), self._level = run(v), np.zeros((len(v), dy))
         if self._log is not None:
-            self._level = self._levels.weights(((misses - x @ model[n:, :n].T) @ whitener)[..., None])[..., 0]
+            self._level = self._levels.weights(((misses - x @ model[n:, :n].T) @ self._whitener)[..., None])[..., 0]
             if from_rest is None:
                 misses = misses - self._level
             else:
                 x, misses = run(v := np.hstack([v[:, :dy] - self._level, v[:, dy:]]))
-        white = (misses - x @ model[n:, :n].T)[self._early] @ whitener
+        white = (misses - x @ model[n:, :n].T)[self._early] @ self._whitener
         x[self._early] += np.einsum("tij,tj->ti", powers[ages], self._first_states.weights(white[..., None])[..., 0])
         self.errors = misses - x @ model[n:, :n].T
-        self.loss = float(np.sum((self.errors @ whitener) ** 2)) / len(v) / 2
+        self.loss = float(np.sum((self.errors @ self._whitener) ** 2)) / len(v) / 2
         self._known = x, v
+
+    @classmethod
+    def weighted(cls, model: np.ndarray, signals: Signals) -> Self:
+        """With each output weighed by the size of its errors, as in the likelihood."""
+        return cls(model, signals, whitener(noise_of(model, signals)))
 
     def _less_first_states(self, values: np.ndarray) -> np.ndarray:
         values[self._early] -= self._first_states.basis @ self._first_states.weights(values[self._early])
@@ -140,9 +161,9 @@ class Errors:
         constant *= abs(constant).max((0, 1)) > 1e-7 * abs(self._whitener).max(1)  # an integrator leaves only round-off
         return _Piecewise(constant, np.diff(self._log, prepend=-1) != 0)
 
-    def operating_points(self, model: np.ndarray) -> np.ndarray:
+    def operating_points(self) -> np.ndarray:
         """For each step, the [y u] nearest to its log's mean at which the model is at rest."""
-        (dy, n), v = self._seen.shape, self._known[1]
+        (dy, n), v, model = self._seen.shape, self._known[1], self._model
         if self._log is None:
             return np.zeros_like(v)
         if self._y_drives is not None:
@@ -176,3 +197,17 @@ class Errors:
             slopes -= self._levels.basis @ self._levels.weights(slopes)
         flat = slopes.reshape(-1, slopes.shape[2])
         return flat.T @ flat / len(known)
+
+
+def noise_of(model: np.ndarray, signals: Signals) -> np.ndarray:
+    """The covariance of the model's errors."""
+    floor = np.full(signals.dy, _FLOOR)
+    noise = covariance(Errors(model, signals).errors, floor)
+    if signals.dy > 1:  # the first states and the levels must serve a quiet output as well as a noisy one
+        noise = covariance(Errors(model, signals, whitener(noise)).errors, floor)
+    return noise
+
+
+def misfit(model: np.ndarray, signals: Signals) -> float:
+    """Times the steps, this is minus twice the log of the likelihood."""
+    return float(np.linalg.slogdet(noise_of(model, signals))[1])

@@ -36,6 +36,8 @@ class StateSpaceFit(Described):
         held_out: a `Comparison` on the last steps, of the model that the earlier ones give. None if those
             are too few, or if either part is nearly at rest.
         doubt: None, or the `kind`, `cause` and `remedy` of a reason not to believe the fit.
+        open_beyond: None; or the rows after which the log leaves the response to a step open by over 30%, as one
+            under feedback often does. The model may serve for control, but its slowest pole is a guess.
         converged: whether the descent came to rest.
         focus: the errors that it minimised: those of "prediction" or of "simulation".
         names: of the outputs, and then of the inputs.
@@ -55,6 +57,7 @@ class StateSpaceFit(Described):
     errors_by_order: dict[int, float]
     held_out: Comparison | None
     doubt: Doubt | None
+    open_beyond: int | None
     converged: bool
     focus: str
     names: tuple[str, ...]
@@ -169,16 +172,23 @@ class StateSpaceFit(Described):
             self, self.held_out or self._fitted, "held-out step" if self.held_out else "fitted step", figure
         )
 
+    @property
+    def _verdict(self) -> str:
+        if self.doubt:
+            return f"DO NOT BELIEVE IT: {self.doubt.cause}. {self.doubt.remedy}"
+        if self.open_beyond:
+            return f"no fault found in the first {self.open_beyond} rows of a response; the log leaves the rest open"
+        return "no fault found" if self.converged else "no fault found, but the descent did not converge"
+
     def _describe(self) -> tuple[str, Rows]:
         (dy, du), shown = self.D.shape, self.held_out or self._fitted
-        verdict = f"DO NOT BELIEVE IT: {self.doubt.cause}. {self.doubt.remedy}" if self.doubt else "no fault found"
         fits = "\n".join(f"{name!r}: {words}" for name, words in shown._describe()[1])
         poles = sorted((pole for pole in scipy.linalg.eigvals(self.A) if pole.imag >= 0), key=abs, reverse=True)
         entries = zip(self.static_gain, self.static_gain_error, strict=True)
         gains = "\n".join(", ".join(f"{a:.4g} ± {e:.2g}" for a, e in zip(*row, strict=True)) for row in entries)
         orders = ", ".join(f"{order}: {error:.3g}" for order, error in self.errors_by_order.items())
         rows = [
-            ("verdict", wrapped(verdict + ", but the descent did not converge" * (not (self.converged or self.doubt)))),
+            ("verdict", wrapped(self._verdict)),
             (f"fit on {len(shown.measured)} {'held-out' if self.held_out else 'fitted'} steps", fits),
             ("errors by order", wrapped(f"{orders}. That suggests {self.suggested_order}")),
             (

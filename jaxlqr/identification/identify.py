@@ -11,11 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.identification.comparison import comparison_of
-from jaxlqr.identification.errors import Errors, Signals, as_free_run
+from jaxlqr.identification.errors import Errors, Signals, matrices_of, noise_of
 from jaxlqr.identification.fit import StateSpaceFit, rescaled
 from jaxlqr.identification.orders import repays_simulation, suggested_order, tried_orders
-from jaxlqr.identification.refining import noise_of
-from jaxlqr.identification.search import MOST_ENTRIES, Search
+from jaxlqr.identification.search import Search
 from jaxlqr.identification.steps import steps_of
 from jaxlqr.identification.sureness import Sureness
 from jaxlqr.identification.verdict import doubt_of
@@ -79,12 +78,13 @@ def identify(
 
     with threadpoolctl.threadpool_limits(1, "blas"):
         search = Search(steps, feedthrough, centre, from_rest)
-        _check_size(search, order or 1)
+        if obstacle := search.obstacle(order or 1):
+            raise ValueError(obstacle)
         orders = tried_orders(search)
         suggested = suggested_order(search, orders)
         order = order or suggested
         for_simulation = focus == "simulation" or (focus is None and repays_simulation(search, order, suggested))
-        model, converged = search.best(search.rough(order), for_simulation)
+        model, converged = search.best(order, for_simulation)
         sureness = Sureness.of(model, search)
         if doubt := doubt_of(model, search, raw, orders, sureness):
             message = f"The fit should not be believed. In {raw.source}, {doubt.cause}. {doubt.remedy}"
@@ -93,16 +93,14 @@ def identify(
         cut, on_late = steps.first_held_out(held_out), None
         early, late = Search(steps.take(np.s_[:cut]), feedthrough, centre, from_rest), steps.take(np.s_[cut:])
         if len(late.z) >= 5 * (order + 1) and early.can_fit(order) and _can_be_cut(steps, cut):
-            from_early = early.best(early.rough(order), for_simulation)[0]
+            from_early = early.best(order, for_simulation)[0]
             on_late = comparison_of(from_early, Signals.of(late, centre), raw.names, centres[cut:], units)
 
         noise = noise_of(model, search.signals)
-        points = Errors(model, search.signals, whitener(noise)).operating_points(model) * units + centres
+        points = Errors(model, search.signals, whitener(noise)).operating_points() * units + centres
         firsts = np.unique(raw.experiments()[raw.pair], return_index=True)[1]
         given = rescaled(model, units, dy)
-        (A, _, B), (C, _, D) = (
-            np.split(rows, [order, order + dy], axis=1) for rows in np.split(as_free_run(given, dy), [order])
-        )
+        A, B, C, D = matrices_of(given, dy)
         gain_units = units[:dy, None] / units[dy:]
         return StateSpaceFit(
             A=A,
@@ -118,6 +116,7 @@ def identify(
             errors_by_order={each: float(np.exp(search.misfit(each) / dy / 2)) for each in sorted({*orders, order})},
             held_out=on_late,
             doubt=doubt,
+            open_beyond=sureness.sure_rows if sureness.sure_rows < len(sureness.response_errors) else None,
             converged=converged,
             focus="simulation" if for_simulation else "prediction",
             names=raw.names,
@@ -139,14 +138,3 @@ def _can_be_cut(steps: Steps, cut: int) -> bool:
     is_early = all(motion_of(u[:, None])[:cut].sum() > 0.1 for u in steps.z[:, steps.dx :].T)
     late = steps.z[cut:]
     return is_early and bool(np.ptp(late[:, steps.dx :], axis=0).any() or (late.std(0) > 0.2).any())
-
-
-def _check_size(search: Search, order: int) -> None:
-    steps = search.steps
-    if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > MOST_ENTRIES:
-        raise ValueError(f"(order + dy) (order + dy + du) is {entries}, and the limit is {MOST_ENTRIES}.")
-    if not search.can_fit(order):
-        raise ValueError(
-            f"{steps.source} has {len(steps.z)} steps, of which the longest stretch has {steps.age.max() + 1}. That is "
-            f"too few for a model of order {order}, which needs {search.steps_needed(order)} that have a past."
-        )

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxlqr.identification.errors import Errors, as_free_run
+from jaxlqr.identification.errors import Errors, as_free_run, matrices_of, step_response
 from jaxlqr.identification.search import Search
+from jaxlqr.pretraining.regression import MATTERS, horizon_of
 
 HIGHEST = 12  # that is tried unasked
 _NEARLY = 0.03  # of the log of an output's squared errors
+_FAR = 0.1  # of that log: an order that is so far behind a long ARX model may only lack the states for a delay
 _CHEAP = 0.005  # of an output's spread: what a better free run may add to the errors one step ahead
-_FAR = 0.1  # likewise: an order that is so far behind a long ARX model may only lack the states for a delay
 
 
 def tried_orders(search: Search) -> list[int]:
@@ -23,9 +24,24 @@ def tried_orders(search: Search) -> list[int]:
 
 
 def suggested_order(search: Search, orders: list[int]) -> int:
+    """Under feedback, a model that predicts nearly as well as the best may respond to the inputs quite unlike it."""
     best = min(orders, key=search.score)
-    near = (each for each in orders if search.misfit(each) <= search.misfit(best) + _NEARLY * search.steps.dx)
-    return next((each for each in near if not search.falls_short(search.rough(each))), best)
+
+    def will_do(order: int) -> bool:
+        if search.misfit(order) > search.misfit(best) + _NEARLY * search.steps.dx:
+            return False
+        model = search.rough(order)
+        is_alike = order >= best or gap_between(model, search.rough(best), search.steps.dx) < MATTERS
+        return is_alike and not search.falls_short(model)
+
+    return next(filter(will_do, orders), best)
+
+
+def gap_between(model: np.ndarray, other: np.ndarray, dy: int) -> float:
+    """Between two models' early step responses, as a share of the larger."""
+    horizon = min(horizon_of(matrices_of(each, dy)[0]) for each in (model, other))
+    first, second = (step_response(each, dy, horizon) for each in (model, other))
+    return float(np.linalg.norm(first - second) / np.max([np.linalg.norm(first), np.linalg.norm(second), 1e-100]))
 
 
 def repays_simulation(search: Search, order: int, suggested: int) -> bool:
@@ -35,7 +51,7 @@ def repays_simulation(search: Search, order: int, suggested: int) -> bool:
     """
 
     def errors_of(model: np.ndarray) -> np.ndarray:
-        return Errors(model, search.signals, np.eye(search.steps.dx)).errors.std(0)
+        return Errors(model, search.signals).errors.std(0)
 
     def run_of(model: np.ndarray) -> np.ndarray:
         return errors_of(as_free_run(model, search.steps.dx))
@@ -45,5 +61,5 @@ def repays_simulation(search: Search, order: int, suggested: int) -> bool:
     larger = (search.rough(each) for each in range(order + 1, suggested + 1))
     if not any(search.has_free_run(each) and (run_of(each) < run_of(plain) / 2).all() for each in larger):
         return False
-    other = search.best(plain, for_simulation=True)[0]
+    other = search.best(order, for_simulation=True)[0]
     return bool((run_of(other) < run_of(plain) / 2).all() and (errors_of(other) < errors_of(plain) + _CHEAP).all())

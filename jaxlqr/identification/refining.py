@@ -13,30 +13,16 @@ import optax
 import scipy.linalg
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.identification.errors import Errors, Signals
-from jaxlqr.pretraining.regression import covariance, whitener
+from jaxlqr.identification.errors import Errors, Signals, noise_of
+from jaxlqr.pretraining.regression import whitener
 
 CURVED_ON = 4000  # steps, which show the curvature well enough
-_FLOOR = 1e-16  # the variance of errors that mean nothing, in outputs of unit size
 _NEAR = 0.05  # the distance from the largest allowed pole at which the barrier begins
 _STEPS = 6  # in a round
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e4
 _PADDED = 256  # Optax sees a multiple of so many numbers, so that small models share its program
 _RULE = optax.scale_by_lbfgs(_STEPS, scale_init_precond=False)
 _fresh, _direction = jax.jit(_RULE.init), jax.jit(_RULE.update)
-
-
-def noise_of(model: np.ndarray, signals: Signals) -> np.ndarray:
-    """The covariance of the model's errors."""
-    errors = Errors(model, signals, np.eye(signals.dy)).errors
-    if signals.dy > 1:  # the first states and the levels must serve a quiet output as well as a noisy one
-        errors = Errors(model, signals, whitener(covariance(errors, np.full(signals.dy, _FLOOR)))).errors
-    return covariance(errors, np.full(signals.dy, _FLOOR))
-
-
-def misfit(model: np.ndarray, signals: Signals) -> float:
-    """Times the steps, this is minus twice the log of the likelihood."""
-    return float(np.linalg.slogdet(noise_of(model, signals))[1])
 
 
 def principal(curvature: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,14 +7,14 @@ import functools
 
 import numpy as np
 
-from jaxlqr.identification.errors import Errors, Signals, as_free_run, with_gain
-from jaxlqr.identification.refining import CURVED_ON, misfit, noise_of, refined
+from jaxlqr.identification.errors import Errors, Signals, as_free_run, matrices_of, misfit, with_gain
+from jaxlqr.identification.refining import CURVED_ON, refined
 from jaxlqr.linalg import host
 from jaxlqr.model.history import History
 from jaxlqr.model.realisation import Target, realised
 from jaxlqr.pretraining.arx import Arx, most_lags
 from jaxlqr.pretraining.delays import with_delays
-from jaxlqr.pretraining.free_run import FreeRun, Response, compared, longer_model
+from jaxlqr.pretraining.free_run import FreeRun, Response, compared, falls_short, longer_model
 from jaxlqr.pretraining.regression import Significance, whitener
 from jaxlqr.pretraining.steps import Steps
 
@@ -34,6 +34,7 @@ class Search:
         self.steps, self.feedthrough, self.centre, self.from_rest = steps, feedthrough, centre, from_rest
         self.signals = Signals.of(steps, centre, from_rest)
         self._some, self._rough = self.signals.part(CURVED_ON), dict[int, np.ndarray]()
+        self._best: dict[tuple[int, bool], tuple[np.ndarray, bool]] = {}
         self.misfit = functools.cache(lambda order: misfit(self.rough(order), self._some))
 
     def free(self, order: int, gain: bool = True) -> np.ndarray:
@@ -48,13 +49,21 @@ class Search:
         """Those that count, since a change of the states' basis changes nothing."""
         return order * (self.steps.dx + self.steps.z.shape[1]) + self.feedthrough * self.steps.dx * self.steps.du
 
-    def steps_needed(self, order: int) -> int:
-        return max(2 * (self._least_lags(order) + 1) * self.steps.z.shape[1], 3 * self.unknowns(order) // self.steps.dx)
+    def obstacle(self, order: int) -> str | None:
+        """Why no model of this order can be fitted, if so."""
+        steps, lags = self.steps, self._least_lags(order)
+        if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > MOST_ENTRIES:
+            return f"(order + dy) (order + dy + du) is {entries}, and the limit is {MOST_ENTRIES}."
+        needed = max(2 * (lags + 1) * steps.z.shape[1], 3 * self.unknowns(order) // steps.dx)
+        if np.sum(steps.thinned().age > lags + self.feedthrough) < needed:
+            return (
+                f"{steps.source} has {len(steps.z)} steps, of which the longest stretch has {steps.age.max() + 1}. "
+                f"That is too few for a model of order {order}, which needs {needed} that have a past."
+            )
+        return None
 
     def can_fit(self, order: int) -> bool:
-        usable = int(np.sum(self.steps.thinned().age > self._least_lags(order) + self.feedthrough))
-        entries = (order + self.steps.dx) * (order + self.steps.z.shape[1])
-        return entries <= MOST_ENTRIES and usable >= self.steps_needed(order)
+        return self.obstacle(order) is None
 
     def score(self, order: int) -> float:
         """Schwarz's criterion. Each stretch's first state counts too."""
@@ -69,16 +78,14 @@ class Search:
 
     def free_run(self, model: np.ndarray) -> FreeRun | None:
         """Beside that of a longer ARX model."""
-        dy, n, steps = self.steps.dx, len(model) - self.steps.dx, self.steps
-        points = Errors(model, self.signals, whitener(noise_of(model, self.signals))).operating_points(model)
-        about = self._for_arx(steps._replace(z=steps.z - points, following=steps.following - points[:, :dy]))
-        run = as_free_run(model, dy)
-        A, B, C, D = run[:n, :n], run[:n, n + dy :], run[n:, :n], run[n:, n + dy :]
+        steps, points = self.steps, Errors.weighted(model, self.signals).operating_points()
+        about = self._for_arx(steps._replace(z=steps.z - points, following=steps.following - points[:, : steps.dx]))
+        A, B, C, D = matrices_of(model, steps.dx)
         response = Response(A, B, C, D) if self.feedthrough else Response(A, B, C @ A, C @ B)
         return compared(about, response, longer_model(about, SIGNIFICANCE))
 
     def falls_short(self, model: np.ndarray) -> bool:
-        return bool((run := self.free_run(model)) and run.falls_short)
+        return falls_short(self.free_run(model))
 
     def rough(self, order: int) -> np.ndarray:
         """A model that is good enough to compare orders by."""
@@ -90,18 +97,22 @@ class Search:
             self._rough[order] = refined(best, self.free(order), self._some, SLOWEST_FILTER, *_ROUGH)[0]
         return self._rough[order]
 
-    def best(self, start: np.ndarray, for_simulation: bool) -> tuple[np.ndarray, bool]:
+    def best(self, order: int, for_simulation: bool = False) -> tuple[np.ndarray, bool]:
         """The model of the least errors on all steps, and whether the descent converged."""
-        found = refined(start, self.free(len(start) - self.steps.dx), self.signals, SLOWEST_FILTER, *_FINE)
-        return self._for_simulation(found[0]) if for_simulation else found
+        if (key := (order, for_simulation)) not in self._best:
+            self._best[key] = (
+                self._for_simulation(self.best(order)[0])
+                if for_simulation
+                else refined(self.rough(order), self.free(order), self.signals, SLOWEST_FILTER, *_FINE)
+            )
+        return self._best[key]
 
     @property
     def _largest_pole(self) -> float:
         return MOST_GROWTH ** (1 / (self.steps.age.max() + 1))
 
     def has_free_run(self, model: np.ndarray) -> bool:
-        n = len(model) - self.steps.dx
-        return bool(host.spectral_radius(as_free_run(model, self.steps.dx)[:n, :n]) < self._largest_pole)
+        return bool(host.spectral_radius(matrices_of(model, self.steps.dx)[0]) < self._largest_pole)
 
     def _for_simulation(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
         """The model of the best free run, with the best Kalman gain for it."""

@@ -3,20 +3,19 @@
 import numpy as np
 
 from jaxlqr.identification.errors import Errors
-from jaxlqr.identification.orders import tried_orders
+from jaxlqr.identification.orders import gap_between, tried_orders
 from jaxlqr.identification.refining import CURVED_ON
 from jaxlqr.identification.search import SIGNIFICANCE, Search
-from jaxlqr.identification.sureness import Sureness, step_response
+from jaxlqr.identification.sureness import UNSURE, Sureness
 from jaxlqr.pretraining import causes
 from jaxlqr.pretraining.arx import Arx, most_lags
 from jaxlqr.pretraining.causes import Doubt
 from jaxlqr.pretraining.delays import find_delays, with_delays
 from jaxlqr.pretraining.regression import HORIZON, MATTERS
-from jaxlqr.pretraining.remedies import delay_by
+from jaxlqr.pretraining.remedies import delay_by, lateness
 from jaxlqr.pretraining.same_row import same_row
 from jaxlqr.pretraining.steps import Steps
 
-_UNSURE = 0.3  # the standard error of a step response, as a share of it, that makes a model useless
 _BIASES_D = 0.01  # the `least` of same_row.py, if D is fitted
 _LONG_DELAY = 3  # rows, from which a delay is not worth its states
 _MOST_PARTS = 8
@@ -24,7 +23,7 @@ _MOST_PARTS = 8
 
 def _glitches(model: np.ndarray, search: Search, raw: Steps) -> Doubt | None:
     """A model with one lag would take a brief transient for a glitch, so the fitted one must miss some steps too."""
-    misses = abs(Errors(model, search.signals, np.eye(raw.dx)).errors)
+    misses = abs(Errors(model, search.signals).errors)
     is_wild = (misses.max(0) > 7 * np.quantile(misses, 0.98, axis=0) + 1e-3).any()
     return causes.wild_steps(causes.OwnFit.of(raw.less(raw.means()))) if is_wild else None
 
@@ -39,28 +38,29 @@ def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], s
         or _feedthrough(search, len(model) - raw.dx)
         or _long_delay(search, len(model) - raw.dx)
         or _disagreement(search)
+        or _not_from_rest(search, len(model) - raw.dx)
         or _falling_short(model, search, orders)
         or _too_little_excitation(sureness, raw.names[raw.dx :])
-        or _rival_orders(model, search, orders, sureness.horizon)
+        or _rival_orders(model, search, orders)
     )
 
 
 def _feedthrough(search: Search, order: int) -> Doubt | None:
+    """One that is missing; or one that is fitted, and may be the controller's."""
     steps = search.steps.thinned()
-    if not (
-        found := (same_row(steps, SIGNIFICANCE, _BIASES_D) if search.feedthrough else same_row(steps, SIGNIFICANCE))
-    ):
+    found = same_row(steps, SIGNIFICANCE, _BIASES_D) if search.feedthrough else same_row(steps, SIGNIFICANCE)
+    if not found or search.feedthrough != (found.loop == "closed"):
         return None
     name = steps.names[steps.dx + found.delays.index(-1)]
-    if search.feedthrough and found.loop == "closed":
-        cause = (
-            f"{name!r} answers to the outputs, so D may be the controller's answer within a row, and not the plant's"
-        )
-        return Doubt("feedback", cause, "Leave out feedthrough, unless the controller acts a row late.")
-    if search.feedthrough or found.loop == "closed":
+    if not (other := Search(search.steps, not search.feedthrough, search.centre, search.from_rest)).can_fit(order):
         return None
-    other = Search(search.steps, True, search.centre, search.from_rest)
-    if not other.can_fit(order) or (ratio := np.exp((other.misfit(order) - search.misfit(order)) / 2)) > 0.95:
+    if search.feedthrough:
+        if (size := gap_between(search.rough(order), other.rough(order), steps.dx)) < MATTERS:
+            return None
+        cause = f"{name!r} seems to answer to the outputs, so D may be the controller's. It changes the response by"
+        remedy = "Leave out feedthrough, unless the loop was open or the controller acts a row late."
+        return Doubt("feedback", f"{cause} {size:.0%}", remedy)
+    if (ratio := _error_ratio(other, order, search, order)) > 0.95:
         return None
     remedy = "Pass feedthrough=True, or --feedthrough."
     if found.loop == "either":
@@ -79,15 +79,14 @@ def _long_delay(search: Search, order: int) -> Doubt | None:
     for delays in ([max(each - less, 0) for each in found] for less in range(3)):
         if (other := Search(with_delays(steps, delays), search.feedthrough, search.centre, False)).can_fit(1):
             best = min(tried_orders(other), key=other.score)
-            tried.append((other.score(best) / len(other.signals.part(CURVED_ON).age), best, other.misfit(best), delays))
+            tried.append((other.score(best) / len(other.signals.part(CURVED_ON).age), best, other, delays))
     if not tried:
         return None
-    _, best, misfit, delays = min(tried)
-    if best > order or (ratio := np.exp((misfit - search.misfit(order)) / steps.dx / 2)) > 0.95:
+    _, best, other, delays = min(tried, key=lambda each: each[0])
+    if best > order or (ratio := _error_ratio(other, best, search, order)) > 0.95:
         return None
-    inputs = zip(steps.names[steps.dx :], delays, strict=True)
-    late = " and ".join(f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay)
-    return Doubt("delay", f"{late}. With that, order {best} has {1 - ratio:.0%} lower errors", delay_by(steps, delays))
+    cause = f"{lateness(steps, delays)}. With that, order {best} has {1 - ratio:.0%} lower errors"
+    return Doubt("delay", cause, delay_by(steps, delays))
 
 
 def _disagreement(search: Search) -> Doubt | None:
@@ -99,14 +98,16 @@ def _disagreement(search: Search) -> Doubt | None:
         parts = {
             f"log {i}, counted from 0, and the other{'s' * (len(logs) > 2)}": log == i for i in logs[len(logs) == 2 :]
         }
-    found = [(size, name) for name, part in parts.items() if (size := _gap_between(steps, part, search.long_arx.lags))]
+    found = [
+        (size, name) for name, part in parts.items() if (size := _gap_between_parts(steps, part, search.long_arx.lags))
+    ]
     if not found:
         return None
     cause = f"{max(found)[1]} give models whose responses differ by {max(found)[0]:.0%}"
     return Doubt("change", cause, "Check their units and signs. If the system changed or is nonlinear, fit each alone.")
 
 
-def _gap_between(steps: Steps, part: np.ndarray, lags: int) -> float:
+def _gap_between_parts(steps: Steps, part: np.ndarray, lags: int) -> float:
     """Between the step responses of this part and of the rest, if that is beyond chance and matters; or else 0."""
     parts = steps.take(part), steps.take(~part)
     if not all(np.ptp(each.z[:, steps.dx :], axis=0).all() for each in parts):
@@ -124,15 +125,24 @@ def _gap_between(steps: Steps, part: np.ndarray, lags: int) -> float:
     return float(size) if size > 2 * MATTERS else 0
 
 
+def _not_from_rest(search: Search, order: int) -> Doubt | None:
+    if not search.from_rest:
+        return None
+    if (ratio := _error_ratio(Search(search.steps, search.feedthrough, True, False), order, search, order)) > 0.9:
+        return None
+    cause = f"the log does not seem to start at rest under that input: another start has {1 - ratio:.0%} lower errors"
+    return Doubt("rest", cause, "Mend input_before, or leave it out.")
+
+
+def _error_ratio(other: Search, its_order: int, search: Search, order: int) -> float:
+    """The errors one step ahead that a remedy leaves, over those without it."""
+    return float(np.exp((other.misfit(its_order) - search.misfit(order)) / search.steps.dx / 2))
+
+
 def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:
     if not ((run := search.free_run(model)) and run.falls_short):
         return None
     evidence, higher = run.words(search.steps.names), [each for each in orders if each > len(model) - search.steps.dx]
-    if search.from_rest and not (free := Search(search.steps, search.feedthrough, True, False)).falls_short(
-        free.rough(len(model) - free.steps.dx)
-    ):
-        cause = f"the log does not seem to start at rest under that input: {evidence}"
-        return Doubt("rest", cause, "Without input_before it does as well as that. Mend it, or leave it out.")
     if cure := next((each for each in higher if not search.falls_short(search.rough(each))), None):
         return Doubt("order", f"the order is too low: {evidence}", f"Order {cure} does as well as that.")
     tried = f" No order up to {higher[-1]} mends that." if higher else ""
@@ -141,25 +151,23 @@ def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doub
 
 
 def _too_little_excitation(sureness: Sureness, names: tuple[str, ...]) -> Doubt | None:
-    if (share := sureness.response_error.max()) < _UNSURE:
+    if sureness.sure_rows:
         return None
-    name, size = names[sureness.response_error.argmax()], f"by {share:.0%}" if share < 10 else "altogether"
-    cause = f"the log leaves the response to a step of {name!r} open {size}, over {sureness.horizon} rows"
+    share, name = sureness.response_errors[-1].max(), names[sureness.response_errors[-1].argmax()]
+    size, rows = f"by {share:.0%}" if share < 10 else "altogether", len(sureness.response_errors)
+    cause = f"the log leaves the response to a step of {name!r} open {size}, over {rows} rows"
     return Doubt("weak", cause, "Log for longer, or with more noise added to that input; or lower the order.")
 
 
-def _rival_orders(model: np.ndarray, search: Search, orders: list[int], horizon: int) -> Doubt | None:
+def _rival_orders(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:
     """Standard errors take the order for granted. Under feedback a small model may only mirror the controller."""
-    dy, order = search.steps.dx, len(model) - search.steps.dx
-    if order < min(orders, key=search.score):
-        return None
-    ours = step_response(model, dy, horizon)
+    order = len(model) - search.steps.dx
     for rival in (each for each in orders if order < each <= order + 2):
-        with np.errstate(all="ignore"):  # it may be unstable
-            theirs = np.nan_to_num(step_response(search.rough(rival), dy, horizon)).clip(-1e100, 1e100)
-        if (
-            size := np.linalg.norm(ours - theirs) / np.max([np.linalg.norm(ours), np.linalg.norm(theirs), 1e-100])
-        ) > _UNSURE:
-            cause = f"order {rival} explains the log as well, with a step response that differs by {size:.0%}"
-            return Doubt("weak", cause, "Log for longer, or with more noise added to the inputs.")
+        if (size := gap_between(model, search.rough(rival), search.steps.dx)) <= UNSURE:
+            continue
+        if search.score(rival) < search.score(order):
+            cause = f"the order is too low: order {rival} explains the log better, and responds {size:.0%} differently"
+            return Doubt("order", cause, "Raise the order, or leave it out.")
+        cause = f"order {rival} explains the log as well, with a step response that differs by {size:.0%}"
+        return Doubt("weak", cause, "Log for longer, or with more noise added to the inputs.")
     return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.pretraining.filled_forward import is_filled, moves
-from jaxlqr.pretraining.free_run import Response, compared, longer_model
+from jaxlqr.pretraining.free_run import Response, compared, falls_short, longer_model
 from jaxlqr.pretraining.regression import MATTERS, Significance, change, improvement, least_squares, resolution
 from jaxlqr.pretraining.steps import Steps
 from jaxlqr.pretraining.wraps import find_turns
@@ -123,7 +123,7 @@ def changing_system(own: OwnFit, significance: Significance) -> Doubt | None:
     if (size := change(models[0], models[1], steps.z)) < 2 * MATTERS:
         return None
     for half, model in zip(halves, models, strict=True):  # a model that lacks something differs as the input does
-        if (run := compared(half, Response.of_states(model), longer_model(half, significance))) and run.falls_short:
+        if falls_short(compared(half, Response.of_states(model), longer_model(half, significance))):
             return None
     cause = f"the two halves of the log give models whose responses differ by {size:.0%}"
     return Doubt("change", cause, "If the system changed or is nonlinear, fit each part of the log as a system.")

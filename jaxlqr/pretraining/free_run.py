@@ -79,6 +79,10 @@ class FreeRun:
         )
 
 
+def falls_short(run: FreeRun | None) -> bool:
+    return bool(run and run.falls_short)
+
+
 def longer_model(steps: Steps, significance: Significance) -> Arx | None:
     """None if the earlier steps add nothing to what the last one says."""
     if (most := most_lags(steps)) < 2:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlqr.pretraining.arx import Arx
 from jaxlqr.pretraining.causes import Doubt, OwnFit, option
 from jaxlqr.pretraining.delays import find_delays, with_delays
-from jaxlqr.pretraining.free_run import FreeRun, Response, compared, longer_model
+from jaxlqr.pretraining.free_run import FreeRun, Response, compared, falls_short, longer_model
 from jaxlqr.pretraining.instruments import Instrumented
 from jaxlqr.pretraining.regression import MATTERS, Significance, change, least_squares, resolution
 from jaxlqr.pretraining.same_row import same_row
@@ -21,10 +21,6 @@ _REPEATS = 0.005  # the share of a delayed input's variance that the next rows' 
 _FAR_BETTER = 1.5  # the ratio of squared errors, one step ahead
 _EXCITE = "Log for longer, or with more noise added to the input."
 IDENTIFY = "take the states for outputs, and fit a model with jaxlqr.identify, or with pretrain's lags"
-
-
-def falls_short(run: FreeRun | None) -> bool:
-    return bool(run and run.falls_short)
 
 
 class Trials:
@@ -88,8 +84,7 @@ class Trials:
         moved = OwnFit.of(with_delays(steps, delays))
         if (size := change(self._own.model, moved.model, steps.z)) < MATTERS:
             return None
-        inputs = zip(steps.names[steps.dx :], delays, strict=True)
-        late = " and ".join(f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay)
+        late = lateness(steps, delays)
         if _give_each_other_away(steps, delays):
             self._failed.append("a delay, which an input so smooth or periodic cannot show")
             return None
@@ -161,6 +156,11 @@ class Trials:
             return None
         cause = f"noise on the measured states biases least squares, by {size:.0%} of the model's response"
         return Doubt("sensor", cause, 'Pass method="instruments", or --method instruments.')
+
+
+def lateness(steps: Steps, delays: list[int]) -> str:
+    inputs = zip(steps.names[steps.dx :], delays, strict=True)
+    return " and ".join(f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay)
 
 
 def delay_by(steps: Steps, delays: list[int]) -> str:

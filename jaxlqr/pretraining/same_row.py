@@ -60,6 +60,8 @@ def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) 
     inputs = list(zip(now[:, dx:].T[moves], of_u.T[moves], strict=True))
     switches = all(len(np.unique(u)) <= _FEW_LEVELS for u, _ in inputs)
     is_new = is_main_effect and all(new.var() > _NEW * u.var() for u, new in inputs)
+    if is_new and not switches and trace > error:  # in open loop, nothing could predict such an input
+        return SameRow(delays, "closed")
     if switches or (is_new and error < 1.5 * faint):
         return SameRow(delays, "open")
     return (

@@ -10,6 +10,7 @@ import itertools
 import sys
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.signal
@@ -112,57 +113,66 @@ def faulty(draws: int) -> None:
     show(counts)
 
 
-def record_outputs(
-    plant: jl.OutputPlant, K: np.ndarray, u: np.ndarray, rng: np.random.Generator
-) -> tuple[Pair, np.ndarray]:
-    """A log under K times the true Kalman filter's estimate, plus u; and that filter's errors."""
-    L = -np.asarray(jl.dare(plant.A.T, plant.C.T, plant.noise_cov, plant.sensor_cov).K).T
-    w, y = (
-        rng.multivariate_normal(0 * cov[0], cov, len(u), check_valid="ignore")
-        for cov in (plant.noise_cov, plant.sensor_cov)
-    )
-    x, estimate, errors = np.zeros(plant.dx), np.zeros(plant.dx), np.zeros_like(y)
-    for t in range(len(u)):
-        y[t] += plant.C @ x
-        errors[t] = y[t] - plant.C @ estimate
-        ahead = plant.A @ estimate + L @ errors[t]
-        u[t] += K @ ahead
-        x, estimate = plant.A @ x + plant.B @ u[t] + w[t], ahead + plant.B @ u[t]
-    return (y, u), errors
+class Rig(NamedTuple):
+    """A plant of which every other state is measured, under a gain on the true Kalman filter's estimate."""
+
+    plant: jl.OutputPlant
+    gain: np.ndarray
+    sizes: np.ndarray  # of the excitation
+
+    @classmethod
+    def of(cls, plant: jl.Plant, K: np.ndarray, rng: np.random.Generator) -> Self:
+        x, u = record(plant.replace(x0=0 * plant.x0), K, "white", 3000, rng)
+        C, noise, sizes = np.eye(plant.dx)[::2], 0.3 * np.diff(x[:, ::2], axis=0).std(0), (u - x[:-1] @ K.T).std(0)
+        hidden = jl.OutputPlant(plant.A, plant.B, C, noise_cov=plant.noise_cov, sensor_cov=np.diag(noise**2))
+        P = np.asarray(jl.dlyap(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K).P) * K.any()
+        return cls(hidden, -np.linalg.solve(plant.R + plant.B.T @ P @ plant.B, plant.B.T @ P), sizes)
+
+    def record(self, kind: str, rng: np.random.Generator) -> tuple[Pair, np.ndarray]:
+        """A log, and the true filter's errors."""
+        plant, u = self.plant, self.sizes * excitation(kind, 3000, self.plant.du, rng)
+        L = -np.asarray(jl.dare(plant.A.T, plant.C.T, plant.noise_cov, plant.sensor_cov).K).T
+        w, y = (
+            rng.multivariate_normal(0 * cov[0], cov, len(u), check_valid="ignore")
+            for cov in (plant.noise_cov, plant.sensor_cov)
+        )
+        x, estimate, errors = np.zeros(plant.dx), np.zeros(plant.dx), np.zeros_like(y)
+        for t in range(len(u)):
+            y[t] += plant.C @ x
+            errors[t] = y[t] - plant.C @ estimate
+            ahead = plant.A @ estimate + L @ errors[t]
+            u[t] += self.gain @ ahead
+            x, estimate = plant.A @ x + plant.B @ u[t] + w[t], ahead + plant.B @ u[t]
+        return (y, u), errors
+
+    def error_of(self, fit: jl.StateSpaceFit) -> float:
+        """Of its step response over 20 steps, as a share of the true one."""
+        units = self.sizes / np.sqrt(np.diag(self.plant.sensor_cov))[:, None]
+        ours, true = (np.cumsum(through(m.C, m.A, 20) @ m.B, axis=0) * units for m in (fit, self.plant))
+        return float(np.linalg.norm(ours - true) / np.linalg.norm(true))
 
 
 def outputs(draws: int) -> None:
-    """Every other state is measured. Each fit also predicts a second log, beside the true Kalman filter.
-
-    The fits are grouped by the error of their step response over 20 steps.
-    """
+    """The fits are grouped by their error. Each also predicts a second log, beside the true Kalman filter."""
     counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
-    excess = []
+    excess, left_open = [], collections.Counter[str]()
     for number, (_, loop, plant, K) in enumerate(loops()):
         for draw in range(draws):
             rng, kind = np.random.default_rng([number, draw]), EXCITATIONS[(number + draw) % 3]
-            x, u = record(plant.replace(x0=0 * plant.x0), K, "white", 3000, rng)
-            C, noise, sizes = np.eye(plant.dx)[::2], 0.3 * np.diff(x[:, ::2], axis=0).std(0), (u - x[:-1] @ K.T).std(0)
             try:
-                hidden = jl.OutputPlant(plant.A, plant.B, C, noise_cov=plant.noise_cov, sensor_cov=np.diag(noise**2))
+                rig = Rig.of(plant, K, rng)
             except ValueError:  # those outputs do not show it
                 continue
-            P = np.asarray(jl.dlyap(plant.A + plant.B @ K, plant.Q + K.T @ plant.R @ K).P) * K.any()
-            ahead = -np.linalg.solve(plant.R + plant.B.T @ P @ plant.B, plant.B.T @ P)
-            (first, _), (second, least) = (
-                record_outputs(hidden, ahead, sizes * excitation(kind, 3000, plant.du, rng), rng) for _ in range(2)
-            )
+            (first, _), (second, least) = rig.record(kind, rng), rig.record(kind, rng)
             with warnings.catch_warnings(action="ignore"):
                 fit = jl.identify(first, held_out=0)
-            compared = fit.compare(second)
+            compared, error = fit.compare(second), rig.error_of(fit)
             excess.append(np.max((compared.measured - compared.predicted).std(0) / least.std(0)) - 1)
-            ours, true = (
-                np.cumsum(through(m.C, m.A, 20) @ m.B, axis=0) / noise[:, None] * sizes for m in (fit, hidden)
-            )
-            error = np.linalg.norm(ours - true) / np.linalg.norm(true)
             quality = "within 10%" if error < 0.1 else "within 50%" if error < 0.5 else "further off"
             counts[f"{loop} loop, {quality}"][fit.doubt.kind if fit.doubt else "none"] += 1
+            left_open[f"{loop} loop, {quality}"] += bool(fit.open_beyond and not fit.doubt)
     show(counts)
+    print("No warning, but the long run is called open:", dict(left_open))
     print(f"Errors beyond the true filter's: median {np.median(excess):.1%}, most {max(excess):.1%}")
 
 
