@@ -43,23 +43,17 @@ def _is_heading(cells: list[str], delimiter: str) -> bool:
     return bool(words) and not text.looks_numeric(cells[0]) and not text.looks_numeric(last)
 
 
-def _filled(cells: list[str]) -> list[int]:
-    return [i for i, cell in enumerate(cells) if cell]
-
-
 def _body(rows: Lines, delimiter: str, path: Path) -> Lines:
     """The rows without headings, a column of row labels, or empty margins."""
     headings = list(itertools.takewhile(lambda cells: _is_heading(cells, delimiter), rows.values()))
     rows = dict(list(rows.items())[len(headings) :])
-    if not rows:
-        raise ValueError(f"{path} holds no numbers.")
     names = headings[-1] if headings else []
     empty_corner = len(names) > 1 and not names[0]
     labelled = empty_corner or not any(text.looks_numeric(row[0]) or text.is_missing(row[0]) for row in rows.values())
-    used = {i for cells in rows.values() for i in _filled(cells) if i >= labelled}
+    used = {i for cells in rows.values() for i, cell in enumerate(cells) if cell and i >= labelled}
     if not used:
         raise ValueError(f"{path} holds no numbers.")
-    if delimiter != " " and used < (named := {i for i in _filled(names) if i >= labelled}):
+    if delimiter != " " and used < (named := {i for i, name in enumerate(names) if name and i >= labelled}):
         used = named  # an empty column that has a name is missing, and no margin
     return {number: (cells + [""] * max(used))[min(used) : max(used) + 1] for number, cells in rows.items()}
 

@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from jaxlqr._archives import check_size
 from jaxlqr.io.extras import library, opening, reading
@@ -30,26 +30,21 @@ def read_sheets(path: Path, only: str | None = None) -> Sheets:
     """A formula gives the value that was saved with it. Given `only` one sheet's name, the others are left empty."""
     old = opening(path, 4) == _OLD
     reader = library("xlrd" if old else "openpyxl", path, _KIND)
-    with reading(path, _KIND), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and charts
-        check_size(size := path.stat().st_size if old else _unpacked_size(path), TEXT_LIMIT)
-        return _as_lines((_old_sheets if old else _sheets)(reader, path), only, _BLANK_CELLS + size)
+    # The libraries' warnings are about styles and charts.
+    with open(path, "rb") as file, reading(path, _KIND), warnings.catch_warnings(action="ignore"):
+        size = path.stat().st_size if old else sum(member.file_size for member in zipfile.ZipFile(file).infolist())
+        check_size(size, TEXT_LIMIT)
+        return _as_lines((_old_sheets if old else _sheets)(reader, file), only, _BLANK_CELLS + size)
 
 
-def _unpacked_size(path: Path) -> int:
-    with zipfile.ZipFile(path) as archive:
-        return sum(member.file_size for member in archive.infolist())
+def _sheets(openpyxl: Any, file: IO[bytes]) -> Iterator[tuple[str, Iterable[Any]]]:
+    for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets:
+        sheet.reset_dimensions()  # some programs write a wrong size, which would cut the sheet short
+        yield sheet.title, sheet.iter_rows(values_only=True)
 
 
-def _sheets(openpyxl: Any, path: Path) -> Iterator[tuple[str, Iterable[Any]]]:
-    with open(path, "rb") as file:
-        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets:
-            sheet.reset_dimensions()  # some programs write a wrong size, which would cut the sheet short
-            yield sheet.title, sheet.iter_rows(values_only=True)
-
-
-def _old_sheets(xlrd: Any, path: Path) -> Iterator[tuple[str, Iterable[Any]]]:
-    book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO(), ragged_rows=True)
+def _old_sheets(xlrd: Any, file: IO[bytes]) -> Iterator[tuple[str, Iterable[Any]]]:
+    book = xlrd.open_workbook(file_contents=file.read(), logfile=io.StringIO(), ragged_rows=True)
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:

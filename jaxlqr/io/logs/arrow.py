@@ -3,9 +3,10 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxlqr._archives import ARRAY_LIMIT, check_size
 from jaxlqr.io.extras import library, opening, reading
@@ -18,24 +19,6 @@ _LONGEST_CELL = 200  # letters in a number, a time or a label
 _PACKED = (0x184D2204, 0xFD2FB528)  # the first four bytes of what LZ4 and Zstandard write
 
 
-def is_parquet(path: Path) -> bool:
-    return path.suffix.lower() in (".parquet", ".pq") or opening(path, 5) == b"PAR1\x15"
-
-
-def is_feather(path: Path) -> bool:
-    return path.suffix.lower() in (".feather", ".arrow") or opening(path, 8) == b"ARROW1\0\0"
-
-
-@contextlib.contextmanager
-def open_table(path: Path) -> Iterator[Table]:
-    with open(path, "rb") as file:
-        table = (_Parquet if is_parquet(path) else _Feather)(path, file)
-        check_rows(table.rows, str(path))
-        if not table.rows:
-            raise ValueError(f"{path} is empty.")
-        yield table.as_table()
-
-
 class _File:
     kind: str
     schema: Any
@@ -43,24 +26,26 @@ class _File:
     pieces: Any  # of a column's index and a size: Arrow arrays, of about that many rows if the format allows
     stored_size: Any  # of a column of text: at least the bytes that are unpacked to read it
 
-    def __init__(self, path: Path, module: str) -> None:
-        self.reader, self.arrow = (library(name, path, self.kind) for name in (module, "pyarrow"))
-        self.path, self._spent = path, 0
+    def __init__(self, path: Path, file: IO[bytes], module: str) -> None:
+        self.reader = library(module, path, self.kind)
+        self.arrow, self.compute = (library(name, path, self.kind) for name in ("pyarrow", "pyarrow.compute"))
+        self.path, self._file, self._spent = path, file, 0
 
     def is_text(self, index: int) -> bool:
         return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")
 
     def as_table(self) -> Table:
         """With the index that pandas stored as columns, or noted as a range."""
-        import pandas as pd
-
+        check_rows(self.rows, str(self.path))
+        if not self.rows:
+            raise ValueError(f"{self.path} is empty.")
         with reading(self.path, self.kind):
             about = self.schema.pandas_metadata or {}
         names, levels = list(self.schema.names), about.get("index_columns", [])
         unnamed = levels == ["__index_level_0__"] and names[-1] == levels[0]
         span = next((level for level in levels if isinstance(level, dict) and level["name"] is not None), None)
 
-        def read(index: int, glance: bool) -> Any:
+        def read(index: int, glance: bool = False) -> Any:
             if span and index == len(self.schema):
                 return pd.Series(span["start"] + span["step"] * np.arange(self.rows))
             # A column that was not asked for may be of a type that cannot be read, and then does no harm.
@@ -69,7 +54,8 @@ class _File:
 
         names = [*names[: len(names) - unnamed], *([str(span["name"])] if span else [])]
         numbered = any(level["pandas_type"].startswith("int") for level in about.get("column_indexes", []))
-        return Table(names, lambda index: read(index, False), lambda index: read(index, True), unnamed, numbered)
+        place = np.arange(1, self.rows + 1)
+        return Table(names, read, lambda index: read(index, glance=True), place, "row", unnamed, numbered)
 
     def _column(self, index: int, glance: bool) -> Any:
         """The whole column, which counts toward the limit; or at a glance only its first rows."""
@@ -80,8 +66,9 @@ class _File:
         if glance and stored > ARRAY_LIMIT / 4:
             return None
         self._spend(0 if glance else 8 * self.rows + stored)
+        has_letters = is_text and any(word in str(field.type) for word in ("string", "binary"))
         for piece in self.pieces(index, GLANCE if glance else 2**16):
-            if self._longest(index, piece) > _LONGEST_CELL:
+            if has_letters and self._longest(piece) > _LONGEST_CELL:
                 raise ValueError(f"its column {field.name!r} has a cell beyond the limit, {_LONGEST_CELL} letters")
             self._spend(piece.nbytes if is_text and not glance and not hasattr(piece, "dictionary") else 0)
             pieces.append(piece[: 16 * GLANCE] if glance else piece)
@@ -89,25 +76,22 @@ class _File:
                 break
         return self.arrow.chunked_array(pieces).to_pandas()
 
-    def _longest(self, index: int, piece: Any) -> int:
-        values = getattr(piece, "dictionary", piece)
-        if not self.is_text(index) or not any(word in str(values.type) for word in ("string", "binary")):
-            return 0
-        compute = library("pyarrow.compute", self.path, self.kind)
-        return compute.max(compute.binary_length(values.cast(self.arrow.large_binary()))).as_py() or 0
+    def _longest(self, piece: Any) -> int:
+        cells = getattr(piece, "dictionary", piece).cast(self.arrow.large_binary())
+        return self.compute.max(self.compute.binary_length(cells)).as_py() or 0
 
     def _spend(self, size: int) -> None:
         self._spent += size
         check_size(self._spent)
 
 
-class _Parquet(_File):
-    kind = "a Parquet file"
+class Parquet(_File):
+    kind, suffixes, signature = "a Parquet file", (".parquet", ".pq"), b"PAR1\x15"
 
-    def __init__(self, path: Path, file: Any) -> None:
-        super().__init__(path, "pyarrow.parquet")
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        super().__init__(path, file, "pyarrow.parquet")
         with reading(path, self.kind):
-            self._file, self._table = file, self.reader.ParquetFile(file)
+            self._table = self.reader.ParquetFile(file)
             self.schema, about = self._table.schema_arrow, self._table.metadata
             self._groups = [about.row_group(i) for i in range(about.num_row_groups)]
             self.rows = sum(group.num_rows for group in self._groups)
@@ -131,12 +115,12 @@ class _Parquet(_File):
         return (batch.column(0) for batch in table.iter_batches(size, columns=[name], use_threads=False))
 
 
-class _Feather(_File):
-    kind = "a Feather file"
+class Feather(_File):
+    kind, suffixes, signature = "a Feather file", (".feather", ".arrow"), b"ARROW1\0\0"
 
-    def __init__(self, path: Path, file: Any) -> None:
-        super().__init__(path, "pyarrow.ipc")
-        datasets, self._file = library("pyarrow.dataset", path, self.kind), file
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        super().__init__(path, file, "pyarrow.ipc")
+        datasets = library("pyarrow.dataset", path, self.kind)
         with reading(path, self.kind):
             if opening(path, 4) == b"FEA1":
                 raise ValueError("it has the format of before 2020. Load it and save it again")

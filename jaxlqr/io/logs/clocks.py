@@ -1,12 +1,14 @@
 """A log's time column, which may hold numbers, clock times or dates; its period, and where that changes."""
 
 import contextlib
+import math
 import re
 import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.columns import bare, counts_rows, speaks_of_time
@@ -83,13 +85,13 @@ def as_seconds(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "Mm":
         known = values[~np.isnat(values)]
         return (values - (known if known.size else values).flat[0]) / np.timedelta64(1, "s")
-    return (values.astype(np.int64) - values.flat[0].astype(np.int64) if values.dtype.kind in "iu" else values) * 1.0
+    if values.dtype.kind in "iu":
+        values = values.astype(np.int64) - values.flat[0].astype(np.int64)
+    return values if values.dtype.kind == "f" else values * 1.0
 
 
 def _seconds(cells: list[str]) -> np.ndarray:
     """Read durations or dates as seconds from any origin; NaN for a cell that is neither."""
-    import pandas as pd
-
     with contextlib.suppress(ValueError):  # the usual form, which is read far more quickly
         if re.match(r"\d{4}-\d\d-\d\d", cells[0]):
             dates = pd.to_datetime(pd.Series(cells), format="ISO8601", utc=True)
@@ -110,16 +112,14 @@ def _seconds(cells: list[str]) -> np.ndarray:
 
 def read_clock(name: str, cells: list[str], decimal: str) -> TimeColumn:
     """Read a column as times, with NaN where a cell holds none."""
-
-    def with_mark(mark: str) -> TimeColumn:
-        some = cells[:: max(len(cells) // 1000, 1)]
-        stamps = sum(text.parse_number(cell, mark) is None and bool(re.search(r"\d[-:/.]\d", cell)) for cell in some)
-        dated = stamps > len(some) / 2
-        return TimeColumn(name, _seconds(cells) if dated else text.parse_numbers(cells, mark)[0], dated)
-
+    some = cells[:: max(len(cells) // 1000, 1)]
+    stamps = sum(text.parse_number(cell, decimal) is None and bool(re.search(r"\d[-:/.]\d", cell)) for cell in some)
+    dated = stamps > len(some) / 2
+    clock = TimeColumn(name, _seconds(cells) if dated else text.parse_numbers(cells, decimal)[0], dated)
     # States and inputs that are whole numbers do not show the decimal mark.
-    marks = (decimal, ",")[: 1 + (decimal != "," and any("," in cell for cell in cells))]
-    return min(map(with_mark, marks), key=lambda clock: np.isnan(clock.times).sum())
+    if decimal != "," and any("," in cell for cell in cells):
+        return min(clock, read_clock(name, cells, ","), key=lambda clock: np.isnan(clock.times).sum())
+    return clock
 
 
 def usual_tick(ticks: np.ndarray) -> float:
@@ -133,22 +133,17 @@ def are_regular(ticks: np.ndarray) -> np.ndarray:
     return (ticks > 0.4 * period) & (ticks < LONGEST_TICK * period)
 
 
-class _Period(NamedTuple):
-    mean: float
-    error: float
-    steady: bool
-
-    @classmethod
-    def of(cls, ticks: np.ndarray) -> "_Period":
-        if not (regular := ticks[are_regular(ticks)]).size:
-            return cls(np.nan, np.nan, False)
+def _periods_differ(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether both runs of ticks are steady, and at periods that are certainly not the same."""
+    means, errors = [], []
+    for ticks in (before, after):
+        regular = ticks[are_regular(ticks)]
         # Where most rows are lost, ticks of two and of three periods would pass for regular ones.
-        steady = len(regular) > len(ticks) / 2 and np.mean((ticks > 0) & (ticks < 0.6 * regular.mean())) < 0.1
-        return cls(regular.mean(), regular.std() / len(regular) ** 0.5, bool(steady))
-
-    def differs_from(self, other: "_Period") -> bool:
-        least = max(SAME_PERIOD * min(self.mean, other.mean), _CERTAIN * np.hypot(self.error, other.error))
-        return self.steady and other.steady and abs(self.mean - other.mean) > least
+        if len(regular) <= len(ticks) / 2 or np.mean((ticks > 0) & (ticks < 0.6 * regular.mean())) >= 0.1:
+            return False
+        means.append(regular.mean())
+        errors.append(regular.std() / len(regular) ** 0.5)
+    return abs(means[0] - means[1]) > max(SAME_PERIOD * min(means), _CERTAIN * math.hypot(*errors))
 
 
 def changes_of_period(ticks: np.ndarray) -> list[int]:
@@ -160,7 +155,7 @@ def changes_of_period(ticks: np.ndarray) -> list[int]:
     shifts = _shifts(lengths, _MOST_HALVINGS)
     cuts = np.flatnonzero(ticks > 0)[shifts].tolist()
     for cut, end in zip(cuts, [*cuts[1:], len(ticks)], strict=False):
-        if _Period.of(ticks[cut:end]).differs_from(_Period.of(ticks[max(changes, default=0) : cut])):
+        if _periods_differ(ticks[max(changes, default=0) : cut], ticks[cut:end]):
             changes.append(cut)
     return changes
 

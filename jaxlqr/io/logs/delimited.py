@@ -1,44 +1,127 @@
-"""A log's table from lines of delimited text. pandas parses plain rows, and all else is looked at line by line."""
+"""A log from lines of delimited text: its header, and then its rows.
+
+pandas parses plain rows, and all else is looked at line by line.
+"""
 
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.columns import Wanted
-from jaxlqr.io.logs.header import PREAMBLE, Header, find_header, uncommented
+from jaxlqr.io.logs.clocks import ROS_TIME
+from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located, position
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.table import Table, is_vector, samples_of, selected_rows
 
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)? *")
+_PREAMBLE = 500  # lines in which the header is looked for
 _BLOCK = 5000  # lines that are parsed at once
 
 
-class _Block(NamedTuple):
-    """Some consecutive rows of a table. Each column is among the numbers or among the texts."""
+class Header(NamedTuple):
+    line: int  # counted from 1; the data come after it
+    delimiter: str
+    names: list[str]
+    columns: Columns
+    text: str | None  # None if the table has no header
 
-    numbers: dict[int, np.ndarray]
-    texts: dict[int, str]  # each with a line for each row, which takes far less memory than a list of cells
+
+def _uncommented(line: str, delimiter: str) -> list[str]:
+    if line.startswith(f"{ROS_TIME},"):
+        return text.split(line, delimiter)
+    return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
+
+
+def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
+    """The last line before the numbers that names all columns. Failing that, the objection to the likeliest line."""
+    found, option = None, wanted.option or "states"
+    objections = [((False, 0), f"no row names its {option} and inputs." if any(lines) else "it is empty.")]
+    for number, line in enumerate(lines, 1):
+        if found and any(map(text.looks_numeric, text.split(line, found.delimiter))) and not text.is_comment(line):
+            break
+        for delimiter in (d for d in text.DELIMITERS if d in line):
+            names = _uncommented(line, delimiter)
+            try:
+                found = Header(number, delimiter, names, find_columns(names, wanted), line.strip())
+                break
+            except (LookupError, ValueError) as error:
+                if sum(map(text.looks_numeric, names)) > sum(map(bool, names)) / 2:
+                    remedy = f"Pick its columns by number, as with --{option} 1,2 --inputs 3."
+                    objections.append(((False, 1), f"it has no header. {remedy}"))
+                else:  # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
+                    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
+                    objections.append((likeness, f"line {number}: {error}"))
+    if found is None:
+        raise ValueError(f"{where}: {max(objections, key=lambda each: each[0])[1]}")
+    return found
+
+
+def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
+    """The data begin at the first row that has numbers at the wanted places, and is as wide as the later rows."""
+    delimiter = text.delimiter_of(lines, where)
+    rows = {i: text.split(line, delimiter) for i, line in enumerate(lines) if not text.is_comment(line)}
+    rows = {i: cells for i, cells in rows.items() if any(map(text.looks_numeric, cells))}
+    if not rows:
+        raise ValueError(f"{where} holds no numbers.")
+    widths = [len(cells) for cells in rows.values()]
+    width = max(sorted(set(widths), reverse=True), key=widths.count)
+    places = [int(pick) for pick in wanted.signals if int(pick) <= width]
+    all_fit, are_names = len(places) == len(wanted.signals), set(wanted.signals).issubset
+    rows = {i: cells for i, cells in rows.items() if len(cells) >= width}
+    data = (i for i, cells in rows.items() if all(text.is_value(cells[place - 1]) for place in places))
+    first = next(data, min(rows))
+
+    # A first row of numbers may yet be names: those of pandas, or of numbered channels.
+    below = rows.get(first + 1, rows[first])
+    worded = any(not text.is_value(a) and text.looks_numeric(b) for a, b in zip(rows[first], below, strict=False))
+    if text.counts_from_0(rows[first], 2) or ((worded or not all_fit) and are_names(rows[first])):
+        heads, first = [first], first + 1
+        if all_fit and not worded:
+            how = "these names" if are_names(rows[heads[0]]) else "places counted from 1"
+            warnings.warn(f"{where}: line {first} is taken for a header, and your numbers for {how}.", stacklevel=5)
+    else:
+        heads = [i for i in range(first) if len(_uncommented(lines[i], delimiter)) == width and lines[i].strip()]
+    headers = [(_uncommented(lines[i], delimiter), lines[i].strip()) for i in reversed(heads)]
+    headers.append(([f"column {i + 1}" for i in range(width)], ""))
+    with located(where):
+        # Of a title, a row of names and a row of units, the fullest one that comes first.
+        names, line = max(headers[-2::-1] or headers, key=lambda head: len(set(filter(None, head[0]))))
+        return Header(first, delimiter, names, find_columns(names, wanted), line or None)
+
+
+def find_header(lines: Sequence[str | None], wanted: Wanted, where: str) -> Header:
+    """A table needs no header if all its columns are picked by their places."""
+    picks = [*wanted.signals, *([] if wanted.time is None or wanted.no_time else [wanted.time])]
+    by_places = wanted.states and wanted.inputs and None not in map(position, picks)
+    return (_by_places if by_places else _by_names)([line or "" for line in lines[:_PREAMBLE]], wanted, where)
+
+
+class _Block(NamedTuple):
+    """Some consecutive rows of a table."""
+
+    # Each column's numbers; or its cells with a line for each, which takes far less memory than a list of them.
+    columns: list[Any]
     lines: np.ndarray
     breaks: np.ndarray  # whether a blank or comment row comes before each row; and whether the header does
 
     def only(self, kept: np.ndarray) -> "_Block":
-        texts = {i: "\n".join(itertools.compress(cells.split("\n"), kept)) for i, cells in self.texts.items()}
-        return _Block({}, texts, self.lines[kept], self.breaks[:, kept])
+        columns = ["\n".join(itertools.compress(cells.split("\n"), kept)) for cells in self.columns]
+        return _Block(columns, self.lines[kept], self.breaks[:, kept])
 
     def with_marks(self, picked: list[int]) -> Iterator[str]:
         """The cells, row by row, of the columns that might show the decimal mark."""
-        marked = [cells.split("\n") for i in picked if "." in (cells := self.texts.get(i, "")) or "," in cells]
+        unparsed = (self.columns[i] for i in picked if isinstance(self.columns[i], str))
+        marked = [cells.split("\n") for cells in unparsed if "." in cells or "," in cells]
         return itertools.chain.from_iterable(zip(*marked, strict=True))
 
 
-def _parsed(content: str, delimiter: str, **options: Any) -> Any:
-    import pandas as pd
-
+def _parsed(content: str, delimiter: str, **options: Any) -> pd.DataFrame:
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # whose default may round the last digit wrongly
         options["float_precision"] = "round_trip"
     options |= {"header": None, "skipinitialspace": True, "skip_blank_lines": False, "keep_default_na": False}
@@ -63,8 +146,8 @@ class _Splitter:
         if not (found := list(self._rows(lines, first))):
             return None
         rows, numbers, breaks = zip(*found, strict=True)
-        texts = dict(enumerate(map("\n".join, zip(*rows, strict=True))))
-        return _Block({}, texts, np.array(numbers, np.int32), np.array(breaks).T)
+        columns = ["\n".join(cells) for cells in zip(*rows, strict=True)]
+        return _Block(columns, np.array(numbers, np.int32), np.array(breaks).T)
 
     def _plain(self, lines: list[str], first: int, decimal: str | None, kinds: str) -> _Block | None:
         """What `_rows` would give, but quickly; or None, unless all of these lines are plainly whole rows of data."""
@@ -85,7 +168,6 @@ class _Splitter:
         worded = [i for i in range(width) if i not in numbers]
         cells = _parsed(content, delimiter, usecols=worded, dtype=object, na_filter=False) if worded else {}
         cells = {i: column.tolist() for i, column in cells.items()}
-        texts = {i: "\n".join(map(str.strip, column)) for i, column in cells.items()}
 
         # pandas pads a short row. So count the delimiters, without those that quotes kept within a cell.
         count = content.count(delimiter) - sum("".join(column).count(delimiter) for column in cells.values())
@@ -95,7 +177,8 @@ class _Splitter:
         rows = zip(*cells.values(), strict=True) if numberless.any() else ()
         if sum(any(map(_NUMBER.fullmatch, row)) for row in itertools.compress(rows, numberless)) < numberless.sum():
             return None
-        return _Block(numbers, texts, first + np.arange(len(lines), dtype=np.int32), np.zeros((2, len(lines)), bool))
+        columns = [numbers[i] if i in numbers else "\n".join(map(str.strip, cells[i])) for i in range(width)]
+        return _Block(columns, first + np.arange(len(lines), dtype=np.int32), np.zeros((2, len(lines)), bool))
 
     def _rows(self, lines: list[str | None], first: int) -> Iterator[tuple[list[str], int, tuple[bool, bool]]]:
         """Each row's cells, its line, and whether a blank or comment row or the header comes before it."""
@@ -104,7 +187,7 @@ class _Splitter:
             if line is None:
                 continue
             cells, comment = text.split(line, header.delimiter) if line else [], line and text.is_comment(line)
-            commented_row = comment and all(map(text.looks_numeric, uncommented(line, header.delimiter) or [""]))
+            commented_row = comment and all(map(text.looks_numeric, _uncommented(line, header.delimiter) or [""]))
             if line.strip() == header.text:
                 self._restarted = self._begun
             elif not any(cells) or (comment and not commented_row):
@@ -133,64 +216,51 @@ class _Splitter:
         return bool(absent) and absent != set(inputs)
 
 
-class _Body:
-    """The rows under a header. Each column's numbers grow in one buffer, so that they need not be copied again."""
+def _cells(blocks: list[_Block], index: int, decimal: str = ".") -> Iterator[str]:
+    for part in (block.columns[index] for block in blocks):
+        if isinstance(part, str):
+            yield from part.split("\n")
+        else:
+            yield from (np.format_float_positional(number, trim="-").replace(".", decimal) for number in part)
 
-    def __init__(self, width: int) -> None:
-        self.blocks: list[_Block] = []
-        self._buffers = [bytearray() for _ in range(width)]
 
-    def add(self, block: _Block) -> None:
-        for index, buffer in enumerate(self._buffers):
-            buffer += block.numbers.pop(index).tobytes() if index in block.numbers else bytes(8 * len(block.lines))
-        self.blocks.append(block)
-
-    def _pieces(self, index: int) -> Iterator[tuple[str | None, np.ndarray]]:
-        """Each block's part of a column: its cells, unless they are parsed, and the place of their numbers."""
-        ends = np.cumsum([len(block.lines) for block in self.blocks])
-        parts = np.split(np.frombuffer(self._buffers[index]), ends)
-        return zip((block.texts.get(index) for block in self.blocks), parts, strict=False)
-
-    def cells(self, index: int, decimal: str = ".") -> Iterator[str]:
-        for cells, numbers in self._pieces(index):
-            written = (np.format_float_positional(number, trim="-").replace(".", decimal) for number in numbers)
-            yield from written if cells is None else cells.split("\n")
-
-    def column(self, index: int, decimal: str) -> np.ndarray | list[str]:
-        """Its numbers; or its cells, if one is no number."""
-        for cells, numbers in self._pieces(index):
-            if cells is not None:
-                numbers[:], wrong = text.parse_numbers(cells.split("\n"), decimal)
-                if wrong.any():
-                    return list(self.cells(index, decimal))
-        return np.frombuffer(self._buffers[index], count=sum(len(block.lines) for block in self.blocks))
+def _column(blocks: list[_Block], index: int, decimal: str) -> pd.Series:
+    """Its numbers; or its cells, if one is no number."""
+    parts = [block.columns[index] for block in blocks]
+    for i, part in enumerate(parts):
+        if isinstance(part, str):
+            parts[i], wrong = text.parse_numbers(part.split("\n"), decimal)
+            if wrong.any():
+                return pd.Series(_cells(blocks, index, decimal), dtype=object)
+    return pd.Series(np.concatenate(parts), copy=False)
 
 
 def read_delimited(lines: Iterable[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
     rest = text.join_quoted(lines)
-    header = find_header(top := list(itertools.islice(rest, PREAMBLE)), wanted, where)
+    header = find_header(top := list(itertools.islice(rest, _PREAMBLE)), wanted, where)
     rest, splitter = itertools.chain(top[header.line :], rest), _Splitter(header, top, where)
-    body, columns, picked = _Body(len(header.names)), header.columns, header.columns.states + header.columns.inputs
+    blocks, columns, picked = [], header.columns, header.columns.states + header.columns.inputs
     while part := list(itertools.islice(rest, _BLOCK)):
         # Rows that are not selected have no say in the decimal mark, so with `select` all cells stay text for now.
         if block := splitter.block(part, decimal, as_text=bool(wanted.select)):
-            body.add(block)
+            blocks.append(block)
             decimal = decimal or (None if wanted.select else text.certain_mark(block.with_marks(picked)))
-    if not body.blocks:
+    if not blocks:
         raise ValueError(f"{where} has no rows of numbers under its header on line {header.line}.")
     if wanted.select:
-        kept = selected_rows(wanted.select, header.names, lambda index: list(body.cells(index)), where)
-        parts = np.split(kept, np.cumsum([len(block.lines) for block in body.blocks])[:-1])
-        body.blocks = [block.only(part) for block, part in zip(body.blocks, parts, strict=True) if part.any()]
-    marked = (cell for block in body.blocks for cell in block.with_marks(picked))
+        kept = selected_rows(wanted.select, header.names, lambda index: list(_cells(blocks, index)), where)
+        parts = np.split(kept, np.cumsum([len(block.lines) for block in blocks])[:-1])
+        blocks = [block.only(part) for block, part in zip(blocks, parts, strict=True) if part.any()]
+    marked = (cell for block in blocks for cell in block.with_marks(picked))
     mark = decimal or text.decimal_mark(marked, header.delimiter, where)
 
-    glances = {i: list(itertools.islice(body.cells(i, mark), GLANCE)) for i in columns.others(len(header.names))}
-    is_numbered = 0 in glances and not header.names[0] and all(map(str.isdecimal, glances[0]))
-    if is_numbered and columns.time is None and wanted.time is None and isinstance(body.column(0, mark), np.ndarray):
+    def glance(index: int) -> pd.Series:
+        return pd.Series(itertools.islice(_cells(blocks, index, mark), GLANCE), dtype=object)
+
+    place = np.concatenate([block.lines for block in blocks])
+    table = Table(header.names, lambda index: _column(blocks, index, mark), glance, place, "line")
+    is_numbered = 0 not in picked and not header.names[0] and all(map(str.isdecimal, glance(0)))
+    if is_numbered and columns.time is None and wanted.time is None and table.column(0).dtype == float:
         columns = columns._replace(time=0)  # the unnamed row numbers of pandas and R
-    _, _, place, breaks = zip(*body.blocks, strict=True)
-    table = Table(header.names, lambda index: body.column(index, mark), glances.get, is_text=True)
-    samples = samples_of(table, columns, wanted, mark, where, np.hstack(place))
-    interrupted, restarted = np.hstack(breaks)
-    return samples._replace(interrupted=interrupted, restarted=restarted)
+    interrupted, restarted = map(np.flatnonzero, np.hstack([block.breaks for block in blocks]))
+    return samples_of(table, columns, wanted, mark, where)._replace(interrupted=interrupted, restarted=restarted)

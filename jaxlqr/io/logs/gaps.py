@@ -1,37 +1,37 @@
 """Cuts a log's rows into stretches of consecutive steps."""
 
-import functools
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import scipy.special
 
-from jaxlqr.io.logs.aligning import resampled
 from jaxlqr.io.logs.clocks import LONGEST_TICK, TimeColumn, changes_of_period
-from jaxlqr.io.logs.samples import GLANCE, Samples
+from jaxlqr.io.logs.samples import GLANCE, Samples, resampled
 from jaxlqr.pretraining.logs import SAME_PERIOD, Log
 
-_JUMP, _CHANGE = "a jump in time", "a change of period"
+_JUMP, _CHANGE, _HEADER = "a jump in time", "a change of period", "a repeated header"
 _SHARED = 0.2  # the share of rows that repeat the time before, from which that needs explaining
 
 
-def check_one_unit(samples: Samples, where: str) -> None:
-    """Refuse rows that share their times, if a column tells them apart."""
-    rows = np.flatnonzero(np.isfinite(samples.states[:GLANCE]).all(1))
-    if samples.clock is None or len(rows) < 2:
+def check_one_unit(states: np.ndarray, clock: TimeColumn | None, others: Iterable[tuple[str, Any]]) -> None:
+    """Refuse rows that share their times, if a column tells them apart. `others` has each one's name and first rows."""
+    rows = np.flatnonzero(np.isfinite(states[:GLANCE]).all(1))
+    if clock is None or len(rows) < 2:
         return
-    times = samples.clock.times[rows]
-    if np.mean(np.diff(times) == 0) < _SHARED or _are_consecutive(samples.states[rows], times):
+    times = clock.times[rows]
+    if np.mean(np.diff(times) == 0) < _SHARED or _are_consecutive(states[rows], times):
         return
-    for name, labels in samples.others():
+    for name, labels in others:
         seen = rows < len(labels)
         values, codes = np.unique(np.asarray(labels)[rows[seen]].astype(str), return_inverse=True)
         ticks = (np.diff(times[seen][codes == code]) for code in range(len(values)))
         if 1 < len(values) <= seen.sum() / 4 and np.mean(np.concatenate(list(ticks)) <= 0) < 0.05:
             first, listed = str(values[0]), ", ".join(values[:6]) + ", ..." * (len(values) > 6)
             raise ValueError(
-                f"{where}: several rows share each time in {samples.clock.name!r}, and the column {name!r} tells them "
-                f"apart, with the values {listed}. Read one at a time: pass select={{{name!r}: {first!r}}}, or "
+                f"several rows share each time in {clock.name!r}, and the column {name!r} tells them apart, with the "
+                f"values {listed}. Read one at a time: pass select={{{name!r}: {first!r}}}, or "
                 f"--select {name + '=' + first!r}."
             )
 
@@ -68,6 +68,12 @@ def _which(clock: TimeColumn) -> str:
     return f" The clock is {clock.name!r}." if clock.name else " The clock is the column without a name."
 
 
+def _regression(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The states and inputs of each whole step, and the states that follow."""
+    whole = samples.whole_steps()
+    return np.hstack([samples.states, samples.inputs])[:-1][whole], samples.states[1:][whole]
+
+
 def _state_jumps(z: np.ndarray, following: np.ndarray, trusted: np.ndarray) -> np.ndarray:
     """Steps that a linear model of the trusted ones misses by more than their own noise explains."""
     if trusted.sum() < 4 * z.shape[1]:
@@ -101,11 +107,11 @@ def _timing(clock: TimeColumn) -> tuple[dict[str, np.ndarray], np.ndarray]:
 
 def at_one_period(samples: Samples, period: float | None, where: str) -> Samples:
     """Resample to this period, or else to that of most rows. Gaps stay gaps."""
-    clock, breaks, periods = _breaks(_Steps(samples), where) if samples.clock else (None, {}, np.zeros(0))
+    clock, breaks, periods = _breaks(samples, where) if samples.clock else (None, {}, np.zeros(0))
     if clock is None or not np.isfinite(periods).any():
         raise ValueError(f"{where}: resampling needs a clock that tells the time. Name it with time=, or --time.")
     # The step at which the period changes is a gap only if it is too long for both periods.
-    ticks, gaps = np.diff(clock.times) * clock.unit(), breaks[_JUMP] | samples.restarted[1:]
+    ticks, gaps = np.diff(clock.times) * clock.unit(), breaks[_JUMP] | breaks[_HEADER]
     for cut in np.flatnonzero(breaks[_CHANGE]):
         gaps[cut] |= not 0 < ticks[cut] < LONGEST_TICK * periods[cut - 1 : cut + 1].max()
     return resampled(samples, gaps, (period or float(np.nanmedian(periods))) / clock.unit(), where)
@@ -119,69 +125,60 @@ def stretches(samples: Samples, where: str, delays: list[int], period: float | N
     if any(delays):  # For each row and input, the row whose input acts in it. That may lie outside the log.
         acting = np.arange(rows)[:, None] - np.broadcast_to(delays, count)
         samples = samples._replace(inputs=np.take_along_axis(samples.inputs, acting.clip(0, len(acting) - 1), axis=0))
-    states, inputs, steps = samples.states, samples.inputs, _Steps(samples)
-    clock, breaks, periods = _breaks(steps, where)
+    states, inputs, whole = samples.states, samples.inputs, samples.whole_steps()
+    clock, breaks, periods = _breaks(samples, where)
     broken, meant = np.any(list(breaks.values()), axis=0), _at_period(periods, period, where)
     if any(delays):  # an input acts only within its own stretch
         stretch = np.append(0, np.cumsum(broken))
         same = (acting >= 0) & (acting < len(states)) & (stretch[acting.clip(0, len(broken))] == stretch[:, None])
         meant &= same[:-1].all(1) | broken
 
-    for cause, cuts in {"a missing value": ~steps.whole, **breaks}.items():
-        cuts = cuts & meant & (steps.whole if cause == _JUMP else True)
+    for cause, cuts in {"a missing value": ~whole, **breaks}.items():
+        cuts = cuts & meant & (whole if cause == _JUMP else True)
         if cuts.any() and not (cause == _CHANGE and period):
             which = _which(clock) if clock and cause in (_JUMP, _CHANGE) else ""
             which += " If it only drifts, pass resample=True, or --resample." * (cause == _CHANGE)
-            warnings.warn(f"{where}: split at a gap, {cause}, at {steps.places(cuts)}.{which}", stacklevel=3)
+            warnings.warn(f"{where}: split at a gap, {cause}, at {_places(samples, cuts)}.{which}", stacklevel=3)
     if len(broken) and not any(delays) and np.isnan(inputs[0]).all() and np.isfinite([*states[0], *inputs[-1]]).all():
         warnings.warn(
             f"{where}: the first row has no input. A row's input is taken to act on the next row's state; if it "
             "led to its own row's, pass delay=-1, or --delay=-1.",
             stacklevel=3,
         )
-    if not (usable := steps.whole & meant & ~broken).any():
+    if not (usable := whole & meant & ~broken).any():
         raise ValueError(f"{where} holds no two consecutive, complete rows{' after that delay' * any(delays)}.")
     return _as_logs(samples._replace(clock=clock), usable, periods, delays, where)
 
 
-class _Steps:
-    """Each row of a log but the last, with the states of the next."""
-
-    def __init__(self, samples: Samples) -> None:
-        self.samples, self.following, measured = samples, samples.states[1:], np.isfinite(samples.states).all(1)
-        self._begun = measured[:-1] & np.isfinite(samples.inputs[:-1]).all(1)
-        self.whole = self._begun & measured[1:]
-
-    @functools.cached_property
-    def z(self) -> np.ndarray:
-        return np.hstack(self.samples[:2])[:-1]
-
-    def places(self, chosen: np.ndarray) -> str:
-        """Where the first few of these steps stand in the file, for a message."""
-        rows = np.flatnonzero(chosen)
-        rows = np.unique(self.samples.place[rows + self._begun[rows]])
-        more = f" and {len(rows) - 5} more" * (len(rows) > 5)
-        return f"{self.samples.unit} {', '.join(map(str, rows[:5]))}{more}"
+def _places(samples: Samples, steps: np.ndarray) -> str:
+    """Where the first few of these steps stand in the file, for a message. After a full row, that is the next one."""
+    rows = np.flatnonzero(steps)
+    rows += np.isfinite(samples.states[rows]).all(1) & np.isfinite(samples.inputs[rows]).all(1)
+    places = np.unique(samples.place[rows])
+    more = f" and {len(places) - 5} more" * (len(places) > 5)
+    return f"{samples.unit} {', '.join(map(str, places[:5]))}{more}"
 
 
-def _breaks(steps: _Steps, where: str) -> tuple[TimeColumn | None, dict[str, np.ndarray], np.ndarray]:
+def _breaks(samples: Samples, where: str) -> tuple[TimeColumn | None, dict[str, np.ndarray], np.ndarray]:
     """The clock, if it is believed; the steps that cross a gap, by cause; and the period at each step, or NaN."""
-    samples, whole, clock = steps.samples, steps.whole, steps.samples.clock
-    breaks, periods = {"a repeated header": samples.restarted[1:]}, np.broadcast_to(np.nan, len(whole))
-    if clock and clock.is_doubtful():
-        clock = clock if _states_agree(clock.regular()[whole], steps.z[whole], steps.following[whole]) else None
+    clock, whole = samples.clock, samples.whole_steps()
+    interrupted = np.isin(np.arange(1, len(samples.states)), samples.interrupted)
+    restarted = np.isin(np.arange(1, len(samples.states)), samples.restarted)
+    breaks, periods = {_HEADER: restarted}, np.broadcast_to(np.nan, len(whole))
+    if clock and clock.is_doubtful() and not _states_agree(clock.regular()[whole], *_regression(samples)):
+        clock = None
     if clock and len(whole):
         _check_rises(samples, clock, where)
         by_clock, periods = _timing(clock)
         breaks |= by_clock
-    elif (doubtful := samples.interrupted[1:] & whole & ~samples.restarted[1:]).any():
-        jumps, trusted = doubtful.copy(), ~doubtful & ~samples.restarted[1:]
-        jumps[whole] &= _state_jumps(steps.z[whole], steps.following[whole], trusted[whole])
+    elif (doubtful := interrupted & whole & ~restarted).any():
+        jumps, trusted = doubtful.copy(), ~doubtful & ~restarted
+        jumps[whole] &= _state_jumps(*_regression(samples), trusted[whole])
         breaks["a blank or comment row across which the state jumps"] = jumps
         if (doubtful & ~jumps).any():
             warnings.warn(
-                f"{where}: a blank or comment row comes before {steps.places(doubtful & ~jumps)}. The state shows no "
-                "jump there, so it is not taken for a lost sample. A time column would make that certain.",
+                f"{where}: a blank or comment row comes before {_places(samples, doubtful & ~jumps)}. The state shows "
+                "no jump there, so it is not taken for a lost sample. A time column would make that certain.",
                 stacklevel=4,
             )
     return clock, breaks, periods
@@ -189,14 +186,14 @@ def _breaks(steps: _Steps, where: str) -> tuple[TimeColumn | None, dict[str, np.
 
 def _as_logs(samples: Samples, usable: np.ndarray, periods: np.ndarray, delays: list[int], where: str) -> list[Log]:
     """One log for each stretch of usable steps."""
-    (states, inputs, names, clock, *_), experiments = samples, np.flatnonzero(samples.restarted)
+    states, inputs, names, clock, *_ = samples
     shared = {"source": where, "clock": clock and clock.name, "names": tuple(names), "unit": samples.unit}
     shared["delays"] = tuple(np.broadcast_to(delays, inputs.shape[1]).tolist())
     logs = []
     for start, end in np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).tolist():
         log = Log((states[start : end + 1], inputs[start:end]))
         vars(log).update(shared, places=samples.place[start : end + 1])
-        log.experiment = f"{where} {experiments.searchsorted(start, 'right')}"
+        log.experiment = f"{where} {samples.restarted.searchsorted(start, 'right')}"
         log.period = None if np.isnan(periods[start]) else float(periods[start])
         logs.append(log)
     return logs

@@ -1,36 +1,30 @@
 """`read_log`: one system's log from a file or a DataFrame."""
 
-from __future__ import annotations
-
-import contextlib
 import os
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxlqr import _checks
 from jaxlqr._archives import ARRAY_LIMIT
 from jaxlqr._files import user_path
 from jaxlqr.io import text
 from jaxlqr.io.arrays import holds_arrays
-from jaxlqr.io.extras import not_a_folder
-from jaxlqr.io.logs.aligning import aligned
-from jaxlqr.io.logs.arrow import is_feather, is_parquet, open_table
+from jaxlqr.io.extras import not_a_folder, opening
+from jaxlqr.io.logs.arrow import Feather, Parquet
 from jaxlqr.io.logs.columns import Pick, Wanted
-from jaxlqr.io.logs.delimited import read_delimited
-from jaxlqr.io.logs.gaps import at_one_period, check_one_unit, stretches
-from jaxlqr.io.logs.header import find_header
-from jaxlqr.io.logs.samples import Samples, checked_delays, checked_turns, unwrapped
+from jaxlqr.io.logs.delimited import find_header, read_delimited
+from jaxlqr.io.logs.gaps import at_one_period, stretches
+from jaxlqr.io.logs.samples import Samples, aligned, checked_turns, unwrapped
 from jaxlqr.io.logs.table import Table, read_table
 from jaxlqr.io.logs.variables import read_experiments
 from jaxlqr.io.workbooks import is_workbook, read_sheets
 from jaxlqr.pretraining.logs import Log
 
-if TYPE_CHECKING:
-    import pandas as pd
+_LONGEST_DELAY = 10**6
 
 
 def read_log(
@@ -85,7 +79,9 @@ def read_log(
         ([358.0, 366.0, 374.0], [1.0, 2.0])
     """
     wanted = Wanted.of(states, outputs, inputs, time, select)
-    turns, delays = checked_turns(unwrap), checked_delays(delay)
+    turns = checked_turns(unwrap)
+    listed: Any = delay if np.ndim(delay) == 1 else [delay]
+    delays = [_checks.integer("delay", rows, -_LONGEST_DELAY, _LONGEST_DELAY) for rows in listed]
     if decimal is not None:
         _checks.choice("decimal", decimal, (".", ","))
     align = None if align is None else _checks.flag("align", align)
@@ -95,37 +91,32 @@ def read_log(
     if resample and period:
         raise ValueError("period drops the rows of other periods, and resample keeps them. Give only one of the two.")
     logs: list[Log] = []
-    with _opened(path, wanted, encoding, decimal, sheet) as experiments:
-        for where, samples in experiments.items():
-            check_one_unit(samples, where)
-            samples = aligned(unwrapped(samples, turns, wanted, where), align, where)
-            samples = at_one_period(samples, new_period, where) if resample else samples
-            logs += stretches(samples, where, delays, period)
+    for where, samples in _experiments(path, wanted, encoding, decimal, sheet).items():
+        samples = aligned(unwrapped(samples, turns, wanted, where), align, where)
+        samples = at_one_period(samples, new_period, where) if resample else samples
+        logs += stretches(samples, where, delays, period)
     return logs
 
 
-@contextlib.contextmanager
-def _opened(
+def _experiments(
     source: Any, wanted: Wanted, encoding: str | None, decimal: str | None, sheet: str | None
-) -> Iterator[dict[str, Samples]]:
+) -> dict[str, Samples]:
     """Each experiment in it, by the words that name it in a message."""
-    if "pandas" in sys.modules and isinstance(source, sys.modules["pandas"].DataFrame):
+    if isinstance(source, pd.DataFrame):
         where = f"DataFrame {id(source):#x}"
-        yield {where: read_table(Table.of_pandas(source, where), wanted, decimal, where)}
-    elif holds_arrays(path := not_a_folder(user_path(source))):
-        yield read_experiments(path, wanted)
-    elif is_parquet(path) or is_feather(path):
-        with open_table(path) as table:
-            yield {str(path): read_table(table, wanted, decimal, str(path))}
-    elif is_workbook(path):
-        yield _read_workbook(path, wanted, decimal, sheet)
-    else:
-        yield _read_text(path, wanted, encoding, decimal)
-
-
-def _read_text(path: Path, wanted: Wanted, encoding: str | None, decimal: str | None) -> dict[str, Samples]:
+        return {where: read_table(Table.of_pandas(source, where), wanted, decimal, where)}
+    path = not_a_folder(user_path(source))
+    where = str(path)
+    if holds_arrays(path):
+        return read_experiments(path, wanted)
+    for form in (Parquet, Feather):
+        if path.suffix.lower() in form.suffixes or opening(path).startswith(form.signature):
+            with open(path, "rb") as file:
+                return {where: read_table(form(path, file).as_table(), wanted, decimal, where)}
+    if is_workbook(path):
+        return _read_workbook(path, wanted, decimal, sheet)
     try:
-        return {str(path): read_delimited(text.read_lines(path, encoding, ARRAY_LIMIT), wanted, decimal, str(path))}
+        return {where: read_delimited(text.read_lines(path, encoding, ARRAY_LIMIT), wanted, decimal, where)}
     except ValueError:
         if path.suffix.lower() not in (".json", ".jsonl", ".ndjson"):
             raise

@@ -6,33 +6,36 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, behaves_as_clock, choose_clock, read_clock
 from jaxlqr.io.logs.columns import Columns, Pick, Wanted, find_column, find_columns, folded, located
-from jaxlqr.io.logs.samples import GLANCE, Samples, unbroken
+from jaxlqr.io.logs.gaps import check_one_unit
+from jaxlqr.io.logs.samples import GLANCE, Samples
 
 
 class Table(NamedTuple):
-    """A column is a pandas Series; or, from text, an array of numbers or a list of cells."""
+    """Each column is a pandas Series, which is read only when it is asked for."""
 
     names: list[str]  # of the columns, and of the named levels of an index, which may be the clock
-    column: Callable[[int], Any]
+    column: Callable[[int], pd.Series]
     glance: Callable[[int], Any]  # its first rows, at least GLANCE; None if it could be neither a clock nor a label
+    place: np.ndarray  # the line or row of each sample
+    unit: str  # "line" or "row"
     unnamed_index: bool = False  # which is then one column more. Such labels need not be a clock at all
     numbers_for_names: bool = False
-    is_text: bool = False
 
     @classmethod
     def of_pandas(cls, frame: Any, where: str) -> "Table":
         if frame.empty:
             raise ValueError(f"{where} is empty.")
-        series = [(str(name), column) for name, column in frame.items()]
-        for level, name in enumerate(frame.index.names):
-            series.append(("index" if name is None else str(name), frame.index.get_level_values(level).to_series()))
-        unnamed = frame.index.names == [None]
-        names, columns = [name for name, _ in series[: len(series) - unnamed]], [column for _, column in series]
-        return cls(names, columns.__getitem__, columns.__getitem__, unnamed, frame.columns.inferred_type == "integer")
+        names, columns = list(map(str, frame.columns)), [column for _, column in frame.items()]
+        columns += [frame.index.get_level_values(level).to_series() for level in range(frame.index.nlevels)]
+        if not (unnamed := frame.index.names == [None]):
+            names += ["index" if name is None else str(name) for name in frame.index.names]
+        place, numbered = np.arange(1, len(frame) + 1), frame.columns.inferred_type == "integer"
+        return cls(names, columns.__getitem__, columns.__getitem__, place, "row", unnamed, numbered)
 
     def only(self, kept: np.ndarray) -> "Table":
         """Keep these rows. An unnamed index counts the others too, so it is no clock any more."""
@@ -40,12 +43,10 @@ class Table(NamedTuple):
         def glance(index: int) -> Any:
             return None if (first := self.glance(index)) is None else first[kept[: len(first)]]
 
-        return self._replace(column=lambda index: self.column(index)[kept], glance=glance, unnamed_index=False)
+        return Table(self.names, lambda index: self.column(index)[kept], glance, self.place[kept], self.unit)
 
 
-def _cells(column: Any) -> list[str]:
-    if isinstance(column, list):
-        return column
+def _cells(column: pd.Series) -> list[str]:
     cells = (cell.tolist() if isinstance(cell, np.ndarray) else cell for cell in column)  # an array prints 8 digits
     return ["" if absent else str(cell).strip() for cell, absent in zip(cells, column.isna(), strict=True)]
 
@@ -62,8 +63,8 @@ def is_vector(cell: str) -> bool:
 
 def _signals(name: str, column: Any, decimal: str | None, at: Callable[[Any], str], where: str) -> dict[str, Any]:
     """A column's numbers by its name. One whose cells are vectors gives a signal for each entry."""
-    if not isinstance(column, list) and column.dtype.kind in "biuf":
-        return {name: column if isinstance(column, np.ndarray) else column.to_numpy(float, na_value=np.nan)}
+    if column.dtype.kind in "biuf":
+        return {name: column.to_numpy(float, na_value=np.nan)}
     cells = _cells(column)
     if is_vector(first := next((cell for cell in cells if not text.is_missing(cell)), "")):
         width = len(_entries(first))
@@ -83,27 +84,20 @@ def _signals(name: str, column: Any, decimal: str | None, at: Callable[[Any], st
     return signals
 
 
-def _clock(name: str, column: Any, decimal: str | None) -> TimeColumn:
-    if isinstance(column, np.ndarray):
-        return TimeColumn(name, column)
-    if isinstance(column, list) or column.dtype.kind not in "biufMm":
-        return read_clock(name, _cells(column), decimal or ".")
+def _clock(name: str, column: pd.Series, decimal: str | None) -> TimeColumn:
     if column.dtype.kind in "Mm":
         return TimeColumn(name, (column - column.min()).dt.total_seconds().to_numpy(float, na_value=np.nan), True)
-    return TimeColumn(
-        name, as_seconds(column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy())
-    )
+    if column.dtype.kind in "biuf":
+        numbers = column.to_numpy(float, na_value=np.nan) if column.hasnans else column.to_numpy()
+        return TimeColumn(name, as_seconds(numbers))
+    return read_clock(name, _cells(column), decimal or ".")
 
 
-def samples_of(
-    table: Table, columns: Columns, wanted: Wanted, decimal: str | None, where: str, place: np.ndarray | None
-) -> Samples:
-    """`place` is the line or row of each sample, unless they are simply counted."""
-    names, unit = [*table.names, *["the index"] * table.unnamed_index], "line" if table.is_text else "row"
-    glance, labelled = table.glance, len(table.names)  # `others` must not keep the whole table alive
+def samples_of(table: Table, columns: Columns, wanted: Wanted, decimal: str | None, where: str) -> Samples:
+    names = [*table.names, "the index"] if table.unnamed_index else table.names
 
     def at(row: Any) -> str:
-        return f"{where}, {unit} {row + 1 if place is None else place[row]}"
+        return f"{where}, {table.unit} {table.place[row]}"
 
     def gather(indices: list[int]) -> tuple[np.ndarray, list[str]]:
         found = [each for i in indices for each in _signals(names[i], table.column(i), decimal, at, where).items()]
@@ -111,23 +105,23 @@ def samples_of(
             raise ValueError(f"{where}: the column {name!r} has no values.")
         return np.column_stack([values for _, values in found]), [name for name, _ in found]
 
-    def first_rows() -> Iterator[tuple[int, Any]]:
-        glances = ((i, glance(i)) for i in columns.others(len(names)))
-        return ((i, getattr(rows, "iloc", rows)[:GLANCE]) for i, rows in glances if rows is not None and len(rows))
-
-    def others() -> Iterator[tuple[str, list[str]]]:
-        return ((names[i], _cells(first)) for i, first in first_rows() if i < labelled)
+    def first_rows(count: int) -> Iterator[tuple[int, pd.Series]]:
+        for index in columns.others(count):
+            if (first := table.glance(index)) is not None and len(first):
+                yield index, first.iloc[:GLANCE]
 
     (states, measured), (inputs, applied), clock = gather(columns.states), gather(columns.inputs), None
     if columns.time is not None:
         clock = _clock(names[columns.time], stamps := table.column(columns.time), decimal)
-        unknown = np.flatnonzero(np.isnan(clock.times)) if isinstance(stamps, list) else ()
+        unknown = np.flatnonzero(np.isnan(clock.times)) if table.unit == "line" and stamps.dtype == object else ()
         for row in (row for row in unknown if not text.is_missing(stamps[row])):
             raise ValueError(f"{at(row)}: {stamps[row]!r} is not a time. Correct it, or empty it.")
     if wanted.time is None:
-        likely = (i for i, first in first_rows() if behaves_as_clock(_clock(names[i], first, decimal)))
+        likely = (i for i, first in first_rows(len(names)) if behaves_as_clock(_clock(names[i], first, decimal)))
         clock = choose_clock(clock, (_clock(names[i], table.column(i), decimal) for i in likely))
-    return unbroken(states, inputs, measured + applied, clock, others, place, unit)
+    with located(where):
+        check_one_unit(states, clock, ((names[i], _cells(first)) for i, first in first_rows(len(table.names))))
+    return Samples(states, inputs, measured + applied, clock, table.place, table.unit)
 
 
 def read_table(table: Table, wanted: Wanted, decimal: str | None, where: str) -> Samples:
@@ -139,10 +133,9 @@ def read_table(table: Table, wanted: Wanted, decimal: str | None, where: str) ->
         )
     with located(where):
         columns = find_columns(table.names, wanted)
-    if not wanted.select:
-        return samples_of(table, columns, wanted, decimal, where, None)
-    kept = selected_rows(wanted.select, table.names, table.column, where)
-    return samples_of(table.only(kept), columns, wanted, decimal, where, np.flatnonzero(kept) + 1)
+    if wanted.select:
+        table = table.only(selected_rows(wanted.select, table.names, table.column, where))
+    return samples_of(table, columns, wanted, decimal, where)
 
 
 def _label(value: Any) -> Any:
@@ -158,8 +151,6 @@ def selected_rows(
     select: Mapping[Pick, Any], names: Sequence[str], column: Callable[[int], Any], where: str
 ) -> np.ndarray:
     """Which rows have all these values."""
-    import pandas as pd
-
     matches = []
     for pick, value in select.items():
         with located(where):

@@ -11,7 +11,8 @@ from jaxlqr._archives import check_size
 from jaxlqr.io.arrays import Variable, by_name, read_variables
 from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, choose_clock
 from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, is_clock_name, position
-from jaxlqr.io.logs.samples import GLANCE, Samples, unbroken
+from jaxlqr.io.logs.gaps import check_one_unit
+from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.table import selected_rows
 from jaxlqr.io.memory_budget import MemoryBudget
 
@@ -149,36 +150,33 @@ class _Names:
         each = [_signal(name, i, len(variable.values) == rows) for i in range(width)]
         return self.labels.get(name) or (each if width > 1 else [name])
 
-    def spare(self, taken: Sequence[Variable], rows: int) -> list[tuple[str, np.ndarray]]:
+    def spare(self, taken: Sequence[Variable], rows: int) -> Iterator[tuple[str, np.ndarray]]:
         """What could be a clock or a label: the vectors that were not picked, and the rest of a matrix that was cut."""
         vectors = {n: v.values.ravel() for n, v in self.known.items() if v.values.size in (rows, rows - 1)}
         for name, whole in self.cut.items():
-            for i, column in enumerate(_series(whole).T):
-                vectors[_signal(name, i, len(whole.values) == len(column))] = column
+            vectors.update(zip(self.signals_of(name), _series(whole).T, strict=False))
         signals = [column for variable in taken for column in _series(variable).T]
-        return [
-            (name, values)
-            for name, values in vectors.items()
-            if values.size > 1 and values.dtype.kind != "c" and not any(np.array_equal(values, s) for s in signals)
-        ]
+        for name, values in vectors.items():
+            if values.size > 1 and values.dtype.kind != "c" and not any(np.array_equal(values, s) for s in signals):
+                yield name, values
 
 
-def _clock(name: str, values: np.ndarray, rows: int) -> TimeColumn:
+def _clock(name: str, values: np.ndarray, rows: int, kept: Any = slice(None)) -> TimeColumn:
     times = as_seconds(values.ravel())
     if values.dtype.kind == "c" or len(times) not in (rows, rows - 1):
         raise ValueError(f"the clock {name!r} must be {rows} real numbers, but is {values.dtype} {values.shape}.")
     if len(times) < rows:  # it was kept with the inputs
         times = np.append(times, times[-1] + (np.median(ticks) if (ticks := np.diff(times)).size else 1))
-    return TimeColumn(name, times, values.dtype.kind in "Mm")
+    return TimeColumn(name, times[kept], values.dtype.kind in "Mm")
 
 
-def _own_clock(taken: Sequence[Variable], rows: int) -> TimeColumn | None:
+def _own_clock(taken: Sequence[Variable], rows: int, kept: Any) -> TimeColumn | None:
     """The clock that Simulink keeps with its signals, which must be the same for all."""
     clocks = [_clock(f"{v.path}.time", v.time, rows) for v in taken if v.time is not None]
     for clock in clocks[1:]:
         if abs(clock.times - clocks[0].times).max() > 0.1 * abs(np.median(np.diff(clock.times))):
             raise ValueError(f"{clocks[0].name!r} and {clock.name!r} differ. Log all signals at the same times.")
-    return clocks[0] if clocks else None
+    return clocks[0]._replace(times=clocks[0].times[kept]) if clocks else None
 
 
 def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
@@ -187,7 +185,7 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
     time = wanted.time if wanted.time is None or wanted.no_time else names.resolve(wanted.time)
     select: dict[Pick, Any] = {names.resolve(pick): value for pick, value in wanted.select.items()}
     columns = find_columns(list(names.known), wanted._replace(states=states, inputs=inputs, time=time), "variable")
-    listed = list(names.known.values())
+    known, listed = list(names.known), list(names.known.values())
     taken = [listed[i] for i in columns.states + columns.inputs]
     rows = len(_series(taken[0]))
 
@@ -203,24 +201,17 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
             raise ValueError(f"{listed[index].path!r} must have one value for each of the {rows} samples.")
         return values
 
-    kept = selected_rows(select, list(names.known), column, "in select") if select else None
-    chosen = slice(None) if kept is None else kept
-
-    def narrowed(clock: TimeColumn | None) -> Any:
-        return clock and clock._replace(times=clock.times[chosen])
-
-    def others() -> Iterator[tuple[str, np.ndarray]]:
-        spare = names.spare(taken, rows)
-        return ((name, values[chosen][:GLANCE]) for name, values in spare if len(values) == rows)
-
-    x, u, clock = gather(columns.states, False)[chosen], gather(columns.inputs, True)[chosen], None
+    kept: Any = selected_rows(select, known, column, "in select") if select else slice(None)
+    x, u, clock = gather(columns.states, False)[kept], gather(columns.inputs, True)[kept], None
     index = columns.time
     if index is None and time is None:  # such as t{2}
         index = next((i for i in columns.others(len(listed)) if is_clock_name(_array_of(listed[i].path))), None)
     if index is not None and (time or np.squeeze(listed[index].values).shape in ((rows,), (rows - 1,))):
-        clock = narrowed(_clock(listed[index].path, listed[index].values, rows))
+        clock = _clock(listed[index].path, listed[index].values, rows, kept)
     if time is None and rows > 1:
-        candidates = (narrowed(_clock(name, values, rows)) for name, values in names.spare(taken, rows))
-        clock = narrowed(_own_clock(taken, rows)) or choose_clock(clock, candidates)
-    labels = [label for i in columns.states + columns.inputs for label in names.signals_of(list(names.known)[i])]
-    return unbroken(x, u, labels, clock, others, None if kept is None else np.flatnonzero(kept) + 1, "row")
+        candidates = (_clock(name, values, rows, kept) for name, values in names.spare(taken, rows))
+        clock = _own_clock(taken, rows, kept) or choose_clock(clock, candidates)
+    others = ((name, values[kept][:GLANCE]) for name, values in names.spare(taken, rows) if len(values) == rows)
+    check_one_unit(x, clock, others)
+    labels = [label for i in columns.states + columns.inputs for label in names.signals_of(known[i])]
+    return Samples(x, u, labels, clock, np.arange(1, rows + 1)[kept], "row")
