@@ -37,7 +37,7 @@ def plain_run(plant, lags, ends, w, v, g, bound=np.inf):
         cost += outputs[t] @ plant.Q @ outputs[t] + u @ plant.R @ u - plant.optimal_cost
         x = plant.A @ x + plant.B @ u + w[t]
         outputs.append(plant.C @ x + v[t])
-        rows.append((np.append(s, u), history_of(outputs, inputs, t + 1, lags)))
+        rows += [(np.append(s, u), history_of(outputs, inputs, t + 1, lags))] * (t >= lags - 1)
         regrets += [cost] * (t + 1 in ends)
         if t + 1 in ends and aborted < 0:
             model = np.linalg.lstsq(*map(np.array, zip(*rows, strict=True)))[0].T
@@ -73,6 +73,14 @@ def test_a_run_is_the_plain_loop_on_the_same_noise_whatever_the_lags(lags):
         assert_close(result.regret, expected[0], 1e-5), assert_close(result.gains, expected[1], 1e-5)
         assert_close(result.states[..., :2], expected[3], 1e-5)
         assert_close(result.excess_cost, TWO.cost(result.gains) - TWO.optimal_cost)
+
+
+def test_a_start_far_off_centre_does_not_spoil_the_fit():
+    """Its first histories hold zeros for a past that was as far off."""
+    plant, basis = jl.OutputPlant(0.9, 1, 1, noise_cov=1, sensor_cov=0.1), jl.Basis.arx(1, 1, 4)
+    learner = jl.CertaintyEquivalent(basis, np.zeros((1, basis.dx)), 1.0, data="all")
+    near, far = (jl.simulate(plant.replace(x0=x0), learner, 8, 400, 2).estimation_error[:, -1] for x0 in (0, 3000))
+    assert far.mean() < 2 * near.mean()
 
 
 def test_the_lqg_controller_has_no_regret_and_denoising_keeps_the_mean():

@@ -38,7 +38,8 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, start_of, trigger_of
 from jaxlqr.learners.triggers import Timetable
 from jaxlqr.linalg.solver import library_for
-from jaxlqr.model.kinds import AnyPlant, arrays_of, switches_of
+from jaxlqr.model.costs import view_of
+from jaxlqr.model.kinds import AnyPlant, arrays_of, first_linear, switches_of
 
 _MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
 _NO_DERIVATIVE = (
@@ -140,6 +141,8 @@ def rollout(
     updates = _updates_within(learner, timeline.horizon)
     # A derivative needs one plant between two checkpoints, so each switch becomes one. It also needs few updates.
     stops, rounds = timeline.with_early_updates(early_update_shares(learner)).with_times(switches_of(plant)), 0
+    if padded := view_of(first_linear(plant)).padding:
+        stops = stops.with_times(np.array([padded]))
     longest, leap = int(np.diff(timeline.times, prepend=0).max()), method == "leap"
     if updates is not None and not kept:
         together = math.isqrt(len(updates))

@@ -84,6 +84,8 @@ class Run(NamedTuple):
         bound, box = norm_and_box(case.learner.state_bound)
         box = box if box is None else plant.linear.view.on_state(box, elsewhere=jnp.inf)
         loop = ClosedLoop(plant, policy, jnp.where(live, bound, NO_BOUND), box)
+        if (unfit := _unfit_steps(case)) is not None:
+            switch = jnp.where(self.time < unfit, jnp.minimum(switch, unfit), switch)
         moves = self.is_behind(checkpoint) & (live | (not case.cold))
         stop = jnp.where(moves, jnp.minimum(checkpoint.time, switch), self.time)
         return Leg(loop, case.source, LoopState(self.time, self.x, memory), stop, stop)
@@ -92,6 +94,8 @@ class Run(NamedTuple):
         """Prepare the way for this leg, and show it to the keepers."""
         given = case, leg, self.epochs_gain, self.time <= self.epoch_start, method
         way = method.when(self.loop_changed, lambda: self.way.prepared(*given), self.way)
+        if (unfit := _unfit_steps(case)) is not None:
+            way = select((self.time == unfit) & self.is_behind(checkpoint), way.without_data(self.x), way)
         run, keepers = self._replace(way=way), {}
         for name, keeper in self.keepers.items():
             keepers[name], pause = keeper.before(run, leg, checkpoint, method)
@@ -140,7 +144,10 @@ class Run(NamedTuple):
         """Gather what the learner is told at an update: its statistics, and the coming epoch."""
         schedule, control, plant = schedule_of(case.learner), self.control, case.plant.at(self.time - 1)[0]
         loop = ClosedLoop(plant, control.policy(case.learner, case.features)[0])
-        latest = self.way.statistics(case, loop, self.x, self.time - control.clock.updated_at, method)
+        since = control.clock.updated_at
+        if (unfit := _unfit_steps(case)) is not None:
+            since = jnp.where(self.time > unfit, jnp.maximum(since, unfit), since)
+        latest = self.way.statistics(case, loop, self.x, self.time - since, method)
         epoch = schedule.next_epoch(control.clock, self.time, checkpoint.next_epoch)
         truth = jnp.hstack(plant.modelled[:2]) if case.plant.changes else None
         data = schedule.data(control.clock, self.time, latest)
@@ -172,3 +179,9 @@ class Run(NamedTuple):
         )
         report = self.report._replace(updates=self.control.clock.updates, lived=lived)
         return select(checkpoint.ends_epoch & arrived, next_epoch, self), report
+
+
+def _unfit_steps(case: Case) -> Time | None:
+    """The first steps, which a learner is not told of. After a start off centre, no model fits a history's zeros."""
+    plant = case.plant.first.linear
+    return jnp.where(plant.view.seen(plant.x0).any(), plant.view.padding, 0) if plant.view.padding else None

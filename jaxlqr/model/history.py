@@ -139,6 +139,7 @@ class View:
     """What a learner sees of a loop's state: here all of it. Vectors have their entries along the first axis."""
 
     hidden = 0  # so many leading entries are not seen
+    padding = 0  # the steps in which it sees zeros for the time before a run
 
     def seen(self, x: Any) -> Any:
         return x
@@ -163,6 +164,10 @@ class HistoryView(View):
 
     hidden: int = dataclasses.field()
     history: History = dataclasses.field()
+
+    @property
+    def padding(self) -> int:  # type: ignore[override]
+        return self.history.lags - 1
 
     @property
     def places(self) -> np.ndarray:

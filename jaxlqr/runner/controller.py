@@ -213,6 +213,9 @@ class Controller:
                 self._sum_rows()
             if due:
                 self._learn()
+            if self._window and self.time == self._window.unfit_steps:
+                self._sum_rows()
+                self._sums = self._no_data
         if self.status == Status.OK and not _is_within(x, self._learner.state_bound):
             self._follow(self._aborted(at_bound=True))
         if self.status == Status.OK:

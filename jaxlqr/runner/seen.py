@@ -33,10 +33,14 @@ class Window:
 
     def __init__(self, history: History) -> None:
         self._sources = history.shift[history.dy :].argmax(1)
+        self._padding, self._dy = history.lags - 1, history.dy
+        self.unfit_steps: int | None = None  # the first ones, as in core/run.py
         self._past = np.zeros(history.size - history.dy)
 
     def after(self, y: np.ndarray) -> np.ndarray:
         return np.concatenate([y, self._past])
 
     def move(self, s: np.ndarray, u: np.ndarray) -> None:
+        if self.unfit_steps is None:
+            self.unfit_steps = self._padding * bool(s[: self._dy].any())
         self._past = np.concatenate([s, u])[self._sources]
