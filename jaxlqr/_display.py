@@ -15,8 +15,8 @@ def show_matrix(a: np.ndarray) -> str:
     if a.ndim == 2 and len(a) == a.shape[1] and np.array_equal(a, a[0, 0] * np.eye(len(a))):
         return f"{a[0, 0]:.4g}" if len(a) == 1 else "I" if a[0, 0] == 1 else f"{a[0, 0]:.4g} I"
     # Four decimals would show a small entry, such as a variance in SI units, as 0. That is right only for round-off.
-    sizes = abs(a[np.isfinite(a)])
-    a = np.where(abs(a) < _ROUND_OFF * sizes.max(initial=0), 0, a) + 0.0
+    sizes, is_diagonal = abs(a[np.isfinite(a)]), a.ndim == 2 and np.count_nonzero(a) == np.count_nonzero(np.diag(a))
+    a = np.where(abs(a) < _ROUND_OFF * sizes.max(initial=0) * (not is_diagonal), 0, a) + 0.0
     has_small = bool(((a != 0) & (abs(a) < 5e-5)).any())
     return np.array2string(a, precision=4, suppress_small=not has_small, threshold=100, max_line_width=88)
 

@@ -132,8 +132,9 @@ def test_an_unstable_plant_in_closed_loop():
     assert doubt_of(log, 2, feedthrough=True).kind == "feedback"
 
 
-def test_the_static_gains_error_is_its_spread_over_logs():
-    fits = [jl.identify(record(SMALL, 600, seed), 2, held_out=0) for seed in range(16)]
+@pytest.mark.parametrize("focus", ["prediction", "simulation"])
+def test_the_static_gains_error_is_its_spread_over_logs(focus):
+    fits = [jl.identify(record(SMALL, 600, seed), 2, focus=focus, held_out=0) for seed in range(16)]
     gains, errors = np.array([[each.static_gain.item(), each.static_gain_error.item()] for each in fits]).T
     true = (SMALL.C @ np.linalg.solve(np.eye(2) - SMALL.A, SMALL.B)).item()
     assert scipy.stats.chi2.ppf(1e-4, 16) < np.sum((gains - true) ** 2 / errors**2) < scipy.stats.chi2.ppf(1 - 1e-4, 16)
@@ -169,7 +170,7 @@ def test_stretches_and_logs_at_other_levels_are_of_one_system():
     plt.close()
 
 
-def test_each_remedy_that_it_names_cures_the_fit():
+def test_faults_of_the_model_are_named():
     assert doubt_of(record(SMALL, 2000), 1)[::2] == ("order", "Order 2 does as well as that.")
     log = record(SMALL, 2000, D=0.25)
     assert doubt_of(log, 2).kind == "feedthrough"
@@ -193,6 +194,64 @@ def test_faults_of_the_log_are_named():
     assert doubt_of(switching, 2).kind == "feedthrough"
     with pytest.raises(ValueError, match="any model"):
         jl.identify((y, u), 2).compare((y[:4], u[:4]))
+
+
+def test_an_input_that_is_held_for_a_fixed_time_is_not_taken_for_feedback():
+    u = np.sign(np.random.default_rng(0).normal(size=(375, 1))).repeat(8, axis=0)
+    log = record(SMALL, 3000, D=0.6, u=u)
+    assert doubt_of(log, 2).kind == "feedthrough" and jl.identify(log, 2, True).D.item() == pytest.approx(0.6, abs=0.02)
+
+
+def test_a_delay_is_named_with_the_order_that_it_needs():
+    y, u = record(SMALL, 2000)
+    assert "30 rows late. With that, order 2" in doubt_of((y[:-30], u[30:]), 1).cause
+
+
+def test_one_log_of_many_with_the_wrong_sign_is_named():
+    logs = [record(SMALL, 300, seed) for seed in range(12)]
+    logs[7] = -logs[7][0], logs[7][1]
+    assert "log 7, counted" in doubt_of(logs, 2).cause
+
+
+def test_many_short_logs_share_a_level_or_else_the_bias_of_their_own_is_named():
+    slow = jl.OutputPlant(0.95, 0.05, 1, noise_cov=0.0025, sensor_cov=1e-6)
+    logs = [[each[60:] for each in record(slow, 85, seed)] for seed in range(150)]
+    fit = jl.identify(logs, 1, held_out=0)
+    assert abs(fit.static_gain.item() - 1) < 3 * fit.static_gain_error.item() < 0.5
+    assert doubt_of([(y + 5 * i, u) for i, (y, u) in enumerate(logs)], 1, held_out=0).kind == "short"
+
+
+def test_levels_slivers_and_copies_of_logs_flatter_nothing():
+    logs = [record(SMALL, 300, seed) for seed in range(4)]
+    fit = jl.identify(apart := [(y + 100 * i, u) for i, (y, u) in enumerate(logs)], 2)
+    junk = [(np.random.default_rng(i).normal(size=300) + 100 * i, u) for i, (_, u) in enumerate(logs)]
+    assert fit.compare(junk).simulation_fit < 0 < fit.compare(apart).simulation_fit < 0.95
+    other = jl.identify([(logs[0][0][:3], logs[0][1][:3]), *apart, *apart], 2)
+    assert len(other.operating_points) == 9 and abs(other.operating_points[0][0]) < 10
+    np.testing.assert_allclose(other.static_gain_error, fit.static_gain_error, rtol=0.02)
+
+
+def test_inputs_that_move_in_turn_in_a_long_log_are_all_seen():
+    rng, u = np.random.default_rng(0), np.zeros((25_000, 5))
+    for j in range(5):
+        u[5000 * j + 2500 :, j][:200] = rng.normal(size=20).repeat(10)
+    y = scipy.signal.lfilter([0, 0.2], [1, -0.8], u.sum(1)) + 0.02 * rng.normal(size=len(u))
+    fit = jl.identify((y, u), 1, held_out=0)
+    assert (abs(fit.static_gain - 1) < 4 * fit.static_gain_error).all() and fit.static_gain_error.max() < 0.01
+
+
+def test_a_coarse_sensor_on_a_plant_that_settles_is_not_called_clipped():
+    u = np.tile(np.repeat([0.0, 0, 5], 50), 12)
+    y = (20 + scipy.signal.lfilter([0, 0.2], [1, -0.8], u)).round(1)
+    assert jl.identify((y, u), 1).static_gain.item() == pytest.approx(1, abs=0.01)
+
+
+def test_a_step_test_for_each_input():
+    logs = [record(RIG, 200, i, u=np.tile(step, (200, 1))) for i, step in enumerate(50 * np.eye(2))]
+    fit = jl.identify(logs, 3, input_before=0)
+    assert gap(fit.static_gain, C @ np.linalg.solve(np.eye(3) - A, B)) < 0.01
+    with pytest.raises(ValueError, match="'u2' never moves"):
+        jl.identify(logs[0], input_before=0)
 
 
 def under_feedback(name, kind):

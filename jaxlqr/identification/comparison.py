@@ -15,6 +15,7 @@ class Comparison(Described):
     """A model beside a log. Each stretch's first state is fitted to that log, and so is its level, if it has one.
 
     A fit is 1 - rms(error) / rms(output - its mean): 1 if the model is exact, and 0 if it is no better than the mean.
+    A log that has a level of its own has its own mean too.
 
     Attributes:
         names: of the outputs.
@@ -31,6 +32,7 @@ class Comparison(Described):
     simulated: np.ndarray
     gaps: np.ndarray
     horizon: int | None
+    _spread: np.ndarray
 
     @property
     def prediction_fit(self) -> np.ndarray:
@@ -43,7 +45,7 @@ class Comparison(Described):
         return self._fit(self.simulated)
 
     def _fit(self, values: np.ndarray) -> np.ndarray:
-        spread = np.where(np.ptp(self.measured, axis=0) > 0, self.measured.std(0), np.nan)
+        spread = np.where(self._spread > 1e-14 * abs(self.measured).max(0), self._spread, np.nan)
         return 1 - np.sqrt(np.mean((self.measured - values) ** 2, axis=0)) / spread
 
     @property
@@ -74,7 +76,13 @@ def comparison_of(
     )
     gaps = np.flatnonzero(signals.age == 0)[1:]
     return Comparison(
-        names=names[:dy], measured=measured, predicted=predicted, simulated=simulated, gaps=gaps, horizon=horizon
+        names=names[:dy],
+        measured=measured,
+        predicted=predicted,
+        simulated=simulated,
+        gaps=gaps,
+        horizon=horizon,
+        _spread=signals.spread() * units[:dy],
     )
 
 

@@ -25,6 +25,8 @@ def draw(fit: Any, comparison: Comparison, xlabel: str, figure: Figure) -> Figur
     figure.suptitle(literal(textwrap.fill(f"Order {fit.order}: {fit._verdict}", 125)), fontsize=10)
     outputs = sorted(np.argsort(comparison.simulation_fit)[:_MOST_OUTPUTS])
     axes = figure.subplot_mosaic([[str(i), "orders"] for i in outputs], width_ratios=(3.2, 1))
+    if (count := len(comparison.measured)) > _MOST_STEPS:
+        xlabel += f": the first {_MOST_STEPS} of {count}"
     for i in outputs:
         _output(axes[str(i)], comparison, i, xlabel if i == outputs[-1] else "")
 

@@ -37,14 +37,24 @@ class Signals(NamedTuple):
         is_first = np.isin(stretch, stretch[np.diff(log, prepend=-1) != 0])
         return cls(steps.z, steps.dx, steps.age, log if centre else None, is_first if from_rest else None)
 
+    def spread(self) -> np.ndarray:
+        """Of each output about its mean, or about that of each log which has a level of its own."""
+        y, log = self.values[:, : self.dy], np.zeros(len(self.age), int) if self.log is None else self.log
+        return np.sqrt(np.mean((y - _means_of(y, log)) ** 2, axis=0))
+
     def part(self, most: int) -> "Signals":
-        """Four long pieces of so many steps in all."""
+        """Four long pieces of so many steps in all; more if several inputs move in turn."""
         if len(self.age) <= most:
             return self
         rows = telling_rows(self.values[:, self.dy :], 4, most // 4)
         age = np.minimum(self.age[rows], ages_of(rows))
         from_rest = None if self.from_rest is None else self.from_rest[rows] & (age == self.age[rows])
         return Signals(self.values[rows], self.dy, age, None if self.log is None else self.log[rows], from_rest)
+
+
+def _means_of(values: np.ndarray, log: np.ndarray) -> np.ndarray:
+    """For each step, those of its log."""
+    return np.column_stack([np.bincount(log, each) for each in values.T])[log] / np.bincount(log)[log, None]
 
 
 def as_free_run(model: np.ndarray, dy: int) -> np.ndarray:
@@ -157,9 +167,10 @@ class Errors:
         constant = np.tile(self._whitener.T, (len(self._log), 1, 1))
         if self._y_drives is not None:
             constant -= self._seen @ states_of(self._F, np.tile(self._y_drives.T, (len(constant), 1, 1)), self._age).mT
-        constant = self._less_first_states(constant)
-        constant *= abs(constant).max((0, 1)) > 1e-7 * abs(self._whitener).max(1)  # an integrator leaves only round-off
-        return _Piecewise(constant, np.diff(self._log, prepend=-1) != 0)
+        constant, begins = self._less_first_states(constant), np.diff(self._log, prepend=-1) != 0
+        # An integrator leaves only round-off, and so does a log of very few steps.
+        sizes = np.maximum.reduceat(abs(constant).max(1), np.flatnonzero(begins))[np.cumsum(begins) - 1]
+        return _Piecewise(constant * (sizes > 1e-7 * abs(self._whitener).max(1))[:, None], begins)
 
     def operating_points(self) -> np.ndarray:
         """For each step, the [y u] nearest to its log's mean at which the model is at rest."""
@@ -171,11 +182,9 @@ class Errors:
         at_rest = (
             model[n:, :n] @ np.linalg.solve(np.eye(n) - self._F, model[:n, n:]) + model[n:, n:] - np.eye(dy, v.shape[1])
         )
-        means = (
-            np.column_stack([np.bincount(self._log, each) for each in v.T])[self._log]
-            / np.bincount(self._log)[self._log, None]
-        )
-        return means - (means @ at_rest.T + self._level) @ np.linalg.pinv(at_rest).T
+        means = _means_of(v, self._log)
+        has_level = np.bincount(self._log)[self._log, None] > n  # or else its first state explains all of a log
+        return means - has_level * (means @ at_rest.T + self._level) @ np.linalg.pinv(at_rest).T
 
     def gradient(self) -> np.ndarray:
         """Of the loss, by each entry of the model."""
@@ -187,6 +196,16 @@ class Errors:
 
     def curvature(self) -> np.ndarray:
         """Gauss and Newton's, by each pair of entries of the model."""
+        flat = self._slopes().reshape(self.errors.size, -1)
+        return flat.T @ flat / len(self.errors)
+
+    def scores(self, blocks: int) -> np.ndarray:
+        """Minus the gradient, as a sum with a row for each of so many blocks of steps."""
+        each = np.einsum("ti,tij->tj", self.errors @ self._whitener, self._slopes()) / len(self.errors)
+        return np.array([block.sum(0) for block in np.array_split(each, blocks)])
+
+    def _slopes(self) -> np.ndarray:
+        """(steps, dy, entries of the model), of the whitened predictions."""
         known, (dy, n) = np.hstack(self._known), self._seen.shape
         slopes = np.empty((len(known), dy, n + dy, known.shape[1]))
         for output, seen in enumerate(self._seen):  # one transposed system gives its slopes by a whole column
@@ -195,8 +214,7 @@ class Errors:
         slopes = self._less_first_states(slopes.reshape(len(known), dy, -1))
         if self._log is not None:
             slopes -= self._levels.basis @ self._levels.weights(slopes)
-        flat = slopes.reshape(-1, slopes.shape[2])
-        return flat.T @ flat / len(known)
+        return slopes
 
 
 def noise_of(model: np.ndarray, signals: Signals) -> np.ndarray:

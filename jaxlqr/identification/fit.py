@@ -112,7 +112,9 @@ class StateSpaceFit(Described):
             import control
         except ImportError:
             raise ImportError("This needs python-control. Install it with pip install control.") from None
-        return control.ss(self.A, self.B, self.C, self.D, self.period or True)
+        names = [name.replace(".", "_") for name in self.names]  # python-control keeps dots for subsystems
+        labels = {"outputs": names[: len(self.C)], "inputs": names[len(self.C) :]}
+        return control.ss(self.A, self.B, self.C, self.D, self.period or True, **labels)
 
     def compare(self, logs: Any) -> Comparison:
         """Try the model on other logs of the same system.
@@ -131,6 +133,8 @@ class StateSpaceFit(Described):
         steps, (dy, du) = steps_of(logs), self.D.shape
         if (steps.dx, steps.du) != (dy, du):
             raise ValueError(f"logs has {steps.dx} outputs and {steps.du} inputs, but the model has {dy} and {du}.")
+        if steps.names != self.names and sorted(steps.names) == sorted(self.names):
+            raise ValueError(f"logs has its signals in the order {steps.names}, but the model has {self.names}.")
         if (period := steps.log and steps.log.period) and self.period and abs(period / self.period - 1) > SAME_PERIOD:
             raise ValueError(f"logs has the sample period {period:.4g}, but the model has {self.period:.4g}.")
         if len(steps.z) < (least := 5 * (self.order + 1) * len(steps.pairs) // dy):
@@ -138,7 +142,7 @@ class StateSpaceFit(Described):
                 f"logs has {len(steps.z)} steps. With under {least}, any model's first states would fit it."
             )
         values = steps.z if self._input_before is None else steps.less(steps.rest(self._input_before)).z
-        centres, spreads = values.mean(0) * (self._centre and self._input_before is None), self._fitted.measured.std(0)
+        centres, spreads = values.mean(0) * (self._centre and self._input_before is None), self._fitted._spread
         units = np.append(spreads, np.ones(du))
         run = np.block([[self.A, np.zeros_like(self.L), self.B], [self.C, np.zeros((dy, dy)), self.D]])
         model = rescaled(with_gain(run, self.L), 1 / units, dy)

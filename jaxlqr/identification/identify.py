@@ -14,8 +14,8 @@ from jaxlqr.identification.comparison import comparison_of
 from jaxlqr.identification.errors import Errors, Signals, matrices_of, noise_of
 from jaxlqr.identification.fit import StateSpaceFit, rescaled
 from jaxlqr.identification.orders import repays_simulation, suggested_order, tried_orders
-from jaxlqr.identification.search import Search
-from jaxlqr.identification.steps import steps_of
+from jaxlqr.identification.search import LEEWAY, Search
+from jaxlqr.identification.steps import could_share_a_level, steps_of
 from jaxlqr.identification.sureness import Sureness
 from jaxlqr.identification.verdict import doubt_of
 from jaxlqr.pretraining.data import idle_columns
@@ -73,10 +73,11 @@ def identify(
     from_rest = input_before is not None or is_step_from_zero
     if idle := idle_columns([raw.less(means)], from_rest):
         raise ValueError(f"The logs cannot identify a model, since {idle[0]}. {idle[1]}")
-    steps, units = _of_unit_size(raw.less(means))
-    centres, dy = means[raw.pair, : len(units)], steps.dx
+    every, units = _of_unit_size(raw.less(means), centre)
+    steps, dy, centres = every.distinct(), every.dx, means[:, : len(units)]  # the last has a row for each pair
 
     with threadpoolctl.threadpool_limits(1, "blas"):
+        steps = steps._replace(share_a_level=centre and not from_rest and could_share_a_level(steps))
         search = Search(steps, feedthrough, centre, from_rest)
         if obstacle := search.obstacle(order or 1):
             raise ValueError(obstacle)
@@ -85,19 +86,17 @@ def identify(
         order = order or suggested
         for_simulation = focus == "simulation" or (focus is None and repays_simulation(search, order, suggested))
         model, converged = search.best(order, for_simulation)
-        sureness = Sureness.of(model, search)
+        sureness = Sureness.of(model, search, for_simulation)
         if doubt := doubt_of(model, search, raw, orders, sureness):
             message = f"The fit should not be believed. In {raw.source}, {doubt.cause}. {doubt.remedy}"
             warnings.warn(message, FitWarning, stacklevel=2)
 
-        cut, on_late = steps.first_held_out(held_out), None
-        early, late = Search(steps.take(np.s_[:cut]), feedthrough, centre, from_rest), steps.take(np.s_[cut:])
-        if len(late.z) >= 5 * (order + 1) and early.can_fit(order) and _can_be_cut(steps, cut):
-            from_early = early.best(order, for_simulation)[0]
-            on_late = comparison_of(from_early, Signals.of(late, centre), raw.names, centres[cut:], units)
-
-        noise = noise_of(model, search.signals)
-        points = Errors(model, search.signals, whitener(noise)).operating_points() * units + centres
+        noise, on_late = noise_of(model, search.signals), None
+        if found := _from_early_steps(search, held_out, order, for_simulation):
+            from_early, late = found
+            on_late = comparison_of(from_early, Signals.of(late, centre), raw.names, centres[late.pair], units)
+        signals = Signals.of(every._replace(share_a_level=steps.share_a_level), centre, from_rest)
+        points = Errors(model, signals, whitener(noise)).operating_points() * units + centres[every.pair]
         firsts = np.unique(raw.experiments()[raw.pair], return_index=True)[1]
         given = rescaled(model, units, dy)
         A, B, C, D = matrices_of(given, dy)
@@ -121,16 +120,30 @@ def identify(
             focus="simulation" if for_simulation else "prediction",
             names=raw.names,
             period=raw.log.period if raw.log else None,
-            _fitted=comparison_of(model, search.signals, raw.names, centres, units),
+            _fitted=comparison_of(model, search.signals, raw.names, centres[steps.pair], units),
             _centre=centre,
             _input_before=input_before,
         )
 
 
-def _of_unit_size(steps: Steps) -> tuple[Steps, np.ndarray]:
+def _of_unit_size(steps: Steps, centre: bool) -> tuple[Steps, np.ndarray]:
     """The steps, and the units of [y; u]. An input that is one step has no spread, so its size serves."""
     units = np.where(np.ptp(steps.z, axis=0) > 0, steps.z.std(0), abs(steps.z[0]))
+    units[: steps.dx] = np.maximum(Signals.of(steps, centre).spread(), 1e-8 * units[: steps.dx])
     return steps._replace(z=steps.z / units, following=steps.following / units[: steps.dx]), units
+
+
+def _from_early_steps(
+    search: Search, share: float, order: int, for_simulation: bool
+) -> tuple[np.ndarray, Steps] | None:
+    """The model without the last share of the steps, and those. None if either part tells too little."""
+    steps, cut = search.steps, search.steps.first_held_out(share)
+    early, late = search.changed(steps=steps.take(np.s_[:cut])), steps.take(np.s_[cut:])
+    if len(late.z) < 5 * (order + 1) or not early.can_fit(order) or not _can_be_cut(steps, cut):
+        return None
+    if for_simulation and not early.has_free_run(early.best(order)[0], leeway=LEEWAY):
+        return None
+    return early.best(order, for_simulation)[0], late
 
 
 def _can_be_cut(steps: Steps, cut: int) -> bool:

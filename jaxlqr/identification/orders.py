@@ -40,7 +40,10 @@ def suggested_order(search: Search, orders: list[int]) -> int:
 def gap_between(model: np.ndarray, other: np.ndarray, dy: int) -> float:
     """Between two models' early step responses, as a share of the larger."""
     horizon = min(horizon_of(matrices_of(each, dy)[0]) for each in (model, other))
-    first, second = (step_response(each, dy, horizon) for each in (model, other))
+    return share_apart(*(step_response(each, dy, horizon) for each in (model, other)))
+
+
+def share_apart(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.linalg.norm(first - second) / np.max([np.linalg.norm(first), np.linalg.norm(second), 1e-100]))
 
 
@@ -56,7 +59,7 @@ def repays_simulation(search: Search, order: int, suggested: int) -> bool:
     def run_of(model: np.ndarray) -> np.ndarray:
         return errors_of(as_free_run(model, search.steps.dx))
 
-    if order >= suggested or not search.has_free_run(plain := search.rough(order)):
+    if order >= suggested or not search.has_free_run(plain := search.best(order)[0]):
         return False
     larger = (search.rough(each) for each in range(order + 1, suggested + 1))
     if not any(search.has_free_run(each) and (run_of(each) < run_of(plain) / 2).all() for each in larger):

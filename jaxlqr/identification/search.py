@@ -4,6 +4,7 @@ The models are the matrices of errors.py, for signals of unit size.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from jaxlqr.pretraining.steps import Steps
 
 SLOWEST_FILTER = 1 - 1e-4  # the largest pole of a Kalman filter
 MOST_GROWTH = 100  # of a free run over a stretch
+LEEWAY = 5  # a model whose growth is under this power of that is drawn in, to begin a fit of its free run
 MOST_ENTRIES = 1600  # of a model's matrix
 SIGNIFICANCE = Significance(1e-3)
 _TRIAL = 4, 1e-3  # the rounds and the tolerance with which each start is tried
@@ -36,6 +38,11 @@ class Search:
         self._some, self._rough = self.signals.part(CURVED_ON), dict[int, np.ndarray]()
         self._best: dict[tuple[int, bool], tuple[np.ndarray, bool]] = {}
         self.misfit = functools.cache(lambda order: misfit(self.rough(order), self._some))
+
+    def changed(self, **changes: Any) -> "Search":
+        """A new search, with some arguments replaced."""
+        names = ("steps", "feedthrough", "centre", "from_rest")
+        return Search(**{name: getattr(self, name) for name in names} | changes)
 
     def free(self, order: int, gain: bool = True) -> np.ndarray:
         """The directions in which a model may move, as columns."""
@@ -55,10 +62,10 @@ class Search:
         if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > MOST_ENTRIES:
             return f"(order + dy) (order + dy + du) is {entries}, and the limit is {MOST_ENTRIES}."
         needed = max(2 * (lags + 1) * steps.z.shape[1], 3 * self.unknowns(order) // steps.dx)
-        if np.sum(steps.thinned().age > lags + self.feedthrough) < needed:
+        if (usable := np.sum(steps.thinned().age > lags + self.feedthrough)) < needed:
             return (
-                f"{steps.source} has {len(steps.z)} steps, of which the longest stretch has {steps.age.max() + 1}. "
-                f"That is too few for a model of order {order}, which needs {needed} that have a past."
+                f"{steps.source} has {len(steps.z)} steps, of which {usable} have enough of a past without a gap. "
+                f"That is too few for a model of order {order}, which needs {needed}."
             )
         return None
 
@@ -68,7 +75,7 @@ class Search:
     def score(self, order: int) -> float:
         """Schwarz's criterion. Each stretch's first state counts too."""
         steps, stretches = len(self._some.age), np.count_nonzero(self._some.age == 0)
-        return steps * self.misfit(order) + np.log(steps) * (self.unknowns(order) + order * stretches / 2)
+        return steps * self.misfit(order) + np.log(steps) * (self.unknowns(order) + order * stretches)
 
     @property
     def arx_misfit(self) -> float:
@@ -111,17 +118,18 @@ class Search:
     def _largest_pole(self) -> float:
         return MOST_GROWTH ** (1 / (self.steps.age.max() + 1))
 
-    def has_free_run(self, model: np.ndarray) -> bool:
-        return bool(host.spectral_radius(matrices_of(model, self.steps.dx)[0]) < self._largest_pole)
+    def has_free_run(self, model: np.ndarray, leeway: float = 1) -> bool:
+        return bool(host.spectral_radius(matrices_of(model, self.steps.dx)[0]) < self._largest_pole**leeway)
 
     def _for_simulation(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
         """The model of the best free run, with the best Kalman gain for it."""
         dy, n, largest = self.steps.dx, len(start) - self.steps.dx, self._largest_pole
         run = as_free_run(start, dy)
-        if (pole := host.spectral_radius(run[:n, :n])) > largest**5:
+        pole = host.spectral_radius(run[:n, :n])
+        if not self.has_free_run(start, LEEWAY):
             fault = f"The model is unstable, with a pole of size {pole:.4g}, so it has no free run."
             raise ValueError(f'{fault} Leave out focus="simulation".')
-        run[:n, :n] *= min(1, largest**0.9 / (pole + 1e-9))
+        run[:n, :n] *= min(1, largest**0.9 / (pole + 1e-9))  # clear of the barrier
         run, converged = refined(run, self.free(n, gain=False), self.signals, largest, *_FINE)
         A, C = run[:n, :n], run[n:, :n]
         if (kalman := host.riccati(A.T, C.T, np.eye(n) / np.sum(C**2), np.eye(dy))) is None:

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
+from jaxlqr.pretraining.arx import Arx, most_lags
 from jaxlqr.pretraining.logs import Log, check_periods
 from jaxlqr.pretraining.steps import Steps
 
+MANY_LOGS, _SHORT = 4, 500  # the second is in steps
+_BY_CHANCE = 5  # twice the log of the likelihood that a needless level may gain, on a slow plant
+_APART = 3  # times their own spread, from which the logs' levels differ in any case
 _WANTED = "a pair (outputs, inputs), what jaxlqr.read_log gives, or a list of those"
 
 
@@ -16,7 +20,26 @@ def steps_of(logs: Any) -> Steps:
     if not (pairs := list(_pairs(logs))):
         raise ValueError("logs is empty.")
     check_periods([[log for log in pairs if isinstance(log, Log)]])
-    return Steps.of(pairs, "logs")._replace(noun="output")
+    steps = Steps.of(pairs, "logs")._replace(noun="output")
+    for name, size in zip(steps.names, abs(steps.z).max(0), strict=True):
+        if 0 < size < 1e-100:
+            raise ValueError(f"In {steps.source}, {name!r} stays below 1e-100. Give it in other units.")
+    return steps
+
+
+def could_share_a_level(steps: Steps) -> bool:
+    """Whether these are many short logs whose levels differ by little more than chance.
+
+    A level for each would then take up the slow part of its noise, and make the plant seem faster than it is.
+    """
+    if (logs := steps.experiments().max() + 1) < MANY_LOGS or len(steps.z) > _SHORT * logs:
+        return False
+    thin = steps.thinned()
+    lags, own = min(most_lags(thin), 4), thin.less(thin.means())
+    if (thin.following.std(0) > _APART * own.following.std(0)).any():  # which a model would take for an integrator
+        return False
+    together, apart = (np.linalg.slogdet(Arx.of(each, lags, lags).noise_cov)[1] for each in (thin, own))
+    return bool(len(steps.z) * (together - apart) < _BY_CHANCE * logs * steps.dx)
 
 
 def _pairs(given: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:

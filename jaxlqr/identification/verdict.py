@@ -1,11 +1,12 @@
-"""The likeliest reason not to believe a state-space model. A remedy is tried before it is named."""
+"""The likeliest reason not to believe a state-space model. A remedy that is an option is tried first."""
 
 import numpy as np
 
 from jaxlqr.identification.errors import Errors
-from jaxlqr.identification.orders import gap_between, tried_orders
-from jaxlqr.identification.refining import CURVED_ON
-from jaxlqr.identification.search import SIGNIFICANCE, Search
+from jaxlqr.identification.orders import gap_between, share_apart, tried_orders
+from jaxlqr.identification.refining import CURVED_ON, refined
+from jaxlqr.identification.search import SIGNIFICANCE, SLOWEST_FILTER, Search
+from jaxlqr.identification.steps import MANY_LOGS
 from jaxlqr.identification.sureness import UNSURE, Sureness
 from jaxlqr.pretraining import causes
 from jaxlqr.pretraining.arx import Arx, most_lags
@@ -18,7 +19,29 @@ from jaxlqr.pretraining.steps import Steps
 
 _BIASES_D = 0.01  # the `least` of same_row.py, if D is fitted
 _LONG_DELAY = 3  # rows, from which a delay is not worth its states
-_MOST_PARTS = 8
+_SUSPECTS = 3  # the logs with the largest errors, each of which is set beside the others
+
+
+def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], sureness: Sureness) -> Doubt | None:
+    """`raw` are the steps as they were logged."""
+    order = len(model) - raw.dx
+    symptom = (
+        _falling_short(model, search, orders)
+        or _too_little_excitation(sureness, search)
+        or _rival_orders(model, search, orders)
+    )
+    return (
+        causes.repeated_rows(raw.thinned())
+        or causes.clipped_sensors(raw)
+        or causes.wrapped_angles(raw)
+        or _glitches(model, search, raw)
+        or (_controllers_feedthrough if search.feedthrough else _missing_feedthrough)(search, order)
+        or _long_delay(search, order, orders, is_doubted=bool(symptom))
+        or _disagreement(model, search)
+        or _short_logs(model, search)
+        or _not_from_rest(search, order)
+        or symptom
+    )
 
 
 def _glitches(model: np.ndarray, search: Search, raw: Steps) -> Doubt | None:
@@ -28,39 +51,24 @@ def _glitches(model: np.ndarray, search: Search, raw: Steps) -> Doubt | None:
     return causes.wild_steps(causes.OwnFit.of(raw.less(raw.means()))) if is_wild else None
 
 
-def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], sureness: Sureness) -> Doubt | None:
-    """`raw` are the steps as they were logged."""
-    return (
-        causes.repeated_rows(raw.thinned())
-        or causes.clipped_sensors(raw)
-        or causes.wrapped_angles(raw)
-        or _glitches(model, search, raw)
-        or _feedthrough(search, len(model) - raw.dx)
-        or _long_delay(search, len(model) - raw.dx)
-        or _disagreement(search)
-        or _not_from_rest(search, len(model) - raw.dx)
-        or _falling_short(model, search, orders)
-        or _too_little_excitation(sureness, raw.names[raw.dx :])
-        or _rival_orders(model, search, orders)
-    )
-
-
-def _feedthrough(search: Search, order: int) -> Doubt | None:
-    """One that is missing; or one that is fitted, and may be the controller's."""
+def _controllers_feedthrough(search: Search, order: int) -> Doubt | None:
     steps = search.steps.thinned()
-    found = same_row(steps, SIGNIFICANCE, _BIASES_D) if search.feedthrough else same_row(steps, SIGNIFICANCE)
-    if not found or search.feedthrough != (found.loop == "closed"):
+    if not (found := same_row(steps, SIGNIFICANCE, _BIASES_D)) or found.loop != "closed":
         return None
-    name = steps.names[steps.dx + found.delays.index(-1)]
-    if not (other := Search(search.steps, not search.feedthrough, search.centre, search.from_rest)).can_fit(order):
+    name, without = steps.names[steps.dx + found.delays.index(-1)], search.changed(feedthrough=False)
+    if (size := gap_between(search.rough(order), without.rough(order), steps.dx)) < MATTERS:
         return None
-    if search.feedthrough:
-        if (size := gap_between(search.rough(order), other.rough(order), steps.dx)) < MATTERS:
-            return None
-        cause = f"{name!r} seems to answer to the outputs, so D may be the controller's. It changes the response by"
-        remedy = "Leave out feedthrough, unless the loop was open or the controller acts a row late."
-        return Doubt("feedback", f"{cause} {size:.0%}", remedy)
-    if (ratio := _error_ratio(other, order, search, order)) > 0.95:
+    cause = f"{name!r} seems to answer to the outputs, so D may be the controller's. It changes the response by"
+    remedy = "Leave out feedthrough, unless the loop was open or the controller acts a row late."
+    return Doubt("feedback", f"{cause} {size:.0%}", remedy)
+
+
+def _missing_feedthrough(search: Search, order: int) -> Doubt | None:
+    steps = search.steps.thinned()
+    if not (found := same_row(steps, SIGNIFICANCE)) or found.loop == "closed":
+        return None
+    name, other = steps.names[steps.dx + found.delays.index(-1)], search.changed(feedthrough=True)
+    if not other.can_fit(order) or (ratio := _error_ratio(other, search, order)) > 0.95:
         return None
     remedy = "Pass feedthrough=True, or --feedthrough."
     if found.loop == "either":
@@ -70,34 +78,45 @@ def _feedthrough(search: Search, order: int) -> Doubt | None:
     return Doubt("feedthrough", cause, remedy)
 
 
-def _long_delay(search: Search, order: int) -> Doubt | None:
-    """A lag makes a delay look longer, so somewhat shorter ones are tried too."""
+def _long_delay(search: Search, order: int, orders: list[int], is_doubted: bool) -> Doubt | None:
+    """A lag makes a delay look longer, so somewhat shorter ones are tried too.
+
+    Under an input that is held, further states may stand in for a delay. That matters only if they are in doubt.
+    """
     steps = search.steps
     if max(found := find_delays(steps.less(steps.means()).thinned(), SIGNIFICANCE)) < _LONG_DELAY:
         return None
     tried = []
     for delays in ([max(each - less, 0) for each in found] for less in range(3)):
-        if (other := Search(with_delays(steps, delays), search.feedthrough, search.centre, False)).can_fit(1):
+        if (other := search.changed(steps=with_delays(steps, delays), from_rest=False)).can_fit(1):
             best = min(tried_orders(other), key=other.score)
             tried.append((other.score(best) / len(other.signals.part(CURVED_ON).age), best, other, delays))
     if not tried:
         return None
     _, best, other, delays = min(tried, key=lambda each: each[0])
-    if best > order or (ratio := _error_ratio(other, best, search, order)) > 0.95:
+    if best > max(order, *orders):
         return None
-    cause = f"{lateness(steps, delays)}. With that, order {best} has {1 - ratio:.0%} lower errors"
+    if (ratio := _error_ratio(other, search, best, max(order, best))) < 0.95:
+        evidence = f"order {best} has {1 - ratio:.0%} lower errors"
+    elif is_doubted and ratio < 1.01 and best < order - 1:
+        evidence = f"order {best} does as well as order {order}"
+    else:
+        return None
+    cause = f"{lateness(steps, delays)}. With that, {evidence}"
     return Doubt("delay", cause, delay_by(steps, delays))
 
 
-def _disagreement(search: Search) -> Doubt | None:
-    """Chow's test on ARX models: of each log against all others, or of the halves of one."""
-    steps = search.regression
-    log, rows = steps.experiments()[steps.pair], np.arange(len(steps.z))
-    parts = {"the two halves of the log": rows < len(rows) // 2}
-    if 1 < len(logs := np.unique(log)) <= _MOST_PARTS:
-        parts = {
-            f"log {i}, counted from 0, and the other{'s' * (len(logs) > 2)}": log == i for i in logs[len(logs) == 2 :]
-        }
+def _disagreement(model: np.ndarray, search: Search) -> Doubt | None:
+    """Chow's test on ARX models: of a log against all others, or of the halves of one."""
+    steps, of_pair = search.regression, search.steps._replace(share_a_level=False).experiments()
+    log, squares = of_pair[search.steps.pair], np.sum(Errors(model, search.signals).errors ** 2, axis=1)
+    suspects = np.argsort(-np.bincount(log, squares) / np.maximum(np.bincount(log), 1))[:_SUSPECTS]
+    if len(suspects) == 1:
+        parts = {"the two halves of the log": np.arange(len(steps.z)) < len(steps.z) // 2}
+    elif len(suspects) == 2:
+        parts = {"log 1, counted from 0, and the other": of_pair[steps.pair] == 1}
+    else:
+        parts = {f"log {i}, counted from 0, and the others": of_pair[steps.pair] == i for i in suspects}
     found = [
         (size, name) for name, part in parts.items() if (size := _gap_between_parts(steps, part, search.long_arx.lags))
     ]
@@ -110,7 +129,7 @@ def _disagreement(search: Search) -> Doubt | None:
 def _gap_between_parts(steps: Steps, part: np.ndarray, lags: int) -> float:
     """Between the step responses of this part and of the rest, if that is beyond chance and matters; or else 0."""
     parts = steps.take(part), steps.take(~part)
-    if not all(np.ptp(each.z[:, steps.dx :], axis=0).all() for each in parts):
+    if not all(len(each.z) > 5 * each.z.shape[1] and np.ptp(each.z[:, steps.dx :], axis=0).all() for each in parts):
         return 0
     lags = min(lags, *map(most_lags, parts))
     whole, *models = (Arx.of(each, lags, lags) for each in (steps, *parts))
@@ -120,23 +139,43 @@ def _gap_between_parts(steps: Steps, part: np.ndarray, lags: int) -> float:
         (len(part) - 2 * whole.taps[0].size) * gained / 2, whole.taps.size
     ):
         return 0
-    first, second = (each.step_response(HORIZON) for each in models)
-    size = np.linalg.norm(first - second) / max(np.linalg.norm(first), np.linalg.norm(second))
-    return float(size) if size > 2 * MATTERS else 0
+    size = share_apart(*(each.step_response(HORIZON) for each in models))
+    return size if size > 2 * MATTERS else 0
+
+
+def _short_logs(model: np.ndarray, search: Search) -> Doubt | None:
+    """A level for each half of each log doubles the bias that the levels cause."""
+    signals, dy = search.signals.part(CURVED_ON), search.steps.dx
+    if (log := signals.log) is None or search.from_rest or len(np.unique(log)) < MANY_LOGS:
+        return None
+    is_late = np.arange(len(log)) - np.searchsorted(log, log) > np.bincount(log)[log] / 2
+    whole, halved = (
+        refined(model, search.free(len(model) - dy), signals._replace(log=each), SLOWEST_FILTER, 10, 1e-4)[0]
+        for each in (log, 2 * log + is_late)
+    )
+    if (size := gap_between(whole, halved, dy)) < MATTERS:
+        return None
+    cause = f"the logs are so short that a level for each biases the model's response, by about {size:.0%}"
+    return Doubt("short", cause, "Log for longer at each level; or subtract known levels, and pass centre=False.")
 
 
 def _not_from_rest(search: Search, order: int) -> Doubt | None:
-    if not search.from_rest:
+    if (
+        not search.from_rest
+        or (ratio := _error_ratio(search.changed(centre=True, from_rest=False), search, order)) > 0.9
+    ):
         return None
-    if (ratio := _error_ratio(Search(search.steps, search.feedthrough, True, False), order, search, order)) > 0.9:
-        return None
-    cause = f"the log does not seem to start at rest under that input: another start has {1 - ratio:.0%} lower errors"
+    evidence = f"another start has {1 - ratio:.0%} lower errors"
+    if search.steps.experiments().any():
+        cause = f"the logs do not all start at rest under that input, or are not of one linear system: {evidence}"
+        return Doubt("rest", cause, "Fit each alone, which tells those apart.")
+    cause = f"the log does not seem to start at rest under that input: {evidence}"
     return Doubt("rest", cause, "Mend input_before, or leave it out.")
 
 
-def _error_ratio(other: Search, its_order: int, search: Search, order: int) -> float:
-    """The errors one step ahead that a remedy leaves, over those without it."""
-    return float(np.exp((other.misfit(its_order) - search.misfit(order)) / search.steps.dx / 2))
+def _error_ratio(remedied: Search, search: Search, *orders: int) -> float:
+    """The errors one step ahead that a remedy leaves, over those without it; at one order, or at one for each."""
+    return float(np.exp((remedied.misfit(orders[0]) - search.misfit(orders[-1])) / search.steps.dx / 2))
 
 
 def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:
@@ -147,16 +186,20 @@ def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doub
         return Doubt("order", f"the order is too low: {evidence}", f"Order {cure} does as well as that.")
     tried = f" No order up to {higher[-1]} mends that." if higher else ""
     candidates = "The plant may be nonlinear or changing, or have an input that was not logged."
+    if not higher or min(orders, key=search.score) > higher[-1] - 2:
+        candidates = f"The order may be too low, so pass a higher one. {candidates}"
     return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried}")
 
 
-def _too_little_excitation(sureness: Sureness, names: tuple[str, ...]) -> Doubt | None:
+def _too_little_excitation(sureness: Sureness, search: Search) -> Doubt | None:
     if sureness.sure_rows:
         return None
+    names = search.steps.names[search.steps.dx :]
     share, name = sureness.response_errors[-1].max(), names[sureness.response_errors[-1].argmax()]
     size, rows = f"by {share:.0%}" if share < 10 else "altogether", len(sureness.response_errors)
     cause = f"the log leaves the response to a step of {name!r} open {size}, over {rows} rows"
-    return Doubt("weak", cause, "Log for longer, or with more noise added to that input; or lower the order.")
+    remedy = "Log for longer, or with more noise added to that input; or lower the order."
+    return Doubt("weak", cause, remedy + " Log some rows before a step, too." * search.from_rest)
 
 
 def _rival_orders(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:

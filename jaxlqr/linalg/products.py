@@ -39,7 +39,7 @@ def times_vector(matrix: Array, vector: Array) -> Array:
 
 def lifted(gain: Array) -> Array:
     """[I; K], which takes a state x to z = [x; u] under the gain K."""
-    return jnp.vstack([jnp.eye(gain.shape[1]), gain])
+    return jnp.vstack([jnp.eye(gain.shape[1], dtype=jnp.result_type(gain, 1.0)), gain])
 
 
 def symmetric(a: Float[Array, "n n"]) -> Float[Array, "n n"]:

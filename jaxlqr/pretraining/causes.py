@@ -47,13 +47,13 @@ def repeated_rows(steps: Steps) -> Doubt | None:
     states = steps.z[moved[0] : moved[-1] + 1, : steps.dx] if moved.size else steps.z  # without the rest at either end
     if not is_filled(states, np.arange(len(states))):
         return None
-    cause = "the states repeat from row to row, as if filled forward or logged for several units"
+    cause = f"the {steps.noun}s repeat from row to row, as if filled forward or logged for several units"
     remedy = "Let read_log see the clock, with time= or --time. It then aligns the rows, or names the units."
     return Doubt("repeats", cause, remedy if steps.log and not steps.log.clock else "Keep one row for each sample.")
 
 
 def clipped_sensors(raw: Steps) -> Doubt | None:
-    """A coarse sensor also repeats its extremes, but less often than the readings next to them."""
+    """A coarse sensor repeats its extremes too where the plant settles, but comes to them by the next reading."""
     steps = raw.thinned()
     misses = OwnFit.of(steps.less(steps.means())).misses
     for name, values, missed in zip(raw.names, steps.following.T, misses.std(0), strict=False):
@@ -63,8 +63,9 @@ def clipped_sensors(raw: Steps) -> Doubt | None:
         if len(levels) == 2 and np.count_nonzero(np.diff(values)) > 10:
             return Doubt("clipped", f"{name!r} takes only two values", f"Are the {raw.noun}s and the inputs swapped?")
         for end, inner in ((0, 1), (-1, -2)) if len(levels) > 4 else ():
-            visits = np.count_nonzero(np.diff(values == levels[end]))
-            if counts[end] > max(0.03 * len(values), 5 * counts[inner]) and visits > 10:
+            arrivals = abs(np.diff(values))[(values[1:] == levels[end]) & (values[:-1] != levels[end])]
+            is_abrupt = len(arrivals) > 5 and np.median(arrivals) > 1.5 * abs(levels[end] - levels[inner])
+            if is_abrupt and counts[end] > max(0.03 * len(values), 5 * counts[inner]):
                 cause = f"{name!r} is clipped at {levels[end]:.6g}, in {counts[end] / len(values):.0%} of the rows"
                 return Doubt(
                     "clipped", cause, "No linear model has a limit. Log smaller motions, or empty those cells."

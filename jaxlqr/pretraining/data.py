@@ -93,10 +93,12 @@ def idle_columns(logs: Sequence[Steps], from_rest: bool = False) -> tuple[str, s
     names, dx = logs[0].names, logs[0].dx
     z = np.vstack([steps.thinned(len(logs)).z - steps.z[0] for steps in logs])
     still = np.all([np.ptp(steps.z, axis=0) == 0 for steps in logs], axis=0)
+    is_held = all(not np.diff(steps.z[:, dx:], axis=0)[steps.age[1:] > 0].any() for steps in logs)
+    if from_rest and is_held:  # step tests, whose inputs moved before the first row
+        z[:, dx:] = np.vstack([steps.thinned(len(logs)).z[:, dx:] for steps in logs])
+        still[dx:] &= ~z[:, dx:].any(0)
     unit = z / (np.linalg.norm(z, axis=0) + 1e-300)
     copies = [(i, j) for i, j in np.argwhere(np.triu(abs(unit.T @ unit), 1) > 1 - _UNEXCITED) if (i < dx) == (j < dx)]
-    if from_rest and len(names) == dx + 1:  # the step is the input's move
-        still[dx] &= not any(steps.z[0, dx] for steps in logs)
     if still.any():
         idle, fault = int(still.argmax()), "never moves"
     elif copies and len(z) > 2 * len(names):

@@ -32,8 +32,11 @@ class SameRow(NamedTuple):
 def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) -> SameRow | None:
     """None if no input moves so, by more than the `least`."""
     lags, dx = min(most_lags(steps), _LAGS), steps.dx
-    if len(rows := np.flatnonzero(steps.age >= max(lags, 2))) < 5 * lags * steps.z.shape[1] + 10:
+    rows, fewest = np.flatnonzero(steps.age >= max(lags, 2)), 5 * lags * steps.z.shape[1] + 10
+    if len(rows) < fewest:
         return None
+    if len(ticks := np.intersect1d(rows, _ticks(steps))) >= fewest:
+        rows = ticks
     past, now = steps.z[rows[:, None] - np.arange(1, lags + 1)], steps.z[rows]
     # The states remember the input's level for longer than these lags, which must not pass for feedback.
     levels = np.hstack([fading_mean(steps.z[:, dx:], memory)[rows - 2] for memory in _MEMORIES])
@@ -69,3 +72,16 @@ def same_row(steps: Steps, significance: Significance, least: float = _MATTERS) 
         if most > _NEARLY_ALL or (is_new and most > _NEARLY_ALL / 3 and error < _MATTERS / 4)
         else None
     )
+
+
+def _ticks(steps: Steps) -> np.ndarray:
+    """The rows at which inputs that are held for a fixed time can change.
+
+    Between those, the states would help to tell how long a value has been held, which must not pass for feedback.
+    """
+    rows, inputs = np.arange(len(steps.z)), steps.z[:, steps.dx :]
+    changes = (np.diff(inputs, axis=0, prepend=inputs[:1]) != 0).any(1) & (steps.age > 0)
+    since = rows - np.maximum.accumulate(np.where(changes, rows, 0))
+    follows_one = since < steps.age
+    hold = np.gcd.reduce((since[:-1] + 1)[changes[1:] & follows_one[:-1]], initial=0)
+    return rows[follows_one & (since % hold == 0)] if hold > 1 else rows

@@ -23,6 +23,7 @@ class Steps(NamedTuple):
     entry: str  # such as logs[2]
     history: History | None = None  # if z is [s u], and only the outputs follow
     noun: str = "state"  # or "output", for messages
+    share_a_level: bool = False  # so that all pairs count as one experiment
 
     @classmethod
     def of(cls, given: Any, entry: str) -> "Steps":
@@ -82,7 +83,7 @@ class Steps(NamedTuple):
         """A number for each pair, which is the same for stretches that only a gap divides."""
         keys = [log.experiment if isinstance(log, Log) else i for i, log in enumerate(self.pairs)]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
-        return np.array([numbers[key] for key in keys])
+        return np.array([numbers[key] for key in keys]) * (not self.share_a_level)
 
     def means(self) -> np.ndarray:
         """The means of z and of the next state, for each pair.
@@ -107,7 +108,8 @@ class Steps(NamedTuple):
         return np.hstack([x, np.tile(before, (len(x), 1)), x])[of_pair]
 
     def starts_at_zero(self) -> bool:
-        return bool((abs(self.z[0, : self.dx]) <= 0.05 * np.ptp(self.following, axis=0)).all())
+        firsts = np.unique(self.experiments()[self.pair], return_index=True)[1]
+        return bool((abs(self.z[firsts, : self.dx]) <= 0.05 * np.ptp(self.following, axis=0)).all())
 
     def less(self, means: np.ndarray) -> "Steps":
         rows = np.hstack([self.z, self.following]) - means[self.pair]
@@ -176,12 +178,14 @@ def motion_of(inputs: np.ndarray) -> np.ndarray:
 
 
 def telling_rows(inputs: np.ndarray, count: int, length: int) -> np.ndarray:
-    """The rows of so many stretches. They are evenly spaced, unless that would miss the inputs' moves."""
-    motion, within, last = motion_of(inputs), np.arange(length), len(inputs) - length
+    """The rows of so many stretches. They are evenly spaced, unless that would miss some input's moves."""
+    within, last = np.arange(length), len(inputs) - length
     rows = (np.linspace(0, last, count).astype(int)[:, None] + within).ravel()
-    if motion[rows].sum() > 0.75 * len(rows) / len(inputs):
+    if all(motion_of(u[:, None])[rows].sum() > 0.75 * len(rows) / len(inputs) for u in inputs.T):
         return rows
-    starts = np.searchsorted(np.cumsum(motion), (np.arange(count) + 0.5) / count) - length // 4
+    if (count := max(count, 2 * inputs.shape[1])) * length >= len(inputs):  # so that each input gets some
+        return np.arange(len(inputs))
+    starts = np.searchsorted(np.cumsum(motion_of(inputs)), (np.arange(count) + 0.5) / count) - length // 4
     before = length * np.arange(count)  # so that none overlaps the next
     starts = np.maximum.accumulate(starts - before).clip(0, last - before[-1]) + before
     return (starts[:, None] + within).ravel()
