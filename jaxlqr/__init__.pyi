@@ -49,12 +49,17 @@ from .learners.rivals.optimism import RBMLE as RBMLE
 from .learners.rivals.oslo import OSLO as OSLO
 from .learners.rivals.policy_gradient import PolicyGradient as PolicyGradient
 from .learners.rivals.ridge import RidgeLearner as RidgeLearner
+from .learners.rivals.robust import DomainRandomised as DomainRandomised
+from .learners.rivals.robust import Robust as Robust
 from .learners.rivals.thompson import ThompsonSampling as ThompsonSampling
 from .learners.self_tuning.hedged import Hedged as Hedged
 from .learners.self_tuning.learner import SelfTuning as SelfTuning
+from .learners.stabilising.learner import Stabilising as Stabilising
 from .learners.stepwise import StepLearner as StepLearner
 from .linalg.lyapunov import dlyap as dlyap
 from .linalg.riccati import dare as dare
+from .linalg.least_bound import SpectralBounds as SpectralBounds
+from .linalg.robust import robust_gain as robust_gain
 from .linalg.status import SolverStatus as SolverStatus
 from .model.basis import Basis as Basis
 from .model.changing import ChangingPlant as ChangingPlant

@@ -20,6 +20,7 @@ ROWS = {
     "a timetable": (Scenario("CertaintyEquivalent", "timetable", "linear"), "trigger"),
     "any other trigger": (Scenario("CertaintyEquivalent", "determinant", "linear"), "trigger"),
     "`Restarting`": (Scenario("CertaintyEquivalent", "Restarting", "linear"), "trigger|Restarting"),
+    "`Stabilising`": (Scenario("CertaintyEquivalent", "Stabilising", "linear"), "trigger|Stabilising"),
     "a warm-up": (Scenario("CertaintyEquivalent", "warm-up", "linear"), "warm-up"),
     "a cold start": (Scenario("CertaintyEquivalent", "cold start", "linear"), "cold"),
     "a delay, or other singular noise": (Scenario("CertaintyEquivalent", "bare", "delayed"), "singular"),

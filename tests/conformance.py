@@ -144,6 +144,8 @@ LEARNERS = {
     "RBMLE": partial(jl.RBMLE, FULL, K0, 0.3),
     "OSLO": partial(jl.OSLO, FULL, K0, 0.3),
     "LagLQ": partial(jl.LagLQ, FULL, K0, 0.3, radius=0.3),
+    "Robust": partial(jl.Robust, TILTED, K0, 0.3, radius=0.5),
+    "DomainRandomised": partial(jl.DomainRandomised, FULL, K0, 0.3, radius=1.0, models=5),
     "PolicyGradient": partial(jl.PolicyGradient, FULL, K0, 0.3),
     "Cancelling": partial(jl.Cancelling, jl.Features.fourier(2, 3), LINEAR, K0, 0.1),
     "a user's": partial(Mine, K0),
@@ -160,6 +162,7 @@ FLEET_LEARNERS = {"SharedBasis": partial(jl.SharedBasis, 3, [K0] * 3)}
 WRAPPERS = {
     "bare": lambda make: make(),
     "Restarting": lambda make: jl.Restarting(make()),
+    "Stabilising": lambda make: jl.Stabilising(make()),
     "determinant": lambda make: make(trigger=jl.triggers.determinant(4, dwell=24)),
     "timetable": lambda make: make(trigger=jl.triggers.periodic(75)),
     "a user's trigger": lambda make: make(trigger=WhenFar()),
@@ -179,11 +182,13 @@ REFUSED = {
         for learner in PER_STEP
         for wrapper, reason in {
             "Restarting": "restart yours in `observe`",
+            "Stabilising": "which a StepLearner does not have",
             "warm-up": "takes no warm-up",
             "fleet": "is a StepLearner, which acts at every step",
             **dict.fromkeys(("determinant", "timetable", "a user's trigger"), "takes no trigger"),
         }.items()
     },
+    ("Cancelling", "Stabilising"): "takes no learner with features",
     ("PolicyGradient", "fleet"): "A fleet updates at the epochs' ends, with no trigger",  # it brings its own
     ("warm-up", "Controller"): "Controller cannot make a warm-up",
     ("fleet", "Controller"): "controls a fleet",

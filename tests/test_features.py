@@ -444,3 +444,20 @@ def test_the_study_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(winds, "_kinds", lambda *given: {k: v for k, v in kinds(*given).items() if k.startswith("8")})
     assert main(["reproduce", "features", "--seeds", "2", "--out", str(tmp_path)]) == 0
     assert capsys.readouterr().out.count("predicted") == 4 and (tmp_path / "features.png").exists()
+
+
+def drag(x, current):
+    flow = current - x[2:]
+    return 0.5 * jnp.sqrt(flow @ flow + 0.04) * flow
+
+
+@pytest.mark.parametrize("prior", [None, (np.eye(2), 100 * np.eye(4))])
+def test_weights_that_the_data_hardly_show_make_no_run_overflow(prior):
+    """Played in full, they make a quarter of these runs overflow."""
+    plant = jl.Plant(np.eye(4) + 0.1 * np.eye(4, k=2), 0.1 * np.eye(4, 2, -2), 2, 1, np.diag([4e-4, 4e-4, 0.02, 0.02]))
+    current = np.array([0.1, 0.2])
+    learner = jl.Cancelling(jl.Features(drag, current, prior=prior), plant, plant.K)
+    run = jl.simulate(jl.DisturbedPlant(plant, drag, current), learner, 1000, 128, 10)
+    added = np.diff(run.denoised_regret)[:, -1]
+    expected = jl.diagnose(jl.DisturbedPlant(plant, drag, current), learner).per_doubling
+    assert not run.aborted.any() and abs(added.mean() - expected) < 4 * standard_error(added)

@@ -141,7 +141,7 @@ def test_a_warm_up_gives_data_and_costs_nothing():
 
 def test_a_cold_start_has_no_gain_to_fall_back_on():
     w, g = noise_for(SCALAR, 6, 40)
-    with pytest.raises(ValueError, match="cold_start"):
+    with pytest.raises(ValueError, match="Stabilising"):
         jl.replay(SCALAR, jl.FixedGain(0.0), w, g, 10)
     result = jl.replay(SCALAR, jl.protocols.cold_start(jl.FixedGain(0.0, state_bound=300)), w, g, 10)
     x = np.zeros((6, 41))

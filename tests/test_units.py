@@ -171,3 +171,17 @@ def test_a_controller_about_an_operating_point(cartpole):
         assert about.act(x + 100 * X0) == pytest.approx(u + U0, abs=1e-8)
         x = cartpole.A @ x + cartpole.B @ u + disturbance
     assert about.status == jl.Status.OK
+
+
+def test_hedged_is_warned_of_a_first_variance_that_makes_most_of_its_regret():
+    plant, gain = rigs.quadrotor()
+    with pytest.warns(UserWarning, match="Hedged's exploration costs .* Try first_variance="):
+        advise([(plant, jl.Hedged(jl.Basis.full(plant.dx, plant.du), gain))], 1024, 2)
+
+
+@pytest.mark.parametrize("strength", [2e4, 1e6])
+def test_self_tunings_first_probe_does_no_harm_where_an_input_is_far_stronger_than_its_cost_suggests(strength):
+    plant, K0 = jl.Plant([[0.9, 0.05], [0, 0.8]], [[0], [strength]], 1, 1e-4, 1e-4), np.zeros((1, 2))
+    learners = jl.SelfTuning(jl.Basis.full(2, 1), K0), jl.FixedGain(K0)
+    tuned, kept = (jl.simulate(plant, each, 200, 256, 3).denoised_regret[:, -1] for each in learners)
+    assert np.median(tuned - kept) < 0

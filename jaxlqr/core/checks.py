@@ -12,8 +12,14 @@ from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner, Member
 from jaxlqr.learners.stepwise import StepLearner, refuse_stepwise
-from jaxlqr.learners.traits import features_of, start_of, told_of_history, trigger_of, updates_off_schedule
-from jaxlqr.learners.triggers import Timetable
+from jaxlqr.learners.traits import (
+    features_of,
+    needs_safe_gain,
+    start_of,
+    told_of_history,
+    updates_off_schedule,
+    watches_steps,
+)
 from jaxlqr.model.costs import view_of
 from jaxlqr.model.driven import DrivenPlant, check_lasts
 from jaxlqr.model.features import check_features
@@ -64,6 +70,14 @@ def paired(plant: AnyPlant, learner: Learner, epochs: int) -> tuple[AnyPlant, Le
     learner = told_of_history(learner, view.history if isinstance(view, HistoryView) else None)
     if not start_of(learner).cold or learner.K0.shape != (plant.du, plant.dx):
         check_stabilises(linear, learner.K0)
+    elif needs_safe_gain(learner):
+        try:
+            check_stabilises(linear, learner.K0)
+        except ValueError:
+            raise ValueError(
+                "K0 does not stabilise the plant, and SelfTuning leaves K0 only for a gain that it is sure of, so the "
+                "state would run away first. In place of cold_start, use jaxlqr.Stabilising(learner)."
+            ) from None
     return plant, learner
 
 
@@ -105,7 +119,7 @@ def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
             'method="leap" draws an epoch\'s sums at once, which only a linear plant allows. Use "step", or leap on '
             "plant.linearised()."
         )
-    if (trigger := trigger_of(learner)) and not isinstance(trigger, Timetable):
+    if watches_steps(learner):
         raise ValueError(
             'method="leap" cannot watch the steps for a trigger or for Restarting. Use "step", or a timetable such as '
             "jaxlqr.triggers.periodic."

@@ -57,7 +57,7 @@ class Control(NamedTuple):
 
         A policy that `is_last` is never played, so it cannot abort the run.
         """
-        clock = schedule_of(learner).after_update(self.clock, time)
+        clock = schedule_of(learner).after_update(self.clock, time, decision.cue)
         new = self._replace(gain=decision.gain, deviation=decision.deviation, clock=clock, learner_state=decision.state)
         return new.abort(learner, jnp.where(is_last, 0, decision.verdict), time + 1)
 

@@ -19,7 +19,7 @@ from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Key, Span
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.traits import feature_count, has_records, start_of
+from jaxlqr.learners.traits import cue_of, feature_count, has_records, start_of
 from jaxlqr.linalg.roots import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
 
@@ -35,6 +35,7 @@ class Decision(NamedTuple):
     verdict: Code  # OK, or the reason not to play this policy
     variance: Array | None  # this and the model are as the learner gave them
     model: Array | None
+    cue: Tree = None  # for its trigger
 
     @property
     def failed(self) -> Flag:
@@ -97,7 +98,7 @@ def judge(learner: Learner, returned: object) -> Decision:
     too_large = _norm_reaches_one(lax.stop_gradient(jnp.where(usable, gain[:, :dx], 0) / learner.gain_bound))
     verdict = jnp.where(usable, code(too_large, Status.GAIN_BOUND), code(True, Status.NO_SOLUTION))
     whole = jnp.pad(gain, ((0, 0), (0, dx + count - gain.shape[1]))) if count else gain
-    return Decision(state, whole, deviation, verdict, variance, model)
+    return Decision(state, whole, deviation, verdict, variance, model, cue_of(learner, state))
 
 
 def checked(name: str, returned: object, shape: tuple[int, ...], features: int = 0) -> tuple[Tree, Policy]:

@@ -19,7 +19,7 @@ from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.types import Span
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import start_of, trigger_of, updates_off_schedule
+from jaxlqr.learners.traits import cue_of, start_of, trigger_of, updates_off_schedule
 
 NO_SHAPES = LearnerShapes(state_shapes=0, records=(), calls_lapack=False)  # a stand-in's
 
@@ -48,7 +48,10 @@ def first(case: Case, scheduled: Span, method: Method, axes: Case) -> tuple[Case
     def one(case: Case) -> tuple[Held, Control, Update]:
         control = learning.first_control(case, scheduled, method)
         records = EpochReport.blank(control.gain, method.learner, updates_off_schedule(case.learner)).records
-        blank = Update(Decision(None, control.gain, control.deviation, control.status, None, None), jnp.zeros(()), {})
+        cue = cue_of(case.learner, control.learner_state[0])
+        blank = Update(
+            Decision(None, control.gain, control.deviation, control.status, None, None, cue), jnp.zeros(()), {}
+        )
         return Held(control.learner_state, records), control._replace(learner_state=None), blank
 
     case = strongly_typed(case)

@@ -43,8 +43,8 @@ from jaxlqr.model.kinds import AnyPlant, arrays_of, first_linear, switches_of
 
 _MANY_CHECKPOINTS = 64  # beyond which a gradient keeps only the state at each, and computes the rest again
 _NO_DERIVATIVE = (
-    "A run with a warm-up, or with a trigger that watches the data, has no derivative. Compare its settings with "
-    "jaxlqr.sweep. A timetable such as triggers.periodic has one, if its times are plain numbers and not traced."
+    "A run with a warm-up, Stabilising, or a trigger that watches the data, has no derivative. Compare its settings "
+    "with jaxlqr.sweep. A timetable such as triggers.periodic has one, if its times are plain numbers and not traced."
 )
 _NO_DERIVATIVE_OF_STATES = "States and inputs have no derivative. Differentiate a rollout with trajectory=False."
 _NO_DERIVATIVE_OF_CAPTURED = (

@@ -16,7 +16,6 @@ from jaxlqr.core.types import Count, Flag, Input, Span, State, Time
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import start_of, trigger_of
-from jaxlqr.learners.triggers import Timetable
 from jaxlqr.model.kinds import NEVER
 from jaxlqr.model.statistics import Statistics
 
@@ -90,7 +89,7 @@ class AtEpochEnds:
         """What the learner is given."""
         return latest
 
-    def after_update(self, clock: Clock, time: Time) -> Clock:
+    def after_update(self, clock: Clock, time: Time, cue: Tree) -> Clock:
         return clock._replace(updates=clock.updates + 1, updated_at=time)
 
 
@@ -121,18 +120,18 @@ class ByTrigger(AtEpochEnds):
     def is_due(self, own_update: Flag, epoch_has_ended: Flag) -> Flag:
         return own_update
 
-    def after_update(self, clock: Clock, time: Time) -> Clock:
-        return super().after_update(clock, time)._replace(trigger=strongly_typed(self.trigger.reset(clock.trigger)))
+    def after_update(self, clock: Clock, time: Time, cue: Tree) -> Clock:
+        state = self.trigger._cued(self.trigger.reset(clock.trigger), cue)
+        return super().after_update(clock, time, cue)._replace(trigger=strongly_typed(state))
 
 
 class ByTimetable(ByTrigger):
     """No step need be watched, so a run can leap to its next update."""
 
     work = 1
-    trigger: Timetable
 
     def look_ahead(self, clock: Clock, leg: Leg, live: Flag, how: Stepping) -> tuple[Clock, Leg, Time]:
-        due_at = jnp.where(live, self.trigger.next_after(clock.updated_at), NEVER)
+        due_at = jnp.where(live, self.trigger._due_at(clock.trigger, clock.updated_at), NEVER)
         return clock, leg.until(due_at), due_at
 
 
@@ -174,12 +173,12 @@ class AfterWarmUp(AtEpochEnds):
     def data(self, clock: Clock, time: Time, latest: Statistics) -> Statistics:
         return select(time == 0, clock.warm_up or latest, latest)
 
-    def after_update(self, clock: Clock, time: Time) -> Clock:
-        return self.then.after_update(clock, time)
+    def after_update(self, clock: Clock, time: Time, cue: Tree) -> Clock:
+        return self.then.after_update(clock, time, cue)
 
 
 def schedule_of(learner: Learner) -> AtEpochEnds:
     schedule = AtEpochEnds(learner)
     if trigger := trigger_of(learner):
-        schedule = (ByTimetable if isinstance(trigger, Timetable) else ByTrigger)(learner, trigger)
+        schedule = (ByTrigger if trigger._watches else ByTimetable)(learner, trigger)
     return AfterWarmUp(schedule) if start_of(learner).steps else schedule

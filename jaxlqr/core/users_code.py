@@ -48,7 +48,7 @@ def trace_of_trigger(learner: Learner) -> Trace | None:
 
 
 def _updates_are_ours(learner: Learner | FleetLearner) -> bool:
-    """Ours call neither their trigger nor their features, so a user's do not make those worth tracing."""
+    """A user's trigger and features are traced apart, so they do not make our updates worth tracing."""
 
     def is_apart(part: Any) -> bool:
         return isinstance(part, Trigger | Features)

@@ -16,8 +16,10 @@ from jaxlqr.learners.rivals.optimism import OFULQ, RBMLE
 from jaxlqr.learners.rivals.oslo import OSLO
 from jaxlqr.learners.rivals.policy_gradient import PolicyGradient
 from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.rivals.robust import Robust
 from jaxlqr.learners.rivals.thompson import ThompsonSampling
 from jaxlqr.learners.self_tuning.learner import SelfTuning
+from jaxlqr.learners.stabilising.learner import Stabilising
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.plant import Plant
 
@@ -99,13 +101,15 @@ def _warm_up() -> Protocol:
     K0, epochs = plant.replace(Q=0.001).K, np.arange(1, 8)
     # The source takes the true error for the radius, which no learner here may see. Its mean square is 18.
     fit: dict[str, Any] = {"ridge": ridge, "trigger": triggers.determinant(dwell=10)}
+    by_epochs: dict[str, Any] = fit | {"trigger": triggers.at(10 * epochs.cumsum())}
     variances = 0.01 * epochs ** (-2 / 3)
     learners: dict[str, Learner] = {
-        "nominal": RidgeLearner(full, K0, variances, ridge=ridge, trigger=triggers.at(10 * epochs.cumsum())),
+        "nominal": RidgeLearner(full, K0, variances, **by_epochs),
         "OFULQ": OFULQ(full, K0, radius=18**0.5, **fit),
         "Thompson": ThompsonSampling(full, K0, 0.0, radius=18**0.5, draw="ellipsoid", **fit),
         "policy gradient": PolicyGradient(full, K0, 0.01, ridge=ridge),
         "SelfTuning": SelfTuning(full, K0, trigger=triggers.at(_DOUBLINGS)),
+        "robust": Robust(full, K0, variances, radius=18**0.5, **by_epochs),
     }
     published = {"nominal": 0.0078, "OFULQ": 0.017, "Thompson": 0.0135}
     title, measure = "Protocol 2: a warm-up that does not count", "median last excess cost over J*"
@@ -124,6 +128,7 @@ def _cold_start() -> Protocol:
         "OFULQ, no dwell": OFULQ(full, K0, radius=radius, **fit),
         "Thompson": ThompsonSampling(full, K0, 0.0, radius=radius, **fit),
         "ARBMLE": RBMLE(full, K0, horizon=HORIZON, radius=radius, **fit),
+        "Stabilising": Stabilising(SelfTuning(full, K0, trigger=triggers.at(_DOUBLINGS))),
     }
     published = {"StabL": 1.34e4, "TSAC": 4.58e7, "OFULQ": 1.47e8, "Thompson": 5.63e11}
     title = "Protocol 3: a cold start"
@@ -142,6 +147,6 @@ def protocol(number: int) -> Protocol:
 
     Example:
         >>> list(jl.field.protocol(2).learners)
-        ['nominal', 'OFULQ', 'Thompson', 'policy gradient', 'SelfTuning']
+        ['nominal', 'OFULQ', 'Thompson', 'policy gradient', 'SelfTuning', 'robust']
     """
     return (_prior_model, _warm_up, _cold_start)[_checks.integer("number", number, 1, 3) - 1]()

@@ -26,6 +26,7 @@ from jaxlqr.sweeps.sweep import sweep
 
 _EPOCH = 10  # steps between two records, and between the updates of a learner that has no trigger
 _DOUBT = 0.05
+_NEWER = {"robust", "Stabilising"}  # entries that an older store may lack, and whose names an older program may use
 
 
 def run(
@@ -55,23 +56,27 @@ def run(
     _checks.instance("protocol", protocol, Protocol)
     if learners is not None and not isinstance(learners, Mapping):
         raise ValueError('learners must give each a name, as in {"mine": learner}.')
-    names = protocol.learners if rivals is None else [rivals] if isinstance(rivals, str) else rivals
-    usual = {name: protocol.learners[_checks.choice("A rival", name, protocol.learners)] for name in names}
-    if taken := set(protocol.learners) & set(learners or {}):
+    stored, own = _experiment_in(options.get("out")), dict(learners or {})
+    if taken := set(protocol.learners) & set(own) - _NEWER:
         raise ValueError(f"The protocol has a learner called {taken.pop()!r}. Give yours another name.")
-    entered = {name: protocol.entered(each) for name, each in {**usual, **(learners or {})}.items()}
-    if not _lacks_last_cost(options.get("out")):
+    if rivals is None:
+        left_out = _NEWER & set(own) | (
+            _NEWER - set(stored["axes"][0]["labels"]) if stored and stored["axes"] else set()
+        )
+        rivals = [name for name in protocol.learners if name not in left_out]
+    names = [rivals] if isinstance(rivals, str) else rivals
+    usual = {name: protocol.learners[_checks.choice("A rival", name, protocol.learners)] for name in names}
+    entered = {name: protocol.entered(each) for name, each in (usual | own).items()}
+    if not stored or "protocol_last_cost" in stored["points"][0]["learner"]:  # a store goes on as it was begun
         entered = {name: recording_last_cost(each) for name, each in entered.items()}
     options.setdefault("epoch_ends", np.arange(_EPOCH, protocol.horizon + _EPOCH, _EPOCH))
     options.setdefault("horizon", protocol.horizon)
     return sweep(lambda learner: (protocol.plant, learner), {"learner": entered}, seeds, **options)
 
 
-def _lacks_last_cost(out: Any) -> bool:
-    """Whether this is a store that was begun without that record, and so must go on without."""
-    if out is None or not (user_path(out) / "manifest.json").exists():
-        return False
-    return "protocol_last_cost" not in Store(out).experiment["points"][0]["learner"]
+def _experiment_in(out: Any) -> dict[str, Any] | None:
+    """That of a store which has been begun."""
+    return Store(out).experiment if out is not None and (user_path(out) / "manifest.json").exists() else None
 
 
 def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd.DataFrame:

@@ -119,6 +119,18 @@ class Trigger(Node):
         """The index, start and end that a learner is told when it updates at this time."""
         return jnp.stack([index, time, self.expected_end(time)])
 
+    @property
+    def _watches(self) -> bool:
+        """Whether it must see each step. One that need not says when it is due, in `_due_at`."""
+        return True
+
+    def _due_at(self, state: Any, updated_at: Array) -> Array:
+        raise NotImplementedError
+
+    def _cued(self, state: Any, cue: Any) -> Any:
+        """Its state once it has been told what the learner's `_cue` says of an update."""
+        return state
+
     def _on_schedule(self, ends: np.ndarray) -> Trigger:
         """This trigger for a run whose epochs have these ends."""
         return self

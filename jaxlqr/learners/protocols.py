@@ -65,6 +65,8 @@ def cold_start(learner: L) -> L:
     There is then no safe gain to fall back on, so an abort ends the run, and its regret is infinite from there. While
     neither its gain nor K0 is stable, regret is denoised with P*, which leaves the mean as it is.
 
+    Nothing here helps the learner to find a stable gain. `Stabilising` does, and `SelfTuning` needs it.
+
     Args:
         learner: any `Learner`.
 

@@ -8,6 +8,7 @@ import inspect
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlqr._pytree import Node
@@ -25,6 +26,33 @@ def trigger_of(learner: Learner) -> Trigger | None:
     """The learner's trigger, if it has one."""
     trigger = getattr(learner, "trigger", None)
     return trigger if isinstance(trigger, Trigger) else None
+
+
+def watches_steps(learner: Learner) -> bool:
+    """Whether the learner's trigger must see each step."""
+    return bool((trigger := trigger_of(learner)) and trigger._watches)
+
+
+def cue_of(learner: Any, state: Any) -> Any:
+    """What a learner in this state tells its trigger; for most, None."""
+    return learner._cue(state) if hasattr(learner, "_cue") else None
+
+
+def wrapped_by(learner: Any) -> Learner | None:
+    """The learner within `Restarting` or `Stabilising`."""
+    return getattr(learner, "_wrapped", None)
+
+
+def innermost(learner: Any) -> Any:
+    return innermost(inner) if (inner := wrapped_by(learner)) else learner
+
+
+def check_state_keeps_shapes(wrapper: Learner, first: Any, later: Any) -> None:
+    if jax.tree.map(np.shape, first) != jax.tree.map(np.shape, later):
+        raise ValueError(
+            f"Within {type(wrapper).__name__}, {type(wrapped_by(wrapper)).__name__}'s init and update must give states "
+            "of the same shapes. Start with zeros."
+        )
 
 
 def on_schedule(learner: Any, ends: np.ndarray) -> Any:
@@ -84,6 +112,11 @@ class Start(Node):
 def start_of(learner: Learner) -> Start:
     start = getattr(learner, "protocol_start", None)
     return start if isinstance(start, Start) else Start()
+
+
+def needs_safe_gain(learner: Learner) -> bool:
+    """Whether it would stay with a K0 that does not stabilise, so that a cold start is hopeless."""
+    return getattr(learner, "_needs_safe_gain", False)
 
 
 def updates_off_schedule(learner: Learner) -> bool:

@@ -27,6 +27,13 @@ class Timetable(Trigger):
     def is_due(self, state: Any, time: Array, since: Array) -> Array:
         return time >= self.next_after(time - since)
 
+    @property
+    def _watches(self) -> bool:
+        return False
+
+    def _due_at(self, state: Any, updated_at: Array) -> Array:
+        return self.next_after(updated_at)
+
     def next_after(self, time: Array) -> Array:
         raise NotImplementedError
 

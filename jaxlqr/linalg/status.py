@@ -4,7 +4,7 @@ import enum
 
 
 class SolverStatus(enum.IntEnum):
-    """Why `dare` or `dlyap` did or did not succeed.
+    """Why `dare`, `dlyap` or `robust_gain` did or did not succeed.
 
     Example:
         >>> jl.SolverStatus(int(jl.dlyap(2, 1).status)).name
@@ -16,6 +16,8 @@ class SolverStatus(enum.IntEnum):
     UNSTABLE = 2
     SINGULAR = 3
     INACCURATE = 4
+    INFEASIBLE = 5
+    INVALID = 6
 
     @property
     def message(self) -> str:
@@ -32,4 +34,9 @@ _MESSAGES = {
     ),
     SolverStatus.SINGULAR: "R + B'PB is singular, so the gain is not determined. Give every input a cost.",
     SolverStatus.INACCURATE: "The residual stayed large. Rescale the problem, or use float64.",
+    SolverStatus.INFEASIBLE: "No one gain can be certified for all these models. Get more data, or allow less error.",
+    SolverStatus.INVALID: (
+        "D, R and the noise's covariance must be positive definite, and Q semidefinite. Spectral bounds must not be "
+        "negative, and gamma must lie between 0 and 1."
+    ),
 }

@@ -358,7 +358,7 @@ def check_stabilises(plant: Any, K0: np.ndarray) -> None:
         return
     if host.is_stable(loop := np.asarray(loop_of(plant, K0 := np.asarray(K0, float)), float)):
         return
-    remedy = "Pass a stabilising gain, for u = K0 x, or ask for jaxlqr.protocols.cold_start."
+    remedy = "Pass a stabilising gain, for u = K0 x, or wrap the learner in jaxlqr.Stabilising."
     if not isinstance(plant, Plant):
         remedy = "Pass gain(lags) of an OutputPlant that is near this one."
     if host.is_stable(np.asarray(loop_of(plant, -K0), float)):

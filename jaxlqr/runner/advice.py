@@ -21,6 +21,7 @@ from jaxlqr.model.subspaces import holds, misfit
 from jaxlqr.runner.points import Point, plants_in
 
 _FAR_MORE = 100  # times the cost of K0 on the plant's own noise
+_FOR_HEDGED = 3  # the same for Hedged, whose later exploration is so small that its first makes most of its regret
 _SUGGESTED = 0.1  # of that cost
 _UNLIKE = 1e6  # the ratio of two inputs' prices from which one variance hardly excites the cheaper
 _OVERSHOOT = 10
@@ -49,7 +50,9 @@ def _costly_exploration(point: Point, first_epoch: int) -> str | None:
         return None
     P = cost_to_go(plant, np.asarray(learner.K0, float))
     price, own = plant.R + plant.B.T @ P @ plant.B, float(np.sum(P * plant.noise_cov))
-    if not own or (ratio := np.sum(covariance * price) / own) <= _FAR_MORE:
+    if not own or (ratio := np.sum(covariance * price) / own) <= (
+        _FOR_HEDGED if isinstance(learner, Hedged) else _FAR_MORE
+    ):
         return None
     cause = f"{type(learner).__name__}'s exploration costs {ratio:.2g} times as much as the plant's own noise does."
     if isinstance(learner, Hedged) and np.diag(price).max() > _UNLIKE * np.diag(price).min():

@@ -28,8 +28,7 @@ from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.primitive import Generator
 from jaxlqr.kernels.recomputing import real_among
 from jaxlqr.learners.base import Learner, Trigger
-from jaxlqr.learners.traits import on_schedule, start_of, trigger_of
-from jaxlqr.learners.triggers import Timetable
+from jaxlqr.learners.traits import on_schedule, start_of, trigger_of, watches_steps
 from jaxlqr.linalg.solver import like
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.runner.batch import Batch
@@ -74,8 +73,7 @@ def which_kernels(
     trajectory = _checks.flag("trajectory", trajectory)
     plant, learner = paired_on_host(plant, learner, timeline.epochs)
     learner, first = on_schedule(learner, timeline.ends), np.zeros(1, np.int64)
-    batch, trigger = Batch.of([(plant, learner)], timeline, first, first), trigger_of(learner)
-    watches = trigger is not None and not isinstance(trigger, Timetable)
+    batch, watches = Batch.of([(plant, learner)], timeline, first, first), watches_steps(learner)
     parts = ["steps", *["trigger"] * watches, *["gradient"] * (not (watches or trajectory or start_of(learner).steps))]
     if reason := _why_plain_jax(device := default_device()):
         return dict.fromkeys(parts, f"plain JAX, since {reason}")

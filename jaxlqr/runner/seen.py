@@ -7,15 +7,14 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
-from jaxlqr.learners.restarting.learner import Restarting
-from jaxlqr.learners.traits import basis_of
+from jaxlqr.learners.traits import basis_of, innermost
 from jaxlqr.model.basis_rows import history_of
 from jaxlqr.model.history import History
 
 
 def history_for(learner: Learner, Q: Any, outputs: Any) -> History | None:
     """None if the state is measured. The number of outputs is the user's, or else the basis's, or else Q's."""
-    inner, (du, dx) = learner.learner if isinstance(learner, Restarting) else learner, learner.K0.shape
+    inner, (du, dx) = innermost(learner), learner.K0.shape
     if outputs is None and (history := history_of(basis_of(inner))):
         return history
     if outputs is None and isinstance(inner, AdaptiveLQG):

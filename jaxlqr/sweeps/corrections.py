@@ -11,11 +11,12 @@ from jaxlqr._tracing import strongly_typed
 from jaxlqr.compiling.source import is_own
 from jaxlqr.core.shapes import trace_updates
 from jaxlqr.core.status import Status
+from jaxlqr.learners.cancelling.learner import Cancelling
 from jaxlqr.learners.fleets.base import Alone
 from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning.learner import SelfTuning
-from jaxlqr.learners.traits import early_update_shares, features_of, start_of
+from jaxlqr.learners.traits import early_update_shares, features_of, innermost, start_of
 from jaxlqr.results.fields import Outcome
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.spot_check import Redo, in_any_way, some_differ
@@ -52,11 +53,16 @@ def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
         return "gave a learner under Restarting other random draws than it has alone"
     lone = (each.learners if isinstance(each, Alone) else each for _, each in grid.points)
     doubtful = [point for point, each in enumerate(lone) if _probes(each) and not each.K0.any(-1).all()]
-    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, in_any_way):  # on many plants no run was wrong
-        return "let round-off decide the size of SelfTuning's probes, for an input that K0 does not use"
+    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, in_any_way):
+        return (
+            "let round-off decide the size of SelfTuning's probes, or began too high, for an input that K0 does not use"
+        )
     doubtful = [point for point, (_, each) in enumerate(grid.points) if features_of(each)]
     if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, _only_in_the_gain):
         return "judged a policy by its gain on the state alone, where its features did the regulating"
+    doubtful = [point for point, (_, each) in enumerate(grid.points) if isinstance(innermost(each), Cancelling)]
+    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, in_any_way):  # for bounded features no run was wrong
+        return "let Cancelling trust weights whose error could make the state run away"
     return None
 
 

@@ -23,6 +23,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import Alone, FleetLearner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.restarting.learner import Restarting
+from jaxlqr.learners.stabilising.learner import Stabilising
 from jaxlqr.linalg import host
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.basis_rows import with_lags
@@ -107,7 +108,7 @@ class Builder:
         by, distance = ("missing", table["missing"]) if "missing" in table else ("perturb", table["distance"])
         make, timeline = kinds.LEARNERS[kind], self._timeline
         if isinstance(make, type) and issubclass(make, CertaintyEquivalent):
-            wrappers = ("trigger", "warm_up", "cold_start", "restarting")
+            wrappers = ("trigger", "warm_up", "cold_start", "stabilising", "restarting")
             learner = make(**{key: value for key, value in given.items() if key not in wrappers})
         else:
             bounds = {key: given[key] for key in ("state_bound", "gain_bound") if key in given}
@@ -135,11 +136,12 @@ class Builder:
         if kind in kinds.FLEET_LEARNERS:
             raise ValueError(f'kind = "{kind}" controls a fleet. Give [plant] a size, such as fleet = 100.')
         warm_up, cold = given.pop("warm_up", None), _checks.flag("cold_start", given.pop("cold_start", False))
-        restarting = given.pop("restarting", False)
+        restarting, stabilising = given.pop("restarting", False), given.pop("stabilising", False)
         learner = kinds.LEARNERS[kind](**given)
         if warm_up is not None:
             with located("warm_up"):
                 learner = kinds.warmed_up(learner, warm_up)
+        learner = Stabilising(learner) if _checks.flag("stabilising", stabilising) else learner
         learner = protocols.cold_start(learner) if cold else learner
         if isinstance(restarting, dict):
             with located("restarting"):

@@ -23,6 +23,7 @@ from jaxlqr.learners.rivals.optimism import OFULQ, RBMLE
 from jaxlqr.learners.rivals.oslo import OSLO
 from jaxlqr.learners.rivals.policy_gradient import PolicyGradient
 from jaxlqr.learners.rivals.ridge import RidgeLearner
+from jaxlqr.learners.rivals.robust import DomainRandomised, Robust
 from jaxlqr.learners.rivals.thompson import ThompsonSampling
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.self_tuning.learner import SelfTuning
@@ -42,6 +43,8 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "oslo": OSLO,
     "laglq": LagLQ,
     "policy_gradient": PolicyGradient,
+    "robust": Robust,
+    "domain_randomised": DomainRandomised,
     "gpc": GPC,
     "self_tuning_regulator": SelfTuningRegulator,
     "minimax": Minimax,
@@ -65,7 +68,7 @@ def learner_keys(kind: str) -> Keys:
     keys = (
         keys_of(OFULQ if kind == "stabl" else make)
         | keys_of(make)
-        | {"warm_up": False, "cold_start": False, "restarting": False, "lags": False}
+        | {"warm_up": False, "cold_start": False, "stabilising": False, "restarting": False, "lags": False}
     )
     return keys_of(RidgeLearner) | keys if "options" in inspect.signature(make).parameters else keys
 

@@ -7,6 +7,7 @@ weights, so both are found by a few steps of Gauss and Newton.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlqr.learners.beliefs.belief import roots
@@ -20,6 +21,7 @@ _ROUNDS = 4  # with an unknown [A B]
 class ForceFit(NamedTuple):
     model: Array
     weights: Array
+    error_root: Array  # times its transpose, the covariance of the weights, row by row
 
 
 def fit_force(data: Statistics, offset: Any, basis: Basis | None, prior: Any, start: Array) -> ForceFit:
@@ -38,18 +40,21 @@ def fit_force(data: Statistics, offset: Any, basis: Basis | None, prior: Any, st
         flat, score = patterns.reshape(len(patterns), -1), (whitener @ (data.Y - base @ data.G)).ravel()
         precision = (patterns @ data.G[None]).reshape(flat.shape) @ flat.T
         precision += jnp.diag(jnp.pad(jnp.ones(du * count), (len(span), 0)))
-        theta, deviations = jnp.split(_solved(precision, flat @ score), [len(span)])
-        return ForceFit(offset + jnp.tensordot(theta, span, 1), mean + (root @ deviations).reshape(du, count))
+        inverse = roots(precision, jnp.diag(precision))[1]
+        theta, deviations = jnp.split(_solved(precision, inverse, flat @ score), [len(span)])
+        weights, own = mean + (root @ deviations).reshape(du, count), np.s_[len(span) :]
+        return ForceFit(offset + jnp.tensordot(theta, span, 1), weights, root @ inverse[own, own].T)
 
+    unknown = jnp.zeros((start.size, start.size))
     if basis is None:
-        return improved(ForceFit(offset, start), jnp.zeros((0, dx, dz)))
+        return improved(ForceFit(offset, start, unknown), jnp.zeros((0, dx, dz)))
     span = jnp.asarray(basis.matrices)
-    first = ForceFit(offset + jnp.tensordot(jnp.tensordot(span, free[:, :dz] - offset), span, 1), start)
+    first = ForceFit(offset + jnp.tensordot(jnp.tensordot(span, free[:, :dz] - offset), span, 1), start, unknown)
     return lax.fori_loop(0, _ROUNDS, lambda _, fit: improved(fit, span), first)
 
 
-def _solved(matrix: Array, vector: Array) -> Array:
-    inverse = roots(matrix, jnp.diag(matrix))[1]
+def _solved(matrix: Array, inverse: Array, vector: Array) -> Array:
+    """`inverse` is that of the matrix's root."""
     solution = inverse.T @ (inverse @ vector)
     return solution + inverse.T @ (inverse @ (vector - matrix @ solution))  # takes out the floor's bias
 

@@ -14,6 +14,7 @@ from jaxlqr import _checks
 from jaxlqr.learners import schedules
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
 from jaxlqr.learners.cancelling.force_fit import ForceFit, fit_force
+from jaxlqr.learners.cancelling.safe_share import safe_share
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import PLAYS_FEATURES, feature_count, trigger_of
@@ -35,7 +36,8 @@ class Cancelling(Learner):
     """Plays u = K x - weights @ features(x), with the weights fitted to the force and K the model's LQR gain.
 
     The first epoch plays K0, and cancels the mean of the features' prior if they have one. After each epoch it takes
-    the weights' posterior mean. Without a prior it shrinks them a little toward 0, whatever the features' units.
+    the weights' posterior mean. Without a prior it shrinks them a little toward 0, whatever the features' units. While
+    their error could make the state run away, it goes only a part of the way there from the first weights.
     `Result.records["weights"]` holds them.
 
     Args:
@@ -88,8 +90,7 @@ class Cancelling(Learner):
         self.exploration.check(1 if trigger_of(self) else epochs)
 
     def init(self, epoch: Epoch) -> tuple[CancellingState, Policy]:
-        (du, dx), count, prior = self.K0.shape, feature_count(self), self.features.prior
-        weights = jnp.zeros((du, count)) if prior is None else jnp.asarray(prior[0])
+        (du, dx), count, weights = self.K0.shape, feature_count(self), self._first_weights()
         policy = Policy(jnp.hstack([self.K0, -weights]), self.exploration(epoch))
         return CancellingState(no_data(dx, du + count), weights), policy
 
@@ -100,8 +101,14 @@ class Cancelling(Learner):
         fit: ForceFit = fit_force(data, self.model, self.unknown, self.features.prior, state.weights)
         # The force held the first epoch's states elsewhere, where imperfect features need other weights.
         past = data.faded(jnp.where(state.past.steps == 0, _FIRST_EPOCHS_SHARE, 1))
-        gain = jnp.hstack([epoch.lqr(fit.model)[1], -fit.weights])
-        return CancellingState(past, fit.weights), Policy(gain, self.exploration(epoch), fit.model)
+        K, first = epoch.lqr(fit.model)[1], self._first_weights()
+        share = safe_share(self.features, fit, K, data.G[: K.shape[1], : K.shape[1]] / data.steps)
+        weights = fit.weights + (1 - share) * (first - fit.weights)
+        return CancellingState(past, weights), Policy(jnp.hstack([K, -weights]), self.exploration(epoch), fit.model)
+
+    def _first_weights(self) -> Array:
+        prior = self.features.prior
+        return jnp.zeros((len(self.K0), feature_count(self))) if prior is None else jnp.asarray(prior[0])
 
     def record(self, state: CancellingState) -> dict[str, Any]:
         return {"weights": state.weights}

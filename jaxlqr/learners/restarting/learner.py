@@ -17,10 +17,13 @@ from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.restarting.residuals import Residuals
 from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import (
+    check_state_keeps_shapes,
+    cue_of,
     early_update_shares,
     feature_count,
     features_of,
     has_records,
+    needs_safe_gain,
     start_of,
     told_of_history,
     trigger_of,
@@ -120,7 +123,11 @@ class Alarm(Trigger):
     def _next_epoch(self, state: _AlarmState, index: Array, time: Array) -> Array:
         changed, early = state.residuals.has_changed, self._is_early_update(state)
         index, start = jnp.where(changed | early, 0, state.updates + 1), jnp.where(changed, 0, state.age)
-        return jnp.stack([index, start, self.own.expected_end(start) if self.own else self._end(index)])
+        end = self.own._next_epoch(state.own, index, start)[2] if self.own else self._end(index)
+        return jnp.stack([index, start, end])
+
+    def _cued(self, state: _AlarmState, cue: Any) -> _AlarmState:
+        return state._replace(own=self.own and self.own._cued(state.own, cue))
 
 
 class _RestartingState(NamedTuple):
@@ -164,6 +171,17 @@ class Restarting(Learner):
         """Those of the learner within it."""
         return features_of(self.learner)
 
+    @property
+    def _wrapped(self) -> Learner:
+        return self.learner
+
+    @property
+    def _needs_safe_gain(self) -> bool:
+        return needs_safe_gain(self.learner)
+
+    def _cue(self, state: _RestartingState) -> Any:
+        return cue_of(self.learner, state.own)
+
     def _told_of_history(self, history: History | None) -> Restarting:
         if (told := told_of_history(self.learner, history)) is self.learner:
             return self
@@ -193,11 +211,7 @@ class Restarting(Learner):
         own, policy = self.learner.update(state.own, statistics, epoch, key)
         gain = jnp.where(epoch.index == 0, state.gain, self._whole(policy.gain))  # an early update leaves it
         first, first_policy = strongly_typed(self.learner.init(epoch))
-        if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, own):
-            raise ValueError(
-                f"To be restarted, {type(self.learner).__name__}'s init and update must give states of the same "
-                "shapes. Start with zeros."
-            )
+        check_state_keeps_shapes(self, first, own)
         afresh, du = epoch.start == 0, len(state.gain)
         variances = [jnp.asarray(each.variance, float) for each in (first_policy, policy)]
         if variances[0].shape != variances[1].shape:

@@ -94,6 +94,10 @@ class SelfTuning(Learner):
         """A subclass's own `update` expects one call for each epoch."""
         return probing.PROBE_STARTS if type(self).update is SelfTuning.update else ()
 
+    @property
+    def _needs_safe_gain(self) -> bool:
+        return type(self).update is SelfTuning.update
+
     def init(self, epoch: Epoch) -> tuple[TuningState, Policy]:
         none, data = jnp.zeros_like(epoch.R), no_data(self.basis.dx, self.basis.du)
         return TuningState(data, jnp.asarray(self.K0), none, none[0], data.G), Policy(self.K0, none)

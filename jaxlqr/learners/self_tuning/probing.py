@@ -25,6 +25,9 @@ _POOR = 4  # times J*: a K0 that costs more does not earn them more
 _TO_SEE = 5  # times what chance would show, from which a price counts as seen
 _SLOW, _FAST = 0.5, 4  # the energy of a probe, over that of all before it
 _FIRST_PROBE = 1e-3  # of an input's usual mean square
+# For an input that K0 does not use, that size is a guess. So its probes begin lower, and grow faster while they are
+# small and show nothing.
+_LOWER, _SMALL, _FASTEST = 1e-6, 10, 20  # the second is in units of that guess
 _DEAREST = 5  # times the cost: if noise as large as K0's own input seems to cost more, that is chance
 _CHEAPEST = 1e-3  # of what an input costs through the states: a price in R for which the Riccati equation is benign
 _ITERATIONS = 8  # of the policy, from there
@@ -89,7 +92,10 @@ def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epo
     in_doubt = jnp.minimum(jnp.fmax(doubt / seen - 1, _SLOW) * spent, steady)
 
     later = jnp.minimum(jnp.maximum(allowed, in_doubt), _FAST * spent) / length
-    variances = jnp.where(spent > 0, later, _FIRST_PROBE * jnp.minimum(inputs.usual, loop.cost / R))
+    is_hurried = (inputs.used == 0) & (doubt > seen) & (spent < _SMALL * inputs.usual * length)
+    later = jnp.where(is_hurried, _FASTEST * spent / length, later)
+    first = _FIRST_PROBE * jnp.minimum(inputs.usual, loop.cost / R) * jnp.where(inputs.used > 0, 1, _LOWER)
+    variances = jnp.where(spent > 0, later, first)
     return jnp.where(time >= 2 * sum(K0.shape), jnp.nan_to_num(variances, posinf=0), 0)
 
 

@@ -1,0 +1,1 @@
+"""`Stabilising`, which finds a learner a safe first gain."""

@@ -1,0 +1,125 @@
+"""What `Stabilising` plays until one gain is certified for all the models that the data allow."""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlqr._tracing import all_finite, select
+from jaxlqr.learners.beliefs.belief import Belief
+from jaxlqr.learners.epoch import Epoch
+from jaxlqr.linalg.elimination import inverse
+from jaxlqr.linalg.products import lifted, times
+from jaxlqr.linalg.uncertain import Models, common_gain, is_definite
+from jaxlqr.model.history import History
+from jaxlqr.model.statistics import Statistics, no_data
+
+_SPARE_STEPS = 2  # beyond the fit's unknowns, before its residuals count
+_FIRST_PROBE = 1e-12  # of the input that would cost as much as the states do
+_GROWTH = 16  # the most that a probe's variance may be, over the sum of all before it
+_BY_CHANCE = 4  # times what the fit's error would show of an input's price
+_FIRST_PRICE = 0.3  # of the cost of the noise, that the probes may add
+_PATIENCE = 16  # steps for each state and input, after which that price grows with the square of the time
+_RUNNING = 0.2  # of what the states cost now, that the probes may add in any case
+_RIDGE = 1e-2  # of the noise's cost so far: a direction that has cost less is planned for as if it had no effect
+_CAUTION = 0.25  # the weight of the fit's uncertainty in a plan
+_AHEAD, _FARTHEST = 0.1, 16  # a brief plan covers this share of the steps so far, up to so many
+_AWAY = 300  # times the cost that it expects, from which the states are running away
+_SETTLED = 10  # the most by which more caution may raise a lasting plan's cost
+
+
+def error_bound(rows: int, columns: int, steps: Array) -> Array:
+    """A bound on the spectral norm of a fit's error, in units of its estimated noise. It is infinite for few steps.
+
+    This is Johnstone's approximation of Roy's largest root, which allows for the error of that noise too. The last term
+    grows, since the bound must hold at every update.
+    """
+    angle = sum(jnp.arcsin(jnp.sqrt(jnp.minimum(size / steps, 1))) for size in (rows, columns))
+    angle += jnp.sqrt(jnp.log(steps) / steps)
+    return jnp.where(angle < jnp.pi / 2, jnp.tan(angle) * jnp.sqrt(steps - columns), jnp.inf)
+
+
+class Exploring(NamedTuple):
+    data: Statistics
+    spent: Array  # each input's variance, summed over the steps
+    variances: Array  # for the coming steps, as is the gain
+    gain: Array
+    model: Array
+    is_certified: Array  # the gain
+
+    @classmethod
+    def first(cls, K0: Array) -> Self:
+        (du, dx), none = K0.shape, jnp.zeros(len(K0))
+        return cls(no_data(dx, du), none, none, K0, jnp.full((dx, dx + du), jnp.nan), jnp.array(False))
+
+    def after(self, latest: Statistics, K0: Array, gain_bound: Any, epoch: Epoch, history: History | None) -> Self:
+        """A certified gain, if that costs less than going on; or else a cautious one, with probes."""
+        is_padded = epoch.start < (history.lags if history else 0)  # with zeros, which no model may fit
+        data = self.data.merge(latest.faded(jnp.where(is_padded, 0.0, 1.0)))
+        spent, belief, dz = self.spent + latest.steps * self.variances, Belief.of(data, history), len(data.G)
+        is_fitted, running = data.steps >= dz + _SPARE_STEPS, jnp.sum(epoch.Q * latest.V) / latest.steps
+        price, R = _FIRST_PRICE * jnp.maximum(data.steps / (_PATIENCE * dz), 1) ** 2, jnp.diag(epoch.R)
+
+        def may_be_played(gain: Array) -> Array:
+            return is_fitted & all_finite(gain) & is_definite(jnp.eye(len(gain)) - gain @ gain.T / gain_bound**2)
+
+        sure, tamed = (
+            _certified_gain(belief, data.steps, epoch, price),
+            Belief.of(_with_ridge(data, epoch.Q, belief.noise_cov), history),
+        )
+        (P, cautious), is_certified = _cautious_plan(tamed, data.steps, epoch, running), may_be_played(sure)
+        gain = jnp.where(is_certified, sure, jnp.where(may_be_played(cautious), cautious, K0))
+
+        probes = _probes(tamed, P, R, spent / latest.steps, price, running)
+        faint = _FIRST_PROBE * (running + 1e-60) / jnp.where(R > 0, R, 1)
+        variances = jnp.where(is_fitted & jnp.isfinite(probes), probes, faint)
+        return type(self)(data, spent, variances, gain, jnp.where(is_fitted, belief.model, jnp.nan), is_certified)
+
+
+def _certified_gain(belief: Belief, steps: Array, epoch: Epoch, price: Array) -> Array:
+    """NaN if there is none; or if it loses more on the fit than exploring does, as the very first ones do."""
+    models = Models(*belief[:3]).widened(error_bound(belief.rows, len(belief.data_root), steps))
+    gain = common_gain(models, epoch.cost, belief.noise_cov)
+    cost = jnp.sum(epoch.cost_to_go(belief.model, gain) * belief.noise_cov)
+    return jnp.where(cost > (2 + price) * jnp.sum(epoch.try_lqr(belief.model)[0] * belief.noise_cov), jnp.nan, gain)
+
+
+def _with_ridge(data: Statistics, Q: Array, noise_cov: Array) -> Statistics:
+    """Noise in few directions leaves some states nearly at rest, and a plain fit of their effect is all error."""
+    ridge = jnp.where(jnp.diag(Q) > 0, _RIDGE * data.steps * jnp.sum(Q * noise_cov) / jnp.diag(Q), 0)
+    return data._replace(G=data.G + jnp.diag(jnp.pad(ridge, (0, len(data.G) - len(Q)))))
+
+
+def _cautious_plan(belief: Belief, steps: Array, epoch: Epoch, running: Array) -> tuple[Array, Array]:
+    """P and K as if the fit's error were drawn anew at each step, which adds to the cost of what was seldom tried.
+
+    A fit to few data may have an unstable mode that its inputs hardly reach, and then a huge LQR gain. So it looks only
+    a few steps ahead, unless the states are running away.
+    """
+    (model, _, root, _), dx, noise_cov = belief, len(epoch.Q), belief.noise_cov
+
+    def cost_of(plan: tuple[Array, Array]) -> Array:
+        return jnp.sum(plan[0] * noise_cov)
+
+    def stage_after(plan: tuple[Array, Array]) -> Array:
+        return epoch.cost + _CAUTION * cost_of(plan) * times(root.T, root)
+
+    def one_step_longer(_: Array, plan: tuple[Array, Array]) -> tuple[Array, Array]:
+        ahead = stage_after(plan) + times(model.T, plan[0], model)
+        K = -times(inverse(ahead[dx:, dx:], False), ahead[dx:, :dx])
+        return times(lifted(K).T, ahead, lifted(K)), K
+
+    horizon = jnp.clip(_AHEAD * steps, 2, _FARTHEST).astype(int)
+    brief = lax.fori_loop(0, horizon, one_step_longer, (epoch.Q, jnp.zeros_like(model.T[dx:])))
+    first = epoch.try_lqr(model, stage_after(brief))
+    lasting = epoch.try_lqr(model, stage_after(first))
+    return select((running > _AWAY * cost_of(brief)) & (cost_of(lasting) < _SETTLED * cost_of(first)), lasting, brief)
+
+
+def _probes(belief: Belief, P: Array, R: Array, spent: Array, price: Array, running: Array) -> Array:
+    """Each input's variance grows until it is seen to cost that `price`, or surely does not cost much of `running`."""
+    dx, du, cost = len(P), len(R), jnp.sum(P * belief.noise_cov)
+    B, by_chance = belief.model[:, dx:], _BY_CHANCE * cost * jnp.sum(belief.data_root[:, dx:] ** 2, axis=0)
+    seen = jnp.diag(B.T @ P @ B)
+    at_least, at_most = R + jnp.maximum(seen - by_chance, 0), R + seen + by_chance
+    return jnp.maximum(jnp.minimum(price * cost / du / at_least, _GROWTH * spent), _RUNNING * running / du / at_most)

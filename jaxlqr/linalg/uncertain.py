@@ -1,0 +1,88 @@
+"""A set of models, and a gain that is certified to stabilise them all: that of a game against the model's error."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float
+
+from jaxlqr.linalg import quick
+from jaxlqr.linalg.descent import least_along
+from jaxlqr.linalg.elimination import cholesky, inverse
+from jaxlqr.linalg.lyapunov import dlyap
+from jaxlqr.linalg.riccati import dare
+
+_STEP = 1.5  # between the weights of the cost that are tried, in their logarithm
+
+
+class Models(NamedTuple):
+    """All [A B] = centre + left E right, for any E whose spectral norm is at most 1."""
+
+    centre: Float[Array, "dx dz"]
+    left: Float[Array, "dx rows"]
+    right: Float[Array, "columns dz"]
+
+    def widened(self, factor: Array | float) -> "Models":
+        return self._replace(right=factor * self.right)
+
+
+def riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """A search meets many equations that have no solution. The quick solver gives up on those far sooner."""
+    return quick.riccati(A, B, Q, R) if A.dtype == jnp.float64 else dare(A, B, Q, R)[:2]
+
+
+def lyapunov(A: Array, Q: Array) -> Array:
+    return quick.lyapunov(A, Q) if A.dtype == jnp.float64 else dlyap(A, Q).P
+
+
+def is_definite(matrix: Array) -> Array:
+    return jnp.isfinite(cholesky(matrix)[0][-1, -1])
+
+
+def is_semidefinite(matrix: Array) -> Array:
+    info = jnp.finfo(matrix.dtype)
+    return is_definite(matrix + jnp.diag(info.eps**0.5 * jnp.diag(matrix) + info.tiny**0.5))
+
+
+def identity(size: int, like: Array) -> Array:
+    return jnp.eye(size, dtype=like.dtype)
+
+
+def game(models: Models, cost: Array) -> tuple[Array, Array]:
+    """P and K for the cost z'(cost + right' right)z - w'w, where an opponent adds left w to the next state.
+
+    The error of any of the models is a w that earns the opponent nothing. So under K, each of them has a cost-to-go
+    below P. Both are NaN if the opponent wins.
+    """
+    (centre, left, right), dx = models, len(models.centre)
+    A, B, stage, unit = centre[:, :dx], centre[:, dx:], cost + right.T @ right, identity(left.shape[1], left)
+    shift = inverse(stage[dx:, dx:], False) @ stage[dx:, :dx]  # the input u + shift x has no cross terms
+    Q, R = stage[:dx, :dx] - stage[:dx, dx:] @ shift, block_diag(stage[dx:, dx:], -unit)
+    P, both = riccati(A - B @ shift, jnp.hstack([B, left]), Q, R)
+    holds = is_semidefinite(P) & is_definite(unit - left.T @ P @ left)
+    return jnp.where(holds, P, jnp.nan), jnp.where(holds, both[: len(shift)] - shift, jnp.nan)
+
+
+def _weights(models: Models, cost: Array) -> tuple[Array, Array]:
+    """The logarithms of a weight of the cost at which the opponent surely wins, and of one too small to matter."""
+    (centre, left, _), dx = models, len(models.centre)
+    P = riccati(centre[:, :dx], centre[:, dx:], Q := cost[:dx, :dx], cost[dx:, dx:])[0]
+    most = -jnp.log(jnp.fmax(jnp.diag(left.T @ P @ left), jnp.diag(left.T @ Q @ left)).max())
+    return most, most + 0.75 * jnp.log(jnp.finfo(cost.dtype).eps)
+
+
+def has_common_gain(models: Models, cost: Array) -> Array:
+    """Whether the game is won once the cost hardly counts."""
+    return jnp.isfinite(game(models, jnp.exp(_weights(models, cost)[1]) * cost)[1]).all()
+
+
+def common_gain(models: Models, cost: Array, noise_cov: Array) -> Array:
+    """The game's gain, for the weight of the cost that bounds the mean cost best. NaN if there is none."""
+    most, least = _weights(models, cost)
+
+    def bound_at(weight: Array) -> Array:
+        return jnp.sum(game(models, jnp.exp(weight) * cost)[0] * noise_cov) / jnp.exp(weight)
+
+    tries = jnp.where(jnp.isfinite(bound_at(least)), (most - least) / _STEP + 1, 0)
+    return game(models, jnp.exp(least_along(bound_at, most - _STEP, -_STEP, tries)) * cost)[1]
