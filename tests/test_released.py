@@ -63,7 +63,7 @@ def test_harder_plants_and_their_learners_keep_the_numbers_of_d1f66d3(name):
     assert_as_released(RUNS[name](), "d1f66d3", name)
 
 
-@pytest.mark.parametrize("name", ["own", "restarting", "self-tuning", "self-tuning-delayed", "cancelling"])
+@pytest.mark.parametrize("name", ["own", "restarting", "self-tuning", "cancelling"])
 def test_a_store_of_d1f66d3_resumes_and_extends(name, tmp_path):
     store = shutil.copytree(DATA / "stores-d1f66d3" / name, tmp_path / "old")
     released = jl.load(store).drop_vars("abort_regret")

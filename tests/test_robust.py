@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from reference import assert_close, lqr, standard_error
 
@@ -75,9 +75,9 @@ def test_a_gain_exists_exactly_where_a_closed_form_says():
 def test_no_model_at_the_edge_costs_more_than_the_bound(seed, exponent):
     rng = np.random.default_rng(seed)
     model, root = rng.normal(size=(2, 3)), np.linalg.inv(np.linalg.cholesky(wide := D * 10**exponent / 100))
-    if (found := jl.robust_gain(model, wide, Q, R)).ok:
-        errors = (scipy.linalg.polar(rng.normal(size=(2, 3)))[0] @ root for _ in range(30))
-        assert max(cost(model + error, np.asarray(found.K)) for error in errors) <= found.bound
+    assume((found := jl.robust_gain(model, wide, Q, R)).ok)
+    errors = (scipy.linalg.polar(rng.normal(size=(2, 3)))[0] @ root for _ in range(30))
+    assert max(cost(model + error, np.asarray(found.K)) for error in errors) <= found.bound
 
 
 def test_little_error_gives_the_lqr_gain_and_units_do_not_matter():
@@ -89,6 +89,11 @@ def test_little_error_gives_the_lqr_gain_and_units_do_not_matter():
     z = np.array([x, x, u])
     scaled = jl.robust_gain(x * MODEL / z, D * np.outer(z, z) / x**2, Q / x**2, R / u**2, x**2)
     assert_close(scaled.K * x / u, plain.K, 1e-6), assert_close(scaled.bound, plain.bound, 1e-8)
+
+
+def test_whether_a_gain_exists_does_not_depend_on_the_costs():
+    for costs in ((0 * Q, R), (1e-12 * Q, R), (Q, 1e12 * R), (Q, 1e-12 * R)):
+        assert jl.robust_gain(MODEL, D, *costs).ok and jl.robust_gain(MODEL, jl.SpectralBounds(0.05, 0), *costs).ok
 
 
 def test_float32_stays_float32():
@@ -106,7 +111,7 @@ def test_derivatives_are_the_differences_and_zero_for_a_failure():
     by_scale, by_model = slopes(1.0, MODEL)
     assert_close(by_scale, (value(1 + 1e-3, MODEL) - value(1 - 1e-3, MODEL)) / 2e-3, 1e-4)
     assert_close(np.sum(by_model * step), (value(1.0, MODEL + step / 1e3) - value(1.0, MODEL - step / 1e3)) * 500, 1e-4)
-    assert not any(each.any() for each in slopes(1e-4, MODEL))
+    assert not any(each.any() for scale in (1e-4, 0.0) for each in slopes(scale, MODEL))
 
 
 def test_bad_input_is_named():

@@ -7,7 +7,9 @@ from reference import assert_close
 
 import jaxlqr as jl
 from jaxlqr.cli import main
+from jaxlqr.core.checks import paired
 from jaxlqr.learners.stabilising.exploring import error_bound
+from jaxlqr.runner.advice import advise
 from scripts.studies import physical_plants
 
 UP, ZERO, FULL = jl.Plant([[1.2, 0.5], [0, 1.1]], [[0], [1.0]]), np.zeros((1, 2)), jl.Basis.full(2, 1)
@@ -35,6 +37,7 @@ def test_its_bound_holds_the_error_of_nearly_all_fits_and_is_not_idle():
         UP,
         UP.replace(B=2e4 * UP.B, R=1e-4, noise_cov=1e-4),
         UP.replace(B=1e-4 * UP.B),
+        UP.replace(R=1e12),
         UP.replace(A=[[3, 1], [0, 0.5]], x0=[100, 0]),
         UP.replace(noise_cov=np.diag([0, 1e-12])),
         *(physical_plants.case(name).plant for name in ("pendulum_2", "reactor_1", "compressor_1")),
@@ -86,7 +89,7 @@ def test_it_runs_a_live_plant():
     controller, x, rng = jl.Controller(TUNING, first_epoch=256), np.zeros(2), np.random.default_rng(0)
     for _ in range(3000):
         x = UP.A @ x + UP.B @ controller.act(x) + rng.normal(size=2)
-    assert UP.cost(controller.gain) < 1.02 * UP.optimal_cost
+    assert controller.records["certified_at"] < 200 and UP.cost(controller.gain) < 1.02 * UP.optimal_cost
 
 
 def test_it_leaps_and_a_longer_run_begins_as_a_shorter_one():
@@ -122,6 +125,13 @@ def test_what_it_refuses_and_what_points_to_it():
     for learner in (jl.Restarting(cold), TUNING):
         with pytest.raises(ValueError, match=r"Restarting\(Stabilising"):
             jl.Stabilising(learner)
+
+
+def test_a_warm_up_lets_self_tuning_start_cold_and_exploration_within_is_warned_of():
+    warmed = jl.protocols.cold_start(jl.protocols.warm_up(jl.SelfTuning(FULL, ZERO), 99))
+    assert paired(UP, warmed, 1)[1] is warmed
+    with pytest.warns(UserWarning, match="exploration costs"):
+        advise([(UP.replace(noise_cov=1e-6), jl.Stabilising(jl.Hedged(FULL, ZERO)))], 1024, 2)
 
 
 def test_an_experiment_file_can_ask_for_it(tmp_path):

@@ -141,6 +141,7 @@ def test_one_in_very_many_points_of_one_seed_may_stray(tmp_path, strays, refused
         ("restarting-thompson", "other random draws"),
         ("restarting-by-default", "pass first_epoch=1024 to Restarting"),
         ("self-tuning-probes", "round-off decide"),
+        ("self-tuning-delayed", "began too high"),
         ("through-features", "its features did the regulating"),
     ],
 )

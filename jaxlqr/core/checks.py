@@ -70,7 +70,7 @@ def paired(plant: AnyPlant, learner: Learner, epochs: int) -> tuple[AnyPlant, Le
     learner = told_of_history(learner, view.history if isinstance(view, HistoryView) else None)
     if not start_of(learner).cold or learner.K0.shape != (plant.du, plant.dx):
         check_stabilises(linear, learner.K0)
-    elif needs_safe_gain(learner):
+    elif needs_safe_gain(learner) and not start_of(learner).steps:  # a warm-up may make it sure at once
         try:
             check_stabilises(linear, learner.K0)
         except ValueError:

@@ -57,14 +57,12 @@ def run(
     if learners is not None and not isinstance(learners, Mapping):
         raise ValueError('learners must give each a name, as in {"mine": learner}.')
     stored, own = _experiment_in(options.get("out")), dict(learners or {})
-    if taken := set(protocol.learners) & set(own) - _NEWER:
-        raise ValueError(f"The protocol has a learner called {taken.pop()!r}. Give yours another name.")
     if rivals is None:
-        left_out = _NEWER & set(own) | (
-            _NEWER - set(stored["axes"][0]["labels"]) if stored and stored["axes"] else set()
-        )
-        rivals = [name for name in protocol.learners if name not in left_out]
+        may_enter = (set(stored["axes"][0]["labels"]) if stored and stored["axes"] else _NEWER) - set(own)
+        rivals = [name for name in protocol.learners if name not in _NEWER or name in may_enter]
     names = [rivals] if isinstance(rivals, str) else rivals
+    if taken := set(own) & ((set(protocol.learners) - _NEWER) | set(names)):
+        raise ValueError(f"The protocol has a learner called {taken.pop()!r}. Give yours another name.")
     usual = {name: protocol.learners[_checks.choice("A rival", name, protocol.learners)] for name in names}
     entered = {name: protocol.entered(each) for name, each in (usual | own).items()}
     if not stored or "protocol_last_cost" in stored["points"][0]["learner"]:  # a store goes on as it was begun

@@ -128,7 +128,7 @@ class Trigger(Node):
         raise NotImplementedError
 
     def _cued(self, state: Any, cue: Any) -> Any:
-        """Its state once it has been told what the learner's `_cue` says of an update."""
+        """Its state once it has been told what the learner's `_cue_for_trigger` says of an update."""
         return state
 
     def _on_schedule(self, ends: np.ndarray) -> Trigger:

@@ -35,12 +35,12 @@ def watches_steps(learner: Learner) -> bool:
 
 def cue_of(learner: Any, state: Any) -> Any:
     """What a learner in this state tells its trigger; for most, None."""
-    return learner._cue(state) if hasattr(learner, "_cue") else None
+    return learner._cue_for_trigger(state) if hasattr(learner, "_cue_for_trigger") else None
 
 
 def wrapped_by(learner: Any) -> Learner | None:
     """The learner within `Restarting` or `Stabilising`."""
-    return getattr(learner, "_wrapped", None)
+    return getattr(learner, "_jaxlqr_wrapped", None)
 
 
 def innermost(learner: Any) -> Any:

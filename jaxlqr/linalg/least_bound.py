@@ -22,8 +22,8 @@ from jaxlqr.linalg.products import lifted
 from jaxlqr.linalg.status import SolverStatus
 from jaxlqr.linalg.uncertain import (
     Models,
+    bare_gain,
     common_gain,
-    has_common_gain,
     identity,
     is_definite,
     lyapunov,
@@ -90,7 +90,7 @@ class Spectral(NamedTuple):
 
     model: Array
     cost: Array
-    noise_cov: Array
+    noise_cov: Array  # a multiple of the identity
     bounds: SpectralBounds
 
     def at(self, scalar: Array) -> tuple[Models, Array]:
@@ -98,15 +98,20 @@ class Spectral(NamedTuple):
         sizes = jnp.where(jnp.arange(dz) < dx, of_A, of_B)
         shares = jax.nn.sigmoid(jnp.where(jnp.arange(dz) < dx, scalar, -scalar))
         models = Models(self.model, identity(dx, scalar), jnp.diag(sizes / jnp.sqrt(shares)))
-        return models, abs(self.noise_cov).sum(1).max() * gamma**2 / (1 - gamma**2)
+        return models, self.noise_cov[0, 0] * gamma**2 / (1 - gamma**2)
 
     def start(self) -> tuple[Array, Array]:
         """Zooms in on the scalar at which the errors could be widened most."""
 
+        (of_A, of_B, gamma), least = self.bounds, jnp.finfo(self.model.dtype).eps ** 0.25
+        A, B = jnp.split(self.model, [len(self.model)], axis=1)
+        sizes = jnp.maximum(of_A, least * abs(A).max()), jnp.maximum(of_B, least * abs(B).max())
+        doubted = self._replace(bounds=SpectralBounds(*sizes, gamma))  # without any error, the game is ill-posed
+
         def room(scalar: Array) -> Array:
             def halved(i: Array, factor: Array) -> Array:
                 wider = factor + (0.5**i).astype(scalar.dtype)
-                holds = has_common_gain(self.at(scalar)[0].widened(wider / self.bounds.gamma), self.cost)
+                holds = all_finite(bare_gain(doubted.at(scalar)[0].widened(wider / gamma)))
                 return jnp.where(holds, wider, factor)
 
             return lax.fori_loop(0, 20, halved, jnp.zeros_like(scalar))
@@ -116,7 +121,7 @@ class Spectral(NamedTuple):
             return tried[jax.vmap(room)(tried).argmax()]
 
         scalar = lax.fori_loop(0, 6, zoomed, jnp.zeros((), self.model.dtype))
-        return common_gain(self.at(scalar)[0].widened(1 / self.bounds.gamma), self.cost, self.noise_cov), scalar
+        return common_gain(doubted.at(scalar)[0].widened(1 / gamma), self.cost, self.noise_cov), scalar
 
 
 Design = Ellipsoid | Spectral
@@ -140,8 +145,10 @@ class _Bound(NamedTuple):
 
         (drive, right), (more_drive, more_right) = jax.jvp(terms, (scalar,), (jnp.ones_like(scalar),))
         centre, lift, unit, dx = design.at(scalar)[0].centre, lifted(K), identity(len(right), K), K.shape[1]
+        # X = drive + centre (I - Z E)^-1 Z centre', with E = right' right; and `worst` is centre (I - Z E)^-1.
         X, answer = riccati((centre @ lift).T, (right @ lift).T, drive, -unit)
         Z, worst = lift @ X @ lift.T, centre + answer.T @ right
+        # The barrier is -log det(I - right Z right'), whose slope in Z adds to the cost of a step.
         root, inverse_root = cholesky(unit - right @ Z @ right.T)
         repulsion = barrier * inverse_root.T @ inverse_root @ right
         stage = design.cost + right.T @ repulsion
@@ -180,9 +187,12 @@ def _solved(design: Design) -> tuple[RobustSolution, Array, Array]:
 
     def descended(now: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], Array]:
         barrier = weight * _Bound.at(design, now[0]).value
-        return minimised(
-            lambda point: _Bound.at(design, point, barrier)[1:3], *now, 1e-2 * weight**2, _MOST_TRIALS
-        ), barrier
+
+        def cost_at(point: Array) -> tuple[Array, Array]:
+            found = _Bound.at(design, point, barrier)
+            return found.penalised, found.gradient
+
+        return minimised(cost_at, *now, 1e-2 * weight**2, _MOST_TRIALS), barrier
 
     (point, _), barriers = lax.scan(descended, (point, metric), (eps**_BARRIERS).astype(point.dtype))
 

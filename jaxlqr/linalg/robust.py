@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from jaxlqr._tracing import all_finite
@@ -38,7 +38,8 @@ def robust_gain(
         D: positive definite, such as the sum of z z' over the square of a confidence radius; or `SpectralBounds`.
         Q, R: the costs. R must be positive definite.
         noise_variance: that of each state's noise, or a positive definite covariance matrix. For D, Q, R and this, a
-            scalar means that multiple of the identity.
+            scalar means that multiple of the identity, and only their symmetric parts count. With `SpectralBounds`, a
+            multiple of the identity that exceeds the covariance takes its place.
 
     Returns:
         A named tuple of `K`, `bound`, `ok` and `status`, which is a `SolverStatus` code. `ok` means that the matrix
@@ -63,14 +64,15 @@ def robust_gain(
 
 
 def _ellipsoid(model: Array, Q: Array, R: Array, W: Array, D: Array) -> RobustSolution:
-    models = Models(model, identity(len(model), model), cholesky(symmetric(D))[1])
-    design = Ellipsoid(models, symmetric(block_diag(Q, R)), symmetric(W))
-    return _if_posed(design, all_finite((model, Q, R, W, D)), all_finite(models))
+    has_errors = is_definite(lax.stop_gradient(D))
+    root = cholesky(jnp.where(has_errors, symmetric(D), identity(len(D), D)))[1]  # a NaN would reach the derivative
+    design = Ellipsoid(Models(model, identity(len(model), model), root), symmetric(block_diag(Q, R)), symmetric(W))
+    return _if_posed(design, all_finite((model, Q, R, W, D)), has_errors)
 
 
 def _spectral(model: Array, Q: Array, R: Array, W: Array, *bounds: Array) -> RobustSolution:
     of_A, of_B, gamma = given = SpectralBounds(*(each[0, 0] for each in bounds))
-    design = Spectral(model, symmetric(block_diag(Q, R)), symmetric(W), given)
+    design = Spectral(model, symmetric(block_diag(Q, R)), abs(W).sum(1).max() * identity(len(W), W), given)
     return _if_posed(design, all_finite(design), (of_A >= 0) & (of_B >= 0) & (gamma > 0) & (gamma < 1))
 
 

@@ -64,25 +64,20 @@ def game(models: Models, cost: Array) -> tuple[Array, Array]:
     return jnp.where(holds, P, jnp.nan), jnp.where(holds, both[: len(shift)] - shift, jnp.nan)
 
 
-def _weights(models: Models, cost: Array) -> tuple[Array, Array]:
-    """The logarithms of a weight of the cost at which the opponent surely wins, and of one too small to matter."""
-    (centre, left, _), dx = models, len(models.centre)
-    P = riccati(centre[:, :dx], centre[:, dx:], Q := cost[:dx, :dx], cost[dx:, dx:])[0]
-    most = -jnp.log(jnp.fmax(jnp.diag(left.T @ P @ left), jnp.diag(left.T @ Q @ left)).max())
-    return most, most + 0.75 * jnp.log(jnp.finfo(cost.dtype).eps)
-
-
-def has_common_gain(models: Models, cost: Array) -> Array:
-    """Whether the game is won once the cost hardly counts."""
-    return jnp.isfinite(game(models, jnp.exp(_weights(models, cost)[1]) * cost)[1]).all()
+def bare_gain(models: Models) -> Array:
+    """The game's gain if the cost does not count. It exists if any common gain does, and every input is in doubt."""
+    return game(models, 0 * models.right.T @ models.right)[1]
 
 
 def common_gain(models: Models, cost: Array, noise_cov: Array) -> Array:
     """The game's gain, for the weight of the cost that bounds the mean cost best. NaN if there is none."""
-    most, least = _weights(models, cost)
+    (centre, left, _), dx = models, len(models.centre)
+    P = riccati(centre[:, :dx], centre[:, dx:], Q := cost[:dx, :dx], cost[dx:, dx:])[0]
+    too_much = -jnp.log(jnp.fmax(jnp.diag(left.T @ P @ left), jnp.diag(left.T @ Q @ left)).max())  # the opponent wins
 
-    def bound_at(weight: Array) -> Array:
-        return jnp.sum(game(models, jnp.exp(weight) * cost)[0] * noise_cov) / jnp.exp(weight)
+    def bound_at(log_weight: Array) -> Array:
+        return jnp.sum(game(models, jnp.exp(log_weight) * cost)[0] * noise_cov) / jnp.exp(log_weight)
 
-    tries = jnp.where(jnp.isfinite(bound_at(least)), (most - least) / _STEP + 1, 0)
-    return game(models, jnp.exp(least_along(bound_at, most - _STEP, -_STEP, tries)) * cost)[1]
+    tries = jnp.where(jnp.isfinite(too_much), -0.75 * jnp.log(jnp.finfo(cost.dtype).eps) / _STEP, 0)
+    best = game(models, jnp.exp(least_along(bound_at, too_much - _STEP, -_STEP, tries)) * cost)[1]
+    return jnp.where(jnp.isfinite(best).all(), best, bare_gain(models))

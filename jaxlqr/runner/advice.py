@@ -11,7 +11,7 @@ from jaxlqr.learners.per_step.gpc import GPC
 from jaxlqr.learners.per_step.regulator import SelfTuningRegulator
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.self_tuning.hedged import Hedged
-from jaxlqr.learners.traits import start_of
+from jaxlqr.learners.traits import innermost, start_of, wrapped_by
 from jaxlqr.model.basis import Basis, tilt_of
 from jaxlqr.model.costs import cost_to_go, covariance_of, curvature
 from jaxlqr.model.driven import DrivenPlant, signals_of
@@ -34,8 +34,10 @@ IDLE_TILT = (
 
 def _costly_exploration(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
-    if plants_in(point) or start_of(learner).cold:  # K0 may have no cost to compare with
+    is_cold = start_of(learner).cold if not plants_in(point) else False
+    if plants_in(point) or (is_cold and not wrapped_by(learner)):  # K0 may have no cost to compare with
         return None
+    learner = innermost(learner) if is_cold else learner  # whose K0 will be near the best gain
     plant, schedule = first_linear(plant), getattr(learner, "exploration", None)
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))
@@ -48,7 +50,7 @@ def _costly_exploration(point: Point, first_epoch: int) -> str | None:
     covariance = variance if variance.ndim == 2 else np.eye(plant.du) * variance
     if np.sum(covariance * curvature(plant)) <= plant.optimal_cost:  # spares most points of a sweep the solve below
         return None
-    P = cost_to_go(plant, np.asarray(learner.K0, float))
+    P = plant.P if is_cold else cost_to_go(plant, np.asarray(learner.K0, float))
     price, own = plant.R + plant.B.T @ P @ plant.B, float(np.sum(P * plant.noise_cov))
     if not own or (ratio := np.sum(covariance * price) / own) <= (
         _FOR_HEDGED if isinstance(learner, Hedged) else _FAR_MORE

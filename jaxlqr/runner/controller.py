@@ -21,7 +21,7 @@ from jaxlqr.compiling.stamps import stamp_of, stamped
 from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
-from jaxlqr.core.decisions import Decision, decide, first_decision
+from jaxlqr.core.decisions import Decision, decide, first_decision, records_of
 from jaxlqr.core.linear_loop import is_inside, norm_and_box
 from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
 from jaxlqr.core.shapes import trace_steps, trace_trigger
@@ -73,6 +73,10 @@ def _learn(
     epoch, yes = schedule_of(own[0]).next_epoch(control.clock, time, scheduled), jnp.array(True)
     decision = decide(thorough, yes, own[0], Q, R, epoch, key, *control.learner_state, data)
     return control.adopt(own[0], decision._replace(state=(decision.state,)), time, ~yes), decision
+
+
+def _records(own: Own, control: Control) -> dict[str, Array]:
+    return records_of(own[0], control.learner_state[0])
 
 
 def _act(own: Own, control: Control, x: Array, g: Array) -> Array:
@@ -228,6 +232,11 @@ class Controller:
         if self._window:
             self._window.move(x, u)
         return u + self._u0
+
+    @property
+    def records(self) -> dict[str, np.ndarray]:
+        """What the learner's `record` gives now, such as the "certified_at" of `Stabilising`."""
+        return jax.device_get(self._call(_records, self._control))
 
     def __repr__(self) -> str:
         return f"Controller({type(self._learner).__name__}, time={self.time}, status={self.status.name})"

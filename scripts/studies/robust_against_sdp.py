@@ -98,9 +98,9 @@ def main(problems: int) -> None:
             row = {"design": ("ellipsoid", "spectral")[is_spectral], "share": share, "seed": seed}
             bound = float(found.bound)
             rows.append(row | {"ours": bound, "theirs": theirs, "excess": bound / theirs - 1, "edge": edge / bound})
-    groups = pd.DataFrame(rows).groupby(["design", "share"])
-    summary = {"ours": "count", "theirs": "count", "excess": ["min", "median", "max"], "edge": "max"}
-    print("The problems solved; our bound's excess over theirs; the worst cost at the edge, over our bound.")
+    groups = pd.DataFrame(rows).assign(close=lambda table: table["excess"] < 1e-3).groupby(["design", "share"])
+    summary = {"ours": "count", "theirs": "count", "close": "sum", "excess": ["min", "median", "max"], "edge": "max"}
+    print("Problems solved, and within 0.1%; our bound's excess over theirs; the worst cost at the edge, over it.")
     print(groups.agg(summary).to_string(float_format="{:.2g}".format))
 
 

@@ -14,7 +14,7 @@ from jaxlqr import _checks
 from jaxlqr.learners import schedules
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
 from jaxlqr.learners.cancelling.force_fit import ForceFit, fit_force
-from jaxlqr.learners.cancelling.safe_share import safe_share
+from jaxlqr.learners.cancelling.holding_back import safe_weights
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import PLAYS_FEATURES, feature_count, trigger_of
@@ -37,7 +37,7 @@ class Cancelling(Learner):
 
     The first epoch plays K0, and cancels the mean of the features' prior if they have one. After each epoch it takes
     the weights' posterior mean. Without a prior it shrinks them a little toward 0, whatever the features' units. While
-    their error could make the state run away, it goes only a part of the way there from the first weights.
+    their error could make the state run away, it holds back what they would do far from the data.
     `Result.records["weights"]` holds them.
 
     Args:
@@ -101,9 +101,8 @@ class Cancelling(Learner):
         fit: ForceFit = fit_force(data, self.model, self.unknown, self.features.prior, state.weights)
         # The force held the first epoch's states elsewhere, where imperfect features need other weights.
         past = data.faded(jnp.where(state.past.steps == 0, _FIRST_EPOCHS_SHARE, 1))
-        K, first = epoch.lqr(fit.model)[1], self._first_weights()
-        share = safe_share(self.features, fit, K, data.G[: K.shape[1], : K.shape[1]] / data.steps)
-        weights = fit.weights + (1 - share) * (first - fit.weights)
+        K = epoch.lqr(fit.model)[1]
+        weights = safe_weights(self.features, fit, self._first_weights(), K, data)
         return CancellingState(past, weights), Policy(jnp.hstack([K, -weights]), self.exploration(epoch), fit.model)
 
     def _first_weights(self) -> Array:

@@ -172,14 +172,14 @@ class Restarting(Learner):
         return features_of(self.learner)
 
     @property
-    def _wrapped(self) -> Learner:
+    def _jaxlqr_wrapped(self) -> Learner:
         return self.learner
 
     @property
     def _needs_safe_gain(self) -> bool:
         return needs_safe_gain(self.learner)
 
-    def _cue(self, state: _RestartingState) -> Any:
+    def _cue_for_trigger(self, state: _RestartingState) -> Any:
         return cue_of(self.learner, state.own)
 
     def _told_of_history(self, history: History | None) -> Restarting:

@@ -52,7 +52,7 @@ class Robust(RidgeLearner):
 
     Args:
         basis, K0, others, options: the arguments of `RidgeLearner`.
-        radius: a number, or a `Radius`.
+        radius: a number, or a `Radius`. Only the second allows for the bias of the `ridge`.
         noise_cov: the noise whose cost it bounds; the identity by default. Only its shape matters, and not its size.
 
     Example:
@@ -89,7 +89,8 @@ def enclosing(estimate: Estimate) -> Models:
     rows = jnp.einsum("kij,klj->il", axes, axes)
     left, undo = roots(rows, jnp.diag(rows))
     flat = (undo[None] @ axes).reshape(len(axes), -1)
-    return Models(model, left, right.T).widened(jnp.sqrt(eigh(lax.stop_gradient(flat @ flat.T))[0][-1]))
+    worst = eigh(lax.stop_gradient(flat @ flat.T))[1][:, -1]
+    return Models(model, left, right.T).widened(jnp.linalg.norm(worst @ flat))
 
 
 class DomainRandomised(RidgeLearner):
@@ -100,7 +101,7 @@ class DomainRandomised(RidgeLearner):
 
     Args:
         basis, K0, others, options: the arguments of `RidgeLearner`.
-        radius: a number, or a `Radius`.
+        radius: a number, or a `Radius`. Only the second allows for the bias of the `ridge`.
         models: how many it draws at each update.
         noise_cov: the noise whose cost it minimises; the identity by default.
 

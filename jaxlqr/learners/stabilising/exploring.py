@@ -1,16 +1,18 @@
 """What `Stabilising` plays until one gain is certified for all the models that the data allow."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite, select
+from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.linalg.elimination import inverse
 from jaxlqr.linalg.products import lifted, times
-from jaxlqr.linalg.uncertain import Models, common_gain, is_definite
+from jaxlqr.linalg.uncertain import Models, bare_gain, common_gain, is_definite
 from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -20,11 +22,13 @@ _GROWTH = 16  # the most that a probe's variance may be, over the sum of all bef
 _BY_CHANCE = 4  # times what the fit's error would show of an input's price
 _FIRST_PRICE = 0.3  # of the cost of the noise, that the probes may add
 _PATIENCE = 16  # steps for each state and input, after which that price grows with the square of the time
+_LATEST = 64  # times that many steps, from which it stays
 _RUNNING = 0.2  # of what the states cost now, that the probes may add in any case
 _RIDGE = 1e-2  # of the noise's cost so far: a direction that has cost less is planned for as if it had no effect
 _CAUTION = 0.25  # the weight of the fit's uncertainty in a plan
 _AHEAD, _FARTHEST = 0.1, 16  # a brief plan covers this share of the steps so far, up to so many
 _AWAY = 300  # times the cost that it expects, from which the states are running away
+_FAR_AWAY = 1e6  # times the cost of one step's noise, from which R counts less
 _SETTLED = 10  # the most by which more caution may raise a lasting plan's cost
 
 
@@ -54,34 +58,45 @@ class Exploring(NamedTuple):
 
     def after(self, latest: Statistics, K0: Array, gain_bound: Any, epoch: Epoch, history: History | None) -> Self:
         """A certified gain, if that costs less than going on; or else a cautious one, with probes."""
-        is_padded = epoch.start < (history.lags if history else 0)  # with zeros, which no model may fit
+        # As in core/run.py, whose rule does not reach a learner that updates at every step.
+        is_padded = epoch.start < (history.lags if history else 0)
         data = self.data.merge(latest.faded(jnp.where(is_padded, 0.0, 1.0)))
-        spent, belief, dz = self.spent + latest.steps * self.variances, Belief.of(data, history), len(data.G)
-        is_fitted, running = data.steps >= dz + _SPARE_STEPS, jnp.sum(epoch.Q * latest.V) / latest.steps
-        price, R = _FIRST_PRICE * jnp.maximum(data.steps / (_PATIENCE * dz), 1) ** 2, jnp.diag(epoch.R)
+        spent = self.spent + latest.steps * self.variances
+        belief, is_fitted = Belief.of(data, history), data.steps >= len(data.G) + _SPARE_STEPS
+        price = _FIRST_PRICE * jnp.clip(data.steps / (_PATIENCE * len(data.G)), 1, _LATEST) ** 2  # of the probes
 
         def may_be_played(gain: Array) -> Array:
             return is_fitted & all_finite(gain) & is_definite(jnp.eye(len(gain)) - gain @ gain.T / gain_bound**2)
 
-        sure, tamed = (
-            _certified_gain(belief, data.steps, epoch, price),
-            Belief.of(_with_ridge(data, epoch.Q, belief.noise_cov), history),
-        )
-        (P, cautious), is_certified = _cautious_plan(tamed, data.steps, epoch, running), may_be_played(sure)
-        gain = jnp.where(is_certified, sure, jnp.where(may_be_played(cautious), cautious, K0))
+        certified = _certified_gain(belief, data.steps, epoch, price)
+        is_certified = may_be_played(certified)
 
-        probes = _probes(tamed, P, R, spent / latest.steps, price, running)
-        faint = _FIRST_PROBE * (running + 1e-60) / jnp.where(R > 0, R, 1)
+        Q = jnp.where(epoch.Q.any(), epoch.Q, jnp.eye(len(epoch.Q)))
+        running = jnp.sum(Q * latest.V) / latest.steps  # what the states cost now
+        # However dear the inputs are, they must act before round-off swamps the noise.
+        R = epoch.R / jnp.fmax(running / (_FAR_AWAY * jnp.sum(Q * belief.noise_cov)), 1) ** 3
+        smoothed = Belief.of(_with_ridge(data, Q, belief.noise_cov), history)
+        P, cautious = _cautious_plan(smoothed, data.steps, dataclasses.replace(epoch, Q=Q, R=R), running)
+        gain = jnp.where(is_certified, certified, jnp.where(may_be_played(cautious), cautious, K0))
+
+        probes = _probes(smoothed, P, jnp.diag(R), spent / latest.steps, price, running)
+        faint = _FIRST_PROBE * (running + 1e-60) / jnp.where(jnp.diag(epoch.R) > 0, jnp.diag(epoch.R), 1)
         variances = jnp.where(is_fitted & jnp.isfinite(probes), probes, faint)
         return type(self)(data, spent, variances, gain, jnp.where(is_fitted, belief.model, jnp.nan), is_certified)
 
 
 def _certified_gain(belief: Belief, steps: Array, epoch: Epoch, price: Array) -> Array:
     """NaN if there is none; or if it loses more on the fit than exploring does, as the very first ones do."""
-    models = Models(*belief[:3]).widened(error_bound(belief.rows, len(belief.data_root), steps))
-    gain = common_gain(models, epoch.cost, belief.noise_cov)
-    cost = jnp.sum(epoch.cost_to_go(belief.model, gain) * belief.noise_cov)
-    return jnp.where(cost > (2 + price) * jnp.sum(epoch.try_lqr(belief.model)[0] * belief.noise_cov), jnp.nan, gain)
+    error = error_bound(belief.rows, len(belief.data_root), steps)
+    models = Models(belief.model, belief.noise_root, error * belief.data_root)
+
+    def if_good() -> Array:
+        gain = common_gain(models, epoch.cost, belief.noise_cov)
+        cost = jnp.sum(epoch.cost_to_go(belief.model, gain) * belief.noise_cov)
+        least = jnp.sum(epoch.try_lqr(belief.model)[0] * belief.noise_cov)
+        return jnp.where((cost > (2 + price) * least) & (least > 0), jnp.nan, gain)
+
+    return if_needed(all_finite(bare := bare_gain(models)), if_good, bare)
 
 
 def _with_ridge(data: Statistics, Q: Array, noise_cov: Array) -> Statistics:

@@ -50,7 +50,7 @@ class Handover(Trigger):
         self._set_epochs(np.array([1024]))
 
     def _set_epochs(self, ends: np.ndarray) -> None:
-        """They go on doubling, so that a longer run has the same."""
+        """They go on doubling, so that a longer run has the same; and are padded, so that all share one program."""
         listed = [int(end) for end in ends]
         while listed[-1] < NEVER:
             listed.append(min(2 * listed[-1], NEVER))
@@ -122,13 +122,13 @@ class Stabilising(Learner):
     It needs no stabilising K0 and has nothing to tune. While it explores, it probes the inputs and plays a cautious
     gain. The learner then starts with the certified gain as its K0, and with its own epochs or trigger
     counted from there. Its first update gets the data of the exploring too. `Result.records["certified_at"]` holds the
-    time of that handover, or NaN before it.
+    time of that handover, or NaN before it and after an abort.
 
     As after `protocols.cold_start`, an abort ends the run, and its regret is infinite from there.
 
     Args:
         learner: any whose state keeps its shapes, and which has neither features nor a warm-up. Its K0 is played for
-            the first few steps, and may be 0.
+            the first few steps, and may be 0. What it has derived from K0 in `__init__` stays as it is.
 
     Example:
         >>> learner = jl.Stabilising(jl.SelfTuning(jl.Basis.full(1, 1), K0=0))
@@ -156,7 +156,7 @@ class Stabilising(Learner):
         self.check(1)
 
     @property
-    def _wrapped(self) -> Learner:
+    def _jaxlqr_wrapped(self) -> Learner:
         return self.learner
 
     def _told_of_history(self, history: History | None) -> Stabilising:
@@ -164,7 +164,7 @@ class Stabilising(Learner):
         changed.learner, changed.history = told_of_history(self.learner, history), history
         return changed
 
-    def _cue(self, state: _StabilisingState) -> Array:
+    def _cue_for_trigger(self, state: _StabilisingState) -> Array:
         return state.at
 
     def check(self, epochs: int) -> None:
