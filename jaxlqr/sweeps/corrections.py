@@ -61,7 +61,7 @@ def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
     if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, _only_in_the_gain):
         return "judged a policy by its gain on the state alone, where its features did the regulating"
     doubtful = [point for point, (_, each) in enumerate(grid.points) if isinstance(innermost(each), Cancelling)]
-    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, in_any_way):  # for bounded features no run was wrong
+    if doubtful and some_differ(store, redo, doubtful, _MANY_RUNS, in_any_way):  # for most features no run was wrong
         return "let Cancelling trust weights whose error could make the state run away"
     return None
 

@@ -1,7 +1,7 @@
 """Holds back the part of a fitted force whose error could make the state run away.
 
 Features that grow faster than the state turn a small error of their weights into a force that no gain can hold, once
-the state is far enough out. Bounded ones never do.
+the state is far enough out. Others are left as they are.
 """
 
 import jax
@@ -49,10 +49,11 @@ def safe_weights(features: Features, fit: ForceFit, first: Array, gain: Array, d
     risks = lax.stop_gradient(jax.vmap(lambda radius: squared_risks(on_shell(radius * points, radius)))(radii))
     are_known = jnp.isfinite(risks)  # or else the features overflow there, or are not defined
     risks = jnp.where(are_known, risks, jnp.where(np.arange(len(radii)) == 0, 0, jnp.inf)[:, None])
-    shell = risks.max(1).argmin()
+    shell, grows = risks.max(1).argmin(), risks[-1].max() > 4 * risks[-2].max()
+    is_risky = (risks[shell].max() > 1) & (grows | jnp.isinf(risks[-1]).any())
 
     # Points that do not count are moved to 0, and their slopes set to 0, so that no NaN reaches a derivative.
-    count, radius = are_known[shell] & (risks[shell].max() > 1), radii[shell]
+    count, radius = are_known[shell] & is_risky, radii[shell]
 
     def counted(factor: float) -> Array:
         x = factor * radius * points
