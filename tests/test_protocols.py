@@ -240,6 +240,14 @@ def both(number, name, learner=None):
         yield gains, regret, ours.gains[seed, : len(gains)], ours.regret[seed, : len(gains)]
 
 
+def test_a_users_learner_may_have_the_name_of_a_newer_entry():
+    protocol = jl.field.protocol(2)
+    mine = {"robust": jl.FixedGain(protocol.K0)}
+    assert jl.field.run(protocol, mine, seeds=2, rivals=[])["learner"].values.tolist() == ["robust"]
+    with pytest.raises(ValueError, match="another name"):
+        jl.field.run(protocol, mine, seeds=2, rivals=["robust"])
+
+
 def test_every_rival_has_a_loop():
     entered = {(number, name) for number in (1, 2, 3) for name in jl.field.protocol(number).learners}
     assert entered - LOOPS.keys() == {(1, "SelfTuning"), (2, "SelfTuning"), (2, "robust"), (3, "Stabilising")}
