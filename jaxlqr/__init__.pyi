@@ -56,9 +56,9 @@ from .learners.self_tuning.hedged import Hedged as Hedged
 from .learners.self_tuning.learner import SelfTuning as SelfTuning
 from .learners.stabilising.learner import Stabilising as Stabilising
 from .learners.stepwise import StepLearner as StepLearner
+from .linalg.least_bound import SpectralBounds as SpectralBounds
 from .linalg.lyapunov import dlyap as dlyap
 from .linalg.riccati import dare as dare
-from .linalg.least_bound import SpectralBounds as SpectralBounds
 from .linalg.robust import robust_gain as robust_gain
 from .linalg.status import SolverStatus as SolverStatus
 from .model.basis import Basis as Basis

@@ -466,9 +466,7 @@ def test_weights_that_the_data_hardly_show_make_no_run_overflow(prior):
 def test_polynomials_are_held_back_only_far_from_the_data():
     plant = jl.Plant(0.9, 1, noise_cov=0.01)
     loaded = jl.DisturbedPlant(plant, lambda x, load: load + 0 * x, params=0.3)
-    plain, rich = (
-        jl.simulate(loaded, jl.Cancelling(jl.Features.polynomial(1, degree), plant, plant.K), 100, 64, 8)
-        for degree in (0, 5)
-    )
-    assert not rich.aborted.any()  # and with six weights in place of one, it should lose about six times as much
-    assert np.median(np.diff(rich.denoised_regret)[:, -1]) < 12 * np.mean(np.diff(plain.denoised_regret)[:, -1])
+    learners = jl.Cancelling(jl.Features.polynomial(1, 5), plant, plant.K), jl.FixedGain(plant.K)
+    cancelled, kept = (jl.simulate(loaded, each, 100, 64, 8) for each in learners)
+    assert not cancelled.aborted.any()
+    assert np.diff(cancelled.denoised_regret)[:, -1].max() < 0.01 * np.diff(kept.denoised_regret)[:, -1].mean()
