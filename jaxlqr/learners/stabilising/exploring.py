@@ -10,6 +10,7 @@ from jaxlqr._tracing import all_finite, select
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.epoch import Epoch
+from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import inverse
 from jaxlqr.linalg.products import lifted, times
 from jaxlqr.linalg.uncertain import Models, bare_gain, common_gain, is_definite
@@ -77,6 +78,8 @@ class Exploring(NamedTuple):
         R = epoch.R / jnp.fmax(running / (_FAR_AWAY * jnp.sum(Q * belief.noise_cov)), 1) ** 3
         smoothed = Belief.of(_with_ridge(data, Q, belief.noise_cov), history)
         P, cautious = _cautious_plan(smoothed, data.steps, dataclasses.replace(epoch, Q=Q, R=R), running)
+        if history:
+            cautious = _with_stable_memory(cautious, history)
         gain = jnp.where(is_certified, certified, jnp.where(may_be_played(cautious), cautious, K0))
 
         probes = _probes(smoothed, P, jnp.diag(R), spent / latest.steps, price, running)
@@ -97,6 +100,12 @@ def _certified_gain(belief: Belief, steps: Array, epoch: Epoch, price: Array) ->
         return jnp.where((cost > (2 + price) * least) & (least > 0), jnp.nan, gain)
 
     return if_needed(all_finite(bare := bare_gain(models)), if_good, bare)
+
+
+def _with_stable_memory(gain: Array, history: History) -> Array:
+    """NaN if the gain's own past inputs would make its input grow. Those of a fit to faint probes often would."""
+    loop = jnp.asarray(history.shift) @ lifted(gain)  # with the outputs held at 0
+    return jnp.where(all_finite(quick.lyapunov(loop, jnp.eye(len(loop)))), gain, jnp.nan)
 
 
 def _with_ridge(data: Statistics, Q: Array, noise_cov: Array) -> Statistics:
