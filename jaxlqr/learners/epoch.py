@@ -37,6 +37,11 @@ class Policy(NamedTuple):
     model: Any = None
 
 
+def as_covariance(variance: Array, du: int) -> Array:
+    """A policy's variance as a matrix."""
+    return variance if variance.ndim == 2 else jnp.diag(jnp.broadcast_to(variance, du))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Epoch:

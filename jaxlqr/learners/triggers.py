@@ -21,6 +21,11 @@ from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.kinds import NEVER
 
 
+def first_after(time: Array, times: Any) -> Array:
+    """The first of these times that is later; or NEVER."""
+    return jnp.where(times > time, times, NEVER).min()
+
+
 class Timetable(Trigger):
     """A trigger that does not look at the data, so that `expected_end` is exact and no step need be watched."""
 
@@ -63,7 +68,7 @@ class Listed(Timetable):
         self.times = times
 
     def next_after(self, time: Array) -> Array:
-        return jnp.where(self.times > time, self.times, NEVER).min()
+        return first_after(time, self.times)
 
     def times_before(self, horizon: int) -> np.ndarray:
         times = np.asarray(self.times)

@@ -34,10 +34,12 @@ IDLE_TILT = (
 
 def _costly_exploration(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
-    is_cold = start_of(learner).cold if not plants_in(point) else False
-    if plants_in(point) or (is_cold and not wrapped_by(learner)):  # K0 may have no cost to compare with
+    if plants_in(point):
         return None
-    learner = innermost(learner) if is_cold else learner  # whose K0 will be near the best gain
+    if is_cold := start_of(learner).cold:
+        if not wrapped_by(learner):  # K0 may have no cost to compare with
+            return None
+        learner = innermost(learner)  # whose K0 will be near the best gain
     plant, schedule = first_linear(plant), getattr(learner, "exploration", None)
     if isinstance(learner, Hedged):
         variance = np.asarray(getattr(learner, "first_variance", 0.0))
@@ -52,9 +54,8 @@ def _costly_exploration(point: Point, first_epoch: int) -> str | None:
         return None
     P = plant.P if is_cold else cost_to_go(plant, np.asarray(learner.K0, float))
     price, own = plant.R + plant.B.T @ P @ plant.B, float(np.sum(P * plant.noise_cov))
-    if not own or (ratio := np.sum(covariance * price) / own) <= (
-        _FOR_HEDGED if isinstance(learner, Hedged) else _FAR_MORE
-    ):
+    allowed = _FOR_HEDGED if isinstance(learner, Hedged) else _FAR_MORE
+    if not own or (ratio := np.sum(covariance * price) / own) <= allowed:
         return None
     cause = f"{type(learner).__name__}'s exploration costs {ratio:.2g} times as much as the plant's own noise does."
     if isinstance(learner, Hedged) and np.diag(price).max() > _UNLIKE * np.diag(price).min():

@@ -16,6 +16,7 @@ from jaxlqr.learners.beliefs.belief import Belief, roots
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky, inverse
 from jaxlqr.linalg.products import lifted
+from jaxlqr.linalg.uncertain import is_definite
 from jaxlqr.model.history import History
 
 _FURTHER = 1.7  # deviations, to which that search goes
@@ -74,12 +75,17 @@ def with_doubt_of_lags(belief: Belief, unaided: Belief, history: History) -> Bel
     return belief._replace(data_root=belief.data_root * jnp.sqrt(1 + beyond / deviations_for(history.size) ** 2))
 
 
+def keeps_bound(gain: Array, gain_bound: Any) -> Array:
+    """Whether the gain's spectral norm is below the bound. That of a gain with NaN is not."""
+    return is_definite(jnp.eye(len(gain)) - gain @ gain.T / gain_bound**2)
+
+
 def safe_fraction(belief: Belief, steps: Array, gain: Array, step: Array, gain_bound: Any) -> Array:
     """The largest of 1, 1/2, 1/4, ... of the step that is sure and keeps within the bound; or 0."""
 
     def is_safe(fraction: Array) -> Array:
         K = gain + fraction * step
-        return all_finite(cholesky(jnp.eye(len(K)) - K @ K.T / gain_bound**2)[0]) & is_robustly_stable(belief, steps, K)
+        return keeps_bound(K, gain_bound) & is_robustly_stable(belief, steps, K)
 
     return halved_until(is_safe)
 

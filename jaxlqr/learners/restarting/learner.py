@@ -13,7 +13,7 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.learners.base import Learner, Trigger, takes_no
-from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.epoch import Epoch, Policy, as_covariance
 from jaxlqr.learners.restarting.residuals import Residuals
 from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import (
@@ -215,7 +215,7 @@ class Restarting(Learner):
         afresh, du = epoch.start == 0, len(state.gain)
         variances = [jnp.asarray(each.variance, float) for each in (first_policy, policy)]
         if variances[0].shape != variances[1].shape:
-            variances = [each if each.ndim == 2 else jnp.diag(jnp.broadcast_to(each, du)) for each in variances]
+            variances = [as_covariance(each, du) for each in variances]
         gain = jnp.where(afresh, self._whole(first_policy.gain), gain)
         model = None if policy.model is None else jnp.where(afresh, jnp.nan, policy.model)
         own = jax.tree.map(lambda a, b: jnp.where(afresh, a.astype(b.dtype), b), first, strongly_typed(own))

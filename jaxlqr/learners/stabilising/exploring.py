@@ -9,11 +9,12 @@ from jax import Array, lax
 from jaxlqr._tracing import all_finite, select
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.beliefs.belief import Belief
+from jaxlqr.learners.beliefs.safe_step import keeps_bound
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import inverse
 from jaxlqr.linalg.products import lifted, times
-from jaxlqr.linalg.uncertain import Models, bare_gain, common_gain, is_definite
+from jaxlqr.linalg.uncertain import Models, bare_gain, common_gain
 from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -67,7 +68,7 @@ class Exploring(NamedTuple):
         price = _FIRST_PRICE * jnp.clip(data.steps / (_PATIENCE * len(data.G)), 1, _LATEST) ** 2  # of the probes
 
         def may_be_played(gain: Array) -> Array:
-            return is_fitted & all_finite(gain) & is_definite(jnp.eye(len(gain)) - gain @ gain.T / gain_bound**2)
+            return is_fitted & all_finite(gain) & keeps_bound(gain, gain_bound)
 
         certified = _certified_gain(belief, data.steps, epoch, price)
         is_certified = may_be_played(certified)

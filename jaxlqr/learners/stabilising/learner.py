@@ -14,7 +14,7 @@ from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner, Trigger, takes_no
-from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.epoch import Epoch, Policy, as_covariance
 from jaxlqr.learners.stabilising.exploring import Exploring
 from jaxlqr.learners.stepwise import refuse_stepwise
 from jaxlqr.learners.traits import (
@@ -28,6 +28,7 @@ from jaxlqr.learners.traits import (
     trigger_of,
     wrapped_by,
 )
+from jaxlqr.learners.triggers import first_after
 from jaxlqr.model.history import History
 from jaxlqr.model.kinds import NEVER
 from jaxlqr.model.statistics import Statistics
@@ -54,8 +55,10 @@ class Handover(Trigger):
         listed = [int(end) for end in ends]
         while listed[-1] < NEVER:
             listed.append(min(2 * listed[-1], NEVER))
-        self.ends = None if self.own else np.array(listed + [NEVER] * (-len(listed) % 64))
-        self.early_updates = None if self.own else np.array([int(share * listed[0]) for share in self.shares], np.int64)
+        self.ends: Any = None if self.own else np.array(listed + [NEVER] * (-len(listed) % 64))
+        self.early_updates: Any = (
+            None if self.own else np.array([int(share * listed[0]) for share in self.shares], np.int64)
+        )
 
     def _on_schedule(self, ends: np.ndarray) -> Trigger:
         changed = copy.copy(self)
@@ -87,12 +90,15 @@ class Handover(Trigger):
 
     def _due_at(self, state: _HandoverState, updated_at: Array) -> Array:
         age = updated_at - (began := jnp.minimum(state.at, updated_at))
-        own = self.own._due_at(state.own, age) if self.own else _first_after(age, self.early_updates, self.ends)
+        if self.own:
+            own = self.own._due_at(state.own, age)
+        else:
+            own = first_after(age, jnp.append(self.early_updates, self.ends))
         return jnp.where(state.at == NEVER, _next_look(updated_at), jnp.minimum(own, NEVER - began) + began)
 
     def expected_end(self, time: Array) -> Array:
         """Of the wrapped learner's epoch, at this time since the handover."""
-        return self.own.expected_end(time) if self.own else _first_after(time, self.ends)
+        return self.own.expected_end(time) if self.own else first_after(time, self.ends)
 
     def _next_epoch(self, state: _HandoverState, index: Array, time: Array) -> Array:
         began = jnp.minimum(state.at, time)
@@ -103,17 +109,12 @@ def _next_look(time: Array) -> Array:
     return time + 1 + time // _EVERY_STEP
 
 
-def _first_after(time: Array, *lists: Any) -> Array:
-    times = jnp.concatenate(lists)
-    return jnp.where(times > time, times, NEVER).min()
-
-
 class _StabilisingState(NamedTuple):
     at: Array  # the time of the handover; NEVER before it
     found: Exploring  # it keeps the certified gain, and the data until the wrapped learner has been given them
     own: Any  # that learner's state
-    epoch: Array  # its number, and then its end
-    end: Array
+    epoch: Array  # the number of that learner's epoch
+    end: Array  # of that epoch
 
 
 class Stabilising(Learner):
@@ -221,7 +222,7 @@ def _counted_from(time: Array, index: Array, epoch: Epoch) -> Epoch:
 
 def _in_full(policy: Policy, shape: tuple[int, ...]) -> Policy:
     """With a covariance matrix and a model, so that all policies have one shape."""
-    (du, dx), variance = shape, jnp.asarray(policy.variance, float)
+    du, dx = shape
     model = jnp.full((dx, dx + du), jnp.nan) if policy.model is None else policy.model
-    variance = variance if variance.ndim == 2 else jnp.diag(jnp.broadcast_to(variance, du))
+    variance = as_covariance(jnp.asarray(policy.variance, float), du)
     return strongly_typed(Policy(jnp.asarray(policy.gain, float), variance, jnp.asarray(model, float)))
