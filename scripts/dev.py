@@ -26,7 +26,7 @@ ENVIRONMENT = ROOT / (f".venv-{JOB}" if JOB in ("oldest", "newest", "cuda") else
 TOOLS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 EXTRAS = {"figure": "", "benchmark": "[benchmark]", "cuda": "[cuda12]", "docs": "[docs]"}
 EXTRAS |= dict.fromkeys(("test", "conformance", "kernels", "manual", "notebooks", "oldest", "newest"), "[test]")
-SCRIPTS = {"benchmark": "benchmark.sections", "kernels": "tools.check_kernels", "cuda": "tools.compile_for_cuda"}
+SCRIPTS = {"benchmark": "benchmark", "kernels": "tools.check_kernels", "cuda": "tools.compile_for_cuda"}
 SCRIPTS |= {"docs": "tools.build_site", "manual": "tools.run_manual", "notebooks": "tools.run_notebooks"}
 # In the files' own order, the longest do not come last and leave a worker idle.
 ALL_TESTS = ("-q", "-n", "2", "--dist", "loadfile", "--no-loadscope-reorder", "--durations", "8")

@@ -1,14 +1,9 @@
-"""The benchmark's jobs that are also done in a fresh process, which then imports nothing else.
+"""The benchmark's jobs that several sections share. A fresh process that does one imports nothing else."""
 
-python -m scripts.benchmark.jobs    does each '["JOB", ARGUMENT, ...]' on its input, and prints its result as JSON
-"""
-
-import json
 import os
 import resource
 import sys
 import time
-from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +11,7 @@ import numpy as np
 
 import jaxlqr as jl
 
+HORIZON = 131072  # of the main job
 CARTPOLE, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
 
 
@@ -45,23 +41,10 @@ def updating(seeds: int, steps: int) -> jl.Result:
     return jl.simulate(*UPDATING, seeds, epoch_ends=range(1, steps + 1), progress=False)
 
 
-def watching(kind: str) -> jl.Result:
-    """256 seeds to T = 262,144 with the determinant trigger, or under Restarting."""
-    trigger = jl.triggers.determinant(dwell=1024)
-    triggered = jl.CertaintyEquivalent(jl.Basis.full(4, 1), K0, 0.1, 50, 15, data="all", trigger=trigger)
-    return jl.simulate(
-        CARTPOLE, jl.Restarting(paper_learner()) if kind == "Restarting" else triggered, 256, epochs=9, progress=False
-    )
-
-
-def in_turn(*jobs: Callable[[], object]) -> list[float]:
-    """The seconds that each takes."""
-    clock = [time.perf_counter(), *((job(), time.perf_counter())[1] for job in jobs)]
-    return np.diff(clock).tolist()
-
-
-def timed(name: str, *arguments: Any) -> float:
-    return in_turn(lambda: globals()[name](*arguments))[0]
+def time_of_main_job() -> float:
+    began = time.perf_counter()
+    simulate()
+    return time.perf_counter() - began
 
 
 def peak_gb() -> float:
@@ -79,11 +62,7 @@ def keep_to_one_core() -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
 
 
-def serve(jobs: Mapping[str, Any]) -> None:
-    for request in sys.stdin:
-        name, *arguments = json.loads(request)
-        print(json.dumps(jobs[name](*arguments)), flush=True)
-
-
-if __name__ == "__main__":
-    serve(globals())
+def random_plant(dx: int, du: int) -> jl.Plant:
+    rng = np.random.default_rng(dx)
+    A = rng.normal(size=(dx, dx))
+    return jl.Plant(0.9 * A / abs(np.linalg.eigvals(A)).max(), rng.normal(size=(dx, du)) / np.sqrt(dx))

@@ -1,4 +1,4 @@
-"""The benchmark's loops that take the general walk. Each is of the size of a case of the yardstick fused.py."""
+"""The benchmark's loops that take the general walk. The first four are in cpp/single_steps.cpp too."""
 
 from typing import Any
 
@@ -42,10 +42,10 @@ class Recursive(jl.StepLearner):
 
     def __init__(self, guess: jl.Plant) -> None:
         super().__init__(guess.K)
-        self.model, self.P = guess.model, guess.P
+        self.model, self.P, self.V, self.deviation = guess.model, guess.P, 0.01 * np.eye(guess.dx + 1), 0.3
 
     def start(self, Q: Array, R: Array) -> Any:
-        return 0.01 * jnp.eye(self.model.shape[1]), self.model, self.P, Q, R[0, 0]
+        return self.V, self.model, self.P, Q, R[0, 0]
 
     def gain(self, state: Any) -> Array:
         _, model, P, _, R = state
@@ -53,7 +53,7 @@ class Recursive(jl.StepLearner):
         return -(pull @ model[:, :-1])[None] / (R + model[:, -1] @ pull)
 
     def act(self, state: Any, x: Array, noise: Array) -> Array:
-        return self.gain(state) @ x + 0.3 * noise
+        return self.gain(state) @ x + self.deviation * noise
 
     def observe(self, state: Any, x: Array, u: Array, following: Array) -> Any:
         (V, model, P, Q, R), z, K = state, jnp.concatenate([x, u]), self.gain(state)

@@ -69,9 +69,8 @@ def test_with(command: Sequence[str], **environment: str) -> None:
 
 def strict() -> None:
     formatter = Path(sys.executable).with_name("clang-format")
-    subprocess.run(
-        [formatter, "--dry-run", "--Werror", *compiler.SOURCES.iterdir(), ROOT / "tests/host_grid.cpp"], check=True
-    )
+    sources = *compiler.SOURCES.iterdir(), *(ROOT / "scripts/benchmark/cpp").iterdir(), ROOT / "tests/host_grid.cpp"
+    subprocess.run([formatter, "--dry-run", "--Werror", *sources], check=True)
     compile_all([*compiler.compilers()[0], *compiler.NATIVE])
 
 

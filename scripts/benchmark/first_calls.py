@@ -1,6 +1,6 @@
 """What a user waits for in a fresh process.
 
-python -m scripts.benchmark.sittings NAME    prints the seconds, from before the first import
+python -m scripts.benchmark.first_calls NAME    prints the seconds, from before the first import
 """
 
 import contextlib
@@ -9,6 +9,23 @@ import sys
 import tempfile
 import time
 from typing import Any
+
+
+def ten_calls() -> None:
+    """As in a new notebook on the cart-pole: a diagnosis, seven learners, a leap and a trajectory."""
+    import jaxlqr as jl
+
+    plant, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
+    wrong = jl.plants.cartpole_basis("lumped").perturb(0.05, keep=1)
+    learners = [jl.CertaintyEquivalent(wrong, K0, state_bound=50, gain_bound=15), jl.FixedGain(K0)]
+    learners += [kind(wrong, K0) for kind in (jl.SelfTuning, jl.ThompsonSampling, jl.Hedged)]
+    for name in ("full", "extended"):
+        learners.append(jl.CertaintyEquivalent(jl.plants.cartpole_basis(name), K0, jl.exploration.geometric(), 50, 15))
+    jl.diagnose(plant, learners[0])
+    for learner in learners:
+        jl.simulate(plant, learner, 200, epochs=5, progress=False)
+    jl.simulate(plant, learners[0], 200, epochs=15, method="leap", progress=False)
+    jl.simulate(plant, learners[0], 1, epochs=3, trajectory=True, progress=False)
 
 
 def sizes() -> None:
