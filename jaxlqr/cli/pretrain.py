@@ -5,8 +5,8 @@ import argparse
 from jaxlqr.cli.logs import picture_path, read_logs, save_picture
 from jaxlqr.io.basis_file import check_destination, save_basis
 from jaxlqr.io.matrices import read_matrix
-from jaxlqr.pretraining.drawing import SIZE
-from jaxlqr.pretraining.pretrain import pretrain
+from jaxlqr.pretraining.bases.pretrain import pretrain
+from jaxlqr.pretraining.validation.drawing import SIZE
 
 
 def main(arguments: argparse.Namespace) -> None:

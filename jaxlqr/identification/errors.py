@@ -15,8 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxlqr.model.history import through
-from jaxlqr.pretraining.data import inverse_of
-from jaxlqr.pretraining.regression import covariance, whitener
+from jaxlqr.pretraining.regression import covariance, inverse_of, whitener
 from jaxlqr.pretraining.steps import Steps, ages_of, telling_rows
 
 _GONE = 1e-14  # a power of F that no longer counts

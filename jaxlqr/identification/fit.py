@@ -14,9 +14,8 @@ from jaxlqr.identification.comparison import Comparison, comparison_of
 from jaxlqr.identification.errors import Signals, with_gain
 from jaxlqr.identification.steps import steps_of
 from jaxlqr.model.output_plant import OutputPlant
-from jaxlqr.pretraining.causes import Doubt
 from jaxlqr.pretraining.logs import SAME_PERIOD
-from jaxlqr.pretraining.validation import wrapped
+from jaxlqr.pretraining.validation.verdict import Doubt, disbelief, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -179,7 +178,7 @@ class StateSpaceFit(Described):
     @property
     def _verdict(self) -> str:
         if self.doubt:
-            return f"DO NOT BELIEVE IT: {self.doubt.cause}. {self.doubt.remedy}"
+            return disbelief(self.doubt)
         if self.open_beyond:
             return f"no fault found in the first {self.open_beyond} rows of a response; the log leaves the rest open"
         return "no fault found" if self.converged else "no fault found, but the descent did not converge"

@@ -18,10 +18,10 @@ from jaxlqr.identification.search import LEEWAY, Search
 from jaxlqr.identification.steps import could_share_a_level, steps_of
 from jaxlqr.identification.sureness import Sureness
 from jaxlqr.identification.verdict import doubt_of
-from jaxlqr.pretraining.data import idle_columns
 from jaxlqr.pretraining.regression import whitener
 from jaxlqr.pretraining.steps import Steps, motion_of
-from jaxlqr.pretraining.validation import FitWarning
+from jaxlqr.pretraining.validation.causes import idle_columns
+from jaxlqr.pretraining.validation.verdict import FitWarning
 
 
 def identify(
@@ -97,7 +97,6 @@ def identify(
             on_late = comparison_of(from_early, Signals.of(late, centre), raw.names, centres[late.pair], units)
         signals = Signals.of(every._replace(share_a_level=steps.share_a_level), centre, from_rest)
         points = Errors(model, signals, whitener(noise)).operating_points() * units + centres[every.pair]
-        firsts = np.unique(raw.experiments()[raw.pair], return_index=True)[1]
         given = rescaled(model, units, dy)
         A, B, C, D = matrices_of(given, dy)
         gain_units = units[:dy, None] / units[dy:]
@@ -108,7 +107,7 @@ def identify(
             D=D,
             L=given[:order, order : order + dy],
             innovation_cov=noise * np.outer(units[:dy], units[:dy]),
-            operating_points=[(point[:dy], point[dy:]) for point in points[firsts]],
+            operating_points=[(point[:dy], point[dy:]) for point in points[raw.first_steps()]],
             static_gain=sureness.static_gain * gain_units,
             static_gain_error=sureness.gain_error * gain_units,
             suggested_order=suggested,

@@ -14,10 +14,9 @@ from jaxlqr.linalg import host
 from jaxlqr.model.history import History
 from jaxlqr.model.realisation import Target, realised
 from jaxlqr.pretraining.arx import Arx, most_lags
-from jaxlqr.pretraining.delays import with_delays
-from jaxlqr.pretraining.free_run import FreeRun, Response, compared, falls_short, longer_model
 from jaxlqr.pretraining.regression import Significance, whitener
 from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.validation.free_run import FreeRun, Simulator, compared, falls_short, longer_model
 
 SLOWEST_FILTER = 1 - 1e-4  # the largest pole of a Kalman filter
 MOST_GROWTH = 100  # of a free run over a stretch
@@ -88,8 +87,8 @@ class Search:
         steps, points = self.steps, Errors.weighted(model, self.signals).operating_points()
         about = self._for_arx(steps._replace(z=steps.z - points, following=steps.following - points[:, : steps.dx]))
         A, B, C, D = matrices_of(model, steps.dx)
-        response = Response(A, B, C, D) if self.feedthrough else Response(A, B, C @ A, C @ B)
-        return compared(about, response, longer_model(about, SIGNIFICANCE))
+        simulator = Simulator(A, B, C, D) if self.feedthrough else Simulator(A, B, C @ A, C @ B)
+        return compared(about, simulator, longer_model(about, SIGNIFICANCE))
 
     def falls_short(self, model: np.ndarray) -> bool:
         return falls_short(self.free_run(model))
@@ -139,7 +138,7 @@ class Search:
 
     def _for_arx(self, steps: Steps) -> Steps:
         """With a feedthrough, each step has the input of the row that it predicts."""
-        return with_delays(steps.thinned(), [-self.feedthrough] * steps.du)
+        return steps.thinned().with_delays([-self.feedthrough] * steps.du)
 
     @functools.cached_property
     def regression(self) -> Steps:

@@ -8,16 +8,14 @@ from jaxlqr.identification.refining import CURVED_ON, refined
 from jaxlqr.identification.search import SIGNIFICANCE, SLOWEST_FILTER, Search
 from jaxlqr.identification.steps import MANY_LOGS
 from jaxlqr.identification.sureness import UNSURE, Sureness
-from jaxlqr.pretraining import causes
 from jaxlqr.pretraining.arx import Arx, most_lags
-from jaxlqr.pretraining.causes import Doubt
-from jaxlqr.pretraining.delays import find_delays, with_delays
 from jaxlqr.pretraining.regression import HORIZON, MATTERS
-from jaxlqr.pretraining.remedies import delay_by, lateness
-from jaxlqr.pretraining.same_row import same_row
 from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.validation import causes
+from jaxlqr.pretraining.validation.timing import delay_by, find_delays, lateness, same_row
+from jaxlqr.pretraining.validation.verdict import Doubt
 
-_BIASES_D = 0.01  # the `least` of same_row.py, if D is fitted
+_BIASES_D = 0.01  # the `least` of `same_row`, if D is fitted
 _LONG_DELAY = 3  # rows, from which a delay is not worth its states
 _SUSPECTS = 3  # the logs with the largest errors, each of which is set beside the others
 
@@ -88,7 +86,7 @@ def _long_delay(search: Search, order: int, orders: list[int], is_doubted: bool)
         return None
     tried = []
     for delays in ([max(each - less, 0) for each in found] for less in range(3)):
-        if (other := search.changed(steps=with_delays(steps, delays), from_rest=False)).can_fit(1):
+        if (other := search.changed(steps=steps.with_delays(delays), from_rest=False)).can_fit(1):
             best = min(tried_orders(other), key=other.score)
             tried.append((other.score(best) / len(other.signals.part(CURVED_ON).age), best, other, delays))
     if not tried:
@@ -135,9 +133,7 @@ def _gap_between_parts(steps: Steps, part: np.ndarray, lags: int) -> float:
     whole, *models = (Arx.of(each, lags, lags) for each in (steps, *parts))
     within = part.mean() * models[0].noise_cov + (1 - part.mean()) * models[1].noise_cov
     gained = np.linalg.slogdet(whole.noise_cov)[1] - np.linalg.slogdet(within)[1]
-    if gained < 0.1 or not SIGNIFICANCE.exceeds_chance(
-        (len(part) - 2 * whole.taps[0].size) * gained / 2, whole.taps.size
-    ):
+    if not SIGNIFICANCE.parts_differ(gained, len(part) - 2 * whole.taps[0].size, whole.taps.size):
         return 0
     size = share_apart(*(each.step_response(HORIZON) for each in models))
     return size if size > 2 * MATTERS else 0

@@ -5,17 +5,18 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
+from jaxlqr.pretraining.regression import definite
 from jaxlqr.pretraining.steps import Steps
 
 _MOST_LAGS, _MOST_WEIGHTS = 40, 200  # for each output
-_STEPS_FOR_EACH = 5  # weight
+_STEPS_PER_WEIGHT = 5
 _RIDGE = 1e-8  # of each signal's spread. It settles the weights of signals that copy each other
 
 
 def most_lags(steps: Steps) -> int:
     """The lags that these steps can bear, with most of them still behind a whole history."""
     count, dz = steps.z.shape
-    by_size = min(_MOST_LAGS, _MOST_WEIGHTS // dz, count // (_STEPS_FOR_EACH * dz + 1))
+    by_size = min(_MOST_LAGS, _MOST_WEIGHTS // dz, count // (_STEPS_PER_WEIGHT * dz + 1))
     return max(min(by_size, int(np.median(steps.age)) // 2 + 1), 1)
 
 
@@ -40,9 +41,9 @@ class Arx(NamedTuple):
 
         # In the last columns, the first lags * dz rows are what so many lags explain, and the others what they leave.
         left = {lags: root[lags * dz :, -dx:] for lags in (1, *range(least, most + 1))}
-        misfit = {lags: len(rows) * np.linalg.slogdet(_definite(each.T @ each))[1] for lags, each in left.items()}
+        misfit = {lags: len(rows) * np.linalg.slogdet(definite(each.T @ each))[1] for lags, each in left.items()}
         lags = min(
-            range(least, most + 1), key=lambda lags: misfit[lags] + 2 * lags * dx * dz * _few(len(rows), lags * dz)
+            range(least, most + 1), key=lambda lags: misfit[lags] + 2 * lags * dx * dz * _flattery(len(rows), lags * dz)
         )
         past, outputs = slice(lags * dz), spreads[-dx:]
         weights = scipy.linalg.solve_triangular(root[past, past], root[past, -dx:]).T * outputs[:, None] / spreads[past]
@@ -51,8 +52,8 @@ class Arx(NamedTuple):
             weights.reshape(dx, lags, dz),
             means[-dx:] - weights @ means[past],
             whole.T @ whole,
-            _definite(errors.T @ errors),
-            (misfit[1] - misfit[lags]) / _few(len(rows), lags * dz),
+            definite(errors.T @ errors),
+            (misfit[1] - misfit[lags]) / _flattery(len(rows), lags * dz),
         )
 
     @property
@@ -79,11 +80,6 @@ class Arx(NamedTuple):
         return z[:, lags:, :dx] - drift[:, None]
 
 
-def _few(steps: int, weights: int) -> float:
+def _flattery(steps: int, weights: int) -> float:
     """The factor by which a likelihood flatters a fit to few steps."""
     return steps / max(steps - weights - 1, 1)
-
-
-def _definite(square: np.ndarray) -> np.ndarray:
-    """Noise in few directions must not let round-off in the others count."""
-    return square + 1e-6 * np.diag(np.diag(square))

@@ -12,22 +12,22 @@ import scipy.linalg
 
 from jaxlqr.pretraining.regression import (
     Significance,
-    change,
     improvement,
     least_squares,
     resolution,
+    response_gap,
     standard_errors,
     whitener,
 )
 from jaxlqr.pretraining.steps import Steps
 
 _MEMORIES = (0.0, 0.6, 0.9, 0.98)  # of the averages of the past that serve as instruments
-_STEPS_FOR_EACH = 8  # instrument
+_STEPS_PER_INSTRUMENT = 8
 _MOST_STEPS = 50_000  # that are projected at once
 _LONGEST_NOISE = 3  # steps for which a sensor's error may last, as in a speed from differenced positions
 _STRONG = 10  # Staiger and Stock's rule for the first stage's F
 _LEFT_OVER = 0.03  # the share of an error's variance that valid instruments may seem to explain
-_UNSURE = 0.3  # the `change` that a standard error may make
+_UNSURE = 0.3  # the `response_gap` that a standard error may make
 
 
 def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
@@ -37,6 +37,8 @@ def fading_mean(values: np.ndarray, memory: float) -> np.ndarray:
 
 
 class Projection(NamedTuple):
+    """The first stage: the regressors z, projected on the instruments."""
+
     steps: Steps  # those that have a past
     instruments: np.ndarray
     explained: np.ndarray  # the part of z that they explain
@@ -45,7 +47,7 @@ class Projection(NamedTuple):
     def of(cls, steps: Steps, gap: int) -> "Projection":
         """Project z on instruments from the past, up to `gap` steps before each step."""
         rows, dz = np.flatnonzero(steps.age >= gap), steps.z.shape[1]
-        memories = _MEMORIES[: max(len(rows) // (_STEPS_FOR_EACH * dz) - 1, 1)]
+        memories = _MEMORIES[: max(len(rows) // (_STEPS_PER_INSTRUMENT * dz) - 1, 1)]
         # Across a gap in the log the averages go stale. That weakens them, but they are still of the past.
         past = [fading_mean(steps.z, memory) for memory in memories]
         past += [np.vstack([np.zeros(dz), steps.z[:-1]])] * (len(memories) > 1)
@@ -69,7 +71,7 @@ class Projection(NamedTuple):
 class Instrumented(NamedTuple):
     """What a fit by instruments finds in one system's logs."""
 
-    gap: int
+    gap: int  # the steps by which the instruments lie in the past
     model: np.ndarray
     errors: np.ndarray  # standard errors
     valid: bool  # the instruments are unrelated to the fit's errors
@@ -109,9 +111,8 @@ class Instrumented(NamedTuple):
         share = np.linalg.eigvalsh(unit.T @ explained.T @ explained @ unit / count)[0]
         strong = share * (count - width) > _STRONG * (width - dz + 1) * (1 - share) and np.isfinite(errors).all()
         unsure = np.hstack([np.zeros((dx, dx)), np.nan_to_num(errors[:, dx:], posinf=0)])
-        return cls(
-            gap, model, errors, not invalid, bool(strong and change(model, model + unsure, steps.z) < _UNSURE), needed
-        )
+        strong = strong and response_gap(model, model + unsure, steps.z) < _UNSURE
+        return cls(gap, model, errors, not invalid, bool(strong), needed)
 
 
 def projected(steps: Steps, gap: int) -> Steps:

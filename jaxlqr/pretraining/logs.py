@@ -1,4 +1,4 @@
-"""A log that remembers where it came from, and the check that logs share a sample period."""
+"""A log that remembers where it came from, and two checks of its sampling: one period, and no filling forward."""
 
 import itertools
 import warnings
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-SAME_PERIOD = 0.02
+SAME_PERIOD = 0.02  # the share by which two periods may differ and yet count as one
 
 
 class Log(tuple[np.ndarray, np.ndarray]):
@@ -51,6 +51,7 @@ def _commonest(logs: Sequence[Log]) -> tuple[float, float]:
 
 
 def _disagreement(logs: Sequence[Log], consequence: str) -> str | None:
+    """The message, if these logs differ in their periods."""
     if not (across := _extremes(logs)):
         return None
     period, share = _commonest(logs)
@@ -71,10 +72,36 @@ def _disagreement(logs: Sequence[Log], consequence: str) -> str | None:
 
 
 def check_periods(systems: Sequence[Sequence[Log]]) -> None:
-    """Logs at two periods are of two discrete systems."""
+    """Refuse two sample periods within one system, since they make two discrete systems. Between systems, warn."""
     for logs in systems:
         if message := _disagreement(logs, "So they are not logs of one discrete system."):
             raise ValueError(message)
     pooled = [log for logs in systems for log in logs]
     if message := _disagreement(pooled, "The basis must then span the change of period too."):
         warnings.warn(message, stacklevel=4)
+
+
+def is_new_row(values: np.ndarray) -> np.ndarray:
+    """Whether each row differs from the one before. The first does."""
+    return np.append(True, (values[1:] != values[:-1]).any(1))
+
+
+def is_filled(states: np.ndarray, times: np.ndarray) -> bool:
+    """Whether the states were filled forward, so that they repeat from one sample to the next.
+
+    A coarse sensor repeats its readings too, but at no steady rate, and between them it moves by a few counts.
+    """
+    count = (is_new := is_new_row(states)).sum() - 1
+    if count < 20 or (share := count / len(states)) > 0.85:
+        return False
+    moved = np.flatnonzero(is_new)[1:]
+    sizes = abs(states[moved] - states[moved - 1])
+    if not any(len(np.unique(np.round(size / size.max(), 3))) > 10 for size in sizes.T if size.max() > 0):
+        return False
+    waits, rows = np.diff(times[moved]), np.diff(moved)
+    usual = np.median(waits)
+    on_time = np.mean(abs(waits - usual) < 0.2 * usual) > 0.85 and np.mean(rows > 1) > 0.15
+    # Readings that repeat by chance would make the waits vary by (1 - share) / share^2 rows squared.
+    return bool(
+        (on_time and usual > 1.15 * np.diff(times).clip(0, usual).mean()) or rows.var() < 0.4 * (1 - share) / share**2
+    )

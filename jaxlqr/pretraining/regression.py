@@ -1,4 +1,4 @@
-"""What the checks of a fit share: least squares, whether a difference is chance, and whether it matters."""
+"""Least squares on steps, and what the checks of a fit ask of a difference: is it chance, and does it matter?"""
 
 from typing import NamedTuple
 
@@ -6,13 +6,25 @@ import numpy as np
 import scipy.special
 
 from jaxlqr.linalg import host
-from jaxlqr.pretraining.data import inverse_of
 from jaxlqr.pretraining.steps import Steps
 
-MATTERS = 0.15  # the `change` of a model that is worth a warning
+MATTERS = 0.15  # the `response_gap` of a model that is worth a warning
 HORIZON = 20  # steps over which models are compared, unless they are slow
-_LONGEST = 2000
+_LONGEST = 2000  # steps in that horizon, for the slowest model
 _GROWTH = 10  # of an unstable model's response, at which that horizon ends
+_WORTH_TWO_MODELS = 0.1  # the least `improvement` that counts in Chow's test
+
+
+def diagonal_roots(G: np.ndarray) -> np.ndarray:
+    """The square roots of a Gram matrix's diagonal, as a column; 1 where that is 0."""
+    diagonal = np.diagonal(G, axis1=-2, axis2=-1)[..., None]
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1))
+
+
+def inverse_of(G: np.ndarray) -> np.ndarray:
+    """A Gram matrix's pseudo-inverse, taken in units in which the diagonal is 1."""
+    root = diagonal_roots(G)
+    return np.linalg.pinv(G / root / root.mT, 1e-13, hermitian=True) / root / root.mT
 
 
 def least_squares(regressors: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -29,14 +41,18 @@ def resolution(steps: Steps) -> np.ndarray:
     return 1e-8 * moves + 1e-14 * np.mean(steps.following**2, axis=0) + 1e-200
 
 
-def covariance(residuals: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """The residuals' covariance, which is invertible even if the noise comes in few directions."""
-    square = residuals.T @ residuals / max(len(residuals), 1)
+def definite(square: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+    """Raise a covariance's diagonal a little. If noise comes in few directions, round-off in others must not count."""
     return square + np.diag(1e-6 * np.diag(square) + floor)
 
 
+def covariance(residuals: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The residuals' covariance, which is invertible even if the noise comes in few directions."""
+    return definite(residuals.T @ residuals / max(len(residuals), 1), floor)
+
+
 def whitener(square: np.ndarray) -> np.ndarray:
-    """Errors of this covariance, as rows, have the identity once they are multiplied by it."""
+    """The matrix W for which e @ W has the identity for its covariance, if the row e has this one."""
     scale = np.sqrt(np.diag(square))
     return (np.linalg.inv(np.linalg.cholesky(square / np.outer(scale, scale))) / scale).T
 
@@ -59,7 +75,16 @@ class Significance(NamedTuple):
         """Whether a statistic that chance would make chi-squared is too large for that."""
         return bool(statistic > scipy.special.chdtri(max(freedom, 1), self.level / tries))
 
+    def parts_differ(self, gained: float, spare_steps: int, weights: int) -> bool:
+        """Chow's test: whether two parts of the logs need a model each.
+
+        `gained` is the `improvement` of two models over one. Each has so many `weights`, and the two leave so many
+        `spare_steps`. The statistic is halved, as a margin.
+        """
+        return not gained < _WORTH_TWO_MODELS and self.exceeds_chance(spare_steps * gained / 2, weights)
+
     def deviations(self, tries: int) -> float:
+        """The standard deviations that chance is unlikely to pass in any of so many normal numbers."""
         return float(-scipy.special.ndtri(self.level / tries / 2))
 
 
@@ -70,7 +95,7 @@ def horizon_of(A: np.ndarray, most: int = HORIZON) -> int:
     return int(np.clip(needed, 1, min(max(most, HORIZON), _LONGEST)))
 
 
-def change(model: np.ndarray, other: np.ndarray, z: np.ndarray) -> float:
+def response_gap(model: np.ndarray, other: np.ndarray, z: np.ndarray) -> float:
     """How far two models' responses differ, as a share of the larger: to each input, or from the states of a log.
 
     Signals count in units of their spread in `z`. An input that does little is measured against the others.

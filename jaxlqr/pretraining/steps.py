@@ -1,13 +1,14 @@
 """One system's logs as a single table of steps."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.model.history import History
-from jaxlqr.pretraining.logs import Log
+from jaxlqr.pretraining.logs import Log, check_periods
 
 _WINDOW = 1000  # steps in each of the stretches that stand for a long log
 _AT_REST = 0.1  # of a state's spread over the log: the most that it strays while at rest
@@ -15,6 +16,8 @@ _FEWEST, _MOST, _IN_ALL = 2, 20, 400  # such stretches: of one system, and of al
 
 
 class Steps(NamedTuple):
+    """A row for each step of all of a system's logs. Each log is a pair (states, inputs) without a gap."""
+
     z: np.ndarray  # [x u]
     following: np.ndarray  # the next state
     age: np.ndarray  # how many steps came before this one without a gap
@@ -51,7 +54,7 @@ class Steps(NamedTuple):
 
     @property
     def log(self) -> Log | None:
-        """The first, if it came from `read_log`."""
+        """The first pair, if it came from `read_log`."""
         return self.pairs[0] if isinstance(self.pairs[0], Log) else None
 
     @property
@@ -85,6 +88,10 @@ class Steps(NamedTuple):
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         return np.array([numbers[key] for key in keys]) * (not self.share_a_level)
 
+    def first_steps(self) -> np.ndarray:
+        """The step at which each experiment begins."""
+        return np.unique(self.experiments()[self.pair], return_index=True)[1]
+
     def means(self) -> np.ndarray:
         """The means of z and of the next state, for each pair.
 
@@ -103,15 +110,14 @@ class Steps(NamedTuple):
         """In place of the means, for logs that start at rest: each one's first state, and the input until then."""
         before = _checks.array("input_before", input_before)
         before = _checks.vector("input_before", np.full(self.du, before) if before.ndim == 0 else before, self.du)
-        of_pair = self.experiments()
-        x = self.z[np.unique(of_pair[self.pair], return_index=True)[1], : self.dx]
-        return np.hstack([x, np.tile(before, (len(x), 1)), x])[of_pair]
+        x = self.z[self.first_steps(), : self.dx]
+        return np.hstack([x, np.tile(before, (len(x), 1)), x])[self.experiments()]
 
     def starts_at_zero(self) -> bool:
-        firsts = np.unique(self.experiments()[self.pair], return_index=True)[1]
-        return bool((abs(self.z[firsts, : self.dx]) <= 0.05 * np.ptp(self.following, axis=0)).all())
+        return bool((abs(self.z[self.first_steps(), : self.dx]) <= 0.05 * np.ptp(self.following, axis=0)).all())
 
     def less(self, means: np.ndarray) -> "Steps":
+        """Subtract each pair's row of these `means`, or of the `rest`."""
         rows = np.hstack([self.z, self.following]) - means[self.pair]
         rows[:, abs(rows).max(0) <= 1e-12 * abs(means).max(0)] = 0  # a constant, but for round-off
         z, following = np.split(rows, [self.z.shape[1]], axis=1)
@@ -136,17 +142,23 @@ class Steps(NamedTuple):
         _checks.fits_in_memory("The histories", 32 * lags * self.z.size, "Use fewer lags or steps.")
         return self.take(rows)._replace(z=history.laid_out(self.z[rows[:, None] - np.arange(lags)]), history=history)
 
+    def with_delays(self, delays: list[int]) -> "Steps":
+        """Give each step the inputs of so many rows before. A negative delay takes the input of a later row."""
+        ahead = max(-min(delays), 0)
+        has_later_rows = np.append(self.age, np.full(ahead, -1))[ahead:] >= ahead
+        rows = np.flatnonzero((self.age >= max(delays)) & has_later_rows)
+        inputs = [self.z[rows - delay, self.dx + index] for index, delay in enumerate(delays)]
+        return self.take(rows)._replace(z=np.column_stack([self.z[rows, : self.dx], *inputs]))
+
     def distinct(self) -> "Steps":
-        """Without logs that repeat an earlier one, which would make chance look like a pattern."""
+        """Leave out logs that repeat an earlier one, which would make chance look like a pattern."""
         firsts = np.flatnonzero(self.age == 0)
-        seen = {
-            own.tobytes(): first for first, own in list(zip(firsts, np.split(self.z, firsts[1:]), strict=True))[::-1]
-        }
-        return (
-            self
-            if len(seen) == len(firsts)
-            else self.take(np.isin(np.arange(len(self.z)) - self.age, [*seen.values()]))
-        )
+        seen: dict[bytes, int] = {}
+        for first, log in zip(firsts, np.split(self.z, firsts[1:]), strict=True):
+            seen.setdefault(log.tobytes(), first)
+        if len(seen) == len(firsts):
+            return self
+        return self.take(np.isin(np.arange(len(self.z)) - self.age, list(seen.values())))
 
     def thinned(self, systems: int = 1) -> "Steps":
         """Some stretches of a long log, which show any fault that is large enough to matter."""
@@ -155,13 +167,29 @@ class Steps(NamedTuple):
         return self.take(telling_rows(self.z[:, self.dx :], windows, _WINDOW))
 
     def first_held_out(self, share: float) -> int:
-        """A log may run on after the rig is switched off. That tells nothing, so earlier steps are held out too."""
+        """The step at which the last `share` of the steps begins, which is held out.
+
+        A log may run on after the rig is switched off. That tells nothing, so then earlier steps are held out too.
+        """
         cut = len(self.z) - int(share * len(self.z))
         if len(tail := self.z[cut:]) < 2 or np.ptp(tail[:, self.dx :], axis=0).any():
             return cut
         away = (abs(self.following - self.following[cut:].mean(0)) > _AT_REST * self.following.std(0)).any(1)
         end = len(away) - int(away[::-1].argmax())
         return end - int(share * end) if 20 * self.z.shape[1] < end <= cut else cut
+
+
+def read_systems(logs: Iterable[Any]) -> list[Steps]:
+    """Each system's steps, from the `logs` of `pretrain` or `pretrain_features`."""
+    if hasattr(logs, "columns"):
+        raise ValueError("logs is one table. Pass a list with jaxlqr.read_log(table) for each system.")
+    if not (systems := [Steps.of(entry, f"logs[{i}]") for i, entry in enumerate(logs)]):
+        raise ValueError("logs is empty.")
+    for steps in systems:
+        if (found := (steps.dx, steps.du)) != (sizes := (systems[0].dx, systems[0].du)):
+            raise ValueError(f"{steps.entry} has (dx, du) = {found}, but logs[0] has {sizes}.")
+    check_periods([[log for log in steps.pairs if isinstance(log, Log)] for steps in systems])
+    return systems
 
 
 def ages_of(rows: np.ndarray) -> np.ndarray:
@@ -196,6 +224,7 @@ def _numbered(letter: str, count: int) -> list[str]:
 
 
 def _depth(value: Any) -> int:
+    """The number of axes, even of lists whose entries differ in shape."""
     return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
 
 

@@ -15,7 +15,7 @@ from jaxlqr import _checks
 from jaxlqr.io.logs.clocks import LONGEST_TICK, STEADY, TimeColumn, are_regular, usual_tick
 from jaxlqr.io.logs.columns import Pick, Wanted, find_column, located
 from jaxlqr.io.memory_budget import check_rows
-from jaxlqr.pretraining.filled_forward import is_filled, moves
+from jaxlqr.pretraining.logs import is_filled, is_new_row
 
 GLANCE = 1000  # rows that show what kind of column one is
 _TURNS = {"rad": 2 * math.pi, "deg": 360.0}
@@ -144,7 +144,7 @@ def _between(rule: Callable[..., np.ndarray], new: np.ndarray, old: np.ndarray, 
 
 def _step_means(starts: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A held signal's mean over the step from each of these even times. Where it does not change, that is exact."""
-    moved = moves(values[:, None])
+    moved = is_new_row(values[:, None])
     return _held(times[moved], values[moved], starts, starts + starts[1] - starts[0], 1 - _ROUNDING)[0]
 
 
@@ -159,7 +159,7 @@ def _held(times: np.ndarray, values: np.ndarray, starts: np.ndarray, ends: np.nd
 
 def _fresh(states: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Which values are new. States that move together at a steady rate come from one sensor."""
-    together, apart = moves(states), np.column_stack([moves(column[:, None]) for column in states.T])
+    together, apart = is_new_row(states), np.column_stack([is_new_row(column[:, None]) for column in states.T])
     is_steady = are_regular(np.diff(times[together])).mean() >= STEADY
     return together[:, None] if is_steady and apart.sum(0).max() > STEADY * together.sum() else apart
 

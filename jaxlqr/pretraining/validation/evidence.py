@@ -18,6 +18,7 @@ class Evidence:
     """How a model does on one system's held-out steps.
 
     Lags count from 1, and an entry is NaN if too few steps lie so far apart.
+
     Attributes:
         steps: how many were used. A long log is thinned.
         autocorrelation: (lags, dx), of each state's residual with its own earlier values.
@@ -78,10 +79,9 @@ class Evidence:
     def worst_state(self) -> int:
         return int(self.shortfall.argmax())
 
-    def largest(self, correlation: np.ndarray, first_lag: int = 1) -> tuple[float, tuple[int, ...]]:
+    def largest(self, correlation: np.ndarray) -> tuple[float, tuple[int, ...]]:
         """The largest of the correlations that are beyond chance, or 0; and its index."""
         sizes = np.nan_to_num(abs(correlation))
-        sizes[: first_lag - 1] = 0
         sizes *= (self.chance < sizes.T).T
         return float(sizes.max()), tuple(map(int, np.unravel_index(sizes.argmax(), sizes.shape)))
 
@@ -89,6 +89,7 @@ class Evidence:
 def _predictions(
     steps: Steps, model: np.ndarray, noise_cov: np.ndarray, whole: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The evidence's `prediction`, `expected` and `predicted`. `whole` has the states' variances over the whole log."""
     (A, B), dx = np.split(model, [steps.dx], axis=1), steps.dx
     horizon = max(min(horizon_of(model, _FURTHEST), len(steps.z) // 3, int(np.quantile(steps.age, 0.8)) + 1), 1)
     x, pushes, floor = steps.z[:, :dx], steps.z[:, dx:] @ B.T, resolution(steps)

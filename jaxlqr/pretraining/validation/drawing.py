@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxlqr.pretraining.validation import Validation
+from jaxlqr.pretraining.validation.verdict import Validation
 from jaxlqr.results.drawing.style import COLOURS, entry, literal, tidy
 
 SIZE = (12, 8.5)  # inches

@@ -19,16 +19,15 @@ from jaxlqr.learners.cancelling.learner import known_model
 from jaxlqr.model.features import MOST_FEATURES, Features, count_of
 from jaxlqr.model.functions import values_at
 from jaxlqr.model.plant import Plant
-from jaxlqr.pretraining.data import inverse_of, read_systems
-from jaxlqr.pretraining.forces import Forces
-from jaxlqr.pretraining.input_effect import doubt_of_B
-from jaxlqr.pretraining.regression import least_squares
-from jaxlqr.pretraining.scores import QUARTERS, affine, doubt_of_scores, error_of, quarters_of, summary_of
-from jaxlqr.pretraining.training import BATCH, new_network, train
-from jaxlqr.pretraining.validation import FitWarning, wrapped
+from jaxlqr.pretraining.features.input_effect import doubt_of_B
+from jaxlqr.pretraining.features.scores import QUARTERS, affine, doubt_of_scores, error_of, quarters_of, summary_of
+from jaxlqr.pretraining.features.training import BATCH, Forces, new_network, train
+from jaxlqr.pretraining.regression import inverse_of, least_squares
+from jaxlqr.pretraining.steps import Steps, read_systems
+from jaxlqr.pretraining.validation.verdict import FitWarning, wrapped
 from jaxlqr.runner.progress import progress_bar
 
-_FLOOR = 0.01  # of their variance, that the prior allows in every direction
+_FLOOR = 0.01  # the share of the weights' variance that the prior allows in every direction
 _ENOUGH = 3  # systems, to spare one for the score
 _TRIAL_BATCH = BATCH // 4  # of the training that serves only the scores
 
@@ -169,6 +168,7 @@ def pretrain_features(
 def _start(
     given: Features | None, states: np.ndarray, widths: list[int], dim: int, rng: np.random.Generator
 ) -> Features:
+    """The features that the training starts from."""
     if given is None:
         return new_network(states, widths, dim, rng)
     _checks.instance("network", given, Features)
@@ -179,7 +179,8 @@ def _start(
     return given
 
 
-def _evaluated(features: Features, forces: Forces, systems: list[Any]) -> list[np.ndarray]:
+def _evaluated(features: Features, forces: Forces, systems: list[Steps]) -> list[np.ndarray]:
+    """For each system, the features' values at each of its steps."""
     ends = np.cumsum([len(states) for states in forces.states])[:-1]
     values = np.split(values_at(features.applied, np.vstack(forces.states)), ends)
     for steps, own in zip(systems, values, strict=True):
@@ -192,7 +193,10 @@ def _evaluated(features: Features, forces: Forces, systems: list[Any]) -> list[n
 
 
 def _prior(weights: np.ndarray, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The floor is alike for all combinations of the features that are equally large over the logs."""
+    """The mean and the covariance of the systems' weights, with a floor under that covariance.
+
+    The floor is alike for all combinations of the features that are equally large over the logs.
+    """
     (count, _, dim), mean = weights.shape, weights.mean(0)
     gram = np.mean([each.T @ each / len(each) for each in values], axis=0)
     deviations = weights - mean * (count > 1)

@@ -8,23 +8,23 @@ import functools
 import numpy as np
 
 from jaxlqr.pretraining.arx import Arx
-from jaxlqr.pretraining.causes import Doubt, OwnFit, option
-from jaxlqr.pretraining.delays import find_delays, with_delays
-from jaxlqr.pretraining.free_run import FreeRun, Response, compared, falls_short, longer_model
 from jaxlqr.pretraining.instruments import Instrumented
-from jaxlqr.pretraining.regression import MATTERS, Significance, change, least_squares, resolution
-from jaxlqr.pretraining.same_row import same_row
+from jaxlqr.pretraining.regression import MATTERS, Significance, least_squares, resolution, response_gap
 from jaxlqr.pretraining.steps import Steps
+from jaxlqr.pretraining.validation.causes import OwnFit
+from jaxlqr.pretraining.validation.free_run import FreeRun, Simulator, compared, falls_short, longer_model
+from jaxlqr.pretraining.validation.timing import delay_by, find_delays, lateness, same_row
+from jaxlqr.pretraining.validation.verdict import Doubt
 
 _NEARLY_WHITE = 0.05  # what earlier steps may add to the log of the likelihood of a step, times two
 _REPEATS = 0.005  # the share of a delayed input's variance that the next rows' leave open, if they give it away
 _FAR_BETTER = 1.5  # the ratio of squared errors, one step ahead
 _EXCITE = "Log for longer, or with more noise added to the input."
-IDENTIFY = "take the states for outputs, and fit a model with jaxlqr.identify, or with pretrain's lags"
+_IDENTIFY = "take the states for outputs, and fit a model with jaxlqr.identify, or with pretrain's lags"
 
 
-class Trials:
-    """One system's own fit, by least squares or by the `instruments` that the user chose."""
+class Remedies:
+    """Tries each remedy on one system's own fit, which is by least squares or by the `instruments` of the user."""
 
     def __init__(self, own: OwnFit, instruments: Instrumented | None, significance: Significance) -> None:
         self._own, self._steps, self._significance = own, own.steps, significance
@@ -34,7 +34,7 @@ class Trials:
         self._failed: list[str] = []  # the remedies that were tried in vain
 
     def _run_of(self, model: np.ndarray, delays: list[int] | None = None) -> FreeRun | None:
-        return compared(self._steps, Response.of_states(model, delays), self._longer)
+        return compared(self._steps, Simulator.of_states(model, delays), self._longer)
 
     def cause(self) -> Doubt | None:
         """A fault of timing, or noisy sensors."""
@@ -50,10 +50,10 @@ class Trials:
         """What remains to say if the free run falls short; or if noise hides that, and the single steps do."""
         if not (run := self.free_run) or not self._longer:
             return None
-        short, response = Arx.of(self._steps, 2, 2), Response.of_states(self._model)
+        short, simulator = Arx.of(self._steps, 2, 2), Simulator.of_states(self._model)
         if run.falls_short:
             evidence = run.words(self._steps.names)
-            is_enough = not falls_short(compared(self._steps, response, self._longer, instead=short))
+            is_enough = not falls_short(compared(self._steps, simulator, self._longer, instead=short))
         elif run.error > MATTERS and (ratios := self._one_step_ahead(self._own.misses.var(0))).max() > _FAR_BETTER:
             name, lower = self._steps.names[ratios.argmax()], 1 - ratios.max() ** -0.5
             evidence = f"an ARX model with {run.lags} lags has {lower:.0%} lower errors in {name!r}, one step ahead"
@@ -62,10 +62,10 @@ class Trials:
             return None
         if is_enough:
             cause = f"a state is missing: {evidence}. With the row before as further states, the model does as well"
-            return Doubt("state", cause, f"Log what is missing, such as a speed; or {IDENTIFY}.")
+            return Doubt("state", cause, f"Log what is missing, such as a speed; or {_IDENTIFY}.")
         tried = f" Tried in vain: {'; '.join([*self._failed, 'the row before, as further states'])}."
         candidates = "States may be missing, or sensors noisy or slow, and this log does not say which."
-        return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried} So {IDENTIFY}.")
+        return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried} So {_IDENTIFY}.")
 
     def _one_step_ahead(self, variances: np.ndarray) -> np.ndarray:
         """Each state's squared errors over the longer model's. Noisy sensors raise those of a right model too."""
@@ -81,8 +81,8 @@ class Trials:
         steps = self._steps
         if not any(delays := find_delays(steps, self._significance)):
             return None
-        moved = OwnFit.of(with_delays(steps, delays))
-        if (size := change(self._own.model, moved.model, steps.z)) < MATTERS:
+        moved = OwnFit.of(steps.with_delays(delays))
+        if (size := response_gap(self._own.model, moved.model, steps.z)) < MATTERS:
             return None
         late = lateness(steps, delays)
         if _give_each_other_away(steps, delays):
@@ -101,20 +101,20 @@ class Trials:
         is_white = longer.gained < _NEARLY_WHITE * len(moved.steps.z)
         sensors = Instrumented.of(moved.steps, self._significance)
         return any(
-            not falls_short(compared(moved.steps, Response.of_states(model), longer))
+            not falls_short(compared(moved.steps, Simulator.of_states(model), longer))
             and (is_white or not falls_short(self._run_of(model, delays)))
             for model in (moved.model, *([sensors.model] if sensors and sensors.valid and sensors.strong else []))
         )
 
     def _untold_delay(self) -> Doubt | None:
-        """The user's own delay, if the input cannot show one."""
+        """Doubt a delay that the user gave, if the input could not show one."""
         steps = self._steps
         if not steps.log or max(delays := [max(each, 0) for each in steps.log.delays]) < 2:
             return None
-        logged = with_delays(steps, [-each for each in delays])
+        logged = steps.with_delays([-each for each in delays])
         if len(logged.z) < 10 * steps.z.shape[1] + max(delays) or not _give_each_other_away(logged, delays):
             return None
-        if (size := change(self._own.model, OwnFit.of(logged).model, steps.z)) < 2 * MATTERS:
+        if (size := response_gap(self._own.model, OwnFit.of(logged).model, steps.z)) < 2 * MATTERS:
             return None
         cause = (
             f"the delay changes the model's response by {size:.0%}, but an input so smooth or periodic cannot show it"
@@ -125,10 +125,10 @@ class Trials:
         steps = self._steps
         if not (found := same_row(steps, self._significance)) or found.loop == "closed":
             return None
-        moved = OwnFit.of(with_delays(steps, delays := found.delays))
-        if (size := change(self._own.model, moved.model, steps.z)) < MATTERS:
+        moved = OwnFit.of(steps.with_delays(delays := found.delays))
+        if (size := response_gap(self._own.model, moved.model, steps.z)) < MATTERS:
             return None
-        run = compared(moved.steps, Response.of_states(moved.model), longer_model(moved.steps, self._significance))
+        run = compared(moved.steps, Simulator.of_states(moved.model), longer_model(moved.steps, self._significance))
         if run and self.free_run and run.falls_short and run.missed > 0.75 * self.free_run.missed:
             self._failed.append("that an input acts on its own row")
             return None
@@ -145,7 +145,7 @@ class Trials:
             return None if self._chosen.strong else Doubt("weak", weak, _EXCITE)
         if not ((found := self._sensors) and found.needed):
             return None
-        size = change(self._own.model, found.model, self._steps.z)
+        size = response_gap(self._own.model, found.model, self._steps.z)
         if size < MATTERS and not falls_short(self.free_run):
             return None
         if found.valid and not found.strong:
@@ -156,19 +156,6 @@ class Trials:
             return None
         cause = f"noise on the measured states biases least squares, by {size:.0%} of the model's response"
         return Doubt("sensor", cause, 'Pass method="instruments", or --method instruments.')
-
-
-def lateness(steps: Steps, delays: list[int]) -> str:
-    inputs = zip(steps.names[steps.dx :], delays, strict=True)
-    return " and ".join(f"{name!r} acts {delay} row{'s' * (delay > 1)} late" for name, delay in inputs if delay)
-
-
-def delay_by(steps: Steps, delays: list[int]) -> str:
-    total = [int(each) for each in np.add(delays, steps.log.delays if steps.log else 0)]
-    value = total[0] if len(set(total)) == 1 else total
-    sliced = f"[{value}:] and inputs[:-{value}]." if value != -1 else "[:-1] and inputs[1:]."
-    for_arrays = f"Use {steps.noun}s{sliced}" if value == total[0] else f"Move the inputs down by {total} rows."
-    return option(steps, f"delay={value}", f"--delay={','.join(map(str, np.ravel(value)))}", for_arrays)
 
 
 def _give_each_other_away(steps: Steps, delays: list[int]) -> bool:

@@ -8,22 +8,22 @@ import numpy as np
 import scipy.special
 import threadpoolctl
 
-from jaxlqr.pretraining import causes
-from jaxlqr.pretraining.causes import Doubt
-from jaxlqr.pretraining.data import idle_columns, inverse_of
-from jaxlqr.pretraining.evidence import Evidence
 from jaxlqr.pretraining.instruments import Instrumented
 from jaxlqr.pretraining.regression import (
     MATTERS,
     Significance,
-    change,
     improvement,
+    inverse_of,
     resolution,
+    response_gap,
     standard_errors,
 )
-from jaxlqr.pretraining.remedies import Trials
 from jaxlqr.pretraining.steps import Steps
-from jaxlqr.pretraining.validation import OFF_CENTRE, Validation
+from jaxlqr.pretraining.validation import causes
+from jaxlqr.pretraining.validation.causes import idle_columns
+from jaxlqr.pretraining.validation.evidence import Evidence
+from jaxlqr.pretraining.validation.remedies import Remedies
+from jaxlqr.pretraining.validation.verdict import OFF_CENTRE, Doubt, Validation
 
 _FALSE_ALARMS = 1e-3  # for each test, over all systems together
 _LONG = 2000  # steps, in which an input should show. With fewer, the verdict only says that it is not known
@@ -48,6 +48,7 @@ class Fitted(NamedTuple):
 
 
 def validate(systems: Sequence[Fitted], held_out: float, off_centre: bool, from_rest: bool) -> tuple[Validation, ...]:
+    """Judge each system's fit. `off_centre` says that an operating point was found which the fit ignores."""
     with threadpoolctl.threadpool_limits(1, "blas"):  # on such small matrices its threads only wait
         judged = [_judge(fitted, held_out, off_centre, len(systems)) for fitted in systems]
     logs = [fitted.steps if from_rest else fitted.raw for fitted in systems]
@@ -74,7 +75,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
         own, errors = on_all.model, standard_errors(steps.z, on_all.misses)
 
     evidence = Evidence.of(late, fitted.early_model, leverage, significance, thin.following.var(0))
-    trials = Trials(on_thin, found, significance)
+    remedies = Remedies(on_thin, found, significance)
     # Each of the earlier faults makes the later tests fail too.
     doubt = (
         (OFF_CENTRE if off_centre else None)
@@ -82,9 +83,9 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
         or causes.clipped_sensors(fitted.raw)
         or causes.wrapped_angles(fitted.raw)
         or causes.wild_steps(on_all)
-        or trials.cause()
+        or remedies.cause()
         or causes.changing_system(on_thin, significance)
-        or trials.something_missing()
+        or remedies.something_missing()
         or _narrow_basis(thin, fitted.model, own, significance)
     )
     validation = Validation(
@@ -93,7 +94,7 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
         model=fitted.model,
         standard_errors=errors,
         evidence=evidence,
-        free_run=trials.free_run,
+        free_run=remedies.free_run,
         held_out=is_held_out,
         doubt=doubt,
     )
@@ -101,18 +102,19 @@ def _judge(fitted: Fitted, held_out: float, off_centre: bool, systems: int) -> t
 
 
 def _narrow_basis(steps: Steps, model: np.ndarray, own: np.ndarray, significance: Significance) -> Doubt | None:
+    """Doubt a basis whose `model` of a system is far worse than that system's `own`."""
     lost = improvement(steps.following - steps.z @ model.T, steps.following - steps.z @ own.T, resolution(steps))
     freedom = len(steps.z) - sum(own.shape)
     if lost < np.log(2) or not significance.exceeds_chance(freedom * lost, own.size):
         return None
-    if (size := change(own, model, steps.z)) < 2 * MATTERS:
+    if (size := response_gap(own, model, steps.z)) < 2 * MATTERS:
         return None
     cause = f"the basis cannot express this system, and misses its own model's response by {size:.0%}"
     return Doubt("basis", cause, "Raise dim, or leave the log out if it is of another kind of system.")
 
 
 def _idle(systems: Sequence[Steps], effects: np.ndarray, from_rest: bool) -> Doubt | None:
-    """An input that does nothing in any system."""
+    """Doubt a column that never moves, or an input that does nothing in any system."""
     if idle := idle_columns(systems, from_rest):
         return Doubt("idle", *idle)
     is_short = sum(len(steps.z) for steps in systems) < _LONG

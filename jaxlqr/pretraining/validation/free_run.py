@@ -23,8 +23,8 @@ _BY_CHANCE = 20  # more, over the number of runs that do not overlap
 _FALSE_ALARMS = 1e-4  # of the test of a smaller ratio
 
 
-class Response(NamedTuple):
-    """A model's way from each step's input to what follows that step: x+ = A x + B u, and following = C x + D u."""
+class Simulator(NamedTuple):
+    """A model that runs from the logged inputs alone: x+ = A x + B u, and what follows each step is C x + D u."""
 
     A: np.ndarray
     B: np.ndarray
@@ -84,7 +84,7 @@ def falls_short(run: FreeRun | None) -> bool:
 
 
 def longer_model(steps: Steps, significance: Significance) -> Arx | None:
-    """None if the earlier steps add nothing to what the last one says."""
+    """An ARX model to set a fit beside. None if the earlier steps add nothing to what the last one says."""
     if (most := most_lags(steps)) < 2:
         return None
     first = Arx.of(steps, min(most, _FIRST_LAGS))
@@ -93,25 +93,29 @@ def longer_model(steps: Steps, significance: Significance) -> Arx | None:
     return Arx.of(steps, most) if most > _FIRST_LAGS else first
 
 
-def compared(steps: Steps, response: Response, longer: Arx | None, instead: Arx | None = None) -> FreeRun | None:
-    """None if there is no longer model, or the steps hold no run. Another model may run `instead` of the response."""
+def compared(steps: Steps, simulator: Simulator, longer: Arx | None, instead: Arx | None = None) -> FreeRun | None:
+    """The model's free run beside the longer model's, for the signal and the length that show it worst.
+
+    None if there is no longer model, or the steps hold no run. Another model may run `instead`, over the same lengths.
+    """
     if longer is None:
         return None
-    past = max(longer.lags - 1, np.max(response.delays), 1)
-    longest = min(horizon_of(response.A, len(steps.z) // 4), int(np.quantile(steps.age, 0.75)) + 1 - past)
+    past = max(longer.lags - 1, np.max(simulator.delays), 1)
+    longest = min(horizon_of(simulator.A, len(steps.z) // 4), int(np.quantile(steps.age, 0.75)) + 1 - past)
     horizons = {min(each, longest) for each in (_BRIEF, HORIZON, longest)}
     found = [
         run
         for horizon in horizons
-        if horizon * steps.dx > 2 * len(response.A)
-        for run in _over(steps, response, longer, instead or response, horizon, past)
+        if horizon * steps.dx > 2 * len(simulator.A)
+        for run in _runs_of_length(steps, simulator, longer, instead or simulator, horizon, past)
     ]
     return max(found, key=lambda run: (run.falls_short, run.missed, run.horizon), default=None)
 
 
-def _over(
-    steps: Steps, response: Response, longer: Arx, model: Response | Arx, horizon: int, past: int
+def _runs_of_length(
+    steps: Steps, simulator: Simulator, longer: Arx, model: Simulator | Arx, horizon: int, past: int
 ) -> list[FreeRun]:
+    """For each signal, the comparison over runs of `horizon` steps that have so many steps of `past`."""
     ends = np.flatnonzero(steps.age >= horizon - 1 + past)
     ends = ends[np.linspace(0, len(ends) - 1, min(_RUNS, 1 + 4 * len(ends) // horizon)).astype(int)]
     rows = ends[:, None] + np.arange(1 - horizon, 1)
@@ -119,7 +123,7 @@ def _over(
     with np.errstate(all="ignore"):  # the longer model may be unstable
         theirs, ours = (np.nan_to_num(logged - each.run(steps, rows)).clip(-1e120, 1e120) for each in (longer, model))
     units = np.sqrt(np.minimum(np.mean(theirs**2, axis=(0, 1)), steps.following.var(0)) + floor)
-    free = (through(response.C, response.A, horizon) / units[:, None]).reshape(-1, len(response.A))
+    free = (through(simulator.C, simulator.A, horizon) / units[:, None]).reshape(-1, len(simulator.A))
 
     def squares(values: np.ndarray) -> np.ndarray:
         """(runs, dx): the mean square of what no first state explains."""

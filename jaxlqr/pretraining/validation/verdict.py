@@ -1,4 +1,4 @@
-"""The verdict on one system's fit, and its wording in tables and warnings. judging.py reaches that verdict."""
+"""The verdict on one system's fit, and its wording in tables and warnings."""
 
 from __future__ import annotations
 
@@ -6,22 +6,32 @@ import dataclasses
 import textwrap
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxlqr._display import Described, Rows
-from jaxlqr.pretraining.causes import Doubt
-from jaxlqr.pretraining.evidence import Evidence
-from jaxlqr.pretraining.free_run import FreeRun
+from jaxlqr.pretraining.validation.evidence import Evidence
+from jaxlqr.pretraining.validation.free_run import FreeRun
 
 UNKNOWN = 1 / 3  # the relative standard error of an entry that is not told from 0
-OFF_CENTRE = Doubt(
-    "centre", "the operating point is not 0, and is taken for dynamics", "Pass centre=True, or --centre."
-)
 
 
 class FitWarning(UserWarning):
     """A fit should not be believed: one of `pretrain`, `identify` or `pretrain_features`. The message says why."""
+
+
+class Doubt(NamedTuple):
+    """A reason not to believe a fit."""
+
+    kind: str  # one word, for programs
+    cause: str
+    remedy: str
+
+
+OFF_CENTRE = Doubt(
+    "centre", "the operating point is not 0, and is taken for dynamics", "Pass centre=True, or --centre."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -97,14 +107,17 @@ class Validation(Described):
         ]
 
     def _describe(self) -> tuple[str, Rows]:
-        verdict = f"DO NOT BELIEVE IT: {self.doubt.cause}. {self.doubt.remedy}" if self.doubt else "no fault found"
+        verdict = disbelief(self.doubt) if self.doubt else "no fault found"
         entries = zip(self.model, self.standard_errors, strict=True)
         table = ("  ".join(f"{a:10.4g} ± {e:<8.2g}" for a, e in zip(*row, strict=True)).rstrip() for row in entries)
         rows = [("verdict", wrapped(verdict)), *self.findings(), ("[A B]", "\n".join(table))]
-        return (
-            f"Validation of {self.source}, on {self.evidence.steps} {'held-out' if self.held_out else 'fitted'} steps",
-            rows,
-        )
+        kind = "held-out" if self.held_out else "fitted"
+        return f"Validation of {self.source}, on {self.evidence.steps} {kind} steps", rows
+
+
+def disbelief(doubt: Doubt) -> str:
+    """The verdict on a fit that is in doubt, as a table shows it."""
+    return f"DO NOT BELIEVE IT: {doubt.cause}. {doubt.remedy}"
 
 
 def wrapped(text: str) -> str:

@@ -68,7 +68,7 @@ def _factor_of_B(systems: list[Steps], forces: list[np.ndarray], features: list[
 
 
 def _surprises(steps: Steps, force: np.ndarray, features: np.ndarray, most: int) -> _Surprises | None:
-    """Those of one system, or None if it has too few steps."""
+    """The surprises of one system, or None if it has too few steps."""
     rows = np.flatnonzero(steps.age >= _LAGS)
     rows, z = rows[:: len(rows) // most + 1], steps.z - steps.z.mean(0)
     x, u = np.split(z[rows], [steps.dx], axis=1)

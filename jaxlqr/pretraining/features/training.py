@@ -7,7 +7,7 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,43 @@ from jax import Array, lax
 from jaxlqr.compiling.waiting import waiting
 from jaxlqr.model.features import Features, network
 from jaxlqr.model.functions import Applied
-from jaxlqr.pretraining.forces import Forces
 from jaxlqr.pretraining.optimizers import Optimizer
+from jaxlqr.pretraining.regression import covariance, resolution, whitener
+from jaxlqr.pretraining.steps import Steps
 
 BATCH = 4096  # steps, over all systems
 _FEWEST = 8  # steps of each system in a batch of that size, which grows if there are too many systems for that
 _ROUND = 100  # iterations between two reports of progress
 _RATE = 0.01
+
+
+class Forces(NamedTuple):
+    """Each system's states, and the force at each with the noise of one step."""
+
+    states: list[np.ndarray]
+    forces: list[np.ndarray]
+
+    @classmethod
+    def of(cls, systems: list[Steps], model: np.ndarray) -> Self:
+        """The force is B^+ (x+ - A x - B u), with the pseudo-inverse weighted by the errors' covariance.
+
+        The force's own share of that covariance lies along B, and so does not change the result.
+        """
+        misses, dx = [steps.following - steps.z @ model.T for steps in systems], len(model)
+        white = whitener(
+            np.mean([covariance(miss, resolution(steps)) for miss, steps in zip(misses, systems, strict=True)], 0)
+        )
+        sizes = np.linalg.norm(seen := white.T @ model[:, dx:], axis=0)
+        if not sizes.all() or np.linalg.matrix_rank(seen / sizes, rtol=1e-9) < len(sizes):
+            raise ValueError("The model's B has dependent columns, so the logs cannot show the force on each input.")
+        to_force = white @ np.linalg.pinv(seen / sizes).T / sizes
+        return cls([steps.z[:, :dx] for steps in systems], [miss @ to_force for miss in misses])
+
+    def of_systems(self, indices: np.ndarray) -> "Forces":
+        return Forces([self.states[i] for i in indices], [self.forces[i] for i in indices])
+
+    def of_steps(self, masks: list[np.ndarray]) -> "Forces":
+        return Forces(*([rows[mask] for rows, mask in zip(part, masks, strict=True)] for part in self))
 
 
 def new_network(states: np.ndarray, hidden: Sequence[int], dim: int, rng: np.random.Generator) -> Features:
@@ -55,7 +85,7 @@ def _round(
     def loss(trained: Any, batch: Array) -> Array:
         moving, weights = trained
         states, forces = jnp.split(batch, [batch.shape[1] - weights.shape[2]], axis=1)
-        features = jax.vmap(_with(frozen, moving))(states)
+        features = jax.vmap(_with_trained(frozen, moving))(states)
         predicted = jnp.sum(features[..., None] * (weights / layout.sizes[None, :, None])[layout.owners], axis=1)
         return layout.shares @ jnp.mean((predicted - forces) ** 2, axis=1)
 
@@ -69,12 +99,13 @@ def _round(
     return lax.fori_loop(0, count, iterate, (trained, state, jnp.zeros(())))
 
 
-def _moving(function: Applied) -> Any:
-    """What is trained of its parameters. The built-in network's units are not."""
+def _trained_part(function: Applied) -> Any:
+    """The parameters of the features that are trained. The built-in network's centre and scale are not."""
     return function.held[0]["layers"] if function.function is network else function.held[0]
 
 
-def _with(function: Applied, moving: Any) -> Applied:
+def _with_trained(function: Applied, moving: Any) -> Applied:
+    """The features, with these values of the parameters that are trained."""
     return Applied(function.function, function.held[0] | {"layers": moving} if function.function is network else moving)
 
 
@@ -85,7 +116,7 @@ def _room_for(count: int, least: int) -> int:
 
 def train(
     features: Features,
-    logs: Forces,
+    shown: Forces,
     sizes: np.ndarray,
     optimizer: Any,
     iterations: int,
@@ -93,21 +124,24 @@ def train(
     rng: np.random.Generator,
     report: Callable[[int], Any],
 ) -> tuple[Features, np.ndarray]:
-    """The trained features, and the loss of each round. `sizes` are the features' at the start. It needs x64."""
-    lengths, forces = np.array([len(each) for each in logs.states]), np.vstack(logs.forces)
+    """Train the features on the forces that the logs have `shown`. It gives them, and the loss of each round.
+
+    `sizes` are the features' root mean squares at the start. It needs x64.
+    """
+    lengths, forces = np.array([len(each) for each in shown.states]), np.vstack(shown.forces)
     systems, firsts, units = len(lengths), np.cumsum(lengths) - lengths, np.sqrt(np.mean(forces**2, axis=0))
-    table = np.hstack([np.vstack(logs.states), forces / np.where(units > 0, units, 1)])
+    table = np.hstack([np.vstack(shown.states), forces / np.where(units > 0, units, 1)])
 
     fewest = _FEWEST * batch // BATCH
     each = max(batch // systems, fewest)
     places, used = np.arange(_room_for(systems * each, batch)), systems * each
     layout = _Layout(places % used // each, (places < used) / used, sizes)
 
-    frozen = features.applied.as_now(logs.states[0].shape[1])
+    frozen = features.applied.as_now(shown.states[0].shape[1])
     weights = 0.1 * rng.normal(size=(systems, len(sizes), len(units)))
     if not optimizer:  # Adam moves each number on its own. A user's optimiser may not, so it sees no padding
         weights = np.pad(weights, ((0, len(places) // fewest - systems), (0, 0), (0, 0)))
-    trained = _moving(frozen), weights
+    trained = _trained_part(frozen), weights
     optimizer = Optimizer.as_now(optimizer, trained) if optimizer else Optimizer(_default_optimizer(iterations))
     state, losses = optimizer.rule.init(trained), []
     for done in range(0, iterations, _ROUND):
@@ -122,4 +156,4 @@ def train(
             )
         losses.append(float(total) / count)
         report(count)
-    return Features(features.function, _with(frozen, jax.device_get(trained[0])).held[0]), np.array(losses)
+    return Features(features.function, _with_trained(frozen, jax.device_get(trained[0])).held[0]), np.array(losses)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.model.statistics import Statistics
-from jaxlqr.pretraining.data import residuals_of
+from jaxlqr.pretraining.bases.objective import residuals_of
 from jaxlqr.pretraining.regression import whitener
 
 _FLOOR = 1e-13  # of a state's mean square: the noise of a state that has none
@@ -25,7 +25,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of_noise(cls, data: Statistics) -> "Units":
-        noise, squares = noise_of(data), np.diag(np.sum(data.G, 0)) / np.sum(data.steps)
+        noise, squares = _pooled_noise(data), np.diag(np.sum(data.G, 0)) / np.sum(data.steps)
         return cls(whitener(noise).T, np.sqrt(np.where(squares > 0, squares, 1)))
 
     def statistics(self, data: Statistics) -> Statistics:
@@ -33,6 +33,7 @@ class Units(NamedTuple):
         return Statistics(G / np.outer(columns, columns), rows @ Y / columns, rows @ V @ rows.T, steps)
 
     def model(self, given: np.ndarray) -> np.ndarray:
+        """A model in the logs' units, converted to these. `given_model` converts back."""
         return self.rows @ given * self.columns
 
     def given_model(self, model: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def _floor(data: Statistics) -> np.ndarray:
     return np.where(squares > 0, _FLOOR * squares, 1)
 
 
-def noise_of(data: Statistics) -> np.ndarray:
+def _pooled_noise(data: Statistics) -> np.ndarray:
     """The covariance of the residuals of each system's own, unconstrained fit."""
     freedom = max(np.maximum(data.steps - data.G.shape[-1], 0).sum(), 1)
     residuals = residuals_of(data).sum(0) / freedom
@@ -62,12 +63,13 @@ def is_off_centre(raw: Statistics, centred: Statistics, logs: int) -> bool:
     The margin is wide, since a slow system's mean wanders.
     """
     floor = np.diag(100 * _floor(raw))
-    without, within = (np.linalg.slogdet(noise_of(data) + floor)[1] for data in (raw, centred))
+    without, within = (np.linalg.slogdet(_pooled_noise(data) + floor)[1] for data in (raw, centred))
     return bool(np.sum(raw.steps) * (without - within) > 50 + 5 * logs * raw.V.shape[-1])
 
 
 def warn_if_uneven(data: Statistics) -> None:
-    variances = np.diag(noise_of(data))
+    """Warn if one state is so much noisier than another that it would decide an unweighted fit."""
+    variances = np.diag(_pooled_noise(data))
     if (variances > 1e3 * _floor(data)).any() and (ratio := np.sqrt(variances.max() / variances.min())) > _UNEVEN:
         warnings.warn(
             f"The noise of state {variances.argmax() + 1} is {ratio:.3g} times that of state {variances.argmin() + 1}, "

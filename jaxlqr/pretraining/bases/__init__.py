@@ -1,0 +1,1 @@
+"""Fits a basis to logs of related systems."""
