@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.identification.errors import Errors, Signals
+from jaxlqr.identification.errors import Errors, LoggedSignals
 from scripts.studies import physical_plants
 from scripts.studies.validation import Rig
 
@@ -112,7 +112,7 @@ def test_gradient_and_curvature_against_differences(seed, from_rest):
         np.triu(rng.uniform(1, 2, (2, 2))),
     )
     model[2:, 2:4] = step[2:, 2:4] = 0  # no output predicts itself
-    signals = Signals(rng.normal(size=(80, 3)), 2, age, **known)
+    signals = LoggedSignals(rng.normal(size=(80, 3)), 2, age, **known)
     up, down = (Errors(model + each, signals, weights).loss for each in (step, -step))
     assert np.sum(Errors(model, signals, weights).gradient() * step) == pytest.approx((up - down) / 2, rel=1e-5)
 

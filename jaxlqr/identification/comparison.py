@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxlqr._display import Described, Rows
-from jaxlqr.identification.errors import Errors, Signals, as_free_run
+from jaxlqr.identification.errors import Errors, LoggedSignals
+from jaxlqr.identification.models import as_free_run
 from jaxlqr.identification.search import MOST_GROWTH
 from jaxlqr.linalg import host
 
@@ -59,9 +60,9 @@ class Comparison(Described):
 
 
 def comparison_of(
-    model: np.ndarray, signals: Signals, names: tuple[str, ...], centres: np.ndarray, units: np.ndarray
+    model: np.ndarray, signals: LoggedSignals, names: tuple[str, ...], centres: np.ndarray, units: np.ndarray
 ) -> Comparison:
-    """The model and the signals are in these `units`, about each step's `centres`."""
+    """Set a model beside some signals. Both are in these `units`, about each step's `centres`."""
     dy, run = signals.dy, as_free_run(model, signals.dy)
     n, y = len(model) - dy, signals.values[:, :dy]
     filtered, horizon = Errors.weighted(model, signals), None
@@ -69,7 +70,7 @@ def comparison_of(
     about = signals._replace(values=signals.values - filtered.operating_points())  # or an integrator would drift
     if growth * signals.age.max() > np.log(MOST_GROWTH):
         horizon = max(int(np.log(MOST_GROWTH) / growth), 2 * n + 2)
-        about = Signals(about.values, dy, signals.age % horizon)
+        about = LoggedSignals(about.values, dy, signals.age % horizon)
     misses = Errors(run, about).errors
     measured, predicted, simulated = (
         each * units[:dy] + centres[:, :dy] for each in (y, y - filtered.errors, y - misses)

@@ -1,12 +1,8 @@
 """A model's errors on a log, with their gradient and curvature. It is all NumPy, so no size of log or model compiles.
 
-A model is one matrix [[F, G], [C, D]]. It takes the signals v = [y; u] and predicts the outputs:
-
-    x[t+1] = F x[t] + G v[t],    y[t] = C x[t] + D v[t] + level + error
-
-With F = A - LC that is a Kalman filter, and where G has no weight on y it is a free run. Each log's level and each
-stretch's first state are fitted by least squares, unless it is known to start at rest. Then the level is the output at
-that rest, and is taken out of y itself.
+The model is the matrix of models.py, with a level added to the outputs. Each log's level and each stretch's first state
+are fitted by least squares, unless the log is known to start at rest. Then the level is the output at that rest, and is
+taken out of y itself.
 """
 
 import functools
@@ -14,7 +10,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxlqr.model.history import through
 from jaxlqr.pretraining.regression import covariance, inverse_of, whitener
 from jaxlqr.pretraining.steps import Steps, ages_of, telling_rows
 
@@ -22,7 +17,9 @@ _GONE = 1e-14  # a power of F that no longer counts
 _FLOOR = 1e-16  # the variance of errors that mean nothing, in outputs of unit size
 
 
-class Signals(NamedTuple):
+class LoggedSignals(NamedTuple):
+    """The outputs and inputs of some logs, with what is known of their levels and their first states."""
+
     values: np.ndarray  # a row [y u] for each step
     dy: int
     age: np.ndarray  # how many steps came before each without a gap
@@ -37,47 +34,23 @@ class Signals(NamedTuple):
         return cls(steps.z, steps.dx, steps.age, log if centre else None, is_first if from_rest else None)
 
     def spread(self) -> np.ndarray:
-        """Of each output about its mean, or about that of each log which has a level of its own."""
+        """Each output's deviation about its mean, or about that of each log which has a level of its own."""
         y, log = self.values[:, : self.dy], np.zeros(len(self.age), int) if self.log is None else self.log
         return np.sqrt(np.mean((y - _means_of(y, log)) ** 2, axis=0))
 
-    def part(self, most: int) -> "Signals":
-        """Four long pieces of so many steps in all; more if several inputs move in turn."""
+    def part(self, most: int) -> "LoggedSignals":
+        """Keep four long pieces of at most so many steps in all, or more if inputs move in turn."""
         if len(self.age) <= most:
             return self
         rows = telling_rows(self.values[:, self.dy :], 4, most // 4)
         age = np.minimum(self.age[rows], ages_of(rows))
         from_rest = None if self.from_rest is None else self.from_rest[rows] & (age == self.age[rows])
-        return Signals(self.values[rows], self.dy, age, None if self.log is None else self.log[rows], from_rest)
+        return LoggedSignals(self.values[rows], self.dy, age, None if self.log is None else self.log[rows], from_rest)
 
 
 def _means_of(values: np.ndarray, log: np.ndarray) -> np.ndarray:
-    """For each step, those of its log."""
+    """For each step, the means of its log."""
     return np.column_stack([np.bincount(log, each) for each in values.T])[log] / np.bincount(log)[log, None]
-
-
-def as_free_run(model: np.ndarray, dy: int) -> np.ndarray:
-    """[[A, 0, B], [C, 0, D]]: the same model with no Kalman gain."""
-    return with_gain(model, -model[:-dy, len(model) - dy : len(model)])
-
-
-def matrices_of(model: np.ndarray, dy: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """A, B, C and D."""
-    n, run = len(model) - dy, as_free_run(model, dy)
-    return run[:n, :n], run[:n, n + dy :], run[n:, :n], run[n:, n + dy :]
-
-
-def step_response(model: np.ndarray, dy: int, horizon: int) -> np.ndarray:
-    """(horizon, dy, du), for a step of each input."""
-    A, B, C, D = matrices_of(model, dy)
-    return D + np.cumsum(through(C, A, horizon) @ B, axis=0)
-
-
-def with_gain(model: np.ndarray, L: np.ndarray) -> np.ndarray:
-    """Add L times the error to the next state."""
-    (n, dy), changed = L.shape, model.copy()
-    changed[:n] += L @ (np.eye(dy, model.shape[1], n) - model[n:])
-    return changed
 
 
 def states_of(F: np.ndarray, drive: np.ndarray, age: np.ndarray) -> np.ndarray:
@@ -114,7 +87,7 @@ class _Piecewise:
         return np.add.reduceat(self.basis.mT @ values, self._firsts)
 
     def weights(self, values: np.ndarray) -> np.ndarray:
-        """Those that best explain these (steps, dy, columns), for each step."""
+        """The weights that best explain these (steps, dy, columns), for each step."""
         found = self._inverses @ self._products(values)
         return found[self._piece] if len(found) > 1 else np.broadcast_to(found, (len(values), *found.shape[1:]))
 
@@ -122,7 +95,7 @@ class _Piecewise:
 class Errors:
     """One model's errors on some signals. The `weights` are a `whitener` of the outputs, by default the identity."""
 
-    def __init__(self, model: np.ndarray, signals: Signals, weights: np.ndarray | None = None) -> None:
+    def __init__(self, model: np.ndarray, signals: LoggedSignals, weights: np.ndarray | None = None) -> None:
         n, (v, dy, age, self._log, from_rest) = len(model) - signals.dy, signals
         self._model, self._whitener = model, np.eye(dy) if weights is None else weights
         self._F, self._seen = model[:n, :n], self._whitener.T @ model[n:, :n]
@@ -151,8 +124,8 @@ class Errors:
         self._known = x, v
 
     @classmethod
-    def weighted(cls, model: np.ndarray, signals: Signals) -> Self:
-        """With each output weighed by the size of its errors, as in the likelihood."""
+    def weighted(cls, model: np.ndarray, signals: LoggedSignals) -> Self:
+        """The errors, with each output weighed by the size of its own, as in the likelihood."""
         return cls(model, signals, whitener(noise_of(model, signals)))
 
     def _less_first_states(self, values: np.ndarray) -> np.ndarray:
@@ -161,7 +134,7 @@ class Errors:
 
     @functools.cached_property
     def _levels(self) -> _Piecewise:
-        """Of a level, only what no first state can stand in for."""
+        """The fit of each log's level, to only that part of its effect which no first state can stand in for."""
         assert self._log is not None
         constant = np.tile(self._whitener.T, (len(self._log), 1, 1))
         if self._y_drives is not None:
@@ -186,7 +159,7 @@ class Errors:
         return means - has_level * (means @ at_rest.T + self._level) @ np.linalg.pinv(at_rest).T
 
     def gradient(self) -> np.ndarray:
-        """Of the loss, by each entry of the model."""
+        """The gradient of the loss, by each entry of the model."""
         white = self.errors @ self._whitener
         stretch = np.cumsum(self._age == 0)
         to_go = np.bincount(stretch)[stretch] - 1 - self._age
@@ -194,7 +167,7 @@ class Errors:
         return -np.hstack([adjoint, white @ self._whitener.T]).T @ np.hstack(self._known) / len(white)
 
     def curvature(self) -> np.ndarray:
-        """Gauss and Newton's, by each pair of entries of the model."""
+        """The Gauss-Newton curvature of the loss, by each pair of entries of the model."""
         flat = self._slopes().reshape(self.errors.size, -1)
         return flat.T @ flat / len(self.errors)
 
@@ -204,7 +177,7 @@ class Errors:
         return np.array([block.sum(0) for block in np.array_split(each, blocks)])
 
     def _slopes(self) -> np.ndarray:
-        """(steps, dy, entries of the model), of the whitened predictions."""
+        """The derivatives of the whitened predictions, with the shape (steps, dy, entries of the model)."""
         known, (dy, n) = np.hstack(self._known), self._seen.shape
         slopes = np.empty((len(known), dy, n + dy, known.shape[1]))
         for output, seen in enumerate(self._seen):  # one transposed system gives its slopes by a whole column
@@ -216,7 +189,7 @@ class Errors:
         return slopes
 
 
-def noise_of(model: np.ndarray, signals: Signals) -> np.ndarray:
+def noise_of(model: np.ndarray, signals: LoggedSignals) -> np.ndarray:
     """The covariance of the model's errors."""
     floor = np.full(signals.dy, _FLOOR)
     noise = covariance(Errors(model, signals).errors, floor)
@@ -225,6 +198,6 @@ def noise_of(model: np.ndarray, signals: Signals) -> np.ndarray:
     return noise
 
 
-def misfit(model: np.ndarray, signals: Signals) -> float:
+def misfit(model: np.ndarray, signals: LoggedSignals) -> float:
     """Times the steps, this is minus twice the log of the likelihood."""
     return float(np.linalg.slogdet(noise_of(model, signals))[1])

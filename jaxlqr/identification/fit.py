@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.identification.comparison import Comparison, comparison_of
-from jaxlqr.identification.errors import Signals, with_gain
-from jaxlqr.identification.steps import steps_of
+from jaxlqr.identification.errors import LoggedSignals
+from jaxlqr.identification.logs import steps_of
+from jaxlqr.identification.models import rescaled, with_gain
 from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.pretraining.logs import SAME_PERIOD
 from jaxlqr.pretraining.validation.verdict import Doubt, disbelief, wrapped
@@ -145,7 +146,9 @@ class StateSpaceFit(Described):
         units = np.append(spreads, np.ones(du))
         run = np.block([[self.A, np.zeros_like(self.L), self.B], [self.C, np.zeros((dy, dy)), self.D]])
         model = rescaled(with_gain(run, self.L), 1 / units, dy)
-        signals = Signals.of(steps._replace(z=(values - centres) / units), self._centre, self._input_before is not None)
+        signals = LoggedSignals.of(
+            steps._replace(z=(values - centres) / units), self._centre, self._input_before is not None
+        )
         return comparison_of(model, signals, steps.names, centres + steps.z - values, units)
 
     def plot(self, logs: Any = None, *, figure: Figure | None = None) -> Figure:
@@ -171,9 +174,9 @@ class StateSpaceFit(Described):
             figure = plt.figure(figsize=drawing.size_for(self), layout="constrained")
         if logs is not None:
             return drawing.draw(self, self.compare(logs), "step", figure)
-        return drawing.draw(
-            self, self.held_out or self._fitted, "held-out step" if self.held_out else "fitted step", figure
-        )
+        if self.held_out:
+            return drawing.draw(self, self.held_out, "held-out step", figure)
+        return drawing.draw(self, self._fitted, "fitted step", figure)
 
     @property
     def _verdict(self) -> str:
@@ -205,9 +208,3 @@ class StateSpaceFit(Described):
             *[("D", show_matrix(self.D))] * bool(self.D.any()),
         ]
         return f"StateSpaceFit: order {self.order}, dy = {dy}, du = {du}, fitted for {self.focus}", rows
-
-
-def rescaled(model: np.ndarray, factors: np.ndarray, dy: int) -> np.ndarray:
-    """The matrix of errors.py for signals [y; u] that are multiplied by these factors."""
-    states = np.ones(len(model) - dy)
-    return model * np.append(states, factors[:dy])[:, None] / np.append(states, factors)

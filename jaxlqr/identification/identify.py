@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.identification.comparison import comparison_of
-from jaxlqr.identification.errors import Errors, Signals, matrices_of, noise_of
-from jaxlqr.identification.fit import StateSpaceFit, rescaled
+from jaxlqr.identification.errors import Errors, LoggedSignals, noise_of
+from jaxlqr.identification.fit import StateSpaceFit
+from jaxlqr.identification.judging import doubt_of
+from jaxlqr.identification.logs import could_share_a_level, steps_of
+from jaxlqr.identification.models import matrices_of, rescaled
 from jaxlqr.identification.orders import repays_simulation, suggested_order, tried_orders
-from jaxlqr.identification.search import LEEWAY, Search
-from jaxlqr.identification.steps import could_share_a_level, steps_of
-from jaxlqr.identification.sureness import Sureness
-from jaxlqr.identification.verdict import doubt_of
+from jaxlqr.identification.search import LEEWAY, ModelSearch
+from jaxlqr.identification.uncertainty import Uncertainty
 from jaxlqr.pretraining.regression import whitener
 from jaxlqr.pretraining.steps import Steps, motion_of
 from jaxlqr.pretraining.validation.causes import idle_columns
@@ -74,11 +75,11 @@ def identify(
     if idle := idle_columns([raw.less(means)], from_rest):
         raise ValueError(f"The logs cannot identify a model, since {idle[0]}. {idle[1]}")
     every, units = _of_unit_size(raw.less(means), centre)
-    steps, dy, centres = every.distinct(), every.dx, means[:, : len(units)]  # the last has a row for each pair
+    steps, dy, centres = every.distinct(), every.dx, means[:, : len(units)]  # centres has a row for each pair
 
     with threadpoolctl.threadpool_limits(1, "blas"):
         steps = steps._replace(share_a_level=centre and not from_rest and could_share_a_level(steps))
-        search = Search(steps, feedthrough, centre, from_rest)
+        search = ModelSearch(steps, feedthrough, centre, from_rest)
         if obstacle := search.obstacle(order or 1):
             raise ValueError(obstacle)
         orders = tried_orders(search)
@@ -86,16 +87,16 @@ def identify(
         order = order or suggested
         for_simulation = focus == "simulation" or (focus is None and repays_simulation(search, order, suggested))
         model, converged = search.best(order, for_simulation)
-        sureness = Sureness.of(model, search, for_simulation)
-        if doubt := doubt_of(model, search, raw, orders, sureness):
+        uncertainty = Uncertainty.of(model, search, for_simulation)
+        if doubt := doubt_of(model, search, raw, orders, uncertainty):
             message = f"The fit should not be believed. In {raw.source}, {doubt.cause}. {doubt.remedy}"
             warnings.warn(message, FitWarning, stacklevel=2)
 
         noise, on_late = noise_of(model, search.signals), None
         if found := _from_early_steps(search, held_out, order, for_simulation):
             from_early, late = found
-            on_late = comparison_of(from_early, Signals.of(late, centre), raw.names, centres[late.pair], units)
-        signals = Signals.of(every._replace(share_a_level=steps.share_a_level), centre, from_rest)
+            on_late = comparison_of(from_early, LoggedSignals.of(late, centre), raw.names, centres[late.pair], units)
+        signals = LoggedSignals.of(every._replace(share_a_level=steps.share_a_level), centre, from_rest)
         points = Errors(model, signals, whitener(noise)).operating_points() * units + centres[every.pair]
         given = rescaled(model, units, dy)
         A, B, C, D = matrices_of(given, dy)
@@ -108,13 +109,13 @@ def identify(
             L=given[:order, order : order + dy],
             innovation_cov=noise * np.outer(units[:dy], units[:dy]),
             operating_points=[(point[:dy], point[dy:]) for point in points[raw.first_steps()]],
-            static_gain=sureness.static_gain * gain_units,
-            static_gain_error=sureness.gain_error * gain_units,
+            static_gain=uncertainty.static_gain * gain_units,
+            static_gain_error=uncertainty.gain_error * gain_units,
             suggested_order=suggested,
             errors_by_order={each: float(np.exp(search.misfit(each) / dy / 2)) for each in sorted({*orders, order})},
             held_out=on_late,
             doubt=doubt,
-            open_beyond=sureness.sure_rows if sureness.sure_rows < len(sureness.response_errors) else None,
+            open_beyond=uncertainty.sure_rows if uncertainty.sure_rows < len(uncertainty.response_errors) else None,
             converged=converged,
             focus="simulation" if for_simulation else "prediction",
             names=raw.names,
@@ -128,14 +129,14 @@ def identify(
 def _of_unit_size(steps: Steps, centre: bool) -> tuple[Steps, np.ndarray]:
     """The steps, and the units of [y; u]. An input that is one step has no spread, so its size serves."""
     units = np.where(np.ptp(steps.z, axis=0) > 0, steps.z.std(0), abs(steps.z[0]))
-    units[: steps.dx] = np.maximum(Signals.of(steps, centre).spread(), 1e-8 * units[: steps.dx])
+    units[: steps.dx] = np.maximum(LoggedSignals.of(steps, centre).spread(), 1e-8 * units[: steps.dx])
     return steps._replace(z=steps.z / units, following=steps.following / units[: steps.dx]), units
 
 
 def _from_early_steps(
-    search: Search, share: float, order: int, for_simulation: bool
+    search: ModelSearch, share: float, order: int, for_simulation: bool
 ) -> tuple[np.ndarray, Steps] | None:
-    """The model without the last share of the steps, and those. None if either part tells too little."""
+    """A model fitted without the last share of the steps, and those steps. None if either part tells too little."""
     steps, cut = search.steps, search.steps.first_held_out(share)
     early, late = search.changed(steps=steps.take(np.s_[:cut])), steps.take(np.s_[cut:])
     if len(late.z) < 5 * (order + 1) or not early.can_fit(order) or not _can_be_cut(steps, cut):

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from jaxlqr.identification.errors import Errors, as_free_run, matrices_of, step_response
-from jaxlqr.identification.search import Search
-from jaxlqr.pretraining.regression import MATTERS, horizon_of
+from jaxlqr.identification.errors import Errors
+from jaxlqr.identification.models import as_free_run, gap_between
+from jaxlqr.identification.search import ModelSearch
+from jaxlqr.pretraining.regression import MATTERS
 
-HIGHEST = 12  # that is tried unasked
+_HIGHEST = 12  # order that is tried unasked
 _NEARLY = 0.03  # of the log of an output's squared errors
 _FAR = 0.1  # of that log: an order that is so far behind a long ARX model may only lack the states for a delay
 _CHEAP = 0.005  # of an output's spread: what a better free run may add to the errors one step ahead
 
 
-def tried_orders(search: Search) -> list[int]:
-    """They end two after the best so far, unless that is far behind a long ARX model."""
+def tried_orders(search: ModelSearch) -> list[int]:
+    """The orders to try: up to two beyond the best so far, or further if that is far behind a long ARX model."""
     orders = [1]
-    while (order := orders[-1] + 1) <= HIGHEST and search.can_fit(order):
+    while (order := orders[-1] + 1) <= _HIGHEST and search.can_fit(order):
         best = min(orders, key=search.score)
         if order > best + 2 and search.misfit(best) < search.arx_misfit + _FAR * search.steps.dx:
             break
@@ -23,8 +24,11 @@ def tried_orders(search: Search) -> list[int]:
     return orders
 
 
-def suggested_order(search: Search, orders: list[int]) -> int:
-    """Under feedback, a model that predicts nearly as well as the best may respond to the inputs quite unlike it."""
+def suggested_order(search: ModelSearch, orders: list[int]) -> int:
+    """The least order that predicts nearly as well as the best, and that responds to the inputs as it does.
+
+    Under feedback the first does not imply the second.
+    """
     best = min(orders, key=search.score)
 
     def will_do(order: int) -> bool:
@@ -37,17 +41,7 @@ def suggested_order(search: Search, orders: list[int]) -> int:
     return next(filter(will_do, orders), best)
 
 
-def gap_between(model: np.ndarray, other: np.ndarray, dy: int) -> float:
-    """Between two models' early step responses, as a share of the larger."""
-    horizon = min(horizon_of(matrices_of(each, dy)[0]) for each in (model, other))
-    return share_apart(*(step_response(each, dy, horizon) for each in (model, other)))
-
-
-def share_apart(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.linalg.norm(first - second) / np.max([np.linalg.norm(first), np.linalg.norm(second), 1e-100]))
-
-
-def repays_simulation(search: Search, order: int, suggested: int) -> bool:
+def repays_simulation(search: ModelSearch, order: int, suggested: int) -> bool:
     """Whether a model that is too small should give up a little of its predictions for a far better free run.
 
     The suggested order must show that such a run exists, or it would be the noise that is fitted.

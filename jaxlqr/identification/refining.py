@@ -13,10 +13,10 @@ import optax
 import scipy.linalg
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.identification.errors import Errors, Signals, noise_of
+from jaxlqr.identification.errors import Errors, LoggedSignals, noise_of
 from jaxlqr.pretraining.regression import whitener
 
-CURVED_ON = 4000  # steps, which show the curvature well enough
+CURVATURE_STEPS = 4000  # steps, which show the curvature well enough
 _NEAR = 0.05  # the distance from the largest allowed pole at which the barrier begins
 _STEPS = 6  # in a round
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-13, 1e4
@@ -33,14 +33,14 @@ def principal(curvature: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.n
     return values.clip(0), free * scale @ vectors
 
 
-class _Point:
+class _Candidate:
     """A model and its loss, with a barrier that keeps the poles of F within `largest`.
 
     A descent that were only stopped at that limit would stall there, where with the barrier it slides along. The
     barrier weighs about as much as one step of the log.
     """
 
-    def __init__(self, model: np.ndarray, signals: Signals, weights: np.ndarray, largest: float) -> None:
+    def __init__(self, model: np.ndarray, signals: LoggedSignals, weights: np.ndarray, largest: float) -> None:
         self.model, self.loss, n, self._weight = model, np.inf, len(model) - signals.dy, 0.5 / len(signals.age)
         poles, left, right = scipy.linalg.eig(model[:n, :n], left=True)
         if not (room := (largest - abs(poles)) / _NEAR).min() > 0:
@@ -63,25 +63,27 @@ class _Point:
 
 
 def refined(
-    model: np.ndarray, free: np.ndarray, signals: Signals, largest_pole: float, rounds: int, tolerance: float
+    model: np.ndarray, free: np.ndarray, signals: LoggedSignals, largest_pole: float, rounds: int, tolerance: float
 ) -> tuple[np.ndarray, bool]:
     """The better model, and whether a round came to gain under `tolerance` of the loss.
 
     It moves only along the columns of `free`. Each round weighs the outputs by their errors, so that the descent
     maximises the likelihood.
     """
-    some, damping, is_resting = signals.part(CURVED_ON), _FIRST_DAMPING, False
+    some, damping, is_resting = signals.part(CURVATURE_STEPS), _FIRST_DAMPING, False
     for _ in range(rounds):
         weights = whitener(noise_of(model, signals))
-        point_at = functools.partial(_Point, signals=signals, weights=weights, largest=largest_pole)
-        now = point_at(model)
+        candidate_at = functools.partial(_Candidate, signals=signals, weights=weights, largest=largest_pole)
+        now = candidate_at(model)
         curvature = (now.errors if some is signals else Errors(model, some, weights)).curvature()
         values, directions = principal(curvature + now.barrier_curvature, free)
         slopes = now.gradient @ directions
-        while not point_at(model - (directions @ (slopes / (values + damping))).reshape(model.shape)).loss < now.loss:
+        while (
+            not candidate_at(model - (directions @ (slopes / (values + damping))).reshape(model.shape)).loss < now.loss
+        ):
             if (damping := 5 * damping) > _MOST_DAMPING:
                 return model, True
-        better = _descended(now, directions / np.sqrt(values + damping), point_at)
+        better = _descended(now, directions / np.sqrt(values + damping), candidate_at)
         model, was_resting, is_resting = better.model, is_resting, now.loss - better.loss < tolerance * now.loss
         is_at_the_floor = now.errors.loss < 0.1 and better.errors.loss < 1e-3 * now.errors.loss
         if (is_resting and (was_resting or damping < _FIRST_DAMPING)) or is_at_the_floor:
@@ -90,7 +92,9 @@ def refined(
     return model, False
 
 
-def _descended(start: _Point, directions: np.ndarray, point_at: Callable[[np.ndarray], _Point]) -> _Point:
+def _descended(
+    start: _Candidate, directions: np.ndarray, candidate_at: Callable[[np.ndarray], _Candidate]
+) -> _Candidate:
     """One round of L-BFGS."""
     directions = np.pad(directions, ((0, 0), (0, -directions.shape[1] % _PADDED)))
     now, at = start, np.zeros(directions.shape[1])
@@ -99,7 +103,9 @@ def _descended(start: _Point, directions: np.ndarray, point_at: Callable[[np.nda
         for _ in range(_STEPS):
             step, state = _direction(now.gradient @ directions, state, at)
             for there in (at - length * np.nan_to_num(np.asarray(step)) for length in (1, 0.3)):
-                if (tried := point_at(start.model + (directions @ there).reshape(start.model.shape))).loss < now.loss:
+                if (
+                    tried := candidate_at(start.model + (directions @ there).reshape(start.model.shape))
+                ).loss < now.loss:
                     at, now = there, tried
                     break
             else:

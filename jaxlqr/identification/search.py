@@ -1,6 +1,6 @@
 """Finds the best model of an order: realises ARX models of several lengths, and refines the most promising.
 
-The models are the matrices of errors.py, for signals of unit size.
+The models are the matrices of models.py, for signals of unit size.
 """
 
 import functools
@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlqr.identification.errors import Errors, Signals, as_free_run, matrices_of, misfit, with_gain
-from jaxlqr.identification.refining import CURVED_ON, refined
+from jaxlqr.identification.errors import Errors, LoggedSignals, misfit
+from jaxlqr.identification.models import as_free_run, matrices_of, with_gain, with_one_more_state
+from jaxlqr.identification.refining import CURVATURE_STEPS, refined
 from jaxlqr.linalg import host
 from jaxlqr.model.history import History
 from jaxlqr.model.realisation import Target, realised
@@ -19,29 +20,29 @@ from jaxlqr.pretraining.steps import Steps
 from jaxlqr.pretraining.validation.free_run import FreeRun, Simulator, compared, falls_short, longer_model
 
 SLOWEST_FILTER = 1 - 1e-4  # the largest pole of a Kalman filter
-MOST_GROWTH = 100  # of a free run over a stretch
-LEEWAY = 5  # a model whose growth is under this power of that is drawn in, to begin a fit of its free run
-MOST_ENTRIES = 1600  # of a model's matrix
+MOST_GROWTH = 100  # the factor by which a free run may grow over a stretch
+LEEWAY = 5  # a model that grows by under MOST_GROWTH**LEEWAY may still begin a fit of its free run, with smaller poles
+_MOST_ENTRIES = 1600  # of a model's matrix
 SIGNIFICANCE = Significance(1e-3)
 _TRIAL = 4, 1e-3  # the rounds and the tolerance with which each start is tried
 _ROUGH = 30, 1e-4
 _FINE = 100, 1e-6
 
 
-class Search:
+class ModelSearch:
     """Fits models to one system's steps, whose signals are of unit size."""
 
     def __init__(self, steps: Steps, feedthrough: bool, centre: bool, from_rest: bool) -> None:
         self.steps, self.feedthrough, self.centre, self.from_rest = steps, feedthrough, centre, from_rest
-        self.signals = Signals.of(steps, centre, from_rest)
-        self._some, self._rough = self.signals.part(CURVED_ON), dict[int, np.ndarray]()
+        self.signals = LoggedSignals.of(steps, centre, from_rest)
+        self._some, self._rough = self.signals.part(CURVATURE_STEPS), dict[int, np.ndarray]()
         self._best: dict[tuple[int, bool], tuple[np.ndarray, bool]] = {}
         self.misfit = functools.cache(lambda order: misfit(self.rough(order), self._some))
 
-    def changed(self, **changes: Any) -> "Search":
+    def changed(self, **changes: Any) -> "ModelSearch":
         """A new search, with some arguments replaced."""
         names = ("steps", "feedthrough", "centre", "from_rest")
-        return Search(**{name: getattr(self, name) for name in names} | changes)
+        return ModelSearch(**{name: getattr(self, name) for name in names} | changes)
 
     def free(self, order: int, gain: bool = True) -> np.ndarray:
         """The directions in which a model may move, as columns."""
@@ -52,14 +53,14 @@ class Search:
         return np.eye(is_free.size)[:, is_free.ravel()]
 
     def unknowns(self, order: int) -> int:
-        """Those that count, since a change of the states' basis changes nothing."""
+        """The number of a model's free parameters, less those that only change the basis of its states."""
         return order * (self.steps.dx + self.steps.z.shape[1]) + self.feedthrough * self.steps.dx * self.steps.du
 
     def obstacle(self, order: int) -> str | None:
         """Why no model of this order can be fitted, if so."""
         steps, lags = self.steps, self._least_lags(order)
-        if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > MOST_ENTRIES:
-            return f"(order + dy) (order + dy + du) is {entries}, and the limit is {MOST_ENTRIES}."
+        if (entries := (order + steps.dx) * (order + steps.z.shape[1])) > _MOST_ENTRIES:
+            return f"(order + dy) (order + dy + du) is {entries}, and the limit is {_MOST_ENTRIES}."
         needed = max(2 * (lags + 1) * steps.z.shape[1], 3 * self.unknowns(order) // steps.dx)
         if (usable := np.sum(steps.thinned().age > lags + self.feedthrough)) < needed:
             return (
@@ -78,12 +79,12 @@ class Search:
 
     @property
     def arx_misfit(self) -> float:
-        """What a long ARX model would reach on other steps."""
+        """The misfit that a long ARX model would reach on other steps."""
         arx = self.long_arx
-        return np.linalg.slogdet(arx.noise_cov)[1] + 2 * arx.taps.size / len(self.regression.z)
+        return np.linalg.slogdet(arx.noise_cov)[1] + 2 * arx.taps.size / len(self.arx_steps.z)
 
     def free_run(self, model: np.ndarray) -> FreeRun | None:
-        """Beside that of a longer ARX model."""
+        """The model's free run beside that of a longer ARX model."""
         steps, points = self.steps, Errors.weighted(model, self.signals).operating_points()
         about = self._for_arx(steps._replace(z=steps.z - points, following=steps.following - points[:, : steps.dx]))
         A, B, C, D = matrices_of(model, steps.dx)
@@ -97,7 +98,7 @@ class Search:
         """A model that is good enough to compare orders by."""
         if order not in self._rough:
             starts = [self._realised(arx, order) for arx in self._arxs(order)]
-            starts += [_with_one_more(self._rough[order - 1], self.steps.dx)] if order - 1 in self._rough else []
+            starts += [with_one_more_state(self._rough[order - 1], self.steps.dx)] if order - 1 in self._rough else []
             tried = [refined(start, self.free(order), self._some, SLOWEST_FILTER, *_TRIAL)[0] for start in starts]
             best = min(tried, key=functools.partial(misfit, signals=self._some))
             self._rough[order] = refined(best, self.free(order), self._some, SLOWEST_FILTER, *_ROUGH)[0]
@@ -118,6 +119,7 @@ class Search:
         return MOST_GROWTH ** (1 / (self.steps.age.max() + 1))
 
     def has_free_run(self, model: np.ndarray, leeway: float = 1) -> bool:
+        """Whether the model grows slowly enough to run from the inputs alone over the longest stretch."""
         return bool(host.spectral_radius(matrices_of(model, self.steps.dx)[0]) < self._largest_pole**leeway)
 
     def _for_simulation(self, start: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -141,23 +143,25 @@ class Search:
         return steps.thinned().with_delays([-self.feedthrough] * steps.du)
 
     @functools.cached_property
-    def regression(self) -> Steps:
+    def arx_steps(self) -> Steps:
+        """The steps to which ARX models are fitted."""
         return self._for_arx(self.steps.less(self.steps.means()) if self.centre and not self.from_rest else self.steps)
 
     @functools.cached_property
     def long_arx(self) -> Arx:
-        return Arx.of(self.regression, most_lags(self.regression))
+        return Arx.of(self.arx_steps, most_lags(self.arx_steps))
 
     def _least_lags(self, order: int) -> int:
         return -(-order // self.steps.dx) + 1
 
     def _arxs(self, order: int) -> list[Arx]:
-        """A short one is the better start if there is little noise, and a long one if there is much."""
+        """The ARX models to start from. A short one is better if there is little noise, and a long one if much."""
         least, long = self._least_lags(order), self.long_arx
-        lengths = {least, least + 1, max(least, min(2 * least, most_lags(self.regression)))} - {long.lags}
-        return [Arx.of(self.regression, lags, lags) for lags in sorted(lengths)] + [long] * (long.lags >= least)
+        lengths = {least, least + 1, max(least, min(2 * least, most_lags(self.arx_steps)))} - {long.lags}
+        return [Arx.of(self.arx_steps, lags, lags) for lags in sorted(lengths)] + [long] * (long.lags >= least)
 
     def _realised(self, arx: Arx, order: int) -> np.ndarray:
+        """A model of this order that predicts nearly as the ARX model does, with a stable filter."""
         dy, taps, history = self.steps.dx, arx.taps.copy(), History(self.steps.dx, self.steps.du, arx.lags)
         last = np.zeros((dy, taps.shape[2]))
         if self.feedthrough:
@@ -168,11 +172,3 @@ class Search:
         F = F * min(1, 0.98 / (host.spectral_radius(F) + 1e-9))
         size = np.linalg.norm(C) or 1
         return np.block([[F, G * size], [C / size, last]])
-
-
-def _with_one_more(model: np.ndarray, dy: int) -> np.ndarray:
-    """The same predictions, from a model with one more state, which the outputs show and nothing drives."""
-    n = len(model) - dy
-    larger = np.insert(np.insert(model, n, 0, axis=0), n, 0, axis=1)
-    larger[n, n], larger[n + 1 :, n] = 0.9, 1
-    return larger

@@ -4,20 +4,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxlqr.identification.errors import Errors, Signals, as_free_run, matrices_of, noise_of, step_response
-from jaxlqr.identification.refining import CURVED_ON, principal
-from jaxlqr.identification.search import Search
+from jaxlqr.identification.errors import Errors, LoggedSignals, noise_of
+from jaxlqr.identification.models import as_free_run, matrices_of, step_response
+from jaxlqr.identification.refining import CURVATURE_STEPS, principal
+from jaxlqr.identification.search import ModelSearch
 from jaxlqr.linalg import host
 from jaxlqr.pretraining.regression import HORIZON, horizon_of, whitener
 
 UNSURE = 0.3  # the standard error of a step response, as a share of it, that makes a model useless
-_SURE_FROM = 16_000  # steps
+_MOST_STEPS = 16_000  # from which the curvature is taken
 _MOST_SLOPES = 2**26  # numbers, beyond which fewer steps serve
 _BLOCKS = 20
 _UNSEEN = 1e-13  # a curvature that is round-off
 
 
-class Sureness(NamedTuple):
+class Uncertainty(NamedTuple):
     """Standard errors, from the curvature of the likelihood. They are in the units of the search."""
 
     static_gain: np.ndarray  # (dy, du), NaN unless the model settles within the log
@@ -25,9 +26,9 @@ class Sureness(NamedTuple):
     response_errors: np.ndarray  # (rows, du): as a share of the response to a step of each input, up to each row
 
     @classmethod
-    def of(cls, model: np.ndarray, search: Search, for_simulation: bool) -> Self:
+    def of(cls, model: np.ndarray, search: ModelSearch, for_simulation: bool) -> Self:
         signals, dy, n = search.signals, search.steps.dx, len(model) - search.steps.dx
-        some = signals.part(max(min(_SURE_FROM, _MOST_SLOPES // (dy * model.size)), CURVED_ON))
+        some = signals.part(max(min(_MOST_STEPS, _MOST_SLOPES // (dy * model.size)), CURVATURE_STEPS))
         curvature = Errors(model, some, whitener(noise_of(model, signals))).curvature()
         values, directions = principal(curvature, search.free(n))
         deviations = [(model, directions / np.sqrt((values + _UNSEEN) * len(some.age)))]
@@ -38,7 +39,7 @@ class Sureness(NamedTuple):
         horizon = horizon_of(A, len(signals.age) // 4)
 
         def responses(model: np.ndarray) -> np.ndarray:
-            """To a step of each input, and last the static gain."""
+            """The responses to a step of each input, and last the static gain."""
             A, B, C, D = matrices_of(model, dy)
             static = C @ np.linalg.solve(np.eye(n) - A, B) if settles else np.nan * D
             return np.concatenate([step_response(model, dy, horizon), (D + static)[None]])
@@ -62,14 +63,14 @@ class Sureness(NamedTuple):
         return int(rows.max(initial=0, where=rows >= min(HORIZON, len(self.response_errors))))
 
 
-def _by_blocks(run: np.ndarray, signals: Signals, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _by_blocks(run: np.ndarray, signals: LoggedSignals, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A free run's errors are not white, so its deviations are what each block of steps would move it by."""
     errors = Errors.weighted(run, signals)
     values, directions = principal(errors.curvature(), free)
     return run, directions / (values + _UNSEEN) @ (errors.scores(_BLOCKS) @ directions).T
 
 
-def _share_in(some: Signals, signals: Signals) -> float:
-    """Of what the whole log tells, as its length or its inputs' moves suggest."""
+def _share_in(some: LoggedSignals, signals: LoggedSignals) -> float:
+    """The share of the whole log's information that `some` of it holds, by its length or by its inputs' moves."""
     part, whole = (np.sum(np.diff(each.values[:, each.dy :], axis=0) ** 2) for each in (some, signals))
     return min(max(len(some.age) / len(signals.age), part / (whole + 1e-300)), 1)

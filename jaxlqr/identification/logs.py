@@ -10,13 +10,15 @@ from jaxlqr.pretraining.arx import Arx, most_lags
 from jaxlqr.pretraining.logs import Log, check_periods
 from jaxlqr.pretraining.steps import Steps
 
-MANY_LOGS, _SHORT = 4, 500  # the second is in steps
+MANY_LOGS = 4  # from which a level for each may bias a model
+_SHORT = 500  # steps in a log
 _BY_CHANCE = 5  # twice the log of the likelihood that a needless level may gain, on a slow plant
 _APART = 3  # times their own spread, from which the logs' levels differ in any case
 _WANTED = "a pair (outputs, inputs), what jaxlqr.read_log gives, or a list of those"
 
 
 def steps_of(logs: Any) -> Steps:
+    """The steps of the `logs` of `identify`, whose outputs stand in the place of states."""
     if not (pairs := list(_pairs(logs))):
         raise ValueError("logs is empty.")
     check_periods([[log for log in pairs if isinstance(log, Log)]])

@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxlqr.identification.errors import Errors
-from jaxlqr.identification.orders import gap_between, share_apart, tried_orders
-from jaxlqr.identification.refining import CURVED_ON, refined
-from jaxlqr.identification.search import SIGNIFICANCE, SLOWEST_FILTER, Search
-from jaxlqr.identification.steps import MANY_LOGS
-from jaxlqr.identification.sureness import UNSURE, Sureness
+from jaxlqr.identification.logs import MANY_LOGS
+from jaxlqr.identification.models import gap_between, share_apart
+from jaxlqr.identification.orders import tried_orders
+from jaxlqr.identification.refining import CURVATURE_STEPS, refined
+from jaxlqr.identification.search import SIGNIFICANCE, SLOWEST_FILTER, ModelSearch
+from jaxlqr.identification.uncertainty import UNSURE, Uncertainty
 from jaxlqr.pretraining.arx import Arx, most_lags
 from jaxlqr.pretraining.regression import HORIZON, MATTERS
 from jaxlqr.pretraining.steps import Steps
@@ -20,12 +21,14 @@ _LONG_DELAY = 3  # rows, from which a delay is not worth its states
 _SUSPECTS = 3  # the logs with the largest errors, each of which is set beside the others
 
 
-def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], sureness: Sureness) -> Doubt | None:
-    """`raw` are the steps as they were logged."""
+def doubt_of(
+    model: np.ndarray, search: ModelSearch, raw: Steps, orders: list[int], uncertainty: Uncertainty
+) -> Doubt | None:
+    """The first doubt that applies, with causes before symptoms. `raw` are the steps as they were logged."""
     order = len(model) - raw.dx
     symptom = (
         _falling_short(model, search, orders)
-        or _too_little_excitation(sureness, search)
+        or _too_little_excitation(uncertainty, search)
         or _rival_orders(model, search, orders)
     )
     return (
@@ -42,14 +45,17 @@ def doubt_of(model: np.ndarray, search: Search, raw: Steps, orders: list[int], s
     )
 
 
-def _glitches(model: np.ndarray, search: Search, raw: Steps) -> Doubt | None:
-    """A model with one lag would take a brief transient for a glitch, so the fitted one must miss some steps too."""
+def _glitches(model: np.ndarray, search: ModelSearch, raw: Steps) -> Doubt | None:
+    """Doubt a fit that a few outliers decide.
+
+    A model with one lag would take a brief transient for a glitch, so the fitted one must miss some steps too.
+    """
     misses = abs(Errors(model, search.signals).errors)
     is_wild = (misses.max(0) > 7 * np.quantile(misses, 0.98, axis=0) + 1e-3).any()
     return causes.wild_steps(causes.OwnFit.of(raw.less(raw.means()))) if is_wild else None
 
 
-def _controllers_feedthrough(search: Search, order: int) -> Doubt | None:
+def _controllers_feedthrough(search: ModelSearch, order: int) -> Doubt | None:
     steps = search.steps.thinned()
     if not (found := same_row(steps, SIGNIFICANCE, _BIASES_D)) or found.loop != "closed":
         return None
@@ -61,7 +67,7 @@ def _controllers_feedthrough(search: Search, order: int) -> Doubt | None:
     return Doubt("feedback", f"{cause} {size:.0%}", remedy)
 
 
-def _missing_feedthrough(search: Search, order: int) -> Doubt | None:
+def _missing_feedthrough(search: ModelSearch, order: int) -> Doubt | None:
     steps = search.steps.thinned()
     if not (found := same_row(steps, SIGNIFICANCE)) or found.loop == "closed":
         return None
@@ -76,10 +82,11 @@ def _missing_feedthrough(search: Search, order: int) -> Doubt | None:
     return Doubt("feedthrough", cause, remedy)
 
 
-def _long_delay(search: Search, order: int, orders: list[int], is_doubted: bool) -> Doubt | None:
-    """A lag makes a delay look longer, so somewhat shorter ones are tried too.
+def _long_delay(search: ModelSearch, order: int, orders: list[int], is_doubted: bool) -> Doubt | None:
+    """Doubt a model that spends its states on a delay of the inputs.
 
-    Under an input that is held, further states may stand in for a delay. That matters only if they are in doubt.
+    A lag makes a delay look longer, so somewhat shorter ones are tried too. Under an input that is held, further states
+    may stand in for a delay. That matters only if they are in doubt.
     """
     steps = search.steps
     if max(found := find_delays(steps.less(steps.means()).thinned(), SIGNIFICANCE)) < _LONG_DELAY:
@@ -88,7 +95,7 @@ def _long_delay(search: Search, order: int, orders: list[int], is_doubted: bool)
     for delays in ([max(each - less, 0) for each in found] for less in range(3)):
         if (other := search.changed(steps=steps.with_delays(delays), from_rest=False)).can_fit(1):
             best = min(tried_orders(other), key=other.score)
-            tried.append((other.score(best) / len(other.signals.part(CURVED_ON).age), best, other, delays))
+            tried.append((other.score(best) / len(other.signals.part(CURVATURE_STEPS).age), best, other, delays))
     if not tried:
         return None
     _, best, other, delays = min(tried, key=lambda each: each[0])
@@ -104,9 +111,9 @@ def _long_delay(search: Search, order: int, orders: list[int], is_doubted: bool)
     return Doubt("delay", cause, delay_by(steps, delays))
 
 
-def _disagreement(model: np.ndarray, search: Search) -> Doubt | None:
+def _disagreement(model: np.ndarray, search: ModelSearch) -> Doubt | None:
     """Chow's test on ARX models: of a log against all others, or of the halves of one."""
-    steps, of_pair = search.regression, search.steps._replace(share_a_level=False).experiments()
+    steps, of_pair = search.arx_steps, search.steps._replace(share_a_level=False).experiments()
     log, squares = of_pair[search.steps.pair], np.sum(Errors(model, search.signals).errors ** 2, axis=1)
     suspects = np.argsort(-np.bincount(log, squares) / np.maximum(np.bincount(log), 1))[:_SUSPECTS]
     if len(suspects) == 1:
@@ -115,17 +122,15 @@ def _disagreement(model: np.ndarray, search: Search) -> Doubt | None:
         parts = {"log 1, counted from 0, and the other": of_pair[steps.pair] == 1}
     else:
         parts = {f"log {i}, counted from 0, and the others": of_pair[steps.pair] == i for i in suspects}
-    found = [
-        (size, name) for name, part in parts.items() if (size := _gap_between_parts(steps, part, search.long_arx.lags))
-    ]
-    if not found:
+    size, which = max((_gap_between_parts(steps, part, search.long_arx.lags), name) for name, part in parts.items())
+    if not size:
         return None
-    cause = f"{max(found)[1]} give models whose responses differ by {max(found)[0]:.0%}"
+    cause = f"{which} give models whose responses differ by {size:.0%}"
     return Doubt("change", cause, "Check their units and signs. If the system changed or is nonlinear, fit each alone.")
 
 
 def _gap_between_parts(steps: Steps, part: np.ndarray, lags: int) -> float:
-    """Between the step responses of this part and of the rest, if that is beyond chance and matters; or else 0."""
+    """How far the step responses of this part and of the rest differ; 0 unless that is beyond chance and matters."""
     parts = steps.take(part), steps.take(~part)
     if not all(len(each.z) > 5 * each.z.shape[1] and np.ptp(each.z[:, steps.dx :], axis=0).all() for each in parts):
         return 0
@@ -139,9 +144,9 @@ def _gap_between_parts(steps: Steps, part: np.ndarray, lags: int) -> float:
     return size if size > 2 * MATTERS else 0
 
 
-def _short_logs(model: np.ndarray, search: Search) -> Doubt | None:
-    """A level for each half of each log doubles the bias that the levels cause."""
-    signals, dy = search.signals.part(CURVED_ON), search.steps.dx
+def _short_logs(model: np.ndarray, search: ModelSearch) -> Doubt | None:
+    """Doubt logs so short that their levels bias the model. A level for each half of each log doubles that bias."""
+    signals, dy = search.signals.part(CURVATURE_STEPS), search.steps.dx
     if (log := signals.log) is None or search.from_rest or len(np.unique(log)) < MANY_LOGS:
         return None
     is_late = np.arange(len(log)) - np.searchsorted(log, log) > np.bincount(log)[log] / 2
@@ -155,11 +160,10 @@ def _short_logs(model: np.ndarray, search: Search) -> Doubt | None:
     return Doubt("short", cause, "Log for longer at each level; or subtract known levels, and pass centre=False.")
 
 
-def _not_from_rest(search: Search, order: int) -> Doubt | None:
-    if (
-        not search.from_rest
-        or (ratio := _error_ratio(search.changed(centre=True, from_rest=False), search, order)) > 0.9
-    ):
+def _not_from_rest(search: ModelSearch, order: int) -> Doubt | None:
+    if not search.from_rest:
+        return None
+    if (ratio := _error_ratio(search.changed(centre=True, from_rest=False), search, order)) > 0.9:
         return None
     evidence = f"another start has {1 - ratio:.0%} lower errors"
     if search.steps.experiments().any():
@@ -169,12 +173,12 @@ def _not_from_rest(search: Search, order: int) -> Doubt | None:
     return Doubt("rest", cause, "Mend input_before, or leave it out.")
 
 
-def _error_ratio(remedied: Search, search: Search, *orders: int) -> float:
-    """The errors one step ahead that a remedy leaves, over those without it; at one order, or at one for each."""
-    return float(np.exp((remedied.misfit(orders[0]) - search.misfit(orders[-1])) / search.steps.dx / 2))
+def _error_ratio(remedied: ModelSearch, search: ModelSearch, order: int, order_without: int | None = None) -> float:
+    """The errors one step ahead that a remedy leaves, over those without it. By default the order is the same."""
+    return float(np.exp((remedied.misfit(order) - search.misfit(order_without or order)) / search.steps.dx / 2))
 
 
-def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:
+def _falling_short(model: np.ndarray, search: ModelSearch, orders: list[int]) -> Doubt | None:
     if not ((run := search.free_run(model)) and run.falls_short):
         return None
     evidence, higher = run.words(search.steps.names), [each for each in orders if each > len(model) - search.steps.dx]
@@ -187,19 +191,22 @@ def _falling_short(model: np.ndarray, search: Search, orders: list[int]) -> Doub
     return Doubt("pattern", f"something is missing: {evidence}", f"{candidates}{tried}")
 
 
-def _too_little_excitation(sureness: Sureness, search: Search) -> Doubt | None:
-    if sureness.sure_rows:
+def _too_little_excitation(uncertainty: Uncertainty, search: ModelSearch) -> Doubt | None:
+    if uncertainty.sure_rows:
         return None
     names = search.steps.names[search.steps.dx :]
-    share, name = sureness.response_errors[-1].max(), names[sureness.response_errors[-1].argmax()]
-    size, rows = f"by {share:.0%}" if share < 10 else "altogether", len(sureness.response_errors)
+    share, name = uncertainty.response_errors[-1].max(), names[uncertainty.response_errors[-1].argmax()]
+    size, rows = f"by {share:.0%}" if share < 10 else "altogether", len(uncertainty.response_errors)
     cause = f"the log leaves the response to a step of {name!r} open {size}, over {rows} rows"
     remedy = "Log for longer, or with more noise added to that input; or lower the order."
     return Doubt("weak", cause, remedy + " Log some rows before a step, too." * search.from_rest)
 
 
-def _rival_orders(model: np.ndarray, search: Search, orders: list[int]) -> Doubt | None:
-    """Standard errors take the order for granted. Under feedback a small model may only mirror the controller."""
+def _rival_orders(model: np.ndarray, search: ModelSearch, orders: list[int]) -> Doubt | None:
+    """Doubt a model whose response differs from that of a slightly higher order.
+
+    Standard errors take the order for granted. Under feedback a small model may only mirror the controller.
+    """
     order = len(model) - search.steps.dx
     for rival in (each for each in orders if order < each <= order + 2):
         if (size := gap_between(model, search.rough(rival), search.steps.dx)) <= UNSURE:
