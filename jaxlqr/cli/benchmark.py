@@ -30,8 +30,8 @@ from jaxlqr.results.result import Result
 from jaxlqr.runner.memory import memory_of
 from jaxlqr.runner.simulate import simulate
 
-_CHECKED = 256  # seeds
-_UNLUCKY = 2  # of them, in which that may tip a trigger, a bound or a leap
+_CHECKED = 256  # seeds on which each device is compared with the CPU
+_UNLUCKY = 2  # of them may differ, since round-off can tip a trigger, a bound or a leap
 _SETTINGS = (
     "JAXLQR_KERNELS",
     "JAX_PLATFORMS",
@@ -99,7 +99,7 @@ def differences(found: Result, expected: Result) -> np.ndarray:
     )
 
 
-class Trial(NamedTuple):
+class _Workload(NamedTuple):
     name: str
     plant: AnyPlant
     learner: Learner
@@ -111,21 +111,21 @@ class Trial(NamedTuple):
         return simulate(*given, method=self.method, horizon=self.horizon, dtype=dtype, devices=devices, progress=False)
 
 
-def _jobs(epochs: int) -> list[Trial]:
+def _workloads(epochs: int) -> list[_Workload]:
     cartpole, K0, uav = plants.cartpole(), plants.initial_gain("cartpole"), protocol(1)
     learner = CertaintyEquivalent(plants.cartpole_basis("full"), K0, exploration.geometric(), 50, 15)
     true = plants.true_cartpole().replace(noise_cov=1e-5)
     balancing = CertaintyEquivalent(learner.basis, true.linearised().K, 1e-3)
     return [
-        Trial("stepping", cartpole, learner, 512 << epochs),
-        Trial("leaping", cartpole, learner, 2**30, "leap"),
-        Trial("triggered", uav.plant, uav.learners["IR-LQR"], uav.horizon),
-        Trial("nonlinear", true, balancing, 512 << min(epochs, 6)),
+        _Workload("stepping", cartpole, learner, 512 << epochs),
+        _Workload("leaping", cartpole, learner, 2**30, "leap"),
+        _Workload("triggered", uav.plant, uav.learners["IR-LQR"], uav.horizon),
+        _Workload("nonlinear", true, balancing, 512 << min(epochs, 6)),
     ]
 
 
-def _in_each_dtype(jobs: list[Trial]) -> list[tuple[Trial, str]]:
-    """Only a linear plant can be stepped in float32."""
+def _in_each_dtype(jobs: list[_Workload]) -> list[tuple[_Workload, str]]:
+    """Each job with each dtype that it allows. Only a linear plant can be stepped in float32."""
     return [(job, dtype) for job in jobs for dtype in ROUND_OFF if dtype == "float64" or isinstance(job.plant, Plant)]
 
 
@@ -150,7 +150,7 @@ def _describe(devices: list[jax.Device]) -> None:
         print(f"- {name}={os.environ[name]}")
 
 
-def _time(jobs: list[Trial], seeds: int) -> None:
+def _time(jobs: list[_Workload], seeds: int) -> None:
     _heading(f"{seeds:,} seeds", "dtype", "T", "seconds", "ns a step", "first call, more seconds")
 
     def show(name: str, dtype: str, horizon: int, run: Callable[[], object]) -> None:
@@ -171,7 +171,7 @@ def _time(jobs: list[Trial], seeds: int) -> None:
     show("stepping in plain JAX", "float64", steps, functools.partial(plain, seeds, steps))
 
 
-def _check(jobs: list[Trial], cpu: jax.Device, others: list[jax.Device]) -> set[str]:
+def _check(jobs: list[_Workload], cpu: jax.Device, others: list[jax.Device]) -> set[str]:
     """The devices that do not agree with the CPU."""
     _heading("device", f"{_CHECKED} seeds", "dtype", "median difference", "runs that differ", "verdict")
     wrong = set()
@@ -196,7 +196,7 @@ def _cpu() -> jax.Device | None:
 
 def main(arguments: argparse.Namespace) -> None:
     """Time this machine and check its devices. The output is Markdown, for a bug report."""
-    devices, cpu, jobs = jax.local_devices(), _cpu(), _jobs(arguments.epochs)
+    devices, cpu, jobs = jax.local_devices(), _cpu(), _workloads(arguments.epochs)
     on_cpu = devices[0].platform == "cpu"
     _describe(devices)
     _time(jobs, arguments.seeds or (1024 if on_cpu else 32768 * len(devices)))

@@ -29,7 +29,7 @@ def _timing(log: Log) -> str:
 
 
 def read_logs(paths: Sequence[Path], arguments: argparse.Namespace, measured: str) -> dict[Path, list[Log]]:
-    """It prints what each file holds. What is `measured` is "states" or "outputs"."""
+    """Read each file, and print what it holds. What is `measured` is "states" or "outputs"."""
     options: dict[str, Any] = {name: getattr(arguments, name, None) for name in _AS_GIVEN.split()}
     options["select"] = dict(arguments.select or ())
     options["unwrap"] = {column: _number_or_word(turn) for column, turn in arguments.unwrap or ()}
@@ -46,9 +46,8 @@ def read_logs(paths: Sequence[Path], arguments: argparse.Namespace, measured: st
 
 def picture_path(arguments: argparse.Namespace) -> Path | None:
     """Where the evidence is saved. A file in the way of the usual name must not stop the fit."""
-    if not (
-        path := arguments.plot or (arguments.out and arguments.out.with_name(f"{arguments.out.stem}-validation.png"))
-    ):
+    path = arguments.plot or (arguments.out and arguments.out.with_name(f"{arguments.out.stem}-validation.png"))
+    if not path:
         return None
     if arguments.out and path.resolve() == arguments.out.resolve():
         raise ValueError("--plot and --out name the same file.")

@@ -12,8 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxlqr import plotting
-from jaxlqr.io.reports import MAKER, check_report
-from jaxlqr.io.tables import write_csv
+from jaxlqr.io.reports import MAKER, check_report, write_csv
 from jaxlqr.plotting.grid_axes import is_numeric, label_text
 from jaxlqr.plotting.grids import colour_scale, room_for
 from jaxlqr.results.drawing.style import literal, panels, save
@@ -47,10 +46,14 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
     table = table[[*axes, "time", *in_released_order(list(map(str, both)))]]
     write_csv(folder / "summary.csv", table)
     _print(table[table["time"] == table["time"].max()], axes, pool, folder)
+    _draw(smooth if denoised else realised, axes, statistic, folder / "plots")
+    print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
 
-    summary = smooth if denoised else realised
+
+def _draw(summary: xr.Dataset, axes: list[str], statistic: str, folder: Path) -> None:
+    """Save each plot that suits the grid's axes, with a panel for each value of those that it does not show."""
     varied = [axis for axis in axes if summary.sizes[axis] > 1]
-    (folder / "plots").mkdir(exist_ok=True)
+    folder.mkdir(exist_ok=True)
 
     def facets(name: str, kept: list[str], draw: Callable[[xr.Dataset, Axes], Any]) -> None:
         others = [axis for axis in varied if axis not in kept]
@@ -64,7 +67,7 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
             )
         if len(places) > _MOST_PANELS:
             figure.suptitle(f"The first {_MOST_PANELS} panels; summary.csv has every point")
-        save(figure, folder / "plots" / name, MAKER)
+        save(figure, folder / name, MAKER)
 
     room = room_for(summary, log=True)
     by = next((axis for axis in varied if summary.sizes[axis] <= _MOST_CURVES), None)
@@ -93,11 +96,13 @@ def report(folder: Path, denoised: bool = True, statistic: str = "mean", pool: l
             ["learner", *filter(None, [along])],
             lambda part, ax: plotting.crossing(part, "learner", ax=ax, along=along, statistic=statistic),
         )
-    print(f"Wrote {folder / 'summary.csv'} and {folder / 'plots'}")
 
 
 def _print_seeds_needed(last: pd.DataFrame, axes: list[str], pool: list[str]) -> None:
-    """For the widest interval that is mostly an allowance. More seeds would not settle a pooled axis's own doubt."""
+    """Advise on the widest interval that is mostly an allowance for unseen aborts.
+
+    There is no advice if axes are pooled, since more seeds would not settle a pooled axis's own doubt.
+    """
     denoised = last.filter(regex="^denoised_").rename(columns=lambda name: name.removeprefix("denoised_"))
     rows: list[Any] = denoised.to_dict("records")
     for i in [] if pool else np.argsort([-width_of(row) for row in rows]).tolist():
@@ -106,6 +111,7 @@ def _print_seeds_needed(last: pd.DataFrame, axes: list[str], pool: list[str]) ->
 
 
 def _print(last: pd.DataFrame, axes: list[str], pool: list[str], folder: Path) -> None:
+    """Print the summary's rows for the `last` time, and what a reader should know of them."""
     names = {"mean": "mean", "ci_low": "95% from", "ci_high": "to", "kept_mean": "if not aborted", "q50": "median"}
     if not np.allclose(last["denoised_plain_high"], last["denoised_ci_high"], rtol=1e-6, atol=0, equal_nan=True):
         names |= {"plain_low": "plain 95% from", "plain_high": "up to"}

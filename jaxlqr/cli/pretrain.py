@@ -3,8 +3,8 @@
 import argparse
 
 from jaxlqr.cli.logs import picture_path, read_logs, save_picture
-from jaxlqr.io.basis_file import check_destination, save_basis
 from jaxlqr.io.matrices import read_matrix
+from jaxlqr.io.saved import BASIS, save_basis
 from jaxlqr.pretraining.bases.pretrain import pretrain
 from jaxlqr.pretraining.validation.drawing import SIZE
 
@@ -13,7 +13,7 @@ def main(arguments: argparse.Namespace) -> None:
     systems = [[path] for path in arguments.logs] + arguments.system
     if not systems:
         raise ValueError("Name at least one log.")
-    check_destination(arguments.out)
+    BASIS.check_destination(arguments.out)
     if arguments.lags and arguments.plot:
         raise ValueError("A fit with --lags is not validated, so there is no evidence to plot. Leave out --plot.")
     picture = None if arguments.lags else picture_path(arguments)

@@ -3,8 +3,7 @@
 import argparse
 import importlib
 
-from jaxlqr.io.reports import MAKER, check_report
-from jaxlqr.io.tables import write_csv
+from jaxlqr.io.reports import MAKER, check_report, write_csv
 from jaxlqr.paper import FIGURES, STUDIES
 from jaxlqr.results.drawing.style import save
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlqr._archives import check_size, read_arrays
 from jaxlqr.io.mat import read_mat
-from jaxlqr.io.memory_budget import MemoryBudget, Stored
+from jaxlqr.io.memory_budget import MemoryBudget, StoredVariable
 
 
 class Variable(NamedTuple):
@@ -31,7 +31,7 @@ def read_variables(path: Path, budget: MemoryBudget) -> list[Variable]:
         if len(sizes) == 1:
             check_size(*sizes.values())
             return list(sizes)
-        return budget.choose(Stored(*member) for member in sizes.items())
+        return budget.choose(StoredVariable(*member) for member in sizes.items())
 
     found = read_mat(path, budget) if path.suffix.lower() == ".mat" else read_arrays(path, choose=choose)
     if not (variables := [variable for name, value in found.items() for variable in _within(name, value)]):

@@ -17,8 +17,8 @@ import scipy.io
 import scipy.sparse
 
 from jaxlqr._archives import ARRAY_LIMIT, check_size
-from jaxlqr.io.extras import library, reading
-from jaxlqr.io.memory_budget import ARRAY_OVERHEAD, MemoryBudget, Stored
+from jaxlqr.io.memory_budget import ARRAY_OVERHEAD, MemoryBudget, StoredVariable
+from jaxlqr.io.opening import library, reading
 
 _KIND = "a MAT file"
 _COMPRESSED = 15  # a type of data element
@@ -77,7 +77,7 @@ class _Hdf5:
         if isinstance(node, self._h5py.Group) and "MATLAB_sparse" not in node.attrs:
             return self._struct(node, name)
         # The fields of the structs in a cell are not known until it is read, so a small one is always opened.
-        if not self._budget.admits(Stored(name, self._size(node))):
+        if not self._budget.admits(StoredVariable(name, self._size(node))):
             return None
         if isinstance(node, self._h5py.Group):
             return self._sparse(node)
@@ -123,7 +123,7 @@ class _Hdf5:
         return _dense(matrix)
 
 
-class _Stream:
+class _VariableBytes:
     """A variable's bytes. What is skipped is unpacked only if something is read after it."""
 
     def __init__(self, file: IO[bytes], compressed: bool) -> None:
@@ -151,7 +151,7 @@ class _Stream:
 class _Measure:
     """Adds up the size of one variable. OverflowError ends it once the limit is passed."""
 
-    def __init__(self, stream: _Stream, order: str) -> None:
+    def __init__(self, stream: _VariableBytes, order: str) -> None:
         self._stream, self._order = stream, order
         self.name: str | None = None
         self.size = ARRAY_OVERHEAD
@@ -214,7 +214,7 @@ class _Measure:
             self._stream.skip(size + padding)
 
 
-def _stored_variables(file: IO[bytes]) -> Iterator[Stored]:
+def _stored_variables(file: IO[bytes]) -> Iterator[StoredVariable]:
     """The name and size of each variable, without MATLAB's objects, which are not read."""
     file.seek(126)
     order = "<" if file.read(2) == b"IM" else ">"
@@ -222,9 +222,9 @@ def _stored_variables(file: IO[bytes]) -> Iterator[Stored]:
         kind, size = struct.unpack(f"{order}II", tag)
         start = file.tell()
         file.seek(start if kind == _COMPRESSED else start - 8)
-        measure = _Measure(_Stream(file, kind == _COMPRESSED), order)
+        measure = _Measure(_VariableBytes(file, kind == _COMPRESSED), order)
         with contextlib.suppress(OverflowError):
             measure.array()
         if measure.name:
-            yield Stored(measure.name, measure.size, frozenset(measure.fields))
+            yield StoredVariable(measure.name, measure.size, frozenset(measure.fields))
         file.seek(start + size)

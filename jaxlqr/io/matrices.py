@@ -9,8 +9,8 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.io import text
 from jaxlqr.io.arrays import by_name, holds_arrays, read_variables
-from jaxlqr.io.extras import not_a_folder
 from jaxlqr.io.memory_budget import MemoryBudget
+from jaxlqr.io.opening import not_a_folder
 
 Lines = dict[int, list[str]]  # the cells of each line, by its number
 

@@ -15,7 +15,7 @@ def check_rows(count: int, where: str) -> None:
         raise ValueError(f"{where} has {count:,} rows, and the limit is {_MOST_ROWS:,}.")
 
 
-class Stored(NamedTuple):
+class StoredVariable(NamedTuple):
     """A variable that is still in its file."""
 
     name: str
@@ -24,7 +24,7 @@ class Stored(NamedTuple):
 
 
 class MemoryBudget:
-    """Variables with a wanted name may fill the limit.
+    """Chooses which of a file's variables to read. Those with a wanted name may fill the limit.
 
     Others are read while they take little room beside those, since one may be a clock, or a name to suggest.
     """
@@ -32,13 +32,13 @@ class MemoryBudget:
     def __init__(self, is_wanted: Callable[[str], bool]) -> None:
         self.is_wanted = is_wanted
         self.wanted = self.spare = 0
-        self.skipped: list[Stored] = []
+        self.skipped: list[StoredVariable] = []
 
-    def wants(self, variable: Stored) -> bool:
+    def wants(self, variable: StoredVariable) -> bool:
         """Simulink keeps the names of its signals as data, so any of those may be wanted."""
         return any(name == "signals" or self.is_wanted(name) for name in (variable.name, *variable.fields))
 
-    def admits(self, variable: Stored) -> bool:
+    def admits(self, variable: StoredVariable) -> bool:
         if self.wants(variable):
             self.wanted += variable.size
             check_size(self.wanted)
@@ -49,7 +49,7 @@ class MemoryBudget:
             return False
         return True
 
-    def choose(self, variables: Iterable[Stored]) -> list[str]:
+    def choose(self, variables: Iterable[StoredVariable]) -> list[str]:
         """The names of those to read."""
         ordered = sorted(variables, key=lambda variable: (not self.wants(variable), variable.size))
         return [variable.name for variable in ordered if self.admits(variable)]

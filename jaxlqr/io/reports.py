@@ -1,9 +1,15 @@
-"""Tells the tables and pictures that the command line wrote from a user's files of the same names."""
+"""The command line's tables and pictures: writes CSV safely, and tells its files from a user's of the same names."""
 
+import csv
+import io
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from jaxlqr._files import check_replaceable
+from jaxlqr._files import check_replaceable, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAKER = "made by jaxlqr"  # in the metadata of each picture
 # Each of our tables has one of these sets of columns.
@@ -26,7 +32,7 @@ def check_report(table: Path, stems: Iterable[Path]) -> None:
         content = path.read_bytes()
         if MAKER.encode() in content:
             return True
-        # Releases up to 7371cf9 did not sign their pictures, but wrote them together with the table.
+        # Versions 0.1 and 0.2 did not sign their pictures, but wrote them together with the table.
         together = table.exists() and abs(path.stat().st_mtime - table.stat().st_mtime) < _TOGETHER
         return together and b"Matplotlib" in content
 
@@ -44,3 +50,19 @@ def _is_our_table(path: Path) -> bool:
     with path.open("rb") as file:
         columns = set(file.readline(2**16).removeprefix(b"\xef\xbb\xbf").strip().split(b","))
     return any(signature <= columns for signature in _SIGNATURES)
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
+    """Write a table so that a spreadsheet opens it safely."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_as_text, table.columns))
+    writer.writerows(map(_as_text, row) for row in table.itertuples(index=False))
+    content = text.getvalue()
+    # Without a byte-order mark, Excel misreads anything beyond ASCII.
+    write_atomically(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))

@@ -154,6 +154,7 @@ def _marks(cells: Iterable[str]) -> Iterator[tuple[str, str | None]]:
 
 
 def certain_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if one of these cells leaves no doubt of it."""
     return next((mark for mark, doubt in _marks(cells) if not doubt), None)
 
 

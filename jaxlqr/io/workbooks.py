@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxlqr._archives import check_size
-from jaxlqr.io.extras import library, opening, reading
+from jaxlqr.io.opening import first_bytes, library, reading
 from jaxlqr.io.text import TEXT_LIMIT
 
 _KIND = "an Excel workbook"
@@ -23,12 +23,12 @@ Sheets = dict[str, list[str]]
 
 def is_workbook(path: Path) -> bool:
     """Many instruments give plain text the suffix .xls."""
-    return path.suffix.lower() in (".xlsx", ".xlsm", ".xls") and opening(path, 4) in (b"PK\x03\x04", _OLD)
+    return path.suffix.lower() in (".xlsx", ".xlsm", ".xls") and first_bytes(path, 4) in (b"PK\x03\x04", _OLD)
 
 
 def read_sheets(path: Path, only: str | None = None) -> Sheets:
     """A formula gives the value that was saved with it. Given `only` one sheet's name, the others are left empty."""
-    old = opening(path, 4) == _OLD
+    old = first_bytes(path, 4) == _OLD
     reader = library("xlrd" if old else "openpyxl", path, _KIND)
     # The libraries' warnings are about styles and charts.
     with open(path, "rb") as file, reading(path, _KIND), warnings.catch_warnings(action="ignore"):

@@ -153,7 +153,7 @@ class Steps(NamedTuple):
     def distinct(self) -> "Steps":
         """Leave out logs that repeat an earlier one, which would make chance look like a pattern."""
         firsts = np.flatnonzero(self.age == 0)
-        seen: dict[bytes, int] = {}
+        seen: dict[bytes, np.integer] = {}
         for first, log in zip(firsts, np.split(self.z, firsts[1:]), strict=True):
             seen.setdefault(log.tobytes(), first)
         if len(seen) == len(firsts):

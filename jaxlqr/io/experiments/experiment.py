@@ -11,9 +11,11 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.io.experiments import schema
-from jaxlqr.io.experiments.builder import Builder
+from jaxlqr.io.experiments.files import Files
 from jaxlqr.io.experiments.fleets import plant_tables
 from jaxlqr.io.experiments.kinds import LEARNER_KEYS
+from jaxlqr.io.experiments.learner_tables import LearnerTables
+from jaxlqr.io.experiments.plant_tables import build_plant
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.text import read_text
 from jaxlqr.results.comparisons import axes_named
@@ -115,18 +117,19 @@ class Experiment:
                     run.method, run.dtype, run.step_budget, run.chunk_size, run.block_size, None, run.trajectory
                 )
             grid = {"learner": list(self.file.learners), **self.axes}
-            builder, how = Builder(self.path.parent, timeline), (run.task_size, run.independent, run.precision)
-            return Job(lambda **at: self._point(builder, at), grid, seeds or run.seeds, timeline, options, *how)
+            files = Files(self.path.parent)
+            learners, how = LearnerTables(files, timeline), (run.task_size, run.independent, run.precision)
+            return Job(lambda **at: self._point(files, learners, at), grid, seeds or run.seeds, timeline, options, *how)
 
-    def _point(self, builder: Builder, at: dict[str, Any]) -> Point:
+    def _point(self, files: Files, learners: LearnerTables, at: dict[str, Any]) -> Point:
         tables = [self.file.plant, self.file.learners[at["learner"]], self.file.all_learners]
         table, own, shared = _filled(tables, at.__getitem__)
         if "fleet" in table:
             with located("plant"):
-                fleet = [builder.plant(each) for each in plant_tables(table)]
+                fleet = [build_plant(each, files) for each in plant_tables(table)]
             with located(f"learners.{at['learner']}"):
-                return [each.plant for each in fleet], builder.fleet_learner(own, shared, fleet)
+                return [each.plant for each in fleet], learners.fleet_learner(own, shared, fleet)
         with located("plant"):
-            built = builder.plant(table)
+            built = build_plant(table, files)
         with located(f"learners.{at['learner']}"):
-            return built.plant, builder.learner(own, shared, built)
+            return built.plant, learners.learner(own, shared, built)

@@ -11,13 +11,14 @@ from jaxlqr.io.matrices import read_matrix
 
 
 class Files:
-    """Files are looked for in `folder`. What several points share is read and built once."""
+    """Reads an experiment's files, which are looked for in `folder`, and keeps what several points share."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._built: dict[str, Any] = {}
 
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What `make` gives. It is called only once for each `repr` of a key."""
         if (text := repr(key)) not in self._built:
             self._built[text] = make()
         return self._built[text]
@@ -26,7 +27,7 @@ class Files:
         return self._folder / user_path(name.replace("\\", "/"))
 
     def matrix(self, name: str, value: Any) -> Any:
-        """Inline numbers, a file's name, or {file = ..., variable = ...}."""
+        """A matrix from inline numbers, a file's name, or {file = ..., variable = ...}."""
         if not isinstance(value, str | dict):
             return value
         with located(name):

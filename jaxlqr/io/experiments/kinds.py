@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from jaxlqr import _checks, exploration, protocols, triggers
-from jaxlqr.io.experiments import schema
+from jaxlqr.io.experiments.schema import Keys, check_keys, keys_of, made
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.shared_basis import SharedBasis
 from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
@@ -28,7 +28,6 @@ from jaxlqr.learners.rivals.thompson import ThompsonSampling
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.self_tuning.learner import SelfTuning
 
-Keys = dict[str, bool]  # whether each is required
 LEARNERS: dict[str, Callable[..., Learner]] = {
     "certainty_equivalent": CertaintyEquivalent,
     "hedged": Hedged,
@@ -52,11 +51,7 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
 }
 FLEET_LEARNERS = {"shared_basis": SharedBasis}
 KINDS = [*LEARNERS, *FLEET_LEARNERS]
-
-
-def keys_of(function: Callable[..., Any]) -> Keys:
-    named = inspect.signature(function).parameters.values()
-    return {p.name: p.default is p.empty for p in named if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+WRAPPERS = ("warm_up", "cold_start", "stabilising", "restarting")  # keys that wrap a single plant's learner
 
 
 @functools.cache
@@ -65,28 +60,11 @@ def learner_keys(kind: str) -> Keys:
     if kind in FLEET_LEARNERS:
         return {key.replace("K0s", "K0"): required for key, required in keys_of(FLEET_LEARNERS[kind]).items()}
     make = LEARNERS[kind]
-    keys = (
-        keys_of(OFULQ if kind == "stabl" else make)
-        | keys_of(make)
-        | {"warm_up": False, "cold_start": False, "stabilising": False, "restarting": False, "lags": False}
-    )
+    keys = keys_of(OFULQ if kind == "stabl" else make) | keys_of(make) | dict.fromkeys([*WRAPPERS, "lags"], False)
     return keys_of(RidgeLearner) | keys if "options" in inspect.signature(make).parameters else keys
 
 
 LEARNER_KEYS = ["kind", *dict.fromkeys(key for kind in KINDS for key in learner_keys(kind))]
-
-
-def require(keys: Keys, given: dict[str, Any]) -> None:
-    if missing := [key for key, required in keys.items() if required and key not in given]:
-        raise ValueError(f"{missing[0]!r} is missing.")
-
-
-def made(make: Callable[..., Any], table: Any) -> Any:
-    if not isinstance(table, dict):
-        raise ValueError(f"it must be a number, or a table with the keys {', '.join(keys_of(make))}.")
-    schema.check_keys(table, keys_of(make))
-    require(keys_of(make), table)
-    return make(**table)
 
 
 def _one_of(module: ModuleType, key: str, value: str | dict[str, Any]) -> Any:
@@ -94,7 +72,7 @@ def _one_of(module: ModuleType, key: str, value: str | dict[str, Any]) -> Any:
     makers = {name: getattr(module, name) for name in module.__all__ if name.islower()}
     table = {key: value} if isinstance(value, str) else dict(value)
     if key not in table:
-        schema.check_keys(table, [key, *(name for make in makers.values() for name in keys_of(make))])
+        check_keys(table, [key, *(name for make in makers.values() for name in keys_of(make))])
     return made(makers[_checks.choice(key, table.pop(key, None), makers)], table)
 
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, cast
 from jaxlqr import _checks, plants, signals
 from jaxlqr.io.experiments import schema
 from jaxlqr.io.experiments.files import Files
-from jaxlqr.io.experiments.kinds import keys_of, made
-from jaxlqr.io.experiments.schema import located
+from jaxlqr.io.experiments.schema import keys_of, located, made
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.kinds import AnyPlant, linearised
@@ -20,7 +19,9 @@ _OF_THE_WHOLE = {"delay", "changes", "name", "x0", "signal"}  # keys that no cha
 _SQUARE = ("Q", "R", "noise_cov", "noise_density", "sensor_cov")
 
 
-class Built(NamedTuple):
+class BuiltPlant(NamedTuple):
+    """A plant, with what its learners' tables need to know of it."""
+
     plant: AnyPlant
     design: Any  # that bases and gains refer to: the first one, linearised, and without the delay; or an OutputPlant
     delay: int  # of which the learners are told
@@ -33,7 +34,12 @@ class Built(NamedTuple):
         return plants.initial_gain(name, **sizes)
 
 
-def build_plant(table: dict[str, Any], files: Files) -> Built:
+def build_plant(table: dict[str, Any], files: Files) -> BuiltPlant:
+    """The plant of this table. Points with the same table share one."""
+    return files.once(["plant", table], lambda: _built(table, files))
+
+
+def _built(table: dict[str, Any], files: Files) -> BuiltPlant:
     given = schema.parse(schema.PlantSection, table).model_dump(exclude_none=True)
     delay, changes = _checks.integer("delay", given.pop("delay", 0), 0), given.pop("changes", [])
     signal = given.pop("signal", [])
@@ -69,8 +75,8 @@ def build_plant(table: dict[str, Any], files: Files) -> Built:
             own = DrivenPlant(first, _signal(each, ChangingPlant([first], []) if times else first, files))
             plant = DrivenPlant(plant, (own.delayed(delay) if delay else own).signal)
     if isinstance(first, OutputPlant):
-        return Built(plant, parts[0], 0, table)
-    return Built(plant, linearised(first), delay, table)
+        return BuiltPlant(plant, parts[0], 0, table)
+    return BuiltPlant(plant, linearised(first), delay, table)
 
 
 def _signal(table: Any, plant: AnyPlant, files: Files) -> Any:
@@ -88,6 +94,7 @@ def _signal(table: Any, plant: AnyPlant, files: Files) -> Any:
 
 
 def _fixed(table: dict[str, Any], files: Files) -> Fixed:
+    """A plant that does not change, without a delay or a signal."""
     if "coloured" in table:
         if not isinstance(plant := _fixed({key: table[key] for key in table if key != "coloured"}, files), OutputPlant):
             raise ValueError("coloured adds a hidden state, so it needs a plant with outputs. Give it a C.")

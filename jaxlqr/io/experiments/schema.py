@@ -1,7 +1,8 @@
 """The keys of an experiment file, and plain messages for mistakes in them."""
 
 import contextlib
-from collections.abc import Collection, Iterable, Iterator
+import inspect
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
 import pydantic
@@ -10,6 +11,7 @@ from jaxlqr import _checks
 
 VERSION = 1
 WORST = "worst"  # as a direction
+Keys = dict[str, bool]  # a table's keys, and whether each is required
 
 
 class Section(pydantic.BaseModel):
@@ -140,3 +142,23 @@ def parse(section: type[S], content: dict[str, Any]) -> S:
     if first["type"] == "missing":
         raise ValueError(f"{key!r} is missing.")
     raise ValueError(f"{key!r} must be {_KINDS.get(first['type'], first['msg'])}, but is {first['input']!r}.")
+
+
+def keys_of(function: Callable[..., Any]) -> Keys:
+    """A function's arguments, as the keys of a table."""
+    named = inspect.signature(function).parameters.values()
+    return {p.name: p.default is p.empty for p in named if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def require(keys: Keys, given: dict[str, Any]) -> None:
+    if missing := [key for key, required in keys.items() if required and key not in given]:
+        raise ValueError(f"{missing[0]!r} is missing.")
+
+
+def made(make: Callable[..., Any], table: Any) -> Any:
+    """Call `make` with a table's keys as its arguments."""
+    if not isinstance(table, dict):
+        raise ValueError(f"it must be a number, or a table with the keys {', '.join(keys_of(make))}.")
+    check_keys(table, keys_of(make))
+    require(keys_of(make), table)
+    return make(**table)

@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from jaxlqr._archives import ARRAY_LIMIT, check_size
-from jaxlqr.io.extras import library, opening, reading
 from jaxlqr.io.logs.samples import GLANCE
-from jaxlqr.io.logs.table import Table
+from jaxlqr.io.logs.table import LogTable
 from jaxlqr.io.memory_budget import check_rows
+from jaxlqr.io.opening import first_bytes, library, reading
 
 _SPARE = 2**26  # bytes that are unpacked to glance at a column of text
 _LONGEST_CELL = 200  # letters in a number, a time or a label
 _PACKED = (0x184D2204, 0xFD2FB528)  # the first four bytes of what LZ4 and Zstandard write
 
 
-class _File:
+class _ArrowFile:
+    """What the two formats share."""
+
     kind: str
     schema: Any
     rows: int
@@ -34,8 +36,8 @@ class _File:
     def is_text(self, index: int) -> bool:
         return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")
 
-    def as_table(self) -> Table:
-        """With the index that pandas stored as columns, or noted as a range."""
+    def as_table(self) -> LogTable:
+        """Its columns, and the index that pandas stored as columns or noted as a range."""
         check_rows(self.rows, str(self.path))
         if not self.rows:
             raise ValueError(f"{self.path} is empty.")
@@ -55,7 +57,7 @@ class _File:
         names = [*names[: len(names) - unnamed], *([str(span["name"])] if span else [])]
         numbered = any(level["pandas_type"].startswith("int") for level in about.get("column_indexes", []))
         place = np.arange(1, self.rows + 1)
-        return Table(names, read, lambda index: read(index, glance=True), place, "row", unnamed, numbered)
+        return LogTable(names, read, lambda index: read(index, glance=True), place, "row", unnamed, numbered)
 
     def _column(self, index: int, glance: bool) -> Any:
         """The whole column, which counts toward the limit; or at a glance only its first rows."""
@@ -85,7 +87,7 @@ class _File:
         check_size(self._spent)
 
 
-class Parquet(_File):
+class Parquet(_ArrowFile):
     kind, suffixes, signature = "a Parquet file", (".parquet", ".pq"), b"PAR1\x15"
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
@@ -115,14 +117,14 @@ class Parquet(_File):
         return (batch.column(0) for batch in table.iter_batches(size, columns=[name], use_threads=False))
 
 
-class Feather(_File):
+class Feather(_ArrowFile):
     kind, suffixes, signature = "a Feather file", (".feather", ".arrow"), b"ARROW1\0\0"
 
     def __init__(self, path: Path, file: IO[bytes]) -> None:
         super().__init__(path, file, "pyarrow.ipc")
         datasets = library("pyarrow.dataset", path, self.kind)
         with reading(path, self.kind):
-            if opening(path, 4) == b"FEA1":
+            if first_bytes(path, 4) == b"FEA1":
                 raise ValueError("it has the format of before 2020. Load it and save it again")
             fragment = datasets.IpcFileFormat().make_fragment(file)
             self.schema, unpacked = fragment.physical_schema, _unpacked_size(path)
@@ -143,7 +145,10 @@ class Feather(_File):
 
 
 def _unpacked_size(path: Path) -> int:
-    """Arrow tells it only by unpacking. But each packed buffer begins with its size, at a multiple of 8 bytes."""
+    """A Feather file's size once it is unpacked.
+
+    Arrow tells that only by unpacking. But each packed buffer begins with its size, at a multiple of 8 bytes.
+    """
     total, words = 0, np.memmap(path, "<u8", "r", shape=path.stat().st_size // 8)
     for start in range(0, len(words), 2**20):
         part = words[start : start + 2**20 + 1]

@@ -35,21 +35,22 @@ class TimeColumn(NamedTuple):
         return are_regular(np.diff(self.times))
 
     def period(self) -> float | None:
+        """The time between samples; None if the column only counts rows."""
         ticks = np.diff(self.times)
         ticks = ticks[are_regular(ticks)]
         if not ticks.size or (not self.dated and (counts_rows(self.name) or (self.guessed and (ticks == 1).all()))):
             return None
-        return float(ticks.mean()) * self.unit()
+        return float(ticks.mean()) * self.seconds_per_unit()
 
-    def unit(self) -> float:
-        """In seconds, as far as the name tells."""
+    def seconds_per_unit(self) -> float:
+        """As far as the column's name tells, and else 1."""
         if self.dated or self.name == ROS_TIME:
             return 1 if self.dated else _UNITS["ns"]
         words = re.findall(r"[^\W\d_]+", self.name.casefold()) or [""]
         return _UNITS.get(words[-1], _UNITS.get(bare(self.name).removeprefix("time"), 1))
 
     def is_doubtful(self) -> bool:
-        """A signal that only rises may look like a clock with many lost rows."""
+        """Whether this may be no clock. A signal that only rises may look like a clock with many lost rows."""
         return self.guessed and not speaks_of_time(self.name) and self.regular().mean() < STEADY
 
 
@@ -67,7 +68,10 @@ def behaves_as_clock(clock: TimeColumn) -> bool:
 
 
 def choose_clock(named: TimeColumn | None, others: Iterable[TimeColumn]) -> TimeColumn | None:
-    """A count of rows may have been added after some were lost, so a true clock goes before one that shows no gap."""
+    """The column that is `named` like a clock, or else the other that behaves most like one.
+
+    A count of rows may have been added after some were lost, so a true clock goes before one that shows no gap.
+    """
     if named and (named.period() or not named.regular().all()):
         return named
     found = [clock._replace(guessed=True) for clock in others if behaves_as_clock(clock)]
@@ -81,7 +85,7 @@ def choose_clock(named: TimeColumn | None, others: Iterable[TimeColumn]) -> Time
 
 
 def as_seconds(values: np.ndarray) -> np.ndarray:
-    """Dates and durations count from the first, and so do integers, of which floats might round off the ticks."""
+    """Times as floats. Dates and durations count from the first, and so do integers, lest floats round off a tick."""
     if values.dtype.kind in "Mm":
         known = values[~np.isnat(values)]
         return (values - (known if known.size else values).flat[0]) / np.timedelta64(1, "s")
@@ -123,7 +127,7 @@ def read_clock(name: str, cells: list[str], decimal: str) -> TimeColumn:
 
 
 def usual_tick(ticks: np.ndarray) -> float:
-    """Lost rows only lengthen ticks, so this is the lower quartile."""
+    """The usual time between two rows. Lost rows only lengthen ticks, so it is their lower quartile."""
     return float(np.quantile(rising, 0.25, overwrite_input=True)) if (rising := ticks[ticks > 0]).size else np.nan
 
 

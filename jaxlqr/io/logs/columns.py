@@ -18,8 +18,8 @@ Pick = str | int  # a name, or a place counted from 1
 
 
 @contextlib.contextmanager
-def located(where: str, words: str = "") -> Iterator[None]:
-    """Begin the message of an error in finding columns with these words."""
+def finding_columns(where: str, words: str = "") -> Iterator[None]:
+    """Turn an error in finding columns into a ValueError whose message begins with the file and these words."""
     try:
         yield
     except (LookupError, ValueError) as error:
@@ -27,6 +27,7 @@ def located(where: str, words: str = "") -> Iterator[None]:
 
 
 def position(pick: Pick | None) -> int | None:
+    """The place, counted from 1, that a pick may stand for; None for a name."""
     return pick if isinstance(pick, int) else int(pick) if pick and pick.strip().isdecimal() else None
 
 
@@ -59,7 +60,7 @@ class Wanted(NamedTuple):
         return cls(picks, several("inputs", inputs), clock, values, None if picks is None else option)
 
     def settled(self, names: Sequence[str]) -> "Wanted":
-        """Where neither was picked, states go before outputs."""
+        """Decide by these names whether states or outputs are meant. If neither was picked, states go first."""
         present = (option for option in ("states", "outputs") if any(_is_default(name, option) for name in names))
         return self._replace(option=self.option or next(present, None))
 
@@ -85,6 +86,8 @@ class Wanted(NamedTuple):
 
 
 class Columns(NamedTuple):
+    """The columns that were found, by their places from 0."""
+
     states: list[int]
     inputs: list[int]
     time: int | None
@@ -124,7 +127,7 @@ def counts_rows(name: str) -> bool:
 
 
 def _named(name: str, names: Sequence[str], noun: str) -> int:
-    """A column's unit may be left out of the request, but nothing is left out of what was requested."""
+    """The column of this name, by the closest match. The request may lack a column's unit, but not the reverse."""
     for ours, theirs in ((str.strip, str.strip), (folded, folded), (_squeezed, _squeezed), (_squeezed, bare)):
         hits = [i for i, candidate in enumerate(names) if theirs(candidate) == ours(name)]
         if len(hits) > 1:
@@ -145,6 +148,7 @@ def find_column(pick: Pick, names: Sequence[str], noun: str = "column", by_name:
 
 
 def _numbered(option: str | None, names: Sequence[str], noun: str) -> list[int]:
+    """The columns that this option picks by default, such as x1, x2, ... for the states."""
     if option is None:
         among = list(names)[:12]
         raise LookupError(
@@ -170,7 +174,7 @@ def _numbered(option: str | None, names: Sequence[str], noun: str) -> list[int]:
 
 
 def find_columns(names: Sequence[str], wanted: Wanted, noun: str = "column") -> Columns:
-    """LookupError if the names lack something, and ValueError if they are ambiguous.
+    """Find the wanted columns. It raises LookupError if the names lack one, and ValueError if they are ambiguous.
 
     Numbers given as text are names if the columns have all those names, and are places otherwise.
     """

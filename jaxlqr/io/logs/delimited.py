@@ -1,105 +1,22 @@
-"""A log from lines of delimited text: its header, and then its rows.
-
-pandas parses plain rows, and all else is looked at line by line.
-"""
+"""A log's samples from the rows of delimited text. pandas parses plain rows, and all else is looked at line by line."""
 
 import io
 import itertools
 import re
-import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxlqr.io import text
-from jaxlqr.io.logs.clocks import ROS_TIME
-from jaxlqr.io.logs.columns import Columns, Wanted, find_columns, located, position
+from jaxlqr.io.logs.columns import Wanted
+from jaxlqr.io.logs.header import PREAMBLE, Header, find_header, uncommented
 from jaxlqr.io.logs.samples import GLANCE, Samples
-from jaxlqr.io.logs.table import Table, is_vector, samples_of, selected_rows
+from jaxlqr.io.logs.table import LogTable, is_vector, samples_of, selected_rows
 
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)? *")
-_PREAMBLE = 500  # lines in which the header is looked for
 _BLOCK = 5000  # lines that are parsed at once
-
-
-class Header(NamedTuple):
-    line: int  # counted from 1; the data come after it
-    delimiter: str
-    names: list[str]
-    columns: Columns
-    text: str | None  # None if the table has no header
-
-
-def _uncommented(line: str, delimiter: str) -> list[str]:
-    if line.startswith(f"{ROS_TIME},"):
-        return text.split(line, delimiter)
-    return text.split(re.sub(r"^\s*(#+|%+|//) *", "", line), delimiter)
-
-
-def _by_names(lines: list[str], wanted: Wanted, where: str) -> Header:
-    """The last line before the numbers that names all columns. Failing that, the objection to the likeliest line."""
-    found, option = None, wanted.option or "states"
-    objections = [((False, 0), f"no row names its {option} and inputs." if any(lines) else "it is empty.")]
-    for number, line in enumerate(lines, 1):
-        if found and any(map(text.looks_numeric, text.split(line, found.delimiter))) and not text.is_comment(line):
-            break
-        for delimiter in (d for d in text.DELIMITERS if d in line):
-            names = _uncommented(line, delimiter)
-            try:
-                found = Header(number, delimiter, names, find_columns(names, wanted), line.strip())
-                break
-            except (LookupError, ValueError) as error:
-                if sum(map(text.looks_numeric, names)) > sum(map(bool, names)) / 2:
-                    remedy = f"Pick its columns by number, as with --{option} 1,2 --inputs 3."
-                    objections.append(((False, 1), f"it has no header. {remedy}"))
-                else:  # Any sentence splits at spaces. A ValueError means that the right kind of names was there.
-                    likeness = (False, 1) if delimiter == " " else (isinstance(error, ValueError), len(names))
-                    objections.append((likeness, f"line {number}: {error}"))
-    if found is None:
-        raise ValueError(f"{where}: {max(objections, key=lambda each: each[0])[1]}")
-    return found
-
-
-def _by_places(lines: list[str], wanted: Wanted, where: str) -> Header:
-    """The data begin at the first row that has numbers at the wanted places, and is as wide as the later rows."""
-    delimiter = text.delimiter_of(lines, where)
-    rows = {i: text.split(line, delimiter) for i, line in enumerate(lines) if not text.is_comment(line)}
-    rows = {i: cells for i, cells in rows.items() if any(map(text.looks_numeric, cells))}
-    if not rows:
-        raise ValueError(f"{where} holds no numbers.")
-    widths = [len(cells) for cells in rows.values()]
-    width = max(sorted(set(widths), reverse=True), key=widths.count)
-    places = [int(pick) for pick in wanted.signals if int(pick) <= width]
-    all_fit, are_names = len(places) == len(wanted.signals), set(wanted.signals).issubset
-    rows = {i: cells for i, cells in rows.items() if len(cells) >= width}
-    data = (i for i, cells in rows.items() if all(text.is_value(cells[place - 1]) for place in places))
-    first = next(data, min(rows))
-
-    # A first row of numbers may yet be names: those of pandas, or of numbered channels.
-    below = rows.get(first + 1, rows[first])
-    worded = any(not text.is_value(a) and text.looks_numeric(b) for a, b in zip(rows[first], below, strict=False))
-    if text.counts_from_0(rows[first], 2) or ((worded or not all_fit) and are_names(rows[first])):
-        heads, first = [first], first + 1
-        if all_fit and not worded:
-            how = "these names" if are_names(rows[heads[0]]) else "places counted from 1"
-            warnings.warn(f"{where}: line {first} is taken for a header, and your numbers for {how}.", stacklevel=5)
-    else:
-        heads = [i for i in range(first) if len(_uncommented(lines[i], delimiter)) == width and lines[i].strip()]
-    headers = [(_uncommented(lines[i], delimiter), lines[i].strip()) for i in reversed(heads)]
-    headers.append(([f"column {i + 1}" for i in range(width)], ""))
-    with located(where):
-        # Of a title, a row of names and a row of units, the fullest one that comes first.
-        names, line = max(headers[-2::-1] or headers, key=lambda head: len(set(filter(None, head[0]))))
-        return Header(first, delimiter, names, find_columns(names, wanted), line or None)
-
-
-def find_header(lines: Sequence[str | None], wanted: Wanted, where: str) -> Header:
-    """A table needs no header if all its columns are picked by their places."""
-    picks = [*wanted.signals, *([] if wanted.time is None or wanted.no_time else [wanted.time])]
-    by_places = wanted.states and wanted.inputs and None not in map(position, picks)
-    return (_by_places if by_places else _by_names)([line or "" for line in lines[:_PREAMBLE]], wanted, where)
 
 
 class _Block(NamedTuple):
@@ -129,6 +46,8 @@ def _parsed(content: str, delimiter: str, **options: Any) -> pd.DataFrame:
 
 
 class _Splitter:
+    """Splits the lines under a header into rows, a block at a time. It remembers what lay between two blocks."""
+
     def __init__(self, header: Header, top: list[str | None], where: str) -> None:
         self._header, self._where, self._line = header, where, header.line + 1
         self._begun = self._interrupted = self._restarted = False
@@ -187,7 +106,7 @@ class _Splitter:
             if line is None:
                 continue
             cells, comment = text.split(line, header.delimiter) if line else [], line and text.is_comment(line)
-            commented_row = comment and all(map(text.looks_numeric, _uncommented(line, header.delimiter) or [""]))
+            commented_row = comment and all(map(text.looks_numeric, uncommented(line, header.delimiter) or [""]))
             if line.strip() == header.text:
                 self._restarted = self._begun
             elif not any(cells) or (comment and not commented_row):
@@ -237,7 +156,7 @@ def _column(blocks: list[_Block], index: int, decimal: str) -> pd.Series:
 
 def read_delimited(lines: Iterable[str], wanted: Wanted, decimal: str | None, where: str) -> Samples:
     rest = text.join_quoted(lines)
-    header = find_header(top := list(itertools.islice(rest, _PREAMBLE)), wanted, where)
+    header = find_header(top := list(itertools.islice(rest, PREAMBLE)), wanted, where)
     rest, splitter = itertools.chain(top[header.line :], rest), _Splitter(header, top, where)
     blocks, columns, picked = [], header.columns, header.columns.states + header.columns.inputs
     while part := list(itertools.islice(rest, _BLOCK)):
@@ -258,7 +177,7 @@ def read_delimited(lines: Iterable[str], wanted: Wanted, decimal: str | None, wh
         return pd.Series(itertools.islice(_cells(blocks, index, mark), GLANCE), dtype=object)
 
     place = np.concatenate([block.lines for block in blocks])
-    table = Table(header.names, lambda index: _column(blocks, index, mark), glance, place, "line")
+    table = LogTable(header.names, lambda index: _column(blocks, index, mark), glance, place, "line")
     is_numbered = 0 not in picked and not header.names[0] and all(map(str.isdecimal, glance(0)))
     if is_numbered and columns.time is None and wanted.time is None and table.column(0).dtype == float:
         columns = columns._replace(time=0)  # the unnamed row numbers of pandas and R

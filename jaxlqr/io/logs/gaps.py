@@ -8,15 +8,19 @@ import numpy as np
 import scipy.special
 
 from jaxlqr.io.logs.clocks import LONGEST_TICK, TimeColumn, changes_of_period
-from jaxlqr.io.logs.samples import GLANCE, Samples, resampled
+from jaxlqr.io.logs.resampling import resampled
+from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.pretraining.logs import SAME_PERIOD, Log
 
 _JUMP, _CHANGE, _HEADER = "a jump in time", "a change of period", "a repeated header"
 _SHARED = 0.2  # the share of rows that repeat the time before, from which that needs explaining
 
 
-def check_one_unit(states: np.ndarray, clock: TimeColumn | None, others: Iterable[tuple[str, Any]]) -> None:
-    """Refuse rows that share their times, if a column tells them apart. `others` has each one's name and first rows."""
+def check_not_interleaved(states: np.ndarray, clock: TimeColumn | None, others: Iterable[tuple[str, Any]]) -> None:
+    """Refuse a log of several rigs, whose rows share their times and have a column that tells them apart.
+
+    `others` has the name and the first rows of each column that was not picked.
+    """
     rows = np.flatnonzero(np.isfinite(states[:GLANCE]).all(1))
     if clock is None or len(rows) < 2:
         return
@@ -62,7 +66,7 @@ def _check_rises(samples: Samples, clock: TimeColumn, where: str) -> None:
     raise ValueError(f"{where}: the time column {clock.name!r} does not increase from row to row. {remedy}")
 
 
-def _which(clock: TimeColumn) -> str:
+def _which_clock(clock: TimeColumn) -> str:
     if clock.guessed:
         return f" The clock is {clock.name!r}, since it rises steadily; if it is none, pass --time NAME or --time none."
     return f" The clock is {clock.name!r}." if clock.name else " The clock is the column without a name."
@@ -111,10 +115,10 @@ def at_one_period(samples: Samples, period: float | None, where: str) -> Samples
     if clock is None or not np.isfinite(periods).any():
         raise ValueError(f"{where}: resampling needs a clock that tells the time. Name it with time=, or --time.")
     # The step at which the period changes is a gap only if it is too long for both periods.
-    ticks, gaps = np.diff(clock.times) * clock.unit(), breaks[_JUMP] | breaks[_HEADER]
+    ticks, gaps = np.diff(clock.times) * clock.seconds_per_unit(), breaks[_JUMP] | breaks[_HEADER]
     for cut in np.flatnonzero(breaks[_CHANGE]):
         gaps[cut] |= not 0 < ticks[cut] < LONGEST_TICK * periods[cut - 1 : cut + 1].max()
-    return resampled(samples, gaps, (period or float(np.nanmedian(periods))) / clock.unit(), where)
+    return resampled(samples, gaps, (period or float(np.nanmedian(periods))) / clock.seconds_per_unit(), where)
 
 
 def stretches(samples: Samples, where: str, delays: list[int], period: float | None) -> list[Log]:
@@ -136,7 +140,7 @@ def stretches(samples: Samples, where: str, delays: list[int], period: float | N
     for cause, cuts in {"a missing value": ~whole, **breaks}.items():
         cuts = cuts & meant & (whole if cause == _JUMP else True)
         if cuts.any() and not (cause == _CHANGE and period):
-            which = _which(clock) if clock and cause in (_JUMP, _CHANGE) else ""
+            which = _which_clock(clock) if clock and cause in (_JUMP, _CHANGE) else ""
             which += " If it only drifts, pass resample=True, or --resample." * (cause == _CHANGE)
             warnings.warn(f"{where}: split at a gap, {cause}, at {_places(samples, cuts)}.{which}", stacklevel=3)
     if len(broken) and not any(delays) and np.isnan(inputs[0]).all() and np.isfinite([*states[0], *inputs[-1]]).all():

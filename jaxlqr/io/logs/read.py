@@ -13,14 +13,16 @@ from jaxlqr._archives import ARRAY_LIMIT
 from jaxlqr._files import user_path
 from jaxlqr.io import text
 from jaxlqr.io.arrays import holds_arrays
-from jaxlqr.io.extras import not_a_folder, opening
 from jaxlqr.io.logs.arrow import Feather, Parquet
 from jaxlqr.io.logs.columns import Pick, Wanted
-from jaxlqr.io.logs.delimited import find_header, read_delimited
+from jaxlqr.io.logs.delimited import read_delimited
 from jaxlqr.io.logs.gaps import at_one_period, stretches
-from jaxlqr.io.logs.samples import Samples, aligned, checked_turns, unwrapped
-from jaxlqr.io.logs.table import Table, read_table
+from jaxlqr.io.logs.header import find_header
+from jaxlqr.io.logs.resampling import aligned
+from jaxlqr.io.logs.samples import Samples, checked_turns, unwrapped
+from jaxlqr.io.logs.table import LogTable, read_table
 from jaxlqr.io.logs.variables import read_experiments
+from jaxlqr.io.opening import first_bytes, not_a_folder
 from jaxlqr.io.workbooks import is_workbook, read_sheets
 from jaxlqr.pretraining.logs import Log
 
@@ -104,13 +106,13 @@ def _experiments(
     """Each experiment in it, by the words that name it in a message."""
     if isinstance(source, pd.DataFrame):
         where = f"DataFrame {id(source):#x}"
-        return {where: read_table(Table.of_pandas(source, where), wanted, decimal, where)}
+        return {where: read_table(LogTable.of_pandas(source, where), wanted, decimal, where)}
     path = not_a_folder(user_path(source))
     where = str(path)
     if holds_arrays(path):
         return read_experiments(path, wanted)
     for form in (Parquet, Feather):
-        if path.suffix.lower() in form.suffixes or opening(path).startswith(form.signature):
+        if path.suffix.lower() in form.suffixes or first_bytes(path).startswith(form.signature):
             with open(path, "rb") as file:
                 return {where: read_table(form(path, file).as_table(), wanted, decimal, where)}
     if is_workbook(path):

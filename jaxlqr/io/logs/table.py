@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxlqr.io import text
 from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, behaves_as_clock, choose_clock, read_clock
-from jaxlqr.io.logs.columns import Columns, Pick, Wanted, find_column, find_columns, folded, located
-from jaxlqr.io.logs.gaps import check_one_unit
+from jaxlqr.io.logs.columns import Columns, Pick, Wanted, find_column, find_columns, finding_columns, folded
+from jaxlqr.io.logs.gaps import check_not_interleaved
 from jaxlqr.io.logs.samples import GLANCE, Samples
 
 
-class Table(NamedTuple):
-    """Each column is a pandas Series, which is read only when it is asked for."""
+class LogTable(NamedTuple):
+    """A log's columns. Each is a pandas Series, which is read only when it is asked for."""
 
     names: list[str]  # of the columns, and of the named levels of an index, which may be the clock
     column: Callable[[int], pd.Series]
@@ -27,7 +27,7 @@ class Table(NamedTuple):
     numbers_for_names: bool = False
 
     @classmethod
-    def of_pandas(cls, frame: Any, where: str) -> "Table":
+    def of_pandas(cls, frame: Any, where: str) -> "LogTable":
         if frame.empty:
             raise ValueError(f"{where} is empty.")
         names, columns = list(map(str, frame.columns)), [column for _, column in frame.items()]
@@ -37,13 +37,13 @@ class Table(NamedTuple):
         place, numbered = np.arange(1, len(frame) + 1), frame.columns.inferred_type == "integer"
         return cls(names, columns.__getitem__, columns.__getitem__, place, "row", unnamed, numbered)
 
-    def only(self, kept: np.ndarray) -> "Table":
+    def only(self, kept: np.ndarray) -> "LogTable":
         """Keep these rows. An unnamed index counts the others too, so it is no clock any more."""
 
         def glance(index: int) -> Any:
             return None if (first := self.glance(index)) is None else first[kept[: len(first)]]
 
-        return Table(self.names, lambda index: self.column(index)[kept], glance, self.place[kept], self.unit)
+        return LogTable(self.names, lambda index: self.column(index)[kept], glance, self.place[kept], self.unit)
 
 
 def _cells(column: pd.Series) -> list[str]:
@@ -93,7 +93,8 @@ def _clock(name: str, column: pd.Series, decimal: str | None) -> TimeColumn:
     return read_clock(name, _cells(column), decimal or ".")
 
 
-def samples_of(table: Table, columns: Columns, wanted: Wanted, decimal: str | None, where: str) -> Samples:
+def samples_of(table: LogTable, columns: Columns, wanted: Wanted, decimal: str | None, where: str) -> Samples:
+    """Read these columns as numbers. Unless the user named the clock, look for one among the others too."""
     names = [*table.names, "the index"] if table.unnamed_index else table.names
 
     def at(row: Any) -> str:
@@ -119,19 +120,19 @@ def samples_of(table: Table, columns: Columns, wanted: Wanted, decimal: str | No
     if wanted.time is None:
         likely = (i for i, first in first_rows(len(names)) if behaves_as_clock(_clock(names[i], first, decimal)))
         clock = choose_clock(clock, (_clock(names[i], table.column(i), decimal) for i in likely))
-    with located(where):
-        check_one_unit(states, clock, ((names[i], _cells(first)) for i, first in first_rows(len(table.names))))
+    with finding_columns(where):
+        check_not_interleaved(states, clock, ((names[i], _cells(first)) for i, first in first_rows(len(table.names))))
     return Samples(states, inputs, measured + applied, clock, table.place, table.unit)
 
 
-def read_table(table: Table, wanted: Wanted, decimal: str | None, where: str) -> Samples:
+def read_table(table: LogTable, wanted: Wanted, decimal: str | None, where: str) -> Samples:
     """The samples of a table whose columns have types."""
     if any(isinstance(pick, int) for pick in (*wanted.signals, wanted.time)) and table.numbers_for_names:
         raise ValueError(
             f"{where} has numbers for labels, so a number could be a label or a place counted from 1. Give the "
             f"labels as text, such as {wanted.option or 'states'}=['0', '1']."
         )
-    with located(where):
+    with finding_columns(where):
         columns = find_columns(table.names, wanted)
     if wanted.select:
         table = table.only(selected_rows(wanted.select, table.names, table.column, where))
@@ -153,7 +154,7 @@ def selected_rows(
     """Which rows have all these values."""
     matches = []
     for pick, value in select.items():
-        with located(where):
+        with finding_columns(where):
             index = find_column(pick, names)
         codes, labels = pd.factorize(pd.Series(column(index)))
         if not (hits := [code for code, label in enumerate(labels) if _label(label) == _label(value)]):

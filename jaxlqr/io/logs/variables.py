@@ -11,7 +11,7 @@ from jaxlqr._archives import check_size
 from jaxlqr.io.arrays import Variable, by_name, read_variables
 from jaxlqr.io.logs.clocks import TimeColumn, as_seconds, choose_clock
 from jaxlqr.io.logs.columns import Pick, Wanted, find_columns, is_clock_name, position
-from jaxlqr.io.logs.gaps import check_one_unit
+from jaxlqr.io.logs.gaps import check_not_interleaved
 from jaxlqr.io.logs.samples import GLANCE, Samples
 from jaxlqr.io.logs.table import selected_rows
 from jaxlqr.io.memory_budget import MemoryBudget
@@ -74,7 +74,7 @@ def _array_of(path: str) -> str:
 
 
 def _series(variable: Variable) -> np.ndarray:
-    """Time down the rows. MATLAB users often keep it along them, so it is taken to be the longer axis."""
+    """A matrix with a row for each sample. MATLAB users often keep time along the rows, so it is the longer axis."""
     a = variable.values
     if a.ndim not in (1, 2) or a.dtype.kind == "c" or not a.size:
         raise ValueError(f"{variable.path!r} must be a real vector or matrix; it is {a.dtype} of shape {a.shape}.")
@@ -212,6 +212,6 @@ def _samples(variables: list[Variable], wanted: Wanted) -> Samples:
         candidates = (_clock(name, values, rows, kept) for name, values in names.spare(taken, rows))
         clock = _own_clock(taken, rows, kept) or choose_clock(clock, candidates)
     others = ((name, values[kept][:GLANCE]) for name, values in names.spare(taken, rows) if len(values) == rows)
-    check_one_unit(x, clock, others)
+    check_not_interleaved(x, clock, others)
     labels = [label for i in columns.states + columns.inputs for label in names.signals_of(known[i])]
     return Samples(x, u, labels, clock, np.arange(1, rows + 1)[kept], "row")

@@ -1,4 +1,4 @@
-"""The libraries of the extra `files`, which are imported only for the formats that need them."""
+"""What the readers of users' files share: a first look at a path, and the optional libraries of the extra `files`."""
 
 import contextlib
 import importlib
@@ -8,6 +8,7 @@ from typing import Any
 
 
 def library(name: str, path: Path, kind: str) -> Any:
+    """Import a library that only this kind of file needs, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -18,7 +19,7 @@ def library(name: str, path: Path, kind: str) -> Any:
 
 @contextlib.contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Other people's readers raise many kinds of error on a damaged file."""
+    """Turn any error into a ValueError that names the file. Libraries raise many kinds on a damaged one."""
     try:
         yield
     except Exception as error:
@@ -33,7 +34,7 @@ def not_a_folder(path: Path) -> Path:
     return path
 
 
-def opening(path: Path, size: int = 8) -> bytes:
+def first_bytes(path: Path, size: int = 8) -> bytes:
     """The first bytes, which tell a format more surely than the name does. A pipe has none to spare."""
     if path.exists() and not path.is_file():
         return b""
