@@ -1,5 +1,6 @@
 """Nonlinear bases: a plant with an unknown force, and learners that cancel it."""
 
+import doctest
 import json
 import warnings
 from pathlib import Path
@@ -375,6 +376,15 @@ def test_features_on_disk(fit, tmp_path):
             jl.load_features(tmp_path / "other.npz")
     with pytest.raises(ValueError, match="not overwritten"):
         jl.save_features(stored, tmp_path / "other.npz")
+
+
+@pytest.mark.filterwarnings("error::jaxlqr.FitWarning")
+@pytest.mark.parametrize("name", ["pretrain_features", "save_features", "load_features"])
+def test_the_docstrings_examples_give_a_fit_that_is_believed(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(getattr(jl, name).__doc__, {"jl": jl}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_a_policy_is_not_judged_by_its_linear_part_alone():

@@ -123,7 +123,8 @@ def save_features(features: Features, path: str | os.PathLike[str]) -> None:
 
     Example:
         >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
-        >>> fit = jl.pretrain_features(jl.simulate_logs(plants, [[-15, -3]], 500), plants[0].plant, 3, iterations=100)
+        >>> logs = jl.simulate_logs(plants, [[-15, -3]], 500, exploration=1000)
+        >>> fit = jl.pretrain_features(logs, plants[0].plant, dim=3, iterations=300)
         >>> jl.save_features(fit.features, "wind.npz")
     """
     _checks.instance("features", features, Features)
@@ -150,7 +151,8 @@ def load_features(path: str | os.PathLike[str]) -> Features:
 
     Example:
         >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
-        >>> fit = jl.pretrain_features(jl.simulate_logs(plants, [[-15, -3]], 500), plants[0].plant, 3, iterations=100)
+        >>> logs = jl.simulate_logs(plants, [[-15, -3]], 500, exploration=1000)
+        >>> fit = jl.pretrain_features(logs, plants[0].plant, dim=3, iterations=300)
         >>> jl.save_features(fit.features, "wind.npz")
         >>> jl.load_features("wind.npz")
         Features(network, with a prior)

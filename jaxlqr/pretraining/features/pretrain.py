@@ -114,8 +114,8 @@ def pretrain_features(
 
     Example:
         >>> plants = [jl.plants.windy_pendulum([speed, 0]) for speed in range(4)]
-        >>> logs = jl.simulate_logs(plants, [[-15, -3]], 500)
-        >>> jl.pretrain_features(logs, plants[0].plant, dim=3, iterations=100).weights.shape
+        >>> logs = jl.simulate_logs(plants, [[-15, -3]], 500, exploration=1000)  # far enough for the force to bend
+        >>> jl.pretrain_features(logs, plants[0].plant, dim=3, iterations=300).weights.shape
         (4, 1, 3)
     """
     dim, iterations = _checks.integer("dim", dim, 1, MOST_FEATURES), _checks.integer("iterations", iterations, 0)
