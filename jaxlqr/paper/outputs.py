@@ -20,6 +20,7 @@ from jaxlqr.pretraining.pretrain import pretrain
 from jaxlqr.pretraining.simulated_logs import simulate_logs
 from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
+from jaxlqr.results.labelled import columns_in
 from jaxlqr.runner.simulate import simulate
 from jaxlqr.sweeps.analysis import crossing_time, summarise
 from jaxlqr.sweeps.sweep import sweep
@@ -43,7 +44,7 @@ def _run(learners: dict[str, Learner], seeds: int, epochs: int = _EPOCHS) -> xr.
 def _drawn(ax: Axes, data: xr.Dataset, title: str) -> None:
     summary = summarise(data, denoised=True)
     for name in summary["learner"].values:
-        columns = {str(key): values.values for key, values in summary.sel(learner=name).items()}
+        columns = columns_in(summary.sel(learner=name))
         draw_curve(ax, data["time"].values, columns, name, ylabel="denoised regret", statistic="median")
     ax.set_title(title, fontsize=10)
 

@@ -11,8 +11,7 @@ from jaxlqr import plants
 from jaxlqr.model.basis import Basis
 from jaxlqr.paper import common
 from jaxlqr.paper.common import CHECKPOINTS, FULLY_UNKNOWN, HORIZON, Curve, Published, Reproduction
-from jaxlqr.results.drawing.scales import logarithmic
-from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
+from jaxlqr.results.drawing.style import COLOURS, legend, panels, set_log_scale, tidy
 from jaxlqr.sweeps.sweep import sweep
 
 
@@ -44,7 +43,7 @@ def _strips(ax: Axes, draws: dict[str, xr.Dataset], published: dict[str, int], w
             ax.plot(i, published[name], "o", color="k", markerfacecolor=COLOURS[i + 1], markersize=8, label=label)
     if any(data["aborted"].any() for data in draws.values()):
         ax.plot([], [], "x", color="0.4", markersize=4, label="some of its runs aborted")
-    logarithmic(ax)
+    set_log_scale(ax)
     ax.set(xticks=range(len(draws)), xticklabels=list(draws), xlim=(-0.6, len(draws) - 0.4))
     tidy(ax, f"a mark for each of {len(final)} {what}", f"denoised regret at T = {HORIZON}")
     legend(ax)

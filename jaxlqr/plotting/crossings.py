@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from jaxlqr.plotting.grid_axes import label_text, scale_for
 from jaxlqr.plotting.grids import curves, quantity, reduced
-from jaxlqr.results.comparisons import Label, Names, position
+from jaxlqr.results.comparisons import AxisNames, Label, position
 from jaxlqr.results.drawing.style import COLOURS, axes_or_new, entry, legend, literal, tidy
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import SweepData, crossing_time
@@ -30,7 +30,7 @@ def crossing(
     along: str | None = None,
     denoised: bool = False,
     statistic: str = "mean",
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
 ) -> Axes:
     """Draw where a sweep's regret curves cross, with the 95% interval of each crossing.
 

@@ -11,7 +11,7 @@ from jaxlqr import _checks
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.subspaces import subspace_distance
 from jaxlqr.results.drawing.curve import draw_curve
-from jaxlqr.results.fleet import FleetResult
+from jaxlqr.results.result import FleetResult
 from jaxlqr.results.summary import Runs, summary_columns
 
 

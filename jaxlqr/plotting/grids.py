@@ -15,10 +15,10 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxlqr import _checks
 from jaxlqr.plotting.grid_axes import colours_for, is_numeric, label_text, tick_cells
-from jaxlqr.results.comparisons import Names
+from jaxlqr.results.comparisons import AxisNames
 from jaxlqr.results.drawing.curve import draw_curve
-from jaxlqr.results.drawing.scales import LARGEST, ceiling
-from jaxlqr.results.drawing.style import COLOURS, MOST_ENTRIES, axes_or_new, literal
+from jaxlqr.results.drawing.style import COLOURS, LARGEST, MOST_ENTRIES, axes_or_new, axis_ceiling, literal
+from jaxlqr.results.labelled import columns_in
 from jaxlqr.results.summary import columns_of
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import SweepData, as_summary
@@ -30,7 +30,7 @@ _BAR = "_jaxlqr_bar"  # on axes: what their colour bar shows, so that more curve
 _BEYOND_CALM = 100
 
 
-def reduced(data: SweepData, denoised: bool, pool: Names | None, *kept: str) -> xr.Dataset:
+def reduced(data: SweepData, denoised: bool, pool: AxisNames | None, *kept: str) -> xr.Dataset:
     summary = as_summary(data, denoised, pool)
     axes = [str(dim) for dim in summary.dims if dim != "time"]
     for axis in kept:
@@ -53,7 +53,7 @@ def room_for(summary: xr.Dataset, log: bool) -> float:
     """How high an axis should reach. A point whose runs are mostly unstable must not flatten all others."""
     if not {"q50", "unstable_rate"} <= set(summary):
         return np.inf
-    return ceiling(summary["q50"].where(summary["unstable_rate"] < 0.5).values.ravel(), log)
+    return axis_ceiling(summary["q50"].where(summary["unstable_rate"] < 0.5).values.ravel(), log)
 
 
 def room_for_many(summary: xr.Dataset, log: bool) -> float:
@@ -107,7 +107,7 @@ def curves(
     statistic: str = "mean",
     band: str | None = "quantiles",
     log: bool = True,
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
     **style: Any,
 ) -> Axes:
     """Draw a regret curve for each value of a sweep's axis.
@@ -135,8 +135,7 @@ def curves(
         is_many = by is not None and summary.sizes[by] > len(COLOURS)
         options["room"] = (room_for_many if is_many else room_for)(summary, log)
     for name, one, look in each_curve(ax, summary, by, options | {"pooled": pooled_text(summary)}):
-        columns = {str(key): values.values for key, values in one.items()}
-        draw_curve(ax, one["time"].values, columns, name, ylabel=quantity(summary), **look)
+        draw_curve(ax, one["time"].values, columns_in(one), name, ylabel=quantity(summary), **look)
     return ax
 
 
@@ -144,7 +143,7 @@ def colour_scale(summary: xr.Dataset, statistic: str) -> Normalize:
     """A colour scale for the summary's last values, except those of runs that all but overflowed."""
     last = summary.isel(time=-1)
     values = last[columns_of(statistic)[0]].values
-    most = min(ceiling(np.ravel(last.get("q50", values)), log=True), room_for_many(last, log=True))
+    most = min(axis_ceiling(np.ravel(last.get("q50", values)), log=True), room_for_many(last, log=True))
     values = values[abs(values) <= most]
     if not values.size:
         return Normalize(0, 1)
@@ -159,7 +158,7 @@ def heatmap(
     *,
     denoised: bool = False,
     statistic: str = "mean",
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
     norm: Normalize | None = None,
 ) -> Axes:
     """Draw the last regret over two of a sweep's axes. A cell with aborts shows their rate, or a cross.

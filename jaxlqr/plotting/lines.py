@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
 from jaxlqr.diagnostics.diagnosis import Diagnosis
-from jaxlqr.results.comparisons import within_a_seed
-from jaxlqr.results.design import Design
-from jaxlqr.results.drawing.curve import draw_curve
-from jaxlqr.results.drawing.style import legend, one_point
+from jaxlqr.results.drawing.curve import curves_on, draw_curve
+from jaxlqr.results.drawing.style import legend
+from jaxlqr.results.intervals import Design
+from jaxlqr.results.labelled import one_point, run_axes
 from jaxlqr.results.result import Result, design_of, runs_of
 from jaxlqr.results.summary import Runs, summary_columns
 
@@ -87,7 +87,7 @@ def excess_cost(
     """
     if isinstance(result, xr.Dataset):
         point = one_point(result)
-        axes, ends = within_a_seed(point), point["epoch_end"].values
+        axes, ends = run_axes(point), point["epoch_end"].values
         done = point["done"].transpose(*axes).values
         found = (
             point[name].transpose(*axes, ...).values[done] for name in ("excess_cost", "abort_time", "unstable_time")
@@ -124,7 +124,7 @@ def prediction(diagnosis: Diagnosis, ax: Axes, **style: Any) -> Axes:
         'predicted: 0.382 at each step'
     """
     _checks.instance("diagnosis", diagnosis, Diagnosis)
-    if not (curves := [line for line in ax.lines if line.get_gid() == "regret"]):
+    if not (curves := curves_on(ax)):
         raise ValueError("Draw a regret curve on these axes first: the prediction takes its times from that.")
     times, values = (np.asarray(a, float) for a in curves[-1].get_data())
     times = np.geomspace(times[0], times[-1], 200)

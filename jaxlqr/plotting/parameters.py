@@ -12,10 +12,16 @@ from numpy.typing import ArrayLike
 from jaxlqr.diagnostics.sensitivity import Sensitivity
 from jaxlqr.plotting.grid_axes import is_numeric, scale_for, tick_cells
 from jaxlqr.plotting.grids import each_curve, pooled_text, quantity, reduced, room_for_many
-from jaxlqr.results.comparisons import Label, Names, position
-from jaxlqr.results.drawing import scales
-from jaxlqr.results.drawing.curve import draw_curve
-from jaxlqr.results.drawing.style import axes_or_new, entry, legend
+from jaxlqr.results.comparisons import AxisNames, Label, position
+from jaxlqr.results.drawing.curve import curves_on, draw_curve
+from jaxlqr.results.drawing.style import (
+    axes_or_new,
+    drawable,
+    entry,
+    legend,
+    making_room_for,
+)
+from jaxlqr.results.labelled import columns_in
 from jaxlqr.results.summary import columns_of
 from jaxlqr.sweeps.analysis import SweepData
 
@@ -36,7 +42,7 @@ def against(
     statistic: str = "mean",
     band: str | None = "quantiles",
     log: bool = True,
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
     prediction: Prediction | Mapping[Label, Prediction] | None = None,
     **style: Any,
 ) -> Axes:
@@ -75,13 +81,13 @@ def against(
     scale_for(ax, values)
     for i, (name, one, look) in enumerate(each_curve(ax, last.isel({x: order}), by, style)):
         name = ", ".join(filter(None, [label, name])) or None
-        columns = {str(key): each.values for key, each in one.items()}
+        columns = columns_in(one)
         draw_curve(ax, places, columns, name, **options | look)
-        colour = [line for line in ax.lines if line.get_gid() == "regret"][-1].get_color()
+        colour = curves_on(ax)[-1].get_color()
         centre, aborted = columns[columns_of(statistic)[0]], columns["abort_rate"] > 0
-        with scales.making_room_for(ax, places, [], np.inf):
+        with making_room_for(ax, places, [], np.inf):
             if aborted.any():
-                ax.plot(places[aborted], scales.drawable(centre[aborted]), "x", color=colour, gid="aborted")
+                ax.plot(places[aborted], drawable(centre[aborted]), "x", color=colour, gid="aborted")
             for what, at, line, dashes in _lines(predictions.get(i), places, order, centre[0], horizon, statistic):
                 text = entry(f"predicted{f' for {name}' * bool(name)}{what}")
                 ax.plot(at, line, color=colour, label=text, gid="predicted", **dashes)

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from jaxlqr import _checks
 from jaxlqr.core.rollout import Rollout
 from jaxlqr.core.status import Status
-from jaxlqr.results.drawing.scales import LARGEST
-from jaxlqr.results.drawing.style import COLOURS, DASHES, axes_or_new, entry, legend, one_point, tidy
+from jaxlqr.results.drawing.style import COLOURS, DASHES, LARGEST, axes_or_new, entry, legend, tidy
+from jaxlqr.results.labelled import one_point
 from jaxlqr.results.result import Result
 
 _MOST_NAMED = 12  # lines in the legend

@@ -13,7 +13,7 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.plotting.grid_axes import short_texts
 from jaxlqr.plotting.grids import pooled_text, quantity, reduced
-from jaxlqr.results.comparisons import Names
+from jaxlqr.results.comparisons import AxisNames
 from jaxlqr.results.precision import is_mostly_allowance
 from jaxlqr.results.summary import columns_of, few_carry
 from jaxlqr.results.wording import STATISTIC_NAMES, percent
@@ -131,7 +131,7 @@ def tabulate(
     format: str = "markdown",
     denoised: bool = False,
     statistic: str = "mean",
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
 ) -> str:
     """Set a sweep's last regrets as a table, each with its 95% interval and rounded to two digits of that.
 

@@ -1,7 +1,7 @@
 """The arrays that runs return: their shapes, their types, and what stands for "none"."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from jaxlqr.core.timeline import Timeline
 
 Outcome = dict[str, np.ndarray]  # an array for each field, with the runs first
 RECORD = "record_"  # comes before the name of each of a learner's records
-ROUND_OFF = {"float64": 1e-4, "float32": 1e-3}  # another processor may round the noise otherwise in its last digit
+# How far a run's numbers may differ on another processor, which may round the noise otherwise in its last digit.
+ROUND_OFF = {"float64": 1e-4, "float32": 1e-3}
 
 
 class Field(NamedTuple):
@@ -32,7 +33,10 @@ def fields_of(
     trajectory: bool = False,
     plants: int = 0,
 ) -> Fields:
-    """A fleet of so many `plants` counts as one run."""
+    """The fields of one run, whose learner has `records` of these names and shapes.
+
+    A fleet of so many `plants` counts as one run.
+    """
     times, epochs, steps = len(timeline.times), timeline.epochs, timeline.horizon
     fields = {
         "regret": Field((times,), ("time",)),
@@ -54,7 +58,15 @@ def fields_of(
     return fields
 
 
-def records_in(outcome: Outcome) -> dict[str, np.ndarray]:
+def fields_in(result: Mapping[str, np.ndarray], du: int = 0, dx: int = 0) -> Fields:
+    """The fields that a whole result's arrays should have, to judge by its times, its records and its status."""
+    timeline, plants = Timeline(result["epoch_ends"], result["times"]), sum(result["status"].shape[1:])
+    records = [(name, values.shape[2:]) for name, values in records_in(result).items()]
+    return fields_of(timeline, dx, du, records, "states" in result, plants)
+
+
+def records_in(outcome: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The learner's records among these arrays, under its own names for them."""
     return {name.removeprefix(RECORD): a for name, a in outcome.items() if name.startswith(RECORD)}
 
 

@@ -1,4 +1,4 @@
-"""Results as xarray data, in the form that a sweep has."""
+"""Results as xarray data, in the form that a sweep has, and the axes of such data."""
 
 from collections.abc import Mapping
 
@@ -7,16 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxlqr import _checks
-from jaxlqr.core.timeline import Timeline
-from jaxlqr.results.fields import RECORD, fields_of
+from jaxlqr.results.fields import fields_in
 
 
 def dataset_of(result: Mapping[str, np.ndarray], derived: Mapping[str, np.ndarray]) -> xr.Dataset:
     """A Dataset of a result's arrays, and of others that are shaped like its status."""
     runs, ends = ("seed", "plant")[: result["status"].ndim], result["epoch_ends"]
-    shapes = [(name.removeprefix(RECORD), a.shape[2:]) for name, a in result.items() if name.startswith(RECORD)]
     plants = result["status"].shape[1] if len(runs) > 1 else 0
-    fields = fields_of(Timeline(ends, result["times"]), 0, 0, shapes, "states" in result, plants)
+    fields = fields_in(result)  # only their axes matter here
     arrays = {name: result[name] for name in fields}
     coords = {"seed": result["seeds"], "time": result["times"], "epoch": np.arange(1, len(ends) + 1)}
     if "inputs" in result:
@@ -29,10 +27,30 @@ def dataset_of(result: Mapping[str, np.ndarray], derived: Mapping[str, np.ndarra
 
 
 def fleet_coords(plants: int) -> dict[str, tuple[str, np.ndarray]]:
+    """The coordinates of a fleet's axis "plant". `in_fleet` tells it from a grid's axis of that name."""
     return {"plant": ("plant", np.arange(plants)), "in_fleet": ("plant", np.ones(plants, bool))} if plants else {}
 
 
 def frame_of(data: xr.Dataset, per: str) -> pd.DataFrame:
+    """A tidy table with a row for each run and each "time" or "epoch"."""
     data = data.drop_vars(["done", "abort_regret", "in_fleet"], errors="ignore")
     dims = [*map(str, data["status"].dims), _checks.choice("per", per, ("time", "epoch"))]
     return data[[name for name in data if set(data[name].dims) <= set(dims)]].to_dataframe(dims).reset_index()
+
+
+def run_axes(data: xr.Dataset) -> list[str]:
+    """The axes over one point's runs: "seed", and for fleets "plant"."""
+    return ["seed", "plant"] if "in_fleet" in data.coords and data["in_fleet"].dims == ("plant",) else ["seed"]
+
+
+def one_point(data: xr.Dataset) -> xr.Dataset:
+    """Drop the grid's axes from a sweep that has only one point left."""
+    axes = [dim for dim in data["status"].dims if dim not in run_axes(data)]
+    if others := [axis for axis in axes if data.sizes[axis] > 1]:
+        raise ValueError(f"The sweep also varies {others[0]!r}. Pick one value first, as in data.sel({others[0]}=...).")
+    return data.squeeze(axes)
+
+
+def columns_in(summary: xr.Dataset) -> dict[str, np.ndarray]:
+    """A summary's variables as plain arrays."""
+    return {str(name): variable.values for name, variable in summary.items()}

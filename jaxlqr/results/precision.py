@@ -1,4 +1,4 @@
-"""How many seeds an interval needs. A row is a summary of denoised regret at one time."""
+"""How many seeds an interval needs, for a `precision` and for advice."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,8 +8,8 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr.results.wording import percent
 
-Row = Mapping[str, Any]
-# With fewer, a round that has seen no sign of a rare abort would too often be the last.
+SummaryRow = Mapping[str, Any]  # a summary of denoised regret at one time
+# The seeds of the first round. With fewer, a round that has seen no sign of a rare abort would too often be the last.
 FIRST_ROUND = 128
 
 
@@ -27,7 +27,7 @@ def rounds(most: int) -> list[int]:
     return counts
 
 
-def width_of(row: Row) -> float:
+def width_of(row: SummaryRow) -> float:
     """The whole width of the mean's interval, over the mean."""
     if not _is_bounded(row):
         return np.inf
@@ -35,17 +35,20 @@ def width_of(row: Row) -> float:
     return width / size if size else np.inf if width else 0.0
 
 
-def _is_bounded(row: Row) -> bool:
+def _is_bounded(row: SummaryRow) -> bool:
     return bool(np.isfinite([row["ci_low"], row["ci_high"]]).all())
 
 
-def needs_more(row: Row, precision: float) -> bool:
+def needs_more(row: SummaryRow, precision: float) -> bool:
     """Whether to add a round. No number of seeds closes an interval that an overflow has opened."""
     return _is_bounded(row) and width_of(row) > precision
 
 
-def seeds_for(row: Row, seeds: int, precision: float) -> int:
-    """About how many seeds reach this precision: the plain interval shrinks as their root, and the rest as they do."""
+def seeds_for(row: SummaryRow, seeds: int, precision: float) -> int:
+    """About how many seeds reach this precision.
+
+    The plain interval shrinks as one over the root of the seeds, and the allowance for aborts as one over the seeds.
+    """
     ends = np.array([[row["ci_low"], row["ci_high"]], [row["plain_low"], row["plain_high"]]])
     whole, plain = abs(ends / row["mean"] - 1)
     factors = np.geomspace(1, 1e15, 1500)[:, None]
@@ -53,8 +56,8 @@ def seeds_for(row: Row, seeds: int, precision: float) -> int:
     return int(float(f"{seeds * factors[min(np.sum(widths > precision), len(factors) - 1), 0]:.2g}"))
 
 
-def shortfall(row: Row, seeds: int, precision: float, remedy: str = "raise seeds") -> str:
-    """Why this row is not precise enough, and what would help."""
+def shortfall(row: SummaryRow, seeds: int, precision: float, remedy: str = "raise seeds") -> str:
+    """Say why this row is not precise enough, and what would help."""
     if seeds == 1:
         return "one seed gives no interval, so raise seeds."
     if width_of(row) == np.inf:
@@ -69,12 +72,12 @@ def shortfall(row: Row, seeds: int, precision: float, remedy: str = "raise seeds
     )
 
 
-def is_mostly_allowance(row: Row) -> bool:
+def is_mostly_allowance(row: SummaryRow) -> bool:
     """Whether the allowance for aborts makes the interval over twice as wide as the plain one."""
     return _is_bounded(row) and row["ci_high"] - row["ci_low"] > 2 * (row["plain_high"] - row["plain_low"])
 
 
-def allowance_advice(row: Row, seeds: int) -> str:
+def allowance_advice(row: SummaryRow, seeds: int) -> str:
     """How many seeds would settle an interval that is mostly an allowance for aborts; empty for any other."""
     if not is_mostly_allowance(row) or (width := width_of(row)) == np.inf:
         return ""

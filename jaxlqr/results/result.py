@@ -1,4 +1,4 @@
-"""What `simulate` and `replay` return."""
+"""What `simulate`, `replay` and `simulate_fleet` return."""
 
 from __future__ import annotations
 
@@ -10,21 +10,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
+from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.report import played_unstable
 from jaxlqr.core.status import Status
+from jaxlqr.model.basis import Basis
 from jaxlqr.results import wording
-from jaxlqr.results.design import Design
-from jaxlqr.results.fields import RECORD
+from jaxlqr.results.fields import RECORD, records_in
+from jaxlqr.results.intervals import Design
 from jaxlqr.results.precision import allowance_advice
 from jaxlqr.results.risk import first_step
-from jaxlqr.results.saving import write_result
+from jaxlqr.results.saving import read_result, write_result
 from jaxlqr.results.summary import QUANTILES, Runs, check_confidence, regret_name, summary_columns
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.axes import Axes
+_OF_A_PLANT = ("regret", "denoised_regret", "gains", "excess_cost", "estimation_error", "status", "abort_time", "leapt")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -180,37 +184,18 @@ class Result(Described):
         return draw_curve(ax, self.times, columns, **options)
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        """The fields that it has, and its records under the names that a sweep gives them."""
-        own = {name: value for name in ARRAYS if (value := getattr(self, name)) is not None}
+        """The result's arrays by name, with its records under the names that a sweep gives them."""
+        own = {name: value for name in _ARRAYS if (value := getattr(self, name)) is not None}
         return own | {RECORD + name: values for name, values in self.records.items()}
 
     def _describe(self) -> tuple[str, Rows]:
-        rows = []
-        for name, denoised in (("regret", False), ("denoised", True)):
-            last = last_row(self, denoised)
-            lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
-            if (plain := wording.interval(last["plain_low"], last["plain_high"])) not in lines[0]:
-                lines[0] += f", or{plain} with no allowance for aborts"
-            if last["abort_rate"] < 1 and (last["abort_rate"] or np.isfinite(self.abort_regret[-1])):
-                lines.append(f"mean of the runs that did not abort {wording.estimate(last, 'kept_mean')}")
-            spread = f"20% to 80% of runs: {last['q20']:.6g} to {last['q80']:.6g}"
-            rows.append(
-                (name, "\n".join([*filter(None, lines), f"median {wording.estimate(last, 'median')}; {spread}"]))
-            )
-
-        codes, counts = np.unique(self.status[self.aborted], return_counts=True)
-        causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
-        rate = f"; the true rate may be {wording.percent(last['abort_low'])} to {wording.percent(last['abort_high'])}"
-        if not self.aborted.any() and np.isfinite(self.abort_regret[-1]):
-            sign = self.warning_sign or "An abort seemed plausible."
-            rate += f"\n{sign} So the mean's interval allows for aborts that these seeds missed."
-        rows.append(("aborted", f"{self._count(self.aborted)}{causes}{rate}"))
+        realised, last = last_row(self, False), last_row(self, True)
+        rows = [("regret", self._about_regret(realised)), ("denoised", self._about_regret(last))]
+        rows.append(("aborted", self._about_aborts(last)))
         if advice := allowance_advice(last, len(self.seeds)):
             rows.append(("seeds", textwrap.fill(advice, 104)))
         if self.unstable.any():
-            rows.append(
-                ("unstable", f"{self._count(self.unstable)} played an unstable gain\n{wording.UNSTABLE_REMEDY}")
-            )
+            rows.append(("unstable", f"{_count(self.unstable)} played an unstable gain\n{wording.UNSTABLE_REMEDY}"))
         if lost := last["not_finite"]:
             rows.append(("not finite", f"{lost} runs overflowed or ran out of steps; the means omit them"))
         if self.leapt.any():
@@ -219,14 +204,95 @@ class Result(Described):
         sizes = f"{len(self.seeds)} seeds{plants}, {len(self.epoch_ends)} epochs, T = {self.times[-1]}"
         return f"{type(self).__name__}: {sizes}; 95% intervals in brackets", rows
 
-    def _count(self, runs: np.ndarray) -> str:
-        return f"{runs.sum()} of {runs.size} ({wording.percent(runs.mean(), 2)})"
+    def _about_regret(self, last: dict[str, Any]) -> str:
+        lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
+        if (plain := wording.interval(last["plain_low"], last["plain_high"])) not in lines[0]:
+            lines[0] += f", or{plain} with no allowance for aborts"
+        if last["abort_rate"] < 1 and (last["abort_rate"] or np.isfinite(self.abort_regret[-1])):
+            lines.append(f"mean of the runs that did not abort {wording.estimate(last, 'kept_mean')}")
+        spread = f"20% to 80% of runs: {last['q20']:.6g} to {last['q80']:.6g}"
+        return "\n".join([*filter(None, lines), f"median {wording.estimate(last, 'median')}; {spread}"])
+
+    def _about_aborts(self, last: dict[str, Any]) -> str:
+        codes, counts = np.unique(self.status[self.aborted], return_counts=True)
+        causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        rate = f"; the true rate may be {wording.percent(last['abort_low'])} to {wording.percent(last['abort_high'])}"
+        if not self.aborted.any() and np.isfinite(self.abort_regret[-1]):
+            sign = self.warning_sign or "An abort seemed plausible."
+            rate += f"\n{sign} So the mean's interval allows for aborts that these seeds missed."
+        return f"{_count(self.aborted)}{causes}{rate}"
 
 
-ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name not in ("records", "warning_sign")]
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FleetResult(Result):
+    """A `Result` with an axis over the plants after that of the seeds. `records` are the fleet's, and have none.
+
+    Summaries and plots are of one plant's regret, over all plants and seeds. Their intervals count each seed's whole
+    fleet as one draw, since its plants share their errors.
+    """
+
+    @property
+    def noise_seeds(self) -> np.ndarray:
+        """The seed with which `simulate` gives each plant its noise, as (seeds, plants)."""
+        return derived_seeds(self.seeds[:, None], np.arange(self.status.shape[1]))
+
+    @property
+    def basis_history(self) -> np.ndarray:
+        """The basis after each epoch, as (seeds, epochs, dim, dx, dx + du), scaled by the family's spread."""
+        if "basis" not in self.records:
+            raise ValueError('This learner records no "basis".')
+        return self.records["basis"]
+
+    def basis(self, run: int = 0, epoch: int = -1) -> Basis:
+        """The basis that a fleet had learnt.
+
+        Args:
+            run: the fleet's position among the seeds.
+            epoch: the one at whose end to take it, from 0; by default the last.
+
+        Returns:
+            A `Basis`, weighted by the noise that the fleet measured.
+
+        Example:
+            >>> plants = [jl.Plant(A, 1) for A in (0.9, 1.0, 1.1)]
+            >>> jl.simulate_fleet(plants, jl.SharedBasis(2, [[[-0.5]]] * 3), seeds=1, epochs=2).basis().dim
+            2
+        """
+        extras = {name: self.records[name][run, epoch] for name in ("offset", "weighting") if name in self.records}
+        basis = Basis.from_matrices(self.basis_history[run, epoch], extras.get("offset"))
+        return basis.weighted(extras.get("weighting"))
+
+    def plant(self, index: int) -> Result:
+        """The runs of one plant of the fleet.
+
+        Args:
+            index: its place in the list of plants.
+
+        Returns:
+            A `Result`.
+
+        Example:
+            >>> plants = [jl.Plant(A, 1) for A in (0.9, 1.0, 1.1)]
+            >>> jl.simulate_fleet(plants, jl.Alone([jl.FixedGain(-0.5)] * 3), seeds=2, epochs=4).plant(0).regret.shape
+            (2, 4)
+        """
+        index = _checks.integer("index", index, 0, self.status.shape[1] - 1)
+        own = {name: getattr(self, name)[:, index] for name in _OF_A_PLANT}
+        own["warning_sign"] = self.warning_sign
+        return Result(
+            seeds=self.seeds, times=self.times, epoch_ends=self.epoch_ends, abort_regret=self.abort_regret, **own
+        )
+
+
+_ARRAYS = [field.name for field in dataclasses.fields(Result) if field.name not in ("records", "warning_sign")]
+
+
+def _count(runs: np.ndarray) -> str:
+    return f"{runs.sum()} of {runs.size} ({wording.percent(runs.mean(), 2)})"
 
 
 def runs_of(result: Result, denoised: bool, times: slice = slice(None)) -> Runs:
+    """What a summary needs of these runs, at some of the times. Each plant of a fleet counts as a run."""
     unstable_time = first_step(played_unstable(result.excess_cost, result.records), result.epoch_ends)
     unstable_time = np.where(np.isnan(result.excess_cost).any(-1), np.nan, unstable_time).ravel()
     regret = getattr(result, regret_name(denoised)).reshape(-1, len(result.times))
@@ -240,5 +306,28 @@ def last_row(result: Result, denoised: bool) -> dict[str, Any]:
 
 
 def design_of(result: Result, confidence: float = 0.95) -> Design:
+    """Which of these runs are independent: all of them, or for fleets only whole fleets."""
     sizes = dict(zip(("seed", "plant"), result.status.shape, strict=False))
     return Design.pooling(sizes, (), np.ones(result.status.shape, bool), check_confidence(confidence), len(sizes) > 1)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Open what `Result.save` wrote.
+
+    Args:
+        path: the file.
+
+    Returns:
+        A `Result`, or a `FleetResult` if that was saved.
+
+    Example:
+        >>> jl.simulate(jl.Plant(1, 1), jl.FixedGain(-0.5), seeds=10, epochs=3).save("result.npz")
+        >>> jl.load_result("result.npz").regret.shape
+        (10, 3)
+    """
+    found = read_result(path)
+    kind = FleetResult if found["status"].ndim == 2 else Result
+    sign = str(found.get("warning_sign", ""))
+    return kind(
+        records=records_in(found), warning_sign=sign, **{name: found[name] for name in _ARRAYS if name in found}
+    )

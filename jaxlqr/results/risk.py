@@ -16,13 +16,13 @@ from jaxlqr.learners.traits import start_of
 from jaxlqr.linalg import host
 from jaxlqr.model.costs import best_gain, cost_to_go, excess_cost, loop_of, view_of
 from jaxlqr.model.kinds import Linear, linearised, parts_of
-from jaxlqr.results.design import mean_of
 from jaxlqr.results.fields import Outcome
+from jaxlqr.results.intervals import mean_of
 
-_STRETCH = 5  # a gain is near if one that strayed this many times as far from the others would fail
+_STRETCH = 5  # a gain is near to failing if it would fail, had it strayed this many times as far from the others
 _EXCURSION = 4  # a slow way out to state_bound and back costs about this many times the way back
-_ENOUGH = 30  # runs; with fewer, the straying is measured from K*
-_DEVIATIONS = 10  # a state is near if this many times its root mean square reaches the bound
+_ENOUGH = 30  # runs; with fewer, a gain's straying is measured from K* and not from their mean
+_DEVIATIONS = 10  # a state is near to the bound if this many times its root mean square reaches it
 _SIGNS = (
     "a run aborted",
     "a run played an unstable gain",
@@ -33,7 +33,7 @@ _SIGNS = (
 
 
 class AbortRule(NamedTuple):
-    """What the abort rule of a point's runs depends on."""
+    """All that decides when a point's runs abort, and what they pay from then on."""
 
     plant: Linear
     K0: np.ndarray
@@ -63,11 +63,14 @@ class AbortRule(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _worst(plants: tuple[Linear, ...], gain: bytes) -> tuple[Linear, bool]:
+    """The plant on which K0, given as bytes, loses most; and whether K0 is unstable there."""
     losses = [excess_cost(plant, np.frombuffer(gain).reshape(plant.du, plant.dx)) for plant in plants]
     return plants[np.argmax(losses)], max(losses) == np.inf
 
 
 class _Costs(NamedTuple):
+    """What turns a run's cost into the size of its state, and an abort into regret."""
+
     optimal_cost: Any
     optimal_size: Any  # of K*
     slope: Any  # J(K0) - J*
@@ -77,7 +80,7 @@ class _Costs(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def _costs(plant: Linear, gain: bytes, weights: bytes) -> _Costs:
-    """|x|^2 has these weights on the squares of its entries."""
+    """The costs under K0, where |x|^2 has these weights on its squares. Arrays come as bytes, for the cache."""
     weight = np.diag(view_of(plant).on_state(np.frombuffer(weights)))
     K0, ratios = np.frombuffer(gain).reshape(plant.du, plant.dx), [0.0]
     for loop, P in ((plant.A + plant.B @ plant.K, plant.P), (loop_of(plant, K0), P0 := cost_to_go(plant, K0))):
@@ -118,6 +121,7 @@ class AbortRisk:
         self._at_optimum, self._slope, self._recovery = np.zeros((points, 1, 2)), *np.zeros((2, points, 1))
 
     def see(self, point: int, runs: Outcome) -> None:
+        """Take in some more runs of one point."""
         vars(self).pop("_signs", None)
         if not self._plants:
             return self._see(point, self._abort_rule_of(point, 0), runs)
@@ -126,6 +130,7 @@ class AbortRisk:
             self._see(point * self._plants + i, self._abort_rule_of(point, i), own)
 
     def _see(self, point: int, rule: AbortRule, runs: Outcome) -> None:
+        """Take in the runs of one plant. For fleets, `point` counts each plant of each point."""
         plant, K0, state_bound, gain_bound, cold = rule
         weights = np.ones(plant.dx)
         if np.ndim(state_bound):  # a box counts as the ellipsoid within it
@@ -156,6 +161,7 @@ class AbortRisk:
         )
 
     def _see_gains(self, point: int, gains: np.ndarray, learnt: np.ndarray, loss: np.ndarray) -> None:
+        """Add to each epoch's sum of the learnt gains, and keep the one that loses most."""
         total, worst = self._gains.setdefault(point, np.zeros((2, *gains.shape[1:])))
         if len(gains):
             weighted_sum = functools.partial(np.einsum, "re,reij->eij", learnt.astype(float))
@@ -180,7 +186,7 @@ class AbortRisk:
         return np.stack([self._aborted, unstable, self._state_near, strays[..., 1], strays[..., 0]], axis=-1)
 
     def warning_sign(self, point: int = 0) -> str:
-        """The first that any of its runs showed, in words; empty if none did."""
+        """The first sign of a coming abort that any run of this point showed, in words; empty if none did."""
         plants = self._plants or 1
         signs = self._signs[point * plants : (point + 1) * plants].max(0)
         if not signs.any():

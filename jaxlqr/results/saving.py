@@ -9,8 +9,7 @@ import numpy as np
 from jaxlqr import _machine
 from jaxlqr._archives import has_format, pack_arrays, read_arrays
 from jaxlqr._files import check_replaceable, user_path, write_atomically
-from jaxlqr.core.timeline import Timeline
-from jaxlqr.results.fields import RECORD, fields_of
+from jaxlqr.results.fields import fields_in
 
 FORMAT, VERSION = "jaxlqr result", 2
 
@@ -22,8 +21,8 @@ def write_result(arrays: Mapping[str, np.ndarray], warning_sign: str, path: str 
     write_atomically(path, pack_arrays({"format": np.array(FORMAT), "version": np.array(1), **later, **arrays}))
 
 
-def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Read a saved result's arrays, and its records."""
+def read_result(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
+    """Read and check a saved result's arrays."""
     if (path := user_path(path)).is_dir():
         raise ValueError(f"{path} is a folder. For a sweep's store, use jaxlqr.load.")
     found: dict[str, Any] = read_arrays(path, _machine.memory() / 2)
@@ -31,17 +30,14 @@ def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], di
         raise ValueError(f"{path} is not a saved jaxlqr Result.")
     if str(version := found.get("version")) not in ("1", str(VERSION)):
         raise ValueError(f"{path} is format {version}; this jaxlqr reads up to {VERSION}. Upgrade it.")
-    records = {name.removeprefix(RECORD): values for name, values in found.items() if name.startswith(RECORD)}
     try:
-        _check_shapes(found, records)
+        _check_shapes(found)
     except (LookupError, AttributeError, TypeError, ValueError):
         raise ValueError(f"{path} is damaged: an array is missing, or does not fit the others.") from None
-    return found, records
+    return found
 
 
-def _check_shapes(found: dict[str, Any], records: dict[str, Any]) -> None:
-    timeline, (du, dx) = Timeline(found["epoch_ends"], found["times"]), found["gains"].shape[-2:]
-    shapes = [(name, values.shape[2:]) for name, values in records.items()]
-    for name, field in fields_of(timeline, dx, du, shapes, "states" in found, sum(found["status"].shape[1:])).items():
+def _check_shapes(found: dict[str, Any]) -> None:
+    for name, field in fields_in(found, *found["gains"].shape[-2:]).items():
         if found[name].shape != (len(found["seeds"]), *field.shape) or found[name].dtype.kind not in "biuf":
             raise ValueError(name)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.results.design import Design, mean_of
-from jaxlqr.results.intervals import Hazard, mean_interval, median_limits, share_interval
+from jaxlqr.results.intervals import Design, Hazard, mean_interval, mean_of, median_limits, share_interval
 
 QUANTILES = (0.2, 0.5, 0.8)
 _NEAR_MISS = 0.3  # of an abort's price: what a run may cost that comes close to one, which samples miss as easily
@@ -34,6 +33,7 @@ def regret_name(denoised: bool) -> str:
 
 
 def columns_of(statistic: str) -> tuple[str, str, str]:
+    """The names of a statistic's value and of its interval's two ends."""
     return STATISTICS[_checks.choice("statistic", statistic, STATISTICS)]
 
 
@@ -50,7 +50,7 @@ def summary_columns(
 ) -> ByTime:
     """Summarise these runs' regret, or its difference from that of the runs `less`, pair by pair."""
     design, sides = design or Design(), [runs] if less is None else [runs, less]
-    values, hazards = _alone(runs, times) if less is None else _paired(runs, less, times)
+    values, hazards = (runs.regret, [_hazard(runs, times)]) if less is None else _paired(runs, less, times)
     aborted, everyone = np.any([hazard.struck for hazard in hazards], axis=0), np.ones(values.shape, bool)
     unstable = np.any([_since(side.unstable_time, times) for side in sides], axis=0)
     unknown = not len(values) or any(np.isnan(side.unstable_time).any() for side in sides)
@@ -74,20 +74,19 @@ def summary_columns(
 
 
 def _since(step: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Whether each run's step has come by each time, as (runs, times)."""
     return (step[:, None] > 0) & (step[:, None] <= times)
 
 
 def _hazard(runs: Runs, times: np.ndarray) -> Hazard:
+    """The aborts among these runs, and what one that they missed would add to the usual regret."""
     aborted, feared = _since(runs.abort_time, times), np.atleast_2d(runs.abort_regret)
     usual = mean_of(runs.regret, np.isfinite(runs.regret) & ~aborted)
     return Hazard(aborted, mean_of(feared, ~np.isnan(feared)) - usual)
 
 
-def _alone(runs: Runs, times: np.ndarray) -> tuple[np.ndarray, list[Hazard]]:
-    return runs.regret, [_hazard(runs, times)]
-
-
 def _paired(first: Runs, second: Runs, times: np.ndarray) -> tuple[np.ndarray, list[Hazard]]:
+    """The differences in regret, and their hazards: that only the first run aborts, only the second, or both."""
     with np.errstate(invalid="ignore"):
         values = first.regret - second.regret
     a, b = _hazard(first, times), _hazard(second, times)
@@ -127,6 +126,6 @@ def few_carry(carried_by: Any, runs: Any) -> Any:
 
 
 def in_released_order(columns: list[str]) -> list[str]:
-    """The columns of earlier releases' tables first, since programs may read a CSV file by position."""
+    """Put the columns that earlier versions wrote first, since programs may read a CSV file by position."""
     later = ("median_", "abort_low", "abort_high", "kept_", "unstable_rate", "carried_by")
     return sorted(columns, key=lambda name: ("plain_" in name, name.removeprefix("denoised_").startswith(later)))

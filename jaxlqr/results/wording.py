@@ -1,4 +1,4 @@
-"""A summary's last time in words, for printed results and legends."""
+"""A summary's numbers in words, for printed results, legends and tables."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +14,7 @@ STATISTIC_NAMES = {"mean": "mean", "median": "median", "kept_mean": "mean of the
 
 
 def at_end(columns: Mapping[Any, Any]) -> dict[str, Any]:
+    """A summary's row at its last time."""
     return {str(key): np.asarray(values)[-1] for key, values in columns.items()}
 
 
@@ -62,7 +63,7 @@ def caveats(row: Mapping[str, Any], statistic: str) -> str:
 
 
 def worst_caveats(columns: Mapping[str, Any], statistic: str) -> str:
-    """The same for several points of a sweep."""
+    """The worst `caveats` among several points of a sweep."""
     keys = ("runs", "abort_rate", "unstable_rate", "not_finite")
     row = {key: np.max(np.nan_to_num(columns.get(key, 0))) for key in keys}
     notes = [f"up to {text}" if (text := caveats(row, statistic)) and row["runs"] else text]

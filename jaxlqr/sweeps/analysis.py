@@ -12,10 +12,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxlqr.results.combining import combine
-from jaxlqr.results.comparisons import Label, Names, axes_named, difference_of, pooled_note, summary_of
-from jaxlqr.results.crossings import Gap, crossing_of, gap_between
-from jaxlqr.results.design import Design, on_common_seeds
+from jaxlqr.results.comparisons import (
+    AxisNames,
+    Gap,
+    Label,
+    axes_named,
+    combine,
+    crossing_of,
+    difference_of,
+    gap_between,
+    pooled_attrs,
+    summary_of,
+)
+from jaxlqr.results.intervals import Design, on_common_seeds
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import QUANTILES, ByTime, Runs, check_confidence, columns_of, regret_name, summary_columns
 from jaxlqr.results.wording import at_end
@@ -33,7 +42,7 @@ def summarise(
     denoised: bool = False,
     confidence: float = 0.95,
     quantiles: Sequence[float] = QUANTILES,
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
 ) -> xr.Dataset:
     """Summarise regret over the seeds: its mean and quantiles, the share of aborts, and their intervals.
 
@@ -75,7 +84,7 @@ def _started_seeds(store: Store) -> np.ndarray:
 
 
 def _summarise_store(
-    store: Store, name: str, pool: Names | None, confidence: float, quantiles: Sequence[float]
+    store: Store, name: str, pool: AxisNames | None, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
     plan, times = store.plan, store.plan.timeline.times
     pooled, seeds = axes_named("pool", pool, plan.axes), _started_seeds(store)
@@ -99,7 +108,7 @@ def _summarise_store(
                     columns[key] = np.empty((len(cells), len(times)), values.dtype)
                 columns[key][first + i, window] = values
     variables = {key: ((*kept, "time"), a.reshape(*shape, -1)) for key, a in columns.items() if key not in kept}
-    return xr.Dataset(variables, kept | {"time": times}, pooled_note(pooled) | {"of": name})
+    return xr.Dataset(variables, kept | {"time": times}, pooled_attrs(pooled) | {"of": name})
 
 
 def _of_cells(
@@ -156,7 +165,7 @@ def paired_difference(
     denoised: bool = False,
     confidence: float = 0.95,
     quantiles: Sequence[float] = QUANTILES,
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
 ) -> xr.Dataset:
     """Summarise one learner's regret less another's, seed by seed.
 
@@ -190,7 +199,7 @@ def _is_summary(data: SweepData) -> bool:
     return isinstance(data, xr.Dataset) and "mean" in data
 
 
-def as_summary(data: SweepData, denoised: bool, pool: Names | None = None) -> xr.Dataset:
+def as_summary(data: SweepData, denoised: bool, pool: AxisNames | None = None) -> xr.Dataset:
     if not isinstance(data, xr.Dataset) or not _is_summary(data):
         return summarise(data, denoised=denoised, pool=pool)
     if denoised and data.attrs.get("of", "").startswith("regret"):
@@ -201,7 +210,7 @@ def as_summary(data: SweepData, denoised: bool, pool: Names | None = None) -> xr
 
 
 def gap_of(
-    data: SweepData, axis: str, first: Any, second: Any, denoised: bool, statistic: str, pool: Names | None
+    data: SweepData, axis: str, first: Any, second: Any, denoised: bool, statistic: str, pool: AxisNames | None
 ) -> Gap:
     """Means are compared pair by pair, if the runs are at hand."""
     if statistic != "mean" or not isinstance(data, xr.Dataset) or _is_summary(data):
@@ -225,7 +234,7 @@ def crossing_time(
     *,
     denoised: bool = False,
     statistic: str = "mean",
-    pool: Names | None = None,
+    pool: AxisNames | None = None,
 ) -> xr.DataArray:
     """Find when two regret curves last change order, and how sure that is.
 

@@ -90,7 +90,7 @@ class Table:
             # A smaller plant or fleet fills a corner, and the rest stays NaN.
             self.arrays[name][row, column, *map(slice, values.shape[1:])] = values
 
-    def fill(self, store: Source, counts: np.ndarray | None = None) -> "Table":
+    def fill(self, store: Source, counts: np.ndarray | None = None) -> Table:
         """With `counts`, each point takes only so many of the seeds."""
         for chunk in self.plan.chunks(self.seeds, points=self.points):
             if outcome := store.read(chunk):

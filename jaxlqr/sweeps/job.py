@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlqr import _checks, _machine
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.results.comparisons import Names, axes_named
+from jaxlqr.results.comparisons import AxisNames, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.precision import checked_precision, rounds
 from jaxlqr.results.risk import AbortRule
@@ -57,7 +57,7 @@ class Job:
         timeline: Timeline,
         options: Options,
         task_size: int | None = None,
-        independent: Names | None = None,
+        independent: AxisNames | None = None,
         precision: float | None = None,
     ) -> None:
         self.options, self.precision = options, checked_precision(precision)

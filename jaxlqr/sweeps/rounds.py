@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlqr.results.fields import Outcome
-from jaxlqr.results.precision import Row, needs_more, rounds, shortfall, width_of
+from jaxlqr.results.precision import SummaryRow, needs_more, rounds, shortfall, width_of
 from jaxlqr.sweeps.analysis import last_rows
 from jaxlqr.sweeps.plan import Chunk, Plan
 from jaxlqr.sweeps.seed_sets import SeedSet, absent
@@ -60,7 +60,7 @@ def run_rounds(
     What a point uses follows from its own runs alone, whatever else the store holds. The result has `room` for so many.
     """
     points, start, remedy = np.arange(store.plan.points), 0, "raise seeds"
-    used, short = np.zeros(len(points), int), dict[int, Row]()
+    used, short = np.zeros(len(points), int), dict[int, SummaryRow]()
     for stop in rounds(len(seeds)):
         if start and stop > room:
             remedy = "pass out and collect=False, since a result with more seeds would not fit in memory"

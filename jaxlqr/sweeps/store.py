@@ -69,7 +69,7 @@ class Store:
         self._read_seed_sets()
 
     @classmethod
-    def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> "Store | None":
+    def existing(cls, folder: str | os.PathLike[str], experiment: dict[str, Any]) -> Store | None:
         """This experiment's store, or None if the folder is free for one. Nothing is written."""
         folder = user_path(folder)
         names = {path.name for path in folder.iterdir()} if folder.exists() else set()
@@ -86,7 +86,7 @@ class Store:
         return store
 
     @classmethod
-    def create(cls, folder: str | os.PathLike[str], experiment: dict[str, Any], source: str | None) -> "Store":
+    def create(cls, folder: str | os.PathLike[str], experiment: dict[str, Any], source: str | None) -> Store:
         """Create this experiment's store; or open it, if it exists or another writer gets there first."""
         while (store := cls.existing(folder, experiment)) is None:
             header = {"format": manifest.FORMAT, "version": manifest.VERSION, "id": uuid.uuid4().hex}

@@ -10,8 +10,20 @@ from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
 from jaxlqr.results import wording
-from jaxlqr.results.drawing import scales
-from jaxlqr.results.drawing.style import COLOURS, DASHES, ON_BAR, axes_or_new, entry, legend, tidy
+from jaxlqr.results.drawing.style import (
+    COLOURS,
+    DASHES,
+    LARGEST,
+    ON_BAR,
+    axes_or_new,
+    axis_ceiling,
+    drawable,
+    entry,
+    legend,
+    making_room_for,
+    set_log_scale,
+    tidy,
+)
 from jaxlqr.results.summary import columns_of
 
 
@@ -33,10 +45,15 @@ def draw_curve(
     on_bar: bool = False,
     **style: Any,
 ) -> Axes:
-    """Draw a summary's statistic.
+    """Draw one statistic of a summary's `columns` against these times, with a band and a legend.
 
-    With `until`, each value holds from its time to the next, and the last until then. `room` caps the axis.
-    With a `parameter`, the times are its values. A curve that is `on_bar` is named by a colour bar.
+    Args:
+        label, statistic, band, log, median, style: as for `plotting.regret`.
+        pooled: what the summary is over, for the legend.
+        until: draw steps. Each value holds from its time to the next, and the last one until this time.
+        room: the most that the vertical axis may reach.
+        parameter: the name of a parameter, whose values stand in place of the times.
+        on_bar: a colour bar names this curve, so the legend does not.
     """
     key, *interval = columns_of(statistic)
     bands = {"quantiles": (("q20", "q80"), "20% to 80% of runs"), "ci": (interval, "its 95% interval")}
@@ -45,7 +62,7 @@ def draw_curve(
     notes = wording.caveats(last, statistic) if parameter is None else wording.worst_caveats(columns, statistic)
     if until is not None:
         times, columns = np.append(times, until), {name: np.append(a, a[-1]) for name, a in columns.items()}
-    centre, count = columns[key], sum(line.get_gid() == "regret" for line in ax.lines)
+    centre, count = columns[key], len(curves_on(ax))
     look: dict[str, Any] = {
         "color": COLOURS[count % len(COLOURS)],
         "linestyle": DASHES[count % len(DASHES)],
@@ -55,15 +72,18 @@ def draw_curve(
     look |= normalize_kwargs(style, Line2D)
     with_median = key != "q50" and "q50" in columns and (_strays(centre, columns) if median is None else median)
     # Where aborts move the mean or widen its interval, the other runs' mean is shown beside it.
-    apart = band == "ci" and key == "mean" and "kept_high" in columns
-    apart = apart and not np.allclose(columns["kept_high"], columns["ci_high"], rtol=1e-9, atol=0, equal_nan=True)
+    with_kept = band == "ci" and key == "mean" and "kept_high" in columns
+    with_kept = with_kept and not np.allclose(
+        columns["kept_high"], columns["ci_high"], rtol=1e-9, atol=0, equal_nan=True
+    )
 
-    typical = np.concatenate([columns.get(name, centre) for name in ("q20", "q50", "q80")[: 3 - log]])
-    most, shaded = scales.ceiling(typical, log), [*ends, *(["kept_low", "kept_high"] * apart)]
+    quantiles = ("q20", "q50") if log else ("q20", "q50", "q80")
+    typical = np.concatenate([columns.get(name, centre) for name in quantiles])
+    most, shaded = axis_ceiling(typical, log), [*ends, *(["kept_low", "kept_high"] * with_kept)]
     edges = [np.where(abs(columns[end]) > most, np.copysign(np.inf, columns[end]), columns[end]) for end in shaded]
     # A mean that runs off the top anyway leaves the room to the median.
     lines = [np.where(abs(centre) > most, np.nan, centre), columns["q50"]] if with_median else [centre]
-    with scales.making_room_for(ax, times, [*lines, *edges], min(most, room)):
+    with making_room_for(ax, times, [*lines, *edges], min(most, room)):
         name = notes if label is None else f"{label} ({notes})" if notes else label
         (line,) = ax.plot(times, _drawn(centre), label=entry(name), gid="regret", **look)
         setattr(line, ON_BAR, on_bar)
@@ -79,7 +99,7 @@ def draw_curve(
     if log:
         if parameter is None:
             ax.set_xscale("log", base=2)
-        scales.logarithmic(ax)
+        set_log_scale(ax)
     ax.autoscale_view()
     tidy(ax, "time step T" if parameter is None else parameter, ylabel)
     drawn = {each.get_gid() for each in (*ax.lines, *ax.collections)}
@@ -95,13 +115,19 @@ def draw_curve(
     return ax
 
 
+def curves_on(ax: Axes) -> list[Line2D]:
+    """The main line of each curve that `draw_curve` has drawn on these axes."""
+    return [line for line in ax.lines if line.get_gid() == "regret"]
+
+
 def _drawn(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isinf(values), np.nan, scales.drawable(values))
+    """Values for a line, with a gap where they are infinite."""
+    return np.where(np.isinf(values), np.nan, drawable(values))
 
 
 def _strays(mean: np.ndarray, columns: Mapping[str, Any]) -> bool:
     """Whether the mean is ever outside the 20% to 80% band by more than that is wide."""
-    low, high = (np.clip(columns.get(name, mean), -scales.LARGEST, scales.LARGEST) for name in ("q20", "q80"))
+    low, high = (np.clip(columns.get(name, mean), -LARGEST, LARGEST) for name in ("q20", "q80"))
     slack = high - low + 1e-6 * abs(high)
     return bool(((mean > high + slack) | (mean < low - slack)).any())
 

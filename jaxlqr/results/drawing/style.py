@@ -1,16 +1,16 @@
-"""What all plots share."""
+"""What all plots share: colours, labels, legends, and axes that stay readable when a few runs all but overflow."""
 
+import contextlib
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
-
-from jaxlqr.results.comparisons import within_a_seed
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -18,6 +18,7 @@ DASHES = ("-", "--", "-.", ":")
 MOST_ENTRIES = 14
 ON_BAR = "_jaxlqr_on_bar"  # marks a line that a colour bar names, so that the legend leaves it out
 _LABEL_ROOM = 0.55  # inches below the axes, for the ticks and the label
+LARGEST = 1e100  # Matplotlib's own arithmetic on an axis overflows long before the numbers do
 
 
 def literal(text: Any) -> str:
@@ -28,13 +29,6 @@ def literal(text: Any) -> str:
 def entry(text: Any) -> str:
     """A legend's label. Matplotlib leaves out one that starts with an underscore, unless a space of no width leads."""
     return "\u200b" * str(text).startswith("_") + literal(text)
-
-
-def one_point(data: xr.Dataset) -> xr.Dataset:
-    axes = [dim for dim in data["status"].dims if dim not in within_a_seed(data)]
-    if others := [axis for axis in axes if data.sizes[axis] > 1]:
-        raise ValueError(f"The sweep also varies {others[0]!r}. Pick one value first, as in data.sel({others[0]}=...).")
-    return data.squeeze(axes)
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -96,7 +90,41 @@ def legend(ax: Axes, title: str | None = None, beside: bool = False) -> None:
         ax.set_in_layout(True)
 
 
+def drawable(values: np.ndarray) -> np.ndarray:
+    """Clip values to what Matplotlib can draw as running off the axes."""
+    return np.clip(values, -(LARGEST**2), LARGEST**2)
+
+
+def axis_ceiling(typical: np.ndarray, log: bool) -> float:
+    """The largest size that an axis should make room for, beside these typical values."""
+    largest = abs(typical[abs(typical) < LARGEST]).max(initial=0)
+    return min(largest * (1e6 if log else 30), LARGEST) or LARGEST
+
+
+@contextlib.contextmanager
+def making_room_for(ax: Axes, times: np.ndarray, curves: list[np.ndarray], most: float) -> Iterator[None]:
+    """What is drawn inside widens the axes only by these curves, and only up to `most`."""
+    before = ax.dataLim.get_points().copy()
+    yield
+    ax.dataLim.set_points(before)
+    ax.update_datalim(np.c_[times, np.ones(len(times))], updatey=False)
+    for curve in curves:
+        ax.update_datalim(np.c_[times, np.where(abs(curve) < LARGEST, np.clip(curve, -most, most), np.nan)])
+
+
+def set_log_scale(ax: Axes) -> None:
+    """Make the vertical axis logarithmic, and linear around zero if it, or one that it is shared with, reaches that."""
+    shared = ax.get_shared_y_axes().get_siblings(ax)
+    if 0 < min(each.dataLim.y0 for each in shared) < np.inf:  # on empty axes y0 is inf, while ymin is -inf
+        ax.set_yscale("log")
+    else:
+        sizes = abs(np.concatenate([np.asarray(line.get_ydata(), float) for each in shared for line in each.lines]))
+        typical = sizes[(sizes < LARGEST) & (sizes > 0)]
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(typical, 0.1))) if typical.size else 1)
+
+
 def save(figure: Figure, stem: Path, maker: str) -> None:
+    """Write the figure as PNG and PDF, with `maker` in the metadata."""
     figure.savefig(stem.with_name(stem.name + ".png"), dpi=150, metadata={"Software": maker})
     figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
     figure.savefig(stem.with_name(stem.name + ".pdf"), metadata={"Creator": maker})
