@@ -15,7 +15,7 @@ import xarray as xr
 from released_in_0_3 import STORED, stored
 
 import jaxlqr as jl
-from jaxlqr.sweeps import spot_check
+from jaxlqr.sweeps import changed_code
 from jaxlqr.sweeps.store import Store
 
 DATA = Path(__file__).parent / "data"
@@ -85,8 +85,9 @@ def test_code_that_calls_back_is_said_not_to_be_compared(tmp_path):
             return None, jl.Policy(jax.pure_callback(np.asarray, self.K0, self.K0, vmap_method="sequential"))
 
     jl.sweep(lambda: (SCALAR, Calling(-0.5)), {}, 2, 32, 2, tmp_path)
-    with pytest.warns(UserWarning, match="cannot be compared .* calls back into Python"):
+    with pytest.warns(UserWarning, match="cannot be compared .* calls back into Python") as seen:
         jl.sweep(lambda: (SCALAR, Calling(-0.5)), {}, 4, 32, 2, tmp_path)
+    assert seen[0].filename == __file__
 
 
 def spoil(folder, points):
@@ -102,7 +103,7 @@ def test_a_run_is_redone_at_every_point(tmp_path, seeds, independent, monkeypatc
         grid, options = {"K": np.linspace(-0.9, -0.5, 30)}, {"task_size": 16, "independent": independent}
         return jl.sweep(lambda K: (SCALAR, jl.FixedGain(K)), grid, seeds, 32, 2, tmp_path, **options)
 
-    monkeypatch.setattr(spot_check, "_BLOCK", 1000)
+    monkeypatch.setattr(changed_code, "_BLOCK", 1000)
     xr.testing.assert_identical(sweep(), sweep())
     spoil(tmp_path, [29])
     with pytest.raises(ValueError, match=r"At K = -0\.5, seed 0, regret"):
@@ -114,9 +115,9 @@ def test_a_huge_grids_sample_covers_every_value_of_every_axis(tmp_path, monkeypa
         grid = {"K": np.linspace(-0.9, -0.5, 12), "bound": np.arange(100, 110)}
         return jl.sweep(lambda K, bound: (SCALAR, jl.FixedGain(K, bound)), grid, 2, 32, 2, tmp_path)
 
-    monkeypatch.setattr(spot_check, "MOST_POINTS", 4)
+    monkeypatch.setattr(changed_code, "MOST_POINTS", 4)
     sweep()
-    chosen = spot_check._sample(Store(tmp_path)).reshape(12, 10)
+    chosen = changed_code._sample(Store(tmp_path)).reshape(12, 10)
     assert chosen.any(0).all() and chosen.any(1).all() and chosen.sum() <= 4 + 12 + 10
     spoil(tmp_path, np.arange(7, 120, 10))
     with pytest.raises(ValueError, match="bound = 107"):

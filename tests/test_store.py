@@ -20,8 +20,7 @@ from reference import cost_to_go
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.sweeps.plan import Group, Plan
-from jaxlqr.sweeps.seed_sets import SeedSet, ranges_of
+from jaxlqr.sweeps.plan import Group, Plan, SeedSet, ranges_of
 from jaxlqr.sweeps.store import Store, write_once
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals and limits")

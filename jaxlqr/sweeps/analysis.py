@@ -28,8 +28,8 @@ from jaxlqr.results.intervals import Design, on_common_seeds
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import QUANTILES, ByTime, Runs, check_confidence, columns_of, regret_name, summary_columns
 from jaxlqr.results.wording import at_end
-from jaxlqr.sweeps.dataset import MISSING, Source, Table, load
-from jaxlqr.sweeps.seed_sets import seeds_of
+from jaxlqr.sweeps.dataset import MISSING, ChunkSource, SweepArrays, load
+from jaxlqr.sweeps.plan import seeds_of
 from jaxlqr.sweeps.store import Store
 
 SweepData = Result | xr.Dataset | str | os.PathLike[str]
@@ -76,7 +76,7 @@ def summarise(
 
 
 def _started_seeds(store: Store) -> np.ndarray:
-    """The seeds with a stored run, since others change no summary. Two of each set stay, for an empty store's sake."""
+    """The seeds with a stored run, since others change no summary. Two of each set stay, in case none has one."""
     pairs = zip(store.plan.seed_sets, store.started(), strict=True)
     return seeds_of(
         dataclasses.replace(seed_set, kept=min(seed_set.kept, max(begun.kept, 2))) for seed_set, begun in pairs
@@ -86,6 +86,7 @@ def _started_seeds(store: Store) -> np.ndarray:
 def _summarise_store(
     store: Store, name: str, pool: AxisNames | None, confidence: float, quantiles: Sequence[float]
 ) -> xr.Dataset:
+    """Summarise a store in tiles of some points and some times, so that little of it is in memory at once."""
     plan, times = store.plan, store.plan.timeline.times
     pooled, seeds = axes_named("pool", pool, plan.axes), _started_seeds(store)
     kept = {axis: labels for axis, labels in plan.axes.items() if axis not in pooled}
@@ -112,7 +113,7 @@ def _summarise_store(
 
 
 def _of_cells(
-    store: Source,
+    store: ChunkSource,
     seeds: np.ndarray,
     cells: np.ndarray,
     window: slice,
@@ -122,10 +123,13 @@ def _of_cells(
     quantiles: Sequence[float] = QUANTILES,
     evenly: bool = False,
 ) -> Iterator[ByTime]:
-    """Summarise the runs of each row of points. Those lie along axes of these `sizes`."""
+    """Summarise each cell, which is a row of the points that are pooled, over a window of the times.
+
+    A cell's runs lie along axes of these `sizes`. With `evenly`, only the seeds that all its points have count.
+    """
     plan = store.plan
-    table = Table(plan, seeds, [name, "abort_time"], cells.ravel(), window).fill(store)
-    part, feared = table.arrays, table.risk.abort_regret()[:, window]
+    read = SweepArrays(plan, seeds, [name, "abort_time"], cells.ravel(), window).fill(store)
+    part, feared = read.arrays, read.risk.abort_regret()[:, window]
     for rows in np.arange(cells.size).reshape(cells.shape):
         done = part["status"][rows] != MISSING
         done = on_common_seeds(done, 1) if evenly else done
@@ -136,20 +140,24 @@ def _of_cells(
         )
 
 
-def last_rows(store: Source, seeds: np.ndarray, points: np.ndarray) -> Iterator[dict[str, Any]]:
+def _in_parts(points: np.ndarray, runs: int) -> list[np.ndarray]:
+    """Cut points of so many runs each into parts that fit in memory."""
+    together = max(1, _AT_ONCE // runs)
+    return np.split(points, range(together, len(points), together))
+
+
+def last_rows(store: ChunkSource, seeds: np.ndarray, points: np.ndarray) -> Iterator[dict[str, Any]]:
     """Each point's summary of denoised regret at the horizon."""
     sizes = {"seed": len(seeds)} | ({"plant": store.plan.plants} if store.plan.plants else {})
-    together = max(1, _AT_ONCE // math.prod(sizes.values()))
-    for some in np.split(points, range(together, len(points), together)):
+    for some in _in_parts(points, math.prod(sizes.values())):
         yield from map(at_end, _of_cells(store, seeds, some[:, None], slice(-1, None), "denoised_regret", sizes))
 
 
 def warning_sign(store: Store) -> str:
     """The warning sign of the first point that has one, as in a `Result`, after that point's labels."""
     plan, seeds = store.plan, _started_seeds(store)
-    together = max(1, _AT_ONCE // (len(seeds) * (plan.plants or 1)))
-    for points in np.split(np.arange(plan.points), range(together, plan.points, together)):
-        risk = Table(plan, seeds, ["abort_time"], points).fill(store).risk
+    for points in _in_parts(np.arange(plan.points), len(seeds) * (plan.plants or 1)):
+        risk = SweepArrays(plan, seeds, ["abort_time"], points).fill(store).risk
         for row, point in enumerate(points):
             if sign := risk.warning_sign(row):
                 return f"At {plan.labels_of(point)}: {sign}" if plan.axes else sign
@@ -200,6 +208,7 @@ def _is_summary(data: SweepData) -> bool:
 
 
 def as_summary(data: SweepData, denoised: bool, pool: AxisNames | None = None) -> xr.Dataset:
+    """Summarise the data, unless it is a summary already."""
     if not isinstance(data, xr.Dataset) or not _is_summary(data):
         return summarise(data, denoised=denoised, pool=pool)
     if denoised and data.attrs.get("of", "").startswith("regret"):
@@ -212,16 +221,14 @@ def as_summary(data: SweepData, denoised: bool, pool: AxisNames | None = None) -
 def gap_of(
     data: SweepData, axis: str, first: Any, second: Any, denoised: bool, statistic: str, pool: AxisNames | None
 ) -> Gap:
-    """Means are compared pair by pair, if the runs are at hand."""
+    """One curve less another, with its interval. Means are compared pair by pair, if the runs are at hand."""
     if statistic != "mean" or not isinstance(data, xr.Dataset) or _is_summary(data):
         return gap_between(as_summary(data, denoised, pool), axis, first, second, statistic)
     apart = gap_between(summarise(data, denoised=denoised, pool=pool), axis, first, second, statistic)
     paired = paired_difference(data, axis, first, second, denoised=denoised, pool=pool)
-    whole = (paired["not_finite"] == 0) & np.isclose(
-        paired["mean"], apart[0], rtol=1e-6, atol=0
-    )  # no run lacks its pair
+    all_paired = (paired["not_finite"] == 0) & np.isclose(paired["mean"], apart[0], rtol=1e-6, atol=0)
     low, high = (
-        paired[key].where(whole, other) for key, other in zip(columns_of(statistic)[1:], apart[1:], strict=True)
+        paired[key].where(all_paired, other) for key, other in zip(columns_of(statistic)[1:], apart[1:], strict=True)
     )
     return apart[0], low, high
 

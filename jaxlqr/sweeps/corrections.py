@@ -18,14 +18,15 @@ from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning.learner import SelfTuning
 from jaxlqr.learners.traits import early_update_shares, features_of, innermost, start_of
 from jaxlqr.results.fields import Outcome
+from jaxlqr.sweeps.changed_code import Redo, in_any_way, some_differ
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.spot_check import Redo, in_any_way, some_differ
 from jaxlqr.sweeps.store import Store
 
 _MANY_RUNS = 256
 
 
 def check_corrections(store: Store, grid: Grid, redo: Redo) -> None:
+    """Raise if the store's format is from before a correction that changes this grid's runs."""
     reason = (store.version < 5 and _before_5(store, grid)) or (store.version < 7 and _before_7(store, grid, redo))
     if reason:
         raise ValueError(
@@ -35,6 +36,7 @@ def check_corrections(store: Store, grid: Grid, redo: Redo) -> None:
 
 
 def _before_5(store: Store, grid: Grid) -> str | None:
+    """What stores before format 5 got wrong of this grid, if anything."""
     if any(start_of(learner).steps and _may_count_epochs(learner) for _, learner in grid.points):
         return "counted a warm-up as an epoch, so that each later epoch got the next one's index and exploration"
     if any(_is_self_tuning(learner) for _, learner in grid.points):
@@ -45,6 +47,7 @@ def _before_5(store: Store, grid: Grid) -> str | None:
 
 
 def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
+    """The same before format 7. Where only some runs were wrong, many are redone to find out."""
     one_of_each = (grid.points[group[0]][1] for group in grid.groups)
     restarted = [each.learner for each in one_of_each if isinstance(each, Restarting)]
     if any(map(_probes, restarted)):
@@ -67,16 +70,18 @@ def _before_7(store: Store, grid: Grid, redo: Redo) -> str | None:
 
 
 def _only_in_the_gain(store: Store, optimal_cost: float, then: Outcome, now: Outcome) -> Iterator[str]:
-    """The run took the same steps, but another gain is reported of them."""
+    """How a run differs, if it took the same steps and only another gain is reported of them."""
     if np.allclose(then["regret"], now["regret"], rtol=1e-6, atol=1e-6 * optimal_cost, equal_nan=True):
         yield from in_any_way(store, optimal_cost, then, now)
 
 
 def _probes(learner: Any) -> bool:
+    """Whether it is a `SelfTuning` that probes within its first epoch."""
     return isinstance(learner, SelfTuning) and bool(early_update_shares(learner))
 
 
 def _draws(learner: Any) -> bool:
+    """Whether its update draws random numbers."""
     with enable_x64():
         *_, (update,) = trace_updates(strongly_typed(learner), 1, afresh=True)
     return "random_bits" in str(update.jaxpr)
@@ -87,12 +92,14 @@ def _is_self_tuning(learner: Any) -> bool:
 
 
 def _may_count_epochs(learner: Any) -> bool:
+    """Whether an epoch's index may matter to it: it is a user's, or its exploration changes by epoch."""
     parts = jax.tree.leaves(learner, is_leaf=lambda part: isinstance(part, Schedule))
     schedules = [part for part in parts if isinstance(part, Schedule)]
     return not is_own(learner) or any((each.table != each.table[:1] * each.ratio).any() for each in schedules)
 
 
 def _aborted_at_first_look(store: Store, grid: Grid) -> bool:
+    """Whether some stored run aborted for the gain of its first early update."""
     for chunk in store.plan.chunks():
         _, learner = grid.points[store.plan.groups[chunk.group].points[0]]
         early_updates = store.plan.timeline.with_early_updates(early_update_shares(learner)).early_updates

@@ -25,8 +25,8 @@ MISSING = -1  # the status of a run that has not been done
 _DERIVED = ("aborted", "done", "unstable", "unstable_time", "abort_regret", "noise_seed")
 
 
-class Source(Protocol):
-    """A store, or what stands in for one."""
+class ChunkSource(Protocol):
+    """Where finished chunks are read from: a `Store`, or `rounds.InMemory`."""
 
     plan: Plan
 
@@ -35,7 +35,7 @@ class Source(Protocol):
     def completed(self, chunk: Chunk, outcome: Outcome) -> Outcome: ...
 
 
-class Table:
+class SweepArrays:
     """Arrays over (points, seeds, ...) for some of a plan's points, seeds, variables and times."""
 
     def __init__(
@@ -71,6 +71,7 @@ class Table:
         self._risk_lock = threading.Lock()
 
     def put(self, chunk: Chunk, outcome: Outcome, counts: np.ndarray | None = None) -> None:
+        """Copy in those of a chunk's runs that belong here. Threads may call it side by side."""
         member, seeds = self.plan.runs(chunk)
         points = self.plan.groups[chunk.group].points[member]
         row, column = _find(self.points, self._point_order, points), _find(self.seeds, self._order, seeds)
@@ -90,14 +91,15 @@ class Table:
             # A smaller plant or fleet fills a corner, and the rest stays NaN.
             self.arrays[name][row, column, *map(slice, values.shape[1:])] = values
 
-    def fill(self, store: Source, counts: np.ndarray | None = None) -> Table:
-        """With `counts`, each point takes only so many of the seeds."""
+    def fill(self, store: ChunkSource, counts: np.ndarray | None = None) -> SweepArrays:
+        """Read all the store's runs that belong here. With `counts`, each point takes only so many of the seeds."""
         for chunk in self.plan.chunks(self.seeds, points=self.points):
             if outcome := store.read(chunk):
                 self.put(chunk, store.completed(chunk, outcome), counts)
         return self
 
     def dataset(self, experiment: dict[str, Any], precision: float | None = None) -> xr.Dataset:
+        """Label the arrays, which must be of all points and times."""
         plan, dims = self.plan, (*self.plan.axes, "seed")
         arrays = {name: a.reshape(*plan.shape, *a.shape[1:]) for name, a in self.arrays.items()}
         variables = {name: ((*dims, *self._fields[name].dims), a) for name, a in arrays.items()}
@@ -151,7 +153,7 @@ def load(
     if seeds is not None:
         _checks.fits_in_memory("The list of seeds", 64 * count_seeds(seeds), "Use fewer seeds.")
     return (
-        Table(store.plan, store.plan.seeds if seeds is None else list_seeds(seeds), chosen)
+        SweepArrays(store.plan, store.plan.seeds if seeds is None else list_seeds(seeds), chosen)
         .fill(store)
         .dataset(store.experiment, store.precision)
     )

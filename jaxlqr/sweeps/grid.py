@@ -21,7 +21,7 @@ from jaxlqr.model.basis import Basis
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, checked_point, plants_in, refuse_traced, shape_of
 
-Axes = dict[str, list[Any]]
+GridAxes = dict[str, list[Any]]
 MAX_POINTS = 10**6
 # The names of the other dimensions, and of the variables of a sweep and of its summary. It must not grow, or a
 # program that used a new name for an axis would break.
@@ -72,7 +72,7 @@ def _axis(name: Any, given: Any) -> tuple[list[Any], list[Any]]:
 
 
 def _as_it_stands(learner: Any) -> Any:
-    """A copy, since `build` may set the attributes of one learner, or fill one array, for each point in turn."""
+    """Copy a learner, since `build` may set the attributes of one, or fill one array, for each point in turn."""
 
     def copied(part: Any) -> Any:
         if isinstance(part, Basis):  # rebuilt from its leaves, it would forget that it was tilted
@@ -85,7 +85,9 @@ def _as_it_stands(learner: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    axes: Axes  # of labels
+    """A sweep's axes and its checked points."""
+
+    axes: GridAxes  # of labels
     points: list[Point]  # the last axis varies fastest
     groups: list[list[int]]  # the points of each shape
 

@@ -25,29 +25,31 @@ from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.progress import progress_bar
 from jaxlqr.runner.shapes import record_shapes
-from jaxlqr.sweeps import code, manifest, spot_check
+from jaxlqr.sweeps import manifest
+from jaxlqr.sweeps.changed_code import refuse_changed_code
 from jaxlqr.sweeps.corrections import check_corrections
-from jaxlqr.sweeps.dataset import Table
+from jaxlqr.sweeps.dataset import SweepArrays
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.plan import Chunk, Group, Plan, SomeRuns
-from jaxlqr.sweeps.remote import run_remotely
-from jaxlqr.sweeps.rounds import InMemory, add_unshared, run_rounds
-from jaxlqr.sweeps.seed_sets import SeedSet
+from jaxlqr.sweeps.plan import Chunk, Group, Plan, SeedSet, SomeRuns
+from jaxlqr.sweeps.remote import ChunkWork, run_remotely
+from jaxlqr.sweeps.rounds import InMemory, add_seeds_per_point, run_rounds
 from jaxlqr.sweeps.store import Store
 
 _CHUNK_WORK = 2**31  # steps times (dx + du)^2: a few seconds of one core, which is all that a kill loses
-_CHUNK_BYTES = 2**24
+_CHUNK_BYTES = 2**24  # of results
 _RESUME = "The finished chunks are stored, so running again resumes."
 _NO_STORE = "Pass out to keep the finished chunks, so that running again resumes."
 
 
-class Work(NamedTuple):
+class Filled(NamedTuple):
+    """What it took to fill a store."""
+
     runs: int  # that were missing, and are done
-    used: np.ndarray  # the number of seeds at each point
+    seeds_used: np.ndarray  # the number at each point
 
 
 class Job:
-    """Making one checks everything, and compiles and writes nothing."""
+    """A sweep's grid, seeds and plan. Making one checks everything, but compiles and writes nothing."""
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class Job:
             lambda i, member: AbortRule.of(*points[i], member),
         )
         used = {word for name, field in self.plan.widest.items() for word in (name, *field.dims)}
-        if taken := set(self.grid.axes) & used - {"excess_cost"}:  # the first release let an axis have that name
+        if taken := set(self.grid.axes) & used - {"excess_cost"}:  # version 0.1 let an axis have that name
             raise ValueError(f"A grid axis cannot be called {min(taken)!r}, since these results use that name.")
         _checks.fits_in_memory("One run's results", bytes_per_run(self.plan.widest), "Keep a shorter trajectory.")
         self.plan.seed_sets.append(SeedSet.of(self.seeds, self.chunk_runs(len(self.seeds))))
@@ -92,6 +94,7 @@ class Job:
 
     @functools.cached_property
     def experiment(self) -> dict[str, Any]:
+        """The description that a store's manifest holds."""
         return manifest.describe(self.grid, self.plan, self.options)
 
     def chunk_runs(self, seeds: int) -> list[int]:
@@ -118,16 +121,18 @@ class Job:
         _checks.fits_in_memory("The result", self.plan.size(least), "Pass out and collect=False.")
         self._room = _machine.memory() / 4 / self.plan.size(1)  # the chunks may be in memory beside it
 
-    def into_memory(self, client: Any, progress: bool | None) -> Table:
+    def into_memory(self, client: Any, progress: bool | None) -> SweepArrays:
+        """Do all runs without a store."""
         if self.precision:
-            return self.table(kept := InMemory(self.plan), self._fill(kept, (0, 1), client, progress, _NO_STORE).used)
-        table = Table(self.plan, self.seeds)
-        self._run(self.plan, list(self.plan.chunks()), table.put, lambda _: False, client, progress, _NO_STORE)
-        return table
+            kept = InMemory(self.plan)
+            return self.collect(kept, self._fill(kept, (0, 1), client, progress, _NO_STORE).seeds_used)
+        arrays = SweepArrays(self.plan, self.seeds)
+        self._run(self.plan, list(self.plan.chunks()), arrays.put, lambda _: False, client, progress, _NO_STORE)
+        return arrays
 
-    def table(self, store: Store | InMemory, used: np.ndarray) -> Table:
-        """The runs of the seeds that each point used."""
-        return Table(store.plan, self.seeds[: used.max()]).fill(store, used)
+    def collect(self, store: Store | InMemory, used: np.ndarray) -> SweepArrays:
+        """Read back the runs of the seeds that each point `used`."""
+        return SweepArrays(store.plan, self.seeds[: used.max()]).fill(store, used)
 
     def into_store(
         self,
@@ -136,7 +141,11 @@ class Job:
         client: Any,
         progress: bool | None,
         source: str | None = None,
-    ) -> tuple[Store, Work]:
+    ) -> tuple[Store, Filled]:
+        """Open or create a store, check that it may be extended, and do this shard's missing runs.
+
+        `source` is the text of the experiment's file, if it has one.
+        """
         if self.precision and shard[1] > 1:
             raise ValueError(
                 "A precision cannot be shared out in shards, since each round needs all runs of the last. Use a Dask "
@@ -148,25 +157,21 @@ class Job:
         if store.experiment["records"] != self.experiment["records"]:
             message = "was begun by an earlier jaxlqr, which dropped the records of the learners in Alone. It stays so."
             warnings.warn(f"{store.folder} {message}", stacklevel=4)
-        groups = [batch.code for batch in self._batches]
-        same_code = code.compare(store, groups)
-        spot_check.check(store, redo, same_code)
-        if not same_code:
-            code.record(store, groups)
+        refuse_changed_code(store, [batch.code for batch in self._batches], redo)
         if self.precision:
             store.note_precision(self.precision)
         return store, self._fill(store, shard, client, progress, _RESUME)
 
     def _fill(
         self, store: Store | InMemory, shard: tuple[int, int], client: Any, progress: bool | None, remedy: str
-    ) -> Work:
+    ) -> Filled:
         """Do the runs that the store lacks."""
         done = []
 
         def run(start: int, stop: int, points: np.ndarray) -> None:
             seeds = self.seeds[start:stop]
             if start:
-                add_unshared(store, seeds, self.chunk_runs)
+                add_seeds_per_point(store, seeds, self.chunk_runs)
             else:
                 store.add_seeds(seeds, self.chunk_runs)
             missing = [chunk for chunk in store.plan.chunks(seeds, shard, points) if store.read(chunk) is None]
@@ -179,16 +184,19 @@ class Job:
         else:
             run(0, len(self.seeds), np.arange(self.plan.points))
             used = np.full(self.plan.points, len(self.seeds))
-        return Work(sum(done), used)
+        return Filled(sum(done), used)
 
     @functools.cached_property
     def _batches(self) -> list[Batch]:
-        """One for each group, with no runs yet."""
+        """A batch for each group, with no runs yet."""
         none, points = np.zeros(0, int), self.grid.points
         return [Batch.of([points[i] for i in g.points], self.plan.timeline, none, none) for g in self.plan.groups]
 
     def _batch_for(self, plan: Plan, runs: SomeRuns) -> tuple[Batch, int]:
-        """With the share that pins its width. That follows from the plan alone, so no bit depends on who runs it."""
+        """A batch of these runs, and the share of runs that fixes its compiled width.
+
+        The share follows from the plan alone, so no bit of a result depends on who runs it.
+        """
         seed_set, points = plan.seed_sets[runs.seed_set], plan.groups[runs.group].points
         total, seeds = seed_set.size * len(points), plan.noise_seeds(points[runs.members], runs.seeds)
         batch = self._batches[runs.group].with_runs(runs.members, seeds, total)
@@ -213,7 +221,7 @@ class Job:
         `remedy` says how to go on if a cluster fails.
         """
 
-        def work(skip: Tick, chunks: Iterable[Chunk] = chunks) -> Iterator[tuple[Chunk, Batch, int]]:
+        def work(skip: Tick, chunks: Iterable[Chunk] = chunks) -> Iterator[ChunkWork]:
             for chunk in chunks:
                 if done_elsewhere(chunk):
                     skip(chunk.stop - chunk.start)

@@ -31,8 +31,7 @@ from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.grid import Grid
-from jaxlqr.sweeps.plan import Group, Plan
-from jaxlqr.sweeps.seed_sets import SeedSet
+from jaxlqr.sweeps.plan import Group, Plan, SeedSet
 
 FORMAT, VERSION = "jaxlqr store", 9
 _SAME = 1e-10  # another machine's linear algebra builds the same basis to about this
@@ -80,6 +79,7 @@ def _linear_parts(plant: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _rebuilt(part: dict[str, Any]) -> Linear:
+    """The linear plant that one of `_linear_parts` describes."""
     if "lags" not in part:
         return Plant(**part)
     return OnHistory(output_plant.OutputPlant(**{name: part[name] for name in output_plant.ARGUMENTS}), part["lags"])
@@ -119,14 +119,14 @@ def describe(grid: Grid, plan: Plan, options: Options) -> dict[str, Any]:
 
 
 def migrated(experiment: dict[str, Any], version: int) -> dict[str, Any]:
-    """A stored description in today's form."""
+    """A description of an earlier format, in the present one."""
     if version < 2:
         experiment = experiment | {"trajectory": False, "records": [{} for _ in experiment["groups"]]}
     return experiment | {"independent": []} if version < 3 else experiment
 
 
 def as_begun(wanted: dict[str, Any], stored: dict[str, Any], version: int) -> dict[str, Any]:
-    """Today's description, less what a store of this version goes without: before 7, the records within `Alone`."""
+    """The wanted description, less what the store's format never kept: before 7, the records within `Alone`."""
     if version >= 7 or len(wanted["groups"]) != len(stored["groups"]):
         return wanted
     points = (wanted["points"][group[0]] for group in wanted["groups"])
@@ -141,6 +141,8 @@ def libraries() -> dict[str, str]:
 
 
 def plan_of(experiment: dict[str, Any], seed_sets: list[SeedSet]) -> Plan:
+    """The plan that a description implies, so that a store can be read without the code that made it."""
+
     def group(points: list[int], records: dict[str, list[int]]) -> Group:
         indices = experiment["points"][points[0]]["plant"]
         dx, du = np.shape((first := _linear_parts(experiment["plants"][np.ravel(indices)[0]])[0])["B"])

@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,12 +13,94 @@ from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.results.fields import Fields, bytes_per_run, fields_of
 from jaxlqr.results.risk import AbortRule
-from jaxlqr.sweeps.grid import Axes
-from jaxlqr.sweeps.seed_sets import SeedSet, seeds_of
+from jaxlqr.sweeps.grid import GridAxes
 
 TOO_WIDE = (
     "Load fewer seeds or variables, or pass the folder to jaxlqr.summarise. `jaxlqr trim` removes unstarted seeds."
 )
+_LARGEST = 2**63 - 1  # seed, or count of seeds
+
+
+def ranges_of(numbers: np.ndarray) -> np.ndarray:
+    """A row [first, count] for each stretch of consecutive numbers."""
+    starts = np.flatnonzero(np.append(True, np.diff(numbers) != 1)[: len(numbers)])
+    return np.stack([numbers[starts], np.diff(starts, append=len(numbers))], axis=1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SeedSet:
+    """The seeds that were added to a sweep together, as ranges so that a huge count need not be listed.
+
+    Later sets leave its chunks as they are.
+    """
+
+    ranges: np.ndarray
+    chunk_runs: list[int]  # the runs in one chunk, for each group
+    kept: int  # only its first so many seeds count. Those that `trim` removed leave a gap in the order of its runs
+
+    @classmethod
+    def of(cls, seeds: np.ndarray, chunk_runs: list[int]) -> Self:
+        return cls(ranges_of(seeds), chunk_runs, len(seeds))
+
+    @classmethod
+    def checked(cls, ranges: list[list[int]], chunk_runs: list[int], groups: int) -> Self:
+        """Make a seed set from a file's numbers, which are checked."""
+        if not ranges or len(chunk_runs) != groups:
+            raise ValueError(f"it must have a range of seeds, and chunk_runs for each of {groups} groups")
+        rows = [
+            (
+                _checks.integer("A range's first seed", first, 0, _LARGEST),
+                _checks.integer("Its count", count, 1, _LARGEST - first + 1),
+            )
+            for first, count in ranges
+        ]
+        size = _checks.integer("The number of seeds", sum(count for _, count in rows), 1, _LARGEST)
+        return cls(
+            np.array(rows, np.int64), [_checks.integer("chunk_runs", runs, 1, _LARGEST) for runs in chunk_runs], size
+        )
+
+    @functools.cached_property
+    def _starts(self) -> np.ndarray:
+        return np.append(0, np.cumsum(self.ranges[:, 1]))
+
+    @property
+    def size(self) -> int:
+        return int(self._starts[-1])
+
+    def seeds_at(self, positions: np.ndarray) -> np.ndarray:
+        row = np.searchsorted(self._starts, positions, "right") - 1
+        return self.ranges[row, 0] + (positions - self._starts[row])
+
+    def positions_of(self, seeds: np.ndarray) -> np.ndarray:
+        """The position of each seed in this set; -1 for one that it does not have."""
+        order = np.argsort(self.ranges[:, 0])
+        row = order[np.searchsorted(self.ranges[order, 0], seeds, "right") - 1]
+        within = seeds - self.ranges[row, 0]
+        inside = (within >= 0) & (within < np.minimum(self.ranges[:, 1], self.kept - self._starts[:-1])[row])
+        return np.where(inside, self._starts[row] + within, -1)
+
+    def spans(self, seeds: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the last position of each stretch that holds these seeds, or all that are kept."""
+        if seeds is None:
+            ranges = np.array([[0, self.kept]])[: int(self.kept > 0)]
+        else:
+            positions = self.positions_of(seeds)
+            ranges = ranges_of(np.sort(positions[positions >= 0]))
+        return ranges[:, 0], ranges.sum(1) - 1
+
+
+def seeds_of(seed_sets: Iterable[SeedSet]) -> np.ndarray:
+    """List the seeds that these sets have kept."""
+    return np.concatenate(
+        [np.zeros(0, np.int64), *(seed_set.seeds_at(np.arange(seed_set.kept)) for seed_set in seed_sets)]
+    )
+
+
+def absent(seeds: np.ndarray, seed_sets: Iterable[SeedSet]) -> np.ndarray:
+    """Those of the seeds that none of these sets has."""
+    for seed_set in seed_sets:
+        seeds = seeds[seed_set.positions_of(seeds) < 0]
+    return seeds
 
 
 class Group(NamedTuple):
@@ -28,7 +110,7 @@ class Group(NamedTuple):
     dx: int
     du: int
     records: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the name and the shape of each
-    plants: int = 0  # of a fleet
+    plants: int = 0  # the size of their fleets; 0 for single plants
 
 
 class Chunk(NamedTuple):
@@ -53,13 +135,13 @@ class SomeRuns(NamedTuple):
 class Plan:
     """A sweep's axes, times, groups of points and seed sets, from which each chunk's runs follow."""
 
-    axes: Axes
+    axes: GridAxes
     timeline: Timeline
     groups: list[Group]
     seed_sets: list[SeedSet]
     trajectory: bool
     independent: list[str]  # the axes along which points have noise of their own
-    abort_rule_of: Callable[[int, int], AbortRule]  # a point, and in a fleet one of its plants
+    abort_rule_of: Callable[[int, int], AbortRule]  # takes a point and, in a fleet, one of its plants
 
     @property
     def shape(self) -> tuple[int, ...]:

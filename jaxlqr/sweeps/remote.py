@@ -1,4 +1,4 @@
-"""Runs chunks on a Dask cluster. Work goes out and results come back over the network, not by disk."""
+"""Runs chunks on a Dask cluster. ChunkWork goes out and results come back over the network, not by disk."""
 
 import time
 import warnings
@@ -17,17 +17,18 @@ from jaxlqr.runner.devices import workers
 from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.plan import Chunk
 
-Work = tuple[Chunk, Batch, int]  # with the share that pins its compiled width
+ChunkWork = tuple[Chunk, Batch, int]  # the number is the `share` of runs that fixes the batch's compiled width
 _PATIENCE = 5.0  # seconds without any worker, or without a result while some are paused, before that is said
 
 
-def versions() -> str:
+def _versions() -> str:
     return f"jaxlqr {__version__} (noise {NOISE_VERSION}) and JAX {jax.__version__}"
 
 
 def _describe_worker() -> tuple[str, int, str]:
+    """A worker's versions, its number of threads for chunks, and its platform."""
     threads = workers(None)
-    return versions(), len(threads), threads[0].platform
+    return _versions(), len(threads), threads[0].platform
 
 
 def _check_versions(theirs: str, ours: str, remedy: str) -> None:
@@ -35,8 +36,9 @@ def _check_versions(theirs: str, ours: str, remedy: str) -> None:
         raise ValueError(f"A worker has {theirs}, and the client {ours}. Install the same on both. {remedy}")
 
 
-def run_task(work: list[Work], options: Options, ours: str, remedy: str) -> list[Outcome]:
-    _check_versions(versions(), ours, remedy)
+def run_task(work: list[ChunkWork], options: Options, ours: str, remedy: str) -> list[Outcome]:
+    """What a worker runs. It first checks that its versions and the user's code are the client's."""
+    _check_versions(_versions(), ours, remedy)
     for _, batch, _ in work:
         if owner := batch.code.changed_on_the_way():
             raise ValueError(
@@ -46,9 +48,9 @@ def run_task(work: list[Work], options: Options, ours: str, remedy: str) -> list
     return run_batches([(batch, share) for _, batch, share in work], options, lambda _: None)
 
 
-def bundle(work: Iterator[Work], options: Options, threads: int, platform: str, most: int) -> list[Work]:
+def _bundle(work: Iterator[ChunkWork], options: Options, threads: int, platform: str, most: int) -> list[ChunkWork]:
     """The next chunks, up to `most`, until they keep so many threads busy."""
-    taken: list[Work] = []
+    taken: list[ChunkWork] = []
     busy = 0
     while busy < threads and len(taken) < most and (item := next(work, None)):
         _, batch, share = item
@@ -63,20 +65,21 @@ class _Cluster:
 
     def __init__(self, client: Any, options: Options, remedy: str) -> None:
         self._client, self._options, self._remedy = client, options, remedy
-        self._known: dict[str, tuple[str, int, str]] = {}
+        self._known: dict[str, tuple[str, int, str]] = {}  # for each worker's address, `_describe_worker`
         self._alone_since: float | None = time.monotonic()  # None once that has been said
         self._quiet_since: float | None = time.monotonic()  # likewise
-        self.out: dict[Any, list[Work]] = {}
+        self.out: dict[Any, list[ChunkWork]] = {}  # the futures that are under way, with their work
         # Dask blames every task that a dying worker held. So each that it gives up on is tried once more, alone.
-        self._suspects: list[list[Work]] = []
+        self._suspects: list[list[ChunkWork]] = []
         self._retrying = False
 
     def _slots(self) -> dict[str, int]:
+        """The number of tasks that each worker takes at once. It checks new workers, and warns if there are none."""
         slots = self._client.nthreads()
         if new := [address for address in slots if address not in self._known]:
             self._known |= self._client.run(_describe_worker, workers=new, on_error="ignore")
         for address in slots.keys() & self._known.keys():
-            _check_versions(self._known[address][0], versions(), self._remedy)
+            _check_versions(self._known[address][0], _versions(), self._remedy)
         if slots:
             self._alone_since = time.monotonic()
         elif self._alone_since is not None and time.monotonic() - self._alone_since > _PATIENCE:
@@ -99,20 +102,21 @@ class _Cluster:
                 stacklevel=2,
             )
 
-    def send(self, work: Iterator[Work], chunks: int) -> None:
+    def send(self, work: Iterator[ChunkWork], chunks: int) -> None:
+        """Submit tasks until enough are out. No task takes more than an even share of all the `chunks`."""
         slots = self._slots()
         sizes = [(-(-self._known[a][1] // slots[a]), self._known[a][2]) for a in slots if a in self._known]
         (threads, platform), count = max(sizes, default=(1, "cpu")), max(sum(slots.values()), 1)
         while len(self.out) < 2 * max(count, 4):
-            if not (taken := bundle(work, self._options, threads, platform, -(-chunks // count))):
+            if not (taken := _bundle(work, self._options, threads, platform, -(-chunks // count))):
                 break
             self._submit(taken)
         if self._suspects and not self.out:
             self._retrying = True
             self._submit(self._suspects.pop())
 
-    def _submit(self, taken: list[Work]) -> None:
-        self.out[self._client.submit(run_task, taken, self._options, versions(), self._remedy, pure=False)] = taken
+    def _submit(self, taken: list[ChunkWork]) -> None:
+        self.out[self._client.submit(run_task, taken, self._options, _versions(), self._remedy, pure=False)] = taken
 
     def finished(self) -> Iterator[tuple[list[Chunk], list[Outcome] | None]]:
         """The tasks that finish within a second. The outcomes are None if the task kept killing its worker."""
@@ -138,7 +142,7 @@ class _Cluster:
 
 def run_remotely(
     client: Any,
-    work: Iterator[Work],
+    work: Iterator[ChunkWork],
     chunks: int,
     options: Options,
     finish: Callable[[Chunk, Outcome], None],

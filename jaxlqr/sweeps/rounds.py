@@ -9,13 +9,12 @@ import numpy as np
 from jaxlqr.results.fields import Outcome
 from jaxlqr.results.precision import SummaryRow, needs_more, rounds, shortfall, width_of
 from jaxlqr.sweeps.analysis import last_rows
-from jaxlqr.sweeps.plan import Chunk, Plan
-from jaxlqr.sweeps.seed_sets import SeedSet, absent
+from jaxlqr.sweeps.plan import Chunk, Plan, SeedSet, absent
 from jaxlqr.sweeps.store import Store
 
 
 class InMemory:
-    """Stands in for a store. How many seeds a table must have room for is known only at the end."""
+    """Stands in for a store. Chunks must be kept apart, since the number of seeds is known only at the end."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = dataclasses.replace(plan, seed_sets=[])
@@ -30,7 +29,7 @@ class InMemory:
         return outcome
 
 
-def add_unshared(store: Store | InMemory, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
+def add_seeds_per_point(store: Store | InMemory, seeds: np.ndarray, chunk_runs: Callable[[int], list[int]]) -> None:
     """Add seeds so that no two points share a chunk, and each can stop for itself.
 
     So a set of seeds is either one chunk for each point, or a power of two that is cut into smaller ones.
@@ -55,9 +54,10 @@ def run_rounds(
     run: Callable[[int, int, np.ndarray], None],
     room: float,
 ) -> np.ndarray:
-    """The number of seeds that each point used. `run(start, stop, points)` puts those of the seeds into the store.
+    """Add seeds in rounds, warn of points that stay short of the precision, and return the seeds that each used.
 
-    What a point uses follows from its own runs alone, whatever else the store holds. The result has `room` for so many.
+    `run(start, stop, points)` puts those of the seeds into the store. What a point uses follows from its own runs
+    alone, whatever else the store holds. The result has `room` for so many seeds.
     """
     points, start, remedy = np.arange(store.plan.points), 0, "raise seeds"
     used, short = np.zeros(len(points), int), dict[int, SummaryRow]()

@@ -27,12 +27,11 @@ from jaxlqr.model.costs import excess_cost
 from jaxlqr.results.fields import RECORD, Fields, Outcome, bytes_per_run
 from jaxlqr.results.precision import checked_precision
 from jaxlqr.sweeps import manifest
-from jaxlqr.sweeps.plan import Chunk
-from jaxlqr.sweeps.seed_sets import SeedSet, absent, ranges_of
+from jaxlqr.sweeps.plan import Chunk, SeedSet, absent, ranges_of
 
 _OWN_NAMES = {"chunks", "seeds", "precision.json", "summary.csv", "plots"}
 _PRECISION_VERSION = 1
-_FIRST_EPOCH = (
+_RESTARTING_REMEDY = (
     ". The earlier jaxlqr that began it gave Restarting a first epoch of 1024 whatever the run's; to extend it, pass "
     "first_epoch=1024 to Restarting"
 )
@@ -40,6 +39,7 @@ _FIRST_EPOCH = (
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Report any failure to make sense of this file as damage to it."""
     try:
         yield
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
@@ -48,6 +48,8 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 class Store:
+    """A store's folder, with its manifest and its plan read."""
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         """Open an existing store."""
         self.folder = user_path(folder)
@@ -81,7 +83,7 @@ class Store:
         wanted = manifest.as_begun(experiment, store.experiment, store.version)
         if found := manifest.difference(store.experiment, wanted):
             if store.version < 7 and re.search(r"trigger(\.first_epoch is 1024 | is .*'Alarm')", found):
-                found += _FIRST_EPOCH
+                found += _RESTARTING_REMEDY
             raise ValueError(f"{folder} holds another experiment: {found}. Nothing was changed; choose another folder.")
         return store
 
@@ -168,19 +170,21 @@ class Store:
         return self.folder / "chunks" / f"{chunk.seed_set}-{chunk.group}-{chunk.start}.npz"
 
     def _labels(self, chunk: Chunk) -> dict[str, np.ndarray]:
+        """What a chunk's file holds beside its runs, so that a misplaced file is noticed."""
         member, seeds = self.plan.runs(chunk)
         point = self.plan.groups[chunk.group].points[member]
         return {"version": np.array(self.version), "store": np.array(self.id), "point": point, "seed": seeds}
 
     def _stored(self, chunk: Chunk) -> Fields:
+        """The fields in a chunk's file."""
         fields = self.plan.fields(self.plan.groups[chunk.group])
         return {name: field for name, field in fields.items() if name != "excess_cost" or self.version >= 3}
 
     def completed(self, chunk: Chunk, outcome: Outcome) -> Outcome:
-        """An earlier version's runs as today's would be.
+        """Bring a chunk's runs from an earlier format to the present one.
 
-        Before version 5, a cold start with a trigger kept its last error and records after an abort. Before
-        version 3, the excess costs were not stored. They follow from the gains.
+        Before format 5, a cold start with a trigger kept its last error and records after an abort. Before
+        format 3, the excess costs were not stored. They follow from the gains.
         """
         counts, aborted_at = {RECORD + UPDATES, RECORD + UNSTABLE_STEPS}, outcome["abort_time"][:, None]
         if self.version < 5 and counts <= outcome.keys() and not self.plan.groups[chunk.group].plants:
@@ -205,6 +209,7 @@ class Store:
             raise
 
     def holds(self, chunk: Chunk) -> bool:
+        """Whether this chunk is there, and whole."""
         return self.read(chunk, warn=False) is not None
 
     def read(self, chunk: Chunk, warn: bool = True) -> Outcome | None:
@@ -246,6 +251,7 @@ def trim(path: str | os.PathLike[str]) -> int:
 
 
 def write_once(path: Path, content: Any) -> None:
+    """Write JSON, unless another writer has made the file first."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with contextlib.suppress(FileExistsError):
         write_atomically(path, manifest.encode(content), replace=False)

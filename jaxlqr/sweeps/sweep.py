@@ -97,7 +97,7 @@ def sweep(
         job.expect_collecting()
     if out is None:
         return job.into_memory(client, progress).dataset(settings(options), job.precision)
-    store, work = job.into_store(out, (index, count), client, progress)
+    store, filled = job.into_store(out, (index, count), client, progress)
     if not collect:
         return xr.Dataset(coords=job.plan.axes | {"time": timeline.times})
-    return job.table(store, work.used).dataset(settings(options), store.precision)
+    return job.collect(store, filled.seeds_used).dataset(settings(options), store.precision)

@@ -1,26 +1,90 @@
-"""Sets some of a store's runs beside the same runs done now, since no record holds all that they depend on."""
+"""Keeps a store from being extended by code that would not give the runs that it holds.
 
+There are two checks. The code record has a digest of what the user's code traces to. No record holds all that runs
+depend on, so the spot check also does some stored runs again, and compares them.
+"""
+
+import json
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
+from jaxlqr._files import is_there
 from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import RECORD, ROUND_OFF, Outcome, records_in
+from jaxlqr.runner.code import UsersCode, conditions
 from jaxlqr.sweeps.plan import SomeRuns
-from jaxlqr.sweeps.store import Store
+from jaxlqr.sweeps.store import Store, write_once
 
-MOST_POINTS = 1024  # beyond which a sample is checked
-_RUNS = 8  # of each group, and of a point that is in doubt; or one fleet. Round-off may have tipped one of so many
-_STRAYS = 128  # likewise for points that have fewer runs
+_RECORD_VERSION = 2  # the file's name holds it too
+MOST_POINTS = 1024  # that the spot check visits; of more it takes a sample
+# Runs that are redone of each group, and of a point that is in doubt; a fleet's plants count as runs. One in so many
+# may differ, since round-off can tip a run.
+_RUNS = 8
+_STRAYS = 128  # one in so many points may differ, among those with too few runs to tell
 _BLOCK = 2**26  # bytes of runs that are done again at once
 
-Redo = Callable[[list[SomeRuns]], list[Outcome]]
-Differences = Callable[[Store, float, Outcome, Outcome], Iterator[str]]
+Redo = Callable[[list[SomeRuns]], list[Outcome]]  # does these runs again
+Differences = Callable[[Store, float, Outcome, Outcome], Iterator[str]]  # such as `in_any_way`
 Verdicts = dict[int, list[str | None]]  # for each run of a point, and in a fleet each plant: how it differs, if it does
 
 
-def check(store: Store, redo: Redo, same_code: bool) -> None:
+def refuse_changed_code(store: Store, groups: list[UsersCode], redo: Redo) -> None:
+    """Raise if this code, one for each group of points, would not give the store's runs. Otherwise record it."""
+    same_code = _compare_with_record(store, groups)
+    _spot_check(store, redo, same_code)
+    if not same_code:
+        _write_record(store, groups)
+
+
+def _record_path(store: Store) -> Path | None:
+    """The record's file. Traces differ between versions of JAX and of jaxlqr, so each has its own."""
+    return store.folder / "code" / f"{_RECORD_VERSION}-{digest}.json" if (digest := conditions()) else None
+
+
+def _compare_with_record(store: Store, groups: list[UsersCode]) -> bool:
+    """Refuse if some group's code is not what the store recorded. Say whether all is known to be the same."""
+    if not ((path := _record_path(store)) and is_there(path)):
+        return not any(code.record for code in groups)
+    try:
+        recorded = json.loads(path.read_bytes())["groups"]
+        changes = [code.changed_since(then) for code, then in zip(groups, recorded, strict=True)]
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise ValueError(f"{path} is damaged. If your code has not changed, delete that file.") from None
+    if owner := next(filter(None, changes), None):
+        raise ValueError(
+            f"{store.folder} holds another experiment: the code of {owner}, or a value that it refers to, has "
+            "changed. Nothing was changed; choose another folder. Or, if the edit leaves the numbers as they were, "
+            f"delete {path.parent}."
+        )
+    return not any(code.calls_python for code in groups)
+
+
+def _write_record(store: Store, groups: list[UsersCode]) -> None:
+    """Keep a record of code that the store could not compare, once its runs have passed the spot check."""
+    path, has_runs = _record_path(store), bool(store.stored_chunks())
+    if path:
+        try:
+            write_once(path, {"version": _RECORD_VERSION, "groups": [code.record for code in groups]})
+        except OSError:
+            if not has_runs:  # a finished store may be read-only
+                raise
+        _compare_with_record(store, groups)  # another writer may have come first
+    if has_runs:
+        cause = "it calls back into Python"
+        if not any(code.calls_python for code in groups):
+            cause = "that was under other versions or settings of jaxlqr or JAX"
+        warnings.warn(
+            f"Your code cannot be compared with what filled {store.folder}, since {cause}. The runs that were done "
+            "again agree, so it is taken to be the same.",
+            stacklevel=6,
+        )
+
+
+def _spot_check(store: Store, redo: Redo, same_code: bool) -> None:
     """Redo a run at each point, and more where that one differs. Refuse the store if over an eighth of those do.
 
     If the user's code is known to be the same, a rare point with too few runs to tell may differ in one.
@@ -47,7 +111,7 @@ def check(store: Store, redo: Redo, same_code: bool) -> None:
 
 
 def some_differ(store: Store, redo: Redo, points: list[int], runs: int, differences: Differences) -> bool:
-    """Whether any of about so many runs of these points does."""
+    """Whether any differs, among about so many `runs` that are redone at these points."""
     wanted = np.zeros(store.plan.points, int)
     wanted[points[:: -(-len(points) // runs)]] = -(-runs // len(points))
     return any(any(verdicts) for verdicts in _verdicts(store, redo, wanted, differences).values())
@@ -67,7 +131,7 @@ def _sample(store: Store) -> np.ndarray:
 
 
 def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[list[tuple[SomeRuns, Outcome]]]:
-    """So many stored runs of each point, in blocks of a bounded size."""
+    """The first `wanted[point]` stored runs of each point, in blocks of a bounded size."""
     parts, size, wanted = defaultdict(list), 0, wanted.copy()
     for chunk in store.stored_chunks():
         members, seeds = store.plan.runs(chunk)
@@ -86,7 +150,7 @@ def _first_runs(store: Store, wanted: np.ndarray) -> Iterator[list[tuple[SomeRun
 
 
 def _joined(parts: dict[tuple[int, int], list[Outcome]]) -> list[tuple[SomeRuns, Outcome]]:
-    """The runs of each seed set and group can be done together."""
+    """Join the parts of each seed set and group, whose runs can be redone together."""
     joined = {
         key: {name: np.concatenate([part[name] for part in own]) for name in own[0]} for key, own in parts.items()
     }
@@ -94,6 +158,7 @@ def _joined(parts: dict[tuple[int, int], list[Outcome]]) -> list[tuple[SomeRuns,
 
 
 def _verdicts(store: Store, redo: Redo, wanted: np.ndarray, differences: Differences) -> Verdicts:
+    """Redo the first `wanted[point]` runs of each point, and say how each differs from what is stored."""
     plan = store.plan
     verdicts: Verdicts = defaultdict(list)
     for block in _first_runs(store, wanted):
@@ -101,14 +166,14 @@ def _verdicts(store: Store, redo: Redo, wanted: np.ndarray, differences: Differe
             for run in np.ndindex(now["status"].shape):
                 point = int(plan.groups[runs.group].points[runs.members[run[0]]])
                 optimal_cost = plan.abort_rule_of(point, sum(run[1:])).plant.optimal_cost
-                difference = next(differences(store, optimal_cost, _own(then, run), _own(now, run)), None)
+                difference = next(differences(store, optimal_cost, _one_run(then, run), _one_run(now, run)), None)
                 where = ", ".join(filter(None, (plan.labels_of(point), f"seed {runs.seeds[run[0]]}")))
                 verdicts[point].append(difference and f"At {where}, {difference}")
     return verdicts
 
 
-def _own(outcome: Outcome, run: tuple[int, ...]) -> Outcome:
-    """A fleet's records belong to no one plant."""
+def _one_run(outcome: Outcome, run: tuple[int, ...]) -> Outcome:
+    """The arrays of one run, or of one plant of a fleet. The fleet's records belong to no plant, and are left out."""
     return {name: a[run] for name, a in outcome.items() if len(run) == 1 or not name.startswith(RECORD)}
 
 
