@@ -1,4 +1,4 @@
-"""`diagnose` and what it returns."""
+"""`diagnose`: it turns a learner's long run, and how its basis fits the plant, into a `Diagnosis`."""
 
 from __future__ import annotations
 
@@ -12,29 +12,36 @@ from jaxlqr import _checks
 from jaxlqr.compiling.source import is_own
 from jaxlqr.diagnostics import forces
 from jaxlqr.diagnostics.diagnosis import Diagnosis
-from jaxlqr.diagnostics.fit_of_basis import about_basis, required_excitation
 from jaxlqr.diagnostics.lags import about_lags
 from jaxlqr.diagnostics.limits import DOUBLING_FACTOR, Limits
-from jaxlqr.diagnostics.long_run import BAYESIAN, LAST_LENGTH, LongRun, long_runs
+from jaxlqr.diagnostics.long_run import (
+    BAYESIAN,
+    LAST_LENGTH,
+    NEGLIGIBLE,
+    LongRun,
+    epoch_of,
+    has_other_schedule,
+    long_runs,
+)
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, growth
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.cancelling.learner import Cancelling
 from jaxlqr.learners.stepwise import refuse_stepwise
-from jaxlqr.learners.traits import features_of, start_of, trigger_of
-from jaxlqr.model.basis import Basis
+from jaxlqr.learners.traits import features_of, trigger_of
+from jaxlqr.model.basis import Basis, weight_matrix
 from jaxlqr.model.costs import cost_to_go, curvature, excess_cost
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.driven import DrivenPlant
 from jaxlqr.model.kinds import AnyPlant, Linear, first_linear, first_modelled, parts_of, switches_of
+from jaxlqr.model.misspecifying import natural_units
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.plant import Plant
-from jaxlqr.model.subspaces import holds
+from jaxlqr.model.subspaces import excitation, holds, in_units, misfit
 from jaxlqr.results.wording import percent
 from jaxlqr.runner.advice import warn_of_idle_tilt
 from jaxlqr.runner.points import Point, host_call, paired_on_host
 
-_NEGLIGIBLE = 1e-10  # of J*
 _ALL_BUT_HELD = 1e-5  # a distance from the plant, such as float32 leaves in an offset
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends
 _OTHER_RULES = "Only doubling epochs from a stabilising gain are predicted, and no trigger or cold start. Simulate it."
@@ -51,6 +58,7 @@ _LASTING_LOSSES = {
 
 
 def _why_linear(plant: Linear, run: LongRun) -> str:
+    """Why a run that keeps losing does so, and for how long its exploration hides that."""
     reason = _LASTING_LOSSES[run.outcome]
     if run.excess_cost < np.inf and run.decay is not None and run.decay > 0.01:
         ratio = np.sum(run.last_exploration * curvature(plant)) / LAST_LENGTH / run.excess_cost
@@ -60,21 +68,21 @@ def _why_linear(plant: Linear, run: LongRun) -> str:
 
 
 def _caveats(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> str:
-    """What the long run's figures hide."""
+    """What the long run's figures hide: runs that fail by chance, and a ridge that still counts at the horizon."""
     text = ""
     if run.failing:
         text += (
             f" But {percent(run.failing)} of its runs fail by their random choices, and the figures leave those out."
         )
     if getattr(learner, "ridge", 0) and is_own(learner) and run.excess_cost < np.inf:
-        epoch = min(max(1, ((horizon - 1) // 1024).bit_length()), len(run.gains) - 1)
+        epoch = min(max(1, epoch_of(horizon)), len(run.gains) - 1)
         if note := ridge_note(plant, excess_cost(plant, run.gains[epoch]), run.excess_cost, horizon):
             text += f" {note}"
     return text
 
 
 def ridge_note(plant: Linear, then: float, lasting: float, horizon: int) -> str:
-    """Say so if the gain at the horizon, on expected statistics, is still far from the long run's."""
+    """Say so if the loss `then`, at the horizon, is still far above the `lasting` one. Otherwise the text is empty."""
     if not then > 2 * lasting + 1e-3 * plant.optimal_cost:
         return ""
     return (
@@ -83,7 +91,10 @@ def ridge_note(plant: Linear, then: float, lasting: float, horizon: int) -> str:
 
 
 def _hidden_error(plant: Plant, gains: np.ndarray, yardstick: float) -> tuple[int, int] | None:
-    """The gains are those of expected statistics. So one that stays short of K* does so for the basis's error alone."""
+    """The first and the last T between which the basis's error costs more than learning from scratch would.
+
+    The gains are those of expected statistics. So one that stays short of K* does so for the basis's error alone.
+    """
     ends, excess = 1024 << np.arange(len(gains)), excess_cost(plant, gains)
     from_scratch = yardstick * (np.sqrt(ends) - np.sqrt(ends / 2)) / (ends / 2)
     stays = (excess > 0.8 * np.append(np.inf, excess[:-1])) & (gains != gains[0]).any((1, 2))
@@ -131,7 +142,10 @@ def diagnose_all(points: Sequence[Point], horizon: int) -> list[Diagnosis]:
 
 
 def _standing_in(found: Diagnosis, used: str) -> Diagnosis:
-    """The least nonlinearity or change can turn log T into linear regret, so no regime carries over."""
+    """Mark a diagnosis as that of the stand-in `used` for the plant, if there was one.
+
+    The least nonlinearity or change can turn log T into linear regret, so no regime carries over.
+    """
     if not used:
         return found
     return dataclasses.replace(found, plant_used=used, regime=UNKNOWN, regime_of_plant_used=found.regime)
@@ -146,12 +160,13 @@ def plant_used(plant: AnyPlant, with_force: bool = False) -> str:
 
 
 def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis:
+    """Diagnose a learner that has features. Only `Cancelling` gets a prediction."""
     linear, first, outcome = first_modelled(plant, learner.K0.shape), parts_of(plant)[0], "settles"
     expected, slope = Growth(UNKNOWN, _OTHER_FEATURES), np.nan
     if isinstance(learner, Cancelling) and forces.is_predictable(linear, learner):
         force = first._response().force if isinstance(first, DisturbedPlant) else None
         per_doubling, slope = forces.predict(linear, force, learner, horizon)
-        if slope <= _NEGLIGIBLE * linear.optimal_cost:
+        if slope <= NEGLIGIBLE * linear.optimal_cost:
             expected = Growth("log T", "The features hold the force, so only their weights' error costs.", per_doubling)
             slope = 0.0
         elif slope < np.inf:
@@ -165,7 +180,7 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
         outcome=outcome,
         gain=linear.K,
         excess_cost=slope,
-        excitation_required=required_excitation(linear.P),
+        excitation_required=_required_excitation(linear.P),
         assumptions={},
         horizon=horizon,
     )
@@ -173,11 +188,11 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
 
 
 def _of_output_feedback(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
-    """No history is quite long enough. So the regime is linear only if that shows by the horizon."""
+    """Diagnose a learner on outputs. No history is quite long enough, so regret is linear only if that shows in time."""
     fields = {"regime": "linear", "reason": _why_linear(plant, run), "excess_cost": run.excess_cost}
     fields |= about_lags(plant, learner, run, horizon)
     fields["reason"] = f"{fields['reason']}{_caveats(plant, learner, run, horizon)}"
-    if trigger_of(learner) or start_of(learner).cold:
+    if has_other_schedule(learner):
         fields |= Growth(UNKNOWN, _OTHER_RULES)._asdict() | {
             "excess_cost": np.nan,
             "bias_loss": None,
@@ -187,14 +202,13 @@ def _of_output_feedback(plant: OnHistory, learner: Learner, run: LongRun, horizo
     return Diagnosis(**known, excitation_required=np.nan, assumptions={})
 
 
-def _diagnosis(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
-    if isinstance(plant, OnHistory):
-        return _of_output_feedback(plant, learner, run, horizon)
+def _assumptions(plant: Plant, K0: np.ndarray) -> dict[str, float]:
+    """The quantities of the paper's assumptions that do not depend on the basis."""
     size, reach = (float(np.linalg.norm(a, 2)) for a in (plant.P, plant.B))
-    first = float(np.linalg.norm(cost_to_go(plant, learner.K0), 2)) if plant.cost(learner.K0) < np.inf else np.inf
+    first = float(np.linalg.norm(cost_to_go(plant, K0), 2)) if plant.cost(K0) < np.inf else np.inf
     with np.errstate(divide="ignore", over="ignore"):
         epsilon = 1 / (2916 * np.float64(size) ** 10)
-    assumptions = {
+    return {
         "norm of P*": size,
         "norm of P at K0": first,
         "Psi_B": max(1.0, reach),
@@ -202,10 +216,16 @@ def _diagnosis(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> D
         "least x_b / sigma": 400 * first**2 * max(1.0, reach) * (plant.dx + plant.du) ** 0.5,
         "least gain_bound": (2 * first) ** 0.5,
     }
-    basis, about = getattr(learner, "basis", None), {}
+
+
+def _diagnosis(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
+    """Diagnose a learner without features on a linear plant, from its long run."""
+    if isinstance(plant, OnHistory):
+        return _of_output_feedback(plant, learner, run, horizon)
+    assumptions, basis, about = _assumptions(plant, learner.K0), getattr(learner, "basis", None), {}
     if isinstance(basis, Basis):
         assumptions["norm of theta*"] = float(np.linalg.norm(plant.model - basis.offset))
-        about = about_basis(plant, basis, learner.K0)
+        about = _about_basis(plant, basis, learner.K0)
     # The basis that holds the plant, if the learner has one or outgrows its own.
     exact = basis if about and not about["misfit"] else None
     if about and exact is None and isinstance(learner, BAYESIAN):
@@ -221,14 +241,14 @@ def _diagnosis(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> D
         if about["misfit"] and not (getattr(learner, "check_basis", False) or trigger_of(learner)):
             best["hidden_error"] = _hidden_error(plant, run.gains, yardstick)
 
-    negligible = run.excess_cost <= (_FADING if isinstance(learner, BAYESIAN) else _NEGLIGIBLE) * plant.optimal_cost
+    negligible = run.excess_cost <= (_FADING if isinstance(learner, BAYESIAN) else NEGLIGIBLE) * plant.optimal_cost
     expected = growth(plant, learner, run, exact, limits) if negligible else Growth("linear", _why_linear(plant, run))
     lasting = 0.0 if negligible else run.excess_cost
-    if trigger_of(learner) or start_of(learner).cold:
+    if has_other_schedule(learner):
         expected, lasting = Growth(UNKNOWN, _OTHER_RULES), np.nan
     else:
         expected = expected._replace(reason=expected.reason + _caveats(plant, learner, run, horizon))
-    about.setdefault("excitation_required", required_excitation(plant.P))
+    about.setdefault("excitation_required", _required_excitation(plant.P))
     return Diagnosis(
         **about | best | expected._asdict(),
         outcome=run.outcome,
@@ -237,3 +257,39 @@ def _diagnosis(plant: Linear, learner: Learner, run: LongRun, horizon: int) -> D
         assumptions=assumptions,
         horizon=horizon,
     )
+
+
+def _units(plant: Plant, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The units of the states and inputs in which a basis is judged.
+
+    For a weighted basis they give its weights and R unit diagonals, as the paper's theory assumes.
+    """
+    if basis.weighting is None:
+        return np.ones(plant.dx), np.ones(plant.du)
+    prices = np.where(np.diag(plant.R) > 0, np.diag(plant.R), np.diag(curvature(plant)))
+    return np.diag(weight_matrix(basis)) ** -0.5, prices**-0.5
+
+
+def _required_excitation(P: np.ndarray) -> float:
+    """What the paper's Assumption 3 asks for."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return float(1 / (9 * np.linalg.norm(P, 2) ** 3))
+
+
+def _about_basis(plant: Plant, basis: Basis, K0: np.ndarray) -> dict[str, Any]:
+    """The fields of a `Diagnosis` that describe the basis."""
+    states, inputs = _units(plant, basis)
+    entries = np.outer(states, 1 / np.append(states, inputs))
+    own, model = basis if basis.weighting is None else in_units(basis, entries), plant.model / entries
+    is_held = holds(basis, plant)
+    initial, optimal = (excitation(own, K * states / inputs[:, None]) for K in (K0, plant.K))
+    required = _required_excitation(plant.P * np.outer(states, states))
+    return {
+        "excitation_initial": initial,
+        "excitation_optimal": optimal,
+        "excitation_required": required,
+        "needs_exploration": bool(min(initial, optimal) < required),
+        "misfit": 0.0 if is_held else misfit(own, model),
+        "distance": 0.0 if is_held else misfit(basis, plant.model) / float(np.linalg.norm(plant.model - basis.offset)),
+        "missing": 0.0 if is_held else None if natural_units(plant) is None else basis.distance_to(plant),
+    }

@@ -23,13 +23,15 @@ _CHAINS, _STEPS, _ROUNDS = 2048, 64, 12  # the states are sampled by so many run
 _DISTINCT = 1e-10  # an eigenvalue of the features' correlations, below which two count as one
 
 
-class Prediction(NamedTuple):
+class ForceLoss(NamedTuple):
+    """The regret that each doubling of T adds, and that each step adds."""
+
     per_doubling: float
     slope: float  # infinite if the loop does not stay finite
 
 
 def is_predictable(plant: Plant, learner: Cancelling) -> bool:
-    """The formula is for doubling epochs, the true model and no exploration."""
+    """Whether the formula holds: it is for doubling epochs, the true model and no exploration."""
     knows_model = learner.unknown is None and np.allclose(learner.model, plant.model, rtol=1e-9, atol=0)
     return knows_model and not trigger_of(learner) and not np.any(learner.exploration.largest(1024))
 
@@ -48,7 +50,7 @@ def _sample(
     return jax.lax.scan(step, x, pushes)
 
 
-def predict(plant: Plant, force: Applied | None, learner: Cancelling, horizon: int) -> Prediction:
+def predict(plant: Plant, force: Applied | None, learner: Cancelling, horizon: int) -> ForceLoss:
     """Predict the regret of the epoch that ends at the horizon, which matters only if the features have a prior.
 
     The weights decide which states are visited, and those decide the weights. So the two are found in turn.
@@ -60,7 +62,7 @@ def predict(plant: Plant, force: Applied | None, learner: Cancelling, horizon: i
     f, d = values_at(features, x), values_at(force, x) if force else np.zeros((_CHAINS, plant.du))
     for _ in range(_ROUNDS):
         if not (abs(np.hstack([f, d])) < 1e100).all():
-            return Prediction(np.nan, np.inf)
+            return ForceLoss(np.nan, np.inf)
         weights, logarithm = _expected_fit(plant, f, d, learner.features.prior, horizon / 2 / factor)
         pushes = rng.standard_normal((_STEPS, _CHAINS, plant.dx)) @ root
         with enable_x64():
@@ -69,7 +71,7 @@ def predict(plant: Plant, force: Applied | None, learner: Cancelling, horizon: i
     with np.errstate(all="ignore"):
         missed = d - f @ weights.T
         slope = float(np.nan_to_num(np.mean(np.sum(missed @ price * missed, axis=1)), nan=np.inf, posinf=np.inf))
-    return Prediction(factor * logarithm, slope)
+    return ForceLoss(factor * logarithm, slope)
 
 
 def _expected_fit(plant: Plant, f: np.ndarray, d: np.ndarray, prior: Any, steps: float) -> tuple[np.ndarray, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlqr.compiling.source import is_own
 from jaxlqr.diagnostics.limits import Limits
-from jaxlqr.diagnostics.long_run import BAYESIAN, LongRun
+from jaxlqr.diagnostics.long_run import BAYESIAN, NEGLIGIBLE, LongRun, epoch_of
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, by_exploration, growth
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
@@ -22,22 +22,21 @@ from jaxlqr.model.output_plant import on_history
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.model.subspaces import holds
 
-_LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80)
-_LARGEST = 160  # entries of a history that is tried
-_SMALL = 0.1  # of the regret that a learner has anyway
-_NEGLIGIBLE = 1e-10  # of J*
-_ROUNDS = 4
+_LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 80)  # the lags that may be suggested
+_LARGEST = 160  # entries of the longest history that is tried
+_SMALL = 0.1  # a bias is small if it adds under this share of the regret that a learner has anyway
+_ROUNDS = 4  # epochs, after which the bias of a number of lags is read
 
 
 def about_lags(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -> dict[str, Any]:
     """The fields of a `Diagnosis` that are particular to output feedback."""
     ends = 1024 * 2.0 ** np.arange(len(run.gains))
-    lengths, last = np.diff(ends, prepend=0), ((horizon - 1) // 1024).bit_length()  # the horizon's epoch
+    lengths, last = np.diff(ends, prepend=0), epoch_of(horizon)
     bias, now = excess_cost(plant, np.nan_to_num(run.gains)), min(max(last, 1), len(ends) - 1)
     found: dict[str, Any] = {"lags": plant.lags, "bias_loss": float(bias[now])}
     if run.outcome == "unstable" and run.failed_in is not None and run.failed_in < len(ends):
         found["unstable_from"] = (512 << run.failed_in) * (run.failed_in > 0) + 1
-    found["suggested_lags"] = suggested_lags(plant, run.explorations[now], horizon)
+    found["suggested_lags"] = _suggested_lags(plant, run.explorations[now], horizon)
 
     limits, basis = _limits(plant, learner), basis_of(learner)
     found["needs_exploration"] = True if isinstance(learner, AdaptiveLQG) else limits and not limits.identified
@@ -49,11 +48,11 @@ def about_lags(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -
     expected = _without_bias(learner, run, now, lengths[now], limits)
     keeps = (run.gains == run.gains[0]).all((1, 2))  # K0, which is no model's gain
     found["bias_loss"] = None if keeps[now] else found["bias_loss"]
-    if keeps[now] and bias[now] > _NEGLIGIBLE * plant.optimal_cost and keeps[-1]:
+    if keeps[now] and bias[now] > NEGLIGIBLE * plant.optimal_cost and keeps[-1]:
         return found | Growth("linear", "It keeps playing K0, which costs more than the LQG controller.")._asdict()
     anyway = np.sum(run.explorations * curvature(plant), axis=(1, 2)) * lengths + (expected.per_doubling or 0)
     paid, added = np.cumsum(anyway + np.where(keeps, bias, 0) * lengths), np.where(keeps, 0, bias) * lengths
-    shows = (added > anyway + _NEGLIGIBLE * plant.optimal_cost * lengths) & (np.cumsum(added) > _SMALL * paid)
+    shows = (added > anyway + NEGLIGIBLE * plant.optimal_cost * lengths) & (np.cumsum(added) > _SMALL * paid)
     cause = "the bias of its model" if limits or isinstance(learner, AdaptiveLQG) else "the loss of its gain"
     if shows[now]:
         since = 9 + np.flatnonzero(~shows[:now])[-1] + 1
@@ -63,7 +62,7 @@ def about_lags(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -
 
 
 def _limits(plant: OnHistory, learner: Learner) -> Limits | None:
-    """For the basis that the learner ends up using, as if the history were long enough."""
+    """The limits of the basis that the learner ends up using, as if the history were long enough."""
     if (basis := basis_of(learner)) is None:
         return None
     try:
@@ -89,8 +88,11 @@ def _without_bias(learner: Learner, run: LongRun, now: int, length: float, limit
     return growth(limits.plant, learner, run, basis_of(learner), limits)
 
 
-def suggested_lags(plant: OnHistory, exploration: np.ndarray, horizon: int) -> int | None:
-    """The fewest at which least squares in `Basis.arx` loses little beside what exploring costs; and so do more."""
+def _suggested_lags(plant: OnHistory, exploration: np.ndarray, horizon: int) -> int | None:
+    """The fewest lags at which least squares in `Basis.arx` loses little beside what exploring costs.
+
+    The next number of the ladder must do so too, lest one be good by chance.
+    """
     own, Psi = plant.plant, curvature(plant)
     if not own.optimal_cost:
         return None

@@ -19,8 +19,9 @@ _UNSEEN = 1e-6  # the share of a direction's effect on the next state that shows
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """A change e in the weights loses |loss e|^2 per step, and a step under K* gains the information |seen e|^2.
+    """What each weight of an exact basis costs if it is wrong, and how well playing K* shows it.
 
+    A change e in the weights loses |loss e|^2 per step, and a step under K* gains the information |seen e|^2.
     The weights are in the coordinates where that information is diagonal, and which do not depend on units.
     """
 

@@ -18,6 +18,7 @@ from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.rivals.thompson import ThompsonSampling
 from jaxlqr.learners.self_tuning.hedged import Hedged
 from jaxlqr.learners.self_tuning.learner import SelfTuning
+from jaxlqr.learners.traits import start_of, trigger_of
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.costs import best_gain, cost_to_go, covariance_of, excess_cost
@@ -30,18 +31,21 @@ from jaxlqr.runner.host_learners import HostLearners
 from jaxlqr.runner.points import Point
 
 BAYESIAN = (Hedged, SelfTuning)  # they weight by the noise, outgrow a wrong basis, and explore as much as pays
+NEGLIGIBLE = 1e-10  # a loss at each step, as a share of J*
 # The learner's clock stops at this epoch. Vanishing exploration is negligible by then, yet still far
 # enough above round-off to identify the directions that only it excites.
 _LAST_EPOCH = 44
 LAST_LENGTH = 2.0 ** (9 + _LAST_EPOCH)  # of that epoch
 _ITERATIONS = 300
-_SETTLED = 1e-6
-_FAINT = 1e-6  # of J*
-_TAIL = 12  # iterations to average over if the gain never settles; a whole number of short cycles
+_SETTLED = 1e-6  # the relative change of a gain that has settled
+_FAINT = 1e-6  # of J*: a loss that is put down to round-off, if the learner explores and its basis is exact
+TAIL = 12  # epochs to average over if the gain never settles; a whole number of short cycles
 _DRAWS = 64  # runs of a learner that makes random choices
 
 
 class LongRun(NamedTuple):
+    """Where a learner's gain goes on expected statistics, and what that costs at each step."""
+
     outcome: str  # "settles", "cycles", "wanders", "unstable", "state_bound", "gain_bound" or "no_solution"
     gain: np.ndarray
     excess_cost: float
@@ -51,6 +55,16 @@ class LongRun(NamedTuple):
     failing: float = 0.0  # the share of a random learner's runs that fail, and are left out
     explorations: Any = None  # the covariance that goes with each of the gains
     failed_in: int | None = None  # the epoch, from 0, whose gain is unstable or is refused
+
+
+def epoch_of(step: int) -> int:
+    """The epoch, from 0, that holds this step, where the first has 1024 steps and T then doubles."""
+    return ((step - 1) // 1024).bit_length()
+
+
+def has_other_schedule(learner: Learner) -> bool:
+    """Whether it has a trigger or a cold start. The long run follows only doubling epochs from a stabilising gain."""
+    return bool(trigger_of(learner) or start_of(learner).cold)
 
 
 def expected_statistics(plant: SolvedPlant, K: Any, exploration: Any) -> Statistics:
@@ -67,7 +81,7 @@ def _expected(plants: SolvedPlant, gains: Any, explorations: Any) -> Statistics:
 
 
 def _on_average(learner: Learner) -> Learner:
-    """Thompson sampling's draws are sampling error too, which the long run leaves out."""
+    """The learner without Thompson sampling's draws, which are sampling error that the long run leaves out."""
     if not isinstance(learner, ThompsonSampling):
         return learner
     mean = copy.copy(learner)
@@ -82,7 +96,7 @@ def _fits_exactly(plant: Linear, learner: Any) -> bool:
 
 
 def _never_forgets(plant: Linear, learner: Any) -> bool:
-    """Whether it stays at K* once it is there. The iteration would lose what early epochs taught to round-off."""
+    """Whether it stays at K* once it is there. It is then held there, since round-off would erase its early data."""
     return _fits_exactly(plant, learner) and (isinstance(learner, BAYESIAN) or learner.data == "all")
 
 
@@ -113,12 +127,13 @@ def _over_draws(point: Point, horizon: int) -> LongRun:
         return first
     # Draws that shrink slowly are still there when the learner's clock stops.
     history = excess_cost(plant, np.stack([run.gains for run in lasting]))
-    if excess < np.median(history[:, -2 * _TAIL : -_TAIL]) / 4:
+    if excess < np.median(history[:, -2 * TAIL : -TAIL]) / 4:
         return first._replace(outcome="settles", gain=best_gain(plant), excess_cost=0.0)
     return first._replace(outcome="wanders", gain=gains.mean(0), excess_cost=excess)
 
 
 def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[LongRun]:
+    """Run the learners on expected statistics until each has settled or failed. `seeds` fix their random choices."""
     plants = stack([solved_linear(plant) for plant, _ in points])
     Q, best = plants.view.seen_of(plants.Q), np.stack([best_gain(plant) for plant, _ in points])
     outcome, failed_in = np.full(len(points), "", object), np.full(len(points), None)
@@ -149,7 +164,7 @@ def _iterated(points: Sequence[Point], seeds: np.ndarray, horizon: int) -> list[
             data = Statistics(*(a * 256.0 * 2.0 ** max(k, 2) for a in data))
             fresh = seeds + _DRAWS * (k - index)  # a learner's key follows its clock, but its draws must go on
             learners.update(data, (index, 512 << index, 1024 << index), (outcome == "") & ~arrived, fresh)
-    tail, late = np.stack(gains[-_TAIL:], axis=1), np.stack(explorations[: _LAST_EPOCH + 1][-2:], axis=1)
+    tail, late = np.stack(gains[-TAIL:], axis=1), np.stack(explorations[: _LAST_EPOCH + 1][-2:], axis=1)
     runs = (_conclude(*given, horizon) for given in zip(points, outcome, tail, late, strict=True))
     played = (np.stack(each[:_LAST_EPOCH], axis=1) for each in (gains, explorations))
     return [
@@ -163,6 +178,7 @@ def _are_close(gains: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.ndarray, horizon: int) -> LongRun:
+    """Judge one run by its last gains, and by the explorations of its clock's last two epochs."""
     (plant, learner), K = point, gains[-1]
     if outcome not in ("", "settles"):
         return LongRun(outcome, K, np.inf, None)
@@ -170,7 +186,7 @@ def _conclude(point: Point, outcome: str, gains: np.ndarray, explorations: np.nd
     decay = float(np.log2(variances[0] / variances[-1])) if variances.all() else None
     lasting = explorations[-1] * (decay is not None and decay <= 1e-9)
     played = gains[-1:] if outcome else gains
-    if horizon * max(chance_beyond(plant, gain, lasting, learner.state_bound) for gain in played) >= 1:
+    if any(reaches_bound(plant, gain, lasting, learner.state_bound, horizon) for gain in played):
         return LongRun("state_bound", K, np.inf, decay)
     excess = np.mean([excess_cost(plant, gain) + _cost_of_exploring(plant, gain, lasting) for gain in played])
     if variances.all() and not lasting.any() and _fits_exactly(plant, learner) and excess < _FAINT * plant.optimal_cost:
@@ -183,7 +199,12 @@ def _cost_of_exploring(plant: Linear, K: np.ndarray, exploration: np.ndarray) ->
     return float(np.sum(exploration * (plant.R + plant.B.T @ cost_to_go(plant, K) @ plant.B)))
 
 
-def chance_beyond(plant: Linear, K: np.ndarray, exploration: np.ndarray, bound: Any) -> float:
+def reaches_bound(plant: Linear, K: np.ndarray, exploration: np.ndarray, bound: Any, horizon: int) -> bool:
+    """Whether the stationary state is expected to reach state_bound within so many steps."""
+    return horizon * _chance_beyond(plant, K, exploration, bound) >= 1
+
+
+def _chance_beyond(plant: Linear, K: np.ndarray, exploration: np.ndarray, bound: Any) -> float:
     """P(|x| >= bound) for a stationary Gaussian x, by the chi-square with |x|^2's mean and variance.
 
     With a bound for each state, it is the sum of their own chances.

@@ -20,10 +20,14 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import excitation
 
 UNKNOWN = "unknown"
-MEASURE_IT = 'Measure it with simulate(..., epochs=21, method="leap").'
+_MEASURE_IT = 'Measure it with simulate(..., epochs=21, method="leap").'
+_REVEALED = "Playing K* reveals all that it needs to know."
+_HIDDEN = "Playing K* does not reveal all that it needs to know"
 
 
 class Growth(NamedTuple):
+    """The fields of a `Diagnosis` that say how regret grows."""
+
     regime: str
     reason: str
     per_doubling: float | None = None
@@ -34,11 +38,11 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
     if isinstance(learner, FixedGain) and is_own(learner):
         return Growth("constant", "It plays K* throughout.")
     if not is_own(learner) or not isinstance(learner, (CertaintyEquivalent, *BAYESIAN)):
-        return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {MEASURE_IT}")
+        return Growth(UNKNOWN, f"Its gain tends to K*, but how fast depends on its own algorithm. {_MEASURE_IT}")
     if basis is None:
-        return Growth(UNKNOWN, f"Its basis misses the plant, but its gain still tends to K*. {MEASURE_IT}")
+        return Growth(UNKNOWN, f"Its basis misses the plant, but its gain still tends to K*. {_MEASURE_IT}")
     if getattr(learner, "draw_radius", None) is not None:
-        return Growth(UNKNOWN, f"Its draws are not those of the posterior. {MEASURE_IT}")
+        return Growth(UNKNOWN, f"Its draws are not those of the posterior. {_MEASURE_IT}")
     if not plant.optimal_cost:
         return Growth(UNKNOWN, "Without noise there is no sampling error, and what it learns depends on x0.")
     identified = limits.identified if limits else excitation(basis, plant.K) > 0
@@ -50,14 +54,13 @@ def growth(plant: Plant, learner: Learner, run: LongRun, basis: Basis | None, li
     return _of_least_squares(plant, learner, run, identified, limits)
 
 
-_REVEALED = "Playing K* reveals all that it needs to know."
-_HIDDEN = "Playing K* does not reveal all that it needs to know"
-
-
 def _of_least_squares(
     plant: Plant, learner: CertaintyEquivalent, run: LongRun, identified: bool, limits: Limits | None
 ) -> Growth:
-    """Exploration that falls like T^-decay costs T^(1 - decay); relying on it alone costs T^decay."""
+    """The regime of least squares in an exact basis.
+
+    Exploration that falls like T^-decay costs T^(1 - decay); relying on it alone costs T^decay.
+    """
     decay = np.inf if run.decay is None else run.decay
     spread: Any = learner.scale**2 if isinstance(learner, ThompsonSampling) else 0
     if decay < (0.99 if identified else 0.49):
@@ -74,13 +77,14 @@ def _of_least_squares(
 
 
 def _too_slow(decay: float) -> Growth:
+    """The regime where exploration fades so slowly that its own cost decides."""
     if decay < 1e-9:
         return Growth("linear", "Its exploration does not fade.")
     return Growth(_named(1 - decay), "Its exploration costs more than its errors do, and could fade faster.")
 
 
 def by_exploration(decay: float) -> Growth:
-    """For a learner to which only exploration reveals a part of the model."""
+    """The regime of a learner to which only exploration reveals a part of the model."""
     if decay < 0.49:
         return _too_slow(decay)
     if decay < 0.51:
@@ -88,7 +92,7 @@ def by_exploration(decay: float) -> Growth:
     return Growth(
         UNKNOWN,
         f"{_HIDDEN}, and it explores too little to find out. It learns the rest from its own mistakes or not at "
-        f"all, which is a matter of chance. Explore, as with jaxlqr.exploration.geometric(). {MEASURE_IT}",
+        f"all, which is a matter of chance. Explore, as with jaxlqr.exploration.geometric(). {_MEASURE_IT}",
     )
 
 

@@ -5,30 +5,21 @@ from __future__ import annotations
 import dataclasses
 import textwrap
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._compat import enable_x64
 from jaxlqr._display import Described, Rows, show_matrix
-from jaxlqr.compiling.programs import call
 from jaxlqr.compiling.source import is_own
 from jaxlqr.core.timeline import MAX_HORIZON
 from jaxlqr.diagnostics.diagnose import plant_used, ridge_note
-from jaxlqr.diagnostics.leading_order import loss_factor, typical_of, worst_of
-from jaxlqr.diagnostics.long_run import BAYESIAN
-from jaxlqr.diagnostics.search import EPOCHS, Learning, Search, Trial
-from jaxlqr.diagnostics.wrong_bases import Family, Shifts, Tilts
+from jaxlqr.diagnostics.long_run import BAYESIAN, has_other_schedule
+from jaxlqr.diagnostics.search import EPOCHS, Candidate, WorstBasisSearch, numbers_of
+from jaxlqr.diagnostics.wrong_bases import Shifts, Tilts, WrongBases, loss_factor, typical_of, worst_of
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.schedules import Schedule
-from jaxlqr.learners.traits import start_of, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.costs import curvature
@@ -71,9 +62,9 @@ class Sensitivity(Described):
     exploration: np.ndarray
     exploration_cost: float
     plant_used: str
-    _search: Search
+    _search: WorstBasisSearch
     _moved: float  # the distance by which the learner's own basis missed the plant
-    _found: dict[float, Trial] = dataclasses.field(default_factory=dict)
+    _found: dict[float, Candidate] = dataclasses.field(default_factory=dict)
 
     @property
     def margin(self) -> float:
@@ -86,7 +77,7 @@ class Sensitivity(Described):
         """The worst direction at small distances, as `Basis.perturb` or `Basis.missing` takes it."""
         search = self._search
         with host_call():
-            plus, minus = (search.trial(sign * search.leading, search.small).value for sign in (1, -1))
+            plus, minus = (search.candidate(sign * search.leading, search.small).value for sign in (1, -1))
         return search.family.argument(search.leading * (-1 if minus > plus * (1 + 1e-6) else 1))
 
     def basis(self, distance: float) -> Basis:
@@ -153,17 +144,18 @@ class Sensitivity(Described):
         return pd.DataFrame(rows, pd.Index(scales, name="scale"), ["variance", "exploring", "typical", "worst"])
 
     def _with_exploration(self, scale: float, distance: float) -> tuple[float, ...]:
+        """One row of `trade`."""
         own, exploration, cost = self._search, scale * self.exploration, scale * self.exploration_cost
         learning = own.learning._replace(explorations=np.tile(exploration, (EPOCHS, 1, 1)))
         leading = worst_of(loss_factor(own.plant, own.family, exploration), own.family)[1]
         search, rng = dataclasses.replace(own, learning=learning, leading=leading), np.random.default_rng(0)
-        trials = [search.trial(own.family.random(rng), distance) for _ in range(_DIRECTIONS)]
-        trials.sort(key=lambda trial: trial.value)
+        candidates = [search.candidate(own.family.random(rng), distance) for _ in range(_DIRECTIONS)]
+        candidates.sort(key=lambda candidate: candidate.value)
         fails = search.failing_at(distance)[0] is not None
-        worst = np.inf if fails else search.worst_at(distance, trials[-1].direction).value
-        return np.diag(exploration).mean(), cost, cost + trials[_DIRECTIONS // 2].value, cost + worst
+        worst = np.inf if fails else search.worst_at(distance, candidates[-1].direction).value
+        return np.diag(exploration).mean(), cost, cost + candidates[_DIRECTIONS // 2].value, cost + worst
 
-    def _worst_at(self, distance: float) -> Trial:
+    def _worst_at(self, distance: float) -> Candidate:
         if (distance := _checked(distance)) not in self._found:
             with host_call():
                 self._found[distance] = self._search.worst_at(distance, self._search.failure.direction)
@@ -185,7 +177,7 @@ class Sensitivity(Described):
         if (search := self._search).learning.ridge:
             epoch = int(np.searchsorted(np.cumsum(search.learning.lengths), search.horizon))
             with host_call():
-                then = search.trial(search.leading, 0).losses[max(epoch, 1)]
+                then = search.candidate(search.leading, 0).losses[max(epoch, 1)]
             if note := ridge_note(search.plant, then, 0, search.horizon):
                 rows.append(("ridge", textwrap.fill(note, 96)))
         if self.exploration_cost:
@@ -244,7 +236,7 @@ def sensitivity(
         raise ValueError("The plant's optimal cost is 0, so no gain that stabilises it loses anything in the long run.")
     moved = 0.0 if holds(learner.basis, linear) else learner.basis.distance_to(linear)
     family = _family(linear, learner.basis.missing(linear, 0) if moved else learner.basis, by, keep)
-    learning = _learning(linear, learner, horizon, first_epoch)
+    learning = numbers_of(linear, learner, horizon, first_epoch)
     exploration = learning.explorations[-1]
     factor = loss_factor(linear, family, exploration)
     (worst, leading), (typical, mean) = worst_of(factor, family), typical_of(factor, family)
@@ -257,7 +249,7 @@ def sensitivity(
         exploration=exploration,
         exploration_cost=float(np.sum(exploration * curvature(linear))),
         plant_used="; ".join(filter(None, [plant_used(plant), _AS_ARX * has_outputs(plant)])),
-        _search=Search(linear, family, learning, *bounds, horizon, worst, leading),
+        _search=WorstBasisSearch(linear, family, learning, *bounds, horizon, worst, leading),
         _moved=moved,
     )
 
@@ -269,12 +261,13 @@ def _why_not_served(learner: Learner) -> str:
         return f"{name} outgrows a wrong basis, so it has no lasting loss to make large."
     if not isinstance(learner, CertaintyEquivalent) or not is_own(learner):
         return f"sensitivity knows the long run of least squares in a basis, but not that of {name}."
-    if trigger_of(learner) or start_of(learner).cold:
+    if has_other_schedule(learner):
         return "sensitivity follows doubling epochs from a stabilising gain, and no trigger or cold start."
     return ""
 
 
-def _family(plant: Plant, basis: Basis, by: str, keep: int) -> Family:
+def _family(plant: Plant, basis: Basis, by: str, keep: int) -> WrongBases:
+    """The wrong bases that the method `by` makes of this exact one."""
     if by == "missing":
         if keep:
             raise ValueError('keep goes with by="perturb". Basis.missing keeps every column.')
@@ -283,22 +276,3 @@ def _family(plant: Plant, basis: Basis, by: str, keep: int) -> Family:
     if holds(basis.perturb(0.5, keep=keep), plant, 1e-6):
         warnings.warn(f'{IDLE_TILT} Here, pass by="missing".', stacklevel=4)
     return Tilts.of(plant, basis, keep)
-
-
-def _variances(schedule: Schedule, spans: Array, Q: Array, R: Array) -> Array:
-    return jax.vmap(lambda span: jnp.asarray(schedule(Epoch(span[0], span[1], span[2], Q, R)), float))(spans)
-
-
-def _learning(plant: Plant, learner: CertaintyEquivalent, horizon: int, first_epoch: int) -> Learning:
-    """The learner's numbers, with a clock for its exploration that stops in the horizon's epoch."""
-    lengths = first_epoch * 2.0 ** np.maximum(np.arange(EPOCHS) - 1, 0)
-    index = np.minimum(np.arange(EPOCHS), np.searchsorted(np.cumsum(lengths), horizon))
-    spans = np.stack([index, (first_epoch << index) // 2 * (index > 0), first_epoch << index], axis=1)
-    with enable_x64():
-        given: Any = np.asarray(
-            call(_variances, jax.tree.map(np.asarray, learner.exploration), spans, plant.Q, plant.R)
-        )
-    explorations = given if given.ndim == 3 else given.reshape(EPOCHS, -1, 1) * np.eye(plant.du)
-    memories = (learner._forgetting or 1.0) ** lengths * (learner.data == "all")
-    follows = np.array_equal(learner.prior, learner.basis.offset)
-    return Learning(learner.K0, learner.prior, follows, learner.ridge, lengths, memories, explorations)

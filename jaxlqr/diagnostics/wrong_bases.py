@@ -1,26 +1,36 @@
-"""The two ways to make an exact basis wrong, in one form that `sensitivity` can search.
+"""The two ways to make an exact basis wrong, in one form, and what least squares then loses to leading order.
 
 A direction is a matrix whose columns are orthogonal to the basis, and whose spectral norm is 1. To leading order, the
 basis at a distance d misses the plant by d * direction @ weights, in the family's `units`.
+docs/mathematics/worst-basis.md has the formulas.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlqr._pytree import record
-from jaxlqr.model.basis import Basis, from_stored_form, unvec, vec, with_offset
+from jaxlqr.diagnostics.limits import gain_changes
+from jaxlqr.linalg import host
+from jaxlqr.model.basis import Basis, from_stored_form, unvec, vec, weight_matrix, with_offset
 from jaxlqr.model.basis_rows import of_outputs, with_lags
+from jaxlqr.model.costs import curvature
 from jaxlqr.model.misspecifying import geodesic
 from jaxlqr.model.plant import Plant
 
 # A search on another machine differs by round-off, and must still give the basis that a store was begun with.
 _DECIMALS = 6
+_UNSEEN = 1e-7  # of the effect of the weights that the data show best
+_DRAWS = 4096  # random directions, or fewer if they would have more than _DRAWN entries
+_DRAWN = 2**22
 
 
 @record
-class Family:
+class WrongBases:
+    """A family of wrong bases around an exact one, with a member for each direction and distance."""
+
     basis: Basis  # which holds the plant
     inside: Any  # orthonormal columns that span it, in `units`
     units: Any  # of each entry of vec([A B])
@@ -53,13 +63,13 @@ class Family:
         raise NotImplementedError
 
     def made(self, plant: Plant, direction: np.ndarray, distance: float) -> Basis:
-        """The wrong basis, from that method."""
+        """The wrong basis as the method of `Basis` makes it, with its checks."""
         raise NotImplementedError
 
 
 @record
-class Tilts(Family):
-    """Those of `Basis.perturb`. The weights are those of the columns that are not kept."""
+class Tilts(WrongBases):
+    """The wrong bases of `Basis.perturb`. The weights are the plant's, on the columns that are not kept."""
 
     @classmethod
     def of(cls, plant: Plant, basis: Basis, keep: int) -> "Tilts":
@@ -83,8 +93,8 @@ class Tilts(Family):
 
 
 @record
-class Shifts(Family):
-    """Those of `Basis.missing`. The one weight is the size of [A B]."""
+class Shifts(WrongBases):
+    """The wrong bases of `Basis.missing`. The one weight is the size of [A B]."""
 
     @classmethod
     def of(cls, plant: Plant, basis: Basis) -> "Shifts":
@@ -102,3 +112,50 @@ class Shifts(Family):
 
     def made(self, plant: Plant, direction: np.ndarray, distance: float) -> Basis:
         return self.basis.missing(plant, distance, direction=self.argument(direction))
+
+
+def loss_factor(plant: Plant, family: WrongBases, exploration: np.ndarray) -> np.ndarray:
+    """L such that a basis that misses the plant by r, in the family's units, loses |L r|^2 at each step."""
+    basis, dx = family.rows, family.rows.dx
+    covariance = host.lyapunov((plant.A + plant.B @ plant.K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
+    states = host.psd_root(covariance)
+    spread = np.block([[states, np.zeros(plant.B.shape)], [plant.K @ states, host.psd_root(exploration)]])
+    rows, sizes = np.linalg.cholesky(weight_matrix(basis)).T, np.linalg.norm(spread, axis=1)
+
+    # In units in which each entry alone has the same effect on the fit's loss, so that only the data decide the rank.
+    units = vec(1 / np.outer(np.linalg.norm(rows, axis=0), np.where(sizes > 0, sizes, 1)))
+    entries, span = unvec(np.diag(units), dx), np.linalg.qr(basis.matrix / units[:, None])[0]
+    seen = vec(rows @ entries @ spread).T
+    entries = np.pad(entries, ((0, 0), (0, plant.dx - dx), (0, 0)))
+    costly = vec(np.linalg.cholesky(curvature(plant)).T @ gain_changes(plant, entries) @ states).T
+
+    left, values, right = np.linalg.svd(seen @ span, full_matrices=False)
+    shown, of_weights = values > _UNSEEN * values[0], costly @ span @ right.T
+    if np.linalg.norm(of_weights[:, ~shown]) > 1e-5 * np.linalg.norm(of_weights):
+        raise ValueError(
+            "Playing K* does not reveal all weights of this basis, and the learner has no exploration left at the "
+            "horizon. So it need not find K* even with an exact basis. Give it a lasting exploration."
+        )
+    fitted = of_weights[:, shown] / values[shown] @ left[:, shown].T @ seen
+    return (costly - fitted) * (family.units / units)
+
+
+def worst_of(factor: np.ndarray, family: WrongBases) -> tuple[float, np.ndarray]:
+    """The largest loss over the square of the distance; and its direction, up to the sign."""
+    _, values, right = np.linalg.svd(family.leaving(factor.T).T, full_matrices=False)
+    loss = float(values[0] ** 2 * np.sum(family.weights**2))
+    if not loss:
+        return loss, family.random(np.random.default_rng(0))
+    # A symmetric plant has several worst directions. This picks one, and its sign, whichever the library returned.
+    tied = right[values > values[0] * (1 - 1e-6)]
+    top = tied.T @ (tied @ np.cos(np.arange(right.shape[1])))
+    return loss, family.direction(np.outer(top, family.weights))
+
+
+def typical_of(factor: np.ndarray, family: WrongBases) -> tuple[float, float]:
+    """The median and the mean, over random directions, of the loss over the square of the distance."""
+    shape, rng = (len(family.inside), len(family.weights)), np.random.default_rng(0)
+    away = family.leaving(rng.standard_normal((max(32, min(_DRAWS, _DRAWN // math.prod(shape))), *shape)))
+    misses = away @ family.weights / np.linalg.norm(away, 2, axis=(1, 2))[:, None]
+    losses = np.sum((misses @ factor.T) ** 2, axis=1)
+    return float(np.median(losses)), float(losses.mean())
