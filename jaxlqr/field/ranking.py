@@ -19,13 +19,13 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.protocols import recording_last_cost
 from jaxlqr.results.fields import RECORD
 from jaxlqr.results.summary import STATISTICS, few_carry, quantiles_of, regret_name
-from jaxlqr.results.wording import percent
+from jaxlqr.results.wording import percent, with_intervals
 from jaxlqr.sweeps.analysis import paired_difference, summarise
 from jaxlqr.sweeps.store import Store
 from jaxlqr.sweeps.sweep import sweep
 
 _EPOCH = 10  # steps between two records, and between the updates of a learner that has no trigger
-_DOUBT = 0.05
+_DOUBT = 0.05  # the chance of any false claim of a difference in one column
 _NEWER = {"robust", "Stabilising"}  # entries that an older store may lack, and whose names an older program may use
 
 
@@ -73,7 +73,7 @@ def run(
 
 
 def _experiment_in(out: Any) -> dict[str, Any] | None:
-    """That of a store which has been begun."""
+    """The description in this folder's manifest; None if no store has been begun there."""
     return Store(out).experiment if out is not None and (user_path(out) / "manifest.json").exists() else None
 
 
@@ -101,9 +101,9 @@ def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd
     rows = regrets.rank(axis=1, na_option="bottom").mean().sort_values(kind="stable").to_frame("mean_rank")
     names, summary = list(rows.index), summary.loc[rows.index]
     for statistic in ("median", "mean"):
-        rows[_with_interval(statistic)] = summary[list(STATISTICS[statistic])]
+        rows[_interval_columns(statistic)] = summary[list(STATISTICS[statistic])]
 
-    # Bonferroni's correction, so that the chance of any false claim of a difference in one column stays within 5%.
+    # Bonferroni's correction, so that the intervals hold for all pairs together.
     pairs = list(itertools.combinations(names, 2))
     confidence = 1 - _DOUBT / max(len(pairs), 1)
     gaps = {
@@ -112,7 +112,7 @@ def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd
     }
     for statistic in ("median", "mean"):
         found = {pair: [gap[key].item() for key in STATISTICS[statistic]] for pair, gap in gaps.items()}
-        rows[_with_interval(f"{statistic}_gap")] = [found.get((names[0], name), [0.0] * 3) for name in names]
+        rows[_interval_columns(f"{statistic}_gap")] = [found.get((names[0], name), [0.0] * 3) for name in names]
         tied = {frozenset(pair) for pair, (_, low, high) in found.items() if not (low > 0 or high < 0)}
         rows[f"{statistic}_ties"] = [tuple(other for other in names if {name, other} in tied) for name in names]
 
@@ -126,7 +126,7 @@ def table(protocol: Protocol, data: xr.Dataset, *, denoised: bool = False) -> pd
     return rows
 
 
-def _with_interval(name: str) -> list[str]:
+def _interval_columns(name: str) -> list[str]:
     return [name, f"{name}_low", f"{name}_high"]
 
 
@@ -149,7 +149,7 @@ def report(protocol: Protocol, rows: pd.DataFrame) -> str:
     place = {name: i + 1 for i, name in enumerate(rows.index)}
 
     def shown(name: str) -> list[str]:
-        return ["{:.4g} ({:.4g} to {:.4g})".format(*row) for row in rows[_with_interval(name)].to_numpy()]
+        return with_intervals(rows[_interval_columns(name)].to_numpy(), ".4g")
 
     def laid_out(columns: dict[str, Any]) -> str:
         return pd.DataFrame(columns, rows.index).rename_axis(None).rename(lambda n: f"{place[n]} {n}").to_string()

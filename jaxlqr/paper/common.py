@@ -16,7 +16,7 @@ from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import legend
 from jaxlqr.results.result import Result
 from jaxlqr.results.summary import STATISTICS, in_released_order
-from jaxlqr.results.wording import percent
+from jaxlqr.results.wording import percent, with_intervals
 from jaxlqr.runner.simulate import simulate
 from jaxlqr.sweeps.analysis import summarise
 
@@ -29,18 +29,25 @@ Published = dict[str, dict[int, int]]  # curve, then time
 
 
 class Reproduction(NamedTuple):
+    """What `jaxlqr reproduce` saves and prints of one figure."""
+
     figure: Figure
     table: pd.DataFrame
     report: str
 
 
 def learner(basis: Basis, explore: bool) -> CertaintyEquivalent:
-    schedule = exploration.geometric() if explore else exploration.none()
+    """The paper's learner, with its fading exploration or with none."""
+    return learner_with(basis, exploration.geometric() if explore else exploration.none())
+
+
+def learner_with(basis: Basis, schedule: Any) -> CertaintyEquivalent:
+    """The paper's learner, with any exploration."""
     return CertaintyEquivalent(basis, plants.initial_gain("cartpole"), schedule, state_bound=50, gain_bound=15)
 
 
 class Curve(NamedTuple):
-    """Summaries against time."""
+    """The summaries of realised and of denoised regret, against time."""
 
     realised: pd.DataFrame
     denoised: pd.DataFrame
@@ -62,8 +69,8 @@ def exact(name: str, seeds: int) -> Curve:
 
 
 def draw(ax: Axes, curves: dict[str, Curve], published: Published, denoised: bool = False, **options: Any) -> None:
-    usual: dict[str, Any] = {"statistic": "mean", "band": "quantiles", "log": True}
-    options = usual | {"ylabel": "denoised regret" if denoised else "regret"} | options
+    """Draw the curves, with a ring for each published value. The options are those of `draw_curve`."""
+    options["ylabel"] = "denoised regret" if denoised else "regret"
     for name, curve in curves.items():
         table = curve.denoised if denoised else curve.realised
         draw_curve(ax, table.index.to_numpy(), {key: table[key].to_numpy() for key in table}, name, **options)
@@ -76,7 +83,8 @@ def draw(ax: Axes, curves: dict[str, Curve], published: Published, denoised: boo
     legend(ax)
 
 
-def tabulate(curves: dict[str, Curve], published: Published) -> pd.DataFrame:
+def table_of(curves: dict[str, Curve], published: Published) -> pd.DataFrame:
+    """One row for each curve and time, with any published value beside ours."""
     tables = []
     for name, (realised, denoised) in curves.items():
         table = realised.join(denoised.filter(regex="mean|^ci_|^q|^median|^kept").add_prefix("denoised_")).reset_index()
@@ -91,7 +99,7 @@ def comparison(table: pd.DataFrame) -> str:
     rows = table[table["published"].notna() | (table["time"] == HORIZON)]
 
     def shown(*keys: str) -> list[str]:
-        return ["{:.0f} ({:.0f} to {:.0f})".format(*row) for row in rows[list(keys)].to_numpy()]
+        return with_intervals(rows[list(keys)].to_numpy(), ".0f")
 
     columns = {
         "": rows["curve"],

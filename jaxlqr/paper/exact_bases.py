@@ -24,5 +24,5 @@ def figure1(seeds: int) -> Reproduction:
     common.draw(left, curves, PUBLISHED, log=False)
     common.draw(right, curves, PUBLISHED, denoised=True, band="ci", log=False)
     figure.suptitle(title := "Figure 1: no misspecification")
-    table = common.tabulate(curves, PUBLISHED)
+    table = common.table_of(curves, PUBLISHED)
     return Reproduction(figure, table, f"{title}\n{common.comparison(table)}")

@@ -13,7 +13,7 @@ from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import panels
 from jaxlqr.results.result import design_of, runs_of
 from jaxlqr.results.summary import STATISTICS, summary_columns
-from jaxlqr.results.wording import percent
+from jaxlqr.results.wording import percent, with_intervals
 from jaxlqr.runner.fleet import simulate_fleet
 
 SIZES = (1, 10, 25, 100, 400)
@@ -21,7 +21,7 @@ _FEWEST = 10  # seeds, so that a median has an interval
 
 
 def fleets(runs: int) -> Reproduction:
-    """Each curve has about so many runs of a plant. A smaller fleet is the beginning of a larger one."""
+    """Compare fleets of several sizes, each the beginning of the next. A curve has about so many runs of a plant."""
     family = [plants.cartpole(*each) for each in np.random.default_rng(0).uniform(0.7, 1.4, (max(SIZES), 3))]
     K0s, true, bounds = [plant.replace(R=100).K for plant in family], plants.cartpole_basis(), (50.0, 15.0)
     tilted, full, hundred = true.perturb(0.1, keep=1), plants.cartpole_basis("full"), K0s[:100]
@@ -43,7 +43,7 @@ def fleets(runs: int) -> Reproduction:
             later = later._replace(regret=later.regret - runs_of(result, True, slice(1)).regret)
             columns = summary_columns(later, times, design_of(result))
             ylabel = "a plant's denoised regret after the first epoch"
-            draw_curve(ax, times, columns, name, ylabel=ylabel, statistic="median", band="ci", log=True)
+            draw_curve(ax, times, columns, name, ylabel=ylabel, statistic="median", band="ci")
             exponent = np.polyfit(np.log(times[-5:]), np.log(columns["q50"][-5:]), 1)[0]
             tables.append(pd.DataFrame({"panel": title, "curve": name, "time": times, **columns, "exponent": exponent}))
         ax.set_title(title)
@@ -51,7 +51,7 @@ def fleets(runs: int) -> Reproduction:
     table = pd.concat(tables, ignore_index=True)
     last = table[table["time"] == table["time"].max()]
     shown = last[["panel", "curve"]].assign(
-        median=["{:.0f} ({:.0f} to {:.0f})".format(*row) for row in last[list(STATISTICS["median"])].to_numpy()],
+        median=with_intervals(last[list(STATISTICS["median"])].to_numpy(), ".0f"),
         exponent=last["exponent"].map("{:.2f}".format),
         aborted=last["abort_rate"].map(lambda share: percent(share, 1)),
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlqr import plants
 from jaxlqr.model.subspaces import subspace_distance
-from jaxlqr.paper import spread
+from jaxlqr.paper import random_draws
 from jaxlqr.paper.common import Reproduction
 from jaxlqr.pretraining.pretrain import pretrain
 from jaxlqr.pretraining.simulated_logs import simulate_logs
@@ -28,5 +28,8 @@ def figure3(seeds: int) -> Reproduction:
         f"curve. Its basis is {PUBLISHED_DISTANCE} from the lumped one. Ours are at a median of {middle:.3f}, and "
         f"5% to 95% from {low:.3f} to {high:.3f}."
     )
-    title, draws = "Figure 3: a learned basis, without exploration", {"learned": spread.over_draws(bases, False, seeds)}
-    return spread.figure(title, draws, {"learned": 62590}, "draws of the logs", caveat, seeds)
+    title, draws = (
+        "Figure 3: a learned basis, without exploration",
+        {"learned": random_draws.over_draws(bases, False, seeds)},
+    )
+    return random_draws.figure(title, draws, {"learned": 62590}, "draws of the logs", caveat, seeds)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.diagnose import diagnose
-from jaxlqr.paper.common import Curve, Reproduction, draw, learner, tabulate
+from jaxlqr.paper.common import Curve, Reproduction, draw, learner, table_of
 from jaxlqr.results.drawing.style import legend, panels
 from jaxlqr.results.wording import percent
 from jaxlqr.runner.simulate import simulate
@@ -55,4 +55,4 @@ def regimes(seeds: int) -> Reproduction:
     figure.suptitle(title := "Three regimes: log T, sqrt T and linear")
     aborts = ", ".join(f"{name} {percent(result.aborted.mean(), 1)}" for name, result in results.items())
     report = "\n".join([f"{title}, fitted to denoised regret from T = 2^20 to 2^30", *rates, f"aborted: {aborts}"])
-    return Reproduction(figure, tabulate(curves, {}), report)
+    return Reproduction(figure, table_of(curves, {}), report)

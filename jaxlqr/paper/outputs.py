@@ -50,6 +50,7 @@ def _drawn(ax: Axes, data: xr.Dataset, title: str) -> None:
 
 
 def _exact_costs(seeds: int) -> str:
+    """A table of each plant's J*, beside the computed and the simulated cost of its gain on 8 lags."""
     rows = {}
     for name, make in plants.WITH_OUTPUTS.items():
         gain = (plant := make()).gain(8)
@@ -61,6 +62,7 @@ def _exact_costs(seeds: int) -> str:
 
 
 def _instability(name: str, plant: OutputPlant, learner: Learner, unstable_time: np.ndarray) -> str:
+    """When `diagnose` expects an unstable gain, and when the runs played one."""
     found, failed = diagnose(plant, learner, horizon=512 << _EPOCHS), unstable_time[unstable_time > 0]
     when = f", half of them by 2^{np.log2(np.median(failed)):.0f}" if failed.size else ""
     return (
@@ -86,7 +88,7 @@ def _too_few_lags(data: xr.Dataset, learners: dict[str, Learner], seeds: int) ->
 
 
 def _physical(ax: Axes, seeds: int) -> tuple[xr.Dataset, str]:
-    """Stiffness, mass and damping are unknown. What a doubling adds is a constant, and the bias of its lags."""
+    """Learn only the stiffness, mass and damping. A doubling of T then adds a constant, and the bias of the lags."""
     bases = (Basis.from_function(lambda given: plants.two_masses(*given), _PARAMETERS, lags) for lags in (20, 40))
     learners: dict[str, Learner] = {f"3 parameters, {basis.lags} lags": _fitting(basis, 0.0) for basis in bases}
     data, lines = _run(learners, seeds, 11), []

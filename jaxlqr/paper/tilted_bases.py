@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxlqr import plants
 from jaxlqr.diagnostics.long_run import long_runs
-from jaxlqr.paper import spread
+from jaxlqr.paper import random_draws
 from jaxlqr.paper.common import HORIZON, Reproduction, learner
 from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
 from jaxlqr.runner.points import Point
@@ -33,14 +33,14 @@ def _figure2(title: str, name: str, distances: Sequence[float], published: dict[
     basis, draws = plants.cartpole_basis(name), {}
     for d in distances:
         tilted = [basis.perturb(d, seed, keep=1) for seed in range(DIRECTIONS)]
-        draws[f"d = {d:.2f}"] = spread.over_draws(tilted, name == "extended", seeds)
+        draws[f"d = {d:.2f}"] = random_draws.over_draws(tilted, name == "extended", seeds)
     caveat = (
         "The paper tilts its basis in one direction, which it does not give, so only trends compare. Ours are "
         f"{DIRECTIONS} random directions that keep the first column."
     )
     if not published:
         caveat += " Its tilted curves use other settings than it states, and are not shown."
-    return spread.figure(title, draws, published, "directions", caveat, seeds)
+    return random_draws.figure(title, draws, published, "directions", caveat, seeds)
 
 
 def figure2a(seeds: int) -> Reproduction:

@@ -21,21 +21,26 @@ from jaxlqr.results.drawing.style import COLOURS, DASHES, legend, panels, tidy
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.sweep import sweep
 
-Family = Callable[..., DisturbedPlant]
-Maker = Callable[[DisturbedPlant], Learner]
+Family = Callable[..., DisturbedPlant]  # makes the plant in a wind
+Maker = Callable[[DisturbedPlant], Learner]  # makes that plant's learner
 FIRST_EPOCH, EPOCHS, EPOCHS_FOR_SLOPE = 256, 10, 13
 SYSTEMS, WINDS = (2, 4, 8, 16, 32), 16  # in pre-training; and to try the features in
 LOG_STEPS, ITERATIONS = 20_000, 16_000
-_STUCK = 3  # a run is, if its last epoch costs so many times as much as the median run's in its wind, and J* more
+_FEATURES = 8  # that are pre-trained
+# A run is stuck if its last epoch costs so many times as much as the median run's in its wind, and J* more.
+_STUCK = 3
 
 
 def windy(family: Family, count: int, seed: int) -> list[DisturbedPlant]:
-    """Seed 0 gives the winds of pre-training, and 1 those that are reported. The defaults were chosen with seed 7."""
+    """The plant in so many random winds.
+
+    Seed 0 gives the winds of pre-training, and 1 those that are reported. The defaults were chosen with seed 7.
+    """
     return [family(wind) for wind in 2 * np.random.default_rng(seed).standard_normal((count, 2))]
 
 
 def logs_of(systems: list[DisturbedPlant], steps: int) -> list[Any]:
-    """Four fifths of each system's steps stay near 0 under a stiff gain, and the rest are shaken far out."""
+    """Two logs of each system. Four fifths of the steps stay near 0 under a stiff gain; the rest are shaken far out."""
     plant = systems[0].plant
     noise = np.trace(np.linalg.inv(plant.B.T @ np.linalg.solve(plant.noise_cov, plant.B))) / plant.du  # as an input
     near = simulate_logs(systems, plant.replace(Q=10 * plant.Q).K, steps * 4 // 5, exploration=16 * noise)
@@ -43,9 +48,9 @@ def logs_of(systems: list[DisturbedPlant], steps: int) -> list[Any]:
     return [list(pair) for pair in zip(near, far, strict=True)]
 
 
-def _pretrained(family: Family, systems: int, dim: int) -> Features:
+def _pretrained(family: Family, systems: int) -> Features:
     logs = logs_of(windy(family, systems, 0), LOG_STEPS)
-    return pretrain_features(logs, family().plant, dim, iterations=ITERATIONS, held_out=0).features
+    return pretrain_features(logs, family().plant, _FEATURES, iterations=ITERATIONS, held_out=0).features
 
 
 def _cancelling(features: Features | None, data: str = "all") -> Maker:
@@ -53,13 +58,15 @@ def _cancelling(features: Features | None, data: str = "all") -> Maker:
     return lambda own: Cancelling(features or Features(own.force, own.params), own.plant, own.plant.K, data=data)
 
 
-class _Curve(NamedTuple):
+class _WindRuns(NamedTuple):
+    """The runs of one kind of learner, in all the winds that it is tried in."""
+
     times: np.ndarray
     regret: np.ndarray  # (winds, seeds, times), denoised, since the first epoch's end
     failed: np.ndarray  # (winds, seeds): it overflowed or stuck
 
     @classmethod
-    def of(cls, tried: list[DisturbedPlant], make: Maker, runs: int, epochs: int) -> "_Curve":
+    def of(cls, tried: list[DisturbedPlant], make: Maker, runs: int, epochs: int) -> "_WindRuns":
         seeds, grid = -(-runs // len(tried)), {"wind": range(len(tried))}
         data = sweep(
             lambda wind: (tried[wind], make(tried[wind])), grid, seeds, FIRST_EPOCH, epochs, independent="wind"
@@ -72,7 +79,7 @@ class _Curve(NamedTuple):
         return cls(times[1:], regret, data["aborted"].values | stuck)
 
     def per_doubling(self, last: int) -> float:
-        """The mean over the last few epochs."""
+        """The mean regret that each of the `last` few epochs adds."""
         with np.errstate(invalid="ignore"):
             return float(np.mean(self.regret[..., -1] - self.regret[..., -1 - last]) / last)
 
@@ -93,18 +100,20 @@ def _kinds(family: Family, runs: int) -> dict[str, tuple[Maker, int]]:
         "1 and x": (_cancelling(Features.polynomial(dx, 1)), few),
         "quadratic": (_cancelling(Features.polynomial(dx, 2)), few),
         "30 cosines": (_cancelling(Features.fourier(dx, 30, 2)), few),
-        "8 pre-trained": (_cancelling(_pretrained(family, SYSTEMS[-1], 8)), runs),
+        "8 pre-trained": (_cancelling(_pretrained(family, SYSTEMS[-1])), runs),
         "the force": (_cancelling(None), runs),
         "the force, last epoch's data": (_cancelling(None, "last"), runs),
     }
 
 
-def _formula(tried: list[DisturbedPlant], makers: dict[str, Maker], curves: dict[str, _Curve], runs: int) -> list[str]:
+def _formula(
+    tried: list[DisturbedPlant], makers: dict[str, Maker], curves: dict[str, _WindRuns], runs: int
+) -> list[str]:
     """What `diagnose` predicts, beside what was measured. The slope is tried in longer runs too."""
     lines = []
     for name, make in makers.items():
         exact = name.startswith("the force")
-        for curve in [curves[name], *([] if exact else [_Curve.of(tried, make, -(-runs // 16), EPOCHS_FOR_SLOPE)])]:
+        for curve in [curves[name], *([] if exact else [_WindRuns.of(tried, make, -(-runs // 16), EPOCHS_FOR_SLOPE)])]:
             end = int(curve.times[-1])
             found = [diagnose(plant, make(plant), horizon=end) for plant in tried]
             doubling, slope = np.mean([(each.per_doubling or 0, each.excess_cost) for each in found], axis=0)
@@ -133,12 +142,12 @@ def _draw(ax: Axes, table: pd.DataFrame, against: str, by: str, title: str, xlab
 
 
 def winds(runs: int) -> Reproduction:
-    """The main curves have so many runs, shared among the winds."""
+    """Compare kinds of features. The main curves have so many runs, shared among the winds."""
     (figure, axes), tables, notes = panels(3), [], []
     families = {"pendulum": plants.windy_pendulum, "drone": plants.windy_drone}
     for ax, (panel, family) in zip(axes[::2], families.items(), strict=True):
         tried, kinds = windy(family, WINDS, 1), _kinds(family, runs)
-        curves = {name: _Curve.of(tried, make, count, EPOCHS) for name, (make, count) in kinds.items()}
+        curves = {name: _WindRuns.of(tried, make, count, EPOCHS) for name, (make, count) in kinds.items()}
         tables.append(pd.concat([curve.table(panel, name) for name, curve in curves.items()]))
         _draw(ax, tables[-1], "time", "curve", f"The {panel}, in {WINDS} new winds", "time step T")
         predicted = {name: make for name, (make, _) in kinds.items() if name.startswith(("8", "the force"))}
@@ -146,8 +155,8 @@ def winds(runs: int) -> Reproduction:
 
     tried, panel = windy(plants.windy_pendulum, WINDS, 1), "pendulum, by systems"
     for count in SYSTEMS[:-1]:
-        make = _cancelling(_pretrained(plants.windy_pendulum, count, 8))
-        tables.append(_Curve.of(tried, make, -(-runs // 8), EPOCHS).table(panel, f"from {count} systems"))
+        make = _cancelling(_pretrained(plants.windy_pendulum, count))
+        tables.append(_WindRuns.of(tried, make, -(-runs // 8), EPOCHS).table(panel, f"from {count} systems"))
     table = pd.concat(tables, ignore_index=True)
     last = table[table["time"] == table["time"].max()]
     by_size = last[(last["panel"] == panel) | ((last["panel"] == "pendulum") & (last["curve"] == "8 pre-trained"))]

@@ -1,7 +1,5 @@
 """Theorem 2's constant and Theorem 1's trade: what `sensitivity` predicts, and what is simulated."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,7 +7,7 @@ from matplotlib.axes import Axes
 from jaxlqr import plants
 from jaxlqr.diagnostics.sensitivity import sensitivity
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.paper.common import Reproduction, learner
+from jaxlqr.paper.common import Reproduction, learner, learner_with
 from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
 from jaxlqr.sweeps.sweep import sweep
 
@@ -52,13 +50,10 @@ def _against_distance(ax: Axes, seeds: int) -> tuple[pd.DataFrame, str]:
 
 
 def _against_exploration(ax: Axes, seeds: int) -> pd.DataFrame:
-    def exploring(basis: Any, variance: float) -> CertaintyEquivalent:
-        return CertaintyEquivalent(basis, plants.initial_gain("cartpole"), variance, state_bound=50, gain_bound=15)
-
     plant, exact = plants.cartpole(), plants.cartpole_basis("extended")
-    trade, tried = sensitivity(plant, exploring(exact, 1.0)).trade(_TRADED_AT, _VARIANCES), _VARIANCES[::2]
-    bases = [sensitivity(plant, exploring(exact, variance)).basis(_TRADED_AT) for variance in tried]
-    worst = _simulated(list(map(exploring, bases, tried)), max(1, seeds // 10))
+    trade, tried = sensitivity(plant, learner_with(exact, 1.0)).trade(_TRADED_AT, _VARIANCES), _VARIANCES[::2]
+    bases = [sensitivity(plant, learner_with(exact, variance)).basis(_TRADED_AT) for variance in tried]
+    worst = _simulated(list(map(learner_with, bases, tried)), max(1, seeds // 10))
 
     ax.loglog(_VARIANCES, trade["exploring"], ":", color="0.3", label="what exploring costs with the exact basis")
     ax.plot(_VARIANCES, trade["worst"], label="worst, by a local search; none where it fails", color=_WORST)

@@ -1,11 +1,10 @@
 """Plots of results and sweeps. Each takes `ax=` and returns the axes that it drew on."""
 
 from jaxlqr.plotting.crossings import crossing
-from jaxlqr.plotting.fleets import basis_distance
 from jaxlqr.plotting.grids import curves, heatmap
-from jaxlqr.plotting.lines import excess_cost, prediction, regret
+from jaxlqr.plotting.over_time import basis_distance, excess_cost, prediction, regret
 from jaxlqr.plotting.parameters import against
-from jaxlqr.plotting.paths import trajectory
+from jaxlqr.plotting.trajectories import trajectory
 
 __all__ = [
     "against",

@@ -11,13 +11,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxlqr.plotting.grid_axes import label_text, scale_for
-from jaxlqr.plotting.grids import curves, quantity, reduced
+from jaxlqr.plotting.grids import curves, quantity_name, summary_over
 from jaxlqr.results.comparisons import AxisNames, Label, position
 from jaxlqr.results.drawing.style import COLOURS, axes_or_new, entry, legend, literal, tidy
 from jaxlqr.results.wording import percent
 from jaxlqr.sweeps.analysis import SweepData, crossing_time
 
-_ALL_PAIRS = 4  # labels
+_ALL_PAIRS = 4  # up to so many labels, every pair is compared by default
 
 
 def crossing(
@@ -53,7 +53,7 @@ def crossing(
         >>> jl.plotting.crossing(data, "K", denoised=True).lines[-1].get_label()
         'no crossing; -0.5 ends lower'
     """
-    summary = reduced(data, denoised, pool, axis, *([] if along is None else [along]))
+    summary = summary_over(data, denoised, pool, axis, *([] if along is None else [along]))
     runs_at_hand = isinstance(data, xr.Dataset) and "seed" in data.dims
     source, pool = (data, pool) if runs_at_hand else (summary, None)
     pairs, crossings = _pairs(summary, axis, first, second), []
@@ -73,7 +73,9 @@ def crossing(
     scale_for(ax, summary[along].values)
     tidy(ax, along, f"time step at which the {statistic} curves cross")
     aborted = shown["abort_rate"].max().item()
-    legend(ax, f"{quantity(summary)}; bars: 95% intervals" + f"; at most {percent(aborted)} aborted" * (aborted > 0))
+    legend(
+        ax, f"{quantity_name(summary)}; bars: 95% intervals" + f"; at most {percent(aborted)} aborted" * (aborted > 0)
+    )
     return ax
 
 
@@ -109,6 +111,7 @@ def _mark(ax: Axes, when: xr.DataArray, names: tuple[str, ...], times: np.ndarra
 def _along(
     ax: Axes, when: xr.DataArray, labels: np.ndarray, names: tuple[str, ...], times: np.ndarray, index: int, pairs: int
 ) -> None:
+    """Draw one pair's crossing times against the labels of another axis. It is pair `index` of so many `pairs`."""
     places = np.array([literal(label) for label in labels]) if labels.dtype.kind not in "iuf" else labels
     time, earliest, latest, ahead = (a.values for a in (when, when["earliest"], when["latest"], when["ahead"]))
     sure, never, colour = (earliest > 0) & (latest < np.inf), np.isnan(time), COLOURS[index % len(COLOURS)]

@@ -27,10 +27,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _BAR = "_jaxlqr_bar"  # on axes: what their colour bar shows, so that more curves do not add it again
-_BEYOND_CALM = 100
+_BEYOND_CALM = 100  # among many points, an axis reaches so many times as high as those without unstable runs need
 
 
-def reduced(data: SweepData, denoised: bool, pool: AxisNames | None, *kept: str) -> xr.Dataset:
+def summary_over(data: SweepData, denoised: bool, pool: AxisNames | None, *kept: str) -> xr.Dataset:
+    """The data's summary over time and the `kept` axes. Any other axis must be pooled, or have one value."""
     summary = as_summary(data, denoised, pool)
     axes = [str(dim) for dim in summary.dims if dim != "time"]
     for axis in kept:
@@ -45,7 +46,8 @@ def reduced(data: SweepData, denoised: bool, pool: AxisNames | None, *kept: str)
     return summary if "time" in summary.dims else summary.expand_dims("time")
 
 
-def quantity(summary: xr.Dataset) -> str:
+def quantity_name(summary: xr.Dataset) -> str:
+    """What a summary is of, for a label."""
     return summary.attrs.get("of", "regret").replace("denoised_regret", "denoised regret")
 
 
@@ -57,7 +59,7 @@ def room_for(summary: xr.Dataset, log: bool) -> float:
 
 
 def room_for_many(summary: xr.Dataset, log: bool) -> float:
-    """The same where many points are compared. Those with unstable runs get little more room than the others."""
+    """`room_for` where many points are compared. Those with unstable runs get little more room than the others."""
     if not {"q80", "unstable_rate"} <= set(summary):
         return room_for(summary, log)
     calm = abs(summary["q80"].values[summary["unstable_rate"].values == 0])
@@ -65,6 +67,7 @@ def room_for_many(summary: xr.Dataset, log: bool) -> float:
 
 
 def pooled_text(summary: xr.Dataset) -> str:
+    """What a summary is over, for a legend; empty if that is only the seeds."""
     return f"seeds and {summary.attrs['pooled']}" if "pooled" in summary.attrs else ""
 
 
@@ -129,13 +132,13 @@ def curves(
         >>> [line.get_label() for line in jl.plotting.curves(data, by="K", denoised=True).lines]
         ['K = -0.5', 'K = -1']
     """
-    summary = reduced(data, denoised, pool, *([] if by is None else [by]))
+    summary = summary_over(data, denoised, pool, *([] if by is None else [by]))
     ax, options = axes_or_new(ax), {"statistic": statistic, "band": band, "log": log, **style}
     if "room" not in options:
         is_many = by is not None and summary.sizes[by] > len(COLOURS)
         options["room"] = (room_for_many if is_many else room_for)(summary, log)
     for name, one, look in each_curve(ax, summary, by, options | {"pooled": pooled_text(summary)}):
-        draw_curve(ax, one["time"].values, columns_in(one), name, ylabel=quantity(summary), **look)
+        draw_curve(ax, one["time"].values, columns_in(one), name, ylabel=quantity_name(summary), **look)
     return ax
 
 
@@ -180,11 +183,11 @@ def heatmap(
     """
     if x == y:
         raise ValueError(f"x and y must be two axes, but both are {x!r}.")
-    summary = reduced(data, denoised, pool, x, y)
+    summary = summary_over(data, denoised, pool, x, y)
     last, ax, norm = summary.isel(time=-1).transpose(y, x), axes_or_new(ax), norm or colour_scale(summary, statistic)
     values = np.ma.masked_invalid(np.clip(last[columns_of(statistic)[0]].values, -LARGEST, LARGEST))
     aborts, image = last["abort_rate"].values, ax.imshow(values, "viridis", norm, origin="lower", aspect="auto")
-    label = literal(f"{statistic} {quantity(last)} at T = {last['time'].item()}")
+    label = literal(f"{statistic} {quantity_name(last)} at T = {last['time'].item()}")
     beyond = (values > image.get_clim()[1]).any()
     ax.figure.colorbar(image, ax=ax, label=label, extend="max" if beyond else "neither")
     tick_cells(ax.xaxis, last[x].values)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr.diagnostics.sensitivity import Sensitivity
 from jaxlqr.plotting.grid_axes import is_numeric, scale_for, tick_cells
-from jaxlqr.plotting.grids import each_curve, pooled_text, quantity, reduced, room_for_many
+from jaxlqr.plotting.grids import each_curve, pooled_text, quantity_name, room_for_many, summary_over
 from jaxlqr.results.comparisons import AxisNames, Label, position
 from jaxlqr.results.drawing.curve import curves_on, draw_curve
 from jaxlqr.results.drawing.style import (
@@ -28,7 +28,7 @@ from jaxlqr.sweeps.analysis import SweepData
 Prediction = Sensitivity | ArrayLike
 _CROSS = "some runs aborted"
 _DOTTED, _THIN = {"linestyle": (0, (1, 1.5)), "linewidth": 1.5}, {"linestyle": (0, (12, 3)), "linewidth": 0.7}
-_SEARCHED = 20  # distances, at which the worst basis is found
+_SEARCHED = 20  # the number of distances at which the worst basis is found
 
 
 def against(
@@ -69,7 +69,7 @@ def against(
     """
     if x == by:
         raise ValueError(f"x and by must be two axes, but both are {x!r}.")
-    summary = reduced(data, denoised, pool, x, *([] if by is None else [by]))
+    summary = summary_over(data, denoised, pool, x, *([] if by is None else [by]))
     last, values = summary.isel(time=-1), summary[x].values
     order = np.argsort(values) if is_numeric(values) else np.arange(len(values))
     places, horizon = values[order] if is_numeric(values) else order, last["time"].item()
@@ -77,7 +77,7 @@ def against(
 
     options: dict[str, Any] = {"statistic": statistic, "band": band, "log": log, "parameter": x}
     options |= {"room": room_for_many(last, log), "pooled": pooled_text(last)}
-    ax, options["ylabel"] = axes_or_new(ax), f"{quantity(last)} at T = {horizon}"
+    ax, options["ylabel"] = axes_or_new(ax), f"{quantity_name(last)} at T = {horizon}"
     scale_for(ax, values)
     for i, (name, one, look) in enumerate(each_curve(ax, last.isel({x: order}), by, style)):
         name = ", ".join(filter(None, [label, name])) or None
@@ -88,7 +88,9 @@ def against(
         with making_room_for(ax, places, [], np.inf):
             if aborted.any():
                 ax.plot(places[aborted], drawable(centre[aborted]), "x", color=colour, gid="aborted")
-            for what, at, line, dashes in _lines(predictions.get(i), places, order, centre[0], horizon, statistic):
+            for what, at, line, dashes in _predicted_lines(
+                predictions.get(i), places, order, centre[0], horizon, statistic
+            ):
                 text = entry(f"predicted{f' for {name}' * bool(name)}{what}")
                 ax.plot(at, line, color=colour, label=text, gid="predicted", **dashes)
     if any(line.get_gid() == "aborted" for line in ax.lines) and _CROSS not in ax.get_legend_handles_labels()[1]:
@@ -117,7 +119,7 @@ def _by_curve(given: Any, summary: Any, by: str | None, values: np.ndarray) -> d
     return found
 
 
-def _lines(
+def _predicted_lines(
     prediction: Any, places: np.ndarray, order: np.ndarray, first: float, horizon: int, statistic: str
 ) -> list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]]:
     """For each line: its name, its two coordinates, and its look. `first` is the curve's own first value."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.plotting.grid_axes import short_texts
-from jaxlqr.plotting.grids import pooled_text, quantity, reduced
+from jaxlqr.plotting.grids import pooled_text, quantity_name, summary_over
 from jaxlqr.results.comparisons import AxisNames
 from jaxlqr.results.precision import is_mostly_allowance
 from jaxlqr.results.summary import columns_of, few_carry
@@ -74,6 +74,7 @@ def rounded(value: float, low: float, high: float) -> Rounded:
 
 
 def _exponent(number: float, digits: int) -> int:
+    """The power of ten of a number's first digit, once it is rounded to so many digits."""
     return int(f"{number:.{digits - 1}e}".partition("e")[2])
 
 
@@ -111,15 +112,17 @@ def _markdown(rows: list[list[str]], caption: str) -> str:
     return "\n".join([head, "|---|" + "--:|" * (len(rows[0]) - 1), *body, "", caption])
 
 
-class Format(NamedTuple):
+class _Markup(NamedTuple):
+    """How a format writes a number, escapes text, and lays out the rows with their caption."""
+
     number: Callable[[Rounded], str]
     text: Callable[[str], str]
     table: Callable[[list[list[str]], str], str]
 
 
 _FORMATS = {
-    "markdown": Format(_markdown_number, _markdown_text, _markdown),
-    "latex": Format(_latex_number, _latex_text, _latex),
+    "markdown": _Markup(_markdown_number, _markdown_text, _markdown),
+    "latex": _Markup(_latex_number, _latex_text, _latex),
 }
 
 
@@ -161,7 +164,7 @@ def tabulate(
     style, keys = _FORMATS[_checks.choice("format", format, _FORMATS)], columns_of(statistic)
     if rows is not None and rows == columns:
         raise ValueError(f"rows and columns must be two axes, but both are {rows!r}.")
-    summary = reduced(data, denoised, pool, *(axis for axis in (rows, columns) if axis not in (None, "time")))
+    summary = summary_over(data, denoised, pool, *(axis for axis in (rows, columns) if axis not in (None, "time")))
     when = "" if "time" in (rows, columns) else f" at T = {summary['time'][-1].item()}"
     summary = summary.isel(time=-1) if when else summary
 
@@ -185,13 +188,13 @@ def tabulate(
         return f"{style.number(rounded(*(row[key] for key in keys)))}{marks} {aborted}".strip()
 
     is_named = columns is not None and summary[columns].dtype.kind in "biuf"
-    names = [f"{columns} = {label}" if is_named else label or quantity(summary) for label, _ in parts(columns)]
+    names = [f"{columns} = {label}" if is_named else label or quantity_name(summary) for label, _ in parts(columns)]
     head = [style.text(text) for text in (rows or "", *names)]
     body = [[style.text(label), *(cell(i | j) for _, j in parts(columns))] for label, i in parts(rows)]
     fewest, most = (int(f(summary["runs"].values)) for f in (np.min, np.max))
     runs = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
     over = f", over {pooled}" if (pooled := pooled_text(summary)) else ""
-    what = f"{quantity(summary)}{when}: the {STATISTIC_NAMES[statistic]}{over}"
+    what = f"{quantity_name(summary)}{when}: the {STATISTIC_NAMES[statistic]}{over}"
     notes = [f"{what[0].upper()}{what[1:]}, with its 95% interval, from {runs} run{'s' * (most != 1)}."]
     notes += ["In brackets: the share of runs that aborted."] * bool((summary["abort_rate"] > 0).any())
     notes += [f"{mark} {meaning}" for mark, meaning in _MARKS.items() if any(mark in "".join(row[1:]) for row in body)]

@@ -70,3 +70,8 @@ def worst_caveats(columns: Mapping[str, Any], statistic: str) -> str:
     if statistic == "mean" and np.any(few_carry(columns.get("carried_by", 0), columns["runs"])):
         notes.append("a few runs make most of some means")
     return ", ".join(filter(None, notes))
+
+
+def with_intervals(rows: np.ndarray, spec: str) -> list[str]:
+    """Each row's value and the two ends of its interval, with the numbers in this format."""
+    return [f"{value:{spec}} ({low:{spec}} to {high:{spec}})" for value, low, high in rows]

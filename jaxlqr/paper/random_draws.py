@@ -28,10 +28,12 @@ def _final(data: xr.Dataset) -> np.ndarray:
 
 
 def _place(data: xr.Dataset, published: int) -> str:
+    """Where the published value lies among our draws, in words."""
     return f"above {np.mean(_final(data) < published):.0%} of ours"
 
 
 def _strips(ax: Axes, draws: dict[str, xr.Dataset], published: dict[str, int], what: str) -> None:
+    """Draw each draw's final regret as a mark, in one strip for each curve, with the published value among them."""
     for i, (name, data) in enumerate(draws.items()):
         final, aborted = _final(data), data["aborted"].any("seed").values
         places = i + np.linspace(-0.25, 0.25, len(final))
@@ -67,5 +69,5 @@ def figure(
         low, middle, high = np.quantile(_final(data), [0.1, 0.5, 0.9])
         placed = f"; the published {published[name]} is {_place(data, published[name])}" if name in published else ""
         lines.append(f"{name}, over {what}: median {middle:.0f}, 10% to 90% from {low:.0f} to {high:.0f}{placed}")
-    table = common.tabulate(curves, points)
+    table = common.table_of(curves, points)
     return Reproduction(picture, table, "\n".join([*lines, common.comparison(table)]))

@@ -1,4 +1,4 @@
-"""Regret and excess cost against time, and what theory predicts of regret."""
+"""One result against time: its regret, with what theory predicts of that; its excess cost; and a fleet's basis."""
 
 from __future__ import annotations
 
@@ -12,11 +12,13 @@ from matplotlib.lines import Line2D
 
 from jaxlqr import _checks
 from jaxlqr.diagnostics.diagnosis import Diagnosis
+from jaxlqr.model.basis import Basis
+from jaxlqr.model.subspaces import subspace_distance
 from jaxlqr.results.drawing.curve import curves_on, draw_curve
 from jaxlqr.results.drawing.style import legend
 from jaxlqr.results.intervals import Design
 from jaxlqr.results.labelled import one_point, run_axes
-from jaxlqr.results.result import Result, design_of, runs_of
+from jaxlqr.results.result import FleetResult, Result, design_of, runs_of
 from jaxlqr.results.summary import Runs, summary_columns
 
 
@@ -102,6 +104,37 @@ def excess_cost(
     columns = summary_columns(runs._replace(abort_regret=np.full(len(ends), np.nan)), starts, design)
     style |= {"ylabel": "excess cost J(K) - J*", "statistic": statistic, "band": band, "log": log}
     return draw_curve(ax, starts, columns, label, until=ends[-1] + 1, **style)
+
+
+def basis_distance(
+    fleet: FleetResult, basis: Basis, ax: Axes | None = None, *, label: str | None = None, **style: Any
+) -> Axes:
+    """Draw how far a fleet's basis is from a given one after each epoch, as the median over the seeds.
+
+    Args:
+        fleet: the `FleetResult` of a `SharedBasis`.
+        basis: the one to measure from, such as the true one.
+        ax, label, style: as for `plotting.regret`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> plants = [jl.Plant(0.3 * size, 0.4 * size) for size in (1, 2, 3)]
+        >>> fleet = jl.simulate_fleet(plants, jl.SharedBasis(1, np.zeros((3, 1, 1))), seeds=1, epochs=2)
+        >>> ax = jl.plotting.basis_distance(fleet, jl.Basis.from_plants(plants))
+    """
+    _checks.instance("fleet", fleet, FleetResult)
+    sizes = abs(fleet.basis_history).sum((3, 4))
+    known = np.all((sizes > 0) & (sizes < np.inf), axis=2)
+    distances = np.full(known.shape, np.nan)
+    for run, epoch in np.argwhere(known):
+        distances[run, epoch] = subspace_distance(fleet.basis(run, epoch), basis)
+    never = np.full(len(distances), -1)
+    columns = summary_columns(Runs(distances, never, never, np.full(known.shape[1], np.nan)), fleet.epoch_ends)
+    columns["abort_rate"] = np.full(known.shape[1], fleet.aborted.mean())
+    usual: dict[str, Any] = {"ylabel": "subspace distance", "statistic": "median"}
+    return draw_curve(ax, fleet.epoch_ends, columns, label, **usual | style)
 
 
 def prediction(diagnosis: Diagnosis, ax: Axes, **style: Any) -> Axes:
