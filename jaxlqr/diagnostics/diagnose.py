@@ -188,7 +188,10 @@ def _with_features(plant: AnyPlant, learner: Learner, horizon: int) -> Diagnosis
 
 
 def _of_output_feedback(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -> Diagnosis:
-    """Diagnose a learner on outputs. No history is quite long enough, so regret is linear only if that shows in time."""
+    """Diagnose a learner on outputs.
+
+    No history is quite long enough. So the regime is linear only if that shows by the horizon.
+    """
     fields = {"regime": "linear", "reason": _why_linear(plant, run), "excess_cost": run.excess_cost}
     fields |= about_lags(plant, learner, run, horizon)
     fields["reason"] = f"{fields['reason']}{_caveats(plant, learner, run, horizon)}"

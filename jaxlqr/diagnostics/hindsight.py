@@ -54,7 +54,10 @@ def best_fixed_gain(plant: AnyPlant, horizon: int) -> FixedGain:
 
 
 def _descent(plant: Plant, signal: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
-    """One search by BFGS, in the units of this gain's states. It gives the gain, and the fall in the cost's logarithm."""
+    """One search by BFGS on the cost's logarithm, in the units of this gain's states.
+
+    It gives the gain, and how far that logarithm fell.
+    """
     first, _, squares = _cost(plant, signal, start)
     if not first:
         return start, 0.0

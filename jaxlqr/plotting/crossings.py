@@ -73,9 +73,8 @@ def crossing(
     scale_for(ax, summary[along].values)
     tidy(ax, along, f"time step at which the {statistic} curves cross")
     aborted = shown["abort_rate"].max().item()
-    legend(
-        ax, f"{quantity_name(summary)}; bars: 95% intervals" + f"; at most {percent(aborted)} aborted" * (aborted > 0)
-    )
+    aborts = f"; at most {percent(aborted)} aborted" if aborted > 0 else ""
+    legend(ax, f"{quantity_name(summary)}; bars: 95% intervals{aborts}")
     return ax
 
 

@@ -190,8 +190,9 @@ class Result(Described):
 
     def _describe(self) -> tuple[str, Rows]:
         realised, last = last_row(self, False), last_row(self, True)
-        rows = [("regret", self._about_regret(realised)), ("denoised", self._about_regret(last))]
-        rows.append(("aborted", self._about_aborts(last)))
+        feared = bool(np.isfinite(self.abort_regret[-1]))
+        rows = [("regret", wording.about_regret(realised, feared)), ("denoised", wording.about_regret(last, feared))]
+        rows.append(("aborted", self._about_aborts(last, feared)))
         if advice := allowance_advice(last, len(self.seeds)):
             rows.append(("seeds", textwrap.fill(advice, 104)))
         if self.unstable.any():
@@ -204,20 +205,11 @@ class Result(Described):
         sizes = f"{len(self.seeds)} seeds{plants}, {len(self.epoch_ends)} epochs, T = {self.times[-1]}"
         return f"{type(self).__name__}: {sizes}; 95% intervals in brackets", rows
 
-    def _about_regret(self, last: dict[str, Any]) -> str:
-        lines = [f"mean {wording.estimate(last, 'mean')}", wording.carriers(last)]
-        if (plain := wording.interval(last["plain_low"], last["plain_high"])) not in lines[0]:
-            lines[0] += f", or{plain} with no allowance for aborts"
-        if last["abort_rate"] < 1 and (last["abort_rate"] or np.isfinite(self.abort_regret[-1])):
-            lines.append(f"mean of the runs that did not abort {wording.estimate(last, 'kept_mean')}")
-        spread = f"20% to 80% of runs: {last['q20']:.6g} to {last['q80']:.6g}"
-        return "\n".join([*filter(None, lines), f"median {wording.estimate(last, 'median')}; {spread}"])
-
-    def _about_aborts(self, last: dict[str, Any]) -> str:
+    def _about_aborts(self, last: dict[str, Any], feared: bool) -> str:
         codes, counts = np.unique(self.status[self.aborted], return_counts=True)
         causes = "".join(f", {count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
         rate = f"; the true rate may be {wording.percent(last['abort_low'])} to {wording.percent(last['abort_high'])}"
-        if not self.aborted.any() and np.isfinite(self.abort_regret[-1]):
+        if feared and not self.aborted.any():
             sign = self.warning_sign or "An abort seemed plausible."
             rate += f"\n{sign} So the mean's interval allows for aborts that these seeds missed."
         return f"{_count(self.aborted)}{causes}{rate}"

@@ -33,20 +33,31 @@ def _digits(value: float, count: int) -> str:
     return np.format_float_positional(value, count, fractional=False, trim="-")
 
 
-def estimate(row: Mapping[str, Any], statistic: str) -> str:
+def _estimate(row: Mapping[str, Any], statistic: str) -> str:
     value, low, high = (row[key] for key in columns_of(statistic))
-    return f"{value:.6g}{interval(low, high)}"
+    return f"{value:.6g}{_interval(low, high)}"
 
 
-def interval(low: float, high: float) -> str:
+def _interval(low: float, high: float) -> str:
     return f" ({low:.6g} to {high:.6g})" if np.isfinite([low, high]).any() else ""
 
 
-def carriers(row: Mapping[str, Any]) -> str:
+def _carriers(row: Mapping[str, Any]) -> str:
     """Say so if few runs make most of the mean. Otherwise the text is empty."""
     if not few_carry(count := row.get("carried_by", 0), row["runs"]):
         return ""
     return f"{'1 run makes' if count == 1 else f'{count} runs make'} most of the mean"
+
+
+def about_regret(row: Mapping[str, Any], aborts_feared: bool) -> str:
+    """The lines that a printed result has for one kind of regret."""
+    lines = [f"mean {_estimate(row, 'mean')}", _carriers(row)]
+    if (plain := _interval(row["plain_low"], row["plain_high"])) not in lines[0]:
+        lines[0] += f", or{plain} with no allowance for aborts"
+    if row["abort_rate"] < 1 and (row["abort_rate"] or aborts_feared):
+        lines.append(f"mean of the runs that did not abort {_estimate(row, 'kept_mean')}")
+    spread = f"20% to 80% of runs: {row['q20']:.6g} to {row['q80']:.6g}"
+    return "\n".join([*filter(None, lines), f"median {_estimate(row, 'median')}; {spread}"])
 
 
 def caveats(row: Mapping[str, Any], statistic: str) -> str:
@@ -57,7 +68,7 @@ def caveats(row: Mapping[str, Any], statistic: str) -> str:
         f"{percent(row['abort_rate'])} aborted" if row["abort_rate"] else "",
         f"{percent(row['unstable_rate'])} unstable" if row.get("unstable_rate", 0) > 0 else "",
         f"{row['not_finite']} not finite" if row["not_finite"] else "",
-        carriers(row) if statistic == "mean" else "",
+        _carriers(row) if statistic == "mean" else "",
     ]
     return ", ".join(filter(None, notes))
 

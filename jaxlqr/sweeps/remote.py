@@ -1,4 +1,4 @@
-"""Runs chunks on a Dask cluster. ChunkWork goes out and results come back over the network, not by disk."""
+"""Runs chunks on a Dask cluster. Work goes out and results come back over the network, not by disk."""
 
 import time
 import warnings
