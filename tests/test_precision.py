@@ -99,6 +99,8 @@ def test_combined_results_are_pooled_alike_too():
     results = {str(v): jl.simulate(*build(v), 20_000, precision=0.03, **BRIEF) for v in (0.02, 3.0)}
     expected = np.mean([result.denoised_regret[:256, -1] for result in results.values()])
     assert jl.summarise(jl.combine(results), pool="learner", denoised=True)["mean"][-1] == pytest.approx(expected)
+    assert jl.combine(results).attrs == {"uneven_seeds": 1}
+    assert not jl.combine(dict.fromkeys("ab", results["3.0"])).attrs
 
 
 def test_no_point_gets_runs_that_it_did_not_need(tmp_path):

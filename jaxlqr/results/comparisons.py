@@ -20,6 +20,7 @@ from jaxlqr.results.summary import Runs, check_confidence, columns_of, summary_c
 
 AxisNames = str | Sequence[str]
 Label = str | float  # of a value on a grid's axis
+_UNEVEN = "uneven_seeds"  # marks results combined with unequal seeds, which are pooled as a sweep with a precision is
 Gap = tuple[xr.DataArray, xr.DataArray, xr.DataArray]  # one curve less another, and the ends of its interval
 
 
@@ -73,7 +74,7 @@ def combine(results: Mapping[str, Result], axis: str = "learner") -> xr.Dataset:
     joined = xr.concat(
         [part[names] for part in parts], axis, data_vars="all", coords="minimal", compat="override", join="exact"
     ).assign_coords({axis: list(results)})
-    return joined.assign_attrs(precision=np.nan) if is_uneven else joined  # which pools it as a sweep with a precision
+    return joined.assign_attrs({_UNEVEN: 1}) if is_uneven else joined
 
 
 def axes_named(option: str, given: AxisNames | None, axes: Collection[str]) -> list[str]:
@@ -114,9 +115,9 @@ def _over_runs(
     done = np.all([broadcast(side, "done", False) for side in sides], axis=0)
     keys = {name: True, "abort_time": False, "unstable_time": False, "abort_regret": True}
     arrays = [[broadcast(side, *key) for key in keys.items()] for side in sides]
-    rows = []
+    is_uneven, rows = "precision" in sides[0].attrs or _UNEVEN in sides[0].attrs, []
     for i in np.ndindex(like.shape[:-1]):
-        used = on_common_seeds(done[i], len(chosen)) if "precision" in sides[0].attrs else done[i]
+        used = on_common_seeds(done[i], len(chosen)) if is_uneven else done[i]
         runs, *less = (Runs(*(a[i][used] for a in side)) for side in arrays)
         design = Design.pooling(sizes, [str(axis) for axis in independent], used, confidence, len(within) > 1)
         rows.append(summary_columns(runs, times, design, quantiles, *less))
