@@ -116,6 +116,31 @@ def test_unstable_gains_are_recorded_and_reported(cartpole):
     assert all(
         text in repr(result) for text in (f"{count} of {MANY}", "unstable gain", "state_bound", "most of the mean")
     )
+    assert "cold start" not in repr(result)
+
+
+@pytest.mark.parametrize("A", [0.9, 1.2], ids=["stable", "unstable"])
+def test_the_search_for_a_first_gain_gets_no_remedy(A):
+    learner = jl.Stabilising(jl.CertaintyEquivalent(jl.Basis.full(1, 1), 0.0, 0.1))
+    long, short = (jl.simulate(jl.Plant(A, 1), learner, 100, *epochs) for epochs in ((1024, 3), (8, 6)))
+    late = np.count_nonzero(np.diff(short.records["unstable_steps"])[:, -1])
+    assert "None did so after the first epoch" in repr(long)
+    assert f"as on a cold start. {late} runs did so in the last epoch" in repr(short)
+    assert "state_bound limits" not in repr(long) + repr(short)
+
+
+def test_an_abort_on_a_cold_start_is_not_called_an_overflow():
+    result = jl.simulate(jl.Plant(1.2, 1), jl.protocols.cold_start(jl.FixedGain(0.0, state_bound=100)), 1, 128, 1)
+    assert result.status == jl.Status.STATE_BOUND
+    assert "1 run aborted with no safe gain to fall back on; the means omit it" in repr(result)
+    assert "overflowed" not in repr(result) and "state_bound limits" not in repr(result)
+
+
+def test_each_cause_of_a_regret_that_is_not_finite_is_counted():
+    result = result_of(np.outer([1, np.inf, np.inf, np.nan, np.nan], np.ones(3)), np.array([-1, 5, 5, 5, 5]))
+    names = "OK", "GAIN_BOUND", "OVERFLOW", "STEP_BUDGET", "UNDEFINED"
+    text = repr(jl.Result(**vars(result) | {"status": np.array([jl.Status[name] for name in names])}))
+    assert "fall back on, and 1 run met a NaN, and 2 runs overflowed or ran out of steps; the means omit them" in text
 
 
 def sweeps_of(values, independent):

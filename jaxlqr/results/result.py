@@ -196,9 +196,10 @@ class Result(Described):
         if advice := allowance_advice(last, len(self.seeds)):
             rows.append(("seeds", textwrap.fill(advice, 104)))
         if self.unstable.any():
-            rows.append(("unstable", f"{_count(self.unstable)} played an unstable gain\n{wording.UNSTABLE_REMEDY}"))
-        if lost := last["not_finite"]:
-            rows.append(("not finite", f"{lost} runs overflowed or ran out of steps; the means omit them"))
+            note = wording.about_unstable(self.excess_cost, self.records, self.abort_regret[-1])
+            rows.append(("unstable", f"{_count(self.unstable)} played an unstable gain\n{note}"))
+        if last["not_finite"]:
+            rows.append(("not finite", wording.about_not_finite(self.denoised_regret[..., -1], self.status)))
         if self.leapt.any():
             rows.append(("leapt", f"{wording.percent(self.leapt.mean(), 1)} of all epochs"))
         plants = "".join(f" of {count} plants" for count in self.status.shape[1:])

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlqr.core.report import UNSTABLE_STEPS, played_unstable
+from jaxlqr.core.status import Status
 from jaxlqr.results.summary import columns_of, few_carry
 
 UNSTABLE_REMEDY = (
@@ -58,6 +60,41 @@ def about_regret(row: Mapping[str, Any], aborts_feared: bool) -> str:
         lines.append(f"mean of the runs that did not abort {_estimate(row, 'kept_mean')}")
     spread = f"20% to 80% of runs: {row['q20']:.6g} to {row['q80']:.6g}"
     return "\n".join([*filter(None, lines), f"median {_estimate(row, 'median')}; {spread}"])
+
+
+def about_unstable(excess_cost: np.ndarray, records: Mapping[str, np.ndarray], abort_regret: float) -> str:
+    """What to make of the runs that played an unstable gain.
+
+    The usual remedy is for a learner that loses a stable gain. One that has yet to find it must try unstable ones,
+    and a state_bound would only end its runs.
+    """
+    if UNSTABLE_STEPS in records:  # it counts from the start of the run
+        records = {**records, UNSTABLE_STEPS: np.diff(records[UNSTABLE_STEPS], prepend=0)}
+    by_epoch = played_unstable(excess_cost, records)
+    counts_search = "That counts any search for a first stabilising gain, as on a cold start."
+    if by_epoch.shape[-1] > 1 and not by_epoch[..., 1:].any():
+        return f"{counts_search} None did so after the first epoch."
+    if abort_regret == np.inf or (excess_cost[..., 0] == np.inf).all():  # there is no gain to fall back on
+        return f"{counts_search} {_runs(by_epoch[..., -1].sum())} did so in the last epoch."
+    return UNSTABLE_REMEDY
+
+
+def about_not_finite(regret: np.ndarray, status: np.ndarray) -> str:
+    """Why some runs' last regret is not finite."""
+    lost = ~np.isfinite(regret)
+    stranded = (regret == np.inf) & np.isin(status, [Status.STATE_BOUND, Status.GAIN_BOUND, Status.NO_SOLUTION])
+    undefined = lost & (status == Status.UNDEFINED)
+    causes = {
+        "aborted with no safe gain to fall back on": stranded,
+        "met a NaN": undefined,
+        "overflowed or ran out of steps": lost & ~stranded & ~undefined,
+    }
+    counts = ", and ".join(f"{_runs(runs.sum())} {cause}" for cause, runs in causes.items() if runs.any())
+    return f"{counts}; the means omit {'it' if lost.sum() == 1 else 'them'}"
+
+
+def _runs(count: int) -> str:
+    return "1 run" if count == 1 else f"{count} runs"
 
 
 def caveats(row: Mapping[str, Any], statistic: str) -> str:
