@@ -4,6 +4,7 @@ import os
 import threading
 import time
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -123,6 +124,9 @@ def test_a_dead_scheduler(cluster, client, monkeypatch, tmp_path):
         with pytest.raises(ConnectionError, match=r"scheduler has gone.* running again resumes"):
             sweep(client, out=tmp_path, task_size=32)
     assert 0 < jl.load(tmp_path)["done"].sum() < 2 * MANY
+    with dask.config.set({"distributed.comm.timeouts.connect": "0.1s"}):  # closing calls the scheduler, for 30 s
+        client.close()
+        cluster.close()
 
 
 def test_a_task_that_kills_its_workers_leaves_the_others(tmp_path, monkeypatch):
