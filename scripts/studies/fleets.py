@@ -22,7 +22,7 @@ def cartpoles(size: int = 100) -> Family:
 
 
 def dense(size: int = 100) -> Family:
-    """Not used in the design. Every entry varies, and the units run from 1e-3 to 1e3."""
+    """Every entry varies, and the units run from 1e-3 to 1e3."""
     rng, states, inputs = np.random.default_rng(7), np.array([1e-3, 1, 1e3]), np.array([1e-2, 10])
     centre = np.eye(3, 5) + np.array([0.1, 0.1, 0.1, 0.3, 0.3]) * rng.normal(size=(3, 5))
     directions = 0.05 * rng.normal(size=(3, 3, 5))

@@ -1,19 +1,21 @@
 """Hedged's or SelfTuning's median regret over that of the better of basis-only and fully unknown.
 
-python -m scripts.studies.hedged_table [PLANT] [SEEDS] [Hedged or SelfTuning]
+python -m scripts.studies.hedged_table [SEEDS] [Hedged or SelfTuning] [PLANT ...]
 
-At each distance it takes the first six directions in which the basis-only learner is stable.
+At each distance it takes the first six directions in which the basis-only learner is stable, and prints the range
+of the ratio over those.
 """
 
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 import jaxlqr as jl
 
 TIMES = [2**17, 2**20, 2**24]
+PLANTS = ("cartpole", "boeing747", "uav", "uncontrollable")
 
 
 def setting(name: str) -> tuple[jl.Basis, tuple[float, float]]:
@@ -47,10 +49,14 @@ def rows(
             yield distance, direction, np.fmin(run(rival)[0], full), *run(getattr(jl, kind)(rival.basis, K0, *bounds))
 
 
+def main(seeds: int, kind: str, names: Sequence[str]) -> None:
+    print("| plant | distance | T = 2^17 | T = 2^20 | T = 2^24 | aborted, at most |")
+    for name in names:
+        for distance, group in itertools.groupby(rows(name, seeds, kind=kind), key=lambda row: row[0]):
+            _, _, rivals, ours, aborts = map(np.array, zip(*group, strict=True))
+            ranges = (f"{ratios.min():.2f} to {ratios.max():.2f}" for ratios in (ours / rivals).T)
+            print("", name, distance, *ranges, f"{aborts.max():.1%}", "", sep=" | ", flush=True)
+
+
 if __name__ == "__main__":
-    name, seeds, kind = [*sys.argv[1:], None, None, None][:3]
-    for distance, direction, rival, hedged, aborts in rows(
-        name or "cartpole", int(seeds or 1000), kind=kind or "Hedged"
-    ):
-        ratios = "  ".join(f"{h:8.0f} / {r:8.0f} = {h / r:4.2f}" for h, r in zip(hedged, rival, strict=True))
-        print(f"d {distance:4} direction {direction:2}:  {ratios}  aborted {aborts:.1%}", flush=True)
+    main(int((*sys.argv[1:2], 300)[0]), (*sys.argv[2:3], "Hedged")[0], sys.argv[3:] or PLANTS)

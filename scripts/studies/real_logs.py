@@ -2,7 +2,8 @@
 
 python -m scripts.studies.real_logs FOLDER        needs `pip install sippy-unipi`
 
-The folder has a CSV file for each of `LOGS`, with a header, the inputs first, and then the outputs.
+The folder holds the files of `LOGS` as DaISy serves them, from https://ftp.esat.kuleuven.be/pub/SISTA/data/: the
+exchanger's from process_industry/, and the others from mechanical/.
 """
 
 import sys
@@ -10,17 +11,16 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from sippy_unipi import system_identification
 
 import jaxlqr as jl
 
-# The inputs, the rows to fit, the order, and whether there is a feedthrough.
+# The inputs, which are as many as the outputs; the rows to fit; the order; and whether there is a feedthrough.
 LOGS = {
-    "hair_dryer": (1, 500, 3, False),
+    "dryer": (1, 500, 3, False),
     "robot_arm": (1, 512, 4, True),
     "exchanger": (1, 3000, 4, True),
-    "cd_arm": (2, 1024, 4, False),
+    "CD_player_arm": (2, 1024, 4, False),
 }
 
 
@@ -39,7 +39,7 @@ def fit_of(model: list[np.ndarray], y: np.ndarray, u: np.ndarray) -> str:
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore")
     for name, (du, rows, order, feedthrough) in LOGS.items():
-        table = pd.read_csv(folder / f"{name}.csv").to_numpy()
+        table = np.loadtxt(folder / f"{name}.dat.gz")[:, -2 * du :]  # the exchanger's first column counts the rows
         u, y = np.split(table - table.mean(0) * (name != "robot_arm"), [du], axis=1)
         models = {}
         for focus in (None, "prediction", "simulation"):
@@ -53,7 +53,7 @@ def main(folder: Path) -> None:
             one_step, free_run = (
                 fit_of([*model[:4], L], y[rows - 1 :], u[rows - 1 :]) for L in (model[4], 0 * model[4])
             )
-            print(f"{name:11} {method:27} one step {one_step:16} free run {free_run}")
+            print(f"{name:13} {method:27} one step {one_step:16} free run {free_run}")
 
 
 if __name__ == "__main__":

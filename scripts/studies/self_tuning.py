@@ -3,6 +3,7 @@
 python -m scripts.studies.self_tuning physical [SEEDS] [WORD ...]    the physical plants whose names have a word
 python -m scripts.studies.self_tuning redrawn [SEEDS] [WORD ...]     the same, with other constants, noise and K0
 python -m scripts.studies.self_tuning benchmarks [SEEDS]
+python -m scripts.studies.self_tuning strong [SEEDS]                 an input that is far stronger than R suggests
 """
 
 import functools
@@ -33,6 +34,7 @@ def against_keeping(plant: jl.Plant, K0: np.ndarray, seeds: int, first_epoch: in
 
 def physical(seeds: int, words: list[str], draw: int = 0) -> None:
     print("| plant | | J(K0) / J* | unstable | beyond K0 | mean excess cost over J*, at 2^16, 2^20 and 2^24 |")
+    failures, overspent = [], []
     for name in (name for name in physical_plants.names() if any(word in name for word in words or [""])):
         plant, K0, about = physical_plants.case(name, draw)
         unstable, beyond = zip(
@@ -42,10 +44,13 @@ def physical(seeds: int, words: list[str], draw: int = 0) -> None:
         excess = long.excess_cost.mean(0)[np.isin(long.times, LONG_TIMES)] / plant.optimal_cost
         cells = f"{plant.cost(K0) / plant.optimal_cost:.3g}", sum(unstable), f"{max(beyond):+.3f}"
         print("", name, about, *cells, " ".join(f"{each:.1e}" for each in excess), "", sep=" | ", flush=True)
+        failures += unstable
+        overspent += beyond
+    print(f"In all: {sum(failures)} of {len(failures) * seeds} unstable; at most {max(overspent):+.3f} beyond K0")
 
 
 def benchmarks(seeds: int, _: list[str]) -> None:
-    print("| plant | unstable | mean regret at 2^14 | at 2^20 | at 2^30 | that, over the yardstick |")
+    print("| plant | unstable | mean regret at 2^14 | at 2^20 | at 2^30 | that, over Diagnosis.yardstick sqrt(T) |")
     for name, make in jl.plants.BENCHMARKS.items():
         plant, K0 = make(), jl.plants.initial_gain(name)
         result = jl.simulate(plant, from_scratch(plant, K0), seeds, epochs=21, method="leap", progress=False)
@@ -55,8 +60,20 @@ def benchmarks(seeds: int, _: list[str]) -> None:
         print("", name, *cells, f"{regrets[-1] / yardstick / 2**15:.2f}", "", sep=" | ", flush=True)
 
 
+def strong(seeds: int, _: list[str]) -> None:
+    """K0 is 0, so nothing tells the learner the input's size. A trigger turns the probes off."""
+    print("Median regret beyond K0's at T = 1024, over T J*")
+    print("| the input's cost through the states, over that in R | with probes | without |")
+    K0, full = np.zeros((1, 2)), jl.Basis.full(2, 1)
+    learners = jl.SelfTuning(full, K0), jl.SelfTuning(full, K0, trigger=jl.triggers.at([256, 512])), jl.FixedGain(K0)
+    for power in (5, 7, 9, 11, 14, 16, 18, 20):
+        plant = jl.Plant([[0.9, 0.05], [0, 0.8]], [0, 10 ** (power / 2)])
+        *tuned, kept = (jl.simulate(plant, each, seeds, 256, 3, progress=False).denoised_regret for each in learners)
+        beyond = (np.median(each[:, -1] - kept[:, -1]) / 1024 / plant.optimal_cost for each in tuned)
+        print("", f"1e{power}", *(f"{each:+.3g}" for each in beyond), "", sep=" | ", flush=True)
+
+
 if __name__ == "__main__":
-    study, seeds = (*sys.argv[1:2], "physical")[0], int((*sys.argv[2:3], 2000)[0])
-    {"physical": physical, "redrawn": functools.partial(physical, draw=1), "benchmarks": benchmarks}[study](
-        seeds, sys.argv[3:]
-    )
+    redrawn = functools.partial(physical, draw=1)
+    studies = {"physical": physical, "redrawn": redrawn, "benchmarks": benchmarks, "strong": strong}
+    studies[(*sys.argv[1:2], "physical")[0]](int((*sys.argv[2:3], 2000)[0]), sys.argv[3:])

@@ -1,5 +1,7 @@
 """`Stabilising(SelfTuning)` from a gain of 0, on the unstable plants of physical_plants.py and on some benchmarks.
 
+It also counts the runs that hand over within the 200 steps of protocol 3.
+
 python -m scripts.studies.stabilising [SEEDS [DRAW]]
 """
 
@@ -32,6 +34,9 @@ def main(seeds: int, draw: int) -> None:
             f"{np.median(regret):21.2g} {regret.max():7.2g}",
             flush=True,
         )
+    data = jl.field.run(jl.field.protocol(3), seeds=seeds, rivals=["Stabilising"])
+    handed_over = int(data["record_certified_at"].isel(epoch=-1).count())
+    print(f"On protocol 3, {handed_over} of {seeds} runs handed over.")
 
 
 if __name__ == "__main__":
