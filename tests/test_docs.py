@@ -52,7 +52,7 @@ def test_the_site_builds_and_complains_of_broken_links_only(tmp_path):
     complaints = done.stderr.strip().splitlines()
     assert done.returncode and len(complaints) == 3, done.stderr
     assert {re.search(r"no-\w+", line)[0] for line in complaints} == {"no-page", "no-heading", "no-picture"}
-    assert "<mfrac>" in (site / "docs" / "mathematics" / "regret.html").read_text("utf-8")
+    assert "<msqrt>" in (site / "docs" / "mathematics" / "regret.html").read_text("utf-8")
     assert "<img" in (site / "notebooks" / "6_a_fleet.html").read_text("utf-8")
     assert "paired_difference" in (site / "searchindex.js").read_text("utf-8")
 

@@ -79,6 +79,9 @@ def stage(root: Path, source: Path) -> None:
     for title, text in sections(root / "docs" / "README.md").items():
         menu += _toctree((f"docs/{link}" for link in re.findall(r"^\| \[.*?\]\((.*?)\)", text, re.MULTILINE)), title)
     (source / "index.md").write_text((root / "README.md").read_text("utf-8") + menu, "utf-8")
+    for path in (source / "docs").rglob("*.md"):  # the README has become index.md, so links to it must follow
+        up = "](" + "../" * len(path.parent.relative_to(source).parts)
+        path.write_text(path.read_text("utf-8").replace(f"{up}README.md", f"{up}index.md"), "utf-8")
 
     pages = []
     for title, names in public_names(root).items():
