@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reference import lqr
 
 import jaxlqr as jl
-from jaxlqr.linalg import host, quick, roots
+from jaxlqr.linalg import host, quick, semidefinite
 from jaxlqr.model.plant import solved
 
 KINDS = [kind for kind in problems.KINDS if kind not in (problems.cross_term, problems.near_unit_circle)]
@@ -17,7 +17,7 @@ HARD = (
     *(problems.singular_R, problems.zero_R, problems.unseen_unstable_mode),
     *(problems.spread_weights, problems.slow_integrator),
 )
-quick, psd_root = jax.jit(quick.riccati), jax.jit(roots.psd_root)
+quick, psd_root = jax.jit(quick.riccati), jax.jit(semidefinite.psd_root)
 
 
 def error(P, expected):

@@ -1,1 +1,1 @@
-"""Riccati and Lyapunov equations, and small batched solves."""
+"""Riccati and Lyapunov equations, robust gains, and small batched solves."""

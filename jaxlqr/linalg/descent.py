@@ -24,10 +24,10 @@ class _Descent(NamedTuple):
 def minimised(
     cost_at: Callable[[Array], Sequence[Array]], start: Array, metric: Array, tolerance: Array | float, most: int
 ) -> tuple[Array, Array]:
-    """The point at which BFGS promises to gain under `tolerance` of the cost, and its `metric` there.
+    """Descend by BFGS until it promises to gain under `tolerance` of the cost. Return that point, and its `metric`.
 
     `cost_at` gives a positive cost and its gradient, or NaN. Each round tries one point, so that no run of a batch
-    waits for another's line search; and there are so many at `most`.
+    waits for another's line search. `most` limits the number of rounds.
     """
     eps = jnp.finfo(start.dtype).eps
 

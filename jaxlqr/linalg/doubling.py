@@ -1,4 +1,7 @@
-"""The doubling iterations, in which round k covers 2^k steps of time. One that is not `wanted` makes no round."""
+"""The doubling iterations, in which round k covers 2^k steps of time.
+
+Where `wanted` is false an iteration makes no round, so that a run which needs no answer does not hold up its batch.
+"""
 
 import jax.numpy as jnp
 from jax import Array

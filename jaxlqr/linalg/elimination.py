@@ -43,7 +43,7 @@ def inverse_kernel(matrix: Square, pivot: bool) -> Square:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def inverse(matrix: Square, pivot: bool = True) -> Square:
-    """A definite matrix needs no `pivot`, and its inverse then does not depend on units."""
+    """The inverse. A definite matrix needs no `pivot`, and without one the result does not depend on units."""
     return inverse_kernel(matrix, pivot=pivot)
 
 

@@ -36,7 +36,7 @@ def square(name: str, a: Array) -> Array:
     return a
 
 
-def with_rows(name: str, a: Array, rows: int) -> Array:
+def matrix(name: str, a: Array, rows: int) -> Array:
     """A matrix with this many rows; a vector is one column, or one row if there is a single state."""
     if a.ndim < 2:
         a = a.reshape(1, -1) if rows == 1 else a.reshape(-1, 1)

@@ -1,6 +1,6 @@
 """The discrete algebraic Riccati equation.
 
-Around any trial solution P, the correction obeys a Riccati equation of its own, with the closed loop
+Around any guess of P, the correction obeys a Riccati equation of its own, with the closed loop
 for A and the residual for Q. One routine therefore does three jobs. From P = 0 it is plain doubling.
 From P = I it is shifted doubling, which copes with a singular R and with unstable modes that Q does
 not see. From a nearly right P it is refinement, Newton's step with the quadratic term kept.
@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Bool, Float, Int
 
+from jaxlqr.kernels.loops import iterate
 from jaxlqr.linalg import operands
-from jaxlqr.linalg.balance import scales
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.elimination import identity_like, solve
 from jaxlqr.linalg.lyapunov import solve_lyapunov
@@ -27,6 +27,7 @@ from jaxlqr.linalg.status import SolverStatus
 from jaxlqr.linalg.tangents import riccati_tangent
 
 _PASSES = 12
+_BALANCING_SWEEPS = 40
 
 
 class RiccatiSolution(NamedTuple):
@@ -68,9 +69,9 @@ def dare(
     """
     A, B, Q, R, cross = operands.real_arrays(A=A, B=B, Q=Q, R=R, S=0 if S is None else S)
     A = operands.square("A", A)
-    B = operands.with_rows("B", B, A.shape[-1])
+    B = operands.matrix("B", B, A.shape[-1])
     dx, du = B.shape[-2:]
-    cross = jnp.zeros((dx, du), A.dtype) if S is None else operands.with_rows("S", cross, dx)
+    cross = jnp.zeros((dx, du), A.dtype) if S is None else operands.matrix("S", cross, dx)
     if cross.shape[-1] != du:
         raise ValueError(f"S must be {dx}-by-{du} like B, but has shape {cross.shape}.")
     return _batched(A, B, operands.weight("Q", Q, dx), operands.weight("R", R, du), cross)
@@ -82,7 +83,9 @@ def _batched(A: Array, B: Array, Q: Array, R: Array, S: Array) -> RiccatiSolutio
     return RiccatiSolution(P, K, status == SolverStatus.OK.value, status)
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
+    """What follows from a guess of P, and how far that guess is from a solution."""
+
     K: Array
     loop: Array  # A + BK
     reach: Array  # B (R + B'PB)^-1 B'
@@ -91,7 +94,7 @@ class _Trial(NamedTuple):
     relative: Array  # the residual against the solution
 
 
-def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
+def _candidate(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Candidate:
     n, info = len(A), jnp.finfo(A.dtype)
     BP = times(B.T, P)
     solved = solve(R + times(BP, B), jnp.hstack([times(BP, A) + S.T, B.T]))
@@ -106,13 +109,15 @@ def _try(A: Array, B: Array, Q: Array, R: Array, S: Array, P: Array) -> _Trial:
     scale = jnp.sqrt(scale + info.eps * scale.max() + info.tiny / info.eps)
     error = magnitude(residual / scale[:, None] / scale[None]) / n
     relative = magnitude(residual) / (magnitude(P) + magnitude(Q) + info.tiny / info.eps)
-    return _Trial(K, loop, times(B, solved[:, n:]), residual, error, relative)
+    return _Candidate(K, loop, times(B, solved[:, n:]), residual, error, relative)
 
 
-class _Search(NamedTuple):
+class _Pass(NamedTuple):
+    """The state of the solver between two passes of doubling."""
+
     passes: Array
     P: Array
-    trial: _Trial  # of that P
+    candidate: _Candidate  # of that P
     status: Array
     last_error: Array  # infinite for a starting point
     restart: Array  # from P = I
@@ -123,33 +128,33 @@ class _Search(NamedTuple):
 @solver("riccati", lambda A, B, Q, R, S: (A, like(A, B.shape[::-1]), STATUS), source="verified")
 def riccati_kernel(A: Array, B: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
     eps, valid = jnp.finfo(A.dtype).eps, jnp.isfinite(sum(map(magnitude, (A, B, Q, R, S))))
-    d, e = scales(A, B, Q, R)
+    d, e = _balanced_units(A, B, Q, R)
     A, B = A * d[None] / d[:, None], B * e[None] / d[:, None]
     Q, R, S = Q * d[None] * d[:, None], R * e[None] * e[:, None], S * e[None] * d[:, None]
 
-    def improve(s: _Search) -> _Search:
-        step = riccati_limit(s.trial.loop, s.trial.reach, s.trial.residual, s.P, s.going & ~s.restart)
+    def improve(s: _Pass) -> _Pass:
+        step = riccati_limit(s.candidate.loop, s.candidate.reach, s.candidate.residual, s.P, s.going & ~s.restart)
         P, fresh = jnp.where(s.restart, identity_like(A), s.P + step), s.restart
-        trial = _try(A, B, Q, R, S, P)
-        usable = trial.error < jnp.inf
-        stable = is_stable(trial.loop, s.going & ~fresh & usable)
-        accurate = (trial.error <= 256 * eps) & (trial.relative <= eps**0.5)
+        candidate = _candidate(A, B, Q, R, S, P)
+        usable = candidate.error < jnp.inf
+        stable = is_stable(candidate.loop, s.going & ~fresh & usable)
+        accurate = (candidate.error <= 256 * eps) & (candidate.relative <= eps**0.5)
         status = jnp.where(accurate, SolverStatus.OK.value, SolverStatus.INACCURATE.value)
         status = jnp.where(stable, status, SolverStatus.UNSTABLE.value)
         status = jnp.where(fresh & ~usable, SolverStatus.SINGULAR.value, status).astype(jnp.int32)
 
-        settled = (trial.error <= 16 * eps) | (trial.error > s.last_error / 2) | (s.passes >= _PASSES - 2)
+        settled = (candidate.error <= 16 * eps) | (candidate.error > s.last_error / 2) | (s.passes >= _PASSES - 2)
         restart = ~s.shifted & (~usable | ~stable)
         hopeless = s.shifted & (~usable | (~fresh & ~stable & accurate))
         going = ~(stable & accurate & settled) & ~hopeless & (s.passes < _PASSES)
-        error = jnp.where(fresh, jnp.inf, trial.error)
-        return _Search(s.passes + 1, P, trial, status, error, restart, s.shifted | restart, going)
+        error = jnp.where(fresh, jnp.inf, candidate.error)
+        return _Pass(s.passes + 1, P, candidate, status, error, restart, s.shifted | restart, going)
 
-    first = _try(A, B, Q, R, S, zero := jnp.zeros_like(A))
+    first = _candidate(A, B, Q, R, S, zero := jnp.zeros_like(A))
     unusable, unknown = ~(first.error < jnp.inf), jnp.array(jnp.inf, A.dtype)
-    start = _Search(jnp.int32(1), zero, first, jnp.int32(SolverStatus.NOT_FINITE), unknown, unusable, unusable, valid)
+    start = _Pass(jnp.int32(1), zero, first, jnp.int32(SolverStatus.NOT_FINITE), unknown, unusable, unusable, valid)
     end = lax.while_loop(lambda s: s.going, improve, start)
-    P, K = end.P / d[None] / d[:, None], end.trial.K * e[:, None] / d[None]
+    P, K = end.P / d[None] / d[:, None], end.candidate.K * e[:, None] / d[None]
     overflowed = (end.status == SolverStatus.OK.value) & ~jnp.isfinite(magnitude(P) + magnitude(K))
     return P, K, jnp.where(overflowed, SolverStatus.INACCURATE.value, end.status)
 
@@ -167,3 +172,34 @@ def _tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[A
     A, B, _, R, _ = primals
     dP, dK = riccati_tangent(solve_lyapunov, status == SolverStatus.OK.value, (A, B, R, P, K), tangents)
     return solution, (dP, dK, zero_from_primal(status))
+
+
+def _balanced_units(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    """Units of the states and inputs, as powers of two, which bring a badly scaled problem into range.
+
+    In them each state drives as much as it is driven, and the inputs weigh alike.
+    """
+    cost = abs(jnp.diag(Q))
+    # One Riccati step's input weight, which stays meaningful when R is singular.
+    effort = abs(jnp.diag(R)) + jnp.sum(B * B * cost[:, None], axis=0)
+    effort = jnp.where(effort > 0, effort, 1)
+    reach = jnp.sum(B * B / effort[None], axis=1)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, d, _ = carry
+        scaled = abs(A) * d[None] / d[:, None]
+        drives, driven = 1 + scaled.sum(0) + cost * d * d, 1 + scaled.sum(1) + reach / (d * d)
+        factor = jnp.sqrt(jnp.sqrt(driven / drives))
+        uneven = (jnp.maximum(factor, 1 / factor) > 1.3).any()
+        return count + 1, jnp.where(uneven, d * factor, d), uneven
+
+    start = (jnp.int32(0), jnp.ones_like(cost), jnp.array(True))
+    d = iterate(lambda carry: (carry[0] < _BALANCING_SWEEPS) & carry[2], sweep, start, at_once=True)[1]
+    return _power_of_two(d), _power_of_two(lax.rsqrt(effort))
+
+
+def _power_of_two(d: Array) -> Array:
+    """Clear the mantissa, so that scaling by d is exact."""
+    bits = jnp.finfo(d.dtype).nmant
+    word = lax.bitcast_convert_type(d, jnp.dtype(f"uint{8 * d.dtype.itemsize}"))
+    return lax.bitcast_convert_type((word >> bits) << bits, d.dtype)

@@ -1,4 +1,4 @@
-"""Makes a kernel of a solver that has a twin in kernels/cpp/."""
+"""Makes a `Kernel` of a solver that is written both in JAX and in kernels/cpp/."""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +20,9 @@ _IN_CPP = 256  # states beyond which LAPACK and BLAS, which block for the cache,
 def solver(
     handler: str, outputs: Callable[..., Any], source: str = "solvers", in_a_thread: int = 8
 ) -> Callable[[Callable[..., Any]], Kernel]:
-    """The decorated function is the JAX body. Its keywords are the handler's settings.
+    """Decorate a solver's JAX body, to join it to the C++ `handler` of this `source`.
+
+    `outputs` gives the shapes of the results from the arguments. The body's keywords are the handler's settings.
 
     On a GPU, a problem of up to `in_a_thread` rows and columns gets a thread. A larger one would spill its registers.
     """
@@ -57,7 +59,10 @@ def solver(
 
 
 def _well_posed(*trees: Any, **_: int) -> tuple:
-    """No entry exceeds 1. Each square matrix becomes positive definite and stable, which suits any part."""
+    """Turn random arrays into a problem that any of the solvers can solve, for the trial of a CUDA kernel.
+
+    No entry exceeds 1, and each square matrix becomes positive definite and stable.
+    """
 
     def one(a: np.ndarray) -> np.ndarray:
         a, is_square = a / abs(a).max(initial=1), a.ndim == 3 and a.shape[1] == a.shape[2]

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr.linalg import operands, quick
-from jaxlqr.linalg.pinv import psd_pinv
 from jaxlqr.linalg.products import times
+from jaxlqr.linalg.semidefinite import psd_pinv
 from jaxlqr.model.basis import Basis, stored_form, vec, weight_matrix
 from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.statistics import Statistics, of_first, statistics_of

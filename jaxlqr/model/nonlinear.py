@@ -17,7 +17,7 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.compiling.stamps import one_call, stamp_of
 from jaxlqr.linalg import host
-from jaxlqr.linalg.roots import psd_root
+from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model.delay import checked_steps
 from jaxlqr.model.dynamics import Delayed, Dynamics
 from jaxlqr.model.functions import Applied, checked_params, result_shape

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg import host
-from jaxlqr.linalg.roots import psd_root
+from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model.history import History, HistoryView
 from jaxlqr.model.plant import Plant, SolvedPlant
 from jaxlqr.model.responses import Measured

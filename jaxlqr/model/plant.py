@@ -19,7 +19,7 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg import host
 from jaxlqr.linalg.riccati import dare
-from jaxlqr.linalg.roots import psd_root
+from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model import delay
 from jaxlqr.model.costs import cost_of, loop_of
 from jaxlqr.model.history import WHOLE, View

@@ -6,32 +6,19 @@ narrows E, with the prior of posterior.py: flat within the basis, and of the spr
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxlqr.learners.beliefs.posterior import spreads_of, units_of
-from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
+from jaxlqr.linalg.semidefinite import floored_cholesky
 from jaxlqr.model.basis import Basis, frame, unvec, vec
 from jaxlqr.model.basis_rows import history_of, of_outputs
 from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, of_first
 
-# Round-off may leave a sum of squares indefinite. The least of these shares of its diagonal that mends it is added.
-_FLOORS = np.array([1e-12, 1e-9, 1e-6, 1e-3])
 _RESOLVED = 1e-13  # the least eigenvalue that counts, over the largest
-
-
-@jax.jit
-def roots(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
-    """Cholesky's factor of a semidefinite matrix and its inverse, with a floor that is relative to this diagonal."""
-    floor = jnp.diag(jnp.where(diagonal > 0, diagonal, 1e-100))
-    factors, inverses = jax.vmap(lambda share: cholesky(matrix + share * floor))(_FLOORS)
-    least = jnp.isfinite(factors[:, -1, -1]).argmax()
-    return factors[least], inverses[least]
 
 
 class Belief(NamedTuple):
@@ -47,11 +34,11 @@ class Belief(NamedTuple):
             model, noise_root, root, _ = cls.of(of_first(data, history.dy))
             return cls(history.model(model), jnp.pad(noise_root, ((0, history.size - history.dy), (0, 0))), root)
         G = data.G + jnp.diag(jnp.where(jnp.diag(data.G) > 0, 0, 1e-50))  # for a state that never moves
-        root = roots(G, jnp.diag(G))[1]
+        root = floored_cholesky(G)[1]
         explained = data.Y @ root.T
         model = explained @ root
         model += (data.Y - model @ G) @ root.T @ root  # takes out the floor's bias
-        residuals = roots(data.V - explained @ explained.T, 10 * jnp.diag(data.V))[0]
+        residuals = floored_cholesky(data.V - explained @ explained.T, 10 * jnp.diag(data.V))[0]
         return cls(model, residuals / jnp.sqrt(jnp.maximum(data.steps - len(G), 1)), root)
 
     @property
@@ -101,7 +88,7 @@ class Belief(NamedTuple):
 
     def after(self, G: Array) -> "Belief":
         """The belief as narrow as it would be with the data of this G."""
-        return self._replace(data_root=roots(G, jnp.diag(G))[1])
+        return self._replace(data_root=floored_cholesky(G)[1])
 
     def whitened(self, slopes: Float[Array, "k dx dz"]) -> Float[Array, "k dx dz"]:
         """Turn slopes with respect to [A B] into those with respect to E."""

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
+from jaxlqr.linalg.semidefinite import WHITENER_FLOOR, whitener
 from jaxlqr.model.basis import Basis, frame, unvec, vec, weight_matrix
 from jaxlqr.model.basis_rows import history_of, of_outputs
 from jaxlqr.model.statistics import Statistics, of_first
@@ -21,14 +21,7 @@ _LARGEST = 600  # entries of [A B]; each update factorises matrices of that side
 _EVIDENCE = 3.0  # the log likelihood ratio that counts against the basis
 _PLAUSIBLE = 0.5  # the same below the likeliest spread, which is about one standard error
 _SPREADS = np.logspace(-18, 0, 73)  # s^2 to try, relative to the model's mean squared entry
-_FLOOR = 1e-13  # relative to the diagonal: keeps round-off from making a singular matrix indefinite
-_ROUNDS = 4  # of the fit. Those after the first take out round-off, and the bias of that floor
-
-
-def whitener(matrix: Array) -> Array:
-    """The inverse of the Cholesky factor."""
-    diagonal = jnp.diag(matrix)
-    return cholesky(matrix + jnp.diag(_FLOOR * diagonal + 1e-30 * diagonal.max() + 1e-300))[1]
+_ROUNDS = 4  # of the fit. Those after the first take out round-off, and the bias of the whitener's floor
 
 
 class Posterior(NamedTuple):
@@ -113,7 +106,7 @@ def _likeliest_spread(information: Array, score: Array, offset: Array, dim: int)
     root = whitener(information[:dim, :dim])
     coupling, inside = root @ information[:dim, dim:], root @ score[:dim]
     values, vectors = eigh(information[dim:, dim:] - coupling.T @ coupling)
-    seen = values > 100 * _FLOOR * jnp.diag(information).max()
+    seen = values > 100 * WHITENER_FLOOR * jnp.diag(information).max()
     misfit, values = (jnp.where(seen, vectors.T @ (score[dim:] - coupling.T @ inside), 0), jnp.where(seen, values, 0))
     return spreads_of(misfit, values, (jnp.sum((root.T @ inside) ** 2) + jnp.sum(offset**2)) / offset.size)[0]
 

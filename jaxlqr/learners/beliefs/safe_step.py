@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite
-from jaxlqr.learners.beliefs.belief import Belief, roots
+from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky, inverse
 from jaxlqr.linalg.products import lifted
-from jaxlqr.linalg.uncertain import is_definite
+from jaxlqr.linalg.semidefinite import floored_cholesky, is_definite
 from jaxlqr.model.history import History
 
 _FURTHER = 1.7  # deviations, to which that search goes
@@ -70,7 +70,7 @@ def with_doubt_of_lags(belief: Belief, unaided: Belief, history: History) -> Bel
         return belief
     noise, root = unaided.noise_root[: history.dy], unaided.data_root[:, last]
     spread = root.T @ root
-    whitened = inverse(noise) @ unaided.model[: history.dy, last] @ roots(spread, jnp.diag(spread))[1].T
+    whitened = inverse(noise) @ unaided.model[: history.dy, last] @ floored_cholesky(spread)[1].T
     beyond = jnp.maximum(jnp.sum(whitened**2) - whitened.size - _CHANCE * (2 * whitened.size) ** 0.5, 0)
     return belief._replace(data_root=belief.data_root * jnp.sqrt(1 + beyond / deviations_for(history.size) ** 2))
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlqr.learners.beliefs.belief import Belief, roots
+from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import Posterior
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
 from jaxlqr.linalg.products import lifted
+from jaxlqr.linalg.semidefinite import floored_cholesky
 from jaxlqr.model.basis import vec
 
 DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a gain is in doubt
@@ -33,7 +34,7 @@ def sensitivity_of(belief: Posterior | Belief, P: Array, K: Array, curvature: Ar
     loop = belief.model[:, :dx] + B @ K
     left = cholesky(curvature)[1].T
     states = quick.lyapunov(loop.T, belief.noise_cov)
-    right = (cholesky(states) if belief.rows == dx else roots(states, jnp.diag(states)))[0].T  # a history's is singular
+    right = (cholesky(states) if belief.rows == dx else floored_cholesky(states))[0].T  # a history's is singular
 
     def row(entry: Array) -> Array:
         F = left @ entry @ right

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.learners.beliefs.belief import roots
-from jaxlqr.linalg.roots import safe_sqrt
+from jaxlqr.linalg.semidefinite import floored_cholesky, safe_sqrt
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics
 
@@ -40,7 +39,7 @@ def fit_force(data: Statistics, offset: Any, basis: Basis | None, prior: Any, st
         flat, score = patterns.reshape(len(patterns), -1), (whitener @ (data.Y - base @ data.G)).ravel()
         precision = (patterns @ data.G[None]).reshape(flat.shape) @ flat.T
         precision += jnp.diag(jnp.pad(jnp.ones(du * count), (len(span), 0)))
-        inverse = roots(precision, jnp.diag(precision))[1]
+        inverse = floored_cholesky(precision)[1]
         theta, deviations = jnp.split(_solved(precision, inverse, flat @ score), [len(span)])
         weights, own = mean + (root @ deviations).reshape(du, count), np.s_[len(span) :]
         return ForceFit(offset + jnp.tensordot(theta, span, 1), weights, root @ inverse[own, own].T)
@@ -61,10 +60,11 @@ def _solved(matrix: Array, inverse: Array, vector: Array) -> Array:
 
 def _unconstrained(data: Statistics) -> tuple[Array, Array]:
     """Least squares with no constraint, and the matrix that makes its errors white."""
-    root = roots(data.G, 100 * jnp.diag(data.G))[1]
+    root = floored_cholesky(data.G, 100 * jnp.diag(data.G))[1]
     explained = data.Y @ root.T
     freedom = jnp.maximum(data.steps - len(data.G), 1)
-    return explained @ root, jnp.sqrt(freedom) * roots(data.V - explained @ explained.T, 1e3 * jnp.diag(data.V))[1]
+    residuals = data.V - explained @ explained.T
+    return explained @ root, jnp.sqrt(freedom) * floored_cholesky(residuals, 1e3 * jnp.diag(data.V))[1]
 
 
 def _prior_of(prior: Any, data: Statistics, whitener: Array, model: Array, du: int) -> tuple[Array, Array]:
@@ -73,9 +73,9 @@ def _prior_of(prior: Any, data: Statistics, whitener: Array, model: Array, du: i
     Without a prior, each feature is taken to explain an equal share of the force that the data show, noise included.
     """
     if prior is not None:
-        return jnp.asarray(prior[0]), roots(prior[1], jnp.diag(prior[1]))[0]
+        return jnp.asarray(prior[0]), floored_cholesky(prior[1])[0]
     dz, seen = model.shape[1], whitener @ model[:, len(model) :]
-    inverse = roots(seen.T @ seen, jnp.sum(seen**2, axis=0))[1]
+    inverse = floored_cholesky(seen.T @ seen, jnp.sum(seen**2, axis=0))[1]
     to_force = inverse.T @ inverse @ seen.T @ whitener  # the weighted pseudo-inverse of B
     forces = jnp.diag(to_force @ data.residual(jnp.pad(model, ((0, 0), (0, len(data.G) - dz)))) @ to_force.T)
     squares = jnp.diag(data.G)[dz:]

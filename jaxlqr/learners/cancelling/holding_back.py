@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.learners.beliefs.belief import roots
 from jaxlqr.learners.cancelling.force_fit import ForceFit
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import lifted
+from jaxlqr.linalg.semidefinite import floored_cholesky
 from jaxlqr.model.features import Features
 from jaxlqr.model.statistics import Statistics
 
@@ -31,7 +31,7 @@ def safe_weights(features: Features, fit: ForceFit, first: Array, gain: Array, d
     Each shell is tried at its extremes in each state, and in more other directions than there are features.
     """
     loop, squares = fit.model @ lifted(gain), data.G[: gain.shape[1], : gain.shape[1]] / data.steps
-    root, whitener = roots(squares, jnp.diag(squares))
+    root, whitener = floored_cholesky(squares)
     P, B = quick.lyapunov(loop, whitener.T @ whitener), fit.model[:, len(loop) :]
     others = np.random.default_rng(0).normal(size=(min(2 * first.shape[1], _MOST_DIRECTIONS), len(root)))
     axes = jnp.vstack([root, others])
@@ -65,7 +65,7 @@ def safe_weights(features: Features, fit: ForceFit, first: Array, gain: Array, d
     slopes /= jnp.sqrt(1 + squared_risks(slopes) / _FIRMEST**2)[:, None]
     white = slopes @ fit.error_root
     precision = jnp.eye(first.size) + strength * white.T @ white
-    inverse = roots(precision, jnp.diag(precision))[1]
+    inverse = floored_cholesky(precision)[1]
     pull = strength * white.T @ (slopes @ (fit.weights - first).ravel())
     held = fit.weights - (fit.error_root @ (inverse.T @ (inverse @ pull))).reshape(first.shape)
     return jnp.where(count.any() & (data.steps < 2 * len(data.G)), first, held)  # so few say nothing of that error

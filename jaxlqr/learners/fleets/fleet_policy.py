@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr._tracing import select
-from jaxlqr.learners.beliefs.posterior import Posterior, whitener
+from jaxlqr.learners.beliefs.posterior import Posterior
 from jaxlqr.learners.beliefs.safe_step import halved_until
 from jaxlqr.learners.beliefs.value_of_data import best_share, sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.lapack import eigh
 from jaxlqr.linalg.products import lifted
+from jaxlqr.linalg.semidefinite import whitener
 from jaxlqr.model.basis import unvec, vec
 from jaxlqr.model.statistics import Statistics, no_data
 

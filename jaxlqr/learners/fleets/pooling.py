@@ -15,9 +15,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite
-from jaxlqr.learners.beliefs.posterior import noise_of, whitener
+from jaxlqr.learners.beliefs.posterior import noise_of
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
+from jaxlqr.linalg.semidefinite import whitener
 from jaxlqr.model.basis import vec
 from jaxlqr.model.family import basis_curvature, weight_curvature
 from jaxlqr.model.statistics import Statistics

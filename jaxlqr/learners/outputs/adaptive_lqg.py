@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
-from jaxlqr.learners.beliefs.belief import roots
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import inverse
+from jaxlqr.linalg.semidefinite import floored_cholesky
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.history import History, Predictor
@@ -111,7 +111,7 @@ class AdaptiveLQG(Learner):
         history, data = self._history, with_past(self, state.data, of_first(statistics, self.outputs))
         data, given = no_derivative((data, epoch), _NO_DERIVATIVE)
         rows = given.fit(of_outputs(Basis.arx(history.dy, history.du, history.lags)), data)
-        target = Target(rows, data.G, roots(data.residual(rows), jnp.diag(data.V))[1])
+        target = Target(rows, data.G, floored_cholesky(data.residual(rows), jnp.diag(data.V))[1])
         fresh = realised(target, history, self.order)
         is_better = (target.misfit(state.predictor) < target.misfit(fresh)) & state.predictor.C.any()
         predictor = refined(target, select(is_better, state.predictor, fresh))

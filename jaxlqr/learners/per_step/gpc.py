@@ -14,7 +14,7 @@ from jaxlqr import _checks
 from jaxlqr._tracing import is_traced
 from jaxlqr.learners.base import takes_no
 from jaxlqr.learners.stepwise import EPOCH_OPTIONS, StepLearner
-from jaxlqr.linalg.roots import safe_sqrt
+from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.model.kinds import AnyPlant, first_modelled
 
 _MOST_MEMORY = 200  # steps. The work of a step grows as its square

@@ -15,7 +15,7 @@ from jaxlqr._tracing import namespace
 from jaxlqr.learners.base import checked_forgetting, gain_for, takes_no
 from jaxlqr.learners.stepwise import EPOCH_OPTIONS, StepLearner
 from jaxlqr.linalg.products import lifted
-from jaxlqr.linalg.roots import safe_sqrt
+from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.model.basis import Basis, stored_form, weight_matrix
 
 _MOST_SPREAD = 1e3  # times the first

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._pytree import Node
-from jaxlqr.learners.beliefs.posterior import whitener
+from jaxlqr.linalg.semidefinite import whitener
 from jaxlqr.model.basis import Basis, weight_matrix
 from jaxlqr.model.statistics import Statistics, with_prior
 

@@ -12,16 +12,16 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, is_traced, namespace, no_derivative
-from jaxlqr.learners.beliefs.belief import roots
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.rivals.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.linalg.descent import minimised
 from jaxlqr.linalg.elimination import inverse
 from jaxlqr.linalg.lapack import eigh
-from jaxlqr.linalg.least_bound import Ellipsoid, solved
 from jaxlqr.linalg.products import times
-from jaxlqr.linalg.uncertain import Models
+from jaxlqr.linalg.robust import Ellipsoid, least_bound
+from jaxlqr.linalg.semidefinite import floored_cholesky
+from jaxlqr.linalg.uncertain import ModelSet
 from jaxlqr.model.basis import Basis
 
 _TOLERANCE, _MOST_TRIALS = 1e-18, 100  # of a descent
@@ -75,22 +75,22 @@ class Robust(RidgeLearner):
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         models = enclosing(estimate).widened(radius_for(self.radius, estimate))
-        return solved(Ellipsoid(models, epoch.cost, jnp.asarray(self.noise_cov))).K
+        return least_bound(Ellipsoid(models, epoch.cost, jnp.asarray(self.noise_cov))).K
 
 
-def enclosing(estimate: Estimate) -> Models:
+def enclosing(estimate: Estimate) -> ModelSet:
     """A set of the solver's kind that holds the estimate's ellipsoid of radius 1. For a full basis it is the least."""
     model, axes = estimate.model, estimate.axes
     if axes.ndim == 2:
-        return Models(model, jnp.eye(len(model)), axes)
+        return ModelSet(model, jnp.eye(len(model)), axes)
     # Whiten the axes from the right, then from the left, and widen the set until it holds any sum of them.
-    right, undo = roots(estimate.inverse, jnp.diag(estimate.inverse))
+    right, undo = floored_cholesky(estimate.inverse)
     axes = axes @ undo.T[None]
     rows = jnp.einsum("kij,klj->il", axes, axes)
-    left, undo = roots(rows, jnp.diag(rows))
+    left, undo = floored_cholesky(rows)
     flat = (undo[None] @ axes).reshape(len(axes), -1)
     worst = eigh(lax.stop_gradient(flat @ flat.T))[1][:, -1]
-    return Models(model, left, right.T).widened(jnp.linalg.norm(worst @ flat))
+    return ModelSet(model, left, right.T).widened(jnp.linalg.norm(worst @ flat))
 
 
 class DomainRandomised(RidgeLearner):

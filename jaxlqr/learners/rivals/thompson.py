@@ -16,7 +16,7 @@ from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.rivals.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.schedules import Schedule, first_variance_for
-from jaxlqr.linalg.roots import psd_root
+from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior
 

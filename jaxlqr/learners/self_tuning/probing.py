@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.kernels.primitive import if_needed
-from jaxlqr.learners.beliefs.belief import Belief, roots
+from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.value_of_data import share_that_pays
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import solve
 from jaxlqr.linalg.products import lifted
+from jaxlqr.linalg.semidefinite import floored_cholesky
 from jaxlqr.model.statistics import Statistics
 
 PROBE_STARTS = tuple(np.linspace(3 / 16, 1, 20, endpoint=False).tolist())  # as shares of the first epoch
@@ -143,7 +144,7 @@ def full_probe(belief: Belief, loop: Loop, R: Array, inputs: Inputs) -> Array:
     unknown = loop.cost * by_input.T @ by_input
     scale = jnp.sqrt(jnp.minimum(loop.cost / inputs.usual / jnp.diag(unknown), 1))
     price = R + B.T @ loop.cost_to_go @ B + scale[:, None] * unknown * scale[None]
-    return jnp.sqrt(loop.cost / du) * roots(price, jnp.diag(price))[1].T
+    return jnp.sqrt(loop.cost / du) * floored_cholesky(price)[1].T
 
 
 def paying_share(belief: Belief, slopes: Array, gain: Array, loop: Loop, probe: Array, length: Array) -> Array:
@@ -151,8 +152,8 @@ def paying_share(belief: Belief, slopes: Array, gain: Array, loop: Loop, probe: 
 
     A changed gain teaches something too, which is counted first.
     """
-    free = belief.measured(jnp.sqrt(length) * (lifted(gain) @ roots(loop.states, jnp.diag(loop.states))[0]).T)
+    free = belief.measured(jnp.sqrt(length) * (lifted(gain) @ floored_cholesky(loop.states)[0]).T)
     precision = jnp.eye(free.shape[1]) + free.T @ free
-    root = roots(precision, jnp.diag(precision))[1].T
+    root = floored_cholesky(precision)[1].T
     measured = belief.measured(jnp.pad(probe.T, ((0, 0), (gain.shape[1], 0))))
     return share_that_pays(belief.error_rows(slopes) @ root, measured @ root, length, loop.cost)

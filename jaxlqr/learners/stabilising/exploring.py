@@ -14,7 +14,7 @@ from jaxlqr.learners.epoch import Epoch
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import inverse
 from jaxlqr.linalg.products import lifted, times
-from jaxlqr.linalg.uncertain import Models, bare_gain, common_gain
+from jaxlqr.linalg.uncertain import ModelSet, bare_gain, common_gain
 from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, no_data
 
@@ -92,7 +92,7 @@ class Exploring(NamedTuple):
 def _certified_gain(belief: Belief, steps: Array, epoch: Epoch, price: Array) -> Array:
     """NaN if there is none; or if it loses more on the fit than exploring does, as the very first ones do."""
     error = error_bound(belief.rows, len(belief.data_root), steps)
-    models = Models(belief.model, belief.noise_root, error * belief.data_root)
+    models = ModelSet(belief.model, belief.noise_root, error * belief.data_root)
 
     def if_good() -> Array:
         gain = common_gain(models, epoch.cost, belief.noise_cov)
