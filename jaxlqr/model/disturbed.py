@@ -8,15 +8,15 @@ from typing import Any, NoReturn, Self
 from jax import Array
 
 from jaxlqr import _checks
-from jaxlqr._display import Described, Rows
+from jaxlqr._display import Rows
 from jaxlqr._pytree import Node
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
-from jaxlqr.model.plant import ARGUMENTS, Plant
+from jaxlqr.model.plant import ARGUMENTS, FrozenPlant, Plant
 from jaxlqr.model.responses import Forced
 
 
-class DisturbedPlant(Node, Described):
+class DisturbedPlant(FrozenPlant):
     """x[t+1] = A x + B v + w, with v = u + force(x, params) and the cost x'Qx + v'Rv.
 
     One who knew the force would play u = K* x - force(x), and pay the plant's `optimal_cost`. Regret is measured
@@ -36,6 +36,7 @@ class DisturbedPlant(Node, Described):
     plant: Plant
     force: Callable[[Array, Any], Any]
     params: Any
+    _called, _arguments = "A DisturbedPlant", ("plant", "params", "force")
 
     def __init__(self, plant: Plant, force: Callable[[Array, Any], Any], params: Any = None) -> None:
         _checks.instance("plant", plant, Plant)
@@ -48,12 +49,8 @@ class DisturbedPlant(Node, Described):
             check_finite_at_0("force", Applied(force, params), plant.dx)
         vars(self).update(plant=plant, force=force, params=params)
 
-    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        traced, force = {"plant": self.plant, "params": self.params}, {"force": self.force}
-        return (traced | force, {}) if isinstance(self.force, Node) else (traced, force)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A DisturbedPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+    def _static(self) -> tuple[str, ...]:
+        return () if isinstance(self.force, Node) else ("force",)
 
     def replace(self, **changes: Any) -> Self:
         """Copy the plant, with changes.

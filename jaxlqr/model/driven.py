@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._display import Described, Rows
+from jaxlqr._display import Rows
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.functions import TIME, Applied, checked_params, result_shape, values_at
-from jaxlqr.model.plant import Plant
+from jaxlqr.model.plant import FrozenPlant, Plant
 from jaxlqr.model.signals import CONSTANT, BuiltIn, Following, Padded, Signal, as_signal, name_of, steps_in
 
 
-class DrivenPlant(Node, Described):
+class DrivenPlant(FrozenPlant):
     """A plant whose next state also gets signal(t, params), with t from 0. The learner is not told the signal.
 
     Regret up to a time T is against the best controller that knows the signal up to then: the cost, less T J*, less
@@ -41,6 +41,7 @@ class DrivenPlant(Node, Described):
     plant: Any
     signal: Signal
     params: Any
+    _called, _arguments = "A DrivenPlant", ("plant", "params", "signal")
 
     def __init__(
         self, plant: Fixed | ChangingPlant | DrivenPlant, signal: Signal | ArrayLike, params: Any = None
@@ -61,12 +62,8 @@ class DrivenPlant(Node, Described):
             )
         vars(self).update(plant=plant, signal=signal, params=params)
 
-    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        traced, signal = {"plant": self.plant, "params": self.params}, {"signal": self.signal}
-        return (traced | signal, {}) if isinstance(self.signal, Node) else (traced, signal)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A DrivenPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+    def _static(self) -> tuple[str, ...]:
+        return () if isinstance(self.signal, Node) else ("signal",)
 
     def replace(self, **changes: Any) -> Self:
         """Copy the plant, with changes.

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
-from jaxlqr._display import Described, Rows, show_matrix
+from jaxlqr._display import Rows, show_matrix
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.compiling.stamps import one_call, stamp_of
@@ -21,7 +21,7 @@ from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model.delay import checked_steps
 from jaxlqr.model.dynamics import Delayed, Dynamics
 from jaxlqr.model.functions import Applied, checked_params, result_shape
-from jaxlqr.model.plant import NOISE_KINDS, Plant, solve_together
+from jaxlqr.model.plant import NOISE_KINDS, FrozenPlant, Plant, solve_together
 from jaxlqr.model.responses import Nonlinear, WithSensorNoise
 
 _ARGUMENTS = ("dynamics", "dx", "du", "Q", "R", "noise_cov", "params", "input_limit", "sensor_cov", "noise", "x0")
@@ -29,7 +29,7 @@ _AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
 _ROUND_OFF = 1e-12  # and so far in any case
 
 
-class NonlinearPlant(Node, Described):
+class NonlinearPlant(FrozenPlant):
     """x[t+1] = dynamics(x[t], u[t], params) + w[t], with cost x'Qx + u'Ru.
 
     Regret is measured against the optimal cost of the linearisation at 0, and so is `excess_cost`. Even the best gain
@@ -63,6 +63,7 @@ class NonlinearPlant(Node, Described):
     noise: str
     x0: np.ndarray
     _has_sensor_noise: bool
+    _called, _arguments = "A NonlinearPlant", _ARGUMENTS
 
     def __init__(
         self,
@@ -104,12 +105,9 @@ class NonlinearPlant(Node, Described):
             if not is_traced(self):
                 self.linearised()
 
-    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        fixed = ["dx", "du", "noise", "_has_sensor_noise", *["dynamics"] * (not isinstance(self.dynamics, Node))]
-        return {name: vars(self)[name] for name in _ARGUMENTS if name not in fixed}, {n: vars(self)[n] for n in fixed}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A NonlinearPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+    def _static(self) -> tuple[str, ...]:
+        fixed = "dx", "du", "noise", "_has_sensor_noise"
+        return fixed if isinstance(self.dynamics, Node) else (*fixed, "dynamics")
 
     def replace(self, **changes: Any) -> Self:
         """Copy the plant, with changes.
@@ -124,8 +122,7 @@ class NonlinearPlant(Node, Described):
             >>> jl.plants.true_cartpole().replace(input_limit=2).input_limit.tolist()
             [[-2.0], [2.0]]
         """
-        current = {name: getattr(self, name) for name in _ARGUMENTS}
-        return type(self)(**_checks.with_changes(current, changes))
+        return self._rebuilt_with(changes)
 
     def delayed(self, steps: int) -> Self:
         """Make the input act some steps late, as `Plant.delayed` does. The waiting inputs are known exactly.

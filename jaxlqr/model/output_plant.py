@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr._display import Described, Rows, show_matrix
-from jaxlqr._pytree import Node
+from jaxlqr._display import Rows, show_matrix
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg import host
 from jaxlqr.model import delay
@@ -18,13 +17,13 @@ from jaxlqr.model.costs import cost_of
 from jaxlqr.model.history import History
 from jaxlqr.model.lqg import LQG, solve_lqg
 from jaxlqr.model.on_history import OnHistory
-from jaxlqr.model.plant import NOISE_KINDS, Plant, checked_sampling
+from jaxlqr.model.plant import NOISE_KINDS, FrozenPlant, Plant, checked_sampling
 
 ARGUMENTS = ("A", "B", "C", "Q", "R", "noise_cov", "sensor_cov", "noise", "x0")
 _EXACT = 1e-6  # the share of the controller that a gain may miss, and of J* that it may lose to round-off
 
 
-class OutputPlant(Node, Described):
+class OutputPlant(FrozenPlant):
     """x[t+1] = A x[t] + B u[t] + w[t], of which y = C x + v is measured. Each step costs y'Qy + u'Ru.
 
     A learner sees the history s[t] = [y[t]; ...; y[t-p+1]; u[t-1]; ...; u[t-p+1]] in place of a state, and plays
@@ -53,6 +52,7 @@ class OutputPlant(Node, Described):
     sensor_cov: np.ndarray
     noise: str
     x0: np.ndarray
+    _called, _arguments = "An OutputPlant", ARGUMENTS
 
     def __init__(
         self,
@@ -79,11 +79,8 @@ class OutputPlant(Node, Described):
         if not is_traced(self):
             self._lqg  # noqa: B018
 
-    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {name: getattr(self, name) for name in ARGUMENTS if name != "noise"}, {"noise": self.noise}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"An OutputPlant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+    def _static(self) -> tuple[str, ...]:
+        return ("noise",)
 
     @classmethod
     def from_system(
@@ -224,8 +221,7 @@ class OutputPlant(Node, Described):
             >>> jl.plants.two_masses().replace(sensor_cov=0).sensor_cov.tolist()
             [[0.0]]
         """
-        current = {name: getattr(self, name) for name in ARGUMENTS}
-        return type(self)(**_checks.with_changes(current, changes))
+        return self._rebuilt_with(changes)
 
     @property
     def dx(self) -> int:

@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,28 @@ class SolvedPlant(NamedTuple):
     view: View = WHOLE
 
 
-class Plant(Node, Described):
+class FrozenPlant(Node, Described):
+    """What most kinds of plant share: each is a pytree of its constructor's arguments, and cannot be changed.
+
+    All else that a plant holds is derived from those, and stays out of the pytree.
+    """
+
+    _called: ClassVar[str]  # in a message, with its article
+    _arguments: ClassVar[tuple[str, ...]]  # they are traced in this order, but for those in `_static()`
+
+    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        fixed = {name: getattr(self, name) for name in self._static()}
+        return {name: getattr(self, name) for name in self._arguments if name not in fixed}, fixed
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{self._called} cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+
+    def _rebuilt_with(self, changes: dict[str, Any]) -> Self:
+        current = {name: getattr(self, name) for name in self._arguments}
+        return type(self)(**_checks.with_changes(current, changes))
+
+
+class Plant(FrozenPlant):
     """The true system: x[t+1] = A x[t] + B u[t] + w[t], with the cost x'Qx + u'Ru at each step.
 
     Gains act as u = K x. A plant is a pytree of A, B, Q, R, `noise_cov` and `x0`, and may be built from traced numbers.
@@ -83,6 +104,7 @@ class Plant(Node, Described):
     noise_cov: np.ndarray
     noise: str
     x0: np.ndarray
+    _called, _arguments = "A Plant", ARGUMENTS
 
     def __init__(
         self,
@@ -110,11 +132,8 @@ class Plant(Node, Described):
                 raise ValueError(why_unsolvable(A, B, Q))
             vars(self)["_lqr"] = solution
 
-    def _traced_and_fixed(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {name: getattr(self, name) for name in ARGUMENTS if name != "noise"}, {"noise": self.noise}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A Plant cannot be changed. Use plant.replace({name}=...) for a changed copy.")
+    def _static(self) -> tuple[str, ...]:
+        return ("noise",)
 
     @classmethod
     def from_system(
@@ -238,8 +257,7 @@ class Plant(Node, Described):
             >>> jl.plants.cartpole().replace(R=100).R.tolist()
             [[100.0]]
         """
-        current = {name: getattr(self, name) for name in ARGUMENTS}
-        return type(self)(**_checks.with_changes(current, changes))
+        return self._rebuilt_with(changes)
 
     @property
     def dx(self) -> int:
