@@ -1,1 +1,1 @@
-"""Plants, bases, sufficient statistics and least squares."""
+"""The kinds of plant, bases and features, and least squares."""

@@ -17,16 +17,15 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.linalg.lapack import complete
 from jaxlqr.model import delay
-from jaxlqr.model.basis_rows import of_outputs, padded_weighting, rows_of, with_lags
+from jaxlqr.model.basis_rows import direction_of_outputs, of_outputs, padded_weighting, with_lags
+from jaxlqr.model.basis_spans import leading_directions, orthonormalised, tangent_space, unknown_rows
 from jaxlqr.model.history import History
 from jaxlqr.model.kinds import AnyPlant, check_plant, first_modelled
-from jaxlqr.model.misspecifying import checked_direction, checked_part, geodesic, natural_units, outside
+from jaxlqr.model.misspecifying import checked_direction, natural_units, offset_that_misses, relative_distance, tilted
 from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
-from jaxlqr.model.tangent import tangent_space, unknown_rows
 
 AnyBasis = TypeVar("AnyBasis", bound="Basis")
-_INDEPENDENT = 1e-10  # the least part of a unit matrix that must lie outside the span of those before it
 
 
 def vec(matrices: Any) -> Any:
@@ -105,23 +104,7 @@ class Basis(Node, Described):
         given = _checks.array("matrices", matrices)
         if given.ndim != 3 or not given.size:
             raise ValueError(f"matrices must have shape (k, dx, dx + du), but has shape {given.shape}.")
-        xp, columns = namespace(given), vec(given).T
-        peak = abs(columns).max(0, keepdims=True)
-        columns = columns / xp.where(peak > 0, peak, 1)
-        order = xp.argsort(-abs(columns).max(1), stable=True)  # or entries in small units would lose their digits
-        Phi, triangle = xp.linalg.qr(columns[order])
-        Phi = Phi[xp.argsort(order)]
-        new = xp.pad(xp.diag(triangle), (0, len(given) - len(triangle)))
-        if is_traced(given):
-            if len(given) > len(columns):
-                raise ValueError(f"matrices are linearly dependent: {len(given)} of them have {len(columns)} entries.")
-            Phi = _checks.nan_unless((abs(new) >= _INDEPENDENT).all(), Phi)
-        elif (abs(new) < _INDEPENDENT).any():
-            raise ValueError(
-                f"matrices are linearly dependent: matrices[{np.argmax(abs(new) < _INDEPENDENT)}] is zero or a "
-                "combination of those before it. Leave it out."
-            )
-        return with_lags(cls._of(unvec((Phi * xp.sign(new)[None]).T, given.shape[1]), offset), lags)
+        return with_lags(cls._of(unvec(orthonormalised(vec(given).T).T, given.shape[1]), offset), lags)
 
     @classmethod
     def from_mask(cls, mask: ArrayLike, offset: ArrayLike | None = None) -> Self:
@@ -277,12 +260,8 @@ class Basis(Node, Described):
         if not models.size:
             raise ValueError("plants is empty.")
         centre = 0 if offset is None else _checks.matrix("offset", offset, *models.shape[1:])
-        _, values, directions = np.linalg.svd(vec(models - centre), full_matrices=False)
-        rank = int((values > _INDEPENDENT * values[0]).sum())
-        dim = max(rank, 1) if dim is None else _checks.integer("dim", dim)
-        if dim > rank:
-            raise ValueError(f"dim is {dim}, but these plants span only {rank} directions.")
-        return with_lags(cls._of(unvec(directions[:dim], models.shape[1]), offset), lags)
+        directions = leading_directions(vec(models - centre), dim)
+        return with_lags(cls._of(unvec(directions, models.shape[1]), offset), lags)
 
     @classmethod
     def from_function(cls, model: Callable[[Any], Any], nominal: Any, lags: int | None = None) -> Self:
@@ -416,9 +395,8 @@ class Basis(Node, Described):
             [[[0.8, 0.6]]]
         """
         if self.lags:
-            return with_lags(
-                of_outputs(self).perturb(distance, seed, keep, direction=rows_of(direction, self)), self.lags
-            )
+            rows = of_outputs(self).perturb(distance, seed, keep, direction=direction_of_outputs(direction, self))
+            return with_lags(rows, self.lags)
         distance = _checks.number("distance", distance, high=1)
         keep = _checks.integer("keep", keep, 0, self.dim)
         rng = np.random.default_rng(_checks.integer("seed", seed, 0))
@@ -433,9 +411,8 @@ class Basis(Node, Described):
         else:
             given = checked_direction(direction, seed, (self.dim, *self.offset.shape), Phi.shape)
             given = (vec(given).T if given.ndim == 3 else given)[:, keep:]
-        xp, velocity = namespace(self, distance, given), checked_part(given, given - Phi @ (Phi.T @ given))
-        tilted = geodesic(Phi[:, keep:], velocity * xp.arcsin(distance) / xp.linalg.norm(velocity, 2))
-        basis = self._of(unvec(xp.hstack([Phi[:, :keep], tilted]).T, self.dx), self.offset)
+        columns = tilted(Phi, keep, given, distance, namespace(self, distance, given))
+        basis = self._of(unvec(columns.T, self.dx), self.offset)
         basis._tilt = 0.0 if is_traced(distance) else distance
         return basis.weighted(self.weighting)
 
@@ -462,7 +439,7 @@ class Basis(Node, Described):
             0.01
         """
         own, model, units = self._in_natural_units(plant)
-        distance, rng = _checks.number("distance", distance), np.random.default_rng(_checks.integer("seed", seed, 0))
+        distance, seed = _checks.number("distance", distance), _checks.integer("seed", seed, 0)
         if own.dim == own.offset.size:
             if not is_traced(distance) and distance == 0:
                 return self
@@ -470,12 +447,9 @@ class Basis(Node, Described):
         if not model.any():
             raise ValueError("A and B are 0, so no distance can be a share of their size.")
         _checks.concrete("direction", direction)
-        shape, direction = own.offset.shape, rows_of(direction, self)
-        given = rng.standard_normal(shape) if direction is None else checked_direction(direction, seed, shape) / units
-        away = checked_part(given, outside(own._span, given, units))
-        move = outside(own._span, model - own.offset / units, units)
-        move = move + distance * (away * np.linalg.norm(model) / np.linalg.norm(away))
-        return with_lags(with_offset(own, own.offset + move * units), self.lags)
+        direction = direction_of_outputs(direction, self)
+        offset = offset_that_misses(own._span, own.offset, model, units, distance, seed, direction)
+        return with_lags(with_offset(own, offset), self.lags)
 
     def distance_to(self, plant: AnyPlant) -> float:
         """Measure how far the basis misses a plant, in a way that is the same in any units.
@@ -494,8 +468,7 @@ class Basis(Node, Described):
             0.0127
         """
         own, model, units = self._in_natural_units(plant)
-        away = np.linalg.norm(outside(own._span, model - own.offset / units, units))
-        return float(away / np.linalg.norm(model)) if model.any() else np.inf if away else 0.0
+        return relative_distance(own._span, own.offset, model, units)
 
     def _in_natural_units(self, plant: AnyPlant) -> tuple[Self, np.ndarray, np.ndarray]:
         """For the rows that may be unknown: the basis, the plant's [A B] in its natural units, and those units."""
@@ -552,6 +525,7 @@ def weight_matrix(basis: Basis) -> Any:
 
 
 def with_offset(basis: AnyBasis, offset: Any) -> AnyBasis:
+    """A copy of the basis with another offset."""
     moved = copy.copy(basis)
     moved._tilt = 0.0
     moved.offset = _checks.matrix("offset", offset, *basis.offset.shape)

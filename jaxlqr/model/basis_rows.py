@@ -1,4 +1,7 @@
-"""A `Basis` on a history is unknown only in its outputs' rows. These go from the whole to those rows, and back."""
+"""Goes between a `Basis` on a history and its rows for the outputs, which are the only unknown ones.
+
+`Basis` itself uses these, so they cannot import its type.
+"""
 
 import copy
 from typing import Any
@@ -12,19 +15,19 @@ from jaxlqr.model.history import History
 
 
 def padded_weighting(weighting: Any, dx: int) -> Any:
-    """For further states that have no error."""
+    """A weighting for dx states, with ones for those that are added. They have no error, so any weight would do."""
     if weighting is None:
         return None
     ones = 1.0 * (np.arange(dx) >= len(weighting))
-    return namespace(weighting).pad(weighting, (0, dx - len(weighting))) + (
-        np.diag(ones) if weighting.ndim == 2 else ones
-    )
+    padded = namespace(weighting).pad(weighting, (0, dx - len(weighting)))
+    return padded + (np.diag(ones) if weighting.ndim == 2 else ones)
 
 
 def history_of(basis: Any) -> History | None:
-    return (
-        History((basis.dx + basis.du) // basis.lags - basis.du, basis.du, basis.lags) if basis and basis.lags else None
-    )
+    """The history that a basis is for; None if it has no lags, or is None itself."""
+    if not (basis and basis.lags):
+        return None
+    return History((basis.dx + basis.du) // basis.lags - basis.du, basis.du, basis.lags)
 
 
 def of_outputs(basis: Any) -> Any:
@@ -39,7 +42,7 @@ def of_outputs(basis: Any) -> Any:
 
 
 def with_lags(rows: Any, lags: Any) -> Any:
-    """The converse, if there are lags."""
+    """The converse of `of_outputs`: add the known rows of a history with these lags. With None, change nothing."""
     if lags is None:
         return rows
     (dy, columns), lags = rows.offset.shape, _checks.integer("lags", lags)
@@ -50,15 +53,14 @@ def with_lags(rows: Any, lags: Any) -> Any:
         )
     basis, history = copy.copy(rows), History.checked(dy, columns // lags - dy, lags)
     below = [(0, 0)] * (rows._span.ndim - 2) + [(0, history.size - dy), (0, 0)]
-    basis._span, basis.offset = map(
-        _checks.frozen, (namespace(rows).pad(rows._span, below), history.model(rows.offset))
-    )
+    basis._span = _checks.frozen(namespace(rows).pad(rows._span, below))
+    basis.offset = _checks.frozen(history.model(rows.offset))
     basis.lags, basis._kind = lags, "dense" if rows._kind == "dense" else "entries"
     basis.weighting = padded_weighting(rows.weighting, history.size)
     return basis
 
 
-def rows_of(direction: Any, basis: Any) -> Any:
+def direction_of_outputs(direction: Any, basis: Any) -> Any:
     """A user's direction for a history's basis, in the shape that `of_outputs` takes."""
     if direction is None or not basis.lags:
         return direction

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -15,14 +15,14 @@ from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.disturbed import DisturbedPlant
-from jaxlqr.model.drift import plants_between
-from jaxlqr.model.nonlinear import NonlinearPlant
+from jaxlqr.model.nonlinear import NonlinearPlant, linearise_together
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.output_plant import OutputPlant
-from jaxlqr.model.plant import Plant
+from jaxlqr.model.plant import Plant, solve_together
 
-Fixed = Plant | NonlinearPlant | DisturbedPlant | OutputPlant | OnHistory
+Fixed = Plant | NonlinearPlant | DisturbedPlant | OutputPlant | OnHistory  # the kinds that do not change
 MOST_PLANTS = 2**14
+_BLOCK = 2**12  # entries of A, over all the plants of a drift that are solved together
 
 
 class ChangingPlant(Node, Described):
@@ -80,7 +80,7 @@ class ChangingPlant(Node, Described):
         _check_follows(first, first, "first")
         _check_follows(first, last, "last")
         with one_call():
-            plants = [first, *plants_between(first, last, pieces), last]
+            plants = [first, *_plants_between(first, last, pieces), last]
         return cls(plants, [start + i * steps // pieces for i in range(1, pieces + 1)])
 
     def at(self, time: int) -> Fixed:
@@ -153,3 +153,41 @@ def _check_follows(first: Any, plant: Any, name: str) -> None:
     costs = (first.Q, first.R), (plant.Q, plant.R)
     if not is_traced(costs) and not all(map(np.array_equal, *costs)):
         raise ValueError(f"{name} has another Q or R. The learner is told the cost once, so that cannot change.")
+
+
+def _plants_between(first: Any, last: Any, pieces: int) -> Iterator[Any]:
+    """The plants at 1 / pieces of the way from `first` to `last`, at 2 / pieces, and so on, without the two ends.
+
+    There may be thousands, so they are checked and solved in blocks.
+    """
+    (starts, kind), ends, size = jax.tree.flatten(first), jax.tree.leaves(last), max(1, _BLOCK // first.dx**2)
+    stays = [not is_traced(a, b) and np.array_equal(a, b) for a, b in zip(starts, ends, strict=True)]
+
+    def unchecked(share: float) -> Any:
+        each = zip(starts, ends, stays, strict=True)
+        mixed = (a if same else _checks.frozen((1 - share) * a + share * b) for a, b, same in each)
+        return jax.tree.unflatten(kind, mixed)
+
+    for begun in range(1, pieces, size):
+        shares = [i / pieces for i in range(begun, min(begun + size, pieces))]
+        block = list(map(unchecked, shares))
+        solved = not is_traced(first, last) and _solve_block(block)
+        for share, plant in zip(shares, block, strict=True):
+            try:
+                yield _with_force_checked(plant) if solved else plant.replace()
+            except ValueError as error:
+                raise ValueError(f"At {share:.0%} of the drift: {error}") from None
+
+
+def _solve_block(plants: Sequence[Any]) -> bool:
+    """Solve unchecked plants together. False if they must be built and checked one by one."""
+    if isinstance(plants[0], OutputPlant):
+        return False
+    if isinstance(plants[0], NonlinearPlant):
+        return linearise_together(plants)
+    return solve_together([each.plant if isinstance(each, DisturbedPlant) else each for each in plants])
+
+
+def _with_force_checked(plant: Any) -> Any:
+    """A mixture of valid covariances and limits is valid, so once the plant is solved only a force can be at fault."""
+    return DisturbedPlant(plant.plant, plant.force, plant.params) if isinstance(plant, DisturbedPlant) else plant

@@ -19,10 +19,12 @@ def view_of(plant: Solved) -> View:
 
 
 def loop_of(plant: Solved, K: Any) -> Any:
+    """A + BK."""
     return plant.A + plant.B @ view_of(plant).on_state(K)
 
 
 def best_gain(plant: Solved) -> np.ndarray:
+    """The optimal gain on what is seen: K*, or on a history the LQG controller."""
     return plant.best_gain if view_of(plant).hidden else plant.K
 
 
@@ -49,7 +51,7 @@ def cost_to_go(plant: Solved, K: np.ndarray) -> np.ndarray:
 
 
 def covariance_of(plant: Solved, K: np.ndarray, exploration: np.ndarray) -> np.ndarray:
-    """That of what is seen in the long run, under a stabilising gain."""
+    """The stationary covariance of what the learner sees, under a stabilising gain and this exploration."""
     return view_of(plant).seen_of(
         host.lyapunov(loop_of(plant, K).T, plant.noise_cov + plant.B @ exploration @ plant.B.T)
     )

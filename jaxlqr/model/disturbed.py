@@ -13,7 +13,7 @@ from jaxlqr._pytree import Node
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.functions import Applied, check_finite_at_0, checked_params, result_shape
 from jaxlqr.model.plant import ARGUMENTS, FrozenPlant, Plant
-from jaxlqr.model.responses import Forced
+from jaxlqr.model.responses import ForcedResponse
 
 
 class DisturbedPlant(FrozenPlant):
@@ -107,8 +107,8 @@ class DisturbedPlant(FrozenPlant):
     noise_cov = property(lambda self: self.plant.noise_cov)
     optimal_cost = property(lambda self: self.plant.optimal_cost)
 
-    def _response(self) -> Forced:
-        return Forced(Applied(self.force, self.params).as_now(self.dx))
+    def _response(self) -> ForcedResponse:
+        return ForcedResponse(Applied(self.force, self.params).as_now(self.dx))
 
     def _describe(self) -> tuple[str, Rows]:
         title, rows = self.plant._describe()

@@ -15,7 +15,7 @@ from jaxlqr.compiling.stamps import one_call
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.functions import TIME, Applied, checked_params, result_shape, values_at
 from jaxlqr.model.plant import FrozenPlant, Plant
-from jaxlqr.model.signals import CONSTANT, BuiltIn, Following, Padded, Signal, as_signal, name_of, steps_in
+from jaxlqr.model.signals import CONSTANT_HINT, BuiltIn, Following, Padded, Signal, as_signal, name_of, steps_in
 
 
 class DrivenPlant(FrozenPlant):
@@ -58,7 +58,7 @@ class DrivenPlant(FrozenPlant):
         if shape != (plant.dx,):
             raise ValueError(
                 f"signal must give one number for each state at each time, of shape ({plant.dx},), but gives {shape}."
-                + CONSTANT
+                + CONSTANT_HINT
             )
         vars(self).update(plant=plant, signal=signal, params=params)
 
@@ -140,10 +140,12 @@ def undriven(plant: Any) -> Fixed | ChangingPlant:
 
 
 def signals_of(plant: Any) -> tuple[Applied, ...]:
+    """All the signals that drive a plant of any kind, the innermost first."""
     return (*signals_of(plant.plant), Applied(plant.signal, plant.params)) if isinstance(plant, DrivenPlant) else ()
 
 
 def check_lasts(plant: Any, steps: int) -> None:
+    """Refuse a plant whose recorded signal is shorter than this."""
     for signal in signals_of(plant):
         if (recorded := steps_in(signal.function)) < steps:
             raise ValueError(

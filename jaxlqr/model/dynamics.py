@@ -16,6 +16,8 @@ Dynamics = Callable[[Array, Array, Any], Any]  # of x, u and the parameters
 
 
 class RungeKutta(Node):
+    """The dynamics that `runge_kutta` returns. As a pytree, it lets the period be traced."""
+
     def __init__(self, rates: Dynamics, period: Any, substeps: int, order: int) -> None:
         self.rates, self.period, self.substeps, self.order = rates, period, substeps, order
 
@@ -67,6 +69,8 @@ def runge_kutta(rates: Dynamics, period: float, substeps: int = 1, order: int = 
 
 
 class Around(Node):
+    """The dynamics that `around` returns. As a pytree, it lets the operating point be traced."""
+
     def __init__(self, dynamics: Dynamics, x: Any, u: Any) -> None:
         self.dynamics, self.x, self.u = dynamics, x, u
 

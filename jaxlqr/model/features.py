@@ -136,7 +136,7 @@ def _cosines(x: Array, params: tuple[Array, Array]) -> Array:
 
 
 def network(x: Array, params: dict[str, Any]) -> Array:
-    """The one that `pretrain_features` fits: a constant, and the outputs of a perceptron with tanh units."""
+    """The features that `pretrain_features` fits: a constant, and the outputs of a perceptron with tanh units."""
     signal = (x - params["centre"]) / params["scale"]
     for weights, biases in params["layers"][:-1]:
         signal = jnp.tanh(weights @ signal + biases)

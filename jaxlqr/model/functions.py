@@ -1,4 +1,4 @@
-"""Checks a user's JAX function and its parameters by tracing them, before anything compiles."""
+"""A user's JAX function with its parameters: checked by tracing it before anything compiles, and evaluated."""
 
 from collections.abc import Callable
 from typing import Any

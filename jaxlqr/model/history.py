@@ -20,6 +20,8 @@ _UNSEEN = 1e-13  # the share of a filter's state that shows in the inputs, below
 
 @dataclasses.dataclass(frozen=True)
 class History:
+    """The sizes of a history, and where its entries stand."""
+
     dy: int
     du: int
     lags: int
@@ -126,7 +128,7 @@ def _least_weights(rows: Any, wanted: Any) -> Any:
 
 
 def through(rows: Any, loop: Any, count: int) -> Any:
-    """rows loop^i, for so many i from 0 on."""
+    """The stack of rows @ loop^i, for i from 0 to count - 1."""
     found, xp = rows[None], namespace(rows, loop)
     while len(found) < count:
         found, loop = xp.concatenate([found, found[: count - len(found)] @ loop[None]]), loop @ loop
@@ -145,11 +147,11 @@ class View:
         return x
 
     def seen_of(self, square: Any) -> Any:
-        """The same for a cost or a covariance."""
+        """The part of a cost or a covariance of the state that is seen."""
         return square
 
     def data(self, whole: Statistics) -> Statistics:
-        """The same for the statistics of some steps."""
+        """The part of some steps' statistics that is seen."""
         return whole
 
     def on_state(self, gain: Any, elsewhere: float = 0) -> Any:
@@ -160,7 +162,10 @@ class View:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class HistoryView(View):
-    """The state is [x; y[t]; u[t-1]; y[t-1]; u[t-2]; ...], so that all but its first entries move up alike."""
+    """The view of a learner that sees only the history.
+
+    The state is [x; y[t]; u[t-1]; y[t-1]; u[t-2]; ...], so that all but its first entries move up alike.
+    """
 
     hidden: int = dataclasses.field()
     history: History = dataclasses.field()

@@ -1,14 +1,15 @@
-"""What the engine needs of any kind of plant."""
+"""What the engine needs of any kind of plant, and of a fleet of them."""
 
 import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlqr import _checks
 from jaxlqr._tracing import namespace
 from jaxlqr.model.changing import ChangingPlant, Fixed
 from jaxlqr.model.driven import DrivenPlant, signals_of, undriven
@@ -22,6 +23,8 @@ from jaxlqr.model.responses import Response
 AnyPlant = Fixed | ChangingPlant | DrivenPlant
 Linear = Plant | OnHistory
 NEVER = 2**60  # a time that no run reaches
+MOST_PLANTS = 2**14  # in a fleet
+NO_OUTPUTS = "A fleet's learners pool models of a measured state, so it takes no OutputPlant. Use pretrain, with lags."
 
 
 class PlantArrays(NamedTuple):
@@ -53,7 +56,7 @@ class PlantArrays(NamedTuple):
 
     @property
     def for_learner(self) -> "PlantArrays":
-        """Without any function of the user's, which `modelled` does not need."""
+        """The plant without any function of the user's. A learner's update needs only `modelled`, which calls none."""
         return PlantArrays(self.linear, Response() if self.response.function else self.response)
 
     def at(self, time: Any) -> tuple["PlantArrays", Any]:
@@ -65,7 +68,7 @@ class PlantArrays(NamedTuple):
 
 
 class ChangingArrays(NamedTuple):
-    """The same of one that does."""
+    """What a run needs of a `ChangingPlant`."""
 
     first: PlantArrays
     parts: PlantArrays  # with a first axis over the plants that follow each other
@@ -91,16 +94,40 @@ class ChangingArrays(NamedTuple):
 AnyArrays = PlantArrays | ChangingArrays
 
 
+class Fleet(tuple[Plant, ...]):
+    """Plants of one size that run side by side."""
+
+    dx = property(lambda self: self[0].dx)
+    du = property(lambda self: self[0].du)
+    noise = property(lambda self: self[0].noise)
+
+    @classmethod
+    def of(cls, plants: Iterable[Plant]) -> Self:
+        if not isinstance(plants, list | tuple) or not 1 <= len(plants) <= MOST_PLANTS:
+            raise ValueError(f"A fleet's plants must be a list of 1 to {MOST_PLANTS} of jaxlqr.Plant.")
+        for i, plant in enumerate(fleet := cls(plants)):
+            if isinstance(plant, OutputPlant):
+                raise ValueError(NO_OUTPUTS)
+            _checks.instance(f"plants[{i}]", plant, Plant)
+            if (own := (plant.dx, plant.du, plant.noise)) != (first := (fleet.dx, fleet.du, fleet.noise)):
+                raise ValueError(
+                    f"A fleet's plants must agree in (dx, du, noise), but plants[{i}] has {own}, not {first}."
+                )
+        return fleet
+
+
 def check_plant(plant: Any) -> None:
     if not isinstance(plant, AnyPlant):
         raise ValueError(f"plant must be a jaxlqr.Plant, but is of type {type(plant).__name__}.")
 
 
 def parts_of(plant: AnyPlant) -> tuple[Fixed, ...]:
+    """The plants that a run goes through in turn, without any signals."""
     return own.plants if isinstance(own := undriven(plant), ChangingPlant) else (own,)
 
 
 def switches_of(plant: AnyPlant) -> tuple[int, ...]:
+    """The times at which one of those plants gives way to the next."""
     return own.times if isinstance(own := undriven(plant), ChangingPlant) else ()
 
 
@@ -133,7 +160,7 @@ def first_linear(plant: AnyPlant) -> Linear:
 
 
 def first_modelled(plant: AnyPlant, shape: tuple[int, ...], name: str = "K0") -> Plant:
-    """The same, as a learner with a gain of this shape would model it."""
+    """The plant that a run starts on, as a learner with a gain of this shape would model it."""
     linear = first_linear(for_gain(plant, shape, name))
     return linear if isinstance(linear, Plant) else linear.modelled
 
@@ -164,6 +191,6 @@ def arrays_of(plant: AnyPlant) -> AnyArrays:
 
 
 def shape_of_plant(plant: AnyPlant) -> Any:
-    """Plants of one size whose shapes are equal too can share a compiled program."""
+    """What must be equal, besides dx and du, for two plants to share a compiled program."""
     leaves, structure = jax.tree.flatten((response_of(parts_of(plant)[0]), stamped_signals(plant)))
     return isinstance(undriven(plant), ChangingPlant) and len(parts_of(plant)), structure, tuple(map(np.shape, leaves))

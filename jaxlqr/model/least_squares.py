@@ -1,8 +1,13 @@
-"""Least squares within a basis, from sufficient statistics. The Kronecker product is never formed."""
+"""Least squares within a basis, from sufficient statistics. The Kronecker product is never formed.
+
+`pretrain` and `SharedBasis` fit the basis too. Their loss, summed over related plants, is quadratic in the basis and in
+each plant's weights, with the normal matrices at the end of this file.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +30,7 @@ def fit_model(basis: Basis, statistics: Statistics, thorough: bool = True) -> Fl
 
 
 def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[Array, "dx dz"]:
+    """The fit less the offset, by the smallest solve that the basis's form allows."""
     if basis.lags:
         change = _fit_change(rows := of_outputs(basis), of_first(statistics, rows.dx), thorough)
         return jnp.pad(change, ((0, basis.dx - rows.dx), (0, 0)))
@@ -54,9 +60,10 @@ def _fit_change(basis: Basis, statistics: Statistics, thorough: bool) -> Float[A
 
 
 def _fit_weighted(span: Array, weighting: Array, G: Array, Y: Array, invert: Callable[..., Array]) -> Array:
-    """Matrices that are orthonormal in the user's units may be nearly parallel in those of the noise and the data.
+    """The fit less the offset, for a basis with a weighting.
 
-    So they are made orthonormal in the latter first, by Gram and Schmidt's method, twice over.
+    Matrices that are orthonormal in the user's units may be nearly parallel in those of the noise and the data. So
+    they are made orthonormal in the latter first, by Gram and Schmidt's method, twice over.
     """
     squares = jnp.where(jnp.diag(G) > 0, jnp.diag(G), 1)
 
@@ -114,3 +121,22 @@ def _weights(basis: Basis, states: Array, inputs: Array) -> Array:
 
     with jax.default_matmul_precision("highest"):
         return operands.over_leading_axes(one, states, inputs)
+
+
+def weight_curvature(Phi: Any, information: Any) -> Any:
+    """For plants whose models are offset + Phi theta_i, the normal matrix of each one's weights: (plants, dim, dim).
+
+    Phi is (dim, rows, size). `information` is (plants, size, size): for each plant, the curvature of its weighted
+    squared errors in a row of its model, or in its whole vectorised model. They may be NumPy's arrays or JAX's.
+    """
+    return (Phi[None] @ information[:, None]).reshape(len(information), len(Phi), -1) @ Phi.reshape(len(Phi), -1).T
+
+
+def basis_curvature(moments: Any, information: Any) -> Any:
+    """For the same plants, the normal matrix of Phi: the sum over them of kron(theta theta', information).
+
+    `moments` holds each theta theta', as (plants, dim, dim).
+    """
+    (plants, dim, _), size = moments.shape, information.shape[-1]
+    blocks = moments.reshape(plants, -1).T @ information.reshape(plants, -1)
+    return blocks.reshape(dim, dim, size, size).swapaxes(1, 2).reshape(dim * size, -1)

@@ -15,6 +15,8 @@ _SLOWEST = 1 - 1e-4  # a filter for that faint noise which is slower still has n
 
 
 class LQG(NamedTuple):
+    """The solution of an LQG problem."""
+
     P: Any  # this and K are those of LQR, as if the state were measured
     K: Any
     predictor: Predictor
@@ -24,27 +26,27 @@ class LQG(NamedTuple):
     price: Any  # what it costs at each step that the state is hidden
 
     def gain(self, lags: int) -> tuple[Any, Any]:
-        """As `Predictor.gain`."""
+        """The controller as a gain on the history, and the share of it that so few lags lose."""
         return self.predictor.gain(self.of_estimate, lags, self.curvature.diagonal() ** 0.5)
 
 
 def solve_lqg(A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any) -> LQG:
-    """A problem that has no solution raises ValueError; or gives NaN, if it is traced."""
+    """Solve for the noise covariances W and V. With no solution it raises ValueError; or gives NaN, if traced."""
     xp, cost = namespace(A, B, C, Q, R, W, V), C.T @ Q @ C
-    P, K, L, errors = (_traced if is_traced(A, B, C, Q, R, W, V) else _on_host)(A, B, C, cost, R, W, V)
+    P, K, L, errors = (_gains_traced if is_traced(A, B, C, Q, R, W, V) else _gains_on_host)(A, B, C, cost, R, W, V)
     loop, curvature = A - L @ C, R + B.T @ P @ B
     of_estimate = -xp.linalg.solve(curvature, B.T @ P)
     price = xp.sum(of_estimate.T @ curvature @ of_estimate * (loop @ errors @ loop.T + L @ V @ L.T))
     return LQG(P, K, Predictor(loop, xp.hstack([L, B]), C), of_estimate, curvature, C @ errors @ C.T + V, price)
 
 
-def _traced(A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any) -> tuple[Any, Any, Any, Any]:
+def _gains_traced(A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any) -> tuple[Any, Any, Any, Any]:
     """P and K; the filter's gain, and the covariance of its errors before a measurement."""
     (P, K, *_), (errors, dual, *_) = dare(A, B, Q, R), dare(A.T, C.T, W, V)
     return P, K, -dual.T, errors
 
 
-def _on_host(A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any) -> tuple[Any, Any, Any, Any]:
+def _gains_on_host(A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any) -> tuple[Any, Any, Any, Any]:
     if (found := lqr(A, B, Q, R)) is None:
         _kalman_gain(A, C, np.eye(len(A)), np.eye(len(C)))  # a mode that C misses has no cost either
         raise ValueError(why_unsolvable(A, B, Q))
@@ -53,7 +55,10 @@ def _on_host(A: Any, B: Any, C: Any, Q: Any, R: Any, W: Any, V: Any) -> tuple[An
 
 
 def _kalman_gain(A: np.ndarray, C: np.ndarray, W: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """If some output can be foretold exactly, many gains are optimal. This is then the limit for vanishing noise."""
+    """The gain L of the Kalman predictor.
+
+    If some output can be foretold exactly, many gains are optimal. This is then the limit for vanishing noise.
+    """
     if (found := lqr(A.T, C.T, W, V)) and host.is_definite(C @ found[0] @ C.T + V):
         return -found[1].T
     if lqr(A.T, C.T, np.eye(len(A)), np.eye(len(C))) is None:

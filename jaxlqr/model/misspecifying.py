@@ -15,6 +15,16 @@ _LEAVES = 1e-10  # the least part of a direction that must lie outside the basis
 _STILL = 1e-7  # a deviation is round-off if it is no more than this share of the terms that cancel in it
 
 
+def tilted(Phi: Any, keep: int, direction: Any, distance: Any, xp: Any) -> Any:
+    """The columns of `Basis.perturb`: all but the first `keep` turn toward the direction, by arcsin(distance) at most.
+
+    `xp` is NumPy, or `jax.numpy` if anything is traced.
+    """
+    velocity = _checked_part(direction, direction - Phi @ (Phi.T @ direction))
+    turned = geodesic(Phi[:, keep:], velocity * xp.arcsin(distance) / xp.linalg.norm(velocity, 2))
+    return xp.hstack([Phi[:, :keep], turned])
+
+
 def geodesic(start: Any, velocity: Any) -> Any:
     """start cos(S) + velocity sin(S) / S, with S^2 = velocity'velocity and angles of at most 90 degrees.
 
@@ -60,7 +70,31 @@ def outside(span: np.ndarray, change: np.ndarray, units: np.ndarray | None = Non
     return change - (inside @ (inside.T @ change.ravel())).reshape(change.shape)
 
 
+def relative_distance(span: np.ndarray, offset: np.ndarray, model: np.ndarray, units: np.ndarray) -> float:
+    """The result of `Basis.distance_to`. The model is in these units, and the span and the offset are not."""
+    away = np.linalg.norm(outside(span, model - offset / units, units))
+    return float(away / np.linalg.norm(model)) if model.any() else np.inf if away else 0.0
+
+
+def offset_that_misses(
+    span: np.ndarray, offset: np.ndarray, model: np.ndarray, units: np.ndarray, distance: Any, seed: int, direction: Any
+) -> Any:
+    """The offset of `Basis.missing`: it moves until the basis holds the model, and then away by `distance`.
+
+    The model is in these units, and the span, the offset and the direction are not.
+    """
+    if direction is None:
+        given = np.random.default_rng(seed).standard_normal(offset.shape)
+    else:
+        given = checked_direction(direction, seed, offset.shape) / units
+    away = _checked_part(given, outside(span, given, units))
+    move = outside(span, model - offset / units, units)
+    move = move + distance * (away * np.linalg.norm(model) / np.linalg.norm(away))
+    return offset + move * units
+
+
 def checked_direction(direction: Any, seed: int, *shapes: tuple[int, ...]) -> Any:
+    """A user's direction, which has one of these shapes, scaled so that its largest entry is 1."""
     given = _checks.array("direction", direction)
     if given.shape not in shapes:
         wanted, hint = " or ".join(map(str, shapes)), " For a random direction, pass seed." * (given.ndim == 0)
@@ -70,7 +104,7 @@ def checked_direction(direction: Any, seed: int, *shapes: tuple[int, ...]) -> An
     return given if is_traced(given) or not given.any() else given / abs(given).max()
 
 
-def checked_part(direction: Any, part: Any) -> Any:
+def _checked_part(direction: Any, part: Any) -> Any:
     """A direction's part outside the basis, which must be more than round-off."""
     if not is_traced(part) and abs(part).max() <= _LEAVES * abs(direction).max():
         raise ValueError("direction is zero or lies within the basis, so it cannot make the basis wrong.")

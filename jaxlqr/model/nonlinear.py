@@ -22,7 +22,7 @@ from jaxlqr.model.delay import checked_steps
 from jaxlqr.model.dynamics import Delayed, Dynamics
 from jaxlqr.model.functions import Applied, checked_params, result_shape
 from jaxlqr.model.plant import NOISE_KINDS, FrozenPlant, Plant, solve_together
-from jaxlqr.model.responses import Nonlinear, WithSensorNoise
+from jaxlqr.model.responses import NoisySensorResponse, NonlinearResponse
 
 _ARGUMENTS = ("dynamics", "dx", "du", "Q", "R", "noise_cov", "params", "input_limit", "sensor_cov", "noise", "x0")
 _AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
@@ -193,11 +193,11 @@ class NonlinearPlant(FrozenPlant):
     def _dynamics_now(self) -> Applied:
         return Applied(self.dynamics, self.params).as_now(self.dx, self.du)
 
-    def _response(self) -> Nonlinear:
+    def _response(self) -> NonlinearResponse:
         if not self._has_sensor_noise:
-            return Nonlinear(self._dynamics_now(), self.input_limit)
+            return NonlinearResponse(self._dynamics_now(), self.input_limit)
         root = psd_root if is_traced(self.sensor_cov) else host.psd_root
-        return WithSensorNoise(self._dynamics_now(), self.input_limit, root(self.sensor_cov))
+        return NoisySensorResponse(self._dynamics_now(), self.input_limit, root(self.sensor_cov))
 
 
 @jax.jit

@@ -11,12 +11,13 @@ from jaxlqr.linalg import host
 from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model.history import History, HistoryView
 from jaxlqr.model.plant import Plant, SolvedPlant
-from jaxlqr.model.responses import Measured
+from jaxlqr.model.responses import HistoryResponse
 
 
 class OnHistory(Node):
-    """Its matrices are those of the whole state, which `view` lays out. But dx is the size of the learner's history.
+    """An `OutputPlant` as the engine takes it: a linear plant whose state is the hidden one and then the history.
 
+    Its matrices are those of that whole state, which `view` lays out. But dx is the size of the learner's history.
     P and K are those of a controller that sees the whole state. So J* exceeds tr(P W), by the price of not seeing it.
     """
 
@@ -38,7 +39,10 @@ class OnHistory(Node):
 
     @functools.cached_property
     def solved(self) -> SolvedPlant:
-        """The noise is [w; the next v], and then zeros. So a seed's draws do not depend on the lags."""
+        """The matrices of the whole state.
+
+        The noise is [w; the next v], and then zeros. So a seed's draws do not depend on the lags.
+        """
         plant, lqg, xp = self.plant, self.plant._lqg, namespace(self)
         (n, du), dy, size = plant.B.shape, plant.dy, plant.dx + self.dx
         root, lift = psd_root if is_traced(self) else host.psd_root, xp.vstack([np.eye(n), plant.C])
@@ -62,7 +66,7 @@ class OnHistory(Node):
 
     @functools.cached_property
     def modelled(self) -> Plant:
-        """The plant that has that model."""
+        """The `Plant` that has that model, with the filter's innovations as its noise."""
         Q, noise_cov = map(self.history.for_outputs, (self.plant.Q, self.plant._lqg.innovation_cov))
         A, B = self.model[:, : self.dx], self.model[:, self.dx :]
         try:
@@ -78,5 +82,5 @@ class OnHistory(Node):
     def linearised(self) -> "OnHistory":
         return self
 
-    def _response(self) -> Measured:
-        return Measured(self.view, self.plant.C, self.model)
+    def _response(self) -> HistoryResponse:
+        return HistoryResponse(self.view, self.plant.C, self.model)

@@ -17,7 +17,8 @@ from jaxlqr.model.costs import cost_of
 from jaxlqr.model.history import History
 from jaxlqr.model.lqg import LQG, solve_lqg
 from jaxlqr.model.on_history import OnHistory
-from jaxlqr.model.plant import NOISE_KINDS, FrozenPlant, Plant, checked_sampling
+from jaxlqr.model.plant import NOISE_KINDS, FrozenPlant, Plant
+from jaxlqr.model.sampling import checked_sampling
 
 ARGUMENTS = ("A", "B", "C", "Q", "R", "noise_cov", "sensor_cov", "noise", "x0")
 _EXACT = 1e-6  # the share of the controller that a gain may miss, and of J* that it may lose to round-off
@@ -306,7 +307,7 @@ class OutputPlant(FrozenPlant):
 
     @property
     def _lqg(self) -> LQG:
-        """It is kept only if it is not traced, since it may be asked for within an inner trace."""
+        """The LQG solution. A traced one is not kept, since it may have been asked for within an inner trace."""
         if "_solution" in vars(self):
             return vars(self)["_solution"]
         if np.ndim(self.A) != 2:
@@ -325,6 +326,6 @@ class OutputPlant(FrozenPlant):
 
 
 def on_history(plant: OutputPlant, lags: int) -> OnHistory:
-    """It is made once for each number of lags, so that the points of a sweep share it."""
+    """The plant with a history of these lags. Each is made once, so that the points of a sweep share it."""
     made = {} if is_traced(plant) else vars(plant).setdefault("_on_history", {})
     return made[lags] if lags in made else made.setdefault(lags, OnHistory(plant, lags))

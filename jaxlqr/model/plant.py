@@ -23,7 +23,7 @@ from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model import delay
 from jaxlqr.model.costs import cost_of, loop_of
 from jaxlqr.model.history import WHOLE, View
-from jaxlqr.model.sampling import sampled
+from jaxlqr.model.sampling import checked_sampling
 
 AnyClass = TypeVar("AnyClass", bound="Plant")
 ARGUMENTS = ("A", "B", "Q", "R", "noise_cov", "noise", "x0")
@@ -42,7 +42,7 @@ def _remembered_lqr(dx: int, du: int, *data: bytes) -> tuple[np.ndarray, np.ndar
 
 
 class SolvedPlant(NamedTuple):
-    """A plant's numbers, and those that follow from them."""
+    """A linear plant's arrays with its optimal P, K and cost, as compiled code takes them."""
 
     A: Any
     B: Any
@@ -162,7 +162,7 @@ class Plant(FrozenPlant):
             [[0.9, 2.0]]
         """
         if isinstance(system, tuple | list) and len(system) == 5:
-            return _warned_of(system[2], cls(system[0], system[1], Q, R, noise_cov, **options))
+            return _warned_if_hidden(system[2], cls(system[0], system[1], Q, R, noise_cov, **options))
         if (hasattr(system, "dt") and not system.dt) or (isinstance(system, tuple | list) and len(system) == 4):
             raise ValueError(
                 "system is continuous-time, or has no time step. Use Plant.from_continuous(A, B, period), which "
@@ -173,7 +173,7 @@ class Plant(FrozenPlant):
                 "system must be a discrete state-space system, since Q and K refer to its states. "
                 "Convert a transfer function with control.ss(system) or system.to_ss()."
             )
-        return _warned_of(getattr(system, "C", 0), cls(system.A, system.B, Q, R, noise_cov, **options))
+        return _warned_if_hidden(getattr(system, "C", 0), cls(system.A, system.B, Q, R, noise_cov, **options))
 
     @classmethod
     def from_continuous(
@@ -315,8 +315,8 @@ class Plant(FrozenPlant):
         return title, [*rows, ("optimal_cost", f"{self.optimal_cost:.6g}")]
 
 
-def _warned_of(C: Any, plant: AnyClass) -> AnyClass:
-    """A C of zeros is a mere placeholder."""
+def _warned_if_hidden(C: Any, plant: AnyClass) -> AnyClass:
+    """Return the plant, after a warning if C hides some of its states. A C of zeros is a mere placeholder."""
     if not is_traced(C) and np.any(C) and (rank := np.linalg.matrix_rank(np.atleast_2d(C))) < plant.dx:
         warnings.warn(
             f"The system's C shows only {rank} of its {plant.dx} states, but a Plant ignores C and measures them all. "
@@ -324,18 +324,6 @@ def _warned_of(C: Any, plant: AnyClass) -> AnyClass:
             stacklevel=3,
         )
     return plant
-
-
-def checked_sampling(A: Any, B: Any, period: Any, noise_density: Any) -> tuple[Any, Any, Any]:
-    """The discrete A, B and noise_cov of a user's continuous plant."""
-    _checks.model_fits(2 * math.isqrt(getattr(A, "size", 0)), 1)
-    B = _checks.matrix("B", B, rows=len(A := _checks.square("A", A)))
-    density = _checks.semidefinite("noise_density", noise_density, len(A))
-    with np.errstate(all="ignore"):
-        A, B, noise_cov = sampled(A, B, density, _checks.number("period", period, positive=True))
-    if not is_traced(A) and not (np.isfinite(A).all() and np.isfinite(noise_cov).all()):
-        raise ValueError("The state overflows within one period. Check that A and period use one unit of time.")
-    return A, B, noise_cov
 
 
 def solved(plant: Plant) -> SolvedPlant:
@@ -370,6 +358,7 @@ def solve_together(plants: Sequence[Plant]) -> bool:
 
 
 def check_stabilises(plant: Any, K0: np.ndarray) -> None:
+    """Refuse a K0 that does not fit or stabilise a `Plant` or an `OnHistory`."""
     if K0.shape != (plant.du, plant.dx):
         raise ValueError(f"K0 has shape {K0.shape}, but this plant needs (du, dx) = {(plant.du, plant.dx)}.")
     if is_traced(plant.A, plant.B, K0):

@@ -14,11 +14,11 @@ from jaxlqr.linalg.elimination import inverse
 from jaxlqr.model.history import History, Predictor
 
 _STEPS = 8
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-11  # which is needed since a change of the states' basis changes nothing
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-4, 1e-11  # some is needed, since a change of the states' basis changes nothing
 
 
 class Target(NamedTuple):
-    """An ARX model that was fitted by least squares."""
+    """The ARX model to come near to, with the G of the least-squares fit that gave it."""
 
     rows: Any
     G: Any
@@ -34,7 +34,10 @@ class Target(NamedTuple):
 
 
 def realised(target: Target, history: History, order: int) -> Predictor:
-    """Ho and Kalman's method. The states are what the past says most about the coming outputs, in these data."""
+    """A predictor of this order, by Ho and Kalman's method.
+
+    Its states are what the past says most about the coming outputs, in these data.
+    """
     xp, dy, lags, places = namespace(target), history.dy, history.lags, history.by_lag
     eigh, invert = (np.linalg.eigh, lambda a, *_: np.linalg.inv(a)) if xp is np else (lapack.eigh, inverse)
     taps = xp.pad((target.whitener @ target.rows)[:, places], ((0, 0), (0, lags), (0, 0)))

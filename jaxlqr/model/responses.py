@@ -18,14 +18,14 @@ from jaxlqr.model.plant import SolvedPlant
 
 @record
 class Response:
-    """That of a linear plant whose state is measured. The others depart from it."""
+    """The response of a linear plant whose state is measured. Each other kind overrides what differs."""
 
     has_sensor_noise: ClassVar[bool] = False  # which is drawn beside the process noise
     shows_state: ClassVar[bool] = True
 
     @property
     def function(self) -> Applied | None:
-        """The user's, if there is one. The plant is then not linear."""
+        """The user's dynamics or force, if there is one. The plant is then not linear."""
         return None
 
     def measured(self, x: Array, noise: Array) -> Array:
@@ -39,7 +39,7 @@ class Response:
         return None
 
     def mean(self, linear: SolvedPlant, x: Array, u: Array) -> Array:
-        """Of the next state."""
+        """The next state, before noise and signals."""
         return times_vector(linear.A, x) + times_vector(linear.B, u)
 
     def noise(self, linear: SolvedPlant, w: Array) -> Array:
@@ -47,7 +47,7 @@ class Response:
         return times_vector(linear.noise_factor, w)
 
     def pushed(self, signal: Array) -> Array:
-        """What a `DrivenPlant`'s signal adds to it."""
+        """What a `DrivenPlant`'s signal adds to the next state."""
         return signal
 
     def modelled(self, linear: SolvedPlant) -> SolvedPlant:
@@ -56,8 +56,8 @@ class Response:
 
 
 @record
-class Measured(Response):
-    """That of an `OnHistory`. Its matrices say all, but most of their entries are only a shift."""
+class HistoryResponse(Response):
+    """The response of an `OnHistory`. Most entries of its matrices only shift the history, so those are skipped."""
 
     view: HistoryView
     C: Any
@@ -88,7 +88,9 @@ class Measured(Response):
 
 
 @record
-class Forced(Response):
+class ForcedResponse(Response):
+    """The response of a `DisturbedPlant`."""
+
     force: Applied
 
     @property
@@ -100,7 +102,9 @@ class Forced(Response):
 
 
 @record
-class Nonlinear(Response):
+class NonlinearResponse(Response):
+    """The response of a `NonlinearPlant` whose state is measured exactly."""
+
     dynamics: Applied
     limits: Any  # the least and the greatest of each input
 
@@ -116,7 +120,9 @@ class Nonlinear(Response):
 
 
 @record
-class WithSensorNoise(Nonlinear):
+class NoisySensorResponse(NonlinearResponse):
+    """The response of a `NonlinearPlant` that has a `sensor_cov`."""
+
     sensor_factor: Any  # the symmetric root of sensor_cov
     has_sensor_noise: ClassVar[bool] = True
     shows_state: ClassVar[bool] = False

@@ -1,11 +1,13 @@
 """Samples a continuous linear system whose input is held over each period."""
 
+import math
 from typing import Any
 
 import jax
 import numpy as np
 import scipy
 
+from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, namespace
 
 _TRACED_HALVINGS = 16  # enough for modes that are 100,000 times as fast as the sampling
@@ -39,3 +41,15 @@ def sampled(A: Any, B: Any, density: Any, period: Any) -> tuple[Any, Any, Any]:
         transition = xp.where(diagonal & (abs(change) < 0.5), 1 + change, transition @ transition)
     covariance = (covariance + covariance.T) / 2 * np.outer(units, units)
     return transition * units[:, None] / units[None], held * units[:, None], covariance
+
+
+def checked_sampling(A: Any, B: Any, period: Any, noise_density: Any) -> tuple[Any, Any, Any]:
+    """The discrete A, B and noise_cov of a user's continuous plant."""
+    _checks.model_fits(2 * math.isqrt(getattr(A, "size", 0)), 1)
+    B = _checks.matrix("B", B, rows=len(A := _checks.square("A", A)))
+    density = _checks.semidefinite("noise_density", noise_density, len(A))
+    with np.errstate(all="ignore"):
+        A, B, noise_cov = sampled(A, B, density, _checks.number("period", period, positive=True))
+    if not is_traced(A) and not (np.isfinite(A).all() and np.isfinite(noise_cov).all()):
+        raise ValueError("The state overflows within one period. Check that A and period use one unit of time.")
+    return A, B, noise_cov

@@ -15,7 +15,7 @@ from jaxlqr._pytree import Node
 from jaxlqr.model.plant import Plant
 
 Signal = Callable[[Array, Any], Any]  # of the time and the parameters
-CONSTANT = " An array has a row for each time; for a constant, use jaxlqr.signals.step."
+CONSTANT_HINT = " An array has a row for each time; for a constant, use jaxlqr.signals.step."
 
 
 class BuiltIn(Node):
@@ -53,6 +53,8 @@ class Recording(BuiltIn):
 
 
 class Following(BuiltIn):
+    """The signal of `reference`."""
+
     def __init__(self, A: Any, path: Signal) -> None:
         self.A, self.path = A, path
 
@@ -60,7 +62,7 @@ class Following(BuiltIn):
         now, following = (jnp.asarray(self.path(time, params), float) for time in (t, t + 1))
         if now.shape != (len(self.A),):
             raise ValueError(
-                f"path must give one number for each of {len(self.A)} states, but has shape {now.shape}.{CONSTANT}"
+                f"path must give one number for each of {len(self.A)} states, but has shape {now.shape}.{CONSTANT_HINT}"
             )
         return self.A @ now - following
 

@@ -91,7 +91,7 @@ def no_data(dx: int, du: int) -> Statistics:
 
 
 def of_first(statistics: Statistics, rows: int) -> Statistics:
-    """Those for predicting only so many entries of the next state."""
+    """The statistics for predicting only the first `rows` entries of the next state."""
     return statistics._replace(Y=statistics.Y[:rows], V=statistics.V[:rows, :rows])
 
 

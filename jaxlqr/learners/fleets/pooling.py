@@ -20,7 +20,7 @@ from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
 from jaxlqr.linalg.semidefinite import whitener
 from jaxlqr.model.basis import vec
-from jaxlqr.model.family import basis_curvature, weight_curvature
+from jaxlqr.model.least_squares import basis_curvature, weight_curvature
 from jaxlqr.model.statistics import Statistics
 
 _ROUNDS = 30
