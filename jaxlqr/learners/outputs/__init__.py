@@ -1,1 +1,0 @@
-"""Learners that are made for output feedback."""

@@ -1,1 +1,1 @@
-"""The field's learners, and the ridge fit that they share."""
+"""The field's learners, and the ridge fit that most of them share."""

@@ -16,7 +16,6 @@ from jaxlqr.learners.rivals.estimate import Estimate
 from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
 from jaxlqr.model.basis import Basis
-from jaxlqr.model.history import History
 from jaxlqr.model.statistics import Statistics, no_data
 
 
@@ -86,12 +85,3 @@ class RidgeLearner(Learner):
         gain = self.gain(estimate, last, epoch, key)
         gain = jnp.where(jnp.isfinite(gain).all(), gain, last)
         return (data, gain), Policy(gain, self.exploration(epoch), estimate.model)
-
-
-def refuse_costless_states(learner: RidgeLearner, history: History | None) -> RidgeLearner:
-    if history and history.lags > 1:
-        raise ValueError(
-            f"{type(learner).__name__} takes a reward off the cost of every state, but the older entries of a history "
-            "cost nothing. So it would never leave K0. Use OFULQ or RidgeLearner."
-        )
-    return learner
