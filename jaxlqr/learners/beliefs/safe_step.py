@@ -1,4 +1,4 @@
-"""How far `SelfTuning` moves toward a new gain: as far as stabilises the models that the data leave possible.
+"""How far a learner moves toward a new gain: as far as stabilises the models that the data leave possible.
 
 Those are model + noise_root E data_root. The small-gain theorem covers every E up to a spectral norm, with one Riccati
 equation. It counts complex errors too, so a large norm would be timid. Beyond it, the worst real error is searched for.
@@ -19,9 +19,10 @@ from jaxlqr.linalg.products import lifted
 from jaxlqr.linalg.semidefinite import floored_cholesky, is_definite
 from jaxlqr.model.history import History
 
-_FURTHER = 1.7  # deviations, to which that search goes
-_SEARCHES = 4
-_LAST_LAGS, _CHANCE = 2, 4  # the second is in deviations of a chi-square
+_FURTHER = 1.7  # deviations beyond that norm, to which the search goes
+_SEARCHES = 4  # its steps
+_LAST_LAGS = 2  # of a history, from which what it cuts off is guessed
+_CHANCE = 4  # deviations of a chi-square, up to which what they explain counts as chance
 _HALVINGS = 5  # of the step, before it is given up
 
 
@@ -75,13 +76,23 @@ def with_doubt_of_lags(belief: Belief, unaided: Belief, history: History) -> Bel
     return belief._replace(data_root=belief.data_root * jnp.sqrt(1 + beyond / deviations_for(history.size) ** 2))
 
 
+def shrunk_toward(K0: Array, K: Array, loss: Array, curvature: Array, states: Array) -> Array:
+    """The gain to aim for, between K0 and a model's gain K, which is expected to lose `loss` in each step.
+
+    K differs from K0 partly by its own error, and James and Stein's factor takes that part out. `curvature` is
+    R + B'PB, and `states` is the mean of x x'.
+    """
+    gap = jnp.sum(curvature @ (K - K0) @ states * (K - K0))
+    return K0 + jnp.clip(1 - loss / gap, 0, 1) * (K - K0)
+
+
 def keeps_bound(gain: Array, gain_bound: Any) -> Array:
     """Whether the gain's spectral norm is below the bound. That of a gain with NaN is not."""
     return is_definite(jnp.eye(len(gain)) - gain @ gain.T / gain_bound**2)
 
 
 def safe_fraction(belief: Belief, steps: Array, gain: Array, step: Array, gain_bound: Any) -> Array:
-    """The largest of 1, 1/2, 1/4, ... of the step that is sure and keeps within the bound; or 0."""
+    """The largest of 1, 1/2, 1/4, ... of the step that is robustly stable and keeps within the bound; or 0."""
 
     def is_safe(fraction: Array) -> Array:
         K = gain + fraction * step

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import Posterior
+from jaxlqr.learners.epoch import Epoch
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.lapack import eigh
@@ -20,6 +21,11 @@ from jaxlqr.model.basis import vec
 DOUBT = 0.05  # the expected excess cost, as a share of the cost, above which a gain is in doubt
 SHARES = np.concatenate([[0], np.logspace(-9, 0, 73)])  # exploration's cost to try, as a share of the cost
 _PAYBACK = 4.0  # what is learnt in an epoch is valued over this many times its length
+
+
+def length_of(epoch: Epoch) -> Array:
+    """The epoch's steps, as a float."""
+    return (epoch.end - epoch.start).astype(float)
 
 
 def sensitivity_of(belief: Posterior | Belief, P: Array, K: Array, curvature: Array, most: float = math.inf) -> Array:

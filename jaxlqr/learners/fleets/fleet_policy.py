@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxlqr._tracing import select
 from jaxlqr.learners.beliefs.posterior import Posterior
-from jaxlqr.learners.beliefs.safe_step import halved_until
-from jaxlqr.learners.beliefs.value_of_data import best_share, sensitivity_of
+from jaxlqr.learners.beliefs.safe_step import halved_until, shrunk_toward
+from jaxlqr.learners.beliefs.value_of_data import best_share, length_of, sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.lapack import eigh
@@ -81,9 +81,7 @@ def act(
     sensitivity = sensitivity_of(belief, P, K, curvature)
     loss = jnp.sum((sensitivity @ errors) ** 2)
 
-    # K differs from K0 partly by its own error, and James and Stein's factor takes that part out.
-    gap = jnp.sum(curvature @ (K - K0) @ states * (K - K0))
-    target = K0 + jnp.clip(1 - loss / gap, 0, 1) * (K - K0)
+    target = shrunk_toward(K0, K, loss, curvature, states)
     known = sound & jnp.isfinite(target).all()
     draws = _WIDENING * unvec(jax.random.normal(key, (_DRAWS, len(errors))) @ errors.T, dx)
     step = jnp.where(known, target - memory.gain, 0)
@@ -95,7 +93,7 @@ def act(
     cost = jnp.fmin(jnp.sum(P * belief.noise_cov), paying)
     unknown = _hidden_curvature(belief, errors, P, cost * jnp.diag(1 / jnp.diag(inputs)))
     probe = jnp.sqrt(cost / du) * whitener(curvature + unknown).T
-    share = best_share(belief, sensitivity, gain, states, (epoch.end - epoch.start).astype(float), cost, probe, sharers)
+    share = best_share(belief, sensitivity, gain, states, length_of(epoch), cost, probe, sharers)
     variance = jnp.where(fraction == 1, jnp.minimum(share, _MOST), _MOST * paying / cost) * probe @ probe.T
     variance = jnp.where(known & jnp.isfinite(variance).all(), variance, blind_variance(inputs, epoch.R, cost, _MOST))
     return memory._replace(gain=gain), Policy(gain, variance, belief.model)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.safe_step import deviations_for, is_robustly_stable
+from jaxlqr.learners.beliefs.value_of_data import length_of
 from jaxlqr.learners.epoch import Epoch
 from jaxlqr.learners.self_tuning.probing import Loop
 from jaxlqr.linalg import quick
@@ -48,10 +49,6 @@ class Budget(NamedTuple):
         energy = len(epoch.R) * (_AMPLE * deviations_for(len(epoch.Q))) ** 2 * self.of_K0
         needed, promised = (energy - self.behind) / length_of(epoch), self.of_gain - self.least - self.loss
         return jnp.where((epoch.index == 1) & (needed <= _REPAID * promised), needed / self.of_gain, 0)
-
-
-def length_of(epoch: Epoch) -> Array:
-    return (epoch.end - epoch.start).astype(float)
 
 
 def would_allow_step(

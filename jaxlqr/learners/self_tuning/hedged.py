@@ -13,7 +13,7 @@ from jaxlqr import _checks
 from jaxlqr._tracing import namespace, no_derivative
 from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.posterior import check_size, posterior
-from jaxlqr.learners.beliefs.value_of_data import DOUBT, best_share, sensitivity_of
+from jaxlqr.learners.beliefs.value_of_data import DOUBT, best_share, length_of, sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import first_variance_for
 from jaxlqr.linalg.lapack import eigh
@@ -79,7 +79,7 @@ class Hedged(Learner):
         epoch = no_derivative(epoch, _NO_DERIVATIVE)
         belief = posterior(data, basis, unit_free=basis.weighting is not None)
         P, K = epoch.lqr(belief.model)
-        dx, length = len(P), (epoch.end - epoch.start).astype(float)
+        dx, length = len(P), length_of(epoch)
         B = belief.model[:, dx:]
         curvature, cost = epoch.R + B.T @ P @ B, jnp.sum(P * belief.noise_cov)
         sensitivity = sensitivity_of(belief, P, K, curvature)

@@ -17,11 +17,11 @@ from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import check_size
-from jaxlqr.learners.beliefs.safe_step import safe_fraction, with_doubt_of_lags
-from jaxlqr.learners.beliefs.value_of_data import sensitivity_of
+from jaxlqr.learners.beliefs.safe_step import safe_fraction, shrunk_toward, with_doubt_of_lags
+from jaxlqr.learners.beliefs.value_of_data import length_of, sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.self_tuning import probing
-from jaxlqr.learners.self_tuning.budget import Budget, length_of, would_allow_step
+from jaxlqr.learners.self_tuning.budget import Budget, would_allow_step
 from jaxlqr.learners.self_tuning.hedged import WHY_NOT_FORGETTING
 from jaxlqr.learners.self_tuning.probing import Inputs, Loop
 from jaxlqr.learners.traits import early_update_shares
@@ -223,6 +223,5 @@ class _Aim(NamedTuple):
         curvature = epoch.R + B.T @ P @ B
         slopes = unvec(sensitivity_of(belief, P, K, curvature, _MOST_SLOPES), len(P))
         loss = jnp.sum(belief.error_rows(slopes) ** 2)
-        # K differs from K0 partly by its own error, and James and Stein's factor takes that part out.
-        gap = jnp.sum(curvature @ (K - K0) @ under_K0.states * (K - K0))
-        return cls(K0 + jnp.clip(1 - loss / gap, 0, 1) * (K - K0), jnp.sum(P * belief.noise_cov), loss, slopes)
+        target = shrunk_toward(K0, K, loss, curvature, under_K0.states)
+        return cls(target, jnp.sum(P * belief.noise_cov), loss, slopes)
