@@ -1,4 +1,4 @@
-"""What `SelfTuning` believes of [A B]: the model, plus noise_root E data_root for a standard normal matrix E.
+"""A Gaussian belief about [A B] in factors: the model, plus noise_root E data_root for a standard normal matrix E.
 
 That form needs no matrix larger than dx + du, and stays accurate when noise comes in few directions. A basis then
 narrows E, with the prior of posterior.py: flat within the basis, and of the spread that the data suggest outside it.
@@ -7,6 +7,7 @@ narrows E, with the prior of posterior.py: flat within the basis, and of the spr
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -22,6 +23,8 @@ _RESOLVED = 1e-13  # the least eigenvalue that counts, over the largest
 
 
 class Belief(NamedTuple):
+    """The belief of `SelfTuning` and `Stabilising`. Unlike a `Posterior`, it is cheap for large models."""
+
     model: Float[Array, "dx dz"]
     noise_root: Float[Array, "dx rows"]  # of E. For a history, only the outputs have noise
     data_root: Float[Array, "dz dz"]  # its square is the inverse of G
@@ -53,8 +56,8 @@ class Belief(NamedTuple):
         """Narrow the belief by a basis: for the likeliest spread outside it, and for the widest that is plausible.
 
         One spread for all directions overlooks an error that only exploration shows. If the basis is `checked`, it may
-        change that part of the fit by no more than chance explains. The inputs' columns begin after the rows' number,
-        or else at `dx`.
+        change that part of the fit by no more than chance explains. `dx` is the number of states, where that is not the
+        number of rows, as for a history's outputs.
         """
         if history := history_of(basis):
             rows = self._replace(model=self.model[: history.dy], noise_root=self.noise_root[: history.dy])
@@ -74,16 +77,15 @@ class Belief(NamedTuple):
             left = spread / (spread + variances)  # of each direction's misfit, and of its variance
             change = unvec(((1 - left) * misfit / deviations) @ axes, len(units))
             if checked:
-                by_inputs = change[:, dx or len(units) :]
-                change = change.at[:, dx or len(units) :].multiply(
-                    jnp.minimum(max(by_inputs.size - 2, 1) / jnp.sum(by_inputs**2), 1)
-                )
+                of_inputs = np.s_[:, dx or len(units) :]
+                by_inputs = change[of_inputs]
+                allowed = jnp.minimum(max(by_inputs.size - 2, 1) / jnp.sum(by_inputs**2), 1)
+                change = change.at[of_inputs].multiply(allowed)
             kept = jnp.eye(axes.shape[1]) - axes.T @ ((1 - jnp.sqrt(left))[:, None] * axes)
             return self._replace(model=self.model - self.noise_root @ change @ self.data_root, kept=kept)
 
-        likeliest, widest = spreads_of(
-            misfit / variances, 1 / variances, jnp.mean((given(jnp.zeros(())).model / units) ** 2)
-        )
+        scores, information = misfit / variances, 1 / variances
+        likeliest, widest = spreads_of(scores, information, jnp.mean((given(jnp.zeros(())).model / units) ** 2))
         return given(likeliest), given(widest)
 
     def after(self, G: Array) -> "Belief":

@@ -25,6 +25,8 @@ _ROUNDS = 4  # of the fit. Those after the first take out round-off, and the bia
 
 
 class Posterior(NamedTuple):
+    """The belief of `Hedged` and `SharedBasis`, with a dense precision over all the entries of [A B]."""
+
     model: Array
     noise_cov: Array
     noise_whitener: Array
@@ -33,7 +35,7 @@ class Posterior(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """Those of the model that have noise."""
+        """The number of the model's rows that have noise."""
         return len(self.noise_whitener)
 
     def root(self, more: Array | None = None) -> Array:
@@ -70,10 +72,8 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
     If `unit_free`, the prior measures [A B] in `units_of` the data. Otherwise it takes all entries as they are.
     """
     if history := history_of(basis):
-        rows, below = (
-            posterior(of_first(data, history.dy), of_outputs(basis), unit_free),
-            (0, history.size - history.dy),
-        )
+        rows = posterior(of_first(data, history.dy), of_outputs(basis), unit_free)
+        below = 0, history.size - history.dy
         axes = vec(jnp.pad(unvec(rows.axes.T, history.dy), ((0, 0), below, (0, 0)))).T
         noise = history.for_outputs(rows.noise_cov), jnp.pad(rows.noise_whitener, ((0, 0), below))
         return Posterior(history.model(rows.model), *noise, axes, rows.precision)
@@ -93,7 +93,7 @@ def posterior(data: Statistics, basis: Basis, unit_free: bool) -> Posterior:
     root, scaled = whitener(precision), axes * scale[None]
 
     def improved(_: Array, weights: Array) -> Array:
-        """The misfit is taken from the data. Within `precision`, a state without noise swamps the others' digits."""
+        """Refine by the data's own misfit, since in `precision` a state without noise swamps the others' digits."""
         misfit = vec(weight @ (data.Y - (offset + unvec(scaled @ weights, dx)) @ data.G))
         return weights + root.T @ (root @ (scaled.T @ misfit - jnp.where(outside, weights, 0)))
 

@@ -18,13 +18,15 @@ _ROUNDS = 4  # with an unknown [A B]
 
 
 class ForceFit(NamedTuple):
+    """The fitted [A B] and weights of the force."""
+
     model: Array
     weights: Array
     error_root: Array  # times its transpose, the covariance of the weights, row by row
 
 
 def fit_force(data: Statistics, offset: Any, basis: Basis | None, prior: Any, start: Array) -> ForceFit:
-    """The posterior's mode. `prior` is that of the weights, or None. `start` holds their last values."""
+    """Find the posterior's mode. `prior` is that of the weights, or None. `start` holds their last values."""
     (dx, dz), (du, count), offset = offset.shape, start.shape, jnp.asarray(offset)
     free, whitener = _unconstrained(data)
 
@@ -40,7 +42,7 @@ def fit_force(data: Statistics, offset: Any, basis: Basis | None, prior: Any, st
         precision = (patterns @ data.G[None]).reshape(flat.shape) @ flat.T
         precision += jnp.diag(jnp.pad(jnp.ones(du * count), (len(span), 0)))
         inverse = floored_cholesky(precision)[1]
-        theta, deviations = jnp.split(_solved(precision, inverse, flat @ score), [len(span)])
+        theta, deviations = jnp.split(_refined_solve(precision, inverse, flat @ score), [len(span)])
         weights, own = mean + (root @ deviations).reshape(du, count), np.s_[len(span) :]
         return ForceFit(offset + jnp.tensordot(theta, span, 1), weights, root @ inverse[own, own].T)
 
@@ -52,8 +54,8 @@ def fit_force(data: Statistics, offset: Any, basis: Basis | None, prior: Any, st
     return lax.fori_loop(0, _ROUNDS, lambda _, fit: improved(fit, span), first)
 
 
-def _solved(matrix: Array, inverse: Array, vector: Array) -> Array:
-    """`inverse` is that of the matrix's root."""
+def _refined_solve(matrix: Array, inverse: Array, vector: Array) -> Array:
+    """Solve matrix x = vector, given the inverse of the matrix's floored Cholesky factor."""
     solution = inverse.T @ (inverse @ vector)
     return solution + inverse.T @ (inverse @ (vector - matrix @ solution))  # takes out the floor's bias
 

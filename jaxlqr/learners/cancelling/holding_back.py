@@ -17,18 +17,19 @@ from jaxlqr.model.features import Features
 from jaxlqr.model.statistics import Statistics
 
 _RADII = 7 * 8.0 ** np.arange(5)  # of shells around the states, in units of their size so far
-_AROUND = 0.5, 2  # times the best one, where the prior holds too
+_AROUND = 0.5, 2  # times the best radius: shells on which the prior holds too
 _MOST_DIRECTIONS = 64
 _FIRMEST = 1e4  # a greater risk at one point would drown the data in round-off
-_FEW_STEPS = 32  # which understate that size by about half
+_FEW_STEPS = 32  # so few steps understate the states' size by about half
 _DEVIATIONS = 3  # of the weights' error
 
 
 def safe_weights(features: Features, fit: ForceFit, first: Array, gain: Array, data: Statistics) -> Array:
-    """The fit's, if their error leaves a Lyapunov function x'Px falling on some shell around the states.
+    """The weights to play: the fit's, if their error leaves x'Px falling on some shell around the states.
 
-    If not, they are fitted again with a prior that on the best shell and beyond they act as the `first` weights do.
-    Each shell is tried at its extremes in each state, and in more other directions than there are features.
+    x'Px is a Lyapunov function of the gain's loop. If it may rise on every shell, the weights are fitted again, with
+    a prior that on the best shell and beyond they act as the `first` weights do. Each shell is tried at its extremes
+    in each state, and in more other directions than there are features.
     """
     loop, squares = fit.model @ lifted(gain), data.G[: gain.shape[1], : gain.shape[1]] / data.steps
     root, whitener = floored_cholesky(squares)
@@ -68,4 +69,4 @@ def safe_weights(features: Features, fit: ForceFit, first: Array, gain: Array, d
     inverse = floored_cholesky(precision)[1]
     pull = strength * white.T @ (slopes @ (fit.weights - first).ravel())
     held = fit.weights - (fit.error_root @ (inverse.T @ (inverse @ pull))).reshape(first.shape)
-    return jnp.where(count.any() & (data.steps < 2 * len(data.G)), first, held)  # so few say nothing of that error
+    return jnp.where(count.any() & (data.steps < 2 * len(data.G)), first, held)  # too few steps to judge the error

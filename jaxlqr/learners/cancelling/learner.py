@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr.learners import schedules
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
-from jaxlqr.learners.cancelling.force_fit import ForceFit, fit_force
+from jaxlqr.learners.cancelling.force_fit import fit_force
 from jaxlqr.learners.cancelling.holding_back import safe_weights
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.schedules import Schedule, as_schedule
@@ -24,7 +24,7 @@ from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.statistics import Statistics, no_data
 
-_FIRST_EPOCHS_SHARE = 0.01  # of its weight, once there are later data
+_FIRST_EPOCHS_SHARE = 0.01  # how much the first epoch's data count, once there are later data
 
 
 class CancellingState(NamedTuple):
@@ -98,7 +98,7 @@ class Cancelling(Learner):
         self, state: CancellingState, statistics: Statistics, epoch: Epoch, key: Array
     ) -> tuple[CancellingState, Policy]:
         data = with_past(self, state.past, statistics) if self.data == "all" else statistics
-        fit: ForceFit = fit_force(data, self.model, self.unknown, self.features.prior, state.weights)
+        fit = fit_force(data, self.model, self.unknown, self.features.prior, state.weights)
         # The force held the first epoch's states elsewhere, where imperfect features need other weights.
         past = data.faded(jnp.where(state.past.steps == 0, _FIRST_EPOCHS_SHARE, 1))
         K = epoch.lqr(fit.model)[1]

@@ -1,4 +1,4 @@
-"""How each plant of `SharedBasis` acts on its belief: move only to a gain that is sure, and explore as far as pays."""
+"""How each plant of `SharedBasis` acts on its belief: it moves only to a safe gain, and explores as far as pays."""
 
 import functools
 from collections.abc import Callable
@@ -29,6 +29,8 @@ _BLOW_UP = 1e6  # times the first epoch's cost
 
 
 class MemberState(NamedTuple):
+    """What `SharedBasis` keeps of one plant."""
+
     data: Statistics
     gain: Array
     first_cost: Array  # per step, as measured under K0
@@ -39,31 +41,31 @@ class MemberState(NamedTuple):
 
 
 class LastEpoch(NamedTuple):
-    """The memory once it holds the last epoch, and what that epoch was like."""
+    """A plant's state with the last epoch added, and what that epoch was like."""
 
-    memory: MemberState
+    member: MemberState
     sound: Array  # it did not blow up
     paid: Array  # per step
     states: Array  # the mean of x x'
     inputs: Array  # see _usual_inputs
 
     def with_faint_prior(self) -> Statistics:
-        data = self.memory.data
+        data = self.member.data
         return data._replace(G=data.G + jnp.pad(_FAINT * self.inputs, (len(self.states), 0)))
 
 
-def take_in(memory: MemberState, statistics: Statistics, epoch: Epoch, K0: Any) -> LastEpoch:
-    """Add the last epoch to a plant's memory, unless it blew up."""
+def take_in(member: MemberState, statistics: Statistics, epoch: Epoch, K0: Any) -> LastEpoch:
+    """Add the last epoch to a plant's state, unless it blew up."""
     dx = len(epoch.Q)
     states = statistics.G[:dx, :dx] / statistics.steps
     paid = jnp.sum(epoch.Q * states) + jnp.sum(epoch.R * statistics.G[dx:, dx:]) / statistics.steps
     is_first = (epoch.index <= 1) & (statistics.steps > 0)
-    first_cost = jnp.where(is_first, paid, memory.first_cost)
+    first_cost = jnp.where(is_first, paid, member.first_cost)
     # The sums of an epoch that blew up would drown all other data in round-off.
     sound = paid <= _BLOW_UP * first_cost
-    data, gain = select(sound, (memory.data.merge(statistics), memory.gain), (memory.data, K0))
-    memory = MemberState(data, gain, first_cost)
-    return LastEpoch(memory, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
+    data, gain = select(sound, (member.data.merge(statistics), member.gain), (member.data, K0))
+    member = MemberState(data, gain, first_cost)
+    return LastEpoch(member, sound, paid, states, _usual_inputs(data, epoch.R, first_cost))
 
 
 def act(
@@ -74,7 +76,7 @@ def act(
     `sharers` is as in `best_share`.
     """
     errors = belief.axes
-    (du, dx), (memory, sound, paid, states, inputs) = K0.shape, seen
+    (du, dx), (member, sound, paid, states, inputs) = K0.shape, seen
     P, K = epoch.try_lqr(belief.model)
     B = belief.model[:, dx:]
     curvature = epoch.R + B.T @ P @ B
@@ -84,19 +86,19 @@ def act(
     target = shrunk_toward(K0, K, loss, curvature, states)
     known = sound & jnp.isfinite(target).all()
     draws = _WIDENING * unvec(jax.random.normal(key, (_DRAWS, len(errors))) @ errors.T, dx)
-    step = jnp.where(known, target - memory.gain, 0)
-    doubts = functools.partial(_doubts, belief, errors, jnp.concatenate([draws, -draws]), epoch)
-    fraction = jnp.where(_inputs_show(B, errors), _safe_fraction(doubts, memory.gain, step, gain_bound), 0)
-    gain = memory.gain + fraction * step
+    step = jnp.where(known, target - member.gain, 0)
+    models_for = functools.partial(_doubtful_models, belief, errors, jnp.concatenate([draws, -draws]), epoch)
+    fraction = jnp.where(_inputs_show(B, errors), _stabilising_fraction(models_for, member.gain, step, gain_bound), 0)
+    gain = member.gain + fraction * step
 
-    paying = jnp.fmin(paid, memory.first_cost)
+    paying = jnp.fmin(paid, member.first_cost)
     cost = jnp.fmin(jnp.sum(P * belief.noise_cov), paying)
     unknown = _hidden_curvature(belief, errors, P, cost * jnp.diag(1 / jnp.diag(inputs)))
     probe = jnp.sqrt(cost / du) * whitener(curvature + unknown).T
     share = best_share(belief, sensitivity, gain, states, length_of(epoch), cost, probe, sharers)
     variance = jnp.where(fraction == 1, jnp.minimum(share, _MOST), _MOST * paying / cost) * probe @ probe.T
     variance = jnp.where(known & jnp.isfinite(variance).all(), variance, blind_variance(inputs, epoch.R, cost, _MOST))
-    return memory._replace(gain=gain), Policy(gain, variance, belief.model)
+    return member._replace(gain=gain), Policy(gain, variance, belief.model)
 
 
 def blind_variance(inputs: Array, R: Array, cost: Array, share: float) -> Array:
@@ -129,7 +131,7 @@ def _inputs_show(B: Array, errors: Array) -> Array:
     return ~(jnp.linalg.norm(whitener(of_B @ of_B.T) @ vec(B)) < B.size**0.5 + _SURE)
 
 
-def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: Array) -> Array:
+def _doubtful_models(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: Array) -> Array:
     """The models that a gain must stabilise: the draws, and one along the steepest rise of the gain's cost."""
     dx, lift = len(belief.model), lifted(gain)
     loop = belief.model @ lift
@@ -139,12 +141,12 @@ def _doubts(belief: Posterior, errors: Array, draws: Array, epoch: Epoch, gain: 
     return belief.model[None] + jnp.concatenate([draws, worst[None]])
 
 
-def _safe_fraction(doubts: Callable[[Array], Array], gain: Array, step: Array, gain_bound: Any) -> Array:
+def _stabilising_fraction(models_for: Callable[[Array], Array], gain: Array, step: Array, gain_bound: Any) -> Array:
     """The largest of 1, 1/2, 1/4, ... of the step that stabilises every model and keeps within the bound; or 0."""
     dx = gain.shape[1]
 
     def is_safe(fraction: Array) -> Array:
-        models = doubts(K := gain + fraction * step)
+        models = models_for(K := gain + fraction * step)
         loops = models[..., :dx] + models[..., dx:] @ K[None]
         stable = jnp.isfinite(jax.vmap(lambda loop: quick.lyapunov(loop, jnp.eye(dx)))(loops)).all()
         return stable & (eigh(K @ K.T)[0][-1] < gain_bound**2)

@@ -110,9 +110,10 @@ def trust(weights: FittedWeights, evidence: Likelihood) -> Array:
 
 
 def from_nothing(evidence: Likelihood, dim: int) -> Array:
-    """The leading directions of the plants' models, each one step from the model that fits them all best.
+    """A first Phi from the data alone: the leading directions of rough estimates of the plants' models.
 
-    That step uses the mean information. A plant's own estimate would be mostly noise where it is little excited.
+    Each estimate is one step from the model that fits them all best, and that step uses the mean information. A
+    plant's own fit would be mostly noise where it is little excited.
     """
     inverse = whitener(evidence.information.mean(0))
     scores = jnp.einsum("hij,hi->hj", evidence.root, evidence.target)
@@ -144,6 +145,8 @@ def _respread(Phi: Array, weights: FittedWeights, counts: Array) -> Array:
 
 
 def fit_spread(Phi: Array, evidence: Likelihood) -> Array:
+    """Rescale Phi within its span, until the weights scatter as their standard normal prior says."""
+
     def once(_: Array, Phi: Array) -> Array:
         weights = FittedWeights.of(Phi, evidence)
         return _respread(Phi, weights, trust(weights, evidence))
@@ -151,8 +154,8 @@ def fit_spread(Phi: Array, evidence: Likelihood) -> Array:
     return lax.fori_loop(0, 10, once, Phi)
 
 
-def _curvature(Phi: Array, weights: FittedWeights, evidence: Likelihood, counts: Array) -> Array:
-    """Half that of the loss in Phi, with the weights following it."""
+def _curvature_in_Phi(Phi: Array, weights: FittedWeights, evidence: Likelihood, counts: Array) -> Array:
+    """Half the loss's curvature in Phi, with the weights following Phi."""
     pull = evidence.information @ Phi[None]
     return basis_curvature(
         counts[:, None, None] * weights.outer, evidence.information - pull @ weights.covariance @ pull.mT
@@ -172,7 +175,7 @@ def fit_basis(Phi: Array, evidence: Likelihood, free: Array) -> Array:
         score = jnp.einsum("hij,hi->hj", evidence.root, counts[:, None] * weights.residual)
         # Less the prior's pull, which would only make Phi larger.
         pull = jnp.tensordot(counts, evidence.information @ (wide[None] @ weights.covariance) @ weights.outer, 1)
-        curvature = _curvature(wide, weights, evidence, counts)
+        curvature = _curvature_in_Phi(wide, weights, evidence, counts)
         diagonal = jnp.diag(jnp.diag(curvature))
         inverse = whitener(jnp.where(moving[:, None] & moving[None], curvature + damping * diagonal, diagonal))
         descent = inverse @ jnp.where(moving, vec(score.T @ weights.mean - pull), 0)
@@ -193,7 +196,8 @@ def basis_covariance(Phi: Array, evidence: Likelihood) -> Array:
     """
     (size, dim), wide, mean = Phi.shape, _FLAT * Phi, evidence.information.mean(0)
     counts = trust(FittedWeights.of(Phi, evidence), evidence)
-    inverse = whitener(_curvature(wide, FittedWeights.of(wide, evidence), evidence, counts)).reshape(-1, size) / _FLAT
+    curvature = _curvature_in_Phi(wide, FittedWeights.of(wide, evidence), evidence, counts)
+    inverse = whitener(curvature).reshape(-1, size) / _FLAT
     within = Phi @ whitener(Phi.T @ mean @ Phi).T
     root = (inverse - inverse @ mean @ within @ within.T).reshape(dim * size, -1)
     return (root.T @ root).reshape(dim, size, dim, size).swapaxes(1, 2)

@@ -28,12 +28,12 @@ _FIRST_SHARE = 0.05  # of the cost, that the first epoch's exploration is meant 
 _LARGEST = 3000  # entries of Phi; each round factorises a matrix of that side
 
 
-class Shared(NamedTuple):
+class SharedBasisState(NamedTuple):
     plants: fleet_policy.MemberState
     Phi: Array  # as it is fitted; zero before that
-    used: Array  # that; or while the data allow, the given basis, or one with zeros where it seems to have them
+    used: Array  # the basis in use: while the data allow, the given one or Phi with its likely zeros; or else Phi
     weighting: Array
-    strangers: Array
+    strangers: Array  # for each plant, whether it does not fit the family
 
 
 class SharedBasis(FleetLearner):
@@ -92,34 +92,38 @@ class SharedBasis(FleetLearner):
         if self.exploration is not None:
             self.exploration.check(epochs)
 
-    def init(self, epoch: Epoch) -> tuple[Shared, Policy]:
+    def init(self, epoch: Epoch) -> tuple[SharedBasisState, Policy]:
         plants, _, dx = self.K0s.shape
         rank = min(self.dim, plants) if self.span is None else self.dim  # each plant shows one direction at most
-        Phi, memory = jnp.zeros((self.offset.size, rank)), jax.vmap(fleet_policy.MemberState.of)(self.K0s)
+        Phi, members = jnp.zeros((self.offset.size, rank)), jax.vmap(fleet_policy.MemberState.of)(self.K0s)
         variance = 0.0 if self.exploration is None else jax.vmap(self.exploration)(epoch)
-        return Shared(memory, Phi, Phi, jnp.eye(dx), jnp.zeros(plants, bool)), Policy(self.K0s, variance)
+        return SharedBasisState(members, Phi, Phi, jnp.eye(dx), jnp.zeros(plants, bool)), Policy(self.K0s, variance)
 
-    def update(self, state: Shared, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
+    def update(
+        self, state: SharedBasisState, statistics: Statistics, epoch: Epoch, key: Array
+    ) -> tuple[SharedBasisState, Policy]:
         seen = jax.vmap(fleet_policy.take_in)(state.plants, statistics, epoch, self.K0s)
 
-        def begin_to_explore() -> tuple[Shared, Policy]:
+        def begin_to_explore() -> tuple[SharedBasisState, Policy]:
             variance = jax.vmap(fleet_policy.blind_variance, (0, 0, 0, None))(
                 seen.inputs, epoch.R, seen.paid, _FIRST_SHARE
             )
-            return state._replace(plants=seen.memory), Policy(self.K0s, variance, jnp.zeros_like(statistics.Y))
+            return state._replace(plants=seen.member), Policy(self.K0s, variance, jnp.zeros_like(statistics.Y))
 
         state, policy = lax.cond(epoch.index[0] == 0, begin_to_explore, lambda: self._learn(state, seen, epoch, key))
         if self.exploration is not None:
             policy = policy._replace(variance=jax.vmap(self.exploration)(epoch))
         return state, policy
 
-    def record(self, state: Shared) -> dict[str, Array]:
+    def record(self, state: SharedBasisState) -> dict[str, Array]:
         basis = unvec(state.used.T, len(self.offset))
         return {"basis": basis, "offset": self.offset, "weighting": state.weighting, "strangers": state.strangers}
 
-    def _learn(self, state: Shared, seen: fleet_policy.LastEpoch, epoch: Epoch, key: Array) -> tuple[Shared, Policy]:
+    def _learn(
+        self, state: SharedBasisState, seen: fleet_policy.LastEpoch, epoch: Epoch, key: Array
+    ) -> tuple[SharedBasisState, Policy]:
         data = jax.vmap(fleet_policy.LastEpoch.with_faint_prior)(seen)
-        floors = jax.vmap(pooling.noise_floor, (0, None))(seen.memory.data, self.offset)
+        floors = jax.vmap(pooling.noise_floor, (0, None))(seen.member.data, self.offset)
         evidence = jax.vmap(Likelihood.of, (0, None, 0))(data, self.offset, floors)
         Phi, used, covariances, fitted = self._fit(state.Phi, evidence)
         weights, noise = FittedWeights.of(used, evidence), jax.vmap(noise_of)(data)
@@ -129,9 +133,9 @@ class SharedBasis(FleetLearner):
         counts = pooling.trust(weights, evidence)
         sharers = jnp.where(fitted & ~strangers, jnp.maximum(counts.sum() / self.dim, 1), 1)
         keys = jax.random.split(key, len(self.K0s))
-        memory, policy = jax.vmap(fleet_policy.act)(seen, beliefs, epoch, keys, self.K0s, self.gain_bound, sharers)
+        members, policy = jax.vmap(fleet_policy.act)(seen, beliefs, epoch, keys, self.K0s, self.gain_bound, sharers)
         pooled = whitener(jnp.tensordot(counts / counts.sum(), jnp.where(counts[:, None, None] > 0, noise, 0), 1))
-        return Shared(memory, Phi, used, pooled.T @ pooled, strangers), policy
+        return SharedBasisState(members, Phi, used, pooled.T @ pooled, strangers), policy
 
     def _fit(self, last: Array, evidence: Likelihood) -> tuple[Array, Array, Array, Array]:
         """The fitted basis, the one to use, the covariance of each model, and whether the given basis is set aside."""
@@ -160,7 +164,7 @@ class SharedBasis(FleetLearner):
         return Phi, used, pooling.model_covariances(doubted[0], doubted[1], evidence), ~kept
 
     def _belief(self, own: Likelihood, change: Array, covariance: Array, stranger: Array, noise: Array) -> Posterior:
-        """The family's, or for a stranger that of its own data alone."""
+        """One plant's belief: the family's, or for a stranger that of its own data alone."""
         covariance = (covariance + covariance.T) / 2
         inverse = whitener(jnp.where(stranger, own.information, covariance + 1e-10 * jnp.diag(jnp.diag(covariance))))
         alone = inverse.T @ (inverse @ (own.root.T @ own.target)), inverse.T

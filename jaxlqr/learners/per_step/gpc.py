@@ -20,8 +20,8 @@ from jaxlqr.model.kinds import AnyPlant, first_modelled
 _MOST_MEMORY = 200  # steps. The work of a step grows as its square
 
 
-class Weights(NamedTuple):
-    """With all that their gradient needs."""
+class GPCState(NamedTuple):
+    """The weights, and all that their gradient needs."""
 
     weights: Array  # N
     disturbances: Array  # (2 memory, dx): the latest first
@@ -84,14 +84,14 @@ class GPC(StepLearner):
         self.decay = decay if is_traced(decay) or decay else None
         self.weight_bound = weight_bound if is_traced(weight_bound) or weight_bound < math.inf else None
 
-    def start(self, Q: Array, R: Array) -> Weights:
+    def start(self, Q: Array, R: Array) -> GPCState:
         du, dx = self.K0.shape
-        return Weights(jnp.zeros((du, self.memory * dx)), jnp.zeros((2 * self.memory, dx)), jnp.zeros(()), Q, R)
+        return GPCState(jnp.zeros((du, self.memory * dx)), jnp.zeros((2 * self.memory, dx)), jnp.zeros(()), Q, R)
 
-    def act(self, state: Weights, x: Array, noise: Array) -> Array:
+    def act(self, state: GPCState, x: Array, noise: Array) -> Array:
         return self.K0 @ x + state.weights @ state.disturbances[: self.memory].ravel()
 
-    def observe(self, state: Weights, x: Array, u: Array, following: Array) -> Weights:
+    def observe(self, state: GPCState, x: Array, u: Array, following: Array) -> GPCState:
         m, (A, B) = self.memory, jnp.split(self.model, [len(x)], axis=1)
         w = jnp.vstack([following - A @ x - B @ u, state.disturbances[:-1]])  # w[i] is that of step t - i
         h = jnp.stack([w[i : i + m].ravel() for i in range(m + 1)])  # h[i] is that of step t + 1 - i
@@ -110,5 +110,5 @@ class GPC(StepLearner):
             N = N / jnp.maximum(safe_sqrt(jnp.sum(N * N)) / self.weight_bound, 1)
         return state._replace(weights=N, disturbances=w, time=time)
 
-    def record(self, state: Weights) -> dict[str, Any]:
+    def record(self, state: GPCState) -> dict[str, Any]:
         return {"weights": state.weights}

@@ -18,11 +18,11 @@ from jaxlqr.linalg.products import lifted
 from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.model.basis import Basis, stored_form, weight_matrix
 
-_MOST_SPREAD = 1e3  # times the first
-_HUGE = 1e100
+_MOST_SPREAD = 1e3  # times a weight's first spread, at which it is no longer forgotten
+_HUGE = 1e100  # the trace at which P starts again
 
 
-class FitAndGain(NamedTuple):
+class RegulatorState(NamedTuple):
     weights: Array  # of the model's change from the prior
     spread: Array  # the inverse of the fit's normal matrix
     P: Array
@@ -78,15 +78,12 @@ class SelfTuningRegulator(StepLearner):
         super().__init__(gain_for(basis, K0), state_bound)
         if callable(exploration) or isinstance(exploration, str | dict):
             raise ValueError("exploration must be one variance, or one for each input. To make it fade, pass decay.")
-        self.basis, self.variance = basis, _each("exploration", exploration, basis.du, positive=False)
+        self.basis, self.variance = basis, _one_or_each("exploration", exploration, basis.du, positive=False)
         self.decay, self.forgetting = _checks.number("decay", decay), checked_forgetting(forgetting)
-        self.ridge = _each("ridge", ridge, basis.dx + basis.du, positive=True)
+        self.ridge = _one_or_each("ridge", ridge, basis.dx + basis.du, positive=True)
         self.prior = _checks.matrix("prior", basis.offset if prior is None else prior, *basis.offset.shape)
-        self.wait, (kind, mask), xp = (
-            float(_checks.integer("wait", wait, 0)),
-            stored_form(basis),
-            namespace(basis, ridge),
-        )
+        self.wait = float(_checks.integer("wait", wait, 0))
+        (kind, mask), xp = stored_form(basis), namespace(basis, ridge)
         # Where whole columns are unknown, all rows share one normal matrix.
         self.by_columns = kind == "columns" and basis.weighting is None
         if self.by_columns:
@@ -95,18 +92,18 @@ class SelfTuningRegulator(StepLearner):
             self.span, self.whitener = basis.matrices, xp.linalg.cholesky(weight_matrix(basis)).T
             self.first_spread = xp.linalg.inv(xp.einsum("aij,j,bij->ab", self.span, self.ridge, self.span))
 
-    def start(self, Q: Array, R: Array) -> FitAndGain:
+    def start(self, Q: Array, R: Array) -> RegulatorState:
         weights = jnp.zeros((len(self.first_spread), len(Q) if self.by_columns else 1))
         spread = jnp.asarray(self.first_spread + self.first_spread.T) / 2
-        return FitAndGain(weights, spread, Q, jnp.asarray(self.K0), jnp.zeros(()), block_diag(Q, R))
+        return RegulatorState(weights, spread, Q, jnp.asarray(self.K0), jnp.zeros(()), block_diag(Q, R))
 
-    def gain(self, state: FitAndGain) -> Array:
+    def gain(self, state: RegulatorState) -> Array:
         return state.K
 
-    def act(self, state: FitAndGain, x: Array, noise: Array) -> Array:
+    def act(self, state: RegulatorState, x: Array, noise: Array) -> Array:
         return state.K @ x + safe_sqrt(jnp.asarray(self.variance)) * (state.time + 1) ** (-self.decay / 2) * noise
 
-    def observe(self, state: FitAndGain, x: Array, u: Array, following: Array) -> FitAndGain:
+    def observe(self, state: RegulatorState, x: Array, u: Array, following: Array) -> RegulatorState:
         z, dx = jnp.concatenate([x, u]), len(x)
         weights, spread = state.weights, state.spread
         if self.forgetting is not None:
@@ -121,16 +118,14 @@ class SelfTuningRegulator(StepLearner):
 
         model = self._model(weights)
         H = state.cost + model.T @ state.P @ model
-        K = -_solved(H[dx:, dx:], H[dx:, :dx])
+        K = -_unrolled_solve(H[dx:, dx:], H[dx:, :dx])
         P, time = lifted(K).T @ H @ lifted(K), state.time + 1
         is_sound = jnp.trace(P) < _HUGE
-        P, K = (
-            jnp.where(is_sound, (P + P.T) / 2, state.cost[:dx, :dx]),
-            jnp.where(is_sound & (time >= self.wait), K, self.K0),
-        )
-        return FitAndGain(weights, spread, P, K, time, state.cost)
+        P = jnp.where(is_sound, (P + P.T) / 2, state.cost[:dx, :dx])
+        K = jnp.where(is_sound & (time >= self.wait), K, self.K0)
+        return RegulatorState(weights, spread, P, K, time, state.cost)
 
-    def record(self, state: FitAndGain) -> dict[str, Any]:
+    def record(self, state: RegulatorState) -> dict[str, Any]:
         return {"model": self._model(state.weights)}
 
     def _equations(self, z: Array, error: Array) -> tuple[Array, Array]:
@@ -143,8 +138,8 @@ class SelfTuningRegulator(StepLearner):
         return self.prior + (weights.T if self.by_columns else jnp.tensordot(weights[:, 0], self.span, 1))
 
 
-def _each(name: str, given: ArrayLike, count: int, positive: bool) -> Any:
-    """So many checked numbers, from one or from that many."""
+def _one_or_each(name: str, given: ArrayLike, count: int, positive: bool) -> Any:
+    """`count` checked numbers, from one number or from a list of that many."""
     values = _checks.array(name, given)
     if values.shape not in ((), (count,)):
         raise ValueError(f"{name} must be one number, or a list of {count}, but has shape {values.shape}.")
@@ -152,8 +147,11 @@ def _each(name: str, given: ArrayLike, count: int, positive: bool) -> Any:
     return xp.array([_checks.number(name, value, positive) for value in xp.broadcast_to(values, count)])
 
 
-def _solved(matrix: Array, right: Array) -> Array:
-    """By Gauss and Jordan. A definite matrix needs no pivoting, and LAPACK would take the runs one at a time."""
+def _unrolled_solve(matrix: Array, right: Array) -> Array:
+    """Solve a definite system by Gauss-Jordan elimination, which then needs no pivoting.
+
+    Unlike `elimination.solve`, it never calls LAPACK, which would take the runs one at a time.
+    """
     table = jnp.hstack([matrix, right])
     for i in range(len(matrix)):
         row = table[i] / table[i, i]

@@ -53,9 +53,9 @@ class Alarm(Trigger):
     static = ("shares",)
     _optional_settings = ("shares", "ends", "features")
 
-    def __init__(self, learner: Learner, ends: np.ndarray, follows_the_run: bool = False) -> None:
+    def __init__(self, learner: Learner, ends: np.ndarray, follows_the_run: bool) -> None:
         self.own, self.features, shares = trigger_of(learner), features_of(learner), early_update_shares(learner)
-        # Those of the early updates, while it waits to be told the run's epochs.
+        # The early updates' shares of the first epoch, kept only until `_on_schedule` tells it the run's epochs.
         self.shares = shares if follows_the_run and not self.own else None
         self._set_epochs(ends, shares)
 
@@ -65,6 +65,7 @@ class Alarm(Trigger):
         self.ends = np.array(ends) if (np.diff(ends) != ends[:-1]).any() else None  # None if they double
 
     def _stored_settings(self) -> dict[str, Any]:
+        """Stores know the early updates by the name "looks"."""
         settings = super()._stored_settings()
         return {"looks" if name == "early_updates" else name: value for name, value in settings.items()}
 
@@ -189,8 +190,8 @@ class Restarting(Learner):
         changed.learner = told
         return changed
 
-    def _whole(self, gain: Any) -> Array:
-        """A learner with features may leave out their columns."""
+    def _with_feature_columns(self, gain: Any) -> Array:
+        """The gain with a column for each feature too, which a learner may have left out."""
         gain, count = jnp.asarray(gain, float), feature_count(self)
         return jnp.pad(gain, ((0, 0), (0, count))) if count and gain.shape == self.K0.shape else gain
 
@@ -201,7 +202,7 @@ class Restarting(Learner):
 
     def init(self, epoch: Epoch) -> tuple[_RestartingState, Policy]:
         own, policy = self.learner.init(epoch)
-        return _RestartingState(own, self._whole(policy.gain), jnp.zeros((), int)), policy
+        return _RestartingState(own, self._with_feature_columns(policy.gain), jnp.zeros((), int)), policy
 
     def update(
         self, state: _RestartingState, statistics: Statistics, epoch: Epoch, key: Array
@@ -209,19 +210,19 @@ class Restarting(Learner):
         # The key follows from the epoch's index, which repeats after a restart.
         key = jax.lax.select(state.restarts == 0, key, jax.random.fold_in(key, state.restarts))
         own, policy = self.learner.update(state.own, statistics, epoch, key)
-        gain = jnp.where(epoch.index == 0, state.gain, self._whole(policy.gain))  # an early update leaves it
+        # An early update leaves the gain as it is.
+        gain = jnp.where(epoch.index == 0, state.gain, self._with_feature_columns(policy.gain))
         first, first_policy = strongly_typed(self.learner.init(epoch))
         check_state_keeps_shapes(self, first, own)
         afresh, du = epoch.start == 0, len(state.gain)
         variances = [jnp.asarray(each.variance, float) for each in (first_policy, policy)]
         if variances[0].shape != variances[1].shape:
             variances = [as_covariance(each, du) for each in variances]
-        gain = jnp.where(afresh, self._whole(first_policy.gain), gain)
+        gain = jnp.where(afresh, self._with_feature_columns(first_policy.gain), gain)
         model = None if policy.model is None else jnp.where(afresh, jnp.nan, policy.model)
         own = jax.tree.map(lambda a, b: jnp.where(afresh, a.astype(b.dtype), b), first, strongly_typed(own))
-        return _RestartingState(own, gain, state.restarts + afresh.astype(int)), Policy(
-            gain, select(afresh, *variances), model
-        )
+        restarts = state.restarts + afresh.astype(int)
+        return _RestartingState(own, gain, restarts), Policy(gain, select(afresh, *variances), model)
 
     def record(self, state: _RestartingState) -> dict[str, Any]:
         own = self.learner.record(state.own) if has_records(self.learner) else {}  # type: ignore[attr-defined]

@@ -22,6 +22,8 @@ _RESOLVED = 1e-7  # of a state's largest square: the least variance that its err
 
 
 class Residuals(NamedTuple):
+    """A recursive least-squares fit, with the sums that test its errors for a change."""
+
     units: Array  # the size of each regressor when it first moved; 0 until then
     root: Array  # of the inverse of the sum of z z'
     model: Array

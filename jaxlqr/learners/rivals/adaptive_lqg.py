@@ -32,7 +32,7 @@ _NO_DERIVATIVE = (
 )
 
 
-class _Memory(NamedTuple):
+class _LQGState(NamedTuple):
     data: Statistics  # for predicting the outputs
     predictor: Predictor
     gain: Array
@@ -100,14 +100,13 @@ class AdaptiveLQG(Learner):
     def check(self, epochs: int) -> None:
         self.exploration.check(1 if trigger_of(self) else epochs)
 
-    def init(self, epoch: Epoch) -> tuple[_Memory, Policy]:
+    def init(self, epoch: Epoch) -> tuple[_LQGState, Policy]:
         (du, dx), dy, n = self.K0.shape, self.outputs, self.order
         blank = Predictor(jnp.zeros((n, n)), jnp.zeros((n, dy + du)), jnp.zeros((dy, n)))
-        return _Memory(of_first(no_data(dx, du), dy), blank, jnp.asarray(self.K0)), Policy(
-            self.K0, self.exploration(epoch)
-        )
+        state = _LQGState(of_first(no_data(dx, du), dy), blank, jnp.asarray(self.K0))
+        return state, Policy(self.K0, self.exploration(epoch))
 
-    def update(self, state: _Memory, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_Memory, Policy]:
+    def update(self, state: _LQGState, statistics: Statistics, epoch: Epoch, key: Array) -> tuple[_LQGState, Policy]:
         history, data = self._history, with_past(self, state.data, of_first(statistics, self.outputs))
         data, given = no_derivative((data, epoch), _NO_DERIVATIVE)
         rows = given.fit(of_outputs(Basis.arx(history.dy, history.du, history.lags)), data)
@@ -120,7 +119,7 @@ class AdaptiveLQG(Learner):
         is_stable = all_finite(quick.lyapunov(predictor.loop, jnp.eye(self.order)))
         keeps = ~(is_stable & all_finite(gain)) if epoch.thorough else ~is_stable & all_finite(rows)
         gain, model = jnp.where(keeps, state.gain, gain), history.model(predictor.rows(history.lags))
-        return _Memory(data, predictor, gain), Policy(gain, self.exploration(epoch), model)
+        return _LQGState(data, predictor, gain), Policy(gain, self.exploration(epoch), model)
 
 
 def _lqg_gain(predictor: Predictor, epoch: Epoch, lags: int) -> Array:

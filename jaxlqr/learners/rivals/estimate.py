@@ -31,10 +31,10 @@ class Estimate(NamedTuple):
 
     model: Array
     V: Array
-    inverse: Array  # V^-1; for a smaller basis, the partial trace of Phi Lambda^-1 Phi' over the states, over dx
-    log_det: Array  # log det Lambda / dx, less its value without data
+    inverse: Array
+    log_det: Array
     ridge: Any
-    axes: Array  # the change of [A B] along each whitened coordinate; for a full basis, of a row
+    axes: Array
 
     @classmethod
     def of(cls, basis: Basis, data: Statistics, prior: Any, ridge: Any) -> Self:

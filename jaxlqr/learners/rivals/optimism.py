@@ -17,11 +17,11 @@ from jaxlqr.learners.rivals.estimate import Estimate, Radius, checked_radius, ra
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis
 
-_NEAR = 0.1  # a share of the radius
-_SETTLED = 1e-6  # a move, as a share of the distance from the fit
+_NEAR = 0.1  # of the radius: how far from the fit a random start lies
+_SETTLED = 1e-6  # of the distance from the fit: a move so small ends the descent
 
 
-def optimistic(
+def _optimistic_point(
     estimate: Estimate, epoch: Epoch, key: Array, misfit: Any, bias: Any, radius: Any, iterations: int, W: Any = None
 ) -> Array:
     """The whitened e, with |e| <= radius, at which projected descent on misfit |e|^2 + bias tr(P W) ends.
@@ -103,7 +103,7 @@ class OFULQ(RidgeLearner):
         return cls(basis, K0, **options)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
-        e = optimistic(estimate, epoch, key, 0.0, 1.0, radius_for(self.radius, estimate), self.iterations)
+        e = _optimistic_point(estimate, epoch, key, 0.0, 1.0, radius_for(self.radius, estimate), self.iterations)
         return epoch.try_lqr(estimate.moved(e))[1]
 
 
@@ -149,5 +149,5 @@ class RBMLE(RidgeLearner):
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:
         bias = self.bias * jnp.sqrt(jnp.where(self.horizon > 0, self.horizon, epoch.start).astype(float))
         radius, W = radius_for(self.radius, estimate), self.bias_noise_cov
-        e = optimistic(estimate, epoch, key, 1.0, bias, radius, self.iterations, W)
+        e = _optimistic_point(estimate, epoch, key, 1.0, bias, radius, self.iterations, W)
         return epoch.try_lqr(estimate.moved(e))[1]

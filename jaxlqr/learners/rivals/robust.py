@@ -34,7 +34,7 @@ _NO_DERIVATIVE = (
 
 
 def _checked_noise(given: ArrayLike | None, basis: Basis) -> Any:
-    """With a little added on every state, without which no cost could prove a loop stable."""
+    """The covariance with a little added on every state, without which no cost could prove a loop stable."""
     noise_cov = _checks.semidefinite("noise_cov", given, basis.dx)
     xp = namespace(noise_cov)
     if not is_traced(noise_cov) and not noise_cov.any():
@@ -79,7 +79,7 @@ class Robust(RidgeLearner):
 
 
 def enclosing(estimate: Estimate) -> ModelSet:
-    """A set of the solver's kind that holds the estimate's ellipsoid of radius 1. For a full basis it is the least."""
+    """A `ModelSet` that holds the estimate's ellipsoid of radius 1. For a full basis it is the least."""
     model, axes = estimate.model, estimate.axes
     if axes.ndim == 2:
         return ModelSet(model, jnp.eye(len(model)), axes)
@@ -138,10 +138,12 @@ class DomainRandomised(RidgeLearner):
 
 
 class _Round(NamedTuple):
+    """Where `best_on_average` stands between two descents."""
+
     number: Array
     entries: Array  # of the gain
     stable: Array  # for each model
-    has_more: Array  # of those than the last descent began with
+    has_more: Array  # whether it stabilises more models than when the last descent began
 
 
 def best_on_average(models: Array, start: Array, epoch: Epoch, noise_cov: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.safe_step import deviations_for, is_robustly_stable
 from jaxlqr.learners.beliefs.value_of_data import length_of
 from jaxlqr.learners.epoch import Epoch
-from jaxlqr.learners.self_tuning.probing import Loop
+from jaxlqr.learners.self_tuning.probing import FittedLoop
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.statistics import Statistics
@@ -52,7 +52,14 @@ class Budget(NamedTuple):
 
 
 def would_allow_step(
-    belief: Belief, data: Statistics, loop: Loop, gain: Array, variance: Array, start: Array, step: Array, epoch: Epoch
+    belief: Belief,
+    data: Statistics,
+    loop: FittedLoop,
+    gain: Array,
+    variance: Array,
+    start: Array,
+    step: Array,
+    epoch: Epoch,
 ) -> Array:
     """Whether a good part of the step from `start` would be safe, after an epoch of this gain and exploration."""
     explored = jnp.pad(variance, (len(epoch.Q), 0))

@@ -23,7 +23,7 @@ from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.self_tuning import probing
 from jaxlqr.learners.self_tuning.budget import Budget, would_allow_step
 from jaxlqr.learners.self_tuning.hedged import WHY_NOT_FORGETTING
-from jaxlqr.learners.self_tuning.probing import Inputs, Loop
+from jaxlqr.learners.self_tuning.probing import FittedLoop, InputSizes
 from jaxlqr.learners.traits import early_update_shares
 from jaxlqr.linalg.products import lifted
 from jaxlqr.model.basis import Basis, unvec
@@ -36,7 +36,7 @@ _NO_DERIVATIVE = (
     "nothing to tune either. Differentiate CertaintyEquivalent."
 )
 _MOST = 0.1  # of the cost, that exploring may add, but for an investment
-_SETBACK, _BLOW_UP = 3, 1e6  # times the cost of a step so far
+_SETBACK, _BLOW_UP = 3, 1e6  # times the cost of a step so far, beyond which a gain did badly, or blew up
 _FAINT = 1e-6  # steps' worth of a prior
 _MOST_SLOPES = 48  # entries of a gain, beyond which its loss is estimated from so many random sums of them
 
@@ -91,7 +91,7 @@ class SelfTuning(Learner):
 
     @property
     def _early_update_shares(self) -> tuple[float, ...]:
-        """A subclass's own `update` expects one call for each epoch."""
+        """The probes' starts; but none for a subclass with its own `update`, which expects one call an epoch."""
         return probing.PROBE_STARTS if type(self).update is SelfTuning.update else ()
 
     @property
@@ -111,6 +111,8 @@ class SelfTuning(Learner):
 
 
 class _Settings(NamedTuple):
+    """The learner's numbers, without its class, so that all subclasses share one trace of `_update`."""
+
     basis: Basis
     K0: Array
     gain_bound: Any
@@ -121,37 +123,38 @@ class _Settings(NamedTuple):
 def _update(
     settings: _Settings, state: TuningState, statistics: Statistics, epoch: Epoch, check_basis: bool, probes: bool
 ) -> tuple[TuningState, Policy]:
-    memory = _take_in(state, statistics, epoch, K0 := settings.K0)
-    data = _with_faint_prior(memory, epoch, history := history_of(settings.basis))
+    state = _take_in(state, statistics, epoch, K0 := settings.K0)
+    data = _with_faint_prior(state, epoch, history := history_of(settings.basis))
     unaided = Belief.of(data, history)
-    under_K0 = Loop.of(unaided, K0, epoch, data.steps)
-    inputs = Inputs.of(data, memory.explored, K0, under_K0, epoch.R)
+    under_K0 = FittedLoop.of(unaided, K0, epoch, data.steps)
+    inputs = InputSizes.of(data, state.explored, K0, under_K0, epoch.R)
 
     def probe() -> Array:
         return jnp.diag(probing.next_probe(unaided, under_K0, K0, inputs, epoch))
 
     def learn() -> Policy:
-        return _learn(settings, memory._replace(data=data), unaided, under_K0, inputs, epoch, check_basis, probes)
+        return _learn(settings, state._replace(data=data), unaided, under_K0, inputs, epoch, check_basis, probes)
 
     if probes:  # under `Restarting`, some runs of a batch may probe while others learn
-        variance = if_needed(epoch.index == 0, probe, memory.variance)
+        variance = if_needed(epoch.index == 0, probe, state.variance)
         policy = if_needed(epoch.index > 0, learn, Policy(K0, variance, unaided.model))
     else:
         policy = learn()
-    return memory._replace(gain=policy.gain, variance=policy.variance), policy
+    return state._replace(gain=policy.gain, variance=policy.variance), policy
 
 
 def _learn(
     settings: _Settings,
-    memory: TuningState,
+    state: TuningState,
     unaided: Belief,
-    under_K0: Loop,
-    inputs: Inputs,
+    under_K0: FittedLoop,
+    inputs: InputSizes,
     epoch: Epoch,
     check_basis: bool,
     probes: bool,
 ) -> Policy:
-    data, last = memory.data, memory.gain
+    """The next epoch's policy. `unaided` is the belief from the data alone, without the basis."""
+    data, last = state.data, state.gain
     belief, wary = unaided.within(settings.basis, data, check_basis)
     aim, wary = _Aim.of(belief, settings.K0, under_K0, epoch), wary._replace(model=belief.model)
     if history := history_of(settings.basis):
@@ -160,12 +163,12 @@ def _learn(
     fraction = safe_fraction(wary, data.steps, last, step, settings.gain_bound)
     gain, arrived = last + fraction * step, all_finite(aim.target) & (fraction == 1)
 
-    loop = Loop.of(belief, gain, epoch, data.steps)
+    loop = FittedLoop.of(belief, gain, epoch, data.steps)
     root = probing.full_probe(unaided._replace(model=belief.model), loop, epoch.R, inputs)
     learning = unaided if check_basis else belief
     pays = probing.paying_share(learning, aim.slopes, gain, loop, root, length_of(epoch))
     advantage = epoch.cost + belief.model.T @ under_K0.cost_to_go @ belief.model
-    budget = Budget(jnp.sum(advantage * memory.departures), under_K0.cost, loop.cost, aim.cost, aim.loss)
+    budget = Budget(jnp.sum(advantage * state.departures), under_K0.cost, loop.cost, aim.cost, aim.loss)
     share = jnp.minimum(jnp.where(arrived, jnp.minimum(pays, _MOST), _MOST), budget.affordable(epoch))
     if probes:  # or else it knows nothing of B when the second epoch begins
         more = budget.investment(epoch)
@@ -178,32 +181,32 @@ def _learn(
     return Policy(gain, jnp.nan_to_num(share * root @ root.T, posinf=0, neginf=0), belief.model)
 
 
-def _take_in(memory: TuningState, statistics: Statistics, epoch: Epoch, K0: Array) -> TuningState:
-    """Add the last epoch to the memory, and go back to K0 from a gain that did badly.
+def _take_in(state: TuningState, statistics: Statistics, epoch: Epoch, K0: Array) -> TuningState:
+    """Add the last epoch to the state, and go back to K0 from a gain that did badly.
 
-    The sums of one that blew up would drown all other data.
+    An epoch that blew up is left out, since its sums would drown all other data.
     """
-    dx, variance = len(epoch.Q), statistics.steps * memory.variance
-    played, kept = (lifted(gain) @ statistics.G[:dx, :dx] @ lifted(gain).T for gain in (memory.gain, K0))
-    taken = memory._replace(
-        data=memory.data.merge(statistics),
-        explored=memory.explored + jnp.diag(variance),
-        departures=memory.departures + (played - kept) + jnp.pad(variance, (dx, 0)),
+    dx, variance = len(epoch.Q), statistics.steps * state.variance
+    played, kept = (lifted(gain) @ statistics.G[:dx, :dx] @ lifted(gain).T for gain in (state.gain, K0))
+    taken = state._replace(
+        data=state.data.merge(statistics),
+        explored=state.explored + jnp.diag(variance),
+        departures=state.departures + (played - kept) + jnp.pad(variance, (dx, 0)),
     )
-    now, before = (jnp.sum(epoch.cost * data.G) / data.steps for data in (statistics, memory.data))
-    rise = jnp.where((memory.gain == K0).all(), 0, now / before)
-    return select(rise <= _BLOW_UP, taken, memory)._replace(gain=jnp.where(rise <= _SETBACK, memory.gain, K0))
+    now, before = (jnp.sum(epoch.cost * data.G) / data.steps for data in (statistics, state.data))
+    rise = jnp.where((state.gain == K0).all(), 0, now / before)
+    return select(rise <= _BLOW_UP, taken, state)._replace(gain=jnp.where(rise <= _SETBACK, state.gain, K0))
 
 
-def _with_faint_prior(memory: TuningState, epoch: Epoch, history: History | None) -> Statistics:
+def _with_faint_prior(state: TuningState, epoch: Epoch, history: History | None) -> Statistics:
     """The data, with a faint prior that B is 0 for the inputs that have not been explored.
 
     The data may say nothing of them, nor of their lags in a history.
     """
-    data, dx = memory.data, len(epoch.Q)
+    data, dx = state.data, len(epoch.Q)
     sums = jnp.diag(data.G)[dx:]
     sizes = jnp.where(sums > 0, sums, probing.tiny_inputs(jnp.sum(epoch.cost * data.G), epoch.R)) / data.steps
-    faint = jnp.where(memory.explored > 0, 0, _FAINT * sizes)
+    faint = jnp.where(state.explored > 0, 0, _FAINT * sizes)
     if history is None:
         return data._replace(G=data.G + jnp.diag(jnp.pad(faint, (dx, 0))))
     by_lag = jnp.tile(jnp.pad(faint, (history.dy, 0)), (history.lags, 1))
@@ -211,13 +214,15 @@ def _with_faint_prior(memory: TuningState, epoch: Epoch, history: History | None
 
 
 class _Aim(NamedTuple):
+    """What the believed model offers."""
+
     target: Array  # the gain to move toward
     cost: Array  # the least that the model allows, for a step
     loss: Array  # what the model's own gain is expected to lose, for a step
     slopes: Array  # of that gain, whitened, with respect to the model
 
     @classmethod
-    def of(cls, belief: Belief, K0: Array, under_K0: Loop, epoch: Epoch) -> _Aim:
+    def of(cls, belief: Belief, K0: Array, under_K0: FittedLoop, epoch: Epoch) -> _Aim:
         P, K = epoch.lqr(belief.model)
         B = belief.model[:, len(P) :]
         curvature = epoch.R + B.T @ P @ B

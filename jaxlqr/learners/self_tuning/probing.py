@@ -22,7 +22,7 @@ from jaxlqr.model.statistics import Statistics
 
 PROBE_STARTS = tuple(np.linspace(3 / 16, 1, 20, endpoint=False).tolist())  # as shares of the first epoch
 _FAIR = 0.05  # of the cost, that probes may add
-_POOR = 4  # times J*: a K0 that costs more does not earn them more
+_POOR = 4  # times J*: a K0 that costs more does not earn the probes more
 _TO_SEE = 5  # times what chance would show, from which a price counts as seen
 _SLOW, _FAST = 0.5, 4  # the energy of a probe, over that of all before it
 _FIRST_PROBE = 1e-3  # of an input's usual mean square
@@ -31,13 +31,13 @@ _FIRST_PROBE = 1e-3  # of an input's usual mean square
 _LOWER, _SMALL, _FASTEST = 1e-6, 10, 20  # the second is in units of that guess
 _DEAREST = 5  # times the cost: if noise as large as K0's own input seems to cost more, that is chance
 _CHEAPEST = 1e-3  # of what an input costs through the states: a price in R for which the Riccati equation is benign
-_ITERATIONS = 8  # of the policy, from there
+_ITERATIONS = 8  # of policy iteration, from the solution for that price
 _FEW_STEPS, _SHARED_STEPS = 2, 3  # steps' worth of cost that probes may always add: for each input, and among all
 _UNUSED = 1e-7  # of the cost: an input that K0 does not use counts as if it usually cost this in R
 
 
-class Loop(NamedTuple):
-    """The model under a gain, as far ahead as the data reach."""
+class FittedLoop(NamedTuple):
+    """The fitted model's closed loop under a gain, as far ahead as the data reach."""
 
     matrix: Array
     cost_to_go: Array
@@ -46,7 +46,7 @@ class Loop(NamedTuple):
 
     @classmethod
     def of(cls, belief: Belief, gain: Array, epoch: Epoch, steps: Array) -> Self:
-        """The gain is known to be stable, so a slow pole that the fit puts outside the unit circle is drawn in."""
+        """For a gain that is known to be stable: a slow pole that the fit puts outside the unit circle is drawn in."""
         loop, stage = belief.model @ lifted(gain), epoch.Q + gain.T @ epoch.R @ gain
 
         def is_too_little(damping: Array) -> Array:
@@ -57,7 +57,7 @@ class Loop(NamedTuple):
         return cls(damped, P, quick.lyapunov(damped.T, belief.noise_cov), jnp.sum(P * belief.noise_cov))
 
 
-class Inputs(NamedTuple):
+class InputSizes(NamedTuple):
     """For each input, mean squares over the steps so far."""
 
     used: Array  # by K0, but for a transient
@@ -65,17 +65,18 @@ class Inputs(NamedTuple):
     explored: Array
 
     @classmethod
-    def of(cls, data: Statistics, explored: Array, K0: Array, loop: Loop, R: Array) -> Self:
+    def of(cls, data: Statistics, explored: Array, K0: Array, loop: FittedLoop, R: Array) -> Self:
         measured = data.G[: K0.shape[1], : K0.shape[1]] / data.steps
         used = jnp.fmin(*(jnp.sum(K0 @ states * K0, axis=1) for states in (measured, loop.states)))
         return cls(used, jnp.where(used > 0, used, tiny_inputs(loop.cost, R)), explored / data.steps)
 
 
 def tiny_inputs(cost: Array, R: Array) -> Array:
+    """The mean square that stands in for each input that K0 does not use."""
     return _UNUSED * cost / jnp.where(jnp.diag(R) > 0, jnp.diag(R), 1) + 1e-100
 
 
-def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epoch) -> Array:
+def next_probe(belief: Belief, loop: FittedLoop, K0: Array, inputs: InputSizes, epoch: Epoch) -> Array:
     """Each input's variance until the next early update."""
     time, end = epoch.start.astype(float), epoch.end.astype(float)
     length, spent = jnp.maximum((PROBE_STARTS[1] - PROBE_STARTS[0]) * end, 1), inputs.explored * time
@@ -100,7 +101,7 @@ def next_probe(belief: Belief, loop: Loop, K0: Array, inputs: Inputs, epoch: Epo
     return jnp.where(time >= 2 * sum(K0.shape), jnp.nan_to_num(variances, posinf=0), 0)
 
 
-def _least_cost(belief: Belief, loop: Loop, epoch: Epoch) -> Array:
+def _least_cost(belief: Belief, loop: FittedLoop, epoch: Epoch) -> Array:
     """The model's optimal cost; NaN if it has none.
 
     After tiny probes the fit's B is all error, and huge. Inputs that are so nearly free make the Riccati equation
@@ -118,7 +119,7 @@ def _least_cost(belief: Belief, loop: Loop, epoch: Epoch) -> Array:
     return jnp.sum(if_needed(surcharge.any(), lambda: lax.fori_loop(0, _ITERATIONS, improved, P), P) * belief.noise_cov)
 
 
-def _input_costs(belief: Belief, loop: Loop, gain: Array) -> tuple[Array, Array]:
+def _input_costs(belief: Belief, loop: FittedLoop, gain: Array) -> tuple[Array, Array]:
     """What a unit of each input's variance seems to cost through the states, and what the fit's error alone would show.
 
     The price is quadratic in the model. So if it is all error, it is about its variance over four times itself.
@@ -134,7 +135,7 @@ def _input_costs(belief: Belief, loop: Loop, gain: Array) -> tuple[Array, Array]
     return jax.vmap(of_input)(jnp.eye(len(lift))[gain.shape[1] :])
 
 
-def full_probe(belief: Belief, loop: Loop, R: Array, inputs: Inputs) -> Array:
+def full_probe(belief: Belief, loop: FittedLoop, R: Array, inputs: InputSizes) -> Array:
     """A root of the covariance that would cost as much as the noise, with the uncertainty of B counted in.
 
     Before any exploration that is boundless. Then an input of its usual size is taken to cost that much.
@@ -147,7 +148,7 @@ def full_probe(belief: Belief, loop: Loop, R: Array, inputs: Inputs) -> Array:
     return jnp.sqrt(loop.cost / du) * floored_cholesky(price)[1].T
 
 
-def paying_share(belief: Belief, slopes: Array, gain: Array, loop: Loop, probe: Array, length: Array) -> Array:
+def paying_share(belief: Belief, slopes: Array, gain: Array, loop: FittedLoop, probe: Array, length: Array) -> Array:
     """The share of the cost that it pays to explore for, in an epoch that plays this gain.
 
     A changed gain teaches something too, which is counted first.

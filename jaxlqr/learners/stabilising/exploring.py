@@ -46,12 +46,14 @@ def error_bound(rows: int, columns: int, steps: Array) -> Array:
 
 
 class Exploring(NamedTuple):
+    """What `Stabilising` knows and plays before the handover."""
+
     data: Statistics
     spent: Array  # each input's variance, summed over the steps
     variances: Array  # for the coming steps, as is the gain
     gain: Array
     model: Array
-    is_certified: Array  # the gain
+    is_certified: Array  # whether that gain is
 
     @classmethod
     def first(cls, K0: Array) -> Self:
@@ -59,8 +61,9 @@ class Exploring(NamedTuple):
         return cls(no_data(dx, du), none, none, K0, jnp.full((dx, dx + du), jnp.nan), jnp.array(False))
 
     def after(self, latest: Statistics, K0: Array, gain_bound: Any, epoch: Epoch, history: History | None) -> Self:
-        """A certified gain, if that costs less than going on; or else a cautious one, with probes."""
-        # As in core/run.py, whose rule does not reach a learner that updates at every step.
+        """Take in the latest steps. Choose a certified gain if that beats exploring; or a cautious one, with probes."""
+        # Leave out the first steps, in which a history is padded with zeros. The rule for that in core/ does not
+        # reach a learner that updates at every step.
         is_padded = epoch.start < (history.lags if history else 0)
         data = self.data.merge(latest.faded(jnp.where(is_padded, 0.0, 1.0)))
         spent = self.spent + latest.steps * self.variances
@@ -80,17 +83,20 @@ class Exploring(NamedTuple):
         smoothed = Belief.of(_with_ridge(data, Q, belief.noise_cov), history)
         P, cautious = _cautious_plan(smoothed, data.steps, dataclasses.replace(epoch, Q=Q, R=R), running)
         if history:
-            cautious = _with_stable_memory(cautious, history)
+            cautious = _if_stable_itself(cautious, history)
         gain = jnp.where(is_certified, certified, jnp.where(may_be_played(cautious), cautious, K0))
 
-        probes = _probes(smoothed, P, jnp.diag(R), spent / latest.steps, price, running)
+        probes = _probe_variances(smoothed, P, jnp.diag(R), spent / latest.steps, price, running)
         faint = _FIRST_PROBE * (running + 1e-60) / jnp.where(jnp.diag(epoch.R) > 0, jnp.diag(epoch.R), 1)
         variances = jnp.where(is_fitted & jnp.isfinite(probes), probes, faint)
         return type(self)(data, spent, variances, gain, jnp.where(is_fitted, belief.model, jnp.nan), is_certified)
 
 
 def _certified_gain(belief: Belief, steps: Array, epoch: Epoch, price: Array) -> Array:
-    """NaN if there is none; or if it loses more on the fit than exploring does, as the very first ones do."""
+    """A gain that stabilises all the models that the belief allows.
+
+    It is NaN if there is none; or if it loses more on the fit than exploring does, as the very first ones do.
+    """
     error = error_bound(belief.rows, len(belief.data_root), steps)
     models = ModelSet(belief.model, belief.noise_root, error * belief.data_root)
 
@@ -103,14 +109,17 @@ def _certified_gain(belief: Belief, steps: Array, epoch: Epoch, price: Array) ->
     return if_needed(all_finite(bare := bare_gain(models)), if_good, bare)
 
 
-def _with_stable_memory(gain: Array, history: History) -> Array:
-    """NaN if the gain's own past inputs would make its input grow. Those of a fit to faint probes often would."""
+def _if_stable_itself(gain: Array, history: History) -> Array:
+    """The gain, or NaN if its own past inputs would make its input grow, as is common after faint probes."""
     loop = jnp.asarray(history.shift) @ lifted(gain)  # with the outputs held at 0
     return jnp.where(all_finite(quick.lyapunov(loop, jnp.eye(len(loop)))), gain, jnp.nan)
 
 
 def _with_ridge(data: Statistics, Q: Array, noise_cov: Array) -> Statistics:
-    """Noise in few directions leaves some states nearly at rest, and a plain fit of their effect is all error."""
+    """The data with a ridge on the states.
+
+    Noise in few directions leaves some states nearly at rest, and a plain fit of their effect is all error.
+    """
     ridge = jnp.where(jnp.diag(Q) > 0, _RIDGE * data.steps * jnp.sum(Q * noise_cov) / jnp.diag(Q), 0)
     return data._replace(G=data.G + jnp.diag(jnp.pad(ridge, (0, len(data.G) - len(Q)))))
 
@@ -141,7 +150,7 @@ def _cautious_plan(belief: Belief, steps: Array, epoch: Epoch, running: Array) -
     return select((running > _AWAY * cost_of(brief)) & (cost_of(lasting) < _SETTLED * cost_of(first)), lasting, brief)
 
 
-def _probes(belief: Belief, P: Array, R: Array, spent: Array, price: Array, running: Array) -> Array:
+def _probe_variances(belief: Belief, P: Array, R: Array, spent: Array, price: Array, running: Array) -> Array:
     """Each input's variance grows until it is seen to cost that `price`, or surely does not cost much of `running`."""
     dx, du, cost = len(P), len(R), jnp.sum(P * belief.noise_cov)
     B, by_chance = belief.model[:, dx:], _BY_CHANCE * cost * jnp.sum(belief.data_root[:, dx:] ** 2, axis=0)

@@ -51,14 +51,17 @@ class Handover(Trigger):
         self._set_epochs(np.array([1024]))
 
     def _set_epochs(self, ends: np.ndarray) -> None:
-        """They go on doubling, so that a longer run has the same; and are padded, so that all share one program."""
+        """Lay out the wrapped learner's epochs, unless it has a trigger.
+
+        They go on doubling after these ends, so that a longer run has the same ones. They are padded, so that all runs
+        share one program.
+        """
         listed = [int(end) for end in ends]
         while listed[-1] < NEVER:
             listed.append(min(2 * listed[-1], NEVER))
         self.ends: Any = None if self.own else np.array(listed + [NEVER] * (-len(listed) % 64))
-        self.early_updates: Any = (
-            None if self.own else np.array([int(share * listed[0]) for share in self.shares], np.int64)
-        )
+        early = np.array([int(share * listed[0]) for share in self.shares], np.int64)
+        self.early_updates: Any = None if self.own else early
 
     def _on_schedule(self, ends: np.ndarray) -> Trigger:
         changed = copy.copy(self)
@@ -86,7 +89,7 @@ class Handover(Trigger):
         if not (self.own and self._watches):
             return time >= self._due_at(state, time - since)
         is_exploring, age = state.at == NEVER, time - jnp.minimum(state.at, time)
-        return jnp.where(is_exploring, time >= _next_look(time - since), self.own.is_due(state.own, age, since))
+        return jnp.where(is_exploring, time >= _next_update(time - since), self.own.is_due(state.own, age, since))
 
     def _due_at(self, state: _HandoverState, updated_at: Array) -> Array:
         age = updated_at - (began := jnp.minimum(state.at, updated_at))
@@ -94,10 +97,10 @@ class Handover(Trigger):
             own = self.own._due_at(state.own, age)
         else:
             own = first_after(age, jnp.append(self.early_updates, self.ends))
-        return jnp.where(state.at == NEVER, _next_look(updated_at), jnp.minimum(own, NEVER - began) + began)
+        return jnp.where(state.at == NEVER, _next_update(updated_at), jnp.minimum(own, NEVER - began) + began)
 
     def expected_end(self, time: Array) -> Array:
-        """Of the wrapped learner's epoch, at this time since the handover."""
+        """The end of the wrapped learner's epoch. Both it and this time are counted from the handover."""
         return self.own.expected_end(time) if self.own else first_after(time, self.ends)
 
     def _next_epoch(self, state: _HandoverState, index: Array, time: Array) -> Array:
@@ -105,7 +108,8 @@ class Handover(Trigger):
         return jnp.stack([index, time, began + self.expected_end(time - began)])
 
 
-def _next_look(time: Array) -> Array:
+def _next_update(time: Array) -> Array:
+    """The time of the update after this one, while it explores."""
     return time + 1 + time // _EVERY_STEP
 
 
@@ -216,12 +220,13 @@ class Stabilising(Learner):
 
 
 def _counted_from(time: Array, index: Array, epoch: Epoch) -> Epoch:
+    """The epoch as a learner that began at this time is told it."""
     time = jnp.minimum(time, epoch.start)
     return Epoch(index, epoch.start - time, epoch.end - time, epoch.Q, epoch.R, epoch.thorough)
 
 
 def _in_full(policy: Policy, shape: tuple[int, ...]) -> Policy:
-    """With a covariance matrix and a model, so that all policies have one shape."""
+    """The policy with a covariance matrix and a model, so that all policies have one shape."""
     du, dx = shape
     model = jnp.full((dx, dx + du), jnp.nan) if policy.model is None else policy.model
     variance = as_covariance(jnp.asarray(policy.variance, float), du)
