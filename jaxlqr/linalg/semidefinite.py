@@ -98,7 +98,7 @@ def is_semidefinite(matrix: Array) -> Array:
 
 
 @jax.jit
-def floored_cholesky(matrix: Array, diagonal: Array | None = None) -> tuple[Array, Array]:
+def floored_cholesky(matrix: Array | np.ndarray, diagonal: Array | None = None) -> tuple[Array, Array]:
     """Cholesky's factor of a semidefinite matrix, and the factor's inverse. A floor makes the matrix definite.
 
     The floor is a share of `diagonal`. That is the matrix's own by default; pass a larger one if the matrix is a
@@ -111,7 +111,7 @@ def floored_cholesky(matrix: Array, diagonal: Array | None = None) -> tuple[Arra
     return factors[least], inverses[least]
 
 
-def whitener(matrix: Array) -> Array:
+def whitener(matrix: Array | np.ndarray) -> Array:
     """The inverse of Cholesky's factor, with one fixed floor. `floored_cholesky` tries several, and costs more."""
     diagonal = jnp.diag(matrix)
     return cholesky(matrix + jnp.diag(WHITENER_FLOOR * diagonal + 1e-30 * diagonal.max() + 1e-300))[1]
