@@ -12,6 +12,7 @@ from plain_plants import assert_follows, assert_same, plain_run
 from reference import K0, paper_learner, rig_numbers, standard_error
 
 import jaxlqr as jl
+from jaxlqr.learners.restarting.residuals import Residuals
 from scripts.studies import physical_plants
 
 CARTPOLE, ENDS = jl.plants.cartpole(), [200, 400, 800]
@@ -116,11 +117,11 @@ def test_a_drift_and_what_is_refused():
         jl.ChangingPlant.drift(jl.Plant(2, 1), jl.Plant(2, -1), 100)
 
 
-@pytest.mark.parametrize("kind", ["epochs", "trigger", "looks", "draws"])
+@pytest.mark.parametrize("kind", ["epochs", "trigger", "early updates", "draws"])
 def test_until_it_restarts_it_is_the_learner_that_it_wraps(kind):
-    plant, first_gain, _ = physical_plants.case("ball_and_beam_1") if kind == "looks" else (CARTPOLE, K0, "")
+    plant, first_gain, _ = physical_plants.case("ball_and_beam_1") if kind == "early updates" else (CARTPOLE, K0, "")
     own = learner(data="all", trigger=jl.triggers.determinant(dwell=100) if kind == "trigger" else None)
-    own = jl.SelfTuning(jl.Basis.full(plant.dx, plant.du), first_gain) if kind == "looks" else own
+    own = jl.SelfTuning(jl.Basis.full(plant.dx, plant.du), first_gain) if kind == "early updates" else own
     own = jl.ThompsonSampling(jl.plants.cartpole_basis(), K0) if kind == "draws" else own
     alone, wrapped = (jl.simulate(plant, each, 16, 256, 5) for each in (own, jl.Restarting(own)))
     assert not wrapped.records["restarts"].any()
@@ -237,8 +238,6 @@ def test_it_restarts_once_and_then_learns_the_new_plant(mass):
 
 
 def test_the_residuals_are_those_of_least_squares(x64):
-    from jaxlqr.learners.restarting.residuals import Residuals
-
     rng = np.random.default_rng(0)
     z = rng.normal(size=(200, 3)) * [1e-6, 1, 1e6]
     y = z @ rng.normal(size=(3, 2)) / 1e6 + rng.normal(size=(200, 2))

@@ -9,7 +9,6 @@ import scipy.stats
 from reference import assert_close, fit, lqr, lyapunov, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.learners.rivals.estimate import Estimate
 
 pytestmark = pytest.mark.usefixtures("x64")
 PLANT, FULL, K0, RIDGE = jl.plants.wang_janson(), jl.Basis.full(2, 1), np.array([[0.0, -0.1]]), 2.0
@@ -52,7 +51,7 @@ def covariance(model, K):
 
 @BASES
 def test_the_estimate_and_the_usual_radius(basis):
-    (model, information, inverse), found = estimate(basis), Estimate.of(basis, DATA, basis.offset, RIDGE)
+    (model, information, inverse), found = estimate(basis), jl.Estimate.of(basis, DATA, basis.offset, RIDGE)
     log_det = np.linalg.slogdet(information / RIDGE)[1] / 2
     assert_close(found.model, model)
     assert_close(found.inverse, inverse)

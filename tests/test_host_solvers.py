@@ -17,7 +17,7 @@ HARD = (
     *(problems.singular_R, problems.zero_R, problems.unseen_unstable_mode),
     *(problems.spread_weights, problems.slow_integrator),
 )
-quick, psd_root = jax.jit(quick.riccati), jax.jit(semidefinite.psd_root)
+quick_riccati, psd_root = jax.jit(quick.riccati), jax.jit(semidefinite.psd_root)
 
 
 def error(P, expected):
@@ -65,7 +65,7 @@ def test_at_any_scaling_of_states_inputs_and_costs(kind, seed, decades):
     assert error(plant.P, expected) < 1e-6  # SciPy's own error, in the good units
     assert plant.cost(K * d / e[:, None]) == pytest.approx(plant.optimal_cost, rel=1e-9)
     with jl.enable_x64():
-        found = np.asarray(quick(*scaled)[0])
+        found = np.asarray(quick_riccati(*scaled)[0])
         if kind in HARD and np.isnan(found).all():  # a learner then asks the thorough solver
             found = np.asarray(jl.dare(*scaled).P)
     assert error(found, expected) < 1e-6
@@ -75,7 +75,8 @@ def test_the_quick_solver_sees_an_error_in_small_units(x64):
     A = np.zeros((4, 4))
     A[0, 1] = 1e-10
     problem = A, np.zeros((4, 2)), np.diag([1e20, 1, 1, 1]), np.eye(2)
-    assert np.isnan(quick(*problem)[0]).all()  # its A has decayed before the first doubling, which leaves P[1, 1] at 1
+    # Its A has decayed before the first doubling, which leaves P[1, 1] at 1.
+    assert np.isnan(quick_riccati(*problem)[0]).all()
     np.testing.assert_allclose(jl.dare(*problem).P, np.diag([1e20, 2, 1, 1]), rtol=1e-12)
 
 

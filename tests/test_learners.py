@@ -1,3 +1,5 @@
+"""The paper's learners, `Hedged` and a user's own, through `simulate`, `sweep`, `replay` and `Controller`."""
+
 from pathlib import Path
 
 import jax

@@ -1,3 +1,5 @@
+"""`Plant`, `Basis` and least squares, against SciPy and known constants."""
+
 import control
 import jax
 import numpy as np
@@ -43,6 +45,21 @@ def test_plant_keeps_its_own_exact_copy():
     assert plant.A[0, 0] == 0.1
     with pytest.raises(AttributeError, match="replace"):
         plant.Q = 2
+
+
+@pytest.mark.parametrize(
+    ("called", "make"),
+    [
+        ("A Plant", jl.plants.cartpole),
+        ("An OutputPlant", jl.plants.rohrs),
+        ("A NonlinearPlant", jl.plants.true_cartpole),
+        ("A DisturbedPlant", jl.plants.windy_pendulum),
+        ("A DrivenPlant", lambda: jl.DrivenPlant(jl.Plant(1, 1), jl.signals.step(1))),
+    ],
+)
+def test_each_kind_of_plant_refuses_a_change_by_its_own_name(called, make):
+    with pytest.raises(AttributeError, match=rf"^{called} cannot be changed. Use plant.replace\(R=\.\.\.\)"):
+        make().R = 2
 
 
 @pytest.mark.parametrize(

@@ -13,15 +13,10 @@ import jaxlqr as jl
 from jaxlqr.learners.rivals.robust import best_on_average, enclosing
 from scripts.studies import robust_designs
 
+pytestmark = pytest.mark.usefixtures("x64")
 MODEL = np.array([[1.1, 0.5, 0.2], [0, 0.9, 1.0]])
 D, Q, R = 300 * np.array([[1, 0.3, 0], [0.3, 2, -0.5], [0, -0.5, 1]]), np.diag([1.0, 2]), np.eye(1)
 H = scipy.linalg.block_diag(Q, R)
-
-
-@pytest.fixture(autouse=True)
-def _x64():
-    with jl.enable_x64():
-        yield
 
 
 def cost(model, K):

@@ -1,3 +1,5 @@
+"""`dare` and `dlyap`, against SciPy and closed forms."""
+
 import jax
 import jax.numpy as jnp
 import jaxtyping
