@@ -9,7 +9,7 @@ import pytest
 from reference import K0, paper_learner, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.linalg.pinv import psd_pinv
+from jaxlqr.linalg.semidefinite import psd_pinv
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEEDS = np.arange(24)

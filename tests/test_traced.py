@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from reference import K0, assert_close, cost_to_go, lqr, lyapunov, quick_jit, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.linalg.roots import psd_root
+from jaxlqr.linalg.semidefinite import psd_root
 
 RIG = jl.Plant(**rig_numbers())
 LUMPED = jl.plants.cartpole_basis()

@@ -9,7 +9,7 @@ from jaxlqr.results.fields import bytes_per_run
 from jaxlqr.runner.devices import workers
 from jaxlqr.runner.memory import working_bytes
 from jaxlqr.sweeps.job import Job
-from jaxlqr.sweeps.seed_sets import absent
+from jaxlqr.sweeps.plan import absent
 from jaxlqr.sweeps.store import Store
 
 

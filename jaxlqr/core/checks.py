@@ -23,9 +23,8 @@ from jaxlqr.learners.traits import (
 from jaxlqr.model.costs import view_of
 from jaxlqr.model.driven import DrivenPlant, check_lasts
 from jaxlqr.model.features import check_features
-from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.history import HistoryView
-from jaxlqr.model.kinds import AnyPlant, check_plant, first_linear, for_gain, is_nonlinear
+from jaxlqr.model.kinds import AnyPlant, Fleet, check_plant, first_linear, for_gain, is_nonlinear
 from jaxlqr.model.plant import check_stabilises
 
 METHODS = ("step", "leap")

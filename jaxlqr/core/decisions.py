@@ -20,7 +20,7 @@ from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.traits import cue_of, feature_count, has_records, start_of
-from jaxlqr.linalg.roots import psd_root, safe_sqrt
+from jaxlqr.linalg.semidefinite import psd_root, safe_sqrt
 from jaxlqr.model.statistics import Statistics
 
 T = TypeVar("T")

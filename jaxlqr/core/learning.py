@@ -23,7 +23,7 @@ from jaxlqr.core.shapes import same_shapes, trace_updates
 from jaxlqr.core.types import Flag, Gain, Scalar, Span
 from jaxlqr.kernels.groups import where_wanted
 from jaxlqr.learners.fleets.base import FleetLearner
-from jaxlqr.linalg.roots import safe_sqrt
+from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics

@@ -20,7 +20,7 @@ _UNSTABLE = 1e3  # stands for the logarithm of an infinite cost, from which a li
 
 @host_call()
 def best_fixed_gain(plant: AnyPlant, horizon: int) -> FixedGain:
-    """Find the stabilising gain that costs least in hindsight, which is the yardstick of non-stochastic control.
+    """Find the stabilising gain that costs least in hindsight, which is the comparator of non-stochastic control.
 
     The cost is horizon * J(K), plus what the gain pays for the signal and x0 without noise. That is not convex in K, so
     this is a local search from K*.

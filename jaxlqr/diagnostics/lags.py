@@ -10,8 +10,8 @@ from jaxlqr.diagnostics.limits import Limits
 from jaxlqr.diagnostics.long_run import BAYESIAN, NEGLIGIBLE, LongRun, epoch_of
 from jaxlqr.diagnostics.regimes import UNKNOWN, Growth, by_exploration, growth
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.paper.fixed_gain import FixedGain
+from jaxlqr.learners.rivals.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.traits import basis_of
 from jaxlqr.linalg import host
 from jaxlqr.model.basis import Basis

@@ -2,7 +2,7 @@
 
 A direction is a matrix whose columns are orthogonal to the basis, and whose spectral norm is 1. To leading order, the
 basis at a distance d misses the plant by d * direction @ weights, in the family's `units`.
-docs/mathematics/worst-basis.md has the formulas.
+docs/mathematics/diagnosis.md has the formulas.
 """
 
 import math

@@ -10,11 +10,9 @@ import numpy as np
 from jaxlqr import _checks, exploration, plants, protocols, triggers
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.rivals.estimate import Radius
-from jaxlqr.learners.rivals.intrinsic_reward import IntrinsicReward
-from jaxlqr.learners.rivals.lagrangian import LagLQ
 from jaxlqr.learners.rivals.optimism import OFULQ, RBMLE
-from jaxlqr.learners.rivals.oslo import OSLO
 from jaxlqr.learners.rivals.policy_gradient import PolicyGradient
+from jaxlqr.learners.rivals.rewards import OSLO, IntrinsicReward, LagLQ
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.rivals.robust import Robust
 from jaxlqr.learners.rivals.thompson import ThompsonSampling

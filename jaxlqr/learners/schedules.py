@@ -16,7 +16,7 @@ from jaxlqr import _checks
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.learners.epoch import Epoch
-from jaxlqr.linalg.roots import safe_sqrt
+from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.subspaces import excitation
 

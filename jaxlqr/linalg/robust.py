@@ -1,7 +1,7 @@
 """`robust_gain`: the gain with the least bound on the mean cost of a whole set of models.
 
 Two published semidefinite programs find it. For a given gain and one scalar, though, their best bound follows from a
-Riccati equation. So this descends on those two, from the gain of a game. docs/mathematics/robust.md has the formulas.
+Riccati equation. So this descends on those two, from the gain of a game. docs/guides/robust.md has the formulas.
 """
 
 from __future__ import annotations

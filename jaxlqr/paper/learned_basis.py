@@ -6,7 +6,7 @@ from jaxlqr import plants
 from jaxlqr.model.subspaces import subspace_distance
 from jaxlqr.paper import random_draws
 from jaxlqr.paper.common import Reproduction
-from jaxlqr.pretraining.pretrain import pretrain
+from jaxlqr.pretraining.bases.pretrain import pretrain
 from jaxlqr.pretraining.simulated_logs import simulate_logs
 
 RELATIVES = ((0.4, 1, 1), (1.6, 1.3, 0.3), (1.3, 0.7, 0.65), (0.2, 0.06, 1.36), (0.2, 0.47, 1.83))

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from jaxlqr import exploration, plants
 from jaxlqr.diagnostics.diagnose import diagnose
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.paper.fixed_gain import FixedGain
+from jaxlqr.learners.rivals.adaptive_lqg import AdaptiveLQG
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.output_plant import OutputPlant
 from jaxlqr.paper.common import Reproduction
-from jaxlqr.pretraining.pretrain import pretrain
+from jaxlqr.pretraining.bases.pretrain import pretrain
 from jaxlqr.pretraining.simulated_logs import simulate_logs
 from jaxlqr.results.drawing.curve import draw_curve
 from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy

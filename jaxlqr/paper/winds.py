@@ -15,7 +15,7 @@ from jaxlqr.learners.paper.fixed_gain import FixedGain
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.features import Features
 from jaxlqr.paper.common import Reproduction
-from jaxlqr.pretraining.features import pretrain_features
+from jaxlqr.pretraining.features.pretrain import pretrain_features
 from jaxlqr.pretraining.simulated_logs import simulate_logs
 from jaxlqr.results.drawing.style import COLOURS, DASHES, legend, panels, tidy
 from jaxlqr.results.wording import percent

@@ -3,6 +3,3 @@
 bases/ and features/ do the fits, and validation/ judges them. The files beside those folders hold the logs and the
 regressions that all three use, as identification/ does too.
 """
-
-from jaxlqr.pretraining.bases import descent as descent  # FORWARD
-from jaxlqr.pretraining.features import training as training  # FORWARD

@@ -17,8 +17,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import features_of
 from jaxlqr.model.driven import signals_of
-from jaxlqr.model.fleet import Fleet
-from jaxlqr.model.kinds import AnyPlant, is_nonlinear, shape_of_plant
+from jaxlqr.model.kinds import AnyPlant, Fleet, is_nonlinear, shape_of_plant
 from jaxlqr.runner.options import Options
 
 Point = tuple[Any, Any]  # a Plant and a Learner, or a Fleet and a FleetLearner

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
+from jaxlqr.learners.rivals.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.traits import basis_of, innermost
 from jaxlqr.model.basis_rows import history_of
 from jaxlqr.model.history import History

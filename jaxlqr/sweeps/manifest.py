@@ -22,9 +22,8 @@ from jaxlqr.model.changing import ChangingPlant
 from jaxlqr.model.costs import best_gain
 from jaxlqr.model.disturbed import DisturbedPlant
 from jaxlqr.model.driven import DrivenPlant
-from jaxlqr.model.fleet import Fleet
 from jaxlqr.model.history import History
-from jaxlqr.model.kinds import Linear
+from jaxlqr.model.kinds import Fleet, Linear
 from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.plant import ARGUMENTS, Plant

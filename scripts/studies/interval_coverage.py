@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.results.design import Design
+from jaxlqr.results.intervals import Design
 from jaxlqr.results.result import runs_of
 from jaxlqr.results.risk import AbortRisk, AbortRule
 from jaxlqr.results.summary import STATISTICS, Runs, summary_columns

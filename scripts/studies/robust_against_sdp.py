@@ -14,7 +14,7 @@ import pandas as pd
 import scipy.linalg
 
 import jaxlqr as jl
-from jaxlqr.linalg.least_bound import RobustSolution
+from jaxlqr.linalg.robust import RobustSolution
 
 SHARES = (0.01, 0.3, 0.9, 0.99, 0.999, 1.001, 1.01, 2)
 GAMMA = 0.999

@@ -35,7 +35,8 @@ from jaxlqr.kernels import proving
 from jaxlqr.kernels.loops import tracing_for
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
 from jaxlqr.model.kinds import arrays_of
-from jaxlqr.pretraining import descent, training
+from jaxlqr.pretraining.bases import descent
+from jaxlqr.pretraining.features import training
 from jaxlqr.runner import chunk, memory
 from scripts.benchmark import stepwise
 from scripts.studies.fleets import cartpoles, first_gains

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.model.fleet import MOST_PLANTS
+from jaxlqr.model.kinds import MOST_PLANTS
 
 
 def plant_tables(table: dict[str, Any]) -> list[dict[str, Any]]:

@@ -10,18 +10,16 @@ from jaxlqr import _checks, exploration, protocols, triggers
 from jaxlqr.io.experiments.schema import Keys, check_keys, keys_of, made
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.shared_basis import SharedBasis
-from jaxlqr.learners.outputs.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.paper.fixed_gain import FixedGain
 from jaxlqr.learners.per_step.gpc import GPC
 from jaxlqr.learners.per_step.minimax import Minimax
 from jaxlqr.learners.per_step.regulator import SelfTuningRegulator
+from jaxlqr.learners.rivals.adaptive_lqg import AdaptiveLQG
 from jaxlqr.learners.rivals.estimate import Radius
-from jaxlqr.learners.rivals.intrinsic_reward import IntrinsicReward
-from jaxlqr.learners.rivals.lagrangian import LagLQ
 from jaxlqr.learners.rivals.optimism import OFULQ, RBMLE
-from jaxlqr.learners.rivals.oslo import OSLO
 from jaxlqr.learners.rivals.policy_gradient import PolicyGradient
+from jaxlqr.learners.rivals.rewards import OSLO, IntrinsicReward, LagLQ
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.rivals.robust import DomainRandomised, Robust
 from jaxlqr.learners.rivals.thompson import ThompsonSampling

@@ -20,8 +20,8 @@ from jaxlqr.learners.restarting.learner import Restarting
 from jaxlqr.learners.stabilising.learner import Stabilising
 from jaxlqr.linalg import host
 from jaxlqr.model.delay import delayed_model
-from jaxlqr.model.fleet import NO_OUTPUTS
 from jaxlqr.model.history import History
+from jaxlqr.model.kinds import NO_OUTPUTS
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.output_plant import OutputPlant, on_history
 from jaxlqr.model.plant import Plant

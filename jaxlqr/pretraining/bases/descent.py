@@ -19,7 +19,7 @@ import optax
 from jax import Array, lax
 
 from jaxlqr.compiling.waiting import waiting
-from jaxlqr.model.family import basis_curvature, weight_curvature
+from jaxlqr.model.least_squares import basis_curvature, weight_curvature
 from jaxlqr.pretraining.bases.objective import Objective
 from jaxlqr.pretraining.optimizers import Optimizer
 

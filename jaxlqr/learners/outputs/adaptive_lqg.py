@@ -1,1 +1,0 @@
-from jaxlqr.learners.rivals.adaptive_lqg import AdaptiveLQG as AdaptiveLQG  # FORWARD

@@ -1,1 +1,0 @@
-from jaxlqr.learners.rivals.rewards import IntrinsicReward as IntrinsicReward  # FORWARD

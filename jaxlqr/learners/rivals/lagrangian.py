@@ -1,1 +1,0 @@
-from jaxlqr.learners.rivals.rewards import LagLQ as LagLQ  # FORWARD

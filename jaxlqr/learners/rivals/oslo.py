@@ -1,1 +1,0 @@
-from jaxlqr.learners.rivals.rewards import OSLO as OSLO  # FORWARD

@@ -1,1 +1,0 @@
-from jaxlqr.pretraining.bases.fit import Fit as Fit  # FORWARD

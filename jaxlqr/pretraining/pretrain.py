@@ -1,1 +1,0 @@
-from jaxlqr.pretraining.bases.pretrain import pretrain as pretrain  # FORWARD

@@ -1,1 +1,0 @@
-from jaxlqr.results.comparisons import combine as combine  # FORWARD

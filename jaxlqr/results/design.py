@@ -1,1 +1,0 @@
-from jaxlqr.results.intervals import Design as Design  # FORWARD

@@ -1,1 +1,0 @@
-from jaxlqr.results.result import FleetResult as FleetResult  # FORWARD

@@ -1,1 +1,0 @@
-from jaxlqr.results.result import load_result as load_result  # FORWARD

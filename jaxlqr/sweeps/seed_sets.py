@@ -1,1 +1,0 @@
-from jaxlqr.sweeps.plan import absent as absent  # FORWARD
