@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 Tree = Any  # a pytree of arrays
@@ -66,6 +67,17 @@ def select(condition: Array, chosen: T, other: T) -> T:
 
 def replaced(leaves: list, some: Numbered) -> list:
     return [some.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+
+def real_among(leaves: list) -> Numbered:
+    """The leaves that can have a derivative, by their positions."""
+    return {i: a for i, a in enumerate(leaves) if jax.dtypes.issubdtype(a.dtype, jnp.inexact)}
+
+
+def changes_among(tangents: Any) -> Numbered:
+    """The tangents that are not known to be zero, by their positions."""
+    ordered = enumerate(jax.tree.leaves(tangents))
+    return {i: t for i, t in ordered if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
 
 
 def all_finite(tree: Any) -> Array:

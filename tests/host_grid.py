@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxlqr import _compat
-from jaxlqr.compiling import cache, compiler, programs, verdicts
-from jaxlqr.kernels import proving, threads
+from jaxlqr.compiling import cache, compiler, nvrtc, programs
+from jaxlqr.kernels import cuda, proving
 
 _FLAGS = "-std=c++17", "-O1", "-ffp-contract=fast", "-shared", "-fPIC", "-Wno-unknown-pragmas"
 
@@ -38,7 +38,7 @@ def _text(source, _):
     return repr(source)
 
 
-def _as_for_cuda(_, context, gpus_for=threads.gpus_for):
+def _as_for_cuda(_, context, gpus_for=cuda.gpus_for):
     return gpus_for("cuda", context)
 
 
@@ -52,9 +52,9 @@ def cuda_kernels(cache="off"):
         stack.enter_context(mock.patch.dict("os.environ", JAXLQR_KERNELS="", JAXLQR_CACHE=str(cache)))
         if not _compat.is_cuda(jax.devices()[0]):
             stack.enter_context(mock.patch.object(_compat, "is_cuda", lambda _: True))
-            stack.enter_context(mock.patch.multiple(threads, launch=launch, ptx_for=_text, gpus_for=_as_for_cuda))
+            stack.enter_context(mock.patch.multiple(cuda, launch=launch, ptx_for=_text, gpus_for=_as_for_cuda))
         programs.release_programs()  # a process keeps to the bodies that it has lowered
         stack.callback(programs.release_programs)
-        stack.enter_context(mock.patch.object(verdicts, "of_kernels", {}))
+        stack.enter_context(mock.patch.object(nvrtc, "verdicts", {}))
         stack.enter_context(mock.patch.object(proving, "_warned", set()))
-        yield verdicts.of_kernels
+        yield nvrtc.verdicts

@@ -29,7 +29,7 @@ from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
 from jaxlqr.core.policies import GainPolicy
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.kernels import proving, threads
+from jaxlqr.kernels import cuda, proving
 from jaxlqr.kernels.generated import loops
 from jaxlqr.linalg import elimination, quick, spectrum
 from jaxlqr.model.kinds import arrays_of
@@ -38,7 +38,7 @@ from jaxlqr.runner.chunking import chunk_width
 from jaxlqr.runner.options import Options
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
-RUNS = 2 * threads.THREADS + 5
+RUNS = 2 * cuda.THREADS + 5
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def in_cuda(monkeypatch):
 
 
 def in_threads(generated):
-    return threads.run(generated, jax.devices()[:1])
+    return cuda.run(generated, jax.devices()[:1])
 
 
 def noise_in_threads(course, of_the_device=generator.noise_along):
@@ -83,7 +83,7 @@ def random_step(seed, runs):
         functools.partial(generator.test_arrays_indices_branches_and_loops, generator.on_arrays),
         generator.test_elementary_functions_are_within_4_ulp_over_their_whole_range,
         generator.test_a_backward_pass_that_needs_no_state,
-        *(functools.partial(random_step, seed, runs) for seed, runs in enumerate((RUNS, 1, threads.THREADS))),
+        *(functools.partial(random_step, seed, runs) for seed, runs in enumerate((RUNS, 1, cuda.THREADS))),
     ],
     ids=lambda test: getattr(test, "func", test).__name__,
 )
@@ -213,7 +213,7 @@ def test_a_kernel_that_fails_its_trial_warns_once_and_is_not_used(in_cuda, monke
 
     def inverses():
         with monkeypatch.context() as patch:
-            patch.setattr(threads, part, functools.partial(fault, threads.launch))
+            patch.setattr(cuda, part, functools.partial(fault, cuda.launch))
             found = [jax.jit(jax.vmap(elimination.inverse))(matrices[:count]) for count in (1, RUNS)]
         assert proving.bodies_in_use().startswith("plain JAX, since")
         return found[1]
@@ -250,14 +250,14 @@ def test_xla_is_given_the_ptx_whole_and_enough_threads(monkeypatch):
         [types.SimpleNamespace(compute_capability=c) for c in ("10.0", "8.6")],
     )
     monkeypatch.setattr(nvrtc, "ptx_of", lambda _, capability: f"{ptx} {capability}")
-    launch = functools.partial(threads.launch, None, gpus, 3, jax.ShapeDtypeStruct((1, 130), np.int64))
+    launch = functools.partial(cuda.launch, None, gpus, 3, jax.ShapeDtypeStruct((1, 130), np.int64))
     module = (
         jax.jit(launch).trace(np.ones(4, int), np.ones((2, 130), int)).lower(lowering_platforms=("cuda",)).compiler_ir()
     )
     (call,) = (each for each in module.body.operations[0].entry_block if "call_target_name" in each.attributes)
     fields = ir.Attribute.parse(call.attributes["backend_config"].value, module.context)
-    assert fields["kernel_data"].value == f"{ptx} 8.6" and call.attributes["call_target_name"].value == threads.CALL
-    assert [fields[name].value for name in ("grid_x", "block_x", "block_y")] == [3, threads.THREADS, 1]
+    assert fields["kernel_data"].value == f"{ptx} 8.6" and call.attributes["call_target_name"].value == cuda.CALL
+    assert [fields[name].value for name in ("grid_x", "block_x", "block_y")] == [3, cuda.THREADS, 1]
 
 
 def test_on_a_mesh_each_device_of_the_program_is_tried(python):
@@ -278,7 +278,7 @@ print([(device.id, fault) for (_, device), fault in tried.items()])
 def test_without_nvrtc_the_message_says_where_it_comes_from(monkeypatch):
     monkeypatch.setitem(sys.modules, "cuda.bindings", None)
     with pytest.raises(BuildError, match=r"NVRTC did not load.*extras cuda and cuda12"):
-        nvrtc.ptx_of(nvrtc.Source("walking", ""), "8.0")
+        nvrtc.ptx_of(nvrtc.CudaSource("walking", ""), "8.0")
 
 
 def test_the_cache_remembers_a_pass_but_no_failure(tmp_path, monkeypatch):
@@ -291,7 +291,7 @@ def test_the_cache_remembers_a_pass_but_no_failure(tmp_path, monkeypatch):
         trials.clear()
         with host_grid.cuda_kernels(tmp_path), monkeypatch.context() as patch:
             if not works:
-                patch.setattr(threads, "launch", functools.partial(spoilt, threads.launch))
+                patch.setattr(cuda, "launch", functools.partial(spoilt, cuda.launch))
             np.testing.assert_allclose(call(), np.linalg.inv(matrices[0]), rtol=1e-9)
         return len(trials)
 
@@ -329,7 +329,7 @@ def test_few_runs_and_large_plants_keep_the_jax_body():
         loop = Matrices(*map(np.ones, [(dx, dx), (dx, 1), (dx, dx), (1, dx), (1, 1), ()]))
         step = functools.partial(stepping.step, loop, time=0, x=np.ones(dx), stop=9, how=Stepping())
         text = jax.jit(jax.vmap(step)).lower(noise.Source(noise.keys(np.arange(runs)))).as_text()
-        return "host_grid" in text or threads.CALL in text
+        return "host_grid" in text or cuda.CALL in text
 
     with host_grid.cuda_kernels(), warnings.catch_warnings(action="error"):
         assert all(lowers_a_kernel(*sizes) for sizes in ((7, 256), (8, 4096)))

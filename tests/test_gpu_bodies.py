@@ -18,7 +18,7 @@ import jaxlqr as jl
 from jaxlqr.core import noise
 from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
 from jaxlqr.core.stepping import step
-from jaxlqr.kernels.loops import tracing_for
+from jaxlqr.kernels.control_flow import tracing_for
 from jaxlqr.linalg import lapack, lyapunov, quick, recurrence, riccati, spectrum
 from jaxlqr.runner import chunk, memory
 from scripts.tools.launches import Count, Program, inexact_products
@@ -155,8 +155,8 @@ def unless_ours_for_cpu(primitive, rule, platform=None, **others):
         register(primitive, rule, platform=platform, **others)
 mlir.register_lowering = unless_ours_for_cpu
 from jaxlqr.compiling import libraries
-from jaxlqr.kernels import loops
-loops._for_cpu = type("Always", (), dict(get=lambda *_: False, set=lambda *_: None, reset=lambda *_: None))()
+from jaxlqr.kernels import control_flow
+control_flow._for_cpu = type("Always", (), dict(get=lambda *_: False, set=lambda *_: None, reset=lambda *_: None))()
 import pickle, test_gpu_bodies
 print(pickle.dumps(test_gpu_bodies.whole_runs()).hex(), libraries.targets())
 """

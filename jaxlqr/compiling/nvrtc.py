@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from jaxlqr.compiling import cache
 from jaxlqr.compiling.compiler import SOURCES, BuildError
 
+# For a source and a device, why it is not used there; None if it has passed its trial. kernels/proving.py fills this.
+verdicts: dict[tuple[Any, Any], str | None] = {}
 _SUFFIX = ".ptx"
 _OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 # A driver refuses PTX of a later version than its own, and pip's NVRTC is often the newer. The kernels need nothing
@@ -15,11 +17,16 @@ _OPTIONS = ("--std=c++17", "--device-as-default-execution-space")
 _VERSION, _ARCHITECTURES = "7.8", (50, 70, 75, 80, 86, 89, 90)
 
 
-class Source(NamedTuple):
+class CudaSource(NamedTuple):
     """One kernel."""
 
     frame: str  # the name of its .cu file
     step: str  # generated text, which that includes as step.h
+
+
+def faults() -> list[str]:
+    """Why some CUDA kernels are not used in this process."""
+    return [fault for fault in list(verdicts.values()) if fault]
 
 
 def _loaded() -> tuple[Any, tuple[int, int]]:
@@ -38,7 +45,7 @@ def _loaded() -> tuple[Any, tuple[int, int]]:
     return nvrtc, (major, minor)
 
 
-def ptx_of(source: Source, compute_capability: str) -> str:
+def ptx_of(source: CudaSource, compute_capability: str) -> str:
     """From the cache, or newly compiled into it. The capability is a device's, such as "8.6"."""
     nvrtc, version = _loaded()
     architecture = max(each for each in _ARCHITECTURES if each <= int(compute_capability.replace(".", "")))

@@ -15,7 +15,7 @@ import jax
 from jaxlqr import _compat, _machine
 from jaxlqr._compat import default_device
 from jaxlqr._tracing import Tree
-from jaxlqr.compiling import executables, source, verdicts
+from jaxlqr.compiling import executables, nvrtc, source
 from jaxlqr.compiling.libraries import expects_cpp
 from jaxlqr.compiling.waiting import waiting
 
@@ -143,7 +143,7 @@ class _Maker:
                 return program
             with says_why():
                 lowered = self._traced.lower()
-                name = None if verdicts.faults() else self.name  # that stands for the program with its CUDA kernels
+                name = None if nvrtc.faults() else self.name  # that stands for the program with its CUDA kernels
                 if not name and _says_all(text := lowered.as_text(), self.inputs):
                     kept = slot.find(name := text)
                     if kept and (program := kept.load(self.inputs, outputs, self.device)):

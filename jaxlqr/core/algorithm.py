@@ -15,7 +15,7 @@ from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.timeline import Checkpoint
 from jaxlqr.core.types import Flag, Time
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.control_flow import any_run
 
 
 def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run:

@@ -17,7 +17,7 @@ from jaxlqr.core.stepping import step
 from jaxlqr.core.stepping_derivative import differentiable
 from jaxlqr.core.stretch import Stretch, fallback_of
 from jaxlqr.core.types import Code, Count, Flag, Gain, Scalar, State, Time
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.model.statistics import Statistics, no_data
 
 

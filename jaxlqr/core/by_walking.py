@@ -19,7 +19,7 @@ from jaxlqr.core.stretch import Stretch, fallback_of
 from jaxlqr.core.types import Count, Flag, Gain, Scalar, State
 from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.core.walk_derivative import differentiable
-from jaxlqr.kernels.loops import on_cpu
+from jaxlqr.kernels.control_flow import on_cpu
 from jaxlqr.linalg.products import SMALL
 from jaxlqr.model.statistics import Statistics, no_data
 

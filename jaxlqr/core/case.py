@@ -9,8 +9,8 @@ from jax import Array
 from jaxlqr._tracing import select
 from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.noise import Source
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.kernels.guarding import guarded
-from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of

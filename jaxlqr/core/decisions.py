@@ -16,7 +16,7 @@ from jaxlqr.core import noise
 from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Key, Span
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.traits import cue_of, feature_count, has_records, start_of

@@ -21,7 +21,7 @@ from jaxlqr.core.stepping import in_cpp
 from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.timeline import DENSE_WINDOW, Checkpoint
 from jaxlqr.core.types import Flag, State, Time
-from jaxlqr.kernels.primitive import Kernel
+from jaxlqr.kernels.kernel import Kernel
 from jaxlqr.linalg.solver import like
 
 ByStep = Float[Array, "steps 2"]  # regrets after each of the DENSE_WINDOW steps that follow the last checkpoint

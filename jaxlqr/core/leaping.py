@@ -22,7 +22,7 @@ from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import step
 from jaxlqr.core.timeline import MAX_HORIZON
 from jaxlqr.core.types import Count, Flag, Time
-from jaxlqr.kernels.primitive import any_run, if_needed
+from jaxlqr.kernels.control_flow import any_run, if_needed
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.products import times

@@ -21,7 +21,7 @@ from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.shapes import same_shapes, trace_updates
 from jaxlqr.core.types import Flag, Gain, Scalar, Span
-from jaxlqr.kernels.groups import where_wanted
+from jaxlqr.kernels.control_flow import where_wanted
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.model.kinds import PlantArrays

@@ -19,7 +19,7 @@ from jaxlqr._tracing import namespace
 from jaxlqr.compiling.compiler import Variant
 from jaxlqr.core.types import Key, Time
 from jaxlqr.kernels.generated.scalars import NotGenerated
-from jaxlqr.kernels.primitive import Cpp, Kernel
+from jaxlqr.kernels.kernel import Cpp, Kernel
 from jaxlqr.model.plant import NOISE_KINDS
 
 Words = Any  # arrays of whole numbers, NumPy's or JAX's

@@ -12,8 +12,8 @@ from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.regret import Reference
 from jaxlqr.core.types import Deviation, Flag, Gain, Input, Scalar, State
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.kernels.guarding import guarded
-from jaxlqr.kernels.primitive import if_needed
 from jaxlqr.learners.stepwise import StepLearner, has_gain
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import times, times_vector

@@ -28,7 +28,7 @@ from jaxlqr.core.status import Status
 from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.control_flow import any_run
 
 _ROUND_WORK, _UPDATE_WORK = 16, 256  # in plain steps
 

@@ -32,8 +32,8 @@ from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.core.types import Count, Flag, Span
 from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.kernels.each_device import on_each_device
 from jaxlqr.kernels.sharding import is_on_a_mesh
-from jaxlqr.kernels.whole import on_each_device
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, start_of, trigger_of
 from jaxlqr.learners.triggers import Timetable

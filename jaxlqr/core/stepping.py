@@ -19,8 +19,8 @@ from jaxlqr.core import noise, stepping_threads
 from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_within
 from jaxlqr.core.noise import Source
 from jaxlqr.core.types import Flag, State, Time
-from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Cpp, Kernel, any_run
+from jaxlqr.kernels.control_flow import any_run, on_cpu
+from jaxlqr.kernels.kernel import Cpp, Kernel
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.products import SMALL, applied, times_vector
 from jaxlqr.linalg.solver import like

@@ -25,9 +25,10 @@ from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import in_cpp
 from jaxlqr.core.types import Count, State, Time
+from jaxlqr.kernels.control_flow import any_run, if_needed, on_cpu
 from jaxlqr.kernels.generated.words import Generated
-from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Cpp, Generator, Kernel, any_run, if_needed
+from jaxlqr.kernels.kernel import Cpp, Generator, Kernel
+from jaxlqr.kernels.proving import trial_stop
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.solver import like
 
@@ -173,7 +174,7 @@ def _backward_in_threads(steps: _Steps, weights: _Outcome, how: Stepping) -> Gen
 
 
 def _sensible(steps: _Steps, weights: _Outcome, how: Stepping) -> tuple[_Steps, _Outcome]:
-    return steps._replace(end=stepping_threads.soon(steps.end, how.longest)), weights
+    return steps._replace(end=trial_stop(steps.end, how.longest)), weights
 
 
 def _outcome_shapes(steps: _Steps, change: _System, how: Stepping) -> _Outcome:

@@ -3,8 +3,6 @@
 Arrays outside the steps have a first axis over the runs, or of length 1 if they share it.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +17,8 @@ from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.listing import Draw
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Course, Generated
-from jaxlqr.kernels.primitive import Generator
-from jaxlqr.kernels.proving import LONGEST
+from jaxlqr.kernels.kernel import Generator
+from jaxlqr.kernels.proving import trial_bound
 from jaxlqr.model.plant import NOISE_KINDS
 
 # Up to each dx + du, the runs at once from which threads beat stepping by spans, as measured on an H200. The matrices
@@ -40,16 +38,6 @@ def check(loop: Matrices, source: Source, *others: Tree, how: Stepping) -> None:
 def course_for(loop: Matrices, source: Source, time: Array, stop: Array, how: Stepping) -> Course:
     draws = tuple(map(Draw, noise.step_tags(*loop.B.shape[1:]).tolist()))
     return Course(source.key, time, stop, draws, NOISE_KINDS.index(how.noise), how.longest)
-
-
-def above(x: Array, bound: Any) -> Any:
-    """For a trial on made-up numbers: a bound that every run starts within, and that some soon reach."""
-    return None if bound is None else jnp.linalg.norm(x, axis=1).max() + abs(bound)
-
-
-def soon(stop: Array, longest: int = LONGEST) -> Array:
-    """Likewise, a stop that is a few steps after any time. Made-up whole numbers are below 3."""
-    return jnp.minimum(2 * stop + 3, longest)
 
 
 def _forward(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> Generated:
@@ -103,7 +91,7 @@ def backward(M: Array, L: Array, x: Array, course: Course, of_last: Array, asked
 
 
 def _sensible(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> tuple:
-    loop = loop._replace(bound=above(x, loop.bound), box=above(x, loop.box))
+    loop = loop._replace(bound=trial_bound(x, loop.bound), box=trial_bound(x, loop.box))
     return loop, source, time, x, 40 * stop + 3  # some take a second block
 
 

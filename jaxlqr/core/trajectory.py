@@ -15,7 +15,7 @@ from jaxlqr.core.report import nan_unless
 from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.types import Time
 from jaxlqr.core.walk import Blocks, Watcher, walk
-from jaxlqr.kernels.primitive import any_run
+from jaxlqr.kernels.control_flow import any_run
 from jaxlqr.model.history import View
 
 _TOGETHER = 32  # steps

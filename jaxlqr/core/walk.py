@@ -20,13 +20,13 @@ from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
 from jaxlqr.core.linear_loop import Stepping, is_inside, is_within
 from jaxlqr.core.noise import Source
 from jaxlqr.core.stepping import WORTH_A_BUILD
-from jaxlqr.core.stepping_threads import above, soon
 from jaxlqr.core.types import Flag, State, Time
+from jaxlqr.kernels.control_flow import on_cpu
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Course, Generated
-from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Generator, Kernel
+from jaxlqr.kernels.kernel import Generator, Kernel
+from jaxlqr.kernels.proving import trial_bound, trial_stop
 from jaxlqr.model.plant import NOISE_KINDS
 
 _HUGE = 1e15  # a state beyond this has blown up, so that NaN is not the fault of a user's function
@@ -180,9 +180,9 @@ def _write(
 def _sensible(
     constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
 ) -> tuple:
-    loop = loop._replace(bound=above(now.state.x, loop.bound), box=above(now.state.x, loop.box))
+    loop = loop._replace(bound=trial_bound(now.state.x, loop.bound), box=trial_bound(now.state.x, loop.box))
     now = now._replace(is_going=np.ones_like(now.is_going))
-    return constants, loop, source, soon(stop), now, collector and collector.with_lower_halves()
+    return constants, loop, source, trial_stop(stop), now, collector and collector.with_lower_halves()
 
 
 def _in_jax(

@@ -13,17 +13,18 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jaxlqr._tracing import Numbered, Tree, replaced, select, strongly_typed
+from jaxlqr._tracing import Numbered, Tree, changes_among, real_among, replaced, select, strongly_typed
 from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
 from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping_threads import soon
 from jaxlqr.core.types import Time
 from jaxlqr.core.walk import TracedStep, check_for_kernel, course_for, with_step
+from jaxlqr.kernels.control_flow import any_run
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.words import Generated
-from jaxlqr.kernels.primitive import Generator, Kernel, any_run
-from jaxlqr.kernels.recomputing import changes_among, explaining_while_loops, real_among
+from jaxlqr.kernels.kernel import Generator, Kernel
+from jaxlqr.kernels.proving import trial_stop
+from jaxlqr.kernels.recomputing import explaining_while_loops
 
 Carry = tuple[LoopState, Any]  # with a `Collector`
 
@@ -125,7 +126,7 @@ def _write(steps: Steps, weights: Numbered, recipe: Recipe) -> Generated:
 
 
 def _sensible(steps: Steps, weights: Numbered, recipe: Recipe) -> tuple[Steps, Numbered]:
-    return steps._replace(stop=soon(steps.stop, recipe.how.longest)), weights
+    return steps._replace(stop=trial_stop(steps.stop, recipe.how.longest)), weights
 
 
 GENERATOR = Generator(lambda *given, recipe: check_for_kernel(given[0].source, recipe.how, given), _write, _sensible)

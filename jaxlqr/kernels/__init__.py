@@ -1,1 +1,1 @@
-"""Runs an operation on a whole batch, by its plain JAX body or by its C++ body. It knows nothing of control."""
+"""Runs an operation on a whole batch, by its plain JAX, C++ or CUDA body. Start at kernel.py."""

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlqr._tracing import replaced
-from jaxlqr.kernels.recomputing import changes_among
+from jaxlqr._tracing import changes_among, replaced
 
 T = TypeVar("T")
 

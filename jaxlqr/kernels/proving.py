@@ -11,16 +11,17 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlqr._compat import enable_x64
-from jaxlqr.compiling import cache, verdicts
+from jaxlqr.compiling import cache, nvrtc
 from jaxlqr.compiling.compiler import BuildError
-from jaxlqr.compiling.nvrtc import Source
-from jaxlqr.kernels import threads
+from jaxlqr.compiling.nvrtc import CudaSource
+from jaxlqr.kernels import cuda
 
-RUNS = threads.THREADS + 3  # so that a second block is not full
+RUNS = cuda.THREADS + 3  # so that a second block is not full
 LONGEST = 9  # steps of a backward pass, which then has three spans
 # Those of the real numbers, in turn. A user's step may be defined for only one.
 _RANGES = (0.2, 0.8), (-0.5, 0.5), (0.01, 0.1), (0.8, 1.2), (1e-5, 1e-4), (300, 1000)
@@ -43,15 +44,15 @@ class Trial(NamedTuple):
     sensible: Callable[[list[np.ndarray]], list[Any]]  # makes a valid call of random arrays, in which every run works
 
 
-def is_proven(source: Source, gpus: Sequence[jax.Device], trial: Trial) -> bool:
+def is_proven(source: CudaSource, gpus: Sequence[jax.Device], trial: Trial) -> bool:
     """Whether it has passed on all of them. Each is tried once, and each cause of failure is warned of once."""
     for device in gpus:
         with _lock:
             turn = _turns[source, device]
         with turn, ThreadPoolExecutor(1) as pool:  # a new thread is outside the caller's traces and mesh
-            if (source, device) not in verdicts.of_kernels:
-                verdicts.of_kernels[source, device] = pool.submit(_verdict, source, trial, device).result()
-        if fault := verdicts.of_kernels[source, device]:
+            if (source, device) not in nvrtc.verdicts:
+                nvrtc.verdicts[source, device] = pool.submit(_verdict, source, trial, device).result()
+        if fault := nvrtc.verdicts[source, device]:
             with _lock:
                 if fault not in _warned:
                     message = (
@@ -64,14 +65,14 @@ def is_proven(source: Source, gpus: Sequence[jax.Device], trial: Trial) -> bool:
 
 
 def bodies_in_use() -> str:
-    if found := verdicts.faults():
-        return f"{'partly ' * (len(found) < len(verdicts.of_kernels))}plain JAX, since {found[0]}"
-    return "CUDA" if verdicts.of_kernels else "plain JAX"
+    if found := nvrtc.faults():
+        return f"{'partly ' * (len(found) < len(nvrtc.verdicts))}plain JAX, since {found[0]}"
+    return "CUDA" if nvrtc.verdicts else "plain JAX"
 
 
-def _verdict(source: Source, trial: Trial, device: jax.Device) -> str | None:
+def _verdict(source: CudaSource, trial: Trial, device: jax.Device) -> str | None:
     try:
-        ptx = threads.ptx_for(source, [device])
+        ptx = cuda.ptx_for(source, [device])
     except BuildError as error:
         return str(error)
     setting = ptx, jax.__version__, device.client.platform_version, device.device_kind, device.id
@@ -105,6 +106,16 @@ def fault_of(trial: Trial, device: jax.Device) -> str | None:
                 return f"it gave other numbers than plain JAX in {wrong} of {steady.sum()} trial runs"
             compared += steady.sum()
     return None if compared >= _FEWEST_COMPARED else "it could not be checked: made-up numbers gave too few finite runs"
+
+
+def trial_bound(x: Array, bound: Any) -> Any:
+    """A bound that every run starts within, and that some soon reach."""
+    return None if bound is None else jnp.linalg.norm(x, axis=1).max() + abs(bound)
+
+
+def trial_stop(stop: Array, longest: int = LONGEST) -> Array:
+    """A stop that is a few steps after any time. Made-up whole numbers are below 3."""
+    return jnp.minimum(2 * stop + 3, longest)
 
 
 def _made_up(rng: np.random.Generator, low: float, high: float, like: Any) -> np.ndarray:

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxlqr._tracing import Numbered, replaced
-from jaxlqr.kernels.primitive import Kernel, any_run
+from jaxlqr._tracing import Numbered, changes_among, real_among, replaced
+from jaxlqr.kernels.control_flow import any_run
+from jaxlqr.kernels.kernel import Kernel
 
 T = TypeVar("T")
 
@@ -57,16 +57,6 @@ def recomputing(function: Callable[..., T], twin: Callable[..., T]) -> Callable[
     wrapped = jax.custom_jvp(primal)
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
-
-
-def real_among(leaves: list) -> Numbered:
-    return {i: a for i, a in enumerate(leaves) if jax.dtypes.issubdtype(a.dtype, jnp.inexact)}
-
-
-def changes_among(tangents: Any) -> Numbered:
-    """The tangents that are not known to be zero, by their positions."""
-    ordered = enumerate(jax.tree.leaves(tangents))
-    return {i: t for i, t in ordered if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
 
 
 def _pack_for(leaf: Any) -> str | None:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, namespace
 from jaxlqr.compiling.libraries import jax_is_chosen
-from jaxlqr.kernels.loops import on_cpu
+from jaxlqr.kernels.control_flow import on_cpu
 from jaxlqr.learners.base import Trigger
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import cholesky

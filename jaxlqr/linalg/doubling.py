@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from jaxlqr.kernels.loops import iterate
+from jaxlqr.kernels.control_flow import iterate
 from jaxlqr.linalg.elimination import Square, identity_like, solve
 from jaxlqr.linalg.products import magnitude, symmetric, times
 

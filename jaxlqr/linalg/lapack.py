@@ -20,8 +20,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from jaxlqr.kernels.loops import on_cpu
-from jaxlqr.kernels.primitive import Kernel
+from jaxlqr.kernels.control_flow import on_cpu
+from jaxlqr.kernels.kernel import Kernel
 
 _BATCHED_EIGH = 32  # rows
 _LAPACK = "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal"

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr.kernels.loops import iterate
+from jaxlqr.kernels.control_flow import iterate
 from jaxlqr.linalg.doubling import double_once, sum_powers
 from jaxlqr.linalg.elimination import inverse_kernel, solve
 from jaxlqr.linalg.products import magnitude, times

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Bool, Float, Int
 
-from jaxlqr.kernels.loops import iterate
+from jaxlqr.kernels.control_flow import iterate
 from jaxlqr.linalg import operands
 from jaxlqr.linalg.doubling import is_stable, riccati_limit
 from jaxlqr.linalg.elimination import identity_like, solve

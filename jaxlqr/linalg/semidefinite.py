@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.linalg import lapack
 from jaxlqr.linalg.elimination import cholesky, identity_like, inverse_kernel
 from jaxlqr.linalg.products import magnitude, symmetric

@@ -11,7 +11,7 @@ from jaxlqr.compiling.compiler import Variant
 from jaxlqr.kernels.generated.listing import table
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Generated
-from jaxlqr.kernels.primitive import Cpp, Generator, Kernel
+from jaxlqr.kernels.kernel import Cpp, Generator, Kernel
 
 _IN_LANES = 24  # states up to which a problem in each lane beats a row across the lanes
 _IN_CPP = 256  # states beyond which LAPACK and BLAS, which block for the cache, are as fast

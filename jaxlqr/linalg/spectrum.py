@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxlqr.kernels.loops import iterate
+from jaxlqr.kernels.control_flow import iterate
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import Square
 from jaxlqr.linalg.products import magnitude, times

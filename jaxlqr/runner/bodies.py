@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._compat import default_device, enable_x64, is_cuda
-from jaxlqr._tracing import Tree, strongly_typed
+from jaxlqr._tracing import Tree, real_among, strongly_typed
 from jaxlqr.compiling import libraries
 from jaxlqr.core import stepping_threads, walk, walk_derivative
 from jaxlqr.core.by_walking import Products, Tally
@@ -25,8 +25,7 @@ from jaxlqr.core.schedules import TriggerWatcher
 from jaxlqr.core.stepping import least_runs
 from jaxlqr.core.timeline import Checkpoint, Timeline
 from jaxlqr.kernels.generated.scalars import NotGenerated
-from jaxlqr.kernels.primitive import Generator
-from jaxlqr.kernels.recomputing import real_among
+from jaxlqr.kernels.kernel import Generator
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import on_schedule, start_of, trigger_of, watches_steps
 from jaxlqr.linalg.solver import like

@@ -28,11 +28,11 @@ from jax.experimental import topologies
 
 import jaxlqr as jl
 from jaxlqr.compiling import executables, programs
-from jaxlqr.compiling.nvrtc import Source
+from jaxlqr.compiling.nvrtc import CudaSource
 from jaxlqr.core import regret
 from jaxlqr.core.linear_loop import Sums
 from jaxlqr.kernels import proving
-from jaxlqr.kernels.loops import tracing_for
+from jaxlqr.kernels.control_flow import tracing_for
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
 from jaxlqr.model.kinds import arrays_of
 from jaxlqr.pretraining.bases import descent
@@ -297,7 +297,7 @@ def faults_of(made: Made, job: str) -> list[str]:
     return [f"{job}, {made.name}: {fault}" for fault, found in faults.items() if found]
 
 
-def faults_of_kernel(source: Source, job: str) -> list[str]:
+def faults_of_kernel(source: CudaSource, job: str) -> list[str]:
     """It prints the kernel's row."""
     name = source.step.partition("handler_")[2].strip() or source.frame
     found = [assembled(source, capability) for capability in CAPABILITIES]

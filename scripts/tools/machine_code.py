@@ -29,7 +29,7 @@ def _tool(name: str, *arguments: object) -> subprocess.CompletedProcess[str]:
     return done
 
 
-def assembled(source: nvrtc.Source, capability: str) -> Assembled:
+def assembled(source: nvrtc.CudaSource, capability: str) -> Assembled:
     with tempfile.TemporaryDirectory() as folder:
         ptx, cubin = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
         ptx.write_text(nvrtc.ptx_of(source, capability))

@@ -1,7 +1,7 @@
 // The generator of noise.py: Threefry-2x32 with 13 rounds, and Box and Muller's normals in float32.
 #pragma once
 
-#include "generator.h"
+#include "noise_constants.h"
 #include "numbers.h"
 
 typedef uint32_t Words __attribute__((vector_size(kVectorBytes)));

@@ -45,7 +45,7 @@ PLAIN Mask everywhere() { return true; }
 PLAIN Number absolute(Number a) { return fabs(a); }
 PLAIN Number root(Number a) { return sqrt(a); }
 
-// A kernel takes three arrays of 64-bit words: see kernels/threads.py. The first begins with these, and all runs share
+// A kernel takes three arrays of 64-bit words: see kernels/cuda.py. The first begins with these, and all runs share
 // it. The other two have a column for each run, so that neighbouring threads touch neighbouring words.
 enum Heading { kRuns, kSpan, kSpans, kHeadings };
 

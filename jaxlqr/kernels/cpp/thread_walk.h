@@ -1,7 +1,7 @@
 // What the two CUDA frames around a generated step share: a run's slots and its noise. walk.h is its twin.
 #pragma once
 
-#include "generator.h"
+#include "noise_constants.h"
 #include "thread_step.h"
 
 namespace {

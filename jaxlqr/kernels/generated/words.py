@@ -1,4 +1,4 @@
-"""Packs a generated kernel's arrays into words of 64 bits, and calls it on a CPU. kernels/threads.py does so on a GPU.
+"""Packs a generated kernel's arrays into words of 64 bits, and calls it on a CPU. kernels/cuda.py does so on a GPU.
 
 Every array here has a first axis over the runs, or of length 1 if they share it.
 """

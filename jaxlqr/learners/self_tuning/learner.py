@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.posterior import check_size

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.value_of_data import share_that_pays
 from jaxlqr.learners.epoch import Epoch

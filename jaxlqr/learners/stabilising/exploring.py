@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import all_finite, select
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.beliefs.belief import Belief
 from jaxlqr.learners.beliefs.safe_step import keeps_bound
 from jaxlqr.learners.epoch import Epoch

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select, strongly_typed
-from jaxlqr.kernels.primitive import if_needed
+from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.base import Learner, Trigger, takes_no
 from jaxlqr.learners.epoch import Epoch, Policy, as_covariance
 from jaxlqr.learners.stabilising.exploring import Exploring

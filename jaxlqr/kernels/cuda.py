@@ -31,10 +31,10 @@ def gpus_for(platform: str | None, context: Any) -> tuple[jax.Device, ...]:
     return tuple(each for each in devices if _compat.is_cuda(each) and each.process_index == jax.process_index())
 
 
-def source_of(kernel: Generated) -> nvrtc.Source:
+def source_of(kernel: Generated) -> nvrtc.CudaSource:
     """The runs and the steps are arguments, so one build serves any number of them."""
     noise = f"constexpr int kKind = {kernel.course.kind};\n" if kernel.course else ""
-    return nvrtc.Source(kernel.frame, f"constexpr int kThreads = {THREADS};\n{noise}{kernel.text}")
+    return nvrtc.CudaSource(kernel.frame, f"constexpr int kThreads = {THREADS};\n{noise}{kernel.text}")
 
 
 def run(kernel: Generated, gpus: Sequence[jax.Device], longest: int = 0) -> Tree:
@@ -50,12 +50,12 @@ def run(kernel: Generated, gpus: Sequence[jax.Device], longest: int = 0) -> Tree
     return words.results(kernel, found[: kernel.width].T)
 
 
-def ptx_for(source: nvrtc.Source, gpus: Sequence[Any]) -> str:
+def ptx_for(source: nvrtc.CudaSource, gpus: Sequence[Any]) -> str:
     with waiting("building a CUDA kernel"):
         return nvrtc.ptx_of(source, min((each.compute_capability for each in gpus), key=float))
 
 
-def launch(source: nvrtc.Source, gpus: Sequence[Any], blocks: int, results: Any, *arrays: Array) -> Array:
+def launch(source: nvrtc.CudaSource, gpus: Sequence[Any], blocks: int, results: Any, *arrays: Array) -> Array:
     text = ptx_for(source, gpus).replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
     sizes = {"grid_x": blocks, "grid_y": 1, "grid_z": 1, "block_x": THREADS, "block_y": 1, "block_z": 1}
     fields = {

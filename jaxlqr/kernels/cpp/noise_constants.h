@@ -1,4 +1,4 @@
-// The constants of noise.py's generator, for noise.h and thread_walk.h.
+// The constants of noise.py's random numbers, for noise.h and thread_walk.h.
 #pragma once
 
 enum Kind { kGaussian, kUniform, kRademacher };

@@ -14,10 +14,9 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxlqr._tracing import Numbered, replaced
+from jaxlqr._tracing import Numbered, changes_among, real_among, replaced
 from jaxlqr.kernels import sharding
-from jaxlqr.kernels.primitive import Kernel
-from jaxlqr.kernels.recomputing import changes_among, real_among
+from jaxlqr.kernels.kernel import Kernel
 
 T = TypeVar("T")
 

@@ -14,51 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from jaxlqr._compat import enable_x64, wants_devices
-from jaxlqr._tracing import select
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.kernels import proving, sharding, threads
+from jaxlqr.kernels import cuda, proving, sharding
+from jaxlqr.kernels.control_flow import batched_primitive, on_cpu, tracing_for
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Generated
-from jaxlqr.kernels.loops import on_cpu, tracing_for
 
 T = TypeVar("T")
-
-
-def _primitive(name: str, batch_rule: Callable[..., Any]) -> Primitive:
-    primitive = Primitive(f"jaxlqr_{name}")
-
-    def add_axis(_: object, arrays: Sequence[Array], mapped: Sequence[int | None], **params: object) -> Any:
-        if all(axis is None for axis in mapped):
-            results = primitive.bind(*arrays, **params)
-            return results, [None] * len(results) if primitive.multiple_results else None
-        return batch_rule(arrays, mapped, **params)
-
-    batching.fancy_primitive_batchers[primitive] = add_axis
-    return primitive
-
-
-_any: Primitive = _primitive("any_run", lambda arrays, _: (_any.bind(arrays[0].any()), None))
-_any.def_impl(lambda truth: truth)
-_any.def_abstract_eval(lambda truth: truth)
-mlir.register_lowering(_any, lambda _, truth: [truth])
-
-
-def any_run(truth: Array) -> Array:
-    """Whether this holds for any member of the enclosing `vmap`s, so that a loop ends once none needs it.
-
-    What it decides happens to all members, so it must leave those alone for which this is false. `if_needed` does.
-    """
-    return _any.bind(jnp.asarray(truth))
-
-
-def if_needed(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """compute() in the runs that need it, and `otherwise` in the rest. If no run does, it is not computed."""
-    return lax.cond(any_run(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
 
 
 class Cpp(NamedTuple):
@@ -90,7 +56,7 @@ class _Call(NamedTuple):
 
 
 class Kernel:
-    """An operation with a plain JAX `body`, and perhaps a C++ one for CPUs. It has no derivative of its own.
+    """An operation with a plain JAX `body`, and perhaps C++ and CUDA ones. It has no derivative of its own.
 
     All three functions are written for one run, and take the call's pytrees and its static keywords. `outputs`
     gives something shaped like the result. `cpp` names the C++ body, or gives None if there is none for such shapes.
@@ -110,7 +76,7 @@ class Kernel:
         generator: Generator | None = None,
     ) -> None:
         self.body, self._outputs, self._cpp, self._mapping, self._generator = body, outputs, cpp, mapping, generator
-        self._primitive = primitive = _primitive(name, self._add_axis)
+        self._primitive = primitive = batched_primitive(name, self._add_axis)
         primitive.multiple_results = True
         primitive.def_abstract_eval(self._shapes)
         primitive.def_impl(self._evaluate)
@@ -185,7 +151,7 @@ class Kernel:
         # Lowering comes after tracing, and so after the end of an enable_x64 block inside a jitted function.
         types = [jax.dtypes.canonicalize_dtype(float), *(a.dtype for a in context.avals_in)]
         x64 = any(dtype.itemsize == 8 for dtype in types)
-        gpus = () if call.in_jax else threads.gpus_for(platform, context)
+        gpus = () if call.in_jax else cuda.gpus_for(platform, context)
         for_cpu = platform == "cpu" and not (call.as_on_gpu or gpus)
 
         def run(*leaves: Array) -> list[Array]:
@@ -244,7 +210,7 @@ class Kernel:
 
         def in_cuda(some: list[Array]) -> list[Array]:
             with tracing_for(cpu=False):
-                return jax.tree.leaves(threads.run(call.apply(write, some), gpus, longest=proving.LONGEST))
+                return jax.tree.leaves(cuda.run(call.apply(write, some), gpus, longest=proving.LONGEST))
 
         def in_jax(some: list[Array]) -> list[Array]:
             with tracing_for(cpu=False):
@@ -257,8 +223,8 @@ class Kernel:
             jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype) for length, a in zip(lengths, flat, strict=True)
         ]
         trial = proving.Trial(in_cuda, in_jax, shapes, lambda some: jax.tree.leaves(call.apply(sensible, some)))
-        is_proven = proving.is_proven(threads.source_of(generated), gpus, trial)
-        return jax.tree.leaves(threads.run(generated, gpus)) if is_proven else None
+        is_proven = proving.is_proven(cuda.source_of(generated), gpus, trial)
+        return jax.tree.leaves(cuda.run(generated, gpus)) if is_proven else None
 
     def _map_body(self, flat: list[Array], runs: int, call: _Call) -> list[Array]:
         def one(own: dict[int, Array]) -> list[Array]:
