@@ -5,7 +5,7 @@ import scipy.linalg
 from reference import cost_to_go, lqr
 
 import jaxlqr as jl
-from jaxlqr.core import noise
+from jaxlqr.loop import noise
 
 
 def draws(seed, steps, tags):

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg
 
 import jaxlqr as jl
-from jaxlqr.core import noise
+from jaxlqr.loop import noise
 
 K0 = jl.plants.initial_gain("cartpole")
 TIMES = np.array([10, 20, 40])
@@ -140,7 +140,7 @@ def noise_for(plant, runs, steps, seed=0):
 def noise_of(seeds, steps, dx, du, kind="gaussian", start=0):
     """What these seeds draw, as (seeds, steps, dx + du)."""
     with jl.enable_x64():
-        draw = jax.jit(jax.vmap(lambda key, time: noise.Source(key).draw(time, steps, dx, du, kind), (0, None)))
+        draw = jax.jit(jax.vmap(lambda key, time: noise.NoiseSource(key).draw(time, steps, dx, du, kind), (0, None)))
         return np.asarray(draw(noise.keys(np.asarray(seeds)), np.int64(start)))
 
 

@@ -187,7 +187,7 @@ def test_only_jaxlqrs_own_code_is_named_without_tracing(python):
     code = """
 import jax, jaxlqr as jl
 from jaxlqr.compiling.source import name_of
-from jaxlqr.core import stepping
+from jaxlqr.loop import stepping
 def name(*given, **options):
     return name_of(jax.tree.structure(jl.CertaintyEquivalent(jl.Basis.full(1, 1), -0.5, *given, **options)))
 class Mine(type(jl.triggers.at([5]))): ...

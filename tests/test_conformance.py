@@ -16,7 +16,7 @@ from conformance import EPOCHS, EVERY, REFUSED, SAMPLE, WHOLE, Descends, Scenari
 
 import jaxlqr as jl
 from jaxlqr.compiling.libraries import bodies_in_use
-from jaxlqr.core import stepping, stepping_threads
+from jaxlqr.loop import stepping_cuda, walk
 from jaxlqr.model.kinds import AnyPlant, parts_of
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.results.fields import ROUND_OFF
@@ -136,7 +136,7 @@ def test_a_seeds_run_is_the_same_in_every_way(scenario, without_cpp, monkeypatch
     through_rollout(scenario, bound, expected)
     through_controller(scenario, bound, expected, chosen)
     with monkeypatch.context() as patch:
-        patch.setattr(stepping, "WORTH_A_BUILD", 1)  # which changes only a job that has a general walk
+        patch.setattr(walk, "WORTH_A_BUILD", 1)  # which changes only a job that has a general walk
         assert_same(fields_of(scenario.run(bound, SEEDS)), expected, everyone, "on generated kernels", tolerance)
         if not isinstance((point := scenario.point(bound))[0], list):
             assert "since a step" not in str(jl.which_kernels(*point, **EPOCHS))
@@ -147,8 +147,8 @@ def test_a_seeds_run_is_the_same_in_cuda(member, monkeypatch):
     """Each kernel must also pass its trial."""
     bound = bound_for(member, devices=jax.devices("cpu"))
     expected = fields_of(member.run(bound, SEEDS, devices=jax.devices("cpu")))
-    monkeypatch.setattr(stepping, "WORTH_A_BUILD", 1)
-    monkeypatch.setattr(stepping_threads, "FEWEST_RUNS", {16: 1})
+    monkeypatch.setattr(walk, "WORTH_A_BUILD", 1)
+    monkeypatch.setattr(stepping_cuda, "FEWEST_RUNS", {16: 1})
     with host_grid.cuda_kernels() as tried:
         found = fields_of(member.run(bound, SEEDS))
     assert_same_in_other_bodies(found, expected, member.point(bound), "in CUDA")

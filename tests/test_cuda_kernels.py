@@ -24,14 +24,14 @@ from test_generated_walk import EPOCHS, K0, Integrating, swinging
 import jaxlqr as jl
 from jaxlqr.compiling import nvrtc, programs
 from jaxlqr.compiling.compiler import BuildError
-from jaxlqr.core import noise, stepping, stepping_threads, walk
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
-from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
-from jaxlqr.core.policies import GainPolicy
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.kernels import cuda, proving
 from jaxlqr.kernels.generated import loops
 from jaxlqr.linalg import elimination, quick, spectrum
+from jaxlqr.loop import noise, stepping, stepping_cuda, walk
+from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState
+from jaxlqr.loop.linear import NO_BOUND, Matrices, Stepping
+from jaxlqr.loop.policies import GainPolicy
 from jaxlqr.model.kinds import arrays_of
 from jaxlqr.runner import bodies, devices
 from jaxlqr.runner.chunking import chunk_width
@@ -47,8 +47,8 @@ def in_cuda(monkeypatch):
 
     def call(function, passes=True):
         with monkeypatch.context() as patch, host_grid.cuda_kernels() as tried:
-            patch.setattr(stepping, "WORTH_A_BUILD", 1)
-            patch.setattr(stepping_threads, "FEWEST_RUNS", {16: 1})
+            patch.setattr(walk, "WORTH_A_BUILD", 1)
+            patch.setattr(stepping_cuda, "FEWEST_RUNS", {16: 1})
             found = jax.device_get(function())
             assert tried and all((fault is None) == passes for fault in tried.values())
             return found, [source.frame for source, _ in tried]
@@ -112,7 +112,7 @@ def test_the_linear_loop(in_cuda, dx, du, how, shares_plant):
 
     def reached(**body):
         step = jax.vmap(functools.partial(stepping.step, how=how, **body), axes)
-        return jax.jit(step)(loop, noise.Source(noise.keys(np.arange(RUNS) + 2**40)), time, x, stop)
+        return jax.jit(step)(loop, noise.NoiseSource(noise.keys(np.arange(RUNS) + 2**40)), time, x, stop)
 
     (found, frames), expected = in_cuda(reached), reached(in_jax=True)
     assert frames == ["walking"] and (expected.time < stop).sum() > 10
@@ -234,7 +234,7 @@ def test_a_kernel_that_fails_its_trial_warns_once_and_is_not_used(in_cuda, monke
 def test_a_trial_needs_steps_that_are_finite_whatever_their_units(in_cuda, dynamics, passes):
     plant = jl.NonlinearPlant(dynamics, 1, 1, params=5000.01, noise_cov=1e-2)
     loop = ClosedLoop(arrays_of(plant), GainPolicy(np.zeros((1, 1)), np.zeros((1, 1))))
-    leg = Leg(loop, noise.Source(noise.keys(np.int64(0))), LoopState(0, np.zeros(1)), 5, 5)
+    leg = Leg(loop, noise.NoiseSource(noise.keys(np.int64(0))), LoopState(0, np.zeros(1)), 5, 5)
 
     def time_reached():
         return walk.walk(leg, walk.Watcher(), None, Stepping(least_runs=1), walk.Blocks("", (4,), (4,)))[0].state.time
@@ -328,7 +328,7 @@ def test_few_runs_and_large_plants_keep_the_jax_body():
     def lowers_a_kernel(dx, runs):
         loop = Matrices(*map(np.ones, [(dx, dx), (dx, 1), (dx, dx), (1, dx), (1, 1), ()]))
         step = functools.partial(stepping.step, loop, time=0, x=np.ones(dx), stop=9, how=Stepping())
-        text = jax.jit(jax.vmap(step)).lower(noise.Source(noise.keys(np.arange(runs)))).as_text()
+        text = jax.jit(jax.vmap(step)).lower(noise.NoiseSource(noise.keys(np.arange(runs)))).as_text()
         return "host_grid" in text or cuda.CALL in text
 
     with host_grid.cuda_kernels(), warnings.catch_warnings(action="error"):

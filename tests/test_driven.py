@@ -13,8 +13,8 @@ from reference import assert_close, noise_for, rig_numbers, standard_error
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.core import stepping
 from jaxlqr.io.experiments.experiment import Experiment
+from jaxlqr.loop import walk
 
 RIG = jl.Plant(**rig_numbers())
 UNITS = np.sqrt(np.diag(RIG.noise_cov))
@@ -131,7 +131,7 @@ def test_a_reference_makes_the_state_the_error():
 
 @pytest.mark.parametrize("generated", [False, True])
 def test_gradients_reach_the_signal_and_the_plant(generated, x64, monkeypatch):
-    monkeypatch.setattr(stepping, "WORTH_A_BUILD", 1 if generated else 2**30)
+    monkeypatch.setattr(walk, "WORTH_A_BUILD", 1 if generated else 2**30)
 
     def regret(numbers):
         plant = jl.DrivenPlant(

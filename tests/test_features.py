@@ -19,8 +19,8 @@ from released_in_0_3 import Through
 
 import jaxlqr as jl
 from jaxlqr.cli import main
-from jaxlqr.core import noise
 from jaxlqr.learners.cancelling.force_fit import fit_force
+from jaxlqr.loop import noise
 from jaxlqr.model.statistics import statistics_of
 from jaxlqr.paper import winds
 

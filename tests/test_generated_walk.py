@@ -11,7 +11,7 @@ from jax import lax
 
 import jaxlqr as jl
 from jaxlqr.compiling import compiler, libraries
-from jaxlqr.core import stepping
+from jaxlqr.loop import walk
 
 pytestmark = [
     pytest.mark.skipif(os.environ.get("JAXLQR_KERNELS") == "jax", reason="there is no C++ to compare"),
@@ -52,7 +52,7 @@ def generated(monkeypatch):
     def call(function):
         before = set(libraries.targets())
         with monkeypatch.context() as patch:
-            patch.setattr(stepping, "WORTH_A_BUILD", 1)
+            patch.setattr(walk, "WORTH_A_BUILD", 1)
             return function(), [variant.step for variant, _ in set(libraries.targets()) - before if variant.step]
 
     return call
@@ -168,7 +168,7 @@ def test_which_kernels(monkeypatch):
         lambda x, u, _: lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] / 2), (0, x))[1] + u, 1, 1
     )
     assert jl.which_kernels(counted, jl.FixedGain(0)) == {"steps": yes}  # JAX cannot reverse it
-    enough = stepping.WORTH_A_BUILD // 1024
+    enough = walk.WORTH_A_BUILD // 1024
     assert jl.which_kernels(plant, fixed, enough, horizon=1024)["steps"] == yes
     assert "does not repay a build" in jl.which_kernels(plant, fixed, enough - 1, horizon=1024)["steps"]
     assert jl.which_kernels(plant, fixed, trajectory=True) == {

@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 from jax import lax
 
 from jaxlqr.compiling import libraries
-from jaxlqr.core import noise
 from jaxlqr.kernels.generated import loops, rules
 from jaxlqr.kernels.generated.listing import Draw
 from jaxlqr.kernels.generated.scalars import NotGenerated
+from jaxlqr.loop import noise
 
 pytestmark = [
     pytest.mark.usefixtures("x64", "usual_promotion"),

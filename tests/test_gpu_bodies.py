@@ -15,11 +15,11 @@ from reference import K0, paper_learner
 from test_kernels import assert_same, loops
 
 import jaxlqr as jl
-from jaxlqr.core import noise
-from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping
-from jaxlqr.core.stepping import step
 from jaxlqr.kernels.control_flow import tracing_for
 from jaxlqr.linalg import lapack, lyapunov, quick, recurrence, riccati, spectrum
+from jaxlqr.loop import noise
+from jaxlqr.loop.linear import NO_BOUND, Matrices, Stepping
+from jaxlqr.loop.stepping import step
 from jaxlqr.runner import chunk, memory
 from scripts.tools.launches import Count, Program, inexact_products
 
@@ -52,7 +52,7 @@ def both_forms(kernel, *batch, **keywords):
 def test_stepping_with_bounds_overflow_and_nan(dx, du, runs, how, seed):
     rng = np.random.default_rng(seed)
     time = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs)
-    source, loop = noise.Source(noise.keys(rng.integers(2**63, size=runs))), loops(rng, runs, dx, du)
+    source, loop = noise.NoiseSource(noise.keys(rng.integers(2**63, size=runs))), loops(rng, runs, dx, du)
     loop = loop._replace(bound=loop.bound * rng.choice([1, 1.6], runs))  # so that some are reached deep in a block
     stop = time + rng.choice([-1, 0, 1, 32, 33, 300, 2048, 2049, 5000], runs)
     given = loop, source, time, rng.normal(size=(runs, dx)) / 2, stop
@@ -89,7 +89,9 @@ def test_powers_are_as_accurate_as_plain_steps(kind, size):
 def test_a_power_that_overflows_does_not_spoil_a_state_that_does_not():
     """The second mode is wildly unstable, but nothing excites it."""
     loop = Matrices(np.diag([0.5, 1e12]), np.eye(2, 1), np.diag([1.0, 0]), np.zeros((1, 2)), np.ones((1, 1)), NO_BOUND)
-    given = jax.tree.map(lambda a: np.array([a]), (loop, noise.Source(noise.keys(np.int64(0))), 0, np.eye(2)[0], 1000))
+    given = jax.tree.map(
+        lambda a: np.array([a]), (loop, noise.NoiseSource(noise.keys(np.int64(0))), 0, np.eye(2)[0], 1000)
+    )
     ours, theirs = both_forms(step, *given, how=Stepping())
     assert np.isfinite(ours[2]).all()
     assert_same(ours, theirs, 2e-5)

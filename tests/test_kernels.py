@@ -17,12 +17,12 @@ from reference import noise_of
 
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.core import noise, regret, stepping_derivative
 from jaxlqr.core.dense import regrets_ahead
-from jaxlqr.core.linear_loop import NO_BOUND, Matrices, Stepping, Sums
-from jaxlqr.core.regret import Weights
-from jaxlqr.core.stepping import step
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
+from jaxlqr.loop import noise, regret, stepping_derivative
+from jaxlqr.loop.linear import NO_BOUND, Matrices, Stepping, Sums
+from jaxlqr.loop.regret import RegretWeights
+from jaxlqr.loop.stepping import step
 from jaxlqr.model.output_plant import OutputPlant, on_history
 from jaxlqr.model.plant import SolvedPlant
 
@@ -119,14 +119,17 @@ def test_stepping(dx, du, runs, how, recorded, seed):
     rng = np.random.default_rng(seed)
     time = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs)
     window = (rng.normal(size=(runs, 150, dx + du)), time - 3) if recorded else ()
-    source, loop = noise.Source(noise.keys(rng.integers(2**63, size=runs)), *window), loops(rng, runs, dx, du)
+    source, loop = noise.NoiseSource(noise.keys(rng.integers(2**63, size=runs)), *window), loops(rng, runs, dx, du)
     steps = rng.choice([-1, 0, 1, 2, 31, 64, 65, 140], runs)
     given = loop, source, time, rng.normal(size=(runs, dx)) / 2, time + steps
     tolerance = 1e-12 if how.dtype == "float64" and recorded else 2e-5
     assert_same(*both_bodies(step, how=how)(*given), tolerance)
 
     forms = [a @ a.mT for a in (rng.normal(size=(runs, n, n)) for n in (dx + du, dx + du, dx))]
-    weights, since = Weights(*forms[:2], rng.normal(size=(runs, 2)), forms[2]), time - rng.choice([0, 1, 63, 70], runs)
+    weights, since = (
+        RegretWeights(*forms[:2], rng.normal(size=(runs, 2)), forms[2]),
+        time - rng.choice([0, 1, 63, 70], runs),
+    )
     if not recorded:
         source = source._replace(recorded=np.zeros((runs, 0, dx + du)), recorded_from=time)
     # The JAX body looks ahead in float64, where a loop overflows later.
@@ -156,7 +159,10 @@ def test_stepping_a_history(sizes, runs, how, recorded, seed):
     loop = Matrices(plant.A, plant.B, plant.noise_factor, gain, others.deviation, others.bound, box, plant.view)
     time = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs)
     window = (rng.normal(size=(runs, 150, dx + du)), time - 3) if recorded else ()
-    source, steps = noise.Source(noise.keys(rng.integers(2**63, size=runs)), *window), [-1, 0, 1, 2, 31, 64, 65, 140]
+    source, steps = (
+        noise.NoiseSource(noise.keys(rng.integers(2**63, size=runs)), *window),
+        [-1, 0, 1, 2, 31, 64, 65, 140],
+    )
     given = loop, source, time, rng.normal(size=(runs, dx)) / 2, time + rng.choice(steps, runs)
     ours, theirs = both_bodies(step, (Matrices(None, None, None, 0, 0, 0, 0, plant.view), 0, 0, 0, 0), how=how)(*given)
     theirs[-1] = theirs[-1][:, : n + dy]  # the C++ does not draw the noise that drives nothing
@@ -170,7 +176,7 @@ def test_the_backward_pass_of_stepping(dx, du, runs, seed):
     rng = np.random.default_rng(seed)
     time, loop = rng.choice([0, 2**33 - 40], runs) + rng.integers(20, size=runs), loops(rng, runs, dx, du)
     loop = loop._replace(A=np.where(abs(loop.A) > 1e9, 0, loop.A), gain=np.nan_to_num(loop.gain))
-    source = noise.Source(noise.keys(rng.integers(2**63, size=runs)), np.zeros((runs, 0, dx + du)), time)
+    source = noise.NoiseSource(noise.keys(rng.integers(2**63, size=runs)), np.zeros((runs, 0, dx + du)), time)
     steps = loop, source, time, rng.normal(size=(runs, dx)), time + rng.choice([0, 1, 2, 31, 64, 65, 200], runs)
     x, *sums = (rng.normal(size=(runs, *shape)) for shape in ((dx,), (dx + du, dx + du), (dx, dx + du)))
     both = both_bodies(stepping_derivative._cotangent, how=Stepping(longest=200))
@@ -181,7 +187,7 @@ def test_the_backward_pass_of_stepping(dx, du, runs, seed):
 def test_stepping_is_a_plain_loop_and_a_run_does_not_depend_on_its_neighbours(dx, monkeypatch):
     rng, runs, how = np.random.default_rng(0), 40, Stepping()
     loop, seeds, x0 = loops(rng, runs, dx, 2), np.arange(runs), np.ones((runs, dx)) / dx
-    given = loop, noise.Source(noise.keys(seeds)), 0 * seeds + 1, x0, 5000 + 7 * seeds
+    given = loop, noise.NoiseSource(noise.keys(seeds)), 0 * seeds + 1, x0, 5000 + 7 * seeds
     batched = jax.jit(jax.vmap(functools.partial(step, how=how)))
     monkeypatch.setattr(libraries.free_cores, "value", 1)
     path = jax.device_get(batched(*given))
@@ -296,7 +302,7 @@ def test_the_accounts(dx, du, runs, seed):
     plant = SolvedPlant(A, B, Q, R, factor @ factor.mT, factor, first, P, optimal, rng.random(runs))
     K *= rng.choice([1, 1, 1e6, np.nan], (runs, 1, 1))
     policy, sums = (plant, gain, deviation), Sums(vv, rng.normal(size=(runs, dx, dx + du)))
-    assert_same(*both_bodies(regret._weigh.fun)(*policy, K, regret.Reference(K0, extra)), 1e-11)
+    assert_same(*both_bodies(regret._weigh.fun)(*policy, K, regret.Denoiser(K0, extra)), 1e-11)
     assert_same(*both_bodies(regret.statistics_of_sums.fun)(*policy, sums, first, last), 1e-12)
 
 

@@ -5,7 +5,7 @@ import scipy.stats
 from jax.extend.random import threefry2x32_p
 from reference import noise_of
 
-from jaxlqr.core import noise
+from jaxlqr.loop import noise
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -11,12 +11,12 @@ from plain_plants import assert_follows, assert_same, plain_run
 from reference import K0, paper_learner, rig_numbers
 
 import jaxlqr as jl
-from jaxlqr.core import noise
 from jaxlqr.core.by_walking import Products
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
-from jaxlqr.core.linear_loop import Stepping
-from jaxlqr.core.policies import GainPolicy
-from jaxlqr.core.walk import Blocks, Watcher, walk
+from jaxlqr.loop import noise
+from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.policies import GainPolicy
+from jaxlqr.loop.walk import Blocks, Watcher, walk
 from jaxlqr.model.kinds import arrays_of
 
 CARTPOLE, ENDS = jl.plants.cartpole(), [200, 400, 800]
@@ -152,7 +152,7 @@ def test_the_gpu_form_takes_the_same_steps(x64):
     loop = ClosedLoop(arrays_of(QUIET.replace(noise_cov=1e-4)).first, policy, np.array(0.7))
 
     def path(seed, stop, **body):
-        leg = Leg(loop, noise.Source(noise.keys(seed)), LoopState(jnp.array(3), jnp.zeros(4)), stop, stop)
+        leg = Leg(loop, noise.NoiseSource(noise.keys(seed)), LoopState(jnp.array(3), jnp.zeros(4)), stop, stop)
         blocks = Blocks("steps", (64, 8), (2048, 64))
         walked, sums = walk(leg, Watcher(), Products.zeros(loop), Stepping(), blocks, **body)
         return walked.state, sums

@@ -12,8 +12,8 @@ from conformance import Scenario
 from reference import assert_close, lyapunov, noise_of
 
 import jaxlqr as jl
-from jaxlqr.core import noise
 from jaxlqr.core.decisions import as_learner_key
+from jaxlqr.loop import noise
 
 SEEDS = 4
 TOLERANCE = 1e-4  # the normals are float32, and the two bodies of a kernel may round them otherwise
@@ -228,7 +228,7 @@ def both(number, name, learner=None):
     ours = jl.simulate(plant, learner, SEEDS, epoch_ends=range(1, 201))
     for seed, e in enumerate(noise_of(range(SEEDS), 200, plant.dx, plant.du)):
         with jl.enable_x64():
-            source = noise.Source(noise.warm_up_key(jax.numpy.asarray(noise.keys(np.int64(seed)))))
+            source = noise.NoiseSource(noise.warm_up_key(jax.numpy.asarray(noise.keys(np.int64(seed)))))
             warm = (
                 np.asarray(source.draw(jax.numpy.asarray(0), 100, plant.dx, plant.du, "gaussian"))
                 if protocol.warm_up

@@ -13,7 +13,7 @@ from plain_plants import assert_same, draws
 from reference import cost_to_go, lqr, standard_error
 
 import jaxlqr as jl
-from jaxlqr.core import noise
+from jaxlqr.loop import noise
 
 ENDS, SAFE = [40, 250, 450], np.array([[-0.1, -0.2]])
 TIMES = {"epoch_ends": ENDS, "checkpoints": [1, 99]}

@@ -22,7 +22,7 @@ from jaxlqr._version import IMPORTED_AT
 HOME = Path(__file__).parent.parent
 PLAIN = (type(None), bool, int, float, str, bytes, np.dtype, np.generic, type(...))
 _CONTAINERS = (tuple, list, dict, type(None))
-_TRACED = ("kernels", "linalg", "model", "learners", "core")
+_TRACED = ("kernels", "linalg", "model", "learners", "loop", "core")
 
 
 class _Foreign(Exception):

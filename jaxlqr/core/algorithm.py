@@ -10,12 +10,12 @@ from jax import lax
 from jaxlqr.core import learning
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.learning import Update
+from jaxlqr.core.leg_result import LegResult
 from jaxlqr.core.run import Run
 from jaxlqr.core.schedules import schedule_of
-from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.timeline import Checkpoint
-from jaxlqr.core.types import Flag, Time
 from jaxlqr.kernels.control_flow import any_run
+from jaxlqr.loop.types import Flag, Time
 
 
 def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run:
@@ -29,7 +29,7 @@ def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run
     return lax.while_loop(lambda now: now[1], play_and_learn, (run, jnp.array(True)))[0]
 
 
-def play(case: Case, run: Run, checkpoint: Checkpoint, pause: Time, method: Method) -> tuple[Run, Flag, Stretch]:
+def play(case: Case, run: Run, checkpoint: Checkpoint, pause: Time, method: Method) -> tuple[Run, Flag, LegResult]:
     """Play one policy, at most until `pause`. Say if an update is then due."""
     learner, schedule, control = case.learner, schedule_of(case.learner), run.control
 
@@ -39,15 +39,15 @@ def play(case: Case, run: Run, checkpoint: Checkpoint, pause: Time, method: Meth
     clock, leg, due_at = schedule.look_ahead(control.clock, leg, control.live, method.stepping)
 
     # Take those steps. If |x| >= state_bound, abort.
-    way, stretch = run.way.advance(case, leg, method)
-    control = control._replace(clock=clock).remembering(stretch.end.memory)
-    seen = leg.loop.view.seen(stretch.end.x)
-    control = control.abort_at_bound(learner, stretch.breached, stretch.end.time, method.stepping.dtype, seen)
-    run = run.after(case, leg, stretch, way, control, checkpoint, method)
+    way, result = run.way.advance(case, leg, method)
+    control = control._replace(clock=clock).remembering(result.end.memory)
+    seen = leg.loop.view.seen(result.end.x)
+    control = control.abort_at_bound(learner, result.breached, result.end.time, method.stepping.dtype, seen)
+    run = run.after(case, leg, result, way, control, checkpoint, method)
 
     # An epoch ends once the whole batch is there: a fleet needs that, and the others then update together.
     epoch_has_ended = checkpoint.updates & ~any_run(run.is_behind(checkpoint))
-    return run, schedule.is_due(run.control.live & (run.time == due_at), epoch_has_ended), stretch
+    return run, schedule.is_due(run.control.live & (run.time == due_at), epoch_has_ended), result
 
 
 def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Method) -> tuple[Run, Update]:

@@ -8,34 +8,34 @@ from jax import lax
 
 from jaxlqr._tracing import all_finite, select
 from jaxlqr.core.case import Case, Method
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
-from jaxlqr.core.leaping import Attempts, Stationary, approach, leap
-from jaxlqr.core.linear_loop import Reached, Sums
-from jaxlqr.core.regret import Reference, Weights, statistics_of_sums, weigh
+from jaxlqr.core.leg_result import LegResult, fallback_of
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.stepping import step
-from jaxlqr.core.stepping_derivative import differentiable
-from jaxlqr.core.stretch import Stretch, fallback_of
-from jaxlqr.core.types import Code, Count, Flag, Gain, Scalar, State, Time
 from jaxlqr.kernels.control_flow import if_needed
+from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState
+from jaxlqr.loop.leaping import Attempts, Stationary, approach, leap
+from jaxlqr.loop.linear import Reached, Sums
+from jaxlqr.loop.regret import Denoiser, RegretWeights, statistics_of_sums, weigh
+from jaxlqr.loop.stepping import step
+from jaxlqr.loop.stepping_derivative import differentiable
+from jaxlqr.loop.types import Code, Count, Flag, Gain, Scalar, State, Time
 from jaxlqr.model.statistics import Statistics, no_data
 
 
 class BySums(NamedTuple):
     first_x: State  # at the last update
     sums: Sums  # since then
-    weights: Weights
+    weights: RegretWeights
     gain: Gain  # the epoch's
     excess_cost: Scalar  # of that gain; infinite if it is unstable
-    fallback: Reference
+    fallback: Denoiser
     attempts: Attempts | None  # if it may leap
-    data: Statistics | None  # if the plant changes, each stretch's sums are turned into these while they still hold
+    data: Statistics | None  # if the plant changes, each leg's sums are turned into these while they still hold
 
     @classmethod
-    def start(cls, case: Case, loop: ClosedLoop, fallback: Reference, step_budget: Count, method: Method) -> Self:
+    def start(cls, case: Case, loop: ClosedLoop, fallback: Denoiser, step_budget: Count, method: Method) -> Self:
         plant, (dx, du) = loop.plant.linear, loop.plant.linear.B.shape
         attempts = Attempts.first(step_budget) if method.leap else None
-        blank = Sums.zeros(dx, du), Weights.zeros(dx, du), jnp.zeros_like(loop.policy.gain), jnp.zeros(())
+        blank = Sums.zeros(dx, du), RegretWeights.zeros(dx, du), jnp.zeros_like(loop.policy.gain), jnp.zeros(())
         return cls(
             plant.x0, *blank, fallback, attempts, no_data(dx - plant.view.hidden, du) if case.plant.changes else None
         )
@@ -51,18 +51,20 @@ class BySums(NamedTuple):
         weights, excess_cost = method.guarded(weigh, lambda found: all_finite(found[0]))(*given)
         return self._replace(weights=weights, gain=epochs_gain, excess_cost=excess_cost)
 
-    def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, Stretch]:
-        def move(weights: Weights, leg: Leg, attempts: Attempts | None) -> tuple[Stretch, Sums, Attempts | None]:
+    def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, LegResult]:
+        def move(
+            weights: RegretWeights, leg: Leg, attempts: Attempts | None
+        ) -> tuple[LegResult, Sums, Attempts | None]:
             end, ending, attempts = _move(leg, attempts, method)
             regrets = weights.regrets_along(end, leg.start.time, leg.start.x)
-            return Stretch(LoopState(end.time, end.x), regrets, *ending), end.sums, attempts
+            return LegResult(LoopState(end.time, end.x), regrets, *ending), end.sums, attempts
 
         guarded_move = method.guarded(move, lambda found: all_finite(found[0].regrets))
-        stretch, sums, attempts = guarded_move(self.weights, leg, self.attempts)
+        result, sums, attempts = guarded_move(self.weights, leg, self.attempts)
         if self.data is None:
-            return self._replace(sums=self.sums.plus(sums), attempts=attempts), stretch
-        data = _statistics(leg.loop, sums, leg.start.x, stretch.end.x, stretch.end.time - leg.start.time, method)
-        return self._replace(data=self.data.merge(data), attempts=attempts), stretch
+            return self._replace(sums=self.sums.plus(sums), attempts=attempts), result
+        data = _statistics(leg.loop, sums, leg.start.x, result.end.x, result.end.time - leg.start.time, method)
+        return self._replace(data=self.data.merge(data), attempts=attempts), result
 
     def statistics(self, case: Case, loop: ClosedLoop, x: State, steps: Count, method: Method) -> Statistics:
         """The learner's statistics of the steps since the last update. They mean nothing if the run has aborted."""
@@ -83,7 +85,7 @@ def _statistics(loop: ClosedLoop, sums: Sums, first: State, last: State, steps: 
 def _move(
     leg: Leg, attempts: Attempts | None, method: Method
 ) -> tuple[Reached, tuple[Time, Flag, Code], Attempts | None]:
-    """The end, the last three fields of a Stretch, and the attempts. A run that has those leaps where it can."""
+    """The end, the last three fields of a LegResult, and the attempts. A run that has those leaps where it can."""
     how, loop, (_, source, (time, x, _), stop, pause) = method.stepping, leg.loop.matrices, leg
     fixed, start = lax.stop_gradient((loop, Reached(time, x, Sums.zeros(*loop.B.shape))))
 

@@ -11,16 +11,16 @@ from jaxtyping import Float
 
 from jaxlqr._tracing import all_finite, select
 from jaxlqr.core.case import Case, Method
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
-from jaxlqr.core.foresight import Foresight
-from jaxlqr.core.regret import Reference, Regrets
+from jaxlqr.core.leg_result import LegResult, fallback_of
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.stretch import Stretch, fallback_of
-from jaxlqr.core.types import Count, Flag, Gain, Scalar, State
-from jaxlqr.core.walk import Blocks, Watcher, walk
-from jaxlqr.core.walk_derivative import differentiable
 from jaxlqr.kernels.control_flow import on_cpu
 from jaxlqr.linalg.products import SMALL
+from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState, Observation
+from jaxlqr.loop.foresight import Foresight
+from jaxlqr.loop.regret import Denoiser, Regrets
+from jaxlqr.loop.types import Count, Flag, Gain, Scalar, State
+from jaxlqr.loop.walk import Blocks, Watcher, walk
+from jaxlqr.loop.walk_derivative import differentiable
 from jaxlqr.model.statistics import Statistics, no_data
 
 STEPS_IN_JAX = "nonlinear steps"  # the name of their scope
@@ -29,7 +29,7 @@ _BLOCKS_ON_GPU = 32  # between two waits of the host
 
 
 class Products(NamedTuple):
-    """Sums over steps of outer products of their `Signals`. The last two are None where they are a part of zz."""
+    """Sums over steps of outer products of their `Observation`. The last two are None where they are a part of zz."""
 
     zz: Array
     yz: Array | None  # None if the policy does its own learning
@@ -45,7 +45,7 @@ class Products(NamedTuple):
         yz = None if loop.policy.learns_at_each_step else jnp.zeros((dx - linear.view.hidden, dz))
         return cls(jnp.zeros((dz, dz)), yz, jnp.zeros((dx, dx)), xx, applied if has_force else None)
 
-    def plus(self, block: Signals, taken: Array) -> "Products":
+    def plus(self, block: Observation, taken: Array) -> "Products":
         """A CPU is quickest with a few steps' products written out, which it vectorises over the runs."""
         block = jax.tree.map(lambda a: jnp.where(taken[:, None], a, 0), block)
         length, width, *runs = block.z.shape
@@ -56,7 +56,7 @@ class Products(NamedTuple):
                 return jnp.einsum("ti...,tj...->ij...", a, b)
             return functools.reduce(jnp.add, (a[t, :, None] * b[t, None] for t in range(_SHORT_BLOCK)))
 
-        def add(sums: Products, s: Signals) -> tuple[Products, None]:
+        def add(sums: Products, s: Observation) -> tuple[Products, None]:
             pairs = (s.z, s.z), (s.seen_next, s.z), (s.mean, s.mean), (s.x, s.x), (s.applied, s.applied)
             each = zip(sums, pairs, strict=True)
             return Products._make(None if total is None else total + product(*pair) for total, pair in each), None
@@ -97,7 +97,7 @@ class Tally(NamedTuple):
     products: Products
     foresight: Foresight | None  # if the plant is driven
 
-    def plus(self, block: Signals, taken: Array) -> "Tally":
+    def plus(self, block: Observation, taken: Array) -> "Tally":
         foresight = None if self.foresight is None else self.foresight.plus(block, taken)
         return Tally(self.products.plus(block, taken), foresight)
 
@@ -112,11 +112,11 @@ class ByWalking(NamedTuple):
     cost_to_go: Float[Array, "dx dx"]
     gain: Gain  # to report
     excess_cost: Scalar  # of that gain on the linearisation; infinite if it is unstable
-    fallback: Reference
+    fallback: Denoiser
     foresight: Foresight | None
 
     @classmethod
-    def start(cls, case: Case, loop: ClosedLoop, fallback: Reference, step_budget: Count, method: Method) -> Self:
+    def start(cls, case: Case, loop: ClosedLoop, fallback: Denoiser, step_budget: Count, method: Method) -> Self:
         plant, (du, width) = loop.plant.linear, loop.policy.gain.shape
         dx = len(plant.A) - plant.view.hidden
         data, gain = no_data(dx, width + du - dx), jnp.zeros((du, dx))
@@ -128,11 +128,9 @@ class ByWalking(NamedTuple):
             leg.loop.plant.linear,
             leg.loop.policy.as_gain(leg.loop.plant, leg.start.memory, epochs_gain),
         )
-        own = method.guarded(Reference.of, all_finite)(plant, plant.view.on_state(gain))
+        own = method.guarded(Denoiser.of, all_finite)(plant, plant.view.on_state(gain))
         fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
-        played = select(
-            jnp.asarray(lasts), select(own.stable, own, fallback), Reference(plant.K, jnp.zeros_like(plant.P))
-        )
+        played = select(jnp.asarray(lasts), select(own.stable, own, fallback), Denoiser.optimal(plant))
         excess_cost, foresight = jnp.where(jnp.isnan(gain).any(), jnp.nan, own.loss(plant)), self.foresight
         if foresight is not None:
             time = leg.start.time
@@ -140,10 +138,10 @@ class ByWalking(NamedTuple):
             foresight = foresight.renewed(plant, played, opens, switches)
         return self._replace(cost_to_go=plant.P + played.extra, gain=gain, excess_cost=excess_cost, foresight=foresight)
 
-    def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, Stretch]:
+    def advance(self, case: Case, leg: Leg, method: Method) -> tuple[Self, LegResult]:
         move = method.guarded(functools.partial(_move, method), _is_sound)
-        stretch, data, foresight = move(leg, self.cost_to_go, self.foresight)
-        return self._replace(data=self.data.merge(data), foresight=foresight), stretch
+        result, data, foresight = move(leg, self.cost_to_go, self.foresight)
+        return self._replace(data=self.data.merge(data), foresight=foresight), result
 
     def statistics(self, case: Case, loop: ClosedLoop, x: State, steps: Count, method: Method) -> Statistics:
         return self.data
@@ -154,7 +152,7 @@ class ByWalking(NamedTuple):
 
 def _move(
     method: Method, leg: Leg, P: Array, foresight: Foresight | None
-) -> tuple[Stretch, Statistics, Foresight | None]:
+) -> tuple[LegResult, Statistics, Foresight | None]:
     how, long = method.stepping, method.stepping.block_size or _BLOCK
     blocks = Blocks(STEPS_IN_JAX, (long, _SHORT_BLOCK), (long * _BLOCKS_ON_GPU, long), long)
     start = Tally(Products.zeros(leg.loop), foresight)
@@ -169,9 +167,9 @@ def _move(
         foresight, unavoidable = tally.foresight.settled(foresight)
         regrets -= unavoidable
     regrets, breached = jnp.where(undefined, 0, regrets), (end.time < leg.pause) & ~undefined
-    stretch = Stretch(end, regrets, end.time, breached, code(undefined, Status.UNDEFINED))
-    return stretch, tally.products.statistics(leg, end, how.noise), foresight
+    result = LegResult(end, regrets, end.time, breached, code(undefined, Status.UNDEFINED))
+    return result, tally.products.statistics(leg, end, how.noise), foresight
 
 
-def _is_sound(found: tuple[Stretch, Statistics, Foresight | None]) -> Flag:
+def _is_sound(found: tuple[LegResult, Statistics, Foresight | None]) -> Flag:
     return all_finite(found[0].regrets) & (found[0].halted == Status.OK.value)

@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 from jax import Array
 
 from jaxlqr._tracing import select
-from jaxlqr.core.linear_loop import Stepping
-from jaxlqr.core.noise import Source
 from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.kernels.guarding import guarded
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.traits import start_of
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.noise import NoiseSource
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.kinds import AnyArrays
 
@@ -25,7 +25,7 @@ class Case(NamedTuple):
 
     plant: AnyArrays
     learner: Learner
-    source: Source
+    source: NoiseSource
     features: Applied | None = None  # the learner's. They stand apart, since many learners may share one network
     fleet: FleetLearner | None = None  # if the run shares this with others. Its own learner is then a `Member`
 

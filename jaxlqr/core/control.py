@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.decisions import Decision
-from jaxlqr.core.policies import FeaturePolicy, GainPolicy, StepPolicy
 from jaxlqr.core.schedules import Clock, schedule_of
 from jaxlqr.core.status import Status
-from jaxlqr.core.types import Code, Deviation, Flag, Gain, State, Time
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
+from jaxlqr.loop.policies import FeaturePolicy, GainPolicy, StepPolicy
+from jaxlqr.loop.types import Code, Deviation, Flag, Gain, State, Time
 from jaxlqr.model.functions import Applied
 
 

@@ -12,15 +12,15 @@ from jax import Array, lax
 
 from jaxlqr._pytree import Node
 from jaxlqr._tracing import Tree, strongly_typed
-from jaxlqr.core import noise
 from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.types import Code, Count, Deviation, Flag, Gain, Key, Span
 from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.traits import cue_of, feature_count, has_records, start_of
 from jaxlqr.linalg.semidefinite import psd_root, safe_sqrt
+from jaxlqr.loop import noise
+from jaxlqr.loop.types import Code, Count, Deviation, Flag, Gain, Key, Span
 from jaxlqr.model.statistics import Statistics
 
 T = TypeVar("T")

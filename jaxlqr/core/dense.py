@@ -12,23 +12,30 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlqr.core.case import Method
-from jaxlqr.core.closed_loop import Leg
-from jaxlqr.core.linear_loop import Matrices, Stepping
-from jaxlqr.core.noise import Source
-from jaxlqr.core.regret import Regrets, Weights
+from jaxlqr.core.leg_result import LegResult
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping import in_cpp
-from jaxlqr.core.stretch import Stretch
 from jaxlqr.core.timeline import DENSE_WINDOW, Checkpoint
-from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.kernel import Kernel
 from jaxlqr.linalg.solver import like
+from jaxlqr.loop.closed_loop import Leg
+from jaxlqr.loop.linear import Matrices, Stepping
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.regret import Regrets, RegretWeights
+from jaxlqr.loop.stepping import in_cpp
+from jaxlqr.loop.types import Flag, State, Time
 
 ByStep = Float[Array, "steps 2"]  # regrets after each of the DENSE_WINDOW steps that follow the last checkpoint
 
 
 def _regrets_ahead(
-    loop: Matrices, source: Source, time: Time, x: State, stop: Time, since: Time, weights: Weights, how: Stepping
+    loop: Matrices,
+    source: NoiseSource,
+    time: Time,
+    x: State,
+    stop: Time,
+    since: Time,
+    weights: RegretWeights,
+    how: Stepping,
 ) -> ByStep:
     """What the regrets gain from x at this time on, whatever the bound; zero before then, and after `stop`."""
     (dx, du), (Ak, L) = loop.B.shape, loop.closed()
@@ -68,8 +75,8 @@ class DenseRegrets(NamedTuple):
         lost_at = jnp.where(checkpoint.is_recorded & (times > time) & overflowed, times, checkpoint.time + 1).min()
         return DenseRegrets(jnp.where((times > time)[:, None], ahead, self.regrets), lost_at), lost_at
 
-    def after(self, leg: Leg, stretch: Stretch, method: Method) -> tuple["DenseRegrets", Flag]:
-        return self, stretch.end.time == self.lost_at
+    def after(self, leg: Leg, result: LegResult, method: Method) -> tuple["DenseRegrets", Flag]:
+        return self, result.end.time == self.lost_at
 
     def after_end(self, ended: Flag, time: Time, regrets: Regrets, checkpoint: Checkpoint) -> ByStep:
         """The regrets to record. A run that has ended at this time keeps those that it has."""

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxlqr._tracing import Tree
 from jaxlqr.core.decisions import as_learner_key, checked
 from jaxlqr.core.static_hint import hinting_at_static
-from jaxlqr.core.types import Key, Span
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets.base import FleetLearner
+from jaxlqr.loop.types import Key, Span
 from jaxlqr.model.statistics import Statistics
 
 T = TypeVar("T")

@@ -16,14 +16,14 @@ from jaxlqr.core import fleet
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number, with_retry
-from jaxlqr.core.noise import Source
 from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.shapes import same_shapes, trace_updates
-from jaxlqr.core.types import Flag, Gain, Scalar, Span
 from jaxlqr.kernels.control_flow import where_wanted
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.linalg.semidefinite import safe_sqrt
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.types import Flag, Gain, Scalar, Span
 from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics
@@ -70,7 +70,7 @@ def next_policy(case: Case, state: Tree, request: UpdateRequest, method: Method)
     plant = case.plant.first.modelled
     if truth is not None:
         plant = plant._replace(A=truth[:, : len(truth)], B=truth[:, len(truth) :])
-    case = Case(PlantArrays(plant), case.learner, Source(case.source.key), fleet=case.fleet)
+    case = Case(PlantArrays(plant), case.learner, NoiseSource(case.source.key), fleet=case.fleet)
 
     def attempt(thorough: bool, needed: Flag) -> Update:
         if case.fleet is not None:

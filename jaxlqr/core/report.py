@@ -10,8 +10,8 @@ from jax import Array
 from jaxlqr.core.by_sums import BySums
 from jaxlqr.core.by_walking import ByWalking
 from jaxlqr.core.case import LearnerShapes
-from jaxlqr.core.stretch import Stretch
-from jaxlqr.core.types import Count, Flag, Gain, Scalar, Time
+from jaxlqr.core.leg_result import LegResult
+from jaxlqr.loop.types import Count, Flag, Gain, Scalar, Time
 
 A = TypeVar("A", Array, np.ndarray)
 UPDATES, UNSTABLE_STEPS = "updates", "unstable_steps"  # recorded of a learner with a trigger or a warm-up
@@ -41,8 +41,8 @@ class EpochReport(NamedTuple):
         unstable_steps, last_cost = (zero, jnp.zeros(())) if off_schedule else (None, None)
         return cls(gain, jnp.zeros(()), no, jnp.array(NO_MODEL), records, zero, unstable_steps, last_cost, no)
 
-    def with_stretch(self, opens: Flag, way: BySums | ByWalking, live: Flag, time: Time, played: Stretch) -> Self:
-        """Add a stretch from this time on to the report. It `opens` the epoch if it is the first."""
+    def with_leg(self, opens: Flag, way: BySums | ByWalking, live: Flag, time: Time, played: LegResult) -> Self:
+        """Add a leg from this time on to the report. It `opens` the epoch if it is the first."""
         steps, excess_cost = played.end.time - time, way.excess_cost
         report = self._replace(
             gain=jnp.where(opens, way.gain, self.gain),

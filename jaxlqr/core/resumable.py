@@ -27,8 +27,8 @@ from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.status import Status
 from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint
 from jaxlqr.core.trajectory import Trajectory
-from jaxlqr.core.types import Count, Flag, Span
 from jaxlqr.kernels.control_flow import any_run
+from jaxlqr.loop.types import Count, Flag, Span
 
 _ROUND_WORK, _UPDATE_WORK = 16, 256  # in plain steps
 
@@ -160,8 +160,8 @@ def _advance(
 
     def play_and_learn(carry: tuple[Paused, Flag]) -> tuple[Paused, Flag]:
         now, time = carry[0], carry[0].run.time
-        run, due, stretch = play(case, now.run, checkpoint, time + (now.work_left + work - 1) // work, method)
-        now = now._replace(run=run, work_left=now.work_left - work * (stretch.stepped_until - time) - _ROUND_WORK)
+        run, due, result = play(case, now.run, checkpoint, time + (now.work_left + work - 1) // work, method)
+        now = now._replace(run=run, work_left=now.work_left - work * (result.stepped_until - time) - _ROUND_WORK)
         if program.learner_outside:
             now = now._replace(waiting=due, work_left=jnp.where(any_run(due), 0, now.work_left))
         else:

@@ -11,8 +11,8 @@ from jaxlqr.core.algorithm import learn, play
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.run import Run
 from jaxlqr.core.timeline import Checkpoint
-from jaxlqr.core.types import Flag
 from jaxlqr.kernels.recomputing import recomputing
+from jaxlqr.loop.types import Flag
 
 
 def advance(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run:

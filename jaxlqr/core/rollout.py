@@ -17,20 +17,16 @@ from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.stamps import one_call, stamped
-from jaxlqr.core import algorithm, noise, reversible
+from jaxlqr.core import algorithm, reversible
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.checks import check_horizon, check_method, check_seed, paired
 from jaxlqr.core.learning import first_control
-from jaxlqr.core.linear_loop import Stepping
-from jaxlqr.core.regret import Regrets
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
 from jaxlqr.core.run import Run
 from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.status import Status
-from jaxlqr.core.stepping import least_runs
-from jaxlqr.core.timeline import MAX_HORIZON, Checkpoint, Timeline
+from jaxlqr.core.timeline import Checkpoint, Timeline
 from jaxlqr.core.trajectory import Trajectory
-from jaxlqr.core.types import Count, Flag, Span
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.kernels.each_device import on_each_device
 from jaxlqr.kernels.sharding import is_on_a_mesh
@@ -38,6 +34,12 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, start_of, trigger_of
 from jaxlqr.learners.triggers import Timetable
 from jaxlqr.linalg.solver import library_for
+from jaxlqr.loop import noise
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.noise import MAX_HORIZON
+from jaxlqr.loop.regret import Regrets
+from jaxlqr.loop.types import Count, Flag, Span
+from jaxlqr.loop.walk import least_runs
 from jaxlqr.model.costs import view_of
 from jaxlqr.model.kinds import AnyPlant, arrays_of, first_linear, switches_of
 
@@ -154,7 +156,7 @@ def rollout(
     valid = functools.reduce(jnp.logical_and, sound, jnp.asarray(seed >= 0))
     trace = trace_of_learner(learner, timeline.epochs, thorough=True, derivatives=True)
     learner = stamped(strongly_typed(learner), trace)
-    source = noise.Source(jnp.asarray(noise.keys(seed)))
+    source = noise.NoiseSource(jnp.asarray(noise.keys(seed)))
     case = Case(strongly_typed(arrays_of(plant)), learner, source, applied_features(learner))
     case = case if rounds else no_derivative(case, _NO_DERIVATIVE_OF_STATES if kept else _NO_DERIVATIVE)
     how = Method(stepping, learner_shapes(learner, timeline.epochs), leap, rounds)

@@ -8,29 +8,29 @@ from jaxlqr._tracing import select, strongly_typed
 from jaxlqr.core.by_sums import BySums
 from jaxlqr.core.by_walking import ByWalking
 from jaxlqr.core.case import Case, Method
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.core.control import Control
 from jaxlqr.core.learning import Update, UpdateRequest
-from jaxlqr.core.linear_loop import NO_BOUND, norm_and_box
-from jaxlqr.core.regret import Regrets
+from jaxlqr.core.leg_result import LegResult, fallback_of
 from jaxlqr.core.report import EpochReport
 from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.stretch import Stretch, fallback_of
 from jaxlqr.core.timeline import Checkpoint
-from jaxlqr.core.types import Code, Count, Flag, Gain, State, Time
 from jaxlqr.learners.traits import trigger_of, updates_off_schedule
+from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState
+from jaxlqr.loop.linear import NO_BOUND, norm_and_box
+from jaxlqr.loop.regret import Regrets
+from jaxlqr.loop.types import Code, Count, Flag, Gain, State, Time
 
 Way = BySums | ByWalking
 
 
 class Keeper(Protocol):
-    """An observer of a run's stretches, which keeps more of them than regret at the checkpoints."""
+    """An observer of a run's legs, which keeps more of them than regret at the checkpoints."""
 
     def before(self, run: "Run", leg: Leg, checkpoint: Checkpoint, method: Method) -> tuple[Self, Time]:
         """See the steps that are about to be taken, and say where they must pause."""
 
-    def after(self, leg: Leg, stretch: Stretch, method: Method) -> tuple[Self, Flag | bool]:
+    def after(self, leg: Leg, result: LegResult, method: Method) -> tuple[Self, Flag | bool]:
         """See what came of them, and say whether regret was found to be infinite at their end."""
 
 
@@ -103,27 +103,34 @@ class Run(NamedTuple):
         return run._replace(keepers=keepers), leg
 
     def after(
-        self, case: Case, leg: Leg, stretch: Stretch, way: Way, control: Control, checkpoint: Checkpoint, method: Method
+        self,
+        case: Case,
+        leg: Leg,
+        result: LegResult,
+        way: Way,
+        control: Control,
+        checkpoint: Checkpoint,
+        method: Method,
     ) -> "Run":
-        """Add a stretch to the regrets and the report, and show it to the keepers."""
-        (time, x, _), keepers, lost = stretch.end, {}, jnp.array(False)
-        report = self.report.with_stretch(self.time <= self.epoch_start, way, self.control.live, self.time, stretch)
+        """Add a leg to the regrets and the report, and show it to the keepers."""
+        (time, x, _), keepers, lost = result.end, {}, jnp.array(False)
+        report = self.report.with_leg(self.time <= self.epoch_start, way, self.control.live, self.time, result)
         if case.plant.changes and not trigger_of(case.learner):
             report = report.averaged(way.excess_cost, self.time - self.epoch_start, time - self.time)
         for name, keeper in self.keepers.items():
-            keepers[name], found_lost = keeper.after(leg, stretch, method)
+            keepers[name], found_lost = keeper.after(leg, result, method)
             lost |= found_lost
         run = self._replace(
             time=time,
             x=x,
             control=control,
             way=way,
-            regrets=self.regrets + jnp.where(self.ended, 0, stretch.regrets),
+            regrets=self.regrets + jnp.where(self.ended, 0, result.regrets),
             report=report,
-            loop_changed=stretch.breached | (time == case.plant.at(self.time)[1]),
+            loop_changed=result.breached | (time == case.plant.at(self.time)[1]),
             keepers=keepers,
         )
-        return run._ended_if_lost(case, checkpoint, stretch.halted, lost)
+        return run._ended_if_lost(case, checkpoint, result.halted, lost)
 
     def _ended_if_lost(self, case: Case, checkpoint: Checkpoint, halted: Code, lost_now: Flag) -> "Run":
         """Regret is infinite after an overflow or a cold start's abort, and unknown if the run has `halted`."""

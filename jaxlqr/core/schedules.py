@@ -7,15 +7,15 @@ import jax.numpy as jnp
 
 from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
-from jaxlqr.core import noise
 from jaxlqr.core.by_walking import Products
-from jaxlqr.core.closed_loop import Leg, Signals
 from jaxlqr.core.decisions import deviation_of
-from jaxlqr.core.linear_loop import NO_BOUND, Stepping
-from jaxlqr.core.types import Count, Flag, Input, Span, State, Time
-from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import start_of, trigger_of
+from jaxlqr.loop import noise
+from jaxlqr.loop.closed_loop import Leg, Observation
+from jaxlqr.loop.linear import NO_BOUND, Stepping
+from jaxlqr.loop.types import Count, Flag, Input, Span, State, Time
+from jaxlqr.loop.walk import Blocks, Watcher, walk
 from jaxlqr.model.kinds import NEVER
 from jaxlqr.model.statistics import Statistics
 
@@ -40,8 +40,8 @@ class TriggerWatcher(Watcher):
     is_armed: Any  # or else it only observes
     has_fired: Any = False
 
-    def after(self, time: Time, signals: Signals) -> Self:
-        return self.seeing(time, signals.seen, signals.u, signals.seen_next)
+    def after(self, time: Time, observed: Observation) -> Self:
+        return self.seeing(time, observed.seen, observed.u, observed.seen_next)
 
     def seeing(self, time: Time, x: State, u: Input, following: State) -> Self:
         state = strongly_typed(self.trigger.observe(self.state, x, u, following))
@@ -149,7 +149,7 @@ class AfterWarmUp(AtEpochEnds):
         (du, dx), start, trigger = self.learner.K0.shape, start_of(self.learner), trigger_of(self.learner)
         gain, deviation = leg.loop.policy.gain.at[:, :dx].set(self.learner.K0), deviation_of(start.variance, du)
         loop = leg.loop._replace(policy=dataclasses.replace(leg.loop.policy, gain=gain, deviation=deviation))
-        stop, source = jnp.array(start.steps), noise.Source(noise.warm_up_key(leg.source.key))
+        stop, source = jnp.array(start.steps), noise.NoiseSource(noise.warm_up_key(leg.source.key))
         leg = Leg(loop._replace(bound=NO_BOUND), source, leg.start, stop, stop)
         watcher = TriggerWatcher(trigger, clock.trigger, clock.updated_at, is_armed=False) if trigger else Watcher()
         (end, _, watcher, _), sums = walk(leg, watcher, Products.zeros(loop), Stepping(kind), _WARMING)

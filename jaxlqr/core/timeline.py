@@ -10,9 +10,9 @@ from jax import Array
 from jaxtyping import Bool
 
 from jaxlqr import _checks
-from jaxlqr.core.types import Flag, Span, Time
+from jaxlqr.loop.noise import MAX_HORIZON
+from jaxlqr.loop.types import Flag, Span, Time
 
-MAX_HORIZON = 2**42  # the noise counter has 44 bits
 DENSE_WINDOW = 64  # steps after a checkpoint, within which others are recorded without stopping
 ROW = 8  # numbers that describe a checkpoint, besides those that it passes
 _BYTES_EACH = 128  # of a listed time or seed, with what is derived from it

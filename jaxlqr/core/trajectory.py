@@ -9,13 +9,13 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxlqr.core.case import Method
-from jaxlqr.core.closed_loop import Leg, LoopState, Signals
-from jaxlqr.core.linear_loop import NO_BOUND, Stepping
+from jaxlqr.core.leg_result import LegResult
 from jaxlqr.core.report import nan_unless
-from jaxlqr.core.stretch import Stretch
-from jaxlqr.core.types import Time
-from jaxlqr.core.walk import Blocks, Watcher, walk
 from jaxlqr.kernels.control_flow import any_run
+from jaxlqr.loop.closed_loop import Leg, LoopState, Observation
+from jaxlqr.loop.linear import NO_BOUND, Stepping
+from jaxlqr.loop.types import Time
+from jaxlqr.loop.walk import Blocks, Watcher, walk
 from jaxlqr.model.history import View
 
 _TOGETHER = 32  # steps
@@ -26,7 +26,7 @@ class _LastBlock(NamedTuple):
     rows: Array
     view: View
 
-    def plus(self, block: Signals, taken: Array) -> "_LastBlock":
+    def plus(self, block: Observation, taken: Array) -> "_LastBlock":
         return self._replace(rows=jnp.concatenate([jax.vmap(self.view.seen)(block.x), block.u], axis=1))
 
 
@@ -48,8 +48,8 @@ class Trajectory(NamedTuple):
     def before(self, *_: Any) -> tuple[Self, Time]:
         return self, self.end
 
-    def after(self, leg: Leg, stretch: Stretch, method: Method) -> tuple["Trajectory", bool]:
-        stop, dz, loop = stretch.stepped_until, self.rows.shape[1], leg.loop._replace(bound=NO_BOUND)
+    def after(self, leg: Leg, result: LegResult, method: Method) -> tuple["Trajectory", bool]:
+        stop, dz, loop = result.stepped_until, self.rows.shape[1], leg.loop._replace(bound=NO_BOUND)
 
         def block(carry: tuple[Time, LoopState, Trajectory]) -> tuple[Time, LoopState, Trajectory]:
             time, state, kept = carry
@@ -61,7 +61,7 @@ class Trajectory(NamedTuple):
             return time + _TOGETHER, walked.state, kept._with(places, rows, 2)
 
         kept = lax.while_loop(lambda carry: any_run(carry[0] < stop), block, (leg.start.time, leg.start, self))[2]
-        time, x = stretch.end.time, loop.view.seen(stretch.end.x)
+        time, x = result.end.time, loop.view.seen(result.end.x)
         return kept._with(jnp.minimum(time - self.first, len(self.rows)), jnp.pad(x, (0, dz - len(x))), 1), False
 
     def _with(self, places: Array, rows: Array, known: int) -> "Trajectory":

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows, show_matrix
 from jaxlqr.compiling.source import is_own
-from jaxlqr.core.timeline import MAX_HORIZON
 from jaxlqr.diagnostics.diagnose import plant_used, ridge_note
 from jaxlqr.diagnostics.long_run import BAYESIAN, has_other_schedule
 from jaxlqr.diagnostics.search import EPOCHS, Candidate, WorstBasisSearch, numbers_of
 from jaxlqr.diagnostics.wrong_bases import Shifts, Tilts, WrongBases, loss_factor, typical_of, worst_of
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
+from jaxlqr.loop.noise import MAX_HORIZON
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.basis_rows import of_outputs
 from jaxlqr.model.costs import curvature

@@ -12,9 +12,9 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr._display import Described, Rows
-from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.report import played_unstable
 from jaxlqr.core.status import Status
+from jaxlqr.loop.noise import derived_seeds
 from jaxlqr.model.basis import Basis
 from jaxlqr.results import wording
 from jaxlqr.results.fields import RECORD, records_in

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from jaxlqr.compiling.stamps import stamped
-from jaxlqr.core import noise
 from jaxlqr.core.case import Case, LearnerShapes
 from jaxlqr.core.learner_outside import StandIn
-from jaxlqr.core.noise import Source
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.users_code import trace_of_learner, trace_of_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import Member
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import applied_features, early_update_shares, feature_count
+from jaxlqr.loop import noise
+from jaxlqr.loop.noise import NoiseSource
 from jaxlqr.model.kinds import AnyArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
 from jaxlqr.runner.code import UsersCode
@@ -123,9 +123,9 @@ class Batch:
         """
         (plants, learners), seeds = self._of_points(self.point[runs]), self.seeds[runs]
         if not self.shapes.plants:
-            return Case(plants, learners, Source(noise.keys(seeds)), _rows(self.features, self.point[runs])[0])
+            return Case(plants, learners, NoiseSource(noise.keys(seeds)), _rows(self.features, self.point[runs])[0])
         seeds = noise.derived_seeds(seeds[:, None], np.arange(self.shapes.plants))
-        return Case(plants, Member(learners), Source(noise.keys(seeds)), fleet=learners)
+        return Case(plants, Member(learners), NoiseSource(noise.keys(seeds)), fleet=learners)
 
     def _of_points(self, points: np.ndarray) -> tuple[AnyArrays, Any]:
         plants = take(self.plants, points) if self.own_plants else self.plants

@@ -14,21 +14,21 @@ from jaxlqr import _checks
 from jaxlqr._compat import default_device, enable_x64, is_cuda
 from jaxlqr._tracing import Tree, real_among, strongly_typed
 from jaxlqr.compiling import libraries
-from jaxlqr.core import stepping_threads, walk, walk_derivative
 from jaxlqr.core.by_walking import Products, Tally
 from jaxlqr.core.case import Case, Method
-from jaxlqr.core.closed_loop import Leg
 from jaxlqr.core.learning import first_control
-from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.run import Run
 from jaxlqr.core.schedules import TriggerWatcher
-from jaxlqr.core.stepping import least_runs
 from jaxlqr.core.timeline import Checkpoint, Timeline
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.kernel import Generator
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import on_schedule, start_of, trigger_of, watches_steps
 from jaxlqr.linalg.solver import like
+from jaxlqr.loop import stepping_cuda, walk, walk_derivative
+from jaxlqr.loop.closed_loop import Leg
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.walk import least_runs
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import width_for
@@ -116,7 +116,7 @@ def _why_plain_jax(device: jax.Device) -> str | None:
 
 def _forward(leg: Leg, watcher: walk.Watcher, sums: Tally | None, how: Stepping) -> _Call:
     given, step = walk.traced_walk(leg, watcher, sums)
-    return walk.GENERATOR, given, {"how": walk.How(step, how, walk.Blocks("", (), ()))}
+    return walk.GENERATOR, given, {"how": walk.WalkSettings(step, how, walk.Blocks("", (), ()))}
 
 
 def _backward(leg: Leg, tally: Tally, how: Stepping) -> _Call:
@@ -128,7 +128,7 @@ def _backward(leg: Leg, tally: Tally, how: Stepping) -> _Call:
 
 def _linear(leg: Leg, how: Stepping) -> _Call:
     loop, (time, x, _) = leg.loop.matrices.for_kernel(), leg.start
-    return stepping_threads.FORWARD, (loop, leg.source, time, x, leg.stop), {"how": how}
+    return stepping_cuda.FORWARD, (loop, leg.source, time, x, leg.stop), {"how": how}
 
 
 def _tried(call: _Call, runs: int, language: str) -> str:

@@ -18,16 +18,13 @@ from jaxlqr._compat import enable_x64, without_set_mesh
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.compiling.programs import call, compiled
 from jaxlqr.compiling.stamps import stamp_of, stamped
-from jaxlqr.core import noise
 from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, decide, first_decision, records_of
-from jaxlqr.core.linear_loop import is_inside, norm_and_box
 from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
 from jaxlqr.core.shapes import trace_steps, trace_trigger
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.core.types import Flag, Key, Span, Time
 from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
@@ -40,6 +37,9 @@ from jaxlqr.learners.traits import (
     told_of_history,
     trigger_of,
 )
+from jaxlqr.loop import noise
+from jaxlqr.loop.linear import is_inside, norm_and_box
+from jaxlqr.loop.types import Flag, Key, Span, Time
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.points import host_call, refuse_traced
@@ -103,7 +103,7 @@ def _abort(own: Own, control: Control, at_bound: Flag, time: Time) -> Control:
 
 
 def _draw(key: Key, time: Time, du: int) -> Array:
-    return noise.Source(key).draw(time, _BLOCK, 0, du, "gaussian")
+    return noise.NoiseSource(key).draw(time, _BLOCK, 0, du, "gaussian")
 
 
 class Controller:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax
 
 from jaxlqr import _checks
-from jaxlqr.core.stepping import gpu_block
+from jaxlqr.loop.stepping import gpu_block
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.devices import CHUNKS_ON_A_GPU
 from jaxlqr.runner.options import Options

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.core.checks import METHODS
-from jaxlqr.core.timeline import MAX_HORIZON
+from jaxlqr.loop.noise import MAX_HORIZON
 
 
 @dataclasses.dataclass(frozen=True)

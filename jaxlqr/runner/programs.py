@@ -18,12 +18,12 @@ from jaxlqr.core import learner_outside, resumable
 from jaxlqr.core.by_walking import STEPS_IN_JAX
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.learning import Update, UpdateRequest
-from jaxlqr.core.linear_loop import Stepping
-from jaxlqr.core.noise import Source
 from jaxlqr.core.resumable import Logged, Paused, Program, Progress
 from jaxlqr.core.schedules import WATCHED
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.learners.base import Learner
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.noise import NoiseSource
 from jaxlqr.runner.code import UsersCode
 
 BEGINNING = np.zeros(2, np.int64)  # the position at which a window starts
@@ -98,7 +98,7 @@ class LearnerOutside(LearnerInside):
         stand_ins: tuple[Learner, bool],
     ) -> None:
         """`stand_ins` are those of the runs, and whether each run has its own."""
-        self._own = Case(case.plant.first.for_learner, case.learner, Source(case.source.key))
+        self._own = Case(case.plant.first.for_learner, case.learner, NoiseSource(case.source.key))
         self._axes = program.axes
         self._method = dataclasses.replace(program.method, stepping=Stepping(), leap=False)
         self._records: dict[int, dict[str, jax.Array]] = {}  # at the end of each epoch of the window

@@ -10,8 +10,8 @@ from jax import Array
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr.compiling.programs import call
-from jaxlqr.core import noise
 from jaxlqr.linalg import host
+from jaxlqr.loop import noise
 from jaxlqr.model.kinds import AnyPlant, has_outputs, parts_of, switches_of
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.core.case import Method
-from jaxlqr.core.linear_loop import Stepping
 from jaxlqr.core.resumable import Program
-from jaxlqr.core.stepping import least_runs
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import updates_off_schedule
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.walk import least_runs
 from jaxlqr.model.history import HistoryView
 from jaxlqr.model.kinds import ChangingArrays
 from jaxlqr.runner.batch import Batch

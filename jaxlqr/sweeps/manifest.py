@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxlqr._pytree import Node
 from jaxlqr._version import __version__
-from jaxlqr.core.noise import NOISE_VERSION
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.loop.noise import NOISE_VERSION
 from jaxlqr.model import output_plant
 from jaxlqr.model.changing import ChangingPlant
 from jaxlqr.model.costs import best_gain

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxlqr import _checks
-from jaxlqr.core.noise import derived_seeds
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.loop.noise import derived_seeds
 from jaxlqr.results.fields import Fields, bytes_per_run, fields_of
 from jaxlqr.results.risk import AbortRule
 from jaxlqr.sweeps.grid import GridAxes

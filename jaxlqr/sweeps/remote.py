@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxlqr._version import __version__
-from jaxlqr.core.noise import NOISE_VERSION
+from jaxlqr.loop.noise import NOISE_VERSION
 from jaxlqr.results.fields import Outcome
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches, width_for

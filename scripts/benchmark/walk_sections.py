@@ -11,8 +11,8 @@ import numpy as np
 import jaxlqr as jl
 from jaxlqr.cli.benchmark import seconds
 from jaxlqr.compiling import compiler
-from jaxlqr.core import walk
 from jaxlqr.kernels.generated import loops
+from jaxlqr.loop import walk
 from scripts.benchmark import baselines, reference_loops, stepwise
 from scripts.benchmark.jobs import (
     CARTPOLE,

@@ -6,7 +6,7 @@ python -m scripts.studies.related_seeds
 import jax
 import numpy as np
 
-from jaxlqr.core import noise
+from jaxlqr.loop import noise
 
 BLOCK, BLOCKS = 2**20, 32
 PAIRS = ((0, 1), (0, 2), (0, 4), (1, 3), (998, 1000))

@@ -29,11 +29,11 @@ from jax.experimental import topologies
 import jaxlqr as jl
 from jaxlqr.compiling import executables, programs
 from jaxlqr.compiling.nvrtc import CudaSource
-from jaxlqr.core import regret
-from jaxlqr.core.linear_loop import Sums
 from jaxlqr.kernels import proving
 from jaxlqr.kernels.control_flow import tracing_for
 from jaxlqr.linalg import elimination, lyapunov, quick, riccati, spectrum
+from jaxlqr.loop import regret
+from jaxlqr.loop.linear import Sums
 from jaxlqr.model.kinds import arrays_of
 from jaxlqr.pretraining.bases import descent
 from jaxlqr.pretraining.features import training
@@ -323,7 +323,7 @@ def small_solvers(n: int) -> list[Made]:
         policy, sums = (plant.K, plant.R), Sums.zeros(*plant.B.shape)
         return (
             quick.riccati_kernel(A, plant.B, A, plant.R),
-            regret.weigh(plant, *policy, plant.K, regret.Reference.of(plant, 2 * plant.K)),
+            regret.weigh(plant, *policy, plant.K, regret.Denoiser.of(plant, 2 * plant.K)),
             regret.statistics_of_sums(plant, *policy, sums, A[0], A[1 % n]),
             [elimination.inverse(A, pivot) for pivot in (False, True)],
             elimination.cholesky(A),

@@ -1,4 +1,4 @@
-// The arrays that the kernels of a linear loop take and give: the twin of core/linear_loop.py.
+// The arrays that the kernels of a linear loop take and give: the twin of loop/linear.py.
 #pragma once
 
 #include "noise.h"

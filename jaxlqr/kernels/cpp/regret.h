@@ -1,4 +1,4 @@
-// The twins of the kernels in core/regret.py, which has the formulas.
+// The twins of the kernels in loop/regret.py, which has the formulas.
 #pragma once
 
 #include "riccati.h"

@@ -1,4 +1,4 @@
-// The backward pass of stepping: the twin of `_backward` in core/stepping_derivative.py, which has the equations.
+// The backward pass of stepping: the twin of `_backward` in loop/stepping_derivative.py, which has the equations.
 #include "stepper.h"
 
 namespace {

@@ -1,4 +1,4 @@
-// The kernels that nearly every run needs: the quick solvers of linalg/, and those of core/regret.py.
+// The kernels that nearly every run needs: the quick solvers of linalg/, and those of loop/regret.py.
 #include "regret.h"
 
 namespace {

@@ -1,4 +1,4 @@
-// Steps a linear system under a fixed policy: the twin of core/stepping.py and core/dense.py.
+// Steps a linear system under a fixed policy: the twin of loop/stepping.py and core/dense.py.
 #pragma once
 
 #include "linear_loop.h"

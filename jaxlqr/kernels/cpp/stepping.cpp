@@ -1,4 +1,4 @@
-// The kernels of core/: stepping, regret at every step, and noise.
+// The kernels of a linear loop: stepping, regret at every step, and noise.
 #include "stepper.h"
 
 namespace {

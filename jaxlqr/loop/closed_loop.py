@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlqr._tracing import Tree
-from jaxlqr.core import noise
-from jaxlqr.core.linear_loop import NO_BOUND, Matrices
-from jaxlqr.core.noise import Source
-from jaxlqr.core.policies import GainPolicy
-from jaxlqr.core.types import Input, Scalar, State, Time
 from jaxlqr.kernels.generated.listing import Draw
+from jaxlqr.loop import noise
+from jaxlqr.loop.linear import NO_BOUND, Matrices
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.policies import GainPolicy
+from jaxlqr.loop.types import Input, Scalar, State, Time
 from jaxlqr.model.history import View
 from jaxlqr.model.kinds import PlantArrays
 
@@ -23,15 +23,15 @@ class LoopState(NamedTuple):
     memory: Tree = None  # the policy's
 
 
-class Values(NamedTuple):
-    """What the user's code gave in a step. With the states and the noise, that is enough for its `Signals`."""
+class Evaluated(NamedTuple):
+    """What the user's code gave in a step. With the states and the noise, that is enough for its `Observation`."""
 
     policy: Array | None
     force: Input | None
     signal: State | None
 
 
-class Signals(NamedTuple):
+class Observation(NamedTuple):
     """All that an observer may want to know of a step."""
 
     x: State
@@ -68,7 +68,7 @@ class ClosedLoop(NamedTuple):
         gain, bounds = self.view.on_state(policy.gain), (jnp.asarray(self.bound), self.box, self.view)
         return Matrices(plant.A, plant.B, plant.noise_factor, gain, policy.deviation, *bounds)
 
-    def draw(self, source: Source, time: Time, steps: int, kind: str) -> Array:
+    def draw(self, source: NoiseSource, time: Time, steps: int, kind: str) -> Array:
         """One run's noise: a row for each of the next steps."""
         dx, du = self.plant.linear.B.shape[:2]
         rows = source.draw(time, steps, dx, du, kind)
@@ -82,31 +82,31 @@ class ClosedLoop(NamedTuple):
         sensors = noise.sensor_tags(dx).tolist() if self.plant.response.has_sensor_noise else []
         return *map(Draw, noise.step_tags(dx, du).tolist() + sensors), *(Draw(tag, ahead=True) for tag in sensors)
 
-    def step(self, state: LoopState, e: Array) -> tuple[LoopState, Values]:
+    def step(self, state: LoopState, e: Array) -> tuple[LoopState, Evaluated]:
         (time, x, memory), (linear, response, drives), (w, g, v, _) = state, self.plant, self._parts(e)
         signal = response.pushed(functools.reduce(jnp.add, (drive(time) for drive in drives))) if drives else None
-        values = Values(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x), signal)
+        values = Evaluated(self.policy.evaluate(memory, response.measured(x, v), g), response.force_at(x), signal)
         u, applied = self._inputs(x, e, values)
         following = response.mean(linear, x, applied) + response.noise(linear, w)
         following = following if signal is None else following + signal
         if not self.policy.is_linear and response.function:  # a plant's own `where` could swallow the policy's NaN
             following = jnp.where(jnp.isnan(u).any(), jnp.nan, following)
-        signals = self.signals(x, e, values, following)
-        memory = self.policy.observe(memory, signals.seen, signals.u, signals.seen_next)
+        observed = self.observation(x, e, values, following)
+        memory = self.policy.observe(memory, observed.seen, observed.u, observed.seen_next)
         return LoopState(time + 1, following, memory), values
 
-    def signals(self, x: State, e: Array, values: Values, following: State) -> Signals:
-        """Those of the step from x to the following state. All may have the runs last."""
+    def observation(self, x: State, e: Array, values: Evaluated, following: State) -> Observation:
+        """That of the step from x to the following state. All arrays may have the runs last."""
         (linear, response, _), (w, _, v, next_v) = self.plant, self._parts(e)
         seen, (u, applied) = response.measured(x, v), self._inputs(x, e, values)
         z, noise = self.policy.regressors(values.policy, seen, u), response.noise(linear, w)
         driven = (None, None) if values.signal is None else (values.signal, noise)
-        return Signals(x, seen, u, z, applied, following - noise, response.measured(following, next_v), *driven)
+        return Observation(x, seen, u, z, applied, following - noise, response.measured(following, next_v), *driven)
 
-    def seen(self, source: Source, state: LoopState, kind: str) -> State:
+    def seen(self, source: NoiseSource, state: LoopState, kind: str) -> State:
         return self.plant.response.measured(state.x, self._parts(self.draw(source, state.time, 1, kind)[0])[2])
 
-    def _inputs(self, x: State, e: Array, values: Values) -> tuple[Input, Input]:
+    def _inputs(self, x: State, e: Array, values: Evaluated) -> tuple[Input, Input]:
         response, (_, g, v, _) = self.plant.response, self._parts(e)
         u = response.limited(self.policy.input(values.policy, response.measured(x, v), g))
         return u, u if values.force is None else u + values.force
@@ -117,10 +117,10 @@ class ClosedLoop(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The steps that a loop is about to take."""
+    """The steps that a loop is about to take, under one policy and on one plant."""
 
     loop: ClosedLoop
-    source: Source
+    source: NoiseSource
     start: LoopState
     stop: Time  # where it is going, which a leap must know
     pause: Time  # it takes no step past this, which is never after `stop`

@@ -5,6 +5,7 @@ JAX body hands it a block of steps at a time. The C++ and the CUDA are generated
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
@@ -16,19 +17,19 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals, Values
-from jaxlqr.core.linear_loop import Stepping, is_inside, is_within
-from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import WORTH_A_BUILD
-from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.control_flow import on_cpu
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Course, Generated
 from jaxlqr.kernels.kernel import Generator, Kernel
 from jaxlqr.kernels.proving import trial_bound, trial_stop
+from jaxlqr.loop.closed_loop import ClosedLoop, Evaluated, Leg, LoopState, Observation
+from jaxlqr.loop.linear import Stepping, is_inside, is_within
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.types import Flag, State, Time
 from jaxlqr.model.plant import NOISE_KINDS
 
+WORTH_A_BUILD = 2**18  # steps of all a job's runs
 _HUGE = 1e15  # a state beyond this has blown up, so that NaN is not the fault of a user's function
 
 
@@ -36,7 +37,7 @@ _HUGE = 1e15  # a state beyond this has blown up, so that NaN is not the fault o
 class Watcher:
     """This one sees nothing."""
 
-    def after(self, time: Time, signals: Signals) -> Self:
+    def after(self, time: Time, observed: Observation) -> Self:
         """Take in the step that ended at this time."""
         return self
 
@@ -46,7 +47,7 @@ class Watcher:
 
 
 class Collector(Protocol):
-    def plus(self, block: Signals, taken: Array) -> Self:
+    def plus(self, block: Observation, taken: Array) -> Self:
         """Add those steps of a block that were `taken`. The first axis runs over the steps, and any last over runs."""
 
     def with_lower_halves(self, other: Self | None = None) -> Self:
@@ -86,10 +87,10 @@ class Walked(NamedTuple):
         return self._replace(is_going=(self.state.time < stop) & within & ~self.undefined & ~self.watcher.halts)
 
 
-def one_step(loop: ClosedLoop, stop: Time, now: Walked, e: Array) -> tuple[Walked, Values]:
+def one_step(loop: ClosedLoop, stop: Time, now: Walked, e: Array) -> tuple[Walked, Evaluated]:
     """Take a step on the noise e, unless the run has arrived or halted. One that `can_go_back` takes it anyway."""
     state, values = loop.step(now.state, e)
-    watcher = now.watcher.after(state.time, loop.signals(now.state.x, e, values, state.x))
+    watcher = now.watcher.after(state.time, loop.observation(now.state.x, e, values, state.x))
     after = Walked(state, now.state.x, watcher, now.is_going)
     return after if now.can_go_back else select(now.is_going, after.judged(loop, stop), now), values
 
@@ -100,7 +101,7 @@ def walk(
 ) -> tuple[Walked, C]:
     """Step until the leg's pause, the loop's bound, a step that gives NaN, or the watcher's halt."""
     given, step = traced_walk(leg, watcher, collector)
-    return _kernel(*given, how=How(step, how, blocks), as_on_gpu=as_on_gpu)
+    return _kernel(*given, how=WalkSettings(step, how, blocks), as_on_gpu=as_on_gpu)
 
 
 def traced_walk(leg: Leg, watcher: Watcher, collector: C) -> tuple[tuple, "TracedStep"]:
@@ -128,14 +129,14 @@ class TracedStep(NamedTuple):
     def take(self, constants: list, *given: Tree) -> Any:
         return self.results.unflatten(jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*jax.tree.leaves(given)))
 
-    def over_runs(self, *fixed: Tree) -> Callable[[Walked, Array], tuple[Walked, Values]]:
+    def over_runs(self, *fixed: Tree) -> Callable[[Walked, Array], tuple[Walked, Evaluated]]:
         """For arrays with the runs last. Of the fixed arguments, what all share has a last axis of length 1."""
         axes = jax.tree.map(lambda a: None if a.shape[-1] == 1 else -1, fixed)
         shared = jax.tree.map(lambda a: a[..., 0] if a.shape[-1] == 1 else a, fixed)
         return functools.partial(jax.vmap(self.take, (*axes, -1, -1), -1), *shared)
 
 
-class How(NamedTuple):
+class WalkSettings(NamedTuple):
     """What the kernel is compiled for."""
 
     step: TracedStep
@@ -143,24 +144,29 @@ class How(NamedTuple):
     blocks: Blocks
 
 
-def check_for_kernel(source: Source, how: Stepping, batch: Tree) -> None:
+def least_runs(horizon: int) -> int:
+    """So many runs of this length repay the build of a generated kernel."""
+    return math.ceil(WORTH_A_BUILD / horizon)
+
+
+def check_for_kernel(source: NoiseSource, how: Stepping, batch: Tree) -> None:
     """Refuse a batch that is to have no generated kernel. Its runs lie along the first axis."""
     if max(map(len, jax.tree.leaves(batch))) < how.least_runs:
         raise NotGenerated(f"a job of under {WORTH_A_BUILD:,} steps in all does not repay a build")
     source.check_is_drawn()
 
 
-def course_for(loop: ClosedLoop, source: Source, time: Array, stop: Array, how: Stepping) -> Course:
+def course_for(loop: ClosedLoop, source: NoiseSource, time: Array, stop: Array, how: Stepping) -> Course:
     draws = loop.draws(*loop.plant.linear.B.shape[1:])
     return Course(source.key, time, stop, draws, NOISE_KINDS.index(how.noise), how.longest)
 
 
-def with_step(collector: Any, signals: Signals) -> Any:
-    return collector and collector.plus(jax.tree.map(lambda a: a[None], signals), np.ones(1, bool))
+def with_step(collector: Any, observed: Observation) -> Any:
+    return collector and collector.plus(jax.tree.map(lambda a: a[None], observed), np.ones(1, bool))
 
 
 def _write(
-    constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
+    constants: list, loop: ClosedLoop, source: NoiseSource, stop: Array, now: Walked, collector: Any, how: WalkSettings
 ) -> Generated:
     """The kernel's generated body. Its frame stops a run that has halted, so the step need not hold it."""
 
@@ -168,7 +174,7 @@ def _write(
         (_, loop, stop), (now, collector) = fixed, carry
         after, values = how.step.take(*fixed, now._replace(is_going=np.True_), e)
         after = after.judged(loop, stop)
-        more = with_step(collector, loop.signals(now.state.x, e, values, after.state.x))
+        more = with_step(collector, loop.observation(now.state.x, e, values, after.state.x))
         return (after, more and more.with_lower_halves(collector)), after.is_going
 
     time = now.state.time
@@ -178,7 +184,7 @@ def _write(
 
 
 def _sensible(
-    constants: list, loop: ClosedLoop, source: Source, stop: Array, now: Walked, collector: Any, how: How
+    constants: list, loop: ClosedLoop, source: NoiseSource, stop: Array, now: Walked, collector: Any, how: WalkSettings
 ) -> tuple:
     loop = loop._replace(bound=trial_bound(now.state.x, loop.bound), box=trial_bound(now.state.x, loop.box))
     now = now._replace(is_going=np.ones_like(now.is_going))
@@ -186,7 +192,7 @@ def _sensible(
 
 
 def _in_jax(
-    constants: list, loop: ClosedLoop, source: Source, stop: Array, *start: Tree, how: How
+    constants: list, loop: ClosedLoop, source: NoiseSource, stop: Array, *start: Tree, how: WalkSettings
 ) -> tuple[Walked, Tree]:
     """The kernel's JAX body. Arrays have the runs last, which is how XLA vectorises them best."""
     traced, kind, blocks = how.step, how.stepping.noise, how.blocks
@@ -194,7 +200,7 @@ def _in_jax(
     source, carry = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], runs)), (source, start))
     step = traced.over_runs(constants, loop, stop)
 
-    def keeping(now: Walked, e: Array) -> tuple[Walked, tuple[State, Values]]:
+    def keeping(now: Walked, e: Array) -> tuple[Walked, tuple[State, Evaluated]]:
         """It keeps as little as will do, since XLA may evaluate the user's function again for each result."""
         after, values = step(now, e)
         return after, (now.state.x, values)
@@ -210,7 +216,7 @@ def _in_jax(
             path = jax.vmap(lambda each: each.judged(loop, stop))(path)
             end = jax.vmap(_halted, -1, -1)(now, path, jnp.where(path.is_going, length - 1, steps).min(0))
         taken = steps < (end.state.time - now.state.time)[None]
-        return end, collector and collector.plus(jax.vmap(loop.signals)(x, e, values, following), taken)
+        return end, collector and collector.plus(jax.vmap(loop.observation)(x, e, values, following), taken)
 
     def has_more_than(steps: int, carry: tuple[Walked, Tree]) -> Flag:
         return (carry[0].is_going & (carry[0].state.time < stop - steps)).any()

@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
-from jaxlqr.core.regret import Reference
-from jaxlqr.core.types import Deviation, Flag, Gain, Input, Scalar, State
 from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.kernels.guarding import guarded
 from jaxlqr.learners.stepwise import StepLearner, has_gain
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import times, times_vector
+from jaxlqr.loop.regret import Denoiser
+from jaxlqr.loop.types import Deviation, Flag, Gain, Input, Scalar, State
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.model.plant import SolvedPlant
@@ -89,7 +89,7 @@ class FeaturePolicy(GainPolicy):
 
 def _loss(plant: SolvedPlant, gain: Gain) -> Scalar:
     plant, gain = lax.stop_gradient((plant, gain))
-    return Reference.of(plant, gain).loss(plant)
+    return Denoiser.of(plant, gain).loss(plant)
 
 
 def _tried(

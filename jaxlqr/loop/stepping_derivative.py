@@ -20,17 +20,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.compiling import libraries
-from jaxlqr.core import stepping_threads
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums
-from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import in_cpp
-from jaxlqr.core.types import Count, State, Time
 from jaxlqr.kernels.control_flow import any_run, if_needed, on_cpu
 from jaxlqr.kernels.generated.words import Generated
 from jaxlqr.kernels.kernel import Cpp, Generator, Kernel
 from jaxlqr.kernels.proving import trial_stop
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.solver import like
+from jaxlqr.loop import stepping_cuda
+from jaxlqr.loop.linear import Matrices, Reached, Stepping, Sums
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.stepping import in_cpp
+from jaxlqr.loop.types import Count, State, Time
 
 T = TypeVar("T")
 _SPAN_ON_GPU = 1024  # steps. The host waits a few times for each span
@@ -50,13 +50,13 @@ class _Steps(NamedTuple):
     """The steps that were taken."""
 
     loop: Matrices
-    source: Source
+    source: NoiseSource
     start: Time
     x: State
     end: Time
 
 
-def differentiable(path: Reached, loop: Matrices, source: Source, time: Time, x: State, how: Stepping) -> Reached:
+def differentiable(path: Reached, loop: Matrices, source: NoiseSource, time: Time, x: State, how: Stepping) -> Reached:
     """The path that stepping took from x at this time, as a function of the loop and x. Its length counts as fixed."""
     fixed = lax.stop_gradient(loop.for_kernel())
     steps = _Steps(fixed, source.for_kernel(sum(loop.B.shape)), time, lax.stop_gradient(x), path.time)
@@ -169,8 +169,8 @@ def _backward_in_threads(steps: _Steps, weights: _Outcome, how: Stepping) -> Gen
     runs = max(map(len, jax.tree.leaves((steps, weights))))
     loop, of_sums = jax.tree.map(lambda a: jnp.broadcast_to(a, (runs, *a.shape[1:])), (loop, of_sums))
     M, L = jax.vmap(Matrices.closed)(loop)
-    course = stepping_threads.course_for(loop, source, start, end, how)
-    return stepping_threads.backward(M, L, x, course, of_last, jax.vmap(_asked)(of_sums))
+    course = stepping_cuda.course_for(loop, source, start, end, how)
+    return stepping_cuda.backward(M, L, x, course, of_last, jax.vmap(_asked)(of_sums))
 
 
 def _sensible(steps: _Steps, weights: _Outcome, how: Stepping) -> tuple[_Steps, _Outcome]:
@@ -187,7 +187,7 @@ def _system_shapes(steps: _Steps, weights: _Outcome, how: Stepping) -> _System:
 
 _tangent = Kernel("step_tangent", _forward, _outcome_shapes)
 _in_threads = Generator(
-    lambda steps, weights, how: stepping_threads.check(*steps, weights, how=how), _backward_in_threads, _sensible
+    lambda steps, weights, how: stepping_cuda.check(*steps, weights, how=how), _backward_in_threads, _sensible
 )
 _cotangent = Kernel("step_cotangent", _backward, _system_shapes, _backward_in_cpp, generator=_in_threads)
 _tangent.has_transpose(_cotangent)

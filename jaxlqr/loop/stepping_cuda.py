@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._tracing import Tree
-from jaxlqr.core import noise
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_within
-from jaxlqr.core.noise import Source
-from jaxlqr.core.types import Flag, State
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.listing import Draw
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.generated.words import Course, Generated
 from jaxlqr.kernels.kernel import Generator
 from jaxlqr.kernels.proving import trial_bound
+from jaxlqr.loop import noise
+from jaxlqr.loop.linear import Matrices, Reached, Stepping, Sums, is_within
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.types import Flag, State
 from jaxlqr.model.plant import NOISE_KINDS
 
 # Up to each dx + du, the runs at once from which threads beat stepping by spans, as measured on an H200. The matrices
@@ -26,7 +26,7 @@ from jaxlqr.model.plant import NOISE_KINDS
 FEWEST_RUNS = {8: 256, 12: 4096}
 
 
-def check(loop: Matrices, source: Source, *others: Tree, how: Stepping) -> None:
+def check(loop: Matrices, source: NoiseSource, *others: Tree, how: Stepping) -> None:
     if (size := sum(loop.B.shape[1:])) > max(FEWEST_RUNS):
         raise NotGenerated(f"a linear plant of over {max(FEWEST_RUNS)} states and inputs does not fit into a thread")
     fewest = min(runs for largest, runs in FEWEST_RUNS.items() if size <= largest)
@@ -35,12 +35,12 @@ def check(loop: Matrices, source: Source, *others: Tree, how: Stepping) -> None:
     source.check_is_drawn()
 
 
-def course_for(loop: Matrices, source: Source, time: Array, stop: Array, how: Stepping) -> Course:
+def course_for(loop: Matrices, source: NoiseSource, time: Array, stop: Array, how: Stepping) -> Course:
     draws = tuple(map(Draw, noise.step_tags(*loop.B.shape[1:]).tolist()))
     return Course(source.key, time, stop, draws, NOISE_KINDS.index(how.noise), how.longest)
 
 
-def _forward(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> Generated:
+def _forward(loop: Matrices, source: NoiseSource, time: Array, x: Array, stop: Array, how: Stepping) -> Generated:
     """In float32 the sums of each block of steps are added to totals in float64, as on a CPU."""
     (dx, du), is_single = loop.B.shape[1:], how.dtype == "float32"
     rows, columns = np.triu_indices(dx + du)
@@ -90,7 +90,7 @@ def backward(M: Array, L: Array, x: Array, course: Course, of_last: Array, asked
     return generated.then(lambda found: list(found.values()))
 
 
-def _sensible(loop: Matrices, source: Source, time: Array, x: Array, stop: Array, how: Stepping) -> tuple:
+def _sensible(loop: Matrices, source: NoiseSource, time: Array, x: Array, stop: Array, how: Stepping) -> tuple:
     loop = loop._replace(bound=trial_bound(x, loop.bound), box=trial_bound(x, loop.box))
     return loop, source, time, x, 40 * stop + 3  # some take a second block
 

@@ -1,11 +1,10 @@
 """The kernel that steps a linear system under a fixed policy. It knows nothing of epochs, learners or regret.
 
 The JAX body is here, in a form for CPUs and one for GPUs. The C++ body is in kernels/cpp/stepping.cpp, or for a
-history in history.cpp. That for CUDA is in stepping_threads.py, and the derivative in stepping_derivative.py.
+history in history.cpp. That for CUDA is in stepping_cuda.py, and the derivative in stepping_derivative.py.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,19 +14,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.core import noise, stepping_threads
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums, is_within
-from jaxlqr.core.noise import Source
-from jaxlqr.core.types import Flag, State, Time
 from jaxlqr.kernels.control_flow import any_run, on_cpu
 from jaxlqr.kernels.kernel import Cpp, Kernel
 from jaxlqr.linalg import recurrence
 from jaxlqr.linalg.products import SMALL, applied, times_vector
 from jaxlqr.linalg.solver import like
+from jaxlqr.loop import noise, stepping_cuda
+from jaxlqr.loop.linear import Matrices, Reached, Stepping, Sums, is_within
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.types import Flag, State, Time
 from jaxlqr.model.history import HistoryView
 from jaxlqr.model.plant import NOISE_KINDS
 
-WORTH_A_BUILD = 2**18  # steps of all a job's runs
 _IN_LANES = 24  # dx + du up to which a run in each lane beats a state across the lanes
 _BLOCK = 64
 _BETWEEN_WAITS = 2048  # steps on a GPU
@@ -35,12 +33,7 @@ _SHORT_BLOCK, _FEW_STEPS = 32, 256  # a GPU takes so few steps one by one, in su
 _BLOCK_NUMBERS = 2**27  # the most in the noise of a GPU's block, for all its runs
 
 
-def least_runs(horizon: int) -> int:
-    """So many runs of this length repay the build of a generated kernel."""
-    return math.ceil(WORTH_A_BUILD / horizon)
-
-
-def step(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Reached:
+def step(loop: Matrices, source: NoiseSource, time: Time, x: State, stop: Time, how: Stepping, **body: bool) -> Reached:
     """Step from x at this time until `stop`. If the path ends sooner, the run has halted at its bound."""
     source, how = source.for_kernel(sum(loop.B.shape)), Stepping(how.noise, how.dtype, how.block_size)
     return _kernel(loop.for_kernel(), source, time, x, stop, how=how, **body)
@@ -76,7 +69,9 @@ def _in_jax(*given: Any, how: Stepping) -> Reached:
     return jax.vmap(functools.partial(_on_gpu, runs, how), -1, -1)(*given)
 
 
-def _on_cpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Array, x: Array, stop: Array) -> Reached:
+def _on_cpu(
+    runs: int, how: Stepping, loop: Matrices, source: NoiseSource, time: Array, x: Array, stop: Array
+) -> Reached:
     """Step a batch, with the runs last.
 
     A block counts only if it ends by the stop and stays inside; single steps do the rest.
@@ -117,7 +112,7 @@ def gpu_block(runs: int, dz: int) -> int:
     return int(np.clip(2 ** ((_BLOCK_NUMBERS // (runs * dz) or 1).bit_length() - 1), 2 * _SHORT_BLOCK, _BETWEEN_WAITS))
 
 
-def _on_gpu(runs: int, how: Stepping, loop: Matrices, source: Source, time: Time, x: State, stop: Time) -> Reached:
+def _on_gpu(runs: int, how: Stepping, loop: Matrices, source: NoiseSource, time: Time, x: State, stop: Time) -> Reached:
     """Step one run. It finds all the states of a block, and counts those before the stop and the bound."""
     (dx, du), bound = loop.B.shape, loop.bound.astype(how.dtype)
     Ak, L = (a.astype(how.dtype) for a in loop.closed())
@@ -172,9 +167,9 @@ def _step_in_cpp(loop: Matrices, *_: object, how: Stepping) -> Cpp:
     return Cpp(Variant("history", how.dtype, wide=False), "slide", (*settings, loop.view.hidden, loop.view.history.dy))
 
 
-def _outputs(loop: Matrices, source: Source, time: Time, x: State, stop: Time, how: Stepping) -> Reached:
+def _outputs(loop: Matrices, source: NoiseSource, time: Time, x: State, stop: Time, how: Stepping) -> Reached:
     dx, dz = loop.B.shape[0], sum(loop.B.shape)
     return Reached(time, x, Sums(like(x, (dz, dz)), like(x, (dx, dz))))
 
 
-_kernel = Kernel("step", _in_jax, _outputs, _step_in_cpp, mapping="runs last", generator=stepping_threads.FORWARD)
+_kernel = Kernel("step", _in_jax, _outputs, _step_in_cpp, mapping="runs last", generator=stepping_cuda.FORWARD)

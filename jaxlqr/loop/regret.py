@@ -10,18 +10,18 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlqr._tracing import select
-from jaxlqr.core.linear_loop import Reached, Sums
-from jaxlqr.core.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import symmetric, times
 from jaxlqr.linalg.solver import like, solver, with_derivative
+from jaxlqr.loop.linear import Reached, Sums
+from jaxlqr.loop.types import Deviation, Flag, Gain, Scalar, State, Time
 from jaxlqr.model.costs import curvature, price_of_hiding
 from jaxlqr.model.plant import SolvedPlant
 
 Regrets = Float[Array, "2"]  # realised, and denoised
 
 
-class Reference(NamedTuple):
+class Denoiser(NamedTuple):
     """A gain whose cost-to-go denoises regret. That cost-to-go is P* + extra, or NaN if the gain is unstable.
 
     Solving for the extra keeps its digits when the gain is nearly optimal, where a long epoch would
@@ -35,6 +35,10 @@ class Reference(NamedTuple):
     def of(cls, plant: SolvedPlant, K: Gain) -> Self:
         gap = K - plant.K
         return cls(K, quick.lyapunov(plant.A + times(plant.B, K), times(gap.T, curvature(plant), gap)))
+
+    @classmethod
+    def optimal(cls, plant: SolvedPlant) -> Self:
+        return cls(plant.K, jnp.zeros_like(plant.P))
 
     @property
     def stable(self) -> Flag:
@@ -54,7 +58,7 @@ def _less_price(plant: SolvedPlant, extra: Scalar) -> Scalar:
     return loss - lax.stop_gradient(jnp.minimum(loss, 0))  # which is round-off
 
 
-class Weights(NamedTuple):
+class RegretWeights(NamedTuple):
     """The weights that turn sums into regret.
 
     Under a fixed policy each regret is linear in the sum of v v', with v = [x; g], and in the number of steps.
@@ -63,15 +67,15 @@ class Weights(NamedTuple):
     realised: Float[Array, "dz dz"]
     denoised: Float[Array, "dz dz"]
     of_steps: Regrets
-    cost_to_go: Float[Array, "dx dx"]  # of the reference
+    cost_to_go: Float[Array, "dx dx"]  # of the denoiser
 
     @classmethod
     def zeros(cls, dx: int, du: int) -> Self:
         return cls(jnp.zeros((dx + du, dx + du)), jnp.zeros((dx + du, dx + du)), jnp.zeros(2), jnp.zeros((dx, dx)))
 
     @classmethod
-    def of(cls, plant: SolvedPlant, gain: Gain, deviation: Deviation, reference: Reference) -> Self:
-        (K, extra), B, du = reference, plant.B, len(gain)
+    def of(cls, plant: SolvedPlant, gain: Gain, deviation: Deviation, denoiser: Denoiser) -> Self:
+        (K, extra), B, du = denoiser, plant.B, len(gain)
         to_input = jnp.hstack([gain, deviation])  # u = to_input v
         cost = jnp.pad(plant.Q, (0, du)) + times(to_input.T, times(plant.R, to_input))
 
@@ -91,22 +95,24 @@ class Weights(NamedTuple):
         return of_sums + self.of_steps * (path.time - time).astype(float)
 
 
-def _shapes_of_weights(plant: SolvedPlant, *_: object) -> tuple[Weights, Scalar]:
+def _shapes_of_weights(plant: SolvedPlant, *_: object) -> tuple[RegretWeights, Scalar]:
     form = like(plant.A, (sum(plant.B.shape),) * 2)
-    return Weights(form, form, like(plant.A, (2,)), plant.A), plant.optimal_cost
+    return RegretWeights(form, form, like(plant.A, (2,)), plant.A), plant.optimal_cost
 
 
 @with_derivative
 @solver("weigh", _shapes_of_weights, in_a_thread=6)
 def _weigh(
-    plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference
-) -> tuple[Weights, Scalar]:
-    own = Reference.of(plant, K)
-    weights = Weights.of(plant, gain, deviation, select(own.stable, own, fallback))
+    plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Denoiser
+) -> tuple[RegretWeights, Scalar]:
+    own = Denoiser.of(plant, K)
+    weights = RegretWeights.of(plant, gain, deviation, select(own.stable, own, fallback))
     return weights, jnp.where(own.stable, weights.of_steps[1], jnp.inf)
 
 
-def weigh(plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Reference) -> tuple[Weights, Scalar]:
+def weigh(
+    plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Denoiser
+) -> tuple[RegretWeights, Scalar]:
     """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
     weights, loss = _weigh(plant, plant.view.on_state(gain), deviation, plant.view.on_state(K), fallback)
     if not plant.view.hidden:

@@ -17,11 +17,12 @@ from jaxtyping import Float, UInt32
 
 from jaxlqr._tracing import namespace
 from jaxlqr.compiling.compiler import Variant
-from jaxlqr.core.types import Key, Time
 from jaxlqr.kernels.generated.scalars import NotGenerated
 from jaxlqr.kernels.kernel import Cpp, Kernel
+from jaxlqr.loop.types import Key, Time
 from jaxlqr.model.plant import NOISE_KINDS
 
+MAX_HORIZON = 2**42  # the counter has 44 bits
 Words = Any  # arrays of whole numbers, NumPy's or JAX's
 
 NOISE_VERSION = 1  # raise it whenever a seed's draws change: stores made before can then not be extended
@@ -170,16 +171,16 @@ def sensor_tags(dx: int) -> np.ndarray:
     return tags(Stream.EXPLORATION, dx) | np.uint32(1 << 17)
 
 
-class Source(NamedTuple):
+class NoiseSource(NamedTuple):
     """Where a run's noise comes from: the seed's own stream or, in a replay, a window of the user's."""
 
     key: Key
     recorded: Float[Array, "steps dz"] | None = None
     recorded_from: Time | None = None
 
-    def for_kernel(self, dz: int) -> "Source":
+    def for_kernel(self, dz: int) -> "NoiseSource":
         """A kernel takes a fixed list of arrays, so there an empty window stands for none."""
-        return Source(self.key, jnp.zeros((0, dz)), jnp.zeros((), int)) if self.recorded is None else self
+        return NoiseSource(self.key, jnp.zeros((0, dz)), jnp.zeros((), int)) if self.recorded is None else self
 
     def check_is_drawn(self) -> None:
         """A generated kernel draws its own noise."""

@@ -16,16 +16,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlqr._tracing import select
-from jaxlqr.core import noise
-from jaxlqr.core.linear_loop import Matrices, Reached, Stepping, Sums
-from jaxlqr.core.noise import Source
-from jaxlqr.core.stepping import step
-from jaxlqr.core.timeline import MAX_HORIZON
-from jaxlqr.core.types import Count, Flag, Time
 from jaxlqr.kernels.control_flow import any_run, if_needed
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import cholesky
 from jaxlqr.linalg.products import times
+from jaxlqr.loop import noise
+from jaxlqr.loop.linear import Matrices, Reached, Stepping, Sums
+from jaxlqr.loop.noise import MAX_HORIZON, NoiseSource
+from jaxlqr.loop.stepping import step
+from jaxlqr.loop.types import Count, Flag, Time
 
 MIXING_TIMES = 128  # the shortest leap
 START_SHARE = 1 / 16  # the most that the start's transient may add to a leap's sums
@@ -85,7 +84,7 @@ class Approach(NamedTuple):
 def approach(
     loop: Matrices,
     stationary: Stationary,
-    source: Source,
+    source: NoiseSource,
     start: Reached,
     stop: Time,
     pause: Time,

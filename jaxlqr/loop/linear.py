@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxlqr.core.types import Deviation, Gain, Scalar, State, Time
 from jaxlqr.linalg.products import times
+from jaxlqr.loop.types import Deviation, Gain, Scalar, State, Time
 from jaxlqr.model.history import WHOLE, View
 
 NO_BOUND = -1.0

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import select
-from jaxlqr.core.closed_loop import Signals
-from jaxlqr.core.regret import Reference, Regrets
-from jaxlqr.core.types import Flag, Scalar, State
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.products import times, times_vector
+from jaxlqr.loop.closed_loop import Observation
+from jaxlqr.loop.regret import Denoiser, Regrets
+from jaxlqr.loop.types import Flag, Scalar, State
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.plant import SolvedPlant
 
@@ -31,7 +31,7 @@ class _Constants(NamedTuple):
     played_P: Array
 
     @classmethod
-    def of(cls, plant: SolvedPlant, played: Reference) -> Self:
+    def of(cls, plant: SolvedPlant, played: Denoiser) -> Self:
         loop, played_loop = (plant.A + times(plant.B, K) for K in (plant.K, played.gain))
         inverse = quick.psd_inverse(Psi := curvature(plant), jnp.diag(Psi))
         return cls(loop, plant.P, inverse, played_loop, plant.P + played.extra)
@@ -42,8 +42,8 @@ class _Recursion(NamedTuple):
     X: Array
     response: Array  # F^t B. X is summed from these, which takes fewer operations than its own recursion
     n: State  # what the noise has done to the state, since the epoch began
-    cost: Scalar  # of this stretch, with the change of x'P*x
-    luck: Scalar  # the part of this stretch's cost that is linear in both the signal and the noise
+    cost: Scalar  # of this leg, with the change of x'P*x
+    luck: Scalar  # the part of this leg's cost that is linear in both the signal and the noise
 
     def after(self, fixed: _Constants, d: State, w: State) -> "_Recursion":
         p, moved = times_vector(fixed.P, d), times_vector(fixed.loop, self.x)
@@ -61,7 +61,7 @@ class _Recursion(NamedTuple):
 
 
 class Foresight(NamedTuple):
-    """An observer of the steps, whose state lasts from one stretch to the next."""
+    """An observer of the steps, whose state lasts from one leg to the next."""
 
     fixed: _Constants
     now: _Recursion
@@ -70,9 +70,9 @@ class Foresight(NamedTuple):
     def first(cls, plant: SolvedPlant) -> Self:
         zero, none = jnp.zeros(()), jnp.zeros_like(plant.P)
         now = _Recursion(plant.x0, none, plant.B, jnp.zeros_like(plant.x0), zero, zero)
-        return cls(_Constants.of(plant, Reference(plant.K, none)), now)
+        return cls(_Constants.of(plant, Denoiser.optimal(plant)), now)
 
-    def renewed(self, plant: SolvedPlant, played: Reference, opens: Flag, switches: Flag | None) -> "Foresight":
+    def renewed(self, plant: SolvedPlant, played: Denoiser, opens: Flag, switches: Flag | None) -> "Foresight":
         """Take up the gain where an epoch `opens`, and the plant too where it `switches`.
 
         Both times are fixed beforehand. If they depended on the noise, the mean of `luck` would not be 0.
@@ -85,7 +85,7 @@ class Foresight(NamedTuple):
         switched = Foresight(fixed, new.now._replace(X=X, response=jnp.zeros_like(plant.B)))
         return select(switches, switched, select(opens, new, self))
 
-    def plus(self, block: Signals, taken: Array) -> "Foresight":
+    def plus(self, block: Observation, taken: Array) -> "Foresight":
         def one(now: _Recursion, step: Any) -> tuple[_Recursion, None]:
             d, w, is_taken = step
             after = now.after(self.fixed, d, w)

@@ -14,34 +14,34 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxlqr._tracing import Numbered, Tree, changes_among, real_among, replaced, select, strongly_typed
-from jaxlqr.core.closed_loop import ClosedLoop, Leg, LoopState, Signals
-from jaxlqr.core.linear_loop import Stepping
-from jaxlqr.core.noise import Source
-from jaxlqr.core.types import Time
-from jaxlqr.core.walk import TracedStep, check_for_kernel, course_for, with_step
 from jaxlqr.kernels.control_flow import any_run
 from jaxlqr.kernels.generated import loops
 from jaxlqr.kernels.generated.words import Generated
 from jaxlqr.kernels.kernel import Generator, Kernel
 from jaxlqr.kernels.proving import trial_stop
 from jaxlqr.kernels.recomputing import explaining_while_loops
+from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState, Observation
+from jaxlqr.loop.linear import Stepping
+from jaxlqr.loop.noise import NoiseSource
+from jaxlqr.loop.types import Time
+from jaxlqr.loop.walk import TracedStep, check_for_kernel, course_for, with_step
 
 Carry = tuple[LoopState, Any]  # with a `Collector`
 
 
-class Steps(NamedTuple):
+class TakenSteps(NamedTuple):
     """The steps that were taken."""
 
     fixed: tuple[list, ClosedLoop]  # with the traced step's constants
     start: Carry
-    source: Source
+    source: NoiseSource
     stop: Time
 
 
 class Recipe(NamedTuple):
     step: TracedStep
     how: Stepping
-    changing: tuple[int, ...] = ()  # which leaves of the `Steps`
+    changing: tuple[int, ...] = ()  # which leaves of the `TakenSteps`
 
 
 def differentiable(end: Carry, leg: Leg, collector: Any, how: Stepping) -> Carry:
@@ -50,23 +50,23 @@ def differentiable(end: Carry, leg: Leg, collector: Any, how: Stepping) -> Carry
     return _attach(recipe, steps, end)
 
 
-def traced(leg: Leg, collector: Any, how: Stepping) -> tuple[Steps, Recipe]:
+def traced(leg: Leg, collector: Any, how: Stepping) -> tuple[TakenSteps, Recipe]:
     loop, source, start, _, stop = strongly_typed(leg)
     step, constants = TracedStep.of(_one_step, loop, start)
-    return Steps((constants, loop), (start, collector), source, stop), Recipe(step, how)
+    return TakenSteps((constants, loop), (start, collector), source, stop), Recipe(step, how)
 
 
-def _one_step(loop: ClosedLoop, state: LoopState, e: Array) -> tuple[LoopState, Signals]:
+def _one_step(loop: ClosedLoop, state: LoopState, e: Array) -> tuple[LoopState, Observation]:
     after, values = loop.step(state, e)
-    return after, loop.signals(state.x, e, values, after.x)
+    return after, loop.observation(state.x, e, values, after.x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(recipe: Recipe, steps: Steps, end: Carry) -> Carry:
+def _attach(recipe: Recipe, steps: TakenSteps, end: Carry) -> Carry:
     return end
 
 
-def _rule(recipe: Recipe, primals: tuple[Steps, Carry], tangents: tuple[Steps, Carry]) -> tuple[Carry, Carry]:
+def _rule(recipe: Recipe, primals: tuple[TakenSteps, Carry], tangents: tuple[TakenSteps, Carry]) -> tuple[Carry, Carry]:
     changes, (leaves, structure) = changes_among(tangents[0]), jax.tree.flatten(end := _attach(recipe, *primals))
     found = _tangent(primals[0], changes, recipe=recipe._replace(changing=tuple(changes)))
     return end, jax.tree.unflatten(structure, replaced(zero_from_primal(leaves, True), found))
@@ -75,23 +75,23 @@ def _rule(recipe: Recipe, primals: tuple[Steps, Carry], tangents: tuple[Steps, C
 _attach.defjvp(_rule, symbolic_zeros=True)
 
 
-def _walked(steps: Steps, recipe: Recipe, some: Numbered) -> Numbered:
+def _walked(steps: TakenSteps, recipe: Recipe, some: Numbered) -> Numbered:
     """The real leaves of the end, given these leaves of the steps. The stop is at most `how.longest` steps away."""
     leaves, structure = jax.tree.flatten(steps)
     (constants, loop), start, source, stop = jax.tree.unflatten(structure, replaced(leaves, some))
     length = max(math.isqrt(recipe.how.longest), 1)
 
-    def step(state: LoopState, e: Array) -> tuple[LoopState, Signals]:
+    def step(state: LoopState, e: Array) -> tuple[LoopState, Observation]:
         # A step that is not taken starts from 0, where the derivative is finite.
         taken = state.time < stop
-        after, signals = recipe.step.take(
+        after, observed = recipe.step.take(
             constants, loop, *select(taken, (state, e), jax.tree.map(jnp.zeros_like, (state, e)))
         )
-        return select(taken, after, state), signals
+        return select(taken, after, state), observed
 
     def span(now: Carry) -> Carry:
-        state, signals = lax.scan(step, now[0], loop.draw(source, now[0].time, length, recipe.how.noise))
-        return state, now[1].plus(signals, now[0].time + np.arange(length) < stop)
+        state, observed = lax.scan(step, now[0], loop.draw(source, now[0].time, length, recipe.how.noise))
+        return state, now[1].plus(observed, now[0].time + np.arange(length) < stop)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def next_span(now: Carry, _: None) -> tuple[Carry, None]:
@@ -100,32 +100,32 @@ def _walked(steps: Steps, recipe: Recipe, some: Numbered) -> Numbered:
     return real_among(jax.tree.leaves(lax.scan(next_span, start, length=-(-recipe.how.longest // length))[0]))
 
 
-def _changing(steps: Steps, *_: object, recipe: Recipe) -> Numbered:
+def _changing(steps: TakenSteps, *_: object, recipe: Recipe) -> Numbered:
     leaves = jax.tree.leaves(steps)
     return {i: leaves[i] for i in recipe.changing}
 
 
-def _forward(steps: Steps, changes: Numbered, recipe: Recipe) -> Numbered:
+def _forward(steps: TakenSteps, changes: Numbered, recipe: Recipe) -> Numbered:
     return jax.jvp(functools.partial(_walked, steps, recipe), (_changing(steps, recipe=recipe),), (changes,))[1]
 
 
 @explaining_while_loops()
-def _backward(steps: Steps, weights: Numbered, recipe: Recipe) -> Numbered:
+def _backward(steps: TakenSteps, weights: Numbered, recipe: Recipe) -> Numbered:
     return jax.vjp(functools.partial(_walked, steps, recipe), _changing(steps, recipe=recipe))[1](weights)[0]
 
 
 @explaining_while_loops()
-def _write(steps: Steps, weights: Numbered, recipe: Recipe) -> Generated:
+def _write(steps: TakenSteps, weights: Numbered, recipe: Recipe) -> Generated:
     def step(fixed: Tree, carry: Carry, e: Array) -> tuple[Carry, bool]:
-        after, signals = recipe.step.take(*fixed, carry[0], e)
-        return (after, with_step(carry[1], signals)), True
+        after, observed = recipe.step.take(*fixed, carry[0], e)
+        return (after, with_step(carry[1], observed)), True
 
     fixed, start, source, stop = steps
     course = course_for(fixed[1], source, start[0].time, stop, recipe.how)
     return loops.backward(step, fixed, start, course, weights, recipe.changing)
 
 
-def _sensible(steps: Steps, weights: Numbered, recipe: Recipe) -> tuple[Steps, Numbered]:
+def _sensible(steps: TakenSteps, weights: Numbered, recipe: Recipe) -> tuple[TakenSteps, Numbered]:
     return steps._replace(stop=trial_stop(steps.stop, recipe.how.longest)), weights
 
 
