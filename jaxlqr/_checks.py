@@ -17,6 +17,7 @@ import numpy as np
 from jaxlqr import _machine
 from jaxlqr._tracing import is_traced
 
+_BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
 T = TypeVar("T")
 _NEGLIGIBLE = 2**20  # bytes
 _MATRICES = 24  # of a plant's size, that solving its Riccati equation holds at once
@@ -113,6 +114,17 @@ def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be a whole number {span}, but is {value!r}.")
     return int(value)
+
+
+def whole_numbers(name: str, values: Any, low: int, high: int) -> np.ndarray:
+    concrete(name, values)
+    fits_in_memory(f"{(count := length(values)):,} {name}", _BYTES_EACH * count, "Use fewer.")
+    a = np.asarray(values)
+    if a.dtype.kind == "f" and (a == np.round(a)).all() and (abs(a) <= 2**53).all():
+        a = a.astype(np.int64)
+    if a.ndim != 1 or a.dtype.kind not in "iu" or (a.size and (a.min() < low or a.max() > high)):
+        raise ValueError(f"{name} must be a list of whole numbers from {low} to {high}.")
+    return a.astype(np.int64)
 
 
 def number(name: str, value: Any, positive: bool = False, high: float | None = None) -> Any:

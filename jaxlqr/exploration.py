@@ -1,5 +1,5 @@
 """Schedules for the variance of the exploration noise, one value for each epoch."""
 
-from jaxlqr.learners.schedules import burst, geometric, none, theorem1
+from jaxlqr.learners.exploration import burst, geometric, none, theorem1
 
 __all__ = ["burst", "geometric", "none", "theorem1"]

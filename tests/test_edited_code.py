@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import jaxlqr as jl
-from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.core.tracing import trace_of_learner
 from jaxlqr.runner.code import conditions
 
 SOURCE = """
@@ -109,7 +109,7 @@ def test_round_off_makes_another_program_but_no_other_experiment():
 
 
 def test_another_process_agrees_and_built_in_learners_are_not_traced(python):
-    code = f"{SOURCE}from jaxlqr.core.users_code import *\nprint(trace_of_learner(learner, 8, True).rounded)"
+    code = f"{SOURCE}from jaxlqr.core.tracing import *\nprint(trace_of_learner(learner, 8, True).rounded)"
     code += "\nfrom jaxlqr.runner.code import conditions\nprint(conditions())"
     assert python(code, PYTHONHASHSEED="1", JAX_NUM_CPU_DEVICES="2").split() == [
         trace_after(thorough=True).rounded,

@@ -14,7 +14,7 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import widest
 from jaxlqr.runner.options import Options
-from jaxlqr.runner.strategy import program_for, work_per_call_for
+from jaxlqr.runner.strategy import settings_for, work_per_call_for
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -37,7 +37,7 @@ def lower(function, *arguments):
 def test_the_loop_of_simulate_lowers_for_cuda(cartpole, width, options):
     timeline, seeds = Timeline.of(1, 1, range(1, 200)), np.arange(width)
     batch = Batch.of([(cartpole, paper_learner())], timeline, 0 * seeds, seeds)
-    program = program_for(batch, Options(**options), width, "gpu")
+    program = settings_for(batch, Options(**options), width, "gpu")
     program = dataclasses.replace(program, method=dataclasses.replace(program.method, thorough=width == 4))
 
     def whole(case, window):

@@ -1,10 +1,14 @@
 """The paper's Algorithm 1, for one run. To abort is to play u = K0 x for ever, or after a cold start to stop.
 
 What varies is handed in as objects: the closed loop, the schedule, the way to advance, and the observers. resumable.py
-and reversible.py repeat the same `play` and `learn` for a host that wants pauses, and for a gradient.
+repeats the same `play` and `learn` for a host that wants pauses.
 """
 
+import dataclasses
+from functools import partial
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxlqr.core import learning
@@ -15,6 +19,7 @@ from jaxlqr.core.run import Run
 from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.timeline import Checkpoint
 from jaxlqr.kernels.control_flow import any_run
+from jaxlqr.kernels.recomputing import recomputing
 from jaxlqr.loop.types import Flag, Time
 
 
@@ -55,3 +60,27 @@ def learn(case: Case, run: Run, due: Flag, checkpoint: Checkpoint, method: Metho
     data = run.data_for_update(case, due, checkpoint, method)
     update = learning.next_policy(case, run.control.learner_state, data, method)
     return run.adopting(case, update, due, checkpoint), update
+
+
+def advance_reversibly(case: Case, run: Run, checkpoint: Checkpoint, method: Method) -> Run:
+    """`advance` in a form that JAX can reverse: a known number of rounds, in place of a while loop.
+
+    There is a round for each policy on the way, and one for K0. Those that no run needs are skipped.
+    """
+
+    def playing(method: Method, now: tuple[Run, Flag], checkpoint: Checkpoint, case: Case) -> tuple[Run, Flag]:
+        # The derivative covers only so many steps, and no update ends an aborted run's round.
+        pause = checkpoint.time if method.leap else now[0].time + method.stepping.longest
+        return play(case, now[0], checkpoint, pause, method)[:2]
+
+    def updating(method: Method, run: Run, given: tuple[Flag, Checkpoint], case: Case) -> Run:
+        return learn(case, run, *given, method)[0]
+
+    def again(run: Run, is_first: Flag) -> tuple[Run, None]:
+        run, due = plays((run, jnp.array(False)), checkpoint, case, is_first | run.is_behind(checkpoint))
+        return learns(run, (due, checkpoint), case, due), None
+
+    plain = dataclasses.replace(method, rounds=0)
+    plays = recomputing(partial(playing, plain), partial(playing, method))
+    learns = recomputing(partial(updating, plain), partial(updating, method))
+    return lax.scan(again, run, np.arange(method.rounds) == 0)[0]

@@ -1,18 +1,18 @@
 """Asks a learner for a policy, and says whether it may be played. `Controller` and `diagnose` ask here too."""
 
 import contextlib
+import copy
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlqr._pytree import Node
-from jaxlqr._tracing import Tree, strongly_typed
-from jaxlqr.core.static_hint import hinting_at_static
+from jaxlqr._pytree import Node, attributes_of
+from jaxlqr._tracing import Tree, is_traced, strongly_typed
 from jaxlqr.core.status import Status, code
 from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.base import Learner
@@ -23,6 +23,7 @@ from jaxlqr.loop import noise
 from jaxlqr.loop.types import Code, Count, Deviation, Flag, Gain, Key, Span
 from jaxlqr.model.statistics import Statistics
 
+N = TypeVar("N", bound=Node)
 T = TypeVar("T")
 
 
@@ -172,3 +173,41 @@ def records_of(learner: Node, state: Tree) -> dict[str, Array]:
             ) from None
         records[key] = strongly_typed(array.astype(float))
     return records
+
+
+def hinting_at_static(node: N, call: Callable[[N], T]) -> T:
+    """call(node), for a learner or a trigger.
+
+    If that fails, it is tried with plain numbers in the attributes. The error then names the one that must be static,
+    where JAX would only speak of tracers.
+    """
+    try:
+        return call(node)
+    except (TypeError, IndexError) as error:
+        traced = attributes_of(node)[0]
+        numbers = {name for name, value in traced.items() if is_traced(value) and _is_numbers(value)}
+        with_all = _outcome(node, call, numbers)
+        if not (names := [name for name in sorted(numbers) if _outcome(node, call, numbers - {name}) != with_all]):
+            raise
+        raise ValueError(
+            f"{type(node).__name__} uses {' and '.join(f'self.{name}' for name in names)} where JAX needs a "
+            "plain number, as in a shape, a range or an `if`. But numbers among the attributes are traced. Add "
+            f"`static = {(*getattr(node, 'static', ()), *names)!r}` to the class."
+        ) from error
+
+
+def _is_numbers(value: Any) -> bool:
+    """One, or a tuple or list of them."""
+    return not isinstance(value, Node) and all(leaf.ndim == 0 for leaf in jax.tree.leaves(value))
+
+
+def _outcome(node: N, call: Callable[[N], Any], plain: set[str]) -> str:
+    """How the call ends if these attributes hold some plain number."""
+    trial = copy.copy(node)
+    for name in plain:
+        object.__setattr__(trial, name, jax.tree.map(lambda a: 0.5 if a.dtype.kind == "f" else 2, vars(node)[name]))
+    try:
+        call(trial)
+    except Exception as error:
+        return str(error).partition("\n")[0] if "trace" in str(error).lower() else ""
+    return ""

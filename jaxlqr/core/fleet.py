@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlqr._tracing import Tree
-from jaxlqr.core.decisions import as_learner_key, checked
-from jaxlqr.core.static_hint import hinting_at_static
+from jaxlqr.core.decisions import as_learner_key, checked, hinting_at_static
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.loop.types import Key, Span

@@ -18,7 +18,7 @@ from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number, with_retry
 from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.schedules import schedule_of
-from jaxlqr.core.shapes import same_shapes, trace_updates
+from jaxlqr.core.tracing import same_shapes, trace_updates
 from jaxlqr.kernels.control_flow import where_wanted
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.linalg.semidefinite import safe_sqrt

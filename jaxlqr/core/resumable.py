@@ -61,7 +61,7 @@ def _axes(kind: Tree, **others: Tree) -> Tree:
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class LoopSettings:
     """All that the loop is compiled for, besides the shapes of its arguments."""
 
     method: Method
@@ -98,7 +98,7 @@ class Program:
         return jax.vmap(function, (self.axes, *[0] * len(now)))(case, *now)
 
 
-class Logged(NamedTuple):
+class WindowLog(NamedTuple):
     """The results of a window. The first axis runs over its checkpoints, or over the epochs that end in it."""
 
     regrets: Array
@@ -128,8 +128,8 @@ class Progress(NamedTuple):
 
 
 def start(
-    case: Case, control: Control | None, first_epoch: Span, step_budget: Count, real: Array, program: Program
-) -> tuple[Case, Paused, Logged]:
+    case: Case, control: Control | None, first_epoch: Span, step_budget: Count, real: Array, settings: LoopSettings
+) -> tuple[Case, Paused, WindowLog]:
     """Begin a chunk's runs. Those that are not `real` fill up the compiled shape, and never move.
 
     `control` is given if the learner is outside the loop. The case comes back too, which is the quickest way to put its
@@ -137,32 +137,32 @@ def start(
     """
 
     def one(case: Case, given: Control | None = None) -> tuple[Paused, EpochReport]:
-        control, no = given or first_control(case, first_epoch, program.method), jnp.array(False)
-        run = Run.first(case, control, step_budget, ~no, program.method)
-        if program.dense:
+        control, no = given or first_control(case, first_epoch, settings.method), jnp.array(False)
+        run = Run.first(case, control, step_budget, ~no, settings.method)
+        if settings.dense:
             run = run._replace(keepers={"dense": DenseRegrets(jnp.zeros((DENSE_WINDOW, 2)), run.time)})
         return Paused(run, run.time, no, no), run.report
 
     case = strongly_typed(case)
-    now, report = jax.vmap(one, (program.axes, 0))(case, control) if control else program.over_runs(one, case)
+    now, report = jax.vmap(one, (settings.axes, 0))(case, control) if control else settings.over_runs(one, case)
     status = jnp.where(real, now.run.control.status, Status.STEP_BUDGET.value)
     run = now.run._replace(ended=now.run.ended | ~real, control=now.run.control._replace(status=status))
     kept: Any = run.keepers.get("dense")
-    regrets, dense = _blank(program.checkpoints, (run.regrets, kept and kept.regrets))
-    return case, now._replace(run=run), Logged(regrets, _blank(program.epochs, report), dense)
+    regrets, dense = _blank(settings.checkpoints, (run.regrets, kept and kept.regrets))
+    return case, now._replace(run=run), WindowLog(regrets, _blank(settings.epochs, report), dense)
 
 
 def _advance(
-    case: Case, now: Paused, checkpoint: Checkpoint, just_updated: Flag, program: Program
+    case: Case, now: Paused, checkpoint: Checkpoint, just_updated: Flag, settings: LoopSettings
 ) -> tuple[Paused, EpochReport]:
     """`algorithm.advance`, until the work is used up. The batch may have `just_updated` at this very checkpoint."""
-    method, work = program.method, schedule_of(case.learner).work
+    method, work = settings.method, schedule_of(case.learner).work
 
     def play_and_learn(carry: tuple[Paused, Flag]) -> tuple[Paused, Flag]:
         now, time = carry[0], carry[0].run.time
         run, due, result = play(case, now.run, checkpoint, time + (now.work_left + work - 1) // work, method)
         now = now._replace(run=run, work_left=now.work_left - work * (result.stepped_until - time) - _ROUND_WORK)
-        if program.learner_outside:
+        if settings.learner_outside:
             now = now._replace(waiting=due, work_left=jnp.where(any_run(due), 0, now.work_left))
         else:
             now = lax.cond(
@@ -178,8 +178,8 @@ def _advance(
 
 
 def resume(
-    case: Case, now: Paused, log: Logged, update: Update | None, window: Array, begun: Array, program: Program
-) -> tuple[Paused, Logged, UpdateRequest | None, Array, Trajectory | None]:
+    case: Case, now: Paused, log: WindowLog, update: Update | None, window: Array, begun: Array, settings: LoopSettings
+) -> tuple[Paused, WindowLog, UpdateRequest | None, Array, Trajectory | None]:
     """Go on through the window from the position `begun`, until a checkpoint has the time 0 or the runs pause.
 
     If the learner is outside the loop, the runs that were waiting apply its `update`, and the next request comes back.
@@ -189,16 +189,16 @@ def resume(
     def checkpoint_at(position: Position) -> Checkpoint:
         return Checkpoint.of(lax.dynamic_index_in_dim(window, position.checkpoint, keepdims=False))
 
-    def go_on(carry: tuple[Paused, Logged, Position, Flag]) -> tuple[Paused, Logged, Position, Flag]:
+    def go_on(carry: tuple[Paused, WindowLog, Position, Flag]) -> tuple[Paused, WindowLog, Position, Flag]:
         (now, log, position, just_updated), checkpoint = carry, checkpoint_at(carry[2])
-        step = functools.partial(_advance, checkpoint=checkpoint, just_updated=just_updated, program=program)
-        now, report = program.over_runs(step, case, now)
+        step = functools.partial(_advance, checkpoint=checkpoint, just_updated=just_updated, settings=settings)
+        now, report = settings.over_runs(step, case, now)
         run, dense = now.run, None
-        if program.dense:
+        if settings.dense:
             given = run.keepers["dense"], run.ended, run.time, run.regrets, checkpoint
             dense = jax.vmap(DenseRegrets.after_end, (0, 0, 0, 0, None))(*given)
         regrets, dense = _write((log.regrets, log.dense), position.checkpoint, (run.regrets, dense))
-        log = Logged(regrets, _write(log.reports, position.epoch, report), dense)
+        log = WindowLog(regrets, _write(log.reports, position.epoch, report), dense)
         arrived = ~now.is_behind(checkpoint).any()
         position = Position(
             position.checkpoint + arrived.astype(int), position.epoch + (arrived & checkpoint.ends_epoch).astype(int)
@@ -209,24 +209,24 @@ def resume(
         return now.updated(now.waiting, now.run.adopting(case, update, now.waiting, checkpoint_at(position)), update)
 
     def ask(case: Case, now: Paused) -> UpdateRequest:
-        return now.run.data_for_update(case, now.waiting, checkpoint_at(position), program.method)
+        return now.run.data_for_update(case, now.waiting, checkpoint_at(position), settings.method)
 
     position, just_updated = Position(begun[0], begun[1]), now.waiting.any()
     if update is not None:
-        now = jax.vmap(adopt, (program.axes, 0, 0))(case, now, update)
+        now = jax.vmap(adopt, (settings.axes, 0, 0))(case, now, update)
     keepers: dict[str, Any] = dict(now.run.keepers)
-    if program.trajectory:
+    if settings.trajectory:
         dz = sum(now.run.report.gain.shape[1:])
-        keepers["trajectory"] = jax.vmap(lambda time: Trajectory.blank(time, program.trajectory, dz))(now.run.time)
+        keepers["trajectory"] = jax.vmap(lambda time: Trajectory.blank(time, settings.trajectory, dz))(now.run.time)
     now = now._replace(
-        run=now.run._replace(keepers=keepers), work_left=jnp.full_like(now.work_left, program.work_per_call)
+        run=now.run._replace(keepers=keepers), work_left=jnp.full_like(now.work_left, settings.work_per_call)
     )
     now, log, position, _ = lax.while_loop(
         lambda carry: (checkpoint_at(carry[2]).time > 0) & carry[0].may_go_on.all(),
         go_on,
         (now, log, position, just_updated),
     )
-    request = jax.vmap(ask, (program.axes, 0))(case, now) if program.learner_outside else None
+    request = jax.vmap(ask, (settings.axes, 0))(case, now) if settings.learner_outside else None
     progress = jnp.stack([*position, now.unsolved.any().astype(int), now.waiting.any().astype(int)])
     trajectory: Any = now.run.keepers.pop("trajectory", None)
     return now, log, request, jnp.concatenate([progress, now.run.time.ravel()]), trajectory

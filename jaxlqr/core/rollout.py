@@ -17,17 +17,16 @@ from jaxlqr import _checks
 from jaxlqr._tracing import is_traced, no_derivative, strongly_typed
 from jaxlqr.compiling import libraries
 from jaxlqr.compiling.stamps import one_call, stamped
-from jaxlqr.core import algorithm, reversible
+from jaxlqr.core import algorithm
 from jaxlqr.core.case import Case, Method
 from jaxlqr.core.checks import check_horizon, check_method, check_seed, paired
 from jaxlqr.core.learning import first_control
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
 from jaxlqr.core.run import Run
-from jaxlqr.core.shapes import learner_shapes
 from jaxlqr.core.status import Status
 from jaxlqr.core.timeline import Checkpoint, Timeline
+from jaxlqr.core.tracing import learner_shapes, trace_of_learner
 from jaxlqr.core.trajectory import Trajectory
-from jaxlqr.core.users_code import trace_of_learner
 from jaxlqr.kernels.each_device import on_each_device
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.learners.base import Learner
@@ -205,7 +204,8 @@ def _scan(
     """
 
     def to_checkpoint(run: Run, row: Array) -> tuple[Run, tuple[Regrets, EpochReport]]:
-        advance, checkpoint = reversible.advance if method.differentiable else algorithm.advance, Checkpoint.of(row)
+        advance = algorithm.advance_reversibly if method.differentiable else algorithm.advance
+        checkpoint = Checkpoint.of(row)
         run, report = advance(case, run, checkpoint, method).at_checkpoint(checkpoint)
         return run, (run.regrets, report)
 

@@ -15,18 +15,6 @@ from jaxlqr.loop.types import Flag, Span, Time
 
 DENSE_WINDOW = 64  # steps after a checkpoint, within which others are recorded without stopping
 ROW = 8  # numbers that describe a checkpoint, besides those that it passes
-_BYTES_EACH = 128  # of a listed time or seed, with what is derived from it
-
-
-def whole_numbers(name: str, values: Any, low: int, high: int) -> np.ndarray:
-    _checks.concrete(name, values)
-    _checks.fits_in_memory(f"{(count := _checks.length(values)):,} {name}", _BYTES_EACH * count, "Use fewer.")
-    a = np.asarray(values)
-    if a.dtype.kind == "f" and (a == np.round(a)).all() and (abs(a) <= 2**53).all():
-        a = a.astype(np.int64)
-    if a.ndim != 1 or a.dtype.kind not in "iu" or (a.size and (a.min() < low or a.max() > high)):
-        raise ValueError(f"{name} must be a list of whole numbers from {low} to {high}.")
-    return a.astype(np.int64)
 
 
 class Checkpoint(NamedTuple):
@@ -72,14 +60,14 @@ class Timeline:
                 )
             ends = first << np.arange(count, dtype=np.int64)
         else:
-            ends = whole_numbers("epoch_ends", epoch_ends, 1, MAX_HORIZON)
+            ends = _checks.whole_numbers("epoch_ends", epoch_ends, 1, MAX_HORIZON)
             if not ends.size or (np.diff(ends) <= 0).any():
                 raise ValueError("epoch_ends must hold at least one time, and increase strictly.")
             if horizon is not None and ends[-1] < horizon:
                 raise ValueError(f"epoch_ends stops at {ends[-1]}, before the run's {horizon} steps do.")
         horizon = int(ends[-1]) if horizon is None else horizon
         ends = ends[: np.searchsorted(ends, horizon) + 1]
-        extra = whole_numbers("checkpoints", [] if checkpoints is None else checkpoints, 1, horizon)
+        extra = _checks.whole_numbers("checkpoints", [] if checkpoints is None else checkpoints, 1, horizon)
         return cls(ends, np.union1d(np.minimum(ends, horizon), extra))
 
     @property

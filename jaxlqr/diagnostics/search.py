@@ -20,8 +20,8 @@ from jaxlqr.compiling.programs import call
 from jaxlqr.diagnostics.long_run import TAIL, expected_statistics, reaches_bound
 from jaxlqr.diagnostics.wrong_bases import WrongBases
 from jaxlqr.learners.epoch import Epoch
+from jaxlqr.learners.exploration import Schedule
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
-from jaxlqr.learners.schedules import Schedule
 from jaxlqr.linalg.riccati import dare
 from jaxlqr.model.costs import curvature
 from jaxlqr.model.least_squares import fit_model

@@ -12,7 +12,7 @@ from jaxlqr.compiling.stamps import stamped
 from jaxlqr.core.case import Case, LearnerShapes
 from jaxlqr.core.learner_outside import StandIn
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.core.users_code import trace_of_learner, trace_of_trigger
+from jaxlqr.core.tracing import cached_shapes, trace_of_learner, trace_of_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import Member
 from jaxlqr.learners.stepwise import StepLearner
@@ -23,7 +23,6 @@ from jaxlqr.model.kinds import AnyArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
 from jaxlqr.runner.code import UsersCode
 from jaxlqr.runner.points import Point, plants_in
-from jaxlqr.runner.shapes import cached_shapes
 
 _SMALL_LEARNER = 1024  # numbers
 _COPIES = 4  # of a run's case, on the host and on the device

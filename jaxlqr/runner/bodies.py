@@ -35,7 +35,7 @@ from jaxlqr.runner.chunking import width_for
 from jaxlqr.runner.devices import side_by_side, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import count_seeds, host_call, paired_on_host
-from jaxlqr.runner.strategy import program_for
+from jaxlqr.runner.strategy import settings_for
 
 _Call = tuple[Generator, tuple, dict[str, Any]]  # with one run's arguments, and the keywords
 
@@ -78,7 +78,7 @@ def which_kernels(
         return dict.fromkeys(parts, f"plain JAX, since {reason}")
     how, answers = Stepping(plant.noise, least_runs=least_runs(timeline.horizon)), {}
     options, language = Options(), "C++" if device.platform == "cpu" else "CUDA"
-    program = program_for(batch, options, 1, device.platform)
+    settings = settings_for(batch, options, 1, device.platform)
 
     def answer(case: Case) -> None:
         method, zero = Method(how, batch.shapes), jnp.zeros((), int)
@@ -102,7 +102,7 @@ def which_kernels(
                 answers[part] = _tried(_forward(leg, walk.Watcher(), tally, how), runs, language)
 
     with enable_x64():
-        jax.eval_shape(jax.vmap(answer, (program.axes,)), strongly_typed(batch.case(first)))
+        jax.eval_shape(jax.vmap(answer, (settings.axes,)), strongly_typed(batch.case(first)))
     return answers
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlqr.compiling.programs import is_debugging
 from jaxlqr.core.case import Case
 from jaxlqr.core.report import as_fields
-from jaxlqr.core.resumable import Logged, Progress
+from jaxlqr.core.resumable import Progress, WindowLog
 from jaxlqr.core.timeline import DENSE_WINDOW
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.model.plant import SolvedPlant
@@ -18,7 +18,7 @@ from jaxlqr.runner.devices import Tick
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.programs import BEGINNING, ChunkState, LearnerInside, LearnerOutside
 from jaxlqr.runner.solvers import Solvers
-from jaxlqr.runner.strategy import effort_for, program_for
+from jaxlqr.runner.strategy import effort_for, settings_for
 
 
 def _for_recorded_noise(plant: SolvedPlant) -> SolvedPlant:
@@ -43,7 +43,7 @@ class RunningChunk:
     ) -> None:
         self._rows, self._code, self._solvers = slice(rows[0], rows[-1] + 1), batch.code, Solvers()
         self._timeline, self._with_early_updates = batch.timeline, batch.with_early_updates
-        self._runs, self._program = len(rows), program_for(batch, options, width, device.platform)
+        self._runs, self._settings = len(rows), settings_for(batch, options, width, device.platform)
         self._padded, self._plants, self._recorded = np.resize(rows, width), batch.shapes.plants, recorded
         self._times = np.zeros(width * (self._plants or 1), np.int64)
         self._view = batch.plants.first.linear.view
@@ -52,7 +52,7 @@ class RunningChunk:
         if recorded is not None:
             case = self._with_noise_ahead(case._replace(plant=case.plant.with_linear(_for_recorded_noise)))
         real = (np.arange(width) < len(rows)).reshape(width, *[1] * bool(self._plants))
-        given = case, (np.array(batch.timeline.span(0)), np.int64(options.step_budget), real), self._program, device
+        given = case, (np.array(batch.timeline.span(0)), np.int64(options.step_budget), real), self._settings, device
         learner_outside, tuned = effort_for(batch, options, width)
         if learner_outside and not is_debugging():  # which would take a quick solver's NaN for a fault
             self._programs: LearnerInside = LearnerOutside(
@@ -63,7 +63,7 @@ class RunningChunk:
 
     def run(self, outcome: Outcome, tick: Tick) -> None:
         """Fill in these rows of the outcome. The device must be JAX's default."""
-        timeline, size, dense = self._with_early_updates, self._program.checkpoints, self._program.dense
+        timeline, size, dense = self._with_early_updates, self._settings.checkpoints, self._settings.dense
         own = {name: values[self._rows] for name, values in outcome.items()}
         state, log = self._programs.start()
         for first in range(0, len(timeline.stops if dense else timeline.times), size):
@@ -79,7 +79,7 @@ class RunningChunk:
         """The recorded noise that the next call may need."""
         if self._recorded is None:
             return case
-        steps = np.minimum(self._times[:, None] + np.arange(self._program.trajectory), self._recorded.shape[1] - 1)
+        steps = np.minimum(self._times[:, None] + np.arange(self._settings.trajectory), self._recorded.shape[1] - 1)
         rows, (dx, du) = self._recorded[self._padded[:, None], steps], case.plant.first.linear.B.shape[-2:]
         if older := dx + du - rows.shape[2]:  # entries of a history, which get no noise
             rows = np.insert(rows, [rows.shape[2] - du] * older, 0, axis=2)
@@ -87,10 +87,10 @@ class RunningChunk:
         return case._replace(source=case.source._replace(**ahead))
 
     def _through(
-        self, checkpoints: np.ndarray, state: ChunkState, log: Logged, own: Outcome, tick: Tick
-    ) -> tuple[ChunkState, Logged]:
+        self, checkpoints: np.ndarray, state: ChunkState, log: WindowLog, own: Outcome, tick: Tick
+    ) -> tuple[ChunkState, WindowLog]:
         """Call the loop until all runs have passed this window of checkpoints."""
-        programs, window, position = self._programs, self._program.window(checkpoints), BEGINNING
+        programs, window, position = self._programs, self._settings.window(checkpoints), BEGINNING
 
         def resume(thorough: bool) -> tuple[ChunkState, Progress, Trajectory | None]:
             nonlocal log  # a call takes over its memory
@@ -109,7 +109,7 @@ class RunningChunk:
         return state, log
 
     def _show_progress(self, tick: Tick) -> None:
-        clock = np.log1p if self._program.method.leap else np.asarray  # a leap's work does not grow with its length
+        clock = np.log1p if self._settings.method.leap else np.asarray  # a leap's work does not grow with its length
         plants = self._plants or 1
         done = float(clock(self._times[: self._runs * plants]).sum() / clock(self._timeline.horizon)) / plants
         tick(done - self.done)
@@ -125,13 +125,13 @@ class RunningChunk:
             own["inputs"][row, first : first + steps] = inputs[row, :steps]
             own["states"][row, last] = x[row]  # a leap may have ended beyond the window
 
-    def _keep_log(self, own: Outcome, log: Logged, window: np.ndarray) -> None:
+    def _keep_log(self, own: Outcome, log: WindowLog, window: np.ndarray) -> None:
         """Copy a window's regrets and reports into the outcome."""
         (regrets, reports, dense), times = log, window[:, 0]
         stops = np.searchsorted(self._timeline.times, times)
         kept = np.flatnonzero(self._timeline.times[stops] == times)  # nobody asked for regret at an early update
         first, last = np.searchsorted(self._timeline.recorded_ends, [times[0], times[-1] + 1])
-        fields, records = as_fields(jax.tree.map(lambda a: a[: last - first], reports), self._program.method.learner)
+        fields, records = as_fields(jax.tree.map(lambda a: a[: last - first], reports), self._settings.method.learner)
         axis = 2 if self._plants else 1  # of time in the result; a fleet's records have no axis over its plants
         for i, name in enumerate(("regret", "denoised_regret")):
             np.moveaxis(own[name], axis, 0)[stops[kept]] = regrets[..., i][kept, : self._runs]

@@ -11,7 +11,7 @@ from jaxlqr._compat import default_device
 from jaxlqr.compiling.source import source_digest
 from jaxlqr.compiling.stamps import stamp_of
 from jaxlqr.compiling.traces import Trace
-from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.core.tracing import trace_of_learner
 from jaxlqr.model.driven import signals_of
 from jaxlqr.model.functions import TIME
 from jaxlqr.model.kinds import parts_of, response_of

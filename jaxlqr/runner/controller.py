@@ -22,10 +22,9 @@ from jaxlqr.core.checks import check_learner
 from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, decide, first_decision, records_of
 from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
-from jaxlqr.core.shapes import trace_steps, trace_trigger
 from jaxlqr.core.status import Status, code
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.core.tracing import trace_of_learner, trace_steps, trace_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import (

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.core.tracing import record_shapes
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.model.kinds import Fleet
 from jaxlqr.model.plant import Plant
@@ -16,7 +17,6 @@ from jaxlqr.results.fields import bytes_per_run, fields_of
 from jaxlqr.results.result import FleetResult
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import checked_point, count_seeds, host_call, list_seeds, refuse_traced
-from jaxlqr.runner.shapes import record_shapes
 from jaxlqr.runner.simulate import run_point
 
 

@@ -12,8 +12,7 @@ from jaxlqr._compat import enable_x64
 from jaxlqr.compiling.programs import call
 from jaxlqr.compiling.stamps import stamped
 from jaxlqr.core.decisions import Decision, decide, first_decision
-from jaxlqr.core.shapes import MOST_SHAPES
-from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.core.tracing import MOST_SHAPES, trace_of_learner
 from jaxlqr.learners.base import Learner
 from jaxlqr.loop import noise
 from jaxlqr.model.statistics import Statistics

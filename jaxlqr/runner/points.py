@@ -12,7 +12,6 @@ from jaxlqr._compat import refuse_after_fork, without_set_mesh
 from jaxlqr._tracing import is_traced
 from jaxlqr.compiling.stamps import one_call
 from jaxlqr.core.checks import check_fleet, check_method, paired
-from jaxlqr.core.timeline import whole_numbers
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import features_of
@@ -82,7 +81,7 @@ def count_seeds(seeds: Any) -> int:
 def list_seeds(seeds: Any) -> np.ndarray:
     if not isinstance(seeds, range) and np.ndim(seeds) == 0:
         return np.arange(_checks.integer("seeds", seeds))
-    numbers = whole_numbers("seeds", seeds, 0, 2**63 - 1)
+    numbers = _checks.whole_numbers("seeds", seeds, 0, 2**63 - 1)
     if not numbers.size or len(np.unique(numbers)) < len(numbers):
         raise ValueError("seeds must list at least one seed, and none twice: a repeated run is no new sample.")
     return numbers

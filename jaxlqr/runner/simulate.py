@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxlqr import _checks
 from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.core.tracing import record_shapes
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import on_schedule, refuse_warm_up
 from jaxlqr.model.kinds import AnyPlant
@@ -30,7 +31,6 @@ from jaxlqr.runner.devices import side_by_side, workers
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, check_options, count_seeds, host_call, list_seeds, paired_on_host, refuse_traced
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.shapes import record_shapes
 
 
 @host_call()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlqr.core.case import Method
-from jaxlqr.core.resumable import Program
+from jaxlqr.core.resumable import LoopSettings
 from jaxlqr.learners.stepwise import StepLearner
 from jaxlqr.learners.traits import updates_off_schedule
 from jaxlqr.loop.linear import Stepping
@@ -30,7 +30,7 @@ def work_per_call_for(platform: str, size: int, runs: int) -> int:
     return 2**15 if platform != "cpu" else 256 * max(1, 2**20 // (max(runs, 16) * size * max(size, 8)))
 
 
-def program_for(batch: Batch, options: Options, width: int, platform: str) -> Program:
+def settings_for(batch: Batch, options: Options, width: int, platform: str) -> LoopSettings:
     """All that the loop is compiled for, given the job."""
     (dx, du), timeline, runs = batch.sizes, batch.timeline, width * (batch.shapes.plants or 1)
     off_schedule, few = updates_off_schedule(batch.learners), len(timeline.times) <= FEW_CHECKPOINTS
@@ -55,7 +55,7 @@ def program_for(batch: Batch, options: Options, width: int, platform: str) -> Pr
     work_per_call = work_per_call_for(platform, dx + du, runs)
     if platform == "cpu" and not walks and isinstance(batch.plants.first.linear.view, HistoryView):
         work_per_call *= max(1, (dx + du) // 5)  # a history's step grows with its size, and not with the square
-    return Program(
+    return LoopSettings(
         method, batch.own_plants, batch.own_learners, batch.features[1], checkpoints, epochs, work_per_call, kept, dense
     )
 

@@ -9,12 +9,12 @@ import numpy as np
 from jaxlqr._compat import enable_x64
 from jaxlqr._tracing import strongly_typed
 from jaxlqr.compiling.source import is_own
-from jaxlqr.core.shapes import trace_updates
 from jaxlqr.core.status import Status
+from jaxlqr.core.tracing import trace_updates
 from jaxlqr.learners.cancelling.learner import Cancelling
+from jaxlqr.learners.exploration import Schedule
 from jaxlqr.learners.fleets.base import Alone
 from jaxlqr.learners.restarting.learner import Restarting
-from jaxlqr.learners.schedules import Schedule
 from jaxlqr.learners.self_tuning.learner import SelfTuning
 from jaxlqr.learners.traits import early_update_shares, features_of, innermost, start_of
 from jaxlqr.results.fields import Outcome

@@ -15,7 +15,7 @@ from jaxlqr import _checks
 from jaxlqr.compiling.stamps import is_unchanged, users_turn
 from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.core.users_code import trace_of_learner
+from jaxlqr.core.tracing import trace_of_learner
 from jaxlqr.learners.traits import on_schedule
 from jaxlqr.model.basis import Basis
 from jaxlqr.runner.options import Options

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlqr import _checks, _machine
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.core.tracing import record_shapes
 from jaxlqr.results.comparisons import AxisNames, axes_named
 from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.precision import checked_precision, rounds
@@ -24,7 +25,6 @@ from jaxlqr.runner.memory import check_chunks_fit
 from jaxlqr.runner.options import Options
 from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.progress import progress_bar
-from jaxlqr.runner.shapes import record_shapes
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.changed_code import refuse_changed_code
 from jaxlqr.sweeps.corrections import check_corrections

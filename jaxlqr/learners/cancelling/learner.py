@@ -11,12 +11,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
-from jaxlqr.learners import schedules
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
 from jaxlqr.learners.cancelling.force_fit import fit_force
 from jaxlqr.learners.cancelling.holding_back import safe_weights
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.schedules import Schedule, as_schedule
+from jaxlqr.learners.exploration import Schedule, as_schedule, geometric
 from jaxlqr.learners.traits import PLAYS_FEATURES, feature_count, trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.features import Features, check_features
@@ -78,7 +77,7 @@ class Cancelling(Learner):
         super().__init__(_checks.matrix("K0", K0, du, dx), state_bound, gain_bound, trigger=trigger)
         check_features(features, dx, du)
         if exploration is None:
-            exploration = schedules.geometric() if self.unknown else 0.0
+            exploration = geometric() if self.unknown else 0.0
         self.exploration = as_schedule(exploration, self.unknown or Basis.full(dx, du))
         self.data, self._forgetting = _checks.choice("data", data, ("last", "all")), checked_forgetting(forgetting)
         if data == "last" and forgetting is not None:

@@ -16,10 +16,10 @@ from jaxlqr._tracing import select
 from jaxlqr.learners.base import takes_no
 from jaxlqr.learners.beliefs.posterior import Posterior, check_size, noise_of
 from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.exploration import Schedule, as_schedule
 from jaxlqr.learners.fleets import fleet_policy, pooling
 from jaxlqr.learners.fleets.base import WHY_NOT_FORGETTING, FleetLearner
 from jaxlqr.learners.fleets.pooling import FittedWeights, Likelihood
-from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.linalg.semidefinite import whitener
 from jaxlqr.model.basis import Basis, unvec
 from jaxlqr.model.statistics import Statistics

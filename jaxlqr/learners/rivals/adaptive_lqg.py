@@ -15,7 +15,7 @@ from jaxlqr import _checks
 from jaxlqr._tracing import all_finite, no_derivative, select
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, with_past
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.schedules import Schedule, as_schedule
+from jaxlqr.learners.exploration import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
 from jaxlqr.linalg import quick
 from jaxlqr.linalg.elimination import inverse

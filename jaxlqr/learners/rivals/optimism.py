@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from jaxlqr import _checks
 from jaxlqr._tracing import select
-from jaxlqr.learners import schedules, triggers
+from jaxlqr.learners import triggers
 from jaxlqr.learners.epoch import Epoch
+from jaxlqr.learners.exploration import burst
 from jaxlqr.learners.rivals.estimate import Estimate, Radius, checked_radius, radius_for
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.model.basis import Basis
@@ -99,7 +100,7 @@ class OFULQ(RidgeLearner):
             burst(4.0, 35)
         """
         options.setdefault("trigger", triggers.determinant(dwell=dwell, also_at=steps))
-        options.setdefault("exploration", schedules.burst(variance, steps))
+        options.setdefault("exploration", burst(variance, steps))
         return cls(basis, K0, **options)
 
     def gain(self, estimate: Estimate, last: Array, epoch: Epoch, key: Array) -> Array:

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr.learners.base import Learner, Trigger, checked_forgetting, gain_for, with_past
 from jaxlqr.learners.epoch import Epoch, Policy
+from jaxlqr.learners.exploration import Schedule, as_schedule
 from jaxlqr.learners.rivals.estimate import Estimate
-from jaxlqr.learners.schedules import Schedule, as_schedule
 from jaxlqr.learners.traits import trigger_of
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data

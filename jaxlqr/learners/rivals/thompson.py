@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from jaxlqr import _checks
 from jaxlqr.learners.base import Trigger, gain_for
 from jaxlqr.learners.epoch import Epoch
+from jaxlqr.learners.exploration import Schedule, first_variance_for
 from jaxlqr.learners.paper.certainty_equivalent import CertaintyEquivalent
 from jaxlqr.learners.rivals.estimate import Estimate, Radius, checked_radius, radius_for
-from jaxlqr.learners.schedules import Schedule, first_variance_for
 from jaxlqr.linalg.semidefinite import psd_root
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, with_prior

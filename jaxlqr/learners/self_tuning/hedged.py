@@ -15,7 +15,7 @@ from jaxlqr.learners.base import Learner, Trigger, gain_for, takes_no
 from jaxlqr.learners.beliefs.posterior import check_size, posterior
 from jaxlqr.learners.beliefs.value_of_data import DOUBT, best_share, length_of, sensitivity_of
 from jaxlqr.learners.epoch import Epoch, Policy
-from jaxlqr.learners.schedules import first_variance_for
+from jaxlqr.learners.exploration import first_variance_for
 from jaxlqr.linalg.lapack import eigh
 from jaxlqr.model.basis import Basis
 from jaxlqr.model.statistics import Statistics, no_data

@@ -1,26 +1,42 @@
-"""Traces a learner before any loop is compiled, to find its shapes and to name its mistakes."""
+"""Traces a learner before any loop is compiled: to find its shapes, to name its mistakes, and to know its code."""
 
 import functools
+import json
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.stages import Traced
 
+from jaxlqr._compat import default_device, enable_x64
 from jaxlqr._tracing import Tree, explaining_tracers, strongly_typed, traced_afresh
+from jaxlqr.compiling import cache, executables, programs, source
+from jaxlqr.compiling.source import is_own
+from jaxlqr.compiling.stamps import once_in_a_call, stamped, unseen
+from jaxlqr.compiling.traces import Trace
 from jaxlqr.core import fleet
 from jaxlqr.core.case import LearnerShapes
-from jaxlqr.core.decisions import first_decision, next_decision, records_of
+from jaxlqr.core.decisions import first_decision, hinting_at_static, next_decision, records_of
 from jaxlqr.core.report import LAST_COST, UNSTABLE_STEPS, UPDATES
-from jaxlqr.core.static_hint import hinting_at_static
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.learners.stepwise import StepLearner, has_gain
-from jaxlqr.learners.traits import feature_count, records_last_cost, trigger_of, updates_off_schedule
+from jaxlqr.learners.traits import (
+    feature_count,
+    features_of,
+    has_records,
+    records_last_cost,
+    start_of,
+    trigger_of,
+    updates_off_schedule,
+)
 from jaxlqr.linalg.lapack import calls_lapack
+from jaxlqr.model.features import Features
 from jaxlqr.model.statistics import no_data
 
+_SUFFIX = ".outline"  # of a learner's shapes in the cache
 MOST_SHAPES = 8
 _shape = jax.ShapeDtypeStruct
 
@@ -103,6 +119,35 @@ def _learner_shapes(
     )
 
 
+def cached_shapes(learner: Learner | FleetLearner, epochs: int) -> LearnerShapes:
+    """`learner_shapes`, from the user's cache if the learner is jaxlqr's own. That spares tracing it."""
+    leaves, structure = jax.tree.flatten(stamped(learner, trace_of_learner(learner, epochs)))
+    return _cached_shapes(structure, tuple((a.shape, a.dtype) for a in map(np.asarray, leaves)), epochs)
+
+
+def record_shapes(learner: Learner | FleetLearner, epochs: int) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    """The name and shape of each of a learner's records. Only a learner that has some is traced for this."""
+    has_some = has_records(learner) or (isinstance(learner, Learner) and updates_off_schedule(learner))
+    return cached_shapes(learner, epochs).records if has_some else ()
+
+
+@functools.lru_cache(maxsize=256)
+def _cached_shapes(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[tuple, np.dtype], ...], epochs: int
+) -> LearnerShapes:
+    with enable_x64():
+        name = source.name_of(structure, shapes, epochs)
+        stem = name and executables.CacheSlot("outline", default_device(), {}).stem(name)
+        for _, content in cache.entries("programs", stem, _SUFFIX) if stem else ():
+            kept = LearnerShapes(*json.loads(content))
+            return kept._replace(records=tuple((record, tuple(shape)) for record, shape in kept.records))
+        with programs.says_why():
+            found = learner_shapes(structure.unflatten([jax.ShapeDtypeStruct(*shape) for shape in shapes]), epochs)
+    if stem:
+        cache.keep("programs", stem, _SUFFIX, json.dumps(found).encode())
+    return found
+
+
 def trace_trigger(learner: Learner) -> list[Traced]:
     """Trace the learner's trigger, if it has one, and refuse one whose state cannot be carried through a loop."""
 
@@ -168,3 +213,49 @@ def trace_steps(learner: Learner) -> list[Traced]:
 
 def _trigger(learner: Learner) -> Trigger:
     return cast(Trigger, trigger_of(learner))
+
+
+@once_in_a_call
+def trace_of_learner(
+    learner: Learner | FleetLearner, epochs: int, thorough: bool = False, derivatives: bool = False
+) -> Trace | None:
+    """All that the rules ask of a learner in so many epochs, as a trace; None if the learner is all jaxlqr's.
+
+    The update with the `thorough` solvers is in it only if that is asked for, since few jobs need them.
+    """
+    if is_own(learner):
+        return None
+    found: list[Any] = []
+    if thorough:  # the rest may be known already
+        found = [
+            trace_of_learner(learner, epochs, derivatives=True) if derivatives else trace_of_learner(learner, epochs)
+        ]
+    learner = unseen(learner)
+    if isinstance(learner, Learner) and not thorough:
+        found = [traced_afresh(_settings, learner), *trace_trigger(learner), *trace_steps(learner)]
+    if not _updates_are_ours(learner):
+        first, _, updates = trace_updates(learner, most_shapes(learner, epochs), thorough=thorough, afresh=True)
+        found += [first, *updates]
+        found += [traced_afresh(records_of, learner, update.out_info[0]) for update in updates if not thorough]
+    return Trace(found, derivatives=derivatives)
+
+
+@once_in_a_call
+def trace_of_trigger(learner: Learner) -> Trace | None:
+    return None if is_own(trigger_of(learner)) else Trace(trace_trigger(unseen(learner)))
+
+
+def _updates_are_ours(learner: Learner | FleetLearner) -> bool:
+    """A user's trigger and features are traced apart, so they do not make our updates worth tracing."""
+
+    def is_apart(part: Any) -> bool:
+        return isinstance(part, Trigger | Features)
+
+    return is_own(jax.tree.map(lambda part: None if is_apart(part) else part, learner, is_leaf=is_apart))
+
+
+def _settings(learner: Learner) -> Tree:
+    """Any of these may be an attribute of the class, or a property, and so a constant of the program."""
+    features, start = features_of(learner), start_of(learner)
+    bounds = learner.K0, learner.state_bound, learner.gain_bound
+    return bounds, vars(start), features and (features.prior, features(jnp.zeros(learner.K0.shape[1])))
