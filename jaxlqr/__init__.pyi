@@ -86,11 +86,11 @@ from .results.comparisons import combine as combine
 from .results.result import FleetResult as FleetResult
 from .results.result import Result as Result
 from .results.result import load_result as load_result
-from .runner.bodies import which_kernels as which_kernels
 from .runner.controller import Controller as Controller
-from .runner.fleet import simulate_fleet as simulate_fleet
-from .runner.simulate import replay as replay
+from .runner.replay import replay as replay
 from .runner.simulate import simulate as simulate
+from .runner.simulate import simulate_fleet as simulate_fleet
+from .runner.which_kernels import which_kernels as which_kernels
 from .sweeps.analysis import crossing_time as crossing_time
 from .sweeps.analysis import paired_difference as paired_difference
 from .sweeps.analysis import summarise as summarise

@@ -33,9 +33,9 @@ from jaxlqr.loop.closed_loop import ClosedLoop, Leg, LoopState
 from jaxlqr.loop.linear import NO_BOUND, Matrices, Stepping
 from jaxlqr.loop.policies import GainPolicy
 from jaxlqr.model.kinds import arrays_of
-from jaxlqr.runner import bodies, devices
+from jaxlqr.runner import devices, which_kernels
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.chunking import chunk_width
-from jaxlqr.runner.options import Options
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
 RUNS = 2 * cuda.THREADS + 5
@@ -306,7 +306,7 @@ def test_the_cache_remembers_a_pass_but_no_failure(tmp_path, monkeypatch):
 
 def test_which_kernels_on_a_gpu(monkeypatch):
     gpu = types.SimpleNamespace(platform="gpu", client=types.SimpleNamespace(platform_version="cuda 13000"))
-    monkeypatch.setattr(bodies, "default_device", lambda: gpu)
+    monkeypatch.setattr(which_kernels, "default_device", lambda: gpu)
     monkeypatch.setenv("JAXLQR_KERNELS", "jax")
     plant, learner = swinging(), jl.Restarting(jl.FixedGain(K0))
     assert jl.which_kernels(plant, learner)["steps"] == "plain JAX, since JAXLQR_KERNELS asks for it"

@@ -11,9 +11,9 @@ from reference import paper_learner
 import jaxlqr as jl
 from jaxlqr.core import resumable
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import widest
-from jaxlqr.runner.options import Options
 from jaxlqr.runner.strategy import settings_for, work_per_call_for
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -20,7 +20,7 @@ from jaxlqr.linalg import lapack, lyapunov, quick, recurrence, riccati, spectrum
 from jaxlqr.loop import noise
 from jaxlqr.loop.linear import NO_BOUND, Matrices, Stepping
 from jaxlqr.loop.stepping import step
-from jaxlqr.runner import chunk, memory
+from jaxlqr.runner import chunk, chunking
 from scripts.tools.launches import Count, Program, inexact_products
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -207,7 +207,7 @@ def widths(monkeypatch):
         run(self, outcome, tick)
 
     monkeypatch.setattr(chunk.RunningChunk, "run", limited)
-    monkeypatch.setattr(memory, "_too_wide", {})
+    monkeypatch.setattr(chunking, "_too_wide", {})
     return seen
 
 
@@ -229,7 +229,7 @@ def test_a_chunk_that_runs_out_of_memory_is_redone_in_halves(widths, cartpole, c
 
 
 def test_chunks_are_made_to_fit_the_devices_memory(widths, cartpole, monkeypatch):
-    monkeypatch.setattr(memory, "memory_of", lambda _: 2.5 * memory.gpu_bytes((4, 1), 100))
+    monkeypatch.setattr(chunking, "memory_of", lambda _: 2.5 * chunking.gpu_bytes((4, 1), 100))
     jl.simulate(cartpole, paper_learner(), 300, epochs=2)
     assert set(widths["tried"]) == {64}
 

@@ -14,9 +14,9 @@ from jaxlqr import _compat, _machine
 from jaxlqr.cli import benchmark, main
 from jaxlqr.cli.benchmark import differences
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import width_for
-from jaxlqr.runner.options import Options
 
 GB = 10**9
 

@@ -7,8 +7,8 @@ from released_cases import FIELDS
 
 import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.options import Options
 from jaxlqr.runner.strategy import Effort, effort_for
 
 UNITS = np.array([1e-4, 1e3])

@@ -7,7 +7,7 @@ import pytest
 import scipy.signal
 
 import jaxlqr as jl
-from jaxlqr.runner.whiteness import fault_of
+from jaxlqr.runner.replay import fault_of
 
 UNITS = np.array([1e-4, 1e3])
 ROOT = UNITS[:, None] * np.array([[1, 0], [0.6, 0.8]]) / 3

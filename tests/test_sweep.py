@@ -10,7 +10,7 @@ from reference import assert_close, paper_learner, standard_error
 
 import jaxlqr as jl
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.runner.options import Options
+from jaxlqr.runner.arguments import Options
 from jaxlqr.sweeps import analysis, grid, manifest
 from jaxlqr.sweeps.job import Job
 

@@ -27,7 +27,7 @@ from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import ROUND_OFF
 from jaxlqr.results.result import Result
-from jaxlqr.runner.memory import memory_of
+from jaxlqr.runner.chunking import memory_of
 from jaxlqr.runner.simulate import simulate
 
 _CHECKED = 256  # seeds on which each device is compared with the CPU

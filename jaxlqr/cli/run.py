@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxlqr.io.experiments.experiment import Experiment
 from jaxlqr.results.fields import bytes_per_run
+from jaxlqr.runner.chunking import working_bytes
 from jaxlqr.runner.devices import workers
-from jaxlqr.runner.memory import working_bytes
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.plan import absent
 from jaxlqr.sweeps.store import Store

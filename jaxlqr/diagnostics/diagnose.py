@@ -40,7 +40,7 @@ from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import excitation, holds, in_units, misfit
 from jaxlqr.results.wording import percent
 from jaxlqr.runner.advice import warn_of_idle_tilt
-from jaxlqr.runner.points import Point, host_call, paired_on_host
+from jaxlqr.runner.arguments import Point, host_call, paired_on_host
 
 _ALL_BUT_HELD = 1e-5  # a distance from the plant, such as float32 leaves in an offset
 _FADING = 1e-6  # what a learner that weighs exploring against its errors may still lose when the iteration ends

@@ -12,7 +12,7 @@ from jaxlqr.model.costs import cost_to_go, curvature
 from jaxlqr.model.driven import DrivenPlant, undriven
 from jaxlqr.model.kinds import AnyPlant
 from jaxlqr.model.plant import Plant
-from jaxlqr.runner.points import host_call
+from jaxlqr.runner.arguments import host_call
 
 _RESTARTS = 20
 _UNSTABLE = 1e3  # stands for the logarithm of an infinite cost, from which a line search can step back

@@ -26,9 +26,9 @@ from jaxlqr.model.kinds import Linear, solved_linear
 from jaxlqr.model.plant import Plant, SolvedPlant
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.model.subspaces import holds
+from jaxlqr.runner.arguments import Point
 from jaxlqr.runner.batch import stack
 from jaxlqr.runner.host_learners import HostLearners
-from jaxlqr.runner.points import Point
 
 BAYESIAN = (Hedged, SelfTuning)  # they weight by the noise, outgrow a wrong basis, and explore as much as pays
 NEGLIGIBLE = 1e-10  # a loss at each step, as a share of J*

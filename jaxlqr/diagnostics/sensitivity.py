@@ -27,7 +27,7 @@ from jaxlqr.model.kinds import AnyPlant, first_modelled, has_outputs
 from jaxlqr.model.plant import Plant
 from jaxlqr.model.subspaces import holds
 from jaxlqr.runner.advice import IDLE_TILT
-from jaxlqr.runner.points import host_call, paired_on_host
+from jaxlqr.runner.arguments import host_call, paired_on_host
 
 if TYPE_CHECKING:
     import pandas as pd

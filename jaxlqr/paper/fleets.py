@@ -14,7 +14,7 @@ from jaxlqr.results.drawing.style import panels
 from jaxlqr.results.result import design_of, runs_of
 from jaxlqr.results.summary import STATISTICS, summary_columns
 from jaxlqr.results.wording import percent, with_intervals
-from jaxlqr.runner.fleet import simulate_fleet
+from jaxlqr.runner.simulate import simulate_fleet
 
 SIZES = (1, 10, 25, 100, 400)
 _FEWEST = 10  # seeds, so that a median has an interval

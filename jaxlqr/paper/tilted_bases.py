@@ -13,7 +13,7 @@ from jaxlqr.diagnostics.long_run import long_runs
 from jaxlqr.paper import random_draws
 from jaxlqr.paper.common import HORIZON, Reproduction, learner
 from jaxlqr.results.drawing.style import COLOURS, legend, panels, tidy
-from jaxlqr.runner.points import Point
+from jaxlqr.runner.arguments import Point
 from jaxlqr.sweeps.sweep import sweep
 
 DIRECTIONS = 200

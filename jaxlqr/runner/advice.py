@@ -18,7 +18,7 @@ from jaxlqr.model.driven import DrivenPlant, signals_of
 from jaxlqr.model.kinds import Linear, first_linear, first_modelled, linearised, parts_of
 from jaxlqr.model.signals import steps_in
 from jaxlqr.model.subspaces import holds, misfit
-from jaxlqr.runner.points import Point, plants_in
+from jaxlqr.runner.arguments import Point, plants_in
 
 _FAR_MORE = 100  # times the cost of K0 on the plant's own noise
 _FOR_HEDGED = 3  # the same for Hedged, whose later exploration is so small that its first makes most of its regret

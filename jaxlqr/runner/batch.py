@@ -21,8 +21,8 @@ from jaxlqr.loop import noise
 from jaxlqr.loop.noise import NoiseSource
 from jaxlqr.model.kinds import AnyArrays, arrays_of
 from jaxlqr.results.fields import Fields, fields_of
+from jaxlqr.runner.arguments import Point, plants_in
 from jaxlqr.runner.code import UsersCode
-from jaxlqr.runner.points import Point, plants_in
 
 _SMALL_LEARNER = 1024  # numbers
 _COPIES = 4  # of a run's case, on the host and on the device

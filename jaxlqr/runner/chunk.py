@@ -13,12 +13,11 @@ from jaxlqr.core.timeline import DENSE_WINDOW
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.results.fields import RECORD, Outcome
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.devices import Tick
-from jaxlqr.runner.options import Options
 from jaxlqr.runner.programs import BEGINNING, ChunkState, LearnerInside, LearnerOutside
-from jaxlqr.runner.solvers import Solvers
-from jaxlqr.runner.strategy import effort_for, settings_for
+from jaxlqr.runner.strategy import Solvers, effort_for, settings_for
 
 
 def _for_recorded_noise(plant: SolvedPlant) -> SolvedPlant:

@@ -15,7 +15,7 @@ from jaxlqr.core.tracing import trace_of_learner
 from jaxlqr.model.driven import signals_of
 from jaxlqr.model.functions import TIME
 from jaxlqr.model.kinds import parts_of, response_of
-from jaxlqr.runner.points import Point, plants_in
+from jaxlqr.runner.arguments import Point, plants_in
 
 Record = dict[str, str]  # a digest for the "learner", the "plant" and each "signal", if it has a user's code
 # Those of JAX's that change a jaxpr.

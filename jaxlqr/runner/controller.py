@@ -41,9 +41,9 @@ from jaxlqr.loop.linear import is_inside, norm_and_box
 from jaxlqr.loop.types import Flag, Key, Span, Time
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.statistics import Statistics, statistics_of
-from jaxlqr.runner.points import host_call, refuse_traced
-from jaxlqr.runner.seen import Window, history_for
-from jaxlqr.runner.solvers import Solvers
+from jaxlqr.runner.arguments import host_call, refuse_traced
+from jaxlqr.runner.measurements import Window, history_for
+from jaxlqr.runner.strategy import Solvers
 
 T = TypeVar("T")
 _BLOCK = 256  # steps whose noise is drawn, and whose data are summed, in one go

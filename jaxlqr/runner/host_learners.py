@@ -17,7 +17,7 @@ from jaxlqr.learners.base import Learner
 from jaxlqr.loop import noise
 from jaxlqr.model.statistics import Statistics
 from jaxlqr.runner.batch import stack
-from jaxlqr.runner.solvers import Solvers
+from jaxlqr.runner.strategy import Solvers
 
 
 def _each(function: Callable[..., Decision], *stacks: Any) -> Decision:

@@ -1,4 +1,4 @@
-"""`simulate` and `replay`: one plant and one learner, over many seeds."""
+"""`simulate` and `simulate_fleet`: one learner on a plant, or on many, over many seeds."""
 
 from __future__ import annotations
 
@@ -17,20 +17,29 @@ from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.tracing import record_shapes
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import on_schedule, refuse_warm_up
-from jaxlqr.model.kinds import AnyPlant
+from jaxlqr.learners.fleets.base import FleetLearner
+from jaxlqr.learners.traits import on_schedule
+from jaxlqr.model.kinds import AnyPlant, Fleet
+from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, Outcome, bytes_per_run, fields_of, records_in
 from jaxlqr.results.precision import checked_precision, needs_more, rounds, shortfall, width_of
-from jaxlqr.results.result import Result, last_row
+from jaxlqr.results.result import FleetResult, Result, last_row
 from jaxlqr.results.risk import AbortRisk, AbortRule
-from jaxlqr.runner import recorded, whiteness
 from jaxlqr.runner.advice import advise
+from jaxlqr.runner.arguments import (
+    Options,
+    Point,
+    check_options,
+    checked_point,
+    count_seeds,
+    host_call,
+    list_seeds,
+    paired_on_host,
+    refuse_traced,
+)
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches
-from jaxlqr.runner.devices import side_by_side, workers
-from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point, check_options, count_seeds, host_call, list_seeds, paired_on_host, refuse_traced
-from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.devices import progress_bar, side_by_side, workers
 
 
 @host_call()
@@ -113,71 +122,54 @@ def simulate(
 
 
 @host_call()
-def replay(
-    plant: AnyPlant,
-    learner: Learner,
-    w: ArrayLike,
-    g: ArrayLike,
+def simulate_fleet(
+    plants: Sequence[Plant],
+    learner: FleetLearner,
+    seeds: ArrayLike = 20,
     first_epoch: int = 1024,
+    epochs: int = 8,
+    method: str = "step",
     *,
-    seeds: ArrayLike | None = None,
     epoch_ends: ArrayLike | None = None,
     checkpoints: ArrayLike | None = None,
+    horizon: int | None = None,
     dtype: DTypeLike = "float64",
+    step_budget: int = 2**20,
     chunk_size: int | None = None,
     block_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
-    v: ArrayLike | None = None,
-) -> Result:
-    """Run a learner as `simulate` does, but on noise that you supply, and keep the states and inputs.
+    precision: float | None = None,
+) -> FleetResult:
+    """Run many plants under one learner that sees all their data, once for each seed.
 
-    Regret is measured against `plant.optimal_cost`, which assumes `plant.noise_cov`. Denoising holds only for white
-    noise of that covariance and a mean of 0. If `w` is clearly other, a warning says how, and `denoised_regret` is the
-    realised regret.
+    The plants run side by side on independent noise, each with its own K0, aborts and regret. A plant's noise depends
+    only on the seed and its place in the list.
 
     Args:
-        plant, learner: as for `simulate`.
-        w: (runs, T, dx), which is added to the state as it is.
-        g: (runs, T, du), which is scaled by the exploration's standard deviation and added to the input.
-        first_epoch: the epochs double from this until T, which cuts the last one short.
-        seeds: one for each run. They drive only a learner's own random choices, and sensor noise.
-        epoch_ends, checkpoints, dtype, chunk_size, block_size, devices, progress: as for `simulate`.
-        v: (runs, T, dy), for an `OutputPlant`: added to the outputs that follow each step. By default it is the seeds'.
+        plants: a list of `Plant`, all of one size.
+        learner: `SharedBasis`, `Alone`, or your own subclass of `FleetLearner`.
+        seeds: a count, or the seed numbers. Each seed is one run of the whole fleet.
+        first_epoch, epochs, method, epoch_ends, checkpoints, horizon: as for `simulate`.
+        dtype, step_budget, chunk_size, block_size, devices, progress, precision: likewise.
 
     Returns:
-        A `Result` with `states` and `inputs`.
+        A `FleetResult`, whose arrays have an axis over the plants after that of the seeds.
 
     Example:
-        >>> plant = jl.Plant(A=1, B=1, noise_cov=0, x0=8)
-        >>> silence = np.zeros((1, 3, 1))
-        >>> jl.replay(plant, jl.FixedGain(-0.5), w=silence, g=silence).states.ravel().tolist()
-        [8.0, 4.0, 2.0, 1.0]
+        >>> plants = [jl.Plant(A, 1) for A in (0.9, 1.0, 1.1)]
+        >>> fleet = jl.simulate_fleet(plants, jl.Alone([jl.FixedGain(-0.5)] * 3), seeds=2, epochs=4)
+        >>> fleet.regret.shape
+        (2, 3, 4)
     """
-    refuse_traced(w, g, v, seeds)
-    plant, learner = paired_on_host(plant, learner, 1)
-    w, g, v = recorded.checked_noise(plant, w, g, v)
-    if seeds is not None and count_seeds(seeds) != len(w):
-        raise ValueError(f"seeds gives {count_seeds(seeds)} runs, but w has {len(w)}.")
-    timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
-    options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
-    learner.check(timeline.epochs)
-    check_options(plant, learner, options)
-    check_horizon(plant, learner, timeline.horizon)
-    learner = on_schedule(learner, timeline.ends)
-    refuse_warm_up(learner, "replay")
-    numbers = list_seeds(len(w) if seeds is None else seeds)
-    noise = np.concatenate([recorded.pushes(plant, w, v, numbers), g], axis=2)
-    del w, g, v
-    found = run_point((plant, learner), numbers, timeline, options, progress, noise)
-    if fault := whiteness.fault_for(plant, noise[..., : -plant.du], found["states"], found["inputs"]):
-        warnings.warn(
-            f"w is not the noise that the plant describes: {fault}. So denoised_regret is just the realised regret, "
-            "which is still measured against plant.optimal_cost.",
-            stacklevel=3,
-        )
-        found["denoised_regret"] = found["regret"].copy()
-    return Result(**found)
+    refuse_traced(seeds)
+    timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
+    options = Options(method, dtype, step_budget, chunk_size, block_size, devices)
+    fleet, _ = point = checked_point(Fleet.of(plants), learner, timeline.epochs, options)
+    fields = fields_of(timeline, fleet.dx, fleet.du, record_shapes(learner, timeline.epochs), plants=len(fleet))
+    size = count_seeds(seeds) * bytes_per_run(fields)
+    _checks.fits_in_memory("The result", size, "Use fewer seeds or checkpoints, or sweep into a store.")
+    return FleetResult(**run_point(point, list_seeds(seeds), timeline, options, progress, precision=precision))
 
 
 def run_point(

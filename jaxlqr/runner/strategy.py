@@ -1,7 +1,8 @@
 """Chooses what to compile for a job. The choice follows from the job alone, so its bits never depend on a cache."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from jaxlqr.loop.linear import Stepping
 from jaxlqr.loop.walk import least_runs
 from jaxlqr.model.history import HistoryView
 from jaxlqr.model.kinds import ChangingArrays
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.options import Options
 
+T = TypeVar("T")
 FEW_CHECKPOINTS = 64  # more than doubling epochs can make
 _MOST_CHECKPOINTS = 4096  # in one window
 _MOST_DENSE = 8  # likewise, if each has the regrets of many steps
@@ -81,3 +83,17 @@ def effort_for(batch: Batch, options: Options, width: int) -> Effort:
     # A trigger's loop is costly to compile, and it seldom stops at every step.
     can_be_outside = not (batch.shapes.plants or isinstance(batch.learners, StepLearner))
     return Effort(learner_outside=can_be_outside and (brief or (few_calls and off_schedule)), tuned=not brief)
+
+
+class Solvers:
+    """Keeps the thorough solvers out of a job's programs until it needs them, since they take long to compile."""
+
+    thorough = False
+
+    def call(self, program: Callable[[bool], T], unsolved: Callable[[T], object]) -> T:
+        """program(thorough). With the thorough solvers it makes the retry itself: see `decisions.with_retry`."""
+        found = program(self.thorough)
+        if self.thorough or not unsolved(found):
+            return found
+        self.thorough = True
+        return program(True)

@@ -17,7 +17,7 @@ from jaxlqr.core.report import played_unstable
 from jaxlqr.results.fields import Outcome, records_in
 from jaxlqr.results.labelled import fleet_coords
 from jaxlqr.results.risk import AbortRisk, first_step
-from jaxlqr.runner.points import count_seeds, list_seeds
+from jaxlqr.runner.arguments import count_seeds, list_seeds
 from jaxlqr.sweeps.plan import TOO_WIDE, Chunk, Plan
 from jaxlqr.sweeps.store import Store
 

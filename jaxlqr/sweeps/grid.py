@@ -18,8 +18,7 @@ from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.tracing import trace_of_learner
 from jaxlqr.learners.traits import on_schedule
 from jaxlqr.model.basis import Basis
-from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point, checked_point, plants_in, refuse_traced, shape_of
+from jaxlqr.runner.arguments import Options, Point, checked_point, plants_in, refuse_traced, shape_of
 
 GridAxes = dict[str, list[Any]]
 MAX_POINTS = 10**6

@@ -18,13 +18,10 @@ from jaxlqr.results.fields import Outcome, bytes_per_run
 from jaxlqr.results.precision import checked_precision, rounds
 from jaxlqr.results.risk import AbortRule
 from jaxlqr.runner.advice import advise
+from jaxlqr.runner.arguments import Options, Point, count_seeds, list_seeds, plants_in
 from jaxlqr.runner.batch import Batch
-from jaxlqr.runner.chunking import chunk_width, even_size, prepare, run_batches, run_here
-from jaxlqr.runner.devices import Tick, side_by_side, spread, workers
-from jaxlqr.runner.memory import check_chunks_fit
-from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point, count_seeds, list_seeds, plants_in
-from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.chunking import check_chunks_fit, chunk_width, even_size, prepare, run_batches, run_here
+from jaxlqr.runner.devices import Tick, progress_bar, side_by_side, spread, workers
 from jaxlqr.sweeps import manifest
 from jaxlqr.sweeps.changed_code import refuse_changed_code
 from jaxlqr.sweeps.corrections import check_corrections

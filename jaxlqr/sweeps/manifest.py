@@ -28,7 +28,7 @@ from jaxlqr.model.nonlinear import NonlinearPlant
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.model.plant import ARGUMENTS, Plant
 from jaxlqr.results.risk import AbortRule
-from jaxlqr.runner.options import Options
+from jaxlqr.runner.arguments import Options
 from jaxlqr.sweeps.grid import Grid
 from jaxlqr.sweeps.plan import Group, Plan, SeedSet
 

@@ -11,10 +11,10 @@ import jax
 from jaxlqr._version import __version__
 from jaxlqr.loop.noise import NOISE_VERSION
 from jaxlqr.results.fields import Outcome
+from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import run_batches, width_for
 from jaxlqr.runner.devices import workers
-from jaxlqr.runner.options import Options
 from jaxlqr.sweeps.plan import Chunk
 
 ChunkWork = tuple[Chunk, Batch, int]  # the number is the `share` of runs that fixes the batch's compiled width

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
 from jaxlqr.core.timeline import Timeline
-from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point, host_call
+from jaxlqr.runner.arguments import Options, Point, host_call
 from jaxlqr.sweeps.job import Job
 from jaxlqr.sweeps.manifest import settings
 

@@ -37,7 +37,7 @@ from jaxlqr.loop.linear import Sums
 from jaxlqr.model.kinds import arrays_of
 from jaxlqr.pretraining.bases import descent
 from jaxlqr.pretraining.features import training
-from jaxlqr.runner import chunk, memory
+from jaxlqr.runner import chunk, chunking
 from scripts.benchmark import stepwise
 from scripts.studies.fleets import cartpoles, first_gains
 from scripts.tools.launches import Count, Program, inexact_products
@@ -102,14 +102,14 @@ def of_host_call(function: Callable[..., Any], *arguments: Any, capability: str 
 
     def stop(self: chunk.RunningChunk, *_: Any) -> None:
         du, dx = self._programs.case.plant.first.linear.K.shape[-2:]
-        allowed.append(memory.gpu_bytes((dx, du), len(self._times)))
+        allowed.append(chunking.gpu_bytes((dx, du), len(self._times)))
         self._programs.add_thorough_solvers(self._code)
         raise NotRun
 
     with (
         mock.patch.object(executables.CacheSlot, "compile_and_keep", compile_it),
         mock.patch.object(chunk.RunningChunk, "run", stop),
-        mock.patch.object(memory, "memory_of", lambda _: 0.75 * MEMORY),  # what JAX preallocates
+        mock.patch.object(chunking, "memory_of", lambda _: 0.75 * MEMORY),  # what JAX preallocates
     ):
         with contextlib.suppress(NotRun):
             function(*arguments, **options, devices=[gpu(capability)], progress=False)

@@ -19,8 +19,7 @@ from jaxlqr.io.experiments.plant_tables import build_plant
 from jaxlqr.io.experiments.schema import located
 from jaxlqr.io.text import read_text
 from jaxlqr.results.comparisons import axes_named
-from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import Point
+from jaxlqr.runner.arguments import Options, Point
 from jaxlqr.sweeps.grid import MAX_POINTS
 from jaxlqr.sweeps.job import Job
 

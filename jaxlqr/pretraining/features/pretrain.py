@@ -25,7 +25,7 @@ from jaxlqr.pretraining.features.training import BATCH, Forces, new_network, tra
 from jaxlqr.pretraining.regression import inverse_of, least_squares
 from jaxlqr.pretraining.steps import Steps, read_systems
 from jaxlqr.pretraining.validation.verdict import FitWarning, wrapped
-from jaxlqr.runner.progress import progress_bar
+from jaxlqr.runner.devices import progress_bar
 
 _FLOOR = 0.01  # the share of the weights' variance that the prior allows in every direction
 _ENOUGH = 3  # systems, to spare one for the score

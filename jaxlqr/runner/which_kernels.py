@@ -30,11 +30,10 @@ from jaxlqr.loop.closed_loop import Leg
 from jaxlqr.loop.linear import Stepping
 from jaxlqr.loop.walk import least_runs
 from jaxlqr.model.kinds import AnyPlant
+from jaxlqr.runner.arguments import Options, count_seeds, host_call, paired_on_host
 from jaxlqr.runner.batch import Batch
 from jaxlqr.runner.chunking import width_for
 from jaxlqr.runner.devices import side_by_side, workers
-from jaxlqr.runner.options import Options
-from jaxlqr.runner.points import count_seeds, host_call, paired_on_host
 from jaxlqr.runner.strategy import settings_for
 
 _Call = tuple[Generator, tuple, dict[str, Any]]  # with one run's arguments, and the keywords
