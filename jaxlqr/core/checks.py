@@ -9,25 +9,42 @@ import numpy as np
 from jaxlqr import _checks
 from jaxlqr._pytree import attributes_of
 from jaxlqr._tracing import is_traced
+from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner, Member
 from jaxlqr.learners.stepwise import StepLearner, refuse_stepwise
 from jaxlqr.learners.traits import (
     features_of,
     needs_safe_gain,
+    on_schedule,
     start_of,
     told_of_history,
     updates_off_schedule,
     watches_steps,
 )
 from jaxlqr.model.costs import view_of
-from jaxlqr.model.driven import DrivenPlant, check_lasts
+from jaxlqr.model.driven import DrivenPlant, check_lasts, signals_of
 from jaxlqr.model.features import check_features
 from jaxlqr.model.history import HistoryView
 from jaxlqr.model.kinds import AnyPlant, Fleet, check_plant, first_linear, for_gain, is_nonlinear
 from jaxlqr.model.plant import check_stabilises
 
 METHODS = ("step", "leap")
+
+
+def checked_run(
+    plant: AnyPlant, learner: Learner, timeline: Timeline, method: str, dtype: str = "float64"
+) -> tuple[AnyPlant, Learner]:
+    """Make all checks of a run that need no tracing, and give the plant and the learner as the rules take them."""
+    plant, learner = paired(plant, learner, timeline.epochs)
+    _check_method(plant, learner, method)
+    walks = is_nonlinear(plant) or signals_of(plant) or features_of(learner) or isinstance(learner, StepLearner)
+    if dtype != "float64" and walks:
+        raise ValueError(
+            "A nonlinear plant, a DrivenPlant, a learner with features or a StepLearner steps in float64 only."
+        )
+    check_lasts(plant, max(timeline.horizon, start_of(learner).steps))  # a warm-up's clock starts at 0 too
+    return plant, on_schedule(learner, timeline.ends)
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -80,11 +97,6 @@ def paired(plant: AnyPlant, learner: Learner, epochs: int) -> tuple[AnyPlant, Le
     return plant, learner
 
 
-def check_horizon(plant: AnyPlant, learner: Learner, horizon: int) -> None:
-    """A warm-up has a clock of its own, which also starts at 0."""
-    check_lasts(plant, max(horizon, start_of(learner).steps))
-
-
 def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) -> None:
     if isinstance(learner, Learner | list):
         raise ValueError(
@@ -98,12 +110,12 @@ def check_fleet(plants: Fleet, learner: FleetLearner, epochs: int, method: str) 
     for i, (plant, K0) in enumerate(zip(plants, learner.K0s, strict=True)):
         try:
             check_stabilises(plant, K0)
-            check_method(plant, Member(learner), method)
+            _check_method(plant, Member(learner), method)
         except ValueError as error:
             raise ValueError(f"plants[{i}]: {error}") from None
 
 
-def check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
+def _check_method(plant: AnyPlant, learner: Learner, method: str) -> None:
     if _checks.choice("method", method, METHODS) != "leap":
         return
     refuse_stepwise(learner, 'So it cannot leap. Use method="step".')

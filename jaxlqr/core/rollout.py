@@ -19,7 +19,7 @@ from jaxlqr.compiling import libraries
 from jaxlqr.compiling.stamps import one_call, stamped
 from jaxlqr.core import algorithm
 from jaxlqr.core.case import Case, Method
-from jaxlqr.core.checks import check_horizon, check_method, check_seed, paired
+from jaxlqr.core.checks import check_seed, checked_run
 from jaxlqr.core.learning import first_control
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
 from jaxlqr.core.run import Run
@@ -30,7 +30,7 @@ from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.kernels.each_device import on_each_device
 from jaxlqr.kernels.sharding import is_on_a_mesh
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import applied_features, early_update_shares, on_schedule, start_of, trigger_of
+from jaxlqr.learners.traits import applied_features, early_update_shares, start_of, trigger_of
 from jaxlqr.learners.triggers import Timetable
 from jaxlqr.linalg.solver import library_for
 from jaxlqr.loop import noise
@@ -131,10 +131,7 @@ def rollout(
         )
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     step_budget = _checks.integer("step_budget", step_budget, 0, MAX_HORIZON)
-    plant, learner = paired(plant, learner, timeline.epochs)
-    check_method(plant, learner, method)
-    check_horizon(plant, learner, timeline.horizon)
-    learner = on_schedule(learner, timeline.ends)
+    plant, learner = checked_run(plant, learner, timeline, method)
     seed, kept = check_seed(seed), timeline.horizon * _checks.flag("trajectory", trajectory)
     _checks.fits_in_memory("The trajectory", 8 * kept * (plant.dx + plant.du), "Use fewer epochs.")
 

@@ -12,13 +12,11 @@ from jaxlqr import _checks
 from jaxlqr._compat import refuse_after_fork, without_set_mesh
 from jaxlqr._tracing import is_traced
 from jaxlqr.compiling.stamps import one_call
-from jaxlqr.core.checks import METHODS, check_fleet, check_method, paired
+from jaxlqr.core.checks import METHODS, check_fleet, checked_run, paired
+from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.stepwise import StepLearner
-from jaxlqr.learners.traits import features_of
 from jaxlqr.loop.noise import MAX_HORIZON
-from jaxlqr.model.driven import signals_of
-from jaxlqr.model.kinds import AnyPlant, Fleet, is_nonlinear, shape_of_plant
+from jaxlqr.model.kinds import AnyPlant, Fleet, shape_of_plant
 
 Point = tuple[Any, Any]  # a Plant and a Learner, or a Fleet and a FleetLearner
 
@@ -71,25 +69,20 @@ def paired_on_host(plant: AnyPlant, learner: Learner, epochs: int) -> tuple[AnyP
     return paired(plant, learner, epochs)
 
 
-def check_options(plant: AnyPlant, learner: Learner, options: Options) -> None:
-    check_method(plant, learner, options.method)
-    walks = is_nonlinear(plant) or signals_of(plant) or features_of(learner) or isinstance(learner, StepLearner)
-    if options.dtype != "float64" and walks:
-        raise ValueError(
-            "A nonlinear plant, a DrivenPlant, a learner with features or a StepLearner steps in float64 only."
-        )
-
-
-def checked_point(plant: Any, learner: Any, epochs: int, options: Options) -> Point:
+def checked_point(plant: Any, learner: Any, timeline: Timeline, options: Options) -> Point:
+    """A plant or a list of them, and the learner, as the rules take them."""
     if not isinstance(plant, list | tuple):
-        plant, learner = paired_on_host(plant, learner, epochs)
-        check_options(plant, learner, options)
-        return plant, learner
+        return checked_single(plant, learner, timeline, options)
     refuse_traced(list(plant), learner)
-    check_fleet(plants := Fleet.of(plant), learner, epochs, options.method)
+    check_fleet(plants := Fleet.of(plant), learner, timeline.epochs, options.method)
     if options.trajectory:
         raise ValueError("A fleet keeps no trajectories.")
     return plants, learner
+
+
+def checked_single(plant: AnyPlant, learner: Learner, timeline: Timeline, options: Options) -> Point:
+    refuse_traced(plant, learner)
+    return checked_run(plant, learner, timeline, options.method, options.dtype)
 
 
 def plants_in(point: Point) -> int:

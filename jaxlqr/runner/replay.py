@@ -16,17 +16,16 @@ from numpy.typing import ArrayLike, DTypeLike
 from jaxlqr import _checks
 from jaxlqr._compat import enable_x64
 from jaxlqr.compiling.programs import call
-from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.learners.base import Learner
-from jaxlqr.learners.traits import on_schedule, refuse_warm_up
+from jaxlqr.learners.traits import refuse_warm_up
 from jaxlqr.linalg import host
 from jaxlqr.loop import noise
 from jaxlqr.model.kinds import AnyPlant, has_outputs, parts_of, switches_of
 from jaxlqr.results.result import Result
 from jaxlqr.runner.arguments import (
     Options,
-    check_options,
+    checked_single,
     count_seeds,
     host_call,
     list_seeds,
@@ -84,16 +83,12 @@ def replay(
         [8.0, 4.0, 2.0, 1.0]
     """
     refuse_traced(w, g, v, seeds)
-    plant, learner = paired_on_host(plant, learner, 1)
-    w, g, v = _checked_noise(plant, w, g, v)
+    w, g, v = _checked_noise(paired_on_host(plant, learner, 1)[0], w, g, v)
     if seeds is not None and count_seeds(seeds) != len(w):
         raise ValueError(f"seeds gives {count_seeds(seeds)} runs, but w has {len(w)}.")
     timeline = Timeline.of(first_epoch, 1, epoch_ends, checkpoints, horizon=w.shape[1])
     options = Options(dtype=dtype, chunk_size=chunk_size, block_size=block_size, devices=devices, trajectory=True)
-    learner.check(timeline.epochs)
-    check_options(plant, learner, options)
-    check_horizon(plant, learner, timeline.horizon)
-    learner = on_schedule(learner, timeline.ends)
+    plant, learner = checked_single(plant, learner, timeline, options)
     refuse_warm_up(learner, "replay")
     numbers = list_seeds(len(w) if seeds is None else seeds)
     rows = np.concatenate([_pushes(plant, w, v, numbers), g], axis=2)

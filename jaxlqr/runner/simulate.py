@@ -13,12 +13,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxlqr import _checks
-from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.tracing import record_shapes
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.fleets.base import FleetLearner
-from jaxlqr.learners.traits import on_schedule
 from jaxlqr.model.kinds import AnyPlant, Fleet
 from jaxlqr.model.plant import Plant
 from jaxlqr.results.fields import RECORD, Outcome, bytes_per_run, fields_of, records_in
@@ -29,12 +27,12 @@ from jaxlqr.runner.advice import advise
 from jaxlqr.runner.arguments import (
     Options,
     Point,
-    check_options,
     checked_point,
+    checked_single,
     count_seeds,
     host_call,
     list_seeds,
-    paired_on_host,
+    plants_in,
     refuse_traced,
 )
 from jaxlqr.runner.batch import Batch
@@ -107,18 +105,9 @@ def simulate(
     refuse_traced(seeds)
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices, trajectory)
-    plant, learner = paired_on_host(plant, learner, timeline.epochs)
-    check_options(plant, learner, options)
-    check_horizon(plant, learner, timeline.horizon)
-    learner = on_schedule(learner, timeline.ends)
-    fields = fields_of(timeline, plant.dx, plant.du, record_shapes(learner, timeline.epochs), trajectory)
-    remedy = (
-        "Keep the trajectories of fewer seeds or epochs."
-        if trajectory
-        else "Use fewer seeds or checkpoints, or sweep into a store."
-    )
-    _checks.fits_in_memory("The result", count_seeds(seeds) * bytes_per_run(fields), remedy)
-    return Result(**run_point((plant, learner), list_seeds(seeds), timeline, options, progress, precision=precision))
+    point = checked_single(plant, learner, timeline, options)
+    numbers = _seeds_that_fit(seeds, point, timeline, options)
+    return Result(**run_point(point, numbers, timeline, options, progress, precision=precision))
 
 
 @host_call()
@@ -165,11 +154,20 @@ def simulate_fleet(
     refuse_traced(seeds)
     timeline = Timeline.of(first_epoch, epochs, epoch_ends, checkpoints, horizon)
     options = Options(method, dtype, step_budget, chunk_size, block_size, devices)
-    fleet, _ = point = checked_point(Fleet.of(plants), learner, timeline.epochs, options)
-    fields = fields_of(timeline, fleet.dx, fleet.du, record_shapes(learner, timeline.epochs), plants=len(fleet))
-    size = count_seeds(seeds) * bytes_per_run(fields)
-    _checks.fits_in_memory("The result", size, "Use fewer seeds or checkpoints, or sweep into a store.")
-    return FleetResult(**run_point(point, list_seeds(seeds), timeline, options, progress, precision=precision))
+    point = checked_point(Fleet.of(plants), learner, timeline, options)
+    numbers = _seeds_that_fit(seeds, point, timeline, options)
+    return FleetResult(**run_point(point, numbers, timeline, options, progress, precision=precision))
+
+
+def _seeds_that_fit(seeds: ArrayLike, point: Point, timeline: Timeline, options: Options) -> np.ndarray:
+    """List the seeds, unless their result would not fit into memory."""
+    plant, records = point[0], record_shapes(point[1], timeline.epochs)
+    fields = fields_of(timeline, plant.dx, plant.du, records, options.trajectory, plants_in(point))
+    remedy = "Use fewer seeds or checkpoints, or sweep into a store."
+    if options.trajectory:
+        remedy = "Keep the trajectories of fewer seeds or epochs."
+    _checks.fits_in_memory("The result", count_seeds(seeds) * bytes_per_run(fields), remedy)
+    return list_seeds(seeds)
 
 
 def run_point(

@@ -13,10 +13,8 @@ import numpy as np
 
 from jaxlqr import _checks
 from jaxlqr.compiling.stamps import is_unchanged, users_turn
-from jaxlqr.core.checks import check_horizon
 from jaxlqr.core.timeline import Timeline
 from jaxlqr.core.tracing import trace_of_learner
-from jaxlqr.learners.traits import on_schedule
 from jaxlqr.model.basis import Basis
 from jaxlqr.runner.arguments import Options, Point, checked_point, plants_in, refuse_traced, shape_of
 
@@ -108,9 +106,8 @@ class Grid:
                     point = build(**{name: value for name, (_, value) in zip(axes, place, strict=True)})
                 if not isinstance(point, tuple | list) or len(point) != 2:
                     raise ValueError("build must return a plant and a learner.")
-                plant, learner = checked_point(point[0], point[1], timeline.epochs, options)
-                check_horizon(plant, learner, timeline.horizon)
-                point = plant, _as_it_stands(on_schedule(learner, timeline.ends))
+                plant, learner = checked_point(point[0], point[1], timeline, options)
+                point = plant, _as_it_stands(learner)
                 if points and bool(plants_in(point)) != bool(plants_in(points[0])):
                     raise ValueError("A sweep cannot mix fleets and single plants. Use jaxlqr.Alone for lone learners.")
                 if not (group := groups.setdefault(shape_of(point), [])):
