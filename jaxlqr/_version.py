@@ -1,4 +1,4 @@
 import time
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 IMPORTED_AT = time.time()  # a source file that is newer may not be the one that was loaded
