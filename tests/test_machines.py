@@ -164,11 +164,11 @@ def test_the_benchmark_command_says_when_a_device_is_wrong(python):
     code = """
 import dataclasses
 from jaxlqr.cli import benchmark, main
-jobs, run = benchmark._jobs, benchmark.Trial.run
+jobs, run = benchmark._workloads, benchmark._Workload.run
 def spoilt(job, seeds, dtype, devices=None):
     result = run(job, seeds, dtype, devices)
     return dataclasses.replace(result, gains=result.gains * (1 + 5e-4 * devices[0].id)) if devices else result
-benchmark._jobs, benchmark.Trial.run = lambda epochs: jobs(epochs)[:1], spoilt
+benchmark._workloads, benchmark._Workload.run = lambda epochs: jobs(epochs)[:1], spoilt
 assert main(['benchmark', '--seeds', '64', '--epochs', '1']) == 1
 """
     output = python(code, JAX_NUM_CPU_DEVICES="2", JAXLQR_KERNELS="jax")
