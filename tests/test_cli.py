@@ -161,3 +161,11 @@ def test_reproduce_writes_every_figure(tmp_path, capsys, monkeypatch):
     assert {row["published"] for row in rows(tmp_path / "figure1.csv")} >= {"9030.0", "4120.0"}
     for row in rows(tmp_path / "worst.csv"):
         assert float(row["simulated_worst"]) == pytest.approx(float(row["predicted_worst"]), rel=0.05)
+
+
+def test_a_search_for_a_first_gain_is_not_advised_a_state_bound(tmp_path, capsys):
+    text = "[run]\nseeds = 100\nepochs = 3\n[plant]\nA = [[1.2]]\nB = [[1]]\n[learners.mine]\n"
+    (tmp_path / "cold.toml").write_text(text + 'basis = "full"\nK0 = [[0]]\nexploration = 0.1\nstabilising = true\n')
+    assert main(["run", str(tmp_path / "cold.toml"), "--out", str(tmp_path / "out")]) == 0
+    printed = capsys.readouterr().out
+    assert "as on a cold start" in printed and "state_bound limits" not in printed

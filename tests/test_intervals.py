@@ -129,6 +129,14 @@ def test_the_search_for_a_first_gain_gets_no_remedy(A):
     assert "state_bound limits" not in repr(long) + repr(short)
 
 
+def test_a_learner_with_a_safe_gain_gets_the_remedy_even_if_it_was_unstable_only_at_first():
+    learner = jl.RidgeLearner(jl.Basis.full(1, 1), -0.5, 0.01, ridge=1e-6, trigger=jl.triggers.determinant())
+    result = jl.simulate(jl.Plant(1.2, 1), learner, 100, 1024, 3)
+    steps = result.records["unstable_steps"]
+    assert steps.any() and not np.diff(steps).any()
+    assert "state_bound limits" in repr(result) and "cold start" not in repr(result)
+
+
 def test_an_abort_on_a_cold_start_is_not_called_an_overflow():
     result = jl.simulate(jl.Plant(1.2, 1), jl.protocols.cold_start(jl.FixedGain(0.0, state_bound=100)), 1, 128, 1)
     assert result.status == jl.Status.STATE_BOUND

@@ -18,7 +18,7 @@ from jaxlqr.plotting.grids import colour_scale, room_for
 from jaxlqr.results.drawing.style import literal, panels, save
 from jaxlqr.results.precision import allowance_advice, width_of
 from jaxlqr.results.summary import few_carry, in_released_order
-from jaxlqr.results.wording import UNSTABLE_REMEDY
+from jaxlqr.results.wording import COUNTS_THE_SEARCH, UNSTABLE_REMEDY
 from jaxlqr.sweeps.analysis import summarise, warning_sign
 from jaxlqr.sweeps.store import Store
 
@@ -128,4 +128,6 @@ def _print(last: pd.DataFrame, axes: list[str], pool: list[str], folder: Path) -
     if few.any():
         print("* A few runs make most of this mean.")
     if "unstable_rate" not in axes and (last["unstable_rate"] > 0).any():
-        print(f"Some runs played an unstable gain. {UNSTABLE_REMEDY}")
+        plan = Store(folder).plan
+        is_cold = any(plan.abort_rule_of(int(group.points[0]), 0).cold for group in plan.groups)
+        print(f"Some runs played an unstable gain. {COUNTS_THE_SEARCH if is_cold else UNSTABLE_REMEDY}")

@@ -14,13 +14,14 @@ from jax import Array, lax
 from jaxlqr._pytree import Node, attributes_of
 from jaxlqr._tracing import Tree, is_traced, strongly_typed
 from jaxlqr.core.status import Status, code
+from jaxlqr.core.timeline import Span
 from jaxlqr.kernels.control_flow import if_needed
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.traits import cue_of, feature_count, has_records, start_of
 from jaxlqr.linalg.semidefinite import psd_root, safe_sqrt
 from jaxlqr.loop import noise
-from jaxlqr.loop.types import Code, Count, Deviation, Flag, Gain, Key, Span
+from jaxlqr.loop.types import Code, Count, Deviation, Flag, Gain, Key
 from jaxlqr.model.statistics import Statistics
 
 N = TypeVar("N", bound=Node)

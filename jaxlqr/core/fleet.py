@@ -9,9 +9,10 @@ from jax import Array, lax
 
 from jaxlqr._tracing import Tree
 from jaxlqr.core.decisions import as_learner_key, checked, hinting_at_static
+from jaxlqr.core.timeline import Span
 from jaxlqr.learners.epoch import Epoch, Policy
 from jaxlqr.learners.fleets.base import FleetLearner
-from jaxlqr.loop.types import Key, Span
+from jaxlqr.loop.types import Key
 from jaxlqr.model.statistics import Statistics
 
 T = TypeVar("T")

@@ -17,9 +17,9 @@ from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision
 from jaxlqr.core.learning import Update, UpdateRequest
 from jaxlqr.core.report import EpochReport
+from jaxlqr.core.timeline import Span
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.traits import cue_of, start_of, trigger_of, updates_off_schedule
-from jaxlqr.loop.types import Span
 
 NO_SHAPES = LearnerShapes(state_shapes=0, records=(), calls_lapack=False)  # a stand-in's
 

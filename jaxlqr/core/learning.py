@@ -18,12 +18,13 @@ from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, first_decision, judge, next_decision, records_of, update_number, with_retry
 from jaxlqr.core.report import NO_MODEL
 from jaxlqr.core.schedules import schedule_of
+from jaxlqr.core.timeline import Span
 from jaxlqr.core.tracing import same_shapes, trace_updates
 from jaxlqr.kernels.control_flow import where_wanted
 from jaxlqr.learners.fleets.base import FleetLearner
 from jaxlqr.linalg.semidefinite import safe_sqrt
 from jaxlqr.loop.noise import NoiseSource
-from jaxlqr.loop.types import Flag, Gain, Scalar, Span
+from jaxlqr.loop.types import Flag, Gain, Scalar
 from jaxlqr.model.kinds import PlantArrays
 from jaxlqr.model.plant import SolvedPlant
 from jaxlqr.model.statistics import Statistics

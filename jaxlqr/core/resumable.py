@@ -25,10 +25,10 @@ from jaxlqr.core.report import EpochReport
 from jaxlqr.core.run import Run
 from jaxlqr.core.schedules import schedule_of
 from jaxlqr.core.status import Status
-from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint
+from jaxlqr.core.timeline import DENSE_WINDOW, ROW, Checkpoint, Span
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.kernels.control_flow import any_run
-from jaxlqr.loop.types import Count, Flag, Span
+from jaxlqr.loop.types import Count, Flag
 
 _ROUND_WORK, _UPDATE_WORK = 16, 256  # in plain steps
 

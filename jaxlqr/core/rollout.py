@@ -24,7 +24,7 @@ from jaxlqr.core.learning import first_control
 from jaxlqr.core.report import EpochReport, as_fields, played_unstable
 from jaxlqr.core.run import Run
 from jaxlqr.core.status import Status
-from jaxlqr.core.timeline import Checkpoint, Timeline
+from jaxlqr.core.timeline import Checkpoint, Span, Timeline
 from jaxlqr.core.tracing import learner_shapes, trace_of_learner
 from jaxlqr.core.trajectory import Trajectory
 from jaxlqr.kernels.each_device import on_each_device
@@ -37,7 +37,7 @@ from jaxlqr.loop import noise
 from jaxlqr.loop.linear import Stepping
 from jaxlqr.loop.noise import MAX_HORIZON
 from jaxlqr.loop.regret import Regrets
-from jaxlqr.loop.types import Count, Flag, Span
+from jaxlqr.loop.types import Count, Flag
 from jaxlqr.loop.walk import least_runs
 from jaxlqr.model.costs import view_of
 from jaxlqr.model.kinds import AnyPlant, arrays_of, first_linear, switches_of

@@ -9,12 +9,13 @@ from jaxlqr._pytree import record
 from jaxlqr._tracing import Tree, select, strongly_typed
 from jaxlqr.core.by_walking import Products
 from jaxlqr.core.decisions import deviation_of
+from jaxlqr.core.timeline import Span
 from jaxlqr.learners.base import Learner, Trigger
 from jaxlqr.learners.traits import start_of, trigger_of
 from jaxlqr.loop import noise
 from jaxlqr.loop.closed_loop import Leg, Observation
 from jaxlqr.loop.linear import NO_BOUND, Stepping
-from jaxlqr.loop.types import Count, Flag, Input, Span, State, Time
+from jaxlqr.loop.types import Count, Flag, Input, State, Time
 from jaxlqr.loop.walk import Blocks, Watcher, walk
 from jaxlqr.model.kinds import NEVER
 from jaxlqr.model.statistics import Statistics

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxlqr import _checks
 from jaxlqr.loop.noise import MAX_HORIZON
-from jaxlqr.loop.types import Flag, Span, Time
+from jaxlqr.loop.types import Flag, Time
 
+Span = Int[Array, "3"]  # an epoch's index, start and end
 DENSE_WINDOW = 64  # steps after a checkpoint, within which others are recorded without stopping
 ROW = 8  # numbers that describe a checkpoint, besides those that it passes
 

@@ -242,7 +242,7 @@ def robust_gain(
         D: positive definite, such as the sum of z z' over the square of a confidence radius; or `SpectralBounds`.
         Q, R: the costs. R must be positive definite.
         noise_variance: that of each state's noise, or a positive definite covariance matrix. For D, Q, R and this, a
-            scalar means that multiple of the and only their symmetric parts count. With `SpectralBounds`, a
+            scalar means that multiple of the identity, and only their symmetric parts count. With `SpectralBounds`, a
             multiple of the identity that exceeds the covariance takes its place.
 
     Returns:

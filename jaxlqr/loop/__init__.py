@@ -1,4 +1,4 @@
-"""A plant under one fixed policy, and the kernels that take its steps. It knows nothing of epochs or updates.
+"""A plant under one fixed policy, and the kernels that take its steps. It never decides an update.
 
 Start at closed_loop.py.
 """

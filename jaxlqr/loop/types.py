@@ -8,7 +8,6 @@ Scalar = Float[Array, ""]
 Count = Int[Array, ""]
 Time = Int[Array, ""]  # steps taken since the run began
 Code = Int[Array, ""]  # a Status
-Span = Int[Array, "3"]  # an epoch's index, start and end
 Key = UInt32[Array, "2"]  # the seed's two halves
 State = Float[Array, " dx"]
 Input = Float[Array, " du"]

@@ -26,7 +26,8 @@ Maker = Callable[[DisturbedPlant], Learner]  # makes that plant's learner
 FIRST_EPOCH, EPOCHS, EPOCHS_FOR_SLOPE = 256, 10, 13
 SYSTEMS, WINDS = (2, 4, 8, 16, 32), 16  # in pre-training; and to try the features in
 LOG_STEPS, ITERATIONS = 20_000, 16_000
-_FEATURES = 8  # that are pre-trained
+_FEATURES = 8
+_PRETRAINED = f"{_FEATURES} pre-trained"  # their label
 # A run is stuck if its last epoch costs so many times as much as the median run's in its wind, and J* more.
 _STUCK = 3
 
@@ -100,7 +101,7 @@ def _kinds(family: Family, runs: int) -> dict[str, tuple[Maker, int]]:
         "1 and x": (_cancelling(Features.polynomial(dx, 1)), few),
         "quadratic": (_cancelling(Features.polynomial(dx, 2)), few),
         "30 cosines": (_cancelling(Features.fourier(dx, 30, 2)), few),
-        "8 pre-trained": (_cancelling(_pretrained(family, SYSTEMS[-1])), runs),
+        _PRETRAINED: (_cancelling(_pretrained(family, SYSTEMS[-1])), runs),
         "the force": (_cancelling(None), runs),
         "the force, last epoch's data": (_cancelling(None, "last"), runs),
     }
@@ -150,7 +151,7 @@ def winds(runs: int) -> Reproduction:
         curves = {name: _WindRuns.of(tried, make, count, EPOCHS) for name, (make, count) in kinds.items()}
         tables.append(pd.concat([curve.table(panel, name) for name, curve in curves.items()]))
         _draw(ax, tables[-1], "time", "curve", f"The {panel}, in {WINDS} new winds", "time step T")
-        predicted = {name: make for name, (make, _) in kinds.items() if name.startswith(("8", "the force"))}
+        predicted = {name: make for name, (make, _) in kinds.items() if name.startswith((_PRETRAINED, "the force"))}
         notes += [f"The formula, on the {panel}:", *_formula(tried, predicted, curves, runs)]
 
     tried, panel = windy(plants.windy_pendulum, WINDS, 1), "pendulum, by systems"
@@ -159,8 +160,8 @@ def winds(runs: int) -> Reproduction:
         tables.append(_WindRuns.of(tried, make, -(-runs // 8), EPOCHS).table(panel, f"from {count} systems"))
     table = pd.concat(tables, ignore_index=True)
     last = table[table["time"] == table["time"].max()]
-    by_size = last[(last["panel"] == panel) | ((last["panel"] == "pendulum") & (last["curve"] == "8 pre-trained"))]
-    by_size = by_size.assign(systems=[SYSTEMS[-1], *SYSTEMS[:-1]], curve="8 pre-trained").sort_values("systems")
+    by_size = last[(last["panel"] == panel) | ((last["panel"] == "pendulum") & (last["curve"] == _PRETRAINED))]
+    by_size = by_size.assign(systems=[SYSTEMS[-1], *SYSTEMS[:-1]], curve=_PRETRAINED).sort_values("systems")
     _draw(axes[1], by_size, "systems", "curve", f"The pendulum at T = {last['time'].max()}", "systems in pre-training")
 
     shown = last[["panel", "curve", "q50", "mean", "stuck_or_overflowed", "runs"]].rename(columns={"q50": "median"})

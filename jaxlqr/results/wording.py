@@ -12,6 +12,7 @@ from jaxlqr.results.summary import columns_of, few_carry
 UNSTABLE_REMEDY = (
     "A state_bound limits what such runs cost. More exploration, or a longer first epoch, makes them rarer."
 )
+COUNTS_THE_SEARCH = "That counts any search for a first stabilising gain, as on a cold start."
 STATISTIC_NAMES = {"mean": "mean", "median": "median", "kept_mean": "mean of the runs that did not abort"}
 
 
@@ -68,15 +69,15 @@ def about_unstable(excess_cost: np.ndarray, records: Mapping[str, np.ndarray], a
     The usual remedy is for a learner that loses a stable gain. One that has yet to find it must try unstable ones,
     and a state_bound would only end its runs.
     """
+    has_no_safe_gain = abort_regret == np.inf or (excess_cost[..., 0] == np.inf).all() or "certified_at" in records
+    if not has_no_safe_gain:
+        return UNSTABLE_REMEDY
     if UNSTABLE_STEPS in records:  # it counts from the start of the run
         records = {**records, UNSTABLE_STEPS: np.diff(records[UNSTABLE_STEPS], prepend=0)}
     by_epoch = played_unstable(excess_cost, records)
-    counts_search = "That counts any search for a first stabilising gain, as on a cold start."
     if by_epoch.shape[-1] > 1 and not by_epoch[..., 1:].any():
-        return f"{counts_search} None did so after the first epoch."
-    if abort_regret == np.inf or (excess_cost[..., 0] == np.inf).all():  # there is no gain to fall back on
-        return f"{counts_search} {_runs(by_epoch[..., -1].sum())} did so in the last epoch."
-    return UNSTABLE_REMEDY
+        return f"{COUNTS_THE_SEARCH} None did so after the first epoch."
+    return f"{COUNTS_THE_SEARCH} {_runs(by_epoch[..., -1].sum())} did so in the last epoch."
 
 
 def about_not_finite(regret: np.ndarray, status: np.ndarray) -> str:

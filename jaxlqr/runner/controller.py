@@ -23,7 +23,7 @@ from jaxlqr.core.control import Control
 from jaxlqr.core.decisions import Decision, decide, first_decision, records_of
 from jaxlqr.core.schedules import Clock, TriggerWatcher, schedule_of
 from jaxlqr.core.status import Status, code
-from jaxlqr.core.timeline import Timeline
+from jaxlqr.core.timeline import Span, Timeline
 from jaxlqr.core.tracing import trace_of_learner, trace_steps, trace_trigger
 from jaxlqr.learners.base import Learner
 from jaxlqr.learners.stepwise import StepLearner
@@ -38,7 +38,7 @@ from jaxlqr.learners.traits import (
 )
 from jaxlqr.loop import noise
 from jaxlqr.loop.linear import is_inside, norm_and_box
-from jaxlqr.loop.types import Flag, Key, Span, Time
+from jaxlqr.loop.types import Flag, Key, Time
 from jaxlqr.model.functions import Applied
 from jaxlqr.model.statistics import Statistics, statistics_of
 from jaxlqr.runner.arguments import host_call, refuse_traced

@@ -1,7 +1,7 @@
 """The reference loops: C++ that is written for one job and its sizes, and does only that job's arithmetic.
 
 Each plays a learner's first policy on jaxlqr's noise, and sums its data. It never fits a model, halts a run or reports
-regret. Before it is timed, its sums must agree with those of jaxlqr's trajectories.
+regret. Before it is timed, its sums for a fit must agree with those of jaxlqr's trajectories.
 """
 
 import ctypes
@@ -20,13 +20,14 @@ from jaxlqr.compiling import compiler
 
 SOURCES = Path(__file__).with_name("cpp")
 TOGETHER = 16  # runs that fill two of the widest vectors
-_CHECKED_STEPS = 64
+_BLOCK = 32  # steps, as in sums.h
+_CHECKED_STEPS = 2 * _BLOCK
 
 Loop = Callable[[int, int], np.ndarray]  # from the numbers of seeds and of steps to a row of sums for each seed
 
 
 def _built(source: str, given: Sequence[Any], results: int, **macros: object) -> Loop:
-    """The loop shares its seeds among all cores. Their number must be a multiple of TOGETHER, and the steps of 32."""
+    """The loop shares its seeds among all cores."""
     with tempfile.TemporaryDirectory() as folder:
         defined = (f"-D{name}={value}" for name, value in ({"REAL": "double", "WIDE": 0} | macros).items())
         flags = *compiler.NATIVE, *compiler.FLAGS, "-O3", *defined, "-I", compiler.SOURCES
@@ -36,10 +37,15 @@ def _built(source: str, given: Sequence[Any], results: int, **macros: object) ->
     numbers = np.concatenate([np.ravel(each) for each in given], dtype=float)
 
     def loop(seeds: int, steps: int) -> np.ndarray:
-        out = np.zeros((seeds, results))
+        if seeds % TOGETHER or steps % _BLOCK:
+            raise ValueError(f"The seeds must be a multiple of {TOGETHER}, and the steps of {_BLOCK}.")
+        out, share = np.zeros((seeds, results)), 1 if macros.get("WIDE") else TOGETHER
+
+        def task(first: int) -> None:
+            run(first, first + share, steps, numbers.ctypes, out.ctypes)
+
         with ThreadPoolExecutor(cores()) as pool:
-            for first in range(0, seeds, TOGETHER):
-                pool.submit(run, first, first + TOGETHER, steps, numbers.ctypes, out.ctypes)
+            list(pool.map(task, range(0, seeds, share)))
         return out
 
     return loop
