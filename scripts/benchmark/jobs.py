@@ -3,13 +3,13 @@
 import os
 import resource
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxlqr as jl
+from scripts.benchmark.timing import clocked
 
 HORIZON = 131072  # of the main job
 CARTPOLE, K0 = jl.plants.cartpole(), jl.plants.initial_gain("cartpole")
@@ -42,9 +42,7 @@ def updating(seeds: int, steps: int) -> jl.Result:
 
 
 def time_of_main_job() -> float:
-    began = time.perf_counter()
-    simulate()
-    return time.perf_counter() - began
+    return clocked(simulate)()
 
 
 def peak_gb() -> float:

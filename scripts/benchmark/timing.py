@@ -24,7 +24,10 @@ def report(job: str, ratio: float, beside: str, detail: str = "") -> None:
 
 
 def clocked(job: Callable[[], object], share: float = 1) -> Callable[[], float]:
-    """For `take_turns`. The job is this share of the one that is meant."""
+    """For `take_turns`. The job is this share of the one that is meant.
+
+    It does not call `jaxlqr.cli.benchmark.seconds`, whose imports would count in a fresh process's peak of memory.
+    """
 
     def timer() -> float:
         began = time.perf_counter()
