@@ -67,7 +67,7 @@ def test_apart_and_together_agree(plant, learner, options, fates, monkeypatch):
         (1000, Timeline.of(2**30, 8), {}, True),
         (100_000, Timeline.of(1024, 8), {}, False),
         (1000, Timeline.of(1024, 21), {"method": "leap"}, False),
-        (1, Timeline.of(1, 1, range(1, 200)), {}, False),
+        (100, Timeline.of(1, 1, range(1, 200)), {}, False),
         (1, Timeline.of(1024, 3), {"trajectory": True}, True),
         (64, Timeline.of(1024, 8), {"trajectory": True}, False),
     ],
@@ -75,6 +75,11 @@ def test_apart_and_together_agree(plant, learner, options, fates, monkeypatch):
 def test_a_loop_is_tuned_only_for_much_work_between_the_kernels(cartpole, seeds, timeline, options, brief):
     batch = Batch.of([(cartpole, paper_learner())], timeline, np.zeros(seeds, int), np.arange(seeds))
     assert effort_for(batch, Options(**options), 256) == Effort(learner_outside=brief, tuned=not brief)
+
+
+def test_few_runs_with_many_checkpoints_stay_in_a_loop_that_is_not_tuned(cartpole):
+    batch = Batch.of([(cartpole, paper_learner())], Timeline.of(1, 1, range(1, 200)), np.zeros(8, int), np.arange(8))
+    assert effort_for(batch, Options(), 256) == Effort(learner_outside=False, tuned=False)
 
 
 def test_a_new_learner_compiles_only_itself(cartpole, compilations):

@@ -79,10 +79,10 @@ def effort_for(batch: Batch, options: Options, width: int) -> Effort:
         work += batch.plants.ends.shape[-1]
     if options.trajectory:
         work += min(timeline.horizon, options.step_budget if leap else math.inf) / 16
-    brief = few_calls and batch.total * work <= _BRIEF_WORK
+    brief = batch.total * work <= _BRIEF_WORK
     # A trigger's loop is costly to compile, and it seldom stops at every step.
     can_be_outside = not (batch.shapes.plants or isinstance(batch.learners, StepLearner))
-    return Effort(learner_outside=can_be_outside and (brief or (few_calls and off_schedule)), tuned=not brief)
+    return Effort(learner_outside=can_be_outside and few_calls and (brief or off_schedule), tuned=not brief)
 
 
 class Solvers:
