@@ -96,15 +96,25 @@ def _trim() -> None:
     It touches only files that are named as ours are, and no library that some process may still have loaded.
     """
     found = []
-    for path in (path for home in filter(None, map(folder, KINDS)) for path in home.glob("*")):
-        with contextlib.suppress(OSError):
-            if _ENTRY.fullmatch(path.name):
-                found.append(((stat := path.lstat()).st_mtime_ns, stat.st_size, path))
-            elif _UNFINISHED.fullmatch(path.name) and path.lstat().st_mtime < time.time() - _DAY:
-                path.unlink()
-    total = 0
-    for used, size, path in sorted(found, reverse=True):
-        may_be_loaded = path.parent.name == "kernels" and used / 1e9 > time.time() - _LONGEST_JOB
+    for kind in KINDS:
+        for file in _files_of(kind):
+            with contextlib.suppress(OSError):
+                stat = file.stat(follow_symlinks=False)
+                if _ENTRY.fullmatch(file.name):
+                    found.append((stat.st_mtime_ns, stat.st_size, kind, file.path))
+                elif _UNFINISHED.fullmatch(file.name) and stat.st_mtime < time.time() - _DAY:
+                    os.unlink(file)
+    total, long_ago = 0, time.time() - _LONGEST_JOB
+    for used, size, kind, path in sorted(found, reverse=True):
+        may_be_loaded = kind == "kernels" and used / 1e9 > long_ago
         if (total := total + size) > LIMIT and not may_be_loaded:
             with contextlib.suppress(OSError):
-                path.unlink()
+                os.unlink(path)
+
+
+def _files_of(kind: str) -> list[os.DirEntry[str]]:
+    """Every new entry lists thousands of these, which as `Path` objects would take several times as long."""
+    try:
+        return list(os.scandir(home)) if (home := folder(kind)) else []
+    except OSError:
+        return []

@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 import threading
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -68,7 +69,7 @@ class CacheSlot:
         """JAX stores a program as a pickle. Only a file that this user wrote, and that is whole, is read."""
         for _, content in cache.entries("programs", self.stem(name), _SUFFIX):
             with contextlib.suppress(Exception):
-                return pickle.loads(content)
+                return pickle.loads(zlib.decompress(content))
         return None
 
     def compile_and_keep(
@@ -82,7 +83,8 @@ class CacheSlot:
             with contextlib.suppress(Exception):  # JAX cannot store every program
                 content = serialize_executable.serialize(program)[0]
                 used = {each: to for each, to in libraries.targets().items() if not to or to.encode() in content}
-                cache.keep("programs", self.stem(name), _SUFFIX, pickle.dumps(StoredProgram(content, outputs, used)))
+                packed = zlib.compress(pickle.dumps(StoredProgram(content, outputs, used)), level=1)  # to a fifth
+                cache.keep("programs", self.stem(name), _SUFFIX, packed)
         return program
 
 

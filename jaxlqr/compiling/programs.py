@@ -86,7 +86,8 @@ def compiled(
 
 def _make_room() -> None:
     """A program for a CPU takes up to some hundreds of memory maps, and XLA fails in a process that has none left."""
-    if len(_made) >= _FEW_PROGRAMS and _machine.share_of_maps_in_use() > 0.5:
+    time_to_count = len(_made) >= _FEW_PROGRAMS and len(_made) % 4 == 0  # Linux is slow to list them
+    if time_to_count and _machine.share_of_maps_in_use() > 0.5:
         release_programs()
     elif len(_made) >= _MOST_PROGRAMS:
         del _made[next(iter(_made))]
