@@ -58,7 +58,7 @@ def states_of(F: np.ndarray, drive: np.ndarray, age: np.ndarray) -> np.ndarray:
     x, power, reach, oldest = np.roll(drive, 1, axis=0), F, 1, age.max()
     x[age == 0] = 0
     while reach < oldest and abs(power).max() > _GONE:
-        carried = (x[:-reach].reshape(-1, len(F)) @ power.T).reshape(-1, *x.shape[1:])
+        carried = x[:-reach].reshape(-1, len(F)).dot(power.T).reshape(-1, *x.shape[1:])  # `@` is slow for one state
         carried[age[reach:] < reach] = 0
         x[reach:] += carried
         power, reach = power @ power, 2 * reach
