@@ -31,11 +31,10 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="jaxlqr-tests-", ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = folder.name
-        os.environ.pop("JAXLQR_CACHE", None)
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        for name in ("JAXLQR_CACHE", "JAX_COMPILATION_CACHE_DIR"):
+            os.environ.pop(name, None)
+    jax.config.update("jax_compilation_cache_dir", None)  # writing to it costs more than its few hits save
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -51,6 +50,17 @@ def room_for_programs():
 
     if _machine.share_of_maps_in_use() > 0.25:
         programs.release_programs()
+
+
+@pytest.fixture(scope="module")
+def unoptimised(request):
+    """For a file that compiles large programs and runs each briefly. The whole conformance test optimises."""
+    wanted = jax.default_backend() == "cpu" and not request.config.getoption("every_pair")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(wanted))
+        jax.config.update("jax_disable_most_optimizations", wanted)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -21,9 +21,7 @@ pytestmark = pytest.mark.skipif(os.name == "nt", reason="uses POSIX permissions"
 
 # Without noise, x = 1, 1 + k, (1 + k)^2, ... So two steps under the gains k and m cost 1 + k^2 + (1 + k)^2 (1 + m^2).
 PRELUDE = """
-import os
-del os.environ["JAX_COMPILATION_CACHE_DIR"]
-import json, sys, warnings, jax, jax.numpy as jnp, jaxlqr as jl
+import json, os, sys, warnings, jax, jax.numpy as jnp, jaxlqr as jl
 warnings.simplefilter("error")
 events, settings = [], dict(jax.config.values)
 def listen(event, _, fun_name="", **__):

@@ -139,8 +139,6 @@ print({"jax", "numpy"} & set(sys.modules))
 
 def test_compilations_are_kept_in_the_users_cache_folder(python, tmp_path):
     code = """
-import os
-del os.environ["JAX_COMPILATION_CACHE_DIR"]
 import jaxlqr
 jaxlqr.cache_compilations()
 import jax

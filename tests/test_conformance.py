@@ -21,6 +21,7 @@ from jaxlqr.model.kinds import AnyPlant, parts_of
 from jaxlqr.model.on_history import OnHistory
 from jaxlqr.results.fields import ROUND_OFF
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SEEDS = np.arange(24)
 AT_TIMES = ("regret", "denoised_regret")
 FIELDS = (*AT_TIMES, "gains", "excess_cost", "estimation_error", "status", "abort_time")

@@ -37,7 +37,7 @@ from jaxlqr.runner import devices, which_kernels
 from jaxlqr.runner.arguments import Options
 from jaxlqr.runner.chunking import chunk_width
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
+pytestmark = [pytest.mark.usefixtures("x64", "unoptimised"), pytest.mark.filterwarnings("error:jaxlqr runs plain JAX")]
 RUNS = 2 * cuda.THREADS + 5
 
 

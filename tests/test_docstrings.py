@@ -9,6 +9,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxlqr as jl
 from scripts.tools import build_site
@@ -61,6 +62,9 @@ def test_docstring(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(section(thing, "Example"), names, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     plt.close("all")
+    if name == "cache_compilations":  # or all later tests would write to JAX's cache
+        jax.config.update("jax_compilation_cache_dir", None)
+        compilation_cache.reset_cache()
     assert attempted and not failed and "SKIP" not in example.docstring
 
 

@@ -23,7 +23,7 @@ from jaxlqr.loop.stepping import step
 from jaxlqr.runner import chunk, chunking
 from scripts.tools.launches import Count, Program, inexact_products
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 SEEDS = st.integers(0, 2**32 - 1)
 
 

@@ -11,7 +11,7 @@ from reference import K0, paper_learner, rig_numbers
 import jaxlqr as jl
 from jaxlqr.linalg.semidefinite import psd_pinv
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 SEEDS = np.arange(24)
 RIG = jl.Plant(**rig_numbers())
 STEPPED = {"epoch_ends": [61, 300, 1500], "checkpoints": [100]}

@@ -124,8 +124,7 @@ def test_an_unknown_compiler_option_is_left_out():
 
 def test_the_cache_replaces_a_damaged_entry_and_respects_settings(python, tmp_path):
     code = """
-import os, warnings
-del os.environ["JAX_COMPILATION_CACHE_DIR"]
+import warnings
 import jax, jaxlqr as jl
 warnings.simplefilter("error")
 def compile_and_list():
