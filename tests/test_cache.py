@@ -176,7 +176,8 @@ def test_the_key_covers_the_versions_the_processor_and_the_flags(monkeypatch):
             stems.append(stem())
     with jax.default_matmul_precision("bfloat16"):
         stems.append(stem())
-    assert stem() == stems[0]
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert stem() == stems[0]
     monkeypatch.setattr("jaxlqr._machine.processor", lambda: "another")
     assert len({*stems, stem()}) == len(stems) + 1
 

@@ -22,7 +22,8 @@ from jaxlqr.compiling.compiler import Variant
 
 _SUFFIX = ".program"
 # JAX defines further settings as more of it loads. They, and those with one of these words, change no program of ours.
-_IDLE = ("cache", "jax_log", "traceback", "default_device", "pallas", "mosaic")
+# The rules of promotion only refuse some code, and a user's code is traced under them at each call.
+_IDLE = ("cache", "jax_log", "traceback", "default_device", "pallas", "mosaic", "promotion")
 _SETTINGS = sorted(name for name in jax.config.values if not any(word in name for word in _IDLE))
 
 _thread = threading.local()
