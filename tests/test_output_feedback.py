@@ -212,7 +212,8 @@ def test_diagnose_predicts_the_loss_of_too_few_lags_and_its_cures():
 
 
 def test_diagnose_blames_no_bias_that_hardly_counts():
-    assert jl.diagnose(ROHRS, jl.SelfTuning(ARX, K0)).regime == "sqrt T"
+    for gain in (K0, ROHRS.replace(Q=0.01).gain(8)):  # it takes some epochs to leave the second
+        assert jl.diagnose(ROHRS, jl.SelfTuning(ARX, gain)).regime == "sqrt T"
     once = jl.CertaintyEquivalent(ARX, K0, jl.exploration.burst(1, 1), data="all")
     assert jl.diagnose(ROHRS, once).regime == "unknown"
     assert "keeps playing K0" in jl.diagnose(ROHRS, jl.CertaintyEquivalent(ARX, K0)).reason

@@ -106,6 +106,8 @@ class Diagnosis(Described):
             levels = f"{self.excitation_initial:.3g} at K0 and {self.excitation_optimal:.3g} at K*"
             verdict = "needed" if self.needs_exploration else "not needed"
             asked = f"it asks for an excitation of {self.excitation_required:.3g}"
+            if self.needs_exploration and self.regime == "log T":
+                levels += ". That test depends on the units, and the regime does not"
             rows.append(("exploration", f"{verdict} by the paper's theory: {asked},\nand there is {levels}"))
         if self.hidden_error:
             rows.append(

@@ -51,8 +51,11 @@ def about_lags(plant: OnHistory, learner: Learner, run: LongRun, horizon: int) -
     if keeps[now] and bias[now] > NEGLIGIBLE * plant.optimal_cost and keeps[-1]:
         return found | Growth("linear", "It keeps playing K0, which costs more than the LQG controller.")._asdict()
     anyway = np.sum(run.explorations * curvature(plant), axis=(1, 2)) * lengths + (expected.per_doubling or 0)
-    paid, added = np.cumsum(anyway + np.where(keeps, bias, 0) * lengths), np.where(keeps, 0, bias) * lengths
-    shows = (added > anyway + NEGLIGIBLE * plant.optimal_cost * lengths) & (np.cumsum(added) > _SMALL * paid)
+    added = np.where(keeps, 0, bias) * lengths
+    lasting = np.minimum(np.cumsum(added), bias * ends)  # what its first gains lost on their way from K0 is no bias
+    with np.errstate(invalid="ignore"):
+        paid = np.nan_to_num(np.cumsum(anyway + bias * lengths) - lasting)  # 0 from an unstable gain on
+    shows = (added > anyway + NEGLIGIBLE * plant.optimal_cost * lengths) & (lasting > _SMALL * paid)
     cause = "the bias of its model" if limits or isinstance(learner, AdaptiveLQG) else "the loss of its gain"
     if shows[now]:
         since = 9 + np.flatnonzero(~shows[:now])[-1] + 1

@@ -49,11 +49,14 @@ def misfit(basis: Basis, model: np.ndarray) -> float:
 
 
 def holds(basis: Basis, plant: Plant, within: float = 1e-13) -> bool:
-    """Whether the plant is in the basis, up to round-off in its given units or to this distance in its natural ones."""
+    """Whether the plant is in the basis, up to this distance in its natural units, or to round-off in its given ones.
+
+    Where those are far apart, that round-off could hide all of the smaller entries. So it counts only up to a point.
+    """
     away, unknown = misfit(basis, plant.model), np.linalg.norm(plant.model - basis.offset)
     if natural_units(plant) is None:
         return bool(away <= max(1e-14 * unknown, within * np.linalg.norm(plant.model)))
-    return bool(away <= 1e-14 * unknown or basis.distance_to(plant) <= within)
+    return bool(basis.distance_to(plant) <= (max(within, 1e-6) if away <= 1e-14 * unknown else within))
 
 
 def excitation(basis: Basis, K: np.ndarray) -> Any:
