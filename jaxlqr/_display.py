@@ -8,15 +8,18 @@ from jaxlqr._tracing import is_traced
 
 Rows = list[tuple[str, str]]
 
-_ROUND_OFF = 1e-14  # of a matrix's largest entry
+_ROUND_OFF = 1e-14  # of the largest entries beside one
 
 
 def show_matrix(a: np.ndarray) -> str:
     if a.ndim == 2 and len(a) == a.shape[1] and np.array_equal(a, a[0, 0] * np.eye(len(a))):
         return f"{a[0, 0]:.4g}" if len(a) == 1 else "I" if a[0, 0] == 1 else f"{a[0, 0]:.4g} I"
     # Four decimals would show a small entry, such as a variance in SI units, as 0. That is right only for round-off.
-    sizes, is_diagonal = abs(a[np.isfinite(a)]), a.ndim == 2 and np.count_nonzero(a) == np.count_nonzero(np.diag(a))
-    a = np.where(abs(a) < _ROUND_OFF * sizes.max(initial=0) * (not is_diagonal), 0, a) + 0.0
+    sizes = np.where(np.isfinite(a), abs(a), 0)
+    beside = sizes.max(initial=0)
+    if a.ndim == 2 and min(a.shape) > 1:  # each row and each column has a unit of its own
+        beside = np.minimum(sizes.max(0), sizes.max(1, keepdims=True))
+    a = np.where(abs(a) < _ROUND_OFF * beside, 0, a) + 0.0
     has_small = bool(((a != 0) & (abs(a) < 5e-5)).any())
     return np.array2string(a, precision=4, suppress_small=not has_small, threshold=100, max_line_width=88)
 

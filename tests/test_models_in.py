@@ -56,6 +56,8 @@ def test_a_continuous_system_is_sent_to_from_continuous():
             jl.Plant.from_system(system)
     with pytest.raises(ValueError, match="one unit of time"):
         jl.Plant.from_continuous(1e3, 1, 1)
+    with pytest.raises(TypeError, match="takes noise_density"):
+        jl.Plant.from_continuous(-1, 1, 1, noise_cov=1)
 
 
 @pytest.mark.parametrize("steps", [0, 1, 3])

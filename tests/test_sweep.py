@@ -78,6 +78,7 @@ def test_what_a_learner_holds_tells_experiments_apart(cartpole, make):
 
     assert manifest.difference(experiment(1), experiment(1)) is None
     assert "held" in manifest.difference(experiment(1), experiment(2))
+    assert "98, 99] there" in (far := manifest.difference(list(range(100)), list(range(101)))) and "100] here" in far
 
 
 def test_a_tilde_is_the_home_folder(data, tmp_path, monkeypatch):

@@ -185,3 +185,46 @@ def test_self_tunings_first_probe_does_no_harm_where_an_input_is_far_stronger_th
     learners = jl.SelfTuning(jl.Basis.full(2, 1), K0), jl.FixedGain(K0)
     tuned, kept = (jl.simulate(plant, each, 200, 256, 3).denoised_regret[:, -1] for each in learners)
     assert np.median(tuned - kept) < 0
+
+
+def with_tiny_state(unit):
+    """One plant, whatever the unit of its second state."""
+    A, Q, W = [[0.9, 0.1 / unit], [0, 0.8]], np.diag([1, unit**-2]), np.diag([1, unit**2])
+    return jl.Plant(A, [0, unit], Q, noise_cov=W)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-14])
+def test_a_wrong_basis_is_diagnosed_in_any_units(unit):
+    plant = with_tiny_state(unit)
+    exact = jl.Basis.known_B(plant.B)
+    right, wrong = (jl.diagnose(plant, jl.SelfTuning(b, np.zeros((1, 2)))) for b in (exact, exact.missing(plant, 0.01)))
+    assert (right.regime, right.missing) == ("log T", 0)
+    assert (wrong.regime, wrong.missing) == ("sqrt T", pytest.approx(0.01))
+
+
+def test_a_ridge_that_outweighs_all_data_is_warned_of():
+    full, gain, rule = jl.Basis.full(1, 1), np.zeros((1, 1)), jl.triggers.determinant
+    tiny, usual = (jl.Plant(0.6, size, size**-2, noise_cov=size**2) for size in (1e-9, 1))
+    for learner, effect in (
+        (jl.SelfTuning(full, gain, trigger=rule()), "hardly fires"),
+        (jl.RidgeLearner(full, gain), "keeps to its prior"),
+    ):
+        with pytest.warns(UserWarning, match=f"a ridge of 1 outweighs .*{effect}. Try ridge=2e-18"):  # 1e-18 / 0.64
+            advise([(tiny, learner)], 1024, 2)
+        with warnings.catch_warnings(action="error"):
+            advise([(usual, learner), (tiny, jl.SelfTuning(full, gain, trigger=rule(ridge=2e-18)))], 1024, 2)
+
+
+def test_a_small_entry_is_printed_beside_a_large_one_in_other_units():
+    assert "1.e-06" in str(jl.Plant([[0.9, 1e-6], [1e10, 0.5]], [0, 1]))
+    assert "e-17" not in str(jl.Plant([[0.9, 1e-17], [0.1, 0.5]], [0, 1]))
+
+
+def test_a_tiny_state_that_drifts_is_warned_of():
+    def plant(drift):
+        return jl.NonlinearPlant(lambda x, u, d: 0.9 * x + 1e-12 * u + d, 1, 1, 1e24, noise_cov=1e-28, params=drift)
+
+    with pytest.warns(UserWarning, match="0 is no equilibrium"):
+        plant(1e-12).linearised()
+    with warnings.catch_warnings(action="error"):
+        plant(1e-20).linearised()

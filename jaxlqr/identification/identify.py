@@ -62,6 +62,8 @@ def identify(
         >>> fit.order, np.sort(np.linalg.eigvals(fit.A)).round(2).tolist()
         (2, [(0.9-0.2j), (0.9+0.2j)])
     """
+    if isinstance(order, np.ndarray) and order.ndim:
+        raise ValueError("order must be a whole number, but is an array. A log is one pair, as in identify((y, u)).")
     order = None if order is None else _checks.integer("order", order)
     feedthrough, centre = _checks.flag("feedthrough", feedthrough), _checks.flag("centre", centre)
     focus = None if focus is None else _checks.choice("focus", focus, ("prediction", "simulation"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -209,7 +210,7 @@ def linearise_together(plants: Sequence[NonlinearPlant]) -> bool:
     """Linearise plants that are alike, far sooner than one by one. False if some need the checks of `linearised`."""
     functions = [plant._dynamics_now() for plant in plants]
     found = [plant._at_origin(dynamics) for plant, dynamics in zip(plants, functions, strict=True)]
-    if is_traced(found) or not all((abs(step) <= _ROUND_OFF).all() for step, _ in found):
+    if is_traced(found) or any(_drifts(step, plant.noise_cov) for plant, (step, _) in zip(plants, found, strict=True)):
         return False
     kind = jax.tree.structure(Plant(0, 1, noise=plants[0].noise))
     linear = [
@@ -222,12 +223,23 @@ def linearise_together(plants: Sequence[NonlinearPlant]) -> bool:
     return solved
 
 
+def _drifts(step: np.ndarray, covariance: np.ndarray) -> bool:
+    """Whether a step from 0 is more than round-off, or in tiny units more than its state's deviation."""
+    deviations = np.sqrt(abs(np.diag(covariance)))
+    return not (abs(step) <= np.minimum(_ROUND_OFF, np.where(deviations > 0, deviations, np.inf))).all()
+
+
 def _check_at_rest(step: np.ndarray, covariance: np.ndarray) -> None:
-    if (abs(step) > _AT_REST * np.sqrt(abs(np.diag(covariance))) + _ROUND_OFF).any():
-        raise ValueError(
-            f"0 is no equilibrium of dynamics: with x = 0 and u = 0 the next state is {step.tolist()}. Use "
-            "jaxlqr.around(dynamics, x, u), with the state and the input of an operating point."
-        )
+    """A tiny step may be the round-off of large terms, so that one gets only a warning."""
+    fault = (
+        f"0 is no equilibrium of dynamics: with x = 0 and u = 0 the next state is {step.tolist()}. Use "
+        "jaxlqr.around(dynamics, x, u), with the state and the input of an operating point for these params."
+    )
+    deviations = np.sqrt(abs(np.diag(covariance)))
+    if (abs(step) > _AT_REST * deviations + _ROUND_OFF).any():
+        raise ValueError(fault)
+    if ((abs(step) > deviations) & (deviations > 0)).any():
+        warnings.warn(fault, stacklevel=1)
 
 
 def _checked_limits(given: Any, du: int) -> Any:

@@ -155,7 +155,7 @@ class OutputPlant(FrozenPlant):
             >>> jl.OutputPlant.from_continuous([[0, 1], [0, 0]], [0, 1], [1, 0], 0.1).B.ravel().round(6).tolist()
             [0.005, 0.1]
         """
-        A, B, noise_cov = checked_sampling(A, B, period, noise_density)
+        A, B, noise_cov = checked_sampling(A, B, period, noise_density, options)
         return cls(A, B, C, Q, R, noise_cov, sensor_cov, **options)
 
     def delayed(self, steps: int) -> Self:

@@ -203,7 +203,7 @@ class Plant(FrozenPlant):
             >>> mass.B.ravel().round(6).tolist(), mass.noise_cov.round(6).tolist()
             ([0.005, 0.1], [[0.001, 0.015], [0.015, 0.3]])
         """
-        A, B, noise_cov = checked_sampling(A, B, period, noise_density)
+        A, B, noise_cov = checked_sampling(A, B, period, noise_density, options)
         return cls(A, B, Q, R, noise_cov, **options)
 
     def delayed(self, steps: int) -> Self:
@@ -367,7 +367,8 @@ def check_stabilises(plant: Any, K0: np.ndarray) -> None:
         return
     remedy = "Pass a stabilising gain, for u = K0 x, or wrap the learner in jaxlqr.Stabilising."
     if not isinstance(plant, Plant):
-        remedy = "Pass gain(lags) of an OutputPlant that is near this one."
+        remedy = f"It was read as a gain on a history of {plant.lags} lags, and not on the state. "
+        remedy += "Pass gain(lags) of an OutputPlant that is near this one."
     if host.is_stable(np.asarray(loop_of(plant, -K0), float)):
         remedy = "-K0 would: jaxlqr uses u = K x, where python-control and MATLAB use u = -K x. Flip the sign."
     raise ValueError(

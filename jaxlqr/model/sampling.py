@@ -43,8 +43,10 @@ def sampled(A: Any, B: Any, density: Any, period: Any) -> tuple[Any, Any, Any]:
     return transition * units[:, None] / units[None], held * units[:, None], covariance
 
 
-def checked_sampling(A: Any, B: Any, period: Any, noise_density: Any) -> tuple[Any, Any, Any]:
-    """The discrete A, B and noise_cov of a user's continuous plant."""
+def checked_sampling(A: Any, B: Any, period: Any, noise_density: Any, options: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The discrete A, B and noise_cov of a user's continuous plant, whose other `options` pass through."""
+    if "noise_cov" in options:
+        raise TypeError("from_continuous takes noise_density, the covariance that a unit of time adds, for noise_cov.")
     _checks.model_fits(2 * math.isqrt(getattr(A, "size", 0)), 1)
     B = _checks.matrix("B", B, rows=len(A := _checks.square("A", A)))
     density = _checks.semidefinite("noise_density", noise_density, len(A))

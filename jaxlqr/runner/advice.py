@@ -11,7 +11,8 @@ from jaxlqr.learners.per_step.gpc import GPC
 from jaxlqr.learners.per_step.regulator import SelfTuningRegulator
 from jaxlqr.learners.rivals.ridge import RidgeLearner
 from jaxlqr.learners.self_tuning.hedged import Hedged
-from jaxlqr.learners.traits import innermost, start_of, wrapped_by
+from jaxlqr.learners.traits import innermost, start_of, trigger_of, wrapped_by
+from jaxlqr.learners.triggers import Determinant
 from jaxlqr.model.basis import Basis, tilt_of
 from jaxlqr.model.costs import cost_to_go, covariance_of, curvature
 from jaxlqr.model.driven import DrivenPlant, signals_of
@@ -25,6 +26,7 @@ _FOR_HEDGED = 3  # the same for Hedged, whose later exploration is so small that
 _SUGGESTED = 0.1  # of that cost
 _UNLIKE = 1e6  # the ratio of two inputs' prices from which one variance hardly excites the cheaper
 _OVERSHOOT = 10
+_LONG_RUN = 1e6  # steps
 _IDLE = 1e-6  # of a tilt: what it adds to the distance from the plant if only round-off, of float32 too, is tilted
 IDLE_TILT = (
     "The plant equals the basis's offset, up to any columns that are kept, so no tilt makes the basis wrong. To make "
@@ -86,6 +88,32 @@ def _heavy_ridge(point: Point, first_epoch: int) -> str | None:
     return f"In these units the ridge outweighs the data of the first {learner.wait:.0f} steps. Try ridge=[{better}]."
 
 
+def _crushing_ridge(point: Point, first_epoch: int) -> str | None:
+    """Whether the ridge of a `RidgeLearner`, or of the determinant rule, outweighs the data of a long run."""
+    if plants_in(point) or start_of(point[1]).cold:
+        return None
+    learner, trigger = innermost(point[1]), trigger_of(point[1])
+    if isinstance(learner, RidgeLearner) and hasattr(getattr(learner, "exploration", None), "largest"):
+        ridge, exploration = learner.ridge, learner.exploration.largest(first_epoch)
+        shown_by, effect = np.min, "the fit keeps to its prior"
+    elif isinstance(trigger, Determinant):
+        ridge, exploration = trigger.ridge or np.min(getattr(learner, "ridge", 0)) or 1.0, np.zeros(())
+        shown_by, effect = np.max, "triggers.determinant hardly fires"
+    else:
+        return None
+    plant = first_linear(point[0])
+    if ridge <= _LONG_RUN * shown_by(np.diag(plant.noise_cov)):  # spares most points of a sweep the solve below
+        return None
+    covariance = exploration if exploration.ndim == 2 else np.eye(plant.du) * exploration
+    variances = np.diag(covariance_of(plant, learner.K0, covariance))
+    if not (moving := variances[variances > 0]).size or ridge <= _LONG_RUN * shown_by(moving):
+        return None
+    return (
+        f"In these units a ridge of {ridge:.2g} outweighs the data of a million steps, so {effect}. Try "
+        f"ridge={moving.min():.1g}, or scale the states and the inputs to sizes near 1."
+    )
+
+
 def _high_rate(point: Point, first_epoch: int) -> str | None:
     """Whether a step of GPC overshoots by far, given the curvature of its replayed cost."""
     plant, learner = point
@@ -136,7 +164,7 @@ def warn_of_idle_tilt(points: Sequence[Point], stacklevel: int) -> None:
 
 def advise(points: Sequence[Point], first_epoch: int, stacklevel: int) -> None:
     """Give each kind of warning once, for the first point that earns it."""
-    for objection in (_costly_exploration, _heavy_ridge, _high_rate):
+    for objection in (_costly_exploration, _heavy_ridge, _crushing_ridge, _high_rate):
         if message := next(filter(None, (objection(point, first_epoch) for point in points)), None):
             warnings.warn(message, stacklevel=stacklevel)
     warn_of_idle_tilt(points, stacklevel + 1)

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import functools
 import importlib.metadata
+import itertools
 import json
 import math
 import platform
@@ -190,7 +191,11 @@ def difference(stored: Any, wanted: Any, path: str = "", scale: float = 0.0) -> 
         floats = isinstance(stored, float) and isinstance(wanted, float)
         if floats and (math.isclose(stored, wanted, rel_tol=_SAME, abs_tol=1e-14 * scale) or stored != stored):
             return None
-        return f"{path} is {str(stored)[:60]} there, and {str(wanted)[:60]} here"
+        there, here = str(stored), str(wanted)
+        shared = next((i for i, (a, b) in enumerate(itertools.zip_longest(there, here)) if a != b), 0)
+        if shared > 40:  # or both would be cut before they differ
+            there, here = (f"...{text[shared - 20 :]}" for text in (there, here))
+        return f"{path} is {there[:60]} there, and {here[:60]} here"
     return next(filter(None, (difference(*part) for part in parts)), None)
 
 

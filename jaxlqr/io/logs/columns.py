@@ -152,7 +152,8 @@ def _numbered(option: str | None, names: Sequence[str], noun: str) -> list[int]:
     if option is None:
         among = list(names)[:12]
         raise LookupError(
-            f"no {noun}s x1, x2, ... or y1, y2, ... among {among}. Name them with --outputs, or --states."
+            f"no {noun}s x1, x2, ... or y1, y2, ... among {among}. "
+            "Name them with outputs= or states=, or with --outputs or --states."
         )
     letter, short = _LETTERS[option], [bare(name) for name in names]
     found = sorted((int(m[1]), i) for i, name in enumerate(short) if (m := re.fullmatch(letter + r"(\d{1,6})", name)))
