@@ -206,13 +206,23 @@ def test_a_ridge_that_outweighs_all_data_is_warned_of():
     full, gain, rule = jl.Basis.full(1, 1), np.zeros((1, 1)), jl.triggers.determinant
     tiny, usual = (jl.Plant(0.6, size, size**-2, noise_cov=size**2) for size in (1e-9, 1))
     for learner, effect in (
-        (jl.SelfTuning(full, gain, trigger=rule()), "hardly fires"),
+        (jl.SelfTuning(full, gain, trigger=rule()), "hardly sees the states"),
         (jl.RidgeLearner(full, gain), "keeps to its prior"),
     ):
         with pytest.warns(UserWarning, match=f"a ridge of 1 outweighs .*{effect}. Try ridge=2e-18"):  # 1e-18 / 0.64
             advise([(tiny, learner)], 1024, 2)
         with warnings.catch_warnings(action="error"):
             advise([(usual, learner), (tiny, jl.SelfTuning(full, gain, trigger=rule(ridge=2e-18)))], 1024, 2)
+
+
+def test_a_ridge_is_not_warned_of_if_some_state_outweighs_it():
+    each = jl.RidgeLearner(jl.Basis.full(2, 1), np.zeros((1, 2)), 1.0)
+    each.ridge = np.array([1, 1, 0.1])  # as a subclass may have it
+    quiet = jl.Plant(0.9, 1, noise_cov=1e-8)
+    driven = jl.DrivenPlant(quiet, jl.signals.sinusoid(1, 60))
+    with warnings.catch_warnings(action="error"):
+        advise([(jl.Plant(np.diag([0.9, 0.5]), [1, 0], noise_cov=np.diag([1, 1e-8])), each)], 1024, 2)
+        advise([(driven, jl.FixedGain(-0.5, trigger=jl.triggers.determinant()))], 1024, 2)
 
 
 def test_a_small_entry_is_printed_beside_a_large_one_in_other_units():
@@ -224,7 +234,7 @@ def test_a_tiny_state_that_drifts_is_warned_of():
     def plant(drift):
         return jl.NonlinearPlant(lambda x, u, d: 0.9 * x + 1e-12 * u + d, 1, 1, 1e24, noise_cov=1e-28, params=drift)
 
-    with pytest.warns(UserWarning, match="0 is no equilibrium"):
+    with pytest.warns(UserWarning, match="further than the noise does"):
         plant(1e-12).linearised()
     with warnings.catch_warnings(action="error"):
         plant(1e-20).linearised()

@@ -28,6 +28,7 @@ from jaxlqr.model.responses import NoisySensorResponse, NonlinearResponse
 _ARGUMENTS = ("dynamics", "dx", "du", "Q", "R", "noise_cov", "params", "input_limit", "sensor_cov", "noise", "x0")
 _AT_REST = 1e-4  # of a state's deviation under K*: how far a step from 0 may go
 _ROUND_OFF = 1e-12  # and so far in any case
+_MOVE_IT = "Use jaxlqr.around(dynamics, x, u), with the state and the input of an operating point for these params."
 
 
 class NonlinearPlant(FrozenPlant):
@@ -171,6 +172,8 @@ class NonlinearPlant(FrozenPlant):
             _check_at_rest(step, self.noise_cov)
             raise ValueError(f"Linearised at 0: {error}") from None
         _check_at_rest(step, host.lyapunov((A + B @ plant.K).T, self.noise_cov))
+        if _outruns_its_noise(np.where(abs(step) <= _ROUND_OFF, step, 0), self.noise_cov):  # it may yet be round-off
+            warnings.warn(f"With x = 0 and u = 0, dynamics moves further than the noise does. {_MOVE_IT}", stacklevel=1)
         vars(self)["_linearisation"] = stamp_of(dynamics), plant
         return plant
 
@@ -210,8 +213,11 @@ def linearise_together(plants: Sequence[NonlinearPlant]) -> bool:
     """Linearise plants that are alike, far sooner than one by one. False if some need the checks of `linearised`."""
     functions = [plant._dynamics_now() for plant in plants]
     found = [plant._at_origin(dynamics) for plant, dynamics in zip(plants, functions, strict=True)]
-    if is_traced(found) or any(_drifts(step, plant.noise_cov) for plant, (step, _) in zip(plants, found, strict=True)):
+    if is_traced(found):
         return False
+    for plant, (step, _) in zip(plants, found, strict=True):
+        if not (abs(step) <= _ROUND_OFF).all() or _outruns_its_noise(step, plant.noise_cov):
+            return False
     kind = jax.tree.structure(Plant(0, 1, noise=plants[0].noise))
     linear = [
         jax.tree.unflatten(kind, [*map(_checks.frozen, slopes), plant.Q, plant.R, plant.noise_cov, plant.x0])
@@ -223,23 +229,17 @@ def linearise_together(plants: Sequence[NonlinearPlant]) -> bool:
     return solved
 
 
-def _drifts(step: np.ndarray, covariance: np.ndarray) -> bool:
-    """Whether a step from 0 is more than round-off, or in tiny units more than its state's deviation."""
-    deviations = np.sqrt(abs(np.diag(covariance)))
-    return not (abs(step) <= np.minimum(_ROUND_OFF, np.where(deviations > 0, deviations, np.inf))).all()
+def _outruns_its_noise(step: np.ndarray, noise_cov: np.ndarray) -> bool:
+    """Whether the step from 0 moves some state further than its own noise does. In tiny units, even a small one may."""
+    deviations = np.sqrt(abs(np.diag(noise_cov)))
+    return bool(((abs(step) > deviations) & (deviations > 0)).any())
 
 
 def _check_at_rest(step: np.ndarray, covariance: np.ndarray) -> None:
-    """A tiny step may be the round-off of large terms, so that one gets only a warning."""
-    fault = (
-        f"0 is no equilibrium of dynamics: with x = 0 and u = 0 the next state is {step.tolist()}. Use "
-        "jaxlqr.around(dynamics, x, u), with the state and the input of an operating point for these params."
-    )
-    deviations = np.sqrt(abs(np.diag(covariance)))
-    if (abs(step) > _AT_REST * deviations + _ROUND_OFF).any():
-        raise ValueError(fault)
-    if ((abs(step) > deviations) & (deviations > 0)).any():
-        warnings.warn(fault, stacklevel=1)
+    if (abs(step) > _AT_REST * np.sqrt(abs(np.diag(covariance))) + _ROUND_OFF).any():
+        raise ValueError(
+            f"0 is no equilibrium of dynamics: with x = 0 and u = 0 the next state is {step.tolist()}. {_MOVE_IT}"
+        )
 
 
 def _checked_limits(given: Any, du: int) -> Any:

@@ -89,28 +89,28 @@ def _heavy_ridge(point: Point, first_epoch: int) -> str | None:
 
 
 def _crushing_ridge(point: Point, first_epoch: int) -> str | None:
-    """Whether the ridge of a `RidgeLearner`, or of the determinant rule, outweighs the data of a long run."""
-    if plants_in(point) or start_of(point[1]).cold:
+    """Whether the ridge of a `RidgeLearner`, or of the determinant rule, outweighs a long run's data on every state."""
+    if plants_in(point) or start_of(point[1]).cold or isinstance(point[0], DrivenPlant):
         return None
-    learner, trigger = innermost(point[1]), trigger_of(point[1])
-    if isinstance(learner, RidgeLearner) and hasattr(getattr(learner, "exploration", None), "largest"):
-        ridge, exploration = learner.ridge, learner.exploration.largest(first_epoch)
-        shown_by, effect = np.min, "the fit keeps to its prior"
+    learner = innermost(point[1])
+    ridge, trigger = np.min(getattr(learner, "ridge", 0)), trigger_of(learner)
+    if isinstance(learner, RidgeLearner):
+        effect = "the fit of A keeps to its prior"
     elif isinstance(trigger, Determinant):
-        ridge, exploration = trigger.ridge or np.min(getattr(learner, "ridge", 0)) or 1.0, np.zeros(())
-        shown_by, effect = np.max, "triggers.determinant hardly fires"
+        ridge, effect = trigger.ridge or ridge or 1.0, "triggers.determinant hardly sees the states"
     else:
         return None
-    plant = first_linear(point[0])
-    if ridge <= _LONG_RUN * shown_by(np.diag(plant.noise_cov)):  # spares most points of a sweep the solve below
+    plant, schedule = first_linear(point[0]), getattr(learner, "exploration", 0)
+    if ridge <= _LONG_RUN * np.diag(plant.noise_cov).max():  # spares most points of a sweep the solve below
         return None
-    covariance = exploration if exploration.ndim == 2 else np.eye(plant.du) * exploration
+    variance = schedule.largest(first_epoch) if hasattr(schedule, "largest") else np.zeros(())
+    covariance = variance if variance.ndim == 2 else np.eye(plant.du) * variance
     variances = np.diag(covariance_of(plant, learner.K0, covariance))
-    if not (moving := variances[variances > 0]).size or ridge <= _LONG_RUN * shown_by(moving):
+    if not 0 < _LONG_RUN * variances.max() < ridge:
         return None
     return (
         f"In these units a ridge of {ridge:.2g} outweighs the data of a million steps, so {effect}. Try "
-        f"ridge={moving.min():.1g}, or scale the states and the inputs to sizes near 1."
+        f"ridge={variances[variances > 0].min():.1g}, or scale the states and the inputs to sizes near 1."
     )
 
 
