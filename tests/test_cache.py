@@ -99,7 +99,8 @@ def test_a_users_learner_is_known_by_what_it_traces_to(process, tmp_path):
     first, again = process(MINE), process(MINE)
     assert first["costs"] == again["costs"] == two_steps(-0.5, -0.25)
     assert first["compiled"] == 2 and again["traced"]  # the loop is the one that was kept
-    assert again["compiled"] == int(jax.config.values.get("jax_use_simplified_jaxpr_constants", False))
+    holds_constants_apart = jax.config.values.get("jax_use_simplified_jaxpr_constants", jax.__version_info__ >= (0, 12))
+    assert again["compiled"] == int(holds_constants_apart)
     assert process(MINE.replace("self.K0 *", "0.125 + self.K0 *"))["costs"] == two_steps(-0.5, -0.125)
     assert process(MINE, HIDDEN="3")["costs"] == two_steps(-0.5, -0.75)  # which no reading of the code would show
     (tmp_path / "constants.py").write_text("SHARES = [0.2 if i == 777 else i / 1554 for i in range(5000)]")

@@ -308,7 +308,7 @@ def test_a_message_names_the_option_that_was_used(tmp_path):
         (FRAME, {"outputs": [1.5]}, "A column of outputs"),
         (pd.DataFrame(VALUES), {"outputs": 1}, r"outputs=\['0'"),
         (OUTPUTS.assign(y5_rate=1.0), {}, "with --outputs"),
-        (FRAME[["u1"]], {}, "--outputs, or --states"),
+        (FRAME[["u1"]], {}, "outputs= or states=, or with --outputs or --states"),
     ):
         with pytest.raises(ValueError, match=message):
             jl.read_log(source, **options)
