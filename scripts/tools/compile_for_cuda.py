@@ -174,6 +174,7 @@ def learners() -> dict[str, tuple[jl.Plant, jl.Learner, int]]:
     """Each built-in one, with a plant and a horizon."""
     own = {"CertaintyEquivalent": PAPER, "FixedGain": jl.FixedGain(K0), "SelfTuning": jl.SelfTuning(FULL, K0)}
     own["Hedged"] = jl.Hedged(jl.plants.cartpole_basis("lumped"), K0)
+    own["DomainRandomised"] = jl.DomainRandomised(FULL, K0, 0.1, radius=1.0)
     own |= {"Restarting": jl.Restarting(PAPER), "StepLearner": Integrating(K0)}
     found = {name: (CARTPOLE, learner, 2**17) for name, learner in own.items()}
     windy = jl.plants.windy_pendulum([1, 2])
