@@ -34,6 +34,11 @@ IDLE_TILT = (
 )
 
 
+def _as_covariance(variance: np.ndarray, du: int) -> np.ndarray:
+    """Of exploration that is given as one variance, as one for each input, or as a matrix."""
+    return variance if variance.ndim == 2 else np.eye(du) * variance
+
+
 def _costly_exploration(point: Point, first_epoch: int) -> str | None:
     plant, learner = point
     if plants_in(point):
@@ -51,7 +56,7 @@ def _costly_exploration(point: Point, first_epoch: int) -> str | None:
         variance = learner.exploration.largest(first_epoch)
     else:
         return None
-    covariance = variance if variance.ndim == 2 else np.eye(plant.du) * variance
+    covariance = _as_covariance(variance, plant.du)
     if np.sum(covariance * curvature(plant)) <= plant.optimal_cost:  # spares most points of a sweep the solve below
         return None
     P = plant.P if is_cold else cost_to_go(plant, np.asarray(learner.K0, float))
@@ -93,19 +98,18 @@ def _crushing_ridge(point: Point, first_epoch: int) -> str | None:
     if plants_in(point) or start_of(point[1]).cold or isinstance(point[0], DrivenPlant):
         return None
     learner = innermost(point[1])
-    ridge, trigger = np.min(getattr(learner, "ridge", 0)), trigger_of(learner)
+    own, trigger = getattr(learner, "ridge", 0), trigger_of(learner)
     if isinstance(learner, RidgeLearner):
-        effect = "the fit of A keeps to its prior"
+        ridge, effect = np.min(own), "the fit of A keeps to its prior"
     elif isinstance(trigger, Determinant):
-        ridge, effect = trigger.ridge or ridge or 1.0, "triggers.determinant hardly sees the states"
+        ridge, effect = trigger.ridge or np.min(own) or 1.0, "triggers.determinant hardly sees the states"
     else:
         return None
     plant, schedule = first_linear(point[0]), getattr(learner, "exploration", 0)
     if ridge <= _LONG_RUN * np.diag(plant.noise_cov).max():  # spares most points of a sweep the solve below
         return None
     variance = schedule.largest(first_epoch) if hasattr(schedule, "largest") else np.zeros(())
-    covariance = variance if variance.ndim == 2 else np.eye(plant.du) * variance
-    variances = np.diag(covariance_of(plant, learner.K0, covariance))
+    variances = np.diag(covariance_of(plant, learner.K0, _as_covariance(variance, plant.du)))
     if not 0 < _LONG_RUN * variances.max() < ridge:
         return None
     return (
