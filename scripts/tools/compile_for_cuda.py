@@ -47,7 +47,7 @@ MOST_FOR_A_STEP, MOST_FOR_A_WATCHED_STEP = Count(kernels=0.5, waits=1 / 1024), 2
 MOST_INSTRUCTIONS = 400  # for a step of the main job, in a thread
 MOST_STACK = 10_000  # bytes of a solver's thread. An A100's driver then takes 2.2 of the 10 GB that JAX leaves
 IN_REGISTERS = "simulate, the main job", "simulate, the true cart-pole"
-NO_GRADIENT = [jl.AdaptiveLQG, jl.DomainRandomised, jl.Hedged, jl.SelfTuning]
+NO_GRADIENT = [jl.AdaptiveLQG, jl.DomainRandomised, jl.Hedged, jl.SelfTuning, jl.Stabilising]
 NO_GRADIENT += [jl.IntrinsicReward, jl.OFULQ, jl.RBMLE, jl.OSLO]
 MEMORY = 40 * 2**30
 A100 = {
