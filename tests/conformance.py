@@ -53,9 +53,11 @@ def on_history(given):
     return np.pad(given, ((0, 0), (0, 1))) if is_gain else ON_HISTORY.get(id(given), given)
 
 
-def changing(first, later, **change):
+def changing(first, later, growth=4, **change):
     """The noise grows so that `Restarting` notices it about when the third epoch ends."""
-    return jl.ChangingPlant([first, first.replace(noise_cov=4 * first.noise_cov, **change), first], [228 + later, 400])
+    return jl.ChangingPlant(
+        [first, first.replace(noise_cov=growth * first.noise_cov, **change), first], [228 + later, 400]
+    )
 
 
 def drag(x, wind):
@@ -73,12 +75,16 @@ PLANTS = {
     "delayed": lambda other: jl.Plant(0.8, 0.5, R=0.5 + other, noise_cov=0.2).delayed(1),
     "changing": lambda other: changing(LINEAR, 70 * other, B=0.7 * LINEAR.B),
     "nonlinear": lambda other: NONLINEAR.replace(params=1.0 + other),
-    "clipped and measured": lambda other: NONLINEAR.replace(input_limit=0.8 + other, sensor_cov=1e-3),
+    # The neighbour's limit is so low that even a small fixed gain meets it.
+    "clipped and measured": lambda other: NONLINEAR.replace(input_limit=0.8 - 0.7 * other, sensor_cov=1e-3),
     "changing nonlinear": lambda other: changing(NONLINEAR, 70 * other, params=0.7),
     "disturbed": lambda other: jl.DisturbedPlant(LINEAR, drag, 0.5 + other),
     "driven": lambda other: jl.DrivenPlant(LINEAR, jl.signals.sinusoid([0.1, 0.2], 30 + other)),
     "driven and changing": lambda other: jl.DrivenPlant(
-        jl.DrivenPlant(changing(NONLINEAR, 70 * other, params=0.7), np.cos(np.arange(1024)).reshape(-1, 2) / 9),
+        # The signals add to the residuals too, so the noise must grow more to be noticed.
+        jl.DrivenPlant(
+            changing(NONLINEAR, 70 * other, growth=5, params=0.7), np.cos(np.arange(1024)).reshape(-1, 2) / 9
+        ),
         gust,
         0.1 + other,
     ),
