@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import assert_close
+from scipy.linalg import solve_discrete_lyapunov
 
 import jaxlqr as jl
 from jaxlqr.cli import main
@@ -48,6 +49,34 @@ def test_it_certifies_a_stable_gain_and_the_learner_goes_on_to_the_best(plant):
     assert np.isfinite(kept.records["certified_at"][:, -1]).all() and np.isfinite(kept.excess_cost[:, -1]).all()
     assert not tuned.aborted.any() and np.isfinite(tuned.excess_cost[:, -1]).all()
     assert np.median(tuned.excess_cost[:, -1]) < max(np.median(kept.excess_cost[:, -1]) / 2, 1e-3 * plant.optimal_cost)
+
+
+def test_its_first_fit_keeps_its_digits_where_the_first_gain_is_not_zero():
+    """Only the probes tell that gain's input from the states."""
+    learner, nudged = jl.Stabilising(jl.FixedGain(UP.K)), UP.replace(B=UP.B * (1 + 1e-15))
+    first, second = (jl.simulate(plant, learner, SEEDS, epochs=4).gains[:, -1] for plant in (UP, nudged))
+    assert np.median(abs(first - second)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("plant", "learner", "later_B"),
+    [
+        (jl.ChangingPlant([UP, UP.replace(B=-UP.B)], [150]), jl.Restarting(KEEPING), -UP.B),
+        (jl.NonlinearPlant(lambda x, u, _: UP.A @ x + UP.B @ u, 2, 1), KEEPING, UP.B),
+    ],
+)
+def test_the_optimal_cost_to_go_denoises_the_exploring_and_the_gains_own_what_follows(plant, learner, later_B):
+    run = jl.simulate(plant, learner, 1, epoch_ends=np.arange(1, 257), trajectory=True)
+    exploring = np.append(True, np.isnan(run.records["certified_at"][0, :-1]))
+    assert not exploring[[140, -1]].any() and exploring[150:].any() == isinstance(learner, jl.Restarting)
+    luck, x = [], run.states[0]
+    for t, (u, K) in enumerate(zip(run.inputs[0], run.gains[0], strict=True)):
+        B, P = UP.B if t < 150 else later_B, UP.P  # which the sign of B does not change
+        if not exploring[t] and abs(np.linalg.eigvals(UP.A + B @ K)).max() < 1:
+            P = solve_discrete_lyapunov((UP.A + B @ K).T, UP.Q + K.T @ UP.R @ K)
+        mean = UP.A @ x[t] + B @ u
+        luck.append((x[t + 1] - mean) @ P @ (x[t + 1] + mean) - np.trace(P))
+    np.testing.assert_allclose(run.regret[0] - run.denoised_regret[0], np.cumsum(luck), rtol=1e-6)
 
 
 def test_the_gain_holds_the_models_at_the_edge_of_what_the_data_allow():

@@ -40,14 +40,16 @@ class BySums(NamedTuple):
             plant.x0, *blank, fallback, attempts, no_data(dx - plant.view.hidden, du) if case.plant.changes else None
         )
 
-    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, opens: Flag, method: Method) -> Self:
+    def prepared(
+        self, case: Case, leg: Leg, epochs_gain: Gain, exploring: Flag | None, opens: Flag, method: Method
+    ) -> Self:
         """Recompute the weights that turn sums into regret. Call it after the policy or the plant changes.
 
-        Regret is denoised with a stable gain: the epoch's, or else K0, or else K*.
+        Regret is denoised with a stable gain: the epoch's, or else K0, or else K*. While `exploring`, it is K*.
         """
         plant, policy = leg.loop.plant.linear, leg.loop.policy
         fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
-        given = plant, policy.gain, policy.deviation, epochs_gain, fallback
+        given = plant, policy.gain, policy.deviation, epochs_gain, fallback, exploring
         weights, excess_cost = method.guarded(weigh, lambda found: all_finite(found[0]))(*given)
         return self._replace(weights=weights, gain=epochs_gain, excess_cost=excess_cost)
 

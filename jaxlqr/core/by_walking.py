@@ -123,13 +123,16 @@ class ByWalking(NamedTuple):
         foresight = Foresight.first(plant) if loop.plant.signals else None
         return cls(data, jnp.zeros_like(plant.P), gain, jnp.zeros(()), fallback, foresight)
 
-    def prepared(self, case: Case, leg: Leg, epochs_gain: Gain, opens: Flag, method: Method) -> Self:
+    def prepared(
+        self, case: Case, leg: Leg, epochs_gain: Gain, exploring: Flag | None, opens: Flag, method: Method
+    ) -> Self:
         plant, (gain, lasts) = (
             leg.loop.plant.linear,
             leg.loop.policy.as_gain(leg.loop.plant, leg.start.memory, epochs_gain),
         )
         own = method.guarded(Denoiser.of, all_finite)(plant, plant.view.on_state(gain))
         fallback = fallback_of(case, plant, method)[0] if case.plant.changes else self.fallback
+        lasts = lasts if exploring is None else lasts & ~exploring
         played = select(jnp.asarray(lasts), select(own.stable, own, fallback), Denoiser.optimal(plant))
         excess_cost, foresight = jnp.where(jnp.isnan(gain).any(), jnp.nan, own.loss(plant)), self.foresight
         if foresight is not None:

@@ -92,7 +92,9 @@ class Run(NamedTuple):
 
     def prepared(self, case: Case, leg: Leg, checkpoint: Checkpoint, method: Method) -> tuple["Run", Leg]:
         """Prepare the way for this leg, and show it to the keepers."""
-        given = case, leg, self.epochs_gain, self.time <= self.epoch_start, method
+        trigger = trigger_of(case.learner)
+        exploring = trigger._is_exploring(self.control.clock.trigger) if trigger else None
+        given = case, leg, self.epochs_gain, exploring, self.time <= self.epoch_start, method
         way = method.when(self.loop_changed, lambda: self.way.prepared(*given), self.way)
         if (unfit := _unfit_steps(case)) is not None:
             way = select((self.time == unfit) & self.is_behind(checkpoint), way.without_data(self.x), way)

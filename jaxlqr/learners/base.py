@@ -131,6 +131,13 @@ class Trigger(Node):
         """Its state once it has been told what the learner's `_cue_for_trigger` says of an update."""
         return state
 
+    def _is_exploring(self, state: Any) -> Array | None:
+        """Whether the learner is still looking for a stable gain; for most, None. Then P* denoises regret.
+
+        Of so many brief gains some are nearly unstable, and their own cost-to-go would only add noise.
+        """
+        return None
+
     def _on_schedule(self, ends: np.ndarray) -> Trigger:
         """This trigger for a run whose epochs have these ends."""
         return self

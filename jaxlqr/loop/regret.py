@@ -111,10 +111,16 @@ def _weigh(
 
 
 def weigh(
-    plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Denoiser
+    plant: SolvedPlant, gain: Gain, deviation: Deviation, K: Gain, fallback: Denoiser, exploring: Flag | None = None
 ) -> tuple[RegretWeights, Scalar]:
-    """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not."""
-    weights, loss = _weigh(plant, plant.view.on_state(gain), deviation, plant.view.on_state(K), fallback)
+    """A policy's weights, denoised with K if that is stable; and J(K) - J*, which is infinite if not.
+
+    While the learner is `exploring`, they are denoised with K*.
+    """
+    gain = plant.view.on_state(gain)
+    weights, loss = _weigh(plant, gain, deviation, plant.view.on_state(K), fallback)
+    if exploring is not None:
+        weights = select(exploring, RegretWeights.of(plant, gain, deviation, Denoiser.optimal(plant)), weights)
     if not plant.view.hidden:
         return weights, loss
     return weights._replace(of_steps=weights.of_steps.at[1].add(-price_of_hiding(plant))), _less_price(plant, loss)

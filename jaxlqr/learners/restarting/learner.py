@@ -108,6 +108,9 @@ class Alarm(Trigger):
         afresh = _AlarmState(Residuals.none(dx, dz - dx), zero, zero, zero, state.fresh, state.fresh)
         return select(state.residuals.has_changed, afresh, going_on)
 
+    def _is_exploring(self, state: _AlarmState) -> Array | None:
+        return self.own._is_exploring(state.own) if self.own else None
+
     def expected_end(self, time: Array) -> Array:
         return self.own.expected_end(time) if self.own else jnp.maximum(2 * time, self.first_epoch)
 

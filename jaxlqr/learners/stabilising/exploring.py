@@ -20,6 +20,7 @@ from jaxlqr.model.statistics import Statistics, no_data
 
 _SPARE_STEPS = 2  # beyond the fit's unknowns, before its residuals count
 _FIRST_PROBE = 1e-12  # of the input that would cost as much as the states do
+_BESIDE_K0 = 1e-4  # of the variance of K0's own input: a fit would tell a fainter probe from that only with few digits
 _GROWTH = 16  # the most that a probe's variance may be, over the sum of all before it
 _BY_CHANCE = 4  # times what the fit's error would show of an input's price
 _FIRST_PRICE = 0.3  # of the cost of the noise, that the probes may add
@@ -88,6 +89,7 @@ class Exploring(NamedTuple):
 
         probes = _probe_variances(smoothed, P, jnp.diag(R), spent / latest.steps, price, running)
         faint = _FIRST_PROBE * (running + 1e-60) / jnp.where(jnp.diag(epoch.R) > 0, jnp.diag(epoch.R), 1)
+        faint = jnp.fmax(faint, _BESIDE_K0 * jnp.diag(times(K0, latest.V, K0.T)) / latest.steps)
         variances = jnp.where(is_fitted & jnp.isfinite(probes), probes, faint)
         return type(self)(data, spent, variances, gain, jnp.where(is_fitted, belief.model, jnp.nan), is_certified)
 

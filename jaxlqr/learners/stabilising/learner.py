@@ -85,10 +85,13 @@ class Handover(Trigger):
     def _cued(self, state: _HandoverState, cue: Array) -> _HandoverState:
         return state._replace(at=cue)
 
+    def _is_exploring(self, state: _HandoverState) -> Array:
+        return state.at == NEVER
+
     def is_due(self, state: _HandoverState, time: Array, since: Array) -> Array:
         if not (self.own and self._watches):
             return time >= self._due_at(state, time - since)
-        is_exploring, age = state.at == NEVER, time - jnp.minimum(state.at, time)
+        is_exploring, age = self._is_exploring(state), time - jnp.minimum(state.at, time)
         return jnp.where(is_exploring, time >= _next_update(time - since), self.own.is_due(state.own, age, since))
 
     def _due_at(self, state: _HandoverState, updated_at: Array) -> Array:
@@ -97,7 +100,7 @@ class Handover(Trigger):
             own = self.own._due_at(state.own, age)
         else:
             own = first_after(age, jnp.append(self.early_updates, self.ends))
-        return jnp.where(state.at == NEVER, _next_update(updated_at), jnp.minimum(own, NEVER - began) + began)
+        return jnp.where(self._is_exploring(state), _next_update(updated_at), jnp.minimum(own, NEVER - began) + began)
 
     def expected_end(self, time: Array) -> Array:
         """The end of the wrapped learner's epoch. Both it and this time are counted from the handover."""
