@@ -19,6 +19,7 @@ from test_logs import ROWS, U, X, assert_stretches, read, table
 import jaxlqr as jl
 from jaxlqr.io import text
 from jaxlqr.io.logs import delimited
+from jaxlqr.io.logs.arrow import Feather, Parquet
 from jaxlqr.io.matrices import read_matrix
 
 POOLS = []
@@ -103,6 +104,16 @@ def test_parquet_text_that_is_stored_once_is_not_written_out(tmp_path, little_me
     assert len(jl.read_log(path)[0][0]) == 40000
     with pytest.raises(ValueError, match="beyond the limit"):
         jl.read_log(path, inputs="note")
+
+
+@pytest.mark.parametrize(("form", "write"), [(Parquet, pa.parquet.write_table), (Feather, pa.feather.write_feather)])
+def test_arrow_reads_a_file_of_its_own_whatever_the_name(tmp_path, form, write):
+    """If one of its threads calls into Python while `tracemalloc` stops, Python 3.11 crashes."""
+    with open(path := tmp_path / "größe ~ 1%.log", "wb") as file:
+        write(pa.table({"x1": np.arange(10.0), "u1": np.ones(10)}), file)
+    with form.open(path) as file:
+        assert isinstance(file, pa.OSFile)
+    assert jl.read_log(path)[0][0][:, 0].tolist() == list(range(10))
 
 
 def test_a_feather_file_is_judged_by_what_it_claims(tmp_path, little_memory):

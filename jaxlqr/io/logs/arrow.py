@@ -1,6 +1,7 @@
 """Parquet and Feather files. Each column is read only when it is needed, and its size is judged first."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -32,6 +33,11 @@ class _ArrowFile:
         self.reader = library(module, path, self.kind)
         self.arrow, self.compute = (library(name, path, self.kind) for name in ("pyarrow", "pyarrow.compute"))
         self.path, self._file, self._spent = path, file, 0
+
+    @classmethod
+    def open(cls, path: Path) -> IO[bytes]:
+        """Arrow's own kind of file. With Python's, its threads would call into Python even after a read has ended."""
+        return library("pyarrow", path, cls.kind).OSFile(os.fsencode(path))
 
     def is_text(self, index: int) -> bool:
         return not self.arrow.types.is_primitive(kind := self.schema[index].type) and not hasattr(kind, "precision")

@@ -112,8 +112,8 @@ def _experiments(
     if holds_arrays(path):
         return read_experiments(path, wanted)
     for form in (Parquet, Feather):
-        if path.suffix.lower() in form.suffixes or first_bytes(path).startswith(form.signature):
-            with open(path, "rb") as file:
+        if first_bytes(path).startswith(form.signature) or path.suffix.lower() in form.suffixes:
+            with form.open(path) as file:
                 return {where: read_table(form(path, file).as_table(), wanted, decimal, where)}
     if is_workbook(path):
         return _read_workbook(path, wanted, decimal, sheet)
